@@ -1,0 +1,106 @@
+"""Array operations on groups that are numbered 0, 1, 2, ..."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+# The aliases tell the reader what an array holds; NumPy's stubs cannot follow dtypes this far.
+Floats = NDArray[Any]
+Ints = NDArray[Any]
+Bools = NDArray[Any]
+
+_BLOCK_CELLS = 2**19
+
+
+def sums(group: Ints, values: Floats, count: int) -> Floats:
+    """Add up the entries, or the rows, of `values` by group."""
+    if values.ndim == 1:
+        if count == 1:
+            return np.array([values.sum()], dtype=float)
+        return np.bincount(group, values, count).astype(float, copy=False)
+    if values.shape[1] == 1:
+        return sums(group, values[:, 0], count)[:, None]
+    return indicator(group, count) @ values
+
+
+def indicator(group: Ints, count: int, values: Floats | None = None) -> Any:
+    """The sparse groups × members matrix, with ones or `values` as entries."""
+    from scipy import sparse
+
+    entries = np.ones(len(group)) if values is None else values
+    return sparse.csc_array((entries, group, np.arange(len(group) + 1)), (count, len(group)))
+
+
+def divide(top: Any, bottom: Any, otherwise: float = 0.0) -> Floats:
+    """top / bottom, and `otherwise` where bottom is 0."""
+    out = np.full(np.broadcast_shapes(np.shape(top), np.shape(bottom)), otherwise)
+    return np.divide(top, bottom, out=out, where=np.not_equal(bottom, 0))
+
+
+def starts(counts: Ints) -> Ints:
+    return np.cumsum(counts) - counts
+
+
+def runs(start: Ints, counts: Ints) -> Ints:
+    """start[0], start[0] + 1, ... for counts[0] steps, then the same from start[1], and so on."""
+    return np.arange(counts.sum()) + np.repeat(start - starts(counts), counts)
+
+
+def group_order(group: Ints, count: int) -> Ints:
+    """The stable order that brings each group's members together."""
+    if count <= 2**16:
+        return np.argsort(group.astype(np.uint16), kind="stable")  # a radix sort
+    return np.argsort(group, kind="stable")
+
+
+def first_members(group: Ints, count: int) -> Ints:
+    """The position of each group's first member, or len(group) if it has none."""
+    first = np.full(count, len(group))
+    # With few groups, the head of the array nearly always holds them all.
+    for stop in (min(30 * count, len(group)), len(group)):
+        np.minimum.at(first, group[:stop], np.arange(stop))
+        if stop == len(group) or first.max(initial=0) < len(group):
+            break
+    return first
+
+
+def renumber(codes: Ints, count: int) -> tuple[Ints, Ints]:
+    """Number the codes below `count` that occur, in order. Returns new codes and old values."""
+    if count > max(4 * len(codes), 2**16):
+        present, inverse = np.unique(codes, return_inverse=True)
+        return inverse, present
+    seen = np.zeros(count, dtype=bool)
+    seen[codes] = True
+    present = np.flatnonzero(seen)
+    return (codes if len(present) == count else (np.cumsum(seen) - 1)[codes]), present
+
+
+def equal_values(values: Ints) -> Iterator[tuple[int, Ints]]:
+    """Each distinct value, with the positions that hold it."""
+    order = np.argsort(values, kind="stable")
+    distinct, first = np.unique(values[order], return_index=True)
+    yield from zip(distinct.tolist(), np.split(order, first[1:]), strict=False)
+
+
+def pair_blocks(group: Ints) -> Iterator[tuple[Ints, Ints]]:
+    """Cover the pairs within groups by blocks of bounded size.
+
+    A block is (i, j), of shapes (b, r) and (b, c): row k of j is all of one group, and row k of
+    i is all or part of it. Groups of the same size share blocks; groups of one are left out.
+    """
+    counts = np.bincount(group)
+    order, start = group_order(group, len(counts)), starts(counts)
+    for width, which in equal_values(counts):
+        if width < 2:
+            continue
+        members = order[start[which, None] + np.arange(width)]
+        depth = max(1, _BLOCK_CELLS // (width * max(width, 64)))
+        height = max(32, _BLOCK_CELLS // width)
+        for top in range(0, len(members), depth):
+            j = members[top : top + depth]
+            for left in range(0, width, height):
+                yield j[:, left : left + height], j

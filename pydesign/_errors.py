@@ -1,0 +1,109 @@
+"""The one error, the one warning, and the helpers that word them."""
+
+from __future__ import annotations
+
+import importlib
+import numbers
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from itertools import islice
+from types import FrameType
+from typing import Any
+
+import numpy as np
+
+
+class SurveyError(ValueError):
+    """Bad input. The message names the cause and the remedy."""
+
+
+class SurveyWarning(UserWarning):
+    """Input that is legal but suspicious, or a result that needs care."""
+
+
+SurveyError.__module__ = SurveyWarning.__module__ = "pydesign"
+
+
+def caller() -> tuple[FrameType, int]:
+    """The nearest stack frame outside the package, and how far up it is."""
+    frame, depth = sys._getframe(1), 1
+    inside = ("pydesign", "functools", "contextlib")
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in inside:
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, SurveyWarning, stacklevel=caller()[1])
+
+
+def show(value: Any) -> str:
+    """A label as the user would type it."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(show, value))})"
+    if isinstance(value, str):
+        return repr(str(value))
+    if isinstance(value, float | np.floating):
+        return f"{value:.12g}"
+    return str(value)
+
+
+def first_few(texts: Iterable[str], count: int, separator: str = ", ", most: int = 5) -> str:
+    listed = separator.join(islice(texts, most))
+    return listed if count <= most else f"{listed} and {count - most:,} more"
+
+
+def some(values: Collection[Any], most: int = 5) -> str:
+    return first_few(map(show, values), len(values), most=most)
+
+
+def plural(count: float, noun: str, many: str = "") -> str:
+    return f"{count:,.10g} {noun if count == 1 else many or noun + 's'}"
+
+
+def choose(argument: str, value: Any, options: Collection[str]) -> str:
+    """Return `value` if it is one of `options`."""
+    if isinstance(value, str) and value in options:
+        return value
+    from difflib import get_close_matches
+
+    close = get_close_matches(str(value).lower(), list(options), n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise SurveyError(f"{argument}={value!r} is not known.{hint} Choose from {some(options, 30)}.")
+
+
+def is_number(value: Any) -> bool:
+    """Whether `value` is one finite real number. True and False are not."""
+    return (
+        isinstance(value, numbers.Real)
+        and not isinstance(value, bool)
+        and bool(np.isfinite(float(value)))
+    )
+
+
+def whole(argument: str, value: Any, least: int = 1) -> int:
+    if not is_number(value) or value != int(value) or value < least:
+        raise SurveyError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def generator(rng: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise SurveyError(
+            f"rng={rng!r} is not usable. Pass a non-negative integer or a numpy.random.Generator."
+        ) from None
+
+
+def optional(module: str, extra: str) -> Any:
+    """Import a module that comes with one of the package's extras."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.split(".")[0]
+        raise SurveyError(
+            f"This needs {package}. Run `pip install {package}`, or install pydesign with its "
+            f"[{extra}] extra."
+        ) from error

@@ -1,0 +1,193 @@
+"""Weights and quadratic forms: all that the variance engine knows of a scheme.
+
+A form acts on z, the sampled units' weighted totals, with a column for each statistic. It is a
+sum of terms of two kinds. A term's `factors(z)` are two arrays whose product, left' right, is
+its share of the covariance matrix.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pydesign._arrays import Floats, Ints, divide, pair_blocks, sums
+
+# Takes blocks (i, j) as `pair_blocks` yields them, and returns an array of shape (b, r, c).
+PairFunction = Callable[[Ints, Ints], Floats]
+Block = tuple[Ints, Ints, Floats]
+
+_CACHED_PAIRS = 16_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """Σ a_i (own · z_i − m_i c)², where c = Σ b_j z_j over the unit's group. Linear in time."""
+
+    group: Ints
+    a: Floats
+    b: Floats
+    m: Floats | None = None  # None: ones
+    own: float = 1.0
+    units: Ints | None = None  # which of the stage's units take part; None: all
+
+    @cached_property
+    def count(self) -> int:
+        return int(self.group.max(initial=-1)) + 1
+
+    @property
+    def multiple(self) -> Floats:
+        return np.ones(len(self.a)) if self.m is None else self.m
+
+    @cached_property
+    def mass(self) -> Floats:
+        return sums(self.group, self.a * self.multiple**2, self.count)
+
+    def scaled(self, scale: Floats) -> Spread:
+        return replace(self, a=self.a * scale)
+
+    def residuals(self, z: Floats) -> Floats:
+        fitted = sums(self.group, self.b[:, None] * z, self.count)[self.group]
+        if self.m is not None:
+            fitted *= self.m[:, None]
+        return np.subtract(z if self.own else 0.0, fitted, out=fitted)
+
+    def factors(self, z: Floats) -> tuple[Floats, Floats]:
+        left = self.residuals(z)
+        return left, self.a[:, None] * left
+
+    def diagonal(self) -> Floats:
+        own = self.own * self.a * (1 - 2 * self.multiple * self.b)
+        return own + self.b**2 * self.mass[self.group]
+
+    def cross_blocks(self) -> Iterator[Block]:
+        """The form's matrix, block by block, with zeros on the diagonal."""
+        half = self.b * self.mass[self.group] / 2 - self.own * self.a * self.multiple
+        for i, j in pair_blocks(self.group):
+            left, right = i[:, :, None], j[:, None, :]
+            entries = half[left] * self.b[right] + self.b[left] * half[right]
+            yield i, j, entries * (left != right)
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Σ g_ij (z_i/u_i − z_j/u_j)² over pairs within groups; or, given `squares`,
+    Σ squares_i z_i² − Σ_{i≠j} g_ij z_i z_j."""
+
+    group: Ints
+    g: PairFunction
+    u: Floats | None = None  # None: ones
+    squares: Floats | None = None
+    scale: Floats | None = None  # constant within a group
+    units: Ints | None = None
+
+    def scaled(self, scale: Floats) -> Pairs:
+        return replace(self, scale=scale if self.scale is None else scale * self.scale)
+
+    def _compute(self) -> Iterator[Block]:
+        for i, j in pair_blocks(self.group):
+            yield i, j, np.where(i[:, :, None] == j[:, None, :], 0.0, self.g(i, j))
+
+    @cached_property
+    def _kept(self) -> list[Block] | None:
+        small = (np.bincount(self.group) ** 2).sum() <= _CACHED_PAIRS
+        return list(self._compute()) if small else None
+
+    def _blocks(self) -> Iterable[Block]:
+        return self._compute() if self._kept is None else self._kept
+
+    def _or_ones(self, values: Floats | None) -> Floats:
+        return np.ones(len(self.group)) if values is None else values
+
+    def factors(self, z: Floats) -> tuple[Floats, Floats]:
+        if self.squares is None:
+            # Centre first: y is often nearly proportional to size, the case PPS is made for.
+            left = z / self._or_ones(self.u)[:, None]
+            count = np.bincount(self.group)
+            left -= sums(self.group, left, len(count))[self.group] / count[self.group, None]
+            right = np.zeros_like(left)
+        else:
+            left, right = z, self.squares[:, None] * z
+        for i, j, g in self._blocks():
+            right[i] -= g @ left[j]
+            if self.squares is None:
+                right[i] += g.sum(axis=2, keepdims=True) * left[i]
+        return left, right * self._or_ones(self.scale)[:, None]
+
+    def diagonal(self) -> Floats:
+        if self.squares is not None:
+            return self.squares * self._or_ones(self.scale)
+        rows = np.zeros(len(self.group))
+        for i, _, g in self._blocks():
+            rows[i] = g.sum(axis=2)
+        return rows * self._or_ones(self.scale) / self._or_ones(self.u) ** 2
+
+    def cross_blocks(self) -> Iterator[Block]:
+        u, scale = self._or_ones(self.u), self._or_ones(self.scale)
+        for i, j, g in self._blocks():
+            yield i, j, -g * (scale / u)[i][:, :, None] / u[j][:, None, :]
+
+
+Term = Spread | Pairs
+
+
+def scaled(term: Term, by_unit: Floats) -> Term:
+    """Scale a term by factors that are given for all of the stage's units."""
+    return term.scaled(by_unit if term.units is None else by_unit[term.units])
+
+
+def within(term: Term, units: Ints) -> Term:
+    """The same term, for a stage of which its own units are just these."""
+    return replace(term, units=units if term.units is None else units[term.units])
+
+
+def between_draws(group: Ints, fraction: Floats, hits: Ints | None = None) -> Spread:
+    """n/(n − 1) Σ (1 − fraction)(z − mean)² over the draws that were not certain.
+
+    That is the SRS formula, Brewer's, or the with-replacement one, as `fraction` is n/N, π or 0.
+    """
+    draws = (fraction < 1) * (1.0 if hits is None else hits)
+    n = np.bincount(group, draws)
+    a = divide(n, n - 1)[group] * (1 - fraction)
+    b = divide(1.0, n)[group] * (draws > 0)
+    return Spread(group, a, b) if hits is None else Spread(group, a / hits, b, draws)
+
+
+def sum_of_squares(group: Ints, a: Floats) -> Spread:
+    return Spread(group, a, np.zeros(len(a)))
+
+
+class Form(NamedTuple):
+    terms: list[Term]
+    words: str
+    unbiased: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """How one stage of a sample is estimated from."""
+
+    estimator: str  # in words
+    weights: Floats
+    fraction: Floats  # the finite-population correction is 1 minus this; 1 if certain
+    form: Callable[[], Form]  # called when a variance is first asked for
+    hits: Ints | None = None
+    lower_share: Floats | None = None  # of the lower stages' variance; None: 1/weights
+    independent: bool = False  # units were drawn independently, so one alone has a variance
+    # Ratio-type estimators turn z into residuals before the form, and count by the plain rule.
+    residuals: Callable[[Floats], Floats] | None = None
+    plain: Rule | None = None
+
+    @property
+    def carry(self) -> Floats:
+        return divide(1.0, self.weights) if self.lower_share is None else self.lower_share
+
+    def random_draws(self, stratum: Ints, count: int) -> Floats:
+        draws = (self.fraction < 1) * (1.0 if self.hits is None else self.hits)
+        return sums(stratum, draws, count)
+
+    def lonely(self, stratum: Ints, count: int) -> Floats:
+        return (self.random_draws(stratum, count) == 1) & (not self.independent)

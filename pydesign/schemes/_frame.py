@@ -1,0 +1,215 @@
+"""What a scheme works on: a frame to draw from, and the facts of a draw."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from pydesign._arrays import Bools, Floats, Ints, divide, equal_values, runs, starts, sums
+from pydesign._errors import SurveyError, some
+
+T = TypeVar("T")
+
+
+class Refusal(SurveyError):
+    """A scheme's error about numbered strata or units, for a caller to put names to."""
+
+    def __init__(
+        self, problem: str, remedy: str, strata: Ints | None = None, units: Ints | None = None
+    ) -> None:
+        self.problem, self.remedy, self.strata, self.units = problem, remedy, strata, units
+        where = "" if units is None else f" (positions {some(units)})"
+        super().__init__(f"{problem}{where}. {remedy}")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SurveyError, (str(self),)
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The units that a stage draws from, stratum after stratum."""
+
+    size: Floats
+    count: Ints
+    n: Ints
+    # A part of a frame keeps the whole frame's numbers, and its n, for messages.
+    stratum_numbers: Ints | None = None
+    unit_numbers: Ints | None = None
+    asked: Ints | None = None
+    _memo: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @classmethod
+    def single(cls, size: Floats, n: float) -> Frame:
+        return cls(size, np.array([len(size)]), np.array([n]))
+
+    @cached_property
+    def start(self) -> Ints:
+        return starts(self.count)
+
+    @cached_property
+    def stratum(self) -> Ints:
+        return self.spread(np.arange(len(self.count)))
+
+    @cached_property
+    def total(self) -> Floats:
+        return self.sums(self.size)
+
+    @cached_property
+    def share(self) -> Floats:
+        return self.size / self.spread(np.where(self.total > 0, self.total, 1))
+
+    def sums(self, values: Floats) -> Floats:
+        if len(self.count) and self.count.all():
+            return np.add.reduceat(values, self.start)
+        return sums(self.stratum, values, len(self.count)).astype(np.result_type(values, int))
+
+    def spread(self, by_stratum: Floats) -> Floats:
+        return np.repeat(by_stratum, self.count, axis=0)
+
+    def span(self, stratum: int) -> slice:
+        return slice(self.start[stratum], self.start[stratum] + self.count[stratum])
+
+    def memo(self, key: Hashable, make: Callable[[], T]) -> T:
+        if key not in self._memo:
+            self._memo[key] = make()
+        return self._memo[key]
+
+    def batches(self) -> Iterator[tuple[Ints, Ints]]:
+        """The strata of each length, and their units as a matrix."""
+        for length, strata in equal_values(self.count):
+            yield strata, self.start[strata, None] + np.arange(length)
+
+    def take(self, strata: Ints) -> Part:
+        """These strata, which may repeat."""
+        index = runs(self.start[strata], self.count[strata])
+        return self._part(index, strata, self.count[strata], self.n[strata])
+
+    def keep(self, units: Bools, n: Ints) -> Part:
+        """These units, with a new n, and without the strata that this empties."""
+        count = self.sums(units)
+        strata = np.flatnonzero(count)
+        return self._part(np.flatnonzero(units), strata, count[strata], n[strata])
+
+    def _part(self, index: Ints, strata: Ints, count: Ints, n: Ints) -> Part:
+        frame = Frame(
+            self.size[index],
+            count,
+            n,
+            strata if self.stratum_numbers is None else self.stratum_numbers[strata],
+            index if self.unit_numbers is None else self.unit_numbers[index],
+            (self.n if self.asked is None else self.asked)[strata],
+        )
+        return Part(frame, index, strata)
+
+    def resized(self, size: Floats) -> Frame:
+        return replace(self, size=size)
+
+    def refuse(self, strata: Bools, problem: str, remedy: str) -> None:
+        if strata.any():
+            numbers = np.flatnonzero(strata)
+            known = self.stratum_numbers
+            raise Refusal(problem, remedy, numbers if known is None else known[numbers])
+
+    def refuse_units(self, units: Bools, problem: str, remedy: str) -> None:
+        if units.any():
+            numbers = np.flatnonzero(units)
+            known = self.unit_numbers
+            raise Refusal(problem, remedy, units=numbers if known is None else known[numbers])
+
+    def kinds(self) -> tuple[Ints, Ints]:
+        """One stratum of each kind (the same sizes and n), and each stratum's kind."""
+
+        def find() -> tuple[Ints, Ints]:
+            twin = np.arange(len(self.count))
+            for strata, units in self.batches():
+                seen: dict[bytes, int] = {}
+                rows = np.column_stack([self.size[units], self.n[strata]])
+                twin[strata] = [
+                    seen.setdefault(row.tobytes(), h) for h, row in zip(strata, rows, strict=True)
+                ]
+            first, kind = np.unique(twin, return_inverse=True)
+            return first, kind
+
+        return self.memo("kinds", find)
+
+    def solve_each(self, key: Hashable, solve: Callable[[Floats, int], T]) -> list[T]:
+        """`solve(shares, n)` for each stratum, for work that has no batched form."""
+
+        def run() -> list[T]:
+            first, kind = self.kinds()
+            solved = [solve(self.share[self.span(h)], int(self.n[h])) for h in first]
+            return [solved[k] for k in kind]
+
+        return self.memo(key, run)
+
+
+class Part(NamedTuple):
+    """Part of a frame, and where its units and strata are in the whole."""
+
+    frame: Frame
+    index: Ints
+    strata: Ints
+
+
+class Picks(NamedTuple):
+    """What a scheme drew. `groups` has one entry for each unit of the frame."""
+
+    position: Ints
+    hits: Ints | None = None
+    order: Ints | None = None
+    groups: Ints | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """All that is known of one stage of a sample. Arrays are by sampled unit, unless marked."""
+
+    stratum: Ints
+    n: Ints  # by stratum
+    population: Floats | None = None  # by stratum
+    probs: Floats | None = None
+    size: Floats | None = None
+    total_size: Floats | None = None  # by stratum
+    hits: Ints | None = None
+    order: Ints | None = None
+    joint: Floats | None = None
+    frame: Frame | None = None
+    position: Ints | None = None
+    groups: Ints | None = None  # by unit of the frame
+
+    @classmethod
+    def of(cls, frame: Frame, picks: Picks) -> Draw:
+        stratum = np.searchsorted(frame.start, picks.position, side="right") - 1
+        return cls(
+            stratum,
+            frame.n,
+            population=frame.count.astype(float),
+            size=frame.size[picks.position],
+            total_size=frame.total,
+            frame=frame,
+            **picks._asdict(),
+        )
+
+    @property
+    def share(self) -> Floats:
+        assert self.size is not None and self.total_size is not None
+        return divide(self.size, self.total_size[self.stratum])
+
+    def sums(self, values: Floats) -> Floats:
+        return sums(self.stratum, values, len(self.n))
+
+    def framed(self, needer: str) -> tuple[Frame, Ints]:
+        if self.frame is None or self.position is None:
+            raise Refusal(
+                f"{needer} needs the size of every unit in the population",
+                "Give the stage a size, and pass frame= to declare.",
+            )
+        return self.frame, self.position
+
+    def refuse(self, strata: Bools, problem: str, remedy: str) -> None:
+        if strata.any():
+            raise Refusal(problem, remedy, np.flatnonzero(strata))

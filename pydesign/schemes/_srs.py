@@ -1,0 +1,76 @@
+"""Simple random sampling, and samples known only by their probabilities or weights."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.random import Generator
+
+from pydesign._arrays import Floats, Ints, divide
+from pydesign.schemes._base import Scheme, by_block
+from pydesign.schemes._draws import equal_draw
+from pydesign.schemes._forms import Form, PairFunction, between_draws
+from pydesign.schemes._frame import Draw, Frame, Picks, Refusal
+
+
+class SimpleRandom(Scheme):
+    name = "srs"
+    words = "simple random sampling"
+    estimators = ("ht", "ratio", "regression", "hartley_ross", "unweighted")
+    ranked = ("ratio", "regression", "hartley_ross")
+    proportional = needs_size = False
+    draws_zero_size = equal = True
+
+    def _draw(self, rest: Frame, rng: Generator) -> Picks:
+        return Picks(equal_draw(rest, rest.n, rng))
+
+    def _inclusion(self, rest: Frame) -> Floats:
+        return rest.spread(rest.n / rest.count)
+
+    def _pair(self, rest: Frame) -> Floats:
+        return rest.n / rest.count * (rest.n - 1) / (rest.count - 1)
+
+    def _joint(self, rest: Frame) -> PairFunction:
+        pair = self._pair(rest)
+        return lambda i, j: by_block(rest, pair, j) * np.ones((i.shape[1], j.shape[1]))
+
+    def _cross(self, rest: Frame, z: Floats) -> Floats:
+        return self._pair(rest) * (rest.sums(z) ** 2 - rest.sums(z * z))
+
+    def _probabilities(self, draw: Draw) -> Floats:
+        if draw.probs is None and draw.population is not None:
+            return divide(draw.n, draw.population)[draw.stratum]
+        return super()._probabilities(draw)
+
+    def _fraction(self, draw: Draw, pi: Floats) -> Floats:
+        return pi if draw.population is None else divide(draw.n, draw.population)[draw.stratum]
+
+    def _form(self, draw: Draw, pi: Floats, variance: str | None) -> Form:
+        # Yates and Grundy's, Horvitz and Thompson's and Brewer's forms coincide here.
+        return Form([between_draws(draw.stratum, pi)], "the SRS formula")
+
+
+class Unnamed(Scheme):
+    """A stage drawn elsewhere by a scheme that nobody named."""
+
+    name = "unnamed"
+    words = "given probabilities or weights"
+    estimators = ("ht", "unweighted")
+    proportional = needs_size = False
+    draws_zero_size = True
+
+    def _default_variance(self, draw: Draw) -> str:
+        return "wr" if draw.joint is None else "yg"
+
+    def _probabilities(self, draw: Draw) -> Floats:
+        return np.ones(len(draw.stratum)) if draw.probs is None else draw.probs
+
+    def _fraction(self, draw: Draw, pi: Floats) -> Floats:
+        return np.zeros(len(pi)) if draw.probs is None else pi
+
+    def _form(self, draw: Draw, pi: Floats, variance: str | None) -> Form:
+        if draw.probs is None:
+            raise Refusal(
+                f"variance={variance!r} needs the stage's probabilities, and weights do not give them",
+                "Declare the sample with probs or fpc, or leave variance out.",
+            )
+        return super()._form(draw, pi, variance)
