@@ -69,7 +69,9 @@ def ratio(scheme: Scheme, draw: Draw, plain: Rule, variance: str | None) -> Rule
         )
     # Rao and Vijayan (1977): a multiple of Σ x_i x_j (y_i/x_i − y_j/x_j)², without the pairs.
     factor = (divide(population - 1, n - 1) / weights - 1) * ~census
-    own = Form([sum_of_squares(draw.stratum, factor * _within(draw, x) / x)], "Rao and Vijayan's formula")
+    own = Form(
+        [sum_of_squares(draw.stratum, factor * _within(draw, x) / x)], "Rao and Vijayan's formula"
+    )
     return replace(rule, estimator="Lahiri's ratio", form=lambda: own)
 
 

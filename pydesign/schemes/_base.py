@@ -253,6 +253,14 @@ class Scheme:
 
         return joint
 
+    def assumed_joint(self, frame: Frame) -> PairFunction:
+        """π_ij as the scheme's variance formula takes it."""
+        return self.joint(frame)
+
+    def one_draw_multiple(self, frame: Frame) -> Floats | None:
+        """The variance over that of a single PPS draw, where that does not depend on y."""
+        return None
+
     def truth(self, frame: Frame, y: Floats, estimator: str, method: str | None) -> Truth | None:
         split = self.split(frame)
         if split.index is None:

@@ -117,7 +117,9 @@ def scheme_of(choice: Any) -> Scheme:
     if isinstance(choice, HartleyRao):
         return RandomSystematic(choice.order)
     if isinstance(choice, RandomGroups):
-        return TwoOfThree(scheme_of(choice.inner), None if choice.depth is None else int(choice.depth))
+        return TwoOfThree(
+            scheme_of(choice.inner), None if choice.depth is None else int(choice.depth)
+        )
     return SCHEMES[choose("scheme", choice, SCHEMES)]
 
 

@@ -17,6 +17,7 @@ from pydesign.schemes._base import (
 from pydesign.schemes._draws import one_each
 from pydesign.schemes._forms import Form, PairFunction
 from pydesign.schemes._frame import Draw, Frame, Picks, Refusal
+from pydesign.schemes._sampford import Sampford
 
 _MOST_PAIRS = 200_000
 _STRATUM_COST = 100
@@ -52,7 +53,9 @@ class DesRajOptimal(Scheme):
 
     def _check(self, rest: Frame) -> None:
         require_two(self.name, rest)
-        count = rest.count if rest.count.max() ** 2 > 2 * _MOST_PAIRS else rest.count[rest.kinds()[0]]
+        count = (
+            rest.count if rest.count.max() ** 2 > 2 * _MOST_PAIRS else rest.count[rest.kinds()[0]]
+        )
         if (count * (count - 1) / 2 + _STRATUM_COST).sum() > _MOST_PAIRS:
             raise Refusal(
                 f"The linear programme of scheme 'des_raj_optimal' is limited to {_MOST_PAIRS:,} "
@@ -80,6 +83,9 @@ class DesRajOptimal(Scheme):
     def _joint(self, rest: Frame) -> PairFunction:
         matrices = rest.solve_each("optimum", _optimum)
         return stratum_by_stratum(rest, [from_matrix(matrix) for matrix in matrices])
+
+    def assumed_joint(self, frame: Frame) -> PairFunction:
+        return Sampford().joint(frame)  # Brewer's formula is for schemes like it
 
     def _form(self, draw: Draw, pi: Floats, variance: str | None) -> Form:
         words = "Brewer's approximation (this scheme has no unbiased formula)"

@@ -105,6 +105,14 @@ def _affordable(rest: Frame, limit: float) -> bool:
     return True
 
 
+def _half(pi: Floats, n: Floats, s2: Floats, s3: Floats, order: int) -> Floats:
+    """π_i π_j/π_ij − 1 = half_i + half_j, given the frame's sums of π² and π³."""
+    half = (1 + s2 / n) / 2 - pi  # (5.57)
+    if order == 2:  # (5.59)
+        half += -pi * pi / n + (pi * s2 + s3) / n**2 - s2**2 / n**3
+    return divide(half, n - 1)
+
+
 @dataclass(frozen=True)
 class RandomSystematic(Scheme):
     order: int | str | None = None
@@ -156,6 +164,18 @@ class RandomSystematic(Scheme):
 
         return joint
 
+    def assumed_joint(self, frame: Frame) -> PairFunction:
+        split, pi = self.split(frame), self.inclusion(frame)
+        rest = split.rest
+        if not len(rest.count) or (order := self._order(rest)) == "exact" or rest.n.min() < 2:
+            return self.joint(frame)
+        p, s2, s3 = self._moments(rest)
+        n, s2, s3 = (rest.spread(v) for v in (rest.n.astype(float), s2, s3))
+        half = split.fill(_half(p, n, s2, s3, int(order)), np.full(len(pi), np.nan))
+        return lambda i, j: (
+            np.multiply(*sides(pi, i, j)) / (1 + np.nan_to_num(np.add(*sides(half, i, j))))
+        )
+
     def _truth(self, rest: Frame, y: Floats, estimator: str, method: str | None) -> Truth | None:
         if estimator != "ht":
             return None
@@ -205,10 +225,7 @@ class RandomSystematic(Scheme):
         units = np.flatnonzero(pi < 1)
         group, p = draw.stratum[units], pi[units]
         n, s2, s3 = np.bincount(group)[group].astype(float), squares[group], cubes[group]
-        half = (1 + s2 / n) / 2 - p  # (5.57), where g_ij = half_i + half_j
-        if order == 2:  # (5.59)
-            half += -p * p / n + (p * s2 + s3) / n**2 - s2**2 / n**3
-        half = divide(half, n - 1)
+        half = _half(p, n, s2, s3, order)
         term: Term
         if variance == "ht":
             term = Pairs(group, lambda i, j: np.add(*sides(half, i, j)), squares=1 - p, units=units)

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.random import Generator
 
-from pydesign._arrays import Floats, Ints, divide
+from pydesign._arrays import Floats, divide
 from pydesign.schemes._base import USE_SAMPFORD, Scheme, by_block, sides
 from pydesign.schemes._draws import earliest, equal_draw, one_each, ring
 from pydesign.schemes._forms import PairFunction

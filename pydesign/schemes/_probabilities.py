@@ -90,7 +90,11 @@ def joint_probabilities(size: Any, n: float, scheme: Any = "sampford", units: An
     wanted = np.arange(count) if units is None else np.asarray(units)
     if not wanted.size:
         return np.zeros((0, 0))
-    if wanted.ndim != 1 or wanted.dtype.kind not in "iu" or not 0 <= wanted.min() <= wanted.max() < count:
+    if (
+        wanted.ndim != 1
+        or wanted.dtype.kind not in "iu"
+        or not 0 <= wanted.min() <= wanted.max() < count
+    ):
         raise SurveyError(f"units must list positions from 0 to {count - 1}, as integers.")
     if len(wanted) > _MOST_UNITS:
         raise SurveyError(

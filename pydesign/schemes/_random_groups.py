@@ -293,7 +293,10 @@ class TwoOfThree(Scheme):
             reach = np.ones(len(branch.units))
             for level in range(1, branch.tree.shape.depth + 1):
                 reach *= branch.tree.chances(level)[branch.ancestors(level)]
-            weights[branch.units], fraction[branch.units] = inner.weights / reach, inner.fraction * reach
+            weights[branch.units], fraction[branch.units] = (
+                inner.weights / reach,
+                inner.fraction * reach,
+            )
         hits = draw.hits if self.replaces else None
         return Rule("random-group", weights, fraction, lambda: self._given_groups(draw), hits)
 

@@ -50,12 +50,16 @@ class RaoHartleyCochran(Scheme):
             "Use scheme='sampford' if you need them.",
         )
 
+    def one_draw_multiple(self, frame: Frame) -> Floats:
+        """The chance that two units share a group."""
+        units = self.drawable(frame)
+        count = even_counts(units, frame.n).astype(float)
+        return divide(np.add.reduceat(count * (count - 1), starts(frame.n)), units * (units - 1.0))
+
     def _truth(self, rest: Frame, y: Floats, estimator: str, method: str | None) -> Truth | None:
         if method == "series":
             return None
-        count = even_counts(rest.count, rest.n).astype(float)
-        together = np.add.reduceat(count * (count - 1), starts(rest.n))
-        together /= rest.count * (rest.count - 1.0)
+        together = self.one_draw_multiple(rest)
         square = 1 + rest.spread(together) * (1 / rest.share - 1)
         return Truth(rest.sums(y), together * one_draw_variance(rest, y), square)
 

@@ -63,6 +63,9 @@ class WithReplacement(Scheme):
     def _joint(self, rest: Frame) -> PairFunction:
         return lambda i, j: both_ever_drawn(*sides(rest.share, i, j), 0, by_block(rest, rest.n, j))
 
+    def one_draw_multiple(self, frame: Frame) -> Floats:
+        return 1 / frame.n
+
     def _truth(self, rest: Frame, y: Floats, estimator: str, method: str | None) -> Truth | None:
         if method == "series":
             return None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.random import Generator
 
-from pydesign._arrays import Floats, Ints, divide
+from pydesign._arrays import Floats, divide
 from pydesign.schemes._base import Scheme, by_block
 from pydesign.schemes._draws import equal_draw
 from pydesign.schemes._forms import Form, PairFunction, between_draws

@@ -10,6 +10,7 @@ from pydesign.schemes._base import Scheme, Truth, sides
 from pydesign.schemes._draws import systematic_draw
 from pydesign.schemes._forms import Form, PairFunction
 from pydesign.schemes._frame import Draw, Frame, Picks
+from pydesign.schemes._sampford import Sampford
 
 
 def overlap(a: Floats, b: Floats, gap: Floats) -> Floats:
@@ -61,6 +62,9 @@ class Systematic(Scheme):
             level -= (chance * level).sum(axis=1, keepdims=True)
             variance[strata] = (chance * level**2).sum(axis=1)
         return Truth(total, variance, 1 / pi)
+
+    def assumed_joint(self, frame: Frame) -> PairFunction:
+        return Sampford().joint(frame)  # Brewer's formula is for schemes like it
 
     def _form(self, draw: Draw, pi: Floats, variance: str | None) -> Form:
         words = "Brewer's approximation (systematic sampling has no unbiased formula)"

@@ -1,0 +1,25 @@
+"""`df.svy`. Its methods only forward, and are kept in one file for each job."""
+
+from pandas.api.extensions import register_dataframe_accessor as _register
+
+from pydesign.accessor._estimating import Estimating as _Estimating
+from pydesign.accessor._planning import Planning as _Planning
+from pydesign.accessor._sampling import Sampling as _Sampling
+from pydesign.accessor._weighting import Weighting as _Weighting
+
+__all__ = ["SurveyAccessor"]
+
+
+@_register("svy")
+class SurveyAccessor(_Sampling, _Estimating, _Weighting, _Planning):
+    """``df.svy``: draw, declare, weight, estimate and plan. No method changes its input.
+
+    A variable is a column label, a list of labels, or a formula such as ``"~y + np.log(x)"``.
+
+    Examples
+    --------
+    >>> design = pds.SurveyDesign(pds.Stage(size="P75", n=40))
+    >>> sample = pds.datasets.mu284().svy.select(design, rng=1)
+    >>> round(float(sample.svy.total("P75").estimate.iloc[0]))
+    8182
+    """

@@ -1,0 +1,14 @@
+from __future__ import annotations
+
+import pandas as pd
+
+from pydesign.sample._sample import Sample
+
+
+class Base:
+    # pandas may keep an accessor while its DataFrame changes, so nothing is remembered here.
+    def __init__(self, data: pd.DataFrame) -> None:
+        self._data = data
+
+    def _sample(self) -> Sample:
+        return Sample.of(self._data)

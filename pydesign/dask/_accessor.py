@@ -1,0 +1,210 @@
+"""`ddf.svy`."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NoReturn
+
+from pydesign._errors import SurveyError, show
+from pydesign.accessor import SurveyAccessor
+from pydesign.dask._reduction import Reduction
+from pydesign.dask._stand_in import stand_in
+from pydesign.design._formula import Expression, members
+from pydesign.design._stage import ByStratum, Stage
+from pydesign.design._survey import SurveyDesign, require_design
+from pydesign.estimation import _statistics
+from pydesign.estimation._estimate import Estimate
+from pydesign.estimation._scope import Options, Scope
+from pydesign.sample._columns import Columns, name_of
+from pydesign.sample._mask import outer_names
+from pydesign.sample._sample import refuse_if_sample
+from pydesign.sample._supplied import replicate_labels
+
+_MASK = "pydesign where"
+_ROW_BY_ROW = r"isin|between|isna|notna|isnull|notnull|abs|contains|startswith|endswith"
+_IN_PANDAS = "Call compute(), and use the pandas DataFrame's svy."
+
+
+def _unsupported(what: str, remedy: str = _IN_PANDAS) -> SurveyError:
+    return SurveyError(f"{what} is not supported on Dask. {remedy}")
+
+
+def _stages_that_count(design: SurveyDesign) -> list[Stage]:
+    if design._post is not None:
+        raise _unsupported("A PostCluster")
+    stages = design._nested
+    for depth, stage in enumerate(stages):
+        for name in ("size", "probs", "joint", "estimator", "draw", "hits", "groups"):
+            if getattr(stage, name) is not None:
+                raise _unsupported(
+                    f"A stage with {name}=", "Describe it by ids, strata, weights and fpc."
+                )
+        if not stage._scheme(counted=True).equal:
+            raise _unsupported(
+                f"Scheme {stage.scheme!r}", "Describe it by ids, strata, weights and fpc."
+            )
+        if stage.ids is None and depth + 1 < len(stages):
+            raise _unsupported("A stage below one without ids", "Name the earlier stage's ids.")
+    if design.replicates is not None and design.weights is None:
+        raise _unsupported("Replicates without weights=", "Name the column of weights.")
+    # Below a stage with no population, nothing adds to the variance.
+    unlimited = [
+        k for k, s in enumerate(stages) if s.population is None and design.weights is not None
+    ]
+    return stages[: min(unlimited, default=len(stages)) + 1]
+
+
+class DaskAccessor:
+    """``ddf.svy(design)``: totals, means, ratios and proportions of a Dask DataFrame.
+
+    The methods take the arguments of their namesakes in `pydesign.SurveyAccessor`, and each
+    reads the data once. A filter before ``svy(design)`` changes the sample; for a domain, pass
+    `where`: a query, or a mask made from the same Dask DataFrame.
+
+    Examples
+    --------
+    >>> import dask.dataframe, pydesign.dask
+    >>> rows = dask.dataframe.from_pandas(pds.datasets.nhanes(), npartitions=3)
+    >>> design = pds.SurveyDesign(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+    >>> rows.svy(design).mean("HI_CHOL").se.round(4).tolist()
+    [0.0054]
+    """
+
+    def __init__(self, frame: Any, design: SurveyDesign | None = None) -> None:
+        self._frame, self._design = frame, design
+
+    def __call__(self, design: SurveyDesign) -> DaskAccessor:
+        """The accessor of these rows under `design`."""
+        refuse_if_sample(self._frame._meta, "a new one")
+        _stages_that_count(require_design(design))
+        return DaskAccessor(self._frame, require_design(design))
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("_") or not hasattr(SurveyAccessor, name):
+            raise AttributeError(name)
+        raise _unsupported(
+            f"svy.{name}", f"There are total, mean, ratio and proportion. {_IN_PANDAS}"
+        )
+
+    def total(self, y: Any, **options: Any) -> Estimate:
+        """Estimate population totals."""
+        return self._estimate(lambda scope: _statistics.total(scope, y), options, {"y": y})
+
+    def mean(self, y: Any, **options: Any) -> Estimate:
+        """Estimate population means."""
+        return self._estimate(lambda scope: _statistics.mean(scope, y), options, {"y": y})
+
+    def ratio(self, num: Any, den: Any, total: Any = None, **options: Any) -> Estimate:
+        """Estimate the ratio of two totals."""
+        variables = {"num": num, "den": den}
+        return self._estimate(
+            lambda scope: _statistics.ratio(scope, num, den, total), options, variables
+        )
+
+    def proportion(self, col: Any, ci: str = "logit", **options: Any) -> Estimate:
+        """Estimate the share of each category."""
+        return self._estimate(
+            lambda scope: _statistics.proportion(scope, col, ci), options, {}, col
+        )
+
+    def _labels(self, references: Sequence[Any]) -> tuple[Any, ...]:
+        columns = Columns(self._frame._meta)
+        for reference in references:
+            if not columns.has(reference):
+                if isinstance(reference, Expression):
+                    raise _unsupported(
+                        f"The term {show(reference.code)}", "Assign it to a column first."
+                    )
+                raise Columns(self._frame.head(20, compute=False).compute()).absent(reference)
+        return tuple(dict.fromkeys(map(name_of, references)))
+
+    def _reduction(
+        self, design: SurveyDesign, options: Options, variables: dict[str, Any], category: Any
+    ) -> Reduction:
+        columns, stages = Columns(self._frame._meta), _stages_that_count(design)
+        grouping = {"by": options.by, "col": category}
+        amounts = [
+            a
+            for s in stages
+            for a in (s.n, s.population)
+            if not isinstance(a, int | float | ByStratum)
+        ]
+        where = options.where if isinstance(options.where, str | None) else _MASK
+        if where and re.search(rf"\.(?!(?:{_ROW_BY_ROW})\b)\w+\s*\(", where):
+            raise _unsupported(
+                "A query that calls a method", "Pass a mask made from the Dask DataFrame."
+            )
+        reached = outer_names() if where and "@" in where else {}
+        self._labels(members(design.weights))
+        return Reduction(
+            self._labels([c for s in stages for c in (*members(s.strata), *members(s.ids))]),
+            self._labels([c for amount in amounts for c in members(amount)]),
+            design.weights,
+            self._labels(
+                [c for k, v in grouping.items() if v is not None for c in columns.variables(k, v)]
+            ),
+            self._labels([c for k, v in variables.items() for c in columns.variables(k, v)]),
+            self._labels(
+                replicate_labels(design, columns.data.columns) if design.replicates else []
+            ),
+            where,
+            {name: reached[name] for name in re.findall(r"@(\w+)", where or "") if name in reached},
+            "units" if stages[-1].ids is None and design.replicates is None else "totals",
+        )
+
+    def _read(self, reduction: Reduction, where: Any) -> Any:
+        frame, query = self._frame, reduction.where or ""
+        wanted = {
+            *reduction.design_keys,
+            *reduction.design_numbers,
+            *map(name_of, members(reduction.weights)),
+        }
+        wanted |= {*reduction.categories, *reduction.variables, *reduction.replicates}
+        narrow = frame[
+            [c for c in frame.columns if c in wanted or (isinstance(c, str) and c in query)]
+        ]
+        if query == _MASK and not hasattr(where, "npartitions"):
+            raise _unsupported(
+                "A mask held in memory", "Pass a query, or a mask made from the Dask DataFrame."
+            )
+        # A row that is empty in these columns is dropped only if it is empty in all.
+        for table in (narrow, frame):
+            reduced = reduction.run(table.assign(**{_MASK: where}) if query == _MASK else table)
+            if not reduced.dropped:
+                break
+        return reduced
+
+    def _estimate(
+        self,
+        statistic: Callable[[Scope], Estimate],
+        given: dict[str, Any],
+        variables: dict[str, Any],
+        category: Any = None,
+    ) -> Estimate:
+        design, options = self._design, Options(**given)
+        if design is None:
+            raise SurveyError(
+                "A Dask DataFrame carries no design. Write ddf.svy(design).mean(...)."
+            )
+
+        def estimate(reduction: Reduction) -> Estimate:
+            reduced = self._read(reduction, options.where)
+            sample, inside = stand_in(design, _stages_that_count(design), reduction, reduced)
+            return statistic(Scope.of(sample, replace(options, where=inside)))
+
+        reduction = self._reduction(design, options, variables, category)
+        result = estimate(reduction)
+        title = result._details.title + (
+            f", where {options.where}" if isinstance(options.where, str) else ""
+        )
+        # Design effects need other moments, so they read the data again if they are asked for.
+        result._details = replace(
+            result._details,
+            title=title,
+            simple_variance=lambda: estimate(
+                reduction.for_design_effects()
+            )._details.simple_variance(),
+        )
+        return result

@@ -1,0 +1,99 @@
+"""Rows, reduced to cells: all that the engine needs of them, in a form that can be merged."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Floats, Ints, divide, first_members, indicator, renumber, sums
+
+
+def cells_of(keys: pd.DataFrame) -> tuple[Ints, pd.DataFrame]:
+    """Each row's cell, and the cells' labels. A missing label is one like any other."""
+    cell, count = np.zeros(len(keys), dtype=int), 1
+    for _, column in keys.items():
+        codes, labels = pd.factorize(column, use_na_sentinel=False)
+        cell, present = renumber(cell * len(labels) + codes, count * len(labels))
+        count = len(present)
+    return cell, keys.iloc[first_members(cell, count if len(keys) else 0)].reset_index(drop=True)
+
+
+def _root(rows: Floats, cell: Ints, count: int) -> Floats:
+    """For each cell, a triangle R with R'R = rows' rows. Unlike the squares, it loses no digits."""
+    width = rows.shape[1]
+    root, rest = np.zeros((count, width, width)), np.array(rows.T)
+    for j in range(width):
+        root[:, j, j] = np.sqrt(sums(cell, rest[j] ** 2, count))
+        direction = rest[j] * divide(1.0, root[:, j, j])[cell]
+        for k in range(j + 1, width):
+            root[:, j, k] = sums(cell, direction * rest[k], count)
+            rest[k] -= direction * root[cell, j, k]
+    return root
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    keys: pd.DataFrame
+    rows: Floats
+    mass: Floats
+    mean: Floats  # cells × variables, weighted by the rows' mass
+    root: Floats | None  # cells × variables × variables: the root of the scatter about the mean
+    totals: Floats  # cells × anything that simply adds up
+
+    @classmethod
+    def of(
+        cls,
+        cell: Ints,
+        keys: pd.DataFrame,
+        rows: Floats,
+        mass: Floats,
+        values: Floats,
+        scatter: bool,
+        totals: Floats,
+        roots: Floats | None = None,
+    ) -> Cells:
+        count = len(keys)
+        whole = sums(cell, mass, count)
+        mean = divide(indicator(cell, count, mass) @ values, whole[:, None])
+        root = None
+        if scatter:
+            spread, owner = np.sqrt(mass)[:, None] * (values - mean[cell]), cell
+            if roots is not None:
+                width = values.shape[1]
+                spread = np.vstack([spread, roots.reshape(len(cell) * width, width)])
+                owner = np.concatenate([cell, np.repeat(cell, width)])
+            root = _root(spread, owner, count)
+        return cls(keys, sums(cell, rows, count), whole, mean, root, totals)
+
+    @classmethod
+    def merged(cls, parts: Sequence[Cells]) -> Cells:
+        parts = [part for part in parts if len(part.keys)] or parts[:1]
+        if len(parts) == 1:
+            return parts[0]
+        cell, keys = cells_of(pd.concat([part.keys for part in parts], ignore_index=True))
+        rows, mass, mean, totals = (
+            np.concatenate([getattr(part, name) for part in parts])
+            for name in ("rows", "mass", "mean", "totals")
+        )
+        roots = [part.root for part in parts if part.root is not None]
+        totals = indicator(cell, len(keys)) @ totals
+        stacked = np.concatenate(roots) if roots else None
+        return cls.of(cell, keys, rows, mass, mean, bool(roots), totals, stacked)
+
+    def points(self) -> tuple[Ints, float, Floats]:
+        """A few equal points for each cell, with its mean and scatter.
+
+        Returns each point's cell, its share of the cell, and its values. The share is a power of
+        two, so that counts of rows still add up exactly.
+        """
+        count, width = self.mean.shape
+        if self.root is None or not width:
+            return np.arange(count), 1.0, self.mean
+        half = 2 ** (width - 1).bit_length()
+        steps = np.zeros((count, half, width))
+        steps[:, :width] = self.root * np.sqrt(divide(half, self.mass))[:, None, None]
+        values = self.mean[:, None, :] + np.concatenate([steps, -steps], axis=1)
+        return np.repeat(np.arange(count), 2 * half), 0.5 / half, values.reshape(-1, width)

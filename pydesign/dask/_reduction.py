@@ -1,0 +1,96 @@
+"""What each partition does: check its rows as pandas would, and reduce them to cells."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Floats, indicator
+from pydesign.dask._cells import Cells, cells_of
+from pydesign.design._formula import Several, members
+from pydesign.estimation._scope import IF_TEXT, LARGEST, refuse_infinite
+from pydesign.sample._columns import Columns
+from pydesign.sample._mask import read_mask
+from pydesign.sample._supplied import replicate_matrix
+from pydesign.sample._text import without_empty_rows
+
+# Keys of our own. They are tuples so that no column of the user's has the same label.
+INSIDE, WEIGHTLESS = ("pydesign", "where"), ("pydesign", "weightless")
+_FAN_IN = 8
+
+
+def missing_key(place: int) -> tuple[str, str]:
+    return "pydesign", f"missing {place}"
+
+
+class Reduced(NamedTuple):
+    cells: Cells
+    products: Floats  # of the replicate weights, for their rank
+    dropped: int  # rows with nothing in any column that was read
+
+
+@dataclass(frozen=True)
+class Reduction:
+    design_keys: tuple[Any, ...]  # labels that no row may lack
+    design_numbers: tuple[Any, ...]
+    weights: Any
+    categories: tuple[Any, ...]
+    variables: tuple[Any, ...]
+    replicates: tuple[Any, ...]
+    where: str | None  # a query, or the label of a mask
+    names: dict[str, Any]  # what the query reaches by @
+    # "totals" of each cell; also the scatter of its rows as "units"; or the weighted "spread".
+    kind: str = "totals"
+
+    def _keys(self, columns: Columns) -> dict[Any, Any]:
+        columns.complete_keys(Several(self.design_keys))
+        keys = {
+            label: columns.series(label).array for label in (*self.design_keys, *self.categories)
+        }
+        return keys | {label: columns.complete(label) for label in self.design_numbers}
+
+    def of_partition(self, data: pd.DataFrame) -> Reduced:
+        columns = Columns(without_empty_rows(data))
+        keys, ones = self._keys(columns), np.ones(len(columns))
+        weights = np.prod([ones, *map(columns.complete, members(self.weights))], axis=0)
+        inside = ones > 0 if self.where is None else read_mask(columns, self.where, self.names)
+        matrix = replicate_matrix(columns, list(self.replicates))
+        keys |= {INSIDE: inside, WEIGHTLESS: weights == 0}
+        values = np.zeros((len(columns), len(self.variables)))
+        for place, label in enumerate(self.variables):
+            column = columns.numbers(label, IF_TEXT)
+            refuse_infinite(
+                columns, label, np.flatnonzero(inside & (weights != 0) & (np.abs(column) > LARGEST))
+            )
+            keys[missing_key(place)] = np.isnan(column)
+            values[:, place] = np.where(np.abs(column) <= LARGEST, column, 0)
+        table = pd.DataFrame(dict(enumerate(keys.values())), copy=False)
+        cell, labels = cells_of(table.set_axis(pd.Index(list(keys), tupleize_cols=False), axis=1))
+        factors = [ones, *values.T] if self.replicates else []
+        totals = [indicator(cell, len(labels), factor) @ matrix for factor in factors]
+        stacked = np.hstack([np.zeros((len(labels), 0)), *totals])
+        if self.kind == "units":
+            weights, values = ones, weights[:, None] * np.column_stack([ones, values])
+        cells = Cells.of(cell, labels, ones, weights, values, self.kind != "totals", stacked)
+        return Reduced(cells, matrix.T @ matrix, len(data) - len(columns))
+
+    def for_design_effects(self) -> Reduction:
+        return replace(self, kind="spread", replicates=())
+
+    def run(self, frame: Any) -> Reduced:
+        import dask
+
+        pieces = [dask.delayed(self.of_partition)(piece) for piece in frame.to_delayed()]
+        while len(pieces) > 1:
+            groups = range(0, len(pieces), _FAN_IN)
+            pieces = [dask.delayed(_merge)(pieces[start : start + _FAN_IN]) for start in groups]
+        return pieces[0].compute()
+
+
+def _merge(parts: Sequence[Reduced]) -> Reduced:
+    cells, products, dropped = zip(*parts, strict=True)
+    return Reduced(Cells.merged(cells), np.sum(products, axis=0), sum(dropped))

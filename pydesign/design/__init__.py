@@ -1,0 +1,1 @@
+"""Descriptions of designs. They hold no data."""

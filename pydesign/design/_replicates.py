@@ -1,0 +1,89 @@
+"""The description of replicate weights that come with the data."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from pydesign._errors import SurveyError, choose, is_number, some
+from pydesign.design._formula import Several, is_list, one_label
+from pydesign.design._stage import Described
+
+METHODS = {
+    "brr": "balanced repeated replication",
+    "jackknife": "the jackknife",
+    "bootstrap": "the bootstrap",
+    "sdr": "successive differences",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Replicates(Described):
+    """Columns of replicate weights, each a whole weight and not a factor.
+
+    Parameters
+    ----------
+    columns : str or list of labels
+        A regular expression that the labels match in full, or the labels.
+    method : {"brr", "jackknife", "bootstrap", "sdr"}
+    fay : float, optional
+        Fay's coefficient for ``"brr"``, from 0 to below 1.
+    scale : float or list of floats, optional
+        What multiplies each squared deviation. For R replicates the default is
+        1/(R (1 − fay)²), (R − 1)/R, 1/(R − 1) or 4/R, in the order of the methods above.
+        A stratified jackknife needs a list.
+    center : {"estimate", "mean"}, default "estimate"
+        Measure deviations from the full-sample estimate, or from the replicates' mean.
+
+    Examples
+    --------
+    >>> pds.Replicates("PWGTP[0-9]+", method="sdr")
+    Replicates(columns='PWGTP[0-9]+', method='sdr', center='estimate')
+    """
+
+    columns: Any
+    _: KW_ONLY
+    method: str
+    fay: float | None = None
+    scale: Any = None
+    center: str = "estimate"
+
+    def __post_init__(self) -> None:
+        choose("method", self.method, METHODS)
+        choose("center", self.center, ("estimate", "mean"))
+        self._set(columns=self._checked_columns())
+        if self.fay is not None and not (
+            self.method == "brr" and is_number(self.fay) and 0 <= self.fay < 1
+        ):
+            raise SurveyError(
+                f"fay={self.fay!r} is not usable. It goes with method='brr', and runs from 0 to "
+                "below 1."
+            )
+        if self.scale is not None:
+            several = hasattr(self.scale, "__len__")
+            values = list(self.scale) if several else [self.scale]
+            if not all(is_number(v) and v >= 0 for v in values) or not any(values):
+                raise SurveyError("scale must be a positive number, or one for each replicate.")
+            self._set(scale=Several(map(float, values)) if several else float(self.scale))
+
+    def _checked_columns(self) -> Any:
+        if is_list(self.columns) or isinstance(self.columns, tuple):
+            labels = Several(one_label("columns", label) for label in self.columns)
+            if twice := {label for label in labels if labels.count(label) > 1}:
+                raise SurveyError(f"columns lists {some(twice)} twice. List each replicate once.")
+            return labels
+        try:
+            return re.compile(self.columns).pattern
+        except (re.error, TypeError) as error:
+            raise SurveyError(
+                f"columns={self.columns!r} is neither a list nor a regular expression ({error})."
+            ) from None
+
+    def _default_scale(self, count: int) -> float:
+        return {
+            "brr": 1 / (count * (1 - (self.fay or 0)) ** 2),
+            "jackknife": (count - 1) / count,
+            "bootstrap": 1 / (count - 1),
+            "sdr": 4 / count,
+        }[self.method]

@@ -1,0 +1,148 @@
+"""A whole design, from stages or from R's shorthand."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from pydesign._errors import SurveyError, choose, plural
+from pydesign.design._formula import is_formula, key_of, terms
+from pydesign.design._replicates import METHODS, Replicates
+from pydesign.design._stage import Described, PostCluster, Stage
+from pydesign.design._words import listed, post_cluster_words, stage_words
+
+LONELY = ("raise", "remove", "adjust", "average", "collapse")
+
+
+def _per_stage(value: Any) -> list[Any]:
+    return [] if value is None else terms(value) if is_formula(value) else [value]
+
+
+def _from_shorthand(ids: Any, first: dict[str, Any], **by_stage: Any) -> list[Stage]:
+    units = _per_stage(ids) or [None]
+    given = {name: _per_stage(value) for name, value in by_stage.items()}
+    for name, values in given.items():
+        if len(values) > len(units):
+            raise SurveyError(
+                f"{name}={by_stage[name]!r} has {len(values)} terms, one for each stage, and ids "
+                f"has {plural(len(units), 'stage')}. For one key of several columns, pass a list."
+            )
+        values += [None] * (len(units) - len(values))
+    return [
+        Stage(
+            unit,
+            strata=given["strata"][k],
+            probs=given["probs"][k],
+            population=given["fpc"][k],
+            _is_fpc=True,
+            **(first if k == 0 else {}),
+        )
+        for k, unit in enumerate(units)
+    ]
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class SurveyDesign(Described):
+    """How a sample is, or was, drawn. Immutable and comparable; it holds no data.
+
+    Parameters
+    ----------
+    *stages : Stage, and at most one PostCluster at the end
+    weights : label, optional
+        The final weights of a sample that was drawn elsewhere.
+    lonely : {"raise", "remove", "adjust", "average", "collapse"}, default "raise"
+        What a variance does with a stratum that has a single random draw.
+    replicates : Replicates, optional
+        Replicate weights, which then give every variance.
+    ids, strata, probs, fpc : formula, label or list, optional
+        R's shorthand, in place of stages. ``"~a + b"`` has one term for each stage, and a list
+        is one composite key. `fpc` is a population size or, if none exceeds 1, a fraction.
+    scheme, joint, variance : optional
+        In the shorthand, these go to the first `Stage`.
+
+    Examples
+    --------
+    >>> pds.SurveyDesign(pds.Stage("CL", strata="REG", size="sum(P75)", n=2), pds.Stage(n=3))
+    Survey design in 2 stages
+      1. 2 CL units in each stratum of REG, by Sampford's PPS scheme (size: the sum of P75)
+      2. 3 rows within each unit above, by simple random sampling
+    """
+
+    stages: tuple[Stage | PostCluster, ...]
+    weights: Any
+    lonely: str
+    replicates: Replicates | None
+
+    def __init__(
+        self,
+        *stages: Stage | PostCluster,
+        weights: Any = None,
+        lonely: str = "raise",
+        replicates: Replicates | None = None,
+        ids: Any = None,
+        strata: Any = None,
+        probs: Any = None,
+        fpc: Any = None,
+        scheme: Any = None,
+        joint: Any = None,
+        variance: str | None = None,
+    ) -> None:
+        first = {"scheme": scheme, "joint": joint, "variance": variance}
+        for place, stage in enumerate(stages, 1):
+            if not isinstance(stage, Stage | PostCluster):
+                raise SurveyError(
+                    f"A design is made of Stage objects, and {stage!r:.60} is not one. Write "
+                    "SurveyDesign(Stage(...), ...), or use keywords: SurveyDesign(ids=...)."
+                )
+            if isinstance(stage, PostCluster) and place < len(stages):
+                raise SurveyError("A PostCluster must be the last stage, and the only one.")
+        if not any(isinstance(stage, Stage) for stage in stages):
+            stages = (*_from_shorthand(ids, first, strata=strata, probs=probs, fpc=fpc), *stages)
+        elif any(value is not None for value in (ids, strata, probs, fpc, *first.values())):
+            raise SurveyError(
+                "Give either stages or the shorthand (ids, strata, probs, fpc, scheme, joint, "
+                "variance). Move those arguments into the Stage they belong to."
+            )
+        if replicates is not None and not isinstance(replicates, Replicates):
+            raise SurveyError("replicates takes pds.Replicates(columns, method=...).")
+        if replicates is not None and isinstance(stages[-1], PostCluster):
+            raise SurveyError("Replicate weights cannot go with a PostCluster. Leave one out.")
+        self._set(stages=stages, weights=key_of("weights", weights), replicates=replicates)
+        self._set(lonely=choose("lonely", lonely, LONELY))
+
+    @property
+    def _nested(self) -> list[Stage]:
+        return [stage for stage in self.stages if isinstance(stage, Stage)]
+
+    @property
+    def _post(self) -> PostCluster | None:
+        return self.stages[-1] if isinstance(self.stages[-1], PostCluster) else None
+
+    def _with(self, *stages: Stage | PostCluster) -> SurveyDesign:
+        return SurveyDesign(
+            *stages, weights=self.weights, lonely=self.lonely, replicates=self.replicates
+        )
+
+    def __repr__(self) -> str:
+        lines = [f"Survey design in {plural(len(self.stages), 'stage')}"]
+        for k, stage in enumerate(self._nested):
+            lines.append(f"{k + 1}. {stage_words(stage, k == 0)}")
+        if self._post is not None:
+            lines.append(f"{len(self.stages)}. {post_cluster_words(self._post)}")
+        if self.weights is not None:
+            lines.append(f"Weights: {listed(self.weights)}")
+        if self.replicates is not None:
+            lines.append(f"Variances: replicate weights, by {METHODS[self.replicates.method]}")
+        if self.lonely != "raise":
+            lines.append(f"Lonely strata: {self.lonely}")
+        return "\n  ".join(lines)
+
+
+def require_design(design: Any) -> SurveyDesign:
+    if isinstance(design, Stage):
+        return SurveyDesign(design)
+    if not isinstance(design, SurveyDesign):
+        raise SurveyError(
+            f"Expected a SurveyDesign, not {design!r:.60}. Write SurveyDesign(Stage(...), ...)."
+        )
+    return design

@@ -1,0 +1,1 @@
+"""What a design gained, what others would give, and planning."""

@@ -1,0 +1,135 @@
+"""Planning a sample: its allocation, its strata, and its post-clusters."""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Floats, Ints, divide
+from pydesign._errors import SurveyError, choose, is_number, whole
+from pydesign.design._formula import Several
+from pydesign.design._stage import Stage, amount_of
+from pydesign.efficiency._ghosh import Groups
+from pydesign.sample._columns import Columns
+from pydesign.sample._layout import Layout
+from pydesign.sample._sample import refuse_if_sample
+from pydesign.sample._text import without_empty_rows
+
+
+def frame_columns(frame: pd.DataFrame, action: str) -> Columns:
+    refuse_if_sample(frame, f"{action}, which takes its rows for the whole population,")
+    columns = Columns(without_empty_rows(frame), "frame")
+    if not len(columns):
+        raise SurveyError("The frame has no rows. Check how it was read or filtered.")
+    return columns
+
+
+def _best_integers(squares: Floats, low: Ints, high: Ints, n: int) -> Ints:
+    """Minimise Σ squares/n_h: each further unit goes where it gains most (Wright 2012)."""
+    # Every gain above a threshold is taken, so bisection does all but the last few at once.
+    counts, (least, most) = low, np.log([1e-300, squares.max() + 1])
+    for _ in range(80):
+        middle = (least + most) / 2
+        with np.errstate(over="ignore"):
+            trial = np.clip(
+                np.floor(np.sqrt(squares / np.exp(middle) + 0.25) + 0.5 - 1e-7), low, high
+            )
+        if trial.sum() <= n:
+            counts, most = trial.astype(int), middle
+        else:
+            least = middle
+    counts = counts.copy()
+    queue = [(-squares[h] / (k * (k + 1.0)), h) for h, k in enumerate(counts) if k < high[h]]
+    heapq.heapify(queue)
+    for _ in range(n - counts.sum()):
+        h = heapq.heappop(queue)[1]
+        counts[h] += 1
+        if counts[h] < high[h]:
+            heapq.heappush(queue, (-squares[h] / (counts[h] * (counts[h] + 1.0)), h))
+    return counts
+
+
+def allocate(
+    frame: pd.DataFrame, strata: Any, n: Any, method: str, y: Any, cost: Any, minimum: Any
+) -> pd.Series:
+    columns, n, minimum = frame_columns(frame, "allocate"), whole("n", n), whole("minimum", minimum)
+    neyman = choose("method", method, ("proportional", "neyman")) == "neyman"
+    if neyman != (y is not None):
+        raise SurveyError(
+            "y= goes with method='neyman', which follows its spread. Pass both or neither."
+        )
+    layout = Layout.read(columns, Stage(strata=Several(columns.variables("strata", strata))), None)
+    squares = layout.count.astype(float) ** 2
+    if neyman:
+        values = columns.complete(columns.variable("y", y), signed=True)
+        squares *= Groups.of(values, layout.row_stratum).within
+    if cost is not None:
+        costs = layout.by_stratum("cost", amount_of("cost", cost, integral=False))
+        layout.refuse(costs == 0, "cost is 0", "Give each stratum a positive cost.")
+        squares /= costs
+    low = np.minimum(minimum, layout.count)
+    if n < low.sum():
+        raise SurveyError(
+            f"n = {n:,} is too few: minimum={minimum} in each of {layout.strata:,} strata needs "
+            f"{low.sum():,}. Raise n, lower minimum, or join strata."
+        )
+    if n > len(columns):
+        raise SurveyError(f"n = {n:,} is more than the frame's {len(columns):,} rows. Lower n.")
+    index = layout.labels.set_index(list(layout.labels)).index
+    return pd.Series(_best_integers(squares, low, layout.count, n), index, name="n")
+
+
+def stratify(frame: pd.DataFrame, size: Any, k: Any) -> pd.Series:
+    columns, k = frame_columns(frame, "stratify"), whole("k", k)
+    sizes = columns.complete(columns.variable("size", size))
+    if len(sizes) < 2 * k:
+        raise SurveyError(
+            f"k = {k:,} strata of two units or more need {2 * k:,} rows, and the frame has "
+            f"{len(sizes):,}. Lower k to at most {len(sizes) // 2:,}."
+        )
+    order = np.argsort(sizes, kind="stable")
+    below = np.concatenate([[0.0], np.cumsum(sizes[order])])
+    labels, left = np.zeros(len(sizes), dtype=int), len(sizes)
+    for h in range(k - 1, 0, -1):
+        target = below[left] * h / (h + 1)  # what the smaller units should add up to
+        cut = int(np.searchsorted(below, target, side="right")) - 1
+        if cut < left and below[cut + 1] - target <= target - below[cut] + 1e-12 * target:
+            cut += 1
+        cut = int(np.clip(cut, 2 * h, left - 2))
+        labels[order[cut:left]], left = h, cut
+    return pd.Series(labels, columns.data.index, name="stratum")
+
+
+def plan_post_clusters(frame: pd.DataFrame, y: Any, ids: Any, budget: Any, costs: Any) -> pd.Series:
+    columns = frame_columns(frame, "plan_post_clusters")
+    listed = (
+        list(costs) if pd.api.types.is_list_like(costs) and not isinstance(costs, Mapping) else []
+    )
+    if len(listed) != 2 or not all(is_number(c) and c >= 0 for c in listed) or not any(listed):
+        raise SurveyError(
+            "costs takes two numbers of 0 or more: for each initial row, and each row measured."
+        )
+    if not is_number(budget):
+        raise SurveyError(f"budget must be a number, not {budget!r}.")
+    values = columns.complete(columns.variable("y", y), signed=True)
+    layout = Layout.read(columns, Stage(Several(columns.variables("ids", ids))), None)
+    count = len(layout.stratum)
+    if count < 2:
+        raise SurveyError(f"The frame has one group of {ids!r}, and a plan needs two or more.")
+    m = np.arange(2, count + 1)
+    each = listed[0] + listed[1] * m / count
+    n = np.minimum(np.floor(divide(budget, each) * (1 + 1e-12)), len(values))
+    if not (n >= 2).any():
+        raise SurveyError(
+            f"A budget of {budget:,.6g} is too small: the least plan, 2 rows and 2 groups, costs "
+            f"{2 * each[0]:,.6g}. Raise the budget."
+        )
+    m, n, each = m[n >= 2], n[n >= 2], each[n >= 2]
+    variance = Groups.of(values, layout.unit).empty_kept(n, m, count)
+    best = int(np.argmin(variance))
+    plan = {"n": int(n[best]), "m": int(m[best]), "variance": float(variance[best])}
+    return pd.Series(plan | {"cost": float(n[best] * each[best])}, dtype=object, name="plan")

@@ -1,0 +1,1 @@
+"""Statistics, tests, models and their results."""

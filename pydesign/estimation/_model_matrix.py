@@ -1,0 +1,207 @@
+"""A model's formula, turned into matrices by patsy."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Bools, Floats
+from pydesign._errors import SurveyError, caller, some
+from pydesign.design._formula import Expression, quote_labels, split
+from pydesign.estimation._scope import Scope
+from pydesign.sample._columns import Columns, Namespace, asks_if_missing, names_in
+from pydesign.sample._keys import encode
+from pydesign.sample._text import is_text, parse, reading_advice
+
+_MOST_CELLS = 400_000_000
+
+
+def _explain(error: Exception, formula: str, columns: Columns) -> SurveyError:
+    cause = error.__cause__
+    if isinstance(cause, SurveyError):
+        return cause
+    text = getattr(error, "message", str(error))
+    if found := re.search(r"name '(.*?)' is not defined|no data named '(.*?)'", text):
+        return columns.absent(found.group(found.lastindex or 0))
+    return SurveyError(f"The formula {formula!r} cannot be used: {text}. Mend it, or the data.")
+
+
+def _refuse_misread(columns: Columns, label: Any, series: pd.Series) -> None:
+    """Numbers with decimal commas or a missing-value code must not pass for categories."""
+    if is_text(series):
+        distinct = series.dropna().unique()
+        numbers, unread = parse(distinct)
+        mostly_numbers = np.isfinite(numbers).sum() > max(10, 3 * unread.sum())
+        if unread.any() and reading_advice(label, list(distinct[unread]), mostly_numbers):
+            columns.numbers(label)
+
+
+def _categorical(values: Any) -> pd.Categorical:
+    key = encode(pd.Series(values), getattr(values, "name", ""))
+    return pd.Categorical.from_codes(key.codes, list(key.labels))
+
+
+@dataclass(eq=False)
+class Formula:
+    text: str
+    description: Any  # patsy's, without the offsets
+    offsets: list[Any]
+    environment: Any
+    design: Any = None  # patsy's, once the formula has met the data
+
+    @classmethod
+    def parse(cls, text: Any, columns: Columns, offset: Any) -> Formula:
+        import patsy
+
+        sides = split(text, "~") if isinstance(text, str) else []
+        if len(sides) != 2 or not all(sides):
+            raise SurveyError(f"A model's formula looks like 'y ~ x + z', and {text!r} does not.")
+        try:
+            description = patsy.ModelDesc.from_formula(quote_labels(text, columns.data.columns))
+        except patsy.PatsyError as error:
+            raise _explain(error, text, columns) from None
+        offsets = [] if offset is None else columns.variables("offset", offset)
+        for term in list(description.rhs_termlist):
+            if found := re.fullmatch(r"offset\((.*)\)", term.name()):
+                description.rhs_termlist.remove(term)
+                offsets.append(Expression(f"({found.group(1)})"))
+        if not description.rhs_termlist:
+            raise SurveyError(f"The formula {text!r} has nothing to estimate. Add a term, or 1.")
+        frame = caller()[0]
+        names = [{"np": np}, dict(frame.f_locals), frame.f_globals]
+        return cls(text, description, offsets, patsy.EvalEnvironment(names))
+
+    def plain(self, name: str) -> str:
+        """A term's name without the quoting that was added for patsy."""
+        return re.sub(r"Q\('(.*?)'\)", lambda m: m[0] if m[0] in self.text else m[1], name)
+
+    def _inputs(self, columns: Columns, response: bool) -> tuple[dict[Any, pd.Series], Bools]:
+        """The columns that the formula names, and the rows in which one that it needs is missing."""
+        sides = self.description.rhs_termlist + self.description.lhs_termlist * response
+        codes = {factor.code for term in sides for factor in term.factors}
+        inputs, missing = {}, np.zeros(len(columns), dtype=bool)
+        for code in sorted(codes):
+            for label in filter(columns.has, names_in(code)):
+                series = inputs[label] = Namespace(columns)[label]
+                if not code.startswith("C("):
+                    _refuse_misread(columns, label, series)
+                if not asks_if_missing(code):
+                    labelled = series.dtype.kind not in "iufb"
+                    missing |= (
+                        columns.key(label).codes < 0 if labelled else series.isna().to_numpy()
+                    )
+        return inputs, missing
+
+    def _offset(self, columns: Columns) -> Floats:
+        return sum(map(columns.numbers, self.offsets), np.broadcast_to(0.0, len(columns)))
+
+    def rows_in_use(self, scope: Scope) -> Scope:
+        inputs, missing = self._inputs(scope.columns, response=True)
+        for label, series in inputs.items():
+            if missing.all() and series.isna().all():
+                scope.categories(label)
+        return scope.without(scope.of_table(missing | np.isnan(self._offset(scope.columns))))
+
+    def matrices(self, scope: Scope) -> tuple[Floats, Floats, Floats]:
+        """The response, the regressors and the offset, for the rows in use."""
+        import patsy
+
+        data: dict[Any, Any] = {}
+        for label, series in self._inputs(scope.columns, response=True)[0].items():
+            series = series if scope.keep is None else series.iloc[scope.keep]
+            if series.dtype.kind in "Ob" and not series.isna().any():
+                series = (
+                    pd.Series(_categorical(series), series.index)
+                    if self._is_bare(label)
+                    else series
+                )
+            data[label] = series
+
+        def categories(values: Any, *contrast: Any, **options: Any) -> Any:
+            """Patsy takes a Categorical whole, and anything else value by value."""
+            plain = "levels" in options or len(contrast) > 1
+            return patsy.builtins.C(values if plain else _categorical(values), *contrast, **options)
+
+        data.setdefault("C", categories)
+        keep_all = patsy.NAAction(NA_types=[])
+        try:
+            with np.errstate(all="ignore"):
+                sides = [self.description.lhs_termlist, self.description.rhs_termlist]
+                designs = patsy.design_matrix_builders(
+                    sides, lambda: iter([data]), self.environment, keep_all
+                )
+                self._refuse_too_wide(designs[1], len(scope.weights))
+                y, x = patsy.build_design_matrices(designs, data, keep_all)
+        except patsy.PatsyError as error:
+            raise _explain(error, self.text, scope.columns) from None
+        self.design = designs[1]
+        if y.shape[1] > 1 and not (y.shape[1] == 2 and "[" in designs[0].column_names[0]):
+            raise SurveyError(
+                f"The response of {self.text!r} has {y.shape[1]:,} columns or categories. It must "
+                "be one number, or have two categories."
+            )
+        offset = scope.of_table(self._offset(scope.columns))
+        y, x = np.array(y[:, -1]), np.asarray(x)
+        names = [self.description.lhs_termlist[0].name(), *self.design.column_names, "the offset"]
+        self._refuse_infinite(scope, names, [y[:, None], x, offset[:, None]])
+        return y, x, offset
+
+    def _is_bare(self, label: Any) -> bool:
+        """Whether a column stands in the formula only as a term of its own."""
+        terms = self.description.lhs_termlist + self.description.rhs_termlist
+        codes = [factor.code for term in terms for factor in term.factors]
+        return all(
+            re.fullmatch(r"\w+|Q\([^()]*\)|C\([\w'\".()]*\)", c)
+            for c in codes
+            if label in names_in(c)
+        )
+
+    def _refuse_too_wide(self, design: Any, rows: int) -> None:
+        width = len(design.column_names)
+        if max(rows, width) * width > _MOST_CELLS or width > 5_000:
+            raise SurveyError(
+                f"The formula {self.text!r} makes {width:,} columns for {rows:,} rows, which is too "
+                "many. Check that no identifier or number is being taken as categories."
+            )
+
+    def _refuse_infinite(self, scope: Scope, names: list[str], pieces: list[Floats]) -> None:
+        with np.errstate(all="ignore"):
+            if all(np.isfinite(piece.sum()) for piece in pieces):
+                return
+        wrong = ~np.isfinite(np.hstack(pieces))
+        rows = scope.table_rows(wrong.any(axis=1))
+        faulty = [
+            self.plain(name) for name, bad in zip(names, wrong.any(axis=0), strict=True) if bad
+        ]
+        raise SurveyError(
+            f"{some(faulty)} is infinite or undefined in {scope.columns.rows(rows)}. Mend those "
+            "values, or leave the rows out with where=."
+        )
+
+    def new_rows(self, data: Any) -> tuple[Floats, Floats]:
+        """The regressors and the offset for other data; NaN in rows that lack a value."""
+        import patsy
+
+        if not isinstance(data, pd.DataFrame):
+            raise SurveyError("predict takes a DataFrame with the model's regressors as columns.")
+        columns = Columns(data)
+        inputs, missing = self._inputs(columns, response=False)
+        x = np.full((len(data), len(self.design.column_names)), np.nan)
+        values = {
+            label: (s.astype(object) if s.dtype.kind == "O" else s)[~missing]
+            for label, s in inputs.items()
+        }
+        try:
+            with np.errstate(all="ignore"):
+                if not self.design.factor_infos:
+                    x[:] = 1
+                elif not missing.all():
+                    keep_all = patsy.NAAction(NA_types=[])
+                    x[~missing] = patsy.build_design_matrices([self.design], values, keep_all)[0]
+        except patsy.PatsyError as error:
+            raise _explain(error, self.text, columns) from None
+        return x, self._offset(columns)

@@ -1,0 +1,1 @@
+"""Samples: the record, the weight column, and the ways to get one."""

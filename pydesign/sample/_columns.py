@@ -1,0 +1,225 @@
+"""Reading a user's columns, with every check that needs their names."""
+
+from __future__ import annotations
+
+import ast
+from collections import ChainMap
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Bools, Floats, Ints
+from pydesign._errors import SurveyError, caller, show, some
+from pydesign.design._formula import (
+    Expression,
+    is_formula,
+    is_list,
+    members,
+    one_label,
+    outer_marks,
+    quote_labels,
+    split,
+    terms,
+)
+from pydesign.sample._keys import Key, encode
+from pydesign.sample._text import (
+    as_plain_numbers,
+    is_text,
+    missing_column_advice,
+    parse,
+    reading_advice,
+)
+
+_MISSING_CODE = "If it is a code for a missing value, read the file with na_values, and mend them."
+
+
+def name_of(reference: Any) -> Any:
+    return reference.code if isinstance(reference, Expression) else reference
+
+
+class Namespace(Mapping[str, Any]):
+    """The columns as a formula sees them."""
+
+    def __init__(self, columns: Columns) -> None:
+        self._columns = columns
+
+    def __getitem__(self, label: str) -> pd.Series:
+        if not self._columns.has(label):
+            raise KeyError(label)
+        series = as_plain_numbers(self._columns.series(label))
+        # Narrow integers would overflow in a product, and nullable ones confuse NumPy.
+        if series.dtype.kind in "iuf":
+            plain = isinstance(series.dtype, np.dtype) and series.dtype.kind != "f"
+            return series.astype("int64" if plain else "float64")
+        return series
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns.data.columns)
+
+    def __len__(self) -> int:
+        return len(self._columns.data.columns)
+
+
+class Columns:
+    def __init__(self, data: pd.DataFrame, title: str = "data") -> None:
+        self.data, self.title = data, title
+        self._keys: dict[Any, Key] = {}
+
+    def __len__(self) -> int:
+        return len(self.data)
+
+    def has(self, reference: Any) -> bool:
+        return name_of(reference) in self.data.columns
+
+    def rows(self, where: Bools | Ints) -> str:
+        labels = self.data.index[where]
+        return f"row{'s' * (len(labels) > 1)} {some(labels)}"
+
+    def refuse(self, reference: Any, where: Bools | Ints, problem: str, remedy: str) -> None:
+        if where.any() if where.dtype == bool else len(where):
+            of = "" if self.title == "data" else f" of the {self.title}"
+            raise SurveyError(
+                f"Column {show(name_of(reference))}{of} {problem} in {self.rows(where)}. {remedy}"
+            )
+
+    def absent(self, label: Any) -> SurveyError:
+        advice = missing_column_advice(self.data, label)
+        return SurveyError(f"The {self.title} has no column {show(label)}. {advice}")
+
+    def variables(self, argument: str, value: Any) -> list[Any]:
+        """A label, a list or a formula, as references."""
+        if is_list(value):
+            found = [one_label(argument, label) for label in value]
+        elif is_formula(value) and not self.has(value):
+            found = [term for term in terms(value) if term is not None]
+        else:
+            label = one_label(argument, value)
+            found = list(label) if isinstance(label, tuple) and not self.has(label) else [label]
+        if not found or value is None:
+            raise SurveyError(f"{argument}={value!r} names no column. Pass a label or a list.")
+        return list(dict.fromkeys(found))
+
+    def variable(self, argument: str, value: Any) -> Any:
+        found = self.variables(argument, value)
+        if len(found) > 1:
+            raise SurveyError(f"{argument} takes one column here, and {value!r} names several.")
+        return found[0]
+
+    def series(self, reference: Any) -> pd.Series:
+        if not self.has(reference):
+            if isinstance(reference, Expression):
+                return self._evaluate(reference.code)
+            raise self.absent(reference)
+        series = self.data[name_of(reference)]
+        if isinstance(series, pd.DataFrame):
+            raise SurveyError(
+                f"The {self.title} has {series.shape[1]} columns named "
+                f"{show(name_of(reference))}. Rename or drop all but one."
+            )
+        return series
+
+    def _evaluate(self, code: str) -> pd.Series:
+        import patsy
+
+        if any(mark in "-*/" for _, mark in outer_marks(code)):
+            raise SurveyError(
+                f"In a formula, {code!r} does not mean arithmetic. Write I({code}), or put a "
+                "label with such marks in back quotes."
+            )
+        columns, frame = Namespace(self), caller()[0]
+        helpers = {"np": np, "Q": lambda label: columns[label], "I": lambda value: value}
+        helpers |= {"C": lambda value: value.astype("category")}
+        scope = {**vars(patsy.builtins), **frame.f_globals}
+        names = ChainMap[str, Any]({}, columns, helpers, frame.f_locals)  # type: ignore[arg-type]
+        try:
+            with np.errstate(all="ignore"):
+                codes = [quote_labels(factor, self.data.columns) for factor in split(code, ":")]
+                value, *others = (eval(factor, scope, names) for factor in codes)
+                for other in others:
+                    value = value * other
+            series = pd.Series(getattr(value, "array", value), self.data.index)
+        except (NameError, KeyError) as error:
+            raise self.absent(getattr(error, "name", None) or error.args[0]) from None
+        except SurveyError:
+            raise
+        except Exception as error:  # the term is the user's own code
+            raise SurveyError(
+                f"The term {code!r} cannot be evaluated ({error}). It must give one value for "
+                "each row."
+            ) from error
+        if series.dtype.kind == "b":
+            # A comparison with a missing value is missing, and not False.
+            used = [c for factor in codes for c in names_in(factor) if self.has(c)]
+            if (
+                used
+                and not asks_if_missing(code)
+                and (missing := self.data[used].isna().any(axis=1)).any()
+            ):
+                return series.astype("boolean").mask(missing.to_numpy())
+        return series
+
+    def numbers(self, reference: Any, if_text: str = "Pass a column of numbers.") -> Floats:
+        """The column as floats, with NaN for missing values. The result may be a view."""
+        series, name = self.series(reference), show(name_of(reference))
+        if series.dtype == np.float64:
+            return series.to_numpy()
+        if series.dtype.kind in "iufb" and not isinstance(series.dtype, pd.CategoricalDtype):
+            return series.to_numpy(dtype=float, na_value=np.nan)
+        if not (is_text(series) or series.dtype.kind == "O"):
+            raise SurveyError(f"Column {name} holds {series.dtype} values. Convert it to numbers.")
+        try:
+            codes, distinct = pd.factorize(series)
+        except TypeError:
+            codes, distinct = pd.factorize(series.astype(str))
+        numbers, unread = parse(distinct)
+        if unread.any():
+            texts = list(distinct[unread])
+            advice = reading_advice(name_of(reference), texts, np.isfinite(numbers).any())
+            where = np.append(unread, False)[codes]
+            self.refuse(reference, where, f"holds text ({some(texts, 3)})", advice or if_text)
+        return np.append(numbers, np.nan)[codes]
+
+    def complete(self, reference: Any, signed: bool = False) -> Floats:
+        """Numbers that a design needs: finite, in every row, and not negative unless `signed`."""
+        values = self.numbers(reference)
+        low, high = values.min(initial=0), values.max(initial=0)
+        if not np.isfinite(low) or not np.isfinite(high) or (low < 0 and not signed):
+            self.refuse(reference, np.isnan(values), "is missing", "Every row needs a value.")
+            self.refuse(reference, np.isinf(values), "is infinite", "Mend those values.")
+            self.refuse(reference, values < 0, "is negative", _MISSING_CODE)
+        return values
+
+    def counts(self, reference: Any, least: int) -> Floats:
+        values = self.complete(reference)
+        wrong = (values != np.floor(values)) | (values < least) | (values > 2**53)
+        self.refuse(reference, wrong, f"is not a whole number of {least} or more", "Mend them.")
+        return values
+
+    def key(self, reference: Any) -> Key:
+        if reference not in self._keys:
+            self._keys[reference] = encode(self.series(reference), name_of(reference))
+        return self._keys[reference]
+
+    def complete_keys(self, references: Any) -> list[Key]:
+        keys = [self.key(reference) for reference in members(references)]
+        for reference, key in zip(members(references), keys, strict=True):
+            if not key.complete:
+                self.refuse(reference, key.codes < 0, "is missing", "Every row needs a label.")
+        return keys
+
+
+def asks_if_missing(code: str) -> bool:
+    return any(word in code for word in ("isna", "notna", "fillna", "null", "isfinite", "nan_to"))
+
+
+def names_in(code: str) -> list[str]:
+    """The names that a piece of code uses, bare or inside Q()."""
+    names = []
+    for node in ast.walk(ast.parse(code.strip(), mode="eval")):
+        if isinstance(node, ast.Name):
+            names.append(node.id)
+        elif isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q":
+            names += [str(arg.value) for arg in node.args if isinstance(arg, ast.Constant)]
+    return names

@@ -1,0 +1,159 @@
+"""Declaring a sample that was drawn elsewhere."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Floats
+from pydesign._errors import SurveyError, some, warn
+from pydesign.design._formula import is_formula, members
+from pydesign.design._survey import SurveyDesign, require_design
+from pydesign.sample._columns import Columns
+from pydesign.sample._layout import Layout, read_layouts
+from pydesign.sample._matching import locate_units
+from pydesign.sample._post_clusters import add_post_clusters
+from pydesign.sample._record import Record, Tier, chain, new_record
+from pydesign.sample._sample import attach_first, refuse_if_sample
+from pydesign.sample._supplied import read_replicates
+from pydesign.sample._text import without_empty_rows
+from pydesign.sample._tiers import framed_tier, is_blind, stated_tier, uses_frame
+from pydesign.schemes._auxiliary import BUILT_ON_HT
+
+_SHORTHAND = [
+    "ids",
+    "strata",
+    "weights",
+    "probs",
+    "fpc",
+    "scheme",
+    "joint",
+    "variance",
+    "lonely",
+    "replicates",
+]
+
+
+def design_from(design: Any, shorthand: dict[str, Any], labels: Any) -> SurveyDesign:
+    if unknown := [name for name in shorthand if name not in _SHORTHAND]:
+        raise SurveyError(
+            f"declare has no argument {some(unknown)}. It takes a SurveyDesign, or "
+            f"{some(_SHORTHAND, 10)}."
+        )
+    if design is not None and shorthand:
+        raise SurveyError(
+            f"Pass either a design or keywords. Move {some(shorthand)} into the design."
+        )
+    if design is not None:
+        return require_design(design)
+    # In a list, a label that looks like a formula is taken as a label.
+    return SurveyDesign(
+        **{k: [v] if is_formula(v) and v in labels else v for k, v in shorthand.items()}
+    )
+
+
+def read_weights(columns: Columns, references: Any) -> Floats:
+    first, *others = (columns.complete(reference) for reference in members(references))
+    weights = np.prod([first, *others], axis=0) if others else first.copy()
+    if not weights.any():
+        raise SurveyError(f"Every weight in {some(members(references))} is 0. Check the column.")
+    return weights
+
+
+def _frame_layouts(design: SurveyDesign, frame: Any) -> list[Layout]:
+    """The frame's layout, as deep as the stages need it."""
+    if frame is None:
+        return []
+    if not isinstance(frame, pd.DataFrame):
+        raise SurveyError(f"frame must be a DataFrame, not a {type(frame).__name__}.")
+    columns, stages = Columns(without_empty_rows(frame), "frame"), design._nested
+    needed = [k for k, stage in enumerate(stages) if uses_frame(stage, k == 0, columns)]
+    return read_layouts(columns, stages[: max(needed, default=0) + 1], grouped=True)
+
+
+def _population_rows(ours: list[Layout], theirs: list[Layout], located: Any, first: Tier) -> Any:
+    """The number of rows in the population, if it is known."""
+    last = ours[-1]
+    if len(theirs) == len(ours):
+        listed, sampled = np.bincount(theirs[-1].unit)[located[-1]], np.bincount(last.unit)
+        if (short := sampled < listed).any():
+            warn(
+                f"The sample has fewer rows than the frame for {last.name_units(np.flatnonzero(short))}"
+                ", and the design takes those units whole. If they were subsampled, add a Stage."
+            )
+        elif (listed > 1).any() and (over := sampled > listed).any():
+            problem = "The sample has more rows than the frame for some units"
+            last.refuse_units(over, problem, "Drop the repeated rows.")
+        if (sampled <= listed).all():
+            return len(theirs[0].columns)
+    single = len(ours) == 1 and len(last.stratum) == len(last.columns)
+    return first.draw.population.sum() if single and first.draw.population is not None else None
+
+
+def _weights(
+    design: SurveyDesign, columns: Columns, tiers: list[Tier], loose: list[Floats], unit: Any
+) -> Floats | None:
+    """The weights, if they do not follow from the stages. `loose` are probabilities by row."""
+    if design.weights is not None:
+        for tier in tiers:
+            if tier.estimator in BUILT_ON_HT:
+                raise SurveyError(
+                    f"estimator={tier.estimator!r} makes its own weights. Leave out weights=."
+                )
+        return read_weights(columns, design.weights)
+    check_weights_known(design, tiers, bool(loose))
+    if not loose:
+        return None
+    levels = [tier.level for tier in tiers]
+    return chain([level.rule.weights for level in levels], levels, unit) / np.prod(loose, axis=0)
+
+
+def check_weights_known(design: SurveyDesign, tiers: list[Tier], loose: bool) -> None:
+    blind = [k for k, tier in enumerate(tiers) if is_blind(tier)]
+    overall = design._nested[0].probs is not None and tiers[0].choice is None
+    if len(blind) == len(tiers) and not loose:
+        warn(
+            "The design gives no weights, probabilities or population sizes, so every weight is 1 "
+            "and a total is the sample's own. Pass weights=, probs= or fpc=."
+        )
+    elif blind and not overall and not loose:
+        raise SurveyError(
+            f"Stage {blind[0] + 1} gives no probabilities. Give it population or probs (fpc has "
+            "one term for each stage), or pass weights= or frame=."
+        )
+
+
+def declare_record(columns: Columns, design: SurveyDesign, frame: Any = None) -> Record:
+    stages = design._nested
+    apart = {k: s.draw for k, s in enumerate(stages) if s._scheme(counted=True).lists_repeats}
+    ours = read_layouts(columns, stages, grouped=False, apart=apart)
+    theirs = _frame_layouts(design, frame)
+    located = locate_units(ours, theirs)
+    tiers, loose = [], []
+    for k, layout in enumerate(ours):
+        if k < len(theirs) and uses_frame(stages[k], k == 0, theirs[k].columns):
+            parents = located[k - 1] if k else np.zeros(1, dtype=int)
+            tiers.append(framed_tier(layout, theirs[k], located[k], parents))
+        else:
+            tier, by_row = stated_tier(layout, design.weights is not None)
+            tiers.append(tier)
+            loose += [] if by_row is None else [by_row]
+    unit = ours[-1].row_unit
+    weights = _weights(design, columns, tiers, loose, unit)
+    known = _population_rows(ours, theirs, located, tiers[0])
+    record = new_record(design, tiers, unit, weights, known)
+    if design._post is not None:
+        record = add_post_clusters(record, design._post, columns, None)[0]
+    if design.replicates is not None:
+        record = replace(record, replicates=read_replicates(columns, design, record.base))
+    return record
+
+
+def declare(data: pd.DataFrame, design: Any, frame: Any, shorthand: dict[str, Any]) -> pd.DataFrame:
+    refuse_if_sample(data, "a new one")
+    design = design_from(design, shorthand, data.columns)
+    columns = Columns(without_empty_rows(data))
+    return attach_first(columns.data, declare_record(columns, design, frame))

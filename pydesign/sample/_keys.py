@@ -1,0 +1,115 @@
+"""Labels as integer codes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Ints, renumber
+from pydesign._errors import SurveyError, first_few, show, warn
+from pydesign.sample._text import blank, parse
+
+
+class Key(NamedTuple):
+    codes: Ints  # by row; −1 if missing
+    labels: pd.Index  # those that occur, sorted
+    complete: bool = True
+
+
+def _order(labels: pd.Index) -> Ints:
+    if labels.dtype == object or pd.api.types.is_string_dtype(labels.dtype):
+        # Numbers sort as numbers, even when they came as text.
+        if not parse(labels[:5])[1].any() and not (read := parse(labels))[1].any():
+            return np.argsort(read[0], kind="stable")
+    try:
+        return labels.argsort()
+    except TypeError:
+        return labels.map(str).argsort()
+
+
+def _warn_of_near_twins(name: Any, labels: pd.Index) -> None:
+    text = pd.Series(labels.to_numpy(dtype=object)).map(lambda v: str(v).strip().casefold())
+    twins = labels[text.duplicated(keep=False).to_numpy()]
+    if len(twins):
+        ordered = sorted(twins, key=lambda v: str(v).strip().casefold())
+        warn(
+            f"Column {show(name)} has labels that differ only in case, type or outer spaces: "
+            f"{first_few(map(show, ordered), len(twins))}. They are kept apart; if they are the "
+            "same, tidy the column."
+        )
+
+
+def encode(series: pd.Series, name: Any) -> Key:
+    dtype = series.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind == "i" and len(series):
+        values = series.to_numpy()
+        low, high = int(values.min()), int(values.max())
+        if high - low < 4 * len(values) + 2**16:
+            shifted = values.astype(np.int64, copy=False) - low
+            codes, present = renumber(shifted, high - low + 1)
+            return Key(codes, pd.Index((present + low).astype(dtype)))
+    try:
+        codes, labels = pd.factorize(series)
+    except TypeError:
+        raise SurveyError(
+            f"Column {show(name)} holds lists or other values that cannot be labels. Turn them "
+            "into text or numbers."
+        ) from None
+    order, rank = _order(labels), np.full(len(labels) + 1, -1)
+    plain = labels.categories if isinstance(labels, pd.CategoricalIndex) else labels
+    if plain.dtype.kind in "OUT":
+        order = order[~blank(labels.to_numpy(dtype=object)[order])]
+        _warn_of_near_twins(name, labels[order])
+    rank[order] = np.arange(len(order))
+    codes = rank[codes]
+    return Key(codes, labels[order], bool(codes.min(initial=0) >= 0))
+
+
+def nest(outer: Ints | None, count: int, keys: Sequence[Key]) -> tuple[Ints | None, int]:
+    """Number the combinations that occur, in sorted order. No key may be missing."""
+    for key in keys:
+        if outer is None:
+            outer, count = key.codes, len(key.labels)
+        else:
+            joined = outer * len(key.labels)
+            joined += key.codes
+            outer, present = renumber(joined, count * len(key.labels))
+            count = len(present)
+    return outer, count
+
+
+def narrowed(key: Key, rows: Ints | None) -> Key:
+    """A key for some rows, none of them missing, with only the labels that they hold."""
+    if rows is None:
+        return key
+    codes, present = renumber(key.codes[rows], len(key.labels))
+    return Key(codes, key.labels[present])
+
+
+def find(labels: pd.Index, wanted: Any) -> Ints:
+    """Where each wanted label is among `labels`, or −1. The text "7" finds the number 7."""
+    have, want = (pd.Index(list(v), dtype=object, tupleize_cols=False) for v in (labels, wanted))
+    found = have.get_indexer(want)
+    if (found < 0).any():
+        (ours, our_text), (theirs, their_text) = parse(have), parse(want)
+        usable = np.flatnonzero(~our_text & ~pd.Index(ours).duplicated(keep=False))
+        again = np.append(usable, -1)[pd.Index(ours[usable]).get_indexer(theirs)]
+        # Two different texts, such as "07" and "7", stay different.
+        ours_is_str, theirs_is_str = ([isinstance(v, str) for v in side] for side in (have, want))
+        differ = np.append(ours_is_str, False)[again] != np.array(theirs_is_str)
+        found = np.where((found < 0) & ~their_text & differ, again, found)
+    return found
+
+
+def find_tuples(keys: Sequence[tuple[Any, ...]], columns: Sequence[Any]) -> Ints:
+    """For each row of these columns of labels, its place among `keys`, or −1."""
+    ours, theirs = [], []
+    for place, column in enumerate(columns):
+        codes, distinct = pd.factorize(column)
+        ours.append(codes)
+        theirs.append(find(distinct, [key[place] for key in keys]))
+    places = {key: k for k, key in enumerate(zip(*theirs, strict=True))}
+    return np.array([places.get(key, -1) for key in zip(*ours, strict=True)], dtype=int)

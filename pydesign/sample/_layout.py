@@ -1,0 +1,223 @@
+"""How the rows of a table fall into each stage's strata and units."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Bools, Floats, Ints, first_members, group_order
+from pydesign._errors import SurveyError, first_few, is_number, plural, show, some, warn
+from pydesign.design._formula import Several, members
+from pydesign.design._stage import ByStratum, Stage
+from pydesign.sample._columns import Columns, name_of
+from pydesign.sample._keys import find_tuples, nest
+from pydesign.schemes._frame import Refusal
+
+
+def name_rows(labels: pd.DataFrame, which: Ints) -> str:
+    """Rows of a table of labels, as "REG=1, CL=3; REG=2, CL=9"."""
+    texts = (
+        ", ".join(f"{name}={show(value)}" for name, value in zip(labels, row, strict=True))
+        for row in labels.iloc[which[:5]].itertuples(index=False, name=None)
+    )
+    return first_few(texts, len(which), "; ")
+
+
+def explain(labels: pd.DataFrame, refusal: Refusal) -> SurveyError:
+    """A scheme's refusal, with the names of its strata."""
+    where = ""
+    if refusal.strata is not None and labels.shape[1]:
+        where = f" (in {name_rows(labels, np.unique(refusal.strata))})"
+    return SurveyError(f"{refusal.problem}{where}. {refusal.remedy}")
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """One stage. Strata are in sorted order, and a stratum's units in order of appearance."""
+
+    columns: Columns
+    stage: Stage
+    path: tuple[Any, ...]  # the columns that name a stratum, those of earlier stages included
+    row_stratum: Ints
+    strata: int
+    above: Ints | None  # by row: its unit in the stage above
+    first: Ints | None  # by unit: its first row. None: the units are the rows, in order
+    row_unit: Ints | None  # None: each row is a unit
+    frequency: Floats | None = None  # by row: how many units it stands for, if not 1
+
+    @classmethod
+    def read(
+        cls,
+        columns: Columns,
+        stage: Stage,
+        previous: Layout | None,
+        grouped: bool = False,
+        apart: Any = None,
+    ) -> Layout:
+        """If `grouped`, units come stratum by stratum. Rows that differ in `apart` are two units."""
+        above = None if previous is None else previous.unit
+        path = (*(() if previous is None else previous.unit_path), *members(stage.strata))
+        count = 1 if previous is None else len(previous.stratum)
+        stratum, count = nest(above, count, columns.complete_keys(stage.strata))
+        by_row = np.zeros(len(columns), dtype=int) if stratum is None else stratum
+        if stage.ids is None:
+            first = group_order(by_row, count) if grouped and count > 1 else None
+            return cls(columns, stage, path, by_row, count, above, first, None)
+        keys = columns.complete_keys(Several((*members(stage.ids), *members(apart))))
+        unit, units = nest(stratum, count, keys)
+        assert unit is not None
+        first = first_members(unit, units)
+        order = np.lexsort((first, by_row[first]))
+        rank = np.empty_like(order)
+        rank[order] = np.arange(units)
+        return cls(columns, stage, path, by_row, count, above, first[order], rank[unit])
+
+    @property
+    def unit_path(self) -> tuple[Any, ...]:
+        return (*self.path, *members(self.stage.ids))
+
+    def of_units(self, by_row: Floats) -> Floats:
+        return by_row if self.first is None else by_row[self.first]
+
+    def first_rows(self, units: Ints) -> Ints:
+        return units if self.first is None else self.first[units]
+
+    @cached_property
+    def unit(self) -> Ints:
+        if self.row_unit is not None:
+            return self.row_unit
+        unit = np.arange(len(self.columns))
+        if self.first is not None:
+            unit[self.first] = unit.copy()
+        return unit
+
+    @cached_property
+    def stratum(self) -> Ints:
+        return self.of_units(self.row_stratum)
+
+    @cached_property
+    def count(self) -> Ints:
+        """Units in each stratum."""
+        stratum = self.row_stratum if self.row_unit is None else self.stratum
+        return np.bincount(stratum, self.frequency, self.strata).astype(int, copy=False)
+
+    @cached_property
+    def stratum_row(self) -> Ints:
+        if self.row_unit is None:
+            return first_members(self.row_stratum, self.strata)
+        return self.first_rows(first_members(self.stratum, self.strata))
+
+    @cached_property
+    def parent(self) -> Ints:
+        if self.above is None:
+            return np.zeros(self.strata, dtype=int)
+        return self.above[self.stratum_row]
+
+    def _labels(self, references: Sequence[Any], rows: Ints) -> pd.DataFrame:
+        keys = {name_of(reference): self.columns.key(reference) for reference in references}
+        table = {name: key.labels.take(key.codes[rows]) for name, key in keys.items()}
+        return pd.DataFrame(table, index=pd.RangeIndex(len(rows)))
+
+    @cached_property
+    def labels(self) -> pd.DataFrame:
+        return self._labels(self.path, self.stratum_row)
+
+    def unit_labels(self, units: Ints) -> pd.DataFrame:
+        return self._labels(self.unit_path, self.first_rows(units))
+
+    def name_units(self, units: Ints) -> str:
+        if self.stage.ids is None:
+            return self.columns.rows(self.first_rows(units))
+        return name_rows(self.unit_labels(units), np.arange(len(units)))
+
+    def explain(self, refusal: Refusal) -> SurveyError:
+        if refusal.units is None:
+            return explain(self.labels, refusal)
+        return SurveyError(
+            f"{refusal.problem} ({self.name_units(refusal.units)}). {refusal.remedy}"
+        )
+
+    def refuse(self, strata: Bools, problem: str, remedy: str) -> None:
+        if strata.any():
+            raise self.explain(Refusal(problem, remedy, np.flatnonzero(strata)))
+
+    def refuse_units(self, units: Bools, problem: str, remedy: str) -> None:
+        if units.any():
+            raise self.explain(Refusal(problem, remedy, units=np.flatnonzero(units)))
+
+    def varies(self, by_row: Floats) -> Bools:
+        """The units within which these values are not constant."""
+        varies = np.zeros(len(self.stratum), dtype=bool)
+        if self.row_unit is not None:
+            varies[self.row_unit[differ(by_row, self.of_units(by_row)[self.row_unit])]] = True
+        return varies
+
+    def by_unit(
+        self, reference: Any, by_row: Floats, remedy: str = "Give each one value."
+    ) -> Floats:
+        if self.row_unit is not None:
+            problem = f"Column {show(name_of(reference))} varies within a unit"
+            self.refuse_units(self.varies(by_row), problem, remedy)
+        return self.of_units(by_row)
+
+    def by_stratum(self, argument: str, amount: Any, remedy: str = "") -> Floats:
+        """A number, a mapping or a column, as one number for each stratum."""
+        if is_number(amount):
+            return np.full(self.strata, float(amount))
+        if isinstance(amount, ByStratum):
+            return self._look_up(argument, amount)
+        reference = members(amount)[0]
+        by_row = self.columns.complete(reference)
+        values, varies = by_row[self.stratum_row], np.zeros(self.strata, dtype=bool)
+        varies[self.row_stratum[differ(by_row, values[self.row_stratum])]] = True
+        self.refuse(
+            varies,
+            f"Column {show(name_of(reference))} gives {argument}, and varies within a stratum",
+            f"Give each stratum one value{remedy}.",
+        )
+        return values
+
+    def _look_up(self, argument: str, amounts: ByStratum) -> Floats:
+        keys = [key if isinstance(key, tuple) else (key,) for key in amounts]
+        depth, labels = len(keys[0]) if keys else 0, self.labels
+        if not 0 < depth <= labels.shape[1] or any(len(key) != depth for key in keys):
+            raise SurveyError(
+                f"{argument} is given by stratum, but its keys do not fit the stage's strata "
+                f"({some(list(labels)) or 'there are none'}). Pass a number, or set strata."
+            )
+        by_name = amounts.names and all(name in labels for name in amounts.names)
+        names = list(amounts.names) if by_name else list(labels)[-depth:]
+        found = find_tuples(keys, [labels[name] for name in names])
+        self.refuse(found < 0, f"{argument} has no entry for some strata", "Give each a number.")
+        used = set(found.tolist())
+        unused = [key for k, key in enumerate(amounts) if k not in used]
+        if unused and self.above is None:
+            warn(
+                f"{argument} lists {plural(len(unused), 'stratum', 'strata')} with no rows in the "
+                f"{self.columns.title}: {some(unused)}. Estimates will not cover them."
+            )
+        return np.array(list(amounts.values()), dtype=float)[found]
+
+
+def differ(a: Floats, b: Floats, tolerance: float = 1e-9) -> Bools:
+    unequal = a != b
+    if unequal.any():
+        unequal &= np.abs(a - b) > tolerance * np.abs(b)
+    return unequal
+
+
+def read_layouts(
+    columns: Columns, stages: Sequence[Stage], grouped: bool, apart: Mapping[int, Any] | None = None
+) -> list[Layout]:
+    if not len(columns):
+        raise SurveyError(f"The {columns.title} has no rows. Check how it was read or filtered.")
+    layouts: list[Layout] = []
+    for k, stage in enumerate(stages):
+        previous = layouts[-1] if layouts else None
+        layouts.append(Layout.read(columns, stage, previous, grouped, (apart or {}).get(k)))
+    return layouts

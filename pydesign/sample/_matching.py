@@ -1,0 +1,97 @@
+"""Finding a sample's rows in a frame."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Ints, first_members, renumber
+from pydesign._errors import SurveyError, some
+from pydesign.design._formula import Several, members
+from pydesign.design._stage import size_parts
+from pydesign.sample._columns import Columns
+from pydesign.sample._keys import find
+from pydesign.sample._layout import Layout, differ
+
+_USE_IDS = "Name the columns that identify a row in Stage(ids=...), or keep the frame's index."
+
+
+def _codes_in(frame: Columns, sample: Columns, rows: Ints, reference: Any) -> Ints:
+    """The frame's codes for the sample's labels; −1 for a label that the frame lacks."""
+    (theirs,), (ours,) = (side.complete_keys(Several([reference])) for side in (frame, sample))
+    if theirs.labels.dtype == ours.labels.dtype and theirs.labels.dtype.kind in "iu":
+        return theirs.labels.get_indexer(ours.labels)[ours.codes[rows]]
+    return find(theirs.labels, ours.labels)[ours.codes[rows]]
+
+
+def match_rows(sample: Columns, rows: Ints, frame: Columns, references: Sequence[Any]) -> Ints:
+    """For these rows of the sample, the frame's first row with the same labels, or −1."""
+    theirs, ours, count = np.zeros(len(frame), dtype=int), np.zeros(len(rows), dtype=int), 1
+    for reference in references:
+        codes, key = _codes_in(frame, sample, rows, reference), frame.key(reference)
+        theirs, present = renumber(theirs * len(key.labels) + key.codes, count * len(key.labels))
+        wanted = ours * len(key.labels) + codes
+        place = np.minimum(np.searchsorted(present, wanted), len(present) - 1)
+        ours = np.where((ours >= 0) & (codes >= 0) & (present[place] == wanted), place, -1)
+        count = len(present)
+    return np.append(first_members(theirs, count), -1)[ours]
+
+
+def _by_index(ours: Layout, theirs: Layout, stages: Sequence[Layout]) -> Ints:
+    sample, frame = ours.columns, theirs.columns
+    if frame.data.index.has_duplicates:
+        raise SurveyError(f"Rows are matched by index, and the frame's has repeats. {_USE_IDS}")
+    try:
+        found = frame.data.index.get_indexer(sample.data.index)
+    except (TypeError, ValueError):
+        found = np.full(len(sample), -1)
+    if (found < 0).any():
+        raise SurveyError(
+            f"The frame's index lacks {sample.rows(found < 0)} of the sample. {_USE_IDS}"
+        )
+    numbers = {
+        column
+        for layout in stages
+        if layout.stage.size is not None
+        and (column := size_parts(layout.stage.size, frame.data.columns)[1]) is not None
+    } | set(members(ours.stage.probs))
+    rows, wrong = np.arange(len(sample)), np.zeros(len(sample), dtype=bool)
+    checked = [*ours.path, *(c for c in numbers if sample.has(c) and frame.has(c))]
+    if not checked:
+        raise SurveyError(
+            "Rows would be matched to the frame by index alone, with no column of the design to "
+            "check the match. Name the units in Stage(ids=...), or give population and no frame."
+        )
+    for column in checked:
+        if column in ours.path:
+            wrong |= _codes_in(frame, sample, rows, column) != frame.key(column).codes[found]
+        else:
+            wrong |= differ(sample.complete(column), frame.complete(column)[found], 1e-6)
+    if wrong.any():
+        raise SurveyError(
+            f"Matched by index, the sample and the frame disagree on {some(checked)} in "
+            f"{sample.rows(wrong)}. {_USE_IDS}"
+        )
+    return found
+
+
+def locate_units(ours: Sequence[Layout], theirs: Sequence[Layout]) -> list[Ints]:
+    """For each stage that the frame has, where the sample's units are among the frame's."""
+    located = []
+    for depth, (layout, listed) in enumerate(zip(ours, theirs, strict=False)):
+        first = layout.first_rows(np.arange(len(layout.stratum)))
+        if any(k.stage.ids is None for k in ours[: depth + 1]):
+            found = _by_index(layout, listed, ours[: depth + 1])[first]
+        else:
+            found = match_rows(layout.columns, first, listed.columns, layout.unit_path)
+        remedy = "Pass the frame that it was drawn from, or mend the labels."
+        layout.refuse_units(found < 0, "Some units of the sample are not in the frame", remedy)
+        located.append(listed.unit[found])
+    return located
+
+
+def repeated(values: Ints) -> Any:
+    return pd.Index(values).duplicated(keep=False)

@@ -1,0 +1,126 @@
+"""Drawing post-clusters from an initial sample, or reading which were drawn."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+
+from pydesign._arrays import Floats, Ints, runs, starts
+from pydesign._errors import SurveyError, show
+from pydesign.design._formula import members
+from pydesign.design._stage import PostCluster, Stage
+from pydesign.sample._columns import Columns
+from pydesign.sample._layout import Layout
+from pydesign.sample._record import PostTier, Record, Tier
+from pydesign.schemes._catalogue import scheme_of
+from pydesign.schemes._frame import Draw, Frame, Picks, Refusal
+from pydesign.variance._scores import Part, Scores
+
+_MOST_GROUPS = 50_000_000
+
+
+def group_frame(stage: PostCluster, rows: Floats, met: Ints) -> tuple[Frame, Ints]:
+    """The groups to draw from, for one initial sample or several; and where the groups met are.
+
+    `rows` counts the sampled rows of each group, and `met` the groups of each initial sample.
+    """
+    scheme, count = scheme_of(stage.scheme), met
+    if stage.population is not None and scheme.equal:
+        if stage.population < met.max():
+            raise SurveyError(
+                f"The PostCluster's population is {stage.population:,} groups, but {met.max():,} "
+                f"appear in {show(stage.ids)}. Give the number of groups in the whole population."
+            )
+        if stage.population > _MOST_GROUPS:
+            raise SurveyError(f"A PostCluster's population is limited to {_MOST_GROUPS:,} groups.")
+        count = np.full(len(met), stage.population)
+    place, size = runs(starts(count), met), np.zeros(count.sum())
+    size[place] = rows
+    n = np.where(count > 0, stage.n, 0) if scheme.replaces else np.minimum(stage.n, count)
+    return Frame(size, count, n), place
+
+
+def post_tier(stage: PostCluster, frame: Frame, picks: Picks) -> Tier:
+    draw = Draw.of(frame, picks)
+    if scheme_of(stage.scheme).equal:
+        draw = replace(draw, frame=None, position=None)
+    strata = len(frame.count)
+    return Tier(draw, np.arange(strata), pd.DataFrame(index=range(strata)), stage.scheme)
+
+
+def _declared_picks(stage: PostCluster, layout: Layout, frame: Frame) -> Picks:
+    if stage.hits is None:
+        raise SurveyError(
+            "To declare post-clusters, name the column hits= in the PostCluster: how often each "
+            "row's group was drawn, and 0 if it was not."
+        )
+    scheme, column, n = scheme_of(stage.scheme), members(stage.hits)[0], int(frame.n[0])
+    hits = layout.by_unit(column, layout.columns.counts(column, 0), "hits belong to groups.")
+    drawn, name = np.flatnonzero(hits), f"hits (column {show(column)})"
+    if "hits" not in scheme.records:
+        problem = f"{name} is above 1, and the scheme draws without replacement"
+        layout.refuse_units(hits > 1, problem, "Pass scheme='with_replacement' if it did not.")
+    found = int(hits.sum()) if scheme.replaces else len(drawn)
+    unmet = len(frame.size) - len(hits)
+    if scheme.fixed_size and not n - unmet <= found <= n:
+        due = f"from {max(n - unmet, 0)} to {n}" if unmet else str(n)
+        raise SurveyError(
+            f"{name} shows {found} draws, and n = {stage.n} among {len(frame.size):,} groups "
+            f"makes it {due}. Check hits, n and population, and pass the whole initial sample."
+        )
+    missed = scheme.split(frame).certain[: len(hits)] & (hits == 0)
+    layout.refuse_units(missed, f"{name} is 0 for a group that is certain", "Check the scheme.")
+    empty = len(hits) + np.arange(n - found if unmet else 0)
+    counted = hits[drawn].astype(int) if "hits" in scheme.records else None
+    return Picks(np.concatenate([drawn, empty]), counted)
+
+
+def _known_total(record: Record) -> float | None:
+    """N, if it is given, or if the first phase's weights always add up to it."""
+    if record.population_rows is not None:
+        return record.population_rows
+    engine = record._engine(record.tiers[0].level, False)
+    count = Scores([Part(np.ones(len(record.base)))], np.ones(1), lambda _: np.zeros(1))
+    total = float(record.base.sum())
+    rules = [level.rule for level in engine.levels]
+    # Weights that are equal by chance, in clusters of the same size, do not fix N.
+    if len(rules[-1].weights) != len(record.base) or any(r.independent for r in rules):
+        return None
+    if len(rules) > 1 and all(tier.scheme.equal for tier in record.tiers):
+        return None
+    try:
+        return total if abs(engine.variances(count)[0]) <= (1e-9 * total) ** 2 else None
+    except SurveyError:
+        return None
+
+
+def add_post_clusters(
+    record: Record, stage: PostCluster, columns: Columns, rng: Generator | None
+) -> tuple[Record, Ints | None]:
+    """Draw, and keep the rows to be measured; or, without `rng`, read `hits` and keep all.
+
+    Returns the new record, and which of the old one's rows it has.
+    """
+    if not len(columns):
+        raise SurveyError("The initial sample has no rows to sort into groups. Draw a larger one.")
+    scheme, layout = scheme_of(stage.scheme), Layout.read(columns, Stage(stage.ids), None)
+    frame, _ = group_frame(stage, np.bincount(layout.unit).astype(float), layout.count)
+    try:
+        scheme.check(frame)
+        scheme.caution(frame)
+        picks = _declared_picks(stage, layout, frame) if rng is None else scheme.draw(frame, rng)
+    except Refusal as refusal:
+        raise layout.explain(refusal) from None
+    place = np.full(len(frame.size), -1)
+    place[picks.position] = np.arange(len(picks.position))
+    tier, group = post_tier(stage, frame, picks), place[layout.unit]
+    base = record.base * np.append(tier.level.rule.weights, 0.0)[group]
+    kept, unit = None, record.unit
+    if rng is not None:
+        kept = np.flatnonzero(group >= 0)
+        group, base, unit = group[kept], base[kept], kept if unit is None else unit[kept]
+    post = PostTier(tier, group, len(columns), _known_total(record))
+    return record.changed(post=post, base=base, unit=unit), kept

@@ -1,0 +1,133 @@
+"""A DataFrame, tied to the record that its weight column carries."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Floats, Ints
+from pydesign._errors import SurveyError, plural, show, warn
+from pydesign.sample._columns import Columns
+from pydesign.sample._record import Record
+from pydesign.sample._weight_array import MISSING, OVERWRITTEN, WeightArray, WeightDtype
+
+WEIGHT = "svy_weight"
+_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+def _carriers(data: pd.DataFrame) -> list[Any]:
+    return [label for label, dtype in data.dtypes.items() if isinstance(dtype, WeightDtype)]
+
+
+def refuse_if_sample(data: pd.DataFrame, action: str) -> None:
+    if WEIGHT in _carriers(data):
+        raise SurveyError(
+            f"This table already carries a design, which {action} would lose. To add a stage, use "
+            "svy.subsample; to start afresh, call svy.detach() first."
+        )
+
+
+def with_weights(data: pd.DataFrame, weights: Any) -> pd.DataFrame:
+    result = data.copy(deep=not _COPIES_ON_WRITE)
+    result[WEIGHT] = pd.Series(weights, index=result.index, copy=False)
+    return result
+
+
+def attach(data: pd.DataFrame, record: Record, position: Ints | None = None) -> pd.DataFrame:
+    return with_weights(data, WeightArray.of(record, position))
+
+
+def attach_first(data: pd.DataFrame, record: Record) -> pd.DataFrame:
+    """Attach a record to rows that had none, and say so if that replaces other weights."""
+    if WEIGHT in data.columns and not np.array_equal(Columns(data).series(WEIGHT), record.weights):
+        warn(
+            f"The result's {WEIGHT!r} replaces the column of that name, which the design does not "
+            "use. Rename that column first to keep it."
+        )
+    return attach(data, record)
+
+
+def detach(data: pd.DataFrame) -> pd.DataFrame:
+    return data.astype(dict.fromkeys(_carriers(data), "float64"))
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    columns: Columns
+    record: Record
+    position: Ints | None  # by row of the table: its row in the record. None: all, in order
+
+    @classmethod
+    def of(cls, data: pd.DataFrame) -> Sample:
+        columns = Columns(data)
+        if WEIGHT not in data.columns:
+            if renamed := _carriers(data):
+                raise SurveyError(
+                    f"The design rides in the column {WEIGHT!r}, which is now called "
+                    f"{show(renamed[0])}. Rename it back."
+                )
+            raise SurveyError(
+                "This table carries no design. Call svy.declare(...) on a sample or "
+                f"svy.select(design) on a frame, and keep the result's {WEIGHT!r} column."
+            )
+        array = columns.series(WEIGHT).array
+        if not isinstance(array, WeightArray):
+            raise SurveyError(
+                f"Column {WEIGHT!r} holds plain numbers and no design: it was overwritten, "
+                "detached, read from an ordinary file, or mixed with another sample's. Go back to "
+                "the sample and use the weighting methods, or declare these rows afresh."
+            )
+        record, position = array.dtype.record, array.position
+        if np.array_equal(position, record.positions):
+            return cls(columns, record, None)
+        if position.min(initial=0) < 0:
+            remedy = "To change weights, use trim, calibrate or the other weighting methods."
+            columns.refuse(WEIGHT, position == OVERWRITTEN, "was overwritten", remedy)
+            remedy = "Those rows are not in the sample: drop them, or merge with how='left'."
+            columns.refuse(WEIGHT, position == MISSING, "is missing", remedy)
+        if (repeated := _repeated(position, len(record.base))).any():
+            raise SurveyError(
+                f"Some sampled rows occur more than once ({columns.rows(repeated)}), as after a "
+                "one-to-many merge, so they would count twice. Reduce the other table to one row "
+                "for each key, or merge before declaring."
+            )
+        return cls(columns, record, position.copy())
+
+    @property
+    def data(self) -> pd.DataFrame:
+        return self.columns.data
+
+    def of_rows(self, by_record_row: Floats) -> Floats:
+        return by_record_row if self.position is None else by_record_row[self.position]
+
+    def to_record(self, by_row: Floats, fill: Any = 0) -> Floats:
+        if self.position is None:
+            return by_row
+        values = np.full(len(self.record.base), fill, dtype=by_row.dtype)
+        values[self.position] = by_row
+        return values
+
+    @property
+    def weighted_rows(self) -> int:
+        if self.position is None:
+            return self.record.weighted_rows
+        return int(np.count_nonzero(self.record.weights[self.position]))
+
+    def require_whole(self, action: str) -> None:
+        if gone := self.record.weighted_rows - self.weighted_rows:
+            raise SurveyError(
+                f"{action} needs the whole sample, and {plural(gone, 'row')} of its "
+                f"{self.record.weighted_rows:,} were filtered out. Do this first, and filter after."
+            )
+
+    def with_record(self, record: Record) -> pd.DataFrame:
+        return attach(self.data, record, self.position)
+
+
+def _repeated(position: Ints, count: int) -> Any:
+    if 20 * len(position) < count:
+        return pd.Index(position).duplicated(keep=False)
+    return np.bincount(position, minlength=1)[position] > 1

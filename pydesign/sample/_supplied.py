@@ -1,0 +1,63 @@
+"""Replicate weights that come as columns."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+
+from pydesign._arrays import Floats
+from pydesign._errors import SurveyError, plural, some, warn
+from pydesign.design._formula import members
+from pydesign.design._replicates import METHODS, Replicates
+from pydesign.design._survey import SurveyDesign
+from pydesign.sample._columns import Columns
+from pydesign.variance._replicates import ReplicateWeights
+
+_ROWS_AT_ONCE = 2048
+
+
+def replicate_labels(design: SurveyDesign, available: Any) -> list[Any]:
+    assert design.replicates is not None
+    wanted = design.replicates.columns
+    labels = list(wanted)
+    if isinstance(wanted, str):
+        labels = [label for label in available if re.fullmatch(wanted, str(label))]
+    if len(labels) < 2:
+        raise SurveyError(
+            f"The replicate columns {wanted!r} match {plural(len(labels), 'column')}, and at least "
+            f"2 are needed. A pattern must match the whole label; there are {some(available, 12)}."
+        )
+    if both := [label for label in members(design.weights) if label in labels]:
+        raise SurveyError(f"The replicate columns include the weights {some(both)}. Leave it out.")
+    return labels
+
+
+def replicate_matrix(columns: Columns, labels: list[Any]) -> Floats:
+    sources = [columns.complete(label, signed=True) for label in labels]
+    matrix = np.empty((len(columns), len(labels)))
+    for top in range(0, len(matrix) * bool(labels), _ROWS_AT_ONCE):  # blocks stay in the cache
+        span = slice(top, top + _ROWS_AT_ONCE)
+        matrix[span] = np.array([source[span] for source in sources]).T
+    return matrix
+
+
+def describe(spec: Replicates, matrix: Floats, total_weight: float) -> ReplicateWeights:
+    count = matrix.shape[1]
+    scale = np.array(spec._default_scale(count) if spec.scale is None else spec.scale)
+    if scale.ndim and len(scale) != count:
+        raise SurveyError(f"scale has {len(scale)} entries for {count} replicates. Give one each.")
+    if not 0.67 < (ratio := matrix.sum() / count / total_weight) < 1.5:
+        warn(
+            f"The replicate weights add up to {ratio:.3g} times the weights. If they are factors, "
+            "multiply each by the weight first, or every standard error will be wrong."
+        )
+    words = METHODS[spec.method] + (f" with Fay's coefficient {spec.fay:g}" if spec.fay else "")
+    return ReplicateWeights(matrix, scale * np.ones(count), words, spec.center)
+
+
+def read_replicates(columns: Columns, design: SurveyDesign, weights: Floats) -> ReplicateWeights:
+    assert design.replicates is not None
+    matrix = replicate_matrix(columns, replicate_labels(design, columns.data.columns))
+    return describe(design.replicates, matrix, weights.sum())

@@ -1,0 +1,239 @@
+"""The `svy_weight` column: floats that remember their places in a record."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.extensions import ExtensionArray, ExtensionDtype, take
+from pandas.api.indexers import check_array_indexer
+
+from pydesign._arrays import Floats, Ints
+from pydesign.sample._record import Record
+
+MISSING, OVERWRITTEN = -1, -2
+
+
+class WeightDtype(ExtensionDtype):
+    """Two of these are equal if they belong to the same sample."""
+
+    _metadata = ("token",)
+    _is_numeric = True
+    na_value = np.nan
+    kind = "f"
+    type = np.float64
+    # Writers of files look this name up in NumPy, so that any reader gets plain floats.
+    name = "float64"
+    numpy_dtype = np.dtype("float64")
+    itemsize = 8
+
+    def __init__(self, record: Record) -> None:
+        self.record, self.token = record, record.token
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, WeightDtype) and other.token == self.token
+
+    def __hash__(self) -> int:
+        return hash(self.token)
+
+    def __repr__(self) -> str:
+        return "float64 (survey weight)"
+
+    def __deepcopy__(self, memo: Any) -> WeightDtype:
+        return self
+
+    @classmethod
+    def construct_array_type(cls) -> Any:
+        return WeightArray
+
+    def _get_common_dtype(self, dtypes: list[Any]) -> Any:
+        if all(self == other for other in dtypes):
+            return self
+        plain = [self.numpy_dtype if isinstance(d, WeightDtype) else d for d in dtypes]
+        numeric = all(isinstance(d, np.dtype) and d.kind in "iuf" for d in plain)
+        return self.numpy_dtype if numeric else None
+
+
+def _plain(value: Any) -> Any:
+    return value._values if isinstance(value, WeightArray) else value
+
+
+class WeightArray(ExtensionArray):
+    __array_priority__ = 1000
+
+    def __init__(self, values: Floats, position: Ints, dtype: WeightDtype) -> None:
+        self._values, self.position, self._dtype = values, position, dtype
+
+    @classmethod
+    def of(cls, record: Record, position: Ints | None = None) -> WeightArray:
+        position = record.positions if position is None else position
+        whole = position is record.positions
+        values = record.weights.copy() if whole else record.weights[position]
+        return cls(values, position.copy(), WeightDtype(record))
+
+    def _like(self, values: Floats, position: Ints) -> WeightArray:
+        return WeightArray(values, position, self._dtype)
+
+    @classmethod
+    def _from_sequence(cls, scalars: Any, *, dtype: Any = None, copy: bool = False) -> Any:
+        if isinstance(scalars, WeightArray) and (dtype is None or dtype == scalars.dtype):
+            return scalars.copy() if copy else scalars
+        values = np.array([np.nan if v is pd.NA else v for v in scalars], dtype=float)
+        if isinstance(dtype, WeightDtype) and np.isnan(values).all():
+            return cls(values, np.full(len(values), MISSING), dtype)
+        return values  # bare numbers have no place in a sample
+
+    @classmethod
+    def _from_factorized(cls, values: Floats, original: WeightArray) -> WeightArray:
+        return original._like(values, np.where(np.isnan(values), MISSING, OVERWRITTEN))
+
+    def _values_for_factorize(self) -> tuple[Floats, float]:
+        return self._values, np.nan
+
+    def _values_for_argsort(self) -> Floats:
+        return self._values
+
+    @classmethod
+    def _concat_same_type(cls, to_concat: Sequence[WeightArray]) -> WeightArray:
+        values, position = zip(*((a._values, a.position) for a in to_concat), strict=True)
+        return to_concat[0]._like(np.concatenate(values), np.concatenate(position))
+
+    @property
+    def dtype(self) -> WeightDtype:
+        return self._dtype
+
+    @property
+    def nbytes(self) -> int:
+        return self._values.nbytes + self.position.nbytes
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __iter__(self) -> Iterator[float]:
+        return iter(self._values)
+
+    def __getitem__(self, key: Any) -> Any:
+        key = check_array_indexer(self, key)
+        values = self._values[key]
+        if np.ndim(values) == 0:
+            return values
+        if np.ndim(values) > 1:
+            return values.copy()
+        result = self._like(values, self.position[key])
+        result._readonly = getattr(self, "_readonly", False) and values.base is not None
+        return result
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        if getattr(self, "_readonly", False):
+            raise ValueError("Cannot modify read-only array")
+        key = check_array_indexer(self, key)
+        value = value.array if isinstance(value, pd.Series | pd.Index) else value
+        values = np.asarray(np.nan if value is pd.NA else _plain(value), dtype=float)
+        if isinstance(value, WeightArray) and value.dtype == self.dtype:
+            position = value.position
+        else:
+            changed = np.where(np.isnan(values), MISSING, OVERWRITTEN)
+            position = np.where(values == self._values[key], self.position[key], changed)
+        self._values[key], self.position[key] = values, position
+
+    def take(self, indices: Any, *, allow_fill: bool = False, fill_value: Any = None) -> Any:
+        missing = fill_value is None or pd.isna(fill_value)
+        fill, mark = (np.nan, MISSING) if missing else (float(fill_value), OVERWRITTEN)
+        return self._like(
+            take(self._values, indices, allow_fill=allow_fill, fill_value=fill),
+            take(self.position, indices, allow_fill=allow_fill, fill_value=mark),
+        )
+
+    def copy(self) -> WeightArray:
+        return self._like(self._values.copy(), self.position.copy())
+
+    def isna(self) -> Any:
+        return np.isnan(self._values)
+
+    def unique(self) -> WeightArray:
+        return self[~pd.Series(self._values).duplicated().to_numpy()]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
+        if copy is not False:
+            return np.array(self._values, dtype=dtype)
+        view = self._values.view()
+        view.flags.writeable = False
+        return np.asarray(view, dtype=dtype)
+
+    def __arrow_array__(self, type: Any = None) -> Any:
+        import pyarrow
+
+        return pyarrow.array(self._values, type=type, from_pandas=True)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        if any(isinstance(v, pd.Series | pd.Index | pd.DataFrame) for v in inputs):
+            return NotImplemented
+        if any(isinstance(v, WeightArray) for v in options.get("out", ())):
+            return NotImplemented
+        return getattr(ufunc, method)(*map(_plain, inputs), **options)
+
+    def astype(self, dtype: Any, copy: bool = True) -> Any:
+        if self.dtype == dtype:
+            return self.copy() if copy else self
+        cast = self._floats().astype(dtype)
+        return cast.to_numpy(copy=True) if isinstance(cast.dtype, np.dtype) else cast.array
+
+    # ----- everything that computes gives plain floats
+
+    def _floats(self) -> pd.Series:
+        return pd.Series(self._values, copy=True)
+
+    def _formatter(self, boxed: bool = False) -> Any:
+        return None if boxed else str
+
+    def _reduce(self, name: str, *, skipna: bool = True, keepdims: bool = False, **kw: Any) -> Any:
+        result = getattr(self._floats(), name)(skipna=skipna, **kw)
+        return np.array([result]) if keepdims else result
+
+    def _accumulate(self, name: str, *, skipna: bool = True, **options: Any) -> Floats:
+        return getattr(self._floats(), name)(skipna=skipna, **options).to_numpy(copy=True)
+
+    def _quantile(self, qs: Floats, interpolation: str) -> Any:
+        return self._floats().quantile(qs, interpolation).array
+
+    def _groupby_op(self, *, how: str, has_dropped_na: bool, ids: Ints, **options: Any) -> Floats:
+        from pandas.core.groupby.ops import WrappedCythonOp
+
+        operation = WrappedCythonOp(WrappedCythonOp.get_kind_from_how(how), how, has_dropped_na)
+        return operation.cython_operation(values=self._values, axis=0, comp_ids=ids, **options)
+
+    def value_counts(self, dropna: bool = True) -> pd.Series:
+        return self._floats().value_counts(dropna=dropna, sort=False)
+
+    def round(self, decimals: int = 0, *args: Any, **options: Any) -> Floats:
+        return self._values.round(decimals)
+
+    def __neg__(self) -> Floats:
+        return -self._values
+
+    def __pos__(self) -> Floats:
+        return +self._values
+
+    def __abs__(self) -> Floats:
+        return np.abs(self._values)
+
+
+def _on_floats(operation: Callable[[Any, Any], Any], reflected: bool) -> Callable[..., Any]:
+    def method(self: WeightArray, other: Any) -> Any:
+        if isinstance(other, pd.Series | pd.Index | pd.DataFrame):
+            return NotImplemented
+        with np.errstate(all="ignore"):
+            pair = (self._values, _plain(other))
+            return operation(*(pair[::-1] if reflected else pair))
+
+    return method
+
+
+for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow"):
+    setattr(WeightArray, f"__{_name}__", _on_floats(getattr(operator, _name), False))
+    setattr(WeightArray, f"__r{_name}__", _on_floats(getattr(operator, _name), True))
+for _name in ("eq", "ne", "lt", "le", "gt", "ge"):
+    setattr(WeightArray, f"__{_name}__", _on_floats(getattr(operator, _name), False))

@@ -1,0 +1,1 @@
+"""The variance engine, on arrays."""

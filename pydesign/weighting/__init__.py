@@ -1,0 +1,1 @@
+"""Adjusting weights, and making replicates."""
