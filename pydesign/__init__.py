@@ -1,17 +1,25 @@
 """Survey sampling on pandas. Importing the package adds the `svy` accessor to DataFrames."""
 
-from pydesign import datasets, schemes
+# The rest of the package is imported when it is first used.
+import importlib as _importlib
+import typing as _typing
+
+import pandas as _pd
+
 from pydesign._errors import SurveyError, SurveyWarning
-from pydesign._report import report
-from pydesign.accessor import SurveyAccessor
-from pydesign.design._replicates import Replicates
-from pydesign.design._stage import PostCluster, Stage
-from pydesign.design._survey import SurveyDesign
-from pydesign.estimation._estimate import Estimate
-from pydesign.estimation._hypotheses import HypothesisTest
-from pydesign.estimation._model import Model
-from pydesign.sample._storage import load
-from pydesign.schemes._probabilities import inclusion_probabilities, joint_probabilities
+
+if _typing.TYPE_CHECKING:
+    from pydesign import datasets, schemes
+    from pydesign._report import report
+    from pydesign.accessor import SurveyAccessor
+    from pydesign.design._replicates import Replicates
+    from pydesign.design._stage import PostCluster, Stage
+    from pydesign.design._survey import SurveyDesign
+    from pydesign.estimation._estimate import Estimate
+    from pydesign.estimation._hypotheses import HypothesisTest
+    from pydesign.estimation._model import Model
+    from pydesign.sample._storage import load
+    from pydesign.schemes._probabilities import inclusion_probabilities, joint_probabilities
 
 __version__ = "0.1.0"
 
@@ -33,3 +41,39 @@ __all__ = [
     "report",
     "schemes",
 ]
+
+_HOMES = {
+    "Estimate": "estimation._estimate",
+    "HypothesisTest": "estimation._hypotheses",
+    "Model": "estimation._model",
+    "PostCluster": "design._stage",
+    "Replicates": "design._replicates",
+    "Stage": "design._stage",
+    "SurveyAccessor": "accessor",
+    "SurveyDesign": "design._survey",
+    "inclusion_probabilities": "schemes._probabilities",
+    "joint_probabilities": "schemes._probabilities",
+    "load": "sample._storage",
+    "report": "_report",
+}
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'pydesign' has no attribute {name!r}")
+    module = _importlib.import_module(f"pydesign.{_HOMES.get(name, name)}")
+    return getattr(module, name) if name in _HOMES else module
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+class _LateAccessor:
+    def __get__(self, data: _pd.DataFrame | None, owner: type) -> _typing.Any:
+        accessor = __getattr__("SurveyAccessor")
+        return accessor if data is None else accessor(data)
+
+
+_pd.api.extensions.register_dataframe_accessor("svy")(_LateAccessor)
+_pd.DataFrame.svy = _LateAccessor()

@@ -32,7 +32,9 @@ def indicator(group: Ints, count: int, values: Floats | None = None) -> Any:
     from scipy import sparse
 
     entries = np.ones(len(group)) if values is None else values
-    return sparse.csc_array((entries, group, np.arange(len(group) + 1)), (count, len(group)))
+    narrow = np.int32 if max(count, len(group)) < 2**31 - 1 else np.int64
+    pointer = np.arange(len(group) + 1, dtype=narrow)
+    return sparse.csc_array((entries, group.astype(narrow), pointer), (count, len(group)))
 
 
 def divide(top: Any, bottom: Any, otherwise: float = 0.0) -> Floats:
@@ -74,7 +76,10 @@ def renumber(codes: Ints, count: int) -> tuple[Ints, Ints]:
         present, inverse = np.unique(codes, return_inverse=True)
         return inverse, present
     seen = np.zeros(count, dtype=bool)
-    seen[codes] = True
+    head = 20 * count  # with few codes, the head of the array nearly always holds them all
+    seen[codes[:head]] = True
+    if not seen.all():
+        seen[codes[head:]] = True
     present = np.flatnonzero(seen)
     return (codes if len(present) == count else (np.cumsum(seen) - 1)[codes]), present
 

@@ -1,7 +1,5 @@
 """`df.svy`. Its methods only forward, and are kept in one file for each job."""
 
-from pandas.api.extensions import register_dataframe_accessor as _register
-
 from pydesign.accessor._estimating import Estimating as _Estimating
 from pydesign.accessor._planning import Planning as _Planning
 from pydesign.accessor._sampling import Sampling as _Sampling
@@ -10,7 +8,6 @@ from pydesign.accessor._weighting import Weighting as _Weighting
 __all__ = ["SurveyAccessor"]
 
 
-@_register("svy")
 class SurveyAccessor(_Sampling, _Estimating, _Weighting, _Planning):
     """``df.svy``: draw, declare, weight, estimate and plan. No method changes its input.
 

@@ -6,7 +6,7 @@ from pydesign.sample._sample import Sample
 
 
 class Base:
-    # pandas may keep an accessor while its DataFrame changes, so nothing is remembered here.
+    # The DataFrame can change between calls, so nothing about it is remembered here.
     def __init__(self, data: pd.DataFrame) -> None:
         self._data = data
 

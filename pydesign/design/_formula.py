@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Callable, Collection, Hashable, Iterator
 from dataclasses import dataclass
@@ -53,7 +54,7 @@ def outer_marks(text: str) -> Iterator[tuple[int, str]]:
 
 def split(text: str, mark: str) -> list[str]:
     cuts = [-1, *(place for place, token in outer_marks(text) if token == mark), len(text)]
-    return [text[a + 1 : b].strip() for a, b in zip(cuts, cuts[1:], strict=False)]
+    return [text[a + 1 : b].strip() for a, b in itertools.pairwise(cuts)]
 
 
 def terms(formula: str) -> list[Any]:

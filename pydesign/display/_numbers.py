@@ -24,6 +24,11 @@ def fixed(value: float, decimals: int) -> str:
     return f"{value:.3e}" if decimals > 9 or abs(value) >= 1e15 else f"{value:z,.{decimals}f}"
 
 
+def rounded(value: float) -> str:
+    """For a sentence: four digits, or all of those before the point."""
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
+
+
 def column_text(values: pd.Series) -> list[str]:
     """A column of any kind, with the same decimals throughout where that suits."""
     if values.dtype.kind in "iu":

@@ -67,7 +67,8 @@ def _against_srs(record: Record, engine: Engine, y: Floats, pairs: bool) -> tupl
     big = record.population_rows or count
     if big < rows * (1 - 1e-9) or (record.population_rows is None and big < rows * (1 + 1e-9)):
         raise SurveyError(
-            f"against='srs' needs the size of the population, and the weights add up to {count:,.6g} "
+            "against='srs' needs the size of the population, and the weights add up to "
+            f"{count:,.6g} "
             f"for {rows:,} rows. Scale them to the population, or declare with fpc= or frame=."
         )
     mean = weights @ y / count
@@ -145,7 +146,8 @@ def efficiency(sample: Sample, y: Any, against: str, form: str) -> Captioned:
         inner, (values,) = scope.numbers(reference)
         if missing := int(np.sum(inner.missing)):
             notes.append(
-                f"{name_of(reference)} is missing in {plural(missing, 'row')}, which add 0 to its total."
+                f"{name_of(reference)} is missing in {plural(missing, 'row')}, which add 0 to "
+                "its total."
             )
         if inner.rows is not None:
             values = (
@@ -166,7 +168,8 @@ def efficiency(sample: Sample, y: Any, against: str, form: str) -> Captioned:
     if (negative := (table < 0).any(axis=1)).any():
         hint = "" if pairs else " form='pairs' is steadier."
         notes.append(
-            f"An estimated variance is negative for {some(table.index[negative])}, so its gain means nothing.{hint}"
+            f"An estimated variance is negative for {some(table.index[negative])}, so its gain "
+            f"means nothing.{hint}"
         )
         warn(notes[-1])
     table["gain_percent"] = 100 * (divide(table["alternative"], table["variance"], np.nan) - 1)

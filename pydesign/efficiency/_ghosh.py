@@ -82,7 +82,7 @@ class Groups:
         return (n * min(n, len(self.rows)) + 2000) * float(np.minimum(self.rows, n).sum())
 
     def empty_skipped(self, n: int, m: int) -> float:
-        """Group by group, a table of (rows drawn, groups met) gathers P, E Σd, E Σd² and E (Σd)²."""
+        """Group by group, gather P, E Σd, E Σd² and E (Σd)² by rows drawn and groups met."""
         from scipy.stats import binom
 
         most = min(n, len(self.rows))

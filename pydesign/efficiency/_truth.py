@@ -12,6 +12,7 @@ from numpy.random import Generator
 from pydesign._arrays import Floats, Ints, renumber, sums
 from pydesign._errors import SurveyError, warn
 from pydesign.design._stage import PostCluster, Stage
+from pydesign.display._numbers import rounded
 from pydesign.display._progress import with_progress
 from pydesign.efficiency._ghosh import Groups
 from pydesign.sample._layout import Layout
@@ -53,14 +54,15 @@ class Plan:
         """From the last stage up, each unit's estimate has a mean and a variance."""
         last = self.listings[-1]
         mean = sums(last.layout.unit, self.y, len(last.frame.size))
-        variance, methods = np.zeros(len(mean)), set()
+        variance: Floats = np.zeros(len(mean))
+        methods = set()
         for listing in reversed(self.listings):
             scheme, frame = listing.scheme, listing.frame
             estimator = suitable_estimator(scheme, listing.layout.stage.estimator)
             with listing.naming():
-                truth = true_moments(scheme, frame, mean, estimator, method, variance.any())
+                truth = true_moments(scheme, frame, mean, estimator, method, bool(variance.any()))
                 if truth is None and method == "series":
-                    truth = true_moments(scheme, frame, mean, estimator, None, variance.any())
+                    truth = true_moments(scheme, frame, mean, estimator, None, bool(variance.any()))
             if truth is None:
                 return None
             lower = 0 if truth.square_weight is None else frame.sums(truth.square_weight * variance)
@@ -98,7 +100,8 @@ class Plan:
                 else None
             )
         rows = n * m / count
-        note = f"measures {rows:,.4g} rows on average; an SRS of as many has variance {groups.simple(rows):,.6g}"
+        note = f"measures {rounded(rows)} rows on average; "
+        note += f"an SRS of as many has variance {rounded(groups.simple(rows))}"
         if not ratio:
             return Moments(float(groups.empty_kept(n, m, count)), 0.0, "exact", note=note)
         variance = float(groups.centred().empty_kept(n, m, count))
@@ -163,7 +166,8 @@ class Plan:
             raise SurveyError("The post-clusters drawn were empty in nearly every run. Draw more.")
         if len(errors) < runs:
             warn(
-                f"{name}: {runs - len(errors):,} of {runs:,} runs drew only empty groups, and are left out."
+                f"{name}: {runs - len(errors):,} of {runs:,} runs drew only empty groups, and "
+                "are left out."
             )
         bias = 0.0 if self._is_unbiased else errors.mean()
         squares = errors**2
@@ -180,7 +184,8 @@ class Plan:
             return found
         if method in ("exact", "series"):
             raise SurveyError(
-                f"There is no {method} result for this design: it has no such formula, and too many "
+                f"There is no {method} result for this design: it has no such formula, and too "
+                "many "
                 "samples to list. Leave method out, and it will be simulated."
             )
         return self._simulated(runs, rng, name)

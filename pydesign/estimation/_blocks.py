@@ -86,7 +86,12 @@ def ratio(scope: Scope, y: Floats, x: Floats | None = None) -> Block:
     fitted = scope.spread(np.nan_to_num(estimate))
     part = scope.part(y - (fitted if x is None else fitted * x))
     below = scope.part(scope.ones if x is None else x.copy())
-    scores = Scores([part], divide(1.0, bottom), lambda r: divide(*r.totals([part, below]), np.nan))
+
+    def deviations(replicates: ReplicateWeights) -> Floats:
+        residual, base = replicates.totals([part, below])
+        return divide(residual, base, np.nan)
+
+    scores = Scores([part], divide(1.0, bottom), deviations)
 
     def unit_variance() -> Floats:
         return _variance_of(scope, part.values) * divide(scope.total_weight, bottom) ** 2

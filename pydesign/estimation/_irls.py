@@ -36,7 +36,7 @@ def well_conditioned(x: Floats) -> tuple[Floats, Floats, Bools]:
             column, recipe = column - q[:, :k] @ along, recipe - basis[:, :k] @ along
         if (norm := np.linalg.norm(column)) > 1e-11:
             q[:, k], basis[:, k] = column / norm, recipe / norm
-    kept = basis.any(axis=0)
+    kept = np.diag(basis) != 0
     return np.ascontiguousarray(q[:, kept]), basis[:, kept], kept
 
 

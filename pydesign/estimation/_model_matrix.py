@@ -80,7 +80,7 @@ class Formula:
         return re.sub(r"Q\('(.*?)'\)", lambda m: m[0] if m[0] in self.text else m[1], name)
 
     def _inputs(self, columns: Columns, response: bool) -> tuple[dict[Any, pd.Series], Bools]:
-        """The columns that the formula names, and the rows in which one that it needs is missing."""
+        """The columns that the formula names, and the rows that lack a value it needs."""
         sides = self.description.rhs_termlist + self.description.lhs_termlist * response
         codes = {factor.code for term in sides for factor in term.factors}
         inputs, missing = {}, np.zeros(len(columns), dtype=bool)
@@ -164,7 +164,8 @@ class Formula:
         width = len(design.column_names)
         if max(rows, width) * width > _MOST_CELLS or width > 5_000:
             raise SurveyError(
-                f"The formula {self.text!r} makes {width:,} columns for {rows:,} rows, which is too "
+                f"The formula {self.text!r} makes {width:,} columns for {rows:,} rows, which "
+                "is too "
                 "many. Check that no identifier or number is being taken as categories."
             )
 

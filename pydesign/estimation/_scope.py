@@ -133,6 +133,8 @@ class Scope:
         return self.sums(self.frequency * mask)
 
     def weighted(self, values: Floats) -> Floats:
+        if self.domain is None:
+            return np.array([self.weights @ values])
         return self.sums(self.weights * values)
 
     def spread(self, by_domain: Floats) -> Floats:
@@ -140,6 +142,8 @@ class Scope:
 
     @cached_property
     def total_weight(self) -> Floats:
+        if self.domain is None and self.rows is None:
+            return np.array([self.engine.total_weight])
         return self.sums(self.weights)
 
     @cached_property

@@ -176,7 +176,7 @@ class Columns:
         numbers, unread = parse(distinct)
         if unread.any():
             texts = list(distinct[unread])
-            advice = reading_advice(name_of(reference), texts, np.isfinite(numbers).any())
+            advice = reading_advice(name_of(reference), texts, bool(np.isfinite(numbers).any()))
             where = np.append(unread, False)[codes]
             self.refuse(reference, where, f"holds text ({some(texts, 3)})", advice or if_text)
         return np.append(numbers, np.nan)[codes]

@@ -50,9 +50,10 @@ def design_from(design: Any, shorthand: dict[str, Any], labels: Any) -> SurveyDe
     if design is not None:
         return require_design(design)
     # In a list, a label that looks like a formula is taken as a label.
-    return SurveyDesign(
-        **{k: [v] if is_formula(v) and v in labels else v for k, v in shorthand.items()}
-    )
+    given: dict[str, Any] = {
+        k: [v] if is_formula(v) and v in labels else v for k, v in shorthand.items()
+    }
+    return SurveyDesign(**given)
 
 
 def read_weights(columns: Columns, references: Any) -> Floats:
@@ -81,7 +82,8 @@ def _population_rows(ours: list[Layout], theirs: list[Layout], located: Any, fir
         listed, sampled = np.bincount(theirs[-1].unit)[located[-1]], np.bincount(last.unit)
         if (short := sampled < listed).any():
             warn(
-                f"The sample has fewer rows than the frame for {last.name_units(np.flatnonzero(short))}"
+                "The sample has fewer rows than the frame for "
+                f"{last.name_units(np.flatnonzero(short))}"
                 ", and the design takes those units whole. If they were subsampled, add a Stage."
             )
         elif (listed > 1).any() and (over := sampled > listed).any():

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pydesign._arrays import Ints, renumber
 from pydesign._errors import SurveyError, first_few, show, warn
-from pydesign.sample._text import blank, parse
+from pydesign.sample._text import blank, is_text, parse
 
 
 class Key(NamedTuple):
@@ -20,10 +20,9 @@ class Key(NamedTuple):
 
 
 def _order(labels: pd.Index) -> Ints:
-    if labels.dtype == object or pd.api.types.is_string_dtype(labels.dtype):
-        # Numbers sort as numbers, even when they came as text.
-        if not parse(labels[:5])[1].any() and not (read := parse(labels))[1].any():
-            return np.argsort(read[0], kind="stable")
+    # Numbers sort as numbers, even when they came as text.
+    if is_text(labels) and not parse(labels[:5])[1].any() and not (read := parse(labels))[1].any():
+        return np.argsort(read[0], kind="stable")
     try:
         return labels.argsort()
     except TypeError:

@@ -59,7 +59,7 @@ class Layout:
         grouped: bool = False,
         apart: Any = None,
     ) -> Layout:
-        """If `grouped`, units come stratum by stratum. Rows that differ in `apart` are two units."""
+        """If `grouped`, units come stratum by stratum. `apart` tells repeats of an id apart."""
         above = None if previous is None else previous.unit
         path = (*(() if previous is None else previous.unit_path), *members(stage.strata))
         count = 1 if previous is None else len(previous.stratum)

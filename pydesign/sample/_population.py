@@ -79,7 +79,7 @@ class Listing:
     @classmethod
     def read(cls, layout: Layout, is_first: bool) -> Listing:
         stage, scheme = layout.stage, layout.stage._scheme(counted=True)
-        n = np.zeros(layout.strata)
+        n: Floats = np.zeros(layout.strata)
         if stage.size is not None:
             size = read_sizes(layout)
         elif stage.probs is not None:
@@ -152,7 +152,7 @@ class Listing:
         part, parent = self.under(parents)
         with self.naming():
             picks = self.scheme.draw(part.frame, rng)
-        units = picks.position if part.index is None else part.index[picks.position]
+        units = picks.position if part.units is None else part.units[picks.position]
         return self.tier(part, parent, picks), units
 
     @cached_property

@@ -100,7 +100,7 @@ class Record(Facts):
 
     @cached_property
     def positions(self) -> Ints:
-        return np.arange(len(self.base))
+        return np.arange(len(self.base), dtype=np.int32 if len(self.base) < 2**31 else int)
 
     @cached_property
     def weighted_rows(self) -> int:

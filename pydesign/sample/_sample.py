@@ -94,7 +94,7 @@ class Sample:
                 "one-to-many merge, so they would count twice. Reduce the other table to one row "
                 "for each key, or merge before declaring."
             )
-        return cls(columns, record, position.copy())
+        return cls(columns, record, position.astype(int))
 
     @property
     def data(self) -> pd.DataFrame:

@@ -104,7 +104,7 @@ def _add_stage(
         raise SurveyError("The listing must be a DataFrame, with a row for each element listed.")
     table = sample.data if listing is None else listing
     columns = Columns(without_empty_rows(table.drop(columns=WEIGHT, errors="ignore")), "listing")
-    unit = record.positions if record.unit is None else record.unit
+    unit = np.arange(len(record.base)) if record.unit is None else record.unit
     first = first_members(unit, len(record.tiers[-1].draw.stratum))
     above, parents = _selected_units(record, sample, columns, first)
     listed = Listing.read(Layout.read(columns, stage, above, grouped=True), is_first=False)

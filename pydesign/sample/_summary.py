@@ -10,6 +10,7 @@ import pandas as pd
 from pydesign._arrays import Floats, Ints, divide, sums
 from pydesign._errors import plural
 from pydesign.design._words import listed, post_cluster_words, stage_words
+from pydesign.display._numbers import rounded
 from pydesign.display._tables import Captioned
 from pydesign.sample._record import Record, Tier
 from pydesign.sample._sample import Sample
@@ -38,7 +39,8 @@ def method_words(record: Record, engine: Engine, linear: bool, how: str = "") ->
     how = how or ("" if linear or record.replicates else "linearised")
     verdict = "exact, that is, unbiased" if unbiased and linear else "approximate"
     estimator = _estimator_words(record, engine)
-    return f"{estimator[0].upper()}{estimator[1:]}. Variance: {words}; {f'{how}, so ' if how else ''}{verdict}."
+    verdict = f"{how}, so {verdict}" if how else verdict
+    return f"{estimator[0].upper()}{estimator[1:]}. Variance: {words}; {verdict}."
 
 
 def _stage_sentence(record: Record, number: int) -> str:
@@ -93,12 +95,13 @@ def _weight_words(weights: Floats) -> str:
     if not len(used):
         return "no rows"
     kish = len(used) * (used @ used) / used.sum() ** 2
-    return f"sum {used.sum():,.6g}, from {used.min():,.4g} to {used.max():,.4g}, Kish's effect {kish:.3f}"
+    total, least, most = map(rounded, (used.sum(), used.min(), used.max()))
+    return f"sum {total}, from {least} to {most}, Kish's design effect {kish:.3f}"
 
 
 def _by_row(record: Record, depth: int) -> Ints:
     unit = record.linearised.unit_of_row(depth)
-    return record.positions if unit is None else unit
+    return np.arange(len(record.base)) if unit is None else unit
 
 
 def summary(sample: Sample) -> Captioned:

@@ -16,7 +16,7 @@ from pydesign._errors import show, some
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+(?:%s\d+)?"
 
 
-def is_text(series: pd.Series) -> bool:
+def is_text(series: pd.Series | pd.Index) -> bool:
     return series.dtype == object or pd.api.types.is_string_dtype(series.dtype)
 
 

@@ -243,7 +243,7 @@ def framed_tier(layout: Layout, listed: Layout, units: Ints, parents: Ints) -> T
         missed[position] = False
         problem = "Some units that the design takes with certainty are not in the sample"
         frame.refuse_units(missed, problem, "Check the sizes, n and the scheme.")
-        picks = Picks(position, hits, order, _number_groups(listing, frame, part.index))
+        picks = Picks(position, hits, order, _number_groups(listing, frame, part.units))
     tier = listing.tier(part._replace(frame=frame), parent, picks)
     try:
         scheme.check_sample(tier.draw)

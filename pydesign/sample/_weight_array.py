@@ -72,7 +72,7 @@ class WeightArray(ExtensionArray):
         position = record.positions if position is None else position
         whole = position is record.positions
         values = record.weights.copy() if whole else record.weights[position]
-        return cls(values, position.copy(), WeightDtype(record))
+        return cls(values, position.astype(record.positions.dtype), WeightDtype(record))
 
     def _like(self, values: Floats, position: Ints) -> WeightArray:
         return WeightArray(values, position, self._dtype)

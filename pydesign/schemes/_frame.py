@@ -151,7 +151,7 @@ class Part(NamedTuple):
     """Part of a frame, and where its units and strata are in the whole."""
 
     frame: Frame
-    index: Ints
+    units: Ints
     strata: Ints
 
 

@@ -169,7 +169,8 @@ class TwoOfThree(Scheme):
                 raise Refusal(
                     f"The series for scheme {self.name!r} gives joint probabilities that are not "
                     "positive",
-                    "Name the frame's random groups in Stage(groups=...), or use scheme='sampford'.",
+                    "Name the frame's random groups in Stage(groups=...), or use "
+                    "scheme='sampford'.",
                 )
             return n * (n - 1.0) * u * v * series
 
@@ -266,7 +267,8 @@ class TwoOfThree(Scheme):
                 wrong[branch.units] |= np.bincount(node, hits[branch.units])[node] != due
         draw.refuse(
             draw.sums(wrong) > 0,
-            f"The sampled units are not spread over the `groups` as scheme {self.name!r} draws them",
+            f"The sampled units are not spread over the `groups` as scheme {self.name!r} draws "
+            "them",
             "Check the columns and the sample.",
         )
 

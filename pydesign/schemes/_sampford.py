@@ -6,6 +6,7 @@ and fail in floating point, so the coefficients are read from a sum over roots o
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -83,7 +84,7 @@ class Roots:
         """Runs of strata that fit the processor's cache, with their units."""
         start = np.append(self.frame.start, len(self.p))
         cuts = np.append(np.unique(start[:-1] // 30_000, return_index=True)[1], len(start) - 1)
-        for low, high in zip(cuts[:-1], cuts[1:], strict=True):
+        for low, high in itertools.pairwise(cuts):
             yield slice(low, high), slice(start[low], start[high])
 
     def each(self) -> Iterator[tuple[Floats, Floats, Floats]]:
@@ -195,7 +196,7 @@ class MaxEntropy(Scheme):
             p = self._roots(rest).p
         else:
             solved = rest.take(distinct).frame
-            p = self._roots(solved).p[solved.take(kind).index]
+            p = self._roots(solved).p[solved.take(kind).units]
         return Picks(poisson_of_size_n(rest, p, rng, seeded=False))
 
     def _joint(self, rest: Frame) -> PairFunction:

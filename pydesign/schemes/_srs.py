@@ -70,7 +70,8 @@ class Unnamed(Scheme):
     def _form(self, draw: Draw, pi: Floats, variance: str | None) -> Form:
         if draw.probs is None:
             raise Refusal(
-                f"variance={variance!r} needs the stage's probabilities, and weights do not give them",
+                f"variance={variance!r} needs the stage's probabilities, and weights do not "
+                "give them",
                 "Declare the sample with probs or fpc, or leave variance out.",
             )
         return super()._form(draw, pi, variance)

@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pydesign._arrays import Bools, Floats, Ints, divide, renumber, sums
+from pydesign._arrays import Bools, Floats, Ints, divide, indicator, renumber, sums
 from pydesign.schemes._forms import Term, sum_of_squares
 from pydesign.variance._levels import Level
 from pydesign.variance._post import SecondPhase
-from pydesign.variance._scores import Scores
+from pydesign.variance._scores import Part, Scores
 from pydesign.variance._steps import Step
 from pydesign.variance._tables import (
     DENSE_CELLS,
@@ -35,6 +35,7 @@ from pydesign.variance._tables import (
     within_groups,
 )
 
+_FEW_ROWS = 10_000
 Share = tuple[Table, Table, Table | None]  # factors, and the mix that they still await
 
 
@@ -65,6 +66,10 @@ class Engine:
     steps: tuple[Step, ...] = ()
     post: SecondPhase | None = None
     plain_weights: Floats | None = None  # what a ratio-type estimator counts with
+
+    @cached_property
+    def total_weight(self) -> float:
+        return float(self.weights.sum())
 
     # ----- the stages that count
 
@@ -121,12 +126,19 @@ class Engine:
     def _step_tables(self) -> list[Table]:
         return [step.totals(step.left, *self._cells[:2]) for step in self.steps]
 
-    def _tables(self, scores: Scores, scale: Floats | None, *by: Ints | int | None) -> list[Table]:
-        weights = [self.plain_weights if part.plain else self.weights for part in scores.parts]
-        return [
-            part.totals(w if scale is None else w * scale, *by)  # type: ignore[arg-type, operator]
-            for part, w in zip(scores.parts, weights, strict=True)
-        ]
+    @cached_property
+    def _summing(self) -> Table:
+        """Weights and adds up in one pass, without an array of products."""
+        cell, count, _ = self._cells
+        return None if cell is None else indicator(cell, count, self.weights)
+
+    def _cell_totals(self, part: Part) -> Table:
+        whole = part.rows is None and part.width == 1 and part.factor is None and not part.plain
+        if whole and len(part.values) > _FEW_ROWS and self._summing is not None:
+            return (self._summing @ part.values)[:, None]
+        weights = self.plain_weights if part.plain else self.weights
+        assert weights is not None
+        return part.totals(weights, *self._cells[:2])
 
     def _mixes(self, scores: Scores) -> list[Table]:
         """For each step from the last: the mix of the parts and of the steps' x so far."""
@@ -134,7 +146,8 @@ class Engine:
 
         mixes = [scores.mixing]
         for k, step in reversed(list(enumerate(self.steps))):
-            tables = self._tables(scores, step.right, step.cell, step.cells)
+            weights = self.weights * step.right
+            tables = [part.totals(weights, step.cell, step.cells) for part in scores.parts]
             for later in self.steps[:k:-1]:
                 tables.append(later.totals(later.left * step.right, step.cell, step.cells))
             table = side_by_side(tables)
@@ -144,7 +157,7 @@ class Engine:
 
     def _totals(self, scores: Scores) -> Iterator[tuple[Engine | Term, Totals]]:
         """Tables, each with what gives its variance: the design, or a form of response."""
-        tables = self._tables(scores, None, *self._cells[:2])
+        tables = [self._cell_totals(part) for part in scores.parts]
         plain = np.repeat([p.plain for p in scores.parts], [p.width for p in scores.parts])
         if not self.steps:
             engine = self._counting if plain.any() else self
@@ -157,7 +170,7 @@ class Engine:
             # Without replacement, the design's forms hold only part of the variance of response.
             if step.kind == "nonresponse" and np.any(self.reach[-1]):
                 rows = len(self.weights)
-                tables = self._tables(scores, None, None, rows)
+                tables = [part.totals(self.weights, None, rows) for part in scores.parts]
                 tables += [later.totals(later.left, None, rows) for later in backwards[:k]]
                 table = side_by_side([*tables, step.totals(step.after, None, rows)])
                 share = self._row_reach() * (1 - divide(step.before, step.after, 1.0))

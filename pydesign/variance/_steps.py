@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from pydesign._arrays import Floats, Ints, divide, sums
-from pydesign.variance._scores import Part
-from pydesign.variance._tables import Table, dense, sparse
+from pydesign.variance._tables import Table, dense, sparse, tabulate
 
 
 def gram(x: Table, weights: Floats) -> Floats:
@@ -65,6 +64,7 @@ class Step:
 
     def totals(self, weights: Floats, group: Ints | None, count: int) -> Table:
         """The weighted totals of x by group."""
-        ones = np.broadcast_to(1.0, len(self.cell))
-        table = Part(ones, None, self.cell, self.cells).totals(weights, group, count)
+        table = tabulate(
+            weights, np.arange(count) if group is None else group, self.cell, (count, self.cells)
+        )
         return table if self.x is None else table @ self.x

@@ -74,7 +74,8 @@ class Rows:
         step = replace(step, after=adjusted(step, record.weights))
         if (negative := int(((step.after < 0) & (step.before > 0)).sum())) > 0:
             warn(
-                f"Calibration made {plural(negative, 'weight')} negative. Pass bounds, or method='raking'."
+                f"Calibration made {plural(negative, 'weight')} negative. Pass bounds, or "
+                "method='raking'."
             )
         replicates = record.replicates and redo(record.replicates, [step])
         return self.sample.with_record(
@@ -164,7 +165,8 @@ def _agreeing(margins: list[Margin]) -> list[Margin]:
     for margin in counted:
         if abs(margin.targets.sum() / size - 1) > 1e-9:
             raise SurveyError(
-                f"The totals of {margin.title} add up to {margin.targets.sum():,.12g}, and those of "
+                f"The totals of {margin.title} add up to {margin.targets.sum():,.12g}, and "
+                "those of "
                 f"{counted[0].title} to {size:,.12g}. Scale the margins to one population."
             )
     return [
@@ -214,7 +216,8 @@ def calibrate(
         )
     if len(names) > _MOST_TOTALS:
         raise SurveyError(
-            f"{action} takes up to {_MOST_TOTALS:,} totals, not {len(names):,}. Use poststratify, or join cells."
+            f"{action} takes up to {_MOST_TOTALS:,} totals, not {len(names):,}. Use "
+            "poststratify, or join cells."
         )
     cell, cells, x = _auxiliary(margins)
     return rows.apply("calibrate", words, rows.to_record(cell), cells, x, **options)
@@ -301,7 +304,8 @@ def nonresponse(sample: Sample, responded: Any, by: Any) -> pd.DataFrame:
         names, words = _class_names(references, labels), f"{words} within {_title(references)}"
     if len(lone := np.flatnonzero((np.bincount(cell, answered) == 1) & (np.bincount(cell) > 1))):
         warn(
-            f"One respondent stands for all of {first_few((names[k] for k in lone), len(lone), '; ')}"
+            "One respondent stands for all of "
+            f"{first_few((names[k] for k in lone), len(lone), '; ')}"
             ", so the standard errors miss its variation. Join it to another class."
         )
     options = {"names": names, "responded": rows.to_record(answered.astype(bool))}

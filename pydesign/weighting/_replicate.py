@@ -84,7 +84,7 @@ def _spreads(engine: Engine) -> Iterator[tuple[int, Spread, Ints]]:
 def _jackknife(engine: Engine) -> tuple[Floats, Floats]:
     """Each replicate drops one draw, and scales up the others of its stratum."""
     spreads, count = list(_spreads(engine)), len(engine.active[-1].stratum)
-    _refuse_too_many(count, sum(np.count_nonzero(term.a) for _, term, _ in spreads))
+    _refuse_too_many(count, sum(int(np.count_nonzero(term.a)) for _, term, _ in spreads))
     factors, coefficients = [], []
     for _, term, unit in spreads:
         dropped = np.flatnonzero(term.a)

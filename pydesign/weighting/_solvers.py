@@ -42,7 +42,8 @@ def _calibration_ratios(step: Step, mass: Floats) -> Floats:
     if x is None:
         if (mass <= 0).any():
             raise SurveyError(
-                f"There is no weight to adjust in {_named(step, mass <= 0)}. Join it to another cell."
+                f"There is no weight to adjust in {_named(step, mass <= 0)}. Join it to "
+                "another cell."
             )
         return targets / mass
     distance, u = _distance(options["method"], low, high), np.zeros(len(mass))
@@ -97,7 +98,8 @@ def _trim(step: Step, weights: Floats) -> Floats:
     if not low - 1e-12 * abs(mean) <= mean <= high + 1e-12 * abs(mean):
         raise SurveyError(
             f"The weights cannot keep their sum between lower={low:g} and upper={high:g}, since "
-            f"their mean is {mean:.6g}. The bounds are weights, not ratios: put them either side of it."
+            f"their mean is {mean:.6g}. The bounds are weights, not ratios: put them either "
+            "side of it."
         )
 
     def excess(shift: float) -> float:
