@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 from pydesign._errors import SurveyError, show
 from pydesign.accessor import SurveyAccessor
-from pydesign.dask._reduction import Reduction
+from pydesign.dask._reduction import MASK, Reduction
 from pydesign.dask._stand_in import stand_in
 from pydesign.design._formula import Expression, members
 from pydesign.design._stage import ByStratum, Stage
@@ -22,7 +22,6 @@ from pydesign.sample._mask import outer_names
 from pydesign.sample._sample import refuse_if_sample
 from pydesign.sample._supplied import replicate_labels
 
-_MASK = "pydesign where"
 _ROW_BY_ROW = r"isin|between|isna|notna|isnull|notnull|abs|contains|startswith|endswith"
 _IN_PANDAS = "Call compute(), and use the pandas DataFrame's svy."
 
@@ -131,7 +130,7 @@ class DaskAccessor:
             for a in (s.n, s.population)
             if not isinstance(a, int | float | ByStratum)
         ]
-        where = options.where if isinstance(options.where, str | None) else _MASK
+        where = options.where if isinstance(options.where, str | None) else MASK
         if where and re.search(rf"\.(?!(?:{_ROW_BY_ROW})\b)\w+\s*\(", where):
             raise _unsupported(
                 "A query that calls a method", "Pass a mask made from the Dask DataFrame."
@@ -165,13 +164,13 @@ class DaskAccessor:
         narrow = frame[
             [c for c in frame.columns if c in wanted or (isinstance(c, str) and c in query)]
         ]
-        if query == _MASK and not hasattr(where, "npartitions"):
+        if query == MASK and not hasattr(where, "npartitions"):
             raise _unsupported(
                 "A mask held in memory", "Pass a query, or a mask made from the Dask DataFrame."
             )
         # A row that is empty in these columns is dropped only if it is empty in all.
         for table in (narrow, frame):
-            reduced = reduction.run(table.assign(**{_MASK: where}) if query == _MASK else table)
+            reduced = reduction.run(table.assign(**{MASK: where}) if query == MASK else table)
             if not reduced.dropped:
                 break
         return reduced

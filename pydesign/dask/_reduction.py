@@ -20,6 +20,7 @@ from pydesign.sample._text import without_empty_rows
 
 # Keys of our own. They are tuples so that no column of the user's has the same label.
 INSIDE, WEIGHTLESS = ("pydesign", "where"), ("pydesign", "weightless")
+MASK = "pydesign where"  # the column that holds a mask
 _FAN_IN = 8
 
 
@@ -41,7 +42,7 @@ class Reduction:
     categories: tuple[Any, ...]
     variables: tuple[Any, ...]
     replicates: tuple[Any, ...]
-    where: str | None  # a query, or the label of a mask
+    where: str | None  # a query, or MASK
     names: dict[str, Any]  # what the query reaches by @
     # "totals" of each cell; also the scatter of its rows as "units"; or the weighted "spread".
     kind: str = "totals"
@@ -54,7 +55,7 @@ class Reduction:
         return keys | {label: columns.complete(label) for label in self.design_numbers}
 
     def of_partition(self, data: pd.DataFrame) -> Reduced:
-        columns = Columns(without_empty_rows(data))
+        columns = Columns(without_empty_rows(data, ignoring=[MASK]))
         keys, ones = self._keys(columns), np.ones(len(columns))
         weights = np.prod([ones, *map(columns.complete, members(self.weights))], axis=0)
         inside = ones > 0 if self.where is None else read_mask(columns, self.where, self.names)

@@ -193,7 +193,12 @@ class Captioned(pd.DataFrame):
         return self._caption[3]()
 
     def _sheet(self) -> Sheet:
-        return Sheet(self._caption[0], numbers_table(pd.DataFrame(self)), self._caption[1])
+        table, notes = numbers_table(pd.DataFrame(self)).replace("NaN", ""), list(self._caption[1])
+        for (row, column), cell in np.ndenumerate(table.to_numpy()):
+            if len(cell) > 40 and ": " in cell:  # a long reason goes below the table
+                table.iloc[row, column], reason = cell.split(": ", 1)
+                notes.append(f"{table.index[row]}: {reason}")
+        return Sheet(self._caption[0], table, notes)
 
     __repr__ = Printed.__repr__
     _repr_html_ = Printed._repr_html_

@@ -152,8 +152,9 @@ def equal_probability(first: FirstStage, t: Floats, pairs: bool) -> Floats:
         first.s(d) - first.product(d, ones) / big,
         first.s(ones) - first.product(ones, ones) / big,
     )
-    exact = np.abs(level) < 1e-12 * big
-    in_mean = np.where(exact, 0.0, 2 * mean * cross + mean**2 * level)
+    cross[np.abs(cross) < 1e-12 * first.s(np.abs(d))] = 0
+    level[np.abs(level) < 1e-12 * big] = 0
+    in_mean = 2 * mean * cross + mean**2 * level
     return first.k * (first.s(d * d) - first.product(d, d) / big + in_mean)
 
 

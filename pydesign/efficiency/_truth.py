@@ -19,8 +19,7 @@ from pydesign.sample._layout import Layout
 from pydesign.sample._population import Listing, draw_stages
 from pydesign.sample._post_clusters import group_frame, post_tier
 from pydesign.sample._record import chain
-from pydesign.schemes._auxiliary import BUILT_ON_HT
-from pydesign.schemes._catalogue import scheme_of, suitable_estimator
+from pydesign.schemes._catalogue import is_unbiased, scheme_of, suitable_estimator
 from pydesign.schemes._frame import Refusal
 from pydesign.schemes._moments import true_moments
 
@@ -147,7 +146,7 @@ class Plan:
     @property
     def _is_unbiased(self) -> bool:
         return not (self.post and self.post.estimator == "ratio") and all(
-            k.layout.stage.estimator not in BUILT_ON_HT
+            is_unbiased(k.scheme, k.layout.stage.estimator)
             and (k.scheme.drawable(k.frame) == k.frame.count).all()
             for k in self.listings
         )

@@ -42,7 +42,7 @@ def f_tail(statistic: float, top: float, bottom: float) -> float:
 
 
 def margin(se: Floats, df: Floats, alpha: float) -> Floats:
-    return np.where(se == 0, 0.0, t_quantile(alpha, df) * se)
+    return t_quantile(alpha, df) * se
 
 
 def symmetric(estimate: Floats, se: Floats, df: Floats, alpha: float) -> Limits:
@@ -53,7 +53,7 @@ def symmetric(estimate: Floats, se: Floats, df: Floats, alpha: float) -> Limits:
 def logit(p: Floats, se: Floats, df: Floats, alpha: float) -> Limits:
     from scipy.special import expit, logit
 
-    half = divide(margin(se, df, alpha), p * (1 - p))
+    half = margin(se, df, alpha) * divide(1.0, p * (1 - p))
     return expit(logit(p) - half), expit(logit(p) + half)
 
 
@@ -66,5 +66,5 @@ def beta(p: Floats, se: Floats, df: Floats, n: Floats, alpha: float) -> Limits:
     hits, misses = effective * p, effective * (1 - p)
     lower = np.where(p == 0, 0.0, betaincinv(hits, misses + 1, alpha / 2))
     upper = np.where(p == 1, 1.0, betaincinv(hits + 1, misses, 1 - alpha / 2))
-    exact = (se == 0) & (p > 0) & (p < 1)
+    exact = (se == 0) & (p > 0) & (p < 1) & (df > 0)
     return np.where(exact, p, lower), np.where(exact, p, upper)

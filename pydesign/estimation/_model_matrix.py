@@ -113,7 +113,7 @@ class Formula:
         data: dict[Any, Any] = {}
         for label, series in self._inputs(scope.columns, response=True)[0].items():
             series = series if scope.keep is None else series.iloc[scope.keep]
-            if series.dtype.kind in "Ob" and not series.isna().any():
+            if series.dtype.kind not in "iufmM" and not series.isna().any():
                 series = (
                     pd.Series(_categorical(series), series.index)
                     if self._is_bare(label)
@@ -193,7 +193,7 @@ class Formula:
         inputs, missing = self._inputs(columns, response=False)
         x = np.full((len(data), len(self.design.column_names)), np.nan)
         values = {
-            label: (s.astype(object) if s.dtype.kind == "O" else s)[~missing]
+            label: (s.astype(object) if s.dtype.kind in "OUT" else s)[~missing]
             for label, s in inputs.items()
         }
         try:

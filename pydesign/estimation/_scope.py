@@ -125,7 +125,7 @@ class Scope:
 
     @property
     def frequency(self) -> Floats:
-        frequency = self.sample.record.frequency
+        frequency = self.sample.record.counts
         return self.ones if frequency is None else self.of_record(frequency)
 
     def tally(self, mask: Bools) -> Floats:
@@ -148,7 +148,7 @@ class Scope:
 
     @cached_property
     def n(self) -> Floats:
-        if self.sample.record.frequency is not None:
+        if self.sample.record.counts is not None:
             return self.tally(self.ones)
         if self.domain is None:
             return np.array([len(self.weights)])

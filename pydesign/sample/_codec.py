@@ -40,8 +40,8 @@ _KINDS: dict[str, Any] = {
     "post_cluster": PostCluster,
     "replicates": Replicates,
     "expression": Expression,
-    "hartley_rao": HartleyRao,
-    "random_groups": RandomGroups,
+    "hartley_rao_options": HartleyRao,
+    "random_groups_options": RandomGroups,
 }
 _NAMES = {kind: name for name, kind in _KINDS.items()}
 _SEQUENCES: dict[str, Any] = {"several": Several, "tuple": tuple, "list": list}

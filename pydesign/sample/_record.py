@@ -119,6 +119,13 @@ class Record(Facts):
         return live
 
     @cached_property
+    def counts(self) -> Floats | None:
+        """What each live row adds to a count of rows, if not always 1."""
+        if self.live is None or self.replicates is None:
+            return self.frequency
+        return (self.weights != 0) * (1.0 if self.frequency is None else self.frequency)
+
+    @cached_property
     def knows_fractions(self) -> bool:
         """Whether the weights are known to be on the population's scale."""
         return any(np.any(tier.level.rule.fraction) for tier in self.tiers) or (

@@ -34,6 +34,10 @@ def _arrow_table(data: pd.DataFrame) -> Any:
             f"Columns named {some(names[names.duplicated()])} occur twice. Rename them to save."
         )
     plain = detach(data).set_axis(names, axis=1)
+    for place, dtype in enumerate(plain.dtypes):
+        if isinstance(dtype, pd.CategoricalDtype):  # Parquet cannot hold a dictionary of intervals
+            if isinstance(dtype.categories, pd.IntervalIndex | pd.PeriodIndex):
+                plain.isetitem(place, plain.iloc[:, place].cat.rename_categories(str))
     try:
         return arrow.Table.from_pandas(plain)
     except (arrow.ArrowException, TypeError, ValueError, OverflowError) as error:
@@ -48,9 +52,9 @@ def save(sample: Sample, path: Any) -> None:
     labels = sample.data.columns
     # Parquet keeps only text categories as categories, and not the unused ones.
     categories = [
-        (place, list(dtype.categories), dtype.ordered)
-        for place, dtype in enumerate(sample.data.dtypes)
-        if isinstance(dtype, pd.CategoricalDtype)
+        (place, column.cat.codes.to_numpy(), list(column.cat.categories), column.cat.ordered)
+        for place, (_, column) in enumerate(sample.data.items())
+        if isinstance(column.dtype, pd.CategoricalDtype)
     ]
     content = {"record": sample.record, "position": sample.position, "categories": categories}
     payload = encode(content | {"columns": list(labels), "column_names": list(labels.names)})
@@ -94,9 +98,8 @@ def _payload(file: BinaryIO, metadata: Any, name: str) -> bytes:
 
 
 def _restore(data: pd.DataFrame, content: dict[str, Any]) -> pd.DataFrame:
-    for place, categories, ordered in content["categories"]:
-        values = data.iloc[:, place].astype(object)
-        data.isetitem(place, pd.Categorical(values, categories, ordered))
+    for place, codes, categories, ordered in content["categories"]:
+        data.isetitem(place, pd.Categorical.from_codes(codes, categories, ordered))
     if content["columns"] != list(data.columns) or any(content["column_names"]):
         several = len(content["column_names"]) > 1
         data.columns = pd.Index(content["columns"], tupleize_cols=several).set_names(

@@ -101,12 +101,12 @@ def missing_column_advice(data: pd.DataFrame, label: Any) -> str:
     return f"The columns are {some(data.columns, 12)}."
 
 
-def without_empty_rows(data: pd.DataFrame) -> pd.DataFrame:
-    dtypes = list(data.dtypes)
-    if not dtypes or any(isinstance(d, np.dtype) and d.kind in "iub" for d in dtypes):
+def without_empty_rows(data: pd.DataFrame, ignoring: Sequence[Any] = ()) -> pd.DataFrame:
+    dtypes = {k: d for k, (label, d) in enumerate(data.dtypes.items()) if label not in ignoring}
+    if not dtypes or any(isinstance(d, np.dtype) and d.kind in "iub" for d in dtypes.values()):
         return data
     empty = np.arange(len(data))
-    for place in sorted(range(len(dtypes)), key=lambda k: dtypes[k].kind != "f"):
+    for place in sorted(dtypes, key=lambda k: dtypes[k].kind != "f"):
         column = data.iloc[:, place] if len(empty) == len(data) else data.iloc[empty, place]
         missing = column.isna().to_numpy()
         if is_text(column):

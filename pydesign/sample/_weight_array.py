@@ -58,14 +58,14 @@ class WeightDtype(ExtensionDtype):
 
 
 def _plain(value: Any) -> Any:
-    return value._values if isinstance(value, WeightArray) else value
+    return value._numbers if isinstance(value, WeightArray) else value
 
 
 class WeightArray(ExtensionArray):
     __array_priority__ = 1000
 
     def __init__(self, values: Floats, position: Ints, dtype: WeightDtype) -> None:
-        self._values, self.position, self._dtype = values, position, dtype
+        self._numbers, self.position, self._dtype = values, position, dtype
 
     @classmethod
     def of(cls, record: Record, position: Ints | None = None) -> WeightArray:
@@ -91,15 +91,18 @@ class WeightArray(ExtensionArray):
         return original._like(values, np.where(np.isnan(values), MISSING, OVERWRITTEN))
 
     def _values_for_factorize(self) -> tuple[Floats, float]:
-        return self._values, np.nan
+        return self._numbers, np.nan
 
     def _values_for_argsort(self) -> Floats:
-        return self._values
+        return self._numbers
 
     @classmethod
     def _concat_same_type(cls, to_concat: Sequence[WeightArray]) -> WeightArray:
-        values, position = zip(*((a._values, a.position) for a in to_concat), strict=True)
-        return to_concat[0]._like(np.concatenate(values), np.concatenate(position))
+        # `shift` and `insert` pass what `_from_sequence` gave them, which may be bare numbers.
+        values = np.concatenate([_plain(a) for a in to_concat])
+        position = [getattr(a, "position", np.full(len(a), OVERWRITTEN)) for a in to_concat]
+        own = next(a for a in to_concat if isinstance(a, WeightArray))
+        return own._like(values, np.concatenate(position))
 
     @property
     def dtype(self) -> WeightDtype:
@@ -107,17 +110,17 @@ class WeightArray(ExtensionArray):
 
     @property
     def nbytes(self) -> int:
-        return self._values.nbytes + self.position.nbytes
+        return self._numbers.nbytes + self.position.nbytes
 
     def __len__(self) -> int:
-        return len(self._values)
+        return len(self._numbers)
 
     def __iter__(self) -> Iterator[float]:
-        return iter(self._values)
+        return iter(self._numbers)
 
     def __getitem__(self, key: Any) -> Any:
         key = check_array_indexer(self, key)
-        values = self._values[key]
+        values = self._numbers[key]
         if np.ndim(values) == 0:
             return values
         if np.ndim(values) > 1:
@@ -136,37 +139,40 @@ class WeightArray(ExtensionArray):
             position = value.position
         else:
             changed = np.where(np.isnan(values), MISSING, OVERWRITTEN)
-            position = np.where(values == self._values[key], self.position[key], changed)
-        self._values[key], self.position[key] = values, position
+            position = np.where(values == self._numbers[key], self.position[key], changed)
+        self._numbers[key], self.position[key] = values, position
 
     def take(self, indices: Any, *, allow_fill: bool = False, fill_value: Any = None) -> Any:
         missing = fill_value is None or pd.isna(fill_value)
         fill, mark = (np.nan, MISSING) if missing else (float(fill_value), OVERWRITTEN)
         return self._like(
-            take(self._values, indices, allow_fill=allow_fill, fill_value=fill),
+            take(self._numbers, indices, allow_fill=allow_fill, fill_value=fill),
             take(self.position, indices, allow_fill=allow_fill, fill_value=mark),
         )
 
     def copy(self) -> WeightArray:
-        return self._like(self._values.copy(), self.position.copy())
+        return self._like(self._numbers.copy(), self.position.copy())
+
+    def tolist(self) -> list[float]:
+        return self._numbers.tolist()
 
     def isna(self) -> Any:
-        return np.isnan(self._values)
+        return np.isnan(self._numbers)
 
     def unique(self) -> WeightArray:
-        return self[~pd.Series(self._values).duplicated().to_numpy()]
+        return self[~pd.Series(self._numbers).duplicated().to_numpy()]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
         if copy is not False:
-            return np.array(self._values, dtype=dtype)
-        view = self._values.view()
+            return np.array(self._numbers, dtype=dtype)
+        view = self._numbers.view()
         view.flags.writeable = False
         return np.asarray(view, dtype=dtype)
 
     def __arrow_array__(self, type: Any = None) -> Any:
         import pyarrow
 
-        return pyarrow.array(self._values, type=type, from_pandas=True)
+        return pyarrow.array(self._numbers, type=type, from_pandas=True)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         if any(isinstance(v, pd.Series | pd.Index | pd.DataFrame) for v in inputs):
@@ -184,7 +190,7 @@ class WeightArray(ExtensionArray):
     # ----- everything that computes gives plain floats
 
     def _floats(self) -> pd.Series:
-        return pd.Series(self._values, copy=True)
+        return pd.Series(self._numbers, copy=True)
 
     def _formatter(self, boxed: bool = False) -> Any:
         return None if boxed else str
@@ -197,28 +203,34 @@ class WeightArray(ExtensionArray):
         return getattr(self._floats(), name)(skipna=skipna, **options).to_numpy(copy=True)
 
     def _quantile(self, qs: Floats, interpolation: str) -> Any:
-        return self._floats().quantile(qs, interpolation).array
+        return self._floats().quantile(qs, interpolation).to_numpy(copy=True)
 
-    def _groupby_op(self, *, how: str, has_dropped_na: bool, ids: Ints, **options: Any) -> Floats:
-        from pandas.core.groupby.ops import WrappedCythonOp
-
-        operation = WrappedCythonOp(WrappedCythonOp.get_kind_from_how(how), how, has_dropped_na)
-        return operation.cython_operation(values=self._values, axis=0, comp_ids=ids, **options)
+    def _groupby_op(
+        self, *, how: str, has_dropped_na: bool, min_count: int, ngroups: int, ids: Ints, **kw: Any
+    ) -> Floats:
+        if min_count > 0:
+            kw["min_count"] = min_count
+        if how == "rank":
+            kw["method"] = kw.pop("ties_method")
+        groups = pd.Categorical.from_codes(ids, range(ngroups))
+        return getattr(self._floats().groupby(groups, observed=False), how)(**kw).to_numpy(
+            copy=True
+        )
 
     def value_counts(self, dropna: bool = True) -> pd.Series:
         return self._floats().value_counts(dropna=dropna, sort=False)
 
     def round(self, decimals: int = 0, *args: Any, **options: Any) -> Floats:
-        return self._values.round(decimals)
+        return self._numbers.round(decimals)
 
     def __neg__(self) -> Floats:
-        return -self._values
+        return -self._numbers
 
     def __pos__(self) -> Floats:
-        return +self._values
+        return +self._numbers
 
     def __abs__(self) -> Floats:
-        return np.abs(self._values)
+        return np.abs(self._numbers)
 
 
 def _on_floats(operation: Callable[[Any, Any], Any], reflected: bool) -> Callable[..., Any]:
@@ -226,7 +238,7 @@ def _on_floats(operation: Callable[[Any, Any], Any], reflected: bool) -> Callabl
         if isinstance(other, pd.Series | pd.Index | pd.DataFrame):
             return NotImplemented
         with np.errstate(all="ignore"):
-            pair = (self._values, _plain(other))
+            pair = (self._numbers, _plain(other))
             return operation(*(pair[::-1] if reflected else pair))
 
     return method

@@ -138,6 +138,12 @@ def suitable_estimator(scheme: Scheme, estimator: str | None) -> str:
     return estimator
 
 
+def is_unbiased(scheme: Scheme, estimator: str | None) -> bool:
+    if estimator == "ratio":
+        return scheme.sample_proportional
+    return estimator not in ("regression", "unweighted")
+
+
 def rule_for(scheme: Scheme, draw: Draw, estimator: str | None, variance: str | None) -> Rule:
     name = suitable_estimator(scheme, estimator)
     if variance is not None:

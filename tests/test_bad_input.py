@@ -1,0 +1,247 @@
+"""Each fault gets a SurveyError that names it, and untidy input gets the clean result."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pydesign as pds
+from pydesign import PostCluster, Stage, SurveyDesign
+from pydesign.schemes import HartleyRao, RandomGroups
+
+BIG = {"no": 140, "yes": 144}
+
+
+def spoilt(table, column, value):
+    return table.assign(
+        **{column: table[column].astype(object).mask(table.index == 5, value).infer_objects()}
+    )
+
+
+def declare(table, **options):
+    return table.svy.declare(**{"strata": "REG", "fpc": "N"} | options)
+
+
+def select(table, *ids, **stage):
+    return table.svy.select(SurveyDesign(Stage(*ids, **stage)), rng=1)
+
+
+def framed(table, frame, *ids, **stage):
+    return table.svy.declare(SurveyDesign(Stage(*ids, **stage)), frame=frame)
+
+
+def reread(table, writing, **reading):
+    return pd.read_csv(io.StringIO(table.to_csv(index=False, **writing)), **reading)
+
+
+DESIGN_FAULTS = {
+    r"Did you mean 'sampford'": lambda: Stage(scheme="Samford"),
+    r"n must be a whole number": lambda: Stage(n=2.5),
+    r"n for stratum 'b'": lambda: Stage(n={"a": 2, "b": 0}),
+    r"'murthy' does not suit.*'ht', 'ratio'": lambda: Stage(size="x", estimator="murthy"),
+    r"hits= has no meaning": lambda: Stage(n=2, hits="k"),
+    r"label of a column, not a Series": lambda: Stage(size=pd.Series([1])),
+    r"joint must be square": lambda: Stage(joint=[[1, 2]]),
+    r"must be the last stage": lambda: SurveyDesign(PostCluster("g", n=2), Stage()),
+    r"either stages or the shorthand": lambda: SurveyDesign(Stage(), strata="h"),
+    r"2 terms.*pass a list": lambda: SurveyDesign(strata="~a + b"),
+    r"cannot be drawn from population": lambda: PostCluster("g", n=5, population=4),
+    r"fay=1": lambda: pds.Replicates("r.*", method="brr", fay=1),
+    r"regular expression": lambda: pds.Replicates("r(", method="brr"),
+    r"inner='poisson'": lambda: RandomGroups("poisson"),
+    r"positions 1": lambda: pds.inclusion_probabilities([1, -2, 3], 2),
+    r"Pass units=": lambda: pds.joint_probabilities(np.ones(50_000), 2),
+}
+TABLE_FAULTS = {
+    r"'REG' is missing in row 5": lambda t: declare(spoilt(t, "REG", None)),
+    r"'big' is missing in row 5": lambda t: declare(spoilt(t, "big", " "), strata="big", fpc=999),
+    r"'N'.*varies.*REG=1": lambda t: declare(spoilt(t, "N", 99)),
+    r"'K' is negative in row 5": lambda t: declare(spoilt(t, "K", -9), weights="K"),
+    r"smaller than the sample.*REG=2": lambda t: declare(t, fpc=40),
+    r"'K' is not a probability": lambda t: t.svy.declare(probs="K"),
+    r"no argument 'weight'": lambda t: t.svy.declare(weight="K"),
+    r"has no rows": lambda t: declare(t.head(0)),
+    r"reset_index": lambda t: declare(t.set_index("REG")),
+    r"2 columns named 'N'": lambda t: declare(t.rename(columns={"K": "N"})),
+    r"Stage 2 gives no probabilities": lambda t: t.svy.declare(ids="~CL + LABEL", fpc="~M"),
+    r"sep=';'": lambda t: declare(reread(t, {"sep": ";"})),
+    r"sep='\\t'": lambda t: declare(reread(t, {"sep": "\t"})),
+    r"skiprows": lambda t: declare(pd.read_csv(io.StringIO("Towns\n" + t.to_csv(index=False)))),
+    r"'w'.*decimal=','": lambda t: declare(
+        reread(t.assign(w=1.25), {"sep": ";", "decimal": ","}, sep=";"), weights="w"
+    ),
+    r"thousands=','": lambda t: declare(t.assign(y=t["REV84"].map("{:,}".format))).svy.glm(
+        "P85 ~ y"
+    ),
+    r"na_values=\['\.'\]": lambda t: declare(spoilt(t, "P85", ".")).svy.total("P85"),
+    r"varies within a unit.*sum\(P75\)": lambda t: select(t, "CL", size="P75", n=3),
+    r"more than the units.*REG=7": lambda t: select(t, strata="REG", n=20),
+    r"no entry.*REG=2": lambda t: select(t, strata="REG", n={1: 2}),
+    r"needs a measure of size": lambda t: select(t, scheme="sampford", n=3),
+    r"each stage needs n": lambda t: select(t, size="P75"),
+    r"rng='a'": lambda t: t.svy.select(SurveyDesign(Stage(n=2)), rng="a"),
+    r"too much work": lambda t: select(
+        t.assign(x=np.sqrt(t["P75"])), scheme=HartleyRao("exact"), size="x", n=3
+    ),
+    r"no feasible random groups": lambda t: select(
+        spoilt(t, "S82", 1850), scheme="random_groups", size="S82", n=8
+    ),
+    r"not in the frame \(LABEL=1\)": lambda t: framed(t.head(3), t.iloc[1:], "LABEL"),
+    r"disagree.*ids=": lambda t: framed(t.tail(3).reset_index(drop=True), t, size="P75"),
+    r"index alone": lambda t: framed(t.head(3), t, n=3),
+    r"n = 4, and the sample 3": lambda t: framed(t.head(3), t, "LABEL", n=4),
+    r"no sampled unit.*REG=2": lambda t: framed(t.head(3), t, "LABEL", strata="REG"),
+    r"with certainty are not in the sample.*LABEL=137": lambda t: framed(
+        t.head(30), t, "LABEL", size="P75"
+    ),
+    r"listed twice": lambda t: framed(t.iloc[[1, 1, 2]], t, size="S82"),
+    r"disagree on 'P75'": lambda t: framed(spoilt(t, "P75", 1).head(6), t, "LABEL", size="P75"),
+    r"Stage\(draw=": lambda t: framed(
+        t.head(3), t, size="P75", scheme="successive", estimator="des_raj"
+    ),
+    r"1, 2, … n": lambda t: framed(t.head(3), t, size="P75", scheme="successive", draw="REG"),
+    r"Stage\(hits=": lambda t: framed(t.head(3), t, size="P75", scheme="inverse"),
+    r"Stage\(groups=": lambda t: framed(t.head(3), t, size="P75", scheme="rao_hartley_cochran"),
+    r"Pass frame=": lambda t: framed(t.head(3), None, size="P75"),
+    r"minimum=2.*needs 16": lambda t: t.svy.allocate("REG", 10),
+    r"at most 142": lambda t: t.svy.stratify("P75", 200),
+    r"'P85' of the frame is missing": lambda t: spoilt(t, "P85", None).svy.compare(
+        "P85", size="P75", n=2
+    ),
+    r"no exact result": lambda t: t.svy.compare(
+        "P85", {"m": Stage(scheme="successive", size="P75", n=9)}, "exact"
+    ),
+    r"svy.declare": lambda t: t.svy.mean("P85"),
+}
+SAMPLE_FAULTS = {
+    r"Did you mean 'RMT85'": lambda s: s.svy.total("rmt85 "),
+    r"no column 'nope'": lambda s: s.svy.total("~np.log(nope)"),
+    r"no column 'nix'": lambda s: s.svy.total("P85", where="nix > 1"),
+    r"no column 'nil'": lambda s: s.svy.glm("P85 ~ nil"),
+    r"Write I\(P85 - P75\)": lambda s: s.svy.total("~P85 - P75"),
+    r"'big' holds text.*proportion": lambda s: s.svy.mean("big"),
+    r"datetime": lambda s: s.assign(day=pd.Timestamp(2020, 1, 1)).svy.mean("day"),
+    r"infinite.*row 5": lambda s: spoilt(s, "P85", np.inf).svy.mean("P85"),
+    r"'y' is missing in every row": lambda s: s.assign(y=None).svy.proportion("y"),
+    r"True or False": lambda s: s.svy.mean("P85", where="P75"),
+    r"one value for each": lambda s: s.svy.mean("P85", where=[True]),
+    r"index does not match": lambda s: s.svy.mean("P85", where=s["P75"].reset_index(drop=True) > 9),
+    r"pass 0.5": lambda s: s.svy.quantile("P85", 50),
+    r"alpha must": lambda s: s.svy.mean("P85").conf_int(95),
+    r"labelled 'maybe'": lambda s: s.svy.mean("P85", by="big").contrast({"maybe": 1}),
+    r"one finite number": lambda s: s.svy.mean("P85") / s.svy.mean("P75"),
+    r"each domain to its own total": lambda s: s.svy.ratio("P85", "P75", total=8182, by="big"),
+    r"compares two groups": lambda s: s.svy.ttest("P85 ~ REG"),
+    r"from 0 to 1": lambda s: s.svy.glm("P85 ~ P75", "binomial"),
+    r"np.log\(CS82 - 8\).* undefined": lambda s: s.svy.glm("P85 ~ np.log(CS82 - 8)"),
+    r"subsample.*detach": lambda s: declare(s),
+    r"whole population.*detach": lambda s: s.svy.compare("P85", size="P75", n=2),
+    r"filtered out": lambda s: s.head(50).svy.trim(upper=3.1),
+    r"no positive total, for big='yes'": lambda s: s.svy.poststratify("big", {"no": 140}),
+    r"no sampled row, for big='huge'": lambda s: s.svy.poststratify("big", BIG | {"huge": 1}),
+    r"left add up to 285": lambda s: s.svy.rake({"big": BIG, "left": {"no": 190, "yes": 95}}),
+    r"totals of big='no'.*Check": lambda s: s.assign(twin=s["big"]).svy.rake(
+        {"big": BIG, "twin": {"no": 84, "yes": 200}}
+    ),
+    r"Widen the bounds": lambda s: s.svy.calibrate({"P75": 9000}, "logit", (0.9, 1.1)),
+    r"low < 1 < high": lambda s: s.svy.calibrate({"P75": 9000}, "logit"),
+    r"not ratios": lambda s: s.svy.trim(upper=2),
+    r"Nobody responded in REG=1": lambda s: s.svy.nonresponse("REG > 1", by="REG"),
+    r"'P85' is not 0 or 1": lambda s: s.svy.nonresponse("P85"),
+    r"exactly two.*REG=1": lambda s: s.svy.replicate("brr"),
+    r"Replicate 2 .*one=True": lambda s: (
+        s.assign(one=s.index == 5).svy.replicate().svy.poststratify("one", {True: 4, False: 280})
+    ),
+    r"replicate weights. Leave": lambda s: s.svy.replicate().svy.total("P85", variance="wr"),
+    r"after weighting": lambda s: s.svy.poststratify("big", BIG).svy.total("P85", estimator="ht"),
+    r"ratio estimator needs a size": lambda s: s.svy.total("P85", estimator="ratio"),
+}
+
+
+@pytest.mark.parametrize("message", DESIGN_FAULTS)
+def test_faults_of_a_design(message):
+    with pytest.raises(pds.SurveyError, match=message):
+        DESIGN_FAULTS[message]()
+
+
+@pytest.mark.parametrize("message", [*TABLE_FAULTS, *SAMPLE_FAULTS])
+def test_faults_of_the_data_change_nothing(message, towns, stratified):
+    table = towns if message in TABLE_FAULTS else stratified
+    before = table.copy()
+    with pytest.raises(pds.SurveyError, match=message):
+        (TABLE_FAULTS | SAMPLE_FAULTS)[message](table)
+    pd.testing.assert_frame_equal(table, before)
+
+
+SUSPICIOUS = {
+    r"'No ', 'no'|'no', 'No '": lambda t: declare(spoilt(t, "big", "No "), strata="big", fpc=999),
+    r"every weight is 1": lambda t: t.svy.declare(ids="CL"),
+    r"'P75' is 0 for row 5": lambda t: select(spoilt(t, "P75", 0), size="P75", n=5),
+    r"single random draw in REG=1": lambda t: select(t, "CL", strata="REG", size="sum(P75)", n=2),
+    r"fewer rows than the frame for CL=2": lambda t: framed(t.head(7), t, "CL"),
+    r"If they are factors": lambda t: t.assign(a=1, b=1).svy.declare(
+        weights="N", replicates=pds.Replicates(["a", "b"], method="brr")
+    ),
+    r"replaces the column": lambda t: declare(t.assign(svy_weight=3)),
+    r"negative": lambda t: declare(t.iloc[::3]).svy.calibrate({"big": BIG, "P75": 100}),
+}
+
+
+@pytest.mark.parametrize("message", SUSPICIOUS)
+def test_suspicious_input_warns_at_the_callers_line(message, towns):
+    with pytest.warns(pds.SurveyWarning, match=message) as caught:
+        SUSPICIOUS[message](towns)
+    assert caught[0].filename == __file__
+
+
+UNTIDY = {
+    "text": lambda t: t.astype(str),
+    "padded text": lambda t: t.assign(RMT85=t["RMT85"].map(" {} ".format)),
+    "objects": lambda t: t.astype(object),
+    "nullable": lambda t: t.convert_dtypes(),
+    "arrow": lambda t: t.convert_dtypes(dtype_backend="pyarrow"),
+    "categories": lambda t: t.astype(
+        dict.fromkeys(["CL", "LABEL", "big", "left", "M", "S82"], "category")
+    ),
+    "narrow": lambda t: t.astype(
+        {"REG": "uint8", "CL": "int8", "P75": "int16", "RMT85": "float32"}
+    ),
+    "far apart": lambda t: t.assign(CL=t["CL"] * 10**15, LABEL=-t["LABEL"]),
+    "dates": lambda t: t.assign(CL=pd.to_datetime(t["CL"], unit="D")),
+    "empty rows": lambda t: t.reindex(range(-2, 290)),
+    "blank rows": lambda t: t.astype(str).reindex(range(290), fill_value=""),
+    "repeated index": lambda t: t.set_axis([0] * len(t)),
+    "two-level index": lambda t: t.set_index(["REG", "LABEL"], drop=False),
+}
+
+
+def analysis(frame):
+    design = SurveyDesign(
+        Stage("CL", strata="big", size="sum(P75)", n={"no": 9, "yes": 9}), Stage("LABEL", n=2)
+    )
+    drawn = frame.svy.select(design, rng=1)
+    sample = drawn.svy.detach().svy.declare(design, frame=frame).svy.poststratify("M", {50: 284})
+    results = [
+        sample.svy.mean("RMT85", by="S82", where="P75 > 5"),
+        sample.svy.total("~I(P75 * P75)"),
+        sample.svy.glm("RMT85 ~ P75 + left"),
+    ]
+    return np.concatenate([result.to_frame()[["estimate", "se"]] for result in results])
+
+
+@pytest.mark.parametrize("name", UNTIDY)
+def test_untidy_input_gives_the_clean_result(towns, name):
+    np.testing.assert_allclose(analysis(UNTIDY[name](towns)), analysis(towns), atol=1e-9)
+
+
+def test_designs_are_immutable_and_comparable():
+    short = SurveyDesign(ids="~CL + LABEL", strata="~REG", fpc="~M + K")
+    long = SurveyDesign(Stage("CL", strata=["REG"], population="M"), Stage("LABEL", population="K"))
+    assert short == long != SurveyDesign(ids=["CL", "LABEL"], strata="REG", fpc="M")
+    assert (
+        len({short, long, SurveyDesign(Stage(n={1: 2})), SurveyDesign(Stage(n=pd.Series({1: 2})))})
+        == 2
+    )
+    with pytest.raises(AttributeError):
+        short.lonely = "remove"

@@ -1,0 +1,148 @@
+from itertools import product
+
+import enumeration
+import numpy as np
+import pandas as pd
+import pytest
+
+import pydesign as pds
+from pydesign import PostCluster, Stage, SurveyDesign
+
+pytestmark = pytest.mark.filterwarnings("ignore:The variance estimate is negative")
+
+FRAME = pd.DataFrame(
+    {
+        "unit": range(6),
+        "group": [0, 1, 1, 2, 3, 0],
+        "half": [0, 0, 0, 1, 1, 1],
+        "x": [4.0, 6, 5, 7, 5, 6],
+        "y": [3.0, 9, 4, 15, 6, 11],
+    }
+)
+SECOND_PHASES = {
+    "kept": {"population": 5},
+    "skipped": {},
+    "with_replacement": {"scheme": "with_replacement"},
+    "successive": {"scheme": "successive"},
+    "midzuno": {"scheme": "midzuno"},
+}
+
+
+def first_phase(name):
+    x = FRAME["x"].to_numpy()
+    if name == "stratified":
+        pairs = product(enumeration.srs(x[:3], 2), repeat=2)
+        return Stage("unit", strata="half", n=2), [
+            enumeration.Outcome(a.chance * b.chance, (*a.units, *np.add(b.units, 3)))
+            for a, b in pairs
+        ]
+    return Stage("unit", scheme=name, size="x", n=4), getattr(enumeration, name)(x, 4)
+
+
+def second_phase(name, counts):
+    if name == "kept":
+        return enumeration.srs(np.ones(5), 2)
+    if len(counts) <= 2 and name != "with_replacement":
+        return [enumeration.Outcome(1, tuple(range(len(counts))))]
+    return getattr(enumeration, name.replace("skipped", "srs"))(counts, 2)
+
+
+def every_sample(first, second, **options):
+    stage, outcomes = first_phase(first)
+    design = SurveyDesign(
+        stage, PostCluster("group", n=2, hits="hits", **SECOND_PHASES[second], **options)
+    )
+    for outcome in outcomes:
+        rows = FRAME.iloc[list(outcome.units)]
+        codes = pd.factorize(rows["group"])[0]
+        drawn = second_phase(second, np.bincount(codes).astype(float))
+        for groups in enumeration._merged(drawn) if second == "successive" else drawn:
+            hits = np.bincount(groups.units, groups.hits, minlength=5)[codes]
+            measured = rows.assign(hits=hits, y=rows["y"].where(hits > 0))
+            yield outcome.chance * groups.chance, measured.svy.declare(design, frame=FRAME)
+
+
+@pytest.mark.parametrize("second", SECOND_PHASES)
+@pytest.mark.parametrize("first", ["srs", "stratified", "sampford"])
+def test_total_and_variance_are_unbiased(first, second):
+    results = [(chance, sample.svy.total("y")) for chance, sample in every_sample(first, second)]
+    chance, total, variance = np.array(
+        [(c, r.estimate.iloc[0], r.variance.iloc[0]) for c, r in results]
+    ).T
+    assert chance @ total == pytest.approx(48)
+    assert chance @ variance == pytest.approx(chance @ (total - 48) ** 2)
+    design = SurveyDesign(first_phase(first)[0], PostCluster("group", n=2, **SECOND_PHASES[second]))
+    truth = FRAME.svy.compare("y", {"it": design}, runs=5000, rng=1).iloc[0]
+    exact = first == "srs" and second in ("kept", "skipped", "with_replacement")
+    assert truth["method"] == ("exact" if exact else "simulated")
+    assert truth["variance"] == pytest.approx(
+        chance @ variance, abs=1e-8 if exact else 4.5 * truth["mc_error"]
+    )
+
+
+@pytest.mark.filterwarnings("ignore::pydesign.SurveyWarning")
+@pytest.mark.parametrize(
+    "post", [{"population": 284}, {}, {"scheme": "with_replacement"}, {"scheme": "successive"}]
+)
+def test_unbiased_after_two_stages_by_simulation(towns, post):
+    design = SurveyDesign(
+        Stage("CL", size="count()", n=10),
+        Stage(n=3),
+        PostCluster("S82", n=150 if post.get("population") else 5, **post),
+    )
+    results = [towns.svy.select(design, rng=seed).svy.total("P85") for seed in range(120)]
+    error = np.array([r.estimate.iloc[0] for r in results]) - towns["P85"].sum()
+    for gap in error, np.array([r.variance.iloc[0] for r in results]) - error**2:
+        assert abs(gap.mean()) < 4 * gap.std() / len(gap) ** 0.5
+
+
+def test_ratio_total_is_the_population_times_the_mean(towns):
+    design = SurveyDesign(Stage(n=80), PostCluster("CL", n=20, population=50, estimator="ratio"))
+    sample = towns.svy.select(design, rng=1)
+    total, mean = sample.svy.total("P85"), sample.svy.mean("P85")
+    assert mean.estimate.iloc[0] == pytest.approx(sample["P85"].mean())
+    assert [total.estimate.iloc[0], total.se.iloc[0]] == pytest.approx(
+        [284 * mean.estimate.iloc[0], 284 * mean.se.iloc[0]]
+    )
+    assert total.df.iloc[0] == 19
+
+
+def test_ratio_series_is_near_a_simulation(towns):
+    designs = {
+        "it": SurveyDesign(Stage(n=150), PostCluster("CL", n=25, population=50, estimator="ratio"))
+    }
+    series = towns.svy.compare("S82", designs).iloc[0]
+    simulated = towns.svy.compare("S82", designs, "simulated", runs=40_000, rng=1).iloc[0]
+    assert series["method"] == "series"
+    assert series["variance"] == pytest.approx(simulated["variance"], rel=0.05)
+    assert series["bias"] == pytest.approx(simulated["bias"], abs=4 * series["se"] / 200)
+
+
+def test_ratio_total_needs_a_known_population(towns):
+    rows = towns[towns["CL"] <= 9].assign(
+        hits=lambda t: t["LABEL"] % 4 // 2, g=lambda t: t["LABEL"] % 4
+    )
+    design = SurveyDesign(
+        Stage("CL", population=50), PostCluster("g", n=2, hits="hits", estimator="ratio")
+    )
+    with pytest.raises(pds.SurveyError, match="total=N"):
+        rows.svy.declare(design)
+
+
+def test_taking_every_group_changes_nothing(two_stage):
+    both = two_stage.svy.subsample(PostCluster("REG", n=8), rng=1).svy.total("P85").to_frame()
+    pd.testing.assert_frame_equal(both, two_stage.svy.total("P85").to_frame())
+
+
+def test_plan_is_the_best_within_the_budget():
+    plan = FRAME.svy.plan_post_clusters("y", "group", budget=9, costs=(0.5, 2))
+    designs = {
+        (n, m): SurveyDesign(Stage(n=n), PostCluster("group", n=m, population=4))
+        for n, m in product(range(2, 7), range(2, 5))
+        if n * (0.5 + 2 * m / 4) <= 9
+    }
+    variances = FRAME.svy.compare("y", designs)["variance"]
+    assert (plan["n"], plan["m"]) == variances.idxmin()
+    assert plan["variance"] == pytest.approx(variances.min())
+    with pytest.raises(pds.SurveyError, match="costs 3"):
+        FRAME.svy.plan_post_clusters("y", "group", budget=2, costs=(0.5, 2))

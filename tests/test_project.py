@@ -1,0 +1,105 @@
+"""The layout of the package, and the examples in its manual."""
+
+import ast
+import doctest
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import pydesign as pds
+from pydesign.schemes._catalogue import SCHEMES
+
+ROOT = Path(__file__).parent.parent
+SOURCES = sorted((ROOT / "pydesign").rglob("*.py"))
+# A folder may import from earlier layers only.
+LAYERS = [
+    "schemes display datasets",
+    "design",
+    "variance",
+    "sample",
+    "estimation weighting",
+    "efficiency",
+    "accessor",
+    "dask",
+]
+RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer.split()}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("folder", RANK)
+def test_imports_run_one_way(folder):
+    used = {name for path in SOURCES if path.parent.name == folder for name in imports(path)}
+    others = {name.split(".")[1] for name in used if name.startswith("pydesign.")}
+    assert all(
+        RANK[other] < RANK[folder] for other in others - {folder, "_arrays", "_errors", "_files"}
+    )
+    assert folder not in ("schemes", "variance") or not any(
+        name.startswith("pandas") for name in used
+    )
+
+
+def test_only_the_schemes_folder_knows_schemes_by_name():
+    defaults = {"srs", "poisson", "with_replacement"}  # also a family, and values of `against`
+    for path in SOURCES:
+        words = {
+            n.value
+            for n in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+            if isinstance(n, ast.Constant)
+        }
+        assert path.parent.name in ("schemes", "datasets") or not words & set(SCHEMES) - defaults, (
+            path
+        )
+
+
+def test_heavy_libraries_wait_until_they_are_needed():
+    code = "import sys, pydesign; pydesign.SurveyAccessor; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT).split()
+    assert not {"scipy.stats", "patsy", "statsmodels", "matplotlib", "dask"} & set(loaded)
+
+
+def test_every_public_name_has_a_docstring():
+    public = [
+        getattr(module, name)
+        for module in (pds, pds.schemes, pds.datasets)
+        for name in module.__all__
+    ]
+    for owner in (pds.SurveyAccessor, pds.Estimate, pds.Model, pds.HypothesisTest):
+        public += [member for name, member in inspect.getmembers(owner) if not name.startswith("_")]
+    assert [thing for thing in public if not thing.__doc__] == []
+
+
+PAGES = [
+    path
+    for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if "```py" in path.read_text(encoding="utf-8")
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_examples_in_the_manual(page):
+    """A `python` block must run, and a `pycon` block must print what it shows."""
+    names, runner = (
+        {},
+        doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS),
+    )
+    for kind, code in re.findall(
+        r"```(python|pycon)\n(.*?)```", page.read_text(encoding="utf-8"), re.S
+    ):
+        if kind == "python":
+            exec(code, names)
+        else:
+            test = doctest.DocTestParser().get_doctest(code, names, page.name, str(page), 0)
+            assert runner.run(test, clear_globs=False).failed == 0
+            names = test.globs
