@@ -1,4 +1,4 @@
-"""Rao (1961) and Liu (1967). Where the print is wrong or rounded, the value is the corrected one."""
+"""Rao (1961) and Liu (1967). Values are corrected where the print is wrong or rounded."""
 
 import numpy as np
 import pytest

@@ -66,6 +66,11 @@ def na_cmp():
     return lambda a, b: np.isnan(a) and np.isnan(b)
 
 
+@pytest.fixture(params=[None, lambda values: values])
+def sort_by_key(request):
+    return request.param
+
+
 SUITES = (
     base.BaseCastingTests,
     base.BaseGetitemTests,
@@ -79,7 +84,8 @@ SUITES = (
 
 
 NEED_BARE_NUMBERS = """
-    align align_frame align_series_frame combine_le concat_columns concat_extension_arrays_copy_false
+    align align_frame align_series_frame combine_le concat_columns
+    concat_extension_arrays_copy_false
     fillna_frame fillna_series fillna_series_method json_roundtrip loc_iloc_frame_single_dtype
     loc_setitem_with_expansion_preserves_ea_index_dtype loc_setitem_with_expansion_retains_ea_dtype
     map merge reindex repeat setitem_with_expansion_row stack take_non_na_fill_value take_series

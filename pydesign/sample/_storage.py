@@ -35,9 +35,9 @@ def _arrow_table(data: pd.DataFrame) -> Any:
         )
     plain = detach(data).set_axis(names, axis=1)
     for place, dtype in enumerate(plain.dtypes):
-        if isinstance(dtype, pd.CategoricalDtype):  # Parquet cannot hold a dictionary of intervals
-            if isinstance(dtype.categories, pd.IntervalIndex | pd.PeriodIndex):
-                plain.isetitem(place, plain.iloc[:, place].cat.rename_categories(str))
+        # Parquet cannot hold a dictionary of these, so other readers get them as text.
+        if isinstance(getattr(dtype, "categories", None), pd.IntervalIndex | pd.PeriodIndex):
+            plain.isetitem(place, plain.iloc[:, place].cat.rename_categories(str))
     try:
         return arrow.Table.from_pandas(plain)
     except (arrow.ArrowException, TypeError, ValueError, OverflowError) as error:

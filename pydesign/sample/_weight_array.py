@@ -208,7 +208,7 @@ class WeightArray(ExtensionArray):
     def _groupby_op(
         self, *, how: str, has_dropped_na: bool, min_count: int, ngroups: int, ids: Ints, **kw: Any
     ) -> Floats:
-        if min_count > 0:
+        if min_count > 0 and not how.startswith("idx"):
             kw["min_count"] = min_count
         if how == "rank":
             kw["method"] = kw.pop("ties_method")
