@@ -128,9 +128,7 @@ def _verdict(record: Record, engine: Engine, against: str) -> str:
     else:
         exact &= len(engine.levels) == 1 or bool(engine.levels[0].rule.carry.all())
     verdict = "unbiased" if exact else "approximate"
-    return verdict + (
-        " for the ratio estimate's large-sample variance" if against == "ratio" else ""
-    )
+    return verdict + (" for the large-sample formula" if against == "ratio" else "")
 
 
 def efficiency(sample: Sample, y: Any, against: str, form: str) -> Captioned:

@@ -231,17 +231,14 @@ class Estimate(Printed):
         return Estimate(self._values * factors, self._index, details)
 
     def __mul__(self, factor: float) -> Estimate:
-        if not is_number(factor):
-            raise SurveyError(
-                "An Estimate can be multiplied or divided by one finite number. To combine "
-                "estimates, use contrast or svy.ratio, which allow for their covariance."
-            )
-        return self._times(factor, f"{self._details.title} (× {factor:g})")
+        return self._times(_scalar(factor), f"{self._details.title} (× {factor:,.10g})")
 
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: float) -> Estimate:
-        return self * (float(divide(1.0, divisor, np.inf)) if is_number(divisor) else divisor)
+        if _scalar(divisor) == 0:
+            raise SurveyError("An Estimate cannot be divided by 0.")
+        return self._times(1 / divisor, f"{self._details.title} (÷ {divisor:,.10g})")
 
     def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
         """Draw the estimates with their confidence intervals.
@@ -279,3 +276,12 @@ class Estimate(Printed):
             estimates_table(table),
             [*notes, f"{self.method} Intervals: {details.interval}."],
         )
+
+
+def _scalar(value: Any) -> float:
+    if not is_number(value):
+        raise SurveyError(
+            "An Estimate can be multiplied or divided by one finite number. To combine estimates, "
+            "use contrast or svy.ratio, which allow for their covariance."
+        )
+    return float(value)

@@ -287,7 +287,7 @@ class Scheme:
             )
         if (variance or self._default_variance(draw)) == "wr":
             certain = (plain >= 1).astype(float)
-            words = "with-replacement approximation"
+            words = "the with-replacement approximation"
 
             def form() -> Form:
                 return Form([between_draws(draw.stratum, certain)], words, False)
