@@ -85,6 +85,8 @@ def is_number(value: Any) -> bool:
 def whole(argument: str, value: Any, least: int = 1) -> int:
     if not is_number(value) or value != int(value) or value < least:
         raise SurveyError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
+    if value > 2**53:
+        raise SurveyError(f"{argument}={value!r} is too large. Pass a smaller number.")
     return int(value)
 
 

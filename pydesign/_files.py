@@ -16,7 +16,7 @@ from pydesign._errors import SurveyError
 def as_path(path: Any) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise SurveyError(f"path must be the name of a file, not {path!r:.60}.")
-    return Path(path).expanduser()
+    return Path(os.path.expanduser(path))
 
 
 @contextmanager

@@ -13,6 +13,7 @@ import pydesign as pds
 
 R = json.loads((Path(__file__).parent / "data" / "r_survey.json").read_text())
 BIG, LEFT = {"no": 140, "yes": 144}, {"no": 190, "yes": 94}
+STAGES = {"ids": "~CL + LABEL", "fpc": "~M + K"}
 KNOWN = {"big": BIG, "P75": 7400}
 
 
@@ -33,6 +34,19 @@ def lonely(option):
     rows = pds.datasets.nhanes().query("SDMVSTRA != 80 or SDMVPSU == 1")
     design = pds.SurveyDesign(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR", lonely=option)
     return rows.svy(design).total("RIAGENDR")
+
+
+def redeclared(svy, query, **design):
+    return svy.detach().drop(columns="svy_weight").query(query).svy.declare(**design).svy
+
+
+def lonely_domains(d, option):
+    query = "REG not in (2, 7) or LABEL in (27, 243)"
+    result = redeclared(d.one, query, strata="REG", fpc="N", lonely=option).total(
+        "RMT85", by="~I(LABEL // 100)"
+    )
+    np.testing.assert_allclose(np.diag(result.vcov), result.variance)
+    return result
 
 
 def prediction(d):
@@ -84,6 +98,15 @@ CALLS = {
     "jackknife variance": lambda d: d.jackknife.var("S82"),
     "jackknife poststratified": lambda d: d.jackknife.poststratify("big", BIG).svy.mean("RMT85"),
     "jackknife model": lambda d: d.jackknife.glm("SS82 ~ np.log(P85)", "poisson"),
+    "lonely domains remove": lambda d: lonely_domains(d, "remove"),
+    "lonely domains adjust": lambda d: lonely_domains(d, "adjust"),
+    "lonely domains average": lambda d: lonely_domains(d, "average"),
+    "lonely later stage": lambda d: redeclared(
+        d.two, "CL != 3 or LABEL == 12", lonely="adjust", **STAGES
+    ).total("RMT85"),
+    "overall probabilities": lambda d: redeclared(
+        d.two, "CL > 0", probs="~I(P75 / 1000)", **STAGES
+    ).total("RMT85"),
     "lonely remove": lambda d: lonely("remove"),
     "lonely adjust": lambda d: lonely("adjust"),
     "lonely average": lambda d: lonely("average"),

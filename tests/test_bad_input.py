@@ -95,6 +95,8 @@ TABLE_FAULTS = {
     r"with certainty are not in the sample.*LABEL=137": lambda t: framed(
         t.head(30), t, "LABEL", size="P75"
     ),
+    r"more rows than the frame.*LABEL=2": lambda t: framed(t.iloc[[1, 1, 2]], t, "LABEL"),
+    r"too large or too small": lambda t: select(t.assign(x=t["S82"] * 1e305), size="x", n=2),
     r"listed twice": lambda t: framed(t.iloc[[1, 1, 2]], t, size="S82"),
     r"disagree on 'P75'": lambda t: framed(spoilt(t, "P75", 1).head(6), t, "LABEL", size="P75"),
     r"Stage\(draw=": lambda t: framed(
@@ -104,6 +106,12 @@ TABLE_FAULTS = {
     r"Stage\(hits=": lambda t: framed(t.head(3), t, size="P75", scheme="inverse"),
     r"Stage\(groups=": lambda t: framed(t.head(3), t, size="P75", scheme="rao_hartley_cochran"),
     r"Pass frame=": lambda t: framed(t.head(3), None, size="P75"),
+    r"estimator 'murthy', whose": lambda t: select(
+        t, scheme="successive", size="P75", n=9
+    ).svy.replicate(),
+    r"no formula for the estimator 'ratio'": lambda t: select(
+        t, strata="REG", scheme="srs", size="P75", n=4, estimator="ratio"
+    ).svy.efficiency("P85"),
     r"minimum=2.*needs 16": lambda t: t.svy.allocate("REG", 10),
     r"at most 142": lambda t: t.svy.stratify("P75", 200),
     r"'P85' of the frame is missing": lambda t: spoilt(t, "P85", None).svy.compare(
@@ -120,6 +128,15 @@ SAMPLE_FAULTS = {
     r"no column 'nix'": lambda s: s.svy.total("P85", where="nix > 1"),
     r"no column 'nil'": lambda s: s.svy.glm("P85 ~ nil"),
     r"Write I\(P85 - P75\)": lambda s: s.svy.total("~P85 - P75"),
+    r"Write \*\*": lambda s: s.svy.glm("P85 ~ I(P75^2)"),
+    r"'CL' is not one": lambda s: s.svy.glm("P85 ~ P75 + (1|CL)"),
+    r"back quotes": lambda s: s.svy.glm("P85 ~ P75 S82"),
+    r"write C\(column\)": lambda s: s.svy.glm("P85 ~ factor(REG)"),
+    r"'REG'.*Remove the quotes": lambda s: s.svy.mean("P85", where="REG == '2'"),
+    r"'P75'.*na_values": lambda s: spoilt(s, "P75", ".").svy.mean("P85", where="P75 != 9"),
+    r"depends on the other rows": lambda s: s.svy.glm("P85 ~ I(P75 - P75.mean())").predict(
+        s.head()
+    ),
     r"'big' holds text.*proportion": lambda s: s.svy.mean("big"),
     r"datetime": lambda s: s.assign(day=pd.Timestamp(2020, 1, 1)).svy.mean("day"),
     r"infinite.*row 5": lambda s: spoilt(s, "P85", np.inf).svy.mean("P85"),
@@ -183,6 +200,17 @@ SUSPICIOUS = {
     r"If they are factors": lambda t: t.assign(a=1, b=1).svy.declare(
         weights="N", replicates=pds.Replicates(["a", "b"], method="brr")
     ),
+    r"nonresponse adds": lambda t: (
+        select(t, n=200).svy.replicate().svy.nonresponse("LABEL % 2 == 0")
+    ),
+    r"line of totals": lambda t: t.assign(big=t["big"].mask(t.index == 283, "Total")).svy.declare(
+        weights="K"
+    ),
+    r"pass them as probs": lambda t: t.assign(p=0.2).svy.declare(weights="p"),
+    r"shares or means": lambda t: declare(t).svy.poststratify("big", {"no": 0.4, "yes": 0.6}),
+    r"'reply' add up": lambda t: t.assign(r1=50, r2=50, r3=50, reply=1).svy.declare(
+        weights="M", replicates=pds.Replicates("r.*", method="brr")
+    ),
     r"replaces the column": lambda t: declare(t.assign(svy_weight=3)),
     r"negative": lambda t: declare(t.iloc[::3]).svy.calibrate({"big": BIG, "P75": 100}),
 }
@@ -203,6 +231,10 @@ UNTIDY = {
     "arrow": lambda t: t.convert_dtypes(dtype_backend="pyarrow"),
     "categories": lambda t: t.astype(
         dict.fromkeys(["CL", "LABEL", "big", "left", "M", "S82"], "category")
+    ),
+    "arrow categories": lambda t: pd.read_parquet(
+        io.BytesIO(t.astype({"big": "category", "left": "category"}).to_parquet()),
+        dtype_backend="pyarrow",
     ),
     "narrow": lambda t: t.astype(
         {"REG": "uint8", "CL": "int8", "P75": "int16", "RMT85": "float32"}
@@ -245,3 +277,53 @@ def test_designs_are_immutable_and_comparable():
     )
     with pytest.raises(AttributeError):
         short.lonely = "remove"
+
+
+@pytest.mark.parametrize("dtype", ["int8", "uint8", "Int8", "int64", "str", "category", "padded"])
+@pytest.mark.parametrize(
+    ("term", "query"),
+    [
+        ("z * z * z > 99_999", "z * z * z > 99_999"),
+        ("z == k", "z == @k and big != '1'"),
+        ("I(z - 50) > 0", "z - 50 > 0"),
+    ],
+)
+def test_conditions_see_the_numbers_however_they_are_stored(stratified, dtype, term, query):
+    k, z = 41, stratified["S82"]
+    expected = stratified["svy_weight"][eval(term, {"z": z, "k": k, "I": lambda v: v})].sum()
+    sample = stratified.assign(
+        one=1, z=z.map("{:04}".format) if dtype == "padded" else z.astype(dtype)
+    )
+    assert sample.svy.total("one", where=query).estimate.iloc[0] == pytest.approx(expected)
+    assert sample.svy.total(f"~I({term})").estimate.iloc[0] == pytest.approx(expected)
+
+
+def test_text_that_is_compared_with_text_stays_text(stratified):
+    sample = stratified.assign(z=stratified["REG"].astype(str), one=1)
+    assert sample.svy.total("~z.isin(['2'])").estimate.iloc[0] == pytest.approx(48)
+    assert sample.svy.total("one", where="z == '2'").estimate.iloc[0] == pytest.approx(48)
+    assert "C(z, Treatment('2'))[T.1]" in sample.svy.glm("P85 ~ C(z, Treatment('2'))").params
+
+
+def test_large_integers_do_not_overflow(stratified):
+    sample = stratified.assign(x=stratified["P85"] * 10**9)
+    squares = (sample.svy.total(f"~I({y}**2)").estimate.iloc[0] for y in ("x", "P85"))
+    assert next(squares) == pytest.approx(1e18 * next(squares))
+
+
+@pytest.mark.parametrize(
+    "term", ["I(1 * (x > 45))", "np.where(x > 45, 1, 0)", "(x > 45).astype(int)"]
+)
+def test_a_term_is_missing_where_its_column_is(stratified, term):
+    sample = stratified.assign(x=stratified["S82"].where(stratified["REG"] > 3))
+    expected = sample.dropna().svy.mean("~S82 > 45").estimate.iloc[0]
+    assert sample.svy.mean(f"~{term}").estimate.iloc[0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("name", ["text", "nullable", "arrow", "objects"])
+def test_predictions_take_any_dtype(stratified, name):
+    rows = stratified.assign(b=stratified["P75"] > 20)
+    expected = rows.svy.glm("P85 ~ S82 + left + b").predict()
+    untidy = UNTIDY[name](rows.drop(columns="svy_weight"))
+    model = untidy.svy.declare(strata="REG", fpc="N").svy.glm("P85 ~ S82 + left + b")
+    np.testing.assert_allclose(model.predict(untidy.astype({"S82": "category"})), expected)

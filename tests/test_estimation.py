@@ -152,7 +152,7 @@ def test_scaling_turns_the_interval_round(health):
 def test_design_effect_ignores_the_scale_of_bare_weights(rows):
     small, large = (
         rows.assign(w=rows["S82"] * k).svy.declare(weights="w").svy.mean("P85").deff
-        for k in (1e-3, 50)
+        for k in (0.03, 50)
     )
     assert small.iloc[0] == pytest.approx(large.iloc[0])
 

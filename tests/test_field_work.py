@@ -121,14 +121,13 @@ def test_format_version_1_still_opens(name):
 
 
 def test_a_failed_save_leaves_the_old_file(stratified, monkeypatch):
-    def fail(table, file, **options):
-        file.write(b"half")
+    def fail(descriptor):
         raise OSError("No space left on device")
 
     stratified.svy.save("sample.parquet")
     with pytest.raises(pds.SurveyError, match="mixed"):
         stratified.assign(mixed=[1, "a"] * 47).svy.save("sample.parquet")
-    monkeypatch.setattr(pq, "write_table", fail)
+    monkeypatch.setattr("os.fsync", fail)
     with pytest.raises(pds.SurveyError, match="No space"):
         stratified.head(3).svy.save("sample.parquet")
     same_results(pds.load("sample.parquet"), stratified)

@@ -200,3 +200,10 @@ def test_murthy_is_exact_for_the_size_at_a_thousand_draws():
     ).svy.total("x")
     assert result.estimate.iloc[0] == pytest.approx(frame["x"].sum(), rel=1e-10)
     assert result.se.iloc[0] < 1e-6
+
+
+def test_approximations_say_so(towns):
+    design = SurveyDesign(Stage("CL", scheme="with_replacement", n=9), Stage(n=2))
+    assert "approximate" in towns.svy.select(design, rng=1).svy.total("P85", variance="wr").method
+    unequal = towns.head(9).assign(p=towns["S82"] / 200).svy.declare(probs="p", fpc=284)
+    assert "approximate" in unequal.svy.total("P85").method

@@ -107,7 +107,8 @@ DESIGNS = {
 @pytest.mark.parametrize("name", DESIGNS)
 def test_replicates_give_the_linearised_variance_of_a_total(towns, name):
     sample = towns.svy.select(DESIGNS[name], rng=1)
-    assert se(sample.svy.replicate("jackknife"), by="big") == pytest.approx(se(sample, by="big"))
+    by = None if name == "adjust" else "big"  # which adjusts for each domain on its own
+    assert se(sample.svy.replicate("jackknife"), by=by) == pytest.approx(se(sample, by=by))
     assert se(sample.svy.replicate("bootstrap", 3000, rng=1), "S82") == pytest.approx(
         se(sample, "S82"), rel=0.06
     )

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, NoReturn
 
-from pydesign._errors import SurveyError, show
+from pydesign._errors import SurveyError, choose, show
 from pydesign.accessor import SurveyAccessor
 from pydesign.dask._reduction import MASK, Reduction
 from pydesign.dask._stand_in import stand_in
@@ -17,8 +17,8 @@ from pydesign.design._survey import SurveyDesign, require_design
 from pydesign.estimation import _statistics
 from pydesign.estimation._estimate import Estimate
 from pydesign.estimation._scope import Options, Scope
-from pydesign.sample._columns import Columns, name_of
-from pydesign.sample._mask import outer_names
+from pydesign.sample._columns import Columns, formula_names, name_of
+from pydesign.sample._mask import read_mask
 from pydesign.sample._sample import refuse_if_sample
 from pydesign.sample._supplied import replicate_labels
 
@@ -131,12 +131,14 @@ class DaskAccessor:
             if not isinstance(a, int | float | ByStratum)
         ]
         where = options.where if isinstance(options.where, str | None) else MASK
-        if where and re.search(rf"\.(?!(?:{_ROW_BY_ROW})\b)\w+\s*\(", where):
+        if where and re.search(rf"\.(?!(?:{_ROW_BY_ROW})\b)\w+\s*\(|\bin\s+[`\w]", where):
             raise _unsupported(
-                "A query that calls a method", "Pass a mask made from the Dask DataFrame."
+                "A query that looks at other rows", "Pass a mask made from the Dask DataFrame."
             )
-        reached = outer_names() if where and "@" in where else {}
+        reached = formula_names() if where and "@" in where else {}
         self._labels(members(design.weights))
+        if where and where != MASK:
+            read_mask(Columns(self._frame._meta), where, reached)  # names a column that is absent
         return Reduction(
             self._labels([c for s in stages for c in (*members(s.strata), *members(s.ids))]),
             self._labels([c for amount in amounts for c in members(amount)]),
@@ -164,9 +166,9 @@ class DaskAccessor:
         narrow = frame[
             [c for c in frame.columns if c in wanted or (isinstance(c, str) and c in query)]
         ]
-        if query == MASK and not hasattr(where, "npartitions"):
+        if query == MASK and not (hasattr(where, "npartitions") and where.ndim == 1):
             raise _unsupported(
-                "A mask held in memory", "Pass a query, or a mask made from the Dask DataFrame."
+                "This kind of mask", "Pass a query, or a mask made from the Dask DataFrame."
             )
         # A row that is empty in these columns is dropped only if it is empty in all.
         for table in (narrow, frame):
@@ -182,6 +184,8 @@ class DaskAccessor:
         variables: dict[str, Any],
         category: Any = None,
     ) -> Estimate:
+        for name in given:
+            choose("option", name, [option.name for option in fields(Options)])
         design, options = self._design, Options(**given)
         if design is None:
             raise SurveyError(

@@ -102,6 +102,6 @@ def stand_in(
         )
     record = Record(design, tuple(tiers), unit, weights, given, frequency=frequency)
     if reduction.replicates and design.replicates is not None:
-        supplied = describe(design.replicates, matrix, weights.sum())
+        supplied = describe(design.replicates, reduction.replicates, matrix, weights.sum())
         record = replace(record, replicates=replace(supplied, df=degrees_from(reduced.products)))
     return Sample(columns, record, None), np.asarray(keys[INSIDE])

@@ -13,7 +13,7 @@ import pandas as pd
 
 from pydesign._errors import SurveyError
 
-_QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`"""
+QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`"""
 _NAME = r"[^\W\d][\w.]*"
 
 
@@ -44,7 +44,7 @@ def is_formula(value: Any) -> bool:
 def outer_marks(text: str) -> Iterator[tuple[int, str]]:
     """The characters that stand outside all quotes, brackets and numbers, with their places."""
     depth = 0
-    for found in re.finditer(rf"{_QUOTED}|\b\d[\d.]*[eE][-+]\d+|.", text, re.S):
+    for found in re.finditer(rf"{QUOTED}|\b\d[\d.]*[eE][-+]\d+|.", text, re.S):
         token = found.group()
         depth -= token in (")", "]", "}")
         if depth == 0 and len(token) == 1:
@@ -66,6 +66,8 @@ def terms(formula: str) -> list[Any]:
             raise SurveyError(f"The formula {formula!r} has an empty term. Write it as '~a + b'.")
         if term in ("0", "1"):
             found.append(None)
+        elif term.isdecimal():
+            found.append(int(term))
         elif quoted:
             found.append(quoted.group(quoted.lastindex or 0))
         else:
@@ -88,7 +90,7 @@ def quote_labels(
                 return ".".join([wrap(label), *pieces[stop:]])
         return text
 
-    return re.sub(rf"{_QUOTED}|(?<![\w.@]){_NAME}", quote, code)
+    return re.sub(rf"{QUOTED}|(?<![\w.@]){_NAME}", quote, code)
 
 
 def is_list(value: Any) -> bool:

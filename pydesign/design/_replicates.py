@@ -6,6 +6,8 @@ import re
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import pandas as pd
+
 from pydesign._errors import SurveyError, choose, is_number, some
 from pydesign.design._formula import Several, is_list, one_label
 from pydesign.design._stage import Described
@@ -61,7 +63,7 @@ class Replicates(Described):
                 "below 1."
             )
         if self.scale is not None:
-            several = hasattr(self.scale, "__len__")
+            several = pd.api.types.is_list_like(self.scale)
             values = list(self.scale) if several else [self.scale]
             if not all(is_number(v) and v >= 0 for v in values) or not any(values):
                 raise SurveyError("scale must be a positive number, or one for each replicate.")

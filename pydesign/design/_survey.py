@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pydesign._errors import SurveyError, choose, plural
-from pydesign.design._formula import is_formula, key_of, terms
+from pydesign.design._formula import Expression, is_formula, key_of, terms
 from pydesign.design._replicates import METHODS, Replicates
 from pydesign.design._stage import Described, PostCluster, Stage
 from pydesign.design._words import listed, post_cluster_words, stage_words
@@ -26,6 +26,10 @@ def _from_shorthand(ids: Any, first: dict[str, Any], **by_stage: Any) -> list[St
             raise SurveyError(
                 f"{name}={by_stage[name]!r} has {len(values)} terms, one for each stage, and ids "
                 f"has {plural(len(units), 'stage')}. For one key of several columns, pass a list."
+            )
+        if name == "probs" and 1 < len(values) < len(units):
+            raise SurveyError(
+                f"probs={by_stage[name]!r} needs one term in all, or one for each stage."
             )
         values += [None] * (len(units) - len(values))
     return [
@@ -97,6 +101,11 @@ class SurveyDesign(Described):
             if isinstance(stage, PostCluster) and place < len(stages):
                 raise SurveyError("A PostCluster must be the last stage, and the only one.")
         if not any(isinstance(stage, Stage) for stage in stages):
+            given = _per_stage(probs)
+            if len(given) == 1 < len(_per_stage(fpc)) and given[0] is not None:
+                # As in R, one term of probs covers every stage, and fpc only corrects the variance.
+                code = given[0].code if isinstance(given[0], Expression) else f"Q({given[0]!r})"
+                weights, probs = Expression(f"I(1 / {code})") if weights is None else weights, None
             stages = (*_from_shorthand(ids, first, strata=strata, probs=probs, fpc=fpc), *stages)
         elif any(value is not None for value in (ids, strata, probs, fpc, *first.values())):
             raise SurveyError(

@@ -108,7 +108,8 @@ def plot_histogram(
     values: Any, weights: Any, bins: Any, labels: tuple[str, str, str], ax: Any
 ) -> Any:
     try:
-        edges = np.histogram_bin_edges(values, bins)
+        edges = np.histogram_bin_edges(values, bins).astype(float)
+        np.histogram(values, bins)
     except (TypeError, ValueError) as error:
         raise SurveyError(
             f"bins={bins!r} cannot be used ({error}). Pass a count or edges."

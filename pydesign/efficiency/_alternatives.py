@@ -15,9 +15,7 @@ import numpy as np
 from pydesign._arrays import Floats, Ints, divide, pair_blocks, sums
 from pydesign._errors import SurveyError
 from pydesign.sample._record import Tier
-from pydesign.schemes._auxiliary import BUILT_ON_HT
 from pydesign.schemes._base import sides
-from pydesign.schemes._catalogue import suitable_estimator
 from pydesign.schemes._forms import Term
 from pydesign.schemes._frame import Frame, Refusal
 
@@ -43,12 +41,12 @@ class FirstStage:
     def stratum(self) -> Ints:
         return self.tier.draw.stratum * (not self.pooled)
 
-    def _by_stratum(self, values: Floats) -> Floats:
+    def by_stratum(self, values: Floats) -> Floats:
         return values.sum(keepdims=True) if self.pooled else values
 
     @property
     def n(self) -> Floats:
-        return self._by_stratum(self.tier.draw.n).astype(float)
+        return self.by_stratum(self.tier.draw.n).astype(float)
 
     def needs(self, what: str, remedy: str) -> SurveyError:
         return SurveyError(f"against={self.against!r} needs {what}. {remedy}")
@@ -60,7 +58,7 @@ class FirstStage:
                 "the number of first-stage units in each stratum of the population",
                 "Declare the sample with population=, fpc= or frame=, or use against='srs'.",
             )
-        return self._by_stratum(self.tier.draw.population)
+        return self.by_stratum(self.tier.draw.population)
 
     @property
     def frame(self) -> Frame:
@@ -144,7 +142,9 @@ def _sizes(frame: Frame | None) -> Floats:
 def equal_probability(first: FirstStage, t: Floats, pairs: bool) -> Floats:
     if pairs:
         ones = np.ones(len(t))
-        return first.k / first.population * first.differences(t, ones, ones) / 2
+        # Units that cannot be drawn are in no sampled pair. The design takes their y to be 0.
+        unseen = first.by_stratum(first.tier.undrawable) * first.s(t * t)
+        return first.k / first.population * (first.differences(t, ones, ones) / 2 + unseen)
     # Rao's (6.20), about the mean: the terms in the mean alone are 0 if N is estimated exactly.
     ones, mean = np.ones(len(t)), divide(first.s(t), first.s(np.ones(len(t))))
     d, big = t - mean[first.stratum], first.population
@@ -201,7 +201,7 @@ def unstratified(first: FirstStage, t: Floats, pairs: bool) -> Floats:
     )
     if (multiple := scheme.one_draw_multiple(frame)) is not None:
         return multiple * _one_draw(first, t, pairs)
-    if suitable_estimator(scheme, first.tier.estimator) not in ("ht", *BUILT_ON_HT):
+    if first.tier.estimator_name != "ht":
         raise first.needs(
             f"a formula for the estimator's variance, which {scheme.words} does not have",
             "Use estimator='ht' in the Stage, where it suits, or choose another `against`.",

@@ -60,6 +60,10 @@ def _own_diagonals(engine: Engine, columns: list[Floats]) -> float:
     return total
 
 
+def _misses_units(record: Record) -> bool:
+    return any(tier.undrawable.any() for tier in record.tiers)
+
+
 def _against_srs(record: Record, engine: Engine, y: Floats, pairs: bool) -> tuple[float, float]:
     """The engine's own variance of the total, and that of a simple random sample."""
     weights, rows = engine.weights, record.weighted_rows
@@ -84,6 +88,8 @@ def _against_srs(record: Record, engine: Engine, y: Floats, pairs: bool) -> tupl
         spread = count * squares - v[0, 2] + v[1, 1]
         if record.replicates is None and engine.words()[1] and engine.post is None:
             spread += _own_diagonals(engine, columns)
+        if _misses_units(record):  # their rows are in no sampled pair, and count as 0
+            spread += (big - count) * (squares + count * mean**2)
     else:
         gap = 0.0 if abs(big - count) < 1e-12 * big else big - count
         spread = big * squares + mean**2 * count * gap + v[3, 3]
@@ -95,6 +101,16 @@ def _first_stage(record: Record, engine: Engine, against: str) -> FirstStage:
         raise SurveyError(
             f"against={against!r} compares first stages, which weighting, replicates and "
             "post-clusters obscure. Use the sample from before those, or against='srs'."
+        )
+    if (
+        against == "unstratified"
+        and len(record.tiers[0].parent) > 1
+        and record.tiers[0].estimator in BUILT_ON_HT
+    ):
+        raise SurveyError(
+            "against='unstratified' has no formula for the estimator "
+            f"{record.tiers[0].estimator!r}. "
+            "Use estimator='ht' in the Stage, or svy.compare on a frame."
         )
     level, sized = engine.levels[0], record.design._nested[0].size is not None
     first = FirstStage(record.tiers[0], level.rule.weights, engine.terms[0], against, sized)
@@ -124,7 +140,7 @@ def _verdict(record: Record, engine: Engine, against: str) -> str:
     if against == "srs":
         if record.population_rows is None:
             return "approximate, with N taken as the sum of the weights"
-        exact &= engine.post is None
+        exact &= engine.post is None and not _misses_units(record)
     else:
         exact &= len(engine.levels) == 1 or bool(engine.levels[0].rule.carry.all())
     verdict = "unbiased" if exact else "approximate"
@@ -139,6 +155,11 @@ def efficiency(sample: Sample, y: Any, against: str, form: str) -> Captioned:
     if record.tiers[0].estimator in BUILT_ON_HT and not record.steps:
         plain = record.engine("ht")
     first = None if against == "srs" else _first_stage(record, plain, against)
+    if record.tiers[0].scheme.lists_repeats and len(record.tiers) > 1:
+        raise SurveyError(
+            f"efficiency has no formula for {record.tiers[0].scheme.words} with later stages, in "
+            "which a unit can be subsampled twice. Use svy.compare on a frame."
+        )
     references, found, notes = sample.columns.variables("y", y), [], row_notes(scope)
     for reference in references:
         inner, (values,) = scope.numbers(reference)

@@ -43,13 +43,18 @@ def _best_integers(squares: Floats, low: Ints, high: Ints, n: int) -> Ints:
         else:
             least = middle
     counts = counts.copy()
-    queue = [(-squares[h] / (k * (k + 1.0)), h) for h, k in enumerate(counts) if k < high[h]]
+
+    def entry(h: int) -> tuple[float, int]:
+        """Rounded, so that a tie goes to the first stratum."""
+        return -float(f"{squares[h] / (counts[h] * (counts[h] + 1.0)):.11e}"), h
+
+    queue = [entry(h) for h in range(len(counts)) if counts[h] < high[h]]
     heapq.heapify(queue)
     for _ in range(n - counts.sum()):
         h = heapq.heappop(queue)[1]
         counts[h] += 1
         if counts[h] < high[h]:
-            heapq.heappush(queue, (-squares[h] / (counts[h] * (counts[h] + 1.0)), h))
+            heapq.heappush(queue, entry(h))
     return counts
 
 
@@ -67,8 +72,8 @@ def allocate(
     if neyman:
         values = columns.complete(columns.variable("y", y), signed=True)
         squares *= Groups.of(values, layout.row_stratum).within
-    if cost is not None:
-        costs = layout.by_stratum("cost", amount_of("cost", cost, integral=False))
+    if (cost := amount_of("cost", cost, integral=False)) is not None:
+        costs = layout.by_stratum("cost", cost)
         layout.refuse(costs == 0, "cost is 0", "Give each stratum a positive cost.")
         squares /= costs
     low = np.minimum(minimum, layout.count)

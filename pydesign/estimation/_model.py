@@ -166,9 +166,11 @@ class Model(Printed):
         -------
         Series, or DataFrame of ``estimate``, ``se``, ``lower`` and ``upper``
         """
+        fitted, keep = self._scope.columns.data, self._scope.keep
         if data is None:
-            data = self._scope.columns.data
-            data = data if self._scope.keep is None else data.iloc[self._scope.keep]
+            data = fitted if keep is None else fitted.iloc[keep]
+        else:
+            self._formula.require_row_by_row(fitted if keep is None else fitted.iloc[keep[:1]])
         x, offset = self._formula.new_rows(data)
         known = ~np.isnan(self._params) if np.isfinite(self._params).any() else slice(None)
         eta = x[:, known] @ self._params[known] + offset
@@ -234,7 +236,8 @@ class Model(Printed):
         table.columns = ["coef", "std err", "t", "P>|t|", "[0.025", "0.975]"]
         family, link = (type(part).__name__ for part in (self._family, self._family.link))
         facts = (
-            f"Family: {family}. Link: {link}. No. observations: {self.nobs:,}"
+            f"Modelled: {self._formula.success}. " * bool(self._formula.success)
+            + f"Family: {family}. Link: {link}. No. observations: {self.nobs:,}"
             + (f" ({missing:,} missing)" if (missing := int(np.sum(self._scope.missing))) else "")
             + f". Df residuals: {self.df_resid:g}."
         )

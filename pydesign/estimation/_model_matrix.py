@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,14 +11,16 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats
-from pydesign._errors import SurveyError, caller, some
+from pydesign._errors import SurveyError, some
 from pydesign.design._formula import Expression, quote_labels, split
 from pydesign.estimation._scope import Scope
-from pydesign.sample._columns import Columns, Namespace, asks_if_missing, names_in
+from pydesign.sample._columns import Columns, formula_names
 from pydesign.sample._keys import encode
 from pydesign.sample._text import is_text, parse, reading_advice
+from pydesign.sample._usage import Usage, usage_of
 
 _MOST_CELLS = 400_000_000
+_BARE_TERM = r"\w+|Q\([^()]*\)|C\([\w'\".()]*\)"
 
 
 def _explain(error: Exception, formula: str, columns: Columns) -> SurveyError:
@@ -45,13 +48,24 @@ def _categorical(values: Any) -> pd.Categorical:
     return pd.Categorical.from_codes(key.codes, list(key.labels))
 
 
+def _for_patsy(series: pd.Series) -> pd.Series:
+    """Patsy knows NumPy's dtypes and categories, and not pandas' nullable or Arrow ones."""
+    if isinstance(series.dtype, np.dtype | pd.CategoricalDtype) or series.dtype.kind in "mM":
+        return series
+    return series.astype(bool if series.dtype.kind == "b" and not series.hasnans else object)
+
+
 @dataclass(eq=False)
 class Formula:
     text: str
     description: Any  # patsy's, without the offsets
     offsets: list[Any]
-    environment: Any
-    design: Any = None  # patsy's, once the formula has met the data
+    names: dict[str, Any]  # the caller's variables
+    # What the formula learns from the data:
+    design: Any = None
+    numeric: Collection[Any] = ()
+    first_row: Any = None
+    success: str = ""  # the response's category that counts as 1
 
     @classmethod
     def parse(cls, text: Any, columns: Columns, offset: Any) -> Formula:
@@ -71,29 +85,29 @@ class Formula:
                 offsets.append(Expression(f"({found.group(1)})"))
         if not description.rhs_termlist:
             raise SurveyError(f"The formula {text!r} has nothing to estimate. Add a term, or 1.")
-        frame = caller()[0]
-        names = [{"np": np}, dict(frame.f_locals), frame.f_globals]
-        return cls(text, description, offsets, patsy.EvalEnvironment(names))
+        words = set(re.findall(r"\w+", text))
+        names = {name: value for name, value in formula_names().items() if name in words}
+        return cls(text, description, offsets, names)
 
     def plain(self, name: str) -> str:
         """A term's name without the quoting that was added for patsy."""
         return re.sub(r"Q\('(.*?)'\)", lambda m: m[0] if m[0] in self.text else m[1], name)
 
+    def _codes(self, response: bool) -> list[str]:
+        terms = self.description.rhs_termlist + self.description.lhs_termlist * response
+        return sorted({factor.code for term in terms for factor in term.factors})
+
+    def _usage(self, columns: Columns, codes: list[str]) -> Usage:
+        return usage_of(codes, columns.data.columns, self.names)
+
     def _inputs(self, columns: Columns, response: bool) -> tuple[dict[Any, pd.Series], Bools]:
         """The columns that the formula names, and the rows that lack a value it needs."""
-        sides = self.description.rhs_termlist + self.description.lhs_termlist * response
-        codes = {factor.code for term in sides for factor in term.factors}
-        inputs, missing = {}, np.zeros(len(columns), dtype=bool)
-        for code in sorted(codes):
-            for label in filter(columns.has, names_in(code)):
-                series = inputs[label] = Namespace(columns)[label]
-                if not code.startswith("C("):
-                    _refuse_misread(columns, label, series)
-                if not asks_if_missing(code):
-                    labelled = series.dtype.kind not in "iufb"
-                    missing |= (
-                        columns.key(label).codes < 0 if labelled else series.isna().to_numpy()
-                    )
+        codes = self._codes(response)
+        usage = self._usage(columns, codes)
+        missing = columns.lacking(usage.needed)
+        inputs = {label: columns.operand(label, usage) for label in usage.labels}
+        for label in self._usage(columns, [c for c in codes if not c.startswith("C(")]).labels:
+            _refuse_misread(columns, label, inputs[label])
         return inputs, missing
 
     def _offset(self, columns: Columns) -> Floats:
@@ -111,15 +125,16 @@ class Formula:
         import patsy
 
         data: dict[Any, Any] = {}
+        worked = [c for c in self._codes(True) if not re.fullmatch(_BARE_TERM, c)]
+        in_expressions = self._usage(scope.columns, worked).labels
         for label, series in self._inputs(scope.columns, response=True)[0].items():
             series = series if scope.keep is None else series.iloc[scope.keep]
-            if series.dtype.kind not in "iufmM" and not series.isna().any():
-                series = (
-                    pd.Series(_categorical(series), series.index)
-                    if self._is_bare(label)
-                    else series
-                )
-            data[label] = series
+            if series.dtype.kind in "mM" and label not in in_expressions:
+                scope.columns.numbers(label)  # refuses
+            if series.dtype.kind not in "iuf" and label not in in_expressions:
+                series = pd.Series(_categorical(series), series.index)
+            data[label] = _for_patsy(series)
+        self.numeric = {label for label, series in data.items() if series.dtype.kind in "iuf"}
 
         def categories(values: Any, *contrast: Any, **options: Any) -> Any:
             """Patsy takes a Categorical whole, and anything else value by value."""
@@ -132,33 +147,24 @@ class Formula:
             with np.errstate(all="ignore"):
                 sides = [self.description.lhs_termlist, self.description.rhs_termlist]
                 designs = patsy.design_matrix_builders(
-                    sides, lambda: iter([data]), self.environment, keep_all
+                    sides, lambda: iter([data]), patsy.EvalEnvironment([self.names]), keep_all
                 )
                 self._refuse_too_wide(designs[1], len(scope.weights))
                 y, x = patsy.build_design_matrices(designs, data, keep_all)
-        except patsy.PatsyError as error:
+        except (patsy.PatsyError, TypeError) as error:
             raise _explain(error, self.text, scope.columns) from None
-        self.design = designs[1]
+        self.design, self.first_row = designs[1], np.array(x[0])
         if y.shape[1] > 1 and not (y.shape[1] == 2 and "[" in designs[0].column_names[0]):
             raise SurveyError(
                 f"The response of {self.text!r} has {y.shape[1]:,} columns or categories. It must "
                 "be one number, or have two categories."
             )
+        self.success = self.plain(designs[0].column_names[1]) if y.shape[1] == 2 else ""
         offset = scope.of_table(self._offset(scope.columns))
         y, x = np.array(y[:, -1]), np.asarray(x)
         names = [self.description.lhs_termlist[0].name(), *self.design.column_names, "the offset"]
         self._refuse_infinite(scope, names, [y[:, None], x, offset[:, None]])
         return y, x, offset
-
-    def _is_bare(self, label: Any) -> bool:
-        """Whether a column stands in the formula only as a term of its own."""
-        terms = self.description.lhs_termlist + self.description.rhs_termlist
-        codes = [factor.code for term in terms for factor in term.factors]
-        return all(
-            re.fullmatch(r"\w+|Q\([^()]*\)|C\([\w'\".()]*\)", c)
-            for c in codes
-            if label in names_in(c)
-        )
 
     def _refuse_too_wide(self, design: Any, rows: int) -> None:
         width = len(design.column_names)
@@ -183,6 +189,19 @@ class Formula:
             "values, or leave the rows out with where=."
         )
 
+    def require_row_by_row(self, fitted: pd.DataFrame) -> None:
+        """A term such as I(x − x.mean()) would mean something else on other rows."""
+        try:
+            alike = np.allclose(self.new_rows(fitted.head(1))[0], self.first_row, atol=0)
+        except SurveyError:
+            alike = False
+        if not alike:
+            raise SurveyError(
+                f"A term of {self.text!r} depends on the other rows, so it cannot be worked "
+                "out for "
+                "new ones. Use center() or standardize(), or make the term a column."
+            )
+
     def new_rows(self, data: Any) -> tuple[Floats, Floats]:
         """The regressors and the offset for other data; NaN in rows that lack a value."""
         import patsy
@@ -192,10 +211,12 @@ class Formula:
         columns = Columns(data)
         inputs, missing = self._inputs(columns, response=False)
         x = np.full((len(data), len(self.design.column_names)), np.nan)
-        values = {
-            label: (s.astype(object) if s.dtype.kind in "OUT" else s)[~missing]
-            for label, s in inputs.items()
-        }
+        values = {}
+        for label, series in inputs.items():
+            if label in self.numeric and series.dtype.kind not in "iuf":
+                series = pd.Series(columns.numbers(label), series.index)
+            labelled = isinstance(series.dtype, pd.CategoricalDtype)
+            values[label] = _for_patsy((series.astype(object) if labelled else series)[~missing])
         try:
             with np.errstate(all="ignore"):
                 if not self.design.factor_infos:
@@ -203,6 +224,6 @@ class Formula:
                 elif not missing.all():
                     keep_all = patsy.NAAction(NA_types=[])
                     x[~missing] = patsy.build_design_matrices([self.design], values, keep_all)[0]
-        except patsy.PatsyError as error:
+        except (patsy.PatsyError, TypeError) as error:
             raise _explain(error, self.text, columns) from None
         return x, self._offset(columns)

@@ -66,11 +66,14 @@ class Quantile(Block):
 
     distribution: Distribution | None = None
     share: Block | None = None
+    is_maximum: bool = False
 
     def limits(self, alpha: float) -> Limits:
         assert self.distribution is not None and self.share is not None
         half = margin(root(self.share.variance), self.scope.df, alpha)
         lower, upper = self.distribution.inverse(self.share.value + np.array([-half, half]))
+        if self.is_maximum:  # F is 1 there in every sample, which says nothing of the error
+            return lower * np.nan, upper * np.nan
         exact = (half == 0) & np.isfinite(self.share.value)
         return np.where(exact, self.value, lower), np.where(exact, self.value, upper)
 
@@ -88,11 +91,20 @@ class Quantile(Block):
 
 def quantiles(scope: Scope, y: Floats, probabilities: Floats) -> list[Quantile]:
     distribution, blocks = Distribution(scope, y), []
-    for estimate in distribution.inverse(probabilities[:, None] * np.ones(scope.count)):
+    estimates = distribution.inverse(probabilities[:, None] * np.ones(scope.count))
+    for p, estimate in zip(probabilities, estimates, strict=True):
         share = _blocks.ratio(scope, (y <= scope.spread(estimate)).astype(float))
         blocks.append(
             Quantile(
-                scope, estimate, share.scores, share.unit_variance, 1, None, distribution, share
+                scope,
+                estimate,
+                share.scores,
+                share.unit_variance,
+                1,
+                None,
+                distribution,
+                share,
+                p == 1,
             )
         )
     return blocks

@@ -14,9 +14,9 @@ from pydesign._errors import SurveyError, show
 from pydesign.sample._columns import Columns, name_of
 from pydesign.sample._keys import Key, narrowed, nest
 from pydesign.sample._mask import read_mask
+from pydesign.sample._record import Source
 from pydesign.sample._sample import Sample
 from pydesign.variance._engine import Engine
-from pydesign.variance._replicates import ReplicateWeights
 from pydesign.variance._scores import Part
 
 IF_TEXT = "For the share of each category, use proportion."
@@ -82,8 +82,8 @@ class Scope:
         return self.sample.columns
 
     @property
-    def source(self) -> Engine | ReplicateWeights:
-        return self.sample.record.replicates or self.engine
+    def source(self) -> Source:
+        return self.sample.record.source(self.engine)
 
     def of_table(self, by_table_row: Floats) -> Floats:
         return by_table_row if self.keep is None else by_table_row[self.keep]

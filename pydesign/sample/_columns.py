@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import ast
-from collections import ChainMap
-from collections.abc import Iterator, Mapping
+import operator
+from collections.abc import Iterable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,9 @@ from pydesign.sample._text import (
     missing_column_advice,
     parse,
     reading_advice,
+    with_exact_integers,
 )
+from pydesign.sample._usage import Usage, usage_of
 
 _MISSING_CODE = "If it is a code for a missing value, read the file with na_values, and mend them."
 
@@ -39,27 +41,11 @@ def name_of(reference: Any) -> Any:
     return reference.code if isinstance(reference, Expression) else reference
 
 
-class Namespace(Mapping[str, Any]):
-    """The columns as a formula sees them."""
-
-    def __init__(self, columns: Columns) -> None:
-        self._columns = columns
-
-    def __getitem__(self, label: str) -> pd.Series:
-        if not self._columns.has(label):
-            raise KeyError(label)
-        series = as_plain_numbers(self._columns.series(label))
-        # Narrow integers would overflow in a product, and nullable ones confuse NumPy.
-        if series.dtype.kind in "iuf":
-            plain = isinstance(series.dtype, np.dtype) and series.dtype.kind != "f"
-            return series.astype("int64" if plain else "float64")
-        return series
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._columns.data.columns)
-
-    def __len__(self) -> int:
-        return len(self._columns.data.columns)
+def formula_names() -> dict[str, Any]:
+    """What a formula can call on, besides columns: the caller's variables, and a few functions."""
+    frame = caller()[0]
+    functions = {"np": np, "log": np.log, "exp": np.exp, "sqrt": np.sqrt}
+    return {**functions, **frame.f_globals, **frame.f_locals}
 
 
 class Columns:
@@ -118,7 +104,49 @@ class Columns:
                 f"The {self.title} has {series.shape[1]} columns named "
                 f"{show(name_of(reference))}. Rename or drop all but one."
             )
+        if hasattr(
+            getattr(series.dtype, "pyarrow_dtype", None), "index_type"
+        ):  # Arrow's categories
+            categories = series.array.__arrow_array__().to_pandas().array
+            return pd.Series(categories, series.index, name=series.name)
         return series
+
+    def operand(self, label: Any, usage: Usage) -> pd.Series:
+        """A column as code that makes this use of it should see it."""
+        series, name = self.series(label), show(label)
+        labelled = is_text(series) or isinstance(series.dtype, pd.CategoricalDtype)
+        if label in usage.as_text and (label in usage.as_number or series.dtype.kind in "iufb"):
+            raise SurveyError(
+                f"Column {name} is taken as numbers, and compared with text. Remove the quotes."
+            )
+        if labelled and label in usage.as_number and (is_text(series) or not series.cat.ordered):
+            series = with_exact_integers(
+                series, self.numbers(label, "Compare it with text, in quotes.")
+            )
+        elif label not in usage.as_text:
+            series = as_plain_numbers(series)
+        if series.dtype.kind not in "iuf":
+            return series
+        if label in usage.bitwise and not series.dropna().isin([0, 1]).all():
+            raise SurveyError(
+                f"| and & join conditions, and column {name} is not one. Compare it first, in "
+                "brackets."
+            )
+        # Narrow integers overflow, and nullable numbers confuse NumPy.
+        whole = series.dtype.kind != "f" and label not in usage.computed and not series.hasnans
+        return series.astype("int64" if whole and series.dtype != "uint64" else "float64")
+
+    def lacking(self, labels: Iterable[Any]) -> Bools:
+        """The rows in which any of these columns is missing or blank."""
+        missing = np.zeros(len(self), dtype=bool)
+        for label in set(labels):
+            series = self.series(label)
+            missing |= (
+                series.isna().to_numpy()
+                if series.dtype.kind in "iufb"
+                else self.key(label).codes < 0
+            )
+        return missing
 
     def _evaluate(self, code: str) -> pd.Series:
         import patsy
@@ -128,36 +156,31 @@ class Columns:
                 f"In a formula, {code!r} does not mean arithmetic. Write I({code}), or put a "
                 "label with such marks in back quotes."
             )
-        columns, frame = Namespace(self), caller()[0]
-        helpers = {"np": np, "Q": lambda label: columns[label], "I": lambda value: value}
-        helpers |= {"C": lambda value: value.astype("category")}
-        scope = {**vars(patsy.builtins), **frame.f_globals}
-        names = ChainMap[str, Any]({}, columns, helpers, frame.f_locals)  # type: ignore[arg-type]
+        outer = formula_names()
+        codes = [quote_labels(factor, self.data.columns) for factor in split(code, ":")]
+        usage = usage_of(codes, self.data.columns, outer)
+        usage.computed.update(usage.labels if len(codes) > 1 else ())
+        inputs = {label: self.operand(label, usage) for label in usage.labels}
+        helpers = {
+            "Q": inputs.__getitem__,
+            "I": patsy.builtins.I,
+            "C": lambda v: v.astype("category"),
+        }
+        names = {**vars(patsy.builtins), **outer, **helpers, **inputs}
         try:
             with np.errstate(all="ignore"):
-                codes = [quote_labels(factor, self.data.columns) for factor in split(code, ":")]
-                value, *others = (eval(factor, scope, names) for factor in codes)
-                for other in others:
-                    value = value * other
+                value = reduce(operator.mul, (eval(factor, names) for factor in codes))
             series = pd.Series(getattr(value, "array", value), self.data.index)
         except (NameError, KeyError) as error:
             raise self.absent(getattr(error, "name", None) or error.args[0]) from None
-        except SurveyError:
-            raise
         except Exception as error:  # the term is the user's own code
             raise SurveyError(
                 f"The term {code!r} cannot be evaluated ({error}). It must give one value for "
                 "each row."
             ) from error
-        if series.dtype.kind == "b":
-            # A comparison with a missing value is missing, and not False.
-            used = [c for factor in codes for c in names_in(factor) if self.has(c)]
-            if (
-                used
-                and not asks_if_missing(code)
-                and (missing := self.data[used].isna().any(axis=1)).any()
-            ):
-                return series.astype("boolean").mask(missing.to_numpy())
+        # Otherwise a comparison with a missing value would pass for False.
+        if (missing := self.lacking(usage.needed)).any():
+            return (series.convert_dtypes() if series.dtype.kind in "biu" else series).mask(missing)
         return series
 
     def numbers(self, reference: Any, if_text: str = "Pass a column of numbers.") -> Floats:
@@ -208,18 +231,3 @@ class Columns:
             if not key.complete:
                 self.refuse(reference, key.codes < 0, "is missing", "Every row needs a label.")
         return keys
-
-
-def asks_if_missing(code: str) -> bool:
-    return any(word in code for word in ("isna", "notna", "fillna", "null", "isfinite", "nan_to"))
-
-
-def names_in(code: str) -> list[str]:
-    """The names that a piece of code uses, bare or inside Q()."""
-    names = []
-    for node in ast.walk(ast.parse(code.strip(), mode="eval")):
-        if isinstance(node, ast.Name):
-            names.append(node.id)
-        elif isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q":
-            names += [str(arg.value) for arg in node.args if isinstance(arg, ast.Constant)]
-    return names

@@ -61,6 +61,11 @@ def read_weights(columns: Columns, references: Any) -> Floats:
     weights = np.prod([first, *others], axis=0) if others else first.copy()
     if not weights.any():
         raise SurveyError(f"Every weight in {some(members(references))} is 0. Check the column.")
+    if weights.max() < 1:
+        warn(
+            f"Every weight in {some(members(references))} is below 1. If they are "
+            "probabilities, pass them as probs."
+        )
     return weights
 
 
@@ -86,9 +91,16 @@ def _population_rows(ours: list[Layout], theirs: list[Layout], located: Any, fir
                 f"{last.name_units(np.flatnonzero(short))}"
                 ", and the design takes those units whole. If they were subsampled, add a Stage."
             )
-        elif (listed > 1).any() and (over := sampled > listed).any():
-            problem = "The sample has more rows than the frame for some units"
-            last.refuse_units(over, problem, "Drop the repeated rows.")
+        # A frame with one row for each unit may stand for a sample of the units' elements.
+        of_units = len(theirs[-1].stratum) == len(theirs[-1].columns)
+        of_elements = set(last.columns.data.columns) - set(theirs[-1].columns.data.columns)
+        if not (of_units and of_elements and np.mean(sampled > 1) >= 0.5):
+            last.refuse_units(
+                sampled > listed,
+                "The sample has more rows than the frame for some units",
+                "Drop any repeated rows. If the rows are elements of the frame's units, add "
+                "Stage(population=...) with each unit's number of elements.",
+            )
         if (sampled <= listed).all():
             return len(theirs[0].columns)
     single = len(ours) == 1 and len(last.stratum) == len(last.columns)

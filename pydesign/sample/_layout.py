@@ -216,6 +216,12 @@ def read_layouts(
 ) -> list[Layout]:
     if not len(columns):
         raise SurveyError(f"The {columns.title} has no rows. Check how it was read or filtered.")
+    last = [columns.data.iat[-1, k] for k, d in enumerate(columns.data.dtypes) if d.kind in "OUT"]
+    if any(
+        isinstance(cell, str) and cell.strip(" :").casefold() in ("total", "grand total")
+        for cell in last
+    ):
+        warn(f"The last row of the {columns.title} looks like a line of totals. If it is, drop it.")
     layouts: list[Layout] = []
     for k, stage in enumerate(stages):
         previous = layouts[-1] if layouts else None

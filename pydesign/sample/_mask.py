@@ -9,34 +9,31 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools
-from pydesign._errors import SurveyError, caller
-from pydesign.design._formula import quote_labels
-from pydesign.sample._columns import Columns
-from pydesign.sample._text import as_plain_numbers
+from pydesign._errors import SurveyError
+from pydesign.design._formula import QUOTED, quote_labels
+from pydesign.sample._columns import Columns, formula_names
+from pydesign.sample._usage import Usage, usage_of
 
 _EXAMPLE = """Pass a query such as "age >= 18", or a mask such as df.age >= 18."""
 
 
-def outer_names() -> dict[str, Any]:
-    """The caller's variables, which a query reaches as @name."""
-    frame = caller()[0]
-    return {**frame.f_globals, **frame.f_locals}
+def query_usage(query: str, labels: Any, outer: dict[str, Any]) -> Usage:
+    """pandas reads & and | as `and` and `or`, and @name as the caller's variable."""
+    words = {"&": " and ", "|": " or ", "@": "outer_"}
+    code = re.sub(rf"{QUOTED}|[&|@]", lambda found: words.get(found[0], found[0]), query)
+    reached = {f"outer_{name}": outer.get(name) for name in re.findall(r"@(\w+)", query)}
+    return usage_of([f"({quote_labels(code, labels)})"], labels, reached)
 
 
 def _query(columns: Columns, query: str, names: dict[str, Any] | None) -> Any:
-    data = columns.data
+    data, outer = columns.data, formula_names() if names is None else names
     if columns.has(query):
         return columns.series(query)
-    used = {c: columns.series(c) for c in data.columns if isinstance(c, str) and c in query}
-    # Text that is all numbers is compared as numbers, unless the query quotes a number.
-    if not re.search(r"""['"]\s*[-+]?[\d.]+\s*['"]|\.str\b|@""", query):
-        used = {label: as_plain_numbers(series) for label, series in used.items()}
-    table = pd.DataFrame({label: series.array for label, series in used.items()}, data.index)
+    usage = query_usage(query, data.columns, outer)
+    table = pd.DataFrame({c: columns.operand(c, usage).array for c in usage.labels}, data.index)
     code = quote_labels(query, data.columns, "`{}`".format)
     try:
-        return table.eval(
-            code, engine="python", local_dict=outer_names() if names is None else names
-        )
+        return table.eval(code.replace("\n", " "), engine="python", local_dict=outer)
     except NameError as error:
         name = re.search(r"'(?:BACKTICK_QUOTED_STRING_)?(.*?)'", str(error))
         raise columns.absent(name.group(1) if name else query) from None

@@ -19,7 +19,7 @@ from pydesign.sample._columns import Columns, name_of
 from pydesign.sample._layout import Layout, differ, read_layouts
 from pydesign.sample._record import Tier
 from pydesign.schemes._base import Scheme
-from pydesign.schemes._frame import Draw, Frame, Part, Picks, Refusal
+from pydesign.schemes._frame import Draw, Frame, Part, Picks, Refusal, out_of_range
 
 
 def read_sizes(layout: Layout) -> Floats:
@@ -28,6 +28,7 @@ def read_sizes(layout: Layout) -> Floats:
     if kind == "count":
         return np.bincount(layout.unit, minlength=units).astype(float)
     by_row = layout.columns.complete(column)
+    layout.columns.refuse(column, out_of_range(by_row), "is too large or too small", "Rescale it.")
     if kind == "sum":
         return sums(layout.unit, by_row, units)
     remedy = f"To add it up over each unit's rows, pass size='sum({name_of(column)})'."

@@ -11,17 +11,27 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints
-from pydesign._errors import SurveyError
+from pydesign._errors import SurveyError, choose
 from pydesign.design._survey import SurveyDesign
 from pydesign.sample._layout import explain
 from pydesign.schemes._base import Scheme
-from pydesign.schemes._catalogue import UNNAMED, rule_for, scheme_of, suitable_estimator
+from pydesign.schemes._catalogue import (
+    ESTIMATORS,
+    UNNAMED,
+    VARIANCES,
+    rule_for,
+    scheme_of,
+    suitable_estimator,
+)
 from pydesign.schemes._frame import Draw, Refusal
 from pydesign.variance._engine import Engine
 from pydesign.variance._levels import Level
+from pydesign.variance._lonely_domains import LonelyDomains
 from pydesign.variance._post import SecondPhase
 from pydesign.variance._replicates import ReplicateWeights
 from pydesign.variance._steps import Step
+
+Source = Engine | LonelyDomains | ReplicateWeights
 
 
 class Facts:
@@ -45,6 +55,20 @@ class Tier(Facts):
     @property
     def scheme(self) -> Scheme:
         return UNNAMED if self.choice is None else scheme_of(self.choice)
+
+    @property
+    def estimator_name(self) -> str:
+        return suitable_estimator(self.scheme, self.estimator)
+
+    @property
+    def undrawable(self) -> Ints:
+        """How many of each stratum's units have no chance of being drawn."""
+        frame = self.draw.frame
+        return (
+            np.zeros(len(self.parent), int)
+            if frame is None
+            else frame.count - self.scheme.drawable(frame)
+        )
 
     def level_for(self, estimator: str | None, variance: str | None) -> Level:
         name = partial(explain, self.labels)
@@ -163,17 +187,32 @@ class Record(Facts):
                 "estimator= cannot be changed after weighting. Name it in the Stage, and weight "
                 "that sample."
             )
+        if variance is not None:
+            choose("variance", variance, VARIANCES)
         key = (str(estimator), str(variance))
         if key not in self._overrides:
             self._overrides[key] = self._override(estimator, variance)
         return self._overrides[key]
 
+    @cached_property
+    def _sources(self) -> dict[Engine, Source]:
+        return {}
+
+    def source(self, engine: Engine) -> Source:
+        """What gives the variances."""
+        if engine not in self._sources:
+            linearised = LonelyDomains(engine) if LonelyDomains.suits(engine) else engine
+            self._sources[engine] = self.replicates or linearised
+        return self._sources[engine]
+
     def _override(self, estimator: str | None, variance: str | None) -> Engine:
         first, post = self.tiers[0], self.design._post
+        if estimator is not None:
+            choose("estimator", estimator, ESTIMATORS)
         post_ratio = post is not None and post.estimator == "ratio" and estimator is None
         if post is not None and estimator == "ratio" and first.draw.size is None:
             estimator, post_ratio = None, True
-        own = suitable_estimator(first.scheme, first.estimator)
+        own = first.estimator_name
         if estimator is None or suitable_estimator(first.scheme, estimator) == own:
             return self._engine(first.level_for(own, variance or first.variance), post_ratio)
         if self.given_weights:

@@ -32,7 +32,10 @@ def refuse_if_sample(data: pd.DataFrame, action: str) -> None:
 
 def with_weights(data: pd.DataFrame, weights: Any) -> pd.DataFrame:
     result = data.copy(deep=not _COPIES_ON_WRITE)
-    result[WEIGHT] = pd.Series(weights, index=result.index, copy=False)
+    several = data.columns.nlevels - 1
+    result[(WEIGHT, *[""] * several) if several else WEIGHT] = pd.Series(
+        weights, index=result.index, copy=False
+    )
     return result
 
 

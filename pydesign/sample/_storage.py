@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import io
 import json
 import os
 import zipfile
@@ -39,11 +40,13 @@ def _arrow_table(data: pd.DataFrame) -> Any:
         if isinstance(getattr(dtype, "categories", None), pd.IntervalIndex | pd.PeriodIndex):
             plain.isetitem(place, plain.iloc[:, place].cat.rename_categories(str))
     try:
-        return arrow.Table.from_pandas(plain)
+        table = arrow.Table.from_pandas(plain)
+        optional("pyarrow.parquet", "io").write_table(table.slice(0, 1), io.BytesIO())
+        return table
     except (arrow.ArrowException, TypeError, ValueError, OverflowError) as error:
         raise SurveyError(
             f"The table cannot be written as Parquet: {' '.join(map(str, error.args))}. Give that "
-            "column one type, as with astype(str)."
+            "column or index one plain type, as with astype(str)."
         ) from None
 
 

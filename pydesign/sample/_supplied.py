@@ -43,15 +43,23 @@ def replicate_matrix(columns: Columns, labels: list[Any]) -> Floats:
     return matrix
 
 
-def describe(spec: Replicates, matrix: Floats, total_weight: float) -> ReplicateWeights:
+def describe(
+    spec: Replicates, labels: Any, matrix: Floats, total_weight: float
+) -> ReplicateWeights:
     count = matrix.shape[1]
     scale = np.array(spec._default_scale(count) if spec.scale is None else spec.scale)
     if scale.ndim and len(scale) != count:
         raise SurveyError(f"scale has {len(scale)} entries for {count} replicates. Give one each.")
-    if not 0.67 < (ratio := matrix.sum() / count / total_weight) < 1.5:
+    ratios = matrix.sum(axis=0) / total_weight
+    if not 0.67 < (ratio := ratios.mean()) < 1.5:
         warn(
             f"The replicate weights add up to {ratio:.3g} times the weights. If they are factors, "
             "multiply each by the weight first, or every standard error will be wrong."
+        )
+    elif strays := [c for c, r in zip(labels, ratios, strict=True) if not 0.1 < r < 10]:
+        warn(
+            f"The replicate columns {some(strays)} add up to far from the weights' sum. Check "
+            "that they are replicates."
         )
     words = METHODS[spec.method] + (f" with Fay's coefficient {spec.fay:g}" if spec.fay else "")
     return ReplicateWeights(matrix, scale * np.ones(count), words, spec.center)
@@ -59,5 +67,5 @@ def describe(spec: Replicates, matrix: Floats, total_weight: float) -> Replicate
 
 def read_replicates(columns: Columns, design: SurveyDesign, weights: Floats) -> ReplicateWeights:
     assert design.replicates is not None
-    matrix = replicate_matrix(columns, replicate_labels(design, columns.data.columns))
-    return describe(design.replicates, matrix, weights.sum())
+    labels = replicate_labels(design, columns.data.columns)
+    return describe(design.replicates, labels, replicate_matrix(columns, labels), weights.sum())

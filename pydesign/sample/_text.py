@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from difflib import get_close_matches
 from typing import Any
 
@@ -50,7 +51,16 @@ def as_plain_numbers(series: pd.Series) -> pd.Series:
     numbers, unread = parse(distinct)
     if unread.any() or any(isinstance(v, str) and re.match(r"\s*0\d", v) for v in distinct):
         return series
-    return pd.Series(np.append(numbers, np.nan)[codes], series.index, name=series.name)
+    return with_exact_integers(series, np.append(numbers, np.nan)[codes])
+
+
+def with_exact_integers(text: pd.Series, numbers: Floats) -> pd.Series:
+    """The numbers read from a column; as integers if they are all whole, to keep long ids exact."""
+    if (np.abs(numbers) < 2**63).all() and (numbers == np.floor(numbers)).all():
+        with suppress(TypeError, ValueError):
+            exact = np.abs(numbers).max(initial=0) < 2**53
+            numbers = (numbers if exact else text.to_numpy(dtype=object)).astype("int64")
+    return pd.Series(numbers, text.index, name=text.name)
 
 
 def reading_advice(label: Any, unread: Sequence[Any], some_are_numbers: bool) -> str | None:
@@ -93,6 +103,8 @@ def missing_column_advice(data: pd.DataFrame, label: Any) -> str:
                 f"Its name is in row {row}, so something stands above the header. Read the file "
                 "with skiprows or header set to pass over it."
             )
+    if label in ("factor", "as"):
+        return "For categories in a formula, write C(column)."
     if label in data.index.names:
         return "It is in the index: call reset_index() first."
     plain = {str(c).strip(" \t\ufeff").casefold(): c for c in data.columns}

@@ -217,6 +217,9 @@ class WeightArray(ExtensionArray):
             copy=True
         )
 
+    def interpolate(self, **options: Any) -> Any:
+        return self.copy()  # a missing weight is a row outside the sample, and stays missing
+
     def value_counts(self, dropna: bool = True) -> pd.Series:
         return self._floats().value_counts(dropna=dropna, sort=False)
 

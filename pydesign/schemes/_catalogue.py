@@ -51,6 +51,7 @@ SCHEMES: dict[str, Scheme] = {
     )
 }
 ESTIMATORS = tuple(dict.fromkeys(name for s in SCHEMES.values() for name in s.estimators))
+FIXED_WEIGHTS = ("ht", "hansen_hurwitz", "unweighted")  # a unit's does not depend on the others
 VARIANCES = Scheme.variances
 UNNAMED = Unnamed()
 

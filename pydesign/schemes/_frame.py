@@ -29,6 +29,13 @@ class Refusal(SurveyError):
         return SurveyError, (str(self),)
 
 
+def out_of_range(size: Floats) -> Ints:
+    """Where sizes are so extreme that their sums and ratios would overflow."""
+    if size.max(initial=0) <= 1e100 and size.min(initial=1) >= 1e-100:
+        return np.arange(0)
+    return np.flatnonzero((size > 1e100) | ((size < 1e-100) & (size != 0)))
+
+
 @dataclass(frozen=True, eq=False)
 class Frame:
     """The units that a stage draws from, stratum after stratum."""

@@ -10,7 +10,7 @@ from pydesign._arrays import Floats, pair_blocks
 from pydesign._errors import SurveyError, is_number, some, warn, whole
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._catalogue import scheme_of
-from pydesign.schemes._frame import Frame
+from pydesign.schemes._frame import Frame, out_of_range
 
 _MOST_UNITS = 10_000
 
@@ -27,6 +27,8 @@ def _prepare(size: Any, n: Any, scheme: Any) -> tuple[Scheme, Frame]:
         raise SurveyError(
             f"size is negative, missing or infinite at positions {some(bad)}. Mend those values."
         )
+    if len(bad := out_of_range(sizes)):
+        raise SurveyError(f"size is too large or too small at positions {some(bad)}. Rescale it.")
     expected = not chosen.fixed_size and is_number(n) and n > 0
     frame = Frame.single(sizes, n if expected else whole("n", n))
     drawable = int(chosen.drawable(frame)[0])

@@ -39,7 +39,8 @@ def hansen_hurwitz(name: str, draw: Draw, expected: Floats, variance: str | None
     hits = draw.hits
     # Without hits each listed unit is a draw with its own subsample, which the form takes in.
     complete = hits is None
-    form = Form([between_draws(draw.stratum, none, hits)], "the with-replacement formula")
+    term = between_draws(draw.stratum, none, hits)
+    form = Form([term], "the with-replacement formula", complete or variance != "wr")
     weights = 1 / expected if hits is None else hits / expected
     lower = none if complete or variance == "wr" else None
     return Rule(name, weights, none, lambda: form, hits, lower)

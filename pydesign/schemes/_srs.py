@@ -12,6 +12,10 @@ from pydesign.schemes._forms import Form, PairFunction, between_draws
 from pydesign.schemes._frame import Draw, Frame, Picks, Refusal
 
 
+def _mean_within(draw: Draw, values: Floats) -> Floats:
+    return divide(draw.sums(values), draw.n)[draw.stratum]
+
+
 class SimpleRandom(Scheme):
     name = "srs"
     words = "simple random sampling"
@@ -46,7 +50,9 @@ class SimpleRandom(Scheme):
 
     def _form(self, draw: Draw, pi: Floats, variance: str | None) -> Form:
         # Yates and Grundy's, Horvitz and Thompson's and Brewer's forms coincide here.
-        return Form([between_draws(draw.stratum, pi)], "the SRS formula")
+        equal = draw.probs is None or np.allclose(draw.probs, _mean_within(draw, pi), 1e-3, 0)
+        words = "the SRS formula" + ("" if equal else " on other probabilities than n/N")
+        return Form([between_draws(draw.stratum, pi)], words, bool(equal))
 
 
 class Unnamed(Scheme):

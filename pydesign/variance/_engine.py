@@ -173,11 +173,11 @@ class Engine:
                 tables = [part.totals(self.weights, None, rows) for part in scores.parts]
                 tables += [later.totals(later.left, None, rows) for later in backwards[:k]]
                 table = side_by_side([*tables, step.totals(step.after, None, rows)])
-                share = self._row_reach() * (1 - divide(step.before, step.after, 1.0))
+                share = self.row_reach() * (1 - divide(step.before, step.after, 1.0))
                 totals = Totals(table, np.zeros(table.shape[1], dtype=bool), mixes[k])
                 yield sum_of_squares(np.zeros(rows, dtype=int), share), totals
 
-    def _row_reach(self) -> Floats:
+    def row_reach(self) -> Floats:
         reach = self.reach[-1]
         assert reach is not None
         by_row = reach if self.unit is None else reach[self.unit]

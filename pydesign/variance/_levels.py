@@ -74,8 +74,9 @@ class Level:
         """Measure the lonely unit from the mean of all the units beside it."""
         draws = np.bincount(self.above, self.rule.hits)[self.above]
         a = lonely[self.stratum] * (1 - self.rule.fraction)
-        # With no unit beside it, a unit is measured from 0 and not from itself.
-        return ~lonely, [Spread(self.above, a, (draws > 1) / draws)]
+        if len(self.stratum) == 1:
+            self.refuse(lonely, "lonely='adjust' has no other unit to measure from", "Draw more.")
+        return ~lonely, [Spread(self.above, a * (draws > 1), 1 / draws)]
 
     def _average(self, lonely: Bools) -> tuple[Floats, list[Term]]:
         strata, others = (np.bincount(self.parent, v)[self.parent] for v in (None, ~lonely))

@@ -17,7 +17,7 @@ from pydesign.sample._mask import read_mask
 from pydesign.sample._sample import Sample
 from pydesign.variance._steps import Step
 from pydesign.variance._tables import from_entries
-from pydesign.weighting._replicate import redo
+from pydesign.weighting._replicate import redo, warn_of_response
 from pydesign.weighting._solvers import adjusted
 
 _MOST_TOTALS = 2_000
@@ -77,6 +77,13 @@ class Rows:
                 f"Calibration made {plural(negative, 'weight')} negative. Pass bounds, or "
                 "method='raking'."
             )
+        if step.after.sum() < min(step.before.sum(), record.weighted_rows) / 2:
+            warn(
+                f"After {words} the weights add up to {step.after.sum():.3g}, for "
+                f"{record.weighted_rows:,} rows. If the targets are shares or means, multiply them "
+                "by the population's size, or totals will be wrong."
+            )
+        warn_of_response(record, [step] if record.replicates else [])
         replicates = record.replicates and redo(record.replicates, [step])
         return self.sample.with_record(
             record.changed(steps=(*record.steps, step), replicates=replicates)
@@ -150,7 +157,7 @@ def _categories(rows: Rows, column: Any, totals: Any) -> Margin:
 
 
 def _margin(rows: Rows, column: Any, totals: Any) -> Margin:
-    if not is_number(totals):
+    if not is_number(totals) or abs(totals) > 1e100:
         return _categories(rows, column, totals)
     reference = rows.columns.variable("col", column)
     values = rows.numbers(reference, "For categories, map each one to its total.")

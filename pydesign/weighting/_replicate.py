@@ -12,8 +12,10 @@ import pandas as pd
 from numpy.random import Generator
 
 from pydesign._arrays import Floats, Ints, divide, first_members, group_order, renumber, sums
-from pydesign._errors import SurveyError, choose, generator, is_number, whole
+from pydesign._errors import SurveyError, choose, generator, is_number, warn, whole
+from pydesign.sample._record import Record
 from pydesign.sample._sample import Sample
+from pydesign.schemes._catalogue import FIXED_WEIGHTS
 from pydesign.schemes._forms import Form, Rule, Spread, between_draws
 from pydesign.variance._engine import Engine
 from pydesign.variance._replicates import ReplicateWeights
@@ -51,6 +53,20 @@ def redo(replicates: ReplicateWeights, steps: Sequence[Step]) -> ReplicateWeight
         matrix[:, r] = weights
     df = replicates.degrees(None, None, 1)[0]
     return replace(replicates, matrix=matrix, base=None, unit=None, df=float(df))
+
+
+def warn_of_response(record: Record, steps: Sequence[Step]) -> None:
+    """Replicates shrink by the finite-population correction, which response does not have."""
+    engine = record.linearised
+    made_here = record.design.replicates is None and np.any(engine.reach[-1])
+    for step in steps if made_here else ():
+        added = step.after * (step.after - step.before)
+        if step.kind == "nonresponse" and added @ engine.row_reach() > 0.05 * added.sum():
+            warn(
+                "At these sampling fractions, replicates leave out much of the variance that "
+                "nonresponse adds, so the standard errors are too small. Use the sample without "
+                "replicates, which has all of it."
+            )
 
 
 def _between_units(engine: Engine, with_replacement: bool) -> Engine:
@@ -161,11 +177,17 @@ def _check(sample: Sample, method: str, n: Any, fay: Any) -> None:
     rules = [level.rule for level in record.linearised.levels]
     if record.replicates is not None:
         raise SurveyError("This sample already has replicate weights. Go back to the one without.")
-    if record.post is not None or any(rule.plain or rule.independent for rule in rules):
+    if record.post is not None or any(rule.independent for rule in rules):
         raise SurveyError(
-            "Replicates cannot be made for post-clusters, Poisson sampling or the ratio-type "
-            "estimators. Use the sample's own variance formula."
+            "Replicates cannot be made for post-clusters or Poisson sampling. Use the sample's "
+            "own variance formula."
         )
+    for tier in record.tiers:
+        if tier.estimator_name not in FIXED_WEIGHTS:
+            raise SurveyError(
+                f"Replicates cannot be made for the estimator {tier.estimator_name!r}, whose "
+                "weights depend on the other units drawn. Use its own variance formula."
+            )
     if method == "jackknife" and n is not None:
         raise SurveyError("The jackknife has one replicate for each unit. Leave n out.")
     if fay is not None and not (method == "brr" and is_number(fay) and 0 <= fay < 1):
@@ -193,6 +215,7 @@ def replicate(sample: Sample, method: str, n: Any, fay: Any, rng: Any) -> pd.Dat
         factors, words = _half_samples(engine, n, fay or 0), "balanced repeated replication"
         coefficients = np.full(factors.shape[1], 1 / (factors.shape[1] * (1 - (fay or 0)) ** 2))
         words += f" with Fay's coefficient {fay:g}" if fay else ""
+    warn_of_response(record, record.steps)
     df = min(engine.degrees(None, None, 1)[0], factors.shape[1] - (method == "bootstrap"))
     unit = engine.unit_of_row(len(engine.active) - 1)
     made = ReplicateWeights(factors, coefficients, words, df=float(df), base=record.base, unit=unit)

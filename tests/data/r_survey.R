@@ -74,6 +74,13 @@ both("jackknife model", fit(SS82 ~ log(P85), jack, family = quasipoisson()))
 for (option in c("remove", "adjust", "average")) {
   options(survey.lonely.psu = option)
   both(paste("lonely", option), svytotal(~RIAGENDR, nhanes(subset(health, SDMVSTRA != 80 | SDMVPSU == 1))))
+  thin <- subset(towns, LABEL %% 3 == 0 & (!REG %in% c(2, 7) | LABEL %in% c(27, 243)))
+  thin$area <- thin$LABEL %/% 100
+  thin <- svydesign(~1, strata = ~REG, fpc = ~N, data = thin)
+  both(paste("lonely domains", option), svyby(~RMT85, ~area, thin, svytotal))
 }
+options(survey.lonely.psu = "adjust")
+both("lonely later stage", svytotal(~RMT85, svydesign(~CL + LABEL, fpc = ~M + K, data = subset(c2, CL != 3 | LABEL == 12))))
+both("overall probabilities", svytotal(~RMT85, svydesign(~CL + LABEL, probs = ~I(P75 / 1000), fpc = ~M + K, data = c2)))
 lines <- sprintf('  "%s": [%s]', names(out), sapply(out, \(v) paste(sprintf("%.15g", v), collapse = ", ")))
 writeLines(c("{", paste(lines, collapse = ",\n"), "}"), "tests/data/r_survey.json")
