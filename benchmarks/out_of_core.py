@@ -16,7 +16,7 @@ from workloads import CLUSTERED, numbers
 import pydesign as pds
 import pydesign.dask
 
-FILES, ROWS_IN_FILE, WORKERS, LIMIT_MB = 100, 400_000, 2, 500
+FILES, ROWS_IN_FILE, WORKERS, LIMIT_MB = 160, 250_000, 2, 600
 
 
 def run() -> None:

@@ -37,6 +37,11 @@ def indicator(group: Ints, count: int, values: Floats | None = None) -> Any:
     return sparse.csc_array((entries, group.astype(narrow), pointer), (count, len(group)))
 
 
+def dot(a: Floats, b: Floats) -> float:
+    """Without BLAS, whose threads would spin on after it and slow the work that follows."""
+    return np.einsum("i,i", a, b)
+
+
 def divide(top: Any, bottom: Any, otherwise: float = 0.0) -> Floats:
     """top / bottom, and `otherwise` where bottom is 0."""
     out = np.full(np.broadcast_shapes(np.shape(top), np.shape(bottom)), otherwise)
@@ -54,9 +59,10 @@ def runs(start: Ints, counts: Ints) -> Ints:
 
 def group_order(group: Ints, count: int) -> Ints:
     """The stable order that brings each group's members together."""
-    if count <= 2**16:
-        return np.argsort(group.astype(np.uint16), kind="stable")  # a radix sort
-    return np.argsort(group, kind="stable")
+    if len(group) < 50_000:
+        return np.argsort(group, kind="stable")
+    # Turning a sparse matrix about is a counting sort, in one pass.
+    return indicator(group, count, np.ones(len(group), dtype=bool)).tocsr().indices.astype(int)
 
 
 def first_members(group: Ints, count: int) -> Ints:

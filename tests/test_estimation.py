@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
+from statsmodels.genmod.families import Binomial
 
 import pydesign as pds
 from pydesign import PostCluster, Stage, SurveyDesign
@@ -204,3 +206,14 @@ def test_collinear_terms_are_named_and_left_out(stratified):
     pd.testing.assert_frame_equal(
         model.to_frame().dropna(), stratified.svy.glm("P85 ~ S82 + SS82").to_frame()
     )
+
+
+def test_a_large_model_agrees_with_statsmodels():
+    rng, n = np.random.default_rng(0), 130_000  # enough to start from a subsample
+    table = pd.DataFrame(
+        {"x": rng.normal(size=n), "w": rng.uniform(1, 3, n), "psu": rng.integers(50, size=n)}
+    )
+    table["y"] = 1 * (table["x"] > rng.logistic(size=n))
+    expected = smf.glm("y ~ x", table, family=Binomial(), var_weights=table["w"]).fit().params
+    model = table.svy.declare(ids="psu", weights="w").svy.glm("y ~ x", "binomial")
+    np.testing.assert_allclose(model.params, expected, rtol=1e-7)

@@ -207,3 +207,12 @@ def test_approximations_say_so(towns):
     assert "approximate" in towns.svy.select(design, rng=1).svy.total("P85", variance="wr").method
     unequal = towns.head(9).assign(p=towns["S82"] / 200).svy.declare(probs="p", fpc=284)
     assert "approximate" in unequal.svy.total("P85").method
+
+
+@pytest.mark.parametrize("scheme", ["hartley_rao", "sampford"])
+def test_a_large_frame_keeps_its_sizes_with_their_rows(scheme):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"h": rng.integers(300, size=600_000), "x": rng.lognormal(size=600_000)})
+    design = SurveyDesign(Stage(strata="h", scheme=scheme, size="x", n=3))
+    totals = frame.svy.select(design, rng=1).svy.total("x", by="h")
+    np.testing.assert_allclose(totals.estimate, frame.groupby("h")["x"].sum())

@@ -168,3 +168,15 @@ def test_supplied_replicates_follow_the_definition(options, scale):
     )
     assert result.variance.iloc[0] == pytest.approx(scale * ((np.array(means) - centre) ** 2).sum())
     assert result.df.iloc[0] == 3
+
+
+def test_many_rows_of_replicates_in_domains():
+    rng, n = np.random.default_rng(0), 140_000  # more than one block
+    table = pd.DataFrame(rng.uniform(1, 3, (n, 5)), columns=["y", "w", "r1", "r2", "r3"]).assign(
+        g=rng.integers(3, size=n)
+    )
+    sample = table.svy.declare(weights="w", replicates=pds.Replicates(r"r\d", method="brr"))
+    for part in (sample, sample[sample["y"] > 1.02]):
+        totals = part[["w", "r1", "r2", "r3"]].mul(part["y"], axis=0).groupby(part["g"]).sum()
+        expected = (totals.iloc[:, 1:].sub(totals["w"], axis=0) ** 2).mean(axis=1)
+        np.testing.assert_allclose(part.svy.total("y", by="g").variance, expected)

@@ -21,7 +21,7 @@ from pydesign.sample._text import without_empty_rows
 # Keys of our own. They are tuples so that no column of the user's has the same label.
 INSIDE, WEIGHTLESS = ("pydesign", "where"), ("pydesign", "weightless")
 MASK = "pydesign where"  # the column that holds a mask
-_FAN_IN = 8
+_FAN_IN, _ROWS_AT_ONCE = 8, 250_000
 
 
 def missing_key(place: int) -> tuple[str, str]:
@@ -55,6 +55,11 @@ class Reduction:
         return keys | {label: columns.complete(label) for label in self.design_numbers}
 
     def of_partition(self, data: pd.DataFrame) -> Reduced:
+        """A slice at a time, so that a large partition needs little memory beyond its own."""
+        tops = range(0, max(len(data), 1), _ROWS_AT_ONCE)
+        return _merge([self._of_rows(data.iloc[top : top + _ROWS_AT_ONCE]) for top in tops])
+
+    def _of_rows(self, data: pd.DataFrame) -> Reduced:
         columns = Columns(without_empty_rows(data, ignoring=[MASK]))
         keys, ones = self._keys(columns), np.ones(len(columns))
         weights = np.prod([ones, *map(columns.complete, members(self.weights))], axis=0)

@@ -72,8 +72,8 @@ def _against_srs(record: Record, engine: Engine, y: Floats, pairs: bool) -> tupl
     if big < rows * (1 - 1e-9) or (record.population_rows is None and big < rows * (1 + 1e-9)):
         raise SurveyError(
             "against='srs' needs the size of the population, and the weights add up to "
-            f"{count:,.6g} "
-            f"for {rows:,} rows. Scale them to the population, or declare with fpc= or frame=."
+            f"{count:,.6g} for {rows:,} rows. Scale them to the population, or declare with fpc= "
+            "or frame=."
         )
     mean = weights @ y / count
     d = y - mean
@@ -109,8 +109,8 @@ def _first_stage(record: Record, engine: Engine, against: str) -> FirstStage:
     ):
         raise SurveyError(
             "against='unstratified' has no formula for the estimator "
-            f"{record.tiers[0].estimator!r}. "
-            "Use estimator='ht' in the Stage, or svy.compare on a frame."
+            f"{record.tiers[0].estimator!r}. Use estimator='ht' in the Stage, or svy.compare on a "
+            "frame."
         )
     level, sized = engine.levels[0], record.design._nested[0].size is not None
     first = FirstStage(record.tiers[0], level.rule.weights, engine.terms[0], against, sized)

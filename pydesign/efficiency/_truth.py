@@ -184,7 +184,6 @@ class Plan:
         if method in ("exact", "series"):
             raise SurveyError(
                 f"There is no {method} result for this design: it has no such formula, and too "
-                "many "
-                "samples to list. Leave method out, and it will be simulated."
+                "many samples to list. Leave method out, and it will be simulated."
             )
         return self._simulated(runs, rng, name)

@@ -37,7 +37,7 @@ def well_conditioned(x: Floats) -> tuple[Floats, Floats, Bools]:
         if (norm := np.linalg.norm(column)) > 1e-11:
             q[:, k], basis[:, k] = column / norm, recipe / norm
     kept = np.diag(basis) != 0
-    return np.ascontiguousarray(q[:, kept]), basis[:, kept], kept
+    return np.asfortranarray(q[:, kept]), basis[:, kept], kept
 
 
 def _solve(information: Floats, right: Floats) -> Floats:
@@ -90,7 +90,9 @@ class Problem:
     def _start(self, w: Floats) -> Floats:
         if len(w) > 4 * _PILOT_ROWS:
             some = slice(None, None, len(w) // _PILOT_ROWS)
-            pilot = Problem(self.x[some].copy(), self.y[some], self.offset[some], self.family)
+            pilot = Problem(
+                np.asfortranarray(self.x[some]), self.y[some], self.offset[some], self.family
+            )
             try:
                 if (fit := pilot.fit(w[some])).drift is None:
                     return fit.coefficients

@@ -55,6 +55,25 @@ def _for_patsy(series: pd.Series) -> pd.Series:
     return series.astype(bool if series.dtype.kind == "b" and not series.hasnans else object)
 
 
+def _build(design: Any, data: dict[Any, Any], rows: int) -> Floats:
+    """Term by term, into columns: patsy's own matrix lies by rows, which is slow to fill."""
+    import patsy
+
+    matrix, keep_all = (
+        np.empty((rows, len(design.column_names)), order="F"),
+        patsy.NAAction(NA_types=[]),
+    )
+    for term, span in design.term_slices.items():
+        if not term.factors:
+            matrix[:, span] = 1
+            continue
+        (columns,) = patsy.build_design_matrices([design.subset([term.name()])], data, keep_all)
+        if len(columns) != rows:
+            raise patsy.PatsyError(f"{term.name()} does not have one value for each row")
+        matrix[:, span] = columns
+    return matrix
+
+
 @dataclass(eq=False)
 class Formula:
     text: str
@@ -150,7 +169,7 @@ class Formula:
                     sides, lambda: iter([data]), patsy.EvalEnvironment([self.names]), keep_all
                 )
                 self._refuse_too_wide(designs[1], len(scope.weights))
-                y, x = patsy.build_design_matrices(designs, data, keep_all)
+                y, x = (_build(design, data, len(scope.weights)) for design in designs)
         except (patsy.PatsyError, TypeError) as error:
             raise _explain(error, self.text, scope.columns) from None
         self.design, self.first_row = designs[1], np.array(x[0])
@@ -161,7 +180,7 @@ class Formula:
             )
         self.success = self.plain(designs[0].column_names[1]) if y.shape[1] == 2 else ""
         offset = scope.of_table(self._offset(scope.columns))
-        y, x = np.array(y[:, -1]), np.asarray(x)
+        y = y[:, -1]
         names = [self.description.lhs_termlist[0].name(), *self.design.column_names, "the offset"]
         self._refuse_infinite(scope, names, [y[:, None], x, offset[:, None]])
         return y, x, offset
@@ -170,9 +189,8 @@ class Formula:
         width = len(design.column_names)
         if max(rows, width) * width > _MOST_CELLS or width > 5_000:
             raise SurveyError(
-                f"The formula {self.text!r} makes {width:,} columns for {rows:,} rows, which "
-                "is too "
-                "many. Check that no identifier or number is being taken as categories."
+                f"The formula {self.text!r} makes {width:,} columns for {rows:,} rows, which is "
+                "too many. Check that no identifier or number is being taken as categories."
             )
 
     def _refuse_infinite(self, scope: Scope, names: list[str], pieces: list[Floats]) -> None:
@@ -197,9 +215,8 @@ class Formula:
             alike = False
         if not alike:
             raise SurveyError(
-                f"A term of {self.text!r} depends on the other rows, so it cannot be worked "
-                "out for "
-                "new ones. Use center() or standardize(), or make the term a column."
+                f"A term of {self.text!r} depends on the other rows, so it cannot be worked out "
+                "for new ones. Use center() or standardize(), or make the term a column."
             )
 
     def new_rows(self, data: Any) -> tuple[Floats, Floats]:
@@ -219,11 +236,8 @@ class Formula:
             values[label] = _for_patsy((series.astype(object) if labelled else series)[~missing])
         try:
             with np.errstate(all="ignore"):
-                if not self.design.factor_infos:
-                    x[:] = 1
-                elif not missing.all():
-                    keep_all = patsy.NAAction(NA_types=[])
-                    x[~missing] = patsy.build_design_matrices([self.design], values, keep_all)[0]
+                if not missing.all():
+                    x[~missing] = _build(self.design, values, int((~missing).sum()))
         except (patsy.PatsyError, TypeError) as error:
             raise _explain(error, self.text, columns) from None
         return x, self._offset(columns)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Bools, Floats, Ints, first_members, sums
+from pydesign._arrays import Bools, Floats, Ints, dot, first_members, sums
 from pydesign._errors import SurveyError, show
 from pydesign.sample._columns import Columns, name_of
 from pydesign.sample._keys import Key, narrowed, nest
@@ -134,7 +134,7 @@ class Scope:
 
     def weighted(self, values: Floats) -> Floats:
         if self.domain is None:
-            return np.array([self.weights @ values])
+            return np.array([dot(self.weights, values)])
         return self.sums(self.weights * values)
 
     def spread(self, by_domain: Floats) -> Floats:
@@ -184,7 +184,7 @@ class Scope:
         values, missing = [self.of_table(column) for column in whole], None
         for reference, column, kept in zip(references, whole, values, strict=True):
             with np.errstate(over="ignore", invalid="ignore"):
-                if np.isfinite(kept @ kept):
+                if np.isfinite(dot(kept, kept)):
                     continue
             refuse_infinite(self.columns, reference, self.table_rows(np.abs(kept) > LARGEST))
             if np.isnan(column).all():

@@ -88,8 +88,8 @@ def _population_rows(ours: list[Layout], theirs: list[Layout], located: Any, fir
         if (short := sampled < listed).any():
             warn(
                 "The sample has fewer rows than the frame for "
-                f"{last.name_units(np.flatnonzero(short))}"
-                ", and the design takes those units whole. If they were subsampled, add a Stage."
+                f"{last.name_units(np.flatnonzero(short))}, and the design takes those units "
+                "whole. If they were subsampled, add a Stage."
             )
         # A frame with one row for each unit may stand for a sample of the units' elements.
         of_units = len(theirs[-1].stratum) == len(theirs[-1].columns)

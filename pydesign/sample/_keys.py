@@ -30,9 +30,9 @@ def _order(labels: pd.Index) -> Ints:
 
 
 def _warn_of_near_twins(name: Any, labels: pd.Index) -> None:
-    text = pd.Series(labels.to_numpy(dtype=object)).map(lambda v: str(v).strip().casefold())
-    twins = labels[text.duplicated(keep=False).to_numpy()]
-    if len(twins):
+    text = [str(label).strip().casefold() for label in labels.to_numpy(dtype=object)]
+    if len(set(text)) < len(text):
+        twins = labels[pd.Index(text).duplicated(keep=False)]
         ordered = sorted(twins, key=lambda v: str(v).strip().casefold())
         warn(
             f"Column {show(name)} has labels that differ only in case, type or outer spaces: "

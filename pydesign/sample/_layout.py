@@ -65,12 +65,12 @@ class Layout:
         count = 1 if previous is None else len(previous.stratum)
         stratum, count = nest(above, count, columns.complete_keys(stage.strata))
         by_row = np.zeros(len(columns), dtype=int) if stratum is None else stratum
-        if stage.ids is None:
+        keys = columns.complete_keys(Several((*members(stage.ids), *members(apart))))
+        distinct = stage.ids is None or any(len(key.labels) == len(columns) for key in keys)
+        unit, units = (None, len(columns)) if distinct else nest(stratum, count, keys)
+        if unit is None or units == len(columns):
             first = group_order(by_row, count) if grouped and count > 1 else None
             return cls(columns, stage, path, by_row, count, above, first, None)
-        keys = columns.complete_keys(Several((*members(stage.ids), *members(apart))))
-        unit, units = nest(stratum, count, keys)
-        assert unit is not None
         first = first_members(unit, units)
         order = np.lexsort((first, by_row[first]))
         rank = np.empty_like(order)
@@ -98,6 +98,8 @@ class Layout:
 
     @cached_property
     def stratum(self) -> Ints:
+        if self.first is not None and self.row_unit is None:
+            return np.repeat(np.arange(self.strata), self.count)
         return self.of_units(self.row_stratum)
 
     @cached_property

@@ -29,15 +29,16 @@ def _codes_in(frame: Columns, sample: Columns, rows: Ints, reference: Any) -> In
 
 def match_rows(sample: Columns, rows: Ints, frame: Columns, references: Sequence[Any]) -> Ints:
     """For these rows of the sample, the frame's first row with the same labels, or −1."""
-    theirs, ours, count = np.zeros(len(frame), dtype=int), np.zeros(len(rows), dtype=int), 1
-    for reference in references:
-        codes, key = _codes_in(frame, sample, rows, reference), frame.key(reference)
-        theirs, present = renumber(theirs * len(key.labels) + key.codes, count * len(key.labels))
-        wanted = ours * len(key.labels) + codes
-        place = np.minimum(np.searchsorted(present, wanted), len(present) - 1)
-        ours = np.where((ours >= 0) & (codes >= 0) & (present[place] == wanted), place, -1)
-        count = len(present)
-    return np.append(first_members(theirs, count), -1)[ours]
+    pairs = [(_codes_in(frame, sample, rows, c), frame.key(c)) for c in references]
+    # Only rows with one of the sample's ids can match, and they are usually few.
+    candidates = np.flatnonzero(np.isin(pairs[-1][1].codes, pairs[-1][0]))
+    theirs, ours, count = np.zeros(len(candidates), dtype=int), np.zeros(len(rows), dtype=int), 1
+    for codes, key in pairs:
+        width = len(key.labels)
+        theirs, present = renumber(theirs * width + key.codes[candidates], count * width)
+        place = pd.Index(present).get_indexer(ours * width + codes)
+        ours, count = np.where((ours >= 0) & (codes >= 0), place, -1), len(present)
+    return np.append(candidates[first_members(theirs, count)], -1)[ours]
 
 
 def _by_index(ours: Layout, theirs: Layout, stages: Sequence[Layout]) -> Ints:

@@ -24,7 +24,7 @@ from pydesign.schemes._frame import Draw, Frame, Part, Picks, Refusal, out_of_ra
 
 def read_sizes(layout: Layout) -> Floats:
     kind, column = size_parts(layout.stage.size, layout.columns.data.columns)
-    units = len(layout.stratum)
+    units = int(layout.count.sum())
     if kind == "count":
         return np.bincount(layout.unit, minlength=units).astype(float)
     by_row = layout.columns.complete(column)
@@ -183,8 +183,9 @@ def _within_reach(layout: Layout, scheme: Scheme, frame: Frame, n: Floats, is_fi
     if (drawable < frame.count).any():
         warn(
             f"The size {show(layout.stage.size)} is 0 for "
-            f"{layout.name_units(np.flatnonzero(frame.size == 0))}. Such a unit is never drawn, so "
-            "estimates leave it out. Give it a small positive size if it belongs to the population."
+            f"{layout.name_units(np.flatnonzero(frame.size == 0))}. Such a unit is never drawn, "
+            "so estimates leave it out. Give it a small positive size if it belongs to the "
+            "population."
         )
     n = np.minimum(n, most)
     return n.astype(int) if scheme.fixed_size else n

@@ -39,7 +39,11 @@ def _number(value: Any) -> float | None:
 
 def parse(values: Any) -> tuple[Floats, Bools]:
     """Distinct values as numbers, blanks being missing; and which of them are not numbers."""
-    numbers = [_number(value) for value in np.asarray(values, dtype=object)]
+    values = np.asarray(values, dtype=object)
+    with suppress(TypeError, ValueError):  # all text and all numbers: the common case, and quick
+        if "_" not in "".join(values):
+            return values.astype(float), np.zeros(len(values), dtype=bool)
+    numbers = [_number(value) for value in values]
     return np.array(numbers, dtype=float), np.array([v is None for v in numbers], dtype=bool)
 
 

@@ -62,10 +62,9 @@ class Split:
 
 def certain_units(frame: Frame) -> Bools:
     """The units whose probability ∝ size reaches 1, as the others are rescaled again and again."""
-    certain = frame.size >= frame.spread(divide(frame.total * _NEARLY_ONE, frame.n, np.inf))
-    if certain.any():
-        certain &= frame.size > 0
-    active = np.flatnonzero(frame.sums(certain)) if certain.any() else np.arange(0)
+    certain, active = np.zeros(len(frame.size), dtype=bool), np.flatnonzero(frame.count)
+    largest = np.maximum.reduceat(frame.size, frame.start[active])
+    active = active[largest * frame.n[active] >= frame.total[active] * _NEARLY_ONE**2]
     while len(active):
         part, index, _ = frame.take(active)
         size = np.where(certain[index], 0.0, part.size)

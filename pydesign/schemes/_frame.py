@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -89,6 +90,13 @@ class Frame:
         """The strata of each length, and their units as a matrix."""
         for length, strata in equal_values(self.count):
             yield strata, self.start[strata, None] + np.arange(length)
+
+    def chunks(self) -> Iterator[tuple[slice, slice]]:
+        """Runs of strata that fit the processor's cache, with their units."""
+        start = np.append(self.start, len(self.size))
+        cuts = np.append(np.unique(start[:-1] // 30_000, return_index=True)[1], len(start) - 1)
+        for low, high in pairwise(cuts):
+            yield slice(low, high), slice(start[low], start[high])
 
     def take(self, strata: Ints) -> Part:
         """These strata, which may repeat."""

@@ -139,8 +139,14 @@ class RandomSystematic(Scheme):
             )
 
     def _draw(self, rest: Frame, rng: Generator) -> Picks:
-        order = shuffle(rest, rng)
-        return Picks(order[systematic_draw(rest, self._inclusion(rest)[order], rng)])
+        drawn = []
+        for strata, units in rest.chunks():
+            part = Frame(rest.size[units], rest.count[strata], rest.n[strata])
+            order = shuffle(part, rng)
+            drawn.append(
+                units.start + order[systematic_draw(part, self._inclusion(part)[order], rng)]
+            )
+        return Picks(np.concatenate(drawn))
 
     def _moments(self, rest: Frame) -> tuple[Floats, Floats, Floats]:
         pi = self._inclusion(rest)

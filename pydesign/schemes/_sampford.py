@@ -6,7 +6,6 @@ and fail in floating point, so the coefficients are read from a sum over roots o
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -69,7 +68,7 @@ class Roots:
         # A root stands for its conjugate too.
         self.phi = np.exp(-1j * angle * frame.n[:, None]) * matters * np.where(k[:width], 2, 1)
         self.s = np.empty_like(self.z)
-        for strata, part in self._chunks():
+        for strata, part in frame.chunks():
             units, count = p[part], frame.count[strata]
             first, variance = starts(count), units * (1 - units)
             for root in range(width):
@@ -79,13 +78,6 @@ class Roots:
                 self.phi[strata, root] *= np.multiply.reduceat(g, first)
                 self.s[strata, root] = np.add.reduceat(variance / g, first)
         self.s *= self.z
-
-    def _chunks(self) -> Iterator[tuple[slice, slice]]:
-        """Runs of strata that fit the processor's cache, with their units."""
-        start = np.append(self.frame.start, len(self.p))
-        cuts = np.append(np.unique(start[:-1] // 30_000, return_index=True)[1], len(start) - 1)
-        for low, high in itertools.pairwise(cuts):
-            yield slice(low, high), slice(start[low], start[high])
 
     def each(self) -> Iterator[tuple[Floats, Floats, Floats]]:
         """For each root: φ and S by stratum, and a by unit."""

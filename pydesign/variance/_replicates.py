@@ -15,7 +15,7 @@ from pydesign._errors import warn
 from pydesign.variance._scores import Part, Scores
 from pydesign.variance._tables import dense, from_entries
 
-_ROWS_AT_ONCE = 2**17
+_ROWS_AT_ONCE = 2**16
 
 
 @dataclass(frozen=True, eq=False)

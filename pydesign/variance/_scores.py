@@ -37,7 +37,8 @@ class Part:
             scale = self.of_rows(weights) * self.factor
             if row is None:
                 return self.values * scale[:, None]
-            return indicator(row, count, scale) @ self.values
+            summing = indicator(row, count, scale)
+            return np.column_stack([summing @ column for column in self.values.T])
         z = self.values * self.of_rows(weights)
         if self.column is None or self.count == 1:
             return (z if row is None else sums(row, z, count))[:, None]

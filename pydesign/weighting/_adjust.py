@@ -172,9 +172,8 @@ def _agreeing(margins: list[Margin]) -> list[Margin]:
     for margin in counted:
         if abs(margin.targets.sum() / size - 1) > 1e-9:
             raise SurveyError(
-                f"The totals of {margin.title} add up to {margin.targets.sum():,.12g}, and "
-                "those of "
-                f"{counted[0].title} to {size:,.12g}. Scale the margins to one population."
+                f"The totals of {margin.title} add up to {margin.targets.sum():,.12g}, and those "
+                f"of {counted[0].title} to {size:,.12g}. Scale the margins to one population."
             )
     return [
         m if m.codes is None else m._replace(targets=m.targets * (size / m.targets.sum()))
@@ -312,8 +311,8 @@ def nonresponse(sample: Sample, responded: Any, by: Any) -> pd.DataFrame:
     if len(lone := np.flatnonzero((np.bincount(cell, answered) == 1) & (np.bincount(cell) > 1))):
         warn(
             "One respondent stands for all of "
-            f"{first_few((names[k] for k in lone), len(lone), '; ')}"
-            ", so the standard errors miss its variation. Join it to another class."
+            f"{first_few((names[k] for k in lone), len(lone), '; ')}, so the standard errors miss "
+            "its variation. Join it to another class."
         )
     options = {"names": names, "responded": rows.to_record(answered.astype(bool))}
     return rows.apply("nonresponse", words, rows.to_record(cell), len(names), **options)
