@@ -189,3 +189,15 @@ def test_saved_and_loaded_with_identical_results(name, estimator):
     for statistic in ("total", "mean"):
         results = (getattr(s.svy, statistic)("y").to_frame() for s in (loaded, sample))
         pd.testing.assert_frame_equal(*results, check_exact=True)
+
+
+@pytest.mark.parametrize("name", sorted(set(CASES) - {"with_replacement", "sen_pairs"}))
+def test_a_later_stage_takes_a_small_stratum_whole(name):
+    frame = pd.DataFrame(
+        {"cluster": [0, 1, 1, 2, 2, 3], "x": [3, 4, 5, 2, 9, 6], "y": [1, 5, 2, 8, 3, 9]}
+    )
+    first, later = Stage("cluster", n=3), Stage(scheme=name, size="x", n=CASES[name][1])
+    results = (
+        frame.svy.select(SurveyDesign(first, *more), rng=1).svy.total("y") for more in ([], [later])
+    )
+    pd.testing.assert_frame_equal(*(result.to_frame() for result in results))

@@ -151,6 +151,8 @@ def efficiency(sample: Sample, y: Any, against: str, form: str) -> Captioned:
     choose("against", against, _OTHERS)
     pairs = choose("form", form, ("pairs", "moments")) == "pairs"
     record, scope = sample.record, Scope.of(sample, Options())
+    if not record.weighted_rows:
+        raise SurveyError("The sample is empty, so it says nothing of another design.")
     own = plain = scope.engine
     if record.tiers[0].estimator in BUILT_ON_HT and not record.steps:
         plain = record.engine("ht")

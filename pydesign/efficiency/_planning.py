@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats, Ints, divide
-from pydesign._errors import SurveyError, choose, is_number, whole
+from pydesign._errors import SurveyError, choose, is_number, warn, whole
 from pydesign.design._formula import Several
 from pydesign.design._stage import Stage, amount_of
 from pydesign.efficiency._ghosh import Groups
@@ -63,10 +63,12 @@ def allocate(
 ) -> pd.Series:
     columns, n, minimum = frame_columns(frame, "allocate"), whole("n", n), whole("minimum", minimum)
     neyman = choose("method", method, ("proportional", "neyman")) == "neyman"
-    if neyman != (y is not None):
-        raise SurveyError(
-            "y= goes with method='neyman', which follows its spread. Pass both or neither."
+    if y is not None and not neyman:
+        warn(
+            "A proportional allocation does not use y. To follow its spread, pass method='neyman'."
         )
+    if neyman and y is None:
+        raise SurveyError("method='neyman' follows the spread of a variable. Name it with y=.")
     layout = Layout.read(columns, Stage(strata=Several(columns.variables("strata", strata))), None)
     squares = layout.count.astype(float) ** 2
     if neyman:

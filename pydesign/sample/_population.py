@@ -119,6 +119,8 @@ class Listing:
 
     def check(self) -> None:
         with self.naming():
+            if self.layout.above is None:
+                self.scheme.check_first_stage(self.frame)
             self.scheme.check(self.frame)
 
     @cached_property

@@ -237,6 +237,8 @@ def framed_tier(layout: Layout, listed: Layout, units: Ints, parents: Ints) -> T
     elif scheme.fixed_size:
         _refuse_other_n(labels, n, frame.n)
     with listing.naming():
+        if layout.above is None:
+            scheme.check_first_stage(frame)
         scheme.check(frame)
         scheme.caution(frame)
         missed = scheme.split(frame).certain.copy()

@@ -338,6 +338,9 @@ class Scheme:
         term = pair_term(draw, pi, lambda i, j: joint(position[i], position[j]), variance)
         return Form([term], f"{FORM_NAMES[variance]} with exact joint probabilities")
 
+    def check_first_stage(self, frame: Frame) -> None:
+        """Refuse an n that a later stage would meet by taking the stratum whole."""
+
     def caution(self, frame: Frame) -> None:
         """Warn of what a user should know before drawing from this frame."""
 

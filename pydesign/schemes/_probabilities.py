@@ -36,6 +36,7 @@ def _prepare(size: Any, n: Any, scheme: Any) -> tuple[Scheme, Frame]:
         raise SurveyError(f"n = {n} is more than the {drawable} units that can be drawn. Lower n.")
     if drawable < len(sizes):
         warn(f"size is 0 at positions {some(np.flatnonzero(sizes == 0))}: they are never drawn.")
+    chosen.check_first_stage(frame)
     chosen.check(frame)
     return chosen, frame
 

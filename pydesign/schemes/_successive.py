@@ -20,7 +20,7 @@ from pydesign.schemes._base import (
 )
 from pydesign.schemes._clocks import Clocks, des_raj_variance, inverse_variance
 from pydesign.schemes._draws import earliest, ring
-from pydesign.schemes._forms import PairFunction, Rule
+from pydesign.schemes._forms import PairFunction, Rule, between_draws
 from pydesign.schemes._frame import Draw, Frame, Picks, Refusal
 from pydesign.schemes._listing import listed_truth
 from pydesign.schemes._ordered import des_raj, murthy, murthy_weights
@@ -149,7 +149,7 @@ class Inverse(Successive):
     ranked = ()
     records = ("hits", "draw")
 
-    def check(self, frame: Frame) -> None:
+    def check_first_stage(self, frame: Frame) -> None:
         frame.refuse(
             (frame.n >= self.drawable(frame)) & (frame.n > 0),
             "Scheme 'inverse' waits for an (n + 1)-th unit of positive size, and there is none",
@@ -174,11 +174,15 @@ class Inverse(Successive):
                 "Sampford's estimator for scheme 'inverse' needs how often each unit was drawn",
                 "Name that column in Stage(hits=...), or use estimator='murthy'.",
             )
-        draw.framed("Scheme 'inverse'")
-        expected = draw.sums(draw.hits)[draw.stratum] * draw.share
+        frame, position = draw.framed("Scheme 'inverse'")
+        whole = self.split(frame).certain[position]  # a later stage's stratum that is too small
+        expected = np.where(whole, draw.hits, draw.sums(draw.hits)[draw.stratum] * draw.share)
         rule = hansen_hurwitz("Sampford's inverse-sampling", draw, expected, variance)
+        form = rule.form()._replace(terms=[between_draws(draw.stratum, 1.0 * whole, draw.hits)])
         # One distinct unit says nothing of the variance, however often it came up.
-        return replace(rule, hits=np.where(draw.n[draw.stratum] == 1, 1, draw.hits))
+        hits = np.where(draw.n[draw.stratum] == 1, 1, draw.hits)
+        lower = None if rule.lower_share is None else 1.0 * whole
+        return replace(rule, fraction=1.0 * whole, form=lambda: form, hits=hits, lower_share=lower)
 
 
 def _revise(target: Floats, actual: Floats, working: Floats) -> Floats:
