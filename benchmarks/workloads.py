@@ -122,7 +122,7 @@ def replicates(rows: int) -> Iterator[Workload]:
     sample = table.svy.declare(weights="w", replicates=columns)
     arrays = {name: column.to_numpy() for name, column in table.items()}
     # The baseline reads the matrix that declare made, since a third copy would not fit.
-    matrix = sample["svy_weight"].dtype.record.replicates.matrix
+    matrix = sample["svy_weight"].dtype._record.replicates.matrix
     peer = None
     if svy and rows <= 2_000_000:
         weights = svy.RepWeights(method="sdr", prefix="rep", n_reps=80)

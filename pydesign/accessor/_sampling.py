@@ -10,7 +10,7 @@ import pandas as pd
 from pydesign.accessor._base import Base
 from pydesign.design._stage import PostCluster, Stage
 from pydesign.design._survey import SurveyDesign, require_design
-from pydesign.sample import _declare, _sample, _select, _storage, _summary
+from pydesign.sample import _declare, _sample, _select, _storage, _subsample, _summary
 
 
 class Sampling(Base):
@@ -94,7 +94,7 @@ class Sampling(Base):
         >>> len(clusters.svy.subsample(pds.Stage(n=2), rng=1))
         10
         """
-        return _select.subsample(self._data, stage, listing, rng)
+        return _subsample.subsample(self._data, stage, listing, rng)
 
     @property
     def design(self) -> SurveyDesign:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pydesign.accessor._base import Base
 from pydesign.estimation import _pictures
-from pydesign.weighting import _adjust, _replicate
+from pydesign.weighting import _adjust, _calibration, _replicate
 
 
 class Weighting(Base):
@@ -32,7 +32,7 @@ class Weighting(Base):
         >>> sample.svy.poststratify("sex", {"f": 50, "m": 40})["svy_weight"].round().tolist()
         [25.0, 25.0, 40.0]
         """
-        return _adjust.poststratify(self._sample(), col, totals)
+        return _calibration.poststratify(self._sample(), col, totals)
 
     def rake(self, margins: Mapping[Any, Any]) -> pd.DataFrame:
         """Adjust the weights to meet several margins at once.
@@ -46,7 +46,7 @@ class Weighting(Base):
         -------
         DataFrame
         """
-        return _adjust.rake(self._sample(), margins)
+        return _calibration.rake(self._sample(), margins)
 
     def calibrate(
         self,
@@ -69,7 +69,7 @@ class Weighting(Base):
         -------
         DataFrame
         """
-        return _adjust.calibrate(self._sample(), totals, method, bounds)
+        return _calibration.calibrate(self._sample(), totals, method, bounds)
 
     def trim(self, lower: float | None = None, upper: float | None = None) -> pd.DataFrame:
         """Bring the weights within bounds, sharing the difference equally to keep their sum.

@@ -160,15 +160,6 @@ class Captioned(pd.DataFrame):
     _internal_names_set: ClassVar[set[str]] = set(_internal_names)
     _caption: tuple[str, list[str], Any, Any] = ("", [], None, str)
 
-    @classmethod
-    def of(
-        cls, table: pd.DataFrame, title: str, notes: list[str], draw: Any = None, methods: Any = str
-    ) -> Captioned:
-        """`draw(table, title, ax)` is what `plot` does, and `methods()` describes the sample."""
-        result = cls(table)
-        result._caption = (title, notes, draw, methods)
-        return result
-
     @property
     def _constructor(self) -> type[pd.DataFrame]:
         return pd.DataFrame
@@ -202,3 +193,12 @@ class Captioned(pd.DataFrame):
 
     __repr__ = Printed.__repr__
     _repr_html_ = Printed._repr_html_
+
+
+def captioned(
+    table: pd.DataFrame, title: str, notes: list[str], draw: Any = None, methods: Any = str
+) -> Captioned:
+    """`draw(table, title, ax)` is what `plot` does, and `methods()` describes the sample."""
+    result = Captioned(table)
+    result._caption = (title, notes, draw, methods)
+    return result

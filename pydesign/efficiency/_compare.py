@@ -13,7 +13,7 @@ from pydesign._errors import SurveyError, choose, generator, show, whole
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
 from pydesign.display._plots import plot_comparison
-from pydesign.display._tables import Captioned
+from pydesign.display._tables import Captioned, captioned
 from pydesign.efficiency._planning import frame_columns
 from pydesign.efficiency._truth import Moments, Plan
 from pydesign.sample._columns import name_of
@@ -90,4 +90,4 @@ def compare(
     if any(found.method == "simulated" for found in results.values()):
         notes.append("mc_error is the Monte Carlo standard error of a simulated mse.")
     title = f"True error of the total of {name_of(reference)}, which is {values.sum():,.10g}"
-    return Captioned.of(_table(results, ranked), title, notes, plot_comparison)
+    return captioned(_table(results, ranked), title, notes, plot_comparison)

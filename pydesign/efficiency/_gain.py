@@ -10,7 +10,7 @@ import pandas as pd
 from pydesign._arrays import Floats, divide, sums
 from pydesign._errors import SurveyError, choose, plural, some, warn
 from pydesign.display._plots import plot_gains
-from pydesign.display._tables import Captioned
+from pydesign.display._tables import Captioned, captioned
 from pydesign.efficiency._alternatives import FORMULAS, FirstStage, lower_multiple
 from pydesign.estimation._assembly import row_notes
 from pydesign.estimation._scope import Options, Scope, index_of
@@ -197,4 +197,4 @@ def efficiency(sample: Sample, y: Any, against: str, form: str) -> Captioned:
     table["method"] = f"{form}; {_verdict(record, plain, against)}"
     notes.append("A positive gain favours this design. It is a ratio of two noisy estimates.")
     title = f"The variance of the total under this design, against {_OTHERS[against]}"
-    return Captioned.of(table, title, notes, plot_gains, lambda: methods_paragraph(record, own))
+    return captioned(table, title, notes, plot_gains, lambda: methods_paragraph(record, own))

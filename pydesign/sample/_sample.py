@@ -40,7 +40,7 @@ def with_weights(data: pd.DataFrame, weights: Any) -> pd.DataFrame:
 
 
 def attach(data: pd.DataFrame, record: Record, position: Ints | None = None) -> pd.DataFrame:
-    return with_weights(data, WeightArray.of(record, position))
+    return with_weights(data, WeightArray._of(record, position))
 
 
 def attach_first(data: pd.DataFrame, record: Record) -> pd.DataFrame:
@@ -83,7 +83,7 @@ class Sample:
                 "detached, read from an ordinary file, or mixed with another sample's. Go back to "
                 "the sample and use the weighting methods, or declare these rows afresh."
             )
-        record, position = array.dtype.record, array.position
+        record, position = array.dtype._record, array._position
         if np.array_equal(position, record.positions):
             return cls(columns, record, None)
         if position.min(initial=0) < 0:

@@ -11,7 +11,7 @@ from pydesign._arrays import Floats, Ints, divide, sums
 from pydesign._errors import plural
 from pydesign.design._words import listed, post_cluster_words, stage_words
 from pydesign.display._numbers import rounded
-from pydesign.display._tables import Captioned
+from pydesign.display._tables import Captioned, captioned
 from pydesign.sample._record import Record, Tier
 from pydesign.sample._sample import Sample
 from pydesign.schemes._frame import Refusal
@@ -135,7 +135,7 @@ def summary(sample: Sample) -> Captioned:
             f"This table holds {sample.weighted_rows:,} of {record.weighted_rows:,} sampled rows."
         )
     title = f"A sample of {plural(record.weighted_rows, 'row')}, with {df:,.0f} degrees of freedom"
-    return Captioned.of(pd.DataFrame(table, index), title, notes)
+    return captioned(pd.DataFrame(table, index), title, notes)
 
 
 def _probabilities(tier: Tier) -> Floats:

@@ -20,7 +20,7 @@ MISSING, OVERWRITTEN = -1, -2
 class WeightDtype(ExtensionDtype):
     """Two of these are equal if they belong to the same sample."""
 
-    _metadata = ("token",)
+    _metadata = ("_token",)
     _is_numeric = True
     na_value = np.nan
     kind = "f"
@@ -31,13 +31,13 @@ class WeightDtype(ExtensionDtype):
     itemsize = 8
 
     def __init__(self, record: Record) -> None:
-        self.record, self.token = record, record.token
+        self._record, self._token = record, record.token
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, WeightDtype) and other.token == self.token
+        return isinstance(other, WeightDtype) and other._token == self._token
 
     def __hash__(self) -> int:
-        return hash(self.token)
+        return hash(self._token)
 
     def __repr__(self) -> str:
         return "float64 (survey weight)"
@@ -65,10 +65,10 @@ class WeightArray(ExtensionArray):
     __array_priority__ = 1000
 
     def __init__(self, values: Floats, position: Ints, dtype: WeightDtype) -> None:
-        self._numbers, self.position, self._dtype = values, position, dtype
+        self._numbers, self._position, self._dtype = values, position, dtype
 
     @classmethod
-    def of(cls, record: Record, position: Ints | None = None) -> WeightArray:
+    def _of(cls, record: Record, position: Ints | None = None) -> WeightArray:
         position = record.positions if position is None else position
         whole = position is record.positions
         values = record.weights.copy() if whole else record.weights[position]
@@ -100,7 +100,7 @@ class WeightArray(ExtensionArray):
     def _concat_same_type(cls, to_concat: Sequence[WeightArray]) -> WeightArray:
         # `shift` and `insert` pass what `_from_sequence` gave them, which may be bare numbers.
         values = np.concatenate([_plain(a) for a in to_concat])
-        position = [getattr(a, "position", np.full(len(a), OVERWRITTEN)) for a in to_concat]
+        position = [getattr(a, "_position", np.full(len(a), OVERWRITTEN)) for a in to_concat]
         own = next(a for a in to_concat if isinstance(a, WeightArray))
         return own._like(values, np.concatenate(position))
 
@@ -110,7 +110,7 @@ class WeightArray(ExtensionArray):
 
     @property
     def nbytes(self) -> int:
-        return self._numbers.nbytes + self.position.nbytes
+        return self._numbers.nbytes + self._position.nbytes
 
     def __len__(self) -> int:
         return len(self._numbers)
@@ -125,7 +125,7 @@ class WeightArray(ExtensionArray):
             return values
         if np.ndim(values) > 1:
             return values.copy()
-        result = self._like(values, self.position[key])
+        result = self._like(values, self._position[key])
         result._readonly = getattr(self, "_readonly", False) and values.base is not None
         return result
 
@@ -136,22 +136,22 @@ class WeightArray(ExtensionArray):
         value = value.array if isinstance(value, pd.Series | pd.Index) else value
         values = np.asarray(np.nan if value is pd.NA else _plain(value), dtype=float)
         if isinstance(value, WeightArray) and value.dtype == self.dtype:
-            position = value.position
+            position = value._position
         else:
             changed = np.where(np.isnan(values), MISSING, OVERWRITTEN)
-            position = np.where(values == self._numbers[key], self.position[key], changed)
-        self._numbers[key], self.position[key] = values, position
+            position = np.where(values == self._numbers[key], self._position[key], changed)
+        self._numbers[key], self._position[key] = values, position
 
     def take(self, indices: Any, *, allow_fill: bool = False, fill_value: Any = None) -> Any:
         missing = fill_value is None or pd.isna(fill_value)
         fill, mark = (np.nan, MISSING) if missing else (float(fill_value), OVERWRITTEN)
         return self._like(
             take(self._numbers, indices, allow_fill=allow_fill, fill_value=fill),
-            take(self.position, indices, allow_fill=allow_fill, fill_value=mark),
+            take(self._position, indices, allow_fill=allow_fill, fill_value=mark),
         )
 
     def copy(self) -> WeightArray:
-        return self._like(self._numbers.copy(), self.position.copy())
+        return self._like(self._numbers.copy(), self._position.copy())
 
     def tolist(self) -> list[float]:
         return self._numbers.tolist()
