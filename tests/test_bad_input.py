@@ -130,6 +130,7 @@ SAMPLE_FAULTS = {
     r"Write I\(P85 - P75\)": lambda s: s.svy.total("~P85 - P75"),
     r"Write \*\*": lambda s: s.svy.glm("P85 ~ I(P75^2)"),
     r"'CL' is not one": lambda s: s.svy.glm("P85 ~ P75 + (1|CL)"),
+    r"mean `or`": lambda s: s.svy.total("~I((P75 > 9) + (P85 > 9))"),
     r"back quotes": lambda s: s.svy.glm("P85 ~ P75 S82"),
     r"write C\(column\)": lambda s: s.svy.glm("P85 ~ factor(REG)"),
     r"'REG'.*Remove the quotes": lambda s: s.svy.mean("P85", where="REG == '2'"),
@@ -327,3 +328,9 @@ def test_predictions_take_any_dtype(stratified, name):
     untidy = UNTIDY[name](rows.drop(columns="svy_weight"))
     model = untidy.svy.declare(strata="REG", fpc="N").svy.glm("P85 ~ S82 + left + b")
     np.testing.assert_allclose(model.predict(untidy.astype({"S82": "category"})), expected)
+
+
+def test_true_and_true_add_up_to_two(stratified):
+    assert stratified.assign(a=True, b=True).svy.mean("~I(a + b)").estimate.iloc[
+        0
+    ] == pytest.approx(2)

@@ -98,6 +98,8 @@ def is_list(value: Any) -> bool:
 
 
 def one_label(argument: str, value: Any) -> Any:
+    if value is pd.NA:
+        raise SurveyError(f"{argument} is a missing value. Pass a column's label, or leave it out.")
     if isinstance(value, pd.Series | pd.DataFrame | np.ndarray) or not isinstance(value, Hashable):
         raise SurveyError(
             f"{argument} takes the label of a column, not a {type(value).__name__}. Put the "

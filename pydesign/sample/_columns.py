@@ -125,6 +125,8 @@ class Columns:
             )
         elif label not in usage.as_text:
             series = as_plain_numbers(series)
+        if series.dtype.kind == "b" and label in usage.added:  # True + True would be True
+            return series.astype("float64")
         if series.dtype.kind not in "iuf":
             return series
         if label in usage.bitwise and not series.dropna().isin([0, 1]).all():

@@ -27,6 +27,7 @@ class Usage:
     as_number: set[Any] = field(default_factory=set)
     as_text: set[Any] = field(default_factory=set)
     computed: set[Any] = field(default_factory=set)
+    added: set[Any] = field(default_factory=set)
     bitwise: set[Any] = field(default_factory=set)
 
 
@@ -103,7 +104,13 @@ class _Reader:
             self.usage.bitwise |= {self.column(side) for side in sides}
         elif isinstance(node.op, ast.Mod | ast.FloorDiv):
             self.usage.as_number |= {self.column(side) for side in sides}
+        elif isinstance(node.op, ast.Add) and all(isinstance(s, ast.Compare) for s in sides):
+            raise SurveyError(
+                f"In {ast.unparse(node)!r}, NumPy would take + to mean `or`. To count, write "
+                "1 * (...) + 1 * (...); for either, write |."
+            )
         else:
+            self.usage.added |= {self.column(s) for s in sides if isinstance(node.op, ast.Add)}
             self.compute(sides, not isinstance(node.op, ast.Add))
 
 
@@ -119,7 +126,7 @@ def usage_of(codes: Iterable[str], labels: Collection[Any], outer: Mapping[str, 
             nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
         except (SyntaxError, ValueError):
             raise SurveyError(
-                f"{code!r} is not a column or a valid expression. Join terms with +, and put a "
+                f"{code!r} is not a column or a valid expression. Compare with ==, and put a "
                 "label that has spaces, or is a Python keyword, in `back quotes`."
             ) from None
         calls = [node for node in nodes if isinstance(node, ast.Call)]
