@@ -146,3 +146,11 @@ def test_plan_is_the_best_within_the_budget():
     assert plan["variance"] == pytest.approx(variances.min())
     with pytest.raises(pds.SurveyError, match="costs 3"):
         FRAME.svy.plan_post_clusters("y", "group", budget=2, costs=(0.5, 2))
+
+
+@pytest.mark.parametrize(("weights", "verdict"), [(2.0, "unbiased"), ([1, 2, 3.0], "approximate")])
+def test_post_clusters_are_no_more_exact_than_the_weights_they_start_from(weights, verdict):
+    first = FRAME.iloc[[0, 1, 3]].assign(w=weights).svy.declare(weights="w", fpc=6)
+    both = first.svy.subsample(PostCluster("group", n=2), rng=1)
+    assert verdict in first.svy.total("y").method
+    assert verdict in both.svy.total("y").method

@@ -180,3 +180,18 @@ def test_many_rows_of_replicates_in_domains():
         totals = part[["w", "r1", "r2", "r3"]].mul(part["y"], axis=0).groupby(part["g"]).sum()
         expected = (totals.iloc[:, 1:].sub(totals["w"], axis=0) ** 2).mean(axis=1)
         np.testing.assert_allclose(part.svy.total("y", by="g").variance, expected)
+
+
+def test_models_and_tests_by_domain_keep_rows_of_weight_zero_in_their_own():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.uniform(1, 3, (90, 7)), columns=["y", "x", "w", *"abcd"])
+    table = table.assign(g=np.arange(90) % 3, high=table["y"] > 2, wide=table["x"] > 2)
+    table.loc[:9, "w"] = 0  # still in the replicates
+    sample = table.svy.declare(weights="w", replicates=pds.Replicates("[a-d]", method="brr"))
+    models, tests = sample.svy.glm("y ~ x", by="g"), sample.svy.chi2("high", "wide", by="g")
+    for g, part in table.groupby("g"):
+        full, *others = (np.polyfit(part["x"], part["y"], 1, w=part[c] ** 0.5) for c in "wabcd")
+        np.testing.assert_allclose(models[g].params, full[::-1])
+        np.testing.assert_allclose(models[g].bse ** 2, np.mean((others - full) ** 2, axis=0)[::-1])
+        alone = sample.svy.chi2("high", "wide", where=table["g"] == g)
+        np.testing.assert_allclose(tests.to_frame().loc[g], alone.to_frame().iloc[0])

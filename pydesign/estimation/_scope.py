@@ -217,7 +217,8 @@ class Scope:
             return [self]
         order = np.argsort(self.domain, kind="stable")
         whole, missing = replace(self, domain=None, count=1), self.missing * np.ones(self.count)
-        pieces = np.split(order, np.cumsum(self.n)[:-1]) if self.count else []
+        ends = np.cumsum(np.bincount(self.domain, minlength=self.count))
+        pieces = np.split(order, ends[:-1]) if self.count else []
         return [
             replace(whole.take(places), missing=missing[k : k + 1], labels=None)
             for k, places in enumerate(pieces)

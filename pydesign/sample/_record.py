@@ -159,10 +159,12 @@ class Record(Facts):
     @cached_property
     def weights_fit_stages(self) -> bool:
         """Whether the weights are those that the variance formulas assume."""
-        if not self.given_weights or self.post is not None:
+        if not self.given_weights:
             return True
         levels = [tier.level for tier in self.tiers]
         implied = chain([level.rule.weights for level in levels], levels, self.unit)
+        if (post := self.linearised.post) is not None:
+            implied = implied * post.multipliers
         return bool(np.allclose(implied, self.base, rtol=1e-3, atol=0))
 
     @cached_property
