@@ -77,8 +77,9 @@ class DaskAccessor:
     def __call__(self, design: SurveyDesign) -> DaskAccessor:
         """The accessor of these rows under `design`."""
         refuse_if_sample(self._frame._meta, "a new one")
-        _stages_that_count(require_design(design))
-        return DaskAccessor(self._frame, require_design(design))
+        design = require_design(design)
+        _stages_that_count(design)
+        return DaskAccessor(self._frame, design)
 
     def __getattr__(self, name: str) -> NoReturn:
         if name.startswith("_") or not hasattr(SurveyAccessor, name):

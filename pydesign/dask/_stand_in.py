@@ -9,15 +9,13 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints
-from pydesign._errors import SurveyError, some
 from pydesign.dask._reduction import INSIDE, WEIGHTLESS, Reduced, Reduction, missing_key
-from pydesign.design._formula import members
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
 from pydesign.sample._columns import Columns
-from pydesign.sample._declare import check_weights_known
+from pydesign.sample._declare import check_weights_known, refuse_all_zero
 from pydesign.sample._layout import read_layouts
-from pydesign.sample._record import Record, Tier, chain
+from pydesign.sample._record import Record, Tier, stage_weights
 from pydesign.sample._sample import Sample
 from pydesign.sample._supplied import describe
 from pydesign.sample._tiers import stated_tier
@@ -92,14 +90,11 @@ def stand_in(
     if counted:
         tiers[-1] = _CountedTier(**{**vars(tiers[-1]), "frequency": frequency})
     unit = layouts[-1].row_unit
-    if not given:
+    if given:
+        refuse_all_zero(weights, design.weights)
+    else:
         check_weights_known(design, tiers, loose=False)
-        levels = [tier.level for tier in tiers]
-        weights = weights * chain([level.rule.weights for level in levels], levels, unit)
-    elif not weights.any():
-        raise SurveyError(
-            f"Every weight in {some(members(design.weights))} is 0. Check the column."
-        )
+        weights = weights * stage_weights(tiers, unit)
     record = Record(design, tuple(tiers), unit, weights, given, frequency=frequency)
     if reduction.replicates and design.replicates is not None:
         supplied = describe(design.replicates, reduction.replicates, matrix, weights.sum())

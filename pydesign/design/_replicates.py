@@ -20,6 +20,26 @@ METHODS = {
 }
 
 
+def check_fay(method: str, fay: Any) -> None:
+    if fay is not None and not (method == "brr" and is_number(fay) and 0 <= fay < 1):
+        raise SurveyError(
+            f"fay={fay!r} is not usable. It goes with method='brr', and runs from 0 to below 1."
+        )
+
+
+def default_scale(method: str, count: int, fay: float | None) -> float:
+    return {
+        "brr": 1 / (count * (1 - (fay or 0)) ** 2),
+        "jackknife": (count - 1) / count,
+        "bootstrap": 1 / (count - 1),
+        "sdr": 4 / count,
+    }[method]
+
+
+def replicate_words(method: str, fay: float | None) -> str:
+    return METHODS[method] + (f" with Fay's coefficient {fay:g}" if fay else "")
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Replicates(Described):
     """Columns of replicate weights, each a whole weight and not a factor.
@@ -55,13 +75,7 @@ class Replicates(Described):
         choose("method", self.method, METHODS)
         choose("center", self.center, ("estimate", "mean"))
         self._set(columns=self._checked_columns())
-        if self.fay is not None and not (
-            self.method == "brr" and is_number(self.fay) and 0 <= self.fay < 1
-        ):
-            raise SurveyError(
-                f"fay={self.fay!r} is not usable. It goes with method='brr', and runs from 0 to "
-                "below 1."
-            )
+        check_fay(self.method, self.fay)
         if self.scale is not None:
             several = pd.api.types.is_list_like(self.scale)
             values = list(self.scale) if several else [self.scale]
@@ -81,11 +95,3 @@ class Replicates(Described):
             raise SurveyError(
                 f"columns={self.columns!r} is neither a list nor a regular expression ({error})."
             ) from None
-
-    def _default_scale(self, count: int) -> float:
-        return {
-            "brr": 1 / (count * (1 - (self.fay or 0)) ** 2),
-            "jackknife": (count - 1) / count,
-            "bootstrap": 1 / (count - 1),
-            "sdr": 4 / count,
-        }[self.method]

@@ -15,7 +15,6 @@ from pydesign._errors import SurveyError, choose, is_number, show, some, whole
 from pydesign.design._formula import column_of, key_of, members
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._catalogue import (
-    ESTIMATORS,
     VARIANCES,
     default_scheme,
     scheme_of,
@@ -60,7 +59,7 @@ def amount_of(argument: str, value: Any, integral: bool) -> Any:
         return _positive(argument, value, integral)
     if not isinstance(value, Mapping | pd.Series):
         return column_of(argument, value)
-    names = getattr(value, "names", ()) if isinstance(value, ByStratum) else ()
+    names = value.names if isinstance(value, ByStratum) else ()
     if isinstance(value, pd.Series):
         if value.index.has_duplicates:
             twice = some(value.index[value.index.duplicated()].unique())
@@ -193,9 +192,7 @@ class Stage(Described):
         )
         if self.variance is not None:
             choose("variance", self.variance, VARIANCES)
-        if self.estimator is not None:
-            choose("estimator", self.estimator, ESTIMATORS)
-            suitable_estimator(scheme, self.estimator)
+        suitable_estimator(scheme, self.estimator)
         for fact in ("draw", "hits", "groups"):
             if getattr(self, fact) is not None and fact not in scheme.records:
                 raise SurveyError(

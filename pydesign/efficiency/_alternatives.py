@@ -140,13 +140,13 @@ def _sizes(frame: Frame | None) -> Floats:
 
 
 def equal_probability(first: FirstStage, t: Floats, pairs: bool) -> Floats:
+    ones = np.ones(len(t))
     if pairs:
-        ones = np.ones(len(t))
         # Units that cannot be drawn are in no sampled pair. The design takes their y to be 0.
         unseen = first.by_stratum(first.tier.undrawable) * first.s(t * t)
         return first.k / first.population * (first.differences(t, ones, ones) / 2 + unseen)
     # Rao's (6.20), about the mean: the terms in the mean alone are 0 if N is estimated exactly.
-    ones, mean = np.ones(len(t)), divide(first.s(t), first.s(np.ones(len(t))))
+    mean = divide(first.s(t), first.s(ones))
     d, big = t - mean[first.stratum], first.population
     cross, level = (
         first.s(d) - first.product(d, ones) / big,

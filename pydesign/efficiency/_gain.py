@@ -171,11 +171,7 @@ def efficiency(sample: Sample, y: Any, against: str, form: str) -> Captioned:
                 "its total."
             )
         if inner.rows is not None:
-            values = (
-                sums(inner.rows, values, len(record.base))
-                if len(record.base) > 1
-                else inner.sums(values)
-            )
+            values = sums(inner.rows, values, len(record.base))
         if first is None:
             variance, other = _against_srs(record, plain, values, pairs)
         if first is not None or plain is not own:

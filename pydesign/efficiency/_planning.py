@@ -23,8 +23,7 @@ from pydesign.sample._text import without_empty_rows
 def frame_columns(frame: pd.DataFrame, action: str) -> Columns:
     refuse_if_sample(frame, f"{action}, which takes its rows for the whole population,")
     columns = Columns(without_empty_rows(frame), "frame")
-    if not len(columns):
-        raise SurveyError("The frame has no rows. Check how it was read or filtered.")
+    columns.require_rows()
     return columns
 
 

@@ -18,7 +18,7 @@ from pydesign.efficiency._ghosh import Groups
 from pydesign.sample._layout import Layout
 from pydesign.sample._population import Listing, draw_stages
 from pydesign.sample._post_clusters import group_frame, post_tier
-from pydesign.sample._record import chain
+from pydesign.sample._record import stage_weights
 from pydesign.schemes._catalogue import is_unbiased, scheme_of, suitable_estimator
 from pydesign.schemes._frame import Refusal
 from pydesign.schemes._moments import true_moments
@@ -131,10 +131,9 @@ class Plan:
     def _totals(self, copies: int, rng: Generator) -> Floats:
         """Draw many samples at once, as if each were a unit of a stage above the first."""
         tiers, rows, unit = draw_stages(self.listings, np.zeros(copies, dtype=int), rng)
-        levels = [tier.level for tier in tiers]
-        weights, copy = chain([level.rule.weights for level in levels], levels, unit), unit
-        for level in reversed(levels):
-            copy = level.above[copy]
+        weights, copy = stage_weights(tiers, unit), unit
+        for tier in reversed(tiers):
+            copy = tier.level.above[copy]
         if self.post is not None:
             weights = weights * self._second_phase(rows, copy, copies, rng)
         totals = sums(copy, weights * self.y[rows], copies)

@@ -76,7 +76,8 @@ class Problem:
                 np.clip(eta, -300, 300, out=eta)
             mu = link.inverse(eta)
             slope, error = link.inverse_deriv(eta), self.y[span] - mu
-            gain = slope / self.family.variance(mu)
+            variance = self.family.variance(mu)
+            gain = slope / variance
             if beta is None:
                 error = error + slope * (eta - self.offset[span])
             elif not _allowed(self.family, mu):
@@ -84,7 +85,7 @@ class Problem:
             residuals[span] = gain * error
             information += x.T @ (x * (w[span] * gain * slope)[:, None])
             score += (w[span] * residuals[span]) @ x
-            pearson += np.abs(w[span]) @ (error * error / self.family.variance(mu))
+            pearson += np.abs(w[span]) @ (error * error / variance)
         return information, score, residuals, pearson if np.isfinite(score).all() else np.nan
 
     def _start(self, w: Floats) -> Floats:

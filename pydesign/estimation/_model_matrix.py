@@ -134,9 +134,10 @@ class Formula:
 
     def rows_in_use(self, scope: Scope) -> Scope:
         inputs, missing = self._inputs(scope.columns, response=True)
-        for label, series in inputs.items():
-            if missing.all() and series.isna().all():
-                scope.categories(label)
+        if missing.all():
+            for label, series in inputs.items():
+                if series.isna().all():
+                    scope.categories(label)
         return scope.without(scope.of_table(missing | np.isnan(self._offset(scope.columns))))
 
     def matrices(self, scope: Scope) -> tuple[Floats, Floats, Floats]:

@@ -56,6 +56,10 @@ class Columns:
     def __len__(self) -> int:
         return len(self.data)
 
+    def require_rows(self) -> None:
+        if not len(self):
+            raise SurveyError(f"The {self.title} has no rows. Check how it was read or filtered.")
+
     def has(self, reference: Any) -> bool:
         return name_of(reference) in self.data.columns
 

@@ -16,7 +16,7 @@ from pydesign.sample._columns import Columns
 from pydesign.sample._layout import Layout, read_layouts
 from pydesign.sample._matching import locate_units
 from pydesign.sample._post_clusters import add_post_clusters
-from pydesign.sample._record import Record, Tier, chain, new_record
+from pydesign.sample._record import Record, Tier, new_record, stage_weights
 from pydesign.sample._sample import attach_first, refuse_if_sample
 from pydesign.sample._supplied import read_replicates
 from pydesign.sample._text import without_empty_rows
@@ -56,11 +56,15 @@ def design_from(design: Any, shorthand: dict[str, Any], labels: Any) -> SurveyDe
     return SurveyDesign(**given)
 
 
+def refuse_all_zero(weights: Floats, references: Any) -> None:
+    if not weights.any():
+        raise SurveyError(f"Every weight in {some(members(references))} is 0. Check the column.")
+
+
 def read_weights(columns: Columns, references: Any) -> Floats:
     first, *others = (columns.complete(reference) for reference in members(references))
     weights = np.prod([first, *others], axis=0) if others else first.copy()
-    if not weights.any():
-        raise SurveyError(f"Every weight in {some(members(references))} is 0. Check the column.")
+    refuse_all_zero(weights, references)
     if weights.max() < 1:
         warn(
             f"Every weight in {some(members(references))} is below 1. If they are "
@@ -121,8 +125,7 @@ def _weights(
     check_weights_known(design, tiers, bool(loose))
     if not loose:
         return None
-    levels = [tier.level for tier in tiers]
-    return chain([level.rule.weights for level in levels], levels, unit) / np.prod(loose, axis=0)
+    return stage_weights(tiers, unit) / np.prod(loose, axis=0)
 
 
 def check_weights_known(design: SurveyDesign, tiers: list[Tier], loose: bool) -> None:

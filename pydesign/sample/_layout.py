@@ -216,8 +216,7 @@ def differ(a: Floats, b: Floats, tolerance: float = 1e-9) -> Bools:
 def read_layouts(
     columns: Columns, stages: Sequence[Stage], grouped: bool, apart: Mapping[int, Any] | None = None
 ) -> list[Layout]:
-    if not len(columns):
-        raise SurveyError(f"The {columns.title} has no rows. Check how it was read or filtered.")
+    columns.require_rows()
     last = [columns.data.iat[-1, k] for k, d in enumerate(columns.data.dtypes) if d.kind in "OUT"]
     if any(
         isinstance(cell, str) and cell.strip(" :").casefold() in ("total", "grand total")

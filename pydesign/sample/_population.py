@@ -78,7 +78,7 @@ class Listing:
     frame: Frame
 
     @classmethod
-    def read(cls, layout: Layout, is_first: bool) -> Listing:
+    def read(cls, layout: Layout) -> Listing:
         stage, scheme = layout.stage, layout.stage._scheme(counted=True)
         n: Floats = np.zeros(layout.strata)
         if stage.size is not None:
@@ -106,9 +106,7 @@ class Listing:
                 "The stage's population is not the number of units in the frame",
                 "Leave population out, or pass the whole frame.",
             )
-        return cls(
-            layout, scheme, replace(frame, n=_within_reach(layout, scheme, frame, n, is_first))
-        )
+        return cls(layout, scheme, replace(frame, n=_within_reach(layout, scheme, frame, n)))
 
     @contextmanager
     def naming(self) -> Iterator[None]:
@@ -172,10 +170,10 @@ class Listing:
         return order[runs(starts(count)[units], count[units])], owner
 
 
-def _within_reach(layout: Layout, scheme: Scheme, frame: Frame, n: Floats, is_first: bool) -> Any:
+def _within_reach(layout: Layout, scheme: Scheme, frame: Frame, n: Floats) -> Any:
     drawable = scheme.drawable(frame)
     most = np.where(drawable > 0, np.inf, 0) if scheme.replaces else drawable
-    if is_first:
+    if layout.above is None:
         layout.refuse(
             n > most,
             "n is more than the units that can be drawn"
@@ -213,7 +211,7 @@ def read_listings(columns: Columns, stages: Sequence[Stage]) -> list[Listing]:
     for stage in stages:
         require_drawable(stage)
     layouts = read_layouts(columns, stages, grouped=True)
-    listings = [Listing.read(layout, k == 0) for k, layout in enumerate(layouts)]
+    listings = [Listing.read(layout) for layout in layouts]
     for listing in listings:
         listing.check()
     return listings

@@ -17,6 +17,7 @@ from pydesign.sample._layout import Layout
 from pydesign.sample._record import PostTier, Record, Tier
 from pydesign.schemes._catalogue import scheme_of
 from pydesign.schemes._frame import Draw, Frame, Picks, Refusal
+from pydesign.variance._post import SecondPhase
 from pydesign.variance._scores import Part, Scores
 
 _MOST_GROUPS = 50_000_000
@@ -117,7 +118,7 @@ def add_post_clusters(
     place = np.full(len(frame.size), -1)
     place[picks.position] = np.arange(len(picks.position))
     tier, group = post_tier(stage, frame, picks), place[layout.unit]
-    base = record.base * np.append(tier.level.rule.weights, 0.0)[group]
+    base = record.base * SecondPhase(tier.level, group).multipliers
     kept, unit = None, record.unit
     if rng is not None:
         kept = np.flatnonzero(group >= 0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import uuid
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
 from typing import Any
@@ -93,12 +94,18 @@ class PostTier(Facts):
     total_weight: float | None  # N, if the first phase fixes it or a frame gave it
 
 
-def chain(by_unit: list[Floats], levels: list[Level], unit: Ints | None) -> Floats:
+def _chain(by_unit: list[Floats], levels: list[Level], unit: Ints | None) -> Floats:
     """Multiply the stages' factors together, for each row."""
     product = by_unit[0]
     for factor, level in zip(by_unit[1:], levels[1:], strict=True):
         product = product[level.above] * factor
     return product if unit is None else product[unit]
+
+
+def stage_weights(tiers: Sequence[Tier], unit: Ints | None) -> Floats:
+    """Each row's weight, as the stages imply it."""
+    levels = [tier.level for tier in tiers]
+    return _chain([level.rule.weights for level in levels], levels, unit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,8 +168,7 @@ class Record(Facts):
         """Whether the weights are those that the variance formulas assume."""
         if not self.given_weights:
             return True
-        levels = [tier.level for tier in self.tiers]
-        implied = chain([level.rule.weights for level in levels], levels, self.unit)
+        implied = stage_weights(self.tiers, self.unit)
         if (post := self.linearised.post) is not None:
             implied = implied * post.multipliers
         return bool(np.allclose(implied, self.base, rtol=1e-3, atol=0))
@@ -232,7 +238,7 @@ class Record(Facts):
         post = None if self.post is None else SecondPhase(self.post.tier.level, self.post.group)
 
         def weigh(by_unit: list[Floats]) -> Floats:
-            product = chain(by_unit, levels, self.unit)
+            product = _chain(by_unit, levels, self.unit)
             return product if post is None else product * post.multipliers
 
         if reweigh:
@@ -270,8 +276,5 @@ def new_record(
     weights: Floats | None = None,
     population_rows: float | None = None,
 ) -> Record:
-    levels = [tier.level for tier in tiers]
-    base = weights
-    if base is None:
-        base = chain([level.rule.weights for level in levels], levels, unit)
+    base = stage_weights(tiers, unit) if weights is None else weights
     return Record(design, tuple(tiers), unit, base, weights is not None, population_rows)

@@ -106,10 +106,10 @@ class Sample:
     def of_rows(self, by_record_row: Floats) -> Floats:
         return by_record_row if self.position is None else by_record_row[self.position]
 
-    def to_record(self, by_row: Floats, fill: Any = 0) -> Floats:
+    def to_record(self, by_row: Floats) -> Floats:
         if self.position is None:
             return by_row
-        values = np.full(len(self.record.base), fill, dtype=by_row.dtype)
+        values = np.zeros(len(self.record.base), dtype=by_row.dtype)
         values[self.position] = by_row
         return values
 

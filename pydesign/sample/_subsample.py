@@ -57,7 +57,7 @@ def _add_stage(
     unit = np.arange(len(record.base)) if record.unit is None else record.unit
     first = first_members(unit, len(record.tiers[-1].draw.stratum))
     above, parents = _selected_units(record, sample, columns, first)
-    listed = Listing.read(Layout.read(columns, stage, above, grouped=True), is_first=False)
+    listed = Listing.read(Layout.read(columns, stage, above, grouped=True))
     listed.check()
     (tier,), rows, owner = draw_stages([listed], parents, rng)
     order, weights = np.argsort(rows, kind="stable"), None
@@ -91,8 +91,7 @@ def _selected_units(
             f"The columns {some(shared)} do not tell the selected units apart. "
             + (f"Add {some(lacking)} to the listing." if lacking else "Restore their values.")
         )
-    if not len(listing):
-        raise SurveyError("The listing has no rows. Check how it was read or filtered.")
+    listing.require_rows()
     layout = Layout.read(listing, Stage(shared), None)
     found = match_rows(sample, first, listing, shared)
     keyed.refuse_units(

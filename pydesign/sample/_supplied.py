@@ -10,7 +10,7 @@ import numpy as np
 from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, plural, some, warn
 from pydesign.design._formula import members
-from pydesign.design._replicates import METHODS, Replicates
+from pydesign.design._replicates import Replicates, default_scale, replicate_words
 from pydesign.design._survey import SurveyDesign
 from pydesign.sample._columns import Columns
 from pydesign.variance._replicates import ReplicateWeights
@@ -47,7 +47,9 @@ def describe(
     spec: Replicates, labels: Any, matrix: Floats, total_weight: float
 ) -> ReplicateWeights:
     count = matrix.shape[1]
-    scale = np.array(spec._default_scale(count) if spec.scale is None else spec.scale)
+    scale = np.array(
+        default_scale(spec.method, count, spec.fay) if spec.scale is None else spec.scale
+    )
     if scale.ndim and len(scale) != count:
         raise SurveyError(f"scale has {len(scale)} entries for {count} replicates. Give one each.")
     ratios = matrix.sum(axis=0) / total_weight
@@ -61,7 +63,7 @@ def describe(
             f"The replicate columns {some(strays)} add up to far from the weights' sum. Check "
             "that they are replicates."
         )
-    words = METHODS[spec.method] + (f" with Fay's coefficient {spec.fay:g}" if spec.fay else "")
+    words = replicate_words(spec.method, spec.fay)
     return ReplicateWeights(matrix, scale * np.ones(count), words, spec.center)
 
 

@@ -209,7 +209,7 @@ def _number_groups(listing: Listing, frame: Frame, index: Ints | None) -> Ints |
 
 def framed_tier(layout: Layout, listed: Layout, units: Ints, parents: Ints) -> Tier:
     """A stage whose `units` are known in the frame, as are the `parents` that they lie in."""
-    stage, listing = layout.stage, Listing.read(listed, layout.above is None)
+    stage, listing = layout.stage, Listing.read(listed)
     scheme, whole = listing.scheme, listing.frame
     _check_agreement(layout, listing, units)
     hits, order = _read_facts(layout, scheme)

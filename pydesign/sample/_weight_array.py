@@ -100,7 +100,10 @@ class WeightArray(ExtensionArray):
     def _concat_same_type(cls, to_concat: Sequence[WeightArray]) -> WeightArray:
         # `shift` and `insert` pass what `_from_sequence` gave them, which may be bare numbers.
         values = np.concatenate([_plain(a) for a in to_concat])
-        position = [getattr(a, "_position", np.full(len(a), OVERWRITTEN)) for a in to_concat]
+        position = [
+            a._position if isinstance(a, WeightArray) else np.full(len(a), OVERWRITTEN)
+            for a in to_concat
+        ]
         own = next(a for a in to_concat if isinstance(a, WeightArray))
         return own._like(values, np.concatenate(position))
 

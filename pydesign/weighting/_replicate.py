@@ -11,8 +11,18 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from pydesign._arrays import Floats, Ints, divide, first_members, group_order, renumber, sums
-from pydesign._errors import SurveyError, choose, generator, is_number, warn, whole
+from pydesign._arrays import (
+    Floats,
+    Ints,
+    divide,
+    first_members,
+    group_order,
+    renumber,
+    starts,
+    sums,
+)
+from pydesign._errors import SurveyError, choose, generator, warn, whole
+from pydesign.design._replicates import check_fay, default_scale, replicate_words
 from pydesign.sample._record import Record
 from pydesign.sample._sample import Sample
 from pydesign.schemes._catalogue import FIXED_WEIGHTS
@@ -126,7 +136,7 @@ def _bootstrap(engine: Engine, count: int, rng: Generator) -> Floats:
         draws = np.repeat(order, (hits * (term.b > 0))[order].astype(int))
         n = np.bincount(term.group[draws], minlength=term.count)
         group = np.repeat(np.arange(term.count), np.maximum(n - 1, 0))
-        start = (np.cumsum(n) - n)[group]
+        start = starts(n)[group]
         for r in range(count):
             drawn = np.bincount(draws[start + rng.integers(n[group])], minlength=len(hits))
             change = shrink * (divide(drawn, 1 - term.b) - hits) * (term.b > 0)
@@ -190,10 +200,7 @@ def _check(sample: Sample, method: str, n: Any, fay: Any) -> None:
             )
     if method == "jackknife" and n is not None:
         raise SurveyError("The jackknife has one replicate for each unit. Leave n out.")
-    if fay is not None and not (method == "brr" and is_number(fay) and 0 <= fay < 1):
-        raise SurveyError(
-            f"fay={fay!r} is not usable. It goes with 'brr', and runs from 0 to below 1."
-        )
+    check_fay(method, fay)
 
 
 def replicate(sample: Sample, method: str, n: Any, fay: Any, rng: Any) -> pd.DataFrame:
@@ -207,14 +214,15 @@ def replicate(sample: Sample, method: str, n: Any, fay: Any, rng: Any) -> pd.Dat
             "No unit of this sample was drawn at random, so there is nothing to replicate."
         )
     if method == "jackknife":
-        (factors, coefficients), words = _jackknife(engine), "the jackknife"
-    elif method == "bootstrap":
-        factors, words = _bootstrap(engine, n or _BOOTSTRAPS, rng), "the Rao–Wu bootstrap"
-        coefficients = np.full(factors.shape[1], 1 / (factors.shape[1] - 1))
+        factors, coefficients = _jackknife(engine)
     else:
-        factors, words = _half_samples(engine, n, fay or 0), "balanced repeated replication"
-        coefficients = np.full(factors.shape[1], 1 / (factors.shape[1] * (1 - (fay or 0)) ** 2))
-        words += f" with Fay's coefficient {fay:g}" if fay else ""
+        factors = (
+            _half_samples(engine, n, fay or 0)
+            if method == "brr"
+            else _bootstrap(engine, n or _BOOTSTRAPS, rng)
+        )
+        coefficients = np.full(factors.shape[1], default_scale(method, factors.shape[1], fay))
+    words = "the Rao–Wu bootstrap" if method == "bootstrap" else replicate_words(method, fay)
     warn_of_response(record, record.steps)
     df = min(engine.degrees(None, None, 1)[0], factors.shape[1] - (method == "bootstrap"))
     unit = engine.unit_of_row(len(engine.active) - 1)
