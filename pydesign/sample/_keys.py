@@ -24,9 +24,9 @@ def _order(labels: pd.Index) -> Ints:
     if is_text(labels) and not parse(labels[:5])[1].any() and not (read := parse(labels))[1].any():
         return np.argsort(read[0], kind="stable")
     try:
-        return labels.argsort()
+        return labels.argsort(kind="stable")
     except TypeError:
-        return labels.map(str).argsort()
+        return labels.map(str).argsort(kind="stable")
 
 
 def _warn_of_near_twins(name: Any, labels: pd.Index) -> None:

@@ -18,7 +18,7 @@ def _classes(rest: Frame) -> tuple[Frame, Ints, Ints]:
     def make() -> tuple[Frame, Ints, Ints]:
         order = np.empty(len(rest.size), dtype=int)
         for _, units in rest.batches():
-            order[units] = units[:, :1] + np.argsort(rest.size[units], axis=1)
+            order[units] = units[:, :1] + np.argsort(rest.size[units], axis=1, kind="stable")
         size = rest.size[order]
         opens = np.diff(size, prepend=-1.0) != 0
         opens[rest.start] = True
