@@ -15,11 +15,11 @@ if _typing.TYPE_CHECKING:
     from pydesign.design._replicates import Replicates
     from pydesign.design._stage import PostCluster, Stage
     from pydesign.design._survey import SurveyDesign
-    from pydesign.estimation._estimate import Estimate
     from pydesign.estimation._hypotheses import HypothesisTest
-    from pydesign.estimation._model import Model
-    from pydesign.sample._storage import load
+    from pydesign.models._model import Model
+    from pydesign.results._estimate import Estimate
     from pydesign.schemes._probabilities import inclusion_probabilities, joint_probabilities
+    from pydesign.storage._parquet import load
 
 __version__ = "0.1.0"
 
@@ -43,9 +43,9 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Estimate": "estimation._estimate",
+    "Estimate": "results._estimate",
     "HypothesisTest": "estimation._hypotheses",
-    "Model": "estimation._model",
+    "Model": "models._model",
     "PostCluster": "design._stage",
     "Replicates": "design._replicates",
     "Stage": "design._stage",
@@ -53,7 +53,7 @@ _HOMES = {
     "SurveyDesign": "design._survey",
     "inclusion_probabilities": "schemes._probabilities",
     "joint_probabilities": "schemes._probabilities",
-    "load": "sample._storage",
+    "load": "storage._parquet",
     "report": "_report",
 }
 

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-# The aliases tell the reader what an array holds; NumPy's stubs cannot follow dtypes this far.
-Floats = NDArray[Any]
-Ints = NDArray[Any]
-Bools = NDArray[Any]
+Floats = NDArray[np.float64]
+Ints = NDArray[np.signedinteger[Any]]
+Bools = NDArray[np.bool_]
+Array = NDArray[Any]  # for code that only moves values about, whatever they are
 
 _BLOCK_CELLS = 2**19
 
 
-def sums(group: Ints, values: Floats, count: int) -> Floats:
+def sums(group: Ints, values: Array, count: int) -> Floats:
     """Add up the entries, or the rows, of `values` by group."""
     if values.ndim == 1:
         if count == 1:
@@ -27,7 +27,7 @@ def sums(group: Ints, values: Floats, count: int) -> Floats:
     return indicator(group, count) @ values
 
 
-def indicator(group: Ints, count: int, values: Floats | None = None) -> Any:
+def indicator(group: Ints, count: int, values: Array | None = None) -> Any:
     """The sparse groups × members matrix, with ones or `values` as entries."""
     from scipy import sparse
 

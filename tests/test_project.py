@@ -17,16 +17,24 @@ ROOT = Path(__file__).parent.parent
 SOURCES = sorted((ROOT / "pydesign").rglob("*.py"))
 # A folder may import from earlier layers only.
 LAYERS = [
-    "schemes display datasets",
+    "schemes columns display datasets",
     "design",
     "variance",
     "sample",
-    "estimation weighting",
-    "efficiency",
+    "results weighting",
+    "replication",
+    "selection storage estimation",
+    "models efficiency",
+    "planning publishing",
     "accessor",
     "dask",
 ]
+SHARED = ("_arrays", "_errors", "_files", "_types")
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer.split()}
+
+
+def folder_of(path):
+    return path.relative_to(ROOT / "pydesign").parts[0]
 
 
 def imports(path):
@@ -40,11 +48,9 @@ def imports(path):
 
 @pytest.mark.parametrize("folder", RANK)
 def test_imports_run_one_way(folder):
-    used = {name for path in SOURCES if path.parent.name == folder for name in imports(path)}
+    used = {name for path in SOURCES if folder_of(path) == folder for name in imports(path)}
     others = {name.split(".")[1] for name in used if name.startswith("pydesign.")}
-    assert all(
-        RANK[other] < RANK[folder] for other in others - {folder, "_arrays", "_errors", "_files"}
-    )
+    assert all(RANK[other] < RANK[folder] for other in others - {folder, *SHARED})
     assert folder not in ("schemes", "variance") or not any(
         name.startswith("pandas") for name in used
     )
@@ -58,7 +64,7 @@ def test_only_the_schemes_folder_knows_schemes_by_name():
             for n in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
             if isinstance(n, ast.Constant)
         }
-        assert path.parent.name in ("schemes", "datasets") or not words & set(SCHEMES) - defaults, (
+        assert folder_of(path) in ("schemes", "datasets") or not words & set(SCHEMES) - defaults, (
             path
         )
 

@@ -5,16 +5,17 @@ from __future__ import annotations
 from typing import Any
 
 from pydesign.accessor._base import Base
-from pydesign.estimation import _glm, _hypotheses, _pictures, _statistics
-from pydesign.estimation._estimate import Estimate
+from pydesign.estimation import _hypotheses, _pictures, _statistics
+from pydesign.estimation._domains import Domains, Options
 from pydesign.estimation._hypotheses import HypothesisTest
-from pydesign.estimation._model import Model, Models
-from pydesign.estimation._scope import Options, Scope
+from pydesign.models import _glm
+from pydesign.models._model import Model, Models
+from pydesign.results._estimate import Estimate
 
 
 class Estimating(Base):
-    def _scope(self, *options: Any) -> Scope:
-        return Scope.of(self._sample(), Options(*options))
+    def _scope(self, *options: Any) -> Domains:
+        return Domains.of(self._sample(), Options(*options))
 
     def total(
         self,
@@ -50,8 +51,8 @@ class Estimating(Base):
         >>> sample.svy.total("y").estimate.tolist()
         [500.0]
         """
-        scope = self._scope(by, where, skipna, estimator, variance)
-        return _statistics.total(scope, y)
+        domains = self._scope(by, where, skipna, estimator, variance)
+        return _statistics.total(domains, y)
 
     def mean(
         self,
@@ -75,8 +76,8 @@ class Estimating(Base):
         -------
         Estimate
         """
-        scope = self._scope(by, where, skipna, estimator, variance)
-        return _statistics.mean(scope, y)
+        domains = self._scope(by, where, skipna, estimator, variance)
+        return _statistics.mean(domains, y)
 
     def var(
         self,
@@ -100,8 +101,8 @@ class Estimating(Base):
         -------
         Estimate
         """
-        scope = self._scope(by, where, skipna, estimator, variance)
-        return _statistics.var(scope, y)
+        domains = self._scope(by, where, skipna, estimator, variance)
+        return _statistics.var(domains, y)
 
     def ratio(
         self,
@@ -130,8 +131,8 @@ class Estimating(Base):
         -------
         Estimate
         """
-        scope = self._scope(by, where, skipna, estimator, variance)
-        return _statistics.ratio(scope, num, den, total)
+        domains = self._scope(by, where, skipna, estimator, variance)
+        return _statistics.ratio(domains, num, den, total)
 
     def proportion(
         self,
@@ -158,8 +159,8 @@ class Estimating(Base):
         -------
         Estimate
         """
-        scope = self._scope(by, where, skipna, estimator, variance)
-        return _statistics.proportion(scope, col, ci)
+        domains = self._scope(by, where, skipna, estimator, variance)
+        return _statistics.proportion(domains, col, ci)
 
     def quantile(
         self,
@@ -186,8 +187,8 @@ class Estimating(Base):
         Estimate
             With Woodruff's intervals. The standard error is the 95% interval's width over 2t.
         """
-        scope = self._scope(by, where, skipna, estimator, variance)
-        return _statistics.quantile(scope, y, q)
+        domains = self._scope(by, where, skipna, estimator, variance)
+        return _statistics.quantile(domains, y, q)
 
     def crosstab(
         self,
@@ -216,8 +217,8 @@ class Estimating(Base):
         -------
         Estimate
         """
-        scope = self._scope(by, where, skipna, estimator, variance)
-        return _statistics.crosstab(scope, a, b, normalize)
+        domains = self._scope(by, where, skipna, estimator, variance)
+        return _statistics.crosstab(domains, a, b, normalize)
 
     def chi2(
         self,
@@ -242,8 +243,8 @@ class Estimating(Base):
         -------
         HypothesisTest
         """
-        scope = self._scope(by, where, skipna, estimator, variance)
-        return _hypotheses.chi2(scope, a, b)
+        domains = self._scope(by, where, skipna, estimator, variance)
+        return _hypotheses.chi2(domains, a, b)
 
     def ttest(
         self,
@@ -268,8 +269,8 @@ class Estimating(Base):
         -------
         HypothesisTest
         """
-        scope = self._scope(by, where, skipna, estimator, variance)
-        return _hypotheses.ttest(scope, formula)
+        domains = self._scope(by, where, skipna, estimator, variance)
+        return _hypotheses.ttest(domains, formula)
 
     def glm(
         self,
@@ -300,8 +301,8 @@ class Estimating(Base):
         Model
             With `by`, a mapping from each domain to its Model.
         """
-        scope = self._scope(by, where, skipna, estimator, variance)
-        return _glm.glm(scope, formula, family, offset)
+        domains = self._scope(by, where, skipna, estimator, variance)
+        return _glm.glm(domains, formula, family, offset)
 
     def hist(self, y: Any, bins: Any = 20, *, where: Any = None, ax: Any = None) -> Any:
         """Draw a weighted histogram.

@@ -9,7 +9,8 @@ import pandas as pd
 
 from pydesign.accessor._base import Base
 from pydesign.design._survey import SurveyDesign
-from pydesign.efficiency import _compare, _gain, _planning
+from pydesign.efficiency import _gain
+from pydesign.planning import _compare, _planning
 
 
 class Planning(Base):

@@ -10,7 +10,9 @@ import pandas as pd
 from pydesign.accessor._base import Base
 from pydesign.design._stage import PostCluster, Stage
 from pydesign.design._survey import SurveyDesign, require_design
-from pydesign.sample import _declare, _sample, _select, _storage, _subsample, _summary
+from pydesign.sample import _sample, _summary
+from pydesign.selection import _declare, _select, _subsample
+from pydesign.storage import _parquet
 
 
 class Sampling(Base):
@@ -131,7 +133,7 @@ class Sampling(Base):
         path : str or Path
             A file that is already there is replaced only once the new one is whole.
         """
-        _storage.save(self._sample(), path)
+        _parquet.save(self._sample(), path)
 
     def detach(self) -> pd.DataFrame:
         """Drop the design.

@@ -9,18 +9,18 @@ from typing import Any, NoReturn
 
 from pydesign._errors import SurveyError, choose, show
 from pydesign.accessor import SurveyAccessor
+from pydesign.columns._columns import Columns, formula_names, name_of
+from pydesign.columns._mask import read_mask
+from pydesign.columns._references import Expression, members
 from pydesign.dask._reduction import MASK, Reduction
 from pydesign.dask._stand_in import stand_in
-from pydesign.design._formula import Expression, members
 from pydesign.design._stage import ByStratum, Stage
 from pydesign.design._survey import SurveyDesign, require_design
 from pydesign.estimation import _statistics
-from pydesign.estimation._estimate import Estimate
-from pydesign.estimation._scope import Options, Scope
-from pydesign.sample._columns import Columns, formula_names, name_of
-from pydesign.sample._mask import read_mask
+from pydesign.estimation._domains import Domains, Options
+from pydesign.results._estimate import Estimate
 from pydesign.sample._sample import refuse_if_sample
-from pydesign.sample._supplied import replicate_labels
+from pydesign.selection._supplied import replicate_labels
 
 _ROW_BY_ROW = r"isin|between|isna|notna|isnull|notnull|abs|contains|startswith|endswith"
 _IN_PANDAS = "Call compute(), and use the pandas DataFrame's svy."
@@ -90,23 +90,23 @@ class DaskAccessor:
 
     def total(self, y: Any, **options: Any) -> Estimate:
         """Estimate population totals."""
-        return self._estimate(lambda scope: _statistics.total(scope, y), options, {"y": y})
+        return self._estimate(lambda domains: _statistics.total(domains, y), options, {"y": y})
 
     def mean(self, y: Any, **options: Any) -> Estimate:
         """Estimate population means."""
-        return self._estimate(lambda scope: _statistics.mean(scope, y), options, {"y": y})
+        return self._estimate(lambda domains: _statistics.mean(domains, y), options, {"y": y})
 
     def ratio(self, num: Any, den: Any, total: Any = None, **options: Any) -> Estimate:
         """Estimate the ratio of two totals."""
         variables = {"num": num, "den": den}
         return self._estimate(
-            lambda scope: _statistics.ratio(scope, num, den, total), options, variables
+            lambda domains: _statistics.ratio(domains, num, den, total), options, variables
         )
 
     def proportion(self, col: Any, ci: str = "logit", **options: Any) -> Estimate:
         """Estimate the share of each category."""
         return self._estimate(
-            lambda scope: _statistics.proportion(scope, col, ci), options, {}, col
+            lambda domains: _statistics.proportion(domains, col, ci), options, {}, col
         )
 
     def _labels(self, references: Sequence[Any]) -> tuple[Any, ...]:
@@ -180,7 +180,7 @@ class DaskAccessor:
 
     def _estimate(
         self,
-        statistic: Callable[[Scope], Estimate],
+        statistic: Callable[[Domains], Estimate],
         given: dict[str, Any],
         variables: dict[str, Any],
         category: Any = None,
@@ -196,7 +196,7 @@ class DaskAccessor:
         def estimate(reduction: Reduction) -> Estimate:
             reduced = self._read(reduction, options.where)
             sample, inside = stand_in(design, _stages_that_count(design), reduction, reduced)
-            return statistic(Scope.of(sample, replace(options, where=inside)))
+            return statistic(Domains.of(sample, replace(options, where=inside)))
 
         reduction = self._reduction(design, options, variables, category)
         result = estimate(reduction)

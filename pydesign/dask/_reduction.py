@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats, indicator
+from pydesign.columns._columns import Columns
+from pydesign.columns._mask import read_mask
+from pydesign.columns._references import CompositeKey, members
+from pydesign.columns._text import without_empty_rows
 from pydesign.dask._cells import Cells, cells_of
-from pydesign.design._formula import Several, members
-from pydesign.estimation._scope import IF_TEXT, LARGEST, refuse_infinite
-from pydesign.sample._columns import Columns
-from pydesign.sample._mask import read_mask
-from pydesign.sample._supplied import replicate_matrix
-from pydesign.sample._text import without_empty_rows
+from pydesign.estimation._domains import IF_TEXT, LARGEST, refuse_infinite
+from pydesign.selection._supplied import replicate_matrix
 
 # Keys of our own. They are tuples so that no column of the user's has the same label.
 INSIDE, WEIGHTLESS = ("pydesign", "where"), ("pydesign", "weightless")
@@ -48,7 +48,7 @@ class Reduction:
     kind: str = "totals"
 
     def _keys(self, columns: Columns) -> dict[Any, Any]:
-        columns.complete_keys(Several(self.design_keys))
+        columns.complete_keys(CompositeKey(self.design_keys))
         keys = {
             label: columns.series(label).array for label in (*self.design_keys, *self.categories)
         }

@@ -9,28 +9,28 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints
+from pydesign.columns._columns import Columns
 from pydesign.dask._reduction import INSIDE, WEIGHTLESS, Reduced, Reduction, missing_key
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
-from pydesign.sample._columns import Columns
-from pydesign.sample._declare import check_weights_known, refuse_all_zero
-from pydesign.sample._layout import read_layouts
-from pydesign.sample._record import Record, Tier, stage_weights
+from pydesign.sample._record import Record, SampledStage, stage_weights
 from pydesign.sample._sample import Sample
-from pydesign.sample._supplied import describe
-from pydesign.sample._tiers import stated_tier
 from pydesign.schemes._forms import Form, between_draws
-from pydesign.variance._levels import Level
+from pydesign.selection._declare import check_weights_known, refuse_all_zero
+from pydesign.selection._declared_stage import stated_stage
+from pydesign.selection._stage_codes import read_stage_codes
+from pydesign.selection._supplied import describe
 from pydesign.variance._replicates import degrees_from
+from pydesign.variance._stages import StageVariance
 
 
 @dataclass(frozen=True, eq=False)
-class _CountedTier(Tier):
+class _CountedStage(SampledStage):
     """A last stage whose units each stand for several rows, as if drawn that many times."""
 
     frequency: Floats | None = None
 
-    def level_for(self, estimator: str | None, variance: str | None) -> Level:
+    def level_for(self, estimator: str | None, variance: str | None) -> StageVariance:
         level = super().level_for(estimator, variance)
 
         def form() -> Form:
@@ -83,12 +83,12 @@ def stand_in(
         keys.setdefault(label, np.where(keys[missing_key(place)], np.nan, values[:, place]))
     labels = pd.Index(list(keys), tupleize_cols=False)
     columns = Columns(pd.DataFrame(dict(enumerate(keys.values()))).set_axis(labels, axis=1))
-    layouts, given = read_layouts(columns, stages, grouped=False), design.weights is not None
+    layouts, given = read_stage_codes(columns, stages, grouped=False), design.weights is not None
     if counted := stages[-1].ids is None:
         layouts[-1] = replace(layouts[-1], frequency=frequency)
-    tiers = [stated_tier(layout, given)[0] for layout in layouts]
+    tiers = [stated_stage(layout, given)[0] for layout in layouts]
     if counted:
-        tiers[-1] = _CountedTier(**{**vars(tiers[-1]), "frequency": frequency})
+        tiers[-1] = _CountedStage(**{**vars(tiers[-1]), "frequency": frequency})
     unit = layouts[-1].row_unit
     if given:
         refuse_all_zero(weights, design.weights)

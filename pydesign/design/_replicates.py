@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from pydesign._errors import SurveyError, choose, is_number, some
-from pydesign.design._formula import Several, is_list, one_label
+from pydesign.columns._references import CompositeKey, is_list, one_label
 from pydesign.design._stage import Described
 
 METHODS = {
@@ -81,11 +81,11 @@ class Replicates(Described):
             values = list(self.scale) if several else [self.scale]
             if not all(is_number(v) and v >= 0 for v in values) or not any(values):
                 raise SurveyError("scale must be a positive number, or one for each replicate.")
-            self._set(scale=Several(map(float, values)) if several else float(self.scale))
+            self._set(scale=CompositeKey(map(float, values)) if several else float(self.scale))
 
     def _checked_columns(self) -> Any:
         if is_list(self.columns) or isinstance(self.columns, tuple):
-            labels = Several(one_label("columns", label) for label in self.columns)
+            labels = CompositeKey(one_label("columns", label) for label in self.columns)
             if twice := {label for label in labels if labels.count(label) > 1}:
                 raise SurveyError(f"columns lists {some(twice)} twice. List each replicate once.")
             return labels

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._errors import SurveyError, choose, is_number, show, some, whole
-from pydesign.design._formula import column_of, key_of, members
+from pydesign.columns._references import column_of, key_of, members
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._catalogue import (
     VARIANCES,

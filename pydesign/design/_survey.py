@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pydesign._errors import SurveyError, choose, plural
-from pydesign.design._formula import Expression, is_formula, key_of, terms
+from pydesign.columns._references import Expression, is_formula, key_of, terms
 from pydesign.design._replicates import METHODS, Replicates
 from pydesign.design._stage import Described, PostCluster, Stage
 from pydesign.design._words import listed, post_cluster_words, stage_words

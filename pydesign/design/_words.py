@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from pydesign._errors import is_number
-from pydesign.design._formula import members
+from pydesign.columns._references import members
 from pydesign.design._stage import PostCluster, Stage, size_parts
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._catalogue import scheme_of

@@ -14,10 +14,10 @@ import numpy as np
 
 from pydesign._arrays import Floats, Ints, divide, pair_blocks, sums
 from pydesign._errors import SurveyError
-from pydesign.sample._record import Tier
+from pydesign.sample._record import SampledStage
 from pydesign.schemes._base import sides
 from pydesign.schemes._forms import Term
-from pydesign.schemes._frame import Frame, Refusal
+from pydesign.schemes._frame import FrameArrays, Refusal
 
 _MOST_PAIRED_UNITS = 20_000
 _PASS_FRAME = "Give the first Stage a size, and pass frame= to declare."
@@ -27,7 +27,7 @@ _PASS_FRAME = "Give the first Stage a size, and pass frame= to declare."
 class FirstStage:
     """Its `stratum` is that of the other design: the sample's own, or one for all."""
 
-    tier: Tier
+    tier: SampledStage
     weights: Floats
     terms: list[Term]
     against: str
@@ -61,11 +61,11 @@ class FirstStage:
         return self.by_stratum(self.tier.draw.population)
 
     @property
-    def frame(self) -> Frame:
+    def frame(self) -> FrameArrays:
         frame = self.tier.draw.frame
         if frame is None or self.tier.draw.size is None:
             raise self.needs("the size of every first-stage unit in the frame", _PASS_FRAME)
-        return Frame.single(frame.size, frame.n.sum()) if self.pooled else frame
+        return FrameArrays.single(frame.size, frame.n.sum()) if self.pooled else frame
 
     @property
     def is_equal(self) -> bool:
@@ -135,7 +135,7 @@ class FirstStage:
         return self.share
 
 
-def _sizes(frame: Frame | None) -> Floats:
+def _sizes(frame: FrameArrays | None) -> Floats:
     return np.zeros(1) if frame is None else frame.size
 
 
@@ -195,7 +195,7 @@ def unstratified(first: FirstStage, t: Floats, pairs: bool) -> Floats:
     if first.is_equal and scheme.fixed_size and not scheme.replaces:
         return equal_probability(first, t, pairs)
     frame = (
-        Frame(np.zeros(0), np.zeros(1, int), first.n)
+        FrameArrays(np.zeros(0), np.zeros(1, int), first.n)
         if first.is_equal and scheme.replaces
         else first.frame
     )
@@ -216,7 +216,7 @@ def unstratified(first: FirstStage, t: Floats, pairs: bool) -> Floats:
         raise SurveyError(f"Without strata: {refusal.problem}. Choose another `against`.") from None
 
 
-def _by_pairs(first: FirstStage, frame: Frame, t: Floats, pi: Floats, pairs: bool) -> Floats:
+def _by_pairs(first: FirstStage, frame: FrameArrays, t: Floats, pi: Floats, pairs: bool) -> Floats:
     """Rao's (6.48), or the first line of his (6.43)."""
     if len(t) > _MOST_PAIRED_UNITS:
         raise first.needs(

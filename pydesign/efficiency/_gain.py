@@ -9,12 +9,12 @@ import pandas as pd
 
 from pydesign._arrays import Floats, divide, sums
 from pydesign._errors import SurveyError, choose, plural, some, warn
+from pydesign.columns._columns import name_of
 from pydesign.display._plots import plot_gains
 from pydesign.display._tables import Captioned, captioned
 from pydesign.efficiency._alternatives import FORMULAS, FirstStage, lower_multiple
 from pydesign.estimation._assembly import row_notes
-from pydesign.estimation._scope import Options, Scope, index_of
-from pydesign.sample._columns import name_of
+from pydesign.estimation._domains import Domains, Options, index_of
 from pydesign.sample._record import Record
 from pydesign.sample._sample import Sample
 from pydesign.sample._summary import methods_paragraph
@@ -150,10 +150,10 @@ def _verdict(record: Record, engine: Engine, against: str) -> str:
 def efficiency(sample: Sample, y: Any, against: str, form: str) -> Captioned:
     choose("against", against, _OTHERS)
     pairs = choose("form", form, ("pairs", "moments")) == "pairs"
-    record, scope = sample.record, Scope.of(sample, Options())
+    record, domains = sample.record, Domains.of(sample, Options())
     if not record.weighted_rows:
         raise SurveyError("The sample is empty, so it says nothing of another design.")
-    own = plain = scope.engine
+    own = plain = domains.engine
     if record.tiers[0].estimator in BUILT_ON_HT and not record.steps:
         plain = record.engine("ht")
     first = None if against == "srs" else _first_stage(record, plain, against)
@@ -162,9 +162,9 @@ def efficiency(sample: Sample, y: Any, against: str, form: str) -> Captioned:
             f"efficiency has no formula for {record.tiers[0].scheme.words} with later stages, in "
             "which a unit can be subsampled twice. Use svy.compare on a frame."
         )
-    references, found, notes = sample.columns.variables("y", y), [], row_notes(scope)
+    references, found, notes = sample.columns.variables("y", y), [], row_notes(domains)
     for reference in references:
-        inner, (values,) = scope.numbers(reference)
+        inner, (values,) = domains.numbers(reference)
         if missing := int(np.sum(inner.missing)):
             notes.append(
                 f"{name_of(reference)} is missing in {plural(missing, 'row')}, which add 0 to "
@@ -175,7 +175,7 @@ def efficiency(sample: Sample, y: Any, against: str, form: str) -> Captioned:
         if first is None:
             variance, other = _against_srs(record, plain, values, pairs)
         if first is not None or plain is not own:
-            variance = scope.source.variances(_totals([Part(values)], own.weights))[0]
+            variance = domains.source.variances(_totals([Part(values)], own.weights))[0]
         if first is not None:
             same = first.pooled and len(record.tiers[0].parent) == 1
             other = variance if same else _against_first_stage(first, plain, values, pairs)

@@ -10,14 +10,14 @@ import pandas as pd
 
 from pydesign._arrays import Floats, divide
 from pydesign._errors import SurveyError, show, some
-from pydesign.design._formula import split, terms
+from pydesign.columns._columns import name_of
+from pydesign.columns._keys import Key, narrowed
+from pydesign.columns._references import split, terms
 from pydesign.display._tables import Printed, Sheet, numbers_table
 from pydesign.estimation import _blocks
 from pydesign.estimation._assembly import describe_method, row_notes, with_domains
-from pydesign.estimation._intervals import f_tail, root, t_tail
-from pydesign.estimation._scope import Scope
-from pydesign.sample._columns import name_of
-from pydesign.sample._keys import Key, narrowed
+from pydesign.estimation._domains import Domains
+from pydesign.results._intervals import f_tail, root, t_tail
 from pydesign.sample._summary import methods_paragraph
 from pydesign.variance._tables import from_entries
 
@@ -84,29 +84,31 @@ class HypothesisTest(Printed):
         return Sheet(self._title, numbers_table(self._table), [*self._notes, self.method])
 
 
-def _result(title: str, scope: Scope, name: str, columns: dict[str, Any]) -> HypothesisTest:
-    by_domain = scope.labels is not None
-    table = pd.DataFrame(columns, scope.index if by_domain else [name], dtype=float)
-    table.iloc[scope.void] = np.nan
-    notes = row_notes(scope)
-    if missing := int(np.sum(scope.missing)):
+def _result(title: str, domains: Domains, name: str, columns: dict[str, Any]) -> HypothesisTest:
+    by_domain = domains.labels is not None
+    table = pd.DataFrame(columns, domains.index if by_domain else [name], dtype=float)
+    table.iloc[domains.void] = np.nan
+    notes = row_notes(domains)
+    if missing := int(np.sum(domains.missing)):
         notes.append(f"Rows left out for a missing value: {missing:,}.")
-    paragraph = methods_paragraph(scope.sample.record, scope.engine)
-    method = describe_method(scope, linear=False)
-    return HypothesisTest(with_domains(title, scope), table, by_domain, method, notes, paragraph)
+    paragraph = methods_paragraph(domains.sample.record, domains.engine)
+    method = describe_method(domains, linear=False)
+    return HypothesisTest(with_domains(title, domains), table, by_domain, method, notes, paragraph)
 
 
 def _interactions(count: int) -> Floats:
     return np.eye(count)[:, 1:] - 1 / count
 
 
-def _rao_scott(scope: Scope, rows: Key, columns: Key) -> tuple[float, float, float, float]:
+def _rao_scott(domains: Domains, rows: Key, columns: Key) -> tuple[float, float, float, float]:
     """Pearson's statistic over the sum of the generalised design effects (Rao and Scott 1984)."""
     height, width = len(rows.labels), len(columns.labels)
     if min(height, width) < 2:
         return (np.nan,) * 4
-    block = _blocks.shares(scope, rows.codes * width + columns.codes, np.zeros(height * width, int))
-    covariance = scope.source.covariance(block.scores, np.arange(height * width))
+    block = _blocks.shares(
+        domains, rows.codes * width + columns.codes, np.zeros(height * width, int)
+    )
+    covariance = domains.source.covariance(block.scores, np.arange(height * width))
     p = block.estimate.reshape(height, width)
     expected = np.outer(p.sum(axis=1), p.sum(axis=0))
     contrasts = np.kron(_interactions(height), _interactions(width))
@@ -116,13 +118,13 @@ def _rao_scott(scope: Scope, rows: Key, columns: Key) -> tuple[float, float, flo
         return (np.nan,) * 4
     statistic = divide((p - expected) ** 2, expected).sum() / np.trace(effects)
     top = np.trace(effects) ** 2 / (effects * effects.T).sum()
-    return statistic, top, top * scope.df[0], f_tail(statistic, top, top * scope.df[0])
+    return statistic, top, top * domains.df[0], f_tail(statistic, top, top * domains.df[0])
 
 
-def chi2(scope: Scope, a: Any, b: Any) -> HypothesisTest:
-    references = [scope.columns.variable("a", a), scope.columns.variable("b", b)]
+def chi2(domains: Domains, a: Any, b: Any) -> HypothesisTest:
+    references = [domains.columns.variable("a", a), domains.columns.variable("b", b)]
     names = [name_of(reference) for reference in references]
-    scope, keys = scope.keys(*references)
+    domains, keys = domains.keys(*references)
     for name, key in zip(names, keys, strict=True):
         if len(key.labels) == 1:
             raise SurveyError(
@@ -133,31 +135,31 @@ def chi2(scope: Scope, a: Any, b: Any) -> HypothesisTest:
         raise SurveyError(
             f"The table has {cells:,} cells, and the limit is {_MOST_CELLS:,}. Group the values."
         )
-    whole = [scope.columns.key(reference) for reference in references]
+    whole = [domains.columns.key(reference) for reference in references]
     results = [
         _rao_scott(domain, *(narrowed(key, domain.keep) for key in whole))
-        for domain in scope.each_domain()
+        for domain in domains.each_domain()
     ]
     labels = ["statistic", "df_num", "df_denom", "pvalue"]
     columns = dict(zip(labels, np.reshape(results, (-1, 4)).T, strict=True))
-    return _result(f"Rao–Scott test of {names[0]} × {names[1]}", scope, "F", columns)
+    return _result(f"Rao–Scott test of {names[0]} × {names[1]}", domains, "F", columns)
 
 
-def _sides(scope: Scope, formula: Any) -> list[Any]:
+def _sides(domains: Domains, formula: Any) -> list[Any]:
     sides = split(formula, "~") if isinstance(formula, str) else []
-    found = [[s] if scope.columns.has(s) else terms(f"~{s}") for s in sides if s]
+    found = [[s] if domains.columns.has(s) else terms(f"~{s}") for s in sides if s]
     if [len(side) for side in found] != [1, 1] or found[0] == [None]:
         raise SurveyError(f"ttest takes 'y ~ group', or 'y ~ 1' for a mean of 0, not {formula!r}.")
     return [side[0] for side in found]
 
 
-def ttest(scope: Scope, formula: Any) -> HypothesisTest:
-    y, group = _sides(scope, formula)
-    scope = scope.numbers(y)[0]
-    scope, keys = scope.keys(*([] if group is None else [group]))
-    values = scope.of_table(scope.columns.numbers(y))
+def ttest(domains: Domains, formula: Any) -> HypothesisTest:
+    y, group = _sides(domains, formula)
+    domains = domains.numbers(y)[0]
+    domains, keys = domains.keys(*([] if group is None else [group]))
+    values = domains.of_table(domains.columns.numbers(y))
     if group is None:
-        block, title = _blocks.ratio(scope, values), f"t-test that the mean of {name_of(y)} is 0"
+        block, title = _blocks.ratio(domains, values), f"t-test that the mean of {name_of(y)} is 0"
         estimate, scores = block.estimate, block.scores
     else:
         (key,) = keys
@@ -167,18 +169,18 @@ def ttest(scope: Scope, formula: Any) -> HypothesisTest:
                 f"here ({some(key.labels)}). Choose two with where=, or use glm and term_test."
             )
         title = f"t-test of {name_of(y)}: {name_of(group)} {key.labels[1]} − {key.labels[0]}"
-        cell = key.codes if scope.domain is None else 2 * scope.domain + key.codes
-        means = _blocks.ratio(replace(scope, domain=cell, count=2 * scope.count), values)
-        each = np.arange(2 * scope.count)
+        cell = key.codes if domains.domain is None else 2 * domains.domain + key.codes
+        means = _blocks.ratio(replace(domains, domain=cell, count=2 * domains.count), values)
+        each = np.arange(2 * domains.count)
         signed = means.scores.scale * (each % 2 * 2 - 1)
         estimate = means.estimate[1::2] - means.estimate[::2]
         scores = replace(
             means.scores,
-            scale=np.ones(scope.count),
-            mix=from_entries(signed, each, each // 2, (len(each), scope.count)),
+            scale=np.ones(domains.count),
+            mix=from_entries(signed, each, each // 2, (len(each), domains.count)),
             deviations=lambda r: np.diff(means.scores.deviations(r), axis=1)[:, ::2],
         )
-    se = np.where(np.isnan(estimate), np.nan, root(scope.source.variances(scores)))
-    statistic, df = divide(estimate, se, np.nan), np.maximum(scope.df - 1, 0)
+    se = np.where(np.isnan(estimate), np.nan, root(domains.source.variances(scores)))
+    statistic, df = divide(estimate, se, np.nan), np.maximum(domains.df - 1, 0)
     columns = {"estimate": estimate, "se": se, "statistic": statistic, "df": df}
-    return _result(title, scope, "t", columns | {"pvalue": t_tail(statistic, df)})
+    return _result(title, domains, "t", columns | {"pvalue": t_tail(statistic, df)})

@@ -4,24 +4,24 @@ from __future__ import annotations
 
 from typing import Any
 
+from pydesign.columns._columns import name_of
 from pydesign.display._plots import plot_histogram, plot_scatter, plot_weights
-from pydesign.estimation._scope import Options, Scope
-from pydesign.sample._columns import name_of
+from pydesign.estimation._domains import Domains, Options
 from pydesign.sample._sample import Sample
 
 
 def hist(sample: Sample, y: Any, bins: Any, where: Any, ax: Any) -> Any:
     reference = sample.columns.variable("y", y)
-    scope, (values,) = Scope.of(sample, Options(where=where)).numbers(reference)
+    domains, (values,) = Domains.of(sample, Options(where=where)).numbers(reference)
     name = str(name_of(reference))
     labels = (f"The population's distribution of {name}", name, "Estimated population count")
-    return plot_histogram(values, scope.weights, bins, labels, ax)
+    return plot_histogram(values, domains.weights, bins, labels, ax)
 
 
 def scatter(sample: Sample, x: Any, y: Any, where: Any, ax: Any) -> Any:
     across, up = sample.columns.variable("x", x), sample.columns.variable("y", y)
-    scope, (xs, ys) = Scope.of(sample, Options(where=where)).numbers(across, up)
-    return plot_scatter(xs, ys, scope.weights, (str(name_of(across)), str(name_of(up))), ax)
+    domains, (xs, ys) = Domains.of(sample, Options(where=where)).numbers(across, up)
+    return plot_scatter(xs, ys, domains.weights, (str(name_of(across)), str(name_of(up))), ax)
 
 
 def weights(sample: Sample, ax: Any) -> Any:

@@ -14,7 +14,7 @@ import pandas as pd
 from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, choose
 from pydesign.design._survey import SurveyDesign
-from pydesign.sample._layout import explain
+from pydesign.sample._naming import explain
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._catalogue import (
     ESTIMATORS,
@@ -26,10 +26,10 @@ from pydesign.schemes._catalogue import (
 )
 from pydesign.schemes._frame import Draw, Refusal
 from pydesign.variance._engine import Engine
-from pydesign.variance._levels import Level
 from pydesign.variance._lonely_domains import LonelyDomains
 from pydesign.variance._post import SecondPhase
 from pydesign.variance._replicates import ReplicateWeights
+from pydesign.variance._stages import StageVariance
 from pydesign.variance._steps import Step
 
 Source = Engine | LonelyDomains | ReplicateWeights
@@ -43,7 +43,7 @@ class Facts:
 
 
 @dataclass(frozen=True, eq=False)
-class Tier(Facts):
+class SampledStage(Facts):
     """One stage of a sample."""
 
     draw: Draw
@@ -71,16 +71,16 @@ class Tier(Facts):
             else frame.count - self.scheme.drawable(frame)
         )
 
-    def level_for(self, estimator: str | None, variance: str | None) -> Level:
+    def level_for(self, estimator: str | None, variance: str | None) -> StageVariance:
         name = partial(explain, self.labels)
         try:
             rule = rule_for(self.scheme, self.draw, estimator, variance)
         except Refusal as refusal:
             raise name(refusal) from None
-        return Level(rule, self.draw.stratum, self.parent, name)
+        return StageVariance(rule, self.draw.stratum, self.parent, name)
 
     @cached_property
-    def level(self) -> Level:
+    def level(self) -> StageVariance:
         return self.level_for(self.estimator, self.variance)
 
 
@@ -88,13 +88,13 @@ class Tier(Facts):
 class PostTier(Facts):
     """The draw of post-clusters."""
 
-    tier: Tier
+    tier: SampledStage
     group: Ints  # by row: its place among the groups drawn, or −1
     initial_rows: int
     total_weight: float | None  # N, if the first phase fixes it or a frame gave it
 
 
-def _chain(by_unit: list[Floats], levels: list[Level], unit: Ints | None) -> Floats:
+def _chain(by_unit: list[Floats], levels: list[StageVariance], unit: Ints | None) -> Floats:
     """Multiply the stages' factors together, for each row."""
     product = by_unit[0]
     for factor, level in zip(by_unit[1:], levels[1:], strict=True):
@@ -102,7 +102,7 @@ def _chain(by_unit: list[Floats], levels: list[Level], unit: Ints | None) -> Flo
     return product if unit is None else product[unit]
 
 
-def stage_weights(tiers: Sequence[Tier], unit: Ints | None) -> Floats:
+def stage_weights(tiers: Sequence[SampledStage], unit: Ints | None) -> Floats:
     """Each row's weight, as the stages imply it."""
     levels = [tier.level for tier in tiers]
     return _chain([level.rule.weights for level in levels], levels, unit)
@@ -111,7 +111,7 @@ def stage_weights(tiers: Sequence[Tier], unit: Ints | None) -> Floats:
 @dataclass(frozen=True, eq=False)
 class Record(Facts):
     design: SurveyDesign
-    tiers: tuple[Tier, ...]
+    tiers: tuple[SampledStage, ...]
     unit: Ints | None  # by row: its unit in the last tier. None: the row itself
     base: Floats  # by row: the weight before any adjustment
     given_weights: bool = False  # they came from a column, and not from the stages
@@ -232,7 +232,7 @@ class Record(Facts):
             first.level_for(estimator, variance or first.variance), post_ratio, True
         )
 
-    def _engine(self, first: Level, post_ratio: bool, reweigh: bool = False) -> Engine:
+    def _engine(self, first: StageVariance, post_ratio: bool, reweigh: bool = False) -> Engine:
         levels = [first, *(tier.level for tier in self.tiers[1:])]
         rules, weights, steps = [level.rule for level in levels], self.base, self.steps
         post = None if self.post is None else SecondPhase(self.post.tier.level, self.post.group)
@@ -271,7 +271,7 @@ class Record(Facts):
 
 def new_record(
     design: SurveyDesign,
-    tiers: list[Tier],
+    tiers: list[SampledStage],
     unit: Ints | None,
     weights: Floats | None = None,
     population_rows: float | None = None,

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pydesign._arrays import Floats, Ints
 from pydesign._errors import SurveyError, plural, show, warn
-from pydesign.sample._columns import Columns
+from pydesign.columns._columns import Columns
 from pydesign.sample._record import Record
 from pydesign.sample._weight_array import MISSING, OVERWRITTEN, WeightArray, WeightDtype
 

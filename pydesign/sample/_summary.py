@@ -12,7 +12,7 @@ from pydesign._errors import plural
 from pydesign.design._words import listed, post_cluster_words, stage_words
 from pydesign.display._numbers import rounded
 from pydesign.display._tables import Captioned, captioned
-from pydesign.sample._record import Record, Tier
+from pydesign.sample._record import Record, SampledStage
 from pydesign.sample._sample import Sample
 from pydesign.schemes._frame import Refusal
 from pydesign.variance._engine import Engine
@@ -138,7 +138,7 @@ def summary(sample: Sample) -> Captioned:
     return captioned(pd.DataFrame(table, index), title, notes)
 
 
-def _probabilities(tier: Tier) -> Floats:
+def _probabilities(tier: SampledStage) -> Floats:
     draw, rule = tier.draw, tier.level.rule
     if draw.frame is not None and draw.joint is None:
         try:

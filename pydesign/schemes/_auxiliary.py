@@ -8,7 +8,7 @@ import numpy as np
 
 from pydesign._arrays import Bools, Floats, divide
 from pydesign.schemes._base import Scheme, no_other_variance
-from pydesign.schemes._forms import Form, Rule, sum_of_squares
+from pydesign.schemes._forms import Form, StageEstimator, sum_of_squares
 from pydesign.schemes._frame import Draw, Refusal
 
 # A weight of exactly 0 would hide the unit's value, which the residuals need.
@@ -30,7 +30,7 @@ def _within(draw: Draw, values: Floats) -> Floats:
     return draw.sums(values)[draw.stratum]
 
 
-def _is_census(draw: Draw, plain: Rule) -> Bools:
+def _is_census(draw: Draw, plain: StageEstimator) -> Bools:
     assert draw.population is not None
     return (draw.sums(plain.weights == 1) == draw.population)[draw.stratum]
 
@@ -39,7 +39,9 @@ def _approximate(form: Form, how: str) -> Form:
     return Form(form.terms, f"{form.words} on {how}", False)
 
 
-def ratio(scheme: Scheme, draw: Draw, plain: Rule, variance: str | None) -> Rule:
+def ratio(
+    scheme: Scheme, draw: Draw, plain: StageEstimator, variance: str | None
+) -> StageEstimator:
     x, total, population, n = _known(draw, "ratio")
     assert draw.total_size is not None
     start = np.ones(len(x)) if scheme.sample_proportional else plain.weights
@@ -84,7 +86,9 @@ def _needs(draw: Draw, estimator: str, census: Bools, least: int) -> None:
     )
 
 
-def regression(scheme: Scheme, draw: Draw, plain: Rule, variance: str | None) -> Rule:
+def regression(
+    scheme: Scheme, draw: Draw, plain: StageEstimator, variance: str | None
+) -> StageEstimator:
     x, total, population, n = _known(draw, "regression")
     census = _is_census(draw, plain)
     _needs(draw, "regression", census, 2)
@@ -109,10 +113,14 @@ def regression(scheme: Scheme, draw: Draw, plain: Rule, variance: str | None) ->
         _needs(draw, "regression", census, 3)
         return _approximate(plain.form(), "the regression's residuals")
 
-    return Rule("regression", weights, plain.fraction, form, residuals=residuals, plain=plain)
+    return StageEstimator(
+        "regression", weights, plain.fraction, form, residuals=residuals, plain=plain
+    )
 
 
-def hartley_ross(scheme: Scheme, draw: Draw, plain: Rule, variance: str | None) -> Rule:
+def hartley_ross(
+    scheme: Scheme, draw: Draw, plain: StageEstimator, variance: str | None
+) -> StageEstimator:
     x, total, population, n = _known(draw, "hartley_ross")
     census = _is_census(draw, plain)
     _needs(draw, "hartley_ross", census, 2)
@@ -136,10 +144,14 @@ def hartley_ross(scheme: Scheme, draw: Draw, plain: Rule, variance: str | None) 
         _needs(draw, "hartley_ross", census, 3)
         return Form(plain.form().terms, "the jackknife", False)
 
-    return Rule("Hartley–Ross", weights, plain.fraction, form, residuals=residuals, plain=plain)
+    return StageEstimator(
+        "Hartley–Ross", weights, plain.fraction, form, residuals=residuals, plain=plain
+    )
 
 
-def unweighted(scheme: Scheme, draw: Draw, plain: Rule, variance: str | None) -> Rule:
+def unweighted(
+    scheme: Scheme, draw: Draw, plain: StageEstimator, variance: str | None
+) -> StageEstimator:
     if draw.population is None:
         raise Refusal(
             "The unweighted estimator needs the number of units in the population",

@@ -16,8 +16,8 @@ from numpy.random import Generator
 
 from pydesign._arrays import Bools, Floats, Ints, divide, pair_blocks
 from pydesign._errors import some, warn
-from pydesign.schemes._forms import Form, PairFunction, Pairs, Rule, between_draws
-from pydesign.schemes._frame import Draw, Frame, Picks, Refusal
+from pydesign.schemes._forms import Form, PairFunction, Pairs, StageEstimator, between_draws
+from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
 
 USE_SAMPFORD = "Use scheme='sampford', which takes any sizes and any n."
 MOST_FRAME_PAIRS = 100_000_000
@@ -38,7 +38,7 @@ class Split:
     """A frame's certain units, and the rest that are left to chance."""
 
     certain: Bools
-    rest: Frame
+    rest: FrameArrays
     index: Ints | None = None  # where the rest's units are in the frame; None: it is the frame
     strata: Ints | None = None
 
@@ -60,7 +60,7 @@ class Split:
         return self.fill(np.arange(len(self.index)), np.full(len(self.certain), -1))[position]
 
 
-def certain_units(frame: Frame) -> Bools:
+def certain_units(frame: FrameArrays) -> Bools:
     """The units whose probability ∝ size reaches 1, as the others are rescaled again and again."""
     certain, active = np.zeros(len(frame.size), dtype=bool), np.flatnonzero(frame.count)
     largest = np.maximum.reduceat(frame.size, frame.start[active])
@@ -76,7 +76,9 @@ def certain_units(frame: Frame) -> Bools:
     return certain
 
 
-def stratum_by_stratum(frame: Frame, joints: list[Callable[[Ints, Ints], Floats]]) -> PairFunction:
+def stratum_by_stratum(
+    frame: FrameArrays, joints: list[Callable[[Ints, Ints], Floats]]
+) -> PairFunction:
     """Joint probabilities from one function for each stratum, of positions within it."""
 
     def joint(i: Ints, j: Ints) -> Floats:
@@ -96,12 +98,12 @@ def sides(values: Floats, i: Ints, j: Ints) -> tuple[Floats, Floats]:
     return values[i][:, :, None], values[j][:, None, :]
 
 
-def by_block(frame: Frame, values: Floats, j: Ints) -> Floats:
+def by_block(frame: FrameArrays, values: Floats, j: Ints) -> Floats:
     """Each block's entry of an array by stratum, shaped to broadcast."""
     return values[frame.stratum[j[:, 0]], None, None]
 
 
-def pair_sum(frame: Frame, entry: PairFunction) -> Floats | None:
+def pair_sum(frame: FrameArrays, entry: PairFunction) -> Floats | None:
     """Σ_{i≠j} entry(i, j) in each stratum; None if there are too many pairs."""
     if (frame.count.astype(float) ** 2).sum() > MOST_FRAME_PAIRS:
         return None
@@ -132,24 +134,26 @@ class Scheme:
 
     # ----- what a scheme defines
 
-    def _check(self, rest: Frame) -> None:
+    def _check(self, rest: FrameArrays) -> None:
         """Refuse sizes, or an n, that the scheme cannot take."""
 
-    def _draw(self, rest: Frame, rng: Generator) -> Picks:
+    def _draw(self, rest: FrameArrays, rng: Generator) -> Picks:
         raise NotImplementedError
 
-    def _inclusion(self, rest: Frame) -> Floats:
+    def _inclusion(self, rest: FrameArrays) -> Floats:
         return rest.memo("n p", lambda: rest.size * rest.spread(rest.n / rest.total))
 
-    def _joint(self, rest: Frame) -> PairFunction:
+    def _joint(self, rest: FrameArrays) -> PairFunction:
         raise NotImplementedError
 
-    def _cross(self, rest: Frame, z: Floats) -> Floats | None:
+    def _cross(self, rest: FrameArrays, z: Floats) -> Floats | None:
         """Σ_{i≠j} π_ij z_i z_j in each stratum; None if that is too much work."""
         joint = self._joint(rest)
         return pair_sum(rest, lambda i, j: joint(i, j) * np.multiply(*sides(z, i, j)))
 
-    def _truth(self, rest: Frame, y: Floats, estimator: str, method: str | None) -> Truth | None:
+    def _truth(
+        self, rest: FrameArrays, y: Floats, estimator: str, method: str | None
+    ) -> Truth | None:
         """The true moments by `method` ("exact", "series", or None for either), if known."""
         if estimator != "ht" or method == "series":
             return None
@@ -166,12 +170,12 @@ class Scheme:
 
     # ----- what callers use
 
-    def drawable(self, frame: Frame) -> Ints:
+    def drawable(self, frame: FrameArrays) -> Ints:
         if self.draws_zero_size or frame.size.all():
             return frame.count
         return frame.sums(frame.size > 0)
 
-    def split(self, frame: Frame) -> Split:
+    def split(self, frame: FrameArrays) -> Split:
         def make() -> Split:
             possible = np.True_ if self.draws_zero_size else frame.size > 0
             if self.proportional:
@@ -188,12 +192,12 @@ class Scheme:
 
         return frame.memo(("split", self.proportional, self.replaces, self.draws_zero_size), make)
 
-    def check(self, frame: Frame) -> None:
+    def check(self, frame: FrameArrays) -> None:
         rest = self.split(frame).rest
         if len(rest.count):
             self._check(rest)
 
-    def draw(self, frame: Frame, rng: Generator) -> Picks:
+    def draw(self, frame: FrameArrays, rng: Generator) -> Picks:
         """Draw a sample. Its units are listed in the frame's order."""
         split = self.split(frame)
         empty = np.arange(0)
@@ -220,11 +224,11 @@ class Scheme:
         hits = listed("hits", picks.hits, np.ones(len(certain), dtype=int))
         return Picks(position[by_place], hits, order, groups)
 
-    def inclusion(self, frame: Frame) -> Floats:
+    def inclusion(self, frame: FrameArrays) -> Floats:
         split = self.split(frame)
         return split.fill(self._inclusion(split.rest) if len(split.rest.count) else np.zeros(0))
 
-    def joint(self, frame: Frame) -> PairFunction:
+    def joint(self, frame: FrameArrays) -> PairFunction:
         """π_ij for blocks of the frame's units. Entries with i = j mean nothing."""
         split, pi = self.split(frame), self.inclusion(frame)
         rest = split.rest
@@ -252,15 +256,17 @@ class Scheme:
 
         return joint
 
-    def assumed_joint(self, frame: Frame) -> PairFunction:
+    def assumed_joint(self, frame: FrameArrays) -> PairFunction:
         """π_ij as the scheme's variance formula takes it."""
         return self.joint(frame)
 
-    def one_draw_multiple(self, frame: Frame) -> Floats | None:
+    def one_draw_multiple(self, frame: FrameArrays) -> Floats | None:
         """The variance over that of a single PPS draw, where that does not depend on y."""
         return None
 
-    def truth(self, frame: Frame, y: Floats, estimator: str, method: str | None) -> Truth | None:
+    def truth(
+        self, frame: FrameArrays, y: Floats, estimator: str, method: str | None
+    ) -> Truth | None:
         split = self.split(frame)
         if split.index is None:
             return self._truth(frame, y, estimator, method)
@@ -275,7 +281,7 @@ class Scheme:
         square = None if rest.square_weight is None else split.fill(rest.square_weight)
         return Truth(mean, variance, square, rest.method)
 
-    def rule(self, draw: Draw, estimator: str, variance: str | None) -> Rule:
+    def rule(self, draw: Draw, estimator: str, variance: str | None) -> StageEstimator:
         """Weights and variance form. This one is Horvitz and Thompson's."""
         pi = self._probabilities(draw)
         name, plain = "Horvitz–Thompson", self._fraction(draw, pi)
@@ -291,8 +297,10 @@ class Scheme:
             def form() -> Form:
                 return Form([between_draws(draw.stratum, certain)], words, False)
 
-            return Rule(name, 1 / pi, certain, form, lower_share=certain)
-        return Rule(name, 1 / pi, plain, lambda: self._form(draw, plain, variance), None, plain)
+            return StageEstimator(name, 1 / pi, certain, form, lower_share=certain)
+        return StageEstimator(
+            name, 1 / pi, plain, lambda: self._form(draw, plain, variance), None, plain
+        )
 
     # ----- parts of the rule that a scheme may change
 
@@ -338,16 +346,16 @@ class Scheme:
         term = pair_term(draw, pi, lambda i, j: joint(position[i], position[j]), variance)
         return Form([term], f"{FORM_NAMES[variance]} with exact joint probabilities")
 
-    def check_first_stage(self, frame: Frame) -> None:
+    def check_first_stage(self, frame: FrameArrays) -> None:
         """Refuse an n that a later stage would meet by taking the stratum whole."""
 
-    def caution(self, frame: Frame) -> None:
+    def caution(self, frame: FrameArrays) -> None:
         """Warn of what a user should know before drawing from this frame."""
 
     def check_sample(self, draw: Draw) -> None:
         """Refuse a declared sample that the scheme could not have drawn."""
 
-    def number_groups(self, frame: Frame, codes: list[Ints]) -> Ints:
+    def number_groups(self, frame: FrameArrays, codes: list[Ints]) -> Ints:
         """Turn the codes of declared `groups` columns into the numbers that `draw` records."""
         raise NotImplementedError
 
@@ -375,7 +383,7 @@ def pair_term(draw: Draw, pi: Floats, joint: PairFunction, variance: str) -> Pai
     return Pairs(draw.stratum[units], g, squares=squares, units=units)
 
 
-def require_two(name: str, rest: Frame) -> None:
+def require_two(name: str, rest: FrameArrays) -> None:
     """Refuse n ≠ 2, unless it is a certainty unit that has left one of two to draw."""
     asked = rest.n if rest.asked is None else rest.asked
     rest.refuse(

@@ -9,7 +9,7 @@ from pydesign._errors import SurveyError, choose, some, whole
 from pydesign.schemes._auxiliary import BUILT_ON_HT
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._des_raj_optimal import DesRajOptimal
-from pydesign.schemes._forms import Rule
+from pydesign.schemes._forms import StageEstimator
 from pydesign.schemes._frame import Draw
 from pydesign.schemes._hartley_rao import RandomSystematic
 from pydesign.schemes._midzuno import Midzuno, MidzunoRevised, RaoTwoDraws
@@ -145,7 +145,9 @@ def is_unbiased(scheme: Scheme, estimator: str | None) -> bool:
     return estimator not in ("regression", "unweighted")
 
 
-def rule_for(scheme: Scheme, draw: Draw, estimator: str | None, variance: str | None) -> Rule:
+def rule_for(
+    scheme: Scheme, draw: Draw, estimator: str | None, variance: str | None
+) -> StageEstimator:
     name = suitable_estimator(scheme, estimator)
     if variance is not None:
         choose("variance", variance, VARIANCES)

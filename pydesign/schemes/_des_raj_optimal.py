@@ -16,7 +16,7 @@ from pydesign.schemes._base import (
 )
 from pydesign.schemes._draws import one_each
 from pydesign.schemes._forms import Form, PairFunction
-from pydesign.schemes._frame import Draw, Frame, Picks, Refusal
+from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
 from pydesign.schemes._sampford import Sampford
 
 _MOST_PAIRS = 200_000
@@ -51,7 +51,7 @@ class DesRajOptimal(Scheme):
     words = "Des Raj's optimal pairs"
     variances = ("brewer", "wr")
 
-    def _check(self, rest: Frame) -> None:
+    def _check(self, rest: FrameArrays) -> None:
         require_two(self.name, rest)
         count = (
             rest.count if rest.count.max() ** 2 > 2 * _MOST_PAIRS else rest.count[rest.kinds()[0]]
@@ -63,14 +63,14 @@ class DesRajOptimal(Scheme):
                 USE_SAMPFORD,
             )
 
-    def caution(self, frame: Frame) -> None:
+    def caution(self, frame: FrameArrays) -> None:
         warn(
             "Scheme 'des_raj_optimal' never draws some pairs of units together, so no variance "
             "estimate is unbiased and Brewer's approximation is used. Scheme 'durbin' does not "
             "have this fault."
         )
 
-    def _draw(self, rest: Frame, rng: Generator) -> Picks:
+    def _draw(self, rest: FrameArrays, rng: Generator) -> Picks:
         # Either unit of the pair is the first with chance p_i; its partner follows from π_ij.
         first = one_each(rest, rest.size, rng)
         two, index, strata = rest.take(np.flatnonzero(rest.n == 2))
@@ -80,11 +80,11 @@ class DesRajOptimal(Scheme):
         partner = np.concatenate([matrices[h][first[h] - rest.start[h]] for h in strata])
         return Picks(np.concatenate([first, index[one_each(two, partner, rng)]]))
 
-    def _joint(self, rest: Frame) -> PairFunction:
+    def _joint(self, rest: FrameArrays) -> PairFunction:
         matrices = rest.solve_each("optimum", _optimum)
         return stratum_by_stratum(rest, [from_matrix(matrix) for matrix in matrices])
 
-    def assumed_joint(self, frame: Frame) -> PairFunction:
+    def assumed_joint(self, frame: FrameArrays) -> PairFunction:
         return Sampford().joint(frame)  # Brewer's formula is for schemes like it
 
     def _form(self, draw: Draw, pi: Floats, variance: str | None) -> Form:

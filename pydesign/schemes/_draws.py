@@ -6,13 +6,13 @@ import numpy as np
 from numpy.random import Generator
 
 from pydesign._arrays import Floats, Ints, runs, starts
-from pydesign.schemes._frame import Frame
+from pydesign.schemes._frame import FrameArrays
 
 
 class Line:
     """The frame's units laid end to end, each as long as its weight."""
 
-    def __init__(self, frame: Frame, weight: Floats) -> None:
+    def __init__(self, frame: FrameArrays, weight: Floats) -> None:
         self._ends = np.cumsum(weight)
         self._first, self._last = frame.start, frame.start + frame.count - 1
         top = self._ends[self._last]
@@ -28,7 +28,7 @@ class Line:
         return np.minimum(np.maximum(found, self._first[strata]), self._last[strata])
 
 
-def independent_draws(frame: Frame, weight: Floats, n: Ints, rng: Generator) -> Ints:
+def independent_draws(frame: FrameArrays, weight: Floats, n: Ints, rng: Generator) -> Ints:
     """n draws with replacement in each stratum, in proportion to `weight`."""
     strata = np.repeat(np.arange(len(n)), n)
     # Shares, so that a stratum of small sizes loses no precision beside one of large sizes.
@@ -36,18 +36,18 @@ def independent_draws(frame: Frame, weight: Floats, n: Ints, rng: Generator) -> 
     return line.locate(strata, rng.random(len(strata)))
 
 
-def one_each(frame: Frame, weight: Floats, rng: Generator) -> Ints:
+def one_each(frame: FrameArrays, weight: Floats, rng: Generator) -> Ints:
     return independent_draws(frame, weight, np.ones(len(frame.count), dtype=int), rng)
 
 
-def systematic_draw(frame: Frame, pi: Floats, rng: Generator) -> Ints:
+def systematic_draw(frame: FrameArrays, pi: Floats, rng: Generator) -> Ints:
     strata = np.repeat(np.arange(len(frame.n)), frame.n)
     step = runs(np.zeros_like(frame.n), frame.n)
     fractions = (rng.random(len(frame.n))[strata] + step) / frame.n[strata]
     return Line(frame, pi).locate(strata, fractions)
 
 
-def shuffle(frame: Frame, rng: Generator) -> Ints:
+def shuffle(frame: FrameArrays, rng: Generator) -> Ints:
     """A random order of the units within each stratum."""
     order = np.empty(len(frame.size), dtype=int)
     for _, units in frame.batches():
@@ -57,7 +57,7 @@ def shuffle(frame: Frame, rng: Generator) -> Ints:
     return order
 
 
-def earliest(frame: Frame, clocks: Floats, n: Ints) -> Ints:
+def earliest(frame: FrameArrays, clocks: Floats, n: Ints) -> Ints:
     """The n units of each stratum whose clocks ring first, in that order.
 
     Quickest when about t clocks of a stratum ring by time t, for then few need sorting.
@@ -79,7 +79,7 @@ def ring(share: Floats, rng: Generator) -> Floats:
     return rng.standard_exponential(len(share)) / share
 
 
-def equal_draw(frame: Frame, n: Ints, rng: Generator, including: Ints | None = None) -> Ints:
+def equal_draw(frame: FrameArrays, n: Ints, rng: Generator, including: Ints | None = None) -> Ints:
     """A simple random sample, filled up around the units in `including`."""
     clocks = rng.random(len(frame.size)) * frame.spread(frame.count)
     if including is not None:

@@ -24,7 +24,7 @@ _CACHED_PAIRS = 16_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
+class CentredSquares:
     """Σ a_i (own · z_i − m_i c)², where c = Σ b_j z_j over the unit's group. Linear in time."""
 
     group: Ints
@@ -46,7 +46,7 @@ class Spread:
     def mass(self) -> Floats:
         return sums(self.group, self.a * self.multiple**2, self.count)
 
-    def scaled(self, scale: Floats) -> Spread:
+    def scaled(self, scale: Floats) -> CentredSquares:
         return replace(self, a=self.a * scale)
 
     def residuals(self, z: Floats) -> Floats:
@@ -131,7 +131,7 @@ class Pairs:
             yield i, j, -g * (scale / u)[i][:, :, None] / u[j][:, None, :]
 
 
-Term = Spread | Pairs
+Term = CentredSquares | Pairs
 
 
 def scaled(term: Term, by_unit: Floats) -> Term:
@@ -144,7 +144,7 @@ def within(term: Term, units: Ints) -> Term:
     return replace(term, units=units if term.units is None else units[term.units])
 
 
-def between_draws(group: Ints, fraction: Floats, hits: Ints | None = None) -> Spread:
+def between_draws(group: Ints, fraction: Floats, hits: Ints | None = None) -> CentredSquares:
     """n/(n − 1) Σ (1 − fraction)(z − mean)² over the draws that were not certain.
 
     That is the SRS formula, Brewer's, or the with-replacement one, as `fraction` is n/N, π or 0.
@@ -153,11 +153,13 @@ def between_draws(group: Ints, fraction: Floats, hits: Ints | None = None) -> Sp
     n = np.bincount(group, draws)
     a = divide(n, n - 1)[group] * (1 - fraction)
     b = divide(1.0, n)[group] * (draws > 0)
-    return Spread(group, a, b) if hits is None else Spread(group, a / hits, b, draws)
+    return (
+        CentredSquares(group, a, b) if hits is None else CentredSquares(group, a / hits, b, draws)
+    )
 
 
-def sum_of_squares(group: Ints, a: Floats) -> Spread:
-    return Spread(group, a, np.zeros(len(a)))
+def sum_of_squares(group: Ints, a: Floats) -> CentredSquares:
+    return CentredSquares(group, a, np.zeros(len(a)))
 
 
 class Form(NamedTuple):
@@ -167,7 +169,7 @@ class Form(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Rule:
+class StageEstimator:
     """How one stage of a sample is estimated from."""
 
     estimator: str  # in words
@@ -179,7 +181,7 @@ class Rule:
     independent: bool = False  # units were drawn independently, so one alone has a variance
     # Ratio-type estimators turn z into residuals before the form, and count by the plain rule.
     residuals: Callable[[Floats], Floats] | None = None
-    plain: Rule | None = None
+    plain: StageEstimator | None = None
 
     @property
     def carry(self) -> Floats:

@@ -38,7 +38,7 @@ def out_of_range(size: Floats) -> Ints:
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class FrameArrays:
     """The units that a stage draws from, stratum after stratum."""
 
     size: Floats
@@ -51,7 +51,7 @@ class Frame:
     _memo: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
-    def single(cls, size: Floats, n: float) -> Frame:
+    def single(cls, size: Floats, n: float) -> FrameArrays:
         return cls(size, np.array([len(size)]), np.array([n]))
 
     @cached_property
@@ -98,19 +98,19 @@ class Frame:
         for low, high in pairwise(cuts):
             yield slice(low, high), slice(start[low], start[high])
 
-    def take(self, strata: Ints) -> Part:
+    def take(self, strata: Ints) -> Subframe:
         """These strata, which may repeat."""
         index = runs(self.start[strata], self.count[strata])
         return self._part(index, strata, self.count[strata], self.n[strata])
 
-    def keep(self, units: Bools, n: Ints) -> Part:
+    def keep(self, units: Bools, n: Ints) -> Subframe:
         """These units, with a new n, and without the strata that this empties."""
         count = self.sums(units)
         strata = np.flatnonzero(count)
         return self._part(np.flatnonzero(units), strata, count[strata], n[strata])
 
-    def _part(self, index: Ints, strata: Ints, count: Ints, n: Ints) -> Part:
-        frame = Frame(
+    def _part(self, index: Ints, strata: Ints, count: Ints, n: Ints) -> Subframe:
+        frame = FrameArrays(
             self.size[index],
             count,
             n,
@@ -118,9 +118,9 @@ class Frame:
             index if self.unit_numbers is None else self.unit_numbers[index],
             (self.n if self.asked is None else self.asked)[strata],
         )
-        return Part(frame, index, strata)
+        return Subframe(frame, index, strata)
 
-    def resized(self, size: Floats) -> Frame:
+    def resized(self, size: Floats) -> FrameArrays:
         return replace(self, size=size)
 
     def refuse(self, strata: Bools, problem: str, remedy: str) -> None:
@@ -162,10 +162,10 @@ class Frame:
         return self.memo(key, run)
 
 
-class Part(NamedTuple):
-    """Part of a frame, and where its units and strata are in the whole."""
+class Subframe(NamedTuple):
+    """Subframe of a frame, and where its units and strata are in the whole."""
 
-    frame: Frame
+    frame: FrameArrays
     units: Ints
     strata: Ints
 
@@ -192,12 +192,12 @@ class Draw:
     hits: Ints | None = None
     order: Ints | None = None
     joint: Floats | None = None
-    frame: Frame | None = None
+    frame: FrameArrays | None = None
     position: Ints | None = None
     groups: Ints | None = None  # by unit of the frame
 
     @classmethod
-    def of(cls, frame: Frame, picks: Picks) -> Draw:
+    def of(cls, frame: FrameArrays, picks: Picks) -> Draw:
         stratum = np.searchsorted(frame.start, picks.position, side="right") - 1
         return cls(
             stratum,
@@ -217,7 +217,7 @@ class Draw:
     def sums(self, values: Floats) -> Floats:
         return sums(self.stratum, values, len(self.n))
 
-    def framed(self, needer: str) -> tuple[Frame, Ints]:
+    def framed(self, needer: str) -> tuple[FrameArrays, Ints]:
         if self.frame is None or self.position is None:
             raise Refusal(
                 f"{needer} needs the size of every unit in the population",

@@ -20,8 +20,8 @@ from pydesign.schemes._base import (
     stratum_by_stratum,
 )
 from pydesign.schemes._draws import shuffle, systematic_draw
-from pydesign.schemes._forms import Form, PairFunction, Pairs, Spread, Term
-from pydesign.schemes._frame import Draw, Frame, Picks
+from pydesign.schemes._forms import CentredSquares, Form, PairFunction, Pairs, Term
+from pydesign.schemes._frame import Draw, FrameArrays, Picks
 from pydesign.schemes._systematic import overlap
 
 # Work is counted in array elements; the limits are about a tenth of a second, and ten seconds.
@@ -93,7 +93,7 @@ def _exact(share: Floats, n: int) -> Floats:
     return joint
 
 
-def _affordable(rest: Frame, limit: float) -> bool:
+def _affordable(rest: FrameArrays, limit: float) -> bool:
     if rest.count.max() > _LONGEST:
         return False
     work = 0.0
@@ -124,12 +124,12 @@ class RandomSystematic(Scheme):
     def series_constant(self, n: int) -> float:
         return 2.0
 
-    def _order(self, rest: Frame) -> int | str:
+    def _order(self, rest: FrameArrays) -> int | str:
         if self.order is not None:
             return self.order
         return "exact" if rest.memo("quick", lambda: _affordable(rest, _QUICK)) else 2
 
-    def _check(self, rest: Frame) -> None:
+    def _check(self, rest: FrameArrays) -> None:
         if self.order == "exact" and not _affordable(rest, _LIMIT):
             rest.refuse(
                 rest.count == rest.count.max(),
@@ -138,21 +138,21 @@ class RandomSystematic(Scheme):
                 "Use HartleyRao(order=2), or scheme='sampford', which is exact at any size.",
             )
 
-    def _draw(self, rest: Frame, rng: Generator) -> Picks:
+    def _draw(self, rest: FrameArrays, rng: Generator) -> Picks:
         drawn = []
         for strata, units in rest.chunks():
-            part = Frame(rest.size[units], rest.count[strata], rest.n[strata])
+            part = FrameArrays(rest.size[units], rest.count[strata], rest.n[strata])
             order = shuffle(part, rng)
             drawn.append(
                 units.start + order[systematic_draw(part, self._inclusion(part)[order], rng)]
             )
         return Picks(np.concatenate(drawn))
 
-    def _moments(self, rest: Frame) -> tuple[Floats, Floats, Floats]:
+    def _moments(self, rest: FrameArrays) -> tuple[Floats, Floats, Floats]:
         pi = self._inclusion(rest)
         return pi, rest.sums(pi * pi), rest.sums(pi * pi * pi)
 
-    def _joint(self, rest: Frame) -> PairFunction:
+    def _joint(self, rest: FrameArrays) -> PairFunction:
         order = self._order(rest)
         if order == "exact":
             matrices = rest.solve_each("hartley_rao", _exact)
@@ -170,7 +170,7 @@ class RandomSystematic(Scheme):
 
         return joint
 
-    def assumed_joint(self, frame: Frame) -> PairFunction:
+    def assumed_joint(self, frame: FrameArrays) -> PairFunction:
         split, pi = self.split(frame), self.inclusion(frame)
         rest = split.rest
         if not len(rest.count) or (order := self._order(rest)) == "exact" or rest.n.min() < 2:
@@ -182,7 +182,9 @@ class RandomSystematic(Scheme):
             np.multiply(*sides(pi, i, j)) / (1 + np.nan_to_num(np.add(*sides(half, i, j))))
         )
 
-    def _truth(self, rest: Frame, y: Floats, estimator: str, method: str | None) -> Truth | None:
+    def _truth(
+        self, rest: FrameArrays, y: Floats, estimator: str, method: str | None
+    ) -> Truth | None:
         if estimator != "ht":
             return None
         if method != "series" and _affordable(rest, _LIMIT if method else 20 * _QUICK):
@@ -236,5 +238,7 @@ class RandomSystematic(Scheme):
         if variance == "ht":
             term = Pairs(group, lambda i, j: np.add(*sides(half, i, j)), squares=1 - p, units=units)
         else:
-            term = Spread(group, n * half + np.bincount(group, half)[group], 1 / n, units=units)
+            term = CentredSquares(
+                group, n * half + np.bincount(group, half)[group], 1 / n, units=units
+            )
         return Form([term], f"Hartley and Rao's series of order {order}", False)

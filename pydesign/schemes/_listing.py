@@ -10,7 +10,7 @@ import numpy as np
 
 from pydesign._arrays import Floats, Ints
 from pydesign.schemes._base import Truth
-from pydesign.schemes._frame import Frame
+from pydesign.schemes._frame import FrameArrays
 
 # Takes one stratum's sizes and its samples as rows; returns weights and relative chances.
 Weigher = Callable[[Floats, Ints], tuple[Floats, Floats]]
@@ -21,7 +21,7 @@ def every_sample(count: int, n: int) -> Ints:
     return np.fromiter(flat, dtype=int).reshape(-1, n)
 
 
-def listed_truth(frame: Frame, y: Floats, weigh: Weigher, most: int) -> Truth | None:
+def listed_truth(frame: FrameArrays, y: Floats, weigh: Weigher, most: int) -> Truth | None:
     """None if the samples of all strata together list more than `most` units."""
     work = 0
     for count, n in zip(frame.count.tolist(), frame.n.tolist(), strict=True):

@@ -7,14 +7,14 @@ import numpy as np
 from pydesign._arrays import Floats, Ints, divide
 from pydesign.schemes._auxiliary import BUILT_ON_HT
 from pydesign.schemes._base import Scheme, Truth, pair_sum, sides
-from pydesign.schemes._frame import Draw, Frame, Refusal
+from pydesign.schemes._frame import Draw, FrameArrays, Refusal
 from pydesign.schemes._listing import listed_truth
 
 _MOST_PROBED = 60
 
 
 def true_moments(
-    scheme: Scheme, frame: Frame, y: Floats, estimator: str, method: str | None, lower: bool
+    scheme: Scheme, frame: FrameArrays, y: Floats, estimator: str, method: str | None, lower: bool
 ) -> Truth | None:
     """None where only simulation will do. With `lower` stages, E w² is needed as well."""
     truth = _moments(scheme, frame, y, estimator, method)
@@ -32,7 +32,7 @@ def true_moments(
 
 
 def _moments(
-    scheme: Scheme, frame: Frame, y: Floats, estimator: str, method: str | None
+    scheme: Scheme, frame: FrameArrays, y: Floats, estimator: str, method: str | None
 ) -> Truth | None:
     if estimator not in BUILT_ON_HT:
         return scheme.truth(frame, y, estimator, method)
@@ -53,7 +53,9 @@ def _moments(
     return None
 
 
-def _listed(scheme: Scheme, frame: Frame, y: Floats, estimator: str, most: int) -> Truth | None:
+def _listed(
+    scheme: Scheme, frame: FrameArrays, y: Floats, estimator: str, most: int
+) -> Truth | None:
     def weigh(size: Floats, samples: Ints) -> tuple[Floats, Floats]:
         """Each possible sample is a stratum of one long draw."""
         count, n = samples.shape
@@ -75,7 +77,7 @@ def _listed(scheme: Scheme, frame: Frame, y: Floats, estimator: str, most: int) 
     return listed_truth(frame, y, weigh, most) if frame.n.all() else None
 
 
-def _large_sample(scheme: Scheme, frame: Frame, y: Floats, estimator: str) -> Truth | None:
+def _large_sample(scheme: Scheme, frame: FrameArrays, y: Floats, estimator: str) -> Truth | None:
     """The variance of the residuals' total; for the ratio under SRS, Rao's (1961) (5.70)."""
     x, total = frame.size, frame.sums(y)
     if estimator == "regression":
@@ -89,7 +91,7 @@ def _large_sample(scheme: Scheme, frame: Frame, y: Floats, estimator: str) -> Tr
     return None if truth is None else Truth(total, truth.variance, truth.square_weight, "series")
 
 
-def _hartley_ross(frame: Frame, y: Floats) -> Truth | None:
+def _hartley_ross(frame: FrameArrays, y: Floats) -> Truth | None:
     """The estimate is a mean over sampled pairs, so its variance is that of a U-statistic."""
     x, r, count = frame.size, y / frame.size, frame.count.astype(float)
     total, whole, others = frame.sums(y), frame.spread(frame.total), frame.spread(count - 1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, equal_values, group_order, starts
 from pydesign.schemes._base import sides
-from pydesign.schemes._forms import Form, Pairs, Rule
+from pydesign.schemes._forms import Form, Pairs, StageEstimator
 from pydesign.schemes._frame import Draw, Refusal
 
 _CELLS = 2_000_000
@@ -88,7 +88,7 @@ def _fraction(weights: Floats, random: Bools) -> Floats:
     return np.where(random, np.minimum(1 / weights, 1 - 1e-15), 1.0)
 
 
-def murthy(draw: Draw) -> Rule:
+def murthy(draw: Draw) -> StageEstimator:
     p, q = draw.share, _undrawn(draw)
     weights = np.ones(len(p))
     for strata, members in _samples(draw, q > 0):
@@ -107,10 +107,10 @@ def murthy(draw: Draw) -> Rule:
 
     term = Pairs(draw.stratum[units], g, (weights * p)[units], units=units)
     form = Form([term], "Murthy's formula")
-    return Rule("Murthy", weights, _fraction(weights, random), lambda: form)
+    return StageEstimator("Murthy", weights, _fraction(weights, random), lambda: form)
 
 
-def des_raj(draw: Draw) -> Rule:
+def des_raj(draw: Draw) -> StageEstimator:
     if draw.order is None:
         raise Refusal(
             "The des_raj estimator needs the order in which the units were drawn",
@@ -136,4 +136,4 @@ def des_raj(draw: Draw) -> Rule:
 
     term = Pairs(draw.stratum[units], g, (weights * p)[units], units=units)
     form = Form([term], "Des Raj's formula")
-    return Rule("Des Raj", weights, _fraction(weights, random), lambda: form)
+    return StageEstimator("Des Raj", weights, _fraction(weights, random), lambda: form)

@@ -10,12 +10,12 @@ from pydesign._arrays import Floats, pair_blocks
 from pydesign._errors import SurveyError, is_number, some, warn, whole
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._catalogue import scheme_of
-from pydesign.schemes._frame import Frame, out_of_range
+from pydesign.schemes._frame import FrameArrays, out_of_range
 
 _MOST_UNITS = 10_000
 
 
-def _prepare(size: Any, n: Any, scheme: Any) -> tuple[Scheme, Frame]:
+def _prepare(size: Any, n: Any, scheme: Any) -> tuple[Scheme, FrameArrays]:
     chosen = scheme_of(scheme)
     try:
         sizes = np.asarray(size, dtype=float)
@@ -30,7 +30,7 @@ def _prepare(size: Any, n: Any, scheme: Any) -> tuple[Scheme, Frame]:
     if len(bad := out_of_range(sizes)):
         raise SurveyError(f"size is too large or too small at positions {some(bad)}. Rescale it.")
     expected = not chosen.fixed_size and is_number(n) and n > 0
-    frame = Frame.single(sizes, n if expected else whole("n", n))
+    frame = FrameArrays.single(sizes, n if expected else whole("n", n))
     drawable = int(chosen.drawable(frame)[0])
     if drawable < (1 if chosen.replaces else n):
         raise SurveyError(f"n = {n} is more than the {drawable} units that can be drawn. Lower n.")

@@ -21,8 +21,17 @@ from pydesign.schemes._base import (
     require_two,
     sides,
 )
-from pydesign.schemes._forms import Form, PairFunction, Pairs, Rule, Spread, Term, scaled, within
-from pydesign.schemes._frame import Draw, Frame, Part, Picks, Refusal
+from pydesign.schemes._forms import (
+    CentredSquares,
+    Form,
+    PairFunction,
+    Pairs,
+    StageEstimator,
+    Term,
+    scaled,
+    within,
+)
+from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal, Subframe
 from pydesign.schemes._rao_hartley_cochran import number_within
 from pydesign.schemes._sampford import Durbin, Sampford
 from pydesign.schemes._trees import Shape, Tree, every_split, feasible_leaves
@@ -67,13 +76,13 @@ class TwoOfThree(Scheme):
         depth = halvings if self.depth is None else self.depth
         return Shape(depth, 2, n >> depth)
 
-    def _parts(self, rest: Frame) -> Iterator[tuple[Shape, Part]]:
+    def _parts(self, rest: FrameArrays) -> Iterator[tuple[Shape, Subframe]]:
         for n, strata in equal_values(rest.n):
             whole = len(strata) == len(rest.n)
-            part = Part(rest, np.arange(len(rest.size)), strata) if whole else rest.take(strata)
+            part = Subframe(rest, np.arange(len(rest.size)), strata) if whole else rest.take(strata)
             yield self._shape(n), part
 
-    def _check(self, rest: Frame) -> None:
+    def _check(self, rest: FrameArrays) -> None:
         for shape, (frame, _, _) in self._parts(rest):
             n, durbin = int(frame.n[0]), isinstance(self.inner, Durbin)
             asked = frame.n if frame.asked is None else frame.asked
@@ -95,7 +104,7 @@ class TwoOfThree(Scheme):
                 USE_SAMPFORD,
             )
 
-    def _draw(self, rest: Frame, rng: Generator) -> Picks:
+    def _draw(self, rest: FrameArrays, rng: Generator) -> Picks:
         groups, drawn = np.zeros(len(rest.size), dtype=int), []
         for shape, (frame, index, _) in self._parts(rest):
             groups[index] = leaf = feasible_leaves(self.name, frame, shape, rng)
@@ -109,7 +118,7 @@ class TwoOfThree(Scheme):
         assert position is not None
         return Picks(position, hits, order, groups)
 
-    def inclusion(self, frame: Frame) -> Floats:
+    def inclusion(self, frame: FrameArrays) -> Floats:
         if not self.inner.proportional:
             raise Refusal(
                 f"Random groups around scheme {self.inner.name!r} have no formula for their "
@@ -126,28 +135,28 @@ class TwoOfThree(Scheme):
             a, k = None if a is None else ((k - 1) * (9 * a - 16) - 7 * k) / (2 * k - 1), 2 * k
         return a
 
-    def _constants(self, rest: Frame) -> Floats:
+    def _constants(self, rest: FrameArrays) -> Floats:
         distinct, which = np.unique(rest.n, return_inverse=True)
         return np.array([self._constant(self._shape(int(n))) for n in distinct], float)[which]
 
-    def _series_is_safe(self, rest: Frame) -> bool:
+    def _series_is_safe(self, rest: FrameArrays) -> bool:
         return all(
             frame.count.min() >= 10 * shape.leaves
             and self._inclusion(frame).max() <= (shape.kept / 3) ** shape.depth / 2
             for shape, (frame, _, _) in self._parts(rest)
         )
 
-    def _warn_if_unsafe(self, rest: Frame) -> None:
+    def _warn_if_unsafe(self, rest: FrameArrays) -> None:
         if not self._series_is_safe(rest):
             warn(
                 f"The series for scheme {self.name!r} may be far out here: it needs at least 10 "
                 "units in each group, and small probabilities."
             )
 
-    def _is_plain(self, rest: Frame) -> bool:
+    def _is_plain(self, rest: FrameArrays) -> bool:
         return all(self._shape(int(n)).depth == 0 for n in np.unique(rest.n))
 
-    def _joint(self, rest: Frame) -> PairFunction:
+    def _joint(self, rest: FrameArrays) -> PairFunction:
         if self._is_plain(rest):
             return self.inner._joint(rest)
         constants, p = self._constants(rest), rest.share
@@ -176,7 +185,9 @@ class TwoOfThree(Scheme):
 
         return joint
 
-    def _truth(self, rest: Frame, y: Floats, estimator: str, method: str | None) -> Truth | None:
+    def _truth(
+        self, rest: FrameArrays, y: Floats, estimator: str, method: str | None
+    ) -> Truth | None:
         if estimator != "ht" or not self.inner.proportional:
             return None
         if method != "series" and self._is_plain(rest):
@@ -196,7 +207,7 @@ class TwoOfThree(Scheme):
         series = (rest.sums(p * z * z) - (rest.n - 1) * second) / rest.n
         return Truth(total, series, square, "series") if (series >= 0).all() else None
 
-    def _listed(self, rest: Frame, stratum: int, y: Floats) -> float:
+    def _listed(self, rest: FrameArrays, stratum: int, y: Floats) -> float:
         """The mean, over every feasible split, of the variance given the split."""
         shape, count = self._shape(int(rest.n[stratum])), int(rest.count[stratum])
         splits = every_split(count) if shape.depth else np.zeros((1, count), dtype=int)
@@ -221,7 +232,7 @@ class TwoOfThree(Scheme):
 
     # ----- a sample whose groups are known
 
-    def number_groups(self, frame: Frame, codes: list[Ints]) -> Ints:
+    def number_groups(self, frame: FrameArrays, codes: list[Ints]) -> Ints:
         split = self.split(frame)
         groups = np.zeros(len(split.rest.size), dtype=int)
         for shape, (part, index, _) in self._parts(split.rest):
@@ -280,7 +291,7 @@ class TwoOfThree(Scheme):
         hits, order = (None if f is None else f[branch.units] for f in (draw.hits, draw.order))
         return Draw.of(leaves, Picks(position[branch.place], hits, order))
 
-    def rule(self, draw: Draw, estimator: str, variance: str | None) -> Rule:
+    def rule(self, draw: Draw, estimator: str, variance: str | None) -> StageEstimator:
         if self.inner.proportional:
             return super().rule(draw, estimator, variance)
         no_other_variance(f"random groups around scheme {self.inner.name!r}", variance)
@@ -300,7 +311,9 @@ class TwoOfThree(Scheme):
                 inner.fraction * reach,
             )
         hits = draw.hits if self.replaces else None
-        return Rule("random-group", weights, fraction, lambda: self._given_groups(draw), hits)
+        return StageEstimator(
+            "random-group", weights, fraction, lambda: self._given_groups(draw), hits
+        )
 
     def _joint_form(self, draw: Draw, pi: Floats, variance: str) -> Form:
         if draw.groups is not None and variance == "yg":
@@ -323,7 +336,7 @@ class TwoOfThree(Scheme):
                 pair = np.searchsorted(kept[:, 0] // 3, node // 3)
                 a = (first * second / (first + second - 1) - 1) / np.bincount(pair)
                 sign = np.where(node == kept[pair, 0], 1.0, -1.0)
-                terms.append(Spread(pair, a[pair] * reach, sign, own=0, units=branch.units))
+                terms.append(CentredSquares(pair, a[pair] * reach, sign, own=0, units=branch.units))
                 reach = reach * chances[node]
             leaves = self._in_leaves(draw, branch)
             inner = self.inner.rule(leaves, self.estimators[0], None)
@@ -348,7 +361,7 @@ class OneOfThree(TwoOfThree):
     def _constant(self, shape: Shape) -> float:
         return -16.0
 
-    def _check(self, rest: Frame) -> None:
+    def _check(self, rest: FrameArrays) -> None:
         require_two(self.name, rest)
         rest.refuse(rest.count < 9, "Scheme 'one_of_three' needs at least 9 units", USE_SAMPFORD)
 

@@ -10,8 +10,8 @@ from numpy.random import Generator
 from pydesign._arrays import Floats, Ints, divide, renumber, runs, starts, sums
 from pydesign.schemes._base import Scheme, Truth, no_other_variance
 from pydesign.schemes._draws import one_each, shuffle
-from pydesign.schemes._forms import Form, Rule, Spread
-from pydesign.schemes._frame import Draw, Frame, Picks, Refusal
+from pydesign.schemes._forms import CentredSquares, Form, StageEstimator
+from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
 from pydesign.schemes._replacement import one_draw_variance
 
 
@@ -36,34 +36,36 @@ class RaoHartleyCochran(Scheme):
     proportional = False
     records = ("groups",)
 
-    def _draw(self, rest: Frame, rng: Generator) -> Picks:
+    def _draw(self, rest: FrameArrays, rng: Generator) -> Picks:
         order, count = shuffle(rest, rng), even_counts(rest.count, rest.n)
-        grouped = Frame(rest.size[order], count, np.ones_like(count))
+        grouped = FrameArrays(rest.size[order], count, np.ones_like(count))
         groups = np.empty(len(order), dtype=int)
         groups[order] = grouped.spread(runs(np.zeros_like(rest.n), rest.n))
         return Picks(order[one_each(grouped, grouped.size, rng)], groups=groups)
 
-    def _inclusion(self, rest: Frame) -> NoReturn:
+    def _inclusion(self, rest: FrameArrays) -> NoReturn:
         raise Refusal(
             "Scheme 'rao_hartley_cochran' has no formula for its inclusion probabilities, and its "
             "estimator does not use them",
             "Use scheme='sampford' if you need them.",
         )
 
-    def one_draw_multiple(self, frame: Frame) -> Floats:
+    def one_draw_multiple(self, frame: FrameArrays) -> Floats:
         """The chance that two units share a group."""
         units = self.drawable(frame)
         count = even_counts(units, frame.n).astype(float)
         return divide(np.add.reduceat(count * (count - 1), starts(frame.n)), units * (units - 1.0))
 
-    def _truth(self, rest: Frame, y: Floats, estimator: str, method: str | None) -> Truth | None:
+    def _truth(
+        self, rest: FrameArrays, y: Floats, estimator: str, method: str | None
+    ) -> Truth | None:
         if method == "series":
             return None
         together = self.one_draw_multiple(rest)
         square = 1 + rest.spread(together) * (1 / rest.share - 1)
         return Truth(rest.sums(y), together * one_draw_variance(rest, y), square)
 
-    def number_groups(self, frame: Frame, codes: list[Ints]) -> Ints:
+    def number_groups(self, frame: FrameArrays, codes: list[Ints]) -> Ints:
         split = self.split(frame)
         groups, count = number_within(split.rest.stratum, split.of_rest(codes[0]))
         split.rest.refuse(
@@ -73,7 +75,7 @@ class RaoHartleyCochran(Scheme):
         )
         return split.fill(groups, np.zeros(len(frame.size), dtype=int))
 
-    def _cells(self, draw: Draw) -> tuple[Frame, Ints, Ints]:
+    def _cells(self, draw: Draw) -> tuple[FrameArrays, Ints, Ints]:
         frame, position = draw.framed("Scheme 'rao_hartley_cochran'")
         if draw.groups is None:
             raise Refusal(
@@ -93,7 +95,7 @@ class RaoHartleyCochran(Scheme):
             "Check the column and the sample.",
         )
 
-    def rule(self, draw: Draw, estimator: str, variance: str | None) -> Rule:
+    def rule(self, draw: Draw, estimator: str, variance: str | None) -> StageEstimator:
         no_other_variance("scheme 'rao_hartley_cochran'", variance)
         frame, position, cell = self._cells(draw)
         random, cells = ~self.split(frame).certain[position], int(frame.n.sum()) + 1
@@ -105,8 +107,8 @@ class RaoHartleyCochran(Scheme):
             squares, units = draw.sums(count**2), draw.sums(count)
             factor = divide(squares - units, units**2 - squares)[draw.stratum] * random
             share = group_size / frame.total[draw.stratum]
-            term = Spread(draw.stratum, factor / share, np.ones(len(share)), share)
+            term = CentredSquares(draw.stratum, factor / share, np.ones(len(share)), share)
             return Form([term], "Rao, Hartley and Cochran's formula")
 
         fraction = np.where(random, divide(draw.n, self.drawable(frame))[draw.stratum], 1.0)
-        return Rule("Rao–Hartley–Cochran", weights, fraction, form)
+        return StageEstimator("Rao–Hartley–Cochran", weights, fraction, form)

@@ -8,11 +8,11 @@ from numpy.random import Generator
 from pydesign._arrays import Floats, Ints
 from pydesign.schemes._base import Scheme, Truth, by_block, no_other_variance, sides
 from pydesign.schemes._draws import independent_draws
-from pydesign.schemes._forms import Form, PairFunction, Rule, between_draws
-from pydesign.schemes._frame import Draw, Frame, Picks
+from pydesign.schemes._forms import Form, PairFunction, StageEstimator, between_draws
+from pydesign.schemes._frame import Draw, FrameArrays, Picks
 
 
-def one_draw_variance(frame: Frame, y: Floats) -> Floats:
+def one_draw_variance(frame: FrameArrays, y: Floats) -> Floats:
     """Σ p (y/p − Y)² in each stratum."""
     return frame.sums(frame.share * (y / frame.share - frame.spread(frame.sums(y))) ** 2)
 
@@ -31,7 +31,7 @@ def both_ever_drawn(a: Floats, b: Floats, both: Floats | float, tries: Ints) -> 
     return ever_drawn(a, tries) * ever_drawn(b, tries) + covariance
 
 
-def hansen_hurwitz(name: str, draw: Draw, expected: Floats, variance: str | None) -> Rule:
+def hansen_hurwitz(name: str, draw: Draw, expected: Floats, variance: str | None) -> StageEstimator:
     """The mean of y/p over the draws, given each unit's expected number of hits."""
     if variance != "wr":
         no_other_variance(f"the {name} estimator", variance)
@@ -43,7 +43,7 @@ def hansen_hurwitz(name: str, draw: Draw, expected: Floats, variance: str | None
     form = Form([term], "the with-replacement formula", complete or variance != "wr")
     weights = 1 / expected if hits is None else hits / expected
     lower = none if complete or variance == "wr" else None
-    return Rule(name, weights, none, lambda: form, hits, lower)
+    return StageEstimator(name, weights, none, lambda: form, hits, lower)
 
 
 class WithReplacement(Scheme):
@@ -54,26 +54,28 @@ class WithReplacement(Scheme):
     replaces = True
     records = ("hits",)
 
-    def _draw(self, rest: Frame, rng: Generator) -> Picks:
+    def _draw(self, rest: FrameArrays, rng: Generator) -> Picks:
         drawn = independent_draws(rest, rest.size, rest.n, rng)
         return Picks(*np.unique(drawn, return_counts=True))
 
-    def _inclusion(self, rest: Frame) -> Floats:
+    def _inclusion(self, rest: FrameArrays) -> Floats:
         return ever_drawn(rest.share, rest.spread(rest.n))
 
-    def _joint(self, rest: Frame) -> PairFunction:
+    def _joint(self, rest: FrameArrays) -> PairFunction:
         return lambda i, j: both_ever_drawn(*sides(rest.share, i, j), 0, by_block(rest, rest.n, j))
 
-    def one_draw_multiple(self, frame: Frame) -> Floats:
+    def one_draw_multiple(self, frame: FrameArrays) -> Floats:
         return 1 / frame.n
 
-    def _truth(self, rest: Frame, y: Floats, estimator: str, method: str | None) -> Truth | None:
+    def _truth(
+        self, rest: FrameArrays, y: Floats, estimator: str, method: str | None
+    ) -> Truth | None:
         if method == "series":
             return None
         square = 1 + (1 / rest.share - 1) / rest.spread(rest.n)
         return Truth(rest.sums(y), one_draw_variance(rest, y) / rest.n, square)
 
-    def rule(self, draw: Draw, estimator: str, variance: str | None) -> Rule:
+    def rule(self, draw: Draw, estimator: str, variance: str | None) -> StageEstimator:
         if draw.frame is not None:
             expected = draw.n[draw.stratum] * draw.share
         else:

@@ -15,12 +15,12 @@ from pydesign._arrays import Floats, Ints, starts
 from pydesign.schemes._base import USE_SAMPFORD, Scheme, require_two
 from pydesign.schemes._draws import Line
 from pydesign.schemes._forms import PairFunction
-from pydesign.schemes._frame import Frame, Picks
+from pydesign.schemes._frame import FrameArrays, Picks
 
 _MOST_STEPS = 500
 
 
-def poisson_of_size_n(frame: Frame, p: Floats, rng: Generator, seeded: bool) -> Ints:
+def poisson_of_size_n(frame: FrameArrays, p: Floats, rng: Generator, seeded: bool) -> Ints:
     """Repeat Poisson trials in each stratum until they give n units.
 
     If `seeded`, each try starts from one unit drawn ∝ p(1 − p), which makes it Sampford's scheme.
@@ -54,7 +54,7 @@ class Roots:
     g_i = 1 − p_i + p_i z, a_i = p_i z / g_i, and S = Σ (1 − p_i) a_i.
     """
 
-    def __init__(self, frame: Frame, p: Floats) -> None:
+    def __init__(self, frame: FrameArrays, p: Floats) -> None:
         self.frame, self.p = frame, p
         spread = frame.sums(p * (1 - p))
         # By Bennett's inequality the aliased coefficients are below e⁻⁴⁰. Odd, so that no g is 0.
@@ -106,14 +106,14 @@ class Sampford(Scheme):
     def series_constant(self, n: int) -> float:
         return 2.0 - n
 
-    def _draw(self, rest: Frame, rng: Generator) -> Picks:
+    def _draw(self, rest: FrameArrays, rng: Generator) -> Picks:
         return Picks(poisson_of_size_n(rest, self._inclusion(rest), rng, seeded=True))
 
-    def _roots(self, rest: Frame) -> tuple[Roots, Floats]:
+    def _roots(self, rest: FrameArrays) -> tuple[Roots, Floats]:
         roots = rest.memo("sampford", lambda: Roots(rest, self._inclusion(rest)))
         return roots, (roots.phi * roots.s).real.sum(axis=1)
 
-    def _joint(self, rest: Frame) -> PairFunction:
+    def _joint(self, rest: FrameArrays) -> PairFunction:
         roots, norm = self._roots(rest)
 
         def joint(i: Ints, j: Ints) -> Floats:
@@ -126,7 +126,7 @@ class Sampford(Scheme):
 
         return joint
 
-    def _cross(self, rest: Frame, z: Floats) -> Floats:
+    def _cross(self, rest: FrameArrays, z: Floats) -> Floats:
         roots, norm = self._roots(rest)
         total = np.zeros(len(norm))
         for phi, s, a in roots.each():
@@ -142,7 +142,7 @@ class Durbin(Sampford):
     name = "durbin"
     words = "Durbin's PPS scheme"
 
-    def _check(self, rest: Frame) -> None:
+    def _check(self, rest: FrameArrays) -> None:
         require_two(self.name, rest)
 
 
@@ -154,7 +154,7 @@ class MaxEntropy(Scheme):
     name = "max_entropy"
     words = "maximum-entropy PPS sampling"
 
-    def _solve(self, rest: Frame) -> Roots:
+    def _solve(self, rest: FrameArrays) -> Roots:
         """The working probabilities whose Poisson samples of size n have π_i ∝ size."""
         pi = self._inclusion(rest)
         target = np.log(pi) - np.log1p(-pi)
@@ -179,10 +179,10 @@ class MaxEntropy(Scheme):
         )
         raise AssertionError
 
-    def _roots(self, rest: Frame) -> Roots:
+    def _roots(self, rest: FrameArrays) -> Roots:
         return rest.memo("max_entropy", lambda: self._solve(rest))
 
-    def _draw(self, rest: Frame, rng: Generator) -> Picks:
+    def _draw(self, rest: FrameArrays, rng: Generator) -> Picks:
         distinct, kind = rest.kinds()
         if len(distinct) == len(kind):
             p = self._roots(rest).p
@@ -191,7 +191,7 @@ class MaxEntropy(Scheme):
             p = self._roots(solved).p[solved.take(kind).units]
         return Picks(poisson_of_size_n(rest, p, rng, seeded=False))
 
-    def _joint(self, rest: Frame) -> PairFunction:
+    def _joint(self, rest: FrameArrays) -> PairFunction:
         roots = self._roots(rest)
         phi = roots.phi / roots.phi.real.sum(axis=1, keepdims=True)
 
@@ -202,7 +202,7 @@ class MaxEntropy(Scheme):
 
         return joint
 
-    def _cross(self, rest: Frame, z: Floats) -> Floats:
+    def _cross(self, rest: FrameArrays, z: Floats) -> Floats:
         roots = self._roots(rest)
         parts = (
             (phi * (rest.sums(a * z) ** 2 - rest.sums((a * z) ** 2))).real

@@ -10,8 +10,8 @@ from numpy.random import Generator
 from pydesign._arrays import Floats, Ints, runs, starts
 from pydesign.schemes._base import USE_SAMPFORD, Scheme, Truth, by_block, no_other_variance, sides
 from pydesign.schemes._draws import Line, independent_draws
-from pydesign.schemes._forms import Form, PairFunction, Pairs, Rule
-from pydesign.schemes._frame import Draw, Frame, Picks, Refusal
+from pydesign.schemes._forms import Form, PairFunction, Pairs, StageEstimator
+from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
 from pydesign.schemes._replacement import both_ever_drawn, ever_drawn
 from pydesign.schemes._successive import Successive, pair_inclusion, pair_joint
 
@@ -24,14 +24,14 @@ class SenPairs(Scheme):
     replaces = lists_repeats = True
     records = ("draw",)
 
-    def _check(self, rest: Frame) -> None:
+    def _check(self, rest: FrameArrays) -> None:
         rest.refuse(
             (rest.n % 2 == 1) | (rest.count < 2),
             "Scheme 'sen_pairs' draws pairs, so n must be even and two units must have a size",
             USE_SAMPFORD,
         )
 
-    def _draw(self, rest: Frame, rng: Generator) -> Picks:
+    def _draw(self, rest: FrameArrays, rng: Generator) -> Picks:
         pairs = rest.n // 2
         strata = np.repeat(np.arange(len(pairs)), pairs)
         line = Line(rest, rest.share)
@@ -49,16 +49,18 @@ class SenPairs(Scheme):
         number = runs(np.ones_like(pairs), pairs)
         return Picks(np.concatenate([first, second]), order=np.tile(number, 2))
 
-    def _inclusion(self, rest: Frame) -> Floats:
+    def _inclusion(self, rest: FrameArrays) -> Floats:
         return ever_drawn(pair_inclusion(rest), rest.spread(rest.n // 2))
 
-    def _joint(self, rest: Frame) -> PairFunction:
+    def _joint(self, rest: FrameArrays) -> PairFunction:
         one, both = pair_inclusion(rest), pair_joint(rest)
         return lambda i, j: both_ever_drawn(
             *sides(one, i, j), both(i, j), by_block(rest, rest.n // 2, j)
         )
 
-    def _truth(self, rest: Frame, y: Floats, estimator: str, method: str | None) -> Truth | None:
+    def _truth(
+        self, rest: FrameArrays, y: Floats, estimator: str, method: str | None
+    ) -> Truth | None:
         one = Scheme._truth(Successive(), replace(rest, n=np.full_like(rest.n, 2)), y, "ht", method)
         if one is None or one.square_weight is None:
             return None
@@ -85,7 +87,7 @@ class SenPairs(Scheme):
             "Check the column.",
         )
 
-    def rule(self, draw: Draw, estimator: str, variance: str | None) -> Rule:
+    def rule(self, draw: Draw, estimator: str, variance: str | None) -> StageEstimator:
         no_other_variance("scheme 'sen_pairs'", variance)
         pair = self._pair(draw)
         frame, position = draw.framed("Scheme 'sen_pairs'")
@@ -99,4 +101,6 @@ class SenPairs(Scheme):
         form = Form([Pairs(pair, g)], "Yates–Grundy within each pair")
         weights = 2 / (draw.n[draw.stratum] * one)
         fraction = np.minimum(one, 1 - 1e-15)
-        return Rule("Sen's mean of pairs", weights, fraction, lambda: form, lower_share=one)
+        return StageEstimator(
+            "Sen's mean of pairs", weights, fraction, lambda: form, lower_share=one
+        )

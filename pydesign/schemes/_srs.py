@@ -9,7 +9,7 @@ from pydesign._arrays import Floats, divide
 from pydesign.schemes._base import Scheme, by_block
 from pydesign.schemes._draws import equal_draw
 from pydesign.schemes._forms import Form, PairFunction, between_draws
-from pydesign.schemes._frame import Draw, Frame, Picks, Refusal
+from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
 
 
 def _mean_within(draw: Draw, values: Floats) -> Floats:
@@ -24,20 +24,20 @@ class SimpleRandom(Scheme):
     proportional = needs_size = False
     draws_zero_size = equal = True
 
-    def _draw(self, rest: Frame, rng: Generator) -> Picks:
+    def _draw(self, rest: FrameArrays, rng: Generator) -> Picks:
         return Picks(equal_draw(rest, rest.n, rng))
 
-    def _inclusion(self, rest: Frame) -> Floats:
+    def _inclusion(self, rest: FrameArrays) -> Floats:
         return rest.spread(rest.n / rest.count)
 
-    def _pair(self, rest: Frame) -> Floats:
+    def _pair(self, rest: FrameArrays) -> Floats:
         return rest.n / rest.count * (rest.n - 1) / (rest.count - 1)
 
-    def _joint(self, rest: Frame) -> PairFunction:
+    def _joint(self, rest: FrameArrays) -> PairFunction:
         pair = self._pair(rest)
         return lambda i, j: by_block(rest, pair, j) * np.ones((i.shape[1], j.shape[1]))
 
-    def _cross(self, rest: Frame, z: Floats) -> Floats:
+    def _cross(self, rest: FrameArrays, z: Floats) -> Floats:
         return self._pair(rest) * (rest.sums(z) ** 2 - rest.sums(z * z))
 
     def _probabilities(self, draw: Draw) -> Floats:

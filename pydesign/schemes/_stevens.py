@@ -9,13 +9,13 @@ from pydesign._arrays import Floats, Ints, divide
 from pydesign.schemes._base import Scheme, by_block, sides
 from pydesign.schemes._draws import equal_draw, independent_draws
 from pydesign.schemes._forms import PairFunction
-from pydesign.schemes._frame import Frame, Picks
+from pydesign.schemes._frame import FrameArrays, Picks
 
 
-def _classes(rest: Frame) -> tuple[Frame, Ints, Ints]:
+def _classes(rest: FrameArrays) -> tuple[FrameArrays, Ints, Ints]:
     """The units as a frame of size classes, their order in it, and each unit's class."""
 
-    def make() -> tuple[Frame, Ints, Ints]:
+    def make() -> tuple[FrameArrays, Ints, Ints]:
         order = np.empty(len(rest.size), dtype=int)
         for _, units in rest.batches():
             order[units] = units[:, :1] + np.argsort(rest.size[units], axis=1, kind="stable")
@@ -23,7 +23,7 @@ def _classes(rest: Frame) -> tuple[Frame, Ints, Ints]:
         opens = np.diff(size, prepend=-1.0) != 0
         opens[rest.start] = True
         count = np.diff(np.flatnonzero(opens), append=len(size))
-        classes, number = Frame(size, count, np.zeros_like(count)), np.empty_like(order)
+        classes, number = FrameArrays(size, count, np.zeros_like(count)), np.empty_like(order)
         number[order] = classes.stratum
         return classes, order, number
 
@@ -34,7 +34,7 @@ class Stevens(Scheme):
     name = "stevens"
     words = "Stevens's PPS scheme"
 
-    def _check(self, rest: Frame) -> None:
+    def _check(self, rest: FrameArrays) -> None:
         classes, _, number = _classes(rest)
         rest.refuse_units(
             classes.count[number] < rest.spread(rest.n),
@@ -42,12 +42,12 @@ class Stevens(Scheme):
             "Round the sizes into classes, or use scheme='sampford'.",
         )
 
-    def _draw(self, rest: Frame, rng: Generator) -> Picks:
+    def _draw(self, rest: FrameArrays, rng: Generator) -> Picks:
         classes, order, number = _classes(rest)
         drawn = number[independent_draws(rest, rest.size, rest.n, rng)]
         return Picks(order[equal_draw(classes, np.bincount(drawn, minlength=len(classes.n)), rng)])
 
-    def _joint(self, rest: Frame) -> PairFunction:
+    def _joint(self, rest: FrameArrays) -> PairFunction:
         classes, _, number = _classes(rest)
         pi, bonus = self._inclusion(rest), divide(1.0, classes.count - 1)[number]
 
@@ -57,7 +57,7 @@ class Stevens(Scheme):
 
         return joint
 
-    def _cross(self, rest: Frame, z: Floats) -> Floats:
+    def _cross(self, rest: FrameArrays, z: Floats) -> Floats:
         classes, _, number = _classes(rest)
         y = self._inclusion(rest) * z
         alike = (np.bincount(number, y)[number] - y) * divide(1.0, classes.count - 1)[number]

@@ -20,8 +20,8 @@ from pydesign.schemes._base import (
 )
 from pydesign.schemes._clocks import Clocks, des_raj_variance, inverse_variance
 from pydesign.schemes._draws import earliest, ring
-from pydesign.schemes._forms import PairFunction, Rule, between_draws
-from pydesign.schemes._frame import Draw, Frame, Picks, Refusal
+from pydesign.schemes._forms import PairFunction, StageEstimator, between_draws
+from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
 from pydesign.schemes._listing import listed_truth
 from pydesign.schemes._ordered import des_raj, murthy, murthy_weights
 from pydesign.schemes._replacement import hansen_hurwitz, one_draw_variance
@@ -32,11 +32,11 @@ _MOST_INTEGRATED, _MOST_REVISED = 300_000, 30_000
 _MOST_STEPS = 300
 
 
-def _work(frame: Frame, strata: Ints) -> int:
+def _work(frame: FrameArrays, strata: Ints) -> int:
     return int((frame.count[strata] + _STRATUM_COST).sum())
 
 
-def _odds(frame: Frame) -> tuple[Floats, Floats]:
+def _odds(frame: FrameArrays) -> tuple[Floats, Floats]:
     """p/(1 − p), and its sum over the other units. One unit may hold nearly all the size."""
     p = frame.share
     large = p > 0.5
@@ -45,12 +45,12 @@ def _odds(frame: Frame) -> tuple[Floats, Floats]:
     return odds, np.where(large, others, frame.spread(frame.sums(odds)) - odds)
 
 
-def pair_inclusion(frame: Frame) -> Floats:
+def pair_inclusion(frame: FrameArrays) -> Floats:
     """π_i of two draws, one after the other: Rao (1961), (2.16)."""
     return frame.share * (1 + _odds(frame)[1])
 
 
-def pair_joint(frame: Frame) -> PairFunction:
+def pair_joint(frame: FrameArrays) -> PairFunction:
     p, odds = frame.share, _odds(frame)[0]
 
     def joint(i: Ints, j: Ints) -> Floats:
@@ -60,7 +60,7 @@ def pair_joint(frame: Frame) -> PairFunction:
     return joint
 
 
-def pair_cross(frame: Frame, z: Floats) -> Floats:
+def pair_cross(frame: FrameArrays, z: Floats) -> Floats:
     pz, rz = frame.share * z, _odds(frame)[0] * z
     return 2 * frame.sums(rz * (frame.spread(frame.sums(pz)) - pz))
 
@@ -68,14 +68,14 @@ def pair_cross(frame: Frame, z: Floats) -> Floats:
 class DrawByDraw(Scheme):
     """One unit at a time, in proportion to `_working` sizes among the units left."""
 
-    def _working(self, rest: Frame) -> Frame:
+    def _working(self, rest: FrameArrays) -> FrameArrays:
         return rest
 
-    def _draw(self, rest: Frame, rng: Generator) -> Picks:
+    def _draw(self, rest: FrameArrays, rng: Generator) -> Picks:
         position = earliest(rest, ring(self._working(rest).share, rng), rest.n)
         return Picks(position, order=runs(np.ones_like(rest.n), rest.n))
 
-    def _clocks(self, rest: Frame) -> list[Clocks]:
+    def _clocks(self, rest: FrameArrays) -> list[Clocks]:
         working = self._working(rest)
         if _work(working, working.kinds()[0]) > _MOST_INTEGRATED:
             raise Refusal(
@@ -85,18 +85,18 @@ class DrawByDraw(Scheme):
             )
         return working.solve_each("clocks", Clocks)
 
-    def _actual(self, rest: Frame) -> Floats:
+    def _actual(self, rest: FrameArrays) -> Floats:
         if (rest.n <= 2).all():
             working = self._working(rest)
             return np.where(rest.spread(rest.n == 1), working.share, pair_inclusion(working))
         return np.minimum(np.concatenate([c.inclusion for c in self._clocks(rest)]), 1)
 
-    def _joint(self, rest: Frame) -> PairFunction:
+    def _joint(self, rest: FrameArrays) -> PairFunction:
         if (rest.n <= 2).all():
             return pair_joint(self._working(rest))
         return stratum_by_stratum(rest, [clocks.joint for clocks in self._clocks(rest)])
 
-    def _cross(self, rest: Frame, z: Floats) -> Floats:
+    def _cross(self, rest: FrameArrays, z: Floats) -> Floats:
         if (rest.n <= 2).all():
             return pair_cross(self._working(rest), z)
         return np.array([c.cross(z[rest.span(h)]) for h, c in enumerate(self._clocks(rest))])
@@ -115,16 +115,18 @@ class Successive(DrawByDraw):
     records: ClassVar[tuple[str, ...]] = ("draw",)
     proportional = False
 
-    def _inclusion(self, rest: Frame) -> Floats:
+    def _inclusion(self, rest: FrameArrays) -> Floats:
         return self._actual(rest)
 
-    def rule(self, draw: Draw, estimator: str, variance: str | None) -> Rule:
+    def rule(self, draw: Draw, estimator: str, variance: str | None) -> StageEstimator:
         if estimator == "ht":
             return super().rule(draw, estimator, variance)
         no_other_variance(f"the {estimator} estimator", variance, ", or pass estimator='ht'")
         return murthy(draw) if estimator == "murthy" else des_raj(draw)
 
-    def _truth(self, rest: Frame, y: Floats, estimator: str, method: str | None) -> Truth | None:
+    def _truth(
+        self, rest: FrameArrays, y: Floats, estimator: str, method: str | None
+    ) -> Truth | None:
         if method == "series":
             return None
         if estimator != "ht" and (rest.n == 1).all():
@@ -149,14 +151,14 @@ class Inverse(Successive):
     ranked = ()
     records = ("hits", "draw")
 
-    def check_first_stage(self, frame: Frame) -> None:
+    def check_first_stage(self, frame: FrameArrays) -> None:
         frame.refuse(
             (frame.n >= self.drawable(frame)) & (frame.n > 0),
             "Scheme 'inverse' waits for an (n + 1)-th unit of positive size, and there is none",
             "Lower n, or use scheme='successive'.",
         )
 
-    def _draw(self, rest: Frame, rng: Generator) -> Picks:
+    def _draw(self, rest: FrameArrays, rng: Generator) -> Picks:
         clocks = ring(rest.share, rng)
         drawn = earliest(rest, clocks, rest.n + 1)
         last = starts(rest.n + 1) + rest.n
@@ -166,7 +168,7 @@ class Inverse(Successive):
         hits = 1 + rng.poisson(np.minimum(rest.share[position] * waited, 1e17))
         return Picks(position, hits, runs(np.ones_like(rest.n), rest.n))
 
-    def rule(self, draw: Draw, estimator: str, variance: str | None) -> Rule:
+    def rule(self, draw: Draw, estimator: str, variance: str | None) -> StageEstimator:
         if estimator != "hansen_hurwitz":
             return super().rule(draw, estimator, variance)
         if draw.hits is None:
@@ -205,7 +207,7 @@ class YatesGrundy(DrawByDraw):
     name = "yates_grundy"
     words = "Yates and Grundy's draw-by-draw PPS scheme"
 
-    def _check(self, rest: Frame) -> None:
+    def _check(self, rest: FrameArrays) -> None:
         if (rest.n > 2).any() and _work(rest, rest.kinds()[0]) > _MOST_REVISED:
             raise Refusal(
                 "Revising the sizes for scheme 'yates_grundy' with n > 2 takes too much work: the "
@@ -213,10 +215,10 @@ class YatesGrundy(DrawByDraw):
                 USE_SAMPFORD,
             )
 
-    def _working(self, rest: Frame) -> Frame:
+    def _working(self, rest: FrameArrays) -> FrameArrays:
         return rest.memo("revised", lambda: self._converge(rest))
 
-    def _converge(self, rest: Frame) -> Frame:
+    def _converge(self, rest: FrameArrays) -> FrameArrays:
         if (rest.n > 2).any():
             working = rest.resized(np.concatenate(rest.solve_each("revise", _revised_sizes)))
             missed = np.isnan(working.size)
@@ -241,7 +243,7 @@ class Quadratic(DrawByDraw):
     words = "Horvitz and Thompson's quadratic PPS scheme"
     proportional = False
 
-    def _check(self, rest: Frame) -> None:
+    def _check(self, rest: FrameArrays) -> None:
         require_two(self.name, rest)
         rest.refuse_units(
             rest.share > 0.25 + 1e-15,
@@ -249,9 +251,9 @@ class Quadratic(DrawByDraw):
             USE_SAMPFORD,
         )
 
-    def _working(self, rest: Frame) -> Frame:
+    def _working(self, rest: FrameArrays) -> FrameArrays:
         # 1 − √(1 − 4p), in a form that does not cancel.
         return rest.resized(rest.share / (1 + np.sqrt(np.maximum(1 - 4 * rest.share, 0))))
 
-    def _inclusion(self, rest: Frame) -> Floats:
+    def _inclusion(self, rest: FrameArrays) -> Floats:
         return self._actual(rest)

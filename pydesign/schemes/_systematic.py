@@ -9,7 +9,7 @@ from pydesign._arrays import Floats, Ints
 from pydesign.schemes._base import Scheme, Truth, sides
 from pydesign.schemes._draws import systematic_draw
 from pydesign.schemes._forms import Form, PairFunction
-from pydesign.schemes._frame import Draw, Frame, Picks
+from pydesign.schemes._frame import Draw, FrameArrays, Picks
 from pydesign.schemes._sampford import Sampford
 
 
@@ -18,7 +18,7 @@ def overlap(a: Floats, b: Floats, gap: Floats) -> Floats:
     return np.clip(a - gap, 0, b) + np.clip(gap + b - 1, 0, a)
 
 
-def _left_ends(frame: Frame, pi: Floats) -> Floats:
+def _left_ends(frame: FrameArrays, pi: Floats) -> Floats:
     ends = np.empty(len(pi))
     for _, units in frame.batches():
         ends[units] = np.cumsum(pi[units], axis=1) - pi[units]
@@ -31,10 +31,10 @@ class Systematic(Scheme):
     variances = ("brewer", "wr")
     needs_size = False
 
-    def _draw(self, rest: Frame, rng: Generator) -> Picks:
+    def _draw(self, rest: FrameArrays, rng: Generator) -> Picks:
         return Picks(systematic_draw(rest, self._inclusion(rest), rng))
 
-    def _joint(self, rest: Frame) -> PairFunction:
+    def _joint(self, rest: FrameArrays) -> PairFunction:
         pi = self._inclusion(rest)
         ends = _left_ends(rest, pi)
 
@@ -46,7 +46,9 @@ class Systematic(Scheme):
 
         return joint
 
-    def _truth(self, rest: Frame, y: Floats, estimator: str, method: str | None) -> Truth | None:
+    def _truth(
+        self, rest: FrameArrays, y: Floats, estimator: str, method: str | None
+    ) -> Truth | None:
         if estimator != "ht" or method == "series":
             return None
         pi, total = self._inclusion(rest), rest.sums(y)
@@ -63,7 +65,7 @@ class Systematic(Scheme):
             variance[strata] = (chance * level**2).sum(axis=1)
         return Truth(total, variance, 1 / pi)
 
-    def assumed_joint(self, frame: Frame) -> PairFunction:
+    def assumed_joint(self, frame: FrameArrays) -> PairFunction:
         return Sampford().joint(frame)  # Brewer's formula is for schemes like it
 
     def _form(self, draw: Draw, pi: Floats, variance: str | None) -> Form:

@@ -15,7 +15,7 @@ from numpy.random import Generator
 from pydesign._arrays import Bools, Floats, Ints, group_order
 from pydesign.schemes._base import USE_SAMPFORD
 from pydesign.schemes._draws import shuffle
-from pydesign.schemes._frame import Frame
+from pydesign.schemes._frame import FrameArrays
 from pydesign.schemes._listing import every_sample
 from pydesign.schemes._rao_hartley_cochran import even_counts
 
@@ -38,7 +38,7 @@ class Shape(NamedTuple):
 class Tree:
     """A frame whose strata all have the same shape of tree, with each unit in its leaf."""
 
-    def __init__(self, frame: Frame, leaf: Ints, shape: Shape) -> None:
+    def __init__(self, frame: FrameArrays, leaf: Ints, shape: Shape) -> None:
         self.frame, self.shape = frame, shape
         self.node = frame.stratum * shape.leaves + leaf
         self.count = len(frame.n) * shape.leaves
@@ -68,7 +68,7 @@ class Tree:
             nodes = children[(np.arange(3) == one[:, None]) == (self.shape.kept == 1)]
         return nodes
 
-    def leaf_frame(self, leaves: Ints) -> tuple[Frame, Ints]:
+    def leaf_frame(self, leaves: Ints) -> tuple[FrameArrays, Ints]:
         """These leaves, in ascending order, as strata; and their units' positions."""
         rank = np.full(self.count, -1)
         rank[leaves] = np.arange(len(leaves))
@@ -76,7 +76,7 @@ class Tree:
         number = rank[self.node[index]]
         index = index[group_order(number, len(leaves))]
         strata, known = leaves // self.shape.leaves, self.frame
-        return Frame(
+        return FrameArrays(
             known.size[index],
             np.bincount(number, minlength=len(leaves)),
             np.full(len(leaves), self.shape.leaf_n),
@@ -85,7 +85,7 @@ class Tree:
         ), index
 
 
-def _random_leaves(frame: Frame, shape: Shape, rng: Generator) -> Ints:
+def _random_leaves(frame: FrameArrays, shape: Shape, rng: Generator) -> Ints:
     count = frame.count
     for _ in range(shape.depth):
         count = even_counts(count, np.full(len(count), 3))
@@ -94,7 +94,7 @@ def _random_leaves(frame: Frame, shape: Shape, rng: Generator) -> Ints:
     return leaf
 
 
-def feasible_leaves(name: str, frame: Frame, shape: Shape, rng: Generator) -> Ints:
+def feasible_leaves(name: str, frame: FrameArrays, shape: Shape, rng: Generator) -> Ints:
     """Shuffle until the whole tree is feasible. Checking only the drawn part would bias π_i."""
     leaf = _random_leaves(frame, shape, rng)
     pending = np.flatnonzero(~Tree(frame, leaf, shape).feasible())

@@ -15,9 +15,9 @@ import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, divide, indicator, renumber, sums
 from pydesign.schemes._forms import Term, sum_of_squares
-from pydesign.variance._levels import Level
 from pydesign.variance._post import SecondPhase
 from pydesign.variance._scores import Part, Scores
+from pydesign.variance._stages import StageVariance
 from pydesign.variance._steps import Step
 from pydesign.variance._tables import (
     DENSE_CELLS,
@@ -59,7 +59,7 @@ class Totals(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Engine:
-    levels: list[Level]
+    levels: list[StageVariance]
     unit: Ints | None  # by row: its unit at the last level. None: the row itself
     weights: Floats
     lonely: str = "raise"
@@ -85,7 +85,7 @@ class Engine:
         return reach
 
     @property
-    def active(self) -> list[Level]:
+    def active(self) -> list[StageVariance]:
         return self.levels[: len(self.reach) - 1]
 
     @cached_property
@@ -250,7 +250,7 @@ class Engine:
         return sum(shares, np.zeros(len(scores.scale)))
 
     @cached_property
-    def _primary(self) -> tuple[Level, Ints | None]:
+    def _primary(self) -> tuple[StageVariance, Ints | None]:
         """The level that gives the degrees of freedom: the first, unless all of it is certain."""
         random = (k for k, level in enumerate(self.active) if level.draws.any())
         depth = next(random, 0)
@@ -288,7 +288,7 @@ class Engine:
         return text, all(k.form.unbiased for _, k in named) and not lonely and not self.steps
 
 
-def _residuals(level: Level, table: Table, plain: Bools) -> Table:
+def _residuals(level: StageVariance, table: Table, plain: Bools) -> Table:
     assert level.rule.residuals is not None
     if is_dense(table):
         return np.where(plain, table, level.rule.residuals(table))

@@ -14,8 +14,8 @@ import numpy as np
 
 from pydesign._arrays import Floats, Ints, divide, renumber
 from pydesign._errors import SurveyError
-from pydesign.schemes._forms import Pairs, Spread
-from pydesign.variance._levels import Level
+from pydesign.schemes._forms import CentredSquares, Pairs
+from pydesign.variance._stages import StageVariance
 from pydesign.variance._tables import Factors, Table, entries, factors, from_entries
 
 MOST_PAIRED_GROUPS = 5_000
@@ -23,7 +23,7 @@ MOST_PAIRED_GROUPS = 5_000
 
 @dataclass(frozen=True, eq=False)
 class SecondPhase:
-    level: Level  # its units are the groups drawn, empty ones included
+    level: StageVariance  # its units are the groups drawn, empty ones included
     group: Ints  # by row; −1 if the row's group was not drawn
 
     @property
@@ -44,7 +44,7 @@ class SecondPhase:
         """C_gh, if it is the same for every pair. The work is then linear."""
         terms = self.level.form.terms
         term = terms[0] if len(terms) == 1 else None
-        if not isinstance(term, Spread) or term.units is not None or term.count > 1:
+        if not isinstance(term, CentredSquares) or term.units is not None or term.count > 1:
             return None
         half = term.b * term.mass[0] / 2 - term.own * term.a * term.multiple
         if np.ptp(term.b) > 0 or np.ptp(half) > 1e-13 * np.abs(half).max():

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pydesign._arrays import Floats, Ints, indicator, renumber, starts, sums
-from pydesign.schemes._forms import Spread, Term
+from pydesign.schemes._forms import CentredSquares, Term
 
 Table = Any  # an ndarray or a scipy.sparse.csr_array
 Factors = tuple[Table, Table]  # left' right is a share of a covariance matrix
@@ -103,7 +103,7 @@ def within_groups(table: Table, group: Ints) -> tuple[Floats, Callable[[Floats],
     return narrow, restore
 
 
-def _sparse_spread(term: Spread, table: Table) -> Iterator[Factors]:
+def _sparse_spread(term: CentredSquares, table: Table) -> Iterator[Factors]:
     """Expand the square, since subtracting the centres would fill the table.
 
     Where every unit of a group has an entry, subtracting fills nothing, and only there could
@@ -137,7 +137,7 @@ def factors(term: Term, table: Table) -> Iterator[Factors]:
         table = table[term.units]
     if is_dense(table):
         yield term.factors(table)
-    elif isinstance(term, Spread):
+    elif isinstance(term, CentredSquares):
         yield from _sparse_spread(term, table)
     else:
         narrow, restore = within_groups(table, term.group)

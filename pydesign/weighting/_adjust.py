@@ -10,9 +10,9 @@ import pandas as pd
 
 from pydesign._arrays import Floats, Ints, first_members
 from pydesign._errors import SurveyError, first_few, is_number, plural, show, warn
-from pydesign.sample._columns import name_of
-from pydesign.sample._keys import narrowed, nest
-from pydesign.sample._mask import read_mask
+from pydesign.columns._columns import name_of
+from pydesign.columns._keys import narrowed, nest
+from pydesign.columns._mask import read_mask
 from pydesign.sample._sample import Sample
 from pydesign.variance._steps import Step
 from pydesign.weighting._replicate import redo, warn_of_response

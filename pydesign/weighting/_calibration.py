@@ -10,8 +10,8 @@ import pandas as pd
 
 from pydesign._arrays import Floats, Ints, first_members
 from pydesign._errors import SurveyError, choose, first_few, is_number, show
-from pydesign.sample._columns import name_of
-from pydesign.sample._keys import Key, find_tuples, nest
+from pydesign.columns._columns import name_of
+from pydesign.columns._keys import Key, find_tuples, nest
 from pydesign.sample._sample import Sample
 from pydesign.variance._tables import from_entries
 from pydesign.weighting._adjust import Rows, class_names, class_title

@@ -26,7 +26,7 @@ from pydesign.design._replicates import check_fay, default_scale, replicate_word
 from pydesign.sample._record import Record
 from pydesign.sample._sample import Sample
 from pydesign.schemes._catalogue import FIXED_WEIGHTS
-from pydesign.schemes._forms import Form, Rule, Spread, between_draws
+from pydesign.schemes._forms import CentredSquares, Form, StageEstimator, between_draws
 from pydesign.variance._engine import Engine
 from pydesign.variance._replicates import ReplicateWeights
 from pydesign.variance._steps import Step
@@ -82,7 +82,7 @@ def warn_of_response(record: Record, steps: Sequence[Step]) -> None:
 def _between_units(engine: Engine, with_replacement: bool) -> Engine:
     """The design with each stage's form as a spread of its units, which replicates can mimic."""
 
-    def form(stratum: Ints, rule: Rule) -> Form:
+    def form(stratum: Ints, rule: StageEstimator) -> Form:
         return Form([between_draws(stratum, rule.fraction, rule.hits)], "")
 
     levels = []
@@ -95,14 +95,14 @@ def _between_units(engine: Engine, with_replacement: bool) -> Engine:
     return replace(engine, levels=levels)
 
 
-def _spreads(engine: Engine) -> Iterator[tuple[int, Spread, Ints]]:
+def _spreads(engine: Engine) -> Iterator[tuple[int, CentredSquares, Ints]]:
     """Each term and its level, with the unit in it of each unit of the last level that counts."""
     units = [np.arange(len(engine.active[-1].stratum))]
     for level in engine.active[:0:-1]:
         units.insert(0, level.above[units[0]])
     for depth, terms in enumerate(engine.terms):
         for term in terms:
-            assert isinstance(term, Spread)
+            assert isinstance(term, CentredSquares)
             if term.a.any():
                 yield depth, term, units[depth]
 

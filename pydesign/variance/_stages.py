@@ -11,15 +11,22 @@ import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, divide
 from pydesign._errors import SurveyError
-from pydesign.schemes._forms import Form, Rule, Spread, Term, between_draws, scaled
+from pydesign.schemes._forms import (
+    CentredSquares,
+    Form,
+    StageEstimator,
+    Term,
+    between_draws,
+    scaled,
+)
 from pydesign.schemes._frame import Refusal
 
 LONELY_OPTIONS = "lonely='collapse', 'adjust', 'average' or 'remove'"
 
 
 @dataclass(frozen=True, eq=False)
-class Level:
-    rule: Rule
+class StageVariance:
+    rule: StageEstimator
     stratum: Ints  # by unit
     parent: Ints  # by stratum: the unit of the stage above
     explain: Callable[[Refusal], SurveyError]  # puts names to a refusal's strata
@@ -76,7 +83,7 @@ class Level:
         a = lonely[self.stratum] * (1 - self.rule.fraction)
         if len(self.stratum) == 1:
             self.refuse(lonely, "lonely='adjust' has no other unit to measure from", "Draw more.")
-        return ~lonely, [Spread(self.above, a * (draws > 1), 1 / draws)]
+        return ~lonely, [CentredSquares(self.above, a * (draws > 1), 1 / draws)]
 
     def _average(self, lonely: Bools) -> tuple[Floats, list[Term]]:
         strata, others = (np.bincount(self.parent, v)[self.parent] for v in (None, ~lonely))

@@ -11,13 +11,13 @@ import pandas as pd
 
 from pydesign._arrays import Floats, Ints, divide
 from pydesign._errors import SurveyError, choose, is_number, warn, whole
-from pydesign.design._formula import Several
+from pydesign.columns._columns import Columns
+from pydesign.columns._references import CompositeKey
+from pydesign.columns._text import without_empty_rows
 from pydesign.design._stage import Stage, amount_of
-from pydesign.efficiency._ghosh import Groups
-from pydesign.sample._columns import Columns
-from pydesign.sample._layout import Layout
+from pydesign.planning._ghosh import Groups
 from pydesign.sample._sample import refuse_if_sample
-from pydesign.sample._text import without_empty_rows
+from pydesign.selection._stage_codes import StageCodes
 
 
 def frame_columns(frame: pd.DataFrame, action: str) -> Columns:
@@ -68,7 +68,9 @@ def allocate(
         )
     if neyman and y is None:
         raise SurveyError("method='neyman' follows the spread of a variable. Name it with y=.")
-    layout = Layout.read(columns, Stage(strata=Several(columns.variables("strata", strata))), None)
+    layout = StageCodes.read(
+        columns, Stage(strata=CompositeKey(columns.variables("strata", strata))), None
+    )
     squares = layout.count.astype(float) ** 2
     if neyman:
         values = columns.complete(columns.variable("y", y), signed=True)
@@ -122,7 +124,7 @@ def plan_post_clusters(frame: pd.DataFrame, y: Any, ids: Any, budget: Any, costs
     if not is_number(budget):
         raise SurveyError(f"budget must be a number, not {budget!r}.")
     values = columns.complete(columns.variable("y", y), signed=True)
-    layout = Layout.read(columns, Stage(Several(columns.variables("ids", ids))), None)
+    layout = StageCodes.read(columns, Stage(CompositeKey(columns.variables("ids", ids))), None)
     count = len(layout.stratum)
     if count < 2:
         raise SurveyError(f"The frame has one group of {ids!r}, and a plan needs two or more.")

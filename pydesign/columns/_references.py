@@ -30,7 +30,7 @@ class Expression:
         return self.code
 
 
-class Several(tuple[Any, ...]):
+class CompositeKey(tuple[Any, ...]):
     """Columns that together form one key. A plain tuple is a single label."""
 
     def __repr__(self) -> str:
@@ -94,7 +94,7 @@ def quote_labels(
 
 
 def is_list(value: Any) -> bool:
-    return isinstance(value, list | Several | pd.Index)
+    return isinstance(value, list | CompositeKey | pd.Index)
 
 
 def one_label(argument: str, value: Any) -> Any:
@@ -109,12 +109,12 @@ def one_label(argument: str, value: Any) -> Any:
 
 
 def key_of(argument: str, value: Any) -> Any:
-    """Normalise one or more columns to None, a label, or `Several`."""
+    """Normalise one or more columns to None, a label, or `CompositeKey`."""
     if is_formula(value):
         value = [term for term in terms(value) if term is not None]
     if not is_list(value):
         return one_label(argument, value)
-    labels = Several(one_label(argument, label) for label in value)
+    labels = CompositeKey(one_label(argument, label) for label in value)
     # A lone label that looks like a formula stays in its list, which marks it as a label.
     return labels if len(labels) > 1 or any(map(is_formula, labels)) else next(iter(labels), None)
 
@@ -127,4 +127,4 @@ def column_of(argument: str, value: Any) -> Any:
 
 
 def members(key: Any) -> tuple[Any, ...]:
-    return () if key is None else tuple(key) if isinstance(key, Several) else (key,)
+    return () if key is None else tuple(key) if isinstance(key, CompositeKey) else (key,)

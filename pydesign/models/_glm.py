@@ -10,10 +10,10 @@ import numpy as np
 from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, choose, show, some, warn
 from pydesign.estimation._assembly import describe_method, row_notes, with_domains
-from pydesign.estimation._irls import Fit, FitFailed, Problem, well_conditioned
-from pydesign.estimation._model import Model, Models
-from pydesign.estimation._model_matrix import Formula
-from pydesign.estimation._scope import Scope
+from pydesign.estimation._domains import Domains
+from pydesign.models._irls import Fit, FitFailed, Problem, well_conditioned
+from pydesign.models._model import Model, Models
+from pydesign.models._model_matrix import Formula
 from pydesign.sample._summary import methods_paragraph
 from pydesign.variance._replicates import ReplicateWeights
 from pydesign.variance._scores import Part, Scores
@@ -33,7 +33,7 @@ def _family(family: Any) -> Any:
     return getattr(families, _FAMILIES[choose("family", name, _FAMILIES)])(check_link=False)
 
 
-def _check_response(scope: Scope, formula: Formula, family: Any, y: Floats) -> None:
+def _check_response(domains: Domains, formula: Formula, family: Any, y: Floats) -> None:
     name = type(family).__name__
     if name == "Binomial":
         wrong, due = (y < 0) | (y > 1), "from 0 to 1"
@@ -42,20 +42,20 @@ def _check_response(scope: Scope, formula: Formula, family: Any, y: Floats) -> N
     else:
         wrong, due = (y < 0) & (name != "Gaussian"), "of 0 or more"
     if wrong.any():
-        rows = scope.columns.rows(scope.table_rows(wrong))
+        rows = domains.columns.rows(domains.table_rows(wrong))
         raise SurveyError(
             f"The {name.lower()} family needs a response {due}, and that of {formula.text!r} is "
             f"not, in {rows}. Recode it, or choose another family."
         )
 
 
-def _covariance(scope: Scope, problem: Problem, fit: Fit) -> Floats:
+def _covariance(domains: Domains, problem: Problem, fit: Fit) -> Floats:
     count = len(fit.coefficients)
 
     def deviations(replicates: ReplicateWeights) -> Floats:
         found = np.full((replicates.count, count), np.nan)
         for r in range(replicates.count):
-            weights = scope.of_record(replicates.column(r))
+            weights = domains.of_record(replicates.column(r))
             try:
                 if weights.all() or well_conditioned(problem.x[weights != 0])[2].all():
                     found[r] = problem.fit(weights, fit.coefficients).coefficients
@@ -65,14 +65,14 @@ def _covariance(scope: Scope, problem: Problem, fit: Fit) -> Floats:
 
     scale = 1 / np.sqrt(np.abs(np.diag(fit.information)))
     bread = np.linalg.pinv(fit.information * np.outer(scale, scale), hermitian=True)
-    part = Part(problem.x, scope.rows, factor=fit.residuals)
+    part = Part(problem.x, domains.rows, factor=fit.residuals)
     scores = Scores([part], np.ones(count), deviations, bread * np.outer(scale, scale))
-    return scope.source.covariance(scores, np.arange(count))
+    return domains.source.covariance(scores, np.arange(count))
 
 
-def _fit(scope: Scope, formula: Formula, family: Any, title: str) -> Model:
-    y, x, offset = formula.matrices(scope)
-    _check_response(scope, formula, family, y)
+def _fit(domains: Domains, formula: Formula, family: Any, title: str) -> Model:
+    y, x, offset = formula.matrices(domains)
+    _check_response(domains, formula, family, y)
     names = np.array([formula.plain(name) for name in formula.design.column_names], dtype=object)
     sound, basis, kept = well_conditioned(x)
     if not kept.all():
@@ -82,13 +82,13 @@ def _fit(scope: Scope, formula: Formula, family: Any, title: str) -> Model:
         )
     problem = Problem(sound, y, offset, family)
     try:
-        fit = problem.fit(scope.weights)
+        fit = problem.fit(domains.weights)
     except FitFailed:
         raise SurveyError(
             f"The fit of {formula.text!r} did not converge. Look for terms that separate the "
             "responses, or try a simpler model or another link."
         ) from None
-    notes = row_notes(scope)
+    notes = row_notes(domains)
     if fit.drift is not None:
         reach = np.abs(basis @ fit.drift) * np.abs(x).max(axis=0)
         notes.append(
@@ -97,41 +97,41 @@ def _fit(scope: Scope, formula: Formula, family: Any, title: str) -> Model:
             "the terms, or join categories."
         )
         warn(notes[-1])
-    df = float(scope.df[0]) + 1 - int(kept.sum())
+    df = float(domains.df[0]) + 1 - int(kept.sum())
     if df <= 0:
         notes.append(
-            f"The model has {kept.sum()} coefficients and the design {scope.df[0]:g} degrees of "
+            f"The model has {kept.sum()} coefficients and the design {domains.df[0]:g} degrees of "
             "freedom, so there are no p-values or intervals. Use fewer terms."
         )
         warn(notes[-1])
-    void = np.nan if scope.void.any() else 1.0
+    void = np.nan if domains.void.any() else 1.0
     return Model(
         title,
         formula,
         family,
         list(names),
         np.where(kept, basis @ fit.coefficients, np.nan) * void,
-        basis @ _covariance(scope, problem, fit) @ basis.T * void,
+        basis @ _covariance(domains, problem, fit) @ basis.T * void,
         df,
-        scope,
+        domains,
         notes,
-        describe_method(scope, linear=False),
-        methods_paragraph(scope.sample.record, scope.engine),
+        describe_method(domains, linear=False),
+        methods_paragraph(domains.sample.record, domains.engine),
     )
 
 
-def glm(scope: Scope, text: Any, family: Any, offset: Any) -> Model | Models:
-    formula, family = Formula.parse(text, scope.columns, offset), _family(family)
-    scope = formula.rows_in_use(scope)
-    if not len(scope.weights):
+def glm(domains: Domains, text: Any, family: Any, offset: Any) -> Model | Models:
+    formula, family = Formula.parse(text, domains.columns, offset), _family(family)
+    domains = formula.rows_in_use(domains)
+    if not len(domains.weights):
         raise SurveyError(
             f"No row has a value for every term of {text!r}. Widen the domain, or drop a term."
         )
-    if scope.labels is None:
-        return _fit(scope, formula, family, with_domains(text, scope))
+    if domains.labels is None:
+        return _fit(domains, formula, family, with_domains(text, domains))
     fits = {}
-    for label, domain in zip(scope.index, scope.each_domain(), strict=True):
+    for label, domain in zip(domains.index, domains.each_domain(), strict=True):
         if len(domain.weights):
-            title = f"{text}, for {' and '.join(map(str, scope.labels))} {show(label)}"
+            title = f"{text}, for {' and '.join(map(str, domains.labels))} {show(label)}"
             fits[label] = _fit(domain, replace(formula), family, title)
-    return Models(fits, scope.index)
+    return Models(fits, domains.index)

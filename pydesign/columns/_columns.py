@@ -12,7 +12,8 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, caller, show, some
-from pydesign.design._formula import (
+from pydesign.columns._keys import Key, encode
+from pydesign.columns._references import (
     Expression,
     is_formula,
     is_list,
@@ -23,8 +24,7 @@ from pydesign.design._formula import (
     split,
     terms,
 )
-from pydesign.sample._keys import Key, encode
-from pydesign.sample._text import (
+from pydesign.columns._text import (
     as_plain_numbers,
     is_text,
     missing_column_advice,
@@ -32,7 +32,7 @@ from pydesign.sample._text import (
     reading_advice,
     with_exact_integers,
 )
-from pydesign.sample._usage import Usage, usage_of
+from pydesign.columns._usage import Usage, usage_of
 
 _MISSING_CODE = "If it is a code for a missing value, read the file with na_values, and mend them."
 

@@ -14,7 +14,7 @@ from pydesign._arrays import Floats, Ints, divide
 from pydesign._errors import SurveyError, is_number, show, some, warn
 from pydesign.display._plots import plot_intervals
 from pydesign.display._tables import Printed, Sheet, estimates_table, two_way_table
-from pydesign.estimation._intervals import Limits, check_alpha, root, symmetric
+from pydesign.results._intervals import Limits, check_alpha, root, symmetric
 
 _MOST_COVARIANCES = 10_000
 

@@ -13,16 +13,16 @@ from numpy.random import Generator
 
 from pydesign._arrays import Floats, Ints, group_order, runs, starts, sums
 from pydesign._errors import SurveyError, show, warn
-from pydesign.design._formula import members
+from pydesign.columns._columns import Columns, name_of
+from pydesign.columns._references import members
 from pydesign.design._stage import Stage, size_parts
-from pydesign.sample._columns import Columns, name_of
-from pydesign.sample._layout import Layout, differ, read_layouts
-from pydesign.sample._record import Tier
+from pydesign.sample._record import SampledStage
 from pydesign.schemes._base import Scheme
-from pydesign.schemes._frame import Draw, Frame, Part, Picks, Refusal, out_of_range
+from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal, Subframe, out_of_range
+from pydesign.selection._stage_codes import StageCodes, differ, read_stage_codes
 
 
-def read_sizes(layout: Layout) -> Floats:
+def read_sizes(layout: StageCodes) -> Floats:
     kind, column = size_parts(layout.stage.size, layout.columns.data.columns)
     units = int(layout.count.sum())
     if kind == "count":
@@ -36,7 +36,7 @@ def read_sizes(layout: Layout) -> Floats:
     return size.copy() if size is by_row else size
 
 
-def read_probs(layout: Layout, scheme: Scheme) -> Floats:
+def read_probs(layout: StageCodes, scheme: Scheme) -> Floats:
     """By row. With replacement they are expected numbers of hits, and may exceed 1."""
     column = members(layout.stage.probs)[0]
     probs = layout.columns.complete(column)
@@ -46,7 +46,7 @@ def read_probs(layout: Layout, scheme: Scheme) -> Floats:
     return probs.copy() if scheme.replaces else np.where(probs > 1 - 1e-12, 1.0, probs)
 
 
-def read_n(layout: Layout, scheme: Scheme) -> Floats:
+def read_n(layout: StageCodes, scheme: Scheme) -> Floats:
     n = layout.by_stratum("n", layout.stage.n)
     wrong = (n <= 0) | ((n != np.floor(n)) & scheme.fixed_size)
     problem = f"n, from {layout.stage.n!r:.40}, is not a positive whole number"
@@ -54,7 +54,7 @@ def read_n(layout: Layout, scheme: Scheme) -> Floats:
     return n
 
 
-def read_population(layout: Layout, n: Floats) -> Floats:
+def read_population(layout: StageCodes, n: Floats) -> Floats:
     stage = layout.stage
     argument = "fpc" if stage._is_fpc else "population"
     values = layout.by_stratum(
@@ -70,15 +70,15 @@ def read_population(layout: Layout, n: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Listing:
+class StageFrame:
     """One stage of a frame. If the stage gives no n, its frame has n = 0."""
 
-    layout: Layout
+    layout: StageCodes
     scheme: Scheme
-    frame: Frame
+    frame: FrameArrays
 
     @classmethod
-    def read(cls, layout: Layout) -> Listing:
+    def read(cls, layout: StageCodes) -> StageFrame:
         stage, scheme = layout.stage, layout.stage._scheme(counted=True)
         n: Floats = np.zeros(layout.strata)
         if stage.size is not None:
@@ -91,7 +91,7 @@ class Listing:
             )
         else:
             size = np.ones(layout.count.sum())
-        frame = Frame(size, layout.count, n)
+        frame = FrameArrays(size, layout.count, n)
         if stage.n is not None:
             n = read_n(layout, scheme)
         if stage.size is None and stage.probs is not None:
@@ -128,27 +128,27 @@ class Listing:
     def first_stratum(self, parents: Ints) -> Ints:
         return starts(self._children)[parents]
 
-    def under(self, parents: Ints) -> tuple[Part, Ints]:
+    def under(self, parents: Ints) -> tuple[Subframe, Ints]:
         """The strata within these units of the stage above, and which of them each is in."""
         count = self._children[parents]
         strata = runs(self.first_stratum(parents), count)
         parent = np.repeat(np.arange(len(parents)), count)
         if np.array_equal(strata, np.arange(self.layout.strata)):
-            return Part(self.frame, None, strata), parent  # type: ignore[arg-type]
+            return Subframe(self.frame, None, strata), parent  # type: ignore[arg-type]
         return self.frame.take(strata), parent
 
-    def tier(self, part: Part, parent: Ints, picks: Picks) -> Tier:
+    def tier(self, part: Subframe, parent: Ints, picks: Picks) -> SampledStage:
         stage, frame = self.layout.stage, part.frame
         if frame.stratum_numbers is not None:
-            frame = Frame(frame.size, frame.count, frame.n)
+            frame = FrameArrays(frame.size, frame.count, frame.n)
         draw = Draw.of(frame, picks)
         if stage.size is None and self.scheme.equal:
             draw = replace(draw, size=None, total_size=None)
         labels = self.layout.labels.iloc[part.strata].reset_index(drop=True)
         choice = self.scheme.name if stage.scheme is None else stage.scheme
-        return Tier(draw, parent, labels, choice, stage.estimator, stage.variance)
+        return SampledStage(draw, parent, labels, choice, stage.estimator, stage.variance)
 
-    def draw(self, parents: Ints, rng: Generator) -> tuple[Tier, Ints]:
+    def draw(self, parents: Ints, rng: Generator) -> tuple[SampledStage, Ints]:
         """Draw within these units of the stage above. Also returns the frame's units drawn."""
         part, parent = self.under(parents)
         with self.naming():
@@ -170,7 +170,7 @@ class Listing:
         return order[runs(starts(count)[units], count[units])], owner
 
 
-def _within_reach(layout: Layout, scheme: Scheme, frame: Frame, n: Floats) -> Any:
+def _within_reach(layout: StageCodes, scheme: Scheme, frame: FrameArrays, n: Floats) -> Any:
     drawable = scheme.drawable(frame)
     most = np.where(drawable > 0, np.inf, 0) if scheme.replaces else drawable
     if layout.above is None:
@@ -206,20 +206,20 @@ def require_drawable(stage: Stage) -> None:
         raise SurveyError("joint= describes a sample drawn elsewhere. To draw, leave it out.")
 
 
-def read_listings(columns: Columns, stages: Sequence[Stage]) -> list[Listing]:
+def read_stage_frames(columns: Columns, stages: Sequence[Stage]) -> list[StageFrame]:
     """Every stage of the whole frame, so that a fault is found whatever the draw."""
     for stage in stages:
         require_drawable(stage)
-    layouts = read_layouts(columns, stages, grouped=True)
-    listings = [Listing.read(layout) for layout in layouts]
+    layouts = read_stage_codes(columns, stages, grouped=True)
+    listings = [StageFrame.read(layout) for layout in layouts]
     for listing in listings:
         listing.check()
     return listings
 
 
 def draw_stages(
-    listings: Sequence[Listing], parents: Ints, rng: Generator
-) -> tuple[list[Tier], Ints, Ints]:
+    listings: Sequence[StageFrame], parents: Ints, rng: Generator
+) -> tuple[list[SampledStage], Ints, Ints]:
     """The tiers of a sample, its rows of the frame, and each row's unit in the last tier."""
     tiers = []
     for listing in listings:

@@ -10,16 +10,16 @@ import pandas as pd
 
 from pydesign._arrays import divide
 from pydesign._errors import SurveyError, choose, generator, show, whole
+from pydesign.columns._columns import name_of
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
 from pydesign.display._plots import plot_comparison
 from pydesign.display._tables import Captioned, captioned
-from pydesign.efficiency._planning import frame_columns
-from pydesign.efficiency._truth import Moments, Plan
-from pydesign.sample._columns import name_of
-from pydesign.sample._population import read_listings
-from pydesign.sample._select import require_plan
+from pydesign.planning._planning import frame_columns
+from pydesign.planning._truth import Moments, Plan
 from pydesign.schemes._catalogue import SCHEMES
+from pydesign.selection._select import require_plan
+from pydesign.selection._stage_frame import read_stage_frames
 
 
 def _every_scheme(size: Any, n: Any, strata: Any) -> dict[Any, Any]:
@@ -78,7 +78,7 @@ def compare(
     for name, given in designs.items():
         try:
             design = require_plan(given)
-            plan = Plan(read_listings(columns, design._nested), design._post, values)
+            plan = Plan(read_stage_frames(columns, design._nested), design._post, values)
             results[name] = plan.moments(method, runs, rng, str(name))
         except SurveyError as error:
             # What stops a simple random sample is a fault of the input, and not of a scheme.

@@ -12,12 +12,12 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats
 from pydesign._errors import SurveyError, some
-from pydesign.design._formula import Expression, quote_labels, split
-from pydesign.estimation._scope import Scope
-from pydesign.sample._columns import Columns, formula_names
-from pydesign.sample._keys import encode
-from pydesign.sample._text import is_text, parse, reading_advice
-from pydesign.sample._usage import Usage, usage_of
+from pydesign.columns._columns import Columns, formula_names
+from pydesign.columns._keys import encode
+from pydesign.columns._references import Expression, quote_labels, split
+from pydesign.columns._text import is_text, parse, reading_advice
+from pydesign.columns._usage import Usage, usage_of
+from pydesign.estimation._domains import Domains
 
 _MOST_CELLS = 400_000_000
 _BARE_TERM = r"\w+|Q\([^()]*\)|C\([\w'\".()]*\)"
@@ -132,25 +132,25 @@ class Formula:
     def _offset(self, columns: Columns) -> Floats:
         return sum(map(columns.numbers, self.offsets), np.broadcast_to(0.0, len(columns)))
 
-    def rows_in_use(self, scope: Scope) -> Scope:
-        inputs, missing = self._inputs(scope.columns, response=True)
+    def rows_in_use(self, domains: Domains) -> Domains:
+        inputs, missing = self._inputs(domains.columns, response=True)
         if missing.all():
             for label, series in inputs.items():
                 if series.isna().all():
-                    scope.categories(label)
-        return scope.without(scope.of_table(missing | np.isnan(self._offset(scope.columns))))
+                    domains.categories(label)
+        return domains.without(domains.of_table(missing | np.isnan(self._offset(domains.columns))))
 
-    def matrices(self, scope: Scope) -> tuple[Floats, Floats, Floats]:
+    def matrices(self, domains: Domains) -> tuple[Floats, Floats, Floats]:
         """The response, the regressors and the offset, for the rows in use."""
         import patsy
 
         data: dict[Any, Any] = {}
         worked = [c for c in self._codes(True) if not re.fullmatch(_BARE_TERM, c)]
-        in_expressions = self._usage(scope.columns, worked).labels
-        for label, series in self._inputs(scope.columns, response=True)[0].items():
-            series = series if scope.keep is None else series.iloc[scope.keep]
+        in_expressions = self._usage(domains.columns, worked).labels
+        for label, series in self._inputs(domains.columns, response=True)[0].items():
+            series = series if domains.keep is None else series.iloc[domains.keep]
             if series.dtype.kind in "mM" and label not in in_expressions:
-                scope.columns.numbers(label)  # refuses
+                domains.columns.numbers(label)  # refuses
             if series.dtype.kind not in "iuf" and label not in in_expressions:
                 series = pd.Series(_categorical(series), series.index)
             data[label] = _for_patsy(series)
@@ -169,10 +169,10 @@ class Formula:
                 designs = patsy.design_matrix_builders(
                     sides, lambda: iter([data]), patsy.EvalEnvironment([self.names]), keep_all
                 )
-                self._refuse_too_wide(designs[1], len(scope.weights))
-                y, x = (_build(design, data, len(scope.weights)) for design in designs)
+                self._refuse_too_wide(designs[1], len(domains.weights))
+                y, x = (_build(design, data, len(domains.weights)) for design in designs)
         except (patsy.PatsyError, TypeError) as error:
-            raise _explain(error, self.text, scope.columns) from None
+            raise _explain(error, self.text, domains.columns) from None
         self.design, self.first_row = designs[1], np.array(x[0])
         if y.shape[1] > 1 and not (y.shape[1] == 2 and "[" in designs[0].column_names[0]):
             raise SurveyError(
@@ -180,10 +180,10 @@ class Formula:
                 "be one number, or have two categories."
             )
         self.success = self.plain(designs[0].column_names[1]) if y.shape[1] == 2 else ""
-        offset = scope.of_table(self._offset(scope.columns))
+        offset = domains.of_table(self._offset(domains.columns))
         y = y[:, -1]
         names = [self.description.lhs_termlist[0].name(), *self.design.column_names, "the offset"]
-        self._refuse_infinite(scope, names, [y[:, None], x, offset[:, None]])
+        self._refuse_infinite(domains, names, [y[:, None], x, offset[:, None]])
         return y, x, offset
 
     def _refuse_too_wide(self, design: Any, rows: int) -> None:
@@ -194,17 +194,17 @@ class Formula:
                 "too many. Check that no identifier or number is being taken as categories."
             )
 
-    def _refuse_infinite(self, scope: Scope, names: list[str], pieces: list[Floats]) -> None:
+    def _refuse_infinite(self, domains: Domains, names: list[str], pieces: list[Floats]) -> None:
         with np.errstate(all="ignore"):
             if all(np.isfinite(piece.sum()) for piece in pieces):
                 return
         wrong = ~np.isfinite(np.hstack(pieces))
-        rows = scope.table_rows(wrong.any(axis=1))
+        rows = domains.table_rows(wrong.any(axis=1))
         faulty = [
             self.plain(name) for name, bad in zip(names, wrong.any(axis=0), strict=True) if bad
         ]
         raise SurveyError(
-            f"{some(faulty)} is infinite or undefined in {scope.columns.rows(rows)}. Mend those "
+            f"{some(faulty)} is infinite or undefined in {domains.columns.rows(rows)}. Mend those "
             "values, or leave the rows out with where=."
         )
 

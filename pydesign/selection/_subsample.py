@@ -10,16 +10,16 @@ from numpy.random import Generator
 
 from pydesign._arrays import Ints, first_members
 from pydesign._errors import SurveyError, generator, some
-from pydesign.design._formula import Several, members
+from pydesign.columns._columns import Columns
+from pydesign.columns._references import CompositeKey, members
+from pydesign.columns._text import without_empty_rows
 from pydesign.design._stage import PostCluster, Stage
-from pydesign.sample._columns import Columns
-from pydesign.sample._layout import Layout, differ
-from pydesign.sample._matching import match_rows
-from pydesign.sample._population import Listing, draw_stages, require_drawable
 from pydesign.sample._record import Record, new_record
 from pydesign.sample._sample import WEIGHT, Sample, attach
-from pydesign.sample._select import draw_post_clusters, warn_if_lonely
-from pydesign.sample._text import without_empty_rows
+from pydesign.selection._matching import match_rows
+from pydesign.selection._select import draw_post_clusters, warn_if_lonely
+from pydesign.selection._stage_codes import StageCodes, differ
+from pydesign.selection._stage_frame import StageFrame, draw_stages, require_drawable
 
 
 def subsample(data: pd.DataFrame, stage: Any, listing: Any, rng: Any) -> pd.DataFrame:
@@ -57,7 +57,7 @@ def _add_stage(
     unit = np.arange(len(record.base)) if record.unit is None else record.unit
     first = first_members(unit, len(record.tiers[-1].draw.stratum))
     above, parents = _selected_units(record, sample, columns, first)
-    listed = Listing.read(Layout.read(columns, stage, above, grouped=True))
+    listed = StageFrame.read(StageCodes.read(columns, stage, above, grouped=True))
     listed.check()
     (tier,), rows, owner = draw_stages([listed], parents, rng)
     order, weights = np.argsort(rows, kind="stable"), None
@@ -74,7 +74,7 @@ def _add_stage(
 
 def _selected_units(
     record: Record, sample: Columns, listing: Columns, first: Ints
-) -> tuple[Layout, Ints]:
+) -> tuple[StageCodes, Ints]:
     """The listing's layout by selected unit, and where each of the sample's units is in it."""
     stages = record.design._nested[:-1]
     if stages[-1].ids is None:
@@ -83,8 +83,8 @@ def _selected_units(
             "none. Draw it with Stage(ids=...)."
         )
     path = dict.fromkeys(c for s in stages for c in (*members(s.strata), *members(s.ids)))
-    shared = Several(c for c in path if listing.has(c) or c in members(stages[-1].ids))
-    keyed = Layout.read(sample, Stage(shared), None)
+    shared = CompositeKey(c for c in path if listing.has(c) or c in members(stages[-1].ids))
+    keyed = StageCodes.read(sample, Stage(shared), None)
     if len(keyed.stratum) < len(first) and not any(t.scheme.lists_repeats for t in record.tiers):
         lacking = [c for c in path if c not in shared]
         raise SurveyError(
@@ -92,7 +92,7 @@ def _selected_units(
             + (f"Add {some(lacking)} to the listing." if lacking else "Restore their values.")
         )
     listing.require_rows()
-    layout = Layout.read(listing, Stage(shared), None)
+    layout = StageCodes.read(listing, Stage(shared), None)
     found = match_rows(sample, first, listing, shared)
     keyed.refuse_units(
         np.isin(np.arange(len(keyed.stratum)), keyed.unit[first[found < 0]]),

@@ -10,18 +10,18 @@ import pandas as pd
 
 from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, some, warn
-from pydesign.design._formula import is_formula, members
+from pydesign.columns._columns import Columns
+from pydesign.columns._references import is_formula, members
+from pydesign.columns._text import without_empty_rows
 from pydesign.design._survey import SurveyDesign, require_design
-from pydesign.sample._columns import Columns
-from pydesign.sample._layout import Layout, read_layouts
-from pydesign.sample._matching import locate_units
-from pydesign.sample._post_clusters import add_post_clusters
-from pydesign.sample._record import Record, Tier, new_record, stage_weights
+from pydesign.sample._record import Record, SampledStage, new_record, stage_weights
 from pydesign.sample._sample import attach_first, refuse_if_sample
-from pydesign.sample._supplied import read_replicates
-from pydesign.sample._text import without_empty_rows
-from pydesign.sample._tiers import framed_tier, is_blind, stated_tier, uses_frame
 from pydesign.schemes._auxiliary import BUILT_ON_HT
+from pydesign.selection._declared_stage import framed_stage, is_blind, stated_stage, uses_frame
+from pydesign.selection._matching import locate_units
+from pydesign.selection._post_clusters import add_post_clusters
+from pydesign.selection._stage_codes import StageCodes, read_stage_codes
+from pydesign.selection._supplied import read_replicates
 
 _SHORTHAND = [
     "ids",
@@ -73,7 +73,7 @@ def read_weights(columns: Columns, references: Any) -> Floats:
     return weights
 
 
-def _frame_layouts(design: SurveyDesign, frame: Any) -> list[Layout]:
+def _frame_layouts(design: SurveyDesign, frame: Any) -> list[StageCodes]:
     """The frame's layout, as deep as the stages need it."""
     if frame is None:
         return []
@@ -81,10 +81,12 @@ def _frame_layouts(design: SurveyDesign, frame: Any) -> list[Layout]:
         raise SurveyError(f"frame must be a DataFrame, not a {type(frame).__name__}.")
     columns, stages = Columns(without_empty_rows(frame), "frame"), design._nested
     needed = [k for k, stage in enumerate(stages) if uses_frame(stage, k == 0, columns)]
-    return read_layouts(columns, stages[: max(needed, default=0) + 1], grouped=True)
+    return read_stage_codes(columns, stages[: max(needed, default=0) + 1], grouped=True)
 
 
-def _population_rows(ours: list[Layout], theirs: list[Layout], located: Any, first: Tier) -> Any:
+def _population_rows(
+    ours: list[StageCodes], theirs: list[StageCodes], located: Any, first: SampledStage
+) -> Any:
     """The number of rows in the population, if it is known."""
     last = ours[-1]
     if len(theirs) == len(ours):
@@ -112,7 +114,11 @@ def _population_rows(ours: list[Layout], theirs: list[Layout], located: Any, fir
 
 
 def _weights(
-    design: SurveyDesign, columns: Columns, tiers: list[Tier], loose: list[Floats], unit: Any
+    design: SurveyDesign,
+    columns: Columns,
+    tiers: list[SampledStage],
+    loose: list[Floats],
+    unit: Any,
 ) -> Floats | None:
     """The weights, if they do not follow from the stages. `loose` are probabilities by row."""
     if design.weights is not None:
@@ -128,7 +134,7 @@ def _weights(
     return stage_weights(tiers, unit) / np.prod(loose, axis=0)
 
 
-def check_weights_known(design: SurveyDesign, tiers: list[Tier], loose: bool) -> None:
+def check_weights_known(design: SurveyDesign, tiers: list[SampledStage], loose: bool) -> None:
     blind = [k for k, tier in enumerate(tiers) if is_blind(tier)]
     overall = design._nested[0].probs is not None and tiers[0].choice is None
     if len(blind) == len(tiers) and not loose:
@@ -146,16 +152,16 @@ def check_weights_known(design: SurveyDesign, tiers: list[Tier], loose: bool) ->
 def declare_record(columns: Columns, design: SurveyDesign, frame: Any = None) -> Record:
     stages = design._nested
     apart = {k: s.draw for k, s in enumerate(stages) if s._scheme(counted=True).lists_repeats}
-    ours = read_layouts(columns, stages, grouped=False, apart=apart)
+    ours = read_stage_codes(columns, stages, grouped=False, apart=apart)
     theirs = _frame_layouts(design, frame)
     located = locate_units(ours, theirs)
     tiers, loose = [], []
     for k, layout in enumerate(ours):
         if k < len(theirs) and uses_frame(stages[k], k == 0, theirs[k].columns):
             parents = located[k - 1] if k else np.zeros(1, dtype=int)
-            tiers.append(framed_tier(layout, theirs[k], located[k], parents))
+            tiers.append(framed_stage(layout, theirs[k], located[k], parents))
         else:
-            tier, by_row = stated_tier(layout, design.weights is not None)
+            tier, by_row = stated_stage(layout, design.weights is not None)
             tiers.append(tier)
             loose += [] if by_row is None else [by_row]
     unit = ours[-1].row_unit

@@ -11,33 +11,17 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints, first_members, group_order
-from pydesign._errors import SurveyError, first_few, is_number, plural, show, some, warn
-from pydesign.design._formula import Several, members
+from pydesign._errors import SurveyError, is_number, plural, show, some, warn
+from pydesign.columns._columns import Columns, name_of
+from pydesign.columns._keys import find_tuples, nest
+from pydesign.columns._references import CompositeKey, members
 from pydesign.design._stage import ByStratum, Stage
-from pydesign.sample._columns import Columns, name_of
-from pydesign.sample._keys import find_tuples, nest
+from pydesign.sample._naming import explain, name_rows
 from pydesign.schemes._frame import Refusal
 
 
-def name_rows(labels: pd.DataFrame, which: Ints) -> str:
-    """Rows of a table of labels, as "REG=1, CL=3; REG=2, CL=9"."""
-    texts = (
-        ", ".join(f"{name}={show(value)}" for name, value in zip(labels, row, strict=True))
-        for row in labels.iloc[which[:5]].itertuples(index=False, name=None)
-    )
-    return first_few(texts, len(which), "; ")
-
-
-def explain(labels: pd.DataFrame, refusal: Refusal) -> SurveyError:
-    """A scheme's refusal, with the names of its strata."""
-    where = ""
-    if refusal.strata is not None and labels.shape[1]:
-        where = f" (in {name_rows(labels, np.unique(refusal.strata))})"
-    return SurveyError(f"{refusal.problem}{where}. {refusal.remedy}")
-
-
 @dataclass(frozen=True, eq=False)
-class Layout:
+class StageCodes:
     """One stage. Strata are in sorted order, and a stratum's units in order of appearance."""
 
     columns: Columns
@@ -55,17 +39,17 @@ class Layout:
         cls,
         columns: Columns,
         stage: Stage,
-        previous: Layout | None,
+        previous: StageCodes | None,
         grouped: bool = False,
         apart: Any = None,
-    ) -> Layout:
+    ) -> StageCodes:
         """If `grouped`, units come stratum by stratum. `apart` tells repeats of an id apart."""
         above = None if previous is None else previous.unit
         path = (*(() if previous is None else previous.unit_path), *members(stage.strata))
         count = 1 if previous is None else len(previous.stratum)
         stratum, count = nest(above, count, columns.complete_keys(stage.strata))
         by_row = np.zeros(len(columns), dtype=int) if stratum is None else stratum
-        keys = columns.complete_keys(Several((*members(stage.ids), *members(apart))))
+        keys = columns.complete_keys(CompositeKey((*members(stage.ids), *members(apart))))
         distinct = stage.ids is None or any(len(key.labels) == len(columns) for key in keys)
         unit, units = (None, len(columns)) if distinct else nest(stratum, count, keys)
         if unit is None or units == len(columns):
@@ -213,9 +197,9 @@ def differ(a: Floats, b: Floats, tolerance: float = 1e-9) -> Bools:
     return unequal
 
 
-def read_layouts(
+def read_stage_codes(
     columns: Columns, stages: Sequence[Stage], grouped: bool, apart: Mapping[int, Any] | None = None
-) -> list[Layout]:
+) -> list[StageCodes]:
     columns.require_rows()
     last = [columns.data.iat[-1, k] for k, d in enumerate(columns.data.dtypes) if d.kind in "OUT"]
     if any(
@@ -223,8 +207,8 @@ def read_layouts(
         for cell in last
     ):
         warn(f"The last row of the {columns.title} looks like a line of totals. If it is, drop it.")
-    layouts: list[Layout] = []
+    layouts: list[StageCodes] = []
     for k, stage in enumerate(stages):
         previous = layouts[-1] if layouts else None
-        layouts.append(Layout.read(columns, stage, previous, grouped, (apart or {}).get(k)))
+        layouts.append(StageCodes.read(columns, stage, previous, grouped, (apart or {}).get(k)))
     return layouts

@@ -10,20 +10,20 @@ from numpy.random import Generator
 
 from pydesign._arrays import Floats, Ints, runs, starts
 from pydesign._errors import SurveyError, show
-from pydesign.design._formula import members
+from pydesign.columns._columns import Columns
+from pydesign.columns._references import members
 from pydesign.design._stage import PostCluster, Stage
-from pydesign.sample._columns import Columns
-from pydesign.sample._layout import Layout
-from pydesign.sample._record import PostTier, Record, Tier
+from pydesign.sample._record import PostTier, Record, SampledStage
 from pydesign.schemes._catalogue import scheme_of
-from pydesign.schemes._frame import Draw, Frame, Picks, Refusal
+from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
+from pydesign.selection._stage_codes import StageCodes
 from pydesign.variance._post import SecondPhase
 from pydesign.variance._scores import Part, Scores
 
 _MOST_GROUPS = 50_000_000
 
 
-def group_frame(stage: PostCluster, rows: Floats, met: Ints) -> tuple[Frame, Ints]:
+def group_frame(stage: PostCluster, rows: Floats, met: Ints) -> tuple[FrameArrays, Ints]:
     """The groups to draw from, for one initial sample or several; and where the groups met are.
 
     `rows` counts the sampled rows of each group, and `met` the groups of each initial sample.
@@ -41,18 +41,18 @@ def group_frame(stage: PostCluster, rows: Floats, met: Ints) -> tuple[Frame, Int
     place, size = runs(starts(count), met), np.zeros(count.sum())
     size[place] = rows
     n = np.where(count > 0, stage.n, 0) if scheme.replaces else np.minimum(stage.n, count)
-    return Frame(size, count, n), place
+    return FrameArrays(size, count, n), place
 
 
-def post_tier(stage: PostCluster, frame: Frame, picks: Picks) -> Tier:
+def post_tier(stage: PostCluster, frame: FrameArrays, picks: Picks) -> SampledStage:
     draw = Draw.of(frame, picks)
     if scheme_of(stage.scheme).equal:
         draw = replace(draw, frame=None, position=None)
     strata = len(frame.count)
-    return Tier(draw, np.arange(strata), pd.DataFrame(index=range(strata)), stage.scheme)
+    return SampledStage(draw, np.arange(strata), pd.DataFrame(index=range(strata)), stage.scheme)
 
 
-def _declared_picks(stage: PostCluster, layout: Layout, frame: Frame) -> Picks:
+def _declared_picks(stage: PostCluster, layout: StageCodes, frame: FrameArrays) -> Picks:
     if stage.hits is None:
         raise SurveyError(
             "To declare post-clusters, name the column hits= in the PostCluster: how often each "
@@ -107,7 +107,7 @@ def add_post_clusters(
     """
     if not len(columns):
         raise SurveyError("The initial sample has no rows to sort into groups. Draw a larger one.")
-    scheme, layout = scheme_of(stage.scheme), Layout.read(columns, Stage(stage.ids), None)
+    scheme, layout = scheme_of(stage.scheme), StageCodes.read(columns, Stage(stage.ids), None)
     frame, _ = group_frame(stage, np.bincount(layout.unit).astype(float), layout.count)
     try:
         scheme.check(frame)

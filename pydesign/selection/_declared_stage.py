@@ -9,16 +9,17 @@ import pandas as pd
 
 from pydesign._arrays import Floats, Ints, starts, sums
 from pydesign._errors import SurveyError, show
-from pydesign.design._formula import members
+from pydesign.columns._columns import Columns
+from pydesign.columns._keys import find
+from pydesign.columns._references import members
 from pydesign.design._stage import Stage, size_parts
-from pydesign.sample._columns import Columns
-from pydesign.sample._keys import find
-from pydesign.sample._layout import Layout, differ, explain
-from pydesign.sample._matching import repeated
-from pydesign.sample._population import Listing, read_n, read_population, read_probs
-from pydesign.sample._record import Tier
+from pydesign.sample._naming import explain
+from pydesign.sample._record import SampledStage
 from pydesign.schemes._base import Scheme
-from pydesign.schemes._frame import Draw, Frame, Picks, Refusal
+from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
+from pydesign.selection._matching import repeated
+from pydesign.selection._stage_codes import StageCodes, differ
+from pydesign.selection._stage_frame import StageFrame, read_n, read_population, read_probs
 
 
 def uses_frame(stage: Stage, is_first: bool, frame: Columns) -> bool:
@@ -30,13 +31,13 @@ def uses_frame(stage: Stage, is_first: bool, frame: Columns) -> bool:
     return stage.joint is None and (is_first or stage.population is None)
 
 
-def is_blind(tier: Tier) -> bool:
+def is_blind(tier: SampledStage) -> bool:
     """Whether nothing is known of the stage's probabilities."""
     draw = tier.draw
     return draw.probs is None and draw.population is None
 
 
-def _read_facts(layout: Layout, scheme: Scheme) -> tuple[Ints | None, Ints | None]:
+def _read_facts(layout: StageCodes, scheme: Scheme) -> tuple[Ints | None, Ints | None]:
     """Each unit's hits and its place in the draw."""
     stage = layout.stage
     hits, order = (
@@ -72,7 +73,7 @@ def _refuse_other_n(labels: pd.DataFrame, found: Ints, due: Floats) -> None:
         raise explain(labels, Refusal(problem, remedy, wrong))
 
 
-def _read_joint(layout: Layout, probs: Floats | None) -> tuple[Floats, Floats]:
+def _read_joint(layout: StageCodes, probs: Floats | None) -> tuple[Floats, Floats]:
     """The supplied matrix in the order of the units, and the probabilities on its diagonal."""
     joint, count = layout.stage.joint, len(layout.stratum)
     first = layout.first_rows(np.arange(count))
@@ -120,7 +121,7 @@ def _read_joint(layout: Layout, probs: Floats | None) -> tuple[Floats, Floats]:
     return matrix, np.minimum(pi, 1) if probs is None else probs
 
 
-def stated_tier(layout: Layout, weighted: bool) -> tuple[Tier, Floats | None]:
+def stated_stage(layout: StageCodes, weighted: bool) -> tuple[SampledStage, Floats | None]:
     """A stage without a frame. Probabilities that vary within its units come back by row."""
     stage, variance = layout.stage, layout.stage.variance
     pairwise = stage.probs is not None and variance in ("yg", "ht", "brewer")
@@ -171,10 +172,12 @@ def stated_tier(layout: Layout, weighted: bool) -> tuple[Tier, Floats | None]:
             choice = None
     draw = Draw(layout.stratum, n if scheme.fixed_size else asked, population, probs)
     draw = replace(draw, hits=hits, order=order, joint=joint)
-    return Tier(draw, layout.parent, layout.labels, choice, stage.estimator, variance), loose
+    return SampledStage(
+        draw, layout.parent, layout.labels, choice, stage.estimator, variance
+    ), loose
 
 
-def _check_agreement(layout: Layout, listing: Listing, units: Ints) -> None:
+def _check_agreement(layout: StageCodes, listing: StageFrame, units: Ints) -> None:
     stage, frame = layout.stage, listing.layout.columns
     if stage.size is None:
         return
@@ -192,7 +195,7 @@ def _check_agreement(layout: Layout, listing: Listing, units: Ints) -> None:
         )
 
 
-def _number_groups(listing: Listing, frame: Frame, index: Ints | None) -> Ints | None:
+def _number_groups(listing: StageFrame, frame: FrameArrays, index: Ints | None) -> Ints | None:
     layout, codes = listing.layout, []
     for column in members(layout.stage.groups):
         by_row = layout.columns.key(column).codes
@@ -207,9 +210,11 @@ def _number_groups(listing: Listing, frame: Frame, index: Ints | None) -> Ints |
     return listing.scheme.number_groups(frame, codes) if codes else None
 
 
-def framed_tier(layout: Layout, listed: Layout, units: Ints, parents: Ints) -> Tier:
+def framed_stage(
+    layout: StageCodes, listed: StageCodes, units: Ints, parents: Ints
+) -> SampledStage:
     """A stage whose `units` are known in the frame, as are the `parents` that they lie in."""
-    stage, listing = layout.stage, Listing.read(listed)
+    stage, listing = layout.stage, StageFrame.read(listed)
     scheme, whole = listing.scheme, listing.frame
     _check_agreement(layout, listing, units)
     hits, order = _read_facts(layout, scheme)
@@ -254,7 +259,7 @@ def framed_tier(layout: Layout, listed: Layout, units: Ints, parents: Ints) -> T
     return _with_stated(layout, tier)
 
 
-def _with_stated(layout: Layout, tier: Tier) -> Tier:
+def _with_stated(layout: StageCodes, tier: SampledStage) -> SampledStage:
     """Hold any probabilities that the stage states against those from the frame."""
     stage = layout.stage
     if stage.probs is None and stage.joint is None:

@@ -14,14 +14,14 @@ from pydesign._errors import SurveyError, warn
 from pydesign.design._stage import PostCluster, Stage
 from pydesign.display._numbers import rounded
 from pydesign.display._progress import with_progress
-from pydesign.efficiency._ghosh import Groups
-from pydesign.sample._layout import Layout
-from pydesign.sample._population import Listing, draw_stages
-from pydesign.sample._post_clusters import group_frame, post_tier
+from pydesign.planning._ghosh import Groups
 from pydesign.sample._record import stage_weights
 from pydesign.schemes._catalogue import is_unbiased, scheme_of, suitable_estimator
 from pydesign.schemes._frame import Refusal
 from pydesign.schemes._moments import true_moments
+from pydesign.selection._post_clusters import group_frame, post_tier
+from pydesign.selection._stage_codes import StageCodes
+from pydesign.selection._stage_frame import StageFrame, draw_stages
 
 _MOST_RUNS, _LEAST_RUNS = 20_000, 200
 _UNITS_IN_ALL, _UNITS_AT_ONCE = 30_000_000, 1_000_000
@@ -38,14 +38,14 @@ class Moments(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    listings: list[Listing]
+    listings: list[StageFrame]
     post: PostCluster | None
     y: Floats
 
     @cached_property
     def group(self) -> Ints:
         assert self.post is not None
-        group = Layout.read(self.listings[0].layout.columns, Stage(self.post.ids), None).unit
+        group = StageCodes.read(self.listings[0].layout.columns, Stage(self.post.ids), None).unit
         group_frame(self.post, np.bincount(group), np.array([group.max() + 1]))  # checks population
         return group
 

@@ -13,10 +13,10 @@ from pydesign._arrays import Floats, divide
 from pydesign._errors import SurveyError, choose, some
 from pydesign.display._plots import plot_intervals
 from pydesign.display._tables import Printed, Sheet, numbers_table
+from pydesign.estimation._domains import Domains
 from pydesign.estimation._hypotheses import HypothesisTest
-from pydesign.estimation._intervals import check_alpha, f_tail, root, symmetric, t_tail
-from pydesign.estimation._model_matrix import Formula
-from pydesign.estimation._scope import Scope
+from pydesign.models._model_matrix import Formula
+from pydesign.results._intervals import check_alpha, f_tail, root, symmetric, t_tail
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,7 +45,7 @@ class Model(Printed):
     _params: Floats
     _covariance: Floats
     df_resid: float
-    _scope: Scope
+    _scope: Domains
     _notes: list[str]
     method: str
     _paragraph: str

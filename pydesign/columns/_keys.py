@@ -10,7 +10,7 @@ import pandas as pd
 
 from pydesign._arrays import Ints, renumber
 from pydesign._errors import SurveyError, first_few, show, warn
-from pydesign.sample._text import blank, is_text, parse
+from pydesign.columns._text import blank, is_text, parse
 
 
 class Key(NamedTuple):

@@ -10,18 +10,18 @@ import pandas as pd
 
 from pydesign._arrays import Ints, first_members, renumber
 from pydesign._errors import SurveyError, some
-from pydesign.design._formula import Several, members
+from pydesign.columns._columns import Columns
+from pydesign.columns._keys import find
+from pydesign.columns._references import CompositeKey, members
 from pydesign.design._stage import size_parts
-from pydesign.sample._columns import Columns
-from pydesign.sample._keys import find
-from pydesign.sample._layout import Layout, differ
+from pydesign.selection._stage_codes import StageCodes, differ
 
 _USE_IDS = "Name the columns that identify a row in Stage(ids=...), or keep the frame's index."
 
 
 def _codes_in(frame: Columns, sample: Columns, rows: Ints, reference: Any) -> Ints:
     """The frame's codes for the sample's labels; −1 for a label that the frame lacks."""
-    (theirs,), (ours,) = (side.complete_keys(Several([reference])) for side in (frame, sample))
+    (theirs,), (ours,) = (side.complete_keys(CompositeKey([reference])) for side in (frame, sample))
     if theirs.labels.dtype == ours.labels.dtype and theirs.labels.dtype.kind in "iu":
         return theirs.labels.get_indexer(ours.labels)[ours.codes[rows]]
     return find(theirs.labels, ours.labels)[ours.codes[rows]]
@@ -41,7 +41,7 @@ def match_rows(sample: Columns, rows: Ints, frame: Columns, references: Sequence
     return np.append(candidates[first_members(theirs, count)], -1)[ours]
 
 
-def _by_index(ours: Layout, theirs: Layout, stages: Sequence[Layout]) -> Ints:
+def _by_index(ours: StageCodes, theirs: StageCodes, stages: Sequence[StageCodes]) -> Ints:
     sample, frame = ours.columns, theirs.columns
     if frame.data.index.has_duplicates:
         raise SurveyError(f"Rows are matched by index, and the frame's has repeats. {_USE_IDS}")
@@ -79,7 +79,7 @@ def _by_index(ours: Layout, theirs: Layout, stages: Sequence[Layout]) -> Ints:
     return found
 
 
-def locate_units(ours: Sequence[Layout], theirs: Sequence[Layout]) -> list[Ints]:
+def locate_units(ours: Sequence[StageCodes], theirs: Sequence[StageCodes]) -> list[Ints]:
     """For each stage that the frame has, where the sample's units are among the frame's."""
     located = []
     for depth, (layout, listed) in enumerate(zip(ours, theirs, strict=False)):

@@ -11,9 +11,9 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints, dot, first_members, sums
 from pydesign._errors import SurveyError, show
-from pydesign.sample._columns import Columns, name_of
-from pydesign.sample._keys import Key, narrowed, nest
-from pydesign.sample._mask import read_mask
+from pydesign.columns._columns import Columns, name_of
+from pydesign.columns._keys import Key, narrowed, nest
+from pydesign.columns._mask import read_mask
 from pydesign.sample._record import Source
 from pydesign.sample._sample import Sample
 from pydesign.variance._engine import Engine
@@ -38,7 +38,7 @@ class Options:
 
 
 @dataclass(frozen=True, eq=False)
-class Scope:
+class Domains:
     sample: Sample
     engine: Engine
     options: Options
@@ -50,24 +50,24 @@ class Scope:
     unplaced: int = 0  # rows left out for a missing `by`
 
     @classmethod
-    def of(cls, sample: Sample, options: Options) -> Scope:
+    def of(cls, sample: Sample, options: Options) -> Domains:
         if not isinstance(options.skipna, bool | np.bool_):
             raise SurveyError(f"skipna must be True or False, not {options.skipna!r}.")
-        scope = cls(sample, sample.record.engine(options.estimator, options.variance), options)
+        domains = cls(sample, sample.record.engine(options.estimator, options.variance), options)
         if options.where is not None:
-            scope = scope.only(read_mask(sample.columns, options.where))
+            domains = domains.only(read_mask(sample.columns, options.where))
         if options.by is not None:
-            scope = scope._split(sample.columns.variables("by", options.by))
+            domains = domains._split(sample.columns.variables("by", options.by))
         live = sample.record.live
-        return scope if live is None else scope.only(scope.of_record(live))
+        return domains if live is None else domains.only(domains.of_record(live))
 
-    def _split(self, by: list[Any]) -> Scope:
-        keys, scope = [self.categories(column) for column in by], self
+    def _split(self, by: list[Any]) -> Domains:
+        keys, domains = [self.categories(column) for column in by], self
         if not all(key.complete for key in keys):
             placed = np.logical_and.reduce([self.of_table(key.codes) >= 0 for key in keys])
             unplaced = self.tally(~placed & (self.weights != 0)).sum()
-            scope = replace(self.only(placed), unplaced=int(unplaced))
-        keys = [narrowed(key, scope.keep) for key in keys]
+            domains = replace(self.only(placed), unplaced=int(unplaced))
+        keys = [narrowed(key, domains.keep) for key in keys]
         domain, count = nest(None, 1, keys)
         assert domain is not None
         first = first_members(domain, count) if len(keys) > 1 else None
@@ -75,7 +75,7 @@ class Scope:
             name_of(column): key.labels if first is None else key.labels.take(key.codes[first])
             for column, key in zip(by, keys, strict=True)
         }
-        return replace(scope, domain=domain, count=count, labels=pd.DataFrame(labels))
+        return replace(domains, domain=domain, count=count, labels=pd.DataFrame(labels))
 
     @property
     def columns(self) -> Columns:
@@ -103,14 +103,14 @@ class Scope:
     def weights(self) -> Floats:
         return self.of_record(self.engine.weights)
 
-    def only(self, mask: Bools) -> Scope:
+    def only(self, mask: Bools) -> Domains:
         return self if mask.all() else self.take(np.flatnonzero(mask))
 
-    def take(self, places: Ints) -> Scope:
+    def take(self, places: Ints) -> Domains:
         keep = places if self.keep is None else self.keep[places]
         return replace(self, keep=keep, domain=None if self.domain is None else self.domain[places])
 
-    def without(self, missing: Bools) -> Scope:
+    def without(self, missing: Bools) -> Domains:
         """Leave out, and count, the rows that lack a value."""
         if not missing.any():
             return self
@@ -178,8 +178,8 @@ class Scope:
             self._refuse_empty(reference)
         return key
 
-    def numbers(self, *references: Any) -> tuple[Scope, list[Floats]]:
-        """These variables, and the scope in which all of them have a value."""
+    def numbers(self, *references: Any) -> tuple[Domains, list[Floats]]:
+        """These variables, and the domains in which all of them have a value."""
         whole = [self.columns.numbers(reference, IF_TEXT) for reference in references]
         values, missing = [self.of_table(column) for column in whole], None
         for reference, column, kept in zip(references, whole, values, strict=True):
@@ -194,12 +194,12 @@ class Scope:
             return self, values
         return self.without(missing), [kept[~missing] for kept in values]
 
-    def keys(self, *references: Any) -> tuple[Scope, list[Key]]:
-        """These categories, and the scope in which all of them have a value."""
-        keys, scope = [self.categories(reference) for reference in references], self
+    def keys(self, *references: Any) -> tuple[Domains, list[Key]]:
+        """These categories, and the domains in which all of them have a value."""
+        keys, domains = [self.categories(reference) for reference in references], self
         for key in keys:
-            scope = scope if key.complete else scope.without(scope.of_table(key.codes) < 0)
-        return scope, [narrowed(key, scope.keep) for key in keys]
+            domains = domains if key.complete else domains.without(domains.of_table(key.codes) < 0)
+        return domains, [narrowed(key, domains.keep) for key in keys]
 
     @property
     def void(self) -> Bools:
@@ -211,7 +211,7 @@ class Scope:
         assert self.labels is not None
         return index_of(list(self.labels.items()))
 
-    def each_domain(self) -> list[Scope]:
+    def each_domain(self) -> list[Domains]:
         """For statistics that are worked out one domain at a time."""
         if self.domain is None:
             return [self]

@@ -10,9 +10,9 @@ import pandas as pd
 
 from pydesign._arrays import Bools
 from pydesign._errors import SurveyError
-from pydesign.design._formula import QUOTED, quote_labels
-from pydesign.sample._columns import Columns, formula_names
-from pydesign.sample._usage import Usage, usage_of
+from pydesign.columns._columns import Columns, formula_names
+from pydesign.columns._references import QUOTED, quote_labels
+from pydesign.columns._usage import Usage, usage_of
 
 _EXAMPLE = """Pass a query such as "age >= 18", or a mask such as df.age >= 18."""
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, plural, some, warn
-from pydesign.design._formula import members
+from pydesign.columns._columns import Columns
+from pydesign.columns._references import members
 from pydesign.design._replicates import Replicates, default_scale, replicate_words
 from pydesign.design._survey import SurveyDesign
-from pydesign.sample._columns import Columns
 from pydesign.variance._replicates import ReplicateWeights
 
 _ROWS_AT_ONCE = 2048

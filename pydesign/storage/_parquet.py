@@ -14,8 +14,8 @@ import pandas as pd
 
 from pydesign._errors import SurveyError, optional, show, some
 from pydesign._files import as_path, replacing
-from pydesign.sample._codec import decode, encode
 from pydesign.sample._sample import Sample, attach, detach
+from pydesign.storage._codec import decode, encode
 
 VERSION = 1
 _KEY = b"pydesign"

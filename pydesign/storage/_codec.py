@@ -17,22 +17,22 @@ import numpy as np
 import pandas as pd
 
 from pydesign._errors import SurveyError
-from pydesign.design._formula import Expression, Several
+from pydesign.columns._references import CompositeKey, Expression
 from pydesign.design._replicates import Replicates
 from pydesign.design._stage import ByStratum, PostCluster, Stage
 from pydesign.design._survey import SurveyDesign
-from pydesign.sample._record import PostTier, Record, Tier
+from pydesign.sample._record import PostTier, Record, SampledStage
 from pydesign.schemes._catalogue import HartleyRao, RandomGroups
-from pydesign.schemes._frame import Draw, Frame
+from pydesign.schemes._frame import Draw, FrameArrays
 from pydesign.variance._replicates import ReplicateWeights
 from pydesign.variance._steps import Step
 
 _KINDS: dict[str, Any] = {
     "record": Record,
-    "tier": Tier,
+    "tier": SampledStage,
     "post_tier": PostTier,
     "draw": Draw,
-    "frame": Frame,
+    "frame": FrameArrays,
     "step": Step,
     "replicate_weights": ReplicateWeights,
     "design": SurveyDesign,
@@ -44,7 +44,7 @@ _KINDS: dict[str, Any] = {
     "random_groups_options": RandomGroups,
 }
 _NAMES = {kind: name for name, kind in _KINDS.items()}
-_SEQUENCES: dict[str, Any] = {"several": Several, "tuple": tuple, "list": list}
+_SEQUENCES: dict[str, Any] = {"several": CompositeKey, "tuple": tuple, "list": list}
 # Labels that are written as text: their types, how to write one, and how to read it.
 _LABELS: dict[str, tuple[Any, Any, Any]] = {
     "missing": ((type(pd.NA), type(pd.NaT)), str, lambda _: pd.NA),

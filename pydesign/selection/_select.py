@@ -9,16 +9,16 @@ import pandas as pd
 from numpy.random import Generator
 
 from pydesign._errors import SurveyError, generator, warn
+from pydesign.columns._columns import Columns
+from pydesign.columns._text import without_empty_rows
 from pydesign.design._stage import PostCluster
 from pydesign.design._survey import SurveyDesign, require_design
-from pydesign.sample._columns import Columns
-from pydesign.sample._layout import name_rows
-from pydesign.sample._population import draw_stages, read_listings
-from pydesign.sample._post_clusters import add_post_clusters
-from pydesign.sample._record import Record, Tier, new_record
+from pydesign.sample._naming import name_rows
+from pydesign.sample._record import Record, SampledStage, new_record
 from pydesign.sample._sample import attach_first, refuse_if_sample
-from pydesign.sample._text import without_empty_rows
-from pydesign.variance._levels import LONELY_OPTIONS
+from pydesign.selection._post_clusters import add_post_clusters
+from pydesign.selection._stage_frame import draw_stages, read_stage_frames
+from pydesign.variance._stages import LONELY_OPTIONS
 
 
 def require_plan(design: Any) -> SurveyDesign:
@@ -31,7 +31,7 @@ def require_plan(design: Any) -> SurveyDesign:
     return design
 
 
-def warn_if_lonely(tier: Tier, stage: str) -> None:
+def warn_if_lonely(tier: SampledStage, stage: str) -> None:
     lonely = np.flatnonzero(tier.level.lonely(None))
     if len(lonely):
         where = f" in {name_rows(tier.labels, lonely)}" if tier.labels.shape[1] else ""
@@ -56,7 +56,7 @@ def select(frame: pd.DataFrame, design: Any, rng: Any) -> pd.DataFrame:
     refuse_if_sample(frame, "select")
     design, rng = require_plan(design), generator(rng)
     columns = Columns(without_empty_rows(frame), "frame")
-    listings = read_listings(columns, design._nested)
+    listings = read_stage_frames(columns, design._nested)
     tiers, rows, unit = draw_stages(listings, np.zeros(1, dtype=int), rng)
     order = np.argsort(rows, kind="stable")
     record = new_record(design, tiers, unit[order], population_rows=len(columns))

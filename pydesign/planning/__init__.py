@@ -1,0 +1,1 @@
+"""Planning a sample, and the true error of designs on a frame."""

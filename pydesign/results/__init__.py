@@ -1,0 +1,1 @@
+"""What statistics and tests return: values with their influence, and their limits."""

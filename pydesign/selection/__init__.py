@@ -1,0 +1,1 @@
+"""Getting a sample: drawing it, declaring it, and adding stages and phases."""
