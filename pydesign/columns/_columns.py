@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import operator
 from collections.abc import Iterable
 from functools import reduce
@@ -12,12 +13,15 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, caller, show, some
-from pydesign.columns._keys import Key, encode
+from pydesign.columns._keys import Key, combined, encode
 from pydesign.columns._references import (
     Expression,
+    Outside,
+    crossed,
     is_formula,
     is_list,
     members,
+    name_of,
     one_label,
     outer_marks,
     quote_labels,
@@ -37,15 +41,20 @@ from pydesign.columns._usage import Usage, usage_of
 _MISSING_CODE = "If it is a code for a missing value, read the file with na_values, and mend them."
 
 
-def name_of(reference: Any) -> Any:
-    return reference.code if isinstance(reference, Expression) else reference
-
-
 def formula_names() -> dict[str, Any]:
     """What a formula can call on, besides columns: the caller's variables, and a few functions."""
     frame = caller()[0]
     functions = {"np": np, "log": np.log, "exp": np.exp, "sqrt": np.sqrt}
     return {**functions, **frame.f_globals, **frame.f_locals}
+
+
+def _holds_series(value: Any) -> bool:
+    return isinstance(value, tuple) and any(isinstance(item, pd.Series) for item in value)
+
+
+def _unused(name: Any, taken: set[Any]) -> Any:
+    numbered = (f"{name}_{number}" for number in itertools.count(2))
+    return next(choice for choice in itertools.chain([name], numbered) if choice not in taken)
 
 
 class Columns:
@@ -61,7 +70,7 @@ class Columns:
             raise SurveyError(f"The {self.title} has no rows. Check how it was read or filtered.")
 
     def has(self, reference: Any) -> bool:
-        return name_of(reference) in self.data.columns
+        return not isinstance(reference, Outside) and name_of(reference) in self.data.columns
 
     def rows(self, where: Bools | Ints) -> str:
         labels = self.data.index[where]
@@ -97,7 +106,48 @@ class Columns:
             raise SurveyError(f"{argument} takes one column here, and {value!r} names several.")
         return found[0]
 
+    def groups(self, argument: str, value: Any) -> list[Any]:
+        """What splits the rows into groups, as references whose names all differ.
+
+        This reads what `variables` reads, and Series too. A term "a:b" gives both a and b.
+        """
+        items = list(value) if is_list(value) or _holds_series(value) else [value]
+        if not any(isinstance(item, pd.Series) for item in items):
+            items = self.variables(argument, value)
+        found: list[Any] = []
+        for item in items:
+            if isinstance(item, pd.Series):
+                found.append(item)
+            else:
+                found += self._crossed(one_label(argument, item))
+        # A Series often has the name of the column that it was cut from.
+        taken = {name_of(item) for item in found if not isinstance(item, pd.Series)}
+        for place, item in enumerate(found):
+            if isinstance(item, pd.Series):
+                name = _unused(argument if item.name is None else item.name, taken)
+                found[place] = Outside(self.aligned(f"The Series in {argument}", item), name)
+                taken.add(name)
+        return list(dict.fromkeys(found))
+
+    def _crossed(self, reference: Any) -> list[Any]:
+        return [reference] if self.has(reference) else crossed(reference)
+
+    def aligned(self, what: str, series: pd.Series) -> pd.Series:
+        """A Series of the user's, with one value for each of these rows, matched by index."""
+        index = self.data.index
+        if series.index.equals(index):
+            return series
+        if series.index.has_duplicates or index.has_duplicates:
+            cause = "its index differs from the table's, and one of them repeats a label"
+        elif (unmatched := ~index.isin(series.index)).any():
+            cause = f"its index lacks {self.rows(unmatched)}"
+        else:
+            return series.reindex(index)
+        raise SurveyError(f"{what} does not match the rows: {cause}. Build it from this table.")
+
     def series(self, reference: Any) -> pd.Series:
+        if isinstance(reference, Outside):
+            return reference.series
         if not self.has(reference):
             if isinstance(reference, Expression):
                 return self._evaluate(reference.code)
@@ -227,8 +277,13 @@ class Columns:
         return values
 
     def key(self, reference: Any) -> Key:
+        """The labels as codes. A term "a:b" is one key, whose labels are tuples."""
         if reference not in self._keys:
-            self._keys[reference] = encode(self.series(reference), name_of(reference))
+            parts = self._crossed(reference)
+            if len(parts) > 1:
+                self._keys[reference] = combined([self.key(part) for part in parts])
+            else:
+                self._keys[reference] = encode(self.series(parts[0]), name_of(reference))
         return self._keys[reference]
 
     def complete_keys(self, references: Any) -> list[Key]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Ints, renumber
+from pydesign._arrays import Ints, first_members, renumber
 from pydesign._errors import SurveyError, first_few, show, warn
 from pydesign.columns._text import blank, is_text, parse
 
@@ -78,6 +78,23 @@ def nest(outer: Ints | None, count: int, keys: Sequence[Key]) -> tuple[Ints | No
             outer, present = renumber(joined, count * len(key.labels))
             count = len(present)
     return outer, count
+
+
+def combined(keys: Sequence[Key]) -> Key:
+    """Several keys as one, whose labels are tuples. A row that lacks any of them is missing."""
+    present = np.logical_and.reduce([key.codes >= 0 for key in keys])
+    rows = None if present.all() else np.flatnonzero(present)
+    keys = [narrowed(key, rows) for key in keys]
+    cell, count = nest(None, 1, keys)
+    assert cell is not None
+    first = first_members(cell, count)
+    tuples = zip(*(key.labels.take(key.codes[first]) for key in keys), strict=True)
+    labels = pd.Index(list(tuples), dtype=object, tupleize_cols=False)
+    if rows is None:
+        return Key(cell, labels)
+    codes = np.full(len(present), -1)
+    codes[rows] = cell
+    return Key(codes, labels, complete=False)
 
 
 def narrowed(key: Key, rows: Ints | None) -> Key:

@@ -30,11 +30,32 @@ class Expression:
         return self.code
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Outside:
+    """Values that were passed in place of a column, already put in the order of the rows."""
+
+    series: pd.Series
+    name: Hashable
+
+    def __repr__(self) -> str:
+        return repr(self.name)
+
+    def __str__(self) -> str:
+        return str(self.name)
+
+
 class CompositeKey(tuple[Any, ...]):
     """Columns that together form one key. A plain tuple is a single label."""
 
     def __repr__(self) -> str:
         return repr(list(self))
+
+
+def name_of(reference: Any) -> Any:
+    """What results and messages call a reference."""
+    if isinstance(reference, Expression):
+        return reference.code
+    return reference.name if isinstance(reference, Outside) else reference
 
 
 def is_formula(value: Any) -> bool:
@@ -57,22 +78,52 @@ def split(text: str, mark: str) -> list[str]:
     return [text[a + 1 : b].strip() for a, b in itertools.pairwise(cuts)]
 
 
+def _reference(term: str) -> Any:
+    """One term, as a label if it is no more than that."""
+    if term.isdecimal():
+        return int(term)
+    quoted = re.fullmatch(r"""`([^`]*)`|Q\(\s*'([^'\\]*)'\s*\)|Q\(\s*"([^"\\]*)"\s*\)""", term)
+    if quoted:
+        return quoted.group(quoted.lastindex or 0)
+    return term if re.fullmatch(_NAME, term) else Expression(term)
+
+
 def terms(formula: str) -> list[Any]:
     """The terms of "~a + b", as labels or expressions. "1" and "0" give None."""
-    found: list[Any] = []
-    for term in split(formula.lstrip()[1:], "+"):
-        quoted = re.fullmatch(r"""`([^`]*)`|Q\(\s*'([^'\\]*)'\s*\)|Q\(\s*"([^"\\]*)"\s*\)""", term)
-        if not term:
-            raise SurveyError(f"The formula {formula!r} has an empty term. Write it as '~a + b'.")
-        if term in ("0", "1"):
-            found.append(None)
-        elif term.isdecimal():
-            found.append(int(term))
-        elif quoted:
-            found.append(quoted.group(quoted.lastindex or 0))
+    written = split(formula.lstrip()[1:], "+")
+    if not all(written):
+        raise SurveyError(f"The formula {formula!r} has an empty term. Write it as '~a + b'.")
+    return [None if term in ("0", "1") else _reference(term) for term in written]
+
+
+def inside_call(code: str, function: str) -> str | None:
+    """The text between the brackets, if all of `code` is one call. `function` is a pattern."""
+    found = re.fullmatch(rf"\s*(?:{function})\s*(\((.*)\))\s*", code, re.S)
+    # In "f(a) + f(b)" the first bracket does not close at the end.
+    if found is None or len(list(outer_marks(found[1]))) != 2:
+        return None
+    return found[2]
+
+
+def crossed(reference: Any) -> list[Any]:
+    """The references that "a:b" or "interaction(a, b)" crosses. Any other stands alone."""
+    if not isinstance(reference, Expression):
+        return [reference]
+    parts = split(reference.code, ":")
+    if len(parts) == 1:
+        arguments = inside_call(reference.code, "interaction")
+        bracketed = inside_call(reference.code, "")
+        if arguments is not None:
+            # R's options only order and spell the labels.
+            options = r"(drop|sep|lex\.order)\s*=[^=]"
+            parts = [part for part in split(arguments, ",") if not re.match(options, part)]
+        elif bracketed is not None and len(inner := crossed(Expression(bracketed))) > 1:
+            return inner
         else:
-            found.append(term if re.fullmatch(_NAME, term) else Expression(term))
-    return found
+            return [reference]
+    if not parts or not all(parts):
+        raise SurveyError(f"The term {reference.code!r} has an empty part. Write it as 'a:b'.")
+    return [member for part in parts for member in crossed(_reference(part))]
 
 
 def quote_labels(
@@ -108,22 +159,32 @@ def one_label(argument: str, value: Any) -> Any:
     return value.item() if isinstance(value, np.number) else value
 
 
-def key_of(argument: str, value: Any) -> Any:
-    """Normalise one or more columns to None, a label, or `CompositeKey`."""
+def _listed(argument: str, value: Any) -> list[Any]:
     if is_formula(value):
-        value = [term for term in terms(value) if term is not None]
-    if not is_list(value):
-        return one_label(argument, value)
-    labels = CompositeKey(one_label(argument, label) for label in value)
+        return [term for term in terms(value) if term is not None]
+    if is_list(value):
+        return [one_label(argument, label) for label in value]
+    return [one_label(argument, value)]
+
+
+def _as_key(references: list[Any]) -> Any:
     # A lone label that looks like a formula stays in its list, which marks it as a label.
-    return labels if len(labels) > 1 or any(map(is_formula, labels)) else next(iter(labels), None)
+    if len(references) > 1 or any(map(is_formula, references)):
+        return CompositeKey(references)
+    return references[0] if references else None
+
+
+def key_of(argument: str, value: Any) -> Any:
+    """Normalise one or more columns to None, a label, or `CompositeKey`. "a:b" is two columns."""
+    return _as_key([member for term in _listed(argument, value) for member in crossed(term)])
 
 
 def column_of(argument: str, value: Any) -> Any:
-    key = key_of(argument, value)
-    if len(members(key)) > 1:
+    """Normalise one column of numbers. Here "a:b" is a product, as in a model."""
+    references = _listed(argument, value)
+    if len(references) > 1:
         raise SurveyError(f"{argument} takes one column here, and {value!r} names several.")
-    return key
+    return _as_key(references)
 
 
 def members(key: Any) -> tuple[Any, ...]:
