@@ -8,21 +8,21 @@ from typing import Any
 from pydesign._errors import SurveyError, choose, some, whole
 from pydesign.schemes._auxiliary import BUILT_ON_HT
 from pydesign.schemes._base import Scheme
-from pydesign.schemes._des_raj_optimal import DesRajOptimal
 from pydesign.schemes._forms import StageEstimator
 from pydesign.schemes._frame import Draw
-from pydesign.schemes._hartley_rao import RandomSystematic
-from pydesign.schemes._midzuno import Midzuno, MidzunoRevised, RaoTwoDraws
-from pydesign.schemes._poisson import Poisson
-from pydesign.schemes._random_groups import OneOfThree, TwoOfThree
-from pydesign.schemes._rao_hartley_cochran import RaoHartleyCochran
-from pydesign.schemes._replacement import WithReplacement
-from pydesign.schemes._sampford import Durbin, MaxEntropy, Sampford
-from pydesign.schemes._sen_pairs import SenPairs
-from pydesign.schemes._srs import SimpleRandom, Unnamed
-from pydesign.schemes._stevens import Stevens
-from pydesign.schemes._successive import Inverse, Quadratic, Successive, YatesGrundy
-from pydesign.schemes._systematic import Systematic
+from pydesign.schemes.coordinated._poisson import Poisson
+from pydesign.schemes.draw_by_draw._midzuno import Midzuno, MidzunoRevised, RaoTwoDraws
+from pydesign.schemes.draw_by_draw._sen_pairs import SenPairs
+from pydesign.schemes.draw_by_draw._successive import Inverse, Quadratic, Successive, YatesGrundy
+from pydesign.schemes.groups._random_groups import OneOfThree, TwoOfThree
+from pydesign.schemes.groups._rao_hartley_cochran import RaoHartleyCochran
+from pydesign.schemes.groups._stevens import Stevens
+from pydesign.schemes.ordered._hartley_rao import RandomSystematic
+from pydesign.schemes.ordered._systematic import Systematic
+from pydesign.schemes.proportional._des_raj_optimal import DesRajOptimal
+from pydesign.schemes.proportional._sampford import Durbin, MaxEntropy, Sampford
+from pydesign.schemes.simple._replacement import WithReplacement
+from pydesign.schemes.simple._srs import SimpleRandom, Unnamed
 
 SCHEMES: dict[str, Scheme] = {
     kind.name: kind()

@@ -22,7 +22,7 @@ from pydesign.schemes._base import (
 from pydesign.schemes._draws import shuffle, systematic_draw
 from pydesign.schemes._forms import CentredSquares, Form, PairFunction, Pairs, Term
 from pydesign.schemes._frame import Draw, FrameArrays, Picks
-from pydesign.schemes._systematic import overlap
+from pydesign.schemes.ordered._systematic import overlap
 
 # Work is counted in array elements; the limits are about a tenth of a second, and ten seconds.
 _QUICK, _LIMIT = 5e6, 5e8

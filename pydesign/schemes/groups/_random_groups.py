@@ -32,9 +32,9 @@ from pydesign.schemes._forms import (
     within,
 )
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal, Subframe
-from pydesign.schemes._rao_hartley_cochran import number_within
-from pydesign.schemes._sampford import Durbin, Sampford
-from pydesign.schemes._trees import Shape, Tree, every_split, feasible_leaves
+from pydesign.schemes.groups._rao_hartley_cochran import number_within
+from pydesign.schemes.groups._trees import Shape, Tree, every_split, feasible_leaves
+from pydesign.schemes.proportional._sampford import Durbin, Sampford
 
 _MOST_LISTED_UNITS, _MOST_LISTED_STRATA = 12, 20
 

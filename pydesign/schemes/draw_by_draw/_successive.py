@@ -18,13 +18,13 @@ from pydesign.schemes._base import (
     sides,
     stratum_by_stratum,
 )
-from pydesign.schemes._clocks import Clocks, des_raj_variance, inverse_variance
 from pydesign.schemes._draws import earliest, ring
 from pydesign.schemes._forms import PairFunction, StageEstimator, between_draws
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
 from pydesign.schemes._listing import listed_truth
-from pydesign.schemes._ordered import des_raj, murthy, murthy_weights
-from pydesign.schemes._replacement import hansen_hurwitz, one_draw_variance
+from pydesign.schemes.draw_by_draw._clocks import Clocks, des_raj_variance, inverse_variance
+from pydesign.schemes.draw_by_draw._murthy import des_raj, murthy, murthy_weights
+from pydesign.schemes.simple._replacement import hansen_hurwitz, one_draw_variance
 
 # Limits on the integrals' work: the units, plus this many for each stratum.
 _STRATUM_COST = 200

@@ -17,7 +17,7 @@ from pydesign.schemes._base import USE_SAMPFORD
 from pydesign.schemes._draws import shuffle
 from pydesign.schemes._frame import FrameArrays
 from pydesign.schemes._listing import every_sample
-from pydesign.schemes._rao_hartley_cochran import even_counts
+from pydesign.schemes.groups._rao_hartley_cochran import even_counts
 
 _MOST_TRIES = 1000
 _MOST_SHUFFLED = 100_000_000

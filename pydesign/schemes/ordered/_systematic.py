@@ -10,7 +10,7 @@ from pydesign.schemes._base import Scheme, Truth, sides
 from pydesign.schemes._draws import systematic_draw
 from pydesign.schemes._forms import Form, PairFunction
 from pydesign.schemes._frame import Draw, FrameArrays, Picks
-from pydesign.schemes._sampford import Sampford
+from pydesign.schemes.proportional._sampford import Sampford
 
 
 def overlap(a: Floats, b: Floats, gap: Floats) -> Floats:

@@ -12,7 +12,7 @@ from pydesign.schemes._base import Scheme, Truth, no_other_variance
 from pydesign.schemes._draws import one_each, shuffle
 from pydesign.schemes._forms import CentredSquares, Form, StageEstimator
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
-from pydesign.schemes._replacement import one_draw_variance
+from pydesign.schemes.simple._replacement import one_draw_variance
 
 
 def even_counts(count: Ints, parts: Ints) -> Ints:

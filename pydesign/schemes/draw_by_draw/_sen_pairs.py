@@ -12,8 +12,8 @@ from pydesign.schemes._base import USE_SAMPFORD, Scheme, Truth, by_block, no_oth
 from pydesign.schemes._draws import Line, independent_draws
 from pydesign.schemes._forms import Form, PairFunction, Pairs, StageEstimator
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
-from pydesign.schemes._replacement import both_ever_drawn, ever_drawn
-from pydesign.schemes._successive import Successive, pair_inclusion, pair_joint
+from pydesign.schemes.draw_by_draw._successive import Successive, pair_inclusion, pair_joint
+from pydesign.schemes.simple._replacement import both_ever_drawn, ever_drawn
 
 
 class SenPairs(Scheme):

@@ -17,7 +17,7 @@ from pydesign.schemes._base import (
 from pydesign.schemes._draws import one_each
 from pydesign.schemes._forms import Form, PairFunction
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
-from pydesign.schemes._sampford import Sampford
+from pydesign.schemes.proportional._sampford import Sampford
 
 _MOST_PAIRS = 200_000
 _STRATUM_COST = 100

@@ -12,7 +12,7 @@ from pydesign.schemes._base import USE_SAMPFORD, Scheme, by_block, sides
 from pydesign.schemes._draws import earliest, equal_draw, one_each, ring
 from pydesign.schemes._forms import PairFunction
 from pydesign.schemes._frame import FrameArrays, Picks
-from pydesign.schemes._successive import pair_cross, pair_inclusion, pair_joint
+from pydesign.schemes.draw_by_draw._successive import pair_cross, pair_inclusion, pair_joint
 
 
 def _additive_cross(rest: FrameArrays, z: Floats, part: Floats) -> Floats:

@@ -1,0 +1,1 @@
+"""Schemes that give each unit a random number, so that samples can be coordinated."""

@@ -1,0 +1,1 @@
+"""Schemes that cut the frame into groups, and draw within them."""

@@ -1,0 +1,1 @@
+"""Schemes that go along the frame in some order."""

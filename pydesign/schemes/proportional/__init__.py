@@ -1,0 +1,1 @@
+"""Schemes that reach π ∝ size in any order of the frame, with exact joint probabilities."""

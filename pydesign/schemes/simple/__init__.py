@@ -1,0 +1,1 @@
+"""Simple random sampling, and independent draws with replacement."""
