@@ -59,5 +59,5 @@ def test_a_series_is_matched_by_index_and_named_apart(table):
 
 
 def test_a_series_of_other_rows_is_refused(table):
-    with pytest.raises(pds.SurveyError, match="index lacks rows 0, 1"):
+    with pytest.raises(pds.SurveyError, match="it lacks rows 0, 1"):
         Columns(table).groups("by", table.a.iloc[2:])

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import itertools
-import operator
+import re
 from collections.abc import Iterable
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -13,38 +12,48 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, caller, show, some
+from pydesign.columns._advice import (
+    UNITS_ROW,
+    VALUE_LABELS,
+    missing_column_advice,
+    reading_advice,
+    unit_advice,
+)
 from pydesign.columns._keys import Key, combined, encode
+from pydesign.columns._operands import for_term
 from pydesign.columns._references import (
     Expression,
     Outside,
     crossed,
+    inside_call,
     is_formula,
     is_list,
     members,
     name_of,
     one_label,
-    outer_marks,
-    quote_labels,
     split,
     terms,
 )
-from pydesign.columns._text import (
-    as_plain_numbers,
-    is_text,
-    missing_column_advice,
-    parse,
-    reading_advice,
-    with_exact_integers,
-)
-from pydesign.columns._usage import Usage, usage_of
+from pydesign.columns._spellings import advice_on_name
+from pydesign.columns._terms import evaluate
+from pydesign.columns._text import is_text, parse
+from pydesign.columns._usage import Usage
 
-_MISSING_CODE = "If it is a code for a missing value, read the file with na_values, and mend them."
+_MISSING_CODE = "If that is a code for a missing value, put the true value in its place."
+_GROUPING = r"C|(?:as\.)?factor|interaction"
+# pandas reads each 0 in a SAS transport file as this number.
+_SAS_ZERO = 16.0**-65
+
+
+def _log(values: Any, base: float | None = None) -> Any:
+    """R's log. NumPy's would take a second argument for the place to write to."""
+    return np.log(values) if base is None else np.log(values) / np.log(base)
 
 
 def formula_names() -> dict[str, Any]:
     """What a formula can call on, besides columns: the caller's variables, and a few functions."""
     frame = caller()[0]
-    functions = {"np": np, "log": np.log, "exp": np.exp, "sqrt": np.sqrt}
+    functions = {"np": np, "pd": pd, "log": _log, "exp": np.exp, "sqrt": np.sqrt}
     return {**functions, **frame.f_globals, **frame.f_locals}
 
 
@@ -57,9 +66,19 @@ def _unused(name: Any, taken: set[Any]) -> Any:
     return next(choice for choice in itertools.chain([name], numbered) if choice not in taken)
 
 
+def _without_arrow_categories(series: pd.Series) -> pd.Series:
+    if not hasattr(getattr(series.dtype, "pyarrow_dtype", None), "index_type"):
+        return series
+    array: Any = series.array
+    return pd.Series(array.__arrow_array__().to_pandas().array, series.index, name=series.name)
+
+
 class Columns:
+    """A table whose columns are read by reference: a label, an `Expression` or an `Outside`."""
+
     def __init__(self, data: pd.DataFrame, title: str = "data") -> None:
-        self.data, self.title = data, title
+        self.data = data
+        self.title = title
         self._keys: dict[Any, Key] = {}
 
     def __len__(self) -> int:
@@ -77,28 +96,47 @@ class Columns:
         return f"row{'s' * (len(labels) > 1)} {some(labels)}"
 
     def refuse(self, reference: Any, where: Bools | Ints, problem: str, remedy: str) -> None:
-        if where.any() if where.dtype == bool else len(where):
+        """Raise an error if `where`, a mask or a list of places, holds any row."""
+        if len(where) and (where.dtype != bool or where.any()):
             of = "" if self.title == "data" else f" of the {self.title}"
             raise SurveyError(
                 f"Column {show(name_of(reference))}{of} {problem} in {self.rows(where)}. {remedy}"
             )
 
-    def absent(self, label: Any) -> SurveyError:
+    def absent(self, label: Any, in_query: bool = False) -> SurveyError:
         advice = missing_column_advice(self.data, label)
+        if not advice.startswith(("It", "The whole")):  # those rest on what the table holds
+            advice = advice_on_name(label) or advice
+        if in_query and label in formula_names():
+            advice = f"For your variable of that name, write @{label}. {advice}"
         return SurveyError(f"The {self.title} has no column {show(label)}. {advice}")
+
+    def unknown_name(self, name: Any, code: str) -> SurveyError:
+        """The error for a name in a term that is neither a column nor a variable."""
+        if not re.search(rf"\b{re.escape(str(name))}\s*\(", code):
+            return self.absent(name)
+        advice = advice_on_name(name) or "Use NumPy's functions and pandas' methods, or define it."
+        return SurveyError(f"The term {code!r} calls {name}(), which is not defined. {advice}")
 
     def variables(self, argument: str, value: Any) -> list[Any]:
         """A label, a list or a formula, as references."""
         if is_list(value):
             found = [one_label(argument, label) for label in value]
         elif is_formula(value) and not self.has(value):
-            found = [term for term in terms(value) if term is not None]
+            found = [self._dotted(term) for term in terms(value) if term is not None]
         else:
             label = one_label(argument, value)
             found = list(label) if isinstance(label, tuple) and not self.has(label) else [label]
         if not found or value is None:
             raise SurveyError(f"{argument}={value!r} names no column. Pass a label or a list.")
         return list(dict.fromkeys(found))
+
+    def _dotted(self, term: Any) -> Any:
+        """In a formula, api.stu may be a label, and day.dt.month an attribute of a column."""
+        if not isinstance(term, str) or self.has(term):
+            return term
+        owner, accessor, _ = term.partition(".dt.")
+        return Expression(term) if accessor and self.has(owner) else term
 
     def variable(self, argument: str, value: Any) -> Any:
         found = self.variables(argument, value)
@@ -138,19 +176,22 @@ class Columns:
         if series.index.equals(index):
             return series
         if series.index.has_duplicates or index.has_duplicates:
-            cause = "its index differs from the table's, and one of them repeats a label"
+            cause = "one of them repeats a label"
         elif (unmatched := ~index.isin(series.index)).any():
-            cause = f"its index lacks {self.rows(unmatched)}"
+            cause = f"it lacks {self.rows(unmatched)}"
         else:
             return series.reindex(index)
-        raise SurveyError(f"{what} does not match the rows: {cause}. Build it from this table.")
+        raise SurveyError(
+            f"{what} is matched to the rows by index, and its index does not match the table's: "
+            f"{cause}. Build it from this table."
+        )
 
     def series(self, reference: Any) -> pd.Series:
         if isinstance(reference, Outside):
-            return reference.series
+            return _without_arrow_categories(reference.series)
         if not self.has(reference):
             if isinstance(reference, Expression):
-                return self._evaluate(reference.code)
+                return evaluate(self, reference.code, formula_names())
             raise self.absent(reference)
         series = self.data[name_of(reference)]
         if isinstance(series, pd.DataFrame):
@@ -158,96 +199,42 @@ class Columns:
                 f"The {self.title} has {series.shape[1]} columns named "
                 f"{show(name_of(reference))}. Rename or drop all but one."
             )
-        if hasattr(
-            getattr(series.dtype, "pyarrow_dtype", None), "index_type"
-        ):  # Arrow's categories
-            categories = series.array.__arrow_array__().to_pandas().array
-            return pd.Series(categories, series.index, name=series.name)
-        return series
+        return _without_arrow_categories(series)
 
     def operand(self, label: Any, usage: Usage) -> pd.Series:
-        """A column as code that makes this use of it should see it."""
-        series, name = self.series(label), show(label)
-        labelled = is_text(series) or isinstance(series.dtype, pd.CategoricalDtype)
-        if label in usage.as_text and (label in usage.as_number or series.dtype.kind in "iufb"):
-            raise SurveyError(
-                f"Column {name} is taken as numbers, and compared with text. Remove the quotes."
-            )
-        if labelled and label in usage.as_number and (is_text(series) or not series.cat.ordered):
-            series = with_exact_integers(
-                series, self.numbers(label, "Compare it with text, in quotes.")
-            )
-        elif label not in usage.as_text:
-            series = as_plain_numbers(series)
-        if series.dtype.kind == "b" and label in usage.added:  # True + True would be True
-            return series.astype("float64")
-        if series.dtype.kind not in "iuf":
-            return series
-        if label in usage.bitwise and not series.dropna().isin([0, 1]).all():
-            raise SurveyError(
-                f"| and & join conditions, and column {name} is not one. Compare it first, in "
-                "brackets."
-            )
-        # Narrow integers overflow, and nullable numbers confuse NumPy.
-        whole = series.dtype.kind != "f" and label not in usage.computed and not series.hasnans
-        return series.astype("int64" if whole and series.dtype != "uint64" else "float64")
+        """A column as a formula that makes this use of it should see it."""
+        return for_term(self, label, usage)
 
     def lacking(self, labels: Iterable[Any]) -> Bools:
         """The rows in which any of these columns is missing or blank."""
         missing = np.zeros(len(self), dtype=bool)
         for label in set(labels):
             series = self.series(label)
-            missing |= (
-                series.isna().to_numpy()
-                if series.dtype.kind in "iufb"
-                else self.key(label).codes < 0
-            )
+            if series.dtype.kind in "iufb":
+                missing |= series.isna().to_numpy()
+            else:
+                missing |= self.key(label).codes < 0
         return missing
-
-    def _evaluate(self, code: str) -> pd.Series:
-        import patsy
-
-        if any(mark in "-*/" for _, mark in outer_marks(code)):
-            raise SurveyError(
-                f"In a formula, {code!r} does not mean arithmetic. Write I({code}), or put a "
-                "label with such marks in back quotes."
-            )
-        outer = formula_names()
-        codes = [quote_labels(factor, self.data.columns) for factor in split(code, ":")]
-        usage = usage_of(codes, self.data.columns, outer)
-        usage.computed.update(usage.labels if len(codes) > 1 else ())
-        inputs = {label: self.operand(label, usage) for label in usage.labels}
-        helpers = {
-            "Q": inputs.__getitem__,
-            "I": patsy.builtins.I,
-            "C": lambda v: v.astype("category"),
-        }
-        names = {**vars(patsy.builtins), **outer, **helpers, **inputs}
-        try:
-            with np.errstate(all="ignore"):
-                value = reduce(operator.mul, (eval(factor, names) for factor in codes))
-            series = pd.Series(getattr(value, "array", value), self.data.index)
-        except (NameError, KeyError) as error:
-            raise self.absent(getattr(error, "name", None) or error.args[0]) from None
-        except Exception as error:  # the term is the user's own code
-            raise SurveyError(
-                f"The term {code!r} cannot be evaluated ({error}). It must give one value for "
-                "each row."
-            ) from error
-        # Otherwise a comparison with a missing value would pass for False.
-        if (missing := self.lacking(usage.needed)).any():
-            return (series.convert_dtypes() if series.dtype.kind in "biu" else series).mask(missing)
-        return series
 
     def numbers(self, reference: Any, if_text: str = "Pass a column of numbers.") -> Floats:
         """The column as floats, with NaN for missing values. The result may be a view."""
-        series, name = self.series(reference), show(name_of(reference))
+        if isinstance(reference, Expression) and not self.has(reference):
+            factors = split(reference.code, ":")
+            if any(inside_call(factor, _GROUPING) is not None for factor in factors):
+                raise SurveyError(f"The term {reference.code!r} gives categories. {if_text}")
+        series = self.series(reference)
         if series.dtype == np.float64:
             return series.to_numpy()
-        if series.dtype.kind in "iufb" and not isinstance(series.dtype, pd.CategoricalDtype):
+        if series.dtype.kind in "iufb":
             return series.to_numpy(dtype=float, na_value=np.nan)
         if not (is_text(series) or series.dtype.kind == "O"):
-            raise SurveyError(f"Column {name} holds {series.dtype} values. Convert it to numbers.")
+            raise SurveyError(
+                f"Column {show(name_of(reference))} holds {series.dtype} values. Convert it to "
+                "numbers."
+            )
+        return self._numbers_from_labels(reference, series, if_text)
+
+    def _numbers_from_labels(self, reference: Any, series: pd.Series, if_text: str) -> Floats:
         try:
             codes, distinct = pd.factorize(series)
         except TypeError:
@@ -255,19 +242,30 @@ class Columns:
         numbers, unread = parse(distinct)
         if unread.any():
             texts = list(distinct[unread])
-            advice = reading_advice(name_of(reference), texts, bool(np.isfinite(numbers).any()))
+            some_are_numbers = bool(np.isfinite(numbers).any())
+            categorical = isinstance(series.dtype, pd.CategoricalDtype)
+            advice = unit_advice(texts)
+            if categorical and some_are_numbers and advice is None:
+                advice = VALUE_LABELS
+            advice = advice or reading_advice(name_of(reference), texts, some_are_numbers)
             where = np.append(unread, False)[codes]
+            if some_are_numbers and not categorical and not where[1:].any():
+                advice = f"{UNITS_ROW} {advice}"
             self.refuse(reference, where, f"holds text ({some(texts, 3)})", advice or if_text)
         return np.append(numbers, np.nan)[codes]
 
-    def complete(self, reference: Any, signed: bool = False) -> Floats:
+    def complete(
+        self, reference: Any, signed: bool = False, if_missing: str = "Every row needs a value."
+    ) -> Floats:
         """Numbers that a design needs: finite, in every row, and not negative unless `signed`."""
         values = self.numbers(reference)
-        low, high = values.min(initial=0), values.max(initial=0)
+        low, high = values.min(initial=1), values.max(initial=1)
         if not np.isfinite(low) or not np.isfinite(high) or (low < 0 and not signed):
-            self.refuse(reference, np.isnan(values), "is missing", "Every row needs a value.")
+            self.refuse(reference, np.isnan(values), "is missing", if_missing)
             self.refuse(reference, np.isinf(values), "is infinite", "Mend those values.")
             self.refuse(reference, values < 0, "is negative", _MISSING_CODE)
+        if low == _SAS_ZERO:
+            return np.where(values == _SAS_ZERO, 0.0, values)
         return values
 
     def counts(self, reference: Any, least: int) -> Floats:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +12,8 @@ import pandas as pd
 from pydesign._arrays import Ints, first_members, renumber
 from pydesign._errors import SurveyError, first_few, show, warn
 from pydesign.columns._text import blank, is_text, parse
+
+_UNSEEN = str.maketrans("\xa0\u202f", "  ", "\u200b\ufeff\xad")
 
 
 class Key(NamedTuple):
@@ -29,23 +32,41 @@ def _order(labels: pd.Index) -> Ints:
         return labels.map(str).argsort(kind="stable")
 
 
+def _as_it_looks(text: str) -> str:
+    """Text less what a reader cannot see: how accents are coded, and spaces of odd or no width."""
+    return unicodedata.normalize("NFC", text).translate(_UNSEEN).strip()
+
+
 def _warn_of_near_twins(name: Any, labels: pd.Index) -> None:
     text = [str(label).strip().casefold() for label in labels.to_numpy(dtype=object)]
-    if len(set(text)) < len(text):
-        twins = labels[pd.Index(text).duplicated(keep=False)]
-        ordered = sorted(twins, key=lambda v: str(v).strip().casefold())
+    if not "".join(text).isascii():
+        text = [_as_it_looks(label) for label in text]
+    if len(set(text)) == len(text):
+        return
+    places = np.flatnonzero(pd.Index(text).duplicated(keep=False)).tolist()
+    twins = [labels[place] for place in sorted(places, key=text.__getitem__)]
+    if any(_as_it_looks(str(label)) != str(label).strip() for label in twins):
+        warn(
+            f"Column {show(name)} has labels that look alike and are coded differently: "
+            f"{first_few((ascii(str(label)) for label in twins), len(twins))}. They are kept "
+            "apart; if they are the same, tidy the column with .str.normalize('NFKC'), and take "
+            "out any invisible marks."
+        )
+    else:
         warn(
             f"Column {show(name)} has labels that differ only in case, type or outer spaces: "
-            f"{first_few(map(show, ordered), len(twins))}. They are kept apart; if they are the "
+            f"{first_few(map(show, twins), len(twins))}. They are kept apart; if they are the "
             "same, tidy the column."
         )
 
 
 def encode(series: pd.Series, name: Any) -> Key:
+    """Number a column's labels in sorted order. Blank text is missing."""
     dtype = series.dtype
     if isinstance(dtype, np.dtype) and dtype.kind == "i" and len(series):
         values = series.to_numpy()
         low, high = int(values.min()), int(values.max())
+        # Integers that lie close together need no hashing.
         if high - low < 4 * len(values) + 2**16:
             shifted = values.astype(np.int64, copy=False) - low
             codes, present = renumber(shifted, high - low + 1)
@@ -57,7 +78,8 @@ def encode(series: pd.Series, name: Any) -> Key:
             f"Column {show(name)} holds lists or other values that cannot be labels. Turn them "
             "into text or numbers."
         ) from None
-    order, rank = _order(labels), np.full(len(labels) + 1, -1)
+    order = _order(labels)
+    rank = np.full(len(labels) + 1, -1)  # the last entry serves the code −1
     plain = labels.categories if isinstance(labels, pd.CategoricalIndex) else labels
     if plain.dtype.kind in "OUT":
         order = order[~blank(labels.to_numpy(dtype=object)[order])]
@@ -112,7 +134,7 @@ def find(labels: pd.Index, wanted: Any) -> Ints:
     if (found < 0).any():
         (ours, our_text), (theirs, their_text) = parse(have), parse(want)
         usable = np.flatnonzero(~our_text & ~pd.Index(ours).duplicated(keep=False))
-        again = np.append(usable, -1)[pd.Index(ours[usable]).get_indexer(theirs)]
+        again = np.append(usable, -1)[pd.Index(ours[usable]).get_indexer(pd.Index(theirs))]
         # Two different texts, such as "07" and "7", stay different.
         ours_is_str, theirs_is_str = ([isinstance(v, str) for v in side] for side in (have, want))
         differ = np.append(ours_is_str, False)[again] != np.array(theirs_is_str)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
+import unicodedata
 from collections.abc import Callable, Collection, Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,9 @@ import pandas as pd
 from pydesign._errors import SurveyError
 
 QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`"""
-_NAME = r"[^\W\d][\w.]*"
+NAME = r"[^\W\d][\w.]*"
+# Marks inside these do not part terms: a number such as 1e-5, and R's `%in% 1:3` and `%/%`.
+_UNBROKEN = r"\b\d[\d.]*[eE][-+]\d+|%in%\s*-?\d+\s*:\s*-?\d+|%/%"
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,7 +68,7 @@ def is_formula(value: Any) -> bool:
 def outer_marks(text: str) -> Iterator[tuple[int, str]]:
     """The characters that stand outside all quotes, brackets and numbers, with their places."""
     depth = 0
-    for found in re.finditer(rf"{QUOTED}|\b\d[\d.]*[eE][-+]\d+|.", text, re.S):
+    for found in re.finditer(rf"{QUOTED}|{_UNBROKEN}|.", text, re.S):
         token = found.group()
         depth -= token in (")", "]", "}")
         if depth == 0 and len(token) == 1:
@@ -85,7 +88,7 @@ def _reference(term: str) -> Any:
     quoted = re.fullmatch(r"""`([^`]*)`|Q\(\s*'([^'\\]*)'\s*\)|Q\(\s*"([^"\\]*)"\s*\)""", term)
     if quoted:
         return quoted.group(quoted.lastindex or 0)
-    return term if re.fullmatch(_NAME, term) else Expression(term)
+    return term if re.fullmatch(NAME, term) else Expression(term)
 
 
 def terms(formula: str) -> list[Any]:
@@ -135,13 +138,16 @@ def quote_labels(
         text = found.group()
         if text[0] == "`":
             return wrap(text[1:-1])
+        # Python would turn a name such as µg into another before it looked it up.
+        if text in labels and not unicodedata.is_normalized("NFKC", text):
+            return wrap(text)
         pieces = text.split(".")
         for stop in range(len(pieces), 1, -1):
             if (label := ".".join(pieces[:stop])) in labels:
                 return ".".join([wrap(label), *pieces[stop:]])
         return text
 
-    return re.sub(rf"{QUOTED}|(?<![\w.@]){_NAME}", quote, code)
+    return re.sub(rf"{QUOTED}|(?<![\w.@]){NAME}", quote, code)
 
 
 def is_list(value: Any) -> bool:

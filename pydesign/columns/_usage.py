@@ -1,13 +1,15 @@
 """What a formula's term, or a query, does with each column.
 
-This decides how it is read: "18" == 18 is False, and int8 arithmetic overflows, both silently.
+This decides how the column is read: "18" == 18 is False, and int8 arithmetic overflows, both
+silently. The code is parsed here, and never run.
 """
 
 from __future__ import annotations
 
 import ast
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from numbers import Real
 from typing import Any
 
@@ -15,127 +17,225 @@ import pandas as pd
 
 from pydesign._errors import SurveyError
 
-_ABOUT_MISSING = {"isna", "notna", "isnull", "notnull", "fillna", "isnan", "isfinite", "nan_to_num"}
-_COMPARING = {"isin", "between", "eq", "ne", "lt", "le", "gt", "ge", "map"}
-_KEEPING = {"C", "Q", "I", "where", "select", *_COMPARING, *_ABOUT_MISSING}
+_TESTS_OF_MISSING = {"isna", "notna", "isnull", "notnull", "isnan", "isfinite"}
+_ABOUT_MISSING = {"fillna", "nan_to_num", *_TESTS_OF_MISSING}
+_COMPARING = {"isin", "between", "eq", "ne", "lt", "le", "gt", "ge"}
+_GIVING_CONDITIONS = {"contains", "startswith", "endswith", *_COMPARING, *_TESTS_OF_MISSING}
+_KEEPING = {"C", "Q", "I", "where", "select", *_ABOUT_MISSING}
+_ORDERING = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 
 
 @dataclass
 class Usage:
+    """The labels of the columns that some code names, sorted by what it does with them."""
+
     labels: list[Any] = field(default_factory=list)
     needed: list[Any] = field(default_factory=list)  # a missing value makes the result missing
     as_number: set[Any] = field(default_factory=set)
     as_text: set[Any] = field(default_factory=set)
-    computed: set[Any] = field(default_factory=set)
-    added: set[Any] = field(default_factory=set)
-    bitwise: set[Any] = field(default_factory=set)
+    maybe_number: set[Any] = field(default_factory=set)  # as numbers, if that is what they hold
+    compared: set[Any] = field(default_factory=set)
+    paired: list[set[Any]] = field(default_factory=list)  # tested for equality with each other
+    ranked: set[Any] = field(default_factory=set)  # by <, <=, > or >=
+    computed: set[Any] = field(default_factory=set)  # anywhere inside arithmetic or a function
+    added: set[Any] = field(default_factory=set)  # where True must count as 1
+    conditions: set[Any] = field(default_factory=set)  # joined by & or |, or negated
+    negated: set[Any] = field(default_factory=set)  # anywhere under ~
+
+
+def callee(node: ast.AST) -> str:
+    """The name of the function or method that a node calls, if it is a call."""
+    function = getattr(node, "func", None)
+    return getattr(function, "id", None) or getattr(function, "attr", "")
+
+
+def column_at(node: ast.AST | None, labels: Collection[Any]) -> Any:
+    """The label that a node names, plainly or through Q(), if it names one."""
+    label = node.id if isinstance(node, ast.Name) else None
+    if isinstance(node, ast.Call) and callee(node) == "Q" and node.args:
+        label = getattr(node.args[0], "value", None)
+    return label if isinstance(label, str | int) and label in labels else None
+
+
+def columns_in(tree: ast.AST, labels: Collection[Any]) -> list[Any]:
+    # A column that shares its name with a function is not used by calling that function.
+    nodes = list(ast.walk(tree))
+    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+    found = [column_at(node, labels) for node in nodes if id(node) not in called]
+    return [label for label in found if label is not None]
+
+
+def asks_about_missing(tree: ast.AST) -> bool:
+    return any(callee(node) in _ABOUT_MISSING for node in ast.walk(tree))
+
+
+def is_join(node: ast.AST) -> bool:
+    """Whether a node is `a & b` or `a | b`."""
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
+
+
+def is_condition(node: ast.AST) -> bool:
+    """Whether a node gives True or False, whatever the columns hold."""
+    if isinstance(node, ast.UnaryOp):
+        return isinstance(node.op, ast.Invert | ast.Not)
+    logical = isinstance(node, ast.Compare | ast.BoolOp) or is_join(node)
+    return logical or callee(node) in _GIVING_CONDITIONS
+
+
+def joins_too_tightly(node: ast.AST, code: str) -> bool:
+    """Whether a node is like `x > 1 & y`, which Python reads as `x > (1 & y)`."""
+    if not isinstance(node, ast.Compare):
+        return False
+    lines = code.encode().splitlines()  # the tree counts bytes
+    for side in filter(is_join, [node.left, *node.comparators]):
+        before = lines[side.lineno - 1][: side.col_offset].rstrip()
+        after = lines[(side.end_lineno or 1) - 1][side.end_col_offset :].lstrip()
+        if not (before.endswith(b"(") and after.startswith(b")")):
+            return True
+    return False
+
+
+def syntax_tree(code: str, written: str | None = None) -> ast.expr:
+    """The tree of `code`. An error quotes what was `written`, if that is something else."""
+    try:
+        return ast.parse(code, mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise SurveyError(
+            f"{written or code!r:.200} is not a column or a valid expression. Compare with ==, "
+            "and put a label that has spaces, or is a Python keyword, in `back quotes`."
+        ) from None
 
 
 class _Reader:
+    """Fills in a `Usage`, one node of a syntax tree at a time."""
+
     def __init__(self, labels: Collection[Any], outer: Mapping[str, Any]) -> None:
-        self.labels, self.outer, self.usage = labels, outer, Usage()
+        self.labels = labels
+        self.outer = outer
+        self.usage = Usage()
 
-    def column(self, node: ast.AST) -> Any:
-        label = node.id if isinstance(node, ast.Name) else None
-        if isinstance(node, ast.Call) and _callee(node) == "Q" and node.args:
-            label = getattr(node.args[0], "value", None)
-        return label if isinstance(label, str | int) and label in self.labels else None
+    def columns(self, nodes: Iterable[ast.AST | None]) -> set[Any]:
+        """Those of these nodes that are columns, and nothing more."""
+        return {column_at(node, self.labels) for node in nodes} - {None}
 
-    def constants(self, node: ast.AST) -> list[Any]:
+    def constants(self, node: ast.AST | None) -> list[Any]:
+        """The values that a node spells out, or the first few in a variable of the caller's."""
         if isinstance(node, ast.UnaryOp):
             return self.constants(node.operand)
         if isinstance(node, ast.List | ast.Tuple | ast.Set | ast.Dict):
             items = node.keys if isinstance(node, ast.Dict) else node.elts
-            return [value for item in items if item for value in self.constants(item)]
-        if isinstance(node, ast.Name) and self.column(node) is None:
+            return [value for item in items for value in self.constants(item)]
+        if isinstance(node, ast.Name) and not self.columns([node]):
             value: Any = self.outer.get(node.id)
-            return (
-                list(value)[:20]
-                if pd.api.types.is_list_like(value) and hasattr(value, "__len__")
-                else [value]
-            )
+            if pd.api.types.is_list_like(value) and hasattr(value, "__len__"):
+                return list(islice(value, 20))
+            return [value]
         return [node.value] if isinstance(node, ast.Constant) else []
 
-    def compare(self, nodes: list[Any]) -> None:
+    def compare(self, nodes: Sequence[ast.AST | None], ranked: bool) -> None:
         values = [value for node in nodes for value in self.constants(node)]
-        columns = {self.column(node) for node in nodes} - {None}
+        columns = self.columns(nodes)
+        self.usage.compared |= columns
+        if ranked:
+            self.usage.ranked |= columns
         if any(isinstance(value, str) for value in values):
             self.usage.as_text |= columns
         elif any(isinstance(value, Real) for value in values):
             self.usage.as_number |= columns
+        elif len(columns) == 1:  # with the result of some computation, taken for a number
+            self.usage.ranked |= columns
+        else:
+            self.usage.paired.append(columns)
 
-    def compute(self, nodes: Iterable[ast.AST], as_number: bool) -> None:
+    def compute(self, nodes: Sequence[ast.AST], as_number: bool) -> None:
         for node in nodes:
-            self.usage.computed |= {self.column(inner) for inner in ast.walk(node)}
-            self.usage.as_number |= {self.column(node)} if as_number else set()
+            self.usage.computed.update(columns_in(node, self.labels))
+        if as_number:
+            self.usage.as_number |= self.columns(nodes)
 
     def visit(self, node: ast.AST) -> None:
         if isinstance(node, ast.Compare):
-            self.compare([node.left, *node.comparators])
+            ranked = any(isinstance(operator, _ORDERING) for operator in node.ops)
+            self.compare([node.left, *node.comparators], ranked)
         elif isinstance(node, ast.BinOp):
             self.operate(node)
+        elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert):
+            self.usage.conditions |= self.columns([node.operand])
+            self.usage.negated.update(columns_in(node.operand, self.labels))
+        elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
+            # pandas takes -True for False, and a negated unsigned integer wraps round.
+            self.usage.added |= self.columns([node.operand])
+            self.compute([node.operand], as_number=True)
         elif isinstance(node, ast.Attribute) and node.attr == "str":
-            self.usage.as_text.add(self.column(node.value))
+            self.usage.as_text |= self.columns([node.value])
         elif isinstance(node, ast.Call):
-            name, owner = _callee(node), getattr(node.func, "value", None)
-            if name in _COMPARING:
-                self.compare([owner, *node.args])
-            elif name == "C":  # its reference level, or its levels
-                rest = [*node.args[1:], *node.keywords]
-                self.compare(
-                    [
-                        *node.args[:1],
-                        *(
-                            inner
-                            for part in rest
-                            for inner in ast.walk(part)
-                            if isinstance(inner, ast.Constant)
-                        ),
-                    ]
-                )
-            elif name not in _KEEPING:
-                self.compute(node.args, getattr(owner, "id", "") == "np")
+            self.call(node)
+
+    def call(self, node: ast.Call) -> None:
+        name, owner = callee(node), getattr(node.func, "value", None)
+        if name == "map":
+            self.look_up(owner, node.args)
+        elif name in _COMPARING:
+            self.compare([owner, *node.args[:2]], ranked=name not in ("eq", "ne", "isin"))
+        elif name == "C":
+            self.categorise(node)
+        elif name not in _KEEPING:
+            self.compute(node.args, as_number=getattr(owner, "id", "") == "np")
+
+    def look_up(self, owner: ast.AST | None, arguments: Sequence[ast.AST]) -> None:
+        """x.map(table) compares x with the table's keys, which in a Series are its index."""
+        table = self.outer.get(getattr(arguments[0], "id", "")) if arguments else None
+        if not isinstance(table, pd.Series):
+            self.compare([owner, *arguments[:1]], ranked=False)
+        elif pd.api.types.is_numeric_dtype(table.index):
+            self.usage.as_number |= self.columns([owner])
+        elif pd.api.types.is_string_dtype(table.index):
+            self.usage.as_text |= self.columns([owner])
+
+    def categorise(self, node: ast.Call) -> None:
+        """C()'s further arguments name levels. A number among them may also be a position."""
+        options = [*node.args[1:], *(k for k in node.keywords if k.arg != "labels")]
+        nodes = [inner for option in options for inner in ast.walk(option)]
+        values = [inner.value for inner in nodes if isinstance(inner, ast.Constant)]
+        if any(isinstance(value, str) for value in values):
+            self.usage.as_text |= self.columns(node.args[:1])
+        elif any(isinstance(value, Real) for value in values):
+            self.usage.maybe_number |= self.columns(node.args[:1])
 
     def operate(self, node: ast.BinOp) -> None:
-        sides = (node.left, node.right)
+        sides = [node.left, node.right]
         if isinstance(node.op, ast.BitXor):
             raise SurveyError(f"In {ast.unparse(node)!r}, ^ is not a power in Python. Write **.")
-        if isinstance(node.op, ast.BitOr | ast.BitAnd):
-            self.usage.bitwise |= {self.column(side) for side in sides}
+        if is_join(node):
+            self.usage.conditions |= self.columns(sides)
         elif isinstance(node.op, ast.Mod | ast.FloorDiv):
-            self.usage.as_number |= {self.column(side) for side in sides}
-        elif isinstance(node.op, ast.Add) and all(isinstance(s, ast.Compare) for s in sides):
+            self.usage.as_number |= self.columns(sides)
+        elif isinstance(node.op, ast.Add) and all(map(is_condition, sides)):
             raise SurveyError(
                 f"In {ast.unparse(node)!r}, NumPy would take + to mean `or`. To count, write "
                 "1 * (...) + 1 * (...); for either, write |."
             )
         else:
-            self.usage.added |= {self.column(s) for s in sides if isinstance(node.op, ast.Add)}
-            self.compute(sides, not isinstance(node.op, ast.Add))
-
-
-def _callee(node: ast.Call) -> str:
-    return getattr(node.func, "id", None) or getattr(node.func, "attr", "")
+            if isinstance(node.op, ast.Add | ast.Sub):
+                self.usage.added |= self.columns(sides)
+            # + also joins text.
+            self.compute(sides, as_number=not isinstance(node.op, ast.Add))
 
 
 def usage_of(codes: Iterable[str], labels: Collection[Any], outer: Mapping[str, Any]) -> Usage:
     """`outer` holds the caller's variables, which the code may compare columns with."""
     reader = _Reader(labels, outer)
-    for code in codes:
-        try:
-            nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
-        except (SyntaxError, ValueError):
-            raise SurveyError(
-                f"{code!r} is not a column or a valid expression. Compare with ==, and put a "
-                "label that has spaces, or is a Python keyword, in `back quotes`."
-            ) from None
-        calls = [node for node in nodes if isinstance(node, ast.Call)]
-        # A column that shares its name with a function is not used by calling that function.
-        called = [call.func for call in calls]
-        found = [reader.column(node) for node in nodes if node not in called]
-        found = [label for label in found if label is not None]
+    for code in map(str.strip, codes):
+        tree = syntax_tree(code)
+        found = columns_in(tree, labels)
         reader.usage.labels += found
-        reader.usage.needed += [] if _ABOUT_MISSING & set(map(_callee, calls)) else found
-        for node in nodes:
+        if not asks_about_missing(tree):
+            reader.usage.needed += found
+        for node in ast.walk(tree):
+            if joins_too_tightly(node, code):
+                raise SurveyError(
+                    f"In {ast.unparse(node)!r}, Python would work out & or | before it compares. "
+                    "Put each comparison in brackets, as in (x > 1) & (y < 2)."
+                )
             reader.visit(node)
     return reader.usage

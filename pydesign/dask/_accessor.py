@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from typing import Any, NoReturn
 
+import pandas as pd
+
 from pydesign._errors import SurveyError, choose, show
 from pydesign.accessor import SurveyAccessor
-from pydesign.columns._columns import Columns, formula_names, name_of
-from pydesign.columns._mask import read_mask
+from pydesign.columns._columns import Columns, name_of
 from pydesign.columns._references import Expression, members
+from pydesign.dask._queries import variables_of
 from pydesign.dask._reduction import MASK, Reduction
 from pydesign.dask._stand_in import stand_in
 from pydesign.design._stage import ByStratum, Stage
@@ -22,7 +23,6 @@ from pydesign.results._estimate import Estimate
 from pydesign.sample._sample import refuse_if_sample
 from pydesign.selection._supplied import replicate_labels
 
-_ROW_BY_ROW = r"isin|between|isna|notna|isnull|notnull|abs|contains|startswith|endswith"
 _IN_PANDAS = "Call compute(), and use the pandas DataFrame's svy."
 
 
@@ -53,6 +53,16 @@ def _stages_that_count(design: SurveyDesign) -> list[Stage]:
         k for k, s in enumerate(stages) if s.population is None and design.weights is not None
     ]
     return stages[: min(unlimited, default=len(stages)) + 1]
+
+
+def _groups(columns: Columns, grouping: dict[str, Any]) -> list[Any]:
+    references = []
+    for argument, value in grouping.items():
+        items = value if isinstance(value, list | tuple) else [value]
+        if any(hasattr(item, "groupby") and not isinstance(item, pd.Index) for item in items):
+            raise _unsupported(f"A Series in {argument}", "Assign it to a column first.")
+        references += [] if value is None else columns.groups(argument, value)
+    return references
 
 
 class DaskAccessor:
@@ -132,27 +142,19 @@ class DaskAccessor:
             if not isinstance(a, int | float | ByStratum)
         ]
         where = options.where if isinstance(options.where, str | None) else MASK
-        if where and re.search(rf"\.(?!(?:{_ROW_BY_ROW})\b)\w+\s*\(|\bin\s+[`\w]", where):
-            raise _unsupported(
-                "A query that looks at other rows", "Pass a mask made from the Dask DataFrame."
-            )
-        reached = formula_names() if where and "@" in where else {}
+        reached = {} if where in (None, MASK) else variables_of(str(where), self._frame._meta)
         self._labels(members(design.weights))
-        if where and where != MASK:
-            read_mask(Columns(self._frame._meta), where, reached)  # names a column that is absent
         return Reduction(
             self._labels([c for s in stages for c in (*members(s.strata), *members(s.ids))]),
             self._labels([c for amount in amounts for c in members(amount)]),
             design.weights,
-            self._labels(
-                [c for k, v in grouping.items() if v is not None for c in columns.variables(k, v)]
-            ),
+            self._labels(_groups(columns, grouping)),
             self._labels([c for k, v in variables.items() for c in columns.variables(k, v)]),
             self._labels(
                 replicate_labels(design, columns.data.columns) if design.replicates else []
             ),
             where,
-            {name: reached[name] for name in re.findall(r"@(\w+)", where or "") if name in reached},
+            reached,
             "units" if stages[-1].ids is None and design.replicates is None else "totals",
         )
 

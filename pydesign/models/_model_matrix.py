@@ -12,15 +12,16 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats
 from pydesign._errors import SurveyError, some
+from pydesign.columns._advice import reading_advice
 from pydesign.columns._columns import Columns, formula_names
 from pydesign.columns._keys import encode
 from pydesign.columns._references import Expression, quote_labels, split
-from pydesign.columns._text import is_text, parse, reading_advice
+from pydesign.columns._text import is_text, parse
 from pydesign.columns._usage import Usage, usage_of
 from pydesign.estimation._domains import Domains
 
 _MOST_CELLS = 400_000_000
-_BARE_TERM = r"\w+|Q\([^()]*\)|C\([\w'\".()]*\)"
+_BARE_TERM = r"\w+|Q\([^()]*\)|C\((?:\w+|Q\([^()]*\))\)"
 
 
 def _explain(error: Exception, formula: str, columns: Columns) -> SurveyError:
