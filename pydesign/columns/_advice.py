@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pydesign._arrays import Bools, Floats
 from pydesign._errors import show, some
 from pydesign.columns._text import parse
 
@@ -22,8 +23,8 @@ _DECIMAL_COMMA = r"[-+]?\d*,\d+(?:[eE][-+]?\d+)?"
 _THOUSANDS = (".", " ", "'", "\N{RIGHT SINGLE QUOTATION MARK}", "\xa0", "\u202f")
 _SEPARATORS = ";\t|,"
 
-UNITS_ROW = "If the first row holds units or labels, read the file with skiprows=[1]."
-VALUE_LABELS = (
+_UNITS_ROW = "If the first row holds units or labels, read the file with skiprows=[1]."
+_VALUE_LABELS = (
     "It is a Categorical, as after value labels were applied. For the numbers behind the labels, "
     "read a Stata or SPSS file with convert_categoricals=False, and make any codes for missing "
     "answers missing. Otherwise map the labels to numbers."
@@ -77,13 +78,28 @@ def reading_advice(label: Any, unread: Sequence[Any], some_are_numbers: bool) ->
     )
 
 
-def unit_advice(unread: Sequence[Any]) -> str | None:
+def _sign_advice(unread: Sequence[Any]) -> str | None:
     """For numbers that all carry a sign such as % or $."""
     texts = [str(value).strip() for value in unread[:2000]]
     for sign in "%$€£¥":
         if all(sign in text and re.search(r"\d", text) for text in texts):
             return f"Take the sign out first, with .str.replace({sign!r}, '')."
     return None
+
+
+def text_advice(
+    label: Any, series: pd.Series, unread: Sequence[Any], where: Bools, numbers: Floats
+) -> str | None:
+    """For a column that should hold numbers, and holds the `unread` values in the rows `where`."""
+    if advice := _sign_advice(unread):
+        return advice
+    some_are_numbers = bool(np.isfinite(numbers).any())
+    if some_are_numbers and isinstance(series.dtype, pd.CategoricalDtype):
+        return _VALUE_LABELS
+    advice = reading_advice(label, unread, some_are_numbers)
+    if some_are_numbers and not where[1:].any() and not re.search(r"\d", str(unread[0])):
+        return f"{_UNITS_ROW} {advice}"
+    return advice
 
 
 def _plain(name: Any) -> str:

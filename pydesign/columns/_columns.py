@@ -12,13 +12,7 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, caller, show, some
-from pydesign.columns._advice import (
-    UNITS_ROW,
-    VALUE_LABELS,
-    missing_column_advice,
-    reading_advice,
-    unit_advice,
-)
+from pydesign.columns._advice import missing_column_advice, text_advice
 from pydesign.columns._keys import Key, combined, encode
 from pydesign.columns._operands import for_term
 from pydesign.columns._references import (
@@ -242,15 +236,8 @@ class Columns:
         numbers, unread = parse(distinct)
         if unread.any():
             texts = list(distinct[unread])
-            some_are_numbers = bool(np.isfinite(numbers).any())
-            categorical = isinstance(series.dtype, pd.CategoricalDtype)
-            advice = unit_advice(texts)
-            if categorical and some_are_numbers and advice is None:
-                advice = VALUE_LABELS
-            advice = advice or reading_advice(name_of(reference), texts, some_are_numbers)
             where = np.append(unread, False)[codes]
-            if some_are_numbers and not categorical and not where[1:].any():
-                advice = f"{UNITS_ROW} {advice}"
+            advice = text_advice(name_of(reference), series, texts, where, numbers)
             self.refuse(reference, where, f"holds text ({some(texts, 3)})", advice or if_text)
         return np.append(numbers, np.nan)[codes]
 
