@@ -76,9 +76,15 @@ def first_members(group: Ints, count: int) -> Ints:
     return first
 
 
-def renumber(codes: Ints, count: int) -> tuple[Ints, Ints]:
-    """Number the codes below `count` that occur, in order. Returns new codes and old values."""
-    if count > max(4 * len(codes), 2**16):
+def renumber(codes: Ints, count: int, codes_too: bool = True) -> tuple[Ints, Ints]:
+    """Number the codes below `count` that occur, in order. Returns new codes and old values.
+
+    Without `codes_too`, only the old values are worked out, and the codes come back as they were.
+    """
+    if count > max((4 if codes_too else 32) * len(codes), 2**16):
+        if not codes_too:
+            ordered = np.sort(codes)
+            return codes, ordered[np.diff(ordered, prepend=-1) != 0]
         present, inverse = np.unique(codes, return_inverse=True)
         return inverse, present
     seen = np.zeros(count, dtype=bool)
@@ -87,7 +93,8 @@ def renumber(codes: Ints, count: int) -> tuple[Ints, Ints]:
     if not seen.all():
         seen[codes[head:]] = True
     present = np.flatnonzero(seen)
-    return (codes if len(present) == count else (np.cumsum(seen) - 1)[codes]), present
+    unchanged = len(present) == count or not codes_too
+    return (codes if unchanged else (np.cumsum(seen) - 1)[codes]), present
 
 
 def equal_values(values: Ints) -> Iterator[tuple[int, Ints]]:

@@ -1,1 +1,1 @@
-"""The variance engine, on arrays."""
+"""The variance engine, on arrays: by linearisation, or over replicates."""

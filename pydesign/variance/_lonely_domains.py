@@ -1,7 +1,7 @@
 """lonely="average" and "adjust" in a domain, where only the strata that it reaches count, as in R.
 
-That makes the first stage's form differ from one statistic to the next, so the engine gives the
-rest of the variance, and the lonely strata's share is added here.
+That makes the first stage's form differ from one statistic to the next. So the plain
+linearisation gives the rest of the variance, and the lonely strata's share is added here.
 """
 
 from __future__ import annotations
@@ -11,86 +11,82 @@ from functools import cached_property
 
 import numpy as np
 
-from pydesign._arrays import Floats, Ints, divide
-from pydesign.schemes._forms import Form
-from pydesign.variance._engine import Engine
-from pydesign.variance._scores import Part, Scores
-from pydesign.variance._tables import Table, dense, side_by_side
+from pydesign._arrays import Floats, divide
+from pydesign.schemes._forms import Form, scaled
+from pydesign.variance._history import Drawn
+from pydesign.variance._influence import Grouping, Influence
+from pydesign.variance._interface import Estimated
+from pydesign.variance._linearisation import Linearisation
+from pydesign.variance._stages import StageVariance
+from pydesign.variance._tables import dense
 
 
 @dataclass(frozen=True, eq=False)
-class LonelyDomains:
-    engine: Engine
-
+class LonelyDomains(Linearisation):
     @staticmethod
-    def suits(engine: Engine) -> bool:
-        """After weighting or post-clustering, a domain's scores reach every stratum."""
+    def suits(plain: Linearisation) -> bool:
+        """After weighting or a phase, a domain's influence reaches every stratum."""
+        now = plain.now
         return (
-            engine.lonely in ("average", "adjust")
-            and not (engine.steps or engine.post or engine.plain_weights is not None)
-            and bool(engine.levels[0].lonely(None).any())
+            now.lonely in ("average", "adjust")
+            and plain.plain_weights is None
+            and all(event.keeps_variance_unbiased for event in now.history)
+            and all(drawn.kind == "stage" for drawn in now.all_draws)
+            and bool(now.all_draws[0].terms.lonely.any())
         )
+
+    @property
+    def _first(self) -> Drawn:
+        return self.now.all_draws[0]
 
     @cached_property
-    def _halves(self) -> tuple[Engine, Engine]:
-        """Engines for the first stage without its lonely strata, and for the later stages."""
-        first, *later = self.engine.levels
-        first.terms(self.engine.lonely, None)  # refuses, if there is nothing to go on
-        alone = replace(first.rule, lower_share=np.zeros(len(first.stratum)))
-        silent = replace(first.rule, form=lambda: Form([], ""), independent=True)
+    def _halves(self) -> tuple[Linearisation, Linearisation]:
+        """The first stage without its lonely strata, and the later stages."""
+        first, lonely = self._first.terms.stage, self._first.terms.lonely
+        _ = self._first.terms.terms  # refuses, if there is no other stratum to go on
+        kept = [scaled(term, 1.0 * ~lonely[first.stratum]) for term in first.form.terms]
+
+        def having(**changes: object) -> Linearisation:
+            def restate(stage: StageVariance) -> StageVariance:
+                if stage is not first:
+                    return stage
+                # Marked as independent, the stage has no lonely strata left to deal with.
+                rule = replace(stage.rule, independent=True, **changes)  # type: ignore[arg-type]
+                return replace(stage, rule=rule)
+
+            return self.restated(restate)
+
+        nothing_below = np.zeros(len(first.stratum))
         return (
-            replace(self.engine, levels=[replace(first, rule=alone), *later], lonely="remove"),
-            replace(self.engine, levels=[replace(first, rule=silent), *later]),
+            having(form=lambda: Form(kept, ""), lower_share=nothing_below),
+            having(form=lambda: Form([], "")),
         )
 
-    def _reached(self, scores: Scores) -> Table:
-        """Strata × statistics: 1 where the stratum holds a row of the statistic's domain."""
-        first, unit = self.engine.levels[0], self.engine.unit_of_row(0)
-        stratum, ones = (
-            first.stratum if unit is None else first.stratum[unit],
-            np.ones(len(self.engine.weights)),
-        )
-        tables = [
-            Part(np.ones(len(p.values)), p.rows, p.column, p.count).totals(
-                ones, stratum, len(first.parent)
-            )
-            for p in scores.parts
-        ]
-        tables = [
-            t if p.factor is None else np.tile(t, p.width)
-            for t, p in zip(tables, scores.parts, strict=True)
-        ]
-        return (side_by_side(tables) @ abs(scores.mixing) > 0).astype(float)
-
-    def _lonely_share(self, scores: Scores) -> tuple[Floats, Floats]:
+    def _lonely_share(self, influence: Influence) -> tuple[Floats, Floats]:
         """A factor on the other strata's variance, and rows whose cross-products add to it."""
-        engine, first = self.engine, self.engine.levels[0]
-        lonely, reached = first.lonely(None), self._reached(scores)
-        if engine.lonely == "average":
-            strata, others = (reached.T @ v for v in (np.ones(len(lonely)), 1.0 * ~lonely))
-            factor = np.where(strata == 0, 1.0, divide(strata, others, np.nan))
+        stage, lonely = self._first.terms.stage, self._first.terms.lonely
+        units = Grouping(self._first.unit, len(stage.stratum))
+        strata = Grouping(stage.stratum[units.codes], len(lonely))
+        reached = (influence.pattern().unscaled_totals(strata) > 0).astype(float)
+        if self.now.lonely == "average":
+            every, others = reached.T @ np.ones(len(lonely)), reached.T @ (1.0 * ~lonely)
+            factor = np.where(every == 0, 1.0, divide(every, others, np.nan))
             return factor, np.zeros((0, len(factor)))
-        count, units = len(first.stratum), np.flatnonzero(lonely[first.stratum])
-        parts = [part.totals(engine.weights, engine.unit_of_row(0), count) for part in scores.parts]
-        table = side_by_side(parts)
-        draws = reached.T @ np.bincount(first.stratum, first.rule.hits, len(lonely))
-        centre = divide(table.T @ np.ones(count) @ scores.mixing, draws)
-        distance = (dense(table[units] @ scores.mixing) - centre) * dense(
-            reached[first.stratum[units]]
-        )
-        return np.ones(len(centre)), distance * np.sqrt(
-            1 - first.rule.fraction[units, None]
-        ) * scores.scale
+        z = influence.weighted(self.now.event.weights)
+        table, jacobian = z.totals(units), z.unscaled_jacobian
+        alone = np.flatnonzero(lonely[stage.stratum])
+        draws = reached.T @ np.bincount(stage.stratum, stage.rule.hits, len(lonely))
+        centre = divide(table.T @ np.ones(units.count) @ jacobian, draws)
+        distance = (dense(table[alone] @ jacobian) - centre) * dense(reached[stage.stratum[alone]])
+        correction = np.sqrt(1 - stage.rule.fraction[alone, None])
+        return np.ones(len(centre)), distance * correction * z.scale
 
-    def variances(self, scores: Scores) -> Floats:
-        (first, later), (factor, rows) = self._halves, self._lonely_share(scores)
-        return factor * first.variances(scores) + (rows**2).sum(axis=0) + later.variances(scores)
+    def variances(self, estimated: Estimated) -> Floats:
+        (first, later), (factor, rows) = self._halves, self._lonely_share(estimated.influence())
+        within = factor * first.variances(estimated)
+        return within + (rows**2).sum(axis=0) + later.variances(estimated)
 
-    def covariance(self, scores: Scores, columns: Ints) -> Floats:
-        (first, later), (factor, rows) = self._halves, self._lonely_share(scores)
-        root, rows = np.sqrt(factor[columns]), rows[:, columns]
-        within = first.covariance(scores, columns) * np.outer(root, root)
-        return within + rows.T @ rows + later.covariance(scores, columns)
-
-    def degrees(self, rows: Ints | None, domain: Ints | None, count: int) -> Floats:
-        return self.engine.degrees(rows, domain, count)
+    def covariance(self, estimated: Estimated) -> Floats:
+        (first, later), (factor, rows) = self._halves, self._lonely_share(estimated.influence())
+        within = first.covariance(estimated) * np.sqrt(np.outer(factor, factor))
+        return within + rows.T @ rows + later.covariance(estimated)

@@ -1,116 +1,141 @@
-"""Variances from replicate weights."""
+"""Variances from replicate weights: Σ_r coefficient_r × (replicate's estimate − centre)²."""
 
 from __future__ import annotations
 
-import os
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from pydesign._arrays import Floats, Ints, starts
-from pydesign._errors import warn
-from pydesign.variance._scores import Part, Scores
-from pydesign.variance._tables import dense, from_entries
+from pydesign._arrays import Floats, Ints, divide, group_order, starts
+from pydesign._errors import SurveyError, warn
+from pydesign.variance._degrees import distinct_pairs
+from pydesign.variance._influence import compose
+from pydesign.variance._interface import Degrees, Estimated, VarianceWords
+from pydesign.variance._replicate_weights import MOST_WEIGHTS, ReplicateWeights
 
-_ROWS_AT_ONCE = 2**16
+DEVIATIONS_AT_ONCE = 2**21
+CountDegrees = Callable[[Ints | None, Ints | None, int], Degrees]
+
+
+def _warn_if_some_failed(usable: Floats, replicates: int) -> None:
+    if ((usable > 0) & (usable < replicates)).any():
+        warn(
+            "Some replicates give no estimate, as when they leave a small domain empty. They "
+            "are left out, so those standard errors may be too small."
+        )
 
 
 @dataclass(frozen=True, eq=False)
-class ReplicateWeights:
-    """Whole weights for each row; or, given `base`, factors on it for each row's `unit`."""
+class Replication:
+    replicates: ReplicateWeights
+    count_degrees: CountDegrees  # the design's for our own replicates, and else from the rank
 
-    matrix: Floats  # × replicates, contiguous by row
-    coefficients: Floats  # of the squared deviations
-    description: str
-    center: str = "estimate"
-    df: float | None = None  # None: from the rank
-    base: Floats | None = None
-    unit: Ints | None = None
+    def variances(self, estimated: Estimated) -> Floats:
+        """Replicates come a few at a time, so their sums are gathered and centred afterwards."""
+        usable, counted, plain, mass, first, second = np.zeros((6, estimated.size))
+        for span in self.replicates.spans(estimated.size, DEVIATIONS_AT_ONCE):
+            deviations = estimated.deviations(self.replicates, span)
+            coefficients, finite = self.replicates.coefficients[span], np.isfinite(deviations)
+            deviations = np.where(finite, deviations, 0.0)
+            usable += finite.sum(axis=0)
+            second += np.einsum("r,rk,rk->k", coefficients, deviations, deviations)
+            if self.replicates.center == "mean":
+                counted += finite[coefficients > 0].sum(axis=0)
+                plain += deviations[coefficients > 0].sum(axis=0)
+                mass += coefficients @ finite
+                first += coefficients @ deviations
+        _warn_if_some_failed(usable, self.replicates.count)
+        centre = divide(plain, counted)
+        variances = np.maximum(second - 2 * centre * first + centre**2 * mass, 0)
+        return np.where(usable > 0, variances, np.nan)
+
+    def covariance(self, estimated: Estimated) -> Floats:
+        replicates = self.replicates
+        if replicates.count * estimated.size > MOST_WEIGHTS // 4:
+            raise SurveyError(
+                f"The covariances of {estimated.size:,} estimates over {replicates.count:,} "
+                "replicates would not fit in memory. Select fewer estimates, or use contrast."
+            )
+        spans = replicates.spans(estimated.size, DEVIATIONS_AT_ONCE)
+        deviations = np.vstack([estimated.deviations(replicates, span) for span in spans])
+        finite = np.isfinite(deviations)
+        _warn_if_some_failed(finite.sum(axis=0), replicates.count)
+        deviations[~finite] = 0
+        if replicates.center == "mean":
+            counted = replicates.coefficients > 0
+            deviations -= divide(deviations[counted].sum(axis=0), finite[counted].sum(axis=0))
+        deviations *= finite * np.sqrt(replicates.coefficients)[:, None]
+        deviations[:, ~finite.any(axis=0)] = np.nan
+        return deviations.T @ deviations
+
+    def degrees(self, rows: Ints | None, domain: Ints | None, count: int) -> Degrees:
+        df, certain = self.count_degrees(rows, domain, count)
+        return Degrees(np.minimum(df, self.replicates.most_df), certain)
+
+    def words(self) -> VarianceWords:
+        replicates = self.replicates
+        return VarianceWords(f"{replicates.count:,} replicates by {replicates.description}", False)
+
+
+def ranks(products: Floats) -> Ints:
+    """The ranks of matrices, given their cross-products."""
+    values = np.linalg.eigvalsh(products)
+    return (values > 1e-11 * values[..., -1:]).sum(axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class RankDegrees:
+    """For supplied replicates: the rank of the domain's rows as they were supplied, less 1."""
+
+    replicates: ReplicateWeights
 
     @property
-    def count(self) -> int:
-        return self.matrix.shape[1]
+    def _matrix(self) -> Floats:
+        return self.replicates.factors[0].matrix
 
-    def column(self, replicate: int) -> Floats:
-        values = self.matrix[:, replicate]
-        values = values if self.unit is None else values[self.unit]
-        return np.ascontiguousarray(values) if self.base is None else values * self.base
-
-    def totals(self, parts: Sequence[Part]) -> list[Floats]:
-        """Each part's totals, as replicates × columns. The parts share their rows."""
-        if self.base is not None:
-            tables = (part.totals(self.base, self.unit, len(self.matrix)) for part in parts)
-            return [dense(table.T @ self.matrix).T for table in tables]
-        rows, widths = parts[0].rows, np.array([part.count for part in parts])
-        first, length = starts(widths), len(parts[0].values)
-
-        def block(start: int) -> Floats:
-            """One pass over the weights serves all the parts."""
-            from scipy.sparse import csc_array
-
-            span = slice(start, min(start + _ROWS_AT_ONCE, length))
-            values = np.column_stack([part.values[span] for part in parts])
-            if rows is None and widths.max() == 1:
-                return values.T @ self.matrix[span]
-            column = np.empty(values.shape, dtype=np.int32)
-            for k, part in enumerate(parts):
-                column[:, k] = first[k] + (0 if part.column is None else part.column[span])
-            if rows is not None:
-                shape = (widths.sum(), len(self.matrix))
-                place = np.repeat(rows[span], len(parts))
-                return from_entries(values.ravel(), column.ravel(), place, shape) @ self.matrix
-            pointer = np.arange(0, values.size + 1, len(parts), dtype=np.int32)
-            table = csc_array(
-                (values.ravel(), column.ravel(), pointer), (widths.sum(), len(values))
-            )
-            return table @ self.matrix[span]
-
-        blocks, total = range(0, length, _ROWS_AT_ONCE), np.zeros((widths.sum(), self.count))
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
-            for piece in pool.map(block, blocks) if len(blocks) > 1 else map(block, blocks):
-                total += piece
-        return np.split(total.T, first[1:], axis=1)
-
-    def _weighted(self, scores: Scores) -> Floats:
-        """Deviations whose cross-products are the covariances."""
-        deviations = scores.deviations(self)
-        usable = np.isfinite(deviations)
-        if (usable.any(axis=0) & ~usable.all(axis=0)).any():
-            warn(
-                "Some replicates give no estimate, as when they leave a small domain empty. They "
-                "are left out, so those standard errors may be too small."
-            )
-        deviations = np.where(usable, deviations, 0.0)
-        if self.center == "mean":
-            counted = usable & (self.coefficients > 0)[:, None]
-            deviations -= (deviations * counted).sum(axis=0) / np.maximum(counted.sum(axis=0), 1)
-        weighted = deviations * usable * np.sqrt(self.coefficients)[:, None]
-        return np.where(usable.any(axis=0), weighted, np.nan)
-
-    def variances(self, scores: Scores) -> Floats:
-        return (self._weighted(scores) ** 2).sum(axis=0)
-
-    def covariance(self, scores: Scores, columns: Ints) -> Floats:
-        weighted = self._weighted(scores)[:, columns]
-        return weighted.T @ weighted
+    def _rank(self, rows: Ints | None) -> int:
+        products = np.zeros((self.replicates.count,) * 2)
+        for top in range(0, len(self._matrix if rows is None else rows), 2**15):
+            cut = slice(top, top + 2**15)
+            block = self._matrix[cut if rows is None else rows[cut]]
+            products += block.T @ block
+        return int(ranks(products))
 
     @cached_property
-    def _df(self) -> float:
-        if self.df is not None:
-            return self.df
-        return degrees_from(self.matrix.T @ self.matrix)
+    def _whole_rank(self) -> int:
+        count = self.replicates.count
+        spaced = np.arange(0, len(self._matrix), max(1, len(self._matrix) // (20 * count)))
+        return count if self._rank(spaced) == count else self._rank(None)
 
-    def degrees(self, rows: Ints | None, domain: Ints | None, count: int) -> Floats:
-        return np.full(count, self._df)
+    def _ranks_of_some(self, rows: Ints, start: Ints, length: Ints) -> Ints:
+        """For all domains at once, the rank of a few of each one's rows, evenly spaced."""
+        found, count = np.zeros(len(start), dtype=int), self.replicates.count
+        taken = np.minimum(length, 4 * count)
+        height = 2 ** np.ceil(np.log2(np.maximum(taken, 1))).astype(int)
+        for size in np.unique(height[length > 0]):
+            alike = np.flatnonzero((height == size) & (length > 0))
+            for batch in np.array_split(alike, min(len(alike), len(alike) * size * count // 2**22 + 1)):
+                step = np.arange(size) * np.maximum(length[batch, None], size) // size
+                inside = step < length[batch, None]
+                blocks = self._matrix[rows[start[batch, None] + step * inside]] * inside[:, :, None]
+                blocks = blocks if size < count else blocks.swapaxes(1, 2)
+                found[batch] = ranks(blocks @ blocks.swapaxes(1, 2))
+        return found
 
-    def words(self) -> tuple[str, bool]:
-        return f"{self.count:,} replicates by {self.description}", False
-
-
-def degrees_from(products: Floats) -> float:
-    """The rank of the replicate weights less 1, given their cross-products."""
-    values = np.linalg.eigvalsh(products)
-    return float((values > 1e-11 * values.max()).sum() - 1)
+    def __call__(self, rows: Ints | None, domain: Ints | None, count: int) -> Degrees:
+        group, none = self.replicates.factors[0].group, np.zeros(count, dtype=bool)
+        if rows is None and domain is None and group is None:
+            return Degrees(np.array([self._whole_rank - 1.0]), none)
+        if group is None and rows is not None:
+            domain = np.zeros(len(rows), dtype=int) if domain is None else domain
+        else:
+            rows, domain = distinct_pairs(compose(group, rows), len(self._matrix), domain, count)
+        rows, length = rows[group_order(domain, count)], np.bincount(domain, minlength=count)
+        start = starts(length)
+        rank = self._ranks_of_some(rows, start, length)
+        # Nearly always those few rows have the rank of all. Only the other domains are read whole.
+        for k in np.flatnonzero((length > 4 * self.replicates.count) & (rank < self._whole_rank)):
+            rank[k] = self._rank(rows[start[k] : start[k] + length[k]])
+        return Degrees(np.maximum(rank - 1.0, 0), none)

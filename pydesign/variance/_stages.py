@@ -1,4 +1,9 @@
-"""One stage as the engine sees it, and what is done about its lonely strata."""
+"""One stage as the engine sees it, and what is done about its lonely strata.
+
+A stratum is *lonely* if it has a single random draw, which says nothing of its variance. The
+design's `lonely` option chooses an approximation. Below the first stage, a unit that is alone
+under its parent (one adult in each household) needs no choice: it gets a conservative term.
+"""
 
 from __future__ import annotations
 
@@ -22,13 +27,14 @@ from pydesign.schemes._forms import (
 from pydesign.schemes._frame import Refusal
 
 LONELY_OPTIONS = "lonely='collapse', 'adjust', 'average' or 'remove'"
+NOTICEABLE_REACH = 0.05  # below this, what a later stage adds to a variance hardly matters
 
 
 @dataclass(frozen=True, eq=False)
 class StageVariance:
     rule: StageEstimator
     stratum: Ints  # by unit
-    parent: Ints  # by stratum: the unit of the stage above
+    parent: Ints  # by stratum: its unit in the stage above
     explain: Callable[[Refusal], SurveyError]  # puts names to a refusal's strata
 
     @contextmanager
@@ -40,6 +46,7 @@ class StageVariance:
 
     @cached_property
     def above(self) -> Ints:
+        """Each unit's parent."""
         return self.parent[self.stratum]
 
     @cached_property
@@ -48,69 +55,175 @@ class StageVariance:
             return self.rule.form()
 
     @cached_property
-    def draws(self) -> Floats:
-        return self.rule.random_draws(self.stratum, len(self.parent))
+    def unit_draws(self) -> Floats:
+        """How often each unit was drawn at random: 0 for one that was certain."""
+        return (self.rule.fraction < 1) * (1.0 if self.rule.hits is None else self.rule.hits)
 
-    def lonely(self, reach: Floats | None) -> Bools:
-        """The strata with one random draw, among those whose variance counts."""
-        lonely = (self.draws == 1) & (not self.rule.independent)
-        return lonely if reach is None else lonely & (reach[self.parent] != 0)
+    @cached_property
+    def draws(self) -> Floats:
+        """Random draws in each stratum."""
+        return self.rule.random_draws(self.stratum, len(self.parent))
 
     def refuse(self, strata: Bools, problem: str, remedy: str) -> None:
         if strata.any():
             raise self.explain(Refusal(problem, remedy, np.flatnonzero(strata)))
 
-    def terms(self, option: str, reach: Floats | None) -> list[Term]:
-        """The stage's terms, each times the `reach` of its unit in the stage above."""
-        lonely = self.lonely(reach)
-        if option == "raise":
-            self.refuse(
-                lonely,
-                "A single random draw gives no estimate of variance, and some strata are lonely",
-                "If that unit was certain to be drawn, give it probability 1. Otherwise pass "
-                f"{LONELY_OPTIONS} to the design.",
-            )
-        terms = self.form.terms
-        if lonely.any():
-            mend = {"adjust": self._adjust, "average": self._average, "collapse": self._collapse}
-            keep, extra = mend[option](lonely) if option in mend else (~lonely, [])
-            terms = [scaled(term, keep[self.stratum].astype(float)) for term in terms] + extra
-        return terms if reach is None else [scaled(term, reach[self.above]) for term in terms]
 
-    def _adjust(self, lonely: Bools) -> tuple[Floats, list[Term]]:
-        """Measure the lonely unit from the mean of all the units beside it."""
-        draws = np.bincount(self.above, self.rule.hits)[self.above]
-        a = lonely[self.stratum] * (1 - self.rule.fraction)
-        if len(self.stratum) == 1:
-            self.refuse(lonely, "lonely='adjust' has no other unit to measure from", "Draw more.")
-        return ~lonely, [CentredSquares(self.above, a * (draws > 1), 1 / draws)]
+@dataclass(frozen=True, eq=False)
+class StageTerms:
+    """A stage's share of the variance, given the stages above it and the `lonely` option."""
 
-    def _average(self, lonely: Bools) -> tuple[Floats, list[Term]]:
-        strata, others = (np.bincount(self.parent, v)[self.parent] for v in (None, ~lonely))
-        self.refuse(
+    stage: StageVariance
+    option: str
+    # These are by parent, and None at the first stage.
+    reach: Floats | None = None  # the share of its variance that the earlier terms do not hold
+    parent_stratum: Ints | None = None
+
+    @cached_property
+    def single_draw(self) -> Bools:
+        """The strata with one random draw, among those whose variance counts."""
+        single = (self.stage.draws == 1) & (not self.stage.rule.independent)
+        return single if self.reach is None else single & (self.reach[self.stage.parent] != 0)
+
+    @cached_property
+    def alone(self) -> Bools:
+        """The strata whose one draw is also the only unit under its parent."""
+        if self.parent_stratum is None or not self.single_draw.any():
+            return np.zeros(len(self.single_draw), dtype=bool)
+        siblings = np.bincount(self.stage.above, minlength=len(self.parent_stratum))
+        return self.single_draw & (siblings[self.stage.parent] == 1)
+
+    @cached_property
+    def pooled(self) -> Bools:
+        """The strata that get the conservative term. Two options add nothing there instead."""
+        return self.alone & (self.option not in ("adjust", "remove"))
+
+    @cached_property
+    def lonely(self) -> Bools:
+        """The strata that the option deals with."""
+        return self.single_draw & ~self.pooled
+
+    @property
+    def alone_matter(self) -> bool:
+        """Whether the units that are alone under their parents add much to a variance."""
+        if self.reach is None or not self.alone.any():
+            return False
+        return bool(self.reach[self.stage.parent[self.alone]].mean() > NOTICEABLE_REACH)
+
+    @property
+    def lonely_is_an_error(self) -> bool:
+        return self.option == "raise" and bool(self.lonely.any())
+
+    def refuse_lonely(self, among: Bools | bool = True) -> None:
+        if not self.lonely_is_an_error:
+            return
+        remedy = (
+            "If that unit was certain to be drawn, give it probability 1. Otherwise pass "
+            f"{LONELY_OPTIONS} to the design."
+        )
+        if self.reach is not None:
+            remedy = "Draw n = 2 in each, or pass lonely='collapse' to the design."
+        problem = "A single random draw gives no estimate of variance, and some strata are lonely"
+        self.stage.refuse(self.lonely & among, problem, remedy)
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """Under "raise", lonely strata add nothing: a statistic that uses one is refused."""
+        stage, terms = self.stage, self.stage.form.terms
+        if self.single_draw.any():
+            factor, extra = self._mended()
+            terms = [scaled(term, (factor * ~self.pooled)[stage.stratum]) for term in terms] + extra
+        if self.pooled.any():
+            terms = [*terms, self._conservative()]
+        if self.reach is None:
+            return terms
+        return [scaled(term, self.reach[stage.above]) for term in terms]
+
+    @cached_property
+    def counted_stratum(self) -> Ints:
+        """Each unit's stratum for the degrees of freedom, where joined strata count as one."""
+        stratum = np.arange(len(self.stage.parent))
+        if self.option == "collapse" and self.lonely.any():
+            stratum = self.collapsed[0]
+        if self.pooled.any():
+            assert self.parent_stratum is not None
+            pool = stratum.max() + 1 + self.parent_stratum[self.stage.parent]
+            stratum = np.where(self.pooled, pool, stratum)
+        return stratum[self.stage.stratum]
+
+    def _conservative(self) -> Term:
+        """Measure each lone unit from the mean of all the units under its parent's stratum."""
+        assert self.parent_stratum is not None
+        pool = self.parent_stratum[self.stage.above]
+        n = np.bincount(pool)[pool]
+        a = self.pooled[self.stage.stratum] * divide(n, n - 1, 1.0)
+        return CentredSquares(pool, a, (n > 1) / n)
+
+    def _mended(self) -> tuple[Floats, list[Term]]:
+        """A factor on each stratum's own terms, and the terms that stand in for the lonely."""
+        if self.lonely.any() and self.option == "adjust":
+            return 1.0 * ~self.lonely, [self._adjusted()]
+        if self.lonely.any() and self.option == "average":
+            return self._averaged(), []
+        if self.lonely.any() and self.option == "collapse":
+            stage, (joined, merged) = self.stage, self.collapsed
+            fraction = np.where(merged[stage.stratum], stage.rule.fraction, 1.0)
+            return 1.0 * ~merged, [between_draws(joined[stage.stratum], fraction, stage.rule.hits)]
+        return 1.0 * ~self.lonely, []
+
+    def _adjusted(self) -> Term:
+        """Measure the lonely unit from the mean of all the units that share its parent."""
+        stage = self.stage
+        if len(stage.stratum) == 1:
+            problem = "lonely='adjust' has no other unit to measure from"
+            stage.refuse(self.lonely, problem, "Draw more.")
+        draws = np.bincount(stage.above, stage.rule.hits)[stage.above]
+        a = self.lonely[stage.stratum] * (1 - stage.rule.fraction) * (draws > 1)
+        return CentredSquares(stage.above, a, 1 / draws)
+
+    def _averaged(self) -> Floats:
+        parent = self.stage.parent
+        strata, others = np.bincount(parent)[parent], np.bincount(parent, ~self.lonely)[parent]
+        self.stage.refuse(
             others == 0,
             "lonely='average' has no other strata to average over",
             "Use lonely='adjust' or 'remove'.",
         )
-        return ~lonely * divide(strata, others), []
+        return ~self.lonely * divide(strata, others)
 
-    def _collapse(self, lonely: Bools) -> tuple[Floats, list[Term]]:
-        """A lonely stratum joins the next random one, or the previous if it is the last."""
-        random = np.flatnonzero(self.draws > 0)
-        alone, place = lonely[random], np.arange(len(random))
-        has_next = np.append(np.diff(self.parent[random]) == 0, False)
+    @cached_property
+    def collapsed(self) -> tuple[Ints, Bools]:
+        """The number of each stratum after joining, and whether it was joined.
+
+        A lonely stratum joins the next that has random draws, or the previous if it is the last
+        under its parent. In a run of lonely strata, the first joins the second, the third the
+        fourth, and so on.
+        """
+        strata = len(self.lonely)
+        random = np.flatnonzero((self.stage.draws > 0) & ~self.pooled)
+        lonely, place = self.lonely[random], np.arange(len(random))
+        has_next = np.append(np.diff(self.stage.parent[random]) == 0, False)
         has_previous = np.roll(has_next, 1)
-        opens_run = alone & ~(np.roll(alone, 1) & has_previous)
-        seeks = alone & ((place - np.maximum.accumulate(place * opens_run)) % 2 == 0)
-        self.refuse(
-            np.isin(np.arange(len(lonely)), random[seeks & ~has_next & ~has_previous]),
+        opens_run = lonely & ~(np.roll(lonely, 1) & has_previous)
+        place_in_run = place - np.maximum.accumulate(place * opens_run)
+        seeks = lonely & (place_in_run % 2 == 0)
+        self.stage.refuse(
+            np.isin(np.arange(strata), random[seeks & ~has_next & ~has_previous]),
             "lonely='collapse' finds no neighbour to join",
             "Use lonely='adjust' or 'remove'.",
         )
         joins_next = (seeks & has_next) | np.roll(seeks & ~has_next, -1)
-        group = np.zeros(len(lonely), dtype=int)
-        merged = np.zeros(len(lonely), dtype=bool)
-        group[random] = np.cumsum(~np.roll(joins_next, 1))
-        merged[random] = joins_next | np.roll(joins_next, 1)
-        fraction = np.where(merged[self.stratum], self.rule.fraction, 1.0)
-        return ~merged, [between_draws(group[self.stratum], fraction, self.rule.hits)]
+        joins_previous = np.roll(joins_next, 1)
+        joined, merged = np.zeros(strata, dtype=int), np.zeros(strata, dtype=bool)
+        joined[random] = np.cumsum(~joins_previous)
+        merged[random] = joins_next | joins_previous
+        return joined, merged
+
+    def words(self) -> tuple[str, bool]:
+        """The formula, and whether it is unbiased for a total."""
+        form = self.stage.form
+        if not self.pooled.any():
+            return form.words, form.unbiased and (self.option == "raise" or not self.lonely.any())
+        conservative = "a conservative term for units drawn alone"
+        others = ((self.stage.draws > 0) & ~self.pooled).any()
+        return (f"{form.words} and {conservative}" if others else conservative), False

@@ -1,70 +1,59 @@
-"""Weighting steps, and how each changes a statistic's linearised values."""
+"""What every weighting step has in common."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
-import numpy as np
-
-from pydesign._arrays import Floats, Ints, divide, sums
-from pydesign.variance._tables import Table, dense, sparse, tabulate
-
-
-def gram(x: Table, weights: Floats) -> Floats:
-    return dense(x.T @ x.multiply(weights[:, None]))
-
-
-def inverse(matrix: Floats) -> Floats:
-    """A generalised inverse of a cross-product matrix, whatever the units of its variables."""
-    scale = divide(1.0, np.sqrt(np.abs(np.diag(matrix))))
-    both = np.outer(scale, scale)
-    return np.linalg.pinv(matrix * both, rcond=1e-12, hermitian=True) * both
+from pydesign._arrays import Floats, divide
+from pydesign.variance._history import Event, Undone
+from pydesign.variance._influence import Influence, InfluenceColumns
+from pydesign.variance._regression import Regression, Regressors
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
-    """A change of weights. It turns z into z − left · x'B, for a regression B of z on x."""
+class Step(Event):
+    """A change to the weights of the rows in hand. A subclass defines `redo` and `undo`."""
 
-    kind: str  # "calibrate", "nonresponse" or "trim"
-    words: str
+    words: str  # such as "raking on age, sex"; the first word names the kind of step
     before: Floats
-    after: Floats
-    cell: Ints  # by row; the rows of a cell have the same x
-    cells: int
-    x: Table | None = None  # cells × variables, sparse; None: the cells' own indicators
-    options: dict[str, Any] = field(default_factory=dict)  # what it takes to do the step again
+    weights: Floats
+
+    @property
+    def keeps_variance_unbiased(self) -> bool:
+        return False
+
+    @property
+    def continues_previous(self) -> bool:
+        """Whether this and the step before were one call, and show as one factor."""
+        return False
+
+    @property
+    def meets_totals(self) -> bool:
+        return False
+
+
+@dataclass(frozen=True, eq=False)
+class RegressionStep(Step):
+    """A step that meets known totals of x.
+
+    The earlier z is z − w′x′B, where B comes from regressing z/w′ on x with the earlier weights.
+    """
+
+    regressors: Regressors
+
+    @property
+    def meets_totals(self) -> bool:
+        return True
 
     @cached_property
-    def left(self) -> Floats:
-        return self.after if self.kind == "calibrate" else self.after - self.before
+    def _regression(self) -> Regression:
+        mass = self.before * (self.weights != 0)
+        return Regression(self.regressors, mass, divide(mass, self.weights))
 
     @cached_property
-    def _regression_weights(self) -> Floats:
-        if self.kind == "trim":
-            free = (self.after > self.options["lower"]) & (self.after < self.options["upper"])
-            return (free & (self.after != 0)).astype(float)
-        return self.before * (self.after != 0) if self.kind == "calibrate" else self.after
+    def _fitted(self) -> InfluenceColumns:
+        return self.regressors.columns(self.weights)
 
-    @cached_property
-    def right(self) -> Floats:
-        return divide(self._regression_weights, self.after)
-
-    @cached_property
-    def _inverse(self) -> Floats:
-        mass = sums(self.cell, self._regression_weights, self.cells)
-        return divide(1.0, mass) if self.x is None else inverse(gram(self.x, mass))
-
-    def solve(self, products: Table) -> Table:
-        """B, from the totals of x · right · z."""
-        if self.x is not None:
-            return sparse(self._inverse @ dense(products))
-        return sparse(sparse(products).multiply(self._inverse[:, None]))
-
-    def totals(self, weights: Floats, group: Ints | None, count: int) -> Table:
-        """The weighted totals of x by group."""
-        table = tabulate(
-            weights, np.arange(count) if group is None else group, self.cell, (count, self.cells)
-        )
-        return table if self.x is None else table @ self.x
+    def undo(self, z: Influence) -> Undone:
+        return Undone(z.plus(self._fitted, -self._regression.coefficients(z)))

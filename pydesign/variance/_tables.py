@@ -1,4 +1,9 @@
-"""Tables of totals, units × statistics: dense while that is cheap, and otherwise sparse."""
+"""Tables of totals, units × statistics: dense while that is cheap, and otherwise sparse.
+
+A term of a variance turns a table into two *factors*, L and R, whose product L′R is its share of
+the covariance matrix. The functions here find those factors without filling a sparse table, and
+read variances and covariances from them.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +15,8 @@ import numpy as np
 from pydesign._arrays import Floats, Ints, indicator, renumber, starts, sums
 from pydesign.schemes._forms import CentredSquares, Term
 
-Table = Any  # an ndarray or a scipy.sparse.csr_array
-Factors = tuple[Table, Table]  # left' right is a share of a covariance matrix
+Table = Any  # an ndarray or a SciPy sparse array
+Factors = tuple[Table, Table]
 
 DENSE_CELLS = 2**23
 
@@ -46,8 +51,13 @@ def entries(table: Table) -> tuple[Floats, Ints, Ints]:
     return table.data, np.repeat(np.arange(table.shape[0]), np.diff(table.indptr)), table.indices
 
 
+def one_per_column(values: Floats, row: Ints, height: int) -> Table:
+    """The sparse matrix whose column j holds values[j] in row[j]."""
+    return indicator(row, height, values)
+
+
 def identity(count: int) -> Table:
-    return from_entries(np.ones(count), np.arange(count), np.arange(count), (count, count))
+    return one_per_column(np.ones(count), np.arange(count), count)
 
 
 def tabulate(values: Floats, row: Ints, column: Ints, shape: tuple[int, int]) -> Table:
@@ -60,12 +70,19 @@ def tabulate(values: Floats, row: Ints, column: Ints, shape: tuple[int, int]) ->
 
 def side_by_side(tables: Sequence[Table]) -> Table:
     if len(tables) == 1:
-        return tables[0]
+        return tables[0] if is_dense(tables[0]) else sparse(tables[0])
     if all(map(is_dense, tables)):
         return np.hstack(tables)
-    from scipy.sparse import hstack
+    from scipy.sparse import coo_array, hstack
 
-    return hstack([sparse(table) for table in tables], format="csr")
+    return sparse(hstack([coo_array(table) for table in tables]))
+
+
+def stacked(tables: Sequence[Table]) -> Table:
+    """The tables one below another, as a sparse table."""
+    from scipy.sparse import vstack
+
+    return sparse(vstack([sparse(table) for table in tables], format="csr"))
 
 
 def add_up(table: Table, group: Ints, count: int) -> Table:
@@ -74,7 +91,10 @@ def add_up(table: Table, group: Ints, count: int) -> Table:
     return sparse(indicator(group, count)) @ table
 
 
-def _scale_rows(table: Table, scale: Floats) -> Table:
+def scale_rows(table: Table, scale: Floats) -> Table:
+    if is_dense(table):
+        return table * scale[:, None]
+    table = sparse(table)
     scaled = table.copy()
     scaled.data *= np.repeat(scale, np.diff(table.indptr))
     return scaled
@@ -126,7 +146,7 @@ def _sparse_spread(term: CentredSquares, table: Table) -> Iterator[Factors]:
         centres, pulls = (
             from_entries(v, group, place, (term.count, width)) for v in (centre, pull)
         )
-        yield centres, _scale_rows(centres, term.mass) - pulls
+        yield centres, scale_rows(centres, term.mass) - pulls
         yield pulls, -centres
 
 
@@ -145,23 +165,60 @@ def factors(term: Term, table: Table) -> Iterator[Factors]:
         yield restore(left), restore(right)
 
 
-def diagonal(left: Table, right: Table, mix: Table | None = None) -> Floats:
-    """The diagonal of mix' left' right mix."""
-    if mix is None:
-        if is_dense(left):
-            return np.einsum("ij,ij->j", left, right)
-        return np.asarray(left.multiply(right).sum(axis=0)).ravel()
-    left, right, mix = sparse(left), sparse(right), sparse(mix)
-    total = np.zeros(mix.shape[1])
-    mixing_first = int(np.diff(mix.indptr)[right.indices].sum())
-    if mixing_first <= 4 * np.diff(left.indptr).astype(float) @ np.diff(right.indptr):
-        height = max(1, left.shape[0] * DENSE_CELLS // (4 * mixing_first + 1))
-        for top in range(0, left.shape[0], height):
-            total += diagonal(left[top : top + height] @ mix, right[top : top + height] @ mix)
-        return total
-    product, columns = left.T @ right, mix.tocsc()
-    width = max(1, DENSE_CELLS // (2 * mix.shape[0]))
-    for start in range(0, len(total), width):
-        some = columns[:, start : start + width]
-        total[start : start + width] = diagonal(some, product @ some)
+def _column_sums_of_product(left: Table, right: Table) -> Floats:
+    if is_dense(left):
+        return np.einsum("ij,ij->j", left, right)
+    return np.asarray(left.multiply(right).sum(axis=0)).ravel()
+
+
+def diagonal(left: Table, right: Table, jacobian: Table | None = None) -> Floats:
+    """The diagonal of J′L′RJ, by whichever order of multiplying is the less work."""
+    if jacobian is None:
+        return _column_sums_of_product(left, right)
+    left, right, jacobian = sparse(left), sparse(right), sparse(jacobian)
+    uses = np.diff(jacobian.indptr)  # how many statistics each column of the table enters
+    jacobian_first = int(uses[right.indices].sum())
+    product_first = np.diff(left.indptr).astype(float) @ np.diff(right.indptr)
+    if jacobian_first > 4 * product_first:
+        return _diagonal_of_sandwich(left.T @ right, jacobian, uses)
+    total = np.zeros(jacobian.shape[1])
+    height = max(1, left.shape[0] * DENSE_CELLS // (4 * jacobian_first + 1))
+    for top in range(0, left.shape[0], height):
+        rows = slice(top, top + height)
+        total += _column_sums_of_product(left[rows] @ jacobian, right[rows] @ jacobian)
     return total
+
+
+def _diagonal_of_sandwich(middle: Table, jacobian: Table, uses: Ints) -> Floats:
+    """The diagonal of J′MJ, which is the same if an entry of M moves across the diagonal.
+
+    Each goes to the side where it multiplies the shorter row of J. A calibration variable enters
+    every domain's statistic, and on the other side it would fill MJ.
+    """
+    values, row, column = entries(middle)
+    swap = uses[row] < uses[column]
+    row, column = np.where(swap, column, row), np.where(swap, row, column)
+    middle, by_column = from_entries(values, row, column, middle.shape), jacobian.tocsc()
+    total = np.zeros(jacobian.shape[1])
+    work = min(int(uses[column].sum()), jacobian.shape[0] * len(total))
+    width = max(1, len(total) * DENSE_CELLS // (2 * work + 1))
+    for start in range(0, len(total), width):
+        some = by_column[:, start : start + width]
+        total[start : start + width] = _column_sums_of_product(some, middle @ some)
+    return total
+
+
+def add_product(total: Floats, left: Table, right: Table, jacobian: Table | None) -> None:
+    """Add J′L′RJ to `total` in strips, so that no second matrix of its size is made."""
+    count = len(total)
+    strip = max(1, 2**19 // max(count, 1))
+    if left.shape[0] * count <= DENSE_CELLS // 4 or (is_dense(left) and jacobian is None):
+        left, right = (dense(t if jacobian is None else t @ jacobian) for t in (left, right))
+        for top in range(0, count, strip):
+            total[top : top + strip] += left[:, top : top + strip].T @ right
+        return
+    middle = sparse(left.T @ right)
+    jacobian = sparse(identity(count) if jacobian is None else jacobian)
+    transposed = sparse(jacobian.T)
+    for top in range(0, count, strip):
+        total[top : top + strip] += dense(transposed[top : top + strip] @ middle @ jacobian)

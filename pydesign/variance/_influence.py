@@ -1,0 +1,230 @@
+"""A statistic's influence: its derivative in each row's weight.
+
+To first order a statistic varies as the total of weight × influence does, so that is all that
+the engine needs of it. For many statistics at once the rows × statistics matrix is too large to
+hold. It is kept as
+
+    [columns | columns | …] @ jacobian * scale
+
+in which each block of columns is sparse or narrow. Domain means are one block with a single
+entry in each row, and a contrast or a calibration only adds to the Jacobian.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from pydesign._arrays import Bools, Floats, Ints, indicator, sums
+from pydesign.variance._tables import (
+    Table,
+    identity,
+    is_dense,
+    one_per_column,
+    scale_rows,
+    side_by_side,
+    sparse,
+    stacked,
+    tabulate,
+)
+
+_FEW_ROWS = 10_000
+
+
+def compose(outer: Ints | None, inner: Ints | None) -> Ints | None:
+    """outer[inner], where None stands for 0, 1, 2, ..."""
+    if outer is None or inner is None:
+        return inner if outer is None else outer
+    return outer[inner]
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """The rows of a sample, sorted into `count` groups. Without `group`, each row is one."""
+
+    group: Ints | None
+    count: int
+
+    @property
+    def codes(self) -> Ints:
+        return np.arange(self.count) if self.group is None else self.group
+
+    @cached_property
+    def _pattern(self) -> tuple[Ints, Ints]:
+        matrix = indicator(self.codes, self.count, np.ones(len(self.codes), dtype=bool))
+        return matrix.indices, matrix.indptr
+
+    def weighted_sums(self, weights: Floats, values: Floats) -> Floats:
+        """Σ weight × value by group, in one pass and without an array of the products."""
+        if self.group is None:
+            return weights * values
+        if len(values) <= _FEW_ROWS:
+            return sums(self.group, weights * values, self.count)
+        from scipy.sparse import csc_array
+
+        return csc_array((weights, *self._pattern), (self.count, len(values))) @ values
+
+
+@dataclass(frozen=True, eq=False)
+class InfluenceColumns:
+    """A block of columns. Row `rows[i]` holds `values[i]` in column `column[i]`, and 0 elsewhere.
+
+    Given a matrix `x`, it holds `values[i]` times a row of that: row `column[i]`, or else row i.
+    """
+
+    values: Floats
+    rows: Ints | None = None  # of the sample; None: all, in order
+    column: Ints | None = None
+    count: int = 1  # the number of values that `column` can take
+    x: Table | None = None
+    # A ratio-type estimator gives totals, and leaves a count to Horvitz and Thompson's weights.
+    is_plain_count: bool = False
+    weights: Floats | None = None  # by row of the sample: a factor that is not yet multiplied in
+    # A weighting step's columns serve every statistic, so their totals are worth keeping.
+    remembered: WeakKeyDictionary[Grouping, Table] | None = None
+
+    @property
+    def width(self) -> int:
+        return self.count if self.x is None else self.x.shape[1]
+
+    def _weighted_values(self, weights: Floats | None) -> Floats:
+        if weights is None:
+            return self.values
+        return self.values * (weights if self.rows is None else weights[self.rows])
+
+    def totals(self, grouping: Grouping, factor: Floats | None = None) -> Table:
+        """The groups × columns table of totals, after multiplying each row by its `factor`."""
+        if factor is not None:
+            weights = factor if self.weights is None else factor * self.weights
+            return self._totals(grouping, weights)
+        if self.remembered is None:
+            return self._totals(grouping, self.weights)
+        if grouping not in self.remembered:
+            self.remembered[grouping] = self._totals(grouping, self.weights)
+        return self.remembered[grouping]
+
+    def _totals(self, grouping: Grouping, weights: Floats | None) -> Table:
+        single = self.x is None and self.count == 1
+        if single and self.rows is None and weights is not None:
+            return grouping.weighted_sums(weights, self.values)[:, None]
+        values, group = self._weighted_values(weights), compose(grouping.group, self.rows)
+        if single:
+            return (values if group is None else sums(group, values, grouping.count))[:, None]
+        if self.column is None and self.x is not None:
+            return _row_totals(self.x, values, group, grouping.count)
+        column = np.zeros(len(values), dtype=int) if self.column is None else self.column
+        group = np.arange(grouping.count) if group is None else group
+        table = tabulate(values, group, column, (grouping.count, self.count))
+        return table if self.x is None else table @ self.x
+
+    def moved(self, place: Ints) -> InfluenceColumns:
+        """The same columns in a larger table, where row i has become row place[i]."""
+        values, rows = self._weighted_values(self.weights), compose(place, self.rows)
+        return replace(self, values=values, rows=rows, weights=None, remembered=None)
+
+    def pattern(self) -> InfluenceColumns:
+        """Columns that are positive in every row that these list, and that has weight."""
+        return replace(
+            self,
+            values=np.ones(len(self.values)),
+            x=None if self.x is None else abs(self.x),
+            weights=None if self.weights is None else np.abs(self.weights),
+            remembered=None,
+        )
+
+
+def _row_totals(x: Table, values: Floats, group: Ints | None, count: int) -> Table:
+    """The totals by group of values[i] × row i of x."""
+    if group is None:
+        return scale_rows(x, values)
+    if is_dense(x) and 8 * len(values) < count:  # a small domain's model leaves most groups empty
+        from scipy.sparse import coo_array
+
+        places = np.repeat(group, x.shape[1]), np.tile(np.arange(x.shape[1]), len(values))
+        return coo_array(((x * values[:, None]).ravel(), places), (count, x.shape[1]))
+    summing = indicator(group, count, values)
+    if is_dense(x) and not x.flags.c_contiguous:  # the product would copy it
+        return np.column_stack([summing @ column for column in x.T])
+    return summing @ x
+
+
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """The influence values of `len(scale)` statistics."""
+
+    columns: Sequence[InfluenceColumns]
+    scale: Floats
+    jacobian: Table | None = None  # None: each column is a statistic
+
+    @property
+    def size(self) -> int:
+        return len(self.scale)
+
+    def influence(self) -> Influence:
+        return self
+
+    @property
+    def unscaled_jacobian(self) -> Table:
+        return identity(self.size) if self.jacobian is None else sparse(self.jacobian)
+
+    @property
+    def full_jacobian(self) -> Table:
+        scaling = one_per_column(self.scale, np.arange(self.size), self.size)
+        return sparse(scaling if self.jacobian is None else sparse(self.jacobian) @ scaling)
+
+    @property
+    def plain_counts(self) -> Bools:
+        flags = [block.is_plain_count for block in self.columns]
+        return np.repeat(flags, [block.width for block in self.columns])
+
+    def times(self, jacobian: Table) -> Influence:
+        """The influence of functions of these statistics, which have this Jacobian."""
+        return Influence(self.columns, np.ones(jacobian.shape[1]), self.full_jacobian @ jacobian)
+
+    def weighted(self, weights: Floats, plain_weights: Floats | None = None) -> Influence:
+        """z = weight × influence."""
+        columns = [
+            replace(block, weights=plain_weights if block.is_plain_count else weights)
+            for block in self.columns
+        ]
+        return replace(self, columns=columns)
+
+    def totals(self, grouping: Grouping, factor: Floats | None = None) -> Table:
+        """The columns' totals by group. The Jacobian and the scale are still to be applied."""
+        return side_by_side([block.totals(grouping, factor) for block in self.columns])
+
+    def unscaled_totals(self, grouping: Grouping, factor: Floats | None = None) -> Table:
+        table = self.totals(grouping, factor)
+        return table if self.jacobian is None else table @ self.jacobian
+
+    def plus(self, block: InfluenceColumns, coefficients: Table) -> Influence:
+        """Add `block` @ `coefficients`, which like the Jacobian come before the scale."""
+        jacobian = stacked([self.unscaled_jacobian, coefficients])
+        return Influence([*self.columns, block], self.scale, jacobian)
+
+    def moved(self, place: Ints | None) -> Influence:
+        if place is None:
+            return self
+        return replace(self, columns=[block.moved(place) for block in self.columns])
+
+    def pattern(self) -> Influence:
+        """Values that are positive in the rows that each statistic depends on, and else 0."""
+        jacobian = None if self.jacobian is None else abs(self.jacobian)
+        return Influence([block.pattern() for block in self.columns], np.ones(self.size), jacobian)
+
+
+def together(influences: Sequence[Influence]) -> Influence:
+    """The influence of all these statistics, one after another."""
+    if len(influences) == 1:
+        return influences[0]
+    from scipy.sparse import block_diag
+
+    columns = [block for each in influences for block in each.columns]
+    scale = np.concatenate([each.scale for each in influences])
+    if all(each.jacobian is None for each in influences):
+        return Influence(columns, scale)
+    return Influence(columns, scale, sparse(block_diag([e.unscaled_jacobian for e in influences])))

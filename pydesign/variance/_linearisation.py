@@ -1,0 +1,154 @@
+"""Variances by linearisation: the sum of the forms of a history's draws."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pydesign._arrays import Floats, Ints
+from pydesign._errors import warn
+from pydesign.variance._degrees import DesignDegrees
+from pydesign.variance._draw_forms import DrawForm
+from pydesign.variance._history import Moment
+from pydesign.variance._influence import Influence
+from pydesign.variance._interface import Degrees, Estimated, VarianceWords
+from pydesign.variance._stages import StageVariance
+
+FormAndInput = tuple[DrawForm, Influence]
+
+UNDERSTATED = (
+    "Units drawn alone under their parents add nothing under lonely={!r}, so at these sampling "
+    "fractions the standard errors are too small. Leave lonely out, and they get a conservative "
+    "term."
+)
+
+
+def _with_plain_form(stage: StageVariance) -> StageVariance:
+    rule = stage.rule
+    return stage if rule.plain is None else replace(stage, rule=replace(rule, form=rule.plain.form))
+
+
+def sum_of_variances(parts: Sequence[FormAndInput], size: int) -> Floats:
+    return sum((form.variances(z) for form, z in parts), np.zeros(size))
+
+
+def sum_of_covariances(parts: Sequence[FormAndInput], scale: Floats) -> Floats:
+    total = np.zeros((len(scale), len(scale)))
+    for form, z in parts:
+        form.add_covariance(total, z)
+    total += total.T
+    total *= scale / 2
+    total *= scale[:, None]
+    return total
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    now: Moment
+    plain_weights: Floats | None = None  # what a ratio-type estimator counts with
+
+    def restated(self, restate: Callable[[StageVariance], StageVariance]) -> Linearisation:
+        """The same history, with other formulas for its stages."""
+        return Linearisation(replace(self.now, restate=restate), self.plain_weights)
+
+    @cached_property
+    def _counting(self) -> Linearisation:
+        """For statistics that divide by a plain count, which only the plain forms can take."""
+        return self.restated(_with_plain_form)
+
+    def going_back(self, influence: Influence) -> Iterator[tuple[Moment, list[FormAndInput]]]:
+        """Each moment from the last, with its event's forms and what they act on."""
+        counts = any(block.is_plain_count for block in influence.columns)
+        now = self._counting.now if counts else self.now
+        z = influence.weighted(now.event.weights, self.plain_weights)
+        for moment in reversed(now.so_far):
+            z, inputs = moment.event.undo(z)
+            yield moment, list(zip(moment.forms, inputs, strict=False))
+
+    def parts(self, influence: Influence) -> list[FormAndInput]:
+        """Every form with what it acts on, the latest first."""
+        if self._understates:
+            warn(UNDERSTATED.format(self.now.lonely))
+        return [part for _, parts in self.going_back(influence) for part in reversed(parts)]
+
+    def variances(self, estimated: Estimated) -> Floats:
+        return sum_of_variances(self.parts(estimated.influence()), estimated.size)
+
+    def covariance(self, estimated: Estimated) -> Floats:
+        influence = estimated.influence()
+        return sum_of_covariances(self.parts(influence), influence.scale)
+
+    @cached_property
+    def _degrees(self) -> DesignDegrees:
+        return DesignDegrees(self.now)
+
+    def degrees(self, rows: Ints | None, domain: Ints | None, count: int) -> Degrees:
+        return self._degrees(rows, domain, count)
+
+    @cached_property
+    def _understates(self) -> bool:
+        return self.now.lonely in ("adjust", "remove") and any(
+            drawn.terms.alone_matter for drawn in self.now.all_draws
+        )
+
+    def words(self) -> VarianceWords:
+        named, numbers = [], Counter({"phase": 1})
+        for terms, _, kind in self.now.all_draws:
+            numbers[kind] += 1
+            if terms.reach is None or terms.reach.any():
+                name = kind if kind == "post-clusters" else f"{kind} {numbers[kind]}"
+                named.append((name, terms, *terms.words()))
+        text = ", ".join(
+            f"{words} ({name})" if len(named) > 1 else words for name, _, words, _ in named
+        )
+        if self.now.lonely != "raise" and any(terms.lonely.any() for _, terms, _, _ in named):
+            text += f", with lonely={self.now.lonely!r}"
+        unbiased = all(each for *_, each in named) and all(
+            event.keeps_variance_unbiased for event in self.now.history
+        )
+        caution = UNDERSTATED.format(self.now.lonely) if self._understates else ""
+        return VarianceWords(text, unbiased, caution)
+
+
+@dataclass(frozen=True, eq=False)
+class FlooredLinearisation(Linearisation):
+    """For post-clusters with variance="nonnegative": no phase's share may be below 0."""
+
+    post_clusters: int = 1  # their place in the history
+
+    def _by_phase(self, influence: Influence) -> list[list[FormAndInput]]:
+        """The first phase's share, which includes its overlap with the second; then the rest."""
+        moments = [parts for _, parts in self.going_back(influence)][::-1]
+        own, overlap = moments[self.post_clusters]
+        first = [part for parts in moments[: self.post_clusters] for part in parts]
+        later = [part for parts in moments[self.post_clusters + 1 :] for part in parts]
+        return [[*first, overlap], [own, *later]]
+
+    def variances(self, estimated: Estimated) -> Floats:
+        first, second = (
+            np.maximum(sum_of_variances(parts, estimated.size), 0)
+            for parts in self._by_phase(estimated.influence())
+        )
+        return first + second
+
+    def covariance(self, estimated: Estimated) -> Floats:
+        influence = estimated.influence()
+        first, second = (
+            _without_negative_eigenvalues(sum_of_covariances(parts, influence.scale))
+            for parts in self._by_phase(influence)
+        )
+        return first + second
+
+    def words(self) -> VarianceWords:
+        formula, _, caution = super().words()
+        return VarianceWords(f"{formula}, in the non-negative form", False, caution)
+
+
+def _without_negative_eigenvalues(matrix: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(matrix)
+    negative = vectors[:, values < 0]
+    return matrix - (negative * values[values < 0]) @ negative.T

@@ -1,0 +1,161 @@
+"""Replicate weights, held as a product of small matrices.
+
+    weight of row i in replicate r = base_i × Π factor[group of i, r]
+
+Replicates that we make are factors by cluster, and a raking step adds factors by cell, so neither
+takes rows × replicates of memory. Supplied weights are one factor with a row for each row.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pydesign._arrays import Floats, Ints, starts
+from pydesign._errors import SurveyError
+from pydesign.variance._influence import Grouping, InfluenceColumns, compose
+from pydesign.variance._tables import dense
+
+MOST_WEIGHTS = 250_000_000
+_BLOCK_CELLS = 2**21
+
+
+def refuse_too_many(rows: int, replicates: int) -> None:
+    if rows * replicates > MOST_WEIGHTS:
+        raise SurveyError(
+            f"{replicates:,} replicates for {rows:,} rows or units would take "
+            f"{rows * replicates * 8e-9:,.1f} GB, and the limit is {MOST_WEIGHTS * 8e-9:g}. Pass a "
+            "smaller n to replicate, as in replicate('bootstrap', n=200), or use no replicates."
+        )
+
+
+class Factor(NamedTuple):
+    matrix: Floats  # groups × replicates
+    group: Ints | None = None  # by row; None: the row itself
+
+
+class Recipe(NamedTuple):
+    """What it takes to make the same kind of replicates again, after a further stage."""
+
+    method: str
+    n: int | None
+    fay: float | None
+    seed: int
+
+
+@dataclass(frozen=True, eq=False)
+class ReplicateWeights:
+    factors: tuple[Factor, ...]
+    coefficients: Floats  # of the squared deviations
+    description: str
+    base: Floats | None = None  # None: ones
+    center: str = "estimate"
+    recipe: Recipe | None = None  # None: they were supplied
+    most_df: float = np.inf
+    shrunk_by: float = 1.0  # how far they were drawn toward the sample's weights, to keep their sign
+
+    @property
+    def count(self) -> int:
+        return len(self.coefficients)
+
+    @property
+    def rows(self) -> int:
+        matrix, group = self.factors[0]
+        return len(matrix if group is None else group)
+
+    def some(self, span: slice) -> ReplicateWeights:
+        """These replicates only."""
+        if len(range(self.count)[span]) == self.count:
+            return self
+        factors = tuple(Factor(np.ascontiguousarray(m[:, span]), g) for m, g in self.factors)
+        return replace(self, factors=factors, coefficients=self.coefficients[span])
+
+    def spans(self, length: int, cells: int = 4 * _BLOCK_CELLS) -> Iterator[slice]:
+        """Runs of replicates, so short that `length` numbers for each stay within `cells`."""
+        step = max(1, cells // max(length, 1))
+        return (slice(start, start + step) for start in range(0, self.count, step))
+
+    def _product(self, rows: Ints | slice, span: slice = slice(None)) -> Floats:
+        """Of the factors, without the base. It may be a view."""
+        first, *others = (m[:, span][rows if g is None else g[rows]] for m, g in self.factors)
+        for other in others:
+            first = np.multiply(first, other, out=other if other.base is None else None)
+        return first
+
+    def weights(self, rows: Ints | slice | None = None, span: slice = slice(None)) -> Floats:
+        """The rows × replicates matrix, or a block of it. It must not be written to."""
+        rows = slice(None) if rows is None else rows
+        product = self._product(rows, span)
+        return product if self.base is None else product * self.base[rows, None]
+
+    def times(self, factor: Factor) -> ReplicateWeights:
+        return replace(self, factors=(*self.factors, factor))
+
+    def scaled(self, by_row: Floats) -> ReplicateWeights:
+        return replace(self, base=by_row if self.base is None else self.base * by_row)
+
+    def taken(self, rows: Ints | None) -> ReplicateWeights:
+        """For other rows, each of which takes the weights of one of these."""
+        if rows is None:
+            return self
+        factors = tuple(Factor(matrix, compose(group, rows)) for matrix, group in self.factors)
+        return replace(self, factors=factors, base=None if self.base is None else self.base[rows])
+
+    def totals(self, blocks: Sequence[InfluenceColumns]) -> list[Floats]:
+        """Each block's weighted totals, as replicates × columns. The blocks share their rows."""
+        (matrix, group), *others = self.factors
+        if group is not None and not others:
+            units = Grouping(group, len(matrix))
+            return [dense(block.totals(units, self.base).T @ matrix).T for block in blocks]
+        if any(block.x is not None for block in blocks):
+            return [self._totals_of_x(block) for block in blocks]
+        widths = np.array([block.count for block in blocks])
+        height = max(_BLOCK_CELLS // self.count, 4 * int(widths.sum()))
+        tops = range(0, len(blocks[0].values), height)
+
+        def of_slice(top: int) -> Floats:
+            return self._slice_totals(blocks, widths, slice(top, top + height))
+
+        total = np.zeros((widths.sum(), self.count))
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
+            for piece in pool.map(of_slice, tops) if len(tops) > 1 else map(of_slice, tops):
+                total += piece
+        return np.split(total.T, starts(widths)[1:], axis=1)
+
+    def _slice_totals(self, blocks: Sequence[InfluenceColumns], widths: Ints, cut: slice) -> Floats:
+        """One pass over these rows' weights serves all the blocks."""
+        from scipy.sparse import csc_array
+
+        rows = cut if blocks[0].rows is None else blocks[0].rows[cut]
+        values = np.column_stack([block.values[cut] for block in blocks])
+        if self.base is not None:
+            values *= self.base[rows, None]
+        if widths.max() == 1:
+            return values.T @ self._product(rows)
+        column = np.empty(values.shape, dtype=np.int32)
+        for place, (block, first) in enumerate(zip(blocks, starts(widths), strict=True)):
+            column[:, place] = first + (0 if block.column is None else block.column[cut])
+        pointer = np.arange(0, values.size + 1, len(blocks), dtype=np.int32)
+        table = csc_array((values.ravel(), column.ravel(), pointer), (widths.sum(), len(values)))
+        return table @ self._product(rows)
+
+    def _totals_of_x(self, block: InfluenceColumns) -> Floats:
+        table = block.totals(Grouping(None, self.rows)).T
+        return np.vstack([(table @ self.weights(span=span)).T for span in self.spans(self.rows)])
+
+    def by_cell(self, cell: Ints | None, cells: int, values: Floats | None = None) -> Floats:
+        """The cells × replicates totals of the weights, or of `values` weighted."""
+        if cell is None:
+            return self.weights() if values is None else self.weights() * values[:, None]
+        values = np.broadcast_to(1.0, len(cell)) if values is None else values
+        return self.totals([InfluenceColumns(values, None, cell, cells)])[0].T
+
+
+def single_set(weights: Floats) -> ReplicateWeights:
+    """The sample's own weights as one replicate, so that a step needs only one way to be done."""
+    return ReplicateWeights((Factor(weights[:, None]),), np.ones(1), "")
