@@ -1,1 +1,1 @@
-"""Samples: the record, the weight column, and the ways to get one."""
+"""The record of a sample, and the column of weights that carries it."""

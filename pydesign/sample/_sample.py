@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Floats, Ints
+from pydesign._arrays import Array, Ints
 from pydesign._errors import SurveyError, plural, show, warn
 from pydesign.columns._columns import Columns
+from pydesign.sample._alignment import warn_if_misplaced
+from pydesign.sample._basis import Basis
 from pydesign.sample._record import Record
 from pydesign.sample._weight_array import MISSING, OVERWRITTEN, WeightArray, WeightDtype
 
@@ -85,31 +87,36 @@ class Sample:
             )
         record, position = array.dtype._record, array._position
         if np.array_equal(position, record.positions):
+            warn_if_misplaced(data, record, None)
             return cls(columns, record, None)
         if position.min(initial=0) < 0:
             remedy = "To change weights, use trim, calibrate or the other weighting methods."
             columns.refuse(WEIGHT, position == OVERWRITTEN, "was overwritten", remedy)
             remedy = "Those rows are not in the sample: drop them, or merge with how='left'."
             columns.refuse(WEIGHT, position == MISSING, "is missing", remedy)
-        if (repeated := _repeated(position, len(record.base))).any():
+        if (repeated := _repeated(position, len(record.weights))).any():
             raise SurveyError(
                 f"Some sampled rows occur more than once ({columns.rows(repeated)}), as after a "
                 "one-to-many merge, so they would count twice. Reduce the other table to one row "
-                "for each key, or merge before declaring."
+                "for each key, or attach its rows with svy.expand."
             )
+        warn_if_misplaced(data, record, position)
         return cls(columns, record, position.astype(int))
+
+    def basis(self, estimator: str | None = None, variance: str | None = None) -> Basis:
+        return Basis(self.record, estimator, variance)
 
     @property
     def data(self) -> pd.DataFrame:
         return self.columns.data
 
-    def of_rows(self, by_record_row: Floats) -> Floats:
+    def of_rows(self, by_record_row: Array) -> Array:
         return by_record_row if self.position is None else by_record_row[self.position]
 
-    def to_record(self, by_row: Floats) -> Floats:
+    def to_record(self, by_row: Array) -> Array:
         if self.position is None:
             return by_row
-        values = np.zeros(len(self.record.base), dtype=by_row.dtype)
+        values = np.zeros(len(self.record.weights), dtype=by_row.dtype)
         values[self.position] = by_row
         return values
 

@@ -1,0 +1,185 @@
+"""What an estimate rests on: a record, with the estimator and variance formula chosen for it.
+
+The variance estimator is built here, outside the record, and once for each record and choice.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from pydesign._arrays import Floats, Ints, divide
+from pydesign._errors import SurveyError, choose
+from pydesign.sample._phases import KnownCount, PostClusters
+from pydesign.sample._record import Record
+from pydesign.sample._stages import Expansion, Stages, stage_weights
+from pydesign.schemes._catalogue import ESTIMATORS, VARIANCES, suitable_estimator
+from pydesign.variance._history import Event, Facts, Moment
+from pydesign.variance._interface import Degrees, VarianceEstimator
+from pydesign.variance._linearisation import FlooredLinearisation, Linearisation
+from pydesign.variance._lonely_domains import LonelyDomains
+from pydesign.variance._replicates import RankDegrees, Replication
+
+History = tuple[Event, ...]
+
+
+def _multiplies_only(event: Event) -> bool:
+    """Whether the event's weights are the earlier ones times something that ignores them."""
+    return isinstance(event, PostClusters | Expansion)
+
+
+def _reweighted(history: History, weights: Floats) -> History:
+    """The same draws, starting from other weights."""
+    events: list[Event] = [replace(history[0], weights=weights)]  # type: ignore[type-var]
+    for earlier, event in zip(history, history[1:], strict=False):
+        ratio = event.carried(divide(weights, earlier.weights))
+        events.append(replace(event, before=weights, weights=event.weights * ratio))  # type: ignore[type-var]
+        weights = events[-1].weights
+    return tuple(events)
+
+
+def _with_first_stage(history: History, estimator: str | None, variance: str | None) -> History:
+    first = history[0]
+    assert isinstance(first, Stages)
+    stage = first.stages[0]
+    stage = replace(stage, estimator=estimator, variance=variance or stage.variance)
+    return (replace(first, stages=(stage, *first.stages[1:])), *history[1:])
+
+
+def _overridden(record: Record, estimator: str | None, variance: str | None) -> History:
+    """The history with another estimator or variance formula at its first stage."""
+    if record.replicates is not None:
+        raise SurveyError(
+            "estimator= and variance= do not apply to a sample with replicate weights. Leave "
+            "them out, or use the sample without replicates."
+        )
+    if variance is not None:
+        choose("variance", variance, VARIANCES)
+    stage = record.first.stages[0]
+    if estimator is None:
+        return _with_first_stage(record.history, stage.estimator, variance)
+    choose("estimator", estimator, ESTIMATORS)
+    history = tuple(event for event in record.history if not isinstance(event, KnownCount))
+    if not all(map(_multiplies_only, history[1:])):
+        raise SurveyError(
+            "estimator= cannot be changed after weighting or a phase. Name it in the Stage, and "
+            "go on from that sample."
+        )
+    if estimator == "ratio" and stage.draw.size is None and isinstance(history[-1], PostClusters):
+        return (*_with_first_stage(history, stage.estimator, variance), KnownCount.after(history[-1]))
+    history = _with_first_stage(history, estimator, variance)
+    if suitable_estimator(stage.scheme, estimator) == stage.estimator_name:
+        return history
+    if record.given_weights:
+        raise SurveyError(
+            f"estimator={estimator!r} makes its own weights, and this sample's were given. "
+            "Declare it without weights."
+        )
+    first = history[0]
+    assert isinstance(first, Stages)
+    return _reweighted(history, stage_weights(first.stages, first.unit))
+
+
+def _plain_weights(history: History) -> Floats | None:
+    """What a ratio-type estimator counts with, unless later weighting has made that moot."""
+    first = history[0]
+    assert isinstance(first, Stages)
+    if not any(stage.level.rule.plain for stage in first.stages):
+        return None
+    if not all(map(_multiplies_only, history[1:])):
+        return None
+    return _reweighted(history, stage_weights(first.stages, first.unit, plain=True))[-1].weights
+
+
+def linearisation_of(history: History, lonely: str) -> Linearisation:
+    now, plain_weights = Moment(history, lonely), _plain_weights(history)
+    for place, event in enumerate(history):
+        if isinstance(event, PostClusters) and event.is_nonnegative:
+            return FlooredLinearisation(now, plain_weights, place)
+    plain = Linearisation(now, plain_weights)
+    return LonelyDomains(now) if LonelyDomains.suits(plain) else plain
+
+
+@dataclass(frozen=True, eq=False)
+class _Built:
+    linearisation: Linearisation
+    variance_estimator: VarianceEstimator
+
+    @cached_property
+    def total_weight(self) -> float:
+        return float(self.linearisation.now.event.weights.sum())
+
+
+def _build(record: Record, estimator: str | None, variance: str | None) -> _Built:
+    as_recorded = estimator is None and variance is None
+    history = record.history if as_recorded else _overridden(record, estimator, variance)
+    linearisation, replicates = linearisation_of(history, record.design.lonely), record.replicates
+    if replicates is None:
+        return _Built(linearisation, linearisation)
+    degrees = RankDegrees(replicates) if replicates.recipe is None else linearisation.degrees
+    return _Built(linearisation, Replication(replicates, degrees))
+
+
+_BUILT: WeakKeyDictionary[Record, dict[tuple[str, str], _Built]] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True, eq=False)
+class Basis(Facts):
+    record: Record
+    estimator: str | None = None
+    variance: str | None = None
+
+    @cached_property
+    def _built(self) -> _Built:
+        known, key = _BUILT.setdefault(self.record, {}), (repr(self.estimator), repr(self.variance))
+        if key not in known:
+            known[key] = _build(self.record, self.estimator, self.variance)
+        return known[key]
+
+    @property
+    def key(self) -> tuple[str, str, str | None]:
+        """Estimates with the same key have a covariance that the design gives."""
+        first = self.record.first.stages[0]
+        own = self.estimator is None or self.weights is self.record.weights
+        estimator = "" if own else str(self.estimator)
+        return self.record.sample_token, estimator, self.variance or first.variance
+
+    @property
+    def linearisation(self) -> Linearisation:
+        return self._built.linearisation
+
+    @property
+    def variance_estimator(self) -> VarianceEstimator:
+        return self._built.variance_estimator
+
+    @property
+    def history(self) -> History:
+        return self.linearisation.now.history
+
+    @property
+    def weights(self) -> Floats:
+        return self.history[-1].weights
+
+    @property
+    def total_weight(self) -> float:
+        return self._built.total_weight
+
+    def degrees(self, rows: Ints | None, domain: Ints | None, count: int) -> Degrees:
+        found = self.variance_estimator.degrees(rows, domain, count)
+        stated = self.record.design.df
+        return found if stated is None else found._replace(df=np.full(count, float(stated)))
+
+    @property
+    def weighted_rows(self) -> int:
+        return self.record.weighted_rows
+
+    @cached_property
+    def frequency(self) -> Floats | None:
+        """What each row adds to a count of rows, if not always 1."""
+        live = self.record.live
+        if live is None or np.count_nonzero(live) == self.record.weighted_rows:
+            return None
+        return 1.0 * (self.weights != 0)  # the others have weight in some replicates only

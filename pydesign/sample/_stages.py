@@ -1,0 +1,199 @@
+"""The events that go down a level: stages of sampling, and expanding rows to those under them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Floats, Ints, divide, first_members
+from pydesign.design._stage import Stage
+from pydesign.sample._naming import explain
+from pydesign.schemes._base import Scheme
+from pydesign.schemes._catalogue import UNNAMED, rule_for, scheme_of, suitable_estimator
+from pydesign.schemes._frame import Draw, Refusal
+from pydesign.variance._draw_forms import DrawForm
+from pydesign.variance._history import Drawn, Event, Facts, Moment, Undone
+from pydesign.variance._influence import Grouping, Influence, InfluenceColumns, compose
+from pydesign.variance._nested import NestedForm, unit_of_row
+from pydesign.variance._replicate_weights import ReplicateWeights
+from pydesign.variance._stages import StageVariance
+from pydesign.variance._tables import side_by_side
+
+
+@dataclass(frozen=True, eq=False)
+class SampledStage(Facts):
+    """What was drawn at one stage, and how it is estimated from."""
+
+    draw: Draw
+    parent: Ints  # by stratum: its unit in the stage above
+    labels: pd.DataFrame  # by stratum
+    choice: Any  # the scheme's name or options; None if only probabilities or weights are known
+    estimator: str | None = None
+    variance: str | None = None
+
+    @property
+    def scheme(self) -> Scheme:
+        return UNNAMED if self.choice is None else scheme_of(self.choice)
+
+    @property
+    def estimator_name(self) -> str:
+        return suitable_estimator(self.scheme, self.estimator)
+
+    @property
+    def undrawable(self) -> Ints:
+        """How many of each stratum's units have no chance of being drawn."""
+        if (frame := self.draw.frame) is None:
+            return np.zeros(len(self.parent), int)
+        return frame.count - self.scheme.drawable(frame)
+
+    def level_for(self, estimator: str | None, variance: str | None) -> StageVariance:
+        name = partial(explain, self.labels)
+        try:
+            rule = rule_for(self.scheme, self.draw, estimator, variance)
+        except Refusal as refusal:
+            raise name(refusal) from None
+        return StageVariance(rule, self.draw.stratum, self.parent, name)
+
+    @cached_property
+    def level(self) -> StageVariance:
+        return self.level_for(self.estimator, self.variance)
+
+
+def stage_weights(stages: Sequence[SampledStage], unit: Ints | None, plain: bool = False) -> Floats:
+    """Each row's weight as these stages imply it; if `plain`, without any ratio-type estimator."""
+    product = None
+    for stage in stages:
+        rule = stage.level.rule
+        own = (rule.plain or rule).weights if plain else rule.weights
+        product = own if product is None else product[stage.level.above] * own
+    assert product is not None
+    return product if unit is None else product[unit]
+
+
+@dataclass(frozen=True, eq=False)
+class Parents(Facts):
+    """The units that new rows lie under, and the earlier rows that made up those units."""
+
+    of_earlier_row: Ints  # −1 for a row of weight 0
+    count: int
+    earlier_weights: Floats
+
+    @cached_property
+    def _rows(self) -> Ints:
+        return np.flatnonzero(self.of_earlier_row >= 0)
+
+    @cached_property
+    def first_row(self) -> Ints:
+        """One earlier row of each parent. Any row will do for a parent that has none."""
+        first = first_members(self.of_earlier_row[self._rows], self.count)
+        return np.append(self._rows, 0)[first]
+
+    def hand_up(self, z: Influence, parent_of_row: Ints) -> Influence:
+        """Each parent's total of z, shared equally among its earlier rows."""
+        parent = self.of_earlier_row[self._rows]
+        rows_each = np.bincount(parent, minlength=self.count)
+        if rows_each.max(initial=0) <= 1:
+            return z.moved(self.first_row[parent_of_row])
+        parents, shares = Grouping(parent_of_row, self.count), 1 / rows_each[parent]
+        columns = [
+            InfluenceColumns(
+                shares,
+                self._rows,
+                parent,
+                self.count,
+                side_by_side([block.totals(parents)]),
+                block.is_plain_count,
+            )
+            for block in z.columns
+        ]
+        return replace(z, columns=columns)
+
+    def hand_down(
+        self, replicates: ReplicateWeights, parent_of_row: Ints, weights: Floats
+    ) -> ReplicateWeights:
+        """New rows of these `weights` vary over the replicates as their parents do."""
+        row = self.first_row[parent_of_row]
+        return replicates.taken(row).scaled(divide(weights, self.earlier_weights[row]))
+
+
+@dataclass(frozen=True, eq=False)
+class Stages(Event):
+    """Stages that follow one another directly. Every history begins with some."""
+
+    described: tuple[Stage, ...]
+    stages: tuple[SampledStage, ...]
+    unit: Ints | None  # by row: its unit at the last stage. None: the row itself
+    weights: Floats
+    parents: Parents | None = None  # None at the start of the history
+
+    def unit_of_row(self, depth: int) -> Ints | None:
+        return unit_of_row([stage.level for stage in self.stages], self.unit, depth)
+
+    @cached_property
+    def _parent_of_row(self) -> Ints:
+        parent = compose(self.stages[0].level.above, self.unit_of_row(0))
+        assert parent is not None
+        return parent
+
+    @cached_property
+    def earlier_row(self) -> Ints | None:
+        return None if self.parents is None else self.parents.first_row[self._parent_of_row]
+
+    def undo(self, z: Influence) -> Undone:
+        earlier = z if self.parents is None else self.parents.hand_up(z, self._parent_of_row)
+        return Undone(earlier, [z])
+
+    def redo(self, replicates: ReplicateWeights) -> ReplicateWeights:
+        assert self.parents is not None
+        return self.parents.hand_down(replicates, self._parent_of_row, self.weights)
+
+    def forms(self, earlier: Moment) -> list[DrawForm]:
+        stages = [earlier.restate(stage.level) for stage in self.stages]
+        if self.parents is None:
+            return [NestedForm(stages, self.unit, earlier.lonely)]
+        row = self.parents.first_row
+        reach, stratum = earlier.reach[row], earlier.stratum[row]
+        return [NestedForm(stages, self.unit, earlier.lonely, reach, stratum)]
+
+    def draws(self, now: Moment) -> list[Drawn]:
+        parts = nested_form(now).parts
+        return [Drawn(part, self.unit_of_row(k), "stage") for k, part in enumerate(parts)]
+
+    def reach(self, now: Moment) -> Floats:
+        return nested_form(now).row_reach()
+
+    def stratum(self, now: Moment) -> Ints:
+        stratum = self.stages[-1].draw.stratum
+        return stratum if self.unit is None else stratum[self.unit]
+
+
+def nested_form(now: Moment) -> NestedForm:
+    """The form of the stages, or of the phase's own draw, that led to this moment."""
+    form = now.forms[0]
+    assert isinstance(form, NestedForm)
+    return form
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion(Event):
+    """All the rows under the sampled ones, such as the persons of households. Nothing is drawn."""
+
+    words: str  # the columns that they were matched on
+    parent: Ints  # by row: the earlier row that it lies under
+    before: Floats
+    weights: Floats
+
+    @property
+    def earlier_row(self) -> Ints:
+        return self.parent
+
+    def undo(self, z: Influence) -> Undone:
+        return Undone(z.moved(self.parent))
+
+    def redo(self, replicates: ReplicateWeights) -> ReplicateWeights:
+        return replicates.taken(self.parent)
