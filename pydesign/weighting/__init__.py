@@ -1,1 +1,1 @@
-"""Adjusting weights, and making replicates."""
+"""Weighting steps. Each kind is one class that applies itself and linearises itself."""

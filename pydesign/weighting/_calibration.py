@@ -1,184 +1,122 @@
-"""Post-stratification, raking and calibration, from the user's totals."""
+"""Calibration: change the weights as little as will meet known totals (Deville and Särndal 1992).
+
+Each weight is multiplied by g(x′λ), where g depends on the method, and Newton's method finds the
+λ for which Σ w g(x′λ) x meets the totals. Post-stratification and raking are special cases. All
+replicates are solved together.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
-from pydesign._arrays import Floats, Ints, first_members
-from pydesign._errors import SurveyError, choose, first_few, is_number, show
-from pydesign.columns._columns import name_of
-from pydesign.columns._keys import Key, find_tuples, nest
-from pydesign.sample._sample import Sample
-from pydesign.variance._tables import from_entries
-from pydesign.weighting._adjust import Rows, class_names, class_title
+from pydesign._arrays import Bools, Floats, divide
+from pydesign.variance._replicate_weights import Factor, ReplicateWeights
+from pydesign.variance._steps import RegressionStep
+from pydesign.weighting._redoing import CannotAdjust, by_spans
+from pydesign.weighting._rows import named
 
-_MOST_TOTALS = 2_000
+MOST_STEPS = 200
+_PATIENCE = 30  # steps without progress, after which the totals are taken to be out of reach
+_CLOSE, _CLOSE_ENOUGH = 1e-13, 1e-9
+_FLAT = 1e-7  # the slope given to a ratio at its bound, so that the equations can still be solved
 
 
-class Margin(NamedTuple):
-    title: str
-    names: list[str]
+@dataclass(frozen=True, eq=False)
+class Calibration(RegressionStep):
     targets: Floats
-    codes: Ints | None = None  # by row, for categories
-    values: Floats | None = None  # by row, for a number
+    names: list[str]  # by target
+    method: str = "raking"
+    lower: float = -np.inf  # bounds on new weight / old weight
+    upper: float = np.inf
+    limits: Floats | None = None  # of shape (2, cells): further bounds on each cell's ratio
 
+    def _ratio_and_slope(self, u: Floats) -> tuple[Floats, Floats]:
+        low, high = self.lower, self.upper
+        slope: Floats | float
+        if self.method == "logit":
+            rate = (high - low) / ((1 - low) * (high - 1))
+            p = 1 / (1 + (high - 1) / (1 - low) * np.exp(-np.clip(rate * u, -40, 40)))
+            free, slope = low + (high - low) * p, np.maximum((high - low) * rate * p * (1 - p), 1e-12)
+        elif self.method == "raking":
+            free = slope = np.exp(np.clip(u, -200, 200))
+        else:
+            free, slope = 1 + u, 1.0
+        ratio = np.clip(free, low, high) if np.isfinite([low, high]).any() else free
+        if self.limits is not None:
+            ratio = np.clip(ratio, *self.limits[:, :, None])
+        if ratio is free:
+            return ratio, np.broadcast_to(slope, u.shape)
+        return ratio, np.where(ratio == free, slope, _FLAT)
 
-def _categories(rows: Rows, column: Any, totals: Any) -> Margin:
-    references = rows.columns.variables("col", column)
-    title, (codes, labels) = class_title(references), rows.classes(references)
-    if not isinstance(totals, Mapping | pd.Series):
-        raise SurveyError(
-            f"The totals of {title} must map each of its categories to a population count."
-        )
-    if (
-        isinstance(totals, pd.Series)
-        and set(totals.index.names) == set(references)
-        and len(references) > 1
-    ):
-        totals = totals.reorder_levels(references)
-    keys = [key if isinstance(key, tuple) else (key,) for key, _ in totals.items()]
-    if len(set(keys)) < len(keys) or any(len(key) != len(references) for key in keys):
-        raise SurveyError(
-            f"The totals of {title} must list each cell once, with one label for each column."
-        )
-    given = class_names(references, list(zip(*keys, strict=True))) if keys else []
-    counts = [count for _, count in totals.items()]
-    names, found = class_names(references, labels), find_tuples(keys, labels)
-
-    def refuse(wrong: list[str], problem: str, remedy: str) -> None:
-        if wrong:
-            raise SurveyError(f"{problem} {first_few(wrong, len(wrong), '; ')}. {remedy}")
-
-    wrong = [name for name, c in zip(given, counts, strict=True) if not is_number(c) or c < 0]
-    refuse(wrong, "The total is not a number of 0 or more for", "Mend it.")
-    wrong = [name for name, k in zip(names, found, strict=True) if k < 0 or counts[k] == 0]
-    refuse(
-        wrong,
-        "The sample has rows, but no positive total, for",
-        "Give one, or join the cell to another.",
-    )
-    used = set(found.tolist())
-    wrong = [name for k, name in enumerate(given) if k not in used and counts[k] > 0]
-    refuse(
-        wrong,
-        "There is a total, but no sampled row, for",
-        "Join the cell to another, in the data and the totals.",
-    )
-    return Margin(title, names, np.array(counts, dtype=float)[found], codes)
-
-
-def _margin(rows: Rows, column: Any, totals: Any) -> Margin:
-    if not is_number(totals) or abs(totals) > 1e100:
-        return _categories(rows, column, totals)
-    reference = rows.columns.variable("col", column)
-    values = rows.numbers(reference, "For categories, map each one to its total.")
-    name = str(name_of(reference))
-    return Margin(name, [name], np.array([float(totals)]), values=values)
-
-
-def _agreeing(margins: list[Margin]) -> list[Margin]:
-    """Every set of categories must count the same population, but for rounding in floats."""
-    counted = [margin for margin in margins if margin.codes is not None]
-    size = counted[0].targets.sum() if counted else 0
-    for margin in counted:
-        if abs(margin.targets.sum() / size - 1) > 1e-9:
-            raise SurveyError(
-                f"The totals of {margin.title} add up to {margin.targets.sum():,.12g}, and those "
-                f"of {counted[0].title} to {size:,.12g}. Scale the margins to one population."
+    def _poststratified(self, mass: Floats) -> Floats:
+        if (empty := mass <= 0).any():
+            which = int(empty.any(axis=0).argmax())
+            raise CannotAdjust(
+                f"There is no weight to adjust in {named(self.names, empty[:, which])}. Join it "
+                "to another cell.",
+                which,
             )
-    return [
-        m if m.codes is None else m._replace(targets=m.targets * (size / m.targets.sum()))
-        for m in margins
-    ]
+        return self.targets[:, None] / mass
 
+    def _solved(self, mass: Floats) -> Floats:
+        """The ratios, by cell and set of weights."""
+        x, targets = self.regressors.x, self.targets[:, None]
+        assert x is not None
+        size = np.abs(targets)
+        if not size.all():
+            size = np.where(size != 0, size, abs(x).T @ np.abs(mass))
+        u, best, since_best = np.zeros(mass.shape), np.full(mass.shape[1], np.inf), 0
+        ratio, slope = self._ratio_and_slope(u)
+        for _ in range(MOST_STEPS):
+            gap = targets - x.T @ (mass * ratio)
+            worst = np.abs(divide(gap, size)).max(axis=0)
+            settled = (worst <= _CLOSE) | ((worst <= _CLOSE_ENOUGH) & (worst > best / 2))
+            since_best = 0 if (~settled & (worst < 0.999 * best)).any() else since_best + 1
+            if settled.all() or since_best > _PATIENCE or not np.isfinite(worst).all():
+                break
+            best = np.minimum(best, worst)
+            direction = self.regressors.newton_direction(mass * slope, gap) * ~settled
+            promised = (direction * gap).sum(axis=0)
+            u, ratio, slope = self._stepped(u, x @ direction, mass, ratio, promised)
+        self._require_met(~(np.abs(gap) <= _CLOSE_ENOUGH * size))
+        return ratio
 
-def _bounds(method: str, bounds: Any) -> tuple[float, float]:
-    if bounds is None and method != "logit":
-        return -np.inf, np.inf
-    try:
-        low, high = (
-            float(default if v is None else v)
-            for v, default in zip(bounds, (-np.inf, np.inf), strict=True)
-        )
-    except (TypeError, ValueError):
-        low = high = np.nan
-    if not low < 1 < high or (method == "logit" and not np.isfinite(high - low)):
-        raise SurveyError(
-            f"bounds={bounds!r} does not suit method={method!r}. Pass (low, high), the limits on "
-            "new weight / old weight, with low < 1 < high; for 'logit', both finite."
-        )
-    return low, high
+    def _stepped(
+        self, u: Floats, move: Floats, mass: Floats, ratio: Floats, promised: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """Newton's method minimises a convex function. Halve any step that overshoots it."""
+        length = np.ones(len(promised))
+        while True:
+            trial = u + length * move
+            new_ratio, slope = self._ratio_and_slope(trial)
+            overshoots = (mass * (new_ratio - ratio) * move).sum(axis=0) > 1.5 * promised
+            overshoots &= length > 1e-12
+            if not overshoots.any():
+                return trial, new_ratio, slope
+            length[overshoots] /= 2
 
+    def _require_met(self, missed: Bools) -> None:
+        if not missed.any():
+            return
+        remedy = "Check the totals, and that the sample has the combinations that they imply."
+        if self.limits is not None:
+            remedy = "Widen the limits, or check the totals."
+        elif np.isfinite([self.lower, self.upper]).any():
+            remedy = f"Widen the bounds ({self.lower:g}, {self.upper:g}), or check the totals."
+        which = int(missed.any(axis=0).argmax())
+        totals = named(self.names, missed[:, which])
+        raise CannotAdjust(f"No weights were found that meet the totals of {totals}. {remedy}", which)
 
-def calibrate(
-    sample: Sample, totals: Any, method: str, bounds: Any, action: str = "calibrate"
-) -> pd.DataFrame:
-    rows, (low, high) = (
-        Rows(sample, action),
-        _bounds(choose("method", method, ("linear", "raking", "logit")), bounds),
-    )
-    if not isinstance(totals, Mapping) or not totals:
-        raise SurveyError(f"{action} takes a mapping from columns to their population totals.")
-    margins = _agreeing([_margin(rows, column, given) for column, given in totals.items()])
-    names = [name for margin in margins for name in margin.names]
-    options = {"method": method, "lower": low, "upper": high, "names": names}
-    options["targets"] = np.concatenate([margin.targets for margin in margins])
-    verb = {"poststratify": "post-stratification", "rake": "raking"}.get(
-        action, f"calibration ({method})"
-    )
-    words = f"{verb} on {', '.join(margin.title for margin in margins)}"
-    if len(margins) == 1 and margins[0].codes is not None and bounds is None:
-        return rows.apply(
-            "calibrate", words, rows.to_record(margins[0].codes), len(names), **options
-        )
-    if len(names) > _MOST_TOTALS:
-        raise SurveyError(
-            f"{action} takes up to {_MOST_TOTALS:,} totals, not {len(names):,}. Use "
-            "poststratify, or join cells."
-        )
-    cell, cells, x = _auxiliary(margins)
-    return rows.apply("calibrate", words, rows.to_record(cell), cells, x, **options)
+    def redo(self, replicates: ReplicateWeights) -> ReplicateWeights:
+        regressors = self.regressors
+        solve = self._poststratified if regressors.x is None else self._solved
+        work = 0 if regressors.x is None else regressors.domains * regressors.width**2
 
+        def ratios(some: ReplicateWeights) -> Floats:
+            with np.errstate(over="ignore", invalid="ignore"):
+                return solve(some.by_cell(regressors.cell, regressors.cells))
 
-def _auxiliary(margins: list[Margin]) -> tuple[Ints, int, Any]:
-    """The cells of rows that are alike in every margin, and the cells' sparse matrix."""
-    numbers = [margin.values for margin in margins if margin.values is not None]
-    keys = [Key(m.codes, pd.RangeIndex(len(m.names))) for m in margins if m.codes is not None]
-    cell, cells = (np.arange(len(numbers[0])), len(numbers[0])) if numbers else nest(None, 1, keys)
-    assert cell is not None
-    first, values, column, offset = first_members(cell, cells), [], [], 0
-    for margin in margins:
-        values.append(np.ones(cells) if margin.values is None else margin.values[first])
-        column.append(
-            offset + (np.zeros(cells, dtype=int) if margin.codes is None else margin.codes[first])
-        )
-        offset += len(margin.names)
-    row = np.tile(np.arange(cells), len(margins))
-    return (
-        cell,
-        cells,
-        from_entries(np.concatenate(values), row, np.concatenate(column), (cells, offset)),
-    )
-
-
-def rake(sample: Sample, margins: Any, action: str = "rake") -> pd.DataFrame:
-    for column, totals in margins.items() if isinstance(margins, Mapping) else ():
-        if is_number(totals):
-            raise SurveyError(
-                f"{action} needs a total for each category of {show(column)}. To meet the total of "
-                "a numeric column, use calibrate."
-            )
-    return calibrate(sample, margins, "raking", None, action)
-
-
-def poststratify(sample: Sample, col: Any, totals: Any) -> pd.DataFrame:
-    references = sample.columns.variables("col", col)
-    return rake(
-        sample,
-        {tuple(references) if len(references) > 1 else references[0]: totals},
-        "poststratify",
-    )
+        matrix = by_spans(replicates, regressors.cells, work, ratios)
+        return replicates.times(Factor(matrix, regressors.cell))

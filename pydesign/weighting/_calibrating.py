@@ -1,0 +1,182 @@
+"""`calibrate`, `rake` and `poststratify`: from the user's totals to a calibration step."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Floats, Ints, divide, first_members
+from pydesign._errors import SurveyError, choose, is_number, show
+from pydesign.columns._keys import Key, nest
+from pydesign.sample._sample import Sample
+from pydesign.variance._regression import Regressors
+from pydesign.variance._tables import Table, add_up, from_entries, scale_rows
+from pydesign.weighting._calibration import Calibration
+from pydesign.weighting._rows import THE_WEIGHT, Classes, WeightedRows, applied, class_title
+from pydesign.weighting._totals import Margin, agreeing, read_margin
+
+_MOST_TOTALS = 2_000  # in each domain
+_MOST_PRODUCTS = 40_000_000  # domains × totals²
+_VERBS = {"poststratify": "post-stratification", "rake": "raking"}
+
+
+def _pair(given: Any) -> tuple[float, float]:
+    """(low, high), with None for no limit; NaN if it is no such pair."""
+    try:
+        low, high = given
+        return float(-np.inf if low is None else low), float(np.inf if high is None else high)
+    except (TypeError, ValueError):
+        return np.nan, np.nan
+
+
+def _bounds(method: str, bounds: Any) -> tuple[float, float]:
+    if bounds is None and method != "logit":
+        return -np.inf, np.inf
+    low, high = _pair(bounds)
+    if not low < 1 < high or (method == "logit" and not np.isfinite(high - low)):
+        raise SurveyError(
+            f"bounds={bounds!r} does not suit method={method!r}. Pass (low, high), the limits on "
+            "new weight / old weight, with low < 1 < high; for 'logit', both finite."
+        )
+    return low, high
+
+
+def _ratio_limits(limits: Any, weights: Floats, bounds: tuple[float, float]) -> Floats:
+    """Limits on the final weights, as limits on each cell's ratio."""
+    low, high = _pair(limits)
+    if not low < high or high <= 0:
+        raise SurveyError(
+            f"limits={limits!r} is not usable. Pass (low, high), the least and the greatest final "
+            "weight, with None for no limit."
+        )
+    ends = np.sort([divide(low, weights, -np.inf), divide(high, weights, np.inf)], axis=0)
+    if (ends[0] > bounds[1]).any() or (ends[1] < bounds[0]).any():
+        raise SurveyError(
+            f"Some weights cannot reach limits={limits!r} within the bounds on their ratios. "
+            "Widen the limits or the bounds."
+        )
+    return ends
+
+
+def _columns_of_totals(margins: list[Margin], domains: int) -> tuple[list[Ints], int]:
+    """Each total's column of x, where every domain has a run of the same length."""
+    places, used = [], np.zeros(domains, dtype=int)
+    for margin in margins:  # a margin's totals are sorted by domain
+        within = np.arange(len(margin.domain)) - np.searchsorted(margin.domain, margin.domain)
+        places.append(used[margin.domain] + within)
+        used += np.bincount(margin.domain, minlength=domains)
+    width = int(used.max())
+    return [m.domain * width + place for m, place in zip(margins, places, strict=True)], width
+
+
+def _matrix(margins: list[Margin], columns: list[Ints], rows: Ints, width: int) -> Table:
+    """x for these rows. It is dense if a good part of it would be filled anyway."""
+    values = [np.ones(len(rows)) if m.values is None else m.values[rows] for m in margins]
+    places = [column[m.codes[rows]] for m, column in zip(margins, columns, strict=True)]
+    if 4 * sum(m.values is not None for m in margins) >= width:
+        x = np.zeros((len(rows), width), order="F")
+        for value, place in zip(values, places, strict=True):
+            x[np.arange(len(rows)), place] = value
+        return x
+    row = np.tile(np.arange(len(rows)), len(margins))
+    return from_entries(np.concatenate(values), row, np.concatenate(places), (len(rows), width))
+
+
+def _cells(
+    rows: WeightedRows, margins: list[Margin], households: Classes | None, by_row: bool
+) -> tuple[Ints, int]:
+    """Rows that get the same ratio: those of a household, or those alike in every margin."""
+    if households is not None:
+        return households.codes, households.count
+    if by_row or any(margin.values is not None for margin in margins):
+        return np.arange(len(rows)), len(rows)
+    cell, cells = nest(None, 1, [Key(m.codes, pd.RangeIndex(len(m.names))) for m in margins])
+    assert cell is not None
+    return cell, cells
+
+
+def _households(rows: WeightedRows, same_within: Any, domains: Classes) -> Classes | None:
+    if same_within is None:
+        return None
+    households = rows.classes_of("same_within", same_within)
+    remedy = "same_within needs weights that start out equal in each: pass it in earlier steps too."
+    rows.refuse_varying(THE_WEIGHT, rows.of_record(rows.before), households, remedy)
+    for reference in domains.references:
+        codes = rows.of_table(rows.columns.key(reference).codes)
+        rows.refuse_varying(reference, codes, households, "Each must lie in one domain of by=.")
+    return households
+
+
+def calibrate(
+    sample: Sample,
+    totals: Any,
+    method: str,
+    bounds: Any = None,
+    by: Any = None,
+    same_within: Any = None,
+    limits: Any = None,
+    action: str = "calibrate",
+) -> pd.DataFrame:
+    rows = WeightedRows(sample, action)
+    ratio_bounds = _bounds(choose("method", method, ("linear", "raking", "logit")), bounds)
+    if not isinstance(totals, Mapping) or not totals:
+        raise SurveyError(f"{action} takes a mapping from columns to their population totals.")
+    domains = rows.classes_of("by", by)
+    households = _households(rows, same_within, domains)
+    margins = [read_margin(rows, column, given, domains) for column, given in totals.items()]
+    margins = agreeing(margins, domains)
+    words = _VERBS.get(action, f"calibration ({method})")
+    words += f" on {', '.join(margin.title for margin in margins)}{domains.within}"
+    if households is not None:
+        words += f", with one weight for each {class_title(households.references)}"
+    (first, *others), before = margins, rows.before
+    if not others and first.values is None and bounds is limits is same_within is None:
+        classes = Regressors(rows.to_record(first.codes), len(first.names))
+        step = Calibration(words, before, before, classes, first.targets, first.names, method)
+        return rows.with_steps(applied(step))
+
+    columns, width = _columns_of_totals(margins, domains.count)
+    if width > _MOST_TOTALS or domains.count * width**2 > _MOST_PRODUCTS:
+        raise SurveyError(
+            f"{action} takes up to {_MOST_TOTALS:,} totals in a domain, and {_MOST_PRODUCTS:,} for "
+            f"domains × totals²; there are {width:,} in {domains.count:,}. Use poststratify, or "
+            "join cells."
+        )
+    cell, cells = _cells(rows, margins, households, by_row=limits is not None)
+    leader, all_columns = first_members(cell, cells), width * domains.count
+    if households is None:
+        x = _matrix(margins, columns, leader, all_columns)
+    else:  # Lemaître and Dufour (1987): every member takes the household's mean
+        x = _matrix(margins, columns, np.arange(len(rows)), all_columns)
+        x = scale_rows(add_up(x, cell, cells), 1 / np.bincount(cell))
+    targets, names = np.zeros(all_columns), np.full(all_columns, "", dtype=object)
+    for margin, place in zip(margins, columns, strict=True):
+        targets[place], names[place] = margin.targets, margin.names
+    ends = None
+    if limits is not None:
+        ends = _ratio_limits(limits, rows.of_record(before)[leader], ratio_bounds)
+        words += f", with final weights from {_pair(limits)[0]:g} to {_pair(limits)[1]:g}"
+    regressors = Regressors(rows.to_record(cell), cells, x, domains.count)
+    step = Calibration(
+        words, before, before, regressors, targets, list(names), method, *ratio_bounds, ends
+    )
+    return rows.with_steps(applied(step))
+
+
+def rake(sample: Sample, margins: Any, action: str = "rake") -> pd.DataFrame:
+    for column, totals in margins.items() if isinstance(margins, Mapping) else ():
+        if is_number(totals):
+            raise SurveyError(
+                f"{action} needs a total for each category of {show(column)}. To meet the total of "
+                "a numeric column, use calibrate."
+            )
+    return calibrate(sample, margins, "raking", action=action)
+
+
+def poststratify(sample: Sample, col: Any, totals: Any) -> pd.DataFrame:
+    references = sample.columns.groups("col", col)
+    key = tuple(references) if len(references) > 1 else references[0]
+    return rake(sample, {key: totals}, "poststratify")

@@ -1,0 +1,111 @@
+"""Redoing a step in every replicate, and keeping our own replicates from going negative.
+
+If the least ratio of a replicate's weight to the sample's is m < 0, all replicates are drawn
+toward the sample's weights by the factor τ = (1 − m)/0.99, and their scale is multiplied by τ².
+That leaves the variance of every total as it was.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pydesign._arrays import Floats
+from pydesign._errors import SurveyError, warn
+from pydesign.sample._basis import Basis
+from pydesign.sample._record import Record
+from pydesign.variance._history import Event
+from pydesign.variance._replicate_weights import Factor, ReplicateWeights, refuse_too_many
+from pydesign.variance._stages import NOTICEABLE_REACH
+from pydesign.variance._steps import Step
+
+
+class CannotAdjust(SurveyError):
+    """A step fails for one of several sets of weights."""
+
+    def __init__(self, message: str, which: int = 0) -> None:
+        super().__init__(message)
+        self.which = which
+
+
+def by_spans(
+    replicates: ReplicateWeights, cells: int, work: int, solve: Callable[[ReplicateWeights], Floats]
+) -> Floats:
+    """A cells × replicates matrix, in runs of replicates that each take `work` numbers."""
+    refuse_too_many(cells, replicates.count)
+    result = np.empty((cells, replicates.count))
+    for span in replicates.spans(max(work, cells), 2**21):
+        try:
+            result[:, span] = solve(replicates.some(span))
+        except CannotAdjust as error:
+            raise CannotAdjust(str(error), span.start + error.which) from None
+    return result
+
+
+def _least_ratio(replicates: ReplicateWeights, weights: Floats) -> float:
+    if all(matrix.min(initial=0) >= 0 for matrix, _ in replicates.factors):
+        return 0.0
+    positive, least = np.flatnonzero(weights > 0), 0.0
+    height = max(1, 2**21 // replicates.count)
+    for top in range(0, len(positive), height):
+        rows = positive[top : top + height]
+        least = min(least, (replicates.weights(rows).min(axis=1) / weights[rows]).min())
+    return least
+
+
+def never_negative(replicates: ReplicateWeights, weights: Floats) -> ReplicateWeights:
+    if replicates.recipe is None or (least := _least_ratio(replicates, weights)) >= 0:
+        return replicates
+    tau = (1 - least) / 0.99
+    (matrix, group), *others = replicates.factors
+    if others or replicates.base is None or not np.array_equal(replicates.base, weights):
+        refuse_too_many(len(weights), replicates.count)
+        matrix, group = np.ones((len(weights), replicates.count)), None
+        for span in replicates.spans(len(weights)):
+            block, column = replicates.weights(span=span), weights[:, None]
+            np.divide(block, column, out=matrix[:, span], where=column != 0)
+        matrix -= 1
+    else:
+        matrix = matrix - 1
+    matrix /= tau
+    matrix += 1
+    return replace(
+        replicates,
+        factors=(Factor(matrix, group),),
+        base=weights,
+        coefficients=replicates.coefficients * tau**2,
+        shrunk_by=replicates.shrunk_by * tau,
+    )
+
+
+def redone(
+    replicates: ReplicateWeights,
+    step: Step,
+    redo: Callable[[ReplicateWeights], ReplicateWeights] | None = None,
+) -> ReplicateWeights:
+    try:
+        return never_negative((redo or step.redo)(replicates), step.weights)
+    except CannotAdjust as error:
+        raise SurveyError(
+            f"Replicate {error.which + 1} cannot repeat the {step.words}. {error}"
+        ) from None
+
+
+def warn_of_response(record: Record, events: Sequence[Event]) -> None:
+    """Replicates shrink by the finite-population correction, which response does not have."""
+    recipe = record.replicates and record.replicates.recipe
+    if not recipe or recipe.method == "generalized":
+        return
+    for moment in Basis(record).linearisation.now.so_far:
+        step = moment.event
+        if isinstance(step, Step) and step.is_random and step in events:
+            added = step.weights * (step.weights - step.before)
+            if added @ moment.earlier.reach > NOTICEABLE_REACH * added.sum():
+                warn(
+                    "At these sampling fractions, replicates leave out much of the variance that "
+                    "nonresponse adds, so the standard errors are too small. Use "
+                    "replicate('generalized') or no replicates, which both have all of it."
+                )
+                return

@@ -1,0 +1,153 @@
+"""Response, which is both a weighting step and a draw.
+
+Each row responds (r = 1) with a propensity p, and respondents get the weight w′ = w/p. The
+propensity is a class's weighted response rate, or comes from a weighted logistic fit on x; the
+first is the second with the classes' indicators for x. Following Kim and Kim (2007), let
+
+    γ = [Σ w p(1 − p) x x′]⁻¹ Σ (1 − p) x z
+
+Then the earlier z is z − (r − p) w x′γ. The earlier draws' forms hold part of the variance of
+response. The rest is Σ reach × (1 − p) e², with e = r (z − w x′γ).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pydesign._arrays import Bools, Floats, Ints, divide
+from pydesign.schemes._forms import Term, sum_of_squares
+from pydesign.variance._draw_forms import DrawForm, TermsForm
+from pydesign.variance._history import Moment, Undone
+from pydesign.variance._influence import Grouping, Influence, InfluenceColumns
+from pydesign.variance._phases import Overlap
+from pydesign.variance._regression import Regression, Regressors
+from pydesign.variance._replicate_weights import Factor, ReplicateWeights, refuse_too_many
+from pydesign.variance._steps import Step
+from pydesign.weighting._redoing import CannotAdjust
+from pydesign.weighting._rows import named
+
+MOST_STEPS = 100
+NO_CHANCE = 1e-7
+
+
+def logistic_propensities(regressors: Regressors, due: Floats, found: Floats) -> Floats:
+    """Solve Σ (found − p due) x = 0, for each column of the cells × sets tables of weight."""
+    from scipy.special import expit
+
+    x, eta = regressors.x, np.zeros(due.shape)
+    assert x is not None
+    size = np.abs(x).T @ np.abs(due)
+    for _ in range(MOST_STEPS):
+        p = expit(eta)
+        gap = x.T @ (found - p * due)
+        pending = (np.abs(gap) > 1e-12 * size).any(axis=0)
+        if not pending.any():
+            return p
+        move = x @ regressors.newton_direction(due * p * expit(-eta), gap)
+        # A step that is long where the curve is steep could throw a row far into its flat ends.
+        steepest = (np.abs(move) * (np.abs(eta) < 15) * (due != 0)).max(axis=0)
+        eta += move * pending / np.maximum(steepest / 5, 1)
+    if (np.abs(gap) <= 1e-9 * size).all():  # some propensities are still creeping to 0 or 1
+        return expit(eta)
+    raise CannotAdjust(
+        f"The model of response propensities did not converge in {MOST_STEPS} steps. Use fewer "
+        "terms, or classes with by=.",
+        int(pending.argmax()),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Response(Step):
+    regressors: Regressors  # the classes, or the model's x
+    names: list[str]  # by class
+    responded: Bools
+    propensity: Floats  # by row
+    unit: Ints | None = None  # by row, if rows respond together
+    # The second step of `eligible=` passes over the ineligible, who keep their weight.
+    exempt: Bools | None = None
+
+    @property
+    def is_random(self) -> bool:
+        return True
+
+    @property
+    def continues_previous(self) -> bool:
+        return self.exempt is not None
+
+    # ----- applying
+
+    def propensities(self, in_hand: ReplicateWeights, responding: ReplicateWeights) -> Floats:
+        """By cell and replicate. The respondents' weights are read from `responding`."""
+        cell, cells = self.regressors.cell, self.regressors.cells
+        asked = np.ones(len(self.before)) if self.exempt is None else 1.0 * ~self.exempt
+        due = in_hand.by_cell(cell, cells, asked)
+        found = responding.by_cell(cell, cells, asked * self.responded)
+        if self.regressors.x is not None:
+            return np.where(due == 0, 1.0, logistic_propensities(self.regressors, due, found))
+        if (empty := (due != 0) & (found <= 0)).any():
+            which = int(empty.any(axis=0).argmax())
+            classes = named(self.names, empty[:, which])
+            raise CannotAdjust(f"Nobody responded in {classes}. Join it to another class.", which)
+        return divide(found, due, 1.0)
+
+    def redo(
+        self, replicates: ReplicateWeights, responding: ReplicateWeights | None = None
+    ) -> ReplicateWeights:
+        responding, cells = responding or replicates, self.regressors.cells
+        refuse_too_many(cells, replicates.count)
+        ratios = np.ones((cells + 1, replicates.count))  # the last is for the exempt
+        for span in replicates.spans(cells, 2**21):
+            try:
+                p = self.propensities(replicates.some(span), responding.some(span))
+            except CannotAdjust as error:
+                raise CannotAdjust(str(error), span.start + error.which) from None
+            if (hopeless := (p < NO_CHANCE).any(axis=0)).any():
+                problem = "Some propensities run to 0. Use fewer terms, or join categories."
+                raise CannotAdjust(problem, span.start + int(hopeless.argmax()))
+            ratios[:-1, span] = 1 / p
+        cell = self.regressors.grouping.codes
+        cell = cell if self.exempt is None else np.where(self.exempt, cells, cell)
+        return responding.scaled(1.0 * self.responded).times(Factor(ratios, cell))
+
+    # ----- linearising
+
+    @cached_property
+    def _regression(self) -> Regression:
+        p = self.propensity
+        return Regression(self.regressors, self.before * p * (1 - p), 1 - p)
+
+    @cached_property
+    def _fitted(self) -> tuple[InfluenceColumns, InfluenceColumns]:
+        """What γ multiplies, in the earlier z and in e."""
+        own = self.before * self.responded
+        return self.regressors.columns(own - self.before * self.propensity), (
+            self.regressors.columns(own)
+        )
+
+    def undo(self, z: Influence) -> Undone:
+        gamma, (for_earlier, for_e) = self._regression.coefficients(z), self._fitted
+        e = z.plus(for_e, -gamma)
+        return Undone(z.plus(for_earlier, -gamma), [e, e])
+
+    def forms(self, earlier: Moment) -> list[DrawForm]:
+        missed = (1 - self.propensity) * self.responded * (self.before != 0)
+        if self.unit is None:
+            share = missed * earlier.reach
+            return [_squares(Grouping(None, len(share)), share)] if share.any() else []
+        # Whole units that respond are a Poisson phase.
+        count = int(self.unit.max()) + 1
+        by_unit = np.zeros(count)
+        by_unit[self.unit[self.before != 0]] = missed[self.before != 0]
+        own = _squares(Grouping(self.unit, count), by_unit)
+        return [own, Overlap(earlier.all_forms, self.unit, own.terms, by_unit)]
+
+    def reach(self, now: Moment) -> Floats:
+        return now.earlier.reach * self.propensity
+
+
+def _squares(units: Grouping, coefficients: Floats) -> TermsForm:
+    terms: list[Term] = [sum_of_squares(np.zeros(units.count, dtype=int), coefficients)]
+    return TermsForm(units, terms)

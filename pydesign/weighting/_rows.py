@@ -1,0 +1,164 @@
+"""Reading what a weighting step needs from a sample's rows, and adding the step to its record."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Array, Bools, Floats, Ints, first_members
+from pydesign._errors import SurveyError, first_few, plural, show, warn
+from pydesign.columns._keys import narrowed, nest
+from pydesign.columns._references import name_of
+from pydesign.sample._sample import Sample
+from pydesign.variance._replicate_weights import single_set
+from pydesign.variance._steps import Step
+from pydesign.weighting._redoing import redone, warn_of_response
+
+AnyStep = TypeVar("AnyStep", bound=Step)
+_EVERY_ROW = "Weighting needs a value in every row of non-zero weight."
+
+
+def class_names(references: Sequence[Any], labels: Sequence[Any]) -> list[str]:
+    """Such as "age='old', sex=1", for each class."""
+    return [
+        ", ".join(f"{name_of(c)}={show(value)}" for c, value in zip(references, row, strict=True))
+        for row in zip(*labels, strict=True)
+    ]
+
+
+def class_title(references: Sequence[Any]) -> str:
+    return " × ".join(str(name_of(reference)) for reference in references)
+
+
+def named(names: Sequence[str], which: Bools) -> str:
+    places = np.flatnonzero(which)
+    return first_few((names[k] for k in places), len(places), "; ")
+
+
+class Classes(NamedTuple):
+    references: list[Any]
+    codes: Ints  # by row that has weight
+    labels: list[pd.Index]  # for each column, its label in every class
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return len(self.labels[0]) if self.labels else 1
+
+    @property
+    def names(self) -> list[str]:
+        return class_names(self.references, self.labels) if self.labels else ["the sample"]
+
+    @property
+    def within(self) -> str:
+        return f" within {class_title(self.references)}" if self.references else ""
+
+
+class WeightedRows:
+    """The rows of a whole sample that have weight."""
+
+    def __init__(self, sample: Sample, action: str) -> None:
+        sample.require_whole(action)
+        self.sample, self.columns, live = sample, sample.columns, sample.record.live
+        if not sample.record.weighted_rows:
+            raise SurveyError(f"{action} has no rows to weight: the sample is empty.")
+        self.keep = None if live is None else np.flatnonzero(sample.of_rows(live))
+
+    def __len__(self) -> int:
+        return len(self.columns if self.keep is None else self.keep)
+
+    @property
+    def before(self) -> Floats:
+        """The present weights, by row of the record."""
+        return self.sample.record.weights
+
+    def of_table(self, values: Array) -> Array:
+        return values if self.keep is None else values[self.keep]
+
+    def of_record(self, values: Array) -> Array:
+        return self.of_table(self.sample.of_rows(values))
+
+    def to_record(self, values: Array) -> Array:
+        """With 0 in the record's other rows."""
+        if self.keep is None and self.sample.position is None:
+            return values
+        whole = np.zeros((len(self.before), *values.shape[1:]), dtype=values.dtype)
+        whole[self.of_record(self.sample.record.positions)] = values
+        return whole
+
+    def in_table(self, which: Bools) -> Ints:
+        return np.flatnonzero(which) if self.keep is None else self.keep[which]
+
+    def refuse(self, reference: Any, wrong: Bools, problem: str, remedy: str) -> None:
+        self.columns.refuse(reference, self.in_table(wrong), problem, remedy)
+
+    def numbers(self, reference: Any, if_text: str) -> Floats:
+        values = self.of_table(self.columns.numbers(reference, if_text))
+        self.refuse(reference, ~np.isfinite(values), "is missing or infinite", _EVERY_ROW)
+        return values
+
+    def classes(self, references: list[Any]) -> Classes:
+        keys = []
+        for reference in references:
+            key = self.columns.key(reference)
+            if not key.complete:
+                self.refuse(reference, self.of_table(key.codes) < 0, "is missing", _EVERY_ROW)
+            keys.append(narrowed(key, self.keep))
+        codes, count = nest(None, 1, keys)
+        if codes is None:
+            return Classes([], np.zeros(len(self), dtype=int), [])
+        first = first_members(codes, count)
+        return Classes(references, codes, [key.labels.take(key.codes[first]) for key in keys])
+
+    def classes_of(self, argument: str, value: Any) -> Classes:
+        return self.classes([] if value is None else self.columns.groups(argument, value))
+
+    def refuse_varying(self, reference: Any, values: Array, units: Classes, remedy: str) -> None:
+        """These values must be the same in all the rows of a unit."""
+        first = values[first_members(units.codes, units.count)][units.codes]
+        differs = ~np.isclose(values, first, rtol=1e-9, atol=0, equal_nan=True)
+        wrong = np.bincount(units.codes, differs.reshape(len(values), -1).any(axis=1)) > 0
+        if wrong.any():
+            what = reference if isinstance(reference, _Words) else show(name_of(reference))
+            raise SurveyError(f"{what} varies within {named(units.names, wrong)}. {remedy}")
+
+    def with_steps(self, *steps: Step) -> pd.DataFrame:
+        """The sample after these steps, which are redone in any replicates."""
+        record, replicates = self.sample.record, self.sample.record.replicates
+        _warn_of_odd_weights(steps[0].before, steps[-1])
+        for step in steps:
+            replicates = replicates and redone(replicates, step)
+        record = record.changed(history=(*record.history, *steps), replicates=replicates)
+        warn_of_response(record, steps)
+        return self.sample.with_record(record)
+
+
+class _Words(str):
+    """Text for a message, as opposed to a column's label."""
+
+
+THE_WEIGHT = _Words("The weight")
+
+
+def applied(step: AnyStep) -> AnyStep:
+    """A step that was made with its earlier weights in place of its own, now with its own."""
+    return replace(step, weights=step.redo(single_set(step.before)).weights()[:, 0].copy())
+
+
+def _warn_of_odd_weights(before: Floats, step: Step) -> None:
+    after = step.weights
+    if after.min() < 0 and (negative := int(((after < 0) & (before > 0)).sum())):
+        warn(
+            f"Calibration made {plural(negative, 'weight')} negative. Pass bounds, or "
+            "method='raking'."
+        )
+    rows = np.count_nonzero(before)
+    if step.meets_totals and after.sum() < min(before.sum(), rows) / 2:
+        warn(
+            f"After {step.words} the weights add up to {after.sum():.3g}, for {rows:,} rows. If "
+            "the targets are shares or means, multiply them by the population's size, or totals "
+            "will be wrong."
+        )

@@ -1,0 +1,114 @@
+"""Trimming: in each class, shift all the weights alike and clip them, so that their sum stays.
+
+The shift depends on the sample, so the earlier z is z − (w′ − w) × the mean of z/w′ over the
+class's rows that were not clipped.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Floats, divide
+from pydesign._errors import SurveyError, is_number
+from pydesign.sample._sample import Sample
+from pydesign.variance._history import Undone
+from pydesign.variance._influence import Influence, InfluenceColumns
+from pydesign.variance._regression import Regression, Regressors
+from pydesign.variance._replicate_weights import Factor, ReplicateWeights
+from pydesign.variance._steps import Step
+from pydesign.weighting._redoing import CannotAdjust, by_spans
+from pydesign.weighting._rows import WeightedRows, applied
+
+_MOST_ROUNDS = 200  # bisection alone needs under 70
+
+
+@dataclass(frozen=True, eq=False)
+class Trimming(Step):
+    classes: Regressors
+    names: list[str]  # by class
+    lower: float
+    upper: float
+
+    def _require_room(self, mean: Floats, used: Any) -> None:
+        slack = 1e-12 * np.abs(mean)
+        outside = used & ((mean < self.lower - slack) | (mean > self.upper + slack))
+        if outside.any():
+            cell, which = np.argwhere(outside)[0]
+            where = f" in {self.names[cell]}" if len(self.names) > 1 else ""
+            raise CannotAdjust(
+                f"The weights cannot keep their sum between lower={self.lower:g} and "
+                f"upper={self.upper:g}, since their mean{where} is {mean[cell, which]:.6g}. The "
+                "bounds are weights, not ratios: put them either side of it.",
+                which,
+            )
+
+    def _ratios(self, replicates: ReplicateWeights) -> Floats:
+        """A replicate's row counts as so many copies of the sample's, each of them bounded."""
+        classes, before = self.classes, self.before[:, None]
+        copies = divide(replicates.weights(), before)
+        total, count = classes.by_cell(copies * before), classes.by_cell(copies)
+        self._require_room(divide(total, count), count != 0)
+        shift, span = np.zeros(total.shape), float(np.ptp(self.before))
+        low, high = shift - span, shift + span
+        for _ in range(_MOST_ROUNDS):
+            shifted = before + classes.of_rows(shift)
+            clipped = np.clip(shifted, self.lower, self.upper)
+            excess = classes.by_cell(copies * (clipped - before))
+            pending = (np.abs(excess) > 1e-14 * np.abs(total)) & (high - low > 1e-15 * span)
+            if not pending.any():
+                break
+            # The excess is piecewise linear, so Newton's step is exact once it finds the piece.
+            low, high = np.where(excess < 0, shift, low), np.where(excess > 0, shift, high)
+            step = shift - divide(excess, classes.by_cell(copies * (clipped == shifted)), np.inf)
+            step = np.where((step > low) & (step < high), step, (low + high) / 2)
+            shift = np.where(pending, step, shift)
+        return divide(clipped, before, 1.0)
+
+    def redo(self, replicates: ReplicateWeights) -> ReplicateWeights:
+        return replicates.times(Factor(by_spans(replicates, len(self.before), 0, self._ratios)))
+
+    @cached_property
+    def _regression(self) -> Regression:
+        weights = self.weights
+        free = 1.0 * ((weights > self.lower) & (weights < self.upper) & (weights != 0))
+        return Regression(self.classes, free, divide(free, weights))
+
+    @cached_property
+    def _moved(self) -> InfluenceColumns:
+        return self.classes.columns(self.weights - self.before)
+
+    def undo(self, z: Influence) -> Undone:
+        return Undone(z.plus(self._moved, -self._regression.coefficients(z)))
+
+
+def trim(sample: Sample, lower: Any, upper: Any, by: Any) -> pd.DataFrame:
+    rows = WeightedRows(sample, "trim")
+    given = {"at least": lower, "at most": upper}
+    bounds = [bound for bound in given.values() if bound is not None]
+    if not bounds or not all(is_number(b) and b >= 0 for b in bounds) or bounds[0] > bounds[-1]:
+        raise SurveyError(
+            "trim takes lower=, upper= or both: weights of 0 or more, the lower first."
+        )
+    classes = rows.classes_of("by", by)
+    limits = " and ".join(f"{side} {b:,.6g}" for side, b in given.items() if b is not None)
+    lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
+    step = applied(
+        Trimming(
+            f"trimming to {limits}{classes.within}",
+            rows.before,
+            rows.before,
+            Regressors(rows.to_record(classes.codes), classes.count),
+            classes.names,
+            float(lower),
+            float(upper),
+        )
+    )
+    # Multiplying by a ratio leaves a clipped weight a hair from its bound.
+    for bound in bounds:
+        step.weights[np.isclose(step.weights, bound, rtol=1e-15, atol=0)] = bound
+    return rows.with_steps(step)
