@@ -1,0 +1,1 @@
+"""Making replicate weights from a sample's design."""

@@ -1,0 +1,234 @@
+"""Replicates from contrasts: successive differences, and Fay's generalized method.
+
+A variance that is a sum of squared contrasts, Σ_j (c_j′z)², comes out of replicates in which a
+unit's weight changes by Σ_j H_rj c_j, if the columns of H are orthogonal. With fewer replicates
+than contrasts, columns are used again with random signs, which keeps the variance unbiased.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import count as counting
+
+import numpy as np
+from numpy.random import Generator
+
+from pydesign._arrays import Floats, Ints, divide, equal_values, group_order, starts, sums
+from pydesign._errors import SurveyError, warn
+from pydesign.replication._resampling import Changes, blank_changes
+from pydesign.replication._spread import PlacedTerm, Spread
+from pydesign.schemes._forms import CentredSquares, Form, Term
+from pydesign.variance._stages import StageVariance
+from pydesign.variance._tables import from_entries
+
+MOST_IN_A_BLOCK = 5_000
+
+
+@dataclass(frozen=True, eq=False)
+class ContrastSet:
+    count: int
+    # Takes a row of H for each contrast, and gives each finest unit's changes.
+    changes: Callable[[Floats], Floats]
+    is_overstated: bool = False  # the form had negative eigenvalues, which were dropped
+
+
+def _of_squares(placed: PlacedTerm) -> ContrastSet:
+    term = placed.squares
+    live = np.flatnonzero(term.a)
+
+    def changes(pattern: Floats) -> Floats:
+        own = np.zeros((len(term.a), pattern.shape[1]))
+        own[live] = np.sqrt(term.a[live])[:, None] * pattern
+        pulls = sums(term.group, term.multiple[:, None] * own, term.count)[term.group]
+        return placed.on_finest(term.own * own - term.b[:, None] * pulls)
+
+    return ContrastSet(len(live), changes)
+
+
+def refuse_large_block(units: int) -> None:
+    if units > MOST_IN_A_BLOCK:
+        raise SurveyError(
+            f"Generalized replicates of this design need the eigenvectors of a matrix of {units:,} "
+            f"units or rows, and the limit is {MOST_IN_A_BLOCK:,}. Give the stage "
+            "variance='brewer', or use replicate('bootstrap')."
+        )
+
+
+def of_matrices(blocks: Sequence[tuple[Ints, Floats]], units: int, unit: Ints) -> ContrastSet:
+    """From stacks of a form's diagonal blocks, each with the units of its rows."""
+    values, rows, columns, found, negative = [], [], [], 0, False
+    for members, matrices in blocks:
+        roots, vectors = np.linalg.eigh((matrices + matrices.swapaxes(1, 2)) / 2)
+        largest = np.abs(roots).max(axis=1, keepdims=True)
+        negative |= bool((roots < -1e-8 * largest).any())
+        block, place = np.nonzero(roots > 1e-10 * largest)
+        values.append((vectors[block, :, place] * np.sqrt(roots[block, place])[:, None]).ravel())
+        rows.append(members[block].ravel())
+        columns.append(np.repeat(found + np.arange(len(block)), members.shape[1]))
+        found += len(block)
+    matrix = from_entries(*map(np.concatenate, (values, rows, columns)), (units, found))  # type: ignore[call-arg]
+    return ContrastSet(found, lambda pattern: (matrix @ pattern)[unit], negative)
+
+
+def _blocks(terms: Sequence[Term], units: int) -> Iterator[tuple[Ints, Floats]]:
+    """The matrix of the sum of these terms, for the sets of units that they tie together."""
+    from scipy.sparse.csgraph import connected_components
+
+    members = [np.arange(units) if term.units is None else term.units for term in terms]
+    leaders = []
+    for term, own in zip(terms, members, strict=True):
+        leader = np.zeros(term.group.max() + 1, dtype=int)
+        leader[term.group] = own
+        leaders.append(leader[term.group])
+    tail, head = np.concatenate(members), np.concatenate(leaders)
+    links = from_entries(np.ones(len(tail)), tail, head, (units, units))
+    count, block = connected_components(links, directed=False)
+    size, order = np.bincount(block), group_order(block, count)
+    refuse_large_block(int(size.max()))
+    place = np.empty(units, dtype=int)
+    place[order] = np.arange(units) - starts(size)[block[order]]
+    # All the blocks lie end to end in one array, row after row.
+    flat, row_start = np.zeros((size**2).sum()), starts(size**2)[block] + place * size[block]
+    for term, own in zip(terms, members, strict=True):
+        flat[row_start[own] + place[own]] += term.diagonal()
+        for i, j, entries in term.cross_blocks():
+            flat[row_start[own[i]][:, :, None] + place[own[j]][:, None, :]] += entries
+    for width, which in equal_values(size):
+        rows = order[starts(size)[which, None] + np.arange(width)]
+        yield rows, flat[row_start[rows][:, :, None] + np.arange(width)]
+
+
+def contrast_sets(spread: Spread) -> list[ContrastSet]:
+    found = []
+    for stage in dict.fromkeys(placed.stage for placed in spread.terms):
+        own = [placed for placed in spread.terms if placed.stage is stage]
+        if all(isinstance(p.term, CentredSquares) and p.term.a.min() >= 0 for p in own):
+            found += map(_of_squares, own)
+        else:
+            blocks = list(_blocks([placed.term for placed in own], own[0].units))
+            found.append(of_matrices(blocks, own[0].units, own[0].unit))
+    return found
+
+
+def _changes(
+    spreads: Sequence[Spread],
+    sets: Sequence[Sequence[ContrastSet]],
+    columns: Callable[[Ints], Floats],
+    count: int,
+    shuffle: bool,
+    rng: Generator,
+) -> list[Floats]:
+    """Give each contrast a column of H other than the first, which is all ones."""
+    contrasts = sum(each.count for own in sets for each in own)
+    turn, sign = np.arange(contrasts), np.ones(contrasts)
+    if contrasts >= count:
+        turn = rng.permutation(contrasts) if shuffle else turn
+        sign = rng.choice([-1.0, 1.0], contrasts)
+    changes, done = blank_changes(spreads, count), 0
+    for matrix, own in zip(changes, sets, strict=True):
+        for each in own:
+            span = slice(done, done + each.count)
+            matrix += each.changes(columns(1 + turn[span] % (count - 1)) * sign[span, None])
+            done += each.count
+    return changes
+
+
+def generalized(
+    spreads: Sequence[Spread], sets: Sequence[Sequence[ContrastSet]], n: int | None, rng: Generator
+) -> Changes:
+    """Fay (1989), on the matrix H_rj = cos(2πrj/R) + sin(2πrj/R), which exists for every R."""
+    exact = sum(each.count for own in sets for each in own) + 1
+    count = n or exact
+    if any(each.is_overstated for own in sets for each in own):
+        warn(
+            "The design's variance formula can be negative, which replicates cannot. Its negative "
+            "eigenvalues are set to 0, so the variance is overstated."
+        )
+    if count < exact:
+        warn(
+            f"With n = {count:,} the variance is unbiased but has noise of its own. It takes "
+            f"{exact:,} replicates to give the design's exactly."
+        )
+    angle = 2 * np.pi * np.arange(count) / count
+    wave = np.cos(angle) + np.sin(angle)
+
+    def columns(numbers: Ints) -> Floats:
+        return wave[np.outer(numbers, np.arange(count)) % count]
+
+    changes = _changes(spreads, sets, columns, count, True, rng)
+    deepest = sum(-matrix.min(initial=0) for matrix in changes)
+    size = 0.9 / deepest if deepest > 0.9 else 1.0  # so that no factor falls below 0.1
+    for matrix in changes:
+        matrix *= size
+    return Changes(changes, np.full(count, 1 / (count * size**2)))
+
+
+# ----- successive differences (Fay and Train 1995)
+
+
+def _is_prime(number: int) -> bool:
+    return number > 2 and all(number % k for k in range(2, int(number**0.5) + 1))
+
+
+def _has_hadamard(order: int) -> bool:
+    if order % 4:
+        return order == 2
+    half = order // 2
+    return _is_prime(order - 1) or (half % 4 == 2 and _is_prime(half - 1)) or _has_hadamard(half)
+
+
+def hadamard(order: int) -> Floats:
+    """Paley's matrices and their doublings, with a first column of ones."""
+    two = np.array([[1.0, 1.0], [1.0, -1.0]])
+    if order == 2:
+        return two
+    prime = order - 1 if _is_prime(order - 1) else order // 2 - 1
+    if prime < order - 1 and not (prime % 4 == 1 and _is_prime(prime)):
+        return np.kron(two, hadamard(order // 2))
+    character = np.full(prime, -1.0)
+    character[np.arange(prime) ** 2 % prime], character[0] = 1, 0
+    core = np.zeros((prime + 1, prime + 1))
+    core[0, 1:], core[1:, 0] = 1, (1 if prime % 4 == 1 else -1)
+    core[1:, 1:] = character[np.subtract.outer(np.arange(prime), np.arange(prime)) % prime]
+    if prime % 4 == 3:
+        matrix = core + np.eye(prime + 1)
+    else:
+        matrix = np.kron(core, two) + np.kron(np.eye(prime + 1), [[1, -1], [-1, -1]])
+    return matrix * matrix[:, :1]
+
+
+def in_order_of_selection(stage: StageVariance) -> StageVariance:
+    """The stage with the successive-difference form, as one contrast for each difference."""
+    rule = stage.rule
+    if rule.order is None:
+        raise SurveyError(
+            "replicate('sdr') needs the order in which the units were selected. Draw with "
+            "scheme='systematic', or declare Stage(variance='successive_difference', draw=column)."
+        )
+    random = np.flatnonzero(rule.fraction < 1)
+    random = random[np.lexsort((rule.order[random], stage.stratum[random]))]
+    opens = np.flatnonzero(np.diff(stage.stratum[random]) == 0)
+    n = stage.draws[stage.stratum]
+    terms: list[Term] = []
+    for first in (opens[opens % 2 == 0], opens[opens % 2 == 1]):  # pairs that do not overlap
+        pair = np.column_stack([random[first], random[first + 1]])
+        size = divide(n, 2 * (n - 1))[pair[:, 0]] * (1 - rule.fraction[pair].mean(axis=1))
+        a = np.column_stack([4 * size, 0 * size]).ravel()  # z_i less the pair's mean is half of d
+        group = np.repeat(np.arange(len(pair)), 2)
+        terms.append(CentredSquares(group, a, np.full(len(a), 0.5), units=pair.ravel()))
+    return replace(stage, rule=replace(rule, form=lambda: Form(terms, "")))
+
+
+def successive_differences(spreads: Sequence[Spread], count: int, rng: Generator) -> Changes:
+    if count > 2 * MOST_IN_A_BLOCK or count < 4 or not _has_hadamard(count):
+        start = min(count, 2 * MOST_IN_A_BLOCK)
+        nearby = (start + sign * gap for gap in counting() for sign in (-1, 1))
+        nearest = next(k for k in nearby if 4 <= k <= 2 * MOST_IN_A_BLOCK and _has_hadamard(k))
+        raise SurveyError(
+            f"'sdr' needs a Hadamard matrix of order n, and none of order {count:,} is known "
+            f"here. The nearest is n={nearest}."
+        )
+    columns, sets = hadamard(count).T, [contrast_sets(spread) for spread in spreads]
+    changes = _changes(spreads, sets, lambda numbers: columns[numbers] / 2, count, False, rng)
+    return Changes(changes, np.full(count, 4 / count))

@@ -1,0 +1,256 @@
+"""`replicate`: walk the history, changing each draw's weights and redoing every later event."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+
+from pydesign._arrays import Floats, divide
+from pydesign._errors import SurveyError, choose, generator, warn, whole
+from pydesign.design._replicates import check_fay, replicate_words
+from pydesign.replication import _contrasts, _resampling
+from pydesign.replication._resampling import Changes
+from pydesign.replication._spread import PlacedTerm, Spread, between_units, placed_terms, spreads
+from pydesign.sample._basis import Basis, linearisation_of
+from pydesign.sample._phases import Phase
+from pydesign.sample._record import Record
+from pydesign.sample._sample import Sample
+from pydesign.sample._stages import Stages, nested_form
+from pydesign.schemes._catalogue import FIXED_WEIGHTS
+from pydesign.variance._draw_forms import TermsForm
+from pydesign.variance._history import Event, Moment
+from pydesign.variance._influence import Grouping, Influence, InfluenceColumns
+from pydesign.variance._replicate_weights import (
+    Factor,
+    Recipe,
+    ReplicateWeights,
+    refuse_too_many,
+)
+from pydesign.variance._stages import StageVariance
+from pydesign.variance._steps import Step
+from pydesign.weighting._redoing import never_negative, redone, warn_of_response
+from pydesign.weighting._response import Response
+
+_METHODS = ("jackknife", "bootstrap", "brr", "sdr", "generalized")
+_BOOTSTRAPS, _DIFFERENCES = 500, 80
+_GENERALIZED = "Use replicate('generalized'), or the sample's own variance formula."
+
+
+def _refuse_unsuited(record: Record, method: str) -> None:
+    stages = [*record.stages, *(phase.stage for phase in record.phases)]
+    for stage in stages:
+        if stage.level.rule.residuals is not None:
+            raise SurveyError(
+                f"Replicates cannot be made for the estimator {stage.estimator_name!r}, which has "
+                "two sets of weights. Use its own variance formula, or calibrate instead."
+            )
+    if method == "generalized":
+        return
+    if record.post_clusters is not None or any(s.level.rule.independent for s in stages):
+        raise SurveyError(
+            f"Replicates by {method!r} cannot be made for post-clusters or Poisson sampling. "
+            f"{_GENERALIZED}"
+        )
+    for stage in stages:
+        if stage.estimator_name not in FIXED_WEIGHTS:
+            raise SurveyError(
+                f"Replicates by {method!r} cannot be made for the estimator "
+                f"{stage.estimator_name!r}, whose weights depend on the other units drawn. "
+                f"{_GENERALIZED}"
+            )
+    if any(phase.centring is None for phase in record.phases):
+        raise SurveyError(
+            f"Replicates by {method!r} cannot be made for a phase whose units span first-stage "
+            f"units. {_GENERALIZED}"
+        )
+
+
+def _resampled(record: Record, recipe: Recipe, rng: Generator) -> tuple[list[Spread], Changes]:
+    method, n, fay, _ = recipe
+    own = Basis(record).linearisation.now
+    # Half-samples cannot mimic later stages, so with those they go without the correction.
+    later = [drawn.terms.reach for drawn in own.all_draws[1:]]
+    uncorrected = method == "brr" and any(reach is None or reach.any() for reach in later)
+
+    def restate(stage: StageVariance) -> StageVariance:
+        if method == "sdr" and stage is record.first.stages[0].level:
+            return _contrasts.in_order_of_selection(stage)
+        exact = method == "sdr" and not any(stage is phase.stage.level for phase in record.phases)
+        return stage if exact else between_units(stage, uncorrected)
+
+    found = [spread for spread in spreads(replace(own, restate=restate)) if spread.terms]
+    _require_randomness(bool(found))
+    if method == "sdr":
+        return found, _contrasts.successive_differences(found, n or _DIFFERENCES, rng)
+    if method == "brr":
+        return found, _resampling.half_samples(found, n, fay or 0)
+    if method == "bootstrap":
+        carry = partial(_carried, record.history)
+        return found, _resampling.bootstrap(found, n or _BOOTSTRAPS, rng, carry)
+    if n is None:
+        return found, _resampling.jackknife(found)
+    return found, _resampling.grouped_jackknife(found, n, rng)
+
+
+def _carried(history: tuple[Event, ...], values: Floats, start: Event, end: Event) -> Floats:
+    for event in history[history.index(start) + 1 : history.index(end) + 1]:
+        values = event.carried(values)
+    return values
+
+
+def _require_randomness(random: bool) -> None:
+    if not random:
+        raise SurveyError(
+            "No unit of this sample was drawn at random, so there is nothing to replicate."
+        )
+
+
+def _whole_variance(moment: Moment) -> tuple[Spread, _contrasts.ContrastSet]:
+    """The variance up to a phase as one matrix on its rows, since its parts are indefinite."""
+    weights = moment.event.weights
+    rows = np.flatnonzero(weights)
+    _contrasts.refuse_large_block(len(rows))
+    each_row = InfluenceColumns(1 / weights[rows], rows, np.arange(len(rows)), len(rows))
+    influence = Influence([each_row], np.ones(len(rows)))
+    for drawn in moment.all_draws:
+        drawn.terms.refuse_lonely()
+    matrix = linearisation_of(moment.history, moment.lonely).covariance(influence)
+    contrasts = _contrasts.of_matrices(
+        [(rows[None], matrix[None])], len(weights), np.arange(len(weights))
+    )
+    return Spread(moment.event, Grouping(None, len(weights)), []), contrasts
+
+
+def _generalized(record: Record, n: int | None, rng: Generator) -> tuple[list[Spread], Changes]:
+    moments = Basis(record).linearisation.now.so_far
+    phases = [k for k, m in enumerate(moments) if len(m.forms) > 1]  # these have an overlap
+    found, sets = [], []
+    if phases:
+        spread, contrasts = _whole_variance(moments[phases[-1]])
+        found, sets, moments = [spread], [[contrasts]], moments[phases[-1] + 1 :]
+    for moment in (m for m in moments if m.forms):
+        if isinstance(form := moment.forms[0], TermsForm):
+            each = np.arange(form.cells.count)
+            terms = [PlacedTerm(term, None, each, len(each)) for term in form.terms]
+        else:
+            terms = placed_terms(nested_form(moment))
+        if terms:
+            found.append(Spread(moment.event, form.cells, terms))
+            sets.append(_contrasts.contrast_sets(found[-1]))
+    _require_randomness(any(each.count for own in sets for each in own))
+    return found, _contrasts.generalized(found, sets, n, rng)
+
+
+def _changed(
+    replicates: ReplicateWeights, weights: Floats, spread: Spread, change: Floats, compound: bool
+) -> ReplicateWeights:
+    """The replicates with one draw's change. `weights` are the sample's at that time."""
+    if compound:
+        change += 1
+        return replicates.times(Factor(change, spread.finest.group))
+    refuse_too_many(len(weights), replicates.count)
+    matrix = change if spread.finest.group is None else change[spread.finest.group]
+    for span in replicates.spans(len(weights)):
+        matrix[:, span] += divide(replicates.weights(span=span), weights[:, None])
+    return replace(replicates, factors=(Factor(matrix),), base=weights)
+
+
+def _walk(record: Record, blank: ReplicateWeights, found: list[Spread], changes: Changes) -> Any:
+    """Nothing varies before the first spread, so the walk starts there."""
+    start, first, compound = found[0], changes.by_spread[0], changes.compound
+    later = {s.event: (s, c) for s, c in zip(found[1:], changes.by_spread[1:], strict=True)}
+    history = record.history[record.history.index(start.event) :]
+    if start.terms and not isinstance(start.event, Stages):
+        # Only response or a phase is random, and those are redone from the weights before them.
+        before = record.history[record.history.index(start.event) - 1].weights
+        same = Factor(np.ones((1, blank.count)), np.zeros(len(before), dtype=int))
+        replicates = replace(blank, factors=(same,), base=before)
+        later[start.event] = (start, first)
+    else:
+        first += 1
+        factors, history = (Factor(first, start.finest.group),), history[1:]
+        replicates = replace(blank, factors=factors, base=start.event.weights)
+        replicates = never_negative(replicates, start.event.weights)
+    for event in history:
+        if event not in later:
+            is_step = isinstance(event, Step)
+            replicates = redone(replicates, event) if is_step else event.redo(replicates)  # type: ignore[arg-type]
+        else:
+            spread, change = later[event]
+            change /= replicates.shrunk_by  # the earlier changes have been shrunk, and the scale too
+            vary = partial(_changed, spread=spread, change=change, compound=compound)
+            if isinstance(event, Response):
+                responding = vary(replicates, event.before)
+                replicates = redone(replicates, event, partial(event.redo, responding=responding))
+            elif isinstance(event, Phase):
+                drawn = vary(event.redrawn(replicates), event.uncalibrated)
+                replicates = event.recalibrated(replicates, drawn)
+            else:
+                replicates = vary(event.redo(replicates), event.weights)
+        replicates = never_negative(replicates, event.weights)
+    return replicates
+
+
+def with_replicates(record: Record, recipe: Recipe, rng: Generator | None = None) -> Record:
+    """The record with replicates made from its whole history."""
+    method, n, fay, seed = recipe
+    record, rng = replace(record, replicates=None), rng or np.random.default_rng(seed)
+    _refuse_unsuited(record, method)
+    if method == "generalized":
+        found, changes = _generalized(record, n, rng)
+    else:
+        found, changes = _resampled(record, recipe, rng)
+    count, words = len(changes.coefficients), replicate_words(method, fay)
+    if method == "bootstrap":
+        words = "the Rao–Wu bootstrap"
+    elif method == "jackknife" and n is not None:
+        words = "the grouped jackknife"
+    full_rank = method == "brr" or (method == "jackknife" and n is None)
+    most_df = float(count if full_rank else count - 1)
+    blank = ReplicateWeights((), changes.coefficients, words, recipe=recipe, most_df=most_df)
+    record = record.changed(replicates=_walk(record, blank, found, changes))
+    warn_of_response(record, record.history)
+    return record
+
+
+def replicate(sample: Sample, method: str, n: Any, fay: Any, rng: Any) -> pd.DataFrame:
+    choose("method", method, _METHODS)
+    sample.require_whole("replicate")
+    if sample.record.replicates is not None:
+        raise SurveyError("This sample already has replicate weights. Go back to the one without.")
+    check_fay(method, fay)
+    source = generator(rng)
+    # A further stage makes the replicates again. Its seed comes from a copy, so that the user's
+    # generator is left as it would be otherwise.
+    seed = int(rng if isinstance(rng, int | np.integer) else copy.deepcopy(source).integers(2**63))
+    recipe = Recipe(method, None if n is None else whole("n", n, 2), fay, seed)
+    return sample.with_record(with_replicates(sample.record, recipe, source))
+
+
+def as_columns(sample: Sample, prefix: str) -> pd.DataFrame:
+    replicates = sample.record.replicates
+    if replicates is None:
+        raise SurveyError("This sample has no replicate weights. Make them with svy.replicate.")
+    refuse_too_many(len(sample.data), replicates.count)
+    matrix = np.empty((replicates.count, len(sample.data)))
+    for span in replicates.spans(len(sample.data)):
+        matrix[span] = replicates.weights(sample.position, span).T
+    labels = [f"{prefix}{number}" for number in range(1, replicates.count + 1)]
+    table = pd.DataFrame(matrix.T, sample.data.index, labels, copy=False)
+    table.attrs = {"scale": replicates.coefficients.tolist(), "center": replicates.center}
+    if replicates.shrunk_by > 1:
+        scale = replicates.coefficients
+        due = f"{scale[0]:.12g}" if np.ptp(scale) == 0 else "given for each replicate"
+        warn(
+            "These replicates were drawn toward the sample's weights, so that none is negative. "
+            f"Their scale is not the method's usual one, but {due}, in attrs['scale']. Pass it on "
+            f"with them, or standard errors will be too small by a factor of "
+            f"{replicates.shrunk_by:.3g}."
+        )
+    return table

@@ -1,0 +1,181 @@
+"""The jackknife, the bootstrap and half-samples.
+
+Each turns a history's `Spread`s into one matrix for each: finest units × replicates, holding the
+change in the unit's weight as a share of that weight.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+
+from pydesign._arrays import Floats, divide, first_members, group_order, renumber, starts, sums
+from pydesign._errors import SurveyError
+from pydesign.design._replicates import default_scale
+from pydesign.replication._spread import PlacedTerm, Spread
+from pydesign.schemes._forms import CentredSquares
+from pydesign.variance._history import Event
+from pydesign.variance._replicate_weights import refuse_too_many
+
+_CELLS_AT_ONCE = 2**18
+# Takes values by row at one event to the rows at a later one.
+Carry = Callable[[Floats, Event, Event], Floats]
+
+
+@dataclass(frozen=True, eq=False)
+class Changes:
+    by_spread: list[Floats]
+    coefficients: Floats
+    # Whether a later draw's change multiplies the replicate's weight, and not the sample's.
+    compound: bool = False
+
+
+def blank_changes(spreads: Sequence[Spread], count: int) -> list[Floats]:
+    refuse_too_many(sum(spread.finest.count for spread in spreads), count)
+    return [np.zeros((spread.finest.count, count)) for spread in spreads]
+
+
+def _runs(count: int, length: int) -> list[slice]:
+    step = max(1, _CELLS_AT_ONCE // max(length, 1))
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def jackknife(spreads: Sequence[Spread]) -> Changes:
+    """Each replicate drops one draw, and scales up the others of its stratum."""
+    count = sum(int(np.count_nonzero(p.squares.a)) for spread in spreads for p in spread.terms)
+    changes, coefficients, done = blank_changes(spreads, count), [], 0
+    for spread, matrix in zip(spreads, changes, strict=True):
+        for placed in spread.terms:
+            term, unit = placed.squares, placed.unit[:, None]
+            live = np.flatnonzero(term.a)
+            for run in _runs(len(live), len(unit)):
+                dropped = live[run]
+                kept, hits = 1 - term.b[dropped], term.multiple[dropped]
+                change = (term.group[unit] == term.group[dropped]) * term.b[unit]
+                change = (change - (unit == dropped) / hits) / kept
+                matrix[:, done : done + len(dropped)] = np.where(abs(change + 1) < 1e-14, -1, change)
+                coefficients.append(term.a[dropped] * (hits * kept) ** 2)
+                done += len(dropped)
+    return Changes(changes, np.concatenate(coefficients), compound=True)
+
+
+def _dealt(term: CentredSquares, count: int, rng: Generator) -> Floats:
+    """One stage's changes under the grouped jackknife, for the term's own units."""
+    live = rng.permutation(np.flatnonzero(term.a))
+    live = live[np.argsort(term.group[live], kind="stable")]
+    stratum, group = term.group[live], np.arange(len(live)) % count
+    n = np.bincount(stratum, minlength=term.count)
+    cell = renumber(stratum * count + group, term.count * count)[0]
+    crowding = sums(stratum, np.bincount(cell)[cell], term.count)  # Σ n_r² by stratum
+    size = divide(n - 1, n - divide(crowding, n))[stratum]
+    # That factor allows for residuals that add up to 0. Those of lone units do not, and random
+    # signs take out their cross-products instead.
+    whole = (n == sums(term.group, term.b > 0, term.count))[stratum] & (n[stratum] > 1)
+    c = np.sqrt(term.a[live] * np.where(whole, size, 1) * count / (count - 1))
+    c *= np.where(whole, 1, rng.choice([-1, 1], len(live)))
+    taken = np.zeros((term.count, count))
+    np.add.at(taken, (stratum, group), c * term.multiple[live])
+    change = term.b[:, None] * taken[term.group]
+    change[live, group] -= c
+    return change
+
+
+def grouped_jackknife(spreads: Sequence[Spread], count: int, rng: Generator) -> Changes:
+    """Kott's (2001) delete-a-group jackknife, rescaled to stay unbiased in small strata."""
+    terms = [placed for spread in spreads for placed in spread.terms]
+    units = sum(int(np.count_nonzero(p.squares.a)) for p in terms if p.stage is terms[0].stage)
+    if count > units:
+        raise SurveyError(
+            f"n = {count:,} groups is more than the {units:,} units that were drawn at random. "
+            "Lower n, or leave it out for one replicate for each unit."
+        )
+    changes = blank_changes(spreads, count)
+    for spread, matrix in zip(spreads, changes, strict=True):
+        for placed in spread.terms:
+            matrix += placed.on_finest(_dealt(placed.squares, count, rng))
+    return Changes(changes, np.full(count, default_scale("jackknife", count, None)))
+
+
+def _resample(placed: PlacedTerm, matrix: Floats, square: Floats, rng: Generator) -> Floats:
+    """Multiply one stage's factors into `matrix`. Returns their mean square, by finest unit."""
+    term, unit = placed.squares, placed.unit
+    hits = np.maximum(term.multiple, 1)
+    # The factors so far multiply this stage's variance by their mean square.
+    so_far = divide(sums(unit, square, len(hits)), np.bincount(unit, minlength=len(hits)), 1.0)
+    shrink = np.sqrt(term.a * hits * (1 - term.b) / so_far)
+    order = group_order(term.group, term.count)
+    draws = np.repeat(order, (hits * (term.b > 0))[order].astype(int))
+    n = np.bincount(term.group[draws], minlength=term.count)
+    group = np.repeat(np.arange(term.count), np.maximum(n - 1, 0))
+    unmatched = np.flatnonzero((term.a > 0) & (term.b == 0))  # nothing to resample them against
+    for run in _runs(matrix.shape[1], len(unit)):
+        width = run.stop - run.start
+        picked = draws[starts(n)[group] + rng.integers(n[group], size=(width, len(group)))]
+        cell = picked * width + np.arange(width)[:, None]
+        drawn = np.bincount(cell.ravel(), minlength=len(hits) * width).reshape(-1, width)
+        change = (shrink * (term.b > 0))[:, None] * (
+            drawn * divide(1.0, 1 - term.b)[:, None] - hits[:, None]
+        )
+        # Unequal shrinkage would move the stratum's total weight, so that is taken back.
+        balance = term.b[:, None] * sums(term.group, change, term.count)[term.group]
+        if len(unmatched):
+            change[unmatched] = shrink[unmatched, None] * rng.choice([-1, 1], (len(unmatched), width))
+        matrix[:, run] *= (1 + change / hits[:, None] - balance)[unit]
+    return (1 + shrink**2 * divide(1 / hits - term.b, 1 - term.b))[unit]
+
+
+def bootstrap(spreads: Sequence[Spread], count: int, rng: Generator, carry: Carry) -> Changes:
+    """Rao and Wu's (1988) rescaled draws of n − 1 from n, at every stage that counts."""
+    changes, by_row = blank_changes(spreads, count), None
+    for place, (spread, matrix) in enumerate(zip(spreads, changes, strict=True)):
+        finest, square = spread.finest, np.ones(spread.finest.count)
+        if by_row is not None:
+            square[finest.codes] = carry(by_row, spreads[place - 1].event, spread.event)
+        matrix += 1
+        for placed in spread.terms:
+            square = square * _resample(placed, matrix, square, rng)
+        matrix[np.abs(matrix) < 1e-12] = 0
+        matrix -= 1
+        by_row = square[finest.codes]
+    return Changes(changes, np.full(count, default_scale("bootstrap", count, None)), compound=True)
+
+
+def half_samples(spreads: Sequence[Spread], count: int | None, fay: float) -> Changes:
+    """Balanced repeated replication: each stratum's pair follows a column of a Hadamard matrix."""
+    patterns, used = [], 0
+    for place, spread in enumerate(spreads):
+        for placed in spread.terms:
+            term, stage = placed.squares, placed.stage
+            assert stage is not None
+            live = term.a != 0
+            unpaired = live & ((term.b != 0.5) | (term.multiple != 1))
+            stage.refuse(
+                sums(stage.stratum, unpaired, len(stage.parent)) > 0,
+                "Balanced repeated replication needs exactly two random units in each stratum",
+                "Use 'jackknife' or 'bootstrap'.",
+            )
+            paired = np.isin(term.group, term.group[live]) & (term.b > 0)
+            pair, present = renumber(term.group[paired], term.count)
+            first = np.isin(np.arange(len(pair)), first_members(pair, len(present)))
+            sign, column = np.zeros(len(live)), np.zeros(len(live), dtype=int)
+            size = np.sqrt(np.bincount(pair, term.a[paired]) / 4)[pair]
+            sign[paired], column[paired] = np.where(first, size, -size), 1 + used + pair
+            patterns.append((place, sign[placed.unit], column[placed.unit]))
+            used += len(present)
+    least = max(4, 2 ** used.bit_length())
+    if count is not None and (count < least or count & (count - 1)):
+        raise SurveyError(
+            f"For 'brr' here, n must be a power of two, {least} or more. Or leave it out."
+        )
+    count = count or least
+    changes = blank_changes(spreads, count)
+    # Sylvester's Hadamard matrix: the sign is the parity of the bits that row and column share.
+    signs = np.array([1 - 2 * (k.bit_count() % 2) for k in range(count)])
+    for place, sign, column in patterns:
+        for run in _runs(count, len(sign)):
+            hadamard = signs[column[:, None] & np.arange(count)[run]]
+            changes[place][:, run] += (1 - fay) * sign[:, None] * hadamard
+    return Changes(changes, np.full(count, default_scale("brr", count, fay)))
