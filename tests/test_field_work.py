@@ -136,7 +136,7 @@ def test_a_failed_save_leaves_the_old_file(stratified, monkeypatch):
 
 def newer(path):
     table = pq.read_table(path)
-    pq.write_table(table.replace_schema_metadata({"pydesign": '{"version": 2}'}), path)
+    pq.write_table(table.replace_schema_metadata({"pydesign": '{"version": 99}'}), path)
 
 
 def flipped(path):
@@ -153,7 +153,7 @@ def flipped(path):
         (flipped, "damaged"),
         (lambda p: pq.write_table(pq.read_table(p).slice(1), p), "another program"),
         (lambda p: pd.DataFrame({"a": [1]}).to_parquet(p), "without a design"),
-        (newer, "version 2.*Upgrade"),
+        (newer, "version 99.*Upgrade"),
         (Path.unlink, "no file"),
     ],
 )

@@ -1,84 +1,89 @@
-"""A sample in one Parquet file. docs/storage.md describes the format."""
+"""A sample in one Parquet file. docs/storage.md describes the format.
+
+    the table's pages | payload | seal | Parquet's footer
+
+Readers find the pages by their offsets and the footer from the end, so the bytes between the two
+disturb nothing. The payload holds the design, which in the footer itself could pass readers'
+limits. The seal is a mark and the SHA-256 of every other byte of the file.
+"""
 
 from __future__ import annotations
 
 import hashlib
-import io
 import json
 import os
 import zipfile
-from pathlib import Path
+import zlib
 from typing import Any, BinaryIO
 
 import pandas as pd
 
-from pydesign._errors import SurveyError, optional, show, some
-from pydesign._files import as_path, replacing
+from pydesign._errors import SurveyError, optional, show
+from pydesign._files import as_path, reading, replacing
+from pydesign._types import FilePath
 from pydesign.sample._sample import Sample, attach, detach
 from pydesign.storage._codec import decode, encode
+from pydesign.storage._table import from_arrow, from_version_1, to_arrow
 
-VERSION = 1
+VERSION = 2
 _KEY = b"pydesign"
+_SEAL_MARK = b"pydesign sha256:"
+_DIGEST_BYTES = 32
+_SEAL_BYTES = len(_SEAL_MARK) + _DIGEST_BYTES
+_BYTES_AT_ONCE = 2**20
+_GO_BACK = "Go back to the file that svy.save wrote."
 
 
-def _seek_footer(file: BinaryIO) -> int:
+def _footer_start(file: BinaryIO) -> int:
     """A Parquet file ends with its footer, the footer's length, and four magic bytes."""
-    file.seek(-8, os.SEEK_END)
-    return file.seek(-8 - int.from_bytes(file.read(4), "little"), os.SEEK_END)
+    end = file.seek(0, os.SEEK_END)
+    file.seek(max(end - 8, 0))
+    return max(end - 8 - int.from_bytes(file.read(4), "little"), 0)
 
 
-def _arrow_table(data: pd.DataFrame) -> Any:
-    arrow = optional("pyarrow", "io")
-    names = pd.Index([str(label) for label in data.columns])
-    if names.has_duplicates:
-        raise SurveyError(
-            f"Columns named {some(names[names.duplicated()])} occur twice. Rename them to save."
-        )
-    plain = detach(data).set_axis(names, axis=1)
-    for place, dtype in enumerate(plain.dtypes):
-        # Parquet cannot hold a dictionary of these, so other readers get them as text.
-        if isinstance(getattr(dtype, "categories", None), pd.IntervalIndex | pd.PeriodIndex):
-            plain.isetitem(place, plain.iloc[:, place].cat.rename_categories(str))
-    try:
-        table = arrow.Table.from_pandas(plain)
-        optional("pyarrow.parquet", "io").write_table(table.slice(0, 1), io.BytesIO())
-        return table
-    except (arrow.ArrowException, TypeError, ValueError, OverflowError) as error:
-        raise SurveyError(
-            f"The table cannot be written as Parquet: {' '.join(map(str, error.args))}. Give that "
-            "column or index one plain type, as with astype(str)."
-        ) from None
+def _digest(file: BinaryIO, stop: int, footer: bytes) -> bytes:
+    """The checksum of the file's first `stop` bytes and its footer."""
+    checksum = hashlib.sha256()
+    file.seek(0)
+    for start in range(0, stop, _BYTES_AT_ONCE):
+        checksum.update(file.read(min(_BYTES_AT_ONCE, stop - start)))
+    checksum.update(footer)
+    return checksum.digest()
 
 
-def save(sample: Sample, path: Any) -> None:
-    target, table = as_path(path), _arrow_table(sample.data)
-    labels = sample.data.columns
-    # Parquet keeps only text categories as categories, and not the unused ones.
-    categories = [
-        (place, column.cat.codes.to_numpy(), list(column.cat.categories), column.cat.ordered)
-        for place, (_, column) in enumerate(sample.data.items())
-        if isinstance(column.dtype, pd.CategoricalDtype)
-    ]
-    content = {"record": sample.record, "position": sample.position, "categories": categories}
-    payload = encode(content | {"columns": list(labels), "column_names": list(labels.names)})
-    header = {
-        "version": VERSION,
-        "bytes": len(payload),
-        "sha256": hashlib.sha256(payload).hexdigest(),
-    }
-    table = table.replace_schema_metadata({**table.schema.metadata, _KEY: json.dumps(header)})
+def save(sample: Sample, path: FilePath) -> None:
+    target = as_path(path)
+    table, layout = to_arrow(detach(sample.data))
+    content = {"record": sample.record, "position": sample.position, "table": layout}
+    payload = encode(content)
+    header = json.dumps({"version": VERSION, "bytes": len(payload)})
+    table = table.replace_schema_metadata({**table.schema.metadata, _KEY: header})
     with replacing(target) as file:
         optional("pyarrow.parquet", "io").write_table(table, file, write_page_checksum=True)
-        # Readers find the rows by their offsets and the footer from the end, so bytes between
-        # the two disturb nothing. In the footer itself, a large record would pass their limits.
-        start = _seek_footer(file)
+        start = file.seek(_footer_start(file))
         footer = file.read()
         file.seek(start)
         file.write(payload)
-        file.write(footer)
+        file.write(_SEAL_MARK)
+        stop = file.tell()
+        digest = _digest(file, stop, footer)
+        file.seek(stop)
+        file.write(digest + footer)
 
 
-def _payload(file: BinaryIO, metadata: Any, name: str) -> bytes:
+def _is_sealed(file: BinaryIO, name: str) -> bool:
+    """Whether the file has a seal. One that does not match is refused before anything is parsed."""
+    start = _footer_start(file)
+    file.seek(max(start - _SEAL_BYTES, 0))
+    if file.read(len(_SEAL_MARK)) != _SEAL_MARK:
+        return False
+    digest, footer = file.read(_DIGEST_BYTES), file.read()
+    if _digest(file, start - _DIGEST_BYTES, footer) != digest:
+        raise SurveyError(f"{name} is damaged: its checksum does not match. {_GO_BACK}")
+    return True
+
+
+def _header(metadata: Any, name: str) -> dict[str, Any]:
     if _KEY not in (metadata or {}):
         raise SurveyError(
             f"{name} is a Parquet file without a design. Read it with pandas.read_parquet, and "
@@ -90,37 +95,47 @@ def _payload(file: BinaryIO, metadata: Any, name: str) -> bytes:
             f"{name} has format version {header['version']}, and this pydesign reads up to "
             f"{VERSION}. Upgrade to a newer pydesign."
         )
-    file.seek(max(_seek_footer(file) - header["bytes"], 0))
-    payload = file.read(header["bytes"])
-    if hashlib.sha256(payload).hexdigest() != header["sha256"]:
+    return header
+
+
+def _payload(file: BinaryIO, header: dict[str, Any], sealed: bool, name: str) -> bytes:
+    end = _footer_start(file) - (_SEAL_BYTES if sealed else 0)
+    start = file.seek(max(end - header["bytes"], 0))
+    payload = file.read(end - start)
+    # Version 1 has no seal, and a checksum of the payload alone.
+    if not sealed and hashlib.sha256(payload).hexdigest() != header.get("sha256"):
         raise SurveyError(
             f"The design in {name} is damaged, or was lost when another program rewrote the file. "
-            "Go back to the file that svy.save wrote."
+            f"{_GO_BACK}"
         )
     return payload
 
 
-def _restore(data: pd.DataFrame, content: dict[str, Any]) -> pd.DataFrame:
-    for place, codes, categories, ordered in content["categories"]:
-        data.isetitem(place, pd.Categorical.from_codes(codes, categories, ordered))
-    if content["columns"] != list(data.columns) or any(content["column_names"]):
-        several = len(content["column_names"]) > 1
-        data.columns = pd.Index(content["columns"], tupleize_cols=several).set_names(
-            content["column_names"]
-        )
+def _read(file: BinaryIO, name: str) -> pd.DataFrame:
+    sealed = _is_sealed(file, name)
+    reader = optional("pyarrow.parquet", "io").ParquetFile(file, page_checksum_verification=True)
+    header = _header(reader.metadata.metadata, name)
+    payload = _payload(file, header, sealed, name)
+    content = decode(payload)
+    if header["version"] == 1:
+        data = from_version_1(reader.read(), content)
+    else:
+        data = from_arrow(reader.read(), content["table"])
     return attach(data, content["record"], content["position"])
 
 
-def load(path: str | Path) -> pd.DataFrame:
+def load(path: FilePath) -> pd.DataFrame:
     """Read a sample that `svy.save` wrote, with its whole design. Nothing in the file is run.
 
     Parameters
     ----------
     path : str or Path
+        The file. One that is damaged, or has no design, is refused.
 
     Returns
     -------
     DataFrame
+        The table as it was saved, with ``svy_weight`` carrying the design.
 
     Examples
     --------
@@ -129,20 +144,19 @@ def load(path: str | Path) -> pd.DataFrame:
     >>> pds.load("towns.parquet").svy.design == design
     True
     """
-    source, parquet = as_path(path), optional("pyarrow.parquet", "io")
+    source = as_path(path)
     name = show(str(source))
-    if not source.is_file():
-        raise SurveyError(f"There is no file {name}. Check the path.")
-    damage = (optional("pyarrow", "io").ArrowException, zipfile.BadZipFile, OSError)
-    try:
-        with source.open("rb") as file:
-            reader = parquet.ParquetFile(file, page_checksum_verification=True)
-            content = decode(_payload(file, reader.metadata.metadata, name))
-            return _restore(reader.read().to_pandas(), content)
-    except SurveyError:
-        raise
-    except (*damage, LookupError, TypeError, ValueError) as error:
-        raise SurveyError(
-            f"{name} cannot be read as a saved sample: it is cut off, damaged or not Parquet "
-            f"({error}). Go back to the file that svy.save wrote."
-        ) from error
+    damage = (optional("pyarrow", "io").ArrowException, zipfile.BadZipFile, zlib.error, OSError)
+    with reading(source) as file:
+        try:
+            return _read(file, name)
+        except SurveyError:
+            raise
+        except (*damage, LookupError, TypeError, ValueError) as error:
+            # pyarrow reports bad content as an OSError too, but without the system's number.
+            if getattr(error, "errno", None) is not None:
+                raise
+            raise SurveyError(
+                f"{name} cannot be read as a saved sample: it is cut off, damaged or not Parquet "
+                f"({error}). {_GO_BACK}"
+            ) from error
