@@ -22,10 +22,11 @@ from pydesign._errors import SurveyError, optional, show
 from pydesign._files import as_path, reading, replacing
 from pydesign._types import FilePath
 from pydesign.sample._sample import Sample, attach, detach
-from pydesign.storage._codec import decode, encode
-from pydesign.storage._table import from_arrow, from_version_1, to_arrow
+from pydesign.storage._kinds import as_plain
+from pydesign.storage._migrations import VERSION, objects_of
+from pydesign.storage._payload import decode, encode
+from pydesign.storage._table import from_arrow, to_arrow
 
-VERSION = 2
 _KEY = b"pydesign"
 _SEAL_MARK = b"pydesign sha256:"
 _DIGEST_BYTES = 32
@@ -54,7 +55,7 @@ def _digest(file: BinaryIO, stop: int, footer: bytes) -> bytes:
 def save(sample: Sample, path: FilePath) -> None:
     target = as_path(path)
     table, layout = to_arrow(detach(sample.data))
-    content = {"record": sample.record, "position": sample.position, "table": layout}
+    content = {"record": as_plain(sample.record), "position": sample.position, "table": layout}
     payload = encode(content)
     header = json.dumps({"version": VERSION, "bytes": len(payload)})
     table = table.replace_schema_metadata({**table.schema.metadata, _KEY: header})
@@ -116,11 +117,8 @@ def _read(file: BinaryIO, name: str) -> pd.DataFrame:
     reader = optional("pyarrow.parquet", "io").ParquetFile(file, page_checksum_verification=True)
     header = _header(reader.metadata.metadata, name)
     payload = _payload(file, header, sealed, name)
-    content = decode(payload)
-    if header["version"] == 1:
-        data = from_version_1(reader.read(), content)
-    else:
-        data = from_arrow(reader.read(), content["table"])
+    content = objects_of(decode(payload), header["version"])
+    data = from_arrow(reader.read(), content["table"])
     return attach(data, content["record"], content["position"])
 
 

@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pydesign._errors import SurveyError, optional, show, some, warn
@@ -64,6 +65,15 @@ def _axis(layout: Layout, levels: list[pd.Series]) -> pd.Index:
     return index
 
 
+def _whole_axis_layout(index: pd.Index) -> Layout:
+    """A layout that also holds the labels."""
+    return _axis_layout(index, [whole_recipe(level) for level in _levels(index)])
+
+
+def _whole_axis(layout: Layout) -> pd.Index:
+    return _axis(layout, [rebuilt(recipe) for recipe in layout["levels"]])
+
+
 def _with_readable_types(table: Any) -> Any:
     """pandas notes a dtype such as list<item: int64>[pyarrow], and then cannot read the note."""
     described = table.schema.pandas_metadata
@@ -113,7 +123,7 @@ def to_arrow(data: pd.DataFrame) -> tuple[Any, Layout]:
         with _refusing(part):
             recipes.append(recipe_for(values))
     with _refusing("The list of the columns' labels"):
-        labels = [whole_recipe(level) for level in _levels(data.columns)]
+        labels = _whole_axis_layout(data.columns)
     with _refusing("The table"):
         table = _arrow_table(data)
     attrs = {name: value for name, value in data.attrs.items() if is_plain((name, value))}
@@ -123,29 +133,52 @@ def to_arrow(data: pd.DataFrame) -> tuple[Any, Layout]:
     return table, {
         "columns": recipes[:width],
         "index": _axis_layout(data.index, recipes[width:]),
-        "labels": _axis_layout(data.columns, labels),
+        "labels": labels,
         "attrs": attrs,
     }
 
 
 def from_arrow(table: Any, layout: Layout) -> pd.DataFrame:
+    if "index" not in layout:
+        return _with_inferred_types(table, layout)
     recipes = [*layout["columns"], *layout["index"]["levels"]]
     parts = [rebuilt(*pair) for pair in zip(recipes, table.columns, strict=True)]
     width = len(layout["columns"])
     data = pd.DataFrame(dict(enumerate(parts[:width])))
     data.index = _axis(layout["index"], parts[width:])
-    data.columns = _axis(layout["labels"], list(map(rebuilt, layout["labels"]["levels"])))
+    data.columns = _whole_axis(layout["labels"])
     data.attrs = layout["attrs"]
     return data
 
 
-def from_version_1(table: Any, content: dict[str, Any]) -> pd.DataFrame:
+def _with_inferred_types(table: Any, layout: Layout) -> pd.DataFrame:
     """Version 1 left the dtypes to pyarrow, and kept only the categories and labels itself."""
     data = _with_readable_types(table).to_pandas()
-    for place, codes, categories, ordered in content["categories"]:
+    for place, codes, categories, ordered in layout["categories"]:
         data.isetitem(place, pd.Categorical.from_codes(codes, categories, ordered))
-    if content["columns"] != list(data.columns) or any(content["column_names"]):
-        several = len(content["column_names"]) > 1
-        labels = pd.Index(content["columns"], tupleize_cols=several)
-        data.columns = labels.set_names(content["column_names"])
+    if layout["columns"] != list(data.columns) or any(layout["column_names"]):
+        several = len(layout["column_names"]) > 1
+        labels = pd.Index(layout["columns"], tupleize_cols=several)
+        data.columns = labels.set_names(layout["column_names"])
+    return data
+
+
+def small_table_layout(data: pd.DataFrame) -> Layout:
+    """A layout that also holds the values, for a table inside the design."""
+    with _refusing("A column that names the design's strata or units"):
+        layout: Layout = {
+            "index": _whole_axis_layout(data.index),
+            "labels": _whole_axis_layout(data.columns),
+        }
+        if all(dtype == np.float64 for dtype in data.dtypes):
+            return layout | {"matrix": data.to_numpy(dtype=float)}
+        return layout | {"columns": [whole_recipe(column) for _, column in data.items()]}
+
+
+def small_table(layout: Layout) -> pd.DataFrame:
+    if "matrix" in layout:
+        data = pd.DataFrame(layout["matrix"], copy=False)
+    else:
+        data = pd.DataFrame(dict(enumerate(map(rebuilt, layout["columns"]))))
+    data.index, data.columns = _whole_axis(layout["index"]), _whole_axis(layout["labels"])
     return data

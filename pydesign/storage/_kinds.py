@@ -1,0 +1,143 @@
+"""The format's kinds of entry, key by key, and the classes that they stand for today.
+
+Each line of `KINDS` has a kind's name, its class and its keys. Names and keys are the file format,
+and never follow a renaming: if an attribute gets a new name, write "key:attribute". A new key or
+kind needs a new version, and a migration in `_migrations.py`.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pydesign.columns._references import CompositeKey, Expression
+from pydesign.design._replicates import Replicates
+from pydesign.design._stage import ByStratum, PostCluster, Stage
+from pydesign.design._survey import SurveyDesign
+from pydesign.sample._labels import SampleLabels
+from pydesign.sample._phases import Centring, KnownCount, Phase, PostClusters
+from pydesign.sample._record import Record
+from pydesign.sample._stages import Expansion, Parents, SampledStage, Stages
+from pydesign.schemes import HartleyRao, RandomGroups
+from pydesign.schemes._frame import Draw, FrameArrays
+from pydesign.storage._payload import Entry, with_entries
+from pydesign.variance._regression import Regressors
+from pydesign.variance._replicate_weights import Factor, Recipe, ReplicateWeights
+from pydesign.weighting._adjustment import Adjustment
+from pydesign.weighting._calibration import Calibration
+from pydesign.weighting._response import Response
+from pydesign.weighting._trimming import Trimming
+
+
+class Kind:
+    def __init__(self, name: str, stands_for: type[Any], keys: str) -> None:
+        self.name, self.stands_for = name, stands_for
+        self.attributes = {key.split(":")[0]: key.split(":")[-1] for key in keys.split()}
+
+    def entry(self, value: Any) -> Entry:
+        attributes = self.attributes.items()
+        return Entry(self.name, {key: as_plain(getattr(value, name)) for key, name in attributes})
+
+    def build(self, entry: Entry) -> Any:
+        """The object, made without its constructor, whose checks may have grown stricter."""
+        values = {name: entry[key] for key, name in self.attributes.items()}
+        if not dataclasses.is_dataclass(self.stands_for):
+            return self.stands_for(**values)  # a named tuple, which checks nothing
+        for field in dataclasses.fields(self.stands_for):
+            if not field.init and field.default_factory is not dataclasses.MISSING:
+                values[field.name] = field.default_factory()  # an empty cache
+        built: Any = object.__new__(self.stands_for)
+        vars(built).update(values)
+        return built
+
+
+_STEP = "words before weights"
+_PHASE = "described stage before kept unit weights rows_in_hand centring x calibration_words"
+
+KINDS = (
+    # ----- what the user described
+    Kind("design", SurveyDesign, "stages weights lonely replicates df"),
+    Kind(
+        "stage",
+        Stage,
+        "ids strata scheme size n probs population joint estimator variance "
+        "draw hits groups is_fpc:_is_fpc",
+    ),
+    Kind("post_cluster", PostCluster, "ids n population scheme hits estimator variance"),
+    Kind("replicates", Replicates, "columns method fay scale center"),
+    Kind("expression", Expression, "code"),
+    Kind("hartley_rao_options", HartleyRao, "order"),
+    Kind("random_groups_options", RandomGroups, "inner depth"),
+    # ----- the record
+    Kind(
+        "record",
+        Record,
+        "design history given_weights population_rows replicates labels token sample_token",
+    ),
+    Kind("labels", SampleLabels, "variables values"),
+    # ----- draws
+    Kind("stages", Stages, "described stages unit weights parents"),
+    Kind("expansion", Expansion, "words parent before weights"),
+    Kind("phase", Phase, _PHASE),
+    Kind("post_clusters", PostClusters, f"{_PHASE} known_count"),
+    Kind("sampled_stage", SampledStage, "draw parent labels scheme:choice estimator variance"),
+    Kind(
+        "draw",
+        Draw,
+        "stratum n population probs size total_size hits order joint frame position groups",
+    ),
+    Kind("frame", FrameArrays, "size count n stratum_numbers unit_numbers asked"),
+    Kind("parents", Parents, "of_earlier_row count earlier_weights"),
+    Kind("centring", Centring, "stratum expected"),
+    # ----- weighting steps
+    Kind("adjustment", Adjustment, f"{_STEP} factor"),
+    Kind("calibration", Calibration, f"{_STEP} regressors targets names method lower upper limits"),
+    Kind("known_count", KnownCount, f"{_STEP} regressors"),
+    Kind("response", Response, f"{_STEP} regressors names responded propensity unit exempt"),
+    Kind("trimming", Trimming, f"{_STEP} classes names lower upper"),
+    Kind("regressors", Regressors, "cell cells x domains"),
+    # ----- replicates
+    Kind(
+        "replicate_weights",
+        ReplicateWeights,
+        "factors coefficients description base center recipe most_df shrunk_by",
+    ),
+    Kind("factor", Factor, "matrix group"),
+    Kind("recipe", Recipe, "method n fay seed"),
+)
+_BY_CLASS = {kind.stands_for: kind for kind in KINDS}
+_BY_NAME = {kind.name: kind for kind in KINDS}
+
+
+def as_plain(value: Any) -> Any:
+    """The value with each of our objects turned into an entry."""
+    if type(value) in _BY_CLASS:
+        return _BY_CLASS[type(value)].entry(value)
+    if isinstance(value, CompositeKey):
+        return Entry("composite_key", {"members": as_plain(list(value))})
+    if isinstance(value, ByStratum):
+        return Entry("by_stratum", {"values": dict(value), "names": as_plain(value.names)})
+    if isinstance(value, Mapping):
+        return {key: as_plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        items = [as_plain(item) for item in value]
+        return items if isinstance(value, list) else tuple(items)
+    return value
+
+
+def _object(entry: Entry) -> Any:
+    if entry.kind == "composite_key":
+        return CompositeKey(entry["members"])
+    if entry.kind == "by_stratum":
+        return ByStratum(entry["values"], entry["names"])
+    if entry.kind == "stage" and isinstance(entry["joint"], np.ndarray):
+        entry["joint"].flags.writeable = False  # a design cannot be changed
+    return _BY_NAME[entry.kind].build(entry)
+
+
+def as_objects(plain: Any) -> Any:
+    """Plain data of today's version, with each entry turned into its object."""
+    return with_entries(plain, _object)

@@ -1,0 +1,190 @@
+"""Plain data as a ZIP archive of JSON and NumPy arrays, and back. Nothing that is read is ever run.
+
+*Plain data* is labels, containers, arrays, tables and *entries*. An entry stands for one of our
+objects: it has the name of its kind, and a value for each key. This module knows none of our
+classes, so it reads a file of any version, and migrations work on what it gives.
+
+In the JSON, a value is a scalar, or an object with one key that names its type or its kind.
+"""
+
+from __future__ import annotations
+
+import datetime
+import decimal
+import io
+import json
+import zipfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Array
+from pydesign._errors import SurveyError
+from pydesign.storage._table import small_table, small_table_layout
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    kind: str
+    values: dict[str, Any]
+
+    def __getitem__(self, key: str) -> Any:
+        return self.values[key]
+
+
+def _missing(text: str) -> Any:
+    return pd.NaT if text == "NaT" else pd.NA
+
+
+def _microseconds(span: datetime.timedelta) -> int:
+    return span // datetime.timedelta(microseconds=1)
+
+
+# Labels that are written as one scalar: their types, how to write one, and how to read it. A
+# subclass comes before its base.
+_LABELS: dict[str, tuple[Any, Callable[[Any], Any], Callable[[Any], Any]]] = {
+    "missing": ((type(pd.NA), type(pd.NaT)), str, _missing),
+    "timestamp": ((pd.Timestamp, np.datetime64), str, pd.Timestamp),
+    "datetime": (datetime.datetime, str, datetime.datetime.fromisoformat),
+    "date": (datetime.date, str, datetime.date.fromisoformat),
+    "time": (datetime.time, str, datetime.time.fromisoformat),
+    "timedelta": ((pd.Timedelta, np.timedelta64), lambda v: str(pd.Timedelta(v)), pd.Timedelta),
+    "microseconds": (datetime.timedelta, _microseconds, lambda n: datetime.timedelta(0, 0, n)),
+    "decimal": (decimal.Decimal, str, decimal.Decimal),
+    "bytes": (bytes, bytes.hex, bytes.fromhex),
+}
+
+
+class _Writer:
+    """An array or a table that is used in several places is written once."""
+
+    def __init__(self) -> None:
+        self.arrays: list[Array] = []
+        self._written: dict[int, tuple[Any, Any]] = {}  # holding the value keeps its id unique
+
+    def write(self, value: Any) -> Any:
+        if value is None or type(value) in (bool, int, float, str):
+            return value
+        for name, (types, write, _) in _LABELS.items():
+            if isinstance(value, types):
+                return {name: write(value)}
+        if isinstance(value, np.ndarray | pd.DataFrame):
+            if id(value) not in self._written:
+                self._written[id(value)] = value, self._large(value)
+            return self._written[id(value)][1]
+        if isinstance(value, np.generic):
+            value = float(value) if isinstance(value, np.floating) else value.item()
+        return value if isinstance(value, int | float | str) else self._container(value)
+
+    def _large(self, value: Array | pd.DataFrame) -> Any:
+        if isinstance(value, pd.DataFrame):
+            return {"data_frame": [self.write(small_table_layout(value))]}
+        if value.dtype == object:
+            return {"objects": [self.write(value.ravel().tolist()), self.write(value.shape)]}
+        self.arrays.append(value)
+        return {"array": len(self.arrays) - 1}
+
+    def _container(self, value: Any) -> Any:
+        if isinstance(value, dict) and all(type(key) is str for key in value):
+            value = Entry("keys", value)
+        if isinstance(value, Entry):
+            return {value.kind: {key: self.write(item) for key, item in value.values.items()}}
+        name, parts = _parts(value)
+        return {name: [self.write(part) for part in parts]}
+
+
+def _parts(value: Any) -> tuple[str, Any]:
+    if isinstance(value, tuple | list):
+        return "tuple" if isinstance(value, tuple) else "list", value
+    if isinstance(value, dict):
+        return "mapping", [list(value.items())]
+    if isinstance(value, pd.Interval):
+        return "interval", [value.left, value.right, value.closed]
+    if isinstance(value, pd.Period):
+        return "period", [value.ordinal, value.freqstr]
+    if hasattr(value, "tocsr"):
+        table = value.tocsr()
+        return "sparse", [table.data, table.indices, table.indptr, table.shape]
+    raise SurveyError(
+        f"The design uses the label {value!r:.60}, and a {type(value).__name__} cannot be "
+        "saved. Turn that column into text or numbers before drawing or declaring."
+    )
+
+
+def _inferred_table(index: Any, names: Any, *columns: Any) -> pd.DataFrame:
+    """Version 1 kept a table's values, and not its dtypes."""
+    table = pd.DataFrame(dict(enumerate(columns)), range(len(index)))
+    table.index = pd.Index(index, tupleize_cols=False)
+    table.columns = pd.Index(names, tupleize_cols=False)
+    return table
+
+
+def _sparse(data: Array, indices: Array, pointers: Array, shape: tuple[int, int]) -> Any:
+    from scipy.sparse import csr_array
+
+    table = csr_array((data, indices, pointers), shape)
+    table.check_format()
+    return table
+
+
+_FROM_PARTS: dict[str, Callable[..., Any]] = {
+    "tuple": lambda *parts: parts,
+    "list": lambda *parts: list(parts),
+    "mapping": dict,
+    "interval": pd.Interval,
+    "period": lambda ordinal, frequency: pd.Period(ordinal=ordinal, freq=frequency),
+    "objects": lambda values, shape: np.fromiter(values, object, len(values)).reshape(shape),
+    "data_frame": small_table,
+    "table": _inferred_table,
+    "sparse": _sparse,
+}
+
+
+def _read(value: Any, arrays: list[Array]) -> Any:
+    if not isinstance(value, dict):
+        return value
+    ((name, content),) = value.items()
+    if name == "array":
+        return arrays[content]
+    if name in _LABELS:
+        return _LABELS[name][2](content)
+    if isinstance(content, dict):
+        values = {key: _read(item, arrays) for key, item in content.items()}
+        return values if name == "keys" else Entry(name, values)
+    parts = [_read(item, arrays) for item in content]
+    # Version 1 has some entries whose values go by their order.
+    return _FROM_PARTS[name](*parts) if name in _FROM_PARTS else Entry(name, {"parts": parts})
+
+
+def encode(plain: Any) -> bytes:
+    writer, buffer = _Writer(), io.BytesIO()
+    document = json.dumps(writer.write(plain))
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr(zipfile.ZipInfo("record.json"), document, zipfile.ZIP_DEFLATED)
+        for number, array in enumerate(writer.arrays):
+            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+    return buffer.getvalue()
+
+
+def decode(payload: bytes) -> Any:
+    with zipfile.ZipFile(io.BytesIO(payload)) as archive:
+        arrays = [
+            np.lib.format.read_array(archive.open(f"{number}.npy"), allow_pickle=False)
+            for number in range(len(archive.namelist()) - 1)
+        ]
+        return _read(json.loads(archive.read("record.json")), arrays)
+
+
+def with_entries(plain: Any, change: Callable[[Entry], Any]) -> Any:
+    """The same data with every entry changed, the innermost first."""
+    if isinstance(plain, Entry):
+        return change(Entry(plain.kind, with_entries(plain.values, change)))
+    if isinstance(plain, dict):
+        return {key: with_entries(value, change) for key, value in plain.items()}
+    if isinstance(plain, list | tuple):
+        return type(plain)(with_entries(value, change) for value in plain)
+    return plain
