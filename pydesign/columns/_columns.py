@@ -251,8 +251,8 @@ class Columns:
             self.refuse(reference, np.isnan(values), "is missing", if_missing)
             self.refuse(reference, np.isinf(values), "is infinite", "Mend those values.")
             self.refuse(reference, values < 0, "is negative", _MISSING_CODE)
-        if low == _SAS_ZERO:
-            return np.where(values == _SAS_ZERO, 0.0, values)
+        if low <= _SAS_ZERO and (stands_for_zero := values == _SAS_ZERO).any():
+            return np.where(stands_for_zero, 0.0, values)
         return values
 
     def counts(self, reference: Any, least: int) -> Floats:

@@ -17,6 +17,7 @@ METHODS = {
     "jackknife": "the jackknife",
     "bootstrap": "the bootstrap",
     "sdr": "successive differences",
+    "generalized": "Fay's generalized method",
 }
 
 
@@ -48,13 +49,14 @@ class Replicates(Described):
     ----------
     columns : str or list of labels
         A regular expression that the labels match in full, or the labels.
-    method : {"brr", "jackknife", "bootstrap", "sdr"}
+    method : {"brr", "jackknife", "bootstrap", "sdr", "generalized"}
+        How the replicates were made, which sets the default `scale`.
     fay : float, optional
         Fay's coefficient for ``"brr"``, from 0 to below 1.
     scale : float or list of floats, optional
         What multiplies each squared deviation. For R replicates the default is
         1/(R (1 − fay)²), (R − 1)/R, 1/(R − 1) or 4/R, in the order of the methods above.
-        A stratified jackknife needs a list.
+        A stratified jackknife needs a list, and ``"generalized"`` has no default.
     center : {"estimate", "mean"}, default "estimate"
         Measure deviations from the full-sample estimate, or from the replicates' mean.
 
@@ -76,6 +78,11 @@ class Replicates(Described):
         choose("center", self.center, ("estimate", "mean"))
         self._set(columns=self._checked_columns())
         check_fay(self.method, self.fay)
+        if self.scale is None and self.method == "generalized":
+            raise SurveyError(
+                "method='generalized' has no usual scale. Pass the scale that came with the "
+                "replicates, such as attrs['scale'] of svy.replicate_weights()."
+            )
         if self.scale is not None:
             several = pd.api.types.is_list_like(self.scale)
             values = list(self.scale) if several else [self.scale]

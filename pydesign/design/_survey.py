@@ -3,15 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from math import inf
 from typing import Any
 
-from pydesign._errors import SurveyError, choose, plural
+from pydesign._errors import SurveyError, choose, is_number, plural
 from pydesign.columns._references import Expression, is_formula, key_of, terms
 from pydesign.design._replicates import METHODS, Replicates
 from pydesign.design._stage import Described, PostCluster, Stage
 from pydesign.design._words import listed, post_cluster_words, stage_words
 
-LONELY = ("raise", "remove", "adjust", "average", "collapse")
+LONELY = ("raise", "remove", "adjust", "average", "collapse", "certainty")
+
+
+def _checked_df(df: Any) -> float | None:
+    if df is not None and not ((is_number(df) and df > 0) or (isinstance(df, float) and df == inf)):
+        raise SurveyError(
+            f"df={df!r:.40} is not usable. Pass the degrees of freedom, a positive number, or "
+            "np.inf for normal limits."
+        )
+    return None if df is None else float(df)
 
 
 def _per_stage(value: Any) -> list[Any]:
@@ -55,9 +65,13 @@ class SurveyDesign(Described):
     weights : label, optional
         The final weights of a sample that was drawn elsewhere.
     lonely : {"raise", "remove", "adjust", "average", "collapse"}, default "raise"
-        What a variance does with a stratum that has a single random draw.
+        What a variance does with a stratum that has a single random draw. R's ``"certainty"``
+        is read as ``"remove"``.
     replicates : Replicates, optional
         Replicate weights, which then give every variance.
+    df : float, optional
+        The degrees of freedom of every result, as a survey's documentation may prescribe. By
+        default they are counted from the design, in each domain.
     ids, strata, probs, fpc : formula, label or list, optional
         R's shorthand, in place of stages. ``"~a + b"`` has one term for each stage, and a list
         is one composite key. `fpc` is a population size or, if none exceeds 1, a fraction.
@@ -76,6 +90,7 @@ class SurveyDesign(Described):
     weights: Any
     lonely: str
     replicates: Replicates | None
+    df: float | None
 
     def __init__(
         self,
@@ -83,6 +98,7 @@ class SurveyDesign(Described):
         weights: Any = None,
         lonely: str = "raise",
         replicates: Replicates | None = None,
+        df: float | None = None,
         ids: Any = None,
         strata: Any = None,
         probs: Any = None,
@@ -117,7 +133,8 @@ class SurveyDesign(Described):
         if replicates is not None and isinstance(stages[-1], PostCluster):
             raise SurveyError("Replicate weights cannot go with a PostCluster. Leave one out.")
         self._set(stages=stages, weights=key_of("weights", weights), replicates=replicates)
-        self._set(lonely=choose("lonely", lonely, LONELY))
+        lonely = choose("lonely", lonely, LONELY)
+        self._set(lonely="remove" if lonely == "certainty" else lonely, df=_checked_df(df))
 
     @property
     def _nested(self) -> list[Stage]:
@@ -127,10 +144,9 @@ class SurveyDesign(Described):
     def _post(self) -> PostCluster | None:
         return self.stages[-1] if isinstance(self.stages[-1], PostCluster) else None
 
-    def _with(self, *stages: Stage | PostCluster) -> SurveyDesign:
-        return SurveyDesign(
-            *stages, weights=self.weights, lonely=self.lonely, replicates=self.replicates
-        )
+    def _with(self, *stages: Stage | PostCluster, **changes: Any) -> SurveyDesign:
+        options = {name: getattr(self, name) for name in ("weights", "lonely", "replicates", "df")}
+        return SurveyDesign(*stages, **(options | changes))
 
     def __repr__(self) -> str:
         lines = [f"Survey design in {plural(len(self.stages), 'stage')}"]
@@ -144,6 +160,8 @@ class SurveyDesign(Described):
             lines.append(f"Variances: replicate weights, by {METHODS[self.replicates.method]}")
         if self.lonely != "raise":
             lines.append(f"Lonely strata: {self.lonely}")
+        if self.df is not None:
+            lines.append(f"Degrees of freedom: {self.df:g}")
         return "\n  ".join(lines)
 
 

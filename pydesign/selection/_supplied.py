@@ -13,7 +13,7 @@ from pydesign.columns._columns import Columns
 from pydesign.columns._references import members
 from pydesign.design._replicates import Replicates, default_scale, replicate_words
 from pydesign.design._survey import SurveyDesign
-from pydesign.variance._replicates import ReplicateWeights
+from pydesign.variance._replicate_weights import Factor, ReplicateWeights
 
 _ROWS_AT_ONCE = 2048
 
@@ -64,7 +64,7 @@ def describe(
             "that they are replicates."
         )
     words = replicate_words(spec.method, spec.fay)
-    return ReplicateWeights(matrix, scale * np.ones(count), words, spec.center)
+    return ReplicateWeights((Factor(matrix),), scale * np.ones(count), words, center=spec.center)
 
 
 def read_replicates(columns: Columns, design: SurveyDesign, weights: Floats) -> ReplicateWeights:
