@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import pandas as pd
 
+from pydesign._types import Labels, Seed
 from pydesign.accessor._base import Base
 from pydesign.design._stage import PostCluster, Stage
 from pydesign.design._survey import SurveyDesign, require_design
@@ -72,7 +73,13 @@ class Sampling(Base):
         return _declare.declare(self._data, design, frame, shorthand)
 
     def subsample(
-        self, stage: Stage | PostCluster, listing: pd.DataFrame | None = None, *, rng: Any = None
+        self,
+        stage: Stage | PostCluster,
+        listing: pd.DataFrame | None = None,
+        *,
+        keep: bool | Labels = False,
+        empty: str = "raise",
+        rng: Seed = None,
     ) -> pd.DataFrame:
         """Draw one more stage.
 
@@ -96,7 +103,7 @@ class Sampling(Base):
         >>> len(clusters.svy.subsample(pds.Stage(n=2), rng=1))
         10
         """
-        return _subsample.subsample(self._data, stage, listing, rng)
+        return _subsample.subsample(self._sample(), stage, listing, keep, empty, rng)
 
     @property
     def design(self) -> SurveyDesign:

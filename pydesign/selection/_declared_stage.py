@@ -14,7 +14,7 @@ from pydesign.columns._keys import find
 from pydesign.columns._references import members
 from pydesign.design._stage import Stage, size_parts
 from pydesign.sample._naming import explain
-from pydesign.sample._record import SampledStage
+from pydesign.sample._stages import SampledStage
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
 from pydesign.selection._matching import repeated

@@ -9,16 +9,20 @@ import pandas as pd
 from numpy.random import Generator
 
 from pydesign._arrays import Floats, Ints, runs, starts
-from pydesign._errors import SurveyError, show
+from pydesign._errors import SurveyError, show, warn
 from pydesign.columns._columns import Columns
 from pydesign.columns._references import members
 from pydesign.design._stage import PostCluster, Stage
-from pydesign.sample._record import PostTier, Record, SampledStage
+from pydesign.sample._phases import KnownCount, PostClusters
+from pydesign.sample._record import Record
+from pydesign.sample._stages import SampledStage
 from pydesign.schemes._catalogue import scheme_of
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
+from pydesign.selection._growing import latest_draws, warn_if_lonely
 from pydesign.selection._stage_codes import StageCodes
-from pydesign.variance._post import SecondPhase
-from pydesign.variance._scores import Part, Scores
+from pydesign.variance._history import Event, Moment
+from pydesign.variance._influence import Influence, InfluenceColumns
+from pydesign.variance._linearisation import Linearisation
 
 _MOST_GROUPS = 50_000_000
 
@@ -79,32 +83,32 @@ def _declared_picks(stage: PostCluster, layout: StageCodes, frame: FrameArrays) 
     return Picks(np.concatenate([drawn, empty]), counted)
 
 
-def _known_total(record: Record) -> float | None:
+def _known_count(record: Record) -> float | None:
     """N, if it is given, or if the first phase's weights always add up to it."""
     if record.population_rows is not None:
         return record.population_rows
-    engine = record._engine(record.tiers[0].level, False)
-    count = Scores([Part(np.ones(len(record.base)))], np.ones(1), lambda _: np.zeros(1))
-    total = float(record.base.sum())
-    rules = [level.rule for level in engine.levels]
-    # Weights that are equal by chance, in clusters of the same size, do not fix N.
-    if len(rules[-1].weights) != len(record.base) or any(r.independent for r in rules):
-        return None
-    if len(rules) > 1 and all(tier.scheme.equal for tier in record.tiers):
-        return None
+    stages, weights = record.stages, record.weights
+    if not (record.steps and record.steps[-1].meets_totals):
+        # Weights that are equal by chance, in clusters of the same size, do not fix N.
+        if len(stages[-1].draw.stratum) != len(weights) or len(record.history) > 1:
+            return None
+        if any(stage.level.rule.independent for stage in stages):
+            return None
+        if len(stages) > 1 and all(stage.scheme.equal for stage in stages):
+            return None
+    count = Influence([InfluenceColumns(np.ones(len(weights)))], np.ones(1))
     try:
-        return total if abs(engine.variances(count)[0]) <= (1e-9 * total) ** 2 else None
+        variance = Linearisation(Moment(record.history, record.design.lonely)).variances(count)
     except SurveyError:
         return None
+    total = float(weights.sum())
+    return total if abs(variance[0]) <= (1e-9 * total) ** 2 else None
 
 
-def add_post_clusters(
-    record: Record, stage: PostCluster, columns: Columns, rng: Generator | None
-) -> tuple[Record, Ints | None]:
-    """Draw, and keep the rows to be measured; or, without `rng`, read `hits` and keep all.
-
-    Returns the new record, and which of the old one's rows it has.
-    """
+def _draw_groups(
+    stage: PostCluster, columns: Columns, rng: Generator | None
+) -> tuple[SampledStage, Ints]:
+    """The draw, read from `hits` if there is no `rng`; and each row's place in it, or −1."""
     if not len(columns):
         raise SurveyError("The initial sample has no rows to sort into groups. Draw a larger one.")
     scheme, layout = scheme_of(stage.scheme), StageCodes.read(columns, Stage(stage.ids), None)
@@ -117,11 +121,45 @@ def add_post_clusters(
         raise layout.explain(refusal) from None
     place = np.full(len(frame.size), -1)
     place[picks.position] = np.arange(len(picks.position))
-    tier, group = post_tier(stage, frame, picks), place[layout.unit]
-    base = record.base * SecondPhase(tier.level, group).multipliers
-    kept, unit = None, record.unit
-    if rng is not None:
-        kept = np.flatnonzero(group >= 0)
-        group, base, unit = group[kept], base[kept], kept if unit is None else unit[kept]
-    post = PostTier(tier, group, len(columns), _known_total(record))
-    return record.changed(post=post, base=base, unit=unit), kept
+    return post_tier(stage, frame, picks), place[layout.unit]
+
+
+def _with_post_clusters(
+    record: Record,
+    stage: PostCluster,
+    drawn: SampledStage,
+    kept: Ints | None,
+    group: Ints,
+    rows: int,
+) -> Record:
+    before = record.weights
+    multipliers = np.append(drawn.level.rule.weights, 0.0)[group]
+    weights = (before if kept is None else before[kept]) * multipliers
+    phase = PostClusters(
+        stage, drawn, before, kept, group, weights, rows, known_count=_known_count(record)
+    )
+    events: list[Event] = (
+        [phase, KnownCount.after(phase)] if stage.estimator == "ratio" else [phase]
+    )
+    return record.changed(history=(*record.history, *events))
+
+
+def read_post_clusters(record: Record, stage: PostCluster, columns: Columns) -> Record:
+    """Every row stays, and those outside the groups drawn get weight 0."""
+    drawn, group = _draw_groups(stage, columns, None)
+    return _with_post_clusters(record, stage, drawn, None, group, len(columns))
+
+
+def draw_post_clusters(
+    record: Record, stage: PostCluster, rows: pd.DataFrame, position: Ints, rng: Generator
+) -> tuple[pd.DataFrame, Record]:
+    """The rows to be measured, and their record. `position` places `rows` in the old record."""
+    drawn, group = _draw_groups(stage, Columns(rows), rng)
+    measured = np.flatnonzero(group >= 0)
+    kept = position[measured].astype(int)
+    record = _with_post_clusters(record, stage, drawn, kept, group[measured], len(rows))
+    if len(drawn.draw.stratum):
+        warn_if_lonely(latest_draws(record)[-1], drawn, "The PostCluster")
+    if not len(measured):
+        warn("Every post-cluster that was drawn is empty, so there are no rows to measure.")
+    return rows.take(measured), record

@@ -16,7 +16,7 @@ from pydesign._errors import SurveyError, show, warn
 from pydesign.columns._columns import Columns, name_of
 from pydesign.columns._references import members
 from pydesign.design._stage import Stage, size_parts
-from pydesign.sample._record import SampledStage
+from pydesign.sample._stages import SampledStage
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal, Subframe, out_of_range
 from pydesign.selection._stage_codes import StageCodes, differ, read_stage_codes

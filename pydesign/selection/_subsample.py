@@ -1,108 +1,193 @@
-"""Drawing one more stage, from a listing made in the field."""
+"""Drawing one more stage, from a listing made in the field.
+
+A child's weight is its own multiplier times its parent's present weight, so weighting steps may
+come between two stages.
+"""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from pydesign._arrays import Ints, first_members
-from pydesign._errors import SurveyError, generator, some
+from pydesign._arrays import Floats, Ints, first_members
+from pydesign._errors import SurveyError, choose, generator, show, warn
 from pydesign.columns._columns import Columns
-from pydesign.columns._references import CompositeKey, members
-from pydesign.columns._text import without_empty_rows
+from pydesign.columns._references import members, name_of
 from pydesign.design._stage import PostCluster, Stage
-from pydesign.sample._record import Record, new_record
+from pydesign.sample._record import Record
 from pydesign.sample._sample import WEIGHT, Sample, attach
-from pydesign.selection._matching import match_rows
-from pydesign.selection._select import draw_post_clusters, warn_if_lonely
+from pydesign.sample._stages import Parents, SampledStage, Stages
+from pydesign.selection._growing import (
+    carry_replicates,
+    latest_draws,
+    read_new_rows,
+    refuse_weightless_replicates,
+    same_values,
+    warn_if_lonely,
+    with_parents_columns,
+)
+from pydesign.selection._parents import Listed, SelectedUnits, find_listed
+from pydesign.selection._post_clusters import draw_post_clusters
 from pydesign.selection._stage_codes import StageCodes, differ
 from pydesign.selection._stage_frame import StageFrame, draw_stages, require_drawable
+from pydesign.variance._history import Event
+from pydesign.variance._replicate_weights import ReplicateWeights
+
+_REGROUPS = (
+    "Each selected unit holds just one unit of this stage, so drawing within them would take "
+    "every row. To draw across the rows in hand, with new strata or clusters, use svy.phase. To go "
+    "down a level, pass a listing of the units' elements."
+)
 
 
-def subsample(data: pd.DataFrame, stage: Any, listing: Any, rng: Any) -> pd.DataFrame:
-    sample, rng = Sample.of(data), generator(rng)
-    record = sample.record
+def subsample(
+    sample: Sample, stage: Any, listing: Any, keep: Any, empty: str, rng: Any
+) -> pd.DataFrame:
+    rng = generator(rng)
+    choose("empty", empty, ("raise", "zero"))
     if not isinstance(stage, Stage | PostCluster):
         raise SurveyError(f"subsample takes one Stage or PostCluster, not {stage!r:.60}.")
-    if record.post is not None:
-        raise SurveyError("No stage can follow a PostCluster. Subsample first.")
-    if record.steps or record.replicates is not None:
-        raise SurveyError(
-            "A sample with weighting steps or replicates cannot be subsampled. Subsample first, "
-            "and weight the result."
-        )
+    if sample.record.post_clusters is not None:
+        raise SurveyError("No stage can follow a PostCluster. Subsample first, or use svy.phase.")
     sample.require_whole("subsample")
-    if len(data) < len(record.base):
-        raise SurveyError("subsample needs the rows of weight 0 too. Filter after subsampling.")
-    rows = data if sample.position is None else data.take(np.argsort(sample.position))
-    record = record.changed(design=record.design._with(*record.design.stages, stage))
+    refuse_weightless_replicates(sample.record, "subsample")
+    units = SelectedUnits.of(sample)
     if isinstance(stage, Stage):
-        return _add_stage(record, stage, Columns(rows, "sample"), listing, rng)
+        return _add_stage(units, stage, listing, keep, empty, rng)
     if listing is not None:
         raise SurveyError("A PostCluster groups the sample's own rows. Leave the listing out.")
-    return attach(*draw_post_clusters(record, stage, rows, rng))
+    return _add_post_clusters(units, stage, rng)
+
+
+def _add_post_clusters(units: SelectedUnits, stage: PostCluster, rng: Generator) -> pd.DataFrame:
+    record = units.record
+    record = record.changed(design=record.design._with(*record.design.stages, stage))
+    # Rows that were declared with weight 0 belong to the initial sample. Nonrespondents do not.
+    in_hand = np.flatnonzero(units.has_weight | (len(record.history) == 1))
+    rows = units.columns.data.take(in_hand)
+    rows, record = draw_post_clusters(record, stage, rows, units.position[in_hand], rng)
+    return attach(rows, carry_replicates(record, record.history[-1].redo))
+
+
+def _own_rows(units: SelectedUnits) -> pd.DataFrame:
+    """The sample as its own listing. A unit that is in the sample twice is listed once."""
+    if units.ids is None:
+        raise SurveyError(_REGROUPS)
+    key = units.keyed(units.columns).unit
+    rows = np.flatnonzero(units.has_weight)
+    first_with_key = rows[first_members(key[rows], key.max() + 1)[key[rows]]]
+    return units.columns.data.take(rows[units.leader == first_with_key])
+
+
+def _check_not_regrouping(units: SelectedUnits, layout: StageCodes, own_rows: bool) -> None:
+    assert layout.above is not None
+    parents, record = layout.above.max() + 1, units.record
+    if len(layout.stratum) > parents or layout.stage.n == "all":
+        return
+    # A sample of clusters may, by chance, hold only those that have one row.
+    population, rows = record.stages[-1].draw.population, record.population_rows
+    of_clusters = len(record.stages) == 1 and population is not None and rows != population.sum()
+    by_chance = of_clusters and rows is not None and len(layout.columns) == parents
+    if own_rows and not by_chance:
+        raise SurveyError(_REGROUPS)
+    if parents >= 10:
+        warn(_REGROUPS)
+
+
+def _kept_labels(units: SelectedUnits, keep: Any) -> list[Any]:
+    """With True, every column that describes whole units."""
+    columns = units.columns
+
+    def describes_units(values: pd.Series) -> bool:
+        rows = np.flatnonzero(units.has_weight)
+        return len(rows) == len(units.live) or same_values(
+            values.take(rows), values.take(units.leader)
+        )
+
+    if isinstance(keep, bool | np.bool_):
+        items = columns.data.items()
+        return [label for label, values in items if label != WEIGHT and describes_units(values)]
+    labels = [name_of(reference) for reference in columns.variables("keep", keep)]
+    for label in labels:
+        if not describes_units(columns.series(label)):
+            raise SurveyError(
+                f"keep names {show(label)}, which varies within a selected unit. Keep only columns "
+                "that describe whole units."
+            )
+    return [label for label in labels if label != WEIGHT]
+
+
+def _listing_columns(units: SelectedUnits, listed: Listed, keep: Any) -> Columns:
+    columns = listed.layout.columns
+    if keep is None or keep is False or keep is np.False_ or (isinstance(keep, list) and not keep):
+        return columns
+    parent_row = np.empty(len(listed.layout.stratum), dtype=int)
+    parent_row[listed.place] = units.first_row[listed.units]
+    matched_on = [name_of(reference) for reference in members(listed.layout.stage.ids)]
+    labels = [label for label in _kept_labels(units, keep) if label not in matched_on]
+    table = with_parents_columns(
+        columns, units.columns.data, parent_row[listed.layout.unit], labels
+    )
+    return Columns(table, columns.title)
+
+
+def _extended(
+    record: Record, parents: Parents, stage: Stage, drawn: SampledStage, unit: Ints, weights: Floats
+) -> tuple[Event, ...]:
+    """The history with one more stage, which joins the stages that it follows directly."""
+    *earlier, last = record.history
+    if not isinstance(last, Stages):
+        return (*record.history, Stages((stage,), (drawn,), unit, weights, parents))
+    described, stages = (*last.described, stage), (*last.stages, drawn)
+    return (*earlier, Stages(described, stages, unit, weights, last.parents))
+
+
+def _require_even_replicates(units: SelectedUnits, replicates: ReplicateWeights) -> None:
+    rows, leaders = units.position[units.has_weight], units.position[units.leader]
+    rows, leaders = rows[rows != leaders], leaders[rows != leaders]
+    for span in replicates.spans(len(rows)):
+        if differ(replicates.weights(rows, span), replicates.weights(leaders, span), 1e-6).any():
+            raise SurveyError(
+                "To subsample, each supplied replicate weight must be constant within a unit, and "
+                "some vary. Use svy.phase to draw from the rows in hand."
+            )
 
 
 def _add_stage(
-    record: Record, stage: Stage, sample: Columns, listing: Any, rng: Generator
+    units: SelectedUnits, stage: Stage, listing: Any, keep: Any, empty: str, rng: Generator
 ) -> pd.DataFrame:
     require_drawable(stage)
-    if listing is not None and not isinstance(listing, pd.DataFrame):
-        raise SurveyError("The listing must be a DataFrame, with a row for each element listed.")
-    table = sample.data if listing is None else listing
-    columns = Columns(without_empty_rows(table.drop(columns=WEIGHT, errors="ignore")), "listing")
-    unit = np.arange(len(record.base)) if record.unit is None else record.unit
-    first = first_members(unit, len(record.tiers[-1].draw.stratum))
-    above, parents = _selected_units(record, sample, columns, first)
-    listed = StageFrame.read(StageCodes.read(columns, stage, above, grouped=True))
-    listed.check()
-    (tier,), rows, owner = draw_stages([listed], parents, rng)
-    order, weights = np.argsort(rows, kind="stable"), None
-    if record.given_weights:
-        if differ(record.base, record.base[first][unit]).any():
-            raise SurveyError("To subsample, the weights must be constant within each unit.")
-        weights = (record.base[first][tier.level.above] * tier.level.rule.weights)[owner[order]]
-    listed.scheme.caution(listed.frame)
-    warn_if_lonely(tier, f"Stage {len(record.tiers) + 1}")
-    known = record.population_rows if listing is None else None
-    grown = new_record(record.design, [*record.tiers, tier], owner[order], weights, known)
-    return attach(columns.data.take(rows[order]), grown)
+    record = units.record
+    columns = read_new_rows(_own_rows(units) if listing is None else listing, "listing")
+    keyed = units.keyed(columns)
+    parent_weights = units.weights(keyed)
+    listed = find_listed(units, keyed, columns, empty)
+    columns = _listing_columns(units, listed, keep)
+    layout = StageCodes.read(columns, stage, listed.layout, grouped=True)
+    _check_not_regrouping(units, layout, listing is None or WEIGHT in listing.columns)
+    frame = StageFrame.read(layout)
+    frame.check()
 
+    (drawn,), rows, unit = draw_stages([frame], listed.place, rng)
+    frame.scheme.caution(frame.frame)
+    drawn = replace(drawn, parent=units.live[listed.units][drawn.parent])
+    order = np.argsort(rows, kind="stable")
+    rows, unit = rows[order], unit[order]
+    parent = drawn.level.above[unit]
+    weights = parent_weights[parent] * drawn.level.rule.weights[unit]
 
-def _selected_units(
-    record: Record, sample: Columns, listing: Columns, first: Ints
-) -> tuple[StageCodes, Ints]:
-    """The listing's layout by selected unit, and where each of the sample's units is in it."""
-    stages = record.design._nested[:-1]
-    if stages[-1].ids is None:
-        raise SurveyError(
-            "A listing is matched to the selected units by their ids, and the last stage has "
-            "none. Draw it with Stage(ids=...)."
-        )
-    path = dict.fromkeys(c for s in stages for c in (*members(s.strata), *members(s.ids)))
-    shared = CompositeKey(c for c in path if listing.has(c) or c in members(stages[-1].ids))
-    keyed = StageCodes.read(sample, Stage(shared), None)
-    if len(keyed.stratum) < len(first) and not any(t.scheme.lists_repeats for t in record.tiers):
-        lacking = [c for c in path if c not in shared]
-        raise SurveyError(
-            f"The columns {some(shared)} do not tell the selected units apart. "
-            + (f"Add {some(lacking)} to the listing." if lacking else "Restore their values.")
-        )
-    listing.require_rows()
-    layout = StageCodes.read(listing, Stage(shared), None)
-    found = match_rows(sample, first, listing, shared)
-    keyed.refuse_units(
-        np.isin(np.arange(len(keyed.stratum)), keyed.unit[first[found < 0]]),
-        "The listing lacks some selected units",
-        "List every one: a unit left out would bias each estimate.",
+    def hand_down(replicates: ReplicateWeights) -> ReplicateWeights:
+        _require_even_replicates(units, replicates)
+        return units.parents.hand_down(replicates, parent, weights)
+
+    record = record.changed(
+        design=record.design._with(*record.design.stages, stage),
+        history=_extended(record, units.parents, stage, drawn, unit, weights),
+        population_rows=record.population_rows if listing is None else None,
     )
-    parents = layout.unit[found]
-    layout.refuse_units(
-        np.bincount(parents, minlength=len(layout.stratum)) == 0,
-        "The listing holds units that were not selected",
-        "Drop their rows, or check their ids.",
-    )
-    return layout, parents
+    warn_if_lonely(latest_draws(record)[-1], drawn, f"Stage {len(record.stages)}")
+    return attach(columns.data.take(rows), carry_replicates(record, hand_down))

@@ -1,0 +1,108 @@
+"""What the calls that add a draw to a sample have in common: subsample, expand and phase."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Ints
+from pydesign._errors import SurveyError, some, warn
+from pydesign.columns._columns import Columns
+from pydesign.columns._text import without_empty_rows
+from pydesign.replication._making import with_replicates
+from pydesign.sample._naming import name_rows
+from pydesign.sample._record import Record
+from pydesign.sample._sample import WEIGHT
+from pydesign.sample._stages import SampledStage
+from pydesign.variance._history import Drawn, Moment
+from pydesign.variance._replicate_weights import ReplicateWeights
+from pydesign.variance._stages import LONELY_OPTIONS
+
+
+def latest_draws(record: Record) -> list[Drawn]:
+    return Moment(record.history, record.design.lonely).all_draws
+
+
+def warn_if_lonely(drawn: Drawn, stage: SampledStage, name: str) -> None:
+    terms = drawn.terms
+    if terms.alone_matter:
+        warn(
+            f"{name} draws a single unit under its parent, and the parents are a large share of "
+            "their population. Its variance cannot be estimated without bias, so standard errors "
+            "will be conservative. Draw n = 2 for exact ones."
+        )
+    lonely = np.flatnonzero(terms.single_draw & ~terms.alone)
+    if len(lonely):
+        where = f" in {name_rows(stage.labels, lonely)}" if stage.labels.shape[1] else ""
+        options = LONELY_OPTIONS if terms.reach is None else "lonely='collapse'"
+        warn(
+            f"{name} is left with a single random draw{where}, so its variance cannot be "
+            f"estimated without bias. Raise n or join strata, or plan on {options}."
+        )
+
+
+def carry_replicates(
+    record: Record, hand_on: Callable[[ReplicateWeights], ReplicateWeights]
+) -> Record:
+    """After a further draw: our own replicates are made again, and supplied ones handed on."""
+    replicates = record.replicates
+    if replicates is None:
+        return record
+    if replicates.recipe is not None:
+        return with_replicates(record, replicates.recipe)
+    return replace(record, replicates=hand_on(replicates))
+
+
+def refuse_weightless_replicates(record: Record, action: str) -> None:
+    live = record.live
+    if live is not None and np.count_nonzero(live) > record.weighted_rows:
+        raise SurveyError(
+            f"Some rows have weight 0 and yet weight in a supplied replicate, which {action} "
+            "cannot hand on. Set their replicate weights to 0, and declare the sample again."
+        )
+
+
+def read_new_rows(table: Any, title: str) -> Columns:
+    if not isinstance(table, pd.DataFrame):
+        raise SurveyError(
+            f"The {title} must be a DataFrame, with a row for each element, and not a "
+            f"{type(table).__name__}."
+        )
+    return Columns(without_empty_rows(table.drop(columns=WEIGHT, errors="ignore")), title)
+
+
+def same_values(a: pd.Series, b: pd.Series) -> bool:
+    """Row by row, whatever the dtypes, with a missing value equal to a missing value."""
+    if a.array.equals(b.array):
+        return True
+    missing = a.isna().to_numpy()
+    if (missing != b.isna().to_numpy()).any():
+        return False
+    try:
+        return bool((a.to_numpy(object)[~missing] == b.to_numpy(object)[~missing]).all())
+    except (TypeError, ValueError):  # cells that hold arrays
+        return False
+
+
+def with_parents_columns(
+    rows: Columns, parents: pd.DataFrame, parent_row: Ints, labels: Sequence[Any]
+) -> pd.DataFrame:
+    """The rows, with these columns of their parents. A column that they have already stays."""
+    wanted = parents.loc[:, parents.columns.isin(labels)].take(parent_row)
+    wanted.index = rows.data.index
+    both = wanted.columns.isin(rows.data.columns)
+    clashes = [
+        label
+        for label in wanted.columns[both]
+        if not same_values(Columns(wanted).series(label), rows.series(label))
+    ]
+    if clashes:
+        warn(
+            f"The sample and the {rows.title} both have {some(clashes)}, with different values. "
+            f"The result has the {rows.title}'s: rename one of them first to keep both."
+        )
+    return rows.data if both.all() else pd.concat([rows.data, wanted.loc[:, ~both]], axis=1)
