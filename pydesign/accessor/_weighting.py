@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import TypeAlias, TypeVar
 
 import pandas as pd
 
+from pydesign._types import Axes, ByLabel, Groups, Label, Labels, Mask, Seed
 from pydesign.accessor._base import Base
 from pydesign.estimation import _pictures
-from pydesign.weighting import _adjust, _calibration, _replicate
+from pydesign.replication import _making
+from pydesign.weighting import _adjustment, _calibrating, _nonresponse, _trimming
+
+Totals: TypeAlias = float | ByLabel | pd.DataFrame
+Range: TypeAlias = tuple[float | None, float | None]
+Column = TypeVar("Column", bound=Hashable)  # a mapping's type must match that of its keys exactly
 
 
 class Weighting(Base):
-    def poststratify(self, col: Any, totals: Mapping[Any, float] | pd.Series) -> pd.DataFrame:
+    def poststratify(self, col: Labels, totals: ByLabel) -> pd.DataFrame:
         """Scale the weights of each category to its population count.
 
         Parameters
         ----------
         col : label or list of labels
+            The columns whose categories, or combinations of them, are the post-strata.
         totals : mapping or Series
             By category; by tuple, for several columns.
 
@@ -28,14 +35,16 @@ class Weighting(Base):
 
         Examples
         --------
-        >>> sample = pd.DataFrame({"sex": list("ffm")}).svy.declare(fpc=90)
-        >>> sample.svy.poststratify("sex", {"f": 50, "m": 40})["svy_weight"].round().tolist()
-        [25.0, 25.0, 40.0]
+        >>> towns = pds.datasets.mu284()
+        >>> sample = towns.svy.select(pds.Stage(n=80), rng=1)
+        >>> weighted = sample.svy.poststratify("REG", towns["REG"].value_counts())
+        >>> weighted.groupby("REG")["svy_weight"].sum().round().tolist()
+        [25.0, 48.0, 32.0, 38.0, 56.0, 41.0, 15.0, 29.0]
         """
-        return _calibration.poststratify(self._sample(), col, totals)
+        return _calibrating.poststratify(self._sample(), col, totals)
 
-    def rake(self, margins: Mapping[Any, Any]) -> pd.DataFrame:
-        """Adjust the weights to meet several margins at once.
+    def rake(self, margins: Mapping[Column, ByLabel]) -> pd.DataFrame:
+        """Adjust the weights to meet several margins at once (Deming and Stephan 1940).
 
         Parameters
         ----------
@@ -45,16 +54,28 @@ class Weighting(Base):
         Returns
         -------
         DataFrame
+
+        Examples
+        --------
+        >>> towns = pds.datasets.mu284().assign(large=lambda t: t["P75"] > 20)
+        >>> sample = towns.svy.select(pds.Stage(n=80), rng=1)
+        >>> raked = sample.svy.rake({c: towns[c].value_counts() for c in ["REG", "large"]})
+        >>> round(float(raked["svy_weight"].sum()))
+        284
         """
-        return _calibration.rake(self._sample(), margins)
+        return _calibrating.rake(self._sample(), margins)
 
     def calibrate(
         self,
-        totals: Mapping[Any, Any],
+        totals: Mapping[Column, Totals],
         method: str = "linear",
-        bounds: tuple[float, float] | None = None,
+        bounds: Range | None = None,
+        *,
+        by: Groups | None = None,
+        same_within: Groups | None = None,
+        limits: Range | None = None,
     ) -> pd.DataFrame:
-        """Change the weights as little as will meet known totals.
+        """Change the weights as little as will meet known totals (Deville and Särndal 1992).
 
         Parameters
         ----------
@@ -62,44 +83,117 @@ class Weighting(Base):
             From a numeric column to its total, or from a categorical one to its counts. Nothing
             else is met: to fix the population's size, give counts, or a column of ones.
         method : {"linear", "raking", "logit"}, default "linear"
+            How the change in the weights is measured.
         bounds : (float, float), optional
             Limits on new weight / old weight. ``"logit"`` needs them.
+        by : label or list of labels, optional
+            Calibrate each domain apart. A number's totals are then a Series or mapping by domain,
+            and a category's are by (domain, category).
+        same_within : label or list of labels, optional
+            The ids of households, all of whose rows get one weight (Lemaître and Dufour 1987).
+        limits : (float, float), optional
+            The least and the greatest final weight, with None for no limit.
 
         Returns
         -------
         DataFrame
-        """
-        return _calibration.calibrate(self._sample(), totals, method, bounds)
 
-    def trim(self, lower: float | None = None, upper: float | None = None) -> pd.DataFrame:
+        Examples
+        --------
+        >>> sample = pds.datasets.mu284().assign(one=1).svy.select(pds.Stage(n=80), rng=1)
+        >>> weighted = sample.svy.calibrate({"one": 284, "P75": 8182}, limits=(1, 6))
+        >>> round(float(weighted["svy_weight"] @ weighted["P75"]))
+        8182
+        """
+        sample = self._sample()
+        return _calibrating.calibrate(sample, totals, method, bounds, by, same_within, limits)
+
+    def trim(
+        self, lower: float | None = None, upper: float | None = None, *, by: Groups | None = None
+    ) -> pd.DataFrame:
         """Bring the weights within bounds, sharing the difference equally to keep their sum.
 
         Parameters
         ----------
         lower, upper : float, optional
             Weights, and not ratios. A weight of 0 stays 0.
+        by : label or list of labels, optional
+            Classes, each of which keeps its own sum.
 
         Returns
         -------
         DataFrame
-        """
-        return _adjust.trim(self._sample(), lower, upper)
 
-    def nonresponse(self, responded: Any, by: Any = None) -> pd.DataFrame:
-        """Pass the nonrespondents' weight to the respondents of their class.
+        Examples
+        --------
+        >>> sample = pds.datasets.mu284().svy.select(pds.Stage(size="P75", n=40), rng=1)
+        >>> float(sample.svy.trim(upper=15)["svy_weight"].max())
+        15.0
+        """
+        return _trimming.trim(self._sample(), lower, upper, by)
+
+    def nonresponse(
+        self,
+        responded: Label | Mask,
+        by: Groups | None = None,
+        *,
+        model: str | None = None,
+        unit: Groups | None = None,
+        eligible: Label | pd.Series | None = None,
+    ) -> pd.DataFrame:
+        """Pass the nonrespondents' weight to the respondents who are like them.
+
+        Standard errors allow for the response, and for its rates being estimated (Kim and Kim
+        2007).
 
         Parameters
         ----------
         responded : label, query or mask
+            True or 1 for a respondent.
         by : label or list of labels, optional
             The weighting classes, known for nonrespondents too.
+        model : str, optional
+            In place of `by`, the right side of a formula. Each weight is divided by the
+            propensity from a weighted logistic fit.
+        unit : label or list of labels, optional
+            The ids of what responds as a whole, such as a school with all its pupils.
+        eligible : label, optional
+            True, False, or missing where that is not known. The weight of the unknown first goes
+            to the known, and the ineligible then keep theirs.
 
         Returns
         -------
         DataFrame
             Nonrespondents stay, with weight 0, and may be dropped.
+
+        Examples
+        --------
+        >>> sample = pds.datasets.mu284().svy.select(pds.Stage(strata="REG", n=10), rng=1)
+        >>> weighted = sample.svy.nonresponse("LABEL % 4 > 0", by="REG")
+        >>> round(float(weighted["svy_weight"].sum()))
+        284
         """
-        return _adjust.nonresponse(self._sample(), responded, by)
+        return _nonresponse.nonresponse(self._sample(), responded, by, model, unit, eligible)
+
+    def adjust(self, factor: float | Label | pd.Series) -> pd.DataFrame:
+        """Multiply the weights by a factor of your own, which variances take as fixed.
+
+        Parameters
+        ----------
+        factor : float, label or Series
+            A positive number, or a column of numbers that are 0 or more.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> sample = pds.datasets.mu284().svy.select(pds.Stage(n=71), rng=1)
+        >>> float(sample.svy.adjust(0.5)["svy_weight"].iloc[0])
+        2.0
+        """
+        return _adjustment.adjust(self._sample(), factor)
 
     def replicate(
         self,
@@ -107,26 +201,38 @@ class Weighting(Base):
         n: int | None = None,
         *,
         fay: float | None = None,
-        rng: Any = None,
+        rng: Seed = None,
     ) -> pd.DataFrame:
         """Make replicate weights, which then give every variance.
 
-        Certainty units stay fixed. Earlier and later weighting steps are redone in each replicate.
+        Certainty units stay fixed, and no weight is negative where the sample's own is not.
+        Earlier and later weighting steps are redone in each replicate.
 
         Parameters
         ----------
-        method : {"jackknife", "bootstrap", "brr"}, default "jackknife"
+        method : {"jackknife", "bootstrap", "brr", "sdr", "generalized"}, default "jackknife"
+            The bootstrap is Rao and Wu's (1988), and ``"sdr"`` is Fay and Train's (1995)
+            successive differences. ``"generalized"`` (Fay 1989) gives a total the design's own
+            variance, whatever the scheme.
         n : int, optional
-            Replicates: by default 500 for the bootstrap, and the fewest that balance for BRR.
+            Replicates. By default 500 for the bootstrap, 80 for ``"sdr"``, and otherwise as few
+            as are exact. For the jackknife it is the number of groups (Kott 2001).
         fay : float, optional
             Fay's coefficient, for BRR.
         rng : int or numpy.random.Generator, optional
+            The seed, for the methods that draw or shuffle.
 
         Returns
         -------
         DataFrame
+
+        Examples
+        --------
+        >>> sample = pds.datasets.mu284().svy.select(pds.Stage(n=80), rng=1)
+        >>> sample.svy.replicate("jackknife", n=20, rng=1).svy.replicate_weights().shape
+        (80, 20)
         """
-        return _replicate.replicate(self._sample(), method, n, fay, rng)
+        return _making.replicate(self._sample(), method, n, fay, rng)
 
     def replicate_weights(self, prefix: str = "rep") -> pd.DataFrame:
         """The replicate weights as columns, for other software.
@@ -134,24 +240,38 @@ class Weighting(Base):
         Parameters
         ----------
         prefix : str, default "rep"
+            The columns are named by this and a number, from 1.
 
         Returns
         -------
         DataFrame
             Whole weights, on this table's index. ``attrs["scale"]`` lists what multiplies each
             replicate's squared deviation, and ``attrs["center"]`` says from what.
-        """
-        return _replicate.as_columns(self._sample(), prefix)
 
-    def plot_weights(self, ax: Any = None) -> Any:
+        Examples
+        --------
+        >>> sample = pds.datasets.mu284().svy.select(pds.Stage(strata="REG", n=2), rng=1)
+        >>> weights = sample.svy.replicate("brr").svy.replicate_weights()
+        >>> weights.shape, weights.attrs["scale"][0]
+        ((16, 16), 0.0625)
+        """
+        return _making.as_columns(self._sample(), prefix)
+
+    def plot_weights(self, ax: Axes | None = None) -> Axes:
         """Draw the spread of the weights, and that from before any weighting steps.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
+            Where to draw. By default, a new figure.
 
         Returns
         -------
         matplotlib Axes
+
+        Examples
+        --------
+        >>> sample = pds.datasets.mu284().svy.select(pds.Stage(size="P75", n=40), rng=1)
+        >>> ax = sample.svy.trim(upper=15).svy.plot_weights()
         """
         return _pictures.weights(self._sample(), ax)

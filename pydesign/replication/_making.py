@@ -183,7 +183,9 @@ def _walk(record: Record, blank: ReplicateWeights, found: list[Spread], changes:
             replicates = redone(replicates, event) if is_step else event.redo(replicates)  # type: ignore[arg-type]
         else:
             spread, change = later[event]
-            change /= replicates.shrunk_by  # the earlier changes have been shrunk, and the scale too
+            change /= (
+                replicates.shrunk_by
+            )  # the earlier changes have been shrunk, and the scale too
             vary = partial(_changed, spread=spread, change=change, compound=compound)
             if isinstance(event, Response):
                 responding = vary(replicates, event.before)

@@ -56,7 +56,9 @@ def jackknife(spreads: Sequence[Spread]) -> Changes:
                 kept, hits = 1 - term.b[dropped], term.multiple[dropped]
                 change = (term.group[unit] == term.group[dropped]) * term.b[unit]
                 change = (change - (unit == dropped) / hits) / kept
-                matrix[:, done : done + len(dropped)] = np.where(abs(change + 1) < 1e-14, -1, change)
+                matrix[:, done : done + len(dropped)] = np.where(
+                    abs(change + 1) < 1e-14, -1, change
+                )
                 coefficients.append(term.a[dropped] * (hits * kept) ** 2)
                 done += len(dropped)
     return Changes(changes, np.concatenate(coefficients), compound=True)
@@ -122,7 +124,9 @@ def _resample(placed: PlacedTerm, matrix: Floats, square: Floats, rng: Generator
         # Unequal shrinkage would move the stratum's total weight, so that is taken back.
         balance = term.b[:, None] * sums(term.group, change, term.count)[term.group]
         if len(unmatched):
-            change[unmatched] = shrink[unmatched, None] * rng.choice([-1, 1], (len(unmatched), width))
+            change[unmatched] = shrink[unmatched, None] * rng.choice(
+                [-1, 1], (len(unmatched), width)
+            )
         matrix[:, run] *= (1 + change / hits[:, None] - balance)[unit]
     return (1 + shrink**2 * divide(1 / hits - term.b, 1 - term.b))[unit]
 

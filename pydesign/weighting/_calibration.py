@@ -38,7 +38,10 @@ class Calibration(RegressionStep):
         if self.method == "logit":
             rate = (high - low) / ((1 - low) * (high - 1))
             p = 1 / (1 + (high - 1) / (1 - low) * np.exp(-np.clip(rate * u, -40, 40)))
-            free, slope = low + (high - low) * p, np.maximum((high - low) * rate * p * (1 - p), 1e-12)
+            free, slope = (
+                low + (high - low) * p,
+                np.maximum((high - low) * rate * p * (1 - p), 1e-12),
+            )
         elif self.method == "raking":
             free = slope = np.exp(np.clip(u, -200, 200))
         else:
@@ -107,7 +110,9 @@ class Calibration(RegressionStep):
             remedy = f"Widen the bounds ({self.lower:g}, {self.upper:g}), or check the totals."
         which = int(missed.any(axis=0).argmax())
         totals = named(self.names, missed[:, which])
-        raise CannotAdjust(f"No weights were found that meet the totals of {totals}. {remedy}", which)
+        raise CannotAdjust(
+            f"No weights were found that meet the totals of {totals}. {remedy}", which
+        )
 
     def redo(self, replicates: ReplicateWeights) -> ReplicateWeights:
         regressors = self.regressors

@@ -101,7 +101,9 @@ def _regressors(
 ) -> tuple[Regressors, str]:
     for reference in classes.references if units is not None else ():
         assert units is not None
-        rows.refuse_varying(reference, rows.of_table(rows.columns.key(reference).codes), units, _ONE_VALUE)
+        rows.refuse_varying(
+            reference, rows.of_table(rows.columns.key(reference).codes), units, _ONE_VALUE
+        )
     if model is None:
         return Regressors(rows.to_record(classes.codes), classes.count), classes.within
     if classes.references:
@@ -131,7 +133,11 @@ def nonresponse(
                 f"The eligibility {show(name)} is missing for respondents, in "
                 f"{rows.columns.rows(rows.in_table(unknown))}. Say whether each is eligible."
             )
-        words, asked, answered = f"{words}, allowing for unknown eligibility", status == 1, answered & (status == 1)
+        words, asked, answered = (
+            f"{words}, allowing for unknown eligibility",
+            status == 1,
+            answered & (status == 1),
+        )
     if units is not None:
         if status is not None:
             rows.refuse_varying(name, status, units, _ONE_VALUE)
