@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import pandas as pd
 
-from pydesign._types import Labels, Seed
+from pydesign._types import FilePath, Label, Labels, Mask, Seed
 from pydesign.accessor._base import Base
 from pydesign.design._stage import PostCluster, Stage
 from pydesign.design._survey import SurveyDesign, require_design
 from pydesign.sample import _sample, _summary
-from pydesign.selection import _declare, _select, _subsample
+from pydesign.selection import _declare, _expand, _phase, _select, _subsample
 from pydesign.storage import _parquet
 
 
@@ -21,13 +20,15 @@ class Sampling(Base):
         """The accessor of these rows under `design`, as in ``df.svy(design).total("y")``."""
         return type(self)(self.declare(require_design(design)))
 
-    def select(self, design: SurveyDesign, *, rng: Any = None) -> pd.DataFrame:
+    def select(self, design: SurveyDesign | Stage, *, rng: Seed = None) -> pd.DataFrame:
         """Draw a sample from this frame.
 
         Parameters
         ----------
-        design : SurveyDesign
+        design : SurveyDesign or Stage
+            How to draw.
         rng : int or numpy.random.Generator, optional
+            The seed. The same seed draws the same sample from the same frame.
 
         Returns
         -------
@@ -44,20 +45,22 @@ class Sampling(Base):
 
     def declare(
         self,
-        design: SurveyDesign | None = None,
+        design: SurveyDesign | Stage | None = None,
         frame: pd.DataFrame | None = None,
-        **shorthand: Any,
+        **shorthand: object,
     ) -> pd.DataFrame:
         """Attach a design to rows that were drawn elsewhere. Filter only after this.
 
         Parameters
         ----------
-        design : SurveyDesign, optional
+        design : SurveyDesign or Stage, optional
+            How the rows were drawn.
         frame : DataFrame, optional
             The population, from which probabilities, counts and totals of size are worked out.
             Rows are matched by `ids`, or by index for a stage without them.
         **shorthand
-            In place of `design`, the keywords of `SurveyDesign`.
+            In place of `design`, the keywords of `SurveyDesign`. `df` may also go with a design.
+            R's ``nest=True`` is accepted, and changes nothing: ids are always read within strata.
 
         Returns
         -------
@@ -66,9 +69,9 @@ class Sampling(Base):
 
         Examples
         --------
-        >>> rows = pd.DataFrame({"y": [3, 5, 4, 8]})
-        >>> rows.svy.declare(fpc=100)["svy_weight"].tolist()
-        [25.0, 25.0, 25.0, 25.0]
+        >>> rows = pds.datasets.mu284().iloc[::71]
+        >>> rows.svy.declare(fpc=284)["svy_weight"].tolist()
+        [71.0, 71.0, 71.0, 71.0]
         """
         return _declare.declare(self._data, design, frame, shorthand)
 
@@ -81,15 +84,23 @@ class Sampling(Base):
         empty: str = "raise",
         rng: Seed = None,
     ) -> pd.DataFrame:
-        """Draw one more stage.
+        """Draw one more stage within the selected units, before or after weighting them.
 
         Parameters
         ----------
         stage : Stage or PostCluster
+            How to draw within each unit of the last stage.
         listing : DataFrame, optional
-            The elements of every selected unit and of no other, with the units' `ids`. By
-            default, the sample's own rows.
+            The elements of the selected units, with the units' `ids`. Units of weight 0 need no
+            rows, and any that they have are ignored. By default, the sample's own rows.
+        keep : bool, label or list of labels, default False
+            Columns of the selected units to bring along; with True, all that are constant within
+            units. The stage may refer to them.
+        empty : {"raise", "zero"}, default "raise"
+            What to do about a unit that has weight and is not listed. With ``"zero"`` it holds
+            nothing: it adds 0 to every total, and still counts in the variance.
         rng : int or numpy.random.Generator, optional
+            The seed.
 
         Returns
         -------
@@ -105,9 +116,84 @@ class Sampling(Base):
         """
         return _subsample.subsample(self._sample(), stage, listing, keep, empty, rng)
 
+    def expand(self, rows: pd.DataFrame, on: Labels) -> pd.DataFrame:
+        """Take all the rows under the sampled ones, such as the persons of households.
+
+        Parameters
+        ----------
+        rows : DataFrame
+            Persons, trips or melted answers. A sampled row that has none adds 0 to every total.
+        on : label or list of labels
+            Columns of both tables that identify one sampled row.
+
+        Returns
+        -------
+        DataFrame
+            The rows that match, each with the weight and the other columns of its sampled row.
+            Later weighting steps act on them.
+
+        Examples
+        --------
+        >>> towns = pds.datasets.mu284()
+        >>> areas = towns[["CL"]].drop_duplicates().svy.select(pds.Stage("CL", n=10), rng=1)
+        >>> sample = areas.svy.expand(towns[towns["CL"].isin(areas["CL"])], on="CL")
+        >>> sample["svy_weight"].unique().tolist()
+        [5.0]
+        """
+        return _expand.expand(self._sample(), rows, on)
+
+    def phase(
+        self,
+        stage: Stage,
+        selected: Label | Mask | None = None,
+        calibrate: str | None = None,
+        *,
+        rng: Seed = None,
+    ) -> pd.DataFrame:
+        """Draw a further phase from the rows in hand, or declare one that was drawn.
+
+        The variance is that of Särndal, Swensson and Wretman (1992, chapter 9), centred within
+        the phase's strata where its n is fixed.
+
+        Parameters
+        ----------
+        stage : Stage
+            Its strata and ids are read across all the rows that have weight. A stratum smaller
+            than n is taken whole.
+        selected : label, query or mask, optional
+            The rows that were drawn already. Their n and N are counted, and the scheme is simple
+            random sampling unless the stage says otherwise.
+        calibrate : str, optional
+            The right side of a formula, in columns known for all the rows in hand. The weights
+            are calibrated linearly to the earlier phase's estimates of these, and of the count.
+        rng : int or numpy.random.Generator, optional
+            The seed, when drawing.
+
+        Returns
+        -------
+        DataFrame
+            The rows drawn.
+
+        Examples
+        --------
+        >>> first = pds.datasets.mu284().svy.select(pds.Stage(n=142), rng=1)
+        >>> first["large"] = first["P75"] > 20
+        >>> second = first.svy.phase(pds.Stage(strata="large", n=20), calibrate="~P75", rng=2)
+        >>> len(second), round(float(second["svy_weight"].sum()))
+        (40, 284)
+        """
+        return _phase.phase(self._sample(), stage, selected, calibrate, rng)
+
     @property
     def design(self) -> SurveyDesign:
-        """The design that this sample carries."""
+        """The stages of this sample. `summary` also tells of its phases and weighting steps.
+
+        Examples
+        --------
+        >>> pds.datasets.mu284().svy.select(pds.Stage(n=40), rng=1).svy.design
+        Survey design in 1 stage
+          1. 40 rows, by simple random sampling
+        """
         return self._sample().record.design
 
     def summary(self) -> pd.DataFrame:
@@ -117,28 +203,50 @@ class Sampling(Base):
         -------
         DataFrame
             Units, rows, weights and degrees of freedom in each first-stage stratum. It prints
-            with the stages, and with each weighting step's effect on the weights.
+            with the stages and phases, and with each weighting step's effect on the weights.
+
+        Examples
+        --------
+        >>> sample = pds.datasets.mu284().svy.select(pds.Stage(strata="REG", n=3), rng=1)
+        >>> sample.svy.summary()["population"].astype(int).tolist()
+        [25, 48, 32, 38, 56, 41, 15, 29]
         """
         return _summary.summary(self._sample())
 
     def record(self) -> pd.DataFrame:
-        """How each row was drawn.
+        """How each row was drawn and weighted.
 
         Returns
         -------
         DataFrame
-            For stage k, ``prob_k`` (NaN if unknown) and, where the scheme has them, ``hits_k``,
-            ``draw_k`` and ``group_k``; then the final ``weight``.
+            For the k-th stage or phase, ``prob_k`` (NaN if unknown) and, where the scheme has
+            them, ``hits_k``, ``draw_k`` and ``group_k``. Then ``factor_k``, by which the k-th
+            weighting step multiplied the weight, and the final ``weight``.
+
+        Examples
+        --------
+        >>> sample = pds.datasets.mu284().svy.select(pds.Stage(n=71), rng=1)
+        >>> sample.svy.adjust(1.5).svy.record().iloc[0].to_dict()
+        {'prob_1': 0.25, 'factor_1': 1.5, 'weight': 6.0}
         """
         return _summary.by_row(self._sample())
 
-    def save(self, path: str | Path) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the rows and their design as one Parquet file, for `pydesign.load`.
 
         Parameters
         ----------
         path : str or Path
             A file that is already there is replaced only once the new one is whole.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> sample = pds.datasets.mu284().svy.select(pds.Stage(n=40), rng=1)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     sample.svy.save(path := pathlib.Path(folder, "sample.parquet"))
+        ...     pds.load(path).svy.design == sample.svy.design
+        True
         """
         _parquet.save(self._sample(), path)
 
@@ -149,5 +257,11 @@ class Sampling(Base):
         -------
         DataFrame
             The same rows, with ``svy_weight`` as plain floats.
+
+        Examples
+        --------
+        >>> sample = pds.datasets.mu284().svy.select(pds.Stage(n=40), rng=1)
+        >>> sample.svy.detach()["svy_weight"].dtype
+        dtype('float64')
         """
         return _sample.detach(self._data)

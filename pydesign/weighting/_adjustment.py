@@ -37,7 +37,11 @@ def adjust(sample: Sample, factor: Any) -> pd.DataFrame:
             raise SurveyError(f"adjust takes a positive number or a column, not {factor!r}.")
         values, words = np.full(len(rows), float(factor)), f"{factor:g}"
     else:
-        reference = rows.columns.variable("factor", factor)
+        is_series = isinstance(factor, pd.Series)
+        columns = rows.columns
+        reference = (
+            columns.groups("factor", factor)[0] if is_series else columns.variable("factor", factor)
+        )
         values, words = rows.numbers(reference, remedy), str(name_of(reference))
         rows.refuse(reference, values < 0, "is negative", remedy)
         rows.refuse(reference, values > 1e100, "is too large", remedy)

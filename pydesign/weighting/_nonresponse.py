@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints, divide, sums
-from pydesign._errors import SurveyError, show, warn
-from pydesign.columns._mask import read_mask
-from pydesign.columns._references import name_of
+from pydesign._errors import SurveyError, warn
 from pydesign.columns._regressors import read_regressors
 from pydesign.sample._sample import Sample
 from pydesign.variance._regression import Regressors
@@ -22,33 +20,49 @@ from pydesign.weighting._rows import Classes, WeightedRows, class_title, named
 _ONE_VALUE = "With unit=, it must be the same in all the rows of a unit."
 
 
-def _is_column(rows: WeightedRows, value: Any) -> bool:
-    return isinstance(value, str | int | tuple) and rows.columns.has(value)
+class _Outcomes(NamedTuple):
+    """What became of each row that has weight."""
+
+    answered: Bools
+    eligibility: Floats | None  # 1, 0, or NaN for unknown; None: all are eligible
+
+    @property
+    def asked(self) -> Bools:
+        if self.eligibility is None:
+            return np.ones(len(self.answered), dtype=bool)
+        return self.eligibility == 1
 
 
-def _read_eligible(rows: WeightedRows, eligible: Any) -> Floats:
-    """1, 0, or NaN for unknown."""
+def _read_outcomes(
+    rows: WeightedRows, responded: Any, eligible: Any, units: Classes | None
+) -> _Outcomes:
+    status = None if eligible is None else _read_eligible(rows, eligible, units)
+    excused = None if status is None else status != 1
+    answered = rows.flags("responded", responded, "a respondent", excused)
+    if status is not None:
+        rows.refuse(
+            rows.columns.groups("eligible", eligible)[0],
+            answered & np.isnan(status),
+            "leaves the eligibility of respondents unknown,",
+            "Say whether each is eligible.",
+        )
+        answered = answered & (status == 1)
+    if units is not None:
+        name = responded if isinstance(responded, str | int | tuple) else "responded"
+        rows.refuse_varying(name, 1 * answered, units, _ONE_VALUE)
+    return _Outcomes(answered, status)
+
+
+def _read_eligible(rows: WeightedRows, eligible: Any, units: Classes | None) -> Floats:
     remedy = "It must be True or 1 if eligible, False or 0 if not, and missing if that is unknown."
     (reference, *others) = rows.columns.groups("eligible", eligible)
     if others:
         raise SurveyError(f"eligible takes one column, and {eligible!r} names several.")
     values = rows.of_table(rows.columns.numbers(reference, remedy))
     rows.refuse(reference, ~np.isin(values, [0, 1]) & ~np.isnan(values), "is not 0 or 1", remedy)
+    if units is not None:
+        rows.refuse_varying(reference, values, units, _ONE_VALUE)
     return values
-
-
-def _read_responded(rows: WeightedRows, responded: Any, eligible: Floats | None) -> Bools:
-    if not _is_column(rows, responded):
-        return rows.of_table(read_mask(rows.columns, responded))
-    remedy = "It must be True or 1 for a respondent, else False or 0."
-    if eligible is None:
-        values = rows.numbers(responded, remedy)
-    else:  # it is not read for the ineligible, and may be missing for the unknown
-        values = rows.of_table(rows.columns.numbers(responded, remedy))
-        values = np.where((eligible == 0) | (np.isnan(eligible) & np.isnan(values)), 0, values)
-        rows.refuse(responded, np.isnan(values), "is missing", remedy)
-    rows.refuse(responded, (values != 0) & (values != 1), "is not 0 or 1", remedy)
-    return values == 1
 
 
 def _warn_of_lone_respondents(classes: Classes, answered: Bools, asked: Bools, unit: Ints) -> None:
@@ -88,9 +102,10 @@ def _fitted(rows: WeightedRows, step: Response) -> Response:
     if step.exempt is not None:
         propensity[step.exempt] = 1
     if (hopeless := rows.of_record(propensity) < NO_CHANCE).any():
+        where = rows.columns.rows(rows.in_table(hopeless))
         raise SurveyError(
-            f"The model's response propensity runs to 0 in {rows.columns.rows(rows.in_table(hopeless))}"
-            ", so no respondent stands for them. Drop a term, or join categories."
+            f"The model's response propensity runs to 0 in {where}, so no respondent stands for "
+            "them. Drop a term, or join categories."
         )
     weights = divide(step.before * step.responded, propensity)
     return replace(step, weights=weights, propensity=propensity)
@@ -99,68 +114,54 @@ def _fitted(rows: WeightedRows, step: Response) -> Response:
 def _regressors(
     rows: WeightedRows, classes: Classes, model: Any, units: Classes | None
 ) -> tuple[Regressors, str]:
-    for reference in classes.references if units is not None else ():
-        assert units is not None
-        rows.refuse_varying(
-            reference, rows.of_table(rows.columns.key(reference).codes), units, _ONE_VALUE
-        )
+    """What response may depend on, and that in words."""
     if model is None:
-        return Regressors(rows.to_record(classes.codes), classes.count), classes.within
-    if classes.references:
+        used, words = classes.references, classes.within
+        regressors = Regressors(rows.to_record(classes.codes), classes.count)
+    elif classes.references:
         raise SurveyError("Pass by= or model=, not both. For classes in a model, write C(column).")
-    x, used = read_regressors(rows.columns, "model", model, rows.keep)
-    for label in used if units is not None else ():
-        assert units is not None
-        rows.refuse_varying(label, rows.of_table(rows.columns.key(label).codes), units, _ONE_VALUE)
-    words = f" by a logistic model on {model.strip().lstrip('~').strip()}"
-    return Regressors(None, len(rows.before), rows.to_record(x)), words
+    else:
+        x, used = read_regressors(rows.columns, "model", model, rows.keep)
+        words = f" by a logistic model on {model.strip().lstrip('~').strip()}"
+        regressors = Regressors(None, len(rows.before), rows.to_record(x))
+    if units is not None:
+        for reference in used:
+            codes = rows.of_table(rows.columns.key(reference).codes)
+            rows.refuse_varying(reference, codes, units, _ONE_VALUE)
+    return regressors, words
 
 
 def nonresponse(
     sample: Sample, responded: Any, by: Any, model: Any, unit: Any, eligible: Any
 ) -> pd.DataFrame:
     rows = WeightedRows(sample, "nonresponse")
-    status = None if eligible is None else _read_eligible(rows, eligible)
-    answered = _read_responded(rows, responded, status)
-    classes = rows.classes_of("by", by)
     units = None if unit is None else rows.classes_of("unit", unit)
+    answered, status = outcomes = _read_outcomes(rows, responded, eligible, units)
+    classes = rows.classes_of("by", by)
     regressors, how = _regressors(rows, classes, model, units)
-    words, asked = f"nonresponse adjustment{how}", np.ones(len(rows), dtype=bool)
+
+    words = f"nonresponse adjustment{how}"
     if status is not None:
-        name = name_of(rows.columns.groups("eligible", eligible)[0])
-        if (unknown := answered & np.isnan(status)).any():
-            raise SurveyError(
-                f"The eligibility {show(name)} is missing for respondents, in "
-                f"{rows.columns.rows(rows.in_table(unknown))}. Say whether each is eligible."
-            )
-        words, asked, answered = (
-            f"{words}, allowing for unknown eligibility",
-            status == 1,
-            answered & (status == 1),
-        )
+        words += ", allowing for unknown eligibility"
     if units is not None:
-        if status is not None:
-            rows.refuse_varying(name, status, units, _ONE_VALUE)
-        what = responded if isinstance(responded, str | int | tuple) else "responded"
-        rows.refuse_varying(what, 1 * answered, units, _ONE_VALUE)
         words += f", with each {class_title(units.references)} responding as a whole"
     else:
-        _warn_of_lost_clusters(rows, answered | ~asked)
+        _warn_of_lost_clusters(rows, answered | ~outcomes.asked)
     if model is None:
         each = np.arange(len(rows)) if units is None else units.codes
-        _warn_of_lone_respondents(classes, answered, asked, each)
+        _warn_of_lone_respondents(classes, answered, outcomes.asked, each)
 
     def step(before: Floats, responding: Bools, exempt: Bools | None = None) -> Response:
         unfitted = Response(
             words,
             before,
-            before,
-            regressors,
-            classes.names,
-            np.array(rows.to_record(responding)),
-            before,
-            None if units is None else rows.to_record(units.codes),
-            None if exempt is None else rows.to_record(exempt),
+            weights=before,
+            regressors=regressors,
+            names=classes.names,
+            responded=np.array(rows.to_record(responding)),
+            propensity=np.ones(len(before)),
+            unit=None if units is None else rows.to_record(units.codes),
+            exempt=None if exempt is None else rows.to_record(exempt),
         )
         return _fitted(rows, unfitted)
 

@@ -12,6 +12,7 @@ import pandas as pd
 from pydesign._arrays import Array, Bools, Floats, Ints, first_members
 from pydesign._errors import SurveyError, first_few, plural, show, warn
 from pydesign.columns._keys import narrowed, nest
+from pydesign.columns._mask import read_mask
 from pydesign.columns._references import name_of
 from pydesign.sample._sample import Sample
 from pydesign.variance._replicate_weights import single_set
@@ -64,7 +65,7 @@ class WeightedRows:
         sample.require_whole(action)
         self.sample, self.columns, live = sample, sample.columns, sample.record.live
         if not sample.record.weighted_rows:
-            raise SurveyError(f"{action} has no rows to weight: the sample is empty.")
+            raise SurveyError(f"{action} has no rows to work on: the sample is empty.")
         self.keep = None if live is None else np.flatnonzero(sample.of_rows(live))
 
     def __len__(self) -> int:
@@ -99,6 +100,27 @@ class WeightedRows:
         values = self.of_table(self.columns.numbers(reference, if_text))
         self.refuse(reference, ~np.isfinite(values), "is missing or infinite", _EVERY_ROW)
         return values
+
+    def is_column(self, value: Any) -> bool:
+        return isinstance(value, str | int | tuple) and self.columns.has(value)
+
+    def flags(self, argument: str, value: Any, what: str, excused: Bools | None = None) -> Bools:
+        """A column of 0 and 1, a query or a mask. The `excused` rows may have no value."""
+        remedy = f"It must be True or 1 for {what}, and else False or 0."
+        holds_numbers = isinstance(value, pd.Series) and value.dtype.kind in "iuf"
+        if holds_numbers or self.is_column(value):
+            reference = self.columns.groups(argument, value)[0]
+        else:
+            try:
+                return self.of_table(read_mask(self.columns, value))
+            except SurveyError as error:
+                raise SurveyError(str(error).replace("where must", f"{argument} must")) from None
+        values = self.of_table(self.columns.numbers(reference, remedy))
+        if excused is not None:
+            values = np.where(excused & (values != 1), 0, values)
+        self.refuse(reference, np.isnan(values), "is missing", remedy)
+        self.refuse(reference, (values != 0) & (values != 1), "is not 0 or 1", remedy)
+        return values == 1
 
     def classes(self, references: list[Any]) -> Classes:
         keys = []

@@ -1,0 +1,83 @@
+"""Going from sampled rows to all the rows under them, such as from households to persons."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Ints
+from pydesign._errors import SurveyError, plural, some, warn
+from pydesign.columns._columns import Columns
+from pydesign.columns._references import CompositeKey, name_of
+from pydesign.design._stage import Stage
+from pydesign.sample._sample import WEIGHT, Sample, attach
+from pydesign.sample._stages import Expansion
+from pydesign.selection._growing import read_new_rows, with_parents_columns
+from pydesign.selection._matching import match_rows
+from pydesign.selection._stage_codes import StageCodes
+
+
+def _with_a_key(columns: Columns, on: list[Any], needed: Any = False) -> tuple[Columns, Ints]:
+    """The rows that have a value in every column of `on`, and their places."""
+    complete = np.ones(len(columns), dtype=bool)
+    for reference in on:
+        missing = columns.key(reference).codes < 0
+        columns.refuse(reference, missing & needed, "is missing", "Rows are matched on it.")
+        complete &= ~missing
+    places = np.flatnonzero(complete)
+    return columns if complete.all() else Columns(columns.data.take(places), columns.title), places
+
+
+def _parent_rows(sample: Sample, rows: Columns, on: list[Any]) -> Ints:
+    """For each new row, the row of the sample's table that it lies under, or −1."""
+    has_weight = sample.of_rows(sample.record.weights) != 0
+    parents, parent_place = _with_a_key(Columns(sample.data, "sample"), on, has_weight)
+    keyed = StageCodes.read(parents, Stage(CompositeKey(on)), None)
+    keyed.refuse_units(
+        np.bincount(keyed.unit) > 1,
+        f"on={some([name_of(c) for c in on])} does not tell the sampled rows apart",
+        "Name all the columns that identify one sampled row.",
+    )
+    children, place = _with_a_key(rows, on)
+    parent = np.full(len(rows), -1)
+    if len(children):
+        found = match_rows(children, np.arange(len(children)), parents, on)
+        parent[place] = np.append(parent_place, -1)[found]
+    return parent
+
+
+def expand(sample: Sample, table: Any, on: Any) -> pd.DataFrame:
+    sample.require_whole("expand")
+    sample.columns.require_rows()
+    rows = read_new_rows(table, "table of new rows")
+    rows.require_rows()
+    references = sample.columns.groups("on", on)
+    if any(isinstance(item, pd.Series) for item in (on if isinstance(on, list) else [on])):
+        raise SurveyError("on takes the labels of columns that both tables have, and no Series.")
+    names = [name_of(reference) for reference in references]
+    parent_row = _parent_rows(sample, rows, references)
+    if (unmatched := parent_row < 0).all():
+        raise SurveyError(
+            f"No new row matches a sampled row on {some(names)}. Check that both tables code "
+            "those columns in the same way."
+        )
+    if unmatched.any():
+        warn(
+            f"{plural(unmatched.sum(), 'new row')} matched no sampled row on {some(names)} "
+            f"({rows.rows(unmatched)}), and the result leaves them out."
+        )
+        rows, parent_row = Columns(rows.data[~unmatched], rows.title), parent_row[~unmatched]
+
+    record = sample.record
+    parent = sample.of_rows(record.positions)[parent_row].astype(int)
+    words = " × ".join(map(str, names))
+    expansion = Expansion(words, parent, record.weights, record.weights[parent])
+    record = record.changed(
+        history=(*record.history, expansion),
+        replicates=record.replicates and expansion.redo(record.replicates),
+        population_rows=None,
+    )
+    labels = [label for label in sample.data.columns if label not in (WEIGHT, *names)]
+    return attach(with_parents_columns(rows, sample.data, parent_row, labels), record)
