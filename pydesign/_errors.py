@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Collection, Iterable
 from itertools import islice
 from types import FrameType
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -73,7 +73,7 @@ def choose(argument: str, value: Any, options: Collection[str]) -> str:
     raise SurveyError(f"{argument}={value!r} is not known.{hint} Choose from {some(options, 30)}.")
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: Any) -> TypeGuard[float]:
     """Whether `value` is one finite real number. True and False are not."""
     return (
         isinstance(value, numbers.Real)

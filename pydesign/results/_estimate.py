@@ -2,46 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Floats, Ints, divide
-from pydesign._errors import SurveyError, is_number, show, some, warn
-from pydesign.display._plots import plot_intervals
-from pydesign.display._tables import Printed, Sheet, estimates_table, two_way_table
-from pydesign.results._intervals import Limits, check_alpha, root, symmetric
-
-_MOST_COVARIANCES = 10_000
-
-
-@dataclass(frozen=True)
-class Details:
-    """All of an estimate but its values. Each function is called when its answer is first read."""
-
-    title: str
-    variance: Callable[[], Floats]
-    covariance: Callable[[Ints], Floats]
-    df: Callable[[], Floats]
-    simple_variance: Callable[[], Floats]
-    method: Callable[[], str]
-    notes: Callable[[], list[str]]
-    counts: Callable[[], dict[str, Floats]]  # of rows used and missing
-    methods_paragraph: Callable[[], str]
-    limits: Callable[[float], Limits] | None = None  # None: estimate ± t · se
-    interval: str = "t"
-    two_way: bool = False
+from pydesign._arrays import Floats, divide
+from pydesign._errors import SurveyError
+from pydesign._types import ByLabel
+from pydesign.results._arithmetic import contrast
+from pydesign.results._figures import Carried
+from pydesign.results._hypothesis import HypothesisTest, joint_test
+from pydesign.results._intervals import check_alpha, check_df, margin
+from pydesign.results._labels import locate
+from pydesign.results._operators import Operators
+from pydesign.results._presenting import Presenting
+from pydesign.results._published import published
 
 
-class Estimate(Printed):
+class Estimate(Operators, Presenting):
     """Estimates with their design-based errors. It prints as a table.
 
     The index has a level for each `by` column, then the variable (left out for one variable with
-    `by`), then the category or quantile. Multiplying or dividing by a number changes the units.
+    `by`), then the category or quantile. ``e[label]`` selects as ``Series.loc`` does, and always
+    gives an Estimate.
+
+    ``+ - * / **``, ``np.log``, ``np.exp`` and ``np.sqrt`` give an Estimate too, whose error allows
+    for the covariance of estimates from the same sample (the delta method). Two results are
+    matched on the index levels that they share, and a single estimate goes with each of the
+    other's.
 
     Examples
     --------
@@ -50,238 +41,263 @@ class Estimate(Printed):
     >>> percent = 100 * sample.svy.mean("HI_CHOL", by="RIAGENDR")
     >>> percent.se.round(2).tolist()
     [0.68, 0.65]
+    >>> round(float(percent[2] / percent[1]), 2)
+    1.22
     """
 
-    __array_ufunc__ = None  # so that a NumPy number times an Estimate is an Estimate
+    __iter__ = None  # labels are not positions, so iterating by e[0], e[1], ... would mislead
 
-    def __init__(self, values: Floats, index: pd.Index, details: Details) -> None:
-        self._values, self._index, self._details = values, index, details
-
-    def _series(self, values: Floats, name: str) -> pd.Series:
-        return pd.Series(values, self._index, dtype=float, name=name, copy=True)
-
-    @cached_property
-    def _variance(self) -> Floats:
-        variance = self._details.variance()
-        if (variance < 0).any():
-            warn(
-                f"The variance estimate is negative for {some(self._index[variance < 0])}, so the "
-                "standard error is NaN. An unbiased formula can give this; variance='brewer' or "
-                "'wr' approximates the first stage by one that cannot."
-            )
-        return variance
-
-    @cached_property
-    def _df(self) -> Floats:
-        return self._details.df()
-
-    @property
-    def estimate(self) -> pd.Series:
-        """The estimates."""
-        return self._series(self._values, "estimate")
-
-    @property
-    def variance(self) -> pd.Series:
-        """The estimated variances. A negative one is kept."""
-        return self._series(self._variance, "variance")
-
-    @property
-    def se(self) -> pd.Series:
-        """The standard errors; NaN where the variance estimate is negative."""
-        return self._series(root(self._variance), "se")
-
-    @property
-    def df(self) -> pd.Series:
-        """Degrees of freedom: first-stage units less strata, among those that hold a row in use."""
-        return self._series(self._df, "df")
-
-    @property
-    def deff(self) -> pd.Series:
-        """Design effects: the variance over that of a simple random sample of as many rows."""
-        return self._series(divide(self._variance, self._details.simple_variance(), np.nan), "deff")
-
-    @cached_property
-    def _vcov(self) -> Floats:
-        if len(self._values) > _MOST_COVARIANCES:
-            raise SurveyError(
-                f"vcov is limited to {_MOST_COVARIANCES:,} estimates, and there are "
-                f"{len(self._values):,}. Use contrast, or fewer domains."
-            )
-        return self._details.covariance(np.arange(len(self._values)))
-
-    @property
-    def vcov(self) -> pd.DataFrame:
-        """The covariance matrix, worked out when it is first read."""
-        return pd.DataFrame(self._vcov, self._index, self._index, copy=True)
-
-    @property
-    def method(self) -> str:
-        """The estimator and the variance formula, and whether that is exact."""
-        return self._details.method()
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence limits, on Student's t with `df` degrees of freedom.
+    @classmethod
+    def given(
+        cls, estimate: float | ByLabel, se: float | ByLabel, df: float | ByLabel = np.inf
+    ) -> Estimate:
+        """Published figures, each taken as independent of every other estimate.
 
         Parameters
         ----------
-        alpha : float, default 0.05
-
-        Returns
-        -------
-        DataFrame
-            Columns ``lower`` and ``upper``.
-        """
-        alpha, se, limits = check_alpha(alpha), root(self._variance), self._details.limits
-        lower, upper = limits(alpha) if limits else symmetric(self._values, se, self._df, alpha)
-        return pd.DataFrame({"lower": lower, "upper": upper}, self._index)
-
-    def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The results as a table.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-
-        Returns
-        -------
-        DataFrame
-            ``estimate``, ``se``, ``lower``, ``upper`` and ``df``; and, except for a contrast, the
-            rows used (``n``) and left out for a missing value (``missing``).
-        """
-        lower, upper = self.conf_int(alpha).to_numpy().T
-        columns = {"estimate": self._values, "se": root(self._variance)}
-        columns |= {"lower": lower, "upper": upper, "df": self._df}
-        columns |= {name: count.astype(int) for name, count in self._details.counts().items()}
-        return pd.DataFrame(columns, self._index, copy=True)
-
-    def _place(self, label: Any) -> int:
-        places = {key: k for k, key in enumerate(self._index)}
-        if label not in places and self._index.nlevels > 1:
-            # Levels that hold one label only may be left out.
-            varying = [self._index.get_level_values(k) for k in range(self._index.nlevels)]
-            varying = [level for level in varying if level.nunique() > 1]
-            keys = varying[0] if len(varying) == 1 else zip(*varying, strict=True)
-            places = {key: k for k, key in enumerate(keys)}
-        if label not in places:
-            raise SurveyError(
-                f"No estimate is labelled {show(label)}. There are {some(self._index, 8)}."
-            )
-        return places[label]
-
-    def contrast(self, coefficients: Mapping[Any, float]) -> Estimate:
-        """A weighted sum of the estimates, with the error that their covariances give.
-
-        Parameters
-        ----------
-        coefficients : mapping
-            From labels of the index to numbers, such as ``{"women": 1, "men": -1}``.
+        estimate : float or Series
+            The figures. A Series' index gives their labels.
+        se : float or Series
+            Their standard errors.
+        df : float or Series, default np.inf
+            Their degrees of freedom.
 
         Returns
         -------
         Estimate
-            With the fewest degrees of freedom among the estimates used.
+
+        Examples
+        --------
+        >>> change = pds.Estimate.given(12.0, se=3.0) - pds.Estimate.given(2.0, se=4.0)
+        >>> float(change), change.se.tolist()
+        (10.0, [5.0])
         """
-        given = dict(coefficients) if isinstance(coefficients, Mapping | pd.Series) else {}
-        if not all(map(is_number, given.values())) or not any(given.values()):
-            raise SurveyError("contrast takes a mapping from labels to numbers: {'a': 1, 'b': -1}.")
-        used = [(self._place(label), c, label) for label, c in given.items()]
-        used = [entry for entry in used if entry[1]]
-        places, weights = (np.array([entry[k] for entry in used]) for k in (0, 1))
-        words = " ".join(
-            f"{'−' if c < 0 else '+'} {'' if abs(c) == 1 else f'{abs(c):g} × '}{label}"
-            for _, c, label in used
-        )
+        return cls(published(estimate, se, df))
 
-        def variance() -> Floats:
-            terms = self._details.covariance(places) * np.outer(weights, weights)
-            total = terms.sum()
-            return np.array([0.0 if abs(total) < 1e-14 * np.abs(terms).sum() else total])
+    def __len__(self) -> int:
+        return len(self._figures)
 
-        details = replace(
-            self._details,
-            title=f"{self._details.title}: a contrast",
-            variance=variance,
-            covariance=lambda _: variance()[None],
-            df=lambda: self._df[places].min(keepdims=True),
-            simple_variance=lambda: np.zeros(1),
-            counts=dict,
-            limits=None,
-            interval="t",
-            two_way=False,
-        )
-        index = pd.Index([words.removeprefix("+ ")], name="contrast")
-        return Estimate(np.array([weights @ self._values[places]]), index, details)
+    def __bool__(self) -> bool:
+        return True
 
-    def _times(self, factor: Any, title: str) -> Estimate:
-        """`factor` is one number, or one for each estimate."""
-        own, factors = self._details, factor * np.ones(len(self._values))
+    def __float__(self) -> float:
+        if len(self) != 1:
+            raise SurveyError(
+                f"This holds {len(self):,} estimates, and float() needs one. Select it by its "
+                "label, or use .estimate."
+            )
+        return float(self._figures.values[0])
 
-        def limits(alpha: float) -> Limits:
-            lower, upper = self.conf_int(alpha).to_numpy().T * factors
-            return np.where(factors < 0, upper, lower), np.where(factors < 0, lower, upper)
+    def __contains__(self, label: object) -> bool:
+        return label in self._figures.index
 
-        details = replace(
-            own,
-            title=title,
-            variance=lambda: own.variance() * factors**2,
-            covariance=lambda k: own.covariance(k) * np.outer(factors[k], factors[k]),
-            simple_variance=lambda: own.simple_variance() * factors**2,
-            limits=own.limits and limits,
-        )
-        return Estimate(self._values * factors, self._index, details)
+    def __getitem__(self, labels: Any) -> Estimate:
+        return Estimate(self._figures.take(*locate(self._figures.index, labels)))
 
-    def __mul__(self, factor: float) -> Estimate:
-        return self._times(_scalar(factor), f"{self._details.title} (× {factor:,.10g})")
+    def _series(self, values: Floats, name: str) -> pd.Series:
+        return pd.Series(values, self._figures.index.copy(), dtype=float, name=name, copy=True)
 
-    __rmul__ = __mul__
+    def _counts(self, values: Floats, name: str) -> pd.Series:
+        counts = self._series(values, name)
+        return counts if counts.isna().any() else counts.round().astype(int)
 
-    def __truediv__(self, divisor: float) -> Estimate:
-        if _scalar(divisor) == 0:
-            raise SurveyError("An Estimate cannot be divided by 0.")
-        return self._times(1 / divisor, f"{self._details.title} (÷ {divisor:,.10g})")
+    @property
+    def estimate(self) -> pd.Series:
+        """The estimates."""
+        return self._series(self._figures.values, "estimate")
 
-    def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
-        """Draw the estimates with their confidence intervals.
+    @property
+    def variance(self) -> pd.Series:
+        """The estimated variances. A negative one is kept."""
+        return self._series(self._figures.variances, "variance")
+
+    @property
+    def se(self) -> pd.Series:
+        """The standard errors; NaN where the variance estimate is negative."""
+        return self._series(self._figures.se, "se")
+
+    @property
+    def df(self) -> pd.Series:
+        """Degrees of freedom: random draws less their strata, among those with a row in use."""
+        return self._series(self._figures.df, "df")
+
+    @property
+    def deff(self) -> pd.Series:
+        """Design effects: the variance over that of a simple random sample of as many rows.
+
+        They are NaN for a function of several estimates.
+        """
+        found = self._figures.look_up(lambda statistic: statistic.deff)
+        return self._series(np.full(len(self), np.nan) if found is None else found, "deff")
+
+    @property
+    def cv(self) -> pd.Series:
+        """Coefficients of variation: each standard error over the size of its estimate."""
+        return self._series(divide(self._figures.se, np.abs(self._figures.values), np.nan), "cv")
+
+    @property
+    def n(self) -> pd.Series:
+        """The number of sampled rows used. For a share, these are the rows of its denominator."""
+        return self._counts(self._figures.n, "n")
+
+    @property
+    def cases(self) -> pd.Series:
+        """The number of sampled rows in each category or cell; of several, in the smallest."""
+        return self._counts(self._figures.cases, "cases")
+
+    @property
+    def pvalue(self) -> pd.Series:
+        """Two-sided p-values of t-tests against 0. After ``np.exp`` they are against 1."""
+        return self._series(self._figures.pvalue, "pvalue")
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The covariance matrix, worked out when it is first read."""
+        index = self._figures.index
+        return pd.DataFrame(self._figures.covariance, index.copy(), index.copy(), copy=True)
+
+    @property
+    def method(self) -> str:
+        """The estimator and the variance formula, and whether that is exact."""
+        return self._figures.method
+
+    def moe(self, alpha: float = 0.05) -> pd.Series:
+        """Margins of error: Student's t times the standard error.
 
         Parameters
         ----------
-        ax : matplotlib Axes, optional
         alpha : float, default 0.05
+            0.1 gives the margins of 90% intervals.
 
         Returns
         -------
-        matplotlib Axes
+        Series
+            NaN where the standard error is 0 only because the sample shows no variation.
+
+        Examples
+        --------
+        >>> pds.Estimate.given(40.0, se=2.0).moe(0.1).round(2).tolist()
+        [3.29]
         """
-        label = f"Estimate, with its {100 * (1 - check_alpha(alpha)):g}% confidence interval"
-        return plot_intervals(self.to_frame(alpha), self._details.title, label, ax)
+        figures = self._figures
+        half = margin(np.where(figures.se > 0, figures.se, np.nan), figures.df, check_alpha(alpha))
+        return self._series(np.where(figures.exact, 0.0, half), "moe")
 
-    def _methods_paragraph(self) -> str:
-        return self._details.methods_paragraph()
+    def conf_int(self, alpha: float = 0.05, df: float | None = None) -> pd.DataFrame:
+        """Confidence limits, on Student's t.
 
-    def _sheet(self) -> Sheet:
-        table, details = self.to_frame(), self._details
-        notes = details.notes()
-        if (self._variance < 0).any():
-            notes.append("A negative variance estimate gives no standard error.")
-        if ((table["df"] <= 0) & table["estimate"].notna() & (table.get("n", 1) > 0)).any():
-            notes.append("With 0 degrees of freedom, a standard error is not to be relied on.")
-        if details.two_way:
-            return Sheet(
-                details.title,
-                two_way_table(table),
-                ["Standard errors are in brackets.", *notes, self.method],
-            )
-        return Sheet(
-            details.title,
-            estimates_table(table),
-            [*notes, f"{self.method} Intervals: {details.interval}."],
-        )
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            0.05 gives 95% limits.
+        df : float, optional
+            In place of the estimates' own degrees of freedom. ``np.inf`` gives normal limits.
 
+        Returns
+        -------
+        DataFrame
+            Columns ``lower`` and ``upper``. They are NaN where the sample shows no variation,
+            except that a share of 0 or 1 gets Korn and Graubard's limits.
 
-def _scalar(value: Any) -> float:
-    if not is_number(value):
-        raise SurveyError(
-            "An Estimate can be multiplied or divided by one finite number. To combine estimates, "
-            "use contrast or svy.ratio, which allow for their covariance."
-        )
-    return float(value)
+        Examples
+        --------
+        >>> pds.Estimate.given(40.0, se=2.0).conf_int(df=10).round(2).to_numpy().tolist()
+        [[35.54, 44.46]]
+        """
+        lower, upper = self._figures.limits(check_alpha(alpha), df if df is None else check_df(df))
+        return pd.DataFrame({"lower": lower, "upper": upper}, self._figures.index.copy())
+
+    def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The results as a table of numbers.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            0.05 gives 95% limits.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower``, ``upper`` and ``df``; and, except for a function of
+            several estimates, the rows used (``n``) and left out for a missing value
+            (``missing``).
+
+        Examples
+        --------
+        >>> sample = pd.DataFrame({"y": [3, 5, 4, 8]}).svy.declare(fpc=100)
+        >>> list(sample.svy.mean("y").to_frame())
+        ['estimate', 'se', 'lower', 'upper', 'df', 'n', 'missing']
+        """
+        figures = self._figures
+        lower, upper = figures.limits(check_alpha(alpha))
+        columns: dict[str, Any] = {"estimate": figures.values, "se": figures.se}
+        columns |= {"lower": lower, "upper": upper, "df": figures.df}
+        counts = figures.look_up(lambda statistic: np.array([statistic.n, statistic.missing]))
+        if counts is not None:
+            columns["n"], columns["missing"] = np.rint(counts).astype(int)
+        return pd.DataFrame(columns, figures.index.copy(), copy=True)
+
+    def contrast(self, coefficients: ByLabel | Mapping[Any, ByLabel]) -> Estimate:
+        """Weighted sums of the estimates, with the errors that their covariances give.
+
+        Parameters
+        ----------
+        coefficients : mapping
+            From labels of the index to numbers, such as ``{"women": 1, "men": -1}``; or, for
+            several contrasts, from their names to such mappings.
+
+        Returns
+        -------
+        Estimate
+            With the degrees of freedom of all the rows that each contrast uses.
+
+        Examples
+        --------
+        >>> nhanes = pds.datasets.nhanes()
+        >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+        >>> gap = sample.svy.mean("HI_CHOL", by="RIAGENDR").contrast({2: 1, 1: -1})
+        >>> gap.pvalue.round(3).tolist()
+        [0.009]
+        """
+        return Estimate(contrast(self._figures, coefficients))
+
+    def test(self) -> HypothesisTest:
+        """Test that all the estimates are 0 (after ``np.exp``, 1), by Wald's F.
+
+        Estimates that only repeat others, as the third of three pairwise differences does, add
+        no degree of freedom.
+
+        Returns
+        -------
+        HypothesisTest
+
+        Examples
+        --------
+        >>> nhanes = pds.datasets.nhanes()
+        >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+        >>> rate = sample.svy.mean("HI_CHOL", by="race")
+        >>> (rate[[2, 3, 4]] - rate[1]).test().df
+        (3.0, 16.0)
+        """
+        return joint_test(self._figures)
+
+    def independent(self) -> Estimate:
+        """The same estimates, to be taken as independent of every other Estimate.
+
+        Results of different samples combine only after this. Their variances then add, and their
+        degrees of freedom follow Satterthwaite's rule.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> before = pd.DataFrame({"y": [3, 5, 4, 8]}).svy.declare(fpc=100).svy.mean("y")
+        >>> after = pd.DataFrame({"y": [6, 9, 7, 6]}).svy.declare(fpc=100).svy.mean("y")
+        >>> float(after - before.independent())
+        2.0
+        """
+        figures = self._figures
+        carried, apart = Carried(figures, np.arange(len(self))), figures.uncertainty.independent()
+        return Estimate(replace(figures, uncertainty=apart, carried=carried))

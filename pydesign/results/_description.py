@@ -1,0 +1,39 @@
+"""What a result says about itself, apart from its numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+_MOST_NAMED = 5
+
+
+class Name(NamedTuple):
+    """A column in a title, where its label can stand for it."""
+
+    column: Hashable
+
+
+Title = tuple[str | Name, ...]
+
+
+def listed(columns: Sequence[Hashable], separator: str = ", ") -> Title:
+    pieces: list[str | Name] = []
+    for column in columns[:_MOST_NAMED]:
+        pieces += [separator, Name(column)]
+    others = len(columns) - _MOST_NAMED
+    return (*pieces[1:], *([f" and {others:,} more"] if others > 0 else []))
+
+
+@dataclass(frozen=True)
+class Description:
+    words: Title
+    notes: tuple[str, ...] = ()
+    how: str = ""  # how the variance was found, if not by linearising or replicating
+    interval: str = "t"  # a key of INTERVAL_WORDS
+    linear: bool = True  # nothing but sums and multiples has been applied to the statistics
+    two_way: bool = False  # it prints with the last level of its index across
+
+    def title(self, name: Callable[[Hashable], str] = str) -> str:
+        return "".join(name(w.column) if isinstance(w, Name) else w for w in self.words)

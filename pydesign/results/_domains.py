@@ -1,0 +1,136 @@
+"""The rows of a sample that a statistic uses, and the domains that they fall in."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Self, TypeVar
+
+import numpy as np
+
+from pydesign._arrays import Array, Bools, Floats, Ints, dot, sums
+from pydesign.sample._basis import Basis
+from pydesign.variance._history import Facts
+from pydesign.variance._influence import InfluenceColumns, compose
+from pydesign.variance._interface import Degrees
+
+_Copy = TypeVar("_Copy", bound="Domains")
+
+
+@dataclass(frozen=True, eq=False)
+class Domains(Facts):
+    """An array "by row" follows `rows`. With margins, a row is listed once for each domain."""
+
+    basis: Basis
+    rows: Ints | None = None  # of the record; None: all, in order
+    domain: Ints | None = None  # by row; None: there is one
+    count: int = 1
+    missing: Floats | float = 0.0  # by domain: rows left out for a missing value
+    skipna: bool = True
+    # Only columns that the design holds fixed were read, such as strata or calibration variables.
+    # A variance of 0 is then the truth, and not an accident of the sample.
+    fixed_by_design: bool = False
+
+    def detached(self) -> Domains:
+        """These domains alone, without the table that a subclass reads them from."""
+        if type(self) is Domains:
+            return self
+        own = {field.name: getattr(self, field.name) for field in fields(Domains)}
+        return self.keeping_sums(Domains(**own))
+
+    def keeping_sums(self, copy: _Copy) -> _Copy:
+        """Hand what has been worked out to a copy that has the same rows and domains."""
+        known = ("weights", "total_weight", "n", "degrees")
+        vars(copy).update({name: vars(self)[name] for name in known if name in vars(self)})
+        return copy
+
+    def __len__(self) -> int:
+        return len(self.basis.weights if self.rows is None else self.rows)
+
+    def of_record(self, by_record_row: Array) -> Array:
+        return by_record_row if self.rows is None else by_record_row[self.rows]
+
+    @cached_property
+    def weights(self) -> Floats:
+        return self.of_record(self.basis.weights)
+
+    @property
+    def ones(self) -> Floats:
+        return np.broadcast_to(1.0, len(self))
+
+    @property
+    def codes(self) -> Ints:
+        return np.zeros(len(self), dtype=int) if self.domain is None else self.domain
+
+    def take(self, places: Ints) -> Self:
+        domain = None if self.domain is None else self.domain[places]
+        return replace(self, rows=compose(self.rows, places), domain=domain)
+
+    def only(self, mask: Bools) -> Self:
+        return self if mask.all() else self.take(np.flatnonzero(mask))
+
+    def without(self, missing: Bools) -> Self:
+        """Leave out, and count, the rows that lack a value."""
+        if not missing.any():
+            return self
+        lacking = self.missing + self.take(np.flatnonzero(missing)).n
+        return replace(self.only(~missing), missing=lacking, fixed_by_design=False)
+
+    def crossed(self, category: Ints, categories: int) -> Domains:
+        """Each domain, cut into as many cells as there are categories."""
+        cell = category if self.domain is None else self.domain * categories + category
+        return replace(self.detached(), domain=cell, count=self.count * categories, missing=0.0)
+
+    def sums(self, values: Floats) -> Floats:
+        if self.domain is None:
+            return np.array([values.sum()], dtype=float)
+        return sums(self.domain, values, self.count)
+
+    def weighted(self, values: Floats, weights: Floats | None = None) -> Floats:
+        """Σ weight × value in each domain, with the sample's weights unless others are given."""
+        weights = self.weights if weights is None else weights
+        if self.domain is None:
+            return np.array([dot(weights, values)])
+        return self.sums(weights * values)
+
+    def spread(self, by_domain: Floats) -> Floats:
+        """By row, or one number that broadcasts."""
+        return by_domain if self.domain is None else by_domain[self.domain]
+
+    @cached_property
+    def total_weight(self) -> Floats:
+        if self.domain is None and self.rows is None:
+            return np.array([self.basis.total_weight])
+        return self.sums(self.weights)
+
+    def tally(self, mask: Bools) -> Floats:
+        """How many of the data's rows these are, by domain."""
+        frequency = self.basis.frequency
+        return self.sums(1.0 * mask if frequency is None else self.of_record(frequency) * mask)
+
+    @cached_property
+    def n(self) -> Floats:
+        if self.basis.frequency is not None:
+            return self.sums(self.of_record(self.basis.frequency))
+        if self.domain is None:
+            return np.array([float(len(self))])
+        return np.bincount(self.domain, minlength=self.count).astype(float)
+
+    @cached_property
+    def degrees(self) -> Degrees:
+        if not self.count:
+            return Degrees(np.zeros(0), np.zeros(0, dtype=bool))
+        return self.basis.degrees(self.rows, self.domain, self.count)
+
+    @property
+    def df(self) -> Floats:
+        return self.degrees.df
+
+    @property
+    def void(self) -> Bools:
+        """The domains that `skipna=False` makes NaN."""
+        return np.broadcast_to(np.greater(self.missing, 0), self.count) & (not self.skipna)
+
+    def columns_of(self, values: Floats) -> InfluenceColumns:
+        """A column for each domain, which holds `values` in its rows and 0 in all others."""
+        return InfluenceColumns(values, self.rows, self.domain, self.count)

@@ -1,0 +1,48 @@
+"""Figures that were published with their standard errors."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Floats
+from pydesign._errors import SurveyError, is_number, some
+from pydesign.results._description import Description
+from pydesign.results._figures import Figures
+from pydesign.results._intervals import check_df
+from pydesign.results._sources import Published, Uncertainty
+from pydesign.variance._tables import identity, sparse
+
+
+def _for_each(argument: str, given: object, index: pd.Index) -> list[object]:
+    if not isinstance(given, pd.Series | dict):
+        return [given] * len(index)
+    by_label = dict(given)
+    if odd := [label for label in (*index, *by_label) if (label in by_label) != (label in index)]:
+        raise SurveyError(
+            f"{argument} and estimate need the same labels, and {some(odd)} occur in only one."
+        )
+    return [by_label[label] for label in index]
+
+
+def _numbers(argument: str, values: list[object], index: pd.Index) -> Floats:
+    if (wrong := np.array([not is_number(value) for value in values])).any():
+        raise SurveyError(
+            f"{argument} must be a finite number, or a Series of them, and is not for "
+            f"{some(index[wrong])}."
+        )
+    return np.array(values, dtype=float)
+
+
+def published(estimate: object, se: object, df: object) -> Figures:
+    labelled = pd.Series(estimate) if isinstance(estimate, pd.Series | dict) else None
+    index = pd.Index(["given"]) if labelled is None else labelled.index
+    if not len(index) or index.has_duplicates:
+        raise SurveyError("estimate needs at least one figure, and a different label for each.")
+    values = _numbers("estimate", _for_each("estimate", estimate, index), index)
+    errors = _numbers("se", _for_each("se", se, index), index)
+    if (errors < 0).any():
+        raise SurveyError(f"se is negative for {some(index[errors < 0])}. Check its sign.")
+    degrees = np.array([check_df(each) for each in _for_each("df", df, index)])
+    source = Published(sparse(identity(len(index))), errors, degrees, independent=True)
+    return Figures(values, index, Uncertainty(len(index), (source,)), Description(("Given",)))

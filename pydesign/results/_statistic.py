@@ -1,0 +1,186 @@
+"""What a statistic must supply, and all that follows from it.
+
+A subclass gives its values under any weights, and its influence. From those two come its
+variance on every design, its limits, its design effect and its part in arithmetic. The rest may
+be overridden, for speed or where a statistic has a rule of its own.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import KW_ONLY, dataclass, fields
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pydesign._arrays import Bools, Floats, divide
+from pydesign.results import _intervals
+from pydesign.results._domains import Domains
+from pydesign.results._intervals import Limits, root
+from pydesign.variance._influence import Grouping, Influence
+from pydesign.variance._replicate_weights import ReplicateWeights
+from pydesign.variance._replicates import DEVIATIONS_AT_ONCE
+from pydesign.variance._tables import diagonal, scale_rows
+
+# A standard error below this share of the numbers that went into it is rounding noise.
+ROUNDING = 1e-13
+_WORTH_A_LOOK = 1e-8
+
+
+@dataclass(eq=False)
+class Statistic(ABC):
+    """Estimates for every domain at once: `width` for the first, then for the second, and so on.
+
+    Its fields are arrays of its own, never views of the user's table, and they pickle.
+    """
+
+    domains: Domains
+    _: KW_ONLY
+    width: int = 1
+    interval: str = "t"  # a key of INTERVAL_WORDS
+    df_lost: float = 0  # as by a model's coefficients
+    df_fixed: float | None = None  # as the user gave it
+
+    is_total: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        self.domains = self.domains.detached()
+
+    def __getstate__(self) -> dict[str, Any]:
+        kept = [field.name for field in fields(self)] + ["estimate", "variances", "_deviations"]
+        return {name: vars(self)[name] for name in kept if name in vars(self)}
+
+    @abstractmethod
+    def evaluate(self, weights: Floats) -> Floats:
+        """The values, if the domains' rows had these weights. NaN where there is none."""
+
+    @abstractmethod
+    def influence(self) -> Influence:
+        """The derivative of each value in each row's weight."""
+
+    def redo(self, replicates: ReplicateWeights) -> Floats:
+        """A row for each replicate: its values less the sample's."""
+        spans = replicates.spans(len(self.domains))
+        blocks = (replicates.weights(self.domains.rows, span).T for span in spans)
+        found = [self.evaluate(np.ascontiguousarray(row)) for block in blocks for row in block]
+        return np.array(found) - self.estimate
+
+    @cached_property
+    def estimate(self) -> Floats:
+        return self.evaluate(self.domains.weights)
+
+    @property
+    def size(self) -> int:
+        return self.domains.count * self.width
+
+    def by_estimate(self, by_domain: Any) -> Any:
+        return np.repeat(np.broadcast_to(by_domain, self.domains.count), self.width)
+
+    @cached_property
+    def values(self) -> Floats:
+        return np.where(self.by_estimate(self.domains.void), np.nan, self.estimate)
+
+    @cached_property
+    def _deviations(self) -> Floats:
+        replicates = self.domains.basis.record.replicates
+        assert replicates is not None
+        return self.redo(replicates)
+
+    def deviations(self, replicates: ReplicateWeights, span: slice) -> Floats:
+        if self.size * replicates.count <= DEVIATIONS_AT_ONCE:
+            return self._deviations[span]
+        return self.redo(replicates.some(span))
+
+    @cached_property
+    def variances(self) -> Floats:
+        if not self.size:
+            return np.zeros(0)
+        variances = self.domains.basis.variance_estimator.variances(self)
+        spread = np.sqrt(np.abs(variances))
+        if ((spread > 0) & (spread <= _WORTH_A_LOOK * self.magnitude)).any():
+            variances = np.where(spread <= self.noise(), 0.0, variances)
+        return np.where(np.isnan(self.values), np.nan, variances)
+
+    @property
+    def magnitude(self) -> Floats:
+        """How large the numbers are that each value was worked out from."""
+        return np.abs(self.estimate)
+
+    def noise(self) -> Floats:
+        """The largest standard error that rounding alone could give."""
+        return ROUNDING * self.magnitude
+
+    @property
+    def df(self) -> Floats:
+        if self.df_fixed is not None:
+            return np.full(self.size, self.df_fixed, dtype=float)
+        return np.maximum(self.by_estimate(self.domains.df) - self.df_lost, 0)
+
+    @property
+    def exact(self) -> Bools:
+        """Which values have no sampling error at all."""
+        domains, still = self.domains, self.variances == 0
+        if not still.any():
+            return still
+        fixed = domains.fixed_by_design & (domains.df > 0) & (domains.n > 0)
+        return still & self.by_estimate(domains.degrees.certain | fixed)
+
+    @property
+    def is_share(self) -> bool:
+        """Whether the values are shares of the population."""
+        return self.interval in _intervals.SHARE_INTERVALS
+
+    def limits(self, alpha: float, df: Floats) -> Limits:
+        values, se = self.values, root(self.variances)
+        if self.interval == "beta":
+            limits = np.array(_intervals.beta(values, se, df, self.n, alpha))
+        else:
+            limits = np.array(_intervals.FROM_THE_ERROR[self.interval](values, se, df, alpha))
+        if (still := se == 0).any():
+            limits[:, still] = np.nan
+            if self.is_share:
+                ends = still & (np.minimum(np.abs(values), np.abs(values - 1)) < 1e-12)
+                share = np.round(values[ends])
+                limits[:, ends] = _intervals.beta(share, se[ends], df[ends], self.n[ends], alpha)
+            limits = np.where(self.exact, values, limits)
+        return limits[0], limits[1]
+
+    @property
+    def n(self) -> Floats:
+        """The rows in each value's denominator."""
+        return self.by_estimate(self.domains.n)
+
+    @property
+    def cases(self) -> Floats:
+        """The rows in each value's own category."""
+        return self.n
+
+    @property
+    def missing(self) -> Floats:
+        return self.by_estimate(self.domains.missing)
+
+    @property
+    def total_weight(self) -> Floats:
+        """Of the rows that `n` counts."""
+        return self.by_estimate(self.domains.total_weight)
+
+    def unit_variance(self) -> Floats:
+        """The population variance of one row's contribution: that of N × its influence."""
+        influence, weights = self.influence(), self.domains.basis.weights
+        table, jacobian = influence.totals(Grouping(None, len(weights))), influence.jacobian
+        squares = diagonal(table, scale_rows(table, weights), jacobian)
+        totals = table.T @ weights if jacobian is None else jacobian.T @ (table.T @ weights)
+        return (self.total_weight * squares - totals**2) * influence.scale**2
+
+    @property
+    def simple_variance(self) -> Floats:
+        """The variance that a simple random sample of as many rows would have had."""
+        n, scale = self.n, self.domains.basis.record.population_scale
+        unsampled = 1.0 if scale is None else 1 - divide(n, self.total_weight * scale)
+        simple = divide(self.unit_variance() * unsampled, n - 1)
+        return np.where((unsampled > 1e-12) & (root(simple) > self.noise()), simple, 0.0)
+
+    @property
+    def deff(self) -> Floats:
+        return divide(self.variances, self.simple_variance, np.nan)
