@@ -1,61 +1,52 @@
-"""From blocks of numbers to a labelled Estimate."""
+"""From statistics to a labelled Estimate."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Floats, Ints, divide
-from pydesign._errors import plural
-from pydesign.estimation._blocks import Block
-from pydesign.estimation._domains import Domains, index_of
-from pydesign.estimation._quantiles import Quantile
-from pydesign.results._estimate import Details, Estimate
-from pydesign.results._intervals import Limits, root
-from pydesign.sample._summary import method_words, methods_paragraph
-from pydesign.variance._scores import together
+from pydesign._arrays import Floats
+from pydesign._errors import SurveyError
+from pydesign.columns._references import name_of
+from pydesign.estimation._domains import TableDomains
+from pydesign.estimation._levels import index_of, refuse_too_many
+from pydesign.results._description import Description, Title, listed
+from pydesign.results._estimate import Estimate
+from pydesign.results._figures import Figures
+from pydesign.results._statistic import Statistic
 
-# A block's labels: for each level of the index, its name and one label for each of the estimates
-# of a domain.
+# For each level of the index after `by`: its name, and a label for each estimate of a domain.
 Levels = list[tuple[Any, Any]]
 
 
-def variable_level(domains: Domains, name: Any, several: bool, width: int = 1) -> Levels:
+class Labelled(NamedTuple):
+    statistic: Statistic
+    levels: Levels
+
+
+def variable_level(domains: TableDomains, name: Any, several: bool, width: int = 1) -> Levels:
     if domains.labels is not None and not several:
         return []
     return [("variable", pd.Index([name], tupleize_cols=False).repeat(width))]
 
 
-def with_domains(title: str, domains: Domains) -> str:
-    if domains.labels is not None:
-        title += f", by {' and '.join(map(str, domains.labels))}"
-    where = domains.options.where
-    return f"{title}, where {where}" if isinstance(where, str) else title
+def require_rows(domains: TableDomains) -> None:
+    record = domains.sample.record
+    if record.post_clusters is not None and not record.weighted_rows:
+        raise SurveyError(
+            "Every post-cluster that was drawn is empty, so a mean or a ratio is 0/0. Draw more "
+            "groups, or draw among those that appear."
+        )
 
 
-def row_notes(domains: Domains) -> list[str]:
-    """Which of the sample's rows a result rests on."""
-    whole, notes = domains.sample.record.weighted_rows, []
-    used = int(np.sum(domains.tally(domains.weights != 0) + domains.missing)) + domains.unplaced
-    if used < whole:
-        notes.append(f"Domain: {used:,} of {whole:,} sampled rows.")
-    if domains.unplaced:
-        notes.append(f"Left out for a missing `by` value: {plural(domains.unplaced, 'row')}.")
-    return notes
-
-
-def describe_method(domains: Domains, linear: bool, extra: str = "") -> str:
-    return method_words(domains.sample.record, domains.engine, linear, extra)
-
-
-def _index(domains: Domains, labels: Sequence[Levels], widths: list[int]) -> pd.Index:
-    width, levels = sum(widths), []
-    if domains.labels is not None:
-        levels = [(name, column.array.repeat(width)) for name, column in domains.labels.items()]
-    for pieces in zip(*labels, strict=True):
+def domain_index(domains: TableDomains, parts: Sequence[Levels], width: int) -> pd.Index:
+    """`by`, and then the parts' labels, which come to `width` in each domain."""
+    refuse_too_many(domains.count * width)
+    levels = [(name, labels.repeat(width)) for name, labels in (domains.labels or {}).items()]
+    for pieces in zip(*parts, strict=True):
         first, *others = (values for _, values in pieces)
         joined = pd.Index(first).append([pd.Index(other) for other in others])
         levels.append((pieces[0][0], joined.take(np.tile(np.arange(width), domains.count))))
@@ -63,61 +54,29 @@ def _index(domains: Domains, labels: Sequence[Levels], widths: list[int]) -> pd.
 
 
 def assemble(
-    title: str,
-    domains: Domains,
-    blocks: Sequence[Block],
-    labels: Sequence[Levels],
-    *,
-    linear: bool = False,
-    how: str = "",
-    limits: Callable[[Any, float], Limits] | None = None,
-    **details: Any,
+    words: Title, domains: TableDomains, parts: Sequence[Labelled], how: str = ""
 ) -> Estimate:
-    """The blocks' estimates, domain by domain. `limits` gives one block's confidence limits."""
-    owners = np.concatenate([block.by_estimate(np.arange(domains.count)) for block in blocks])
-    order = np.argsort(owners, kind="stable")
+    """The statistics' estimates, domain by domain."""
+    statistics = [part.statistic for part in parts]
+    owners = np.concatenate([each.by_estimate(np.arange(domains.count)) for each in statistics])
+    width = sum(statistic.width for statistic in statistics)
+    index = domain_index(domains, [part.levels for part in parts], width)
+    description = Description(domains.titled(*words), domains.row_notes(), how)
+    return Estimate(Figures.of(statistics, index, description, np.argsort(owners, kind="stable")))
 
-    def gather(read: Callable[[Block], Floats]) -> Floats:
-        return np.concatenate([read(block) for block in blocks], axis=-1)[..., order]
 
-    values = gather(lambda block: block.value)
-
-    def covariance(places: Ints) -> Floats:
-        scores = together([block.scores for block in blocks])
-        matrix = (
-            domains.source.covariance(scores, order[places]) if len(places) else np.zeros((0, 0))
-        )
-        scale = np.where(np.isnan(values[places]), np.nan, 1.0)
-        if isinstance(blocks[0], Quantile):  # the correlations are those of F
-            se = root(gather(lambda block: block.variance)[places])
-            scale = se * divide(1.0, root(np.diag(matrix)))
-        return matrix * np.outer(scale, scale)
-
-    def all_limits(alpha: float) -> Limits:
-        assert limits is not None
-        lower, upper = gather(lambda block: np.array(limits(block, alpha)))
-        return lower, upper
-
-    def counts() -> dict[str, Floats]:
-        missing = gather(lambda block: block.by_estimate(block.domains.missing))
-        return {"n": gather(lambda block: block.sizes[0]), "missing": missing}
-
-    def notes() -> list[str]:
-        table = details.get("two_way") and int(np.sum(blocks[0].domains.missing))
-        missing = [f"Left out for a missing value: {plural(table, 'row')}."] if table else []
-        return row_notes(domains) + missing
-
-    described = Details(
-        with_domains(title, domains),
-        variance=lambda: gather(lambda block: block.variance),
-        covariance=covariance,
-        df=lambda: gather(lambda block: block.by_estimate(block.domains.df)),
-        simple_variance=lambda: gather(lambda block: block.simple_variance),
-        method=lambda: describe_method(domains, linear, how),
-        notes=notes,
-        counts=counts,
-        methods_paragraph=lambda: methods_paragraph(domains.sample.record, domains.engine),
-        limits=limits and all_limits,
-        **details,
-    )
-    return Estimate(values, _index(domains, labels, [block.width for block in blocks]), described)
+def of_each_variable(
+    word: str,
+    make: Callable[[TableDomains, Floats], Statistic],
+    domains: TableDomains,
+    y: Any,
+    how: str = "",
+    after: Title = (),
+) -> Estimate:
+    """A statistic that has one value in each domain, for each of the variables `y`."""
+    references = domains.columns.variables("y", y)
+    names, parts = [name_of(reference) for reference in references], []
+    for reference, name in zip(references, names, strict=True):
+        inner, (values,) = domains.numbers(reference)
+        parts.append(Labelled(make(inner, values), variable_level(domains, name, len(names) > 1)))
+    return assemble((f"{word} of ", *listed(names), *after), domains, parts, how)

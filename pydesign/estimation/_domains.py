@@ -1,23 +1,26 @@
-"""The rows that a statistic uses, and the domains that they fall in."""
+"""Reading a sample's table: which rows a statistic uses, their domains, and their values."""
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Bools, Floats, Ints, dot, first_members, sums
-from pydesign._errors import SurveyError, show
-from pydesign.columns._columns import Columns, name_of
-from pydesign.columns._keys import Key, narrowed, nest
+from pydesign._arrays import Array, Bools, Floats, Ints, dot, group_order
+from pydesign._errors import SurveyError, plural, show
+from pydesign.columns._columns import Columns
+from pydesign.columns._keys import Key
 from pydesign.columns._mask import read_mask
-from pydesign.sample._record import Source
+from pydesign.columns._references import members, name_of
+from pydesign.estimation._levels import full_grid, index_of, levels_in, occurring
+from pydesign.results._description import Title, listed
+from pydesign.results._domains import Domains
+from pydesign.sample._record import Record
 from pydesign.sample._sample import Sample
-from pydesign.variance._engine import Engine
-from pydesign.variance._scores import Part
+from pydesign.variance._influence import compose
 
 IF_TEXT = "For the share of each category, use proportion."
 LARGEST = 1e100
@@ -30,140 +33,101 @@ def refuse_infinite(columns: Columns, reference: Any, rows: Ints) -> None:
 
 @dataclass(frozen=True)
 class Options:
+    """What every statistic takes."""
+
     by: Any = None
     where: Any = None
     skipna: bool = True
     estimator: str | None = None
     variance: str | None = None
+    margins: bool = False
+    observed: bool = True
+    dropna: bool = True
+
+    def __post_init__(self) -> None:
+        for name in ("skipna", "margins", "observed", "dropna"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise SurveyError(f"{name} must be True or False, not {value!r}.")
 
 
-@dataclass(frozen=True, eq=False)
-class Domains:
+def _is_held_fixed(record: Record, reference: Any) -> bool:
+    """Whether the design or a weighting step may pin down this column's totals."""
+    name, stages = name_of(reference), record.design._nested
+    if any(name in map(name_of, (*members(s.strata), *members(s.size))) for s in stages):
+        return True
+    mention = rf"(?<![\w.]){re.escape(str(name))}(?![\w.])"
+    return any(step.meets_totals and re.search(mention, step.words) for step in record.steps)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TableDomains(Domains):
+    """Domains that still have their table. A statistic keeps only the `detached` part."""
+
     sample: Sample
-    engine: Engine
     options: Options
-    keep: Ints | None = None  # rows of the table; None: all
-    domain: Ints | None = None  # by row kept
-    count: int = 1
-    labels: pd.DataFrame | None = None  # by domain
-    missing: Any = 0  # by domain: rows left out for a missing value
-    unplaced: int = 0  # rows left out for a missing `by`
+    keep: Ints | None = None  # by row: its place in the table. None: all, in order
+    labels: dict[Any, pd.Index] | None = None  # by name of a `by` level: each domain's label
+    inside: float = 0.0  # the data's rows that the filter and `where` left
+    unplaced: float = 0.0  # those of them left out for a missing `by`
 
     @classmethod
-    def of(cls, sample: Sample, options: Options) -> Domains:
-        if not isinstance(options.skipna, bool | np.bool_):
-            raise SurveyError(f"skipna must be True or False, not {options.skipna!r}.")
-        domains = cls(sample, sample.record.engine(options.estimator, options.variance), options)
+    def of(cls, sample: Sample, options: Options) -> TableDomains:
+        basis = sample.basis(options.estimator, options.variance)
+        domains = cls(basis, sample.position, skipna=options.skipna, sample=sample, options=options)
         if options.where is not None:
             domains = domains.only(read_mask(sample.columns, options.where))
+        inside = domains._weighted_rows()
+        domains = replace(domains, inside=inside, fixed_by_design=inside == basis.weighted_rows)
         if options.by is not None:
-            domains = domains._split(sample.columns.variables("by", options.by))
+            domains = domains._split(sample.columns.groups("by", options.by))
         live = sample.record.live
         return domains if live is None else domains.only(domains.of_record(live))
 
-    def _split(self, by: list[Any]) -> Domains:
-        keys, domains = [self.categories(column) for column in by], self
-        if not all(key.complete for key in keys):
-            placed = np.logical_and.reduce([self.of_table(key.codes) >= 0 for key in keys])
-            unplaced = self.tally(~placed & (self.weights != 0)).sum()
-            domains = replace(self.only(placed), unplaced=int(unplaced))
-        keys = [narrowed(key, domains.keep) for key in keys]
-        domain, count = nest(None, 1, keys)
-        assert domain is not None
-        first = first_members(domain, count) if len(keys) > 1 else None
-        labels = {
-            name_of(column): key.labels if first is None else key.labels.take(key.codes[first])
-            for column, key in zip(by, keys, strict=True)
-        }
-        return replace(domains, domain=domain, count=count, labels=pd.DataFrame(labels))
+    def _weighted_rows(self) -> float:
+        if self.rows is None:
+            return self.basis.weighted_rows
+        if self.sample.record.live is None and self.basis.frequency is None:
+            return len(self.rows)
+        return float(self.tally(self.weights != 0).sum())
+
+    def _split(self, by: list[Any]) -> TableDomains:
+        options, keys, domains = self.options, [self.categories(column) for column in by], self
+        if options.dropna and not all(key.complete for key in keys):
+            domains = self.only(np.logical_and.reduce([self.of_table(k.codes) >= 0 for k in keys]))
+            domains = replace(domains, unplaced=self.inside - domains._weighted_rows())
+        keys = [levels_in(key, domains.keep, options.observed) for key in keys]
+        names = [name_of(column) for column in by]
+        unused = not options.observed and any(k.labels.dtype == "category" for k in keys)
+        if options.margins or unused:
+            grid = full_grid(names, keys, options.margins)
+        else:
+            grid = occurring(names, keys)
+        if options.margins:
+            domains = domains.take(np.tile(np.arange(len(domains)), 2 ** len(keys)))
+        domains = replace(domains, domain=grid.domain, count=grid.count, labels=grid.labels)
+        return domains._having_read(*by)
+
+    def _having_read(self, *references: Any) -> TableDomains:
+        record = self.sample.record
+        if not self.fixed_by_design or all(_is_held_fixed(record, r) for r in references):
+            return self
+        return self.keeping_sums(replace(self, fixed_by_design=False))
+
+    def take(self, places: Ints) -> Self:
+        keep = compose(self.keep, places)
+        rows = keep if self.sample.position is None else compose(self.rows, places)
+        domain = None if self.domain is None else self.domain[places]
+        return replace(self, keep=keep, rows=rows, domain=domain)
 
     @property
     def columns(self) -> Columns:
         return self.sample.columns
 
-    @property
-    def source(self) -> Source:
-        return self.sample.record.source(self.engine)
-
-    def of_table(self, by_table_row: Floats) -> Floats:
+    def of_table(self, by_table_row: Array) -> Array:
         return by_table_row if self.keep is None else by_table_row[self.keep]
 
     def table_rows(self, mask: Bools) -> Ints:
-        return np.flatnonzero(mask) if self.keep is None else self.keep[mask]
-
-    @cached_property
-    def rows(self) -> Ints | None:
-        """The rows kept, in the record."""
-        return self.keep if self.sample.position is None else self.of_table(self.sample.position)
-
-    def of_record(self, by_record_row: Floats) -> Floats:
-        return by_record_row if self.rows is None else by_record_row[self.rows]
-
-    @cached_property
-    def weights(self) -> Floats:
-        return self.of_record(self.engine.weights)
-
-    def only(self, mask: Bools) -> Domains:
-        return self if mask.all() else self.take(np.flatnonzero(mask))
-
-    def take(self, places: Ints) -> Domains:
-        keep = places if self.keep is None else self.keep[places]
-        return replace(self, keep=keep, domain=None if self.domain is None else self.domain[places])
-
-    def without(self, missing: Bools) -> Domains:
-        """Leave out, and count, the rows that lack a value."""
-        if not missing.any():
-            return self
-        return replace(self.only(~missing), missing=self.missing + self.tally(missing))
-
-    def sums(self, values: Floats) -> Floats:
-        return (
-            np.array([values.sum()])
-            if self.domain is None
-            else sums(self.domain, values, self.count)
-        )
-
-    @property
-    def frequency(self) -> Floats:
-        frequency = self.sample.record.counts
-        return self.ones if frequency is None else self.of_record(frequency)
-
-    def tally(self, mask: Bools) -> Floats:
-        """How many of the data's rows these are, by domain."""
-        return self.sums(self.frequency * mask)
-
-    def weighted(self, values: Floats) -> Floats:
-        if self.domain is None:
-            return np.array([dot(self.weights, values)])
-        return self.sums(self.weights * values)
-
-    def spread(self, by_domain: Floats) -> Floats:
-        return by_domain if self.domain is None else by_domain[self.domain]
-
-    @cached_property
-    def total_weight(self) -> Floats:
-        if self.domain is None and self.rows is None:
-            return np.array([self.engine.total_weight])
-        return self.sums(self.weights)
-
-    @cached_property
-    def n(self) -> Floats:
-        if self.sample.record.counts is not None:
-            return self.tally(self.ones)
-        if self.domain is None:
-            return np.array([len(self.weights)])
-        return np.bincount(self.domain, minlength=self.count)
-
-    @cached_property
-    def df(self) -> Floats:
-        return self.source.degrees(self.rows, self.domain, self.count)
-
-    @property
-    def ones(self) -> Floats:
-        return np.broadcast_to(1.0, len(self.weights))
-
-    def part(self, values: Floats, plain: bool = False) -> Part:
-        return Part(values, self.rows, self.domain, self.count, plain)
+        return np.flatnonzero(mask) if self.keep is None else np.unique(self.keep[mask])
 
     def _refuse_empty(self, reference: Any) -> None:
         if self.sample.weighted_rows == self.sample.record.weighted_rows > 0:
@@ -178,8 +142,8 @@ class Domains:
             self._refuse_empty(reference)
         return key
 
-    def numbers(self, *references: Any) -> tuple[Domains, list[Floats]]:
-        """These variables, and the domains in which all of them have a value."""
+    def numbers(self, *references: Any) -> tuple[TableDomains, list[Floats]]:
+        """These variables, which may be views, and the domains in which all have a value."""
         whole = [self.columns.numbers(reference, IF_TEXT) for reference in references]
         values, missing = [self.of_table(column) for column in whole], None
         for reference, column, kept in zip(references, whole, values, strict=True):
@@ -191,31 +155,27 @@ class Domains:
                 self._refuse_empty(reference)
             missing = np.isnan(kept) if missing is None else missing | np.isnan(kept)
         if missing is None:
-            return self, values
+            return self._having_read(*references), values
         return self.without(missing), [kept[~missing] for kept in values]
 
-    def keys(self, *references: Any) -> tuple[Domains, list[Key]]:
+    def keys(self, *references: Any) -> tuple[TableDomains, list[Key]]:
         """These categories, and the domains in which all of them have a value."""
-        keys, domains = [self.categories(reference) for reference in references], self
+        keys, domains = [self.categories(r) for r in references], self._having_read(*references)
         for key in keys:
-            domains = domains if key.complete else domains.without(domains.of_table(key.codes) < 0)
-        return domains, [narrowed(key, domains.keep) for key in keys]
-
-    @property
-    def void(self) -> Bools:
-        """The domains that `skipna=False` makes NaN."""
-        return np.broadcast_to(self.missing > 0, self.count) & (not self.options.skipna)
+            if self.options.dropna and not key.complete:
+                domains = domains.without(domains.of_table(key.codes) < 0)
+        return domains, [levels_in(key, domains.keep, self.options.observed) for key in keys]
 
     @property
     def index(self) -> pd.Index:
         assert self.labels is not None
         return index_of(list(self.labels.items()))
 
-    def each_domain(self) -> list[Domains]:
+    def each_domain(self) -> list[TableDomains]:
         """For statistics that are worked out one domain at a time."""
         if self.domain is None:
             return [self]
-        order = np.argsort(self.domain, kind="stable")
+        order = group_order(self.domain, self.count)
         whole, missing = replace(self, domain=None, count=1), self.missing * np.ones(self.count)
         ends = np.cumsum(np.bincount(self.domain, minlength=self.count))
         pieces = np.split(order, ends[:-1]) if self.count else []
@@ -224,9 +184,23 @@ class Domains:
             for k, places in enumerate(pieces)
         ]
 
+    def titled(self, *words: Any) -> Title:
+        """A title, followed by `by` and `where`."""
+        by = () if self.labels is None else (", by ", *listed(list(self.labels), " and "))
+        where = self.options.where
+        return (*words, *by, *([f", where {where}"] if isinstance(where, str) else []))
 
-def index_of(levels: list[tuple[Any, Any]]) -> pd.Index:
-    names, arrays = zip(*levels, strict=True)
-    if len(levels) == 1:
-        return pd.Index(arrays[0], name=names[0], tupleize_cols=False)
-    return pd.MultiIndex.from_arrays(arrays, names=names)
+    def row_notes(self) -> tuple[str, ...]:
+        """Which of the sample's rows a result rests on."""
+        whole, notes = self.basis.weighted_rows, []
+        if self.inside < whole:
+            notes.append(f"Domain: {self.inside:,.0f} of {whole:,} sampled rows.")
+        if self.unplaced:
+            notes.append(f"Left out for a missing `by` value: {plural(self.unplaced, 'row')}.")
+        return tuple(notes)
+
+    def missing_note(self) -> tuple[str, ...]:
+        """For results that have no column of missing counts."""
+        missing = np.broadcast_to(self.missing, self.count)
+        rows = missing[-1] if self.options.margins and self.count else missing.sum()
+        return (f"Left out for a missing value: {plural(rows, 'row')}.",) if rows else ()

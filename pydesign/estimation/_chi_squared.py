@@ -1,0 +1,162 @@
+"""Tests of association in a two-way table, and of fit to given shares.
+
+Rao and Scott's (1984) test divides Pearson's statistic by the sum of the generalised design
+effects, and takes Satterthwaite's degrees of freedom. The adjusted Wald test needs no such
+approximation, but many more degrees of freedom than it has contrasts.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Floats, divide
+from pydesign._errors import SurveyError, choose, is_number, show, some
+from pydesign.columns._keys import find
+from pydesign.columns._references import name_of
+from pydesign.estimation import _cells
+from pydesign.estimation._categorical import table_sides
+from pydesign.estimation._domains import TableDomains
+from pydesign.estimation._testing import alike, covariance_by_domain, tabulated
+from pydesign.results._description import Name
+from pydesign.results._hypothesis import HypothesisTest, f_columns, wald
+
+_MOST_CELLS = 2_500
+_MOST_COVARIANCES = 50_000_000
+_METHODS = {"rao_scott": "Rao–Scott", "wald": "Adjusted Wald"}
+Outcome = tuple[Floats, Floats, Floats]  # by domain: F, and its two degrees of freedom
+
+
+def _second_order(pearson: Floats, effects: Floats, df: Floats) -> Outcome:
+    trace = np.trace(effects, axis1=1, axis2=2)
+    trace = np.where(trace > 1e-24, trace, np.nan)
+    top = divide(trace**2, np.einsum("dij,dji->d", effects, effects), np.nan)
+    return pearson / trace, top, top * df
+
+
+def _adjusted_wald(contrasts: Floats, covariance: Floats, df: Floats) -> Outcome:
+    statistic, k = wald(contrasts, covariance)
+    bottom = np.maximum(df - k + 1, 0)
+    shrinking = np.where(np.isinf(df), 1.0, divide(np.minimum(bottom, 1e300), df, np.nan))
+    return np.where(bottom > 0, statistic * shrinking / k, np.nan), 1.0 * k, bottom
+
+
+def _interactions(count: int) -> Floats:
+    return np.eye(count)[:, 1:] - 1 / count
+
+
+def _rao_scott(p: Floats, covariance: Floats, df: Floats) -> Outcome:
+    """For the shares of tables, of shape (domains, height, width)."""
+    expected = p.sum(axis=2, keepdims=True) * p.sum(axis=1, keepdims=True)
+    contrasts = np.kron(_interactions(p.shape[1]), _interactions(p.shape[2]))
+    scaled = contrasts * divide(1.0, p.reshape(len(p), -1, 1))
+    inverse = np.linalg.pinv(contrasts.T @ scaled, hermitian=True)
+    effects = inverse @ scaled.swapaxes(1, 2) @ covariance @ scaled
+    return _second_order(divide((p - expected) ** 2, expected).sum(axis=(1, 2)), effects, df)
+
+
+def _wald_of_counts(counts: Floats, covariance: Floats, df: Floats) -> Outcome:
+    """The contrasts are N_ij − N_i· N_·j / N, outside the first row and column."""
+    count, height, width = counts.shape
+    total = counts.sum(axis=(1, 2))[:, None]
+    row, column = counts.sum(axis=2) / total, counts.sum(axis=1) / total
+    # The derivative of a contrast in N_kl is (δ_ik − p_i·)(δ_jl − p_·j).
+    down, across = np.eye(height)[1:] - row[:, 1:, None], np.eye(width)[1:] - column[:, 1:, None]
+    jacobian = np.einsum("dik,djl->dijkl", down, across).reshape(count, -1, height * width)
+    contrasts = (jacobian @ counts.reshape(count, -1, 1))[..., 0]
+    return _adjusted_wald(contrasts, jacobian @ covariance @ jacobian.swapaxes(1, 2), df)
+
+
+def _refuse_too_large(domains: TableDomains, cells: int) -> None:
+    if cells > _MOST_CELLS:
+        raise SurveyError(
+            f"The table has {cells:,} cells, and the limit is {_MOST_CELLS:,}. Group the values."
+        )
+    if domains.count * cells**2 > _MOST_COVARIANCES:
+        raise SurveyError(
+            f"{domains.count:,} tables of {cells:,} cells have more than the limit of "
+            f"{_MOST_COVARIANCES:,} covariances. Group the values, or test fewer domains at once."
+        )
+
+
+def _require_two(name: Any, labels: pd.Index) -> None:
+    if len(labels) == 1:
+        raise SurveyError(
+            f"A chi-squared test needs two or more categories, and {show(name)} has only "
+            f"{some(labels)} here. Choose another column, or widen the domain."
+        )
+
+
+def _association(domains: TableDomains, references: list[Any], method: str) -> HypothesisTest:
+    names = [name_of(reference) for reference in references]
+    domains, (rows, columns) = domains.keys(*references)
+    _require_two(names[0], rows.labels)
+    _require_two(names[1], columns.labels)
+    shape = domains.count, len(rows.labels), len(columns.labels)
+    _refuse_too_large(domains, shape[1] * shape[2])
+    make, test = (
+        (_cells.counts, _wald_of_counts) if method == "wald" else (_cells.shares, _rao_scott)
+    )
+    table = make(domains, rows.codes * shape[2] + columns.codes, shape[1] * shape[2])
+    values, covariance = table.estimate.reshape(shape), covariance_by_domain(table, domains.count)
+    filled, outcome = table.cases.reshape(shape) > 0, np.full((3, domains.count), np.nan)
+    # A domain's table has only the rows and columns that occur in it.
+    for present, which in alike(np.hstack([filled.any(axis=2), filled.any(axis=1)])):
+        in_rows, in_columns = present[: shape[1]], present[shape[1] :]
+        if min(in_rows.sum(), in_columns.sum()) > 1:
+            cells = np.outer(in_rows, in_columns).ravel()
+            own = (
+                values[np.ix_(which, in_rows, in_columns)],
+                covariance[np.ix_(which, cells, cells)],
+            )
+            outcome[:, which] = test(*map(np.nan_to_num, own), domains.df[which])
+    words = (f"{_METHODS[method]} test of ", Name(names[0]), " × ", Name(names[1]))
+    return tabulated(words, domains, "F", f_columns(*outcome))
+
+
+def _expected_shares(name: Any, expected: object) -> dict[Any, float]:
+    given = dict(expected) if isinstance(expected, Mapping | pd.Series) else {}
+    if len(given) < 2 or not all(is_number(value) and value > 0 for value in given.values()):
+        raise SurveyError(
+            f"expected must map two or more categories of {show(name)} to positive counts or shares."
+        )
+    return {label: value / sum(given.values()) for label, value in given.items()}
+
+
+def _fit(domains: TableDomains, reference: Any, expected: object, method: str) -> HypothesisTest:
+    name = name_of(reference)
+    by_label = _expected_shares(name, expected)
+    domains, (key,) = domains.keys(reference)
+    place = find(pd.Index(list(by_label), dtype=object, tupleize_cols=False), key.labels)
+    if (unknown := place[key.codes] < 0).any():
+        raise SurveyError(
+            f"expected has no share for {some(key.labels[np.unique(key.codes[unknown])])} of "
+            f"{show(name)}. Add those categories, or leave their rows out with where=."
+        )
+    null = np.array(list(by_label.values()))
+    _refuse_too_large(domains, len(null))
+    table = _cells.shares(domains, place[key.codes], len(null))
+    gap = table.estimate.reshape(domains.count, len(null)) - null
+    covariance = covariance_by_domain(table, domains.count)
+    if method == "wald":
+        outcome = _adjusted_wald(gap[:, 1:], covariance[:, 1:, 1:], domains.df)
+    else:
+        effects = covariance / np.sqrt(np.outer(null, null))
+        outcome = _second_order((gap**2 / null).sum(axis=1), effects, domains.df)
+    words = (f"{_METHODS[method]} test that ", Name(name), " has the expected shares")
+    return tabulated(words, domains, "F", f_columns(*outcome))
+
+
+def chi2(domains: TableDomains, a: Any, b: Any, method: str, expected: object) -> HypothesisTest:
+    choose("method", method, _METHODS)
+    if expected is None:
+        return _association(domains, table_sides(domains.columns, a, b), method)
+    if b is not None:
+        raise SurveyError(
+            "expected= tests the shares of one column. Leave b out; to test within its groups, "
+            "pass it as by=."
+        )
+    return _fit(domains, domains.columns.variable("a", a), expected, method)

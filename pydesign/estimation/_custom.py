@@ -1,0 +1,124 @@
+"""Any function of the data and the weights, with its error from the replicates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Floats
+from pydesign._errors import SurveyError
+from pydesign.estimation._assembly import Labelled, assemble, variable_level
+from pydesign.estimation._domains import TableDomains
+from pydesign.results._estimate import Estimate
+from pydesign.results._statistic import Statistic
+from pydesign.sample._sample import WEIGHT
+from pydesign.variance._influence import Influence
+from pydesign.variance._replicate_weights import ReplicateWeights
+
+Function = Callable[[pd.DataFrame, pd.Series], Any]
+_NO_INFLUENCE = (
+    "A result of svy.statistic has replicates but no influence values, so it cannot be judged "
+    "against another design. Use one of the built-in statistics for that."
+)
+
+
+@dataclass(eq=False)
+class Replicated(Statistic):
+    """All its replicates are worked out at once, so neither the function nor the data is kept."""
+
+    at_sample: Floats
+    by_replicate: Floats
+
+    def evaluate(self, weights: Floats) -> Floats:
+        if weights is not self.domains.weights:
+            raise SurveyError(_NO_INFLUENCE)
+        return self.at_sample
+
+    def influence(self) -> Influence:
+        raise SurveyError(_NO_INFLUENCE)
+
+    def deviations(self, replicates: ReplicateWeights, span: slice) -> Floats:
+        return self.by_replicate[span] - self.at_sample
+
+    @property
+    def deff(self) -> Floats:
+        return np.full(self.size, np.nan)
+
+
+def _read(result: object) -> dict[Any, float]:
+    """By label; a lone number has the label None."""
+    try:
+        if isinstance(result, pd.Series | dict):
+            if isinstance(result, pd.Series) and result.index.has_duplicates:
+                raise ValueError
+            return {label: np.nan if v is pd.NA else float(v) for label, v in result.items()}
+        if isinstance(result, str) or np.ndim(result):  # type: ignore[arg-type]
+            raise ValueError
+        return {None: float(result)}  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        raise SurveyError(
+            "The function must return one number, or a Series of numbers with different labels, "
+            f"and it returned a {type(result).__name__} that is neither."
+        ) from None
+
+
+def _in_domain(
+    f: Function, domain: TableDomains, replicates: ReplicateWeights
+) -> list[dict[Any, float]]:
+    """The function's results for the sample, and then for each replicate."""
+    if not len(domain):
+        return [{}] * (replicates.count + 1)
+    # Without the weight column, a function cannot use the sample's weights in every replicate.
+    table = domain.sample.data.drop(columns=WEIGHT)
+    table = table if domain.keep is None else table.iloc[domain.keep]
+
+    def call(weights: Floats) -> object:
+        return f(table.copy(), pd.Series(weights, table.index, copy=True, name="weight"))
+
+    try:
+        results = [_read(call(domain.weights))]
+    except KeyError as error:
+        if error.args != (WEIGHT,):
+            raise
+        raise SurveyError(
+            f"The function must use its second argument, and not the column {WEIGHT!r}, which is "
+            "the same in every replicate."
+        ) from None
+    for span in replicates.spans(len(domain)):
+        for weights in replicates.weights(domain.rows, span).T:
+            try:
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    result = call(weights)
+            except (ArithmeticError, np.linalg.LinAlgError):  # as when it leaves the domain empty
+                result = {}
+            results.append(_read(result))
+    return results
+
+
+def statistic(domains: TableDomains, f: Function) -> Estimate:
+    if not callable(f):
+        raise SurveyError(f"statistic takes a function f(data, weights), not {f!r}.")
+    replicates = domains.sample.record.replicates
+    if replicates is None:
+        raise SurveyError(
+            "The error of an arbitrary function comes from replicate weights, and this sample has "
+            "none. Call svy.replicate() first, as in svy.replicate('jackknife')."
+        )
+    results = [_in_domain(f, domain, replicates) for domain in domains.each_domain()]
+    labels = list(dict.fromkeys(label for found in results for label in found[0])) or [None]
+    table = np.array(
+        [[[each.get(label, np.nan) for label in labels] for each in found] for found in results]
+    ).reshape(domains.count, replicates.count + 1, len(labels))
+    table = (
+        np.where(np.isinf(table), np.nan, table).swapaxes(0, 1).reshape(replicates.count + 1, -1)
+    )
+    name = getattr(f, "__name__", "<lambda>").replace("<lambda>", "statistic")
+    levels = variable_level(domains, name, several=False)
+    if labels != [None]:
+        levels = [("statistic", pd.Index(labels, tupleize_cols=False))]
+    found = Replicated(domains, table[0], table[1:], width=len(labels))
+    return assemble((f"The function {name}",), domains, [Labelled(found, levels)])

@@ -1,0 +1,114 @@
+"""Tests that groups have the same mean, or the same mean rank."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pydesign._arrays import Floats, divide
+from pydesign._errors import SurveyError, show, some
+from pydesign.columns._keys import Key
+from pydesign.columns._references import name_of, split, terms
+from pydesign.estimation._domains import TableDomains
+from pydesign.estimation._ratios import ratio
+from pydesign.estimation._sorting import SortedRows
+from pydesign.estimation._testing import alike, covariance_by_domain, tabulated
+from pydesign.results._combination import Combination, LinearStatistic
+from pydesign.results._description import Name
+from pydesign.results._hypothesis import HypothesisTest, f_columns, wald
+from pydesign.results._intervals import root, t_tail
+from pydesign.results._statistic import Statistic
+from pydesign.variance._tables import from_entries
+
+_MOST_GROUPS = 1_000
+
+
+def _sides(domains: TableDomains, formula: Any, usage: str) -> tuple[Any, Any]:
+    sides = split(formula, "~") if isinstance(formula, str) else []
+    found = [[s] if domains.columns.has(s) else terms(f"~{s}") for s in sides if s]
+    if [len(side) for side in found] != [1, 1] or found[0] == [None]:
+        raise SurveyError(f"{usage}, not {formula!r}.")
+    return found[0][0], found[1][0]
+
+
+def _read(domains: TableDomains, y: Any, group: Any) -> tuple[TableDomains, Floats, Key]:
+    inner = domains.numbers(y)[0]
+    # The groups compared are those that occur, whatever was asked of `by`.
+    inner = replace(inner, options=replace(inner.options, observed=True, dropna=True))
+    inner, (key,) = inner.keys(group)
+    return inner, inner.of_table(inner.columns.numbers(y)), key
+
+
+def _t_columns(statistic: Statistic) -> dict[str, Floats]:
+    se, df = root(statistic.variances), np.maximum(statistic.domains.df - 1, 0)
+    t = divide(statistic.estimate, se, np.nan)
+    columns = {"estimate": statistic.estimate, "se": se, "statistic": t, "df": df}
+    return columns | {"pvalue": t_tail(t, df)}
+
+
+def _difference(domains: TableDomains, values: Floats, key: Key) -> Statistic:
+    """The second group's mean less the first's."""
+    each = np.arange(2 * domains.count)
+    signs = from_entries(each % 2 * 2.0 - 1, each, each // 2, (len(each), domains.count))
+    means = ratio(domains.crossed(key.codes, 2), values)
+    return LinearStatistic(domains, Combination([means], signs))
+
+
+def _difference_words(kind: str, y: Any, group: Any, key: Key) -> tuple[str | Name, ...]:
+    which = f" {key.labels[1]} − {key.labels[0]}"
+    return f"{kind} of ", Name(name_of(y)), ": ", Name(name_of(group)), which
+
+
+def ttest(domains: TableDomains, formula: Any) -> HypothesisTest:
+    y, group = _sides(domains, formula, "ttest takes 'y ~ group', or 'y ~ 1' for a mean of 0")
+    if group is None:
+        domains, (values,) = domains.numbers(y)
+        words = ("t-test that the mean of ", Name(name_of(y)), " is 0")
+        return tabulated(words, domains, "t", _t_columns(ratio(domains, values)))
+    domains, values, key = _read(domains, y, group)
+    if len(key.labels) != 2:
+        raise SurveyError(
+            f"A t-test compares two groups, and {show(name_of(group))} has {len(key.labels):,} "
+            f"here ({some(key.labels)}). Choose two with where=, or use glm and term_test."
+        )
+    columns = _t_columns(_difference(domains, values, key))
+    return tabulated(_difference_words("t-test", y, group, key), domains, "t", columns)
+
+
+def _equal_means(domains: TableDomains, values: Floats, key: Key) -> dict[str, Floats]:
+    """Wald's F, among the groups that each domain has."""
+    means = ratio(domains.crossed(key.codes, len(key.labels)), values)
+    estimates = means.estimate.reshape(domains.count, len(key.labels))
+    covariance, outcome = (
+        covariance_by_domain(means, domains.count),
+        np.full((3, domains.count), np.nan),
+    )
+    for present, which in alike(np.isfinite(estimates)):
+        if (k := present.sum() - 1) > 0:
+            against_first = np.eye(k + 1)[1:] - np.eye(k + 1)[0]
+            gaps = estimates[np.ix_(which, present)] @ against_first.T
+            spread = against_first @ covariance[np.ix_(which, present, present)] @ against_first.T
+            statistic, rank = wald(gaps, spread)
+            outcome[:, which] = statistic / rank, rank, np.maximum(domains.df[which] - k, 0)
+    return f_columns(*outcome)
+
+
+def ranktest(domains: TableDomains, formula: Any) -> HypothesisTest:
+    """Lumley and Scott (2013): the weighted mid-ranks are compared as if they were fixed scores."""
+    y, group = _sides(domains, formula, "ranktest takes 'y ~ group'")
+    if group is None:
+        raise SurveyError("A rank test compares groups. Write the formula as 'y ~ group'.")
+    domains, values, key = _read(domains, y, group)
+    if not 2 <= len(key.labels) <= _MOST_GROUPS:
+        raise SurveyError(
+            f"A rank test compares from 2 to {_MOST_GROUPS:,} groups, and {show(name_of(group))} "
+            f"has {len(key.labels):,} here. Choose another column, or group its values."
+        )
+    ranks = SortedRows.of(domains, values).mid_ranks(domains.weights)
+    if len(key.labels) == 2:
+        words = _difference_words("Wilcoxon's rank test", y, group, key)
+        return tabulated(words, domains, "t", _t_columns(_difference(domains, ranks, key)))
+    words = ("Kruskal–Wallis test of ", Name(name_of(y)), " across ", Name(name_of(group)))
+    return tabulated(words, domains, "F", _equal_means(domains, ranks, key))

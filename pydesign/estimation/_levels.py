@@ -1,0 +1,112 @@
+"""The levels of a grouping column, and the grid of domains that several of them make."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import product
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Ints, first_members, renumber
+from pydesign._errors import SurveyError, show
+from pydesign.columns._keys import Key, nest
+from pydesign.columns._text import blank
+
+ALL = "All"
+MOST_ESTIMATES = 5_000_000
+_MOST_LISTED_ROWS = 50_000_000
+
+
+def refuse_too_many(estimates: int) -> None:
+    if estimates > MOST_ESTIMATES:
+        raise SurveyError(
+            f"That would be {estimates:,} estimates, and the limit is {MOST_ESTIMATES:,}. Group "
+            "the values into fewer categories."
+        )
+
+
+def _appended(labels: pd.Index, label: Any) -> pd.Index:
+    return pd.Index([*labels, label], dtype=object, tupleize_cols=False)
+
+
+def levels_in(key: Key, rows: Ints | None, observed: bool) -> Key:
+    """A key for these rows, in which a missing value is the last level.
+
+    Unless `observed`, a Categorical keeps its unused levels.
+    """
+    codes, labels = key.codes if rows is None else key.codes[rows], key.labels
+    lacking = None if key.complete or codes.min(initial=0) >= 0 else codes < 0
+    if not observed and isinstance(labels, pd.CategoricalIndex):
+        every = pd.CategoricalIndex(labels.categories, dtype=labels.dtype)
+        every = every[~blank(every.to_numpy(dtype=object))]
+        codes, labels = np.append(every.get_indexer(labels), -1)[codes], every
+    elif lacking is None and rows is not None:
+        codes, present = renumber(codes, len(labels))
+        labels = labels[present]
+    elif lacking is not None:
+        present = np.flatnonzero(np.bincount(codes[~lacking], minlength=len(labels)))
+        codes, labels = np.searchsorted(present, codes), labels[present]
+    if lacking is None:
+        return Key(codes, labels)
+    return Key(np.where(lacking, len(labels), codes), _appended(labels, np.nan))
+
+
+def with_all(name: Any, labels: pd.Index) -> pd.Index:
+    if ALL in list(labels):
+        raise SurveyError(
+            f"Column {show(name)} has a level called {ALL!r}, which is what margins=True calls the "
+            "margin. Rename that level."
+        )
+    return _appended(labels, ALL)
+
+
+class Grid(NamedTuple):
+    domain: Ints  # by row; with margins, by row for each way of leaving levels out, in turn
+    count: int
+    labels: dict[Any, pd.Index]  # by name of the level: each domain's label
+
+
+def occurring(names: Sequence[Any], keys: Sequence[Key]) -> Grid:
+    """The combinations of levels that occur."""
+    if len(keys) == 1:
+        return Grid(keys[0].codes, len(keys[0].labels), {names[0]: keys[0].labels})
+    domain, count = nest(None, 1, keys)
+    assert domain is not None
+    first = first_members(domain, count)
+    labels = [key.labels.take(key.codes[first]) for key in keys]
+    return Grid(domain, count, dict(zip(names, labels, strict=True)))
+
+
+def full_grid(names: Sequence[Any], keys: Sequence[Key], margins: bool) -> Grid:
+    """Every combination of levels."""
+    levels = [
+        with_all(name, key.labels) if margins else key.labels
+        for name, key in zip(names, keys, strict=True)
+    ]
+    shape = [len(level) for level in levels]
+    refuse_too_many(prod(shape))
+    if margins and len(keys[0].codes) * 2 ** len(keys) > _MOST_LISTED_ROWS:
+        raise SurveyError(
+            f"margins=True counts each row {2 ** len(keys)} times here, and the limit is "
+            f"{_MOST_LISTED_ROWS:,} in all. Use fewer by columns, or ask for each margin apart."
+        )
+    if not prod(shape):
+        return occurring(names, keys)
+    choices = [
+        [key.codes, np.full_like(key.codes, len(key.labels))] if margins else [key.codes]
+        for key in keys
+    ]
+    domain = np.concatenate([np.ravel_multi_index(codes, shape) for codes in product(*choices)])
+    places = np.unravel_index(np.arange(prod(shape)), shape)
+    labels = [level.take(place) for level, place in zip(levels, places, strict=True)]
+    return Grid(domain, prod(shape), dict(zip(names, labels, strict=True)))
+
+
+def index_of(levels: Sequence[tuple[Any, Any]]) -> pd.Index:
+    names, arrays = zip(*levels, strict=True)
+    if len(levels) == 1:
+        return pd.Index(arrays[0], name=names[0], tupleize_cols=False)
+    return pd.MultiIndex.from_arrays(arrays, names=names)

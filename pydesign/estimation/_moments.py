@@ -1,0 +1,124 @@
+"""Variances, covariances and correlations in the population."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pydesign._arrays import Floats, divide
+from pydesign.estimation._ratios import ratio
+from pydesign.estimation._totals import population_variance
+from pydesign.results._domains import Domains
+from pydesign.results._intervals import root
+from pydesign.results._statistic import Statistic
+from pydesign.variance._influence import Influence
+from pydesign.variance._replicate_weights import ReplicateWeights
+
+
+def centred(domains: Domains, y: Floats) -> Floats:
+    """y less its domain's mean; exactly 0 in a domain where only rounding would be left."""
+    residuals = ratio(domains, y).residuals
+    drift, squares = domains.weighted(residuals), domains.weighted(residuals**2)
+    varies = np.abs(squares * domains.total_weight) > 2 * drift**2
+    return residuals if varies.all() else residuals * domains.spread(1.0 * varies)
+
+
+@dataclass(eq=False)
+class _OfMeans(Statistic):
+    """A function of the means of some products of two centred variables."""
+
+    x: Floats
+    y: Floats
+
+    @abstractmethod
+    def _products(self) -> list[Floats]: ...
+
+    @abstractmethod
+    def _from_means(self, *means: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _contributions(self) -> Floats:
+        """By row: N × its influence."""
+
+    def _from_totals(self, count: Floats, *totals: Floats) -> Floats:
+        return self._from_means(*(divide(total, count, np.nan) for total in totals))
+
+    def evaluate(self, weights: Floats) -> Floats:
+        terms = [self.domains.ones, *self._products()]
+        return self._from_totals(*(self.domains.weighted(term, weights) for term in terms))
+
+    def redo(self, replicates: ReplicateWeights) -> Floats:
+        columns = [self.domains.columns_of(t) for t in (self.domains.ones, *self._products())]
+        return self._from_totals(*replicates.totals(columns)) - self.estimate
+
+    def influence(self) -> Influence:
+        columns = self.domains.columns_of(self._contributions())
+        return Influence([columns], divide(1.0, self.domains.total_weight))
+
+    def unit_variance(self) -> Floats:
+        return population_variance(self.domains, self._contributions())
+
+
+@dataclass(eq=False)
+class Covariance(_OfMeans):
+    """The weighted mean of the products, times n/(n − 1)."""
+
+    @cached_property
+    def _factor(self) -> Floats:
+        return np.where(self.domains.n > 1, divide(self.domains.n, self.domains.n - 1), np.nan)
+
+    def _products(self) -> list[Floats]:
+        return [self.x, self.y, self.x * self.y]
+
+    def _from_means(self, *means: Floats) -> Floats:
+        x, y, xy = means
+        return (xy - x * y) * self._factor
+
+    def _contributions(self) -> Floats:
+        factor, estimate = (np.nan_to_num(each) for each in (self._factor, self.estimate))
+        return self.x * self.y * self.domains.spread(factor) - self.domains.spread(estimate)
+
+
+@dataclass(eq=False)
+class Correlation(_OfMeans):
+    """Here x and y also have a variance of 1 in each domain, or are 0 throughout it."""
+
+    def _products(self) -> list[Floats]:
+        return [self.x, self.y, self.x * self.y, self.x**2, self.y**2]
+
+    def _from_means(self, *means: Floats) -> Floats:
+        x, y, xy, xx, yy = means
+        # A replicate may leave a variable constant, and then only rounding is left of its variance.
+        spreads = [np.where(v > 1e-12, v, 0.0) for v in (xx - x**2, yy - y**2)]
+        return divide(xy - x * y, root(spreads[0] * spreads[1]), np.nan)
+
+    def _contributions(self) -> Floats:
+        r = self.domains.spread(np.nan_to_num(self.estimate))
+        return self.x * self.y - r * (self.x**2 + self.y**2) / 2
+
+    @property
+    def magnitude(self) -> Floats:
+        return np.ones(self.size)
+
+
+def variance(domains: Domains, y: Floats) -> Covariance:
+    residuals = centred(domains, y)
+    return Covariance(domains, residuals, residuals)
+
+
+def covariance(domains: Domains, x: Floats, y: Floats) -> Covariance:
+    return Covariance(domains, centred(domains, x), centred(domains, y))
+
+
+def _standardised(domains: Domains, y: Floats) -> Floats:
+    residuals = centred(domains, y)
+    spread = root(divide(domains.weighted(residuals**2), domains.total_weight))
+    return residuals * domains.spread(divide(1.0, np.nan_to_num(spread)))
+
+
+def correlation(domains: Domains, x: Floats, y: Floats) -> Correlation:
+    x, y = _standardised(domains, x), _standardised(domains, y)
+    return Correlation(domains, x, y, interval="fisher")

@@ -1,0 +1,219 @@
+"""The statistics of numbers: reading their arguments, and labelling their results."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Floats
+from pydesign._errors import SurveyError, choose, first_few, is_number, show, warn
+from pydesign.columns._references import name_of
+from pydesign.estimation import _gini, _moments, _quantiles, _ratios, _totals
+from pydesign.estimation._assembly import (
+    Labelled,
+    assemble,
+    of_each_variable,
+    require_rows,
+    variable_level,
+)
+from pydesign.estimation._distribution import RULES
+from pydesign.estimation._domains import TableDomains
+from pydesign.estimation._levels import refuse_too_many
+from pydesign.estimation._standardising import Standard
+from pydesign.results._arithmetic import monotone, scaled
+from pydesign.results._description import Name, listed
+from pydesign.results._estimate import Estimate
+from pydesign.results._intervals import SHARE_INTERVALS
+from pydesign.results._statistic import Statistic
+
+_MOST_POINTS = 100_000_000  # rows × quantiles, or rows × points of a distribution function
+
+
+def total(domains: TableDomains, y: Any) -> Estimate:
+    return of_each_variable("Total", _totals.total, domains, y)
+
+
+def count(domains: TableDomains) -> Estimate:
+    statistic = _totals.Total(domains, domains.ones)
+    level = variable_level(domains, "count", several=False)
+    return assemble(("Population count",), domains, [Labelled(statistic, level)])
+
+
+def mean(domains: TableDomains, y: Any, ci: str | None = None, standardize: Any = None) -> Estimate:
+    require_rows(domains)
+    interval = "t" if ci is None else choose("ci", ci, SHARE_INTERVALS)
+    standard = None if standardize is None else Standard.read(domains, standardize)
+
+    def make(inner: TableDomains, values: Floats) -> Statistic:
+        if ci is not None and not _ratios.is_zero_or_one(values):
+            raise SurveyError(
+                f"ci={ci!r} is for shares, and y has values other than 0 and 1. Leave ci out, or "
+                "pass a column of True and False."
+            )
+        if standard is None:
+            return _ratios.mean(inner, values, interval)
+        return standard.apply(inner, lambda cells: _ratios.ratio(cells, values, None, interval))
+
+    if standard is None:
+        return of_each_variable("Mean", make, domains, y)
+    return of_each_variable("Mean", make, standard.placed(domains), y, after=standard.words)
+
+
+def var(domains: TableDomains, y: Any) -> Estimate:
+    require_rows(domains)
+    return of_each_variable("Population variance", _moments.variance, domains, y)
+
+
+def std(domains: TableDomains, y: Any) -> Estimate:
+    figures = var(domains, y)._figures
+    words = ("Population standard deviation of ", *figures.description.words[1:])
+    return Estimate(monotone("sqrt", figures).described(words=words))
+
+
+def gini(domains: TableDomains, y: Any) -> Estimate:
+    require_rows(domains)
+    return of_each_variable("Gini index", _gini.gini, domains, y)
+
+
+def _of_pairs(
+    domains: TableDomains,
+    pairs: list[tuple[Any, Any]],
+    joint: str,
+    make: Callable[[TableDomains, Floats, Floats], Statistic],
+) -> list[Labelled]:
+    require_rows(domains)
+    parts = []
+    for first, second in pairs:
+        inner, values = domains.numbers(first, second)
+        name = f"{name_of(first)}{joint}{name_of(second)}"
+        parts.append(Labelled(make(inner, *values), variable_level(domains, name, len(pairs) > 1)))
+    return parts
+
+
+def _pair_words(word: str, pairs: list[tuple[Any, Any]], joint: str) -> tuple[str | Name, ...]:
+    firsts, seconds = (list(dict.fromkeys(map(name_of, side))) for side in zip(*pairs, strict=True))
+    return (word, *listed(firsts), joint, *listed(seconds))
+
+
+def _is_undefined(part: Labelled) -> bool:
+    return bool((np.isnan(part.statistic.estimate) & (part.statistic.n > 0)).any())
+
+
+def cov(domains: TableDomains, x: Any, y: Any) -> Estimate:
+    pairs = list(product(domains.columns.variables("x", x), domains.columns.variables("y", y)))
+    parts = _of_pairs(domains, pairs, ", ", _moments.covariance)
+    return assemble(_pair_words("Population covariance of ", pairs, " with "), domains, parts)
+
+
+def corr(domains: TableDomains, x: Any, y: Any) -> Estimate:
+    pairs = list(product(domains.columns.variables("x", x), domains.columns.variables("y", y)))
+    parts = _of_pairs(domains, pairs, ", ", _moments.correlation)
+    for pair, part in zip(pairs, parts, strict=True):
+        if _is_undefined(part):
+            names = " or ".join(show(name_of(each)) for each in pair)
+            warn(f"Column {names} is constant in a domain, so the correlation is NaN there.")
+    return assemble(_pair_words("Correlation of ", pairs, " with "), domains, parts)
+
+
+def ratio(domains: TableDomains, num: Any, den: Any, known: Any) -> Estimate:
+    columns = domains.columns
+    pairs = list(product(columns.variables("num", num), columns.variables("den", den)))
+    parts = _of_pairs(domains, pairs, "/", _ratios.ratio)
+    for (_, bottom), part in zip(pairs, parts, strict=True):
+        if _is_undefined(part):
+            warn(f"The total of {show(name_of(bottom))} is 0 in a domain, so its ratio is NaN.")
+    if known is None:
+        return assemble(_pair_words("Ratio of ", pairs, " to "), domains, parts)
+    if len({bottom for _, bottom in pairs}) > 1:
+        raise SurveyError("total= is the known total of one denominator. Pass one den.")
+    parts = [
+        part._replace(levels=variable_level(domains, name_of(top), len(pairs) > 1))
+        for (top, _), part in zip(pairs, parts, strict=True)
+    ]
+    ratios = assemble(_pair_words("Total of ", pairs, ", by its ratio to "), domains, parts)
+    return Estimate(scaled(ratios._figures, np.repeat(_known_totals(domains, known), len(pairs))))
+
+
+def _known_totals(domains: TableDomains, known: Any) -> Floats:
+    if domains.labels is None:
+        if not is_number(known):
+            raise SurveyError(
+                f"total must be a number, the population total of den, not {known!r}."
+            )
+        return np.array([float(known)])
+    given = dict(known) if isinstance(known, dict | pd.Series) else {}
+    if lacking := [label for label in domains.index if not is_number(given.get(label))]:
+        raise SurveyError(
+            "With by=, total must map each domain to its own total of den, and has no number for "
+            f"{first_few(map(show, lacking), len(lacking))}."
+        )
+    return np.array([given[label] for label in domains.index], dtype=float)
+
+
+def _at_points(
+    domains: TableDomains,
+    y: Any,
+    level: str,
+    points: list[Any],
+    make: Callable[[TableDomains, Floats], list[Statistic]],
+) -> tuple[list[Any], list[Labelled]]:
+    """A statistic at each of several points, which become the last level of the index."""
+    require_rows(domains)
+    references = domains.columns.variables("y", y)
+    refuse_too_many(domains.count * len(points) * len(references))
+    if len(domains) * len(points) * len(references) > _MOST_POINTS:
+        raise SurveyError(
+            f"{len(points) * len(references):,} points on {len(domains):,} rows pass the limit of "
+            f"{_MOST_POINTS:,} for their product. Ask for fewer at a time."
+        )
+    names, parts = [name_of(reference) for reference in references], []
+    for reference, name in zip(references, names, strict=True):
+        inner, (values,) = domains.numbers(reference)
+        variable = variable_level(domains, name, len(names) > 1)
+        for point, statistic in zip(points, make(inner, values), strict=True):
+            parts.append(Labelled(statistic, [*variable, (level, [point])]))
+    return names, parts
+
+
+def _listed_points(value: Any) -> list[Any]:
+    return list(value) if pd.api.types.is_list_like(value) else [value]
+
+
+def quantile(domains: TableDomains, y: Any, q: Any, method: str = RULES[0]) -> Estimate:
+    wanted, rule = _listed_points(q), choose("method", method, RULES)
+    if not wanted or not all(is_number(p) and 0 <= p <= 1 for p in wanted):
+        raise SurveyError(f"q must lie from 0 to 1, and {q!r} does not. For the median, pass 0.5.")
+    points = list(dict.fromkeys(map(float, wanted)))
+
+    def make(inner: TableDomains, values: Floats) -> list[Statistic]:
+        return list(_quantiles.quantiles(inner, values, np.array(points), rule))
+
+    names, parts = _at_points(domains, y, "quantile", points, make)
+    return assemble(("Quantiles of ", *listed(names)), domains, parts, _quantiles.HOW)
+
+
+def median(domains: TableDomains, y: Any, method: str = RULES[0]) -> Estimate:
+    require_rows(domains)
+    rule = choose("method", method, RULES)
+
+    def make(inner: TableDomains, values: Floats) -> Statistic:
+        return _quantiles.quantiles(inner, values, np.array([0.5]), rule)[0]
+
+    return of_each_variable("Median", make, domains, y, _quantiles.HOW)
+
+
+def cdf(domains: TableDomains, y: Any, at: Any) -> Estimate:
+    points = _listed_points(at)
+    if not points or not all(map(is_number, points)):
+        raise SurveyError(f"at must be a finite number or a list of them, not {at!r}.")
+    points = list(dict.fromkeys(points))
+
+    def make(inner: TableDomains, values: Floats) -> list[Statistic]:
+        return [_ratios.share_of(inner, values <= point) for point in points]
+
+    names, parts = _at_points(domains, y, "at", points, make)
+    return assemble(("Share at or below each value of ", *listed(names)), domains, parts)

@@ -1,0 +1,126 @@
+"""Means and other ratios of two totals, for every domain at once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pydesign._arrays import Floats, Ints, divide
+from pydesign.estimation._totals import population_variance
+from pydesign.results._domains import Domains
+from pydesign.results._statistic import Statistic
+from pydesign.variance._influence import Influence
+from pydesign.variance._replicate_weights import ReplicateWeights
+from pydesign.variance._tables import Table, from_entries
+
+
+def is_zero_or_one(values: Floats) -> bool:
+    return bool((np.abs(values * (1 - values)) < 1e-12).all())
+
+
+def less_multiples(base: Ints, multiple: Floats, bases: int, live: Floats) -> Table:
+    """The Jacobian that gives each of the first columns less a multiple of its base's column."""
+    own = np.arange(len(base))
+    values = np.concatenate([live, -multiple * live])
+    shape = (len(base) + bases, len(base))
+    return from_entries(values, np.concatenate([own, len(base) + base]), np.tile(own, 2), shape)
+
+
+@dataclass(eq=False)
+class Ratio(Statistic):
+    """Σ w y / Σ w x, kept as residuals y − ratio × x so that a large y loses no digits."""
+
+    ratio: Floats
+    residuals: Floats
+    x: Floats | None = None  # None: ones, for a mean
+    counts_cases: bool = False  # y marks a category, whose rows are the cases
+
+    @property
+    def estimate(self) -> Floats:  # type: ignore[override]
+        return self.ratio
+
+    @property
+    def _x(self) -> Floats:
+        return self.domains.ones if self.x is None else self.x
+
+    @property
+    def _y(self) -> Floats:
+        return self.residuals + self.domains.spread(np.nan_to_num(self.ratio)) * self._x
+
+    @cached_property
+    def _denominator(self) -> Floats:
+        return self.domains.total_weight if self.x is None else self.domains.weighted(self.x)
+
+    def evaluate(self, weights: Floats) -> Floats:
+        top, bottom = (self.domains.weighted(v, weights) for v in (self.residuals, self._x))
+        return self.ratio + divide(top, bottom, np.nan)
+
+    def influence(self) -> Influence:
+        return Influence([self.domains.columns_of(self.residuals)], divide(1.0, self._denominator))
+
+    def redo(self, replicates: ReplicateWeights) -> Floats:
+        columns = [self.domains.columns_of(values) for values in (self.residuals, self._x)]
+        top, bottom = replicates.totals(columns)
+        return divide(top, bottom, np.nan)
+
+    def noise(self) -> Floats:
+        """The residuals would add up to 0 but for rounding, so their mean shows how much there is."""
+        drift = divide(self.domains.weighted(self.residuals), self._denominator)
+        return np.maximum(super().noise(), 2 * np.abs(drift))
+
+    @property
+    def is_share(self) -> bool:
+        return super().is_share or (self.x is None and is_zero_or_one(self._y))
+
+    @property
+    def cases(self) -> Floats:
+        return self.domains.tally(self._y > 0.5) if self.counts_cases else self.n
+
+    def unit_variance(self) -> Floats:
+        per_row = divide(self.domains.total_weight, self._denominator)
+        return population_variance(self.domains, self.residuals) * per_row**2
+
+
+def ratio(domains: Domains, y: Floats, x: Floats | None = None, interval: str = "t") -> Ratio:
+    """Without `x`, a mean."""
+    bottom = domains.total_weight if x is None else domains.weighted(x)
+    estimate = divide(domains.weighted(y), bottom, np.nan)
+    fitted = domains.spread(np.nan_to_num(estimate))
+    if x is None:
+        return Ratio(domains, estimate, y - fitted, interval=interval)
+    return Ratio(domains, estimate, y - fitted * x, x.copy(), interval=interval)
+
+
+def share_of(domains: Domains, marked: np.ndarray) -> Ratio:
+    """The share of the rows that are marked True."""
+    return replace(ratio(domains, marked.astype(float), interval="logit"), counts_cases=True)
+
+
+@dataclass(eq=False)
+class PlainCountMean(Ratio):
+    """A ratio-type estimator gives the total, and Horvitz and Thompson's weights the count."""
+
+    @cached_property
+    def _count(self) -> Floats:
+        plain_weights = self.domains.basis.linearisation.plain_weights
+        assert plain_weights is not None
+        return self.domains.sums(self.domains.of_record(plain_weights))
+
+    @property
+    def estimate(self) -> Floats:  # type: ignore[override]
+        return divide(self.domains.weighted(self._y), self._count, np.nan)
+
+    def influence(self) -> Influence:
+        domains, each = self.domains, np.arange(self.size)
+        count = replace(domains.columns_of(domains.ones), is_plain_count=True)
+        jacobian = less_multiples(each, np.nan_to_num(self.estimate), self.size, np.ones(self.size))
+        return Influence([domains.columns_of(self._y), count], divide(1.0, self._count), jacobian)
+
+
+def mean(domains: Domains, y: Floats, interval: str = "t") -> Ratio:
+    plain = ratio(domains, y, interval=interval)
+    if domains.basis.linearisation.plain_weights is None:
+        return plain
+    return PlainCountMean(domains, plain.ratio, plain.residuals, interval=interval)

@@ -1,0 +1,80 @@
+"""What the tests share: covariances within each domain, and the table of results."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Bools, Floats, Ints
+from pydesign.estimation._domains import TableDomains
+from pydesign.results._combination import Combination
+from pydesign.results._description import Description, Title
+from pydesign.results._hypothesis import HypothesisTest
+from pydesign.results._statistic import Statistic
+from pydesign.sample._words import method_words
+from pydesign.variance._tables import from_entries, one_per_column, sparse
+
+_AT_ONCE = 1000  # estimates whose whole covariance matrix is cheap
+_WIDEST_FOR_PAIRS = 40
+
+
+def _by_batches(statistic: Statistic, count: int, width: int) -> Floats:
+    estimator, blocks = statistic.domains.basis.variance_estimator, []
+    step = max(1, _AT_ONCE // width)
+    for first in range(0, count, step):
+        batch = min(step, count - first)
+        places = np.arange(first * width, (first + batch) * width)
+        picked = sparse(one_per_column(np.ones(len(places)), places, statistic.size))
+        matrix = estimator.covariance(Combination([statistic], picked))
+        each = np.arange(batch)
+        blocks.append(matrix.reshape(batch, width, batch, width)[each, :, each, :])
+    return np.concatenate(blocks)
+
+
+def _by_pairs(statistic: Statistic, count: int, width: int) -> Floats:
+    """2 cov(a, b) = var(a + b) − var(a) − var(b), and variances cost no more than the rows do."""
+    i, j = np.triu_indices(width, 1)
+    offset, pair = np.arange(count)[:, None] * width, np.arange(count * len(i))
+    members = np.concatenate([(offset + i).ravel(), (offset + j).ravel()])
+    adding = from_entries(
+        np.ones(len(members)), members, np.tile(pair, 2), (statistic.size, len(pair))
+    )
+    estimator = statistic.domains.basis.variance_estimator
+    of_sums = estimator.variances(Combination([statistic], adding)).reshape(count, len(i))
+    own, blocks = statistic.variances.reshape(count, width), np.zeros((count, width, width))
+    blocks[:, i, j] = blocks[:, j, i] = (of_sums - own[:, i] - own[:, j]) / 2
+    blocks[:, np.arange(width), np.arange(width)] = own
+    return blocks
+
+
+def covariance_by_domain(statistic: Statistic, count: int) -> Floats:
+    """The matrices of `count` equal runs of a statistic's values. One that is NaN gets 0."""
+    width = statistic.size // max(count, 1)
+    if not statistic.size:
+        return np.zeros((count, width, width))
+    many = statistic.size > _AT_ONCE and width <= _WIDEST_FOR_PAIRS
+    blocks = (_by_pairs if many else _by_batches)(statistic, count, width)
+    varies = (np.abs(statistic.variances) > 0).reshape(count, width)
+    return np.where(varies[:, :, None] & varies[:, None, :], blocks, 0.0)
+
+
+def alike(present: Bools) -> Iterator[tuple[Bools, Ints]]:
+    """Each distinct row of a domains × categories table, with the domains that have it."""
+    patterns, which = np.unique(present, axis=0, return_inverse=True)
+    order = np.argsort(which.ravel(), kind="stable")
+    groups = np.split(order, np.cumsum(np.bincount(which.ravel()))[:-1])
+    return zip(patterns, groups, strict=False)
+
+
+def tabulated(
+    words: Title, domains: TableDomains, name: str, columns: dict[str, Any]
+) -> HypothesisTest:
+    by_domain = domains.labels is not None
+    table = pd.DataFrame(columns, domains.index if by_domain else [name], dtype=float)
+    table.iloc[domains.void] = np.nan
+    description = Description(domains.titled(*words), domains.row_notes() + domains.missing_note())
+    method = method_words(domains.basis, linear=False)
+    return HypothesisTest(description, table, by_domain, method, (domains.basis,))

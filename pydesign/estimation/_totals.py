@@ -1,0 +1,47 @@
+"""Totals, for every domain at once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pydesign._arrays import Floats, divide
+from pydesign.results._domains import Domains
+from pydesign.results._statistic import Statistic
+from pydesign.variance._influence import Influence
+from pydesign.variance._replicate_weights import ReplicateWeights
+
+
+def population_variance(domains: Domains, values: Floats) -> Floats:
+    centre = divide(domains.weighted(values), domains.total_weight)
+    return divide(domains.weighted((values - domains.spread(centre)) ** 2), domains.total_weight)
+
+
+@dataclass(eq=False)
+class Total(Statistic):
+    y: Floats
+
+    is_total = True
+
+    def evaluate(self, weights: Floats) -> Floats:
+        return self.domains.weighted(self.y, weights)
+
+    def influence(self) -> Influence:
+        return Influence([self.domains.columns_of(self.y)], np.ones(self.size))
+
+    def redo(self, replicates: ReplicateWeights) -> Floats:
+        return replicates.totals([self.domains.columns_of(self.y)])[0] - self.estimate
+
+    @property
+    def magnitude(self) -> Floats:
+        if len(self.domains.basis.history) == 1:
+            return np.abs(self.estimate)
+        return self.domains.weighted(np.abs(self.y))  # a step may have calibrated the total to 0
+
+    def unit_variance(self) -> Floats:
+        return population_variance(self.domains, self.y) * self.domains.total_weight**2
+
+
+def total(domains: Domains, y: Floats) -> Total:
+    return Total(domains, y.copy())
