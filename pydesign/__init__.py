@@ -15,9 +15,10 @@ if _typing.TYPE_CHECKING:
     from pydesign.design._replicates import Replicates
     from pydesign.design._stage import PostCluster, Stage
     from pydesign.design._survey import SurveyDesign
-    from pydesign.estimation._hypotheses import HypothesisTest
     from pydesign.models._model import Model
     from pydesign.results._estimate import Estimate
+    from pydesign.results._hypothesis import HypothesisTest
+    from pydesign.results._pooling import pool
     from pydesign.schemes._probabilities import inclusion_probabilities, joint_probabilities
     from pydesign.storage._parquet import load
 
@@ -38,13 +39,14 @@ __all__ = [
     "inclusion_probabilities",
     "joint_probabilities",
     "load",
+    "pool",
     "report",
     "schemes",
 ]
 
 _HOMES = {
     "Estimate": "results._estimate",
-    "HypothesisTest": "estimation._hypotheses",
+    "HypothesisTest": "results._hypothesis",
     "Model": "models._model",
     "PostCluster": "design._stage",
     "Replicates": "design._replicates",
@@ -54,6 +56,7 @@ _HOMES = {
     "inclusion_probabilities": "schemes._probabilities",
     "joint_probabilities": "schemes._probabilities",
     "load": "storage._parquet",
+    "pool": "results._pooling",
     "report": "_report",
 }
 

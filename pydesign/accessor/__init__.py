@@ -1,14 +1,19 @@
 """`df.svy`. Its methods only forward, and are kept in one file for each job."""
 
+from pydesign.accessor._distributions import Distributions as _Distributions
 from pydesign.accessor._estimating import Estimating as _Estimating
 from pydesign.accessor._planning import Planning as _Planning
+from pydesign.accessor._plotting import Plotting as _Plotting
 from pydesign.accessor._sampling import Sampling as _Sampling
+from pydesign.accessor._testing import Testing as _Testing
 from pydesign.accessor._weighting import Weighting as _Weighting
 
 __all__ = ["SurveyAccessor"]
 
 
-class SurveyAccessor(_Sampling, _Estimating, _Weighting, _Planning):
+class SurveyAccessor(
+    _Sampling, _Estimating, _Distributions, _Testing, _Plotting, _Weighting, _Planning
+):
     """``df.svy``: draw, declare, weight, estimate and plan. No method changes its input.
 
     A variable is a column label, a list of labels, or a formula such as ``"~y + np.log(x)"``.

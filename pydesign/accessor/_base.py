@@ -2,6 +2,7 @@ from __future__ import annotations
 
 import pandas as pd
 
+from pydesign.estimation._domains import Options, TableDomains
 from pydesign.sample._sample import Sample
 
 
@@ -12,3 +13,6 @@ class Base:
 
     def _sample(self) -> Sample:
         return Sample.of(self._data)
+
+    def _domains(self, options: Options) -> TableDomains:
+        return TableDomains.of(self._sample(), options)
