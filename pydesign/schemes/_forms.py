@@ -1,8 +1,14 @@
 """Weights and quadratic forms: all that the variance engine knows of a scheme.
 
 A form acts on z, the sampled units' weighted totals, with a column for each statistic. It is a
-sum of terms of two kinds. A term's `factors(z)` are two arrays whose product, left' right, is
-its share of the covariance matrix.
+sum of terms, and every kind of term has the same members:
+
+- `units` says which of the stage's units take part, and `group` numbers them so that units of
+  different groups never meet in a product;
+- `factors(z)` gives two arrays with a row for each of those units, whose product left' right is
+  the term's share of the covariance matrix;
+- `diagonal()` and `cross_blocks()` give the term's matrix;
+- `scaled(factor)` multiplies it by a factor that is constant within a stratum.
 """
 
 from __future__ import annotations
@@ -10,11 +16,11 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pydesign._arrays import Floats, Ints, divide, pair_blocks, sums
+from pydesign._arrays import Array, Bools, Floats, Ints, divide, pair_blocks, sums
 
 # Takes blocks (i, j) as `pair_blocks` yields them, and returns an array of shape (b, r, c).
 PairFunction = Callable[[Ints, Ints], Floats]
@@ -131,7 +137,69 @@ class Pairs:
             yield i, j, -g * (scale / u)[i][:, :, None] / u[j][:, None, :]
 
 
-Term = CentredSquares | Pairs
+@dataclass(frozen=True, eq=False)
+class Contrasts:
+    """Σ a_j (Σ_i C_ji z_i)², for a sparse square matrix C. Row j is unit j's own contrast."""
+
+    group: Ints
+    a: Floats
+    matrix: Any  # C, a scipy.sparse.csr_array
+    units: Ints | None = None
+
+    def scaled(self, scale: Floats) -> Contrasts:
+        return replace(self, a=self.a * scale)
+
+    def factors(self, z: Floats) -> tuple[Floats, Floats]:
+        left = self.matrix @ z
+        return left, self.a[:, None] * left
+
+    def diagonal(self) -> Floats:
+        return self.matrix.power(2).T @ self.a
+
+    def cross_blocks(self) -> Iterator[Block]:
+        whole = (self.matrix.T @ self.matrix.multiply(self.a[:, None])).tocsr()
+        for i, j in pair_blocks(self.group):
+            rows, columns = np.broadcast_arrays(i[:, :, None], j[:, None, :])
+            entries = np.asarray(whole[rows.flatten(), columns.flatten()]).reshape(rows.shape)
+            yield i, j, entries * (rows != columns)
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """Σ scale · w_i e_i², where e is what a regression within each group leaves of z.
+
+    The regression has weights w. Within each group, the columns of `basis` span its regressors
+    and are orthonormal under those weights, or else are 0.
+    """
+
+    group: Ints
+    w: Floats
+    basis: Floats
+    scale: Floats  # constant within a group
+    units: Ints | None = None
+
+    def scaled(self, scale: Floats) -> Residuals:
+        return replace(self, scale=self.scale * scale)
+
+    def factors(self, z: Floats) -> tuple[Floats, Floats]:
+        count, left = int(self.group.max(initial=-1)) + 1, z
+        for column in self.basis.T:
+            slope = sums(self.group, (self.w * column)[:, None] * left, count)
+            left = left - column[:, None] * slope[self.group]
+        return left, (self.scale * self.w)[:, None] * left
+
+    def diagonal(self) -> Floats:
+        leverage = self.w * (self.basis**2).sum(axis=1)
+        return self.scale * self.w * (1 - leverage)
+
+    def cross_blocks(self) -> Iterator[Block]:
+        weighted = self.w[:, None] * self.basis
+        for i, j in pair_blocks(self.group):
+            entries = -self.scale[i][:, :, None] * (weighted[i] @ weighted[j].swapaxes(1, 2))
+            yield i, j, entries * (i[:, :, None] != j[:, None, :])
+
+
+Term = CentredSquares | Pairs | Contrasts | Residuals
 
 
 def scaled(term: Term, by_unit: Floats) -> Term:
@@ -144,18 +212,18 @@ def within(term: Term, units: Ints) -> Term:
     return replace(term, units=units if term.units is None else units[term.units])
 
 
-def between_draws(group: Ints, fraction: Floats, hits: Ints | None = None) -> CentredSquares:
+def between_draws(group: Ints, fraction: Floats, hits: Array | None = None) -> CentredSquares:
     """n/(n − 1) Σ (1 − fraction)(z − mean)² over the draws that were not certain.
 
     That is the SRS formula, Brewer's, or the with-replacement one, as `fraction` is n/N, π or 0.
     """
-    draws = (fraction < 1) * (1.0 if hits is None else hits)
+    draws: Array = (fraction < 1) * (1.0 if hits is None else hits)
     n = np.bincount(group, draws)
     a = divide(n, n - 1)[group] * (1 - fraction)
     b = divide(1.0, n)[group] * (draws > 0)
-    return (
-        CentredSquares(group, a, b) if hits is None else CentredSquares(group, a / hits, b, draws)
-    )
+    if hits is None:
+        return CentredSquares(group, a, b)
+    return CentredSquares(group, a / hits, b, draws)
 
 
 def sum_of_squares(group: Ints, a: Floats) -> CentredSquares:
@@ -163,9 +231,12 @@ def sum_of_squares(group: Ints, a: Floats) -> CentredSquares:
 
 
 class Form(NamedTuple):
+    """A stage's variance formula."""
+
     terms: list[Term]
     words: str
     unbiased: bool = True
+    name: str = ""  # such as "yg", "brewer" or "srs"; as in `variance=`, where that can choose it
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,6 +253,8 @@ class StageEstimator:
     # Ratio-type estimators turn z into residuals before the form, and count by the plain rule.
     residuals: Callable[[Floats], Floats] | None = None
     plain: StageEstimator | None = None
+    # Where the frame's order matters and is known: each unit's place in its stratum, from 1.
+    order: Ints | None = None
 
     @property
     def carry(self) -> Floats:
@@ -191,5 +264,5 @@ class StageEstimator:
         draws = (self.fraction < 1) * (1.0 if self.hits is None else self.hits)
         return sums(stratum, draws, count)
 
-    def lonely(self, stratum: Ints, count: int) -> Floats:
+    def lonely(self, stratum: Ints, count: int) -> Bools:
         return (self.random_draws(stratum, count) == 1) & (not self.independent)
