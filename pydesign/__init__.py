@@ -18,7 +18,11 @@ if _typing.TYPE_CHECKING:
     from pydesign.estimation._hypotheses import HypothesisTest
     from pydesign.models._model import Model
     from pydesign.results._estimate import Estimate
-    from pydesign.schemes._probabilities import inclusion_probabilities, joint_probabilities
+    from pydesign.schemes._probabilities import (
+        inclusion_probabilities,
+        joint_probabilities,
+        revised_sizes,
+    )
     from pydesign.storage._parquet import load
 
 __version__ = "0.1.0"
@@ -39,6 +43,7 @@ __all__ = [
     "joint_probabilities",
     "load",
     "report",
+    "revised_sizes",
     "schemes",
 ]
 
@@ -55,6 +60,7 @@ _HOMES = {
     "joint_probabilities": "schemes._probabilities",
     "load": "storage._parquet",
     "report": "_report",
+    "revised_sizes": "schemes._probabilities",
 }
 
 

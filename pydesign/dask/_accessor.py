@@ -35,7 +35,7 @@ def _stages_that_count(design: SurveyDesign) -> list[Stage]:
         raise _unsupported("A PostCluster")
     stages = design._nested
     for depth, stage in enumerate(stages):
-        for name in ("size", "probs", "joint", "estimator", "draw", "hits", "groups"):
+        for name in ("size", "fraction", "probs", "joint", "estimator", "draw", "hits", "groups"):
             if getattr(stage, name) is not None:
                 raise _unsupported(
                     f"A stage with {name}=", "Describe it by ids, strata, weights and fpc."

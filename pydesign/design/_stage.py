@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, fields
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from pydesign._errors import SurveyError, choose, is_number, show, some, whole
+from pydesign._errors import SurveyError, choose, is_number, whole
+from pydesign._types import Amount, Label, Labels
 from pydesign.columns._references import column_of, key_of, members
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._catalogue import (
@@ -20,56 +21,36 @@ from pydesign.schemes._catalogue import (
     scheme_of,
     suitable_estimator,
 )
+from pydesign.schemes._options import ByStratum as ByStratum
+from pydesign.schemes._options import Options, amounts_of, share_of
+
+ALL = "all"
 
 
-class ByStratum(Mapping[Any, float]):
-    """An immutable mapping from strata to numbers."""
-
-    def __init__(self, values: Mapping[Any, float], names: tuple[Any, ...] = ()) -> None:
-        self._values = dict(values)
-        self.names = names  # of the columns that the keys come from, if a Series gave them
-
-    def __getitem__(self, key: Any) -> float:
-        return self._values[key]
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self._values)
-
-    def __len__(self) -> int:
-        return len(self._values)
-
-    def __hash__(self) -> int:
-        return hash(frozenset(self._values.items()))
-
-    def __repr__(self) -> str:
-        return repr(self._values)
-
-
-def _positive(argument: str, value: Any, integral: bool) -> float:
-    if integral:
-        return whole(argument, value)
+def _positive(argument: str, value: Any) -> float:
     if not is_number(value) or value <= 0:
         raise SurveyError(f"{argument} must be a positive number, not {value!r}.")
     return int(value) if value == int(value) else float(value)
 
 
+def _positive_or_infinite(argument: str, value: Any) -> float:
+    if isinstance(value, float | np.floating) and value == np.inf:
+        return np.inf
+    return _positive(argument, value)
+
+
 def amount_of(argument: str, value: Any, integral: bool) -> Any:
-    """A number, a mapping by stratum, or a column."""
-    if isinstance(value, Real | np.bool_):
-        return _positive(argument, value, integral)
-    if not isinstance(value, Mapping | pd.Series):
-        return column_of(argument, value)
-    names = value.names if isinstance(value, ByStratum) else ()
-    if isinstance(value, pd.Series):
-        if value.index.has_duplicates:
-            twice = some(value.index[value.index.duplicated()].unique())
-            raise SurveyError(f"{argument} lists the strata {twice} twice. Give each one value.")
-        names = tuple(value.index.names)
-    checked = {
-        key: _positive(f"{argument} for stratum {show(key)}", number, integral)
-        for key, number in value.items()
-    }
-    return ByStratum(checked, names)
+    """A positive number, a mapping of them by stratum, or a column."""
+    return amounts_of(argument, value, whole if integral else _positive, column_of)
+
+
+def _n_of(value: Any, scheme: Scheme) -> Any:
+    def number_of(argument: str, n: Any) -> Any:
+        if isinstance(n, str) and n == ALL:
+            return ALL
+        return whole(argument, n) if scheme.fixed_size else _positive(argument, n)
+
+    return amounts_of("n", value, number_of, column_of)
 
 
 def _matrix(joint: Any) -> Any:
@@ -140,20 +121,29 @@ class Stage(Described):
     size : label or str, optional
         The measure of size: a column that is constant within a unit, ``"sum(col)"`` or
         ``"count()"``. It is also the auxiliary variable of the ratio-type estimators.
-    n : int, mapping, Series or label, optional
+    n : int, "all", mapping, Series or label, optional
         Units to draw in each stratum. At later stages, a stratum with fewer is taken whole.
+        ``"all"`` takes every unit, and may be a value in a mapping.
+    fraction : float, mapping, Series or label, optional
+        In place of `n`: the share of each stratum's units to draw, above 0 and at most 1. The
+        number is rounded up, except under ``"poisson"``.
     probs : label, optional
         Inclusion probabilities at this stage, given the earlier stages.
     population : number, mapping, Series or label, optional
-        Units in each stratum of the population.
+        Units in each stratum of the population. With `weights`, it may be infinite.
+    total_size : number, mapping, Series or label, optional
+        For `declare`: each stratum's total of `size` in the population. For most schemes this
+        gives the probabilities without a frame.
     joint : ndarray or DataFrame, optional
         Joint probabilities of the sampled units, in order of appearance or labelled by `ids`.
     estimator : str, optional
         By default, the scheme's own.
-    variance : {"yg", "ht", "brewer", "wr"}, optional
-        By default Yates and Grundy's form, where joint probabilities are known.
+    variance : {"yg", "ht", "brewer", "wr", "successive_difference"}, optional
+        By default the scheme's own formula, which is Yates and Grundy's where joint probabilities
+        are known. Successive differences are for samples drawn along an ordered frame.
     draw, hits : label, optional
-        For `declare`: the order in which units were first drawn, and how often each was.
+        For `declare`: the order in which units were first drawn, and how often each was. For a
+        sample drawn along the frame, `draw` is any numbers that give that order.
     groups : label or list of labels, optional
         For `declare`: the frame's random groups, outermost first.
 
@@ -163,47 +153,78 @@ class Stage(Described):
     Stage(ids='CL', strata='REG', size='sum(P75)', n=2)
     """
 
-    ids: Any = None
+    ids: Labels | None = None
     _: KW_ONLY
-    strata: Any = None
-    scheme: Any = None
-    size: Any = None
-    n: Any = None
-    probs: Any = None
-    population: Any = None
-    joint: Any = None
+    strata: Labels | None = None
+    scheme: str | Options | None = None
+    size: Label | None = None
+    n: Amount | None = None
+    fraction: Amount | None = None
+    probs: Label | None = None
+    population: Amount | None = None
+    total_size: Amount | None = None
+    joint: ArrayLike | pd.DataFrame | None = None
     estimator: str | None = None
     variance: str | None = None
-    draw: Any = None
-    hits: Any = None
-    groups: Any = None
-    _is_fpc: bool = field(default=False, compare=False)  # population may be a sampling fraction
+    draw: Label | None = None
+    hits: Label | None = None
+    groups: Labels | None = None
+    _is_fpc: bool = field(default=False, compare=False)  # population was given as R's fpc
 
     def __post_init__(self) -> None:
         for name in ("ids", "strata", "groups"):
             self._set(**{name: key_of(name, getattr(self, name))})
         for name in ("size", "probs", "draw", "hits"):
             self._set(**{name: column_of(name, getattr(self, name))})
-        scheme = self._scheme(counted=True)
-        self._set(
-            n=amount_of("n", self.n, scheme.fixed_size),
-            population=amount_of("fpc" if self._is_fpc else "population", self.population, False),
-            joint=None if self.joint is None else _matrix(self.joint),
-        )
         if self.variance is not None:
             choose("variance", self.variance, VARIANCES)
+        scheme = self._scheme(counted=True)
+        called = "fpc" if self._is_fpc else "population"
+        self._set(
+            n=_n_of(self.n, scheme),
+            fraction=amounts_of("fraction", self.fraction, share_of, column_of),
+            population=amounts_of(called, self.population, _positive_or_infinite, column_of),
+            total_size=amount_of("total_size", self.total_size, integral=False),
+            joint=None if self.joint is None else _matrix(self.joint),
+        )
+        self._check_together(scheme)
+
+    def _check_together(self, scheme: Scheme) -> None:
+        if self.n is not None and self.fraction is not None:
+            raise SurveyError("n and fraction both say how many units to draw. Leave one out.")
+        if self.total_size is not None and self.size is None:
+            raise SurveyError("total_size is the population's total of size. Give size too.")
         suitable_estimator(scheme, self.estimator)
         for fact in ("draw", "hits", "groups"):
-            if getattr(self, fact) is not None and fact not in scheme.records:
+            if getattr(self, fact) is not None and not scheme.takes_fact(fact):
                 raise SurveyError(
                     f"{fact}= has no meaning under scheme {scheme.name!r}. Name the scheme that "
                     "drew the sample, or leave it out."
                 )
 
     def _scheme(self, *, counted: bool) -> Scheme:
+        """The scheme that the stage names, or the default. `counted`: n and N are known."""
         if self.scheme is not None:
             return scheme_of(self.scheme)
-        return default_scheme(sized=self.size is not None, counted=counted)
+        return default_scheme(sized=self.size is not None, counted=counted, variance=self.variance)
+
+    @property
+    def _has_n(self) -> bool:
+        return self.n is not None or self.fraction is not None
+
+    @property
+    def _may_give_fractions(self) -> bool:
+        """Whether a population that is nowhere above 1 is read as sampling fractions.
+
+        A stage is equal to R's shorthand for it, so both must read a column in the same way.
+        """
+        return self._is_fpc or not isinstance(self.population, int | float | Mapping)
+
+    def _state(self) -> tuple[Any, ...]:
+        given = self.population
+        numbers: list[Any] = list(given.values()) if isinstance(given, Mapping) else [given]
+        are_fractions = self._is_fpc and all(is_number(v) and v <= 1 for v in numbers)
+        return (*super()._state(), are_fractions)
 
 
 def size_parts(size: Any, labels: Any) -> tuple[str, Any]:
@@ -249,7 +270,7 @@ class PostCluster(Described):
     _: KW_ONLY
     n: int
     population: int | None = None
-    scheme: Any = "srs"
+    scheme: str | Options = "srs"
     hits: Any = None
     estimator: str | None = None
 
@@ -264,6 +285,7 @@ class PostCluster(Described):
                 f"Scheme {scheme.name!r} cannot draw post-clusters. Use 'sampford' or "
                 "'with_replacement'."
             )
+        scheme.check_alone("post-clusters")
         if self.estimator is not None:
             choose("estimator", self.estimator, (scheme.estimators[0], "ratio"))
         if self.population is not None:

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from pydesign._errors import is_number
 from pydesign.columns._references import members
-from pydesign.design._stage import PostCluster, Stage, size_parts
+from pydesign.design._stage import ALL, PostCluster, Stage, size_parts
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._catalogue import scheme_of
 
@@ -16,11 +15,24 @@ def listed(key: Any) -> str:
     return " × ".join(map(str, members(key)))
 
 
-def _how_many(n: Any) -> str:
-    if isinstance(n, Mapping) and n:
-        low, high = min(n.values()), max(n.values())
-        return f"{low:,} " if low == high else f"{low:,} to {high:,} "
-    return f"{n:,} " if is_number(n) else ""
+def _range(amount: Any, written: Callable[[float], str] = "{:,}".format) -> str:
+    """A number, or the least and greatest of a mapping. Nothing for a column."""
+    given = amount.values() if isinstance(amount, Mapping) else [amount]
+    numbers = [value for value in given if isinstance(value, int | float)]
+    if not numbers:
+        return ""
+    low, high = written(min(numbers)), written(max(numbers))
+    return low if low == high else f"{low} to {high}"
+
+
+def _how_many(stage: Stage) -> str:
+    if stage.fraction is not None:
+        shares = _range(stage.fraction, lambda share: f"{100 * share:.6g}%")
+        return f"{shares} of the" if shares else ""
+    count = _range(stage.n)
+    if stage.n == ALL or (isinstance(stage.n, Mapping) and ALL in stage.n.values()):
+        return f"{count} or all" if count else "all"
+    return count
 
 
 def _size_words(size: Any) -> str:
@@ -28,33 +40,45 @@ def _size_words(size: Any) -> str:
     return {"count": "the number of rows", "sum": f"the sum of {column}"}.get(kind, str(column))
 
 
+def _likely_scheme(stage: Stage) -> Scheme:
+    """The scheme of a stage that has met no data yet."""
+    counted = stage.population is not None or (stage._has_n and stage.probs is None)
+    return stage._scheme(counted=counted and stage.joint is None)
+
+
+def _details(stage: Stage, scheme: Scheme) -> list[str]:
+    details = []
+    if stage.size is not None:
+        details.append(f"size: {_size_words(stage.size)}")
+    for name, amount in (("n", stage.n), ("fraction", stage.fraction)):
+        if amount is not None and not _how_many(stage):
+            details.append(f"{name} from {listed(amount)}")
+    if stage.probs is not None:
+        details.append(f"probabilities from {listed(stage.probs)}")
+    for name, amount in (("population", stage.population), ("total size", stage.total_size)):
+        if amount is not None:
+            details.append(f"{name}: {_range(amount) or listed(amount)}")
+    if stage.joint is not None:
+        details.append("joint probabilities supplied")
+    details += scheme.details()
+    for name, choice in (("estimator", stage.estimator), ("variance", stage.variance)):
+        if choice is not None:
+            details.append(f"{name}: {choice}")
+    return details
+
+
 def stage_words(stage: Stage, first: bool, scheme: Scheme | None = None) -> str:
-    scheme = scheme or stage._scheme(
-        counted=stage.joint is None
-        and (stage.population is not None or (stage.n is not None and stage.probs is None))
-    )
-    count = _how_many(stage.n)
-    plural = "" if count == "1 " else "s"
-    text = count + (f"row{plural}" if stage.ids is None else f"{listed(stage.ids)} unit{plural}")
+    scheme, count = scheme or _likely_scheme(stage), _how_many(stage)
+    noun = "row" if stage.ids is None else f"{listed(stage.ids)} unit"
+    text = f"{count} {noun}{'' if count == '1' else 's'}".lstrip()
     if stage.strata is not None:
         text += f" in each stratum of {listed(stage.strata)}"
     if not first:
         text += " within each unit above"
-    text += f", by {scheme.words}"
-    details = [
-        f"{name} {words}"
-        for name, words in (
-            ("size:", stage.size is not None and _size_words(stage.size)),
-            ("n from", stage.n is not None and not count and listed(stage.n)),
-            ("probabilities from", listed(stage.probs)),
-            ("population:", _how_many(stage.population).strip() or listed(stage.population)),
-            ("joint probabilities", stage.joint is not None and "supplied"),
-            ("estimator:", stage.estimator),
-            ("variance:", stage.variance),
-        )
-        if words
-    ]
-    return text + (f" ({'; '.join(details)})" if details else "")
+    if count != "all":
+        text += f", by {scheme.words}"
+    details = _details(stage, scheme)
+    return f"{text} ({'; '.join(details)})" if details else text
 
 
 def post_cluster_words(stage: PostCluster) -> str:

@@ -1,5 +1,13 @@
 """Selection schemes that take options. Every other scheme is given by its name."""
 
-from pydesign.schemes._catalogue import HartleyRao, RandomGroups
+from pydesign.schemes._catalogue import RandomGroups
+from pydesign.schemes.coordinated._poisson import Poisson
+from pydesign.schemes.ordered._hartley_rao import HartleyRao
+from pydesign.schemes.ordered._systematic import Systematic
 
-__all__ = ["HartleyRao", "RandomGroups"]
+__all__ = [
+    "HartleyRao",
+    "Poisson",
+    "RandomGroups",
+    "Systematic",
+]

@@ -1,4 +1,8 @@
-"""Estimators built on a scheme's Horvitz–Thompson rule: those that use the size, and N ȳ."""
+"""Estimators built on a scheme's Horvitz–Thompson rule: those that use the size, and N ȳ.
+
+Each changes the weights. For its variance it turns z into residuals, and applies the scheme's own
+form to those: y − R x for the ratio, and y − a − b x for the regression.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pydesign._arrays import Bools, Floats, divide
+from pydesign._arrays import Array, Bools, Floats, divide
 from pydesign.schemes._base import Scheme, no_other_variance
 from pydesign.schemes._forms import Form, StageEstimator, sum_of_squares
 from pydesign.schemes._frame import Draw, Refusal
@@ -20,32 +24,38 @@ def _known(draw: Draw, estimator: str) -> tuple[Floats, Floats, Floats, Floats]:
     if draw.size is None or draw.total_size is None or draw.population is None:
         raise Refusal(
             f"The {estimator} estimator needs a size for each unit and its total in the population",
-            "Give the stage a size, and pass frame= to declare.",
+            "Give the stage a size. Then pass frame= to declare, or give it total_size and "
+            "population too.",
         )
     total, population, n = (v[draw.stratum] for v in (draw.total_size, draw.population, draw.n))
     return draw.size, total, population, n.astype(float)
 
 
-def _within(draw: Draw, values: Floats) -> Floats:
+def _within(draw: Draw, values: Array) -> Floats:
     return draw.sums(values)[draw.stratum]
 
 
-def _is_census(draw: Draw, plain: StageEstimator) -> Bools:
-    assert draw.population is not None
-    return (draw.sums(plain.weights == 1) == draw.population)[draw.stratum]
+def _is_census(draw: Draw, plain: StageEstimator, population: Floats) -> Bools:
+    return _within(draw, plain.weights == 1) == population
+
+
+def _require_positive(draw: Draw, size: Floats, estimator: str, remedy: str) -> None:
+    problem = f"{estimator} needs every size to be positive"
+    if draw.frame is not None:
+        draw.frame.refuse_units(draw.frame.size == 0, problem, remedy)
+    draw.refuse(draw.sums(size == 0) > 0, problem, remedy)
 
 
 def _approximate(form: Form, how: str) -> Form:
-    return Form(form.terms, f"{form.words} on {how}", False)
+    return form._replace(words=f"{form.words} on {how}", unbiased=False)
 
 
 def ratio(
     scheme: Scheme, draw: Draw, plain: StageEstimator, variance: str | None
 ) -> StageEstimator:
     x, total, population, n = _known(draw, "ratio")
-    assert draw.total_size is not None
     start = np.ones(len(x)) if scheme.sample_proportional else plain.weights
-    census = _is_census(draw, plain)
+    census = _is_census(draw, plain, population)
     draw.refuse(
         (draw.sums(start * x + census) == 0) & (draw.n > 0),
         "The ratio estimator is undefined, since no sampled unit has a positive size",
@@ -63,17 +73,11 @@ def ratio(
     if not scheme.sample_proportional:
         return replace(rule, estimator="ratio", form=form)
     no_other_variance("Lahiri's ratio estimator", variance)
-    if draw.frame is not None:
-        draw.frame.refuse_units(
-            draw.frame.size == 0,
-            "Lahiri's ratio estimator needs every size to be positive",
-            "Use estimator='ht'.",
-        )
+    _require_positive(draw, x, "Lahiri's ratio estimator", "Use estimator='ht'.")
     # Rao and Vijayan (1977): a multiple of Σ x_i x_j (y_i/x_i − y_j/x_j)², without the pairs.
     factor = (divide(population - 1, n - 1) / weights - 1) * ~census
-    own = Form(
-        [sum_of_squares(draw.stratum, factor * _within(draw, x) / x)], "Rao and Vijayan's formula"
-    )
+    term = sum_of_squares(draw.stratum, factor * _within(draw, x) / x)
+    own = Form([term], "Rao and Vijayan's formula", name="rao_vijayan")
     return replace(rule, estimator="Lahiri's ratio", form=lambda: own)
 
 
@@ -90,7 +94,7 @@ def regression(
     scheme: Scheme, draw: Draw, plain: StageEstimator, variance: str | None
 ) -> StageEstimator:
     x, total, population, n = _known(draw, "regression")
-    census = _is_census(draw, plain)
+    census = _is_census(draw, plain, population)
     _needs(draw, "regression", census, 2)
     mean = _within(draw, x) / n
     centred = x - mean
@@ -122,12 +126,9 @@ def hartley_ross(
     scheme: Scheme, draw: Draw, plain: StageEstimator, variance: str | None
 ) -> StageEstimator:
     x, total, population, n = _known(draw, "hartley_ross")
-    census = _is_census(draw, plain)
+    census = _is_census(draw, plain, population)
     _needs(draw, "hartley_ross", census, 2)
-    problem = "The hartley_ross estimator needs every size to be positive"
-    if draw.frame is not None:
-        draw.frame.refuse_units(draw.frame.size == 0, problem, "Use estimator='ratio'.")
-    draw.refuse(draw.sums(x == 0) > 0, problem, "Use estimator='ratio'.")
+    _require_positive(draw, x, "The hartley_ross estimator", "Use estimator='ratio'.")
     correction = divide(population - 1, n - 1) * (1 - _within(draw, x) / (n * x))
     weights = np.where(census, 1.0, total / (n * x) + correction)
     weights[weights == 0] = _TINY_WEIGHT
@@ -142,7 +143,7 @@ def hartley_ross(
 
     def form() -> Form:
         _needs(draw, "hartley_ross", census, 3)
-        return Form(plain.form().terms, "the jackknife", False)
+        return Form(plain.form().terms, "the jackknife", False, "jackknife")
 
     return StageEstimator(
         "Hartley–Ross", weights, plain.fraction, form, residuals=residuals, plain=plain

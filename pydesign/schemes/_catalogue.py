@@ -10,77 +10,57 @@ from pydesign.schemes._auxiliary import BUILT_ON_HT
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._forms import StageEstimator
 from pydesign.schemes._frame import Draw
-from pydesign.schemes.coordinated._poisson import Poisson
+from pydesign.schemes._options import Options
+from pydesign.schemes._variances import SUCCESSIVE
+from pydesign.schemes.coordinated._poisson import PoissonScheme
 from pydesign.schemes.draw_by_draw._midzuno import Midzuno, MidzunoRevised, RaoTwoDraws
 from pydesign.schemes.draw_by_draw._sen_pairs import SenPairs
 from pydesign.schemes.draw_by_draw._successive import Inverse, Quadratic, Successive, YatesGrundy
-from pydesign.schemes.groups._random_groups import OneOfThree, TwoOfThree
+from pydesign.schemes.groups._one_of_three import OneOfThree
+from pydesign.schemes.groups._random_groups import TwoOfThree
 from pydesign.schemes.groups._rao_hartley_cochran import RaoHartleyCochran
 from pydesign.schemes.groups._stevens import Stevens
-from pydesign.schemes.ordered._hartley_rao import RandomSystematic
-from pydesign.schemes.ordered._systematic import Systematic
+from pydesign.schemes.ordered._hartley_rao import HartleyRao, RandomSystematic
+from pydesign.schemes.ordered._systematic import SystematicScheme
 from pydesign.schemes.proportional._des_raj_optimal import DesRajOptimal
 from pydesign.schemes.proportional._sampford import Durbin, MaxEntropy, Sampford
 from pydesign.schemes.simple._replacement import WithReplacement
 from pydesign.schemes.simple._srs import SimpleRandom, Unnamed
 
-SCHEMES: dict[str, Scheme] = {
-    kind.name: kind()
-    for kind in (
-        SimpleRandom,
-        Systematic,
-        Poisson,
-        WithReplacement,
-        Sampford,
-        Durbin,
-        MaxEntropy,
-        RandomSystematic,
-        Successive,
-        YatesGrundy,
-        Quadratic,
-        Inverse,
-        Midzuno,
-        MidzunoRevised,
-        RaoTwoDraws,
-        DesRajOptimal,
-        RaoHartleyCochran,
-        OneOfThree,
-        TwoOfThree,
-        Stevens,
-        SenPairs,
-    )
-}
-ESTIMATORS = tuple(dict.fromkeys(name for s in SCHEMES.values() for name in s.estimators))
+# A new scheme goes last, so that a seed gives the others the same simulations in a ranking.
+_KINDS: tuple[type[Scheme], ...] = (
+    SimpleRandom,
+    SystematicScheme,
+    PoissonScheme,
+    WithReplacement,
+    Sampford,
+    Durbin,
+    MaxEntropy,
+    RandomSystematic,
+    Successive,
+    YatesGrundy,
+    Quadratic,
+    Inverse,
+    Midzuno,
+    MidzunoRevised,
+    RaoTwoDraws,
+    DesRajOptimal,
+    RaoHartleyCochran,
+    OneOfThree,
+    TwoOfThree,
+    Stevens,
+    SenPairs,
+)
+SCHEMES = {kind.name: kind() for kind in _KINDS if kind.usage is None}
+NEED_OPTIONS = {kind.name: kind.usage for kind in _KINDS if kind.usage is not None}
+ESTIMATORS = tuple(dict.fromkeys(name for kind in SCHEMES.values() for name in kind.estimators))
 FIXED_WEIGHTS = ("ht", "hansen_hurwitz", "unweighted")  # a unit's does not depend on the others
-VARIANCES = Scheme.variances
+VARIANCES = tuple(dict.fromkeys(name for kind in _KINDS for name in kind.variances))
 UNNAMED = Unnamed()
 
 
 @dataclass(frozen=True)
-class HartleyRao:
-    """Systematic PPS sampling after a random shuffle, with a choice of variance formula.
-
-    Parameters
-    ----------
-    order : {1, 2, "exact"}, optional
-        The order of Hartley and Rao's series, or exact joint probabilities. Left out, it is
-        exact where that is quick, else 2, and 1 for a sample declared without its frame.
-
-    Examples
-    --------
-    >>> pds.Stage(scheme=pds.schemes.HartleyRao(order=2), size="x", n=3)
-    Stage(scheme=HartleyRao(order=2), size='x', n=3)
-    """
-
-    order: int | str | None = None
-
-    def __post_init__(self) -> None:
-        if isinstance(self.order, bool) or self.order not in (None, 1, 2, "exact"):
-            raise SurveyError(f"order must be 1, 2 or 'exact', not {self.order!r}.")
-
-
-@dataclass(frozen=True)
-class RandomGroups:
+class RandomGroups(Options):
     """Keep two of three random groups, `depth` times over, and draw within those left.
 
     Parameters
@@ -104,28 +84,40 @@ class RandomGroups:
             suitable = [name for name, scheme in SCHEMES.items() if _can_be_inner(scheme)]
             raise SurveyError(
                 f"inner={self.inner!r} cannot run within random groups, which need a fixed n and "
-                f"no groups of its own. Choose from {some(suitable, 30)}."
+                f"no groups or columns of its own. Choose from {some(suitable, 30)}."
             )
         if self.depth is not None and whole("depth", self.depth, 0) > 15:
             raise SurveyError(f"depth={self.depth} needs more units than any frame has.")
 
+    def _scheme(self) -> Scheme:
+        return TwoOfThree(scheme_of(self.inner), None if self.depth is None else int(self.depth))
+
 
 def _can_be_inner(scheme: Scheme) -> bool:
-    return scheme.fixed_size and "groups" not in scheme.records and not scheme.lists_repeats
+    plain = "groups" not in scheme.records and not scheme.lists_repeats and not scheme.requests()
+    return plain and scheme.fixed_size and scheme.meets_targets
 
 
 def scheme_of(choice: Any) -> Scheme:
-    if isinstance(choice, HartleyRao):
-        return RandomSystematic(choice.order)
-    if isinstance(choice, RandomGroups):
-        return TwoOfThree(
-            scheme_of(choice.inner), None if choice.depth is None else int(choice.depth)
+    """The scheme that a name or an object of options stands for."""
+    if isinstance(choice, Options):
+        return choice._scheme()
+    name = choose("scheme", choice, [*SCHEMES, *NEED_OPTIONS])
+    if name in NEED_OPTIONS:
+        raise SurveyError(
+            f"Scheme {name!r} needs columns to work on. Write "
+            f"scheme=pds.schemes.{NEED_OPTIONS[name]}."
         )
-    return SCHEMES[choose("scheme", choice, SCHEMES)]
+    return SCHEMES[name]
 
 
-def default_scheme(*, sized: bool, counted: bool) -> Scheme:
-    return SCHEMES["sampford"] if sized else SCHEMES["srs"] if counted else UNNAMED
+def default_scheme(*, sized: bool, counted: bool, variance: str | None = None) -> Scheme:
+    """The scheme of a stage that names none. `counted` says that n and N are known."""
+    if variance == SUCCESSIVE:
+        return SCHEMES["systematic"]
+    if sized:
+        return SCHEMES["sampford"]
+    return SCHEMES["srs"] if counted else UNNAMED
 
 
 def suitable_estimator(scheme: Scheme, estimator: str | None) -> str:
@@ -140,6 +132,8 @@ def suitable_estimator(scheme: Scheme, estimator: str | None) -> str:
 
 
 def is_unbiased(scheme: Scheme, estimator: str | None) -> bool:
+    if not scheme.meets_targets:
+        return False
     if estimator == "ratio":
         return scheme.sample_proportional
     return estimator not in ("regression", "unweighted")

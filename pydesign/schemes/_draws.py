@@ -49,7 +49,7 @@ def systematic_draw(frame: FrameArrays, pi: Floats, rng: Generator) -> Ints:
 
 def shuffle(frame: FrameArrays, rng: Generator) -> Ints:
     """A random order of the units within each stratum."""
-    order = np.empty(len(frame.size), dtype=int)
+    order: Ints = np.empty(len(frame.size), dtype=int)
     for _, units in frame.batches():
         if units.size == len(order):
             return rng.permuted(units, axis=1, out=units).ravel()
@@ -66,7 +66,7 @@ def earliest(frame: FrameArrays, clocks: Floats, n: Ints) -> Ints:
     growth = 4.0
     while True:
         rung = np.flatnonzero(clocks <= frame.spread(horizon))
-        stratum = np.searchsorted(frame.start, rung, side="right") - 1
+        stratum = frame.strata_of(rung)
         count = np.bincount(stratum, minlength=len(n))
         if (count >= n).all():
             return rung[np.lexsort((clocks[rung], stratum))][runs(starts(count), n)]

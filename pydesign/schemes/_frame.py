@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from pydesign._arrays import Bools, Floats, Ints, divide, equal_values, runs, starts, sums
+from pydesign._arrays import Array, Bools, Floats, Ints, divide, equal_values, runs, starts, sums
 from pydesign._errors import SurveyError, some
 
 T = TypeVar("T")
@@ -43,11 +43,14 @@ class FrameArrays:
 
     size: Floats
     count: Ints
-    n: Ints
+    n: Array  # whole numbers, unless it is the expected number of a Poisson sample
     # A part of a frame keeps the whole frame's numbers, and its n, for messages.
     stratum_numbers: Ints | None = None
     unit_numbers: Ints | None = None
     asked: Ints | None = None
+    # The columns that the scheme asked for, by the name of its option.
+    by_unit: dict[str, Array] = field(default_factory=dict)
+    by_stratum: dict[str, Floats] = field(default_factory=dict)
     _memo: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -70,13 +73,23 @@ class FrameArrays:
     def share(self) -> Floats:
         return self.size / self.spread(np.where(self.total > 0, self.total, 1))
 
-    def sums(self, values: Floats) -> Floats:
+    def sums(self, values: Array) -> Array:
         if len(self.count) and self.count.all():
             return np.add.reduceat(values, self.start)
         return sums(self.stratum, values, len(self.count)).astype(np.result_type(values, int))
 
-    def spread(self, by_stratum: Floats) -> Floats:
+    def running_sums(self, values: Floats) -> Floats:
+        """Cumulative sums that start afresh in each stratum, and so lose no digits to others."""
+        out = np.empty(len(values))
+        for _, units in self.batches():
+            out[units] = np.cumsum(values[units], axis=1)
+        return out
+
+    def spread(self, by_stratum: Array) -> Array:
         return np.repeat(by_stratum, self.count, axis=0)
+
+    def strata_of(self, position: Ints) -> Ints:
+        return np.searchsorted(self.start, position, side="right") - 1
 
     def span(self, stratum: int) -> slice:
         return slice(self.start[stratum], self.start[stratum] + self.count[stratum])
@@ -117,11 +130,19 @@ class FrameArrays:
             strata if self.stratum_numbers is None else self.stratum_numbers[strata],
             index if self.unit_numbers is None else self.unit_numbers[index],
             (self.n if self.asked is None else self.asked)[strata],
+            {name: values[index] for name, values in self.by_unit.items()},
+            {name: values[strata] for name, values in self.by_stratum.items()},
         )
         return Subframe(frame, index, strata)
 
     def resized(self, size: Floats) -> FrameArrays:
         return replace(self, size=size)
+
+    def bare(self) -> FrameArrays:
+        """The sizes, counts and n, which are all that a sample keeps of its frame."""
+        if self.stratum_numbers is None and not self.by_unit and not self.by_stratum:
+            return self
+        return FrameArrays(self.size, self.count, self.n)
 
     def refuse(self, strata: Bools, problem: str, remedy: str) -> None:
         if strata.any():
@@ -163,7 +184,7 @@ class FrameArrays:
 
 
 class Subframe(NamedTuple):
-    """Subframe of a frame, and where its units and strata are in the whole."""
+    """Part of a frame, and where its units and strata are in the whole."""
 
     frame: FrameArrays
     units: Ints
@@ -184,7 +205,7 @@ class Draw:
     """All that is known of one stage of a sample. Arrays are by sampled unit, unless marked."""
 
     stratum: Ints
-    n: Ints  # by stratum
+    n: Array  # by stratum
     population: Floats | None = None  # by stratum
     probs: Floats | None = None
     size: Floats | None = None
@@ -195,12 +216,15 @@ class Draw:
     frame: FrameArrays | None = None
     position: Ints | None = None
     groups: Ints | None = None  # by unit of the frame
+    # The columns that the scheme balanced or spread the sample on, with a row for each unit.
+    covariates: Floats | None = None
+    covariate_totals: Floats | None = None  # by stratum, over the units that can be drawn
+    fraction: Floats | None = None  # by stratum: n/N, where some N is infinite and so gives no π
 
     @classmethod
     def of(cls, frame: FrameArrays, picks: Picks) -> Draw:
-        stratum = np.searchsorted(frame.start, picks.position, side="right") - 1
         return cls(
-            stratum,
+            frame.strata_of(picks.position),
             frame.n,
             population=frame.count.astype(float),
             size=frame.size[picks.position],
@@ -211,10 +235,26 @@ class Draw:
 
     @property
     def share(self) -> Floats:
-        assert self.size is not None and self.total_size is not None
+        """p, each sampled unit's share of its stratum's size."""
+        if self.size is None or self.total_size is None:
+            raise Refusal(
+                "This estimator needs each sampled unit's share of its stratum's size",
+                "Give the stage a size, and either give it total_size or pass frame= to declare.",
+            )
         return divide(self.size, self.total_size[self.stratum])
 
-    def sums(self, values: Floats) -> Floats:
+    @property
+    def undrawn_share(self) -> Floats:
+        """The share of each stratum's size that is outside the sample."""
+        if self.frame is None:
+            left = 1 - self.sums(self.share)
+            return np.where(left > 1e-12, left, 0.0)
+        # With the frame it is added up directly, since 1 − Σp loses it when it is small.
+        outside = self.frame.size.copy()
+        outside[self.position] = 0
+        return divide(self.frame.sums(outside), self.frame.total)
+
+    def sums(self, values: Array) -> Floats:
         return sums(self.stratum, values, len(self.n))
 
     def framed(self, needer: str) -> tuple[FrameArrays, Ints]:

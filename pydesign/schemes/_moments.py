@@ -26,7 +26,8 @@ def true_moments(
     square, place = np.zeros(len(y)), np.arange(len(y)) - frame.spread(frame.start)
     for k in range(frame.count.max()):
         probe = _moments(scheme, frame, (place == k).astype(float), estimator, method)
-        assert probe is not None
+        if probe is None:
+            return None
         square[place == k] = (probe.variance + probe.mean**2)[frame.count > k]
     return truth._replace(square_weight=square)
 

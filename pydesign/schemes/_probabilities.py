@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pydesign._arrays import Floats, pair_blocks
 from pydesign._errors import SurveyError, is_number, some, warn, whole
 from pydesign.schemes._base import Scheme
-from pydesign.schemes._catalogue import scheme_of
+from pydesign.schemes._catalogue import SCHEMES, scheme_of
 from pydesign.schemes._frame import FrameArrays, out_of_range
+from pydesign.schemes._options import Options
 
 _MOST_UNITS = 10_000
 
 
-def _prepare(size: Any, n: Any, scheme: Any) -> tuple[Scheme, FrameArrays]:
+def _prepare(size: ArrayLike, n: float, scheme: str | Options) -> tuple[Scheme, FrameArrays]:
     chosen = scheme_of(scheme)
     try:
         sizes = np.asarray(size, dtype=float)
@@ -32,7 +32,7 @@ def _prepare(size: Any, n: Any, scheme: Any) -> tuple[Scheme, FrameArrays]:
     expected = not chosen.fixed_size and is_number(n) and n > 0
     frame = FrameArrays.single(sizes, n if expected else whole("n", n))
     drawable = int(chosen.drawable(frame)[0])
-    if drawable < (1 if chosen.replaces else n):
+    if n > chosen.most_draws(np.array(drawable)):
         raise SurveyError(f"n = {n} is more than the {drawable} units that can be drawn. Lower n.")
     if drawable < len(sizes):
         warn(f"size is 0 at positions {some(np.flatnonzero(sizes == 0))}: they are never drawn.")
@@ -41,7 +41,9 @@ def _prepare(size: Any, n: Any, scheme: Any) -> tuple[Scheme, FrameArrays]:
     return chosen, frame
 
 
-def inclusion_probabilities(size: Any, n: float, scheme: Any = "sampford") -> Floats:
+def inclusion_probabilities(
+    size: ArrayLike, n: float, scheme: str | Options = "sampford"
+) -> Floats:
     """Each unit's chance of being in the sample.
 
     Parameters
@@ -51,6 +53,7 @@ def inclusion_probabilities(size: Any, n: float, scheme: Any = "sampford") -> Fl
     n : int
         Units to draw; under ``"poisson"``, the expected number.
     scheme : str or object from pydesign.schemes, default "sampford"
+        ``"pareto"`` and ``"sequential_poisson"`` give their targets, which they meet only nearly.
 
     Returns
     -------
@@ -66,14 +69,17 @@ def inclusion_probabilities(size: Any, n: float, scheme: Any = "sampford") -> Fl
     return np.array(chosen.inclusion(frame))
 
 
-def joint_probabilities(size: Any, n: float, scheme: Any = "sampford", units: Any = None) -> Floats:
+def joint_probabilities(
+    size: ArrayLike, n: float, scheme: str | Options = "sampford", units: ArrayLike | None = None
+) -> Floats:
     """Each pair's chance of being in the sample together.
 
     Parameters
     ----------
     size, n, scheme
         As for `inclusion_probabilities`. The random-group schemes give their published series,
-        and so does ``"hartley_rao"`` where the exact values would be slow.
+        and so does ``"hartley_rao"`` where the exact values would be slow. A scheme with no
+        formula for them, such as ``"pareto"``, is refused.
     units : array_like of int, optional
         Positions of the units wanted, 10,000 at most. By default, all.
 
@@ -110,3 +116,42 @@ def joint_probabilities(size: Any, n: float, scheme: Any = "sampford", units: An
     same, twin = np.nonzero(wanted[:, None] == wanted)
     matrix[same, twin] = chosen.inclusion(frame)[wanted[same]]
     return matrix
+
+
+def revised_sizes(size: ArrayLike, n: int, scheme: str) -> Floats:
+    """The working probabilities on which a scheme draws, to bring π close to n times the share.
+
+    Parameters
+    ----------
+    size : array_like
+        The measure of size of every unit. None may be so large that it is certain to be drawn.
+    n : int
+        Units to draw.
+    scheme : {"yates_grundy", "midzuno_revised", "ht_quadratic"}
+        The first two reach π ∝ size exactly, and the third approximately.
+
+    Returns
+    -------
+    ndarray
+        Each unit's chance of being drawn first. They add up to 1.
+
+    References
+    ----------
+    Yates and Grundy (1953); Horvitz and Thompson (1952); Rao (1961), equation (2.15).
+
+    Examples
+    --------
+    >>> pds.revised_sizes([1, 2, 3, 4], 2, "yates_grundy").round(3)
+    array([0.08 , 0.167, 0.27 , 0.482])
+    """
+    if not scheme_of(scheme).revises_sizes:
+        revising = [name for name, other in SCHEMES.items() if other.revises_sizes]
+        raise SurveyError(f"Scheme {scheme!r} has no revised sizes. Choose from {some(revising)}.")
+    chosen, frame = _prepare(size, n, scheme)
+    split = chosen.split(frame)
+    frame.refuse_units(
+        split.certain,
+        "Some units are certain to be drawn, and have no revised size",
+        "Leave them out, and lower n by their number.",
+    )
+    return np.array(split.fill(chosen.revised_sizes(split.rest)))

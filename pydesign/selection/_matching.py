@@ -32,12 +32,16 @@ def match_rows(sample: Columns, rows: Ints, frame: Columns, references: Sequence
     pairs = [(_codes_in(frame, sample, rows, c), frame.key(c)) for c in references]
     # Only rows with one of the sample's ids can match, and they are usually few.
     candidates = np.flatnonzero(np.isin(pairs[-1][1].codes, pairs[-1][0]))
-    theirs, ours, count = np.zeros(len(candidates), dtype=int), np.zeros(len(rows), dtype=int), 1
+    # Both sides number the combinations of labels so far, as the candidates have them.
+    theirs: Ints = np.zeros(len(candidates), dtype=int)
+    ours: Ints = np.zeros(len(rows), dtype=int)
+    count = 1
     for codes, key in pairs:
         width = len(key.labels)
         theirs, present = renumber(theirs * width + key.codes[candidates], count * width)
-        place = pd.Index(present).get_indexer(ours * width + codes)
-        ours, count = np.where((ours >= 0) & (codes >= 0), place, -1), len(present)
+        place = pd.Index(present).get_indexer(pd.Index(ours * width + codes))
+        ours = np.where((ours >= 0) & (codes >= 0), place, -1)
+        count = len(present)
     return np.append(candidates[first_members(theirs, count)], -1)[ours]
 
 
@@ -53,12 +57,9 @@ def _by_index(ours: StageCodes, theirs: StageCodes, stages: Sequence[StageCodes]
         raise SurveyError(
             f"The frame's index lacks {sample.rows(found < 0)} of the sample. {_USE_IDS}"
         )
-    numbers = {
-        column
-        for layout in stages
-        if layout.stage.size is not None
-        and (column := size_parts(layout.stage.size, frame.data.columns)[1]) is not None
-    } | set(members(ours.stage.probs))
+    sizes = [layout.stage.size for layout in stages if layout.stage.size is not None]
+    numbers = [size_parts(size, frame.data.columns)[1] for size in sizes]
+    numbers = [c for c in dict.fromkeys([*numbers, *members(ours.stage.probs)]) if c is not None]
     rows, wrong = np.arange(len(sample)), np.zeros(len(sample), dtype=bool)
     checked = [*ours.path, *(c for c in numbers if sample.has(c) and frame.has(c))]
     if not checked:
@@ -92,7 +93,3 @@ def locate_units(ours: Sequence[StageCodes], theirs: Sequence[StageCodes]) -> li
         layout.refuse_units(found < 0, "Some units of the sample are not in the frame", remedy)
         located.append(listed.unit[found])
     return located
-
-
-def repeated(values: Ints) -> Any:
-    return pd.Index(values).duplicated(keep=False)

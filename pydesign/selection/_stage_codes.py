@@ -1,21 +1,26 @@
-"""How the rows of a table fall into each stage's strata and units."""
+"""How the rows of a table fall into each stage's strata and units.
+
+Labels become whole numbers here, once. A stage's strata lie within the units of the stage above,
+and its units within its strata, so the same id in two places is two units.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Bools, Floats, Ints, first_members, group_order
-from pydesign._errors import SurveyError, is_number, plural, show, some, warn
+from pydesign._arrays import Array, Bools, Floats, Ints, first_members, group_order
+from pydesign._errors import SurveyError, plural, show, some, warn
 from pydesign.columns._columns import Columns, name_of
 from pydesign.columns._keys import find_tuples, nest
 from pydesign.columns._references import CompositeKey, members
-from pydesign.design._stage import ByStratum, Stage
+from pydesign.design._stage import ALL, ByStratum, Stage
 from pydesign.sample._naming import explain, name_rows
 from pydesign.schemes._frame import Refusal
 
@@ -33,6 +38,7 @@ class StageCodes:
     first: Ints | None  # by unit: its first row. None: the units are the rows, in order
     row_unit: Ints | None  # None: each row is a unit
     frequency: Floats | None = None  # by row: how many units it stands for, if not 1
+    subsampled: bool = False  # a later stage follows, so a sample has only some of a unit's rows
 
     @classmethod
     def read(
@@ -44,10 +50,11 @@ class StageCodes:
         apart: Any = None,
     ) -> StageCodes:
         """If `grouped`, units come stratum by stratum. `apart` tells repeats of an id apart."""
-        above = None if previous is None else previous.unit
-        path = (*(() if previous is None else previous.unit_path), *members(stage.strata))
-        count = 1 if previous is None else len(previous.stratum)
-        stratum, count = nest(above, count, columns.complete_keys(stage.strata))
+        above, parents, path = None, 1, members(stage.strata)
+        if previous is not None:
+            above, parents = previous.unit, len(previous.stratum)
+            path = (*previous.unit_path, *path)
+        stratum, count = nest(above, parents, columns.complete_keys(stage.strata))
         by_row = np.zeros(len(columns), dtype=int) if stratum is None else stratum
         keys = columns.complete_keys(CompositeKey((*members(stage.ids), *members(apart))))
         distinct = stage.ids is None or any(len(key.labels) == len(columns) for key in keys)
@@ -65,7 +72,7 @@ class StageCodes:
     def unit_path(self) -> tuple[Any, ...]:
         return (*self.path, *members(self.stage.ids))
 
-    def of_units(self, by_row: Floats) -> Floats:
+    def of_units(self, by_row: Array) -> Array:
         return by_row if self.first is None else by_row[self.first]
 
     def first_rows(self, units: Ints) -> Ints:
@@ -122,11 +129,21 @@ class StageCodes:
         return name_rows(self.unit_labels(units), np.arange(len(units)))
 
     def explain(self, refusal: Refusal) -> SurveyError:
+        """A scheme's refusal, with the names of its strata or units, and of the columns."""
+        problem = refusal.problem
+        for argument in ("size", "draw", "groups"):
+            given = [name_of(reference) for reference in members(getattr(self.stage, argument))]
+            problem = problem.replace(f"`{argument}`", f"{argument} ({some(given) or 'not given'})")
         if refusal.units is None:
-            return explain(self.labels, refusal)
-        return SurveyError(
-            f"{refusal.problem} ({self.name_units(refusal.units)}). {refusal.remedy}"
-        )
+            return explain(self.labels, Refusal(problem, refusal.remedy, refusal.strata))
+        return SurveyError(f"{problem} ({self.name_units(refusal.units)}). {refusal.remedy}")
+
+    @contextmanager
+    def naming(self) -> Iterator[None]:
+        try:
+            yield
+        except Refusal as refusal:
+            raise self.explain(refusal) from None
 
     def refuse(self, strata: Bools, problem: str, remedy: str) -> None:
         if strata.any():
@@ -136,29 +153,36 @@ class StageCodes:
         if units.any():
             raise self.explain(Refusal(problem, remedy, units=np.flatnonzero(units)))
 
-    def varies(self, by_row: Floats) -> Bools:
+    def varies(self, by_row: Array) -> Bools:
         """The units within which these values are not constant."""
         varies = np.zeros(len(self.stratum), dtype=bool)
         if self.row_unit is not None:
             varies[self.row_unit[differ(by_row, self.of_units(by_row)[self.row_unit])]] = True
         return varies
 
-    def by_unit(
-        self, reference: Any, by_row: Floats, remedy: str = "Give each one value."
-    ) -> Floats:
+    def by_unit(self, reference: Any, by_row: Array, remedy: str = "Give each one value.") -> Array:
         if self.row_unit is not None:
             problem = f"Column {show(name_of(reference))} varies within a unit"
             self.refuse_units(self.varies(by_row), problem, remedy)
         return self.of_units(by_row)
 
-    def by_stratum(self, argument: str, amount: Any, remedy: str = "") -> Floats:
-        """A number, a mapping or a column, as one number for each stratum."""
-        if is_number(amount):
+    def by_stratum(
+        self, argument: str, amount: Any, remedy: str = "", unlimited: bool = False
+    ) -> Floats:
+        """A number, a mapping or a column, as one number for each stratum.
+
+        A column may hold infinity if `unlimited`. In a mapping, "all" comes back as infinity.
+        """
+        if isinstance(amount, int | float):
             return np.full(self.strata, float(amount))
         if isinstance(amount, ByStratum):
             return self._look_up(argument, amount)
         reference = members(amount)[0]
-        by_row = self.columns.complete(reference)
+        by_row = self.columns.numbers(reference) if unlimited else None
+        if by_row is None or not np.isinf(by_row).any():
+            by_row = self.columns.complete(reference)
+        else:
+            self.columns.refuse(reference, ~(by_row >= 0), "is missing or negative", "Mend it.")
         values, varies = by_row[self.stratum_row], np.zeros(self.strata, dtype=bool)
         varies[self.row_stratum[differ(by_row, values[self.row_stratum])]] = True
         self.refuse(
@@ -187,28 +211,33 @@ class StageCodes:
                 f"{argument} lists {plural(len(unused), 'stratum', 'strata')} with no rows in the "
                 f"{self.columns.title}: {some(unused)}. Estimates will not cover them."
             )
-        return np.array(list(amounts.values()), dtype=float)[found]
+        numbers = [np.inf if value == ALL else value for value in amounts.values()]
+        return np.array(numbers, dtype=float)[found]
 
 
-def differ(a: Floats, b: Floats, tolerance: float = 1e-9) -> Bools:
+def differ(a: Array, b: Array, tolerance: float = 1e-9) -> Bools:
+    """Where a is off b by more than a share of b."""
     unequal = a != b
-    if unequal.any():
-        unequal &= np.abs(a - b) > tolerance * np.abs(b)
-    return unequal
+    return ~np.isclose(a, b, rtol=tolerance, atol=0) if unequal.any() else unequal
+
+
+def _warn_of_totals_line(columns: Columns) -> None:
+    data = columns.data
+    last = [data.iat[-1, k] for k, dtype in enumerate(data.dtypes) if dtype.kind in "OUT"]
+    texts = {cell.strip(" :").casefold() for cell in last if isinstance(cell, str)}
+    if texts & {"total", "grand total"}:
+        warn(f"The last row of the {columns.title} looks like a line of totals. If it is, drop it.")
 
 
 def read_stage_codes(
     columns: Columns, stages: Sequence[Stage], grouped: bool, apart: Mapping[int, Any] | None = None
 ) -> list[StageCodes]:
+    """Each stage within the one before. `apart` is as for `StageCodes.read`, by stage."""
     columns.require_rows()
-    last = [columns.data.iat[-1, k] for k, d in enumerate(columns.data.dtypes) if d.kind in "OUT"]
-    if any(
-        isinstance(cell, str) and cell.strip(" :").casefold() in ("total", "grand total")
-        for cell in last
-    ):
-        warn(f"The last row of the {columns.title} looks like a line of totals. If it is, drop it.")
+    _warn_of_totals_line(columns)
     layouts: list[StageCodes] = []
     for k, stage in enumerate(stages):
         previous = layouts[-1] if layouts else None
-        layouts.append(StageCodes.read(columns, stage, previous, grouped, (apart or {}).get(k)))
+        layout = StageCodes.read(columns, stage, previous, grouped, (apart or {}).get(k))
+        layouts.append(replace(layout, subsampled=k + 1 < len(stages)))
     return layouts

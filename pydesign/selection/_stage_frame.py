@@ -1,72 +1,36 @@
-"""A frame, read for a design: every stage's units, sizes and n."""
+"""A frame, read for a design: every stage's units, sizes and n, as the arrays that schemes take.
+
+A later stage is read for the whole frame, with a stratum for each unit above and each of its own
+labels. To draw it, the strata under the units that were selected are cut out.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
-from pydesign._arrays import Floats, Ints, group_order, runs, starts, sums
+from pydesign._arrays import Bools, Floats, Ints, group_order, runs, starts
 from pydesign._errors import SurveyError, show, warn
-from pydesign.columns._columns import Columns, name_of
-from pydesign.columns._references import members
-from pydesign.design._stage import Stage, size_parts
+from pydesign.columns._columns import Columns
+from pydesign.design._stage import Stage
 from pydesign.sample._record import SampledStage
 from pydesign.schemes._base import Scheme
-from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal, Subframe, out_of_range
+from pydesign.schemes._frame import FrameArrays, Picks, Subframe
+from pydesign.schemes._variances import SUCCESSIVE
+from pydesign.selection._scheme_columns import read_from_frame
 from pydesign.selection._stage_codes import StageCodes, differ, read_stage_codes
-
-
-def read_sizes(layout: StageCodes) -> Floats:
-    kind, column = size_parts(layout.stage.size, layout.columns.data.columns)
-    units = int(layout.count.sum())
-    if kind == "count":
-        return np.bincount(layout.unit, minlength=units).astype(float)
-    by_row = layout.columns.complete(column)
-    layout.columns.refuse(column, out_of_range(by_row), "is too large or too small", "Rescale it.")
-    if kind == "sum":
-        return sums(layout.unit, by_row, units)
-    remedy = f"To add it up over each unit's rows, pass size='sum({name_of(column)})'."
-    size = layout.by_unit(column, by_row, remedy)
-    return size.copy() if size is by_row else size
-
-
-def read_probs(layout: StageCodes, scheme: Scheme) -> Floats:
-    """By row. With replacement they are expected numbers of hits, and may exceed 1."""
-    column = members(layout.stage.probs)[0]
-    probs = layout.columns.complete(column)
-    remedy = "A probability is above 0 and at most 1. If these are weights, pass them as weights."
-    wrong = (probs == 0) | ((probs > 1 + 1e-9) & (not scheme.replaces))
-    layout.columns.refuse(column, wrong, "is not a probability", remedy)
-    return probs.copy() if scheme.replaces else np.where(probs > 1 - 1e-12, 1.0, probs)
-
-
-def read_n(layout: StageCodes, scheme: Scheme) -> Floats:
-    n = layout.by_stratum("n", layout.stage.n)
-    wrong = (n <= 0) | ((n != np.floor(n)) & scheme.fixed_size)
-    problem = f"n, from {layout.stage.n!r:.40}, is not a positive whole number"
-    layout.refuse(wrong, problem, "A stratum with no sample would be left out of every estimate.")
-    return n
-
-
-def read_population(layout: StageCodes, n: Floats) -> Floats:
-    stage = layout.stage
-    argument = "fpc" if stage._is_fpc else "population"
-    values = layout.by_stratum(
-        argument, stage.population, ", or pass unequal probabilities as probs"
-    )
-    source = (
-        argument
-        if isinstance(stage.population, int | float)
-        else f"{argument}={stage.population!r:.60}"
-    )
-    layout.refuse(values == 0, f"{source} is 0", "For a population without limit, leave it out.")
-    return n / values if stage._is_fpc and values.max() <= 1 else values
+from pydesign.selection._stage_values import (
+    read_n,
+    read_population,
+    read_probs,
+    read_shares,
+    read_sizes,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,50 +40,47 @@ class StageFrame:
     layout: StageCodes
     scheme: Scheme
     frame: FrameArrays
+    strict: Bools  # by stratum: n must be met as it stands, and not by taking the stratum whole
 
     @classmethod
-    def read(cls, layout: StageCodes) -> StageFrame:
-        stage, scheme = layout.stage, layout.stage._scheme(counted=True)
-        n: Floats = np.zeros(layout.strata)
-        if stage.size is not None:
-            size = read_sizes(layout)
-        elif stage.probs is not None:
-            size = np.array(layout.by_unit(stage.probs, read_probs(layout, scheme)))
-        elif scheme.needs_size:
-            raise SurveyError(
-                f"Scheme {scheme.name!r} needs a measure of size. Give the stage a size."
-            )
-        else:
-            size = np.ones(layout.count.sum())
-        frame = FrameArrays(size, layout.count, n)
-        if stage.n is not None:
-            n = read_n(layout, scheme)
-        if stage.size is None and stage.probs is not None:
-            total = frame.total
-            n = n if stage.n is not None else np.round(total) if scheme.fixed_size else total
-            problem = f"The probabilities in {show(stage.probs)} do not add up to a sample size n"
-            layout.refuse(differ(total, n, 1e-6), problem, "Pass the column as size, with n.")
-        if stage.population is not None:
-            layout.refuse(
-                differ(read_population(layout, n), layout.count, 1e-6)
-                & (n.any() or not stage._is_fpc),
-                "The stage's population is not the number of units in the frame",
-                "Leave population out, or pass the whole frame.",
-            )
-        return cls(layout, scheme, replace(frame, n=_within_reach(layout, scheme, frame, n)))
+    def read(
+        cls, layout: StageCodes, whole_if_small: bool = False, drawn_already: bool = False
+    ) -> StageFrame:
+        """Later stages take a stratum smaller than n whole. With `whole_if_small` a first does too.
 
-    @contextmanager
-    def naming(self) -> Iterator[None]:
-        try:
-            yield
-        except Refusal as refusal:
-            raise self.layout.explain(refusal) from None
+        For a sample that was `drawn_already`, starts and permanent random numbers are not read.
+        """
+        scheme = layout.stage._scheme(counted=True)
+        requests = [r for r in scheme.requests() if not (drawn_already and r.fixes_the_draw)]
+        frame = FrameArrays(_read_size(layout, scheme), layout.count, np.zeros(layout.strata))
+        n, whole = _planned_n(layout, scheme, frame)
+        _check_stated_totals(layout, frame, n)
+        strict = ~whole & (layout.above is None and not whole_if_small)
+        n = _within_reach(layout, scheme, frame, n, strict)
+        by_unit, by_stratum = read_from_frame(layout, requests)
+        frame = replace(frame, n=n, by_unit=by_unit, by_stratum=by_stratum)
+        return cls(layout, scheme, frame, strict)
+
+    def for_simulation(self) -> StageFrame:
+        """The stage without a start or permanent random numbers, so that its draws vary."""
+        fixed = {request.argument for request in self.scheme.requests() if request.fixes_the_draw}
+        if not fixed:
+            return self
+        by_unit = {name: v for name, v in self.frame.by_unit.items() if name not in fixed}
+        by_stratum = {name: v for name, v in self.frame.by_stratum.items() if name not in fixed}
+        return replace(self, frame=replace(self.frame, by_unit=by_unit, by_stratum=by_stratum))
+
+    def naming(self) -> AbstractContextManager[None]:
+        return self.layout.naming()
 
     def check(self) -> None:
+        self.check_part(self.frame, self.strict)
+
+    def check_part(self, frame: FrameArrays, strict: Bools) -> None:
         with self.naming():
-            if self.layout.above is None:
-                self.scheme.check_first_stage(self.frame)
-            self.scheme.check(self.frame)
+            if strict.any():
+                self.scheme.check_first_stage(replace(frame, n=frame.n * strict))
+            self.scheme.check(frame)
 
     @cached_property
     def _children(self) -> Ints:
@@ -134,16 +95,13 @@ class StageFrame:
         strata = runs(self.first_stratum(parents), count)
         parent = np.repeat(np.arange(len(parents)), count)
         if np.array_equal(strata, np.arange(self.layout.strata)):
-            return Subframe(self.frame, None, strata), parent  # type: ignore[arg-type]
+            return Subframe(self.frame, np.arange(len(self.frame.size)), strata), parent
         return self.frame.take(strata), parent
 
     def tier(self, part: Subframe, parent: Ints, picks: Picks) -> SampledStage:
-        stage, frame = self.layout.stage, part.frame
-        if frame.stratum_numbers is not None:
-            frame = FrameArrays(frame.size, frame.count, frame.n)
-        draw = Draw.of(frame, picks)
-        if stage.size is None and self.scheme.equal:
-            draw = replace(draw, size=None, total_size=None)
+        """The sampled stage that these picks from `part` make."""
+        stage = self.layout.stage
+        draw = self.scheme.facts_of(part.frame, picks, sized=stage.size is not None)
         labels = self.layout.labels.iloc[part.strata].reset_index(drop=True)
         choice = self.scheme.name if stage.scheme is None else stage.scheme
         return SampledStage(draw, parent, labels, choice, stage.estimator, stage.variance)
@@ -153,8 +111,7 @@ class StageFrame:
         part, parent = self.under(parents)
         with self.naming():
             picks = self.scheme.draw(part.frame, rng)
-        units = picks.position if part.units is None else part.units[picks.position]
-        return self.tier(part, parent, picks), units
+        return self.tier(part, parent, picks), part.units[picks.position]
 
     @cached_property
     def _rows_by_unit(self) -> tuple[Ints, Ints]:
@@ -170,16 +127,64 @@ class StageFrame:
         return order[runs(starts(count)[units], count[units])], owner
 
 
-def _within_reach(layout: StageCodes, scheme: Scheme, frame: FrameArrays, n: Floats) -> Any:
-    drawable = scheme.drawable(frame)
-    most = np.where(drawable > 0, np.inf, 0) if scheme.replaces else drawable
-    if layout.above is None:
+def _read_size(layout: StageCodes, scheme: Scheme) -> Floats:
+    stage = layout.stage
+    if stage.size is not None:
+        return read_sizes(layout)
+    if stage.probs is not None:
+        return layout.by_unit(stage.probs, read_probs(layout, scheme))
+    with layout.naming():
+        return scheme.sizes_if_none(int(layout.count.sum()))
+
+
+def _planned_n(layout: StageCodes, scheme: Scheme, frame: FrameArrays) -> tuple[Floats, Bools]:
+    """The n that the stage asks for, and the strata in which it asks for every unit."""
+    stage = layout.stage
+    n, whole = np.zeros(layout.strata), np.zeros(layout.strata, dtype=bool)
+    if stage.n is not None:
+        n, whole = read_n(layout, scheme)
+        n = np.where(whole, frame.count, n)
+    elif stage.fraction is not None:
+        fraction = read_shares(layout, "fraction", stage.fraction)
+        n, whole = scheme.n_for_fraction(fraction, frame.count), fraction == 1
+    if stage.size is None and stage.probs is not None:
+        if not stage._has_n:
+            n = scheme.as_sample_size(frame.total)
+        problem = f"The probabilities in {show(stage.probs)} do not add up to a sample size n"
+        layout.refuse(differ(frame.total, n, 1e-6), problem, "Pass the column as size, with n.")
+    return n, whole
+
+
+def _check_stated_totals(layout: StageCodes, frame: FrameArrays, n: Floats) -> None:
+    """Hold what the stage says of the population against the frame."""
+    stage = layout.stage
+    if stage.population is not None:
+        population = read_population(layout, n)
         layout.refuse(
-            n > most,
-            "n is more than the units that can be drawn"
-            + (f", of which there are {drawable[0]:,}" if len(n) == 1 else ""),
-            "Lower n there, with a mapping by stratum, or join small strata.",
+            # Sampling fractions say nothing of N until n is known.
+            differ(population, frame.count, 1e-6) & (population > 0),
+            "The stage's population is not the number of units in the frame",
+            "Leave population out, or pass the whole frame.",
         )
+    if stage.total_size is not None:
+        layout.refuse(
+            differ(layout.by_stratum("total_size", stage.total_size), frame.total, 1e-6),
+            f"The stage's total_size is not the frame's total of {show(stage.size)}",
+            "Leave total_size out, or pass the whole frame.",
+        )
+
+
+def _within_reach(
+    layout: StageCodes, scheme: Scheme, frame: FrameArrays, n: Floats, strict: Bools
+) -> Floats:
+    drawable = scheme.drawable(frame)
+    most = scheme.most_draws(drawable)
+    layout.refuse(
+        (n > most) & strict,
+        "n is more than the units that can be drawn"
+        + (f", of which there are {drawable[0]:,}" if len(n) == 1 else ""),
+        "Lower n there, with a mapping by stratum, or join small strata.",
+    )
     if (drawable < frame.count).any():
         warn(
             f"The size {show(layout.stage.size)} is 0 for "
@@ -187,19 +192,24 @@ def _within_reach(layout: StageCodes, scheme: Scheme, frame: FrameArrays, n: Flo
             "so estimates leave it out. Give it a small positive size if it belongs to the "
             "population."
         )
-    n = np.minimum(n, most)
-    return n.astype(int) if scheme.fixed_size else n
+    return scheme.as_sample_size(np.minimum(n, most))
 
 
 def require_drawable(stage: Stage) -> None:
+    """Refuse a stage that describes a sample, and does not say how to draw one."""
+    if stage.scheme is None and stage.variance == SUCCESSIVE:
+        raise SurveyError(
+            "Successive differences suit a sample drawn along the frame. To draw one, name "
+            "scheme='systematic' or 'pivotal'."
+        )
     if stage.probs is not None and stage.size is None:
         if stage.scheme is None or not stage._scheme(counted=True).proportional:
             raise SurveyError(
                 "Probabilities alone do not say how to draw. Name a scheme that reaches them, such "
                 "as scheme='sampford' or 'poisson'."
             )
-    elif stage.n is None:
-        raise SurveyError(f"To draw, each stage needs n, and {stage!r} has none.")
+    elif not stage._has_n:
+        raise SurveyError(f"To draw, each stage needs n or fraction, and {stage!r} has none.")
     elif stage.probs is not None:
         raise SurveyError("To draw, give a stage either size and n, or probs, and not both.")
     if stage.joint is not None:
@@ -220,9 +230,10 @@ def read_stage_frames(columns: Columns, stages: Sequence[Stage]) -> list[StageFr
 def draw_stages(
     listings: Sequence[StageFrame], parents: Ints, rng: Generator
 ) -> tuple[list[SampledStage], Ints, Ints]:
-    """The tiers of a sample, its rows of the frame, and each row's unit in the last tier."""
-    tiers = []
+    """The stages of a sample, its rows of the frame, and each row's unit in the last stage."""
+    sampled = []
     for listing in listings:
-        tier, parents = listing.draw(parents, rng)
-        tiers.append(tier)
-    return tiers, *listings[-1].rows(parents)
+        stage, parents = listing.draw(parents, rng)
+        sampled.append(stage)
+    rows, unit = listings[-1].rows(parents)
+    return sampled, rows, unit

@@ -22,7 +22,12 @@ from pydesign.design._replicates import Replicates
 from pydesign.design._stage import ByStratum, PostCluster, Stage
 from pydesign.design._survey import SurveyDesign
 from pydesign.sample._record import PostTier, Record, SampledStage
-from pydesign.schemes._catalogue import HartleyRao, RandomGroups
+from pydesign.schemes import (
+    HartleyRao,
+    Poisson,
+    RandomGroups,
+    Systematic,
+)
 from pydesign.schemes._frame import Draw, FrameArrays
 from pydesign.variance._replicates import ReplicateWeights
 from pydesign.variance._steps import Step
@@ -42,6 +47,8 @@ _KINDS: dict[str, Any] = {
     "expression": Expression,
     "hartley_rao_options": HartleyRao,
     "random_groups_options": RandomGroups,
+    "systematic_options": Systematic,
+    "poisson_options": Poisson,
 }
 _NAMES = {kind: name for name, kind in _KINDS.items()}
 _SEQUENCES: dict[str, Any] = {"several": CompositeKey, "tuple": tuple, "list": list}

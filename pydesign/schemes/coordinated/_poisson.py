@@ -1,19 +1,47 @@
-"""Poisson sampling: an independent trial for each unit."""
+"""Poisson sampling: an independent trial for each unit, which is drawn if its u is below π.
+
+The size of the sample is random, and the variance estimate is Σ (1 − π)(y/π)².
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
 
 from pydesign._arrays import Floats
-from pydesign.schemes._base import Scheme, Truth, sides
+from pydesign.schemes._base import Scheme, Truth
 from pydesign.schemes._forms import Form, PairFunction, StageEstimator, sum_of_squares
 from pydesign.schemes._frame import Draw, FrameArrays, Picks
+from pydesign.schemes._pairs import independent
+from pydesign.schemes.coordinated._random_numbers import OnRandomNumbers, RandomNumberOptions
 
 
-class Poisson(Scheme):
+@dataclass(frozen=True, repr=False)
+class Poisson(RandomNumberOptions):
+    """Poisson sampling on permanent random numbers: a unit is drawn if its number is below π.
+
+    Parameters
+    ----------
+    prn : label, optional
+        A column of random numbers u from 0 to 1, one for each unit. By default they are drawn.
+    shift : float, default 0
+        Use (u − shift) mod 1, to move the sample on to other units.
+
+    Examples
+    --------
+    >>> firms = pd.DataFrame({"staff": [10, 20, 30, 40], "u": [0.05, 0.9, 0.3, 0.7]})
+    >>> stage = pds.Stage(scheme=pds.schemes.Poisson(prn="u"), size="staff", n=2)
+    >>> firms.svy.select(stage)["staff"].tolist()
+    [10, 30, 40]
+    """
+
+    def _scheme(self) -> Scheme:
+        return PoissonScheme(self.prn, self.shift)
+
+
+class PoissonScheme(OnRandomNumbers):
     name = "poisson"
     words = "Poisson sampling"
     estimators = ("ht", "ratio")
@@ -21,11 +49,10 @@ class Poisson(Scheme):
     needs_size = fixed_size = False
 
     def _draw(self, rest: FrameArrays, rng: Generator) -> Picks:
-        return Picks(np.flatnonzero(rng.random(len(rest.size)) < self._inclusion(rest)))
+        return Picks(np.flatnonzero(self._numbers(rest, rng) < self._inclusion(rest)))
 
     def _joint(self, rest: FrameArrays) -> PairFunction:
-        pi = self._inclusion(rest)
-        return lambda i, j: np.multiply(*sides(pi, i, j))
+        return independent(self._inclusion(rest))
 
     def _truth(
         self, rest: FrameArrays, y: Floats, estimator: str, method: str | None
@@ -39,4 +66,4 @@ class Poisson(Scheme):
         return replace(super().rule(draw, estimator, variance), independent=True)
 
     def _form(self, draw: Draw, pi: Floats, variance: str | None) -> Form:
-        return Form([sum_of_squares(draw.stratum, 1 - pi)], "the Poisson formula")
+        return Form([sum_of_squares(draw.stratum, 1 - pi)], "the Poisson formula", name="ht")

@@ -11,7 +11,7 @@ from pydesign._arrays import Floats, divide
 from pydesign.schemes._base import USE_SAMPFORD, Scheme, by_block, sides
 from pydesign.schemes._draws import earliest, equal_draw, one_each, ring
 from pydesign.schemes._forms import PairFunction
-from pydesign.schemes._frame import FrameArrays, Picks
+from pydesign.schemes._frame import Draw, FrameArrays, Picks
 from pydesign.schemes.draw_by_draw._successive import pair_cross, pair_inclusion, pair_joint
 
 
@@ -43,6 +43,12 @@ class Midzuno(Scheme):
         others = rest.spread((rest.n - 1) / (rest.count - 1))
         return others + (1 - others) * self._first(rest)  # (2.13)
 
+    def probabilities_from_sizes(self, draw: Draw) -> Floats | None:
+        if self.proportional or draw.population is None:
+            return super().probabilities_from_sizes(draw)
+        others = divide(draw.n - 1, draw.population - 1, 1.0)[draw.stratum]
+        return others + (1 - others) * draw.share
+
     def _half(self, rest: FrameArrays) -> Floats:
         """(2.14), as π_ij = half_i + half_j."""
         scale = divide((rest.n - 1) / (rest.count - 1), rest.count - 2)
@@ -61,7 +67,7 @@ class MidzunoRevised(Midzuno):
     name = "midzuno_revised"
     words = "Midzuno's scheme on revised sizes"
     ranked = ()
-    proportional = True
+    proportional = revises_sizes = True
     draws_zero_size = sample_proportional = False
 
     def _revised(self, rest: FrameArrays) -> Floats:
@@ -70,6 +76,9 @@ class MidzunoRevised(Midzuno):
 
     def _first(self, rest: FrameArrays) -> Floats:
         return np.maximum(self._revised(rest), 0)  # only rounding is left to clip
+
+    def revised_sizes(self, rest: FrameArrays) -> Floats:
+        return self._first(rest)
 
     def _check(self, rest: FrameArrays) -> None:
         rest.refuse_units(

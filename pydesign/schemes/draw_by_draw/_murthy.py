@@ -1,4 +1,9 @@
-"""Des Raj's (1956) and Murthy's (1957) estimators for draw-by-draw samples of any size."""
+"""Des Raj's (1956) and Murthy's (1957) estimators for draw-by-draw samples of any size.
+
+Des Raj's is the mean, over the draws, of the y drawn so far plus the next unit's y over its
+chance. Murthy's is the mean of that over all orders of the sample: Σ y_i P(s | i first)/P(s).
+Both need only the sampled units' shares p, and the share q that is left undrawn.
+"""
 
 from __future__ import annotations
 
@@ -67,14 +72,6 @@ def murthy_weights(p: Floats, q: Floats) -> tuple[Floats, Floats]:
     return weights, chances
 
 
-def _undrawn(draw: Draw) -> Floats:
-    """q, from the sizes outside the sample: 1 − Σp would lose it when it is small."""
-    frame, position = draw.framed("A draw-by-draw estimator")
-    outside = frame.size.copy()
-    outside[position] = 0
-    return frame.sums(outside) / np.where(frame.total > 0, frame.total, 1)
-
-
 def _samples(draw: Draw, random: Bools) -> Iterator[tuple[Ints, Ints]]:
     """The strata of each sample size that are no census, with their units as rows."""
     count = np.bincount(draw.stratum, minlength=len(draw.n))
@@ -89,7 +86,7 @@ def _fraction(weights: Floats, random: Bools) -> Floats:
 
 
 def murthy(draw: Draw) -> StageEstimator:
-    p, q = draw.share, _undrawn(draw)
+    p, q = draw.share, draw.undrawn_share
     weights = np.ones(len(p))
     for strata, members in _samples(draw, q > 0):
         weights[members] = murthy_weights(p[members], q[strata])[0]
@@ -106,7 +103,7 @@ def murthy(draw: Draw) -> StageEstimator:
         return (left * weight[:, None, :]) @ right.swapaxes(1, 2)
 
     term = Pairs(draw.stratum[units], g, (weights * p)[units], units=units)
-    form = Form([term], "Murthy's formula")
+    form = Form([term], "Murthy's formula", name="murthy")
     return StageEstimator("Murthy", weights, _fraction(weights, random), lambda: form)
 
 
@@ -116,7 +113,7 @@ def des_raj(draw: Draw) -> StageEstimator:
             "The des_raj estimator needs the order in which the units were drawn",
             "Name that column in Stage(draw=...), or use estimator='murthy', which needs no order.",
         )
-    p, q = draw.share, _undrawn(draw)
+    p, q = draw.share, draw.undrawn_share
     place, n = draw.order, draw.n[draw.stratum].astype(float)
     own = np.ones(len(p))  # L_k / p_k: a unit's multiplier in the estimate from its own draw
     for strata, members in _samples(draw, q > 0):
@@ -135,5 +132,5 @@ def des_raj(draw: Draw) -> StageEstimator:
         return spread * np.multiply(*sides(p, i, j)) / (size - 1)
 
     term = Pairs(draw.stratum[units], g, (weights * p)[units], units=units)
-    form = Form([term], "Des Raj's formula")
+    form = Form([term], "Des Raj's formula", name="des_raj")
     return StageEstimator("Des Raj", weights, _fraction(weights, random), lambda: form)

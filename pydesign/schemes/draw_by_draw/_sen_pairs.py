@@ -1,4 +1,8 @@
-"""Sen's scheme: n/2 independent draw-by-draw pairs, each from the whole stratum."""
+"""Sen's scheme: n/2 independent draw-by-draw pairs, each from the whole stratum.
+
+The estimate is the mean of the pairs' Horvitz–Thompson estimates. A stratum with a single unit
+has no pair, and a later stage takes that unit with certainty.
+"""
 
 from __future__ import annotations
 
@@ -7,11 +11,12 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
-from pydesign._arrays import Floats, Ints, runs, starts
+from pydesign._arrays import Array, Bools, Floats, Ints, runs, starts
 from pydesign.schemes._base import USE_SAMPFORD, Scheme, Truth, by_block, no_other_variance, sides
 from pydesign.schemes._draws import Line, independent_draws
-from pydesign.schemes._forms import Form, PairFunction, Pairs, StageEstimator
+from pydesign.schemes._forms import Form, PairFunction, Pairs, StageEstimator, Term
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
+from pydesign.schemes._traits import whole_numbers
 from pydesign.schemes.draw_by_draw._successive import Successive, pair_inclusion, pair_joint
 from pydesign.schemes.simple._replacement import both_ever_drawn, ever_drawn
 
@@ -24,12 +29,18 @@ class SenPairs(Scheme):
     replaces = lists_repeats = True
     records = ("draw",)
 
+    def most_draws(self, drawable: Array) -> Array:
+        return np.where(drawable > 1, np.inf, drawable)
+
+    def read_order(self, stratum: Ints, numbers: Floats) -> Ints:
+        return whole_numbers(stratum, numbers)
+
+    def _certain(self, frame: FrameArrays) -> Bools:
+        return frame.spread(self.drawable(frame) == 1)
+
     def _check(self, rest: FrameArrays) -> None:
-        rest.refuse(
-            (rest.n % 2 == 1) | (rest.count < 2),
-            "Scheme 'sen_pairs' draws pairs, so n must be even and two units must have a size",
-            USE_SAMPFORD,
-        )
+        problem = "Scheme 'sen_pairs' draws pairs, so n must be even"
+        rest.refuse(rest.n % 2 == 1, problem, USE_SAMPFORD)
 
     def _draw(self, rest: FrameArrays, rng: Generator) -> Picks:
         pairs = rest.n // 2
@@ -67,40 +78,49 @@ class SenPairs(Scheme):
         pairs = rest.n // 2
         return Truth(one.mean, one.variance / pairs, one.square_weight / rest.spread(pairs))
 
-    def _pair(self, draw: Draw) -> Ints:
+    def _pairs(self, draw: Draw) -> tuple[Ints, Ints, Ints]:
+        """The sampled units that were drawn in pairs, their positions, and their pairs."""
         if draw.order is None:
             raise Refusal(
                 "Scheme 'sen_pairs' needs the number of the pair that each unit was drawn in",
                 "Name that column in Stage(draw=...).",
             )
-        return starts(draw.n // 2)[draw.stratum] + draw.order - 1
+        frame, position = draw.framed("Scheme 'sen_pairs'")
+        place = self.split(frame).locate(position)
+        units = np.flatnonzero(place >= 0)
+        pair = starts(draw.n // 2)[draw.stratum] + draw.order - 1
+        return units, place[units], pair[units]
 
     def check_sample(self, draw: Draw) -> None:
-        pair = self._pair(draw)
-        position = draw.framed("Scheme 'sen_pairs'")[1]
-        assert draw.order is not None
-        wrong = (draw.order > draw.n[draw.stratum] // 2) | (np.bincount(pair)[pair] != 2)
-        wrong |= np.bincount(pair, position)[pair] == 2 * position
+        units, place, pair = self._pairs(draw)
+        stratum = draw.stratum[units]
+        beyond = pair >= np.cumsum(draw.n // 2)[stratum]
+        pair = np.where(beyond, 0, pair)
+        not_two = np.bincount(pair, ~beyond)[pair] != 2
+        same_unit = np.bincount(pair, place)[pair] == 2 * place
         draw.refuse(
-            draw.sums(wrong) > 0,
+            np.bincount(stratum, beyond | not_two | same_unit) > 0,
             "`draw` must number the pairs from 1 to n/2, with two different units in each",
             "Check the column.",
         )
 
     def rule(self, draw: Draw, estimator: str, variance: str | None) -> StageEstimator:
         no_other_variance("scheme 'sen_pairs'", variance)
-        pair = self._pair(draw)
-        frame, position = draw.framed("Scheme 'sen_pairs'")
-        split = self.split(frame)
-        place = split.locate(position)
-        one, both = pair_inclusion(split.rest)[place], pair_joint(split.rest)
+        units, place, pair = self._pairs(draw)
+        rest = self.split(draw.framed("Scheme 'sen_pairs'")[0]).rest
+        weights, fraction, in_a_pair = np.ones((3, len(draw.stratum)))
+        terms: list[Term] = []
+        if len(units):
+            one, both = pair_inclusion(rest)[place], pair_joint(rest)
 
-        def g(i: Ints, j: Ints) -> Floats:
-            return np.multiply(*sides(one, i, j)) / both(place[i], place[j]) - 1
+            def g(i: Ints, j: Ints) -> Floats:
+                return np.multiply(*sides(one, i, j)) / both(place[i], place[j]) - 1
 
-        form = Form([Pairs(pair, g)], "Yates–Grundy within each pair")
-        weights = 2 / (draw.n[draw.stratum] * one)
-        fraction = np.minimum(one, 1 - 1e-15)
+            terms.append(Pairs(pair, g, units=units))
+            weights[units] = 2 / (draw.n[draw.stratum[units]] * one)
+            fraction[units] = np.minimum(one, 1 - 1e-15)
+            in_a_pair[units] = one
+        form = Form(terms, "Yates–Grundy within each pair", name="yg")
         return StageEstimator(
-            "Sen's mean of pairs", weights, fraction, lambda: form, lower_share=one
+            "Sen's mean of pairs", weights, fraction, lambda: form, lower_share=in_a_pair
         )

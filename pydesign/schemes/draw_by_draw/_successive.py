@@ -1,4 +1,9 @@
-"""Draw-by-draw sampling, on the sizes as given or on revised ones, and inverse sampling."""
+"""Draw-by-draw sampling, on the sizes as given or on revised ones, and inverse sampling.
+
+Give each unit an exponential clock whose rate is its share. The clocks ring in the order of a
+draw-by-draw sample, so one pass over the frame draws it. Two draws have closed forms for π_i and
+π_ij, and more need the integrals of `_clocks`.
+"""
 
 from __future__ import annotations
 
@@ -118,6 +123,9 @@ class Successive(DrawByDraw):
     def _inclusion(self, rest: FrameArrays) -> Floats:
         return self._actual(rest)
 
+    def has_weights(self, draw: Draw, sized: bool, planned: bool) -> bool:
+        return draw.total_size is not None or super().has_weights(draw, sized, planned)
+
     def rule(self, draw: Draw, estimator: str, variance: str | None) -> StageEstimator:
         if estimator == "ht":
             return super().rule(draw, estimator, variance)
@@ -176,15 +184,15 @@ class Inverse(Successive):
                 "Sampford's estimator for scheme 'inverse' needs how often each unit was drawn",
                 "Name that column in Stage(hits=...), or use estimator='murthy'.",
             )
-        frame, position = draw.framed("Scheme 'inverse'")
-        whole = self.split(frame).certain[position]  # a later stage's stratum that is too small
+        whole = (draw.undrawn_share == 0)[draw.stratum]  # a stratum too small to wait in
+        certain = whole.astype(float)
         expected = np.where(whole, draw.hits, draw.sums(draw.hits)[draw.stratum] * draw.share)
         rule = hansen_hurwitz("Sampford's inverse-sampling", draw, expected, variance)
-        form = rule.form()._replace(terms=[between_draws(draw.stratum, 1.0 * whole, draw.hits)])
+        form = rule.form()._replace(terms=[between_draws(draw.stratum, certain, draw.hits)])
         # One distinct unit says nothing of the variance, however often it came up.
         hits = np.where(draw.n[draw.stratum] == 1, 1, draw.hits)
-        lower = None if rule.lower_share is None else 1.0 * whole
-        return replace(rule, fraction=1.0 * whole, form=lambda: form, hits=hits, lower_share=lower)
+        lower = None if rule.lower_share is None else certain
+        return replace(rule, fraction=certain, form=lambda: form, hits=hits, lower_share=lower)
 
 
 def _revise(target: Floats, actual: Floats, working: Floats) -> Floats:
@@ -206,6 +214,7 @@ def _revised_sizes(share: Floats, n: int) -> Floats:
 class YatesGrundy(DrawByDraw):
     name = "yates_grundy"
     words = "Yates and Grundy's draw-by-draw PPS scheme"
+    revises_sizes = True
 
     def _check(self, rest: FrameArrays) -> None:
         if (rest.n > 2).any() and _work(rest, rest.kinds()[0]) > _MOST_REVISED:
@@ -217,6 +226,9 @@ class YatesGrundy(DrawByDraw):
 
     def _working(self, rest: FrameArrays) -> FrameArrays:
         return rest.memo("revised", lambda: self._converge(rest))
+
+    def revised_sizes(self, rest: FrameArrays) -> Floats:
+        return self._working(rest).share
 
     def _converge(self, rest: FrameArrays) -> FrameArrays:
         if (rest.n > 2).any():
@@ -241,6 +253,7 @@ class YatesGrundy(DrawByDraw):
 class Quadratic(DrawByDraw):
     name = "ht_quadratic"
     words = "Horvitz and Thompson's quadratic PPS scheme"
+    revises_sizes = True
     proportional = False
 
     def _check(self, rest: FrameArrays) -> None:
@@ -254,6 +267,9 @@ class Quadratic(DrawByDraw):
     def _working(self, rest: FrameArrays) -> FrameArrays:
         # 1 − √(1 − 4p), in a form that does not cancel.
         return rest.resized(rest.share / (1 + np.sqrt(np.maximum(1 - 4 * rest.share, 0))))
+
+    def revised_sizes(self, rest: FrameArrays) -> Floats:
+        return self._working(rest).share
 
     def _inclusion(self, rest: FrameArrays) -> Floats:
         return self._actual(rest)

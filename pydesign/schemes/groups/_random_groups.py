@@ -1,4 +1,9 @@
-"""Random stratification: keep one or two of three random groups, and draw within them."""
+"""Random stratification: keep one or two of three random groups, and draw within them.
+
+A group is kept with a chance in proportion to its size, and the inner scheme then draws ∝ size
+within it, so that π_i = n p_i overall. With the groups known, each split acts as a stage of its
+own and the variance estimate is unbiased. Without them it rests on a series for π_ij.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from pydesign._arrays import Floats, Ints, equal_values, sums
+from pydesign._arrays import Floats, Ints, equal_values
 from pydesign._errors import warn
 from pydesign.schemes._base import (
     FORM_NAMES,
@@ -18,20 +23,19 @@ from pydesign.schemes._base import (
     Truth,
     by_block,
     no_other_variance,
-    require_two,
     sides,
 )
 from pydesign.schemes._forms import (
     CentredSquares,
     Form,
     PairFunction,
-    Pairs,
     StageEstimator,
     Term,
     scaled,
     within,
 )
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal, Subframe
+from pydesign.schemes._traits import whole_numbers
 from pydesign.schemes.groups._rao_hartley_cochran import number_within
 from pydesign.schemes.groups._trees import Shape, Tree, every_split, feasible_leaves
 from pydesign.schemes.proportional._sampford import Durbin, Sampford
@@ -70,6 +74,9 @@ class TwoOfThree(Scheme):
     @property
     def estimators(self) -> tuple[str, ...]:  # type: ignore[override]
         return Scheme.estimators if self.inner.proportional else self.inner.estimators[:1]
+
+    def read_order(self, stratum: Ints, numbers: Floats) -> Ints:
+        return whole_numbers(stratum, numbers)  # the count starts afresh in each group
 
     def _shape(self, n: int) -> Shape:
         halvings = max(n.bit_length() - 2, 0) if isinstance(self.inner, Durbin) else 1
@@ -113,10 +120,14 @@ class TwoOfThree(Scheme):
             self.inner.check(leaves)
             picks = self.inner.draw(leaves, rng)
             drawn.append(picks._replace(position=index[units[picks.position]]))
-        facts = zip(*(picks[:3] for picks in drawn), strict=True)
-        position, hits, order = (None if f[0] is None else np.concatenate(f) for f in facts)
-        assert position is not None
-        return Picks(position, hits, order, groups)
+
+        def joined(parts: list[Ints | None]) -> Ints | None:
+            known = [part for part in parts if part is not None]
+            return np.concatenate(known) if known else None
+
+        position = np.concatenate([picks.position for picks in drawn])
+        hits = joined([picks.hits for picks in drawn])
+        return Picks(position, hits, joined([picks.order for picks in drawn]), groups)
 
     def inclusion(self, frame: FrameArrays) -> Floats:
         if not self.inner.proportional:
@@ -130,10 +141,14 @@ class TwoOfThree(Scheme):
     # ----- the published series
 
     def _constant(self, shape: Shape) -> float | None:
-        a, k = self.inner.series_constant(shape.leaf_n), shape.leaf_n
+        n = shape.leaf_n
+        constant = self.inner.series_constant(n)
+        if constant is None:
+            return None
         for _ in range(shape.depth):
-            a, k = None if a is None else ((k - 1) * (9 * a - 16) - 7 * k) / (2 * k - 1), 2 * k
-        return a
+            constant = ((n - 1) * (9 * constant - 16) - 7 * n) / (2 * n - 1)
+            n *= 2
+        return constant
 
     def _constants(self, rest: FrameArrays) -> Floats:
         distinct, which = np.unique(rest.n, return_inverse=True)
@@ -221,7 +236,8 @@ class TwoOfThree(Scheme):
         chosen = np.flatnonzero(np.repeat(good, shape.leaves))
         leaves, units = tree.leaf_frame(chosen)
         inner = self.inner.truth(leaves, y[units % count], "ht", "exact")
-        assert inner is not None
+        if inner is None:
+            return np.nan
         if not shape.depth:
             return float(inner.variance[0])
         chance = tree.chances(1)[chosen].reshape(-1, 3)
@@ -258,7 +274,11 @@ class TwoOfThree(Scheme):
 
     def _branches(self, draw: Draw) -> Iterator[Branch]:
         frame, position = draw.framed(f"Scheme {self.name!r}")
-        assert draw.groups is not None
+        if draw.groups is None:
+            raise Refusal(
+                f"Random groups around scheme {self.inner.name!r} need the groups",
+                "Name those columns of the frame in Stage(groups=...).",
+            )
         split = self.split(frame)
         in_rest = split.locate(position)
         for shape, (part, index, strata) in self._parts(split.rest):
@@ -295,21 +315,14 @@ class TwoOfThree(Scheme):
         if self.inner.proportional:
             return super().rule(draw, estimator, variance)
         no_other_variance(f"random groups around scheme {self.inner.name!r}", variance)
-        if draw.groups is None:
-            raise Refusal(
-                f"Random groups around scheme {self.inner.name!r} need the groups",
-                "Name those columns of the frame in Stage(groups=...).",
-            )
         weights, fraction = np.ones((2, len(draw.stratum)))
         for branch in self._branches(draw):
             inner = self.inner.rule(self._in_leaves(draw, branch), estimator, None)
             reach = np.ones(len(branch.units))
             for level in range(1, branch.tree.shape.depth + 1):
                 reach *= branch.tree.chances(level)[branch.ancestors(level)]
-            weights[branch.units], fraction[branch.units] = (
-                inner.weights / reach,
-                inner.fraction * reach,
-            )
+            weights[branch.units] = inner.weights / reach
+            fraction[branch.units] = inner.fraction * reach
         hits = draw.hits if self.replaces else None
         return StageEstimator(
             "random-group", weights, fraction, lambda: self._given_groups(draw), hits
@@ -321,7 +334,7 @@ class TwoOfThree(Scheme):
         form = super()._joint_form(draw, pi, variance)
         if self._is_plain(self.split(draw.framed(self.name)[0]).rest):
             return form
-        return Form(form.terms, f"{FORM_NAMES[variance]} with the series for π_ij", False)
+        return Form(form.terms, f"{FORM_NAMES[variance]} with the series for π_ij", False, variance)
 
     def _given_groups(self, draw: Draw) -> Form:
         """Each split is a stage of its own: Yates–Grundy between the two groups that were kept."""
@@ -348,48 +361,4 @@ class TwoOfThree(Scheme):
             form = inner.form()
             unbiased &= form.unbiased
             terms += [within(scaled(term, reach), branch.units) for term in form.terms]
-        return Form(terms, "Yates–Grundy, split by split, given the random groups", unbiased)
-
-
-class OneOfThree(TwoOfThree):
-    name = "one_of_three"
-    words = "Durbin's PPS scheme in one of three random groups"
-
-    def _shape(self, n: int) -> Shape:
-        return Shape(1, 1, n)
-
-    def _constant(self, shape: Shape) -> float:
-        return -16.0
-
-    def _check(self, rest: FrameArrays) -> None:
-        require_two(self.name, rest)
-        rest.refuse(rest.count < 9, "Scheme 'one_of_three' needs at least 9 units", USE_SAMPFORD)
-
-    def _given_groups(self, draw: Draw) -> Form:
-        """Unbiased over the split, since units of different groups are never drawn together."""
-        terms: list[Term] = []
-        never_fails = True
-        for branch in self._branches(draw):
-            if branch.tree.shape.leaf_n == 2:
-                terms.append(self._pair_term(draw, branch))
-                for _, units in branch.tree.frame.batches():
-                    size = np.sort(branch.tree.frame.size[units], axis=1)
-                    smallest = size[:, : size.shape[1] // 3 - 1].sum(axis=1)
-                    never_fails &= bool((size[:, -1] < smallest).all())
-        caveat = "" if never_fails else ", though some splits are not feasible"
-        return Form(terms, f"Yates–Grundy over the random split{caveat}", never_fails)
-
-    def _pair_term(self, draw: Draw, branch: Branch) -> Pairs:
-        tree, frame, leaves = branch.tree, branch.tree.frame, self._in_leaves(draw, branch)
-        inside, position = leaves.framed(self.name)
-        count = np.bincount(tree.node).astype(float)
-        same_group = sums(np.arange(tree.count) // 3, count * (count - 1), len(frame.n))
-        same_group /= frame.count * (frame.count - 1.0)
-        reach = same_group[frame.stratum[branch.place]] * tree.chances(1)[branch.ancestors(1)]
-        pi, durbin = self._inclusion(frame)[branch.place], self.inner.joint(inside)
-
-        def g(i: Ints, j: Ints) -> Floats:
-            joint = reach[i][:, :, None] * durbin(position[i], position[j])
-            return np.multiply(*sides(pi, i, j)) / np.where(joint > 0, joint, 1) - 1
-
-        return Pairs(leaves.stratum, g, units=branch.units)
+        return Form(terms, "Yates–Grundy, split by split, given the random groups", unbiased, "yg")

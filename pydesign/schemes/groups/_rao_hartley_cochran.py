@@ -1,4 +1,8 @@
-"""Rao, Hartley and Cochran (1962): one PPS draw from each of n random groups."""
+"""Rao, Hartley and Cochran (1962): one PPS draw from each of n random groups.
+
+With Q the share of a sampled unit's group and p its own, the estimate is Σ y Q/p. Its variance is
+that of a single PPS draw, times the chance that two given units share a group.
+"""
 
 from __future__ import annotations
 
@@ -108,7 +112,7 @@ class RaoHartleyCochran(Scheme):
             factor = divide(squares - units, units**2 - squares)[draw.stratum] * random
             share = group_size / frame.total[draw.stratum]
             term = CentredSquares(draw.stratum, factor / share, np.ones(len(share)), share)
-            return Form([term], "Rao, Hartley and Cochran's formula")
+            return Form([term], "Rao, Hartley and Cochran's formula", name=self.name)
 
         fraction = np.where(random, divide(draw.n, self.drawable(frame))[draw.stratum], 1.0)
         return StageEstimator("Rao–Hartley–Cochran", weights, fraction, form)

@@ -1,4 +1,8 @@
-"""Systematic sampling after a random shuffle. Equation numbers are those of Rao (1961)."""
+"""Systematic sampling after a random shuffle. Equation numbers are those of Rao (1961).
+
+Given the order, π_ij is the overlap of two arcs on a circle. Its mean over all orders is exact but
+costly, so large frames use Hartley and Rao's (1962) series in 1/N.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +14,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pydesign._arrays import Floats, Ints, divide
-from pydesign._errors import warn
+from pydesign._errors import SurveyError
 from pydesign.schemes._base import (
     Scheme,
     Truth,
@@ -18,10 +22,12 @@ from pydesign.schemes._base import (
     from_matrix,
     sides,
     stratum_by_stratum,
+    with_impossible_pairs,
 )
 from pydesign.schemes._draws import shuffle, systematic_draw
 from pydesign.schemes._forms import CentredSquares, Form, PairFunction, Pairs, Term
 from pydesign.schemes._frame import Draw, FrameArrays, Picks
+from pydesign.schemes._options import Options
 from pydesign.schemes.ordered._systematic import overlap
 
 # Work is counted in array elements; the limits are about a tenth of a second, and ten seconds.
@@ -111,6 +117,32 @@ def _half(pi: Floats, n: Floats, s2: Floats, s3: Floats, order: int) -> Floats:
     if order == 2:  # (5.59)
         half += -pi * pi / n + (pi * s2 + s3) / n**2 - s2**2 / n**3
     return divide(half, n - 1)
+
+
+@dataclass(frozen=True)
+class HartleyRao(Options):
+    """Systematic PPS sampling after a random shuffle, with a choice of variance formula.
+
+    Parameters
+    ----------
+    order : {1, 2, "exact"}, optional
+        The order of Hartley and Rao's series, or exact joint probabilities. Left out, it is
+        exact where that is quick, else 2, and 1 for a sample declared without its frame.
+
+    Examples
+    --------
+    >>> pds.Stage(scheme=pds.schemes.HartleyRao(order=2), size="x", n=3)
+    Stage(scheme=HartleyRao(order=2), size='x', n=3)
+    """
+
+    order: int | str | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.order, bool) or self.order not in (None, 1, 2, "exact"):
+            raise SurveyError(f"order must be 1, 2 or 'exact', not {self.order!r}.")
+
+    def _scheme(self) -> Scheme:
+        return RandomSystematic(self.order)
 
 
 @dataclass(frozen=True)
@@ -221,11 +253,7 @@ class RandomSystematic(Scheme):
         matrices = rest.solve_each("hartley_rao", _exact) if len(rest.count) else []
         if all(n == 1 or matrix.all() for n, matrix in zip(rest.n, matrices, strict=True)):
             return form
-        warn(
-            "With these sizes scheme 'hartley_rao' can never draw some pairs of units together, so "
-            "no variance estimate is unbiased. Scheme 'sampford' does not have this fault."
-        )
-        return form._replace(words=f"{form.words}, some of which are 0", unbiased=False)
+        return with_impossible_pairs(self.name, form)
 
     def _series_form(
         self, draw: Draw, pi: Floats, variance: str, order: int, squares: Floats, cubes: Floats
@@ -241,4 +269,4 @@ class RandomSystematic(Scheme):
             term = CentredSquares(
                 group, n * half + np.bincount(group, half)[group], 1 / n, units=units
             )
-        return Form([term], f"Hartley and Rao's series of order {order}", False)
+        return Form([term], f"Hartley and Rao's series of order {order}", False, variance)

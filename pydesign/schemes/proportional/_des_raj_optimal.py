@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.random import Generator
 
 from pydesign._arrays import Floats, sums
 from pydesign._errors import warn
+from pydesign.schemes._approximate import Approximate
 from pydesign.schemes._base import (
     USE_SAMPFORD,
-    Scheme,
     from_matrix,
     require_two,
     stratum_by_stratum,
 )
 from pydesign.schemes._draws import one_each
-from pydesign.schemes._forms import Form, PairFunction
-from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
-from pydesign.schemes.proportional._sampford import Sampford
+from pydesign.schemes._forms import PairFunction
+from pydesign.schemes._frame import FrameArrays, Picks, Refusal
 
 _MOST_PAIRS = 200_000
 _STRATUM_COST = 100
@@ -34,9 +35,9 @@ def _optimum(share: Floats, n: int) -> Floats:
     # Each unknown is π_ij over its upper bound, so that small units meet the solver's tolerance.
     bound, pairs = np.minimum(pi[i], pi[j]), np.tile(np.arange(len(i)), 2)
     ends = np.concatenate([i, j])
-    rows = sparse.csr_array((bound[pairs] / pi[ends], (ends, pairs)))
+    rows: Any = sparse.csr_array((bound[pairs] / pi[ends], (ends, pairs)))
     cost = 1 / np.maximum(pi[i], pi[j])
-    result = optimize.linprog(cost / cost.min(), A_eq=rows, b_eq=np.ones(count))
+    result: Any = optimize.linprog(cost / cost.min(), A_eq=rows, b_eq=np.ones(count))
     if not result.success or np.abs(rows @ np.maximum(result.x, 0) - 1).max() > 1e-8:
         raise Refusal("The linear programme of scheme 'des_raj_optimal' failed", USE_SAMPFORD)
     # With tied sizes the optimum is not unique. Averaging over ties makes it so.
@@ -46,16 +47,16 @@ def _optimum(share: Floats, n: int) -> Floats:
     return joint + joint.T
 
 
-class DesRajOptimal(Scheme):
+class DesRajOptimal(Approximate):
     name = "des_raj_optimal"
     words = "Des Raj's optimal pairs"
-    variances = ("brewer", "wr")
 
     def _check(self, rest: FrameArrays) -> None:
         require_two(self.name, rest)
-        count = (
-            rest.count if rest.count.max() ** 2 > 2 * _MOST_PAIRS else rest.count[rest.kinds()[0]]
-        )
+        # Strata that are alike share one programme, but a huge one is refused without comparing.
+        count = rest.count
+        if count.max() ** 2 <= 2 * _MOST_PAIRS:
+            count = count[rest.kinds()[0]]
         if (count * (count - 1) / 2 + _STRATUM_COST).sum() > _MOST_PAIRS:
             raise Refusal(
                 f"The linear programme of scheme 'des_raj_optimal' is limited to {_MOST_PAIRS:,} "
@@ -83,10 +84,3 @@ class DesRajOptimal(Scheme):
     def _joint(self, rest: FrameArrays) -> PairFunction:
         matrices = rest.solve_each("optimum", _optimum)
         return stratum_by_stratum(rest, [from_matrix(matrix) for matrix in matrices])
-
-    def assumed_joint(self, frame: FrameArrays) -> PairFunction:
-        return Sampford().joint(frame)  # Brewer's formula is for schemes like it
-
-    def _form(self, draw: Draw, pi: Floats, variance: str | None) -> Form:
-        words = "Brewer's approximation (this scheme has no unbiased formula)"
-        return super()._form(draw, pi, variance)._replace(words=words)

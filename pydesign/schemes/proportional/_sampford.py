@@ -169,7 +169,7 @@ class MaxEntropy(Scheme):
             reached = reached / rest.spread(roots.phi.real.sum(axis=1))
             missed = np.abs(reached / pi - 1) > 1e-11
             if not missed.any():
-                return roots
+                break
             reached = np.clip(reached, 1e-300, 1 - 1e-16)
             logit += rest.spread(damping) * (target - np.log(reached) + np.log1p(-reached))
         rest.refuse(
@@ -177,7 +177,7 @@ class MaxEntropy(Scheme):
             f"Scheme 'max_entropy' found no working probabilities in {_MOST_STEPS} steps",
             USE_SAMPFORD,
         )
-        raise AssertionError
+        return roots
 
     def _roots(self, rest: FrameArrays) -> Roots:
         return rest.memo("max_entropy", lambda: self._solve(rest))

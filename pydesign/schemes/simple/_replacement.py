@@ -1,4 +1,7 @@
-"""Independent draws with replacement, and Hansen and Hurwitz's estimator."""
+"""Independent draws with replacement, and Hansen and Hurwitz's estimator.
+
+The estimate is the mean of y/p over the n draws, and its variance is their sample variance over n.
+"""
 
 from __future__ import annotations
 
@@ -40,7 +43,7 @@ def hansen_hurwitz(name: str, draw: Draw, expected: Floats, variance: str | None
     # Without hits each listed unit is a draw with its own subsample, which the form takes in.
     complete = hits is None
     term = between_draws(draw.stratum, none, hits)
-    form = Form([term], "the with-replacement formula", complete or variance != "wr")
+    form = Form([term], "the with-replacement formula", complete or variance != "wr", "wr")
     weights = 1 / expected if hits is None else hits / expected
     lower = none if complete or variance == "wr" else None
     return StageEstimator(name, weights, none, lambda: form, hits, lower)
@@ -56,7 +59,8 @@ class WithReplacement(Scheme):
 
     def _draw(self, rest: FrameArrays, rng: Generator) -> Picks:
         drawn = independent_draws(rest, rest.size, rest.n, rng)
-        return Picks(*np.unique(drawn, return_counts=True))
+        position, hits = np.unique(drawn, return_counts=True)
+        return Picks(position, hits)
 
     def _inclusion(self, rest: FrameArrays) -> Floats:
         return ever_drawn(rest.share, rest.spread(rest.n))
@@ -75,9 +79,14 @@ class WithReplacement(Scheme):
         square = 1 + (1 / rest.share - 1) / rest.spread(rest.n)
         return Truth(rest.sums(y), one_draw_variance(rest, y) / rest.n, square)
 
-    def rule(self, draw: Draw, estimator: str, variance: str | None) -> StageEstimator:
+    def probabilities_from_sizes(self, draw: Draw) -> Floats:
+        return draw.n[draw.stratum] * draw.share
+
+    def _probabilities(self, draw: Draw) -> Floats:
+        """The expected number of hits."""
         if draw.frame is not None:
-            expected = draw.n[draw.stratum] * draw.share
-        else:
-            expected = self._probabilities(draw)
-        return hansen_hurwitz("Hansen–Hurwitz", draw, expected, variance)
+            return self.probabilities_from_sizes(draw)
+        return super()._probabilities(draw)
+
+    def rule(self, draw: Draw, estimator: str, variance: str | None) -> StageEstimator:
+        return hansen_hurwitz("Hansen–Hurwitz", draw, self._probabilities(draw), variance)

@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 from numpy.random import Generator
 
-from pydesign._arrays import Floats, divide
+from pydesign._arrays import Floats, Ints, divide
 from pydesign.schemes._base import Scheme, by_block
 from pydesign.schemes._draws import equal_draw
 from pydesign.schemes._forms import Form, PairFunction, between_draws
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
+from pydesign.schemes._variances import SUCCESSIVE
 
 
 def _mean_within(draw: Draw, values: Floats) -> Floats:
@@ -52,7 +53,7 @@ class SimpleRandom(Scheme):
         # Yates and Grundy's, Horvitz and Thompson's and Brewer's forms coincide here.
         equal = draw.probs is None or np.allclose(draw.probs, _mean_within(draw, pi), 1e-3, 0)
         words = "the SRS formula" + ("" if equal else " on other probabilities than n/N")
-        return Form([between_draws(draw.stratum, pi)], words, bool(equal))
+        return Form([between_draws(draw.stratum, pi)], words, bool(equal), "srs")
 
 
 class Unnamed(Scheme):
@@ -61,19 +62,30 @@ class Unnamed(Scheme):
     name = "unnamed"
     words = "given probabilities or weights"
     estimators = ("ht", "unweighted")
+    variances = (*Scheme.variances, SUCCESSIVE)
     proportional = needs_size = False
     draws_zero_size = True
 
     def _default_variance(self, draw: Draw) -> str:
-        return "wr" if draw.joint is None else "yg"
+        if draw.joint is not None:
+            return "yg"
+        return "wr" if draw.fraction is None else "brewer"
 
     def _probabilities(self, draw: Draw) -> Floats:
         return np.ones(len(draw.stratum)) if draw.probs is None else draw.probs
 
     def _fraction(self, draw: Draw, pi: Floats) -> Floats:
+        if draw.fraction is not None:
+            return draw.fraction[draw.stratum]
         return np.zeros(len(pi)) if draw.probs is None else pi
 
+    def _selection_order(self, draw: Draw) -> Ints | None:
+        return draw.order
+
     def _form(self, draw: Draw, pi: Floats, variance: str | None) -> Form:
+        if draw.fraction is not None:
+            words = "the SRS formula, uncorrected where the population has no limit"
+            return Form([between_draws(draw.stratum, pi)], words, False, "srs")
         if draw.probs is None:
             raise Refusal(
                 f"variance={variance!r} needs the stage's probabilities, and weights do not "
