@@ -24,8 +24,10 @@ from pydesign.design._survey import SurveyDesign
 from pydesign.sample._record import PostTier, Record, SampledStage
 from pydesign.schemes import (
     HartleyRao,
+    Pareto,
     Poisson,
     RandomGroups,
+    SequentialPoisson,
     Systematic,
 )
 from pydesign.schemes._frame import Draw, FrameArrays
@@ -49,6 +51,8 @@ _KINDS: dict[str, Any] = {
     "random_groups_options": RandomGroups,
     "systematic_options": Systematic,
     "poisson_options": Poisson,
+    "pareto_options": Pareto,
+    "sequential_poisson_options": SequentialPoisson,
 }
 _NAMES = {kind: name for name, kind in _KINDS.items()}
 _SEQUENCES: dict[str, Any] = {"several": CompositeKey, "tuple": tuple, "list": list}

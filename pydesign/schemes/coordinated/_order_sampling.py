@@ -1,0 +1,114 @@
+"""Order sampling: the n units with the least keys, each made from a random number u and π.
+
+Sequential Poisson sampling (Ohlsson 1998) has the key u/π, and Pareto sampling (Rosén 1997) the
+key u (1 − π)/((1 − u) π). Both have a fixed n, and pay for it by only approaching π.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.random import Generator
+
+from pydesign._arrays import Floats, divide
+from pydesign.schemes._approximate import UnknownJoint
+from pydesign.schemes._base import Scheme
+from pydesign.schemes._draws import earliest
+from pydesign.schemes._forms import Form, StageEstimator
+from pydesign.schemes._frame import Draw, FrameArrays, Picks
+from pydesign.schemes.coordinated._random_numbers import OnRandomNumbers, RandomNumberOptions
+
+
+@dataclass(frozen=True, repr=False)
+class Pareto(RandomNumberOptions):
+    """Pareto sampling on permanent random numbers. It has a fixed n, and π very close to ∝ size.
+
+    Parameters
+    ----------
+    prn : label, optional
+        A column of random numbers u from 0 to 1, one for each unit. By default they are drawn.
+    shift : float, default 0
+        Use (u − shift) mod 1, to move the sample on to other units.
+
+    References
+    ----------
+    Rosén (1997).
+
+    Examples
+    --------
+    >>> firms = pd.DataFrame({"staff": [10, 20, 30, 40], "u": [0.05, 0.9, 0.3, 0.8]})
+    >>> stage = pds.Stage(scheme=pds.schemes.Pareto(prn="u"), size="staff", n=2)
+    >>> firms.svy.select(stage)["staff"].tolist()
+    [10, 30]
+    """
+
+    def _scheme(self) -> Scheme:
+        return ParetoScheme(self.prn, self.shift)
+
+
+@dataclass(frozen=True, repr=False)
+class SequentialPoisson(RandomNumberOptions):
+    """Sequential Poisson sampling on permanent random numbers: the n units with the least u/size.
+
+    Its π is further from ∝ size than that of `Pareto`.
+
+    Parameters
+    ----------
+    prn : label, optional
+        A column of random numbers u from 0 to 1, one for each unit. By default they are drawn.
+    shift : float, default 0
+        Use (u − shift) mod 1, to move the sample on to other units.
+
+    References
+    ----------
+    Ohlsson (1998).
+
+    Examples
+    --------
+    >>> firms = pd.DataFrame({"staff": [10, 20, 30, 40], "u": [0.05, 0.9, 0.3, 0.8]})
+    >>> scheme = pds.schemes.SequentialPoisson(prn="u", shift=0.5)
+    >>> firms.svy.select(pds.Stage(scheme=scheme, size="staff", n=2))["staff"].tolist()
+    [20, 40]
+    """
+
+    def _scheme(self) -> Scheme:
+        return SequentialPoissonScheme(self.prn, self.shift)
+
+
+class OrderSampling(OnRandomNumbers, UnknownJoint):
+    meets_targets = False
+
+    def _keys(self, u: Floats, pi: Floats) -> Floats:
+        raise NotImplementedError
+
+    def _draw(self, rest: FrameArrays, rng: Generator) -> Picks:
+        keys = self._keys(self._numbers(rest, rng), self._inclusion(rest))
+        # About n keys of a stratum are below 1, so this puts them on the scale of `earliest`.
+        return Picks(earliest(rest, keys * rest.spread(rest.n), rest.n))
+
+    def rule(self, draw: Draw, estimator: str, variance: str | None) -> StageEstimator:
+        rule = super().rule(draw, estimator, variance)
+
+        def form() -> Form:
+            own = rule.form()
+            caveat = "on target probabilities, which the scheme meets only approximately"
+            return own._replace(words=f"{own.words}, {caveat}")
+
+        return replace(rule, form=form)
+
+
+class ParetoScheme(OrderSampling):
+    name = "pareto"
+    words = "Pareto sampling"
+
+    def _keys(self, u: Floats, pi: Floats) -> Floats:
+        return divide(u * (1 - pi), (1 - u) * pi, np.inf)
+
+
+class SequentialPoissonScheme(OrderSampling):
+    name = "sequential_poisson"
+    words = "sequential Poisson sampling"
+
+    def _keys(self, u: Floats, pi: Floats) -> Floats:
+        return u / pi
