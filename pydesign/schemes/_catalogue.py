@@ -14,6 +14,7 @@ from pydesign.schemes._options import Options
 from pydesign.schemes._variances import SUCCESSIVE
 from pydesign.schemes.coordinated._order_sampling import ParetoScheme, SequentialPoissonScheme
 from pydesign.schemes.coordinated._poisson import PoissonScheme
+from pydesign.schemes.draw_by_draw._brewer import Brewer
 from pydesign.schemes.draw_by_draw._midzuno import Midzuno, MidzunoRevised, RaoTwoDraws
 from pydesign.schemes.draw_by_draw._sen_pairs import SenPairs
 from pydesign.schemes.draw_by_draw._successive import Inverse, Quadratic, Successive, YatesGrundy
@@ -25,6 +26,7 @@ from pydesign.schemes.ordered._hartley_rao import HartleyRao, RandomSystematic
 from pydesign.schemes.ordered._systematic import SystematicScheme
 from pydesign.schemes.proportional._des_raj_optimal import DesRajOptimal
 from pydesign.schemes.proportional._sampford import Durbin, MaxEntropy, Sampford
+from pydesign.schemes.proportional._tille import Tille
 from pydesign.schemes.simple._replacement import WithReplacement
 from pydesign.schemes.simple._srs import SimpleRandom, Unnamed
 
@@ -53,6 +55,8 @@ _KINDS: tuple[type[Scheme], ...] = (
     SenPairs,
     ParetoScheme,
     SequentialPoissonScheme,
+    Brewer,
+    Tille,
 )
 SCHEMES = {kind.name: kind() for kind in _KINDS if kind.usage is None}
 NEED_OPTIONS = {kind.name: kind.usage for kind in _KINDS if kind.usage is not None}
