@@ -23,6 +23,7 @@ from pydesign.schemes.groups._random_groups import TwoOfThree
 from pydesign.schemes.groups._rao_hartley_cochran import RaoHartleyCochran
 from pydesign.schemes.groups._stevens import Stevens
 from pydesign.schemes.ordered._hartley_rao import HartleyRao, RandomSystematic
+from pydesign.schemes.ordered._pivotal import Pivotal
 from pydesign.schemes.ordered._systematic import SystematicScheme
 from pydesign.schemes.proportional._des_raj_optimal import DesRajOptimal
 from pydesign.schemes.proportional._sampford import Durbin, MaxEntropy, Sampford
@@ -57,6 +58,7 @@ _KINDS: tuple[type[Scheme], ...] = (
     SequentialPoissonScheme,
     Brewer,
     Tille,
+    Pivotal,
 )
 SCHEMES = {kind.name: kind() for kind in _KINDS if kind.usage is None}
 NEED_OPTIONS = {kind.name: kind.usage for kind in _KINDS if kind.usage is not None}
