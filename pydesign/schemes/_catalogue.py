@@ -12,6 +12,7 @@ from pydesign.schemes._forms import StageEstimator
 from pydesign.schemes._frame import Draw
 from pydesign.schemes._options import Options
 from pydesign.schemes._variances import SUCCESSIVE
+from pydesign.schemes.balanced._cube import CubeScheme
 from pydesign.schemes.coordinated._order_sampling import ParetoScheme, SequentialPoissonScheme
 from pydesign.schemes.coordinated._poisson import PoissonScheme
 from pydesign.schemes.draw_by_draw._brewer import Brewer
@@ -59,6 +60,7 @@ _KINDS: tuple[type[Scheme], ...] = (
     Brewer,
     Tille,
     Pivotal,
+    CubeScheme,
 )
 SCHEMES = {kind.name: kind() for kind in _KINDS if kind.usage is None}
 NEED_OPTIONS = {kind.name: kind.usage for kind in _KINDS if kind.usage is not None}

@@ -23,6 +23,7 @@ from pydesign.design._stage import ByStratum, PostCluster, Stage
 from pydesign.design._survey import SurveyDesign
 from pydesign.sample._record import PostTier, Record, SampledStage
 from pydesign.schemes import (
+    Cube,
     HartleyRao,
     Pareto,
     Poisson,
@@ -53,6 +54,7 @@ _KINDS: dict[str, Any] = {
     "poisson_options": Poisson,
     "pareto_options": Pareto,
     "sequential_poisson_options": SequentialPoisson,
+    "cube_options": Cube,
 }
 _NAMES = {kind: name for name, kind in _KINDS.items()}
 _SEQUENCES: dict[str, Any] = {"several": CompositeKey, "tuple": tuple, "list": list}

@@ -1,0 +1,1 @@
+"""Schemes that balance or spread the sample on other columns of the frame."""

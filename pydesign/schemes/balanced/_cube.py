@@ -1,0 +1,176 @@
+"""Balanced sampling by the cube method: samples that reproduce known totals X, or nearly.
+
+For the variance, regress z = y/π on a = (1, x/π) with weights 1 − π, for slopes β and residuals e.
+With q regressors and n random units in a stratum,
+
+    v = n/(n − q) Σ (1 − π_i) e_i²  +  (β'(X̂ − X))²
+
+The first term is Deville and Tillé's (2005), and would be the variance if the balance were exact.
+The second is our own, and allows for what the landing leaves unbalanced.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.random import Generator
+
+from pydesign._arrays import Array, Floats, Ints, divide, sums
+from pydesign._errors import plural, warn
+from pydesign._types import Labels
+from pydesign.schemes._approximate import UnknownJoint
+from pydesign.schemes._base import Scheme
+from pydesign.schemes._forms import CentredSquares, Form, Residuals, Term, between_draws
+from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
+from pydesign.schemes._options import Options, labels_of
+from pydesign.schemes._requests import Request, Totals
+from pydesign.schemes.balanced._flight import balanced_draw
+
+_MOST_COLUMNS = 50
+_MOST_WORK = 2_000_000_000  # units × columns²
+_DEPENDENT = 1e-10
+
+
+@dataclass(frozen=True, repr=False)
+class Cube(Options):
+    """Balanced sampling: the sample's estimates of some known totals are exact, or nearly.
+
+    The variance is Deville and Tillé's approximation, plus a term of our own for the balance
+    that could not be reached. That term rests on simulation.
+
+    Parameters
+    ----------
+    balance : label or list of labels
+        The columns whose totals to reproduce in each stratum, the most important first. A column
+        of text or categories stands for its indicators, and ``"sum(col)"`` and ``"count()"``
+        work as in `size`. The sample always has exactly n units.
+
+    References
+    ----------
+    Deville and Tillé (2004, 2005).
+
+    Examples
+    --------
+    >>> towns = pds.datasets.mu284()
+    >>> stage = pds.Stage(scheme=pds.schemes.Cube(balance=["CS82", "SS82"]), n=50)
+    >>> estimate = towns.svy.select(stage, rng=1).svy.total("SS82").estimate.iloc[0]
+    >>> bool(abs(estimate / towns["SS82"].sum() - 1) < 0.02)
+    True
+    """
+
+    balance: Labels = None
+
+    def __post_init__(self) -> None:
+        self._set(balance=labels_of("balance", self.balance))
+
+    def _scheme(self) -> Scheme:
+        return CubeScheme(labels_of("balance", self.balance))
+
+
+def _check_shape(units: int, columns: int) -> None:
+    if columns > _MOST_COLUMNS or units * columns**2 > _MOST_WORK:
+        raise Refusal(
+            f"Scheme 'cube' is limited to {_MOST_COLUMNS} columns, and to units × columns² of "
+            f"{_MOST_WORK:,}. Here balance makes {columns:,} columns for {units:,} units",
+            "Balance on fewer, or use the labels as strata. A column of text counts once for each "
+            "label, so convert it if it holds numbers.",
+        )
+
+
+def _orthonormal(
+    stratum: Ints, weights: Floats, regressors: Floats, gaps: Floats
+) -> tuple[Floats, Floats]:
+    """A basis of the regressors in each stratum, by Gram–Schmidt, and `gaps` in that basis.
+
+    `gaps` has a row for each stratum. A regressor that depends on the earlier ones becomes 0.
+    """
+    count = len(gaps)
+    basis, gaps = np.array(regressors, order="F"), gaps.copy()
+    for k in range(basis.shape[1]):
+        column, earlier = basis[:, k], basis[:, :k]
+        length = np.sqrt(sums(stratum, weights * column**2, count))
+        for _ in range(2 if k else 0):  # the second pass removes the rounding of the first
+            slopes = sums(stratum, (weights * column)[:, None] * earlier, count)
+            column -= np.einsum("uk,uk->u", earlier, slopes[stratum])
+            gaps[:, k] -= np.einsum("hk,hk->h", gaps[:, :k], slopes)
+        left = np.sqrt(sums(stratum, weights * column**2, count))
+        scale = divide(left > _DEPENDENT * length, left)
+        column *= scale[stratum]
+        gaps[:, k] *= scale
+    return basis, gaps
+
+
+@dataclass(frozen=True)
+class CubeScheme(UnknownJoint):
+    balance: tuple[Hashable, ...] = ()
+
+    name = "cube"
+    words = "the cube method"
+    usage = "Cube(balance=[...])"
+    variances = ("deville_tille", "brewer", "wr")
+
+    def requests(self) -> tuple[Request, ...]:
+        return (Totals("balance", self.balance, _check_shape),)
+
+    def details(self) -> list[str]:
+        return [f"balanced on {', '.join(map(str, self.balance))}"]
+
+    def _draw(self, rest: FrameArrays, rng: Generator) -> Picks:
+        return Picks(balanced_draw(rest, self._inclusion(rest), rest.by_unit["balance"], rng))
+
+    def keep_columns(
+        self, draw: Draw, sampled: Mapping[str, Array], frame: FrameArrays | None
+    ) -> Draw:
+        draw = replace(draw, covariates=sampled.get("balance"))
+        if frame is None:
+            return draw
+        x = frame.by_unit["balance"]
+        drawable = x if frame.size.all() else x * (frame.size > 0)[:, None]
+        return replace(draw, covariate_totals=frame.sums(drawable))
+
+    def _form(self, draw: Draw, pi: Floats, variance: str | None) -> Form:
+        if variance == "brewer":
+            return super()._form(draw, pi, variance)
+        if draw.covariates is None:
+            raise Refusal(
+                "The variance of scheme 'cube' needs the sampled units' values of balance",
+                "Pass frame= to declare, or variance='brewer', which ignores the balance.",
+            )
+        expanded = draw.covariates / pi[:, None]
+        gaps = np.zeros((len(draw.n), 1 + expanded.shape[1]))  # X̂ − X; that of the count is 0
+        if draw.covariate_totals is not None:
+            gaps[:, 1:] = draw.sums(expanded) - draw.covariate_totals
+        units = np.flatnonzero(pi < 1)
+        stratum, weights = draw.stratum[units], 1 - pi[units]
+        regressors = np.column_stack([np.ones(len(units)), expanded[units]])
+        basis, gaps = _orthonormal(stratum, weights, regressors, gaps)
+        n = np.bincount(stratum, minlength=len(draw.n))
+        # Each column of the basis has a weighted length of 1 or 0, so this counts them.
+        q = np.round(sums(stratum, weights * (basis**2).sum(axis=1), len(n)))
+        fits = n > q
+
+        scale = divide(n * fits, n - q)[stratum]
+        terms: list[Term] = [Residuals(stratum, weights, basis, scale, units)]
+        words = "Deville and Tillé's approximation"
+        if draw.covariate_totals is not None:
+            # β'(X̂ − X) is Σ b z. Each of the n units carries an equal part of its square.
+            b = weights * np.einsum("uk,uk->u", basis, gaps[stratum])
+            terms.append(CentredSquares(stratum, divide(fits, n)[stratum], b, own=0, units=units))
+            words += " with a term for the landing"
+        elif fits.any():
+            warn(
+                "Without the frame, the variance of scheme 'cube' leaves out the balance that "
+                "could not be reached, and may be far too small. Pass frame= to declare."
+            )
+            words += " without a term for the landing"
+        if (too_few := ~fits & (n > 1)).any():
+            warn(
+                f"In {plural(too_few.sum(), 'stratum', 'strata')}, scheme 'cube' has no more "
+                "random draws than totals to balance, so the variance there is Brewer's "
+                "approximation, which ignores the balance. Raise n, or balance on fewer columns."
+            )
+            terms.append(between_draws(draw.stratum, np.where(too_few[draw.stratum], pi, 1.0)))
+            words += ", and Brewer's where n is too small"
+        return Form(terms, words, False, "deville_tille")
