@@ -13,6 +13,7 @@ from pydesign.schemes._frame import Draw
 from pydesign.schemes._options import Options
 from pydesign.schemes._variances import SUCCESSIVE
 from pydesign.schemes.balanced._cube import CubeScheme
+from pydesign.schemes.balanced._local_pivotal import LocalPivotalScheme
 from pydesign.schemes.coordinated._order_sampling import ParetoScheme, SequentialPoissonScheme
 from pydesign.schemes.coordinated._poisson import PoissonScheme
 from pydesign.schemes.draw_by_draw._brewer import Brewer
@@ -61,6 +62,7 @@ _KINDS: tuple[type[Scheme], ...] = (
     Tille,
     Pivotal,
     CubeScheme,
+    LocalPivotalScheme,
 )
 SCHEMES = {kind.name: kind() for kind in _KINDS if kind.usage is None}
 NEED_OPTIONS = {kind.name: kind.usage for kind in _KINDS if kind.usage is not None}

@@ -25,6 +25,7 @@ from pydesign.sample._record import PostTier, Record, SampledStage
 from pydesign.schemes import (
     Cube,
     HartleyRao,
+    LocalPivotal,
     Pareto,
     Poisson,
     RandomGroups,
@@ -55,6 +56,7 @@ _KINDS: dict[str, Any] = {
     "pareto_options": Pareto,
     "sequential_poisson_options": SequentialPoisson,
     "cube_options": Cube,
+    "local_pivotal_options": LocalPivotal,
 }
 _NAMES = {kind: name for name, kind in _KINDS.items()}
 _SEQUENCES: dict[str, Any] = {"several": CompositeKey, "tuple": tuple, "list": list}

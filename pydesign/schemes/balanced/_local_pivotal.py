@@ -1,0 +1,184 @@
+"""The local pivotal method (Grafström, Lundström and Schelin 2012): samples that are well spread.
+
+Two undecided units that are each other's nearest meet. One takes as much of their total
+probability as it can hold, so neighbours are seldom drawn together. All such pairs meet at once.
+
+With z̄_i the mean of z = y/π over unit i and its nearest sampled neighbours, m_i units together,
+
+    v = Σ (1 − π_i) m_i/(m_i − 1) (z_i − z̄_i)²
+
+That is Grafström and Schelin's (2014) formula, with the factor 1 − π added.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.random import Generator
+
+from pydesign._arrays import Array, Floats, Ints, divide, first_members, indicator
+from pydesign._types import Labels
+from pydesign.schemes._approximate import UnknownJoint
+from pydesign.schemes._base import Scheme
+from pydesign.schemes._forms import CentredSquares, Contrasts, Form, Term
+from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
+from pydesign.schemes._options import Options, labels_of
+from pydesign.schemes._requests import Coordinates, Request
+from pydesign.schemes.balanced._neighbours import all_nearest, apart, nearest
+
+_MOST_UNITS = 2_000_000
+_MOST_ROUNDS = 2_000
+_JITTER = 1e-11
+_DECIDED = 1e-12
+_FEWER = "Make more strata, or spread on fewer columns."
+
+
+@dataclass(frozen=True, repr=False)
+class LocalPivotal(Options):
+    """The local pivotal method: units that are close together are seldom drawn together.
+
+    The variance is an approximation, from each sampled unit's nearest sampled neighbours.
+
+    Parameters
+    ----------
+    spread : label or list of labels
+        The coordinates. Distance is Euclidean on the columns as they are, so put them on a
+        common scale first.
+
+    References
+    ----------
+    Grafström, Lundström and Schelin (2012); Grafström and Schelin (2014).
+
+    Examples
+    --------
+    >>> plots = pd.DataFrame({"east": [0, 1, 50, 51, 90, 91], "north": [0, 0, 9, 9, 5, 5]})
+    >>> stage = pds.Stage(scheme=pds.schemes.LocalPivotal(spread=["east", "north"]), n=3)
+    >>> plots.svy.select(stage, rng=1)["north"].tolist()
+    [0, 9, 5]
+    """
+
+    spread: Labels = None
+
+    def __post_init__(self) -> None:
+        self._set(spread=labels_of("spread", self.spread))
+
+    def _scheme(self) -> Scheme:
+        return LocalPivotalScheme(labels_of("spread", self.spread))
+
+
+def _meetings(other: Ints, rng: Generator) -> tuple[Ints, Ints]:
+    """Pairs that share no unit, given each unit's nearest."""
+    units = np.arange(len(other))
+    mutual = other[other] == units
+    first = np.flatnonzero(mutual & (units < other))
+    if mutual.mean() < 0.1:
+        # On a line with growing gaps only one pair is mutual, and N rounds would be needed. So a
+        # random half of the others call on their nearest, if it is in the other half.
+        calls = rng.random(len(units)) < 0.5
+        callers = np.flatnonzero(calls & ~mutual & ~calls[other] & ~mutual[other])
+        received = np.unique(other[callers], return_index=True)[1]
+        first = np.concatenate([first, callers[received]])
+    return first, other[first]
+
+
+def _meet(p: Floats, first: Ints, second: Ints, rng: Generator) -> None:
+    total = p[first] + p[second]
+    high = np.minimum(total, 1)
+    low = total - high
+    first_gains = rng.random(len(first)) * (high - low) < p[first] - low
+    p[first] = np.where(first_gains, high, low)
+    p[second] = np.where(first_gains, low, high)
+
+
+def _local_means(stratum: Ints, points: Floats, correction: Floats, units: Ints) -> list[Term]:
+    """The variance's terms for these sampled units. `correction` is 1 − π."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    sites, site = np.unique(apart(stratum, points), axis=0, return_inverse=True)
+    site, count = site.ravel(), len(units)
+    crowd = np.bincount(site)[site]
+    # Units at the same site are each other's neighbourhood, which needs no list of pairs.
+    shared = CentredSquares(site, correction * divide(crowd, crowd - 1), 1 / crowd, units=units)
+
+    alone = (crowd == 1) & (np.bincount(stratum)[stratum] > 1)
+    asking, near = all_nearest(sites, site[alone])
+    owner = first_members(site, len(sites))[asking]
+    near_sites = sparse.csr_array((np.ones(len(owner)), (owner, near)), (count, len(sites)))
+    neighbours = near_sites @ indicator(site, len(sites))
+    others = neighbours @ np.ones(count)  # m − 1
+    # z_i − z̄_i is the sum of z_i − z_j over the neighbours j, divided by m.
+    matrix = sparse.csr_array(sparse.diags_array(others) - neighbours)
+    factor = divide(correction, others * (others + 1))
+    group = connected_components(neighbours, directed=False)[1].astype(int)
+    return [shared, Contrasts(group, factor, matrix, units)]
+
+
+@dataclass(frozen=True)
+class LocalPivotalScheme(UnknownJoint):
+    spread: tuple[Hashable, ...] = ()
+
+    name = "local_pivotal"
+    words = "the local pivotal method"
+    usage = "LocalPivotal(spread=[...])"
+    variances = ("local_mean", "brewer", "wr")
+
+    def requests(self) -> tuple[Request, ...]:
+        return (Coordinates("spread", self.spread),)
+
+    def details(self) -> list[str]:
+        return [f"spread on {', '.join(map(str, self.spread))}"]
+
+    def _check_work(self, rest: FrameArrays) -> None:
+        """The limits hold for the strata drawn from, and not for the whole of a later stage."""
+        if len(rest.size) > _MOST_UNITS:
+            problem = f"Scheme 'local_pivotal' is limited to {_MOST_UNITS:,} units"
+            raise Refusal(problem, "Draw clusters first, or use Systematic(sort=...).")
+        # A k-d tree slows down as the dimensions grow.
+        dimensions = rest.by_unit["spread"].shape[1]
+        if dimensions > 3:
+            most = 200_000 if dimensions <= 6 else 20_000
+            problem = (
+                f"With {dimensions} columns in spread, scheme 'local_pivotal' is limited to "
+                f"{most:,} units in a stratum"
+            )
+            rest.refuse(rest.count > most, problem, _FEWER)
+
+    def _draw(self, rest: FrameArrays, rng: Generator) -> Picks:
+        self._check_work(rest)
+        points = apart(rest.stratum, rest.by_unit["spread"])
+        points[:, :-1] += _JITTER * rng.random((len(points), points.shape[1] - 1))  # breaks ties
+        p, units = self._inclusion(rest).copy(), np.arange(len(points))
+        for _ in range(_MOST_ROUNDS):
+            first, second = _meetings(nearest(points[units]), rng)
+            _meet(p, units[first], units[second], rng)
+            units = units[(p[units] > _DECIDED) & (p[units] < 1 - _DECIDED)]
+            # A stratum's last undecided unit is off 0 or 1 only by rounding.
+            stratum = rest.stratum[units]
+            units = units[np.bincount(stratum)[stratum] > 1]
+            if not len(units):
+                return Picks(np.flatnonzero(p > 0.5))
+        raise Refusal(f"Scheme 'local_pivotal' did not finish in {_MOST_ROUNDS:,} rounds", _FEWER)
+
+    def keep_columns(
+        self, draw: Draw, sampled: Mapping[str, Array], frame: FrameArrays | None
+    ) -> Draw:
+        return replace(draw, covariates=sampled.get("spread"))
+
+    def _form(self, draw: Draw, pi: Floats, variance: str | None) -> Form:
+        if variance == "brewer":
+            return super()._form(draw, pi, variance)
+        if draw.covariates is None:
+            raise Refusal(
+                "The variance of scheme 'local_pivotal' needs the sampled units' values of spread",
+                "Keep those columns in the sample, or pass frame= to declare, or "
+                "variance='brewer', which ignores the spread.",
+            )
+        units = np.flatnonzero(pi < 1)
+        terms = []
+        if len(units):
+            terms = _local_means(draw.stratum[units], draw.covariates[units], 1 - pi[units], units)
+        words = "Grafström and Schelin's approximation from nearest neighbours"
+        return Form(terms, words, False, "local_mean")
