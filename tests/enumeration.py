@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.integrate import quad
 from scipy.optimize import fsolve
 
 
@@ -203,6 +204,95 @@ def sen_pairs(x, n):
         yield Outcome(
             prod(p.chance for p in pairs), sum((p.units for p in pairs), ()), draw=numbers
         )
+
+
+def _least_keys(x, n, key, below):
+    """`key(u, π)` is a unit's key, and `below(t, π)` the chance that it is less than t."""
+    pi = n * x / x.sum()
+
+    def others_fit(u, last, units):
+        chance = below(key(u, pi[last]), pi)
+        fits = np.where(np.isin(range(len(x)), units), chance, 1 - chance)
+        return np.delete(fits, last).prod()
+
+    for units in combinations(range(len(x)), n):
+        parts = (
+            quad(others_fit, 0, 1, (last, units), points=np.minimum(pi[last] / pi, 1))[0]
+            for last in units
+        )
+        yield Outcome(sum(parts), units)
+
+
+def pareto(x, n):
+    return _least_keys(
+        x, n, lambda u, pi: u / (1 - u) * (1 - pi) / pi, lambda t, pi: t * pi / (1 - pi + t * pi)
+    )
+
+
+def sequential_poisson(x, n):
+    return _least_keys(x, n, lambda u, pi: u / pi, lambda t, pi: np.minimum(t * pi, 1))
+
+
+def brewer(x, n):
+    pi, orders = n * x / x.sum(), []
+    for order in permutations(range(len(x)), n):
+        chance = 1
+        for done, unit in enumerate(order):
+            mass = n - pi[list(order[:done])].sum()
+            weight = pi * (mass - pi) / (mass - (n - done) * pi)
+            weight[list(order[:done])] = 0
+            chance *= weight[unit] / weight.sum()
+        orders.append(Outcome(chance, order))
+    return _merged(orders)
+
+
+def capped(x, n):
+    """Probabilities ∝ x that add up to n, with none above 1."""
+    pi = n * x / x.sum()
+    while (pi > 1).any():
+        certain = pi >= 1
+        pi = np.where(certain, 1, (n - certain.sum()) * x / (x[~certain].sum() or 1))
+    return pi
+
+
+def tille(x, n):
+    outcomes = [Outcome(1, tuple(range(len(x))))]
+    for k in range(len(x) - 1, n - 1, -1):
+        risk = 1 - capped(x, k) / capped(x, k + 1)
+        outcomes = _merged(
+            Outcome(outcome.chance * risk[unit], tuple(set(outcome.units) - {unit}))
+            for outcome in outcomes
+            for unit in outcome.units
+            if risk[unit] > 1e-12
+        )
+    return outcomes
+
+
+def _duels(p, next_pair, chance=1):
+    undecided = np.flatnonzero((p > 1e-12) & (p < 1 - 1e-12))
+    if not len(undecided):
+        yield Outcome(chance, tuple(np.flatnonzero(p > 0.5)))
+        return
+    i, j = next_pair(undecided)
+    high = min(p[i] + p[j], 1)
+    low = p[i] + p[j] - high
+    for winner, loser in ((i, j), (j, i)):
+        after = p.copy()
+        after[[winner, loser]] = high, low
+        yield from _duels(after, next_pair, chance * (p[winner] - low) / (high - low))
+
+
+def pivotal(x, n):
+    return _merged(_duels(n * x / x.sum(), lambda undecided: undecided[:2]))
+
+
+def local_pivotal(x, n, points):
+    def closest(undecided):
+        return min(
+            combinations(undecided, 2), key=lambda ij: np.linalg.norm(points[ij[0]] - points[ij[1]])
+        )
+
+    return _merged(_duels(n * x / x.sum(), closest))
 
 
 def stack(units, outcomes, m=None):

@@ -11,7 +11,7 @@ from scipy.stats import chi2
 
 import pydesign as pds
 from pydesign import Stage, SurveyDesign
-from pydesign.schemes._catalogue import SCHEMES
+from pydesign.schemes._catalogue import NEED_OPTIONS, SCHEMES
 
 pytestmark = pytest.mark.filterwarnings("ignore::pydesign.SurveyWarning")
 
@@ -38,9 +38,25 @@ CASES = {
     "stevens": ((2, 5, 2, 5, 5), 2),
     "sen_pairs": ((5, 8, 6, 9), 4),
     "des_raj_optimal": ((1, 2, 3, 4), 2),
+    "pareto": (FIVE, 3),
+    "sequential_poisson": (FIVE, 3),
+    "brewer": ((3, 8, 6, 9, 7), 3),
+    "tille": (FIVE, 3),
+    "pivotal": (FIVE, 3),
+    "cube": (NINE, 4),
+    "local_pivotal": (FIVE, 3),
 }
-NO_UNBIASED_VARIANCE = {"systematic", "des_raj_optimal"}
-ESTIMATORS = [(name, None) for name in CASES] + [
+WITH_OPTIONS = {
+    "cube": pds.schemes.Cube(balance="place"),
+    "local_pivotal": pds.schemes.LocalPivotal(spread="place"),
+}
+PLACES = np.array([4.0, 0.0, 11.0, 1.0, 6.5, 20.0, 3.3, 15.0, 9.0])
+# The cube's walk takes random directions, so its samples' chances cannot be listed.
+LISTED = [name for name in CASES if name != "cube"]
+OFF_TARGET = {"pareto", "sequential_poisson"}
+UNKNOWN_JOINT = OFF_TARGET | {"brewer", "cube", "local_pivotal"}
+NO_UNBIASED_VARIANCE = UNKNOWN_JOINT | {"systematic", "pivotal", "des_raj_optimal"}
+ESTIMATORS = [(name, None) for name in CASES if name not in UNKNOWN_JOINT] + [
     ("successive", "des_raj"),
     ("successive", "ht"),
     ("inverse", "murthy"),
@@ -61,6 +77,8 @@ def outcomes(name):
     if name == "des_raj_optimal":  # Liu (1967), Table 5
         pairs = {(0, 3): 0.2, (1, 2): 0.2, (1, 3): 0.2, (2, 3): 0.4}
         return [enumeration.Outcome(chance, pair) for pair, chance in pairs.items()]
+    if name == "local_pivotal":
+        return enumeration.local_pivotal(np.array(sizes, float), n, PLACES)
     return list(getattr(enumeration, name.replace("durbin", "sampford"))(np.array(sizes, float), n))
 
 
@@ -69,11 +87,13 @@ def population(name, two_stage):
     sizes = np.array(CASES[name][0], float)
     unit = np.sort(np.append(np.arange(len(sizes)), [0, 0, 3] if two_stage else []).astype(int))
     y = np.random.default_rng(1).uniform(1, 3, len(unit)) * sizes[unit]
-    return pd.DataFrame({"unit": unit, "element": range(len(unit)), "x": sizes[unit], "y": y})
+    columns = {"unit": unit, "element": range(len(unit)), "x": sizes[unit], "place": PLACES[unit]}
+    return pd.DataFrame({**columns, "y": y})
 
 
 def design(name, estimator, two_stage, **more):
-    first = Stage("unit", scheme=name, size="x", n=CASES[name][1], estimator=estimator, **more)
+    scheme = WITH_OPTIONS.get(name, name)
+    first = Stage("unit", scheme=scheme, size="x", n=CASES[name][1], estimator=estimator, **more)
     return SurveyDesign(first, *[Stage("element", n=2)] * two_stage)
 
 
@@ -88,10 +108,10 @@ def listed_moments(name, estimator, two_stage, **options):
 
 
 def test_every_scheme_has_a_case():
-    assert set(CASES) == set(SCHEMES)
+    assert set(CASES) == {*SCHEMES, *NEED_OPTIONS}
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", LISTED)
 def test_draws_follow_the_definition(name):
     runs, expected = 20_000, Counter()
     frame = pd.DataFrame({"run": range(runs)}).merge(population(name, False), how="cross")
@@ -115,7 +135,7 @@ def test_draws_follow_the_definition(name):
     assert chi2.sf(statistic, len(expected) - 1) > 1e-4
 
 
-@pytest.mark.parametrize("name", sorted(set(CASES) - {"rao_hartley_cochran"}))
+@pytest.mark.parametrize("name", sorted(set(CASES) - UNKNOWN_JOINT - {"rao_hartley_cochran"}))
 def test_stated_probabilities(name):
     sizes, n = CASES[name]
     expected = enumeration.inclusion(outcomes(name), len(sizes))
@@ -135,7 +155,29 @@ def test_unbiased_over_every_sample(name, estimator, two_stage):
     assert truth.loc[name, "variance"] == pytest.approx(variance, rel=1e-7)
 
 
-@pytest.mark.parametrize("name", ["sampford", "midzuno", "max_entropy", "hartley_rao"])
+@pytest.mark.parametrize("two_stage", [False, True])
+@pytest.mark.parametrize("name", sorted(UNKNOWN_JOINT - {"cube"}))
+def test_without_joint_probabilities_the_truth_is_simulated(name, two_stage):
+    units, mean, variance, _ = listed_moments(name, None, two_stage)
+    bias = mean - units["y"].sum()
+    assert (abs(bias) > 1e-6) == (name in OFF_TARGET)
+    designs = {name: design(name, None, two_stage)}
+    simulated = units.svy.compare("y", designs, runs=4000, rng=1).iloc[0]
+    assert simulated["method"] == "simulated"
+    assert abs(simulated["mse"] - variance - bias**2) < 4.5 * simulated["mc_error"] < variance / 4
+
+
+@pytest.mark.parametrize("name", sorted(UNKNOWN_JOINT))
+def test_unknown_joint_probabilities_are_refused(name):
+    sizes, n = CASES[name]
+    scheme = WITH_OPTIONS.get(name, name)
+    targets = n * np.array(sizes) / sum(sizes)
+    assert pds.inclusion_probabilities(sizes, n, scheme) == pytest.approx(targets)
+    with pytest.raises(pds.SurveyError, match="not known"):
+        pds.joint_probabilities(sizes, n, scheme)
+
+
+@pytest.mark.parametrize("name", ["sampford", "midzuno", "max_entropy", "hartley_rao", "tille"])
 def test_horvitz_thompson_form_is_unbiased(name):
     *_, variance, estimated = listed_moments(name, None, True, variance="ht")
     assert estimated == pytest.approx(variance, rel=1e-7)
@@ -167,7 +209,10 @@ def test_as_a_later_stage(name):
     frame = pd.DataFrame({"run": range(runs)}).merge(one, how="cross")
     stages = Stage("cluster", strata="run", n=3), design(name, None, False).stages[0]
     result = frame.svy.select(SurveyDesign(*stages), rng=5).svy.total("y", by="run")
-    error = result.estimate.to_numpy() - one["y"].sum()
+    expected = one["y"].sum()
+    if name in OFF_TARGET:
+        expected *= listed_moments(name, None, False)[1] / units["y"].sum()
+    error = result.estimate.to_numpy() - expected
     gaps = [error] + [result.variance.to_numpy() - error**2] * (name not in NO_UNBIASED_VARIANCE)
     assert all(abs(gap.mean()) < 4.5 * gap.std() / runs**0.5 for gap in gaps)
 
@@ -178,7 +223,9 @@ def test_method_says_whether_the_variance_is_exact(name):
     assert ("approximate" in sample.svy.total("y").method) == (name in NO_UNBIASED_VARIANCE)
 
 
-@pytest.mark.parametrize(("name", "estimator"), ESTIMATORS)
+@pytest.mark.parametrize(
+    ("name", "estimator"), ESTIMATORS + [(name, None) for name in sorted(UNKNOWN_JOINT)]
+)
 def test_saved_and_loaded_with_identical_results(name, estimator):
     sample = population(name, True).svy.select(design(name, estimator, True), rng=1)
     sample.svy.save("sample.parquet")
@@ -196,7 +243,9 @@ def test_a_later_stage_takes_a_small_stratum_whole(name):
     frame = pd.DataFrame(
         {"cluster": [0, 1, 1, 2, 2, 3], "x": [3, 4, 5, 2, 9, 6], "y": [1, 5, 2, 8, 3, 9]}
     )
-    first, later = Stage("cluster", n=3), Stage(scheme=name, size="x", n=CASES[name][1])
+    frame["place"] = PLACES[:6]
+    first = Stage("cluster", n=3)
+    later = Stage(scheme=WITH_OPTIONS.get(name, name), size="x", n=CASES[name][1])
     results = (
         frame.svy.select(SurveyDesign(first, *more), rng=1).svy.total("y") for more in ([], [later])
     )
