@@ -78,7 +78,8 @@ def compare(
     for name, given in designs.items():
         try:
             design = require_plan(given)
-            plan = Plan(read_stage_frames(columns, design._nested), design._post, values)
+            stages = [k.for_simulation() for k in read_stage_frames(columns, design._nested)]
+            plan = Plan(stages, design._post, values)
             results[name] = plan.moments(method, runs, rng, str(name))
         except SurveyError as error:
             # What stops a simple random sample is a fault of the input, and not of a scheme.
