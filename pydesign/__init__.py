@@ -17,6 +17,7 @@ if _typing.TYPE_CHECKING:
     from pydesign.design._survey import SurveyDesign
     from pydesign.estimation._hypotheses import HypothesisTest
     from pydesign.models._model import Model
+    from pydesign.planning._sample_size import sample_size
     from pydesign.results._estimate import Estimate
     from pydesign.schemes._probabilities import (
         inclusion_probabilities,
@@ -44,6 +45,7 @@ __all__ = [
     "load",
     "report",
     "revised_sizes",
+    "sample_size",
     "schemes",
 ]
 
@@ -61,6 +63,7 @@ _HOMES = {
     "load": "storage._parquet",
     "report": "_report",
     "revised_sizes": "schemes._probabilities",
+    "sample_size": "planning._sample_size",
 }
 
 
