@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
+from pydesign._types import Label, Labels
 from pydesign.accessor._base import Base
 from pydesign.design._survey import SurveyDesign
 from pydesign.efficiency import _gain
-from pydesign.planning import _compare, _planning
+from pydesign.planning import _compare, _planning, _post_cluster_plan
 
 
 class Planning(Base):
@@ -139,22 +140,33 @@ class Planning(Base):
         return _planning.stratify(self._data, size, k)
 
     def plan_post_clusters(
-        self, y: Any, ids: Any, *, budget: float, costs: tuple[float, float]
+        self, y: Label, ids: Labels, *, budget: float, costs: Sequence[float]
     ) -> pd.Series:
         """The best simple random sample of n rows, cut to m post-clusters, within a budget.
 
         Parameters
         ----------
         y : label
+            The variable whose total is to be most precise.
         ids : label or list of labels
+            The columns that name the groups.
         budget : float
             The most that the expected cost may be.
-        costs : (float, float)
-            The cost of a row in the initial sample, and of a row measured.
+        costs : sequence of two or three floats
+            The cost of a row in the initial sample, of a row measured, and of a group drawn, even
+            an empty one. The last is 0 if it is left out.
 
         Returns
         -------
         Series
-            ``n``, ``m``, the unbiased total's ``variance`` with empty groups kept, and ``cost``.
+            ``n``, ``m``, the unbiased total's ``variance`` with empty groups kept (Ghosh 1963), and
+            ``cost``.
+
+        Examples
+        --------
+        >>> towns = pds.datasets.mu284()
+        >>> plan = towns.svy.plan_post_clusters("P85", "CL", budget=900, costs=(1, 4, 25))
+        >>> plan[["n", "m"]].tolist()
+        [281, 13]
         """
-        return _planning.plan_post_clusters(self._data, y, ids, budget, costs)
+        return _post_cluster_plan.plan_post_clusters(self._data, y, ids, budget, costs)

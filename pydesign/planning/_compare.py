@@ -15,7 +15,7 @@ from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
 from pydesign.display._plots import plot_comparison
 from pydesign.display._tables import Captioned, captioned
-from pydesign.planning._planning import frame_columns
+from pydesign.planning._population import frame_columns
 from pydesign.planning._truth import Moments, Plan
 from pydesign.schemes._catalogue import SCHEMES
 from pydesign.selection._select import require_plan

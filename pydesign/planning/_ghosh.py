@@ -1,9 +1,13 @@
-"""True variances of post-cluster totals after a simple random sample of rows (Ghosh 1963)."""
+"""True variances of post-cluster totals after a simple random sample of rows (Ghosh 1963).
+
+An initial sample of n of the N rows is sorted into groups, and m groups are drawn. Every formula
+needs only each group's number of rows, mean and sum of squares. Ghosh writes his for the mean;
+these are for the total, and so N² times as large.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,98 +15,126 @@ from pydesign._arrays import Floats, Ints, divide
 
 
 @dataclass(frozen=True, eq=False)
-class Groups:
-    """A population's groups. Every method gives a moment of the estimated total."""
+class GroupMoments:
+    """The groups of a population."""
 
     rows: Floats
     mean: Floats
     squares: Floats  # about the group's mean
 
     @classmethod
-    def of(cls, y: Floats, group: Ints) -> Groups:
+    def of(cls, y: Floats, group: Ints) -> GroupMoments:
         rows = np.bincount(group).astype(float)
         mean = np.bincount(group, y) / rows
-        return cls(rows, mean, np.bincount(group, (y - mean[group]) ** 2))
+        return cls(rows, mean, np.bincount(group, (y - mean[group]) ** 2).astype(float))
 
     @property
-    def size(self) -> float:
+    def population(self) -> float:
+        """N, the number of rows."""
         return float(self.rows.sum())
 
     @property
     def grand_mean(self) -> float:
-        return float(self.rows @ self.mean) / self.size
+        return float(self.rows @ self.mean) / self.population
 
     @property
-    def spread(self) -> float:
-        """S², with divisor N − 1."""
+    def variance(self) -> float:
+        """S² among all the rows, with divisor N − 1."""
         between = self.rows @ (self.mean - self.grand_mean) ** 2
-        return float(divide(self.squares.sum() + between, self.size - 1))
+        return float(divide(self.squares.sum() + between, self.population - 1))
 
     @property
     def within(self) -> Floats:
+        """S² in each group, and 0 in a group of one row."""
         return divide(self.squares, self.rows - 1)
 
-    def centred(self) -> Groups:
-        return Groups(self.rows, self.mean - self.grand_mean, self.squares)
+    def centred(self) -> GroupMoments:
+        """The same for y − Ȳ."""
+        return GroupMoments(self.rows, self.mean - self.grand_mean, self.squares)
 
-    def simple(self, n: Any) -> Any:
-        return self.size**2 * (1 / n - 1 / self.size) * self.spread
+    def simple(self, n: float) -> float:
+        """The variance if all n rows are measured."""
+        return self.population**2 * (1 / n - 1 / self.population) * self.variance
 
-    def _covariance(self, a: Floats, b: Floats, count: int) -> float:
-        """Among `count` groups, of which those not listed are empty."""
-        left, right = a.sum() / count, b.sum() / count
-        return float(((a - left) @ (b - right) + (count - len(a)) * left * right) / count)
+    def empty_kept(self, n: float | Floats, m: int | Ints, groups: int) -> Floats:
+        """The variance if m of all the `groups` are drawn, met or not: Ghosh's (1)."""
+        population = self.population
+        totals = self.rows * self.mean
+        between = float(groups) ** 2 * _covariance(totals, totals, groups) / max(groups - 1, 1)
+        from_rows = groups * (population - n) * self.variance * (population - 1) / population
+        from_groups = (groups - m) * (n - 1.0) * between / population
+        from_random_size = (groups - m) * (population - n) * self.grand_mean**2
+        scale = population**2 / (max(population - 1, 1) * m * n)
+        return np.asarray(scale * (from_rows + from_groups + from_random_size))
 
-    def empty_kept(self, n: Any, m: Any, count: int) -> Any:
-        """Ghosh's (1)."""
-        big, totals, n = self.size, self.rows * self.mean, np.asarray(n, dtype=float)
-        between = float(count) ** 2 * self._covariance(totals, totals, count) / max(count - 1, 1)
-        terms = count * (big - n) * self.spread * (big - 1) / big
-        terms = terms + (count - m) * ((n - 1) * between / big + (big - n) * self.grand_mean**2)
-        return big**2 * terms / (m * n * max(big - 1, 1))
-
-    def ratio_bias(self, n: int, m: int, count: int) -> float:
-        """Ghosh's (3)."""
-        residual = self._covariance(self.rows, self.rows * self.centred().mean, count)
-        factor = (count - m) * (n - 1) / (m * n * max(count - 1, 1) * max(self.size - 1, 1))
-        return -factor * residual * count**2
+    def ratio_bias(self, n: int, m: int, groups: int) -> float:
+        """The leading term of the bias of the ratio estimate: Ghosh's (3)."""
+        covariance = _covariance(self.rows, self.rows * self.centred().mean, groups)
+        factor = (groups - m) * (n - 1) / (m * n * max(groups - 1, 1) * max(self.population - 1, 1))
+        return -factor * covariance * groups**2
 
     def with_replacement(self, n: int, m: int) -> float:
+        """The variance after m draws with replacement, in proportion to the sampled rows."""
         from scipy.special import gammaln
 
-        big, others = self.size, np.maximum(self.size - self.rows, n)
-        logs = (
-            gammaln(others + 1) - gammaln(others - n + 1) - gammaln(big + 1) + gammaln(big - n + 1)
-        )
-        missed = np.exp(logs) * (big - self.rows >= n)
-        second = (n - 1) * self.spread - self.within @ (n * self.rows / big - 1 + missed)
-        return float(self.simple(n) + big**2 * second / (m * n))
+        population = self.population
+        outside = population - self.rows
+        # A group is missed with chance C(N − N_g, n)/C(N, n), which is 0 if N − N_g < n.
+        at_least_n = np.maximum(outside, n)
+        log_ways_to_miss = gammaln(at_least_n + 1) - gammaln(at_least_n - n + 1)
+        log_ways = gammaln(population + 1) - gammaln(population - n + 1)
+        missed = np.exp(log_ways_to_miss - log_ways) * (outside >= n)
+        within = self.within @ (n * self.rows / population - 1 + missed)
+        second_phase = ((n - 1) * self.variance - within) / (m * n)
+        return float(self.simple(n) + population**2 * second_phase)
 
     def work_if_skipped(self, n: int) -> float:
+        """The number of table entries that `empty_skipped` updates, with its overhead."""
         return (n * min(n, len(self.rows)) + 2000) * float(np.minimum(self.rows, n).sum())
 
     def empty_skipped(self, n: int, m: int) -> float:
-        """Group by group, gather P, E Σd, E Σd² and E (Σd)² by rows drawn and groups met."""
+        """The variance if m are drawn from the ν groups met.
+
+        With d a group's sample total, the second phase adds (N/n)² times the expectation of
+        (ν − m)(ν Σd² − (Σd)²)/(m(ν − 1)) over the samples with ν > m.
+        """
+        chance, _, sum_of_squares, squared_sum = self._by_groups_met(n)
+        met = np.arange(len(chance))
+        factor = divide(np.maximum(met - m, 0), m * (met - 1.0))
+        second_phase = factor @ (met * sum_of_squares - squared_sum) / chance.sum()
+        return float(self.simple(n) + (self.population / n) ** 2 * second_phase)
+
+    def _by_groups_met(self, n: int) -> Floats:
+        """P, E Σd, E Σd² and E (Σd)², split by the number of groups met, up to a common factor.
+
+        A simple random sample is a Bernoulli sample that happens to have n rows. In a Bernoulli
+        sample the groups are independent, so they can be added to a table one at a time.
+        """
         from scipy.stats import binom
 
-        most = min(n, len(self.rows))
-        table = np.zeros((4, n + 1, most + 1))
+        table = np.zeros((4, n + 1, min(n, len(self.rows)) + 1))  # moment × rows × groups met
         table[0, 0, 0] = 1
         for rows, mean, within in zip(self.rows, self.mean, self.within, strict=True):
-            chance = binom.pmf(np.arange(min(rows, n) + 1), rows, n / self.size)
-            grown = table * chance[0]
-            for k in np.flatnonzero(chance[1:] > 1e-30) + 1:
-                p, total, squares, square = table[:, : n + 1 - k, :-1] * chance[k]
-                first = k * mean
-                second = first**2 + k * (1 - k / rows) * within
-                grown[:, k:, 1:] += [
-                    p,
-                    total + first * p,
-                    squares + second * p,
-                    square + 2 * first * total + second * p,
+            chance_of = binom.pmf(np.arange(min(rows, n) + 1), rows, n / self.population)
+            grown = table * chance_of[0]
+            for drawn in np.flatnonzero(chance_of[1:] > 1e-30) + 1:
+                before = table[:, : n + 1 - drawn, :-1] * chance_of[drawn]
+                chance, total, sum_of_squares, squared_sum = before
+                mean_of_d = drawn * mean
+                mean_of_square = mean_of_d**2 + drawn * (1 - drawn / rows) * within
+                grown[:, drawn:, 1:] += [
+                    chance,
+                    total + mean_of_d * chance,
+                    sum_of_squares + mean_of_square * chance,
+                    squared_sum + 2 * mean_of_d * total + mean_of_square * chance,
                 ]
             table = grown
-        p, _, squares, square = table[:, n]
-        met = np.arange(most + 1)
-        extra = divide(np.maximum(met - m, 0), m * (met - 1.0)) @ (met * squares - square)
-        return float(self.simple(n) + (self.size / n) ** 2 * extra / p.sum())
+        return table[:, n]
+
+
+def _covariance(a: Floats, b: Floats, groups: int) -> float:
+    """Among so many `groups`, with that as divisor. Those that are not listed are empty."""
+    mean_a = a.sum() / groups
+    mean_b = b.sum() / groups
+    from_empty = (groups - len(a)) * mean_a * mean_b
+    return float(((a - mean_a) @ (b - mean_b) + from_empty) / groups)

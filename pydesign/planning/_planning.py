@@ -3,28 +3,18 @@
 from __future__ import annotations
 
 import heapq
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Floats, Ints, divide
-from pydesign._errors import SurveyError, choose, is_number, warn, whole
-from pydesign.columns._columns import Columns
+from pydesign._arrays import Floats, Ints
+from pydesign._errors import SurveyError, choose, warn, whole
 from pydesign.columns._references import CompositeKey
-from pydesign.columns._text import without_empty_rows
 from pydesign.design._stage import Stage, amount_of
-from pydesign.planning._ghosh import Groups
-from pydesign.sample._sample import refuse_if_sample
+from pydesign.planning._ghosh import GroupMoments
+from pydesign.planning._population import frame_columns
 from pydesign.selection._stage_codes import StageCodes
-
-
-def frame_columns(frame: pd.DataFrame, action: str) -> Columns:
-    refuse_if_sample(frame, f"{action}, which takes its rows for the whole population,")
-    columns = Columns(without_empty_rows(frame), "frame")
-    columns.require_rows()
-    return columns
 
 
 def _best_integers(squares: Floats, low: Ints, high: Ints, n: int) -> Ints:
@@ -74,7 +64,7 @@ def allocate(
     squares = layout.count.astype(float) ** 2
     if neyman:
         values = columns.complete(columns.variable("y", y), signed=True)
-        squares *= Groups.of(values, layout.row_stratum).within
+        squares *= GroupMoments.of(values, layout.row_stratum).within
     if (cost := amount_of("cost", cost, integral=False)) is not None:
         costs = layout.by_stratum("cost", cost)
         layout.refuse(costs == 0, "cost is 0", "Give each stratum a positive cost.")
@@ -110,34 +100,3 @@ def stratify(frame: pd.DataFrame, size: Any, k: Any) -> pd.Series:
         cut = int(np.clip(cut, 2 * h, left - 2))
         labels[order[cut:left]], left = h, cut
     return pd.Series(labels, columns.data.index, name="stratum")
-
-
-def plan_post_clusters(frame: pd.DataFrame, y: Any, ids: Any, budget: Any, costs: Any) -> pd.Series:
-    columns = frame_columns(frame, "plan_post_clusters")
-    listed = (
-        list(costs) if pd.api.types.is_list_like(costs) and not isinstance(costs, Mapping) else []
-    )
-    if len(listed) != 2 or not all(is_number(c) and c >= 0 for c in listed) or not any(listed):
-        raise SurveyError(
-            "costs takes two numbers of 0 or more: for each initial row, and each row measured."
-        )
-    if not is_number(budget):
-        raise SurveyError(f"budget must be a number, not {budget!r}.")
-    values = columns.complete(columns.variable("y", y), signed=True)
-    layout = StageCodes.read(columns, Stage(CompositeKey(columns.variables("ids", ids))), None)
-    count = len(layout.stratum)
-    if count < 2:
-        raise SurveyError(f"The frame has one group of {ids!r}, and a plan needs two or more.")
-    m = np.arange(2, count + 1)
-    each = listed[0] + listed[1] * m / count
-    n = np.minimum(np.floor(divide(budget, each) * (1 + 1e-12)), len(values))
-    if not (n >= 2).any():
-        raise SurveyError(
-            f"A budget of {budget:,.6g} is too small: the least plan, 2 rows and 2 groups, costs "
-            f"{2 * each[0]:,.6g}. Raise the budget."
-        )
-    m, n, each = m[n >= 2], n[n >= 2], each[n >= 2]
-    variance = Groups.of(values, layout.unit).empty_kept(n, m, count)
-    best = int(np.argmin(variance))
-    plan = {"n": int(n[best]), "m": int(m[best]), "variance": float(variance[best])}
-    return pd.Series(plan | {"cost": float(n[best] * each[best])}, dtype=object, name="plan")

@@ -14,7 +14,7 @@ from pydesign._errors import SurveyError, warn
 from pydesign.design._stage import PostCluster, Stage
 from pydesign.display._numbers import rounded
 from pydesign.display._progress import with_progress
-from pydesign.planning._ghosh import Groups
+from pydesign.planning._ghosh import GroupMoments
 from pydesign.sample._record import stage_weights
 from pydesign.schemes._catalogue import is_unbiased, scheme_of, suitable_estimator
 from pydesign.schemes._frame import Refusal
@@ -83,7 +83,7 @@ class Plan:
         ):
             return None
         groups, n, ratio = (
-            Groups.of(self.y, self.group),
+            GroupMoments.of(self.y, self.group),
             int(first.frame.n[0]),
             post.estimator == "ratio",
         )

@@ -1,0 +1,85 @@
+"""Reading a frame for planning, where its rows are the whole population."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Floats, Ints, first_members, sums
+from pydesign._types import Groups
+from pydesign.columns._columns import Columns
+from pydesign.columns._keys import nest
+from pydesign.columns._references import CompositeKey, name_of
+from pydesign.columns._text import without_empty_rows
+from pydesign.sample._naming import name_rows
+from pydesign.sample._sample import refuse_if_sample
+
+# The error of a simulated variance takes fourth powers, which must not overflow.
+_LARGEST = 1e60
+
+
+def frame_columns(frame: pd.DataFrame, action: str) -> Columns:
+    refuse_if_sample(frame, f"{action}, which takes its rows for the whole population,")
+    columns = Columns(without_empty_rows(frame), "frame")
+    columns.require_rows()
+    return columns
+
+
+def read_values(columns: Columns, reference: Any, *, signed: bool) -> Floats:
+    """A number for every row, which may be negative only if `signed`."""
+    values = columns.complete(reference, signed)
+    columns.refuse(reference, np.abs(values) > _LARGEST, "is too large", "Rescale it.")
+    return values
+
+
+@dataclass(frozen=True, eq=False)
+class FrameDomains:
+    """The domains that the rows fall into, in sorted order. Without `by` there is one."""
+
+    of_row: Ints
+    labels: pd.DataFrame  # a row for each domain, and a column for each key
+
+    @classmethod
+    def read(cls, columns: Columns, argument: str, by: Groups | None) -> FrameDomains:
+        if by is None:
+            return cls(np.zeros(len(columns), dtype=int), pd.DataFrame(index=range(1)))
+        references = columns.groups(argument, by)
+        keys = columns.complete_keys(CompositeKey(references))
+        of_row, count = nest(None, 1, keys)
+        assert of_row is not None
+        first = first_members(of_row, count)
+        labels = {
+            name_of(reference): key.labels.take(key.codes[first])
+            for reference, key in zip(references, keys, strict=True)
+        }
+        return cls(of_row, pd.DataFrame(labels))
+
+    @property
+    def count(self) -> int:
+        return len(self.labels)
+
+    @property
+    def given(self) -> bool:
+        return self.labels.shape[1] > 0
+
+    @cached_property
+    def rows(self) -> Floats:
+        """The number of rows in each domain."""
+        return np.bincount(self.of_row).astype(float)
+
+    def totals(self, values: Floats) -> Floats:
+        return sums(self.of_row, values, self.count)
+
+    def name(self, domains: Ints) -> str:
+        return name_rows(self.labels, domains)
+
+    def table(self, values: Floats, unit: Ints) -> Any:
+        """The totals of `values` by unit and domain, as a sparse matrix. Both are given by row."""
+        from scipy import sparse
+
+        shape = (int(unit.max()) + 1, self.count)
+        return sparse.csr_array((values, (unit, self.of_row)), shape)
