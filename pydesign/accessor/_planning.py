@@ -7,8 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from pydesign._types import Label, Labels
+from pydesign._types import Amount, Groups, Label, Labels, Seed
 from pydesign.accessor._base import Base
+from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
 from pydesign.efficiency import _gain
 from pydesign.planning import _compare, _planning, _post_cluster_plan
@@ -45,44 +46,90 @@ class Planning(Base):
 
     def compare(
         self,
-        y: Any,
-        designs: Mapping[Any, SurveyDesign] | None = None,
+        y: Label | None,
+        designs: Mapping[Any, SurveyDesign | Stage] | None = None,
         method: str | None = None,
         *,
-        size: Any = None,
-        n: Any = None,
-        strata: Any = None,
+        statistic: str = "total",
+        by: Groups | None = None,
+        ids: Labels | None = None,
+        size: Label | None = None,
+        n: Amount | None = None,
+        strata: Labels | None = None,
+        gamma: float | None = None,
+        correlation: float = _compare.USUAL_CORRELATION,
         runs: int | None = None,
-        rng: Any = None,
+        rng: Seed = None,
     ) -> pd.DataFrame:
-        """The true error of each design's total, on this frame, where `y` is known.
+        """The true error that each design would have on this frame.
 
         Parameters
         ----------
-        y : label
+        y : label or None
+            The variable to estimate. None, with `size` and `gamma`, if it is not known yet.
         designs : mapping from names to SurveyDesign, optional
+            Left out, every scheme and estimator is ranked on `ids`, `size`, `n` and `strata`.
         method : {"exact", "series", "simulated"}, optional
-            By default, the first of these that is quick. A stage with no series stays exact.
-        size, n, strata : optional
-            In place of `designs`: every scheme and estimator on these, SRS first, then by mse.
+            By default, the first of these that is quick. A stage with no series stays exact. A
+            mean is never exact, and is simulated if some domain expects under 30 rows.
+        statistic : {"total", "mean"}, default "total"
+        by : label, list of labels or Series, optional
+            Domains, in each of which the error is found.
+        ids : label or list of labels, optional
+            Without `designs`: the clusters to draw, which are measured whole. By default, rows.
+        size : label or str, optional
+            Without `designs`: the measure of size, as in a Stage. With ``y=None``, also the column
+            that y is expected to follow.
+        n : int, mapping, Series or label, optional
+            Without `designs`: the units to draw in each stratum.
+        strata : label or list of labels, optional
+            Without `designs`: the strata.
+        gamma : float, optional
+            With ``y=None``: y's variance about its line grows as size to this power (Rao 1961,
+            V.E). It is usually between 1 and 2.
+        correlation : float, default 0.9
+            With ``y=None``: the correlation expected between y and size.
         runs : int, optional
-            Samples to simulate: by default 20,000, and fewer on a large frame.
+            Samples to simulate: by default 20,000, or 4,000 in a ranking, and fewer if they are
+            costly.
         rng : int or numpy.random.Generator, optional
+            The seed of the simulation.
 
         Returns
         -------
         DataFrame
-            ``variance``, ``bias``, ``mse``, ``se``, ``efficiency`` and ``method``, and after a
-            simulation ``mc_error``. Its ``plot(ax=None)`` draws the errors.
+            By design and domain: ``variance``, ``bias``, ``mse``, ``se``, ``efficiency`` against
+            the first design, ``method``, after a simulation ``mc_error``, and ``rows``, the
+            expected number measured. A ranking has SRS first and then goes by mse. It adds
+            ``estimator`` and ``rank``, which is a range where designs cannot be told apart.
+            The table's ``plot(ax=None)`` draws the errors.
 
         Examples
         --------
         >>> table = pds.datasets.ames().svy.compare("y", size="x", n=2, rng=1)
         >>> table.loc[["srs", "with_replacement"], "variance"].round().tolist()
         [16221.0, 3247.0]
+        >>> designs = {"srs": pds.Stage(n=5), "pps": pds.Stage(size="x", n=5)}
+        >>> table = pds.datasets.ames().svy.compare(None, designs, size="x", gamma=1.5)
+        >>> table["variance"].round().tolist()
+        [4534.0, 749.0]
         """
-        one_line = {"size": size, "n": n, "strata": strata}
-        return _compare.compare(self._data, y, designs, one_line, method, runs, rng)
+        return _compare.compare(
+            self._data,
+            y,
+            designs,
+            method,
+            statistic=statistic,
+            by=by,
+            ids=ids,
+            size=size,
+            n=n,
+            strata=strata,
+            gamma=gamma,
+            correlation=correlation,
+            runs=runs,
+            rng=rng,
+        )
 
     def allocate(
         self,

@@ -80,18 +80,6 @@ def plot_intervals(
     return _label(ax, title, label, ax.get_ylabel())
 
 
-def plot_comparison(table: pd.DataFrame, title: str, ax: Any) -> Any:
-    table = table[table["mse"].notna()]
-    ax, places = _rows(table.index, ax, 0.26)
-    error, exact = np.sqrt(table["mse"].to_numpy()), (table["method"] == "exact").to_numpy()
-    for which, colour, name in ((exact, BLUE, "exact"), (~exact, ORANGE, "series or simulated")):
-        if which.any():
-            ax.barh(places[which], error[which], 0.7, color=colour, label=name)
-    if not exact.all():
-        ax.legend(frameon=False, loc="best")
-    return _label(ax, title, "Root mean squared error (shorter is better)")
-
-
 def plot_gains(table: pd.DataFrame, title: str, ax: Any) -> Any:
     ax, places = _rows(table.index, ax, 0.45)
     gain = table["gain_percent"].to_numpy()

@@ -4,21 +4,40 @@ from __future__ import annotations
 
 import sys
 import time
-from collections.abc import Iterator, Sequence
-from typing import TypeVar
 
-T = TypeVar("T")
-_PATIENCE = 1.0  # seconds before anything is shown
+_PATIENCE = 0.5  # seconds before anything is shown
+_WIDTH = 20
+_LONGEST_LABEL = 45  # a line that wraps could not be rubbed out
 
 
-def with_progress(items: Sequence[T], label: str) -> Iterator[T]:
-    started, line = time.monotonic(), ""
-    try:
-        for done, item in enumerate(items):
-            if time.monotonic() - started > _PATIENCE:
-                line = f"{label} [{'#' * (20 * done // len(items)):<20}] {done / len(items):.0%}"
-                print(f"\r{line}", end="", file=sys.stderr, flush=True)
-            yield item
-    finally:
-        if line:
-            print(f"\r{' ' * len(line)}\r", end="", file=sys.stderr, flush=True)
+class ProgressBar:
+    """One line on standard error for a job of several steps, rubbed out when the job ends."""
+
+    def __init__(self, steps: int) -> None:
+        self._steps = steps
+        self._steps_done = -1
+        self._label = ""
+        self._line = ""
+        self._started = time.monotonic()
+
+    def __enter__(self) -> ProgressBar:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._line:
+            print(f"\r{' ' * len(self._line)}\r", end="", file=sys.stderr, flush=True)
+
+    def begin_step(self, label: str) -> None:
+        self._steps_done += 1
+        self._label = "".join(filter(str.isprintable, label))[:_LONGEST_LABEL]
+        self.report(0)
+
+    def report(self, share_of_step: float) -> None:
+        if time.monotonic() - self._started < _PATIENCE:
+            return
+        done = (self._steps_done + share_of_step) / self._steps
+        line = f"[{'#' * int(_WIDTH * done):<{_WIDTH}}] {done:4.0%} {self._label}"
+        line = line.ljust(len(self._line))
+        if line != self._line:
+            self._line = line
+            print(f"\r{line}", end="", file=sys.stderr, flush=True)

@@ -1,0 +1,108 @@
+"""The picture of a comparison of designs: each one's root mean squared error.
+
+Without domains a design is a bar. With domains, a few designs are bars side by side in each domain.
+Many designs or many domains would be illegible so, and then each design is a row of points, one for
+each domain, at its error relative to the first design's.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from pydesign._errors import SurveyError
+from pydesign._types import Axes
+from pydesign.display._numbers import rounded
+from pydesign.display._plots import BLUE, GREY, ORANGE, _label, _rows
+
+_COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#56B4E9", "#D55E00")  # Okabe and Ito's
+_MOST_BARS = 120
+_ERROR_LABEL = "Root mean squared error (shorter is better)"
+
+
+def plot_comparison(table: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
+    table = table[table["mse"].notna()]
+    if table.empty:
+        raise SurveyError("No design has an error to draw. See the notes under the table.")
+    if table.index.nlevels == 1:
+        return _bar_for_each_design(table, title, ax)
+    if table.index.get_level_values(0).nunique() <= len(_COLOURS) and len(table) <= _MOST_BARS:
+        return _bars_in_each_domain(table, title, ax)
+    return _points_for_each_design(table, title, ax)
+
+
+def _bar_for_each_design(table: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
+    axes, places = _rows(table.index, ax, 0.26)
+    error = np.sqrt(table["mse"].to_numpy())
+    exact = (table["method"] == "exact").to_numpy()
+    for which, colour, name in ((exact, BLUE, "exact"), (~exact, ORANGE, "series or simulated")):
+        if which.any():
+            axes.barh(places[which], error[which], 0.7, color=colour, label=name)
+    ends = _draw_simulation_error(axes, table, places)
+    for place, value, end in zip(places, error, ends, strict=True):
+        axes.annotate(
+            rounded(value), (end, place), (3, 0), textcoords="offset points", va="center", size=8
+        )
+    axes.margins(x=0.12)
+    if not exact.all():
+        axes.legend(frameon=False, loc="best")
+    return _label(axes, title, _axis_label(table))
+
+
+def _bars_in_each_domain(table: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
+    design, designs = table.index.get_level_values(0).factorize()
+    domain, domains = _domains(table)
+    axes, _ = _rows(domains, ax, 0.14 * (len(designs) + 1))
+    thickness = 0.8 / len(designs)
+    places = domain + thickness * (design - (len(designs) - 1) / 2)
+    error = np.sqrt(table["mse"].to_numpy())
+    bars = [
+        axes.barh(places[design == number], error[design == number], thickness, color=colour)
+        for number, colour in enumerate(_COLOURS[: len(designs)])
+    ]
+    _draw_simulation_error(axes, table, places)
+    axes.set_ylim(len(domains) - 0.4, -0.6)
+    names = [str(name) for name in designs]
+    legend = axes.legend(bars, names, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    return _label(axes, title, _axis_label(table), axes.get_ylabel())
+
+
+def _points_for_each_design(table: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
+    design, designs = table.index.get_level_values(0).factorize()
+    axes, _ = _rows(pd.Index(designs), ax, 0.26)
+    with np.errstate(divide="ignore"):
+        relative = np.sqrt(100 / table["efficiency"].to_numpy())
+    axes.axvline(1, color=GREY, linewidth=1)
+    axes.plot(relative, design, "o", color=BLUE, alpha=0.45, markeredgewidth=0)
+    axes.set_xlim(left=0)
+    label = "Root mean squared error over the first design's, in each domain (less is better)"
+    return _label(axes, title, label)
+
+
+def _domains(table: pd.DataFrame) -> tuple[np.ndarray, pd.Index]:
+    """Each row's domain as a number, and the domains."""
+    assert isinstance(table.index, pd.MultiIndex)
+    of_row = table.index.droplevel(0)
+    domains = of_row.unique()
+    return domains.get_indexer(of_row), domains
+
+
+def _draw_simulation_error(axes: Axes, table: pd.DataFrame, places: np.ndarray) -> np.ndarray:
+    """Draw lines for the mse ± twice its Monte Carlo error, and return where the rows end."""
+    mse = table["mse"].to_numpy()
+    if "mc_error" not in table:
+        return np.sqrt(mse)
+    reach = 2 * table["mc_error"].fillna(0).to_numpy()
+    low = np.sqrt(np.maximum(mse - reach, 0))
+    high = np.sqrt(mse + reach)
+    simulated = reach > 0
+    axes.hlines(places[simulated], low[simulated], high[simulated], color="black", linewidth=1)
+    return high
+
+
+def _axis_label(table: pd.DataFrame) -> str:
+    if "mc_error" in table:
+        return f"{_ERROR_LABEL}\nLines span twice the Monte Carlo error on each side"
+    return _ERROR_LABEL

@@ -1,0 +1,98 @@
+"""What the designs of a comparison estimate, and the form in which their errors come back.
+
+If y is not known yet, a model stands in for it (Rao 1961, V.E): y = x + ε, with independent errors
+whose variances σ² are in proportion to x^gamma. The correlation ρ between y and x sets their scale,
+
+    Σ σ² = Σ (x − x̄)² (1/ρ² − 1)
+
+and a design that gives row k the weight w_k, or 0 if it is not drawn, has the anticipated error
+
+    mse = (its mse for the total of x) + Σ σ_k² E(w_k − 1)²
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pydesign._arrays import Floats
+from pydesign._errors import SurveyError, is_number, show
+from pydesign._types import Label
+from pydesign.columns._columns import Columns
+from pydesign.columns._references import column_of, name_of
+from pydesign.design._stage import size_parts
+from pydesign.planning._population import FrameDomains, read_values
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """The total or the mean of a variable in each domain."""
+
+    name: Hashable
+    values: Floats  # y, or under the model x
+    domains: FrameDomains
+    is_mean: bool = False
+    model_variance: Floats | None = None  # σ², by row
+
+    @cached_property
+    def truth(self) -> Floats:
+        totals = self.domains.totals(self.values)
+        return totals / self.domains.rows if self.is_mean else totals
+
+    @cached_property
+    def magnitude(self) -> Floats:
+        """The same statistic of |y|, beside which an error may be mere rounding."""
+        totals = self.domains.totals(np.abs(self.values))
+        return totals / self.domains.rows if self.is_mean else totals
+
+
+class Errors(NamedTuple):
+    """A design's errors, by domain."""
+
+    variance: Floats
+    bias: Floats
+    method: str
+    mc_error: Floats | None = None  # the standard error of a simulated mse
+    note: str = ""  # the rest of a sentence that begins with the design's name
+
+    @property
+    def mse(self) -> Floats:
+        return self.variance + self.bias**2
+
+
+def known_target(columns: Columns, y: Label, domains: FrameDomains, is_mean: bool) -> Target:
+    reference = columns.variable("y", y)
+    values = read_values(columns, reference, signed=True)
+    return Target(name_of(reference), values, domains, is_mean)
+
+
+def anticipated_target(
+    columns: Columns, size: Label, domains: FrameDomains, gamma: float, correlation: float
+) -> Target:
+    if not is_number(gamma) or gamma < 0:
+        raise SurveyError(
+            f"gamma must be a number of 0 or more, not {gamma!r}. It is the power of size that "
+            "y's variance grows with, and is usually between 1 and 2."
+        )
+    if not is_number(correlation) or not 1e-6 <= correlation <= 1:
+        raise SurveyError(
+            f"correlation must be above 0 and at most 1, not {correlation!r}. Give the "
+            "correlation that you expect between y and size."
+        )
+    key = column_of("size", size)
+    if key is None:
+        raise SurveyError("With y=None, size= must name the column that y is expected to follow.")
+    kind, reference = size_parts(key, columns.data.columns)
+    x = np.ones(len(columns)) if kind == "count" else read_values(columns, reference, signed=False)
+    if x.min() == x.max():
+        raise SurveyError(
+            f"size={show(size)} is constant over the rows, so y can have no correlation with it. "
+            "Name a column that varies."
+        )
+    shape = (x / x.max()) ** float(gamma)
+    unexplained = np.sum((x - x.mean()) ** 2) * (1 / float(correlation) ** 2 - 1)
+    return Target(name_of(reference), x, domains, False, unexplained * shape / shape.sum())
