@@ -7,12 +7,12 @@ from typing import Any
 
 import pandas as pd
 
-from pydesign._types import Amount, Groups, Label, Labels, Seed
+from pydesign._types import Amount, ByLabel, Groups, Label, Labels, Seed
 from pydesign.accessor._base import Base
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
 from pydesign.efficiency import _gain
-from pydesign.planning import _compare, _planning, _post_cluster_plan
+from pydesign.planning import _allocation, _compare, _planning, _post_cluster_plan
 
 
 class Planning(Base):
@@ -133,26 +133,44 @@ class Planning(Base):
 
     def allocate(
         self,
-        strata: Any,
-        n: int,
+        strata: Labels,
+        n: int | None = None,
         method: str = "proportional",
         *,
-        y: Any = None,
-        cost: Any = None,
+        y: Label | None = None,
+        cost: Amount | None = None,
         minimum: int = 2,
+        size: Label | None = None,
+        power: float = _allocation.USUAL_POWER,
+        cv: ByLabel | None = None,
+        domains: Groups | None = None,
     ) -> pd.Series:
-        """Share `n` rows among the strata: the exact optimum in whole numbers.
+        """Share `n` rows among the strata, or find a cheap sample that meets targets for the cv.
 
         Parameters
         ----------
         strata : label or list of labels
-        n : int
-        method : {"proportional", "neyman"}, default "proportional"
+        n : int, optional
+            The rows to share out. The result is the exact optimum in whole numbers (Wright 2012).
+        method : {"proportional", "neyman", "equal", "power"}, default "proportional"
+            How `n` is shared. ``"power"`` lies between equal and proportional.
         y : label, optional
-            For ``"neyman"``, the variable whose total is to be most precise.
+            For ``"neyman"``, the variable whose total is to be most precise. For ``"power"``, each
+            share is also multiplied by y's coefficient of variation in the stratum.
         cost : mapping, Series or label, optional
             The cost of a row in each stratum. Shares go as 1/√cost; `n` still counts rows.
         minimum : int, default 2
+            The fewest rows from a stratum. One that has fewer is taken whole.
+        size : label, optional
+            For ``"proportional"`` and ``"power"``: follow the strata's totals of this column, and
+            not their numbers of rows.
+        power : float, default 0.5
+            For ``"power"``, the exponent of those totals, from 0 to 1.
+        cv : mapping from labels to float, optional
+            In place of `n`: the largest coefficient of variation of each variable's total, under
+            stratified simple random sampling. All are met, at close to the least cost.
+        domains : label, list of labels or Series, optional
+            Domains in which each target of `cv` must hold too. They may cut across the strata.
 
         Returns
         -------
@@ -161,10 +179,25 @@ class Planning(Base):
 
         Examples
         --------
-        >>> pds.datasets.mu284().svy.allocate("REG", 30).tolist()
+        >>> towns = pds.datasets.mu284()
+        >>> towns.svy.allocate("REG", 30).tolist()
         [3, 5, 3, 4, 6, 4, 2, 3]
+        >>> int(towns.svy.allocate("REG", cv={"SS82": 0.1}, domains="REG").sum())
+        62
         """
-        return _planning.allocate(self._data, strata, n, method, y, cost, minimum)
+        return _allocation.allocate(
+            self._data,
+            strata,
+            n,
+            method,
+            y=y,
+            cost=cost,
+            minimum=minimum,
+            size=size,
+            power=power,
+            cv=cv,
+            domains=domains,
+        )
 
     def stratify(self, size: Any, k: int) -> pd.Series:
         """Cut the frame into `k` strata of about equal total size.
