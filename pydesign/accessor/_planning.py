@@ -12,7 +12,7 @@ from pydesign.accessor._base import Base
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
 from pydesign.efficiency import _gain
-from pydesign.planning import _allocation, _compare, _planning, _post_cluster_plan
+from pydesign.planning import _allocation, _compare, _post_cluster_plan, _stratification
 
 
 class Planning(Base):
@@ -199,13 +199,32 @@ class Planning(Base):
             domains=domains,
         )
 
-    def stratify(self, size: Any, k: int) -> pd.Series:
-        """Cut the frame into `k` strata of about equal total size.
+    def stratify(
+        self,
+        size: Label,
+        k: int,
+        method: str = "equal_size",
+        *,
+        n: int | None = None,
+        take_all: bool | float | None = None,
+    ) -> pd.Series:
+        """Cut the frame into `k` strata by size. Each that is sampled has two units or more.
 
         Parameters
         ----------
         size : label
         k : int
+            The number of strata, counting one that is taken whole.
+        method : {"equal_size", "cumrootf", "optimal"}, default "equal_size"
+            Strata of about equal total size (Rao 1961, VI.D); Dalenius and Hodges's boundaries; or
+            those that give the total of `size` its least variance under Neyman's allocation. The
+            last two never part units of equal size.
+        n : int, optional
+            For ``"optimal"``: the size of the whole sample. Left out, the sampling fractions are
+            taken to be small.
+        take_all : float or True, optional
+            Units of this size or more form the last stratum, to be taken whole. True, with
+            ``"optimal"`` and `n`, chooses that size too.
 
         Returns
         -------
@@ -216,8 +235,11 @@ class Planning(Base):
         --------
         >>> pds.datasets.ames().svy.stratify("x", 2).value_counts().tolist()
         [13, 7]
+        >>> bands = pds.datasets.mu284().svy.stratify("P75", 4, "optimal", n=40, take_all=True)
+        >>> bands.value_counts().sort_index().tolist()
+        [155, 81, 34, 14]
         """
-        return _planning.stratify(self._data, size, k)
+        return _stratification.stratify(self._data, size, k, method, n, take_all)
 
     def plan_post_clusters(
         self, y: Label, ids: Labels, *, budget: float, costs: Sequence[float]

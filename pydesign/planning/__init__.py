@@ -1,1 +1,1 @@
-"""Planning a sample, and the true error of designs on a frame."""
+"""Planning a sample: its size, strata and allocation, and the true error of designs on a frame."""

@@ -1,0 +1,142 @@
+"""Cutting a frame into strata by size.
+
+The units are sorted, and a rule finds the *cuts*: the number of units below each boundary.
+
+    equal_size    about the same total of size in each stratum (Rao 1961, VI.D)
+    cumrootf      equal steps in the running sum of √frequency (Dalenius and Hodges's rule)
+    optimal       the least variance for the total of size
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Floats, Ints
+from pydesign._errors import SurveyError, choose, is_number, plural, show, warn, whole
+from pydesign._types import Label
+from pydesign.planning._optimal_strata import optimal_cuts
+from pydesign.planning._population import frame_columns, read_values
+
+_CLASSES_FOR_A_STRATUM = 20
+
+
+def stratify(
+    frame: pd.DataFrame,
+    size: Label,
+    k: int,
+    method: str,
+    n: int | None,
+    take_all: bool | float | None,
+) -> pd.Series:
+    columns = frame_columns(frame, "stratify")
+    k = whole("k", k)
+    method = choose("method", method, ("equal_size", "cumrootf", "optimal"))
+    sizes = read_values(columns, columns.variable("size", size), signed=False)
+    n = _read_n(n, method, len(sizes))
+    order = np.argsort(sizes, kind="stable")
+    ascending = sizes[order]
+
+    threshold, choose_top = _read_take_all(take_all, k, method, n)
+    taken = 0 if threshold is None else _count_taken(ascending, threshold, k)
+    rest = ascending[: len(sizes) - taken]
+    strata = k - 1 if taken else k
+    if method == "optimal":
+        cuts = optimal_cuts(rest, strata, n, choose_top=choose_top, already_taken=taken)
+    else:
+        if len(rest) < 2 * strata:
+            raise SurveyError(
+                f"k = {k:,} strata of two units or more need {2 * k:,} rows, and the frame has "
+                f"{len(sizes):,}. Lower k to at most {len(sizes) // 2:,}."
+            )
+        rule = _equal_size_cuts if method == "equal_size" else _cumrootf_cuts
+        cuts = rule(rest, strata)
+    labels = np.empty(len(sizes), dtype=int)
+    labels[order] = np.searchsorted(np.append(cuts, len(rest)), np.arange(len(sizes)), side="right")
+    return pd.Series(labels, columns.data.index, name="stratum")
+
+
+def _read_n(n: int | None, method: str, rows: int) -> int | None:
+    if n is None:
+        return None
+    n = whole("n", n)
+    if n > rows:
+        raise SurveyError(f"n = {n:,} is more than the frame's {rows:,} rows. Lower n.")
+    if method != "optimal":
+        warn(f"method={method!r} does not use n. For the best cuts at that n, pass 'optimal'.")
+    return n
+
+
+def _read_take_all(
+    take_all: bool | float | None, k: int, method: str, n: int | None
+) -> tuple[float | None, bool]:
+    """The size from which units are taken, if it is given; and whether it is to be chosen."""
+    is_flag = isinstance(take_all, bool | np.bool_)
+    if take_all is None or (is_flag and not take_all):
+        return None, False
+    if not is_flag and not is_number(take_all):
+        raise SurveyError(
+            f"take_all must be True, or the size from which every unit is taken, not {take_all!r}."
+        )
+    if k < 2:
+        raise SurveyError("With take_all, k counts the stratum taken whole. Raise k to 2 or more.")
+    if not is_flag:
+        return float(take_all), False
+    if method != "optimal" or n is None:
+        raise SurveyError(
+            "take_all=True chooses the cut of least variance, which needs method='optimal' and n. "
+            "Pass both, or give take_all the size from which every unit is taken."
+        )
+    return None, True
+
+
+def _count_taken(ascending: Floats, threshold: float, k: int) -> int:
+    below = int(np.searchsorted(ascending, threshold))
+    if below == len(ascending):
+        raise SurveyError(
+            f"No unit has a size of take_all={show(threshold)} or more: the largest is "
+            f"{show(ascending[-1])}. Lower take_all, or leave it out."
+        )
+    if below < 2 * (k - 1):
+        or_fewer = f", or lower k to at most {below // 2 + 1:,}" if below >= 2 else ""
+        raise SurveyError(
+            f"take_all={show(threshold)} leaves {plural(below, 'unit')}, too few for "
+            f"{plural(k - 1, 'stratum', 'strata')} of two or more. Raise take_all{or_fewer}."
+        )
+    return len(ascending) - below
+
+
+def _equal_size_cuts(ascending: Floats, strata: int) -> Ints:
+    """From the top down, each stratum comes as near as it can to an equal share of what is left."""
+    total_below = np.concatenate([[0.0], np.cumsum(ascending)])
+    cuts = np.zeros(strata - 1, dtype=int)
+    units_left = len(ascending)
+    for strata_below in range(strata - 1, 0, -1):
+        wanted = total_below[units_left] * strata_below / (strata_below + 1)
+        cut = int(np.searchsorted(total_below, wanted, side="right")) - 1
+        if cut < units_left:
+            shortfall = wanted - total_below[cut]
+            excess = total_below[cut + 1] - wanted
+            if excess <= shortfall + 1e-12 * wanted:  # on a tie the upper stratum takes fewer
+                cut += 1
+        units_left = int(np.clip(cut, 2 * strata_below, units_left - 2))
+        cuts[strata_below - 1] = units_left
+    return cuts
+
+
+def _cumrootf_cuts(ascending: Floats, strata: int) -> Ints:
+    edges = np.linspace(ascending[0], ascending[-1], _CLASSES_FOR_A_STRATUM * strata + 1)
+    # A unit on an edge is in the class above it, but for the largest.
+    units_below = np.append(np.searchsorted(ascending, edges[1:-1]), len(ascending))
+    running = np.cumsum(np.sqrt(np.diff(units_below, prepend=0)))
+    wanted = running[-1] * np.arange(1, strata) / strata
+    above = np.searchsorted(running, wanted)
+    below = np.maximum(above - 1, 0)
+    below_is_nearer = wanted - running[below] <= running[above] - wanted + 1e-12 * running[-1]
+    cuts = units_below[np.where(below_is_nearer, below, above)]
+    if np.diff(cuts, prepend=0, append=len(ascending)).min() < 2:
+        raise SurveyError(
+            "method='cumrootf' leaves a stratum with under two units: the sizes are too skewed, or "
+            "too few of them differ. Lower k, or use method='optimal'."
+        )
+    return cuts
