@@ -20,6 +20,12 @@ from pydesign._arrays import Array, Bools, Floats, Ints
 from pydesign._errors import some, warn
 from pydesign.schemes._forms import Form, PairFunction, StageEstimator
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
+from pydesign.schemes._messages import (
+    USE_SAMPFORD,
+    no_other_variance,
+    require_two,
+    with_impossible_pairs,
+)
 from pydesign.schemes._pairs import (
     MOST_FRAME_PAIRS,
     by_block,
@@ -59,8 +65,6 @@ __all__ = [
     "stratum_by_stratum",
     "with_impossible_pairs",
 ]
-
-USE_SAMPFORD = "Use scheme='sampford', which takes any sizes and any n."
 
 
 class Truth(NamedTuple):
@@ -160,28 +164,8 @@ class Scheme(Traits):
     def draw(self, frame: FrameArrays, rng: Generator) -> Picks:
         """Draw a sample. Its units are listed in the frame's order."""
         split = self.split(frame)
-        empty = np.arange(0)
-        picks = self._draw(split.rest, rng) if len(split.rest.count) else Picks(empty)
-        certain = np.flatnonzero(split.certain)
-        drawn = picks.position if split.index is None else split.index[picks.position]
-        position = np.concatenate([drawn, certain])
-        by_place = np.argsort(position, kind="stable")
-
-        def listed(of_drawn: Ints | None, of_certain: Ints) -> Ints:
-            return np.concatenate([empty if of_drawn is None else of_drawn, of_certain])[by_place]
-
-        hits = order = groups = None
-        if "hits" in self.records:
-            hits = listed(picks.hits, np.ones(len(certain), dtype=int))
-        if "draw" in self.records:
-            # Only a census is certain in a scheme that keeps the order, and any order will do.
-            so_far = np.cumsum(split.certain)
-            in_earlier_strata: Ints = (so_far - split.certain)[frame.start[frame.stratum[certain]]]
-            order = listed(picks.order, so_far[certain] - in_earlier_strata)
-        if "groups" in self.records:
-            chosen = empty if picks.groups is None else picks.groups
-            groups = split.fill(chosen, np.zeros(len(frame.size), dtype=int))
-        return Picks(position[by_place], hits, order, groups)
+        picks = self._draw(split.rest, rng) if len(split.rest.count) else Picks(np.arange(0))
+        return split.with_certain(frame, picks, self.records)
 
     def facts_of(self, frame: FrameArrays, picks: Picks, sized: bool) -> Draw:
         """What a sample keeps of this draw. `sized` says that the stage names a size."""
@@ -326,30 +310,3 @@ class Scheme(Traits):
         joint = self.joint(frame)
         term = pair_term(draw, pi, lambda i, j: joint(position[i], position[j]), variance)
         return Form([term], f"{FORM_NAMES[variance]} with exact joint probabilities", name=variance)
-
-
-def with_impossible_pairs(name: str, form: Form) -> Form:
-    """Warn that some π_ij are 0, and mark the form as biased."""
-    warn(
-        f"With these sizes scheme {name!r} can never draw some pairs of units together, so no "
-        "variance estimate is unbiased. Scheme 'sampford' does not have this fault."
-    )
-    return form._replace(words=f"{form.words}, some of which are 0", unbiased=False)
-
-
-def require_two(name: str, rest: FrameArrays) -> None:
-    """Refuse n ≠ 2, unless it is a certainty unit that has left one of two to draw."""
-    asked = rest.n if rest.asked is None else rest.asked
-    rest.refuse(
-        (rest.n != 2) & (asked != 2),
-        f"Scheme {name!r} draws n = 2 units at random, and n is not 2",
-        USE_SAMPFORD,
-    )
-
-
-def no_other_variance(estimator: str, variance: str | None, remedy: str = "") -> None:
-    if variance is not None:
-        raise Refusal(
-            f"variance={variance!r} does not suit {estimator}, which has its own variance formula",
-            f"Leave variance out{remedy}.",
-        )

@@ -12,7 +12,7 @@ import numpy as np
 
 from pydesign._arrays import Array, Bools, Floats, Ints, divide
 from pydesign.schemes._forms import PairFunction
-from pydesign.schemes._frame import Draw, FrameArrays
+from pydesign.schemes._frame import Draw, FrameArrays, Picks
 from pydesign.schemes._pairs import sides
 
 _NEARLY_ONE = 1 - 1e-11
@@ -43,6 +43,30 @@ class Split:
         if self.index is None:
             return position
         return self.fill(np.arange(len(self.index)), np.full(len(self.certain), -1))[position]
+
+    def with_certain(self, frame: FrameArrays, picks: Picks, records: tuple[str, ...]) -> Picks:
+        """The picks from the rest and the certain units together, in the frame's order."""
+        empty = np.arange(0)
+        certain = np.flatnonzero(self.certain)
+        drawn = picks.position if self.index is None else self.index[picks.position]
+        position = np.concatenate([drawn, certain])
+        by_place = np.argsort(position, kind="stable")
+
+        def listed(of_drawn: Ints | None, of_certain: Ints) -> Ints:
+            return np.concatenate([empty if of_drawn is None else of_drawn, of_certain])[by_place]
+
+        hits = order = groups = None
+        if "hits" in records:
+            hits = listed(picks.hits, np.ones(len(certain), dtype=int))
+        if "draw" in records:
+            # Only a census is certain in a scheme that keeps the order, and any order will do.
+            so_far = np.cumsum(self.certain)
+            in_earlier_strata: Ints = (so_far - self.certain)[frame.start[frame.stratum[certain]]]
+            order = listed(picks.order, so_far[certain] - in_earlier_strata)
+        if "groups" in records:
+            chosen = empty if picks.groups is None else picks.groups
+            groups = self.fill(chosen, np.zeros(len(frame.size), dtype=int))
+        return Picks(position[by_place], hits, order, groups)
 
     def fill_joint(self, inner: PairFunction, pi: Floats, paired: Bools) -> PairFunction:
         """π_ij for the whole frame, from `inner` for the rest.
