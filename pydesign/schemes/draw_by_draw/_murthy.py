@@ -117,7 +117,8 @@ def des_raj(draw: Draw) -> StageEstimator:
     place, n = draw.order, draw.n[draw.stratum].astype(float)
     own = np.ones(len(p))  # L_k / p_k: a unit's multiplier in the estimate from its own draw
     for strata, members in _samples(draw, q > 0):
-        backwards = np.take_along_axis(members, np.argsort(-place[members], axis=1), axis=1)
+        last_first = np.argsort(-place[members], axis=1, kind="stable")
+        backwards = np.take_along_axis(members, last_first, axis=1)
         own[backwards] = (q[strata, None] + np.cumsum(p[backwards], axis=1)) / p[backwards]
     random = (q > 0)[draw.stratum]
     weights = np.where(random, (n - place + own) / n, 1.0)

@@ -21,6 +21,19 @@ from pydesign.schemes._forms import Form, PairFunction
 from pydesign.schemes._frame import Draw, FrameArrays, Picks
 
 
+def _largest_first(values: Floats) -> Ints:
+    """A stable descending order of each row. Without ties it takes half the usual time."""
+    order = np.argsort(-values, axis=1)
+    descending = np.take_along_axis(values, order, axis=1)
+    falls = descending[:, 1:] < descending[:, :-1]
+    if falls.all():
+        return order
+    # That sort leaves ties in an order that depends on the processor, so they are sorted again.
+    width = values.shape[1]
+    order[:, 1:] += np.cumsum(falls, axis=1) * width
+    return np.sort(order, axis=1) % width
+
+
 class Steps:
     """A frame with each stratum's units from the largest to the smallest.
 
@@ -33,7 +46,7 @@ class Steps:
         self.pi, self.tail = np.empty((2, len(pi)))  # π_i and T_i
         self.step = np.empty(len(pi), dtype=int)  # e_i
         for strata, units in rest.batches():
-            order = units[:, :1] + np.argsort(-pi[units], axis=1, kind="stable")
+            order = units[:, :1] + _largest_first(pi[units])
             descending, count = pi[order], units.shape[1]
             tail = np.cumsum(descending[:, ::-1], axis=1)[:, ::-1]
             number = np.arange(1, count + 1)
