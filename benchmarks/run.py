@@ -10,12 +10,13 @@ import os
 import platform
 from importlib.metadata import version
 
+import draws
 import numpy as np
 import scaling
 import workloads
 from measure import header, megabytes, row, seconds, verdict
 
-PARTS = ("million", "ten-million", "schemes", "others", "dask")
+PARTS = ("million", "ten-million", "schemes", "draws", "others", "dask")
 LARGEST_FOR_PEER = {"states": 2_000_000}  # it takes several GB for each million rows
 
 
@@ -77,6 +78,8 @@ def main() -> None:
         against_others(10_000_000, min(repeats, 3), times)
     if "schemes" in parts:
         scaling.schemes(repeats)
+    if "draws" in parts:
+        draws.run(repeats)
     if "others" in parts:
         scaling.others(repeats)
     if "dask" in parts:
