@@ -1,0 +1,149 @@
+"""The cube method and the local pivotal method."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pydesign import Stage, SurveyError, SurveyWarning
+from pydesign.schemes import Cube, LocalPivotal
+
+SEATS = ["CS82", "SS82"]
+
+
+def variance(sample, y="RMT85"):
+    return sample.svy.total(y).variance.iloc[0]
+
+
+def repeated(frame, runs, **options):
+    """Many samples at once, each from its own copy of the frame."""
+    copies = pd.DataFrame({"run": range(runs)}).merge(frame, how="cross")
+    return copies.svy.select(Stage(strata="run", **options), rng=1)
+
+
+def cube_terms(sample, frame, y):
+    """Deville and Tillé's term and the landing's, for one stratum."""
+    pi = 1 / sample["svy_weight"].to_numpy()
+    x = sample[SEATS].to_numpy() / pi[:, None]
+    regressors, root = np.column_stack([np.ones(len(pi)), x]), np.sqrt(1 - pi)
+    z = y.to_numpy() / pi
+    slopes = np.linalg.lstsq(regressors * root[:, None], z * root, rcond=None)[0]
+    n, gaps = (pi < 1).sum(), x.sum(axis=0) - frame[SEATS].sum().to_numpy()
+    return n / (n - 3) * (1 - pi) @ (z - regressors @ slopes) ** 2, (slopes[1:] @ gaps) ** 2
+
+
+def local_variance(sample, y):
+    pi = 1 / sample["svy_weight"].to_numpy()
+    z, points, pi = (y.to_numpy() / pi)[pi < 1], sample[SEATS].to_numpy()[pi < 1], pi[pi < 1]
+    total = 0
+    for i, point in enumerate(points):
+        distance = ((points - point) ** 2).sum(axis=1)
+        near = distance <= np.delete(distance, i).min()
+        total += (1 - pi[i]) * near.sum() / (near.sum() - 1) * (z[i] - z[near].mean()) ** 2
+    return total
+
+
+@pytest.mark.parametrize("scheme", [Cube(SEATS), LocalPivotal(SEATS)])
+def test_size_and_probabilities_are_exact(towns, scheme):
+    frame, runs = towns.head(15)[["LABEL", "S82", *SEATS]], 4000
+    sample = repeated(frame, runs, scheme=scheme, size="S82", n=6)
+    pi = (6 * frame["S82"] / frame["S82"].sum()).to_numpy()
+    found = sample.groupby("LABEL").size().to_numpy() / runs
+    assert (sample.groupby("run").size() == 6).all()
+    assert (abs(found - pi) < 4.5 * np.sqrt(pi * (1 - pi) / runs)).all()
+
+
+def test_cube_balances_and_its_variance_is_near_the_truth(towns):
+    sample = repeated(towns[["S82", *SEATS]], 1000, scheme=Cube(SEATS), n=20)
+    simple = 284 * (284 - 20) / 20 * towns[SEATS].var()
+    for column in SEATS:
+        result = sample.svy.total(column, by="run")
+        error = result.estimate - towns[column].sum()
+        assert (error**2).mean() < simple[column] / 4
+        assert result.se.to_numpy() == pytest.approx(error.abs().to_numpy(), abs=1e-3)
+    result = sample.svy.total("S82", by="run")
+    mse = ((result.estimate - towns["S82"].sum()) ** 2).mean()
+    assert result.variance.mean() == pytest.approx(mse, rel=0.15)
+
+
+def test_cube_balances_labels_and_counts_of_rows():
+    frame = pd.DataFrame({"kind": list("aabbbbcccccc")})
+    sample = repeated(frame, 50, scheme=Cube("kind"), n=6)
+    assert (pd.crosstab(sample["run"], sample["kind"]) == [1, 2, 3]).all(axis=None)
+    frame = pd.DataFrame({"home": np.repeat(range(8), [1, 3] * 4)})
+    sample = repeated(frame, 50, ids="home", scheme=Cube("count()"), n=4)
+    assert (sample.groupby("run").size() == 8).all()
+
+
+@pytest.mark.parametrize("size", [None, "P75"])
+@pytest.mark.parametrize("balance", [SEATS, ["CS82", "twice", "SS82"]])
+def test_cube_variance_by_hand(towns, balance, size):
+    towns["twice"] = 2 * towns["CS82"]
+    sample = towns.svy.select(Stage(strata="big", scheme=Cube(balance), size=size, n=20), rng=1)
+    expected = sum(
+        sum(cube_terms(part, towns[towns["big"] == big], part["RMT85"] * (part["left"] == "yes")))
+        for big, part in sample.groupby("big")
+    )
+    result = sample.drop(columns=balance).svy.total("RMT85", by="left")
+    assert result.variance["yes"] == pytest.approx(expected)
+
+
+def test_cube_without_its_frame_leaves_out_the_landing(towns):
+    sample = towns.svy.select(Stage(scheme=Cube(SEATS), n=20), rng=1)
+    declared = towns.loc[sample.index].svy.declare(Stage(scheme=Cube(SEATS), population=284))
+    with pytest.warns(SurveyWarning, match="Without the frame"):
+        assert variance(declared) == pytest.approx(cube_terms(sample, towns, sample["RMT85"])[0])
+
+
+def test_cube_with_too_few_draws_falls_back_on_brewers_formula(towns):
+    sample = towns.svy.select(Stage(scheme=Cube(SEATS), n=3), rng=1)
+    with pytest.warns(SurveyWarning, match="no more random draws than totals"):
+        assert variance(sample) == pytest.approx(284 * 281 / 3 * sample["RMT85"].var())
+
+
+@pytest.mark.parametrize("size", [None, "P75"])
+def test_local_variance_by_hand_with_tied_and_coincident_neighbours(towns, size):
+    stage = Stage(strata="big", scheme=LocalPivotal(SEATS), size=size, n=110)
+    sample = towns.svy.select(stage, rng=1)
+    assert sample.duplicated(["big", *SEATS]).any()
+    expected = sum(
+        local_variance(part, part["RMT85"] * (part["left"] == "yes"))
+        for _, part in sample.groupby("big")
+    )
+    result = sample.drop(columns=SEATS).svy.total("RMT85", by="left")
+    assert result.variance["yes"] == pytest.approx(expected)
+
+
+def test_local_pivotal_finishes_on_a_line_of_growing_gaps():
+    frame = pd.DataFrame({"at": np.arange(6000.0) ** 2})
+    sample = frame.svy.select(Stage(scheme=LocalPivotal("at"), n=60), rng=1)
+    assert len(sample) == 60
+    assert np.diff(sample.index).max() < 400
+
+
+@pytest.mark.parametrize("scheme", [Cube(SEATS), LocalPivotal(SEATS)])
+def test_brewers_formula_on_request(towns, scheme):
+    sample = towns.svy.select(Stage(scheme=scheme, n=20, variance="brewer"), rng=1)
+    assert variance(sample) == pytest.approx(284 * 264 / 20 * sample["RMT85"].var())
+
+
+@pytest.mark.parametrize("kind", [Cube, LocalPivotal])
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_columns_must_be_finite(towns, kind, value):
+    frame = towns.assign(SS82=towns["SS82"].where(towns.index != 17, value))
+    with pytest.raises(SurveyError, match=r"'SS82'.*17"):
+        frame.svy.select(Stage(scheme=kind(SEATS), n=20))
+
+
+@pytest.mark.parametrize(
+    ("stage", "words"),
+    [
+        (lambda: Stage(scheme="cube", n=5), r"Cube\(balance="),
+        (lambda: Stage(scheme=LocalPivotal(), n=5), "names no column"),
+        (lambda: Stage(scheme=Cube("name"), n=5), "284 columns"),
+        (lambda: Stage("CL", scheme=Cube("P75"), n=5), r"balance='sum\(P75\)'"),
+        (lambda: Stage("CL", scheme=LocalPivotal("P75"), n=5), "'P75' varies within a unit"),
+    ],
+)
+def test_refusals(towns, stage, words):
+    with pytest.raises(SurveyError, match=words):
+        towns.assign(name=towns["LABEL"].map("town {}".format)).svy.select(stage())

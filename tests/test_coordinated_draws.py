@@ -1,0 +1,81 @@
+"""Samples on permanent random numbers."""
+
+import numpy as np
+import pytest
+
+from pydesign import PostCluster, Stage, SurveyError, SurveyWarning
+from pydesign.schemes import Pareto, Poisson, SequentialPoisson
+
+KINDS = [Pareto, SequentialPoisson, Poisson]
+KEYS = {Pareto: lambda u, pi: u / (1 - u) * (1 - pi) / pi, SequentialPoisson: lambda u, pi: u / pi}
+
+
+@pytest.fixture
+def register(towns):
+    return towns.assign(
+        u=np.random.default_rng(1).random(284),
+        pi=12 * towns["S82"] / towns.groupby("big")["S82"].transform("sum"),
+    )
+
+
+def stage(scheme):
+    return Stage(strata="big", scheme=scheme, size="S82", n=12)
+
+
+@pytest.mark.parametrize("shift", [0, 0.3, -0.7, 2.3])
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_numbers_decide_the_sample(register, kind, shift):
+    u, pi = (register["u"] - shift) % 1, register["pi"]
+    drawn = u < pi if kind is Poisson else KEYS[kind](u, pi).groupby(register["big"]).rank() <= 12
+    sample = register.svy.select(stage(kind("u", shift)))
+    assert sample.index.tolist() == register.index[drawn].tolist()
+    assert sample["svy_weight"].to_numpy() == pytest.approx(1 / pi[drawn])
+
+
+@pytest.mark.parametrize("kind", KEYS)
+def test_variance_is_brewers_on_the_targets(register, kind):
+    sample = register.svy.select(stage(kind("u")))
+    z = sample["RMT85"] / sample["pi"]
+    squares = (1 - sample["pi"]) * (z - z.groupby(sample["big"]).transform("mean")) ** 2
+    result = sample.svy.total("RMT85")
+    assert result.variance.iloc[0] == pytest.approx(12 / 11 * squares.sum())
+    assert "target probabilities" in result.method
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_compare_draws_fresh_numbers(register, kind):
+    tables = [
+        register.svy.compare("RMT85", {"it": stage(scheme)}, "simulated", runs=50, rng=1)
+        for scheme in (kind("u", 0.2), kind())
+    ]
+    assert tables[0]["mse"].iloc[0] == tables[1]["mse"].iloc[0]
+
+
+@pytest.mark.parametrize("kind", KEYS)
+def test_tied_numbers_go_by_the_frames_order_and_warn(register, kind):
+    with pytest.warns(SurveyWarning, match="'u', 283 of 284 units repeat"):
+        sample = register.assign(u=0.5).svy.select(Stage(scheme=kind("u"), n=3))
+    assert sample.index.tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize("value", [1.2, -0.1, np.nan])
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_number_out_of_range_is_refused(register, kind, value):
+    register.loc[17, "u"] = value
+    with pytest.raises(SurveyError, match=r"'u'.*17"):
+        register.svy.select(stage(kind("u")))
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: Pareto(shift=0.5), "Name their column in prn"),
+        (lambda: Pareto("u", shift="half"), "shift must be a number"),
+        (lambda: Pareto(np.zeros(284)), "label of a column"),
+        (lambda: Stage("CL", scheme=Pareto("u"), n=5), "'u' varies within a unit"),
+        (lambda: PostCluster("CL", n=5, scheme=Pareto("u")), "no columns of their own"),
+    ],
+)
+def test_refusals(register, make, words):
+    with pytest.raises(SurveyError, match=words):
+        register.svy.select(make())
