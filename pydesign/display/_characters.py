@@ -1,0 +1,65 @@
+"""Users' text on its way to a page: what cannot be shown, how wide it is, and where it breaks."""
+
+from __future__ import annotations
+
+import re
+import sys
+import unicodedata
+
+_BREAKS = re.compile(r"[\t\n\v\f\r\x85\u2028\u2029]+")
+# A terminal obeys control characters, XML forbids them, and UTF-8 has no lone surrogates.
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+_IN_ASCII = {
+    **dict.fromkeys("−–—", "-"),
+    **dict.fromkeys("‘’′", "'"),
+    **{"×": "x", "÷": "/", "…": "...", "≤": "<=", "≥": ">=", "±": "+/-", "†": "!", "·": "*"},
+    **{"π": "pi", "χ": "chi", "²": "^2", "é": "e"},
+}
+
+
+def one_line(text: object) -> str:
+    """The text with a space for each line break, and control characters spelled out."""
+    joined = _BREAKS.sub(" ", str(text))
+    return _UNPRINTABLE.sub(lambda found: found[0].encode("unicode_escape").decode(), joined)
+
+
+def printable(text: str) -> str:
+    """The text, with stand-ins for the characters that standard output cannot encode."""
+    if text.isascii():
+        return text
+    encoding = getattr(sys.stdout, "encoding", None)
+
+    def stand_in(character: str) -> str:
+        try:
+            character.encode(encoding if isinstance(encoding, str) else "utf-8")
+        except (UnicodeError, LookupError):
+            return _IN_ASCII.get(character) or character.encode("unicode_escape").decode()
+        return character
+
+    return "".join(map(stand_in, text))
+
+
+def width(text: str) -> int:
+    """The columns that the text takes in a terminal: two for 語, and none for an accent."""
+    if text.isascii():
+        return len(text)
+    spacing = (c for c in text if unicodedata.category(c) not in ("Mn", "Me", "Cf"))
+    return sum(2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in spacing)
+
+
+def wrap(text: str, most: int) -> list[str]:
+    """Lines of at most `most` columns, broken at spaces where there are any. Nothing is cut."""
+    if width(text) <= most:
+        return [text]
+    lines = [""]
+    for word in text.split():
+        if lines[-1] and width(lines[-1]) + 1 + width(word) <= most:
+            lines[-1] += f" {word}"
+            continue
+        if lines[-1]:
+            lines.append("")
+        for character in word:
+            if lines[-1] and width(lines[-1] + character) > most:
+                lines.append("")
+            lines[-1] += character
+    return lines

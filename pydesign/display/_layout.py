@@ -1,0 +1,108 @@
+"""What a table holds, whatever it is written to.
+
+A `Field` is one measure: a number and its text for each row. A printed `Column` shows one field,
+or joins several, as in "31.8 (1.5)". Pages show the columns; spreadsheets and `to_frame` show the
+fields, so that every number stays a number.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Floats
+
+NOT_AVAILABLE = "–"
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    name: Hashable  # in `to_frame`
+    head: str  # in a spreadsheet
+    values: Floats  # NaN where the text stands alone: a word, a symbol or a blank
+    texts: Sequence[str]
+
+    def take(self, places: Sequence[int]) -> Field:
+        """These rows; −1 gives a blank."""
+        values = np.append(self.values, np.nan)[list(places)]
+        return replace(self, values=values, texts=[self.texts[k] if k >= 0 else "" for k in places])
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    head: str
+    fields: tuple[Field, ...]
+    template: str = "{}"
+    spanners: tuple[str, ...] = ()  # the headers above it, from the top down
+    keys: tuple[Hashable, ...] = ()  # the codes that they stand for
+    is_words: bool = False  # and so set flush left
+
+    @classmethod
+    def of(cls, field: Field, is_words: bool = False) -> Column:
+        return cls(field.head, (field,), is_words=is_words)
+
+    def text(self, row: int) -> str:
+        first = self.fields[0]
+        if np.isnan(first.values[row]):
+            return first.texts[row]
+        return self.template.format(*(field.texts[row] for field in self.fields))
+
+    def take(self, places: Sequence[int]) -> Column:
+        return replace(self, fields=tuple(field.take(places) for field in self.fields))
+
+    def under(self, spanners: tuple[str, ...], keys: tuple[Hashable, ...]) -> Column:
+        return replace(self, spanners=(*spanners, *self.spanners), keys=(*keys, *self.keys))
+
+
+class Row(NamedTuple):
+    labels: tuple[str, ...]  # one for each column of the stub
+    group: str = ""  # the heading that it is indented under
+    is_heading: bool = False  # the row is its group's heading, and has figures of its own
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    title: str
+    stub: tuple[str, ...]  # the heads of the columns of labels
+    rows: Sequence[Row]
+    index: pd.Index  # the rows' codes
+    columns: Sequence[Column]
+    legend: tuple[str, ...] = ()  # notes that the cells cannot be read without
+    notes: tuple[str, ...] = ()
+
+    @property
+    def all_notes(self) -> tuple[str, ...]:
+        return (*self.legend, *self.notes)
+
+    def take(self, places: Sequence[int]) -> Layout:
+        return replace(
+            self,
+            rows=[self.rows[k] for k in places],
+            index=self.index[list(places)],
+            columns=[column.take(places) for column in self.columns],
+        )
+
+    def unjoined(self) -> Layout:
+        """The same table with a column for each field."""
+        columns = [
+            replace(column, head=field.head, fields=(field,), template="{}")
+            if len(column.fields) > 1
+            else column
+            for column in self.columns
+            for field in column.fields
+        ]
+        return replace(self, columns=columns)
+
+    def to_frame(self) -> pd.DataFrame:
+        columns = self.unjoined().columns
+        numbers = {k: column.fields[0].values for k, column in enumerate(columns)}
+        frame = pd.DataFrame(numbers, self.index.copy(), copy=True)
+        depth = max((len(column.keys) for column in columns), default=0)
+        names = [(*c.keys, *[""] * (depth - len(c.keys)), c.fields[0].name) for c in columns]
+        flat = pd.Index([name[0] for name in names], tupleize_cols=False)
+        frame.columns = pd.MultiIndex.from_tuples(names) if depth else flat
+        return frame
