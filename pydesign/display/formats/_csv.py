@@ -1,0 +1,44 @@
+"""CSV, for another program: one line of heads, every label on every row, unrounded numbers."""
+
+from __future__ import annotations
+
+import csv
+import io
+
+import numpy as np
+
+from pydesign.display._characters import one_line
+from pydesign.display._grid import grid_of
+from pydesign.display._layout import Column, Layout
+
+
+def _safe(text: str) -> str:
+    """A spreadsheet would run text that starts like a formula."""
+    text = one_line(text)
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def _cell(column: Column, row: int) -> str:
+    value = float(column.fields[0].values[row])
+    if np.isnan(value):
+        return _safe(column.text(row)) if column.is_words else ""
+    return f"{value:z.0f}" if value.is_integer() and abs(value) < 1e15 else repr(value)
+
+
+def csv_file(layout: Layout) -> bytes:
+    layout = layout.unjoined()
+    heads = grid_of(layout.take([])).flat_heads()
+    is_grouped = any(row.group for row in layout.rows)
+    if is_grouped:
+        heads[:1] = [heads[0], "Level"]
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(map(_safe, heads))
+    for place, row in enumerate(layout.rows):
+        labels = list(row.labels)
+        if is_grouped:
+            is_level = row.group and not row.is_heading
+            labels[:1] = [row.group, labels[0]] if is_level else [labels[0], ""]
+        writer.writerow([*map(_safe, labels), *(_cell(c, place) for c in layout.columns)])
+    # Without the byte order mark, Excel reads the file in the machine's own encoding.
+    return text.getvalue().encode("utf-8-sig")
