@@ -99,12 +99,12 @@ def generator(rng: Any) -> np.random.Generator:
         ) from None
 
 
-def optional(module: str, extra: str) -> Any:
-    """Import a module that comes with one of the package's extras."""
+def optional(module: str, extra: str, package: str = "") -> Any:
+    """Import a module that comes with one of the extras. `package` is pip's name for it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        package = module.split(".")[0]
+        package = package or module.split(".")[0]
         raise SurveyError(
             f"This needs {package}. Run `pip install {package}`, or install pydesign with its "
             f"[{extra}] extra."
