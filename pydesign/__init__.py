@@ -15,6 +15,7 @@ if _typing.TYPE_CHECKING:
     from pydesign.design._replicates import Replicates
     from pydesign.design._stage import PostCluster, Stage
     from pydesign.design._survey import SurveyDesign
+    from pydesign.display._table import Table
     from pydesign.estimation._hypotheses import HypothesisTest
     from pydesign.models._model import Model
     from pydesign.planning._sample_size import sample_size
@@ -39,6 +40,7 @@ __all__ = [
     "SurveyDesign",
     "SurveyError",
     "SurveyWarning",
+    "Table",
     "datasets",
     "inclusion_probabilities",
     "joint_probabilities",
@@ -58,6 +60,7 @@ _HOMES = {
     "Stage": "design._stage",
     "SurveyAccessor": "accessor",
     "SurveyDesign": "design._survey",
+    "Table": "display._table",
     "inclusion_probabilities": "schemes._probabilities",
     "joint_probabilities": "schemes._probabilities",
     "load": "storage._parquet",

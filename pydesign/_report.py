@@ -2,50 +2,50 @@
 
 from __future__ import annotations
 
-from html import escape
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from pydesign._errors import SurveyError
-from pydesign._files import as_path, replacing
 from pydesign.design._survey import SurveyDesign
-from pydesign.display._page import figure_html, page, text_html
-from pydesign.display._tables import Captioned, Printed, Sheet, numbers_table
+from pydesign.display._document import Block, Document, Heading, Paragraph, Picture, text_blocks
+from pydesign.display._frames import layout_of_frame
+from pydesign.display._layout import Layout
+from pydesign.display._saving import report_path, save_report
+from pydesign.display._table import Table
+from pydesign.display._tables import Captioned, Printed
 from pydesign.sample._sample import detach
 
 _MOST_ROWS = 10_000
 
 
-def _table(item: pd.DataFrame | pd.Series) -> Sheet:
-    table = detach(pd.DataFrame(item))
-    text = numbers_table(table)
-    for place, (_, column) in enumerate(table.items()):
-        if column.dtype.kind in "iu" and column.abs().lt(10_000).all():  # years and codes
-            text.isetitem(place, column.astype(str).to_numpy())
-    return Sheet("", text, [])
+def _check_length(rows: int) -> None:
+    if rows > _MOST_ROWS:
+        raise SurveyError(
+            f"A table in a report is limited to {_MOST_ROWS:,} rows. Summarise it first."
+        )
 
 
-def _html(item: Any) -> str:
+def _blocks(item: Any) -> list[Block]:
     if isinstance(item, str):
-        return text_html(item)
+        return text_blocks(item)
     if isinstance(item, SurveyDesign):
-        return f"<pre>{escape(repr(item))}</pre>"
-    if isinstance(item, Printed | Captioned | pd.DataFrame | pd.Series):
-        sheet = item._sheet() if isinstance(item, Printed | Captioned) else _table(item)
-        if len(sheet.table) > _MOST_ROWS:
-            raise SurveyError(
-                f"A table in a report is limited to {_MOST_ROWS:,} rows. Summarise it first."
-            )
-        return sheet.as_html()
-    figure = item if hasattr(item, "savefig") else getattr(item, "figure", None)
+        return text_blocks(repr(item).replace("\n", "\n\n"))
+    if isinstance(item, Table | Printed | Captioned):
+        layout: Layout = item._layout if isinstance(item, Table) else item._published()
+        _check_length(len(layout.rows))
+        return [layout]
+    if isinstance(item, pd.DataFrame | pd.Series):
+        _check_length(len(item))
+        return [layout_of_frame(detach(pd.DataFrame(item)))]
+    figure: Any = item if hasattr(item, "savefig") else getattr(item, "figure", None)
     if not hasattr(figure, "savefig"):
         raise SurveyError(
             f"A report cannot show a {type(item).__name__}. Pass text, results, tables, and "
             "matplotlib Figures or Axes."
         )
-    return figure_html(figure)
+    return [Picture.of(figure)]
 
 
 def report(title: str, *items: Any, path: Any) -> Path:
@@ -72,10 +72,8 @@ def report(title: str, *items: Any, path: Any) -> Path:
     """
     if not isinstance(title, str):
         raise SurveyError("A report's first argument is its title, as text.")
-    target, pieces = as_path(path), [_html(item) for item in items]
+    target, blocks = report_path(path), [block for item in items for block in _blocks(item)]
     results = (item for item in items if hasattr(type(item), "_methods_paragraph"))
     if methods := list(dict.fromkeys(filter(None, (r._methods_paragraph() for r in results)))):
-        pieces += ["<h2>Methods</h2>", *(f"<p>{escape(text)}</p>" for text in methods)]
-    with replacing(target) as file:
-        file.write(page(title, pieces).encode(errors="replace"))
-    return target
+        blocks += [Heading("Methods"), *map(Paragraph, methods)]
+    return save_report(Document(title, blocks), target)

@@ -1,0 +1,93 @@
+"""Several tables side by side, with their rows matched by label."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+
+import pandas as pd
+
+from pydesign._errors import SurveyError, some, warn
+from pydesign.display._layout import Layout, Row
+
+# A row, and how many rows with the same labels came before it in its table.
+_Identity = tuple[Row, int]
+
+
+def _identities(table: Layout) -> list[_Identity]:
+    seen: Counter[Row] = Counter()
+    found = []
+    for row in table.rows:
+        found.append((row, seen[row]))
+        seen[row] += 1
+    return found
+
+
+def _merged(lists: list[list[_Identity]]) -> list[_Identity]:
+    """Every row once. A new row goes before the next one of its table that is already placed."""
+    merged: list[_Identity] = []
+    for identities in lists:
+        placed = set(merged)
+        waiting: list[_Identity] = []
+        before: dict[_Identity, list[_Identity]] = {}
+        for identity in identities:
+            if identity in placed:
+                before[identity], waiting = waiting, []
+            else:
+                waiting.append(identity)
+        merged = [new for old in merged for new in (*before.get(old, ()), old)] + waiting
+    # The rows of one group, or of one outer label, stay together.
+    first: dict[tuple[object, ...], int] = {}
+    ranks = {}
+    for place, (row, count) in enumerate(merged):
+        path = (row.group or (row.labels[0], count), *row.labels[:-1])
+        ranks[row, count] = [first.setdefault(path[: k + 1], place) for k in range(len(path))]
+    return sorted(merged, key=lambda identity: (ranks[identity], not identity[0].is_heading))
+
+
+def _stub(tables: Sequence[Layout]) -> tuple[str, ...]:
+    stubs = list(dict.fromkeys(table.stub for table in tables))
+    described = some([" and ".join(stub) for stub in stubs])
+    if len({len(stub) for stub in stubs}) > 1:
+        raise SurveyError(
+            f"These tables have different kinds of row ({described}), so they cannot stand side by "
+            "side. Use the same by= in each, or move a level across with table(columns=)."
+        )
+    heads = [list(dict.fromkeys(filter(None, level))) for level in zip(*stubs, strict=True)]
+    if any(len(names) > 1 for names in heads):
+        warn(
+            f"The tables' rows are of different things ({described}), and are matched by their "
+            "labels alone. If they are the same thing, give them one name with svy.label."
+        )
+    return tuple(" / ".join(names) for names in heads)
+
+
+def _said_once(notes: Mapping[str, Sequence[str]]) -> tuple[str, ...]:
+    """A note that does not hold for every table names those that it is about."""
+    owners: dict[str, list[str]] = {}
+    for name, own in notes.items():
+        for note in dict.fromkeys(own):
+            owners.setdefault(note, []).append(name)
+    particular = [f"{', '.join(who)}: {n}" for n, who in owners.items() if len(who) < len(notes)]
+    return (*particular, *(note for note, who in owners.items() if len(who) == len(notes)))
+
+
+def side_by_side(tables: Mapping[Hashable, Layout], title: str | None) -> Layout:
+    stub = _stub(list(tables.values()))
+    identities = {name: _identities(table) for name, table in tables.items()}
+    rows, columns = _merged(list(identities.values())), []
+    codes: dict[_Identity, Hashable] = {}
+    for name, table in tables.items():
+        place = {identity: k for k, identity in enumerate(identities[name])}
+        places = [place.get(identity, -1) for identity in rows]
+        columns += [column.take(places).under((str(name),), (name,)) for column in table.columns]
+        codes = dict(zip(identities[name], table.index, strict=True)) | codes
+    index = pd.Index([codes[identity] for identity in rows])
+    first, *others = tables.values()
+    if index.nlevels == first.index.nlevels:
+        index = index.set_names(first.index.names)
+    if title is None:
+        title = first.title if all(other.title == first.title for other in others) else ""
+    legend = _said_once({str(name): table.legend for name, table in tables.items()})
+    notes = _said_once({str(name): table.notes for name, table in tables.items()})
+    return Layout(title, stub, [row for row, _ in rows], index, columns, legend, notes)

@@ -1,0 +1,247 @@
+"""A table that is ready to publish."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Protocol, TypeVar
+
+import pandas as pd
+
+from pydesign._errors import SurveyError, show
+from pydesign._types import FilePath
+from pydesign.display._beside import side_by_side
+from pydesign.display._document import Methods
+from pydesign.display._layout import Layout
+from pydesign.display._saving import save_table
+from pydesign.display.formats._html import as_html
+from pydesign.display.formats._latex import as_latex
+from pydesign.display.formats._markdown import as_markdown
+from pydesign.display.formats._text import as_text
+
+_MOST_PRINTED = 60
+
+Name = TypeVar("Name", bound=Hashable)
+
+
+class Tabulated(Protocol):
+    """An Estimate or a Model."""
+
+    def table(self) -> Table: ...
+
+
+def checked_title(title: str | None, default: str) -> str:
+    if title is not None and not isinstance(title, str):
+        raise SurveyError(f"title must be text, not {title!r:.60}.")
+    return default if title is None else title
+
+
+class Table:
+    """Figures with their labels, heads and notes, ready to print or to save in any format.
+
+    It comes from `Estimate.table`, `Model.table`, `svy.describe`, `svy.sampling_errors` or
+    `Table.beside`. Labels, titles and notes are always shown as typed: never as markup, TeX or a
+    spreadsheet formula.
+
+    Examples
+    --------
+    >>> nhanes = pds.datasets.nhanes()
+    >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+    >>> table = sample.svy.mean("HI_CHOL", by="RIAGENDR").table(percent=True)
+    >>> table.save("cholesterol.docx").name
+    'cholesterol.docx'
+    """
+
+    def __init__(self, layout: Layout, methods: Sequence[Methods] = ()) -> None:
+        if not isinstance(layout, Layout):
+            raise SurveyError(
+                "A Table is made from a result: call its table(), or svy.describe. A DataFrame can "
+                "go into pds.report as it is."
+            )
+        self._layout, self._methods = layout, tuple(methods)
+
+    def __repr__(self) -> str:
+        return as_text(self._layout, _MOST_PRINTED)
+
+    def _repr_html_(self) -> str:
+        return as_html(self._layout, _MOST_PRINTED)
+
+    @property
+    def title(self) -> str:
+        """The line above the table.
+
+        Examples
+        --------
+        >>> pds.datasets.mu284().svy.declare(fpc=1000).svy.total("P85").table().title
+        'Total of P85'
+        """
+        return self._layout.title
+
+    @property
+    def notes(self) -> list[str]:
+        """The notes below the table.
+
+        Examples
+        --------
+        >>> pds.datasets.mu284().svy.declare(fpc=1000).svy.total("P85").table().notes[0]
+        'SE, standard error.'
+        """
+        return list(self._layout.all_notes)
+
+    def with_text(
+        self, *, title: str | None = None, notes: str | Sequence[str] | None = None
+    ) -> Table:
+        """The same figures under another title, or above other notes.
+
+        Parameters
+        ----------
+        title : str, optional
+        notes : str or list of str, optional
+            They replace all the notes. To add one, pass ``[*table.notes, "Source: ..."]``.
+
+        Returns
+        -------
+        Table
+
+        Examples
+        --------
+        >>> table = pds.datasets.mu284().svy.declare(fpc=1000).svy.total("P85").table()
+        >>> table.with_text(title="Population", notes="Source: Statistics Sweden.").notes
+        ['Source: Statistics Sweden.']
+        """
+        layout = replace(self._layout, title=checked_title(title, self.title))
+        if notes is not None:
+            given = [notes] if isinstance(notes, str) else notes
+            if not isinstance(given, Sequence) or not all(isinstance(n, str) for n in given):
+                raise SurveyError(f"notes must be text, or a list of texts, not {notes!r:.60}.")
+            layout = replace(layout, legend=tuple(given), notes=())
+        return Table(layout, self._methods)
+
+    @staticmethod
+    def beside(results: Mapping[Name, Table | Tabulated], *, title: str | None = None) -> Table:
+        """Put several results side by side, each under its name.
+
+        Rows are matched by their labels, and a result that lacks a row leaves it blank.
+
+        Parameters
+        ----------
+        results : mapping
+            From a name to a Table, or to an Estimate or Model, which gives its ``table()``.
+        title : str, optional
+            By default, the tables' own if they all have the same.
+
+        Returns
+        -------
+        Table
+
+        Examples
+        --------
+        >>> sample = pds.datasets.mu284().svy.declare(fpc=1000)
+        >>> means = {year: sample.svy.mean(f"P{year}", by="REG") for year in (75, 85)}
+        >>> pds.Table.beside(means).to_frame().columns.tolist()
+        [(75, 'estimate'), (75, 'se'), (85, 'estimate'), (85, 'se')]
+        """
+        if not isinstance(results, Mapping) or not results:
+            raise SurveyError(
+                "beside takes a mapping from names to results, such as {'Crude': a, 'Adjusted': b}."
+            )
+        tables: dict[Hashable, Table] = {
+            name: _as_table(name, result) for name, result in results.items()
+        }
+        layouts = {name: table._layout for name, table in tables.items()}
+        layout = side_by_side(layouts, None if title is None else checked_title(title, ""))
+        return Table(layout, [methods for table in tables.values() for methods in table._methods])
+
+    def to_frame(self) -> pd.DataFrame:
+        """The unrounded numbers, with NaN where a figure is suppressed.
+
+        Returns
+        -------
+        DataFrame
+            A row for each row of figures, under its codes, and a column for each measure within
+            each group of columns. An interval is two columns, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> total = pds.datasets.mu284().svy.declare(fpc=1000).svy.total("P85")
+        >>> total.table(["estimate", "ci"]).to_frame().columns.tolist()
+        ['estimate', 'lower', 'upper']
+        """
+        return self._layout.to_frame()
+
+    def to_string(self) -> str:
+        """The table as plain text, with every row. Printing shows 30 rows of a long table.
+
+        Examples
+        --------
+        >>> total = pds.datasets.mu284().svy.declare(fpc=1000).svy.total("P85")
+        >>> total.table().to_string().splitlines()[0]
+        'Total of P85'
+        """
+        return as_text(self._layout)
+
+    def to_markdown(self) -> str:
+        """The table in Markdown, as a pipe table.
+
+        Examples
+        --------
+        >>> total = pds.datasets.mu284().svy.declare(fpc=1000).svy.total("P85")
+        >>> total.table().to_markdown().splitlines()[0]
+        '**Total of P85**'
+        """
+        return as_markdown(self._layout)
+
+    def to_latex(self) -> str:
+        r"""The table in LaTeX. It needs the package booktabs, and past 40 rows, longtable.
+
+        Examples
+        --------
+        >>> total = pds.datasets.mu284().svy.declare(fpc=1000).svy.total("P85")
+        >>> r"\caption{Total of P85}" in total.table().to_latex()
+        True
+        """
+        return as_latex(self._layout)
+
+    def to_html(self) -> str:
+        """The table as a piece of HTML that carries its own styles.
+
+        Examples
+        --------
+        >>> total = pds.datasets.mu284().svy.declare(fpc=1000).svy.total("P85")
+        >>> total.table().to_html().count("<table")
+        1
+        """
+        return as_html(self._layout)
+
+    def save(self, path: FilePath) -> Path:
+        """Write the table to a file. A file already there is replaced whole, or not at all.
+
+        Parameters
+        ----------
+        path : str or Path
+            Its suffix gives the format: ``.docx``, ``.xlsx``, ``.tex``, ``.md``, ``.html`` or
+            ``.csv``. The first two need the extra ``office``. A workbook and a CSV file hold the
+            unrounded numbers; a CSV file has no title, notes or symbols.
+
+        Returns
+        -------
+        Path
+
+        Examples
+        --------
+        >>> total = pds.datasets.mu284().svy.declare(fpc=1000).svy.total("P85")
+        >>> total.table().save("population.xlsx").name
+        'population.xlsx'
+        """
+        return save_table(self._layout, path)
+
+
+def _as_table(name: Hashable, result: Table | Tabulated) -> Table:
+    if isinstance(result, Table):
+        return result
+    if not callable(getattr(type(result), "table", None)):
+        raise SurveyError(
+            f"{show(name)} is a {type(result).__name__}. beside takes Tables, Estimates and Models."
+        )
+    return result.table()

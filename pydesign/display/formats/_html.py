@@ -1,0 +1,112 @@
+"""HTML: a table for a notebook or a web page, and a whole page that needs no other file."""
+
+from __future__ import annotations
+
+import base64
+from html import escape
+
+from pydesign.display._characters import one_line
+from pydesign.display._document import Block, Document, Heading, Paragraph, Picture
+from pydesign.display._grid import Grid, Line, Span, grid_of
+from pydesign.display._layout import Layout
+
+_PAGE_STYLE = """
+body{font:16px/1.55 system-ui,-apple-system,"Segoe UI",sans-serif;color:#1c2329;background:#fff;
+max-width:58rem;margin:2.5rem auto;padding:0 1.2rem;overflow-wrap:break-word}
+h1{font-size:1.9rem;line-height:1.2;border-bottom:3px solid #0072B2;padding-bottom:.5rem}
+h2{font-size:1.25rem;margin-top:2rem}
+.pydesign{margin:1.5rem 0;break-inside:avoid}
+table{font-size:.93rem;line-height:1.35}
+img{display:block;max-width:100%;margin:1.5rem 0}
+"""
+# A table carries its own styles, since notebooks and mail programs drop a style sheet.
+_TABLE_STYLE = (
+    "border-collapse:collapse;border-top:2px solid;border-bottom:2px solid;"
+    "font-variant-numeric:tabular-nums"
+)
+_PIXELS_PER_INCH = 96
+
+
+def _safe(text: str) -> str:
+    # A notebook would read a pair of dollar signs, or \( and \), as mathematics.
+    return escape(text).replace("$", "<span>$</span>").replace("\\", "<span>\\</span>")
+
+
+def _style(flush_left: bool, more: str) -> str:
+    return f'style="padding:.25em .6em;text-align:{"left" if flush_left else "right"};{more}"'
+
+
+def _spanner(span: Span) -> str:
+    if not span.text:
+        return f'<td colspan="{span.size}"></td>'
+    return (
+        f'<th colspan="{span.size}" scope="colgroup" style="padding:.25em .6em 0;'
+        'text-align:center;vertical-align:bottom">'
+        f'<div style="border-bottom:1px solid;padding-bottom:.2em">{_safe(span.text)}</div></th>'
+    )
+
+
+def _header(grid: Grid) -> str:
+    rows = ["".join(map(_spanner, level)) for level in grid.spanners]
+    rule = "vertical-align:bottom;border-bottom:1px solid"
+    heads = zip(grid.heads, grid.flush_left, strict=True)
+    rows.append(
+        "".join(f'<th scope="col" {_style(left, rule)}>{_safe(h)}</th>' for h, left in heads)
+    )
+    return "".join(f"<tr>{row}</tr>" for row in rows)
+
+
+def _line(grid: Grid, line: Line) -> str:
+    top = "vertical-align:top" + ";padding-top:.7em" * line.opens_block
+    weight = f"{top};font-weight:{600 if line.is_heading else 400}"
+    if line.is_heading and line.row is None:
+        across = f'colspan="{len(line.cells)}" {_style(True, weight)}'
+        return f"<tr><th {across}>{_safe(line.cells[0])}</th></tr>"
+    cells = []
+    for k, (text, left) in enumerate(zip(line.cells, grid.flush_left, strict=True)):
+        if k < grid.stub_size:
+            indent = ";padding-left:1.8em" * (line.is_indented and k == 0)
+            cells.append(f'<th scope="row" {_style(left, weight + indent)}>{_safe(text)}</th>')
+        else:
+            unbroken = ";white-space:nowrap" * (not left)
+            cells.append(f"<td {_style(left, top + unbroken)}>{_safe(text)}</td>")
+    return f"<tr>{''.join(cells)}</tr>"
+
+
+def as_html(layout: Layout, most: int | None = None) -> str:
+    grid = grid_of(layout, most)
+    title = f'<p class="title" style="font-weight:600;margin:.6em 0 .3em">{_safe(grid.title)}</p>'
+    notes = (
+        '<p class="notes" style="font-size:.85em;opacity:.8;max-width:54em;margin:.4em 0">'
+        f"{'<br>'.join(map(_safe, grid.notes))}</p>"
+    )
+    body = "\n".join(_line(grid, line) for line in grid.lines)
+    return (
+        f'<div class="pydesign" style="overflow-x:auto">{title if grid.title else ""}\n'
+        f'<table style="{_TABLE_STYLE}">\n<thead>{_header(grid)}</thead>\n'
+        f"<tbody>\n{body}\n</tbody></table>\n{notes if grid.notes else ''}</div>"
+    )
+
+
+def _block(block: Block) -> str:
+    if isinstance(block, Heading):
+        return f"<h2>{escape(block.text)}</h2>"
+    if isinstance(block, Paragraph):
+        return f"<p>{escape(block.text)}</p>"
+    if isinstance(block, Picture):
+        return (
+            f'<img alt="{escape(block.description)}" width="{block.inches * _PIXELS_PER_INCH:.0f}" '
+            f'src="data:image/png;base64,{base64.b64encode(block.png).decode()}">'
+        )
+    return as_html(block)
+
+
+def html_file(document: Document) -> bytes:
+    heading = [f"<h1>{escape(one_line(document.title))}</h1>"] if document.title else []
+    body = "\n".join([*heading, *map(_block, document.blocks)])
+    return (
+        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f"<title>{escape(document.name)}</title>\n<style>{_PAGE_STYLE}</style>\n</head>\n"
+        f"<body>\n{body}\n</body>\n</html>\n"
+    ).encode()

@@ -1,0 +1,73 @@
+"""Printed results: any terminal, and any label."""
+
+import contextlib
+import io
+import unicodedata
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pydesign as pds
+
+
+def means_by(*labels):
+    data = pd.DataFrame({"g": list(labels) * 4, "y": np.arange(4.0 * len(labels)) ** 2})
+    return data.svy.declare(fpc=800).svy.mean("y", by="g")
+
+
+def printed(thing, encoding):
+    stream = io.TextIOWrapper(io.BytesIO(), encoding)
+    with contextlib.redirect_stdout(stream):
+        print(thing)
+    stream.flush()
+    return stream.buffer.getvalue().decode(encoding)
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "cp437", "ascii"])
+def test_results_print_in_any_encoding(stratified, encoding):
+    means = stratified.svy.mean("P85", by="big")
+    results = [means.contrast({"yes": 1, "no": -2}), 100 * means, stratified.svy.summary()]
+    results += [stratified.svy.chi2("big", "left"), stratified.svy.efficiency("P85")]
+    for result in results:
+        assert len(printed(result, encoding).splitlines()) >= 4
+
+
+def test_a_label_that_cannot_be_encoded_is_spelled_out_and_still_lines_up():
+    lines = printed(means_by("Łódź", "Malmö"), "cp1252").splitlines()[3:5]
+    assert [line.split()[0] for line in lines] == ["Malmö", "\\u0141ód\\u017a"]
+    assert len(lines[0]) == len(lines[1])
+
+
+def test_wide_and_combining_characters_line_up():
+    def columns(line):
+        spacing = [c for c in line if not unicodedata.combining(c)]
+        return len(spacing) + sum(unicodedata.east_asian_width(c) == "W" for c in spacing)
+
+    lines = repr(means_by("東京都", "Ce\u0301vennes", "x")).splitlines()[2:6]
+    assert len(set(map(columns, lines))) == 1
+
+
+def test_line_breaks_and_control_characters_stay_inside_their_cell():
+    lines = repr(means_by("two\r\nlines", "red\x1b[31m")).splitlines()
+    assert lines[3].startswith("red\\x1b[31m ") and lines[4].startswith("two lines ")
+
+
+@pytest.mark.parametrize("word", ["long ", "x", "語"])
+def test_a_long_label_is_wrapped_and_not_cut(word):
+    text = repr(means_by(word * 300 + "A", word * 300 + "B"))
+    assert max(map(len, text.splitlines())) < 130
+    body = "".join(text.split("---\n")[1].split("Horvitz")[0].split())
+    assert body.count(word.strip()) == 600 and "A" in body and "B" in body
+
+
+def test_a_wide_table_is_split_into_panels_that_repeat_the_labels(stratified):
+    text = repr(stratified.svy.crosstab("big", "CL"))
+    assert max(map(len, text.splitlines())) <= 160
+    assert text.count("\nyes ") == text.count("\nno ") > 1
+    assert text.split("Standard errors")[0].count("(") == 2 * stratified["CL"].nunique()
+
+
+def test_a_table_is_not_made_by_hand():
+    with pytest.raises(pds.SurveyError, match="made from a result"):
+        pds.Table(pd.DataFrame({"x": [1]}))
