@@ -12,8 +12,8 @@ import pandas as pd
 
 from pydesign._errors import SurveyError
 from pydesign._types import Axes
+from pydesign.display._axes import BLUE, GREY, ORANGE, finish, labelled_rows
 from pydesign.display._numbers import rounded
-from pydesign.display._plots import BLUE, GREY, ORANGE, _label, _rows
 
 _COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#56B4E9", "#D55E00")  # Okabe and Ito's
 _MOST_BARS = 120
@@ -32,7 +32,7 @@ def plot_comparison(table: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
 
 
 def _bar_for_each_design(table: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
-    axes, places = _rows(table.index, ax, 0.26)
+    axes, places = labelled_rows(table.index, ax, 0.26)
     error = np.sqrt(table["mse"].to_numpy())
     exact = (table["method"] == "exact").to_numpy()
     for which, colour, name in ((exact, BLUE, "exact"), (~exact, ORANGE, "series or simulated")):
@@ -46,13 +46,13 @@ def _bar_for_each_design(table: pd.DataFrame, title: str, ax: Axes | None) -> Ax
     axes.margins(x=0.12)
     if not exact.all():
         axes.legend(frameon=False, loc="best")
-    return _label(axes, title, _axis_label(table))
+    return finish(axes, title, _axis_label(table))
 
 
 def _bars_in_each_domain(table: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
     design, designs = table.index.get_level_values(0).factorize()
     domain, domains = _domains(table)
-    axes, _ = _rows(domains, ax, 0.14 * (len(designs) + 1))
+    axes, _ = labelled_rows(domains, ax, 0.14 * (len(designs) + 1))
     thickness = 0.8 / len(designs)
     places = domain + thickness * (design - (len(designs) - 1) / 2)
     error = np.sqrt(table["mse"].to_numpy())
@@ -66,19 +66,19 @@ def _bars_in_each_domain(table: pd.DataFrame, title: str, ax: Axes | None) -> Ax
     legend = axes.legend(bars, names, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     for text in legend.get_texts():
         text.set_parse_math(False)
-    return _label(axes, title, _axis_label(table), axes.get_ylabel())
+    return finish(axes, title, _axis_label(table), axes.get_ylabel())
 
 
 def _points_for_each_design(table: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
     design, designs = table.index.get_level_values(0).factorize()
-    axes, _ = _rows(pd.Index(designs), ax, 0.26)
+    axes, _ = labelled_rows(pd.Index(designs), ax, 0.26)
     with np.errstate(divide="ignore"):
         relative = np.sqrt(100 / table["efficiency"].to_numpy())
     axes.axvline(1, color=GREY, linewidth=1)
     axes.plot(relative, design, "o", color=BLUE, alpha=0.45, markeredgewidth=0)
     axes.set_xlim(left=0)
     label = "Root mean squared error over the first design's, in each domain (less is better)"
-    return _label(axes, title, label)
+    return finish(axes, title, label)
 
 
 def _domains(table: pd.DataFrame) -> tuple[np.ndarray, pd.Index]:
