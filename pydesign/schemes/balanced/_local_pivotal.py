@@ -53,10 +53,9 @@ class LocalPivotal(Options):
 
     Examples
     --------
-    >>> plots = pd.DataFrame({"east": [0, 1, 50, 51, 90, 91], "north": [0, 0, 9, 9, 5, 5]})
-    >>> stage = pds.Stage(scheme=pds.schemes.LocalPivotal(spread=["east", "north"]), n=3)
-    >>> plots.svy.select(stage, rng=1)["north"].tolist()
-    [0, 9, 5]
+    >>> stage = pds.Stage(scheme=pds.schemes.LocalPivotal(spread=["CS82", "SS82"]), n=4)
+    >>> pds.datasets.mu284().svy.select(stage, rng=1)[["CS82", "SS82"]].to_numpy().tolist()
+    [[19, 18], [10, 24], [3, 17], [6, 33]]
     """
 
     spread: Labels = None

@@ -37,10 +37,10 @@ class Pareto(RandomNumberOptions):
 
     Examples
     --------
-    >>> firms = pd.DataFrame({"staff": [10, 20, 30, 40], "u": [0.05, 0.9, 0.3, 0.8]})
-    >>> stage = pds.Stage(scheme=pds.schemes.Pareto(prn="u"), size="staff", n=2)
-    >>> firms.svy.select(stage)["staff"].tolist()
-    [10, 30]
+    >>> towns = pds.datasets.mu284().assign(u=np.random.default_rng(1).random(284))
+    >>> scheme = pds.schemes.Pareto(prn="u")
+    >>> towns.svy.select(pds.Stage(scheme=scheme, size="P75", n=4))["LABEL"].tolist()
+    [10, 37, 62, 177]
     """
 
     def _scheme(self) -> Scheme:
@@ -66,10 +66,10 @@ class SequentialPoisson(RandomNumberOptions):
 
     Examples
     --------
-    >>> firms = pd.DataFrame({"staff": [10, 20, 30, 40], "u": [0.05, 0.9, 0.3, 0.8]})
+    >>> towns = pds.datasets.mu284().assign(u=np.random.default_rng(1).random(284))
     >>> scheme = pds.schemes.SequentialPoisson(prn="u", shift=0.5)
-    >>> firms.svy.select(pds.Stage(scheme=scheme, size="staff", n=2))["staff"].tolist()
-    [20, 40]
+    >>> towns.svy.select(pds.Stage(scheme=scheme, size="P75", n=4))["LABEL"].tolist()
+    [46, 47, 137, 140]
     """
 
     def _scheme(self) -> Scheme:

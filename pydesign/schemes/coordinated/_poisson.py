@@ -31,10 +31,10 @@ class Poisson(RandomNumberOptions):
 
     Examples
     --------
-    >>> firms = pd.DataFrame({"staff": [10, 20, 30, 40], "u": [0.05, 0.9, 0.3, 0.7]})
-    >>> stage = pds.Stage(scheme=pds.schemes.Poisson(prn="u"), size="staff", n=2)
-    >>> firms.svy.select(stage)["staff"].tolist()
-    [10, 30, 40]
+    >>> towns = pds.datasets.mu284().assign(u=np.random.default_rng(1).random(284))
+    >>> scheme = pds.schemes.Poisson(prn="u")
+    >>> towns.svy.select(pds.Stage(scheme=scheme, size="P75", n=4))["LABEL"].tolist()
+    [37, 62]
     """
 
     def _scheme(self) -> Scheme:
