@@ -13,6 +13,9 @@ from numpy.testing import assert_allclose
 import pydesign as pds
 from pydesign import PostCluster, Stage, SurveyDesign
 from pydesign.display import _progress
+from pydesign.planning._framed_design import FramedDesign
+from pydesign.planning._population import FrameDomains, frame_columns
+from pydesign.planning._simulation import Simulation
 
 FRAME = pd.DataFrame(
     {
@@ -272,8 +275,62 @@ def test_a_ranking_of_clusters_names_its_estimators_and_its_cautions():
     assert estimators.tolist() == ["ht", "ratio", "murthy"]
     assert table.loc["sampford", "rank"] == table.loc["durbin", "rank"]
     text = " ".join(repr(table).split())
-    assert "The figures for 'systematic'" in text
-    assert "no unbiased variance estimate" in text
+    assert "order of the frame: 'systematic', 'pivotal'." in text
+    assert "Simulations have 200 runs." in text
+
+
+@pytest.mark.parametrize("n", [2, 3])
+def test_a_ranking_says_which_schemes_have_no_unbiased_variance(n):
+    text = " ".join(repr(FRAME.svy.compare("y", size="x", n=n, runs=50, rng=1)).split())
+    names = text.split("no unbiased variance estimate: ")[1].split(".")[0]
+    assert "'pareto'" in names
+    assert "'sampford'" not in names
+    assert ("'brewer'" in names) == (n > 2)
+
+
+@pytest.mark.parametrize("scheme", ["brewer", "tille", "pivotal", "pareto", "sequential_poisson"])
+def test_schemes_with_and_without_joint_probabilities(scheme):
+    samples = one_stage(getattr(enumeration, scheme), inverse_probability)
+    chance, weights = map(np.array, zip(*samples, strict=True))
+    errors = (weights - 1) @ (Y[:, None] * INSIDE)
+    table = FRAME.svy.compare("y", {scheme: sized(scheme=scheme)}, by="domain", rng=1)
+    if scheme in ("tille", "pivotal"):
+        assert_allclose(table["mse"], chance @ errors**2)
+    else:
+        assert_within_error(table, chance @ errors**2)
+    assert (np.abs(table["bias"] - chance @ errors) < 4 * table["se"] / np.sqrt(20_000)).all()
+    assert_allclose(table["rows"], chance @ (weights > 0) @ INSIDE, rtol=0.04)
+    only_near_its_targets = scheme in ("pareto", "sequential_poisson")
+    assert ("that number is simulated" in " ".join(repr(table).split())) == only_near_its_targets
+
+
+def test_a_start_and_permanent_random_numbers_are_drawn_afresh():
+    frame = FRAME.assign(u=np.linspace(0.1, 0.9, ROWS))
+    fixed = {
+        enumeration.systematic: pds.schemes.Systematic(start=0.5),
+        enumeration.poisson: pds.schemes.Poisson(prn="u"),
+    }
+    for listing, scheme in fixed.items():
+        mse = sum(p * ((w - 1) @ Y) ** 2 for p, w in one_stage(listing, inverse_probability))
+        table = frame.svy.compare("y", {"it": sized(scheme=scheme)}, "simulated", rng=1)
+        assert_within_error(table, mse)
+
+
+def test_a_scheme_that_is_slow_to_draw_gets_fewer_runs(towns):
+    scheme = pds.schemes.LocalPivotal(spread="P75")
+    design = FramedDesign.read(frame_columns(towns, "compare"), Stage(scheme=scheme, n=20))
+    domains = FrameDomains.read(design.stages[0].layout.columns, "by", None)
+    assert 1_000 < Simulation(design, domains, None, print).usual_runs() < 2_000
+
+
+def test_whole_strata_and_fractions():
+    designs = {
+        "all": Stage(strata="half", n={0: 2, 1: "all"}),
+        "fraction": Stage(fraction=0.3),
+    }
+    table = FRAME.svy.compare("y", designs)
+    assert table["rows"].tolist() == [6, 3]
+    assert_allclose(table["mse"], [4 * Y[:4].var(ddof=1), 8 * 5 / 3 * Y.var(ddof=1)])
 
 
 def test_simulated_ranks_are_ranges_that_hold_the_true_ones():

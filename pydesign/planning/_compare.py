@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -44,6 +44,7 @@ class _Result(NamedTuple):
     errors: Errors
     rows: ExpectedRows
     estimator: str = ""
+    cautions: Sequence[str] = ()
 
 
 def compare(
@@ -66,11 +67,11 @@ def compare(
     columns = frame_columns(frame, "compare")
     domains = FrameDomains.read(columns, "by", by)
     target = _read_target(columns, y, domains, statistic, size, gamma, correlation)
-    schemes = None
+    ranked = designs is None
     if designs is None:
         if size is None or n is None:
             raise SurveyError("compare takes a mapping of names to designs, or else size= and n=.")
-        designs = schemes = every_scheme(ids, strata, size, n)
+        designs = every_scheme(ids, strata, size, n)
     else:
         # Under the model, `size` names x and belongs to no design.
         _check_designs(designs, ids=ids, strata=strata, n=n, size=None if y is None else size)
@@ -79,7 +80,6 @@ def compare(
             f"{len(designs):,} designs in {domains.count:,} domains make too long a table; the "
             f"limit is {_MOST_TABLE_ROWS:,} rows. Choose fewer designs, or a coarser by."
         )
-    ranked = schemes is not None
     comparison = _Comparison(
         columns, target, _read_method(method, target), _read_runs(runs), generator(rng), ranked
     )
@@ -89,8 +89,6 @@ def compare(
     notes = _notes(results, target, ranked)
     if target.model_variance is not None:
         notes.insert(0, _model_note(target, gamma, correlation))
-    if schemes is not None:
-        notes += cautions({name: schemes[name] for name in results if _ran(results[name])})
     return captioned(table, _title(target), notes, plot_comparison)
 
 
@@ -205,7 +203,8 @@ class _Comparison:
             variance=np.where(errors.variance <= rounding**2, 0.0, errors.variance),
             bias=np.where(np.abs(errors.bias) <= rounding, 0.0, errors.bias),
         )
-        return _Result(errors, rows, estimator_of(design.stages[0]))
+        warnings = cautions(design) if self.ranked else []
+        return _Result(errors, rows, estimator_of(design.stages[0]), warnings)
 
     def _cannot_run(self, error: SurveyError) -> _Result:
         unknown = np.full(self.target.domains.count, np.nan)
@@ -214,10 +213,6 @@ class _Comparison:
         else:
             errors = Errors(unknown, unknown, f"cannot run: {error}")
         return _Result(errors, ExpectedRows(unknown))
-
-
-def _ran(result: _Result) -> bool:
-    return not result.errors.method.startswith("cannot run")
 
 
 def _table(results: dict[Hashable, _Result], domains: FrameDomains, ranked: bool) -> pd.DataFrame:
@@ -290,7 +285,12 @@ def _notes(results: dict[Hashable, _Result], target: Target, ranked: bool) -> li
     if counted:
         notes[0] += f" For {some(counted)} that number is simulated."
     if "simulated" in methods:
-        notes.append("mc_error is the Monte Carlo standard error of a simulated mse.")
+        runs = [result.errors.runs for result in results.values() if result.errors.runs]
+        span = " to ".join(f"{count:,}" for count in sorted({min(runs), max(runs)}))
+        notes.append(
+            f"Simulations have {span} runs. mc_error is the standard error of a simulated mse; "
+            "that of a simulated bias is se over the root of the runs."
+        )
     if ranked:
         basis = "the mean over the domains of the mse relative to the first design's"
         notes.append(
@@ -302,6 +302,9 @@ def _notes(results: dict[Hashable, _Result], target: Target, ranked: bool) -> li
             "The series for a mean is a large-sample approximation, which tends to be too low in a "
             f"domain that expects under {_ROWS_FOR_SERIES} rows."
         )
+    for caution in dict.fromkeys(text for result in results.values() for text in result.cautions):
+        names = [name for name, result in results.items() if caution in result.cautions]
+        notes.append(f"{caution}: {some(names, 10)}.")
     for name, result in results.items():
         if result.errors.note:
             notes.append(f"{show(name)} {result.errors.note.rstrip('.')}.")

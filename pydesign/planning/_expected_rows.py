@@ -62,6 +62,8 @@ def _inclusion(stage: StageFrame, rows: Any) -> Floats | None:
     scheme, frame = stage.scheme, stage.frame
     if scheme.fixed_size and not scheme.replaces and _units_are_alike(stage, rows):
         return frame.spread(divide(frame.n, frame.count))
+    if not scheme.meets_targets:
+        return None
     try:
         return scheme.inclusion(frame)
     except Refusal:

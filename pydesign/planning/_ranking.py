@@ -11,12 +11,12 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from pydesign._arrays import Floats, Ints
-from pydesign._errors import some
 from pydesign._types import Amount, Label, Labels
 from pydesign.design._stage import Stage
+from pydesign.planning._framed_design import FramedDesign
 from pydesign.planning._simulation import Simulation
 from pydesign.planning._target import Errors
-from pydesign.schemes._catalogue import SCHEMES, scheme_of
+from pydesign.schemes._catalogue import SCHEMES
 
 # A ranking simulates many designs while its user waits, so each gets fewer runs than usual.
 _UNITS_IN_ALL = 1_500_000
@@ -79,16 +79,11 @@ def _scores(results: Sequence[Errors]) -> tuple[Floats, Floats]:
     return score, (mc_error[:, usable] / scale[usable]).mean(axis=1)
 
 
-def cautions(stages: dict[Hashable, Stage]) -> list[str]:
-    """What a small error does not show about some of these schemes."""
-    schemes = {name: scheme_of(stage.scheme) for name, stage in stages.items()}
-    notes = []
-    ordered = [name for name, scheme in schemes.items() if scheme.ordered]
-    if ordered:
-        notes.append(
-            f"The figures for {some(ordered, 10)} hold only for the present order of the frame."
-        )
-    approximate = [name for name, scheme in schemes.items() if "ht" not in scheme.variances]
-    if approximate:
-        notes.append(f"A sample by {some(approximate, 10)} has no unbiased variance estimate.")
-    return notes
+def cautions(design: FramedDesign) -> list[str]:
+    """What a small error does not show about a design. Each is the heading of a list of names."""
+    found = []
+    if design.stages[0].scheme.ordered:
+        found.append("These figures hold only for the present order of the frame")
+    if design.lacks_unbiased_variance:
+        found.append("These designs have no unbiased variance estimate")
+    return found

@@ -39,7 +39,13 @@ class Simulation:
         return self._table(np.ones(len(self.domains.of_row)))
 
     def work(self) -> int:
-        """The cost of one run, in units of the frame."""
+        """The time that one run takes, in units of the frame under a quick scheme."""
+        stages = self.design.stages
+        drawing = sum(len(stage.frame.size) * stage.scheme.draw_cost for stage in stages)
+        return max(drawing, self._room())
+
+    def _room(self) -> int:
+        """The memory that one run takes, in units of the frame."""
         design = self.design
         units = sum(len(stage.frame.size) for stage in design.stages)
         if design.post is not None:
@@ -56,7 +62,7 @@ class Simulation:
         from scipy import sparse
 
         units = int(self.design.weighted_unit.max()) + 1
-        at_once = max(1, _UNITS_AT_ONCE // self.work())
+        at_once = max(1, _UNITS_AT_ONCE // self._room())
         for done in range(0, runs, at_once):
             self.report(done / runs)
             batch = min(at_once, runs - done)
@@ -96,7 +102,7 @@ class Simulation:
         bias = error_sum / used
         if self.design.is_unbiased and not target.is_mean:
             bias = np.zeros(len(bias))
-        return Errors(np.maximum(mse - bias**2, 0), bias, "simulated", mc_error, note)
+        return Errors(np.maximum(mse - bias**2, 0), bias, "simulated", mc_error, note, runs)
 
     def _total_outcomes(self, target: Target, runs: int) -> Iterator[tuple[Floats, Floats, Bools]]:
         """By run and domain: the error, its expected square, and whether there is an estimate."""

@@ -58,6 +58,7 @@ class Errors(NamedTuple):
     method: str
     mc_error: Floats | None = None  # the standard error of a simulated mse
     note: str = ""  # the rest of a sentence that begins with the design's name
+    runs: int = 0  # of a simulation
 
     @property
     def mse(self) -> Floats:

@@ -55,6 +55,7 @@ class Traits:
     ordered: ClassVar[bool] = False  # the order of the frame matters
     meets_targets: ClassVar[bool] = True  # the stated π_i are the true ones, and not only close
     revises_sizes: ClassVar[bool] = False  # it draws on other sizes than those it aims at
+    draw_cost: ClassVar[int] = 1  # roughly, its time for a unit of the frame over most schemes'
     usage: ClassVar[str | None] = None  # how to write a scheme that its name does not describe
 
     # ----- what the stage may say

@@ -110,6 +110,7 @@ class CubeScheme(UnknownJoint):
     words = "the cube method"
     usage = "Cube(balance=[...])"
     variances = ("deville_tille", "brewer", "wr")
+    draw_cost = 10
 
     def requests(self) -> tuple[Request, ...]:
         return (Totals("balance", self.balance, _check_shape),)

@@ -123,6 +123,7 @@ class LocalPivotalScheme(UnknownJoint):
     words = "the local pivotal method"
     usage = "LocalPivotal(spread=[...])"
     variances = ("local_mean", "brewer", "wr")
+    draw_cost = 60
 
     def requests(self) -> tuple[Request, ...]:
         return (Coordinates("spread", self.spread),)
