@@ -37,6 +37,8 @@ class Target:
     domains: FrameDomains
     is_mean: bool = False
     model_variance: Floats | None = None  # σ², by row
+    gamma: float | None = None
+    correlation: float | None = None
 
     @cached_property
     def truth(self) -> Floats:
@@ -96,4 +98,5 @@ def anticipated_target(
         )
     shape = (x / x.max()) ** float(gamma)
     unexplained = np.sum((x - x.mean()) ** 2) * (1 / float(correlation) ** 2 - 1)
-    return Target(name_of(reference), x, domains, False, unexplained * shape / shape.sum())
+    model_variance = unexplained * shape / shape.sum()
+    return Target(name_of(reference), x, domains, False, model_variance, gamma, correlation)
