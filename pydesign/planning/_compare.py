@@ -146,11 +146,14 @@ class _Comparison:
 
     def of_all(self, designs: Designs) -> dict[Hashable, DesignResult]:
         results: dict[Hashable, DesignResult] = {}
+        framed = None
         with ProgressBar(len(designs)) as bar:
             for name, design in designs.items():
                 bar.begin_step(f"Comparing {name}")
                 try:
-                    framed = FramedDesign.read(self.columns, design)
+                    previous, framed = framed, FramedDesign.read(self.columns, design)
+                    if self.ranked and previous is not None:
+                        framed = framed.reusing(previous)
                     results[name] = self._of_one(framed, str(name), bar.report)
                 except SurveyError as error:
                     # What stops a simple random sample is a fault of the input, not of a scheme.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -49,6 +49,17 @@ class FramedDesign:
         design = require_plan(given)
         stages = read_stage_frames(columns, design._nested)
         return cls([stage.for_simulation() for stage in stages], design._post)
+
+    def reusing(self, other: FramedDesign) -> FramedDesign:
+        """Take over the arrays of a design with the same units and n, if the scheme is the same.
+
+        The arrays remember the probabilities that were worked out on them.
+        """
+        stages = [
+            replace(own, frame=theirs.frame) if own.scheme == theirs.scheme else own
+            for own, theirs in zip(self.stages, other.stages, strict=True)
+        ]
+        return replace(self, stages=stages)
 
     @cached_property
     def group(self) -> Ints:
