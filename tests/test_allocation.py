@@ -97,6 +97,8 @@ def test_a_very_tight_target_takes_a_census(towns):
 REFUSED = {
     "exactly one": lambda t: t.svy.allocate("REG"),
     "either n": lambda t: t.svy.allocate("REG", 40, cv={"P85": 0.1}),
+    r"needs 16\. Raise n, or join": lambda t: t.svy.allocate("REG", 7),
+    r"needs 16\. Raise n, or lower minimum": lambda t: t.svy.allocate("REG", 8),
     "Map each": lambda t: t.svy.allocate("REG", cv=0.1),
     "positive share": lambda t: t.svy.allocate("REG", cv={"P85": 0}),
     "no column 'P86'": lambda t: t.svy.allocate("REG", cv={"P86": 0.1}),
@@ -120,6 +122,7 @@ WARNED = {
     "does not use size": {"n": 40, "method": "equal", "size": "P75"},
     "does not use power": {"n": 40, "power": 0.3},
     "does not use y or method": {"cv": {"P85": 0.1}, "method": "neyman", "y": "P75"},
+    "favours no allocation": {"n": 40, "method": "neyman", "y": "REG"},
     "means 500%": {"cv": {"P85": 5}},
 }
 

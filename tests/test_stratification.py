@@ -96,6 +96,8 @@ REFUSED = {
     "need 7": {"k": 4, "method": "optimal", "n": 6, "take_all": True},
     "more than the frame's 284": {"k": 4, "method": "optimal", "n": 300},
     "use method='optimal'": {"k": 30, "method": "cumrootf"},
+    "use method='equal_size'": {"size": "REG", "k": 9, "method": "cumrootf"},
+    r"need 13\. Raise n\.": {"k": 2, "method": "optimal", "n": 5, "take_all": 100},
     "limited to k = 50": {"k": 60, "method": "optimal"},
     "Lower k to at most 8": {"size": "REG", "k": 9, "method": "optimal"},
     "Did you mean 'cumrootf'": {"k": 3, "method": "cumroot"},

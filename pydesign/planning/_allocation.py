@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats, Ints, sums
-from pydesign._errors import SurveyError, choose, is_number, warn, whole
+from pydesign._errors import SurveyError, choose, is_number, plural, warn, whole
 from pydesign._types import Amount, ByLabel, Groups, Label, Labels
 from pydesign.columns._references import CompositeKey
 from pydesign.design._stage import Stage, amount_of
@@ -80,6 +80,11 @@ def allocate(
         _warn_if_unused(method, given)
         squares = _squared_importance(codes, method, y, size, float(power)) / costs
         _check_reach(n, minimum, least, len(columns))
+        if not squares.any() and least.sum() < n < len(columns):
+            warn(
+                f"y={y!r} is constant within every stratum, so it favours no allocation, and the "
+                "spare rows go to the first strata. Use method='proportional'."
+            )
         counts = best_integers(squares, least, codes.count, n)
     return pd.Series(counts, codes.labels.set_index(list(codes.labels)).index, name="n")
 
@@ -141,9 +146,14 @@ def _squared_importance(
 
 def _check_reach(n: int, minimum: int, least: Ints, rows: int) -> None:
     if n < least.sum():
+        remedies = ["Raise n"]
+        if n >= len(least):
+            remedies.append("lower minimum")
+        if n >= minimum:
+            remedies.append("join strata")
         raise SurveyError(
-            f"n = {n:,} is too few: minimum={minimum} in each of {len(least):,} strata needs "
-            f"{least.sum():,}. Raise n, lower minimum, or join strata."
+            f"n = {n:,} is too few: minimum={minimum} in {plural(len(least), 'stratum', 'strata')} "
+            f"needs {least.sum():,}. {', or '.join(remedies)}."
         )
     if n > rows:
         raise SurveyError(f"n = {n:,} is more than the frame's {rows:,} rows. Lower n.")

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from pydesign._arrays import Floats, Ints
-from pydesign._errors import SurveyError
+from pydesign._errors import SurveyError, plural
 from pydesign.planning._cut_search import Runs, best_path
 
 _GRID = 1_000  # cuts that are searched at once
@@ -37,6 +37,12 @@ def optimal_cuts(
         if np.array_equal(bounds, previous) and np.isin(bounds[1:-1] + 1, grid).all():
             break
     return sizes.units_below[bounds[1:-1]]
+
+
+def can_be_cut(ascending: Floats, strata: int) -> bool:
+    """Whether `optimal_cuts` would find so many strata, even beside one that is taken whole."""
+    sizes = _DistinctSizes(ascending)
+    return strata < _MOST_STRATA and len(sizes.smallest_strata(len(sizes.value), strata)) == strata
 
 
 class _DistinctSizes:
@@ -88,7 +94,7 @@ def _check_reach(
     k = strata + bool(already_taken)
     if k > _MOST_STRATA:
         raise SurveyError(
-            f"method='optimal' is limited to k = {_MOST_STRATA}. Lower k, or use method='cumrootf'."
+            f"method='optimal' is limited to k = {_MOST_STRATA}. Lower k, or use method='equal_size'."
         )
     sampled = strata - choose_top
     possible = len(sizes.smallest_strata(len(sizes.value) - choose_top, sampled))
@@ -96,15 +102,14 @@ def _check_reach(
         remedy = "Leave take_all out."
         if possible:
             remedy = f"Lower k to at most {k - sampled + possible}."
-        elif k == sampled:
-            remedy = "Pass a frame of two units or more."
         raise SurveyError(
             f"k = {k} strata cannot each have two units without parting equal sizes. {remedy}"
         )
     taken = int(sizes.count[-1]) if choose_top else already_taken
     if n is not None and n < 2 * sampled + taken:
         whole = f" and {taken:,} taken whole" if taken else ""
+        or_fewer = ", or lower k" if n >= 2 + taken else ""
         raise SurveyError(
-            f"n = {n:,} is too few: two units in each of {sampled} strata{whole} need "
-            f"{2 * sampled + taken:,}. Raise n, or lower k."
+            f"n = {n:,} is too few: {plural(sampled, 'stratum', 'strata')} of two sampled units"
+            f"{whole} need {2 * sampled + taken:,}. Raise n{or_fewer}."
         )

@@ -15,7 +15,7 @@ import pandas as pd
 from pydesign._arrays import Floats, Ints
 from pydesign._errors import SurveyError, choose, is_number, plural, show, warn, whole
 from pydesign._types import Label
-from pydesign.planning._optimal_strata import optimal_cuts
+from pydesign.planning._optimal_strata import can_be_cut, optimal_cuts
 from pydesign.planning._population import frame_columns, read_values
 
 _CLASSES_FOR_A_STRATUM = 20
@@ -33,6 +33,8 @@ def stratify(
     k = whole("k", k)
     method = choose("method", method, ("equal_size", "cumrootf", "optimal"))
     sizes = read_values(columns, columns.variable("size", size), signed=False)
+    if len(sizes) < 2:
+        raise SurveyError("The frame has one row, and a stratum needs two. Pass the whole frame.")
     n = _read_n(n, method, len(sizes))
     order = np.argsort(sizes, kind="stable")
     ascending = sizes[order]
@@ -135,8 +137,9 @@ def _cumrootf_cuts(ascending: Floats, strata: int) -> Ints:
     below_is_nearer = wanted - running[below] <= running[above] - wanted + 1e-12 * running[-1]
     cuts = units_below[np.where(below_is_nearer, below, above)]
     if np.diff(cuts, prepend=0, append=len(ascending)).min() < 2:
+        other = "optimal" if can_be_cut(ascending, strata) else "equal_size"
         raise SurveyError(
             "method='cumrootf' leaves a stratum with under two units: the sizes are too skewed, or "
-            "too few of them differ. Lower k, or use method='optimal'."
+            f"too few of them differ. Lower k, or use method={other!r}."
         )
     return cuts
