@@ -86,3 +86,18 @@ REFUSED = {
 def test_bad_input(message):
     with pytest.raises(pds.SurveyError, match=message):
         pds.sample_size(**REFUSED[message])
+
+
+WARNED = {
+    "mean is not used": {"sd": 3, "mean": 10, "margin": 0.1},
+    "power is not used": {"p": 0.3, "margin": 0.03, "power": 0.9},
+    "0.005 of the rarer answer": {"p": 0.999, "margin": 0.03},
+    "only 2 clusters": {"p": 0.3, "margin": 0.3, "icc": 0.1, "take": 50},
+    "only 4 respondents": {"sd": 1, "margin": 1},
+}
+
+
+@pytest.mark.parametrize("message", WARNED)
+def test_what_is_unused_or_too_small_to_trust_is_pointed_out(message):
+    with pytest.warns(pds.SurveyWarning, match=message):
+        pds.sample_size(**WARNED[message])

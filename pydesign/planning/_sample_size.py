@@ -14,10 +14,14 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from pydesign._errors import SurveyError, is_number, whole
+from pydesign._errors import SurveyError, is_number, plural, warn, whole
 
 _NORMAL = NormalDist()
 _LARGEST_SAMPLE = 1e15
+_USUAL_POWER = 0.8
+# Below these the normal approximation is poor.
+_FEW_UNITS = 10
+_FEW_CASES = 5
 
 
 class _Goal(NamedTuple):
@@ -33,7 +37,7 @@ def sample_size(
     margin: float | None = None,
     cv: float | None = None,
     difference: float | None = None,
-    power: float = 0.8,
+    power: float = _USUAL_POWER,
     alpha: float = 0.05,
     deff: float | None = None,
     icc: float | None = None,
@@ -108,6 +112,10 @@ def sample_size(
         deviation = math.sqrt(p * (1 - p))
     else:
         deviation = _positive("sd", sd)
+        if mean is not None and cv is None:
+            warn("mean is not used. It goes with cv.")
+    if difference is None and power != _USUAL_POWER:
+        warn("power is not used. It goes with difference; the confidence of a margin is 1 − alpha.")
     z = -_NORMAL.inv_cdf(alpha / 2)
     if margin is not None:
         goal = _margin_goal(margin, z * deviation, is_share=p is not None)
@@ -135,8 +143,26 @@ def sample_size(
     if n > units:
         raise _beyond_population(goal, respondents, int(units), float(response), inflation)
     clusters = math.nan if take is None else _round_up(respondents / take)
+    if cv is None and respondents < units / 2:  # a cv needs no normal approximation
+        share = p if p is None or difference is None else p + difference / 2
+        _warn_if_small(respondents, clusters, share)
     sizes = {"n": n, "respondents": respondents, "clusters": clusters, "deff": design_effect}
     return pd.Series(sizes, dtype=object, name="sample size")
+
+
+def _warn_if_small(respondents: int, clusters: float, share: float | None) -> None:
+    if share is not None and (cases := respondents * min(share, 1 - share)) < _FEW_CASES:
+        reason = f"expects only {cases:.2g} of the rarer answer"
+    elif clusters < _FEW_UNITS:
+        reason = f"has only {plural(clusters, 'cluster')}"
+    elif respondents < _FEW_UNITS:
+        reason = f"has only {plural(respondents, 'respondent')}"
+    else:
+        return
+    warn(
+        f"This sample {reason}, so the normal approximation behind its size is poor, and it may "
+        "fall well short of the goal. Plan for more."
+    )
 
 
 def _round_up(value: float) -> int:
