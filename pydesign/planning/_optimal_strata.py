@@ -94,7 +94,7 @@ def _check_reach(
     k = strata + bool(already_taken)
     if k > _MOST_STRATA:
         raise SurveyError(
-            f"method='optimal' is limited to k = {_MOST_STRATA}. Lower k, or use method='equal_size'."
+            f"method='optimal' is limited to k = {_MOST_STRATA}. Lower k, or use 'equal_size'."
         )
     sampled = strata - choose_top
     possible = len(sizes.smallest_strata(len(sizes.value) - choose_top, sampled))
