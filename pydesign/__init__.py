@@ -15,11 +15,17 @@ if _typing.TYPE_CHECKING:
     from pydesign.design._replicates import Replicates
     from pydesign.design._stage import PostCluster, Stage
     from pydesign.design._survey import SurveyDesign
+    from pydesign.display._table import Table
     from pydesign.models._model import Model
+    from pydesign.planning._sample_size import sample_size
     from pydesign.results._estimate import Estimate
     from pydesign.results._hypothesis import HypothesisTest
     from pydesign.results._pooling import pool
-    from pydesign.schemes._probabilities import inclusion_probabilities, joint_probabilities
+    from pydesign.schemes._probabilities import (
+        inclusion_probabilities,
+        joint_probabilities,
+        revised_sizes,
+    )
     from pydesign.storage._parquet import load
 
 __version__ = "0.1.0"
@@ -35,12 +41,15 @@ __all__ = [
     "SurveyDesign",
     "SurveyError",
     "SurveyWarning",
+    "Table",
     "datasets",
     "inclusion_probabilities",
     "joint_probabilities",
     "load",
     "pool",
     "report",
+    "revised_sizes",
+    "sample_size",
     "schemes",
 ]
 
@@ -53,11 +62,14 @@ _HOMES = {
     "Stage": "design._stage",
     "SurveyAccessor": "accessor",
     "SurveyDesign": "design._survey",
+    "Table": "display._table",
     "inclusion_probabilities": "schemes._probabilities",
     "joint_probabilities": "schemes._probabilities",
     "load": "storage._parquet",
     "pool": "results._pooling",
     "report": "_report",
+    "revised_sizes": "schemes._probabilities",
+    "sample_size": "planning._sample_size",
 }
 
 

@@ -21,7 +21,16 @@ from pydesign.sample._labels import SampleLabels
 from pydesign.sample._phases import Centring, KnownCount, Phase, PostClusters
 from pydesign.sample._record import Record
 from pydesign.sample._stages import Expansion, Parents, SampledStage, Stages
-from pydesign.schemes import HartleyRao, RandomGroups
+from pydesign.schemes import (
+    Cube,
+    HartleyRao,
+    LocalPivotal,
+    Pareto,
+    Poisson,
+    RandomGroups,
+    SequentialPoisson,
+    Systematic,
+)
 from pydesign.schemes._frame import Draw, FrameArrays
 from pydesign.storage._payload import Entry, with_entries
 from pydesign.variance._regression import Regressors
@@ -63,7 +72,7 @@ KINDS = (
     Kind(
         "stage",
         Stage,
-        "ids strata scheme size n probs population joint estimator variance "
+        "ids strata scheme size n fraction probs population total_size joint estimator variance "
         "draw hits groups is_fpc:_is_fpc",
     ),
     Kind("post_cluster", PostCluster, "ids n population scheme hits estimator variance"),
@@ -71,6 +80,12 @@ KINDS = (
     Kind("expression", Expression, "code"),
     Kind("hartley_rao_options", HartleyRao, "order"),
     Kind("random_groups_options", RandomGroups, "inner depth"),
+    Kind("systematic_options", Systematic, "sort serpentine start"),
+    Kind("poisson_options", Poisson, "prn shift"),
+    Kind("pareto_options", Pareto, "prn shift"),
+    Kind("sequential_poisson_options", SequentialPoisson, "prn shift"),
+    Kind("cube_options", Cube, "balance"),
+    Kind("local_pivotal_options", LocalPivotal, "spread"),
     # ----- the record
     Kind(
         "record",
@@ -87,9 +102,12 @@ KINDS = (
     Kind(
         "draw",
         Draw,
-        "stratum n population probs size total_size hits order joint frame position groups",
+        "stratum n population probs size total_size hits order joint frame position groups "
+        "covariates covariate_totals fraction",
     ),
-    Kind("frame", FrameArrays, "size count n stratum_numbers unit_numbers asked"),
+    Kind(
+        "frame", FrameArrays, "size count n stratum_numbers unit_numbers asked by_unit by_stratum"
+    ),
     Kind("parents", Parents, "of_earlier_row count earlier_weights"),
     Kind("centring", Centring, "stratum expected"),
     # ----- weighting steps

@@ -22,6 +22,9 @@ AsObjects = Callable[[Any], Any]
 _ADDED: dict[str, dict[str, Any]] = {
     "design": {"df": None},
     "post_cluster": {"variance": "unbiased"},
+    "stage": {"fraction": None, "total_size": None},
+    "draw": {"covariates": None, "covariate_totals": None, "fraction": None},
+    "frame": {"by_unit": {}, "by_stratum": {}},
 }
 _RENAMED_KINDS = {"tier": "sampled_stage"}
 _RENAMED_KEYS = {"_is_fpc": "is_fpc", "choice": "scheme"}
