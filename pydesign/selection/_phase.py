@@ -107,8 +107,7 @@ def _expected_draws(in_hand: StageCodes, drawn: SampledStage) -> Floats | None:
     if frame is not None:
         if scheme.replaces:
             return frame.spread(frame.n) * frame.share
-        with in_hand.naming():
-            probabilities = scheme.inclusion(frame)
+        probabilities = scheme.inclusion(frame)
     elif in_hand.stage.probs is None:
         return None
     else:
