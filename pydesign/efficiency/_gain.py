@@ -13,15 +13,11 @@ from pydesign.columns._columns import name_of
 from pydesign.display._plots import plot_gains
 from pydesign.display._tables import Captioned, captioned
 from pydesign.efficiency._alternatives import FORMULAS, FirstStage, lower_multiple
-from pydesign.estimation._assembly import row_notes
-from pydesign.estimation._domains import Domains, Options, index_of
+from pydesign.estimation._domains import Options, TableDomains
 from pydesign.sample._record import Record
 from pydesign.sample._sample import Sample
-from pydesign.sample._summary import methods_paragraph
+from pydesign.sample._words import methods_paragraph
 from pydesign.schemes._auxiliary import BUILT_ON_HT
-from pydesign.variance._engine import Engine
-from pydesign.variance._replicates import ReplicateWeights
-from pydesign.variance._scores import Part, Scores
 
 _OTHERS = {
     "unstratified": "the same scheme without first-stage strata",

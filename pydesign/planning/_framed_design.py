@@ -13,7 +13,7 @@ from pydesign._errors import SurveyError
 from pydesign.columns._columns import Columns
 from pydesign.design._stage import PostCluster, Stage
 from pydesign.design._survey import SurveyDesign
-from pydesign.sample._record import stage_weights
+from pydesign.sample._stages import stage_weights
 from pydesign.schemes._approximate import UnknownJoint
 from pydesign.schemes._catalogue import is_unbiased, scheme_of, suitable_estimator
 from pydesign.schemes._frame import Refusal
