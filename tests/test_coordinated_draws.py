@@ -58,6 +58,14 @@ def test_tied_numbers_go_by_the_frames_order_and_warn(register, kind):
     assert sample.index.tolist() == [0, 1, 2]
 
 
+@pytest.mark.parametrize("spoilt", ["u / 10", "u ** 3", "S82.rank(method='first') / 285"])
+def test_numbers_that_are_not_uniform_warn(register, spoilt):
+    with pytest.warns(SurveyWarning, match="'u' are not spread evenly"):
+        register.assign(u=register.eval(spoilt)).svy.select(
+            Stage(scheme=Pareto("u"), size="S82", n=9)
+        )
+
+
 @pytest.mark.parametrize("value", [1.2, -0.1, np.nan])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_number_out_of_range_is_refused(register, kind, value):
@@ -69,6 +77,7 @@ def test_a_number_out_of_range_is_refused(register, kind, value):
 @pytest.mark.parametrize(
     ("make", "words"),
     [
+        (lambda: Stage(scheme=Pareto, n=5), r"Call it, as in Pareto\("),
         (lambda: Pareto(shift=0.5), "Name their column in prn"),
         (lambda: Pareto("u", shift="half"), "shift must be a number"),
         (lambda: Pareto(np.zeros(284)), "label of a column"),

@@ -115,6 +115,8 @@ def scheme_of(choice: Any) -> Scheme:
     """The scheme that a name or an object of options stands for."""
     if isinstance(choice, Options):
         return choice._scheme()
+    if isinstance(choice, type) and issubclass(choice, Options):
+        raise SurveyError(f"scheme is the class itself. Call it, as in {choice.__name__}(...).")
     name = choose("scheme", choice, [*SCHEMES, *NEED_OPTIONS])
     if name in NEED_OPTIONS:
         raise SurveyError(

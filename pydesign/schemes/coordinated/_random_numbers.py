@@ -19,6 +19,16 @@ from pydesign.schemes._frame import FrameArrays
 from pydesign.schemes._options import Options, label_of
 from pydesign.schemes._requests import RandomNumbers, Request
 
+_FALSE_ALARM = 1e-6
+_BINS = 100
+
+
+def _is_uneven(numbers: Floats) -> bool:
+    """Whether uniform numbers would hardly ever stray so far (Dvoretzky, Kiefer and Wolfowitz)."""
+    below = np.cumsum(np.bincount((numbers * _BINS).astype(int), minlength=_BINS)[:_BINS])
+    excess = np.abs(below - len(numbers) * np.arange(1, _BINS + 1) / _BINS).max()
+    return bool(2 * excess**2 > len(numbers) * np.log(2 / _FALSE_ALARM))
+
 
 @dataclass(frozen=True, repr=False)
 class RandomNumberOptions(Options):
@@ -59,9 +69,16 @@ class OnRandomNumbers(Scheme):
         for _, units in frame.batches():
             gaps = np.diff(np.sort(numbers[units], axis=1), axis=1)
             repeats += int(np.count_nonzero(gaps == 0))
+        is_large = frame.share * frame.spread(frame.count) > 1
         if repeats > len(numbers) / 10:
             warn(
                 f"In column {show(self.prn)}, {repeats:,} of {len(numbers):,} units repeat a "
                 "random number of their stratum, so they are not drawn independently. Give each "
                 "unit its own number, with more decimals."
+            )
+        elif _is_uneven(numbers) or _is_uneven(numbers[is_large]):
+            warn(
+                f"The numbers in column {show(self.prn)} are not spread evenly from 0 to 1, over "
+                "all the units or over the larger ones, so the weights will be wrong. Draw them "
+                "uniformly, and do not use numbers that have already decided who is in the frame."
             )
