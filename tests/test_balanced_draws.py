@@ -74,6 +74,19 @@ def test_cube_balances_labels_and_counts_of_rows():
     assert (sample.groupby("run").size() == 8).all()
 
 
+@pytest.mark.parametrize("balance", ["~a:b", "~C(cell)", "~C(cell // 2):b"])
+def test_cube_balances_crossed_labels(balance):
+    frame = pd.DataFrame({"a": list("xxyy") * 4, "b": list("uvuv") * 4, "cell": [0, 1, 2, 3] * 4})
+    sample = repeated(frame, 50, scheme=Cube(balance), n=8)
+    assert (pd.crosstab(sample["run"], sample["cell"]) == 2).all(axis=None)
+
+
+def test_cube_takes_numbers_held_as_objects_for_numbers(towns):
+    stage = Stage(scheme=Cube("REV84"), n=20)
+    plain, held = (t.svy.select(stage, rng=1) for t in (towns, towns.astype({"REV84": object})))
+    assert held.index.equals(plain.index)
+
+
 @pytest.mark.parametrize("size", [None, "P75"])
 @pytest.mark.parametrize("balance", [SEATS, ["CS82", "twice", "SS82"]])
 def test_cube_variance_by_hand(towns, balance, size):

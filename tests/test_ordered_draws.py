@@ -46,7 +46,9 @@ def test_a_start_for_each_stratum(start):
     assert sample.index.tolist() == [0, 3, 8, 11]
 
 
-@pytest.mark.parametrize("sort", [["REG", "SS82"], "~REG + SS82", pd.Index(["REG", "SS82"])])
+@pytest.mark.parametrize(
+    "sort", [["REG", "SS82"], "~REG + SS82", "~REG:SS82", pd.Index(["REG", "SS82"])]
+)
 def test_sorting_is_drawing_from_the_stably_sorted_frame(towns, sort):
     frame = towns.sample(frac=1, random_state=0)
     ours = frame.svy.select(Stage(scheme=Systematic(sort), size="P75", n=30), rng=4)

@@ -11,8 +11,7 @@ import pandas as pd
 from pydesign._arrays import Array, Floats, Ints
 from pydesign._errors import show, some, warn
 from pydesign.columns._columns import Columns, name_of
-from pydesign.columns._references import Expression
-from pydesign.columns._text import is_text
+from pydesign.columns._references import Expression, crossed
 from pydesign.design._stage import size_parts
 from pydesign.schemes._requests import RandomNumbers, Request, SortKeys, Start, Totals
 from pydesign.schemes.groups._rao_hartley_cochran import number_within
@@ -20,12 +19,16 @@ from pydesign.schemes.ordered._sorting import sorted_places
 from pydesign.selection._stage_codes import StageCodes
 from pydesign.selection._stage_values import read_shares, unit_values
 
+_NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
+
 
 def _references(columns: Columns, request: Request) -> list[Any]:
     """The request's labels, and the terms of any formulas among them."""
     found: list[Any] = []
     for label in request.columns:
         found += [label] if columns.has(label) else columns.variables(request.argument, label)
+    if isinstance(request, SortKeys):  # "a:b" sorts by a and then b, and not by their product
+        found = [part for term in found for part in crossed(term)]
     return list(dict.fromkeys(found))
 
 
@@ -79,13 +82,18 @@ def _coordinates(layout: StageCodes, request: Request) -> Floats:
     return np.column_stack(axes)
 
 
+def _holds_labels(series: pd.Series) -> bool:
+    if series.dtype == object:
+        return pd.api.types.infer_dtype(series) not in _NUMERIC
+    return isinstance(series.dtype, pd.CategoricalDtype) or pd.api.types.is_string_dtype(series)
+
+
 def _label_numbers(layout: StageCodes, reference: Any) -> Ints | None:
-    """For a column of labels: each unit's, numbered from 0 within its stratum."""
+    """For labels, plain or crossed: each unit's, numbered from 0 within its stratum."""
     columns = layout.columns
     if size_parts(reference, columns.data.columns)[0] != "column":
         return None
-    series = columns.series(reference)
-    if not (is_text(series) or isinstance(series.dtype, pd.CategoricalDtype)):
+    if not all(_holds_labels(columns.series(part)) for part in crossed(reference)):
         return None
     (key,) = columns.complete_keys(reference)
     return number_within(layout.stratum, layout.by_unit(reference, key.codes))[0]
