@@ -1,4 +1,4 @@
-"""Judging a design, and planning the next."""
+"""Planning a sample on a frame."""
 
 from __future__ import annotations
 
@@ -11,39 +11,10 @@ from pydesign._types import Amount, ByLabel, Groups, Label, Labels, Seed
 from pydesign.accessor._base import Base
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
-from pydesign.efficiency import _gain
 from pydesign.planning import _allocation, _compare, _post_cluster_plan, _stratification
 
 
 class Planning(Base):
-    def efficiency(
-        self, y: Any, against: str = "unstratified", form: str = "pairs"
-    ) -> pd.DataFrame:
-        """Estimate, from this sample, the variance that another design would have had.
-
-        Parameters
-        ----------
-        y : label, list or formula
-        against : {"unstratified", "equal_probability", "ratio", "with_replacement", "srs"}
-            The first four change the first stage, and keep its number of units.
-        form : {"pairs", "moments"}, default "pairs"
-            Both are unbiased, and the sum over pairs is much the steadier.
-
-        Returns
-        -------
-        DataFrame
-            ``variance``, ``alternative``, ``gain_percent`` and ``method`` for each variable's
-            total. Its ``plot(ax=None)`` draws the gains.
-
-        Examples
-        --------
-        >>> design = pds.SurveyDesign(pds.Stage(size="x", n=4))
-        >>> sample = pds.datasets.ames().svy.select(design, rng=1)
-        >>> bool(sample.svy.efficiency("y", "equal_probability")["gain_percent"].iloc[0] > 0)
-        True
-        """
-        return _gain.efficiency(self._sample(), y, against, form)
-
     def compare(
         self,
         y: Label | None,

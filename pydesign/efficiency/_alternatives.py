@@ -14,7 +14,7 @@ import numpy as np
 
 from pydesign._arrays import Floats, Ints, divide, pair_blocks, sums
 from pydesign._errors import SurveyError
-from pydesign.sample._record import SampledStage
+from pydesign.sample._stages import SampledStage
 from pydesign.schemes._base import sides
 from pydesign.schemes._forms import Term
 from pydesign.schemes._frame import FrameArrays, Refusal
