@@ -4,26 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any, NoReturn
 
 import pandas as pd
 
 from pydesign._errors import SurveyError, choose, show
+from pydesign._types import ByLabel, Label, Labels
 from pydesign.accessor import SurveyAccessor
 from pydesign.columns._columns import Columns, name_of
 from pydesign.columns._references import Expression, members
 from pydesign.dask._queries import variables_of
 from pydesign.dask._reduction import MASK, Reduction
+from pydesign.dask._rereading import SecondReading
 from pydesign.dask._stand_in import stand_in
 from pydesign.design._stage import ByStratum, Stage
 from pydesign.design._survey import SurveyDesign, require_design
-from pydesign.estimation import _statistics
-from pydesign.estimation._domains import Domains, Options
+from pydesign.estimation import _categorical, _numeric
+from pydesign.estimation._domains import Options, TableDomains
 from pydesign.results._estimate import Estimate
 from pydesign.sample._sample import refuse_if_sample
 from pydesign.selection._supplied import replicate_labels
 
 _IN_PANDAS = "Call compute(), and use the pandas DataFrame's svy."
+_RANK_NOT_KEPT = (
+    "With so many domains, each one's degrees of freedom are approximate: the rank of all the "
+    "replicate weights, or its number of rows if that is less, less 1."
+)
 
 
 def _unsupported(what: str, remedy: str = _IN_PANDAS) -> SurveyError:
@@ -66,7 +73,7 @@ def _groups(columns: Columns, grouping: dict[str, Any]) -> list[Any]:
 
 
 class DaskAccessor:
-    """``ddf.svy(design)``: totals, means, ratios and proportions of a Dask DataFrame.
+    """``ddf.svy(design)``: totals, counts, means, ratios, shares and tables of a Dask DataFrame.
 
     The methods take the arguments of their namesakes in `pydesign.SurveyAccessor`, and each
     reads the data once. A filter before ``svy(design)`` changes the sample; for a domain, pass
@@ -95,29 +102,42 @@ class DaskAccessor:
         if name.startswith("_") or not hasattr(SurveyAccessor, name):
             raise AttributeError(name)
         raise _unsupported(
-            f"svy.{name}", f"There are total, mean, ratio and proportion. {_IN_PANDAS}"
+            f"svy.{name}",
+            f"There are total, count, mean, ratio, proportion and crosstab. {_IN_PANDAS}",,
         )
 
-    def total(self, y: Any, **options: Any) -> Estimate:
-        """Estimate population totals."""
-        return self._estimate(lambda domains: _statistics.total(domains, y), options, {"y": y})
+    def total(self, y: Labels, **options: Any) -> Estimate:
+        """Estimate population totals, as `pydesign.SurveyAccessor.total` does."""
+        return self._estimate(partial(_numeric.total, y=y), options, {"y": y}, {})
 
-    def mean(self, y: Any, **options: Any) -> Estimate:
-        """Estimate population means."""
-        return self._estimate(lambda domains: _statistics.mean(domains, y), options, {"y": y})
+    def count(self, **options: Any) -> Estimate:
+        """Estimate how many rows each domain has, as `pydesign.SurveyAccessor.count` does."""
+        return self._estimate(_numeric.count, options, {}, {})
 
-    def ratio(self, num: Any, den: Any, total: Any = None, **options: Any) -> Estimate:
-        """Estimate the ratio of two totals."""
-        variables = {"num": num, "den": den}
-        return self._estimate(
-            lambda domains: _statistics.ratio(domains, num, den, total), options, variables
-        )
+    def mean(self, y: Labels, **options: Any) -> Estimate:
+        """Estimate population means, as `pydesign.SurveyAccessor.mean` does."""
+        if options.pop("ci", None) is not None:
+            raise _unsupported("mean(ci=)", "Use proportion, which takes ci.")
+        return self._estimate(partial(_numeric.mean, y=y), options, {"y": y}, {})
 
-    def proportion(self, col: Any, ci: str = "logit", **options: Any) -> Estimate:
-        """Estimate the share of each category."""
-        return self._estimate(
-            lambda domains: _statistics.proportion(domains, col, ci), options, {}, col
-        )
+    def ratio(
+        self, num: Labels, den: Labels, total: float | ByLabel | None = None, **options: Any
+    ) -> Estimate:
+        """Estimate the ratio of two totals, as `pydesign.SurveyAccessor.ratio` does."""
+        statistic = partial(_numeric.ratio, num=num, den=den, known=total)
+        return self._estimate(statistic, options, {"num": num, "den": den}, {})
+
+    def proportion(self, col: Labels, ci: str = "logit", **options: Any) -> Estimate:
+        """Estimate the share of each category, as `pydesign.SurveyAccessor.proportion` does."""
+        statistic = partial(_categorical.proportion, col=col, ci=ci)
+        return self._estimate(statistic, options, {}, {"col": col})
+
+    def crosstab(
+        self, a: Label, b: Label | None = None, normalize: bool | str = False, **options: Any
+    ) -> Estimate:
+        """Estimate a two-way table, as `pydesign.SurveyAccessor.crosstab` does."""
+        statistic = partial(_categorical.crosstab, a=a, b=b, normalize=normalize)
+        return self._estimate(statistic, options, {}, {"a": a, "b": b})
 
     def _labels(self, references: Sequence[Any]) -> tuple[Any, ...]:
         columns = Columns(self._frame._meta)
@@ -131,10 +151,14 @@ class DaskAccessor:
         return tuple(dict.fromkeys(map(name_of, references)))
 
     def _reduction(
-        self, design: SurveyDesign, options: Options, variables: dict[str, Any], category: Any
+        self,
+        design: SurveyDesign,
+        options: Options,
+        variables: dict[str, Any],
+        categories: dict[str, Any],
     ) -> Reduction:
         columns, stages = Columns(self._frame._meta), _stages_that_count(design)
-        grouping = {"by": options.by, "col": category}
+        grouping = {"by": options.by, **categories}
         amounts = [
             a
             for s in stages
@@ -182,11 +206,13 @@ class DaskAccessor:
 
     def _estimate(
         self,
-        statistic: Callable[[Domains], Estimate],
+        statistic: Callable[[TableDomains], Estimate],
         given: dict[str, Any],
         variables: dict[str, Any],
-        category: Any = None,
+        categories: dict[str, Any],
     ) -> Estimate:
+        if given.pop("standardize", None) is not None:
+            raise _unsupported("standardize=", "Estimate by class, and use contrast.")
         for name in given:
             choose("option", name, [option.name for option in fields(Options)])
         design, options = self._design, Options(**given)
@@ -198,19 +224,13 @@ class DaskAccessor:
         def estimate(reduction: Reduction) -> Estimate:
             reduced = self._read(reduction, options.where)
             sample, inside = stand_in(design, _stages_that_count(design), reduction, reduced)
-            return statistic(Domains.of(sample, replace(options, where=inside)))
+            domains = TableDomains.of(sample, replace(options, where=inside))
+            figures = statistic(replace(domains, options=options))._figures
+            if reduction.replicates and sample.counts.group is None and design.df is None:
+                figures = figures.described(notes=(*figures.description.notes, _RANK_NOT_KEPT))
+            return Estimate(figures)
 
-        reduction = self._reduction(design, options, variables, category)
+        reduction = self._reduction(design, options, variables, categories)
         result = estimate(reduction)
-        title = result._details.title + (
-            f", where {options.where}" if isinstance(options.where, str) else ""
-        )
-        # Design effects need other moments, so they read the data again if they are asked for.
-        result._details = replace(
-            result._details,
-            title=title,
-            simple_variance=lambda: estimate(
-                reduction.for_design_effects()
-            )._details.simple_variance(),
-        )
+        SecondReading(lambda: estimate(reduction.for_design_effects())).serve(result)
         return result

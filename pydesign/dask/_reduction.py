@@ -9,13 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Floats, indicator
+from pydesign._arrays import indicator
 from pydesign.columns._columns import Columns
 from pydesign.columns._mask import read_mask
 from pydesign.columns._references import CompositeKey, members
 from pydesign.columns._text import without_empty_rows
 from pydesign.dask._cells import Cells, cells_of
+from pydesign.dask._products import Products
 from pydesign.estimation._domains import IF_TEXT, LARGEST, refuse_infinite
+from pydesign.selection._declare import ZERO_OUTSIDE
 from pydesign.selection._supplied import replicate_matrix
 
 # Keys of our own. They are tuples so that no column of the user's has the same label.
@@ -30,7 +32,7 @@ def missing_key(place: int) -> tuple[str, str]:
 
 class Reduced(NamedTuple):
     cells: Cells
-    products: Floats  # of the replicate weights, for their rank
+    products: Products
     dropped: int  # rows with nothing in any column that was read
 
 
@@ -62,7 +64,8 @@ class Reduction:
     def _of_rows(self, data: pd.DataFrame) -> Reduced:
         columns = Columns(without_empty_rows(data, ignoring=[MASK]))
         keys, ones = self._keys(columns), np.ones(len(columns))
-        weights = np.prod([ones, *map(columns.complete, members(self.weights))], axis=0)
+        factors = [columns.complete(c, if_missing=ZERO_OUTSIDE) for c in members(self.weights)]
+        weights = np.prod([ones, *factors], axis=0)
         inside = ones > 0 if self.where is None else read_mask(columns, self.where, self.names)
         matrix = replicate_matrix(columns, list(self.replicates))
         keys |= {INSIDE: inside, WEIGHTLESS: weights == 0}
@@ -75,14 +78,17 @@ class Reduction:
             keys[missing_key(place)] = np.isnan(column)
             values[:, place] = np.where(np.abs(column) <= LARGEST, column, 0)
         table = pd.DataFrame(dict(enumerate(keys.values())), copy=False)
-        cell, labels = cells_of(table.set_axis(pd.Index(list(keys), tupleize_cols=False), axis=1))
+        table = table.set_axis(pd.Index(list(keys), tupleize_cols=False), axis=1)
+        cell, labels = cells_of(table)
         factors = [ones, *values.T] if self.replicates else []
         totals = [indicator(cell, len(labels), factor) @ matrix for factor in factors]
         stacked = np.hstack([np.zeros((len(labels), 0)), *totals])
         if self.kind == "units":
             weights, values = ones, weights[:, None] * np.column_stack([ones, values])
         cells = Cells.of(cell, labels, ones, weights, values, self.kind != "totals", stacked)
-        return Reduced(cells, matrix.T @ matrix, len(data) - len(columns))
+        of_domains = [*self.categories, INSIDE, *map(missing_key, range(len(self.variables)))]
+        products = Products.of(table[pd.Index(of_domains, tupleize_cols=False)], matrix)
+        return Reduced(cells, products, len(data) - len(columns))
 
     def for_design_effects(self) -> Reduction:
         return replace(self, kind="spread", replicates=())
@@ -99,4 +105,4 @@ class Reduction:
 
 def _merge(parts: Sequence[Reduced]) -> Reduced:
     cells, products, dropped = zip(*parts, strict=True)
-    return Reduced(Cells.merged(cells), np.sum(products, axis=0), sum(dropped))
+    return Reduced(Cells.merged(cells), Products.merged(products), sum(dropped))

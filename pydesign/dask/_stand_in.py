@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,34 +10,16 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints
 from pydesign.columns._columns import Columns
+from pydesign.dask._counted import CountedSample, CountedStage, Counts
 from pydesign.dask._reduction import INSIDE, WEIGHTLESS, Reduced, Reduction, missing_key
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
-from pydesign.sample._record import Record, SampledStage, stage_weights
-from pydesign.sample._sample import Sample
-from pydesign.schemes._forms import Form, between_draws
+from pydesign.sample._record import new_record
+from pydesign.sample._stages import stage_weights
 from pydesign.selection._declare import check_weights_known, refuse_all_zero
 from pydesign.selection._declared_stage import stated_stage
 from pydesign.selection._stage_codes import read_stage_codes
 from pydesign.selection._supplied import describe
-from pydesign.variance._replicates import degrees_from
-from pydesign.variance._stages import StageVariance
-
-
-@dataclass(frozen=True, eq=False)
-class _CountedStage(SampledStage):
-    """A last stage whose units each stand for several rows, as if drawn that many times."""
-
-    frequency: Floats | None = None
-
-    def level_for(self, estimator: str | None, variance: str | None) -> StageVariance:
-        level = super().level_for(estimator, variance)
-
-        def form() -> Form:
-            term = between_draws(level.stratum, level.rule.fraction, self.frequency)
-            return level.form._replace(terms=[term])
-
-        return replace(level, rule=replace(level.rule, hits=self.frequency, form=form))
 
 
 def _points(reduction: Reduction, reduced: Reduced) -> tuple[Ints, Floats, Floats, Floats]:
@@ -72,7 +54,7 @@ def _with_replicates(reduction: Reduction, reduced: Reduced) -> tuple[Any, ...]:
 
 def stand_in(
     design: SurveyDesign, stages: list[Stage], reduction: Reduction, reduced: Reduced
-) -> tuple[Sample, Bools]:
+) -> tuple[CountedSample, Bools]:
     """The sample, and which of its rows are inside `where`."""
     if reduction.replicates:
         cell, frequency, weights, values, matrix = _with_replicates(reduction, reduced)
@@ -86,17 +68,24 @@ def stand_in(
     layouts, given = read_stage_codes(columns, stages, grouped=False), design.weights is not None
     if counted := stages[-1].ids is None:
         layouts[-1] = replace(layouts[-1], frequency=frequency)
-    tiers = [stated_stage(layout, given)[0] for layout in layouts]
+    sampled = [stated_stage(layout, given)[0] for layout in layouts]
     if counted:
-        tiers[-1] = _CountedStage(**{**vars(tiers[-1]), "frequency": frequency})
+        sampled[-1] = CountedStage(**{**vars(sampled[-1]), "frequency": frequency})
     unit = layouts[-1].row_unit
     if given:
         refuse_all_zero(weights, design.weights)
     else:
-        check_weights_known(design, tiers, loose=False)
-        weights = weights * stage_weights(tiers, unit)
-    record = Record(design, tuple(tiers), unit, weights, given, frequency=frequency)
+        check_weights_known(design, sampled, loose=False)
+        weights = weights * stage_weights(sampled, unit)
+    record = new_record(design, sampled, unit, weights)
+    record, counts = replace(record, given_weights=given), Counts(frequency)
     if reduction.replicates and design.replicates is not None:
         supplied = describe(design.replicates, reduction.replicates, matrix, weights.sum())
-        record = replace(record, replicates=replace(supplied, df=degrees_from(reduced.products)))
-    return Sample(columns, record, None), np.asarray(keys[INSIDE])
+        record, group = (
+            replace(record, replicates=supplied),
+            reduced.products.group_of(reduced.cells.keys),
+        )
+        counts = Counts(
+            frequency, reduced.products.matrices, None if group is None else group[cell]
+        )
+    return CountedSample(columns, record, None, counts), np.asarray(keys[INSIDE])

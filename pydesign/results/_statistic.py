@@ -8,6 +8,7 @@ be overridden, for speed or where a statistic has a rule of its own.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, fields
 from functools import cached_property
 from typing import Any, ClassVar
@@ -41,6 +42,8 @@ class Statistic(ABC):
     interval: str = "t"  # a key of INTERVAL_WORDS
     df_lost: float = 0  # as by a model's coefficients
     df_fixed: float | None = None  # as the user gave it
+    # Rows that only stand in for the data do not show its spread.
+    read_simple_variance: Callable[[], Floats] | None = None
 
     is_total: ClassVar[bool] = False
 
@@ -176,7 +179,9 @@ class Statistic(ABC):
     @property
     def simple_variance(self) -> Floats:
         """The variance that a simple random sample of as many rows would have had."""
-        n, scale = self.n, self.domains.basis.record.population_scale
+        if self.read_simple_variance is not None:
+            return self.read_simple_variance()
+        n, scale = self.n, self.domains.basis.population_scale
         unsampled = 1.0 if scale is None else 1 - divide(n, self.total_weight * scale)
         simple = divide(self.unit_variance() * unsampled, n - 1)
         return np.where((unsampled > 1e-12) & (root(simple) > self.noise()), simple, 0.0)

@@ -176,6 +176,10 @@ class Basis(Facts):
     def weighted_rows(self) -> int:
         return self.record.weighted_rows
 
+    @property
+    def population_scale(self) -> float | None:
+        return self.record.population_scale
+
     @cached_property
     def frequency(self) -> Floats | None:
         """What each row adds to a count of rows, if not always 1."""

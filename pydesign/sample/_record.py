@@ -123,6 +123,10 @@ class Record(Facts):
     @cached_property
     def population_scale(self) -> float | None:
         """What puts the weights on the population's scale, or None if that is not known."""
+        return self.scale_for(1.0)
+
+    def scale_for(self, frequency: Floats | float) -> float | None:
+        """`population_scale`, if each row stands for `frequency` rows of the data."""
         first = self.first
         if not self.given_weights:
             counted = any(stage.level.rule.fraction.any() for stage in self.stages)
@@ -130,7 +134,8 @@ class Record(Facts):
         if not any(stage.level.rule.fraction.any() for stage in first.stages):
             return None
         # Given weights are often scaled to a mean of 1, and the stages then know better.
-        implied, given = stage_weights(first.stages, first.unit).sum(), first.weights.sum()
+        implied = (frequency * stage_weights(first.stages, first.unit)).sum()
+        given = first.weights.sum()
         rescaled = implied > 2 * max(given, self.weights.sum())
         return float(implied / given) if rescaled else 1.0
 
