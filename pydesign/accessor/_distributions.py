@@ -41,7 +41,8 @@ class Distributions(Base):
             The probabilities, from 0 to 1.
         method : {"inverted_cdf", "averaged_inverted_cdf", "interpolated_inverted_cdf"}
             The default takes the least value at which the weighted distribution reaches the
-            probability. With equal weights all three are NumPy's, and none depends on the order of ties.
+            probability. With equal weights all three are NumPy's, and none depends on the
+            order of ties.
         {options}
 
         Returns
@@ -58,7 +59,7 @@ class Distributions(Base):
         --------
         {towns}
         >>> sample.svy.quantile("P85", [0.25, 0.75]).estimate.tolist()
-        ???
+        [10.0, 29.0]
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
         return _numeric.quantile(self._domains(options), y, q, method)
@@ -86,7 +87,8 @@ class Distributions(Base):
             The columns of numbers.
         method : {"inverted_cdf", "averaged_inverted_cdf", "interpolated_inverted_cdf"}
             The default takes the least value at which the weighted distribution reaches the
-            probability. With equal weights all three are NumPy's, and none depends on the order of ties.
+            probability. With equal weights all three are NumPy's, and none depends on the
+            order of ties.
         {options}
 
         Returns
@@ -103,7 +105,7 @@ class Distributions(Base):
         --------
         {towns}
         >>> float(sample.svy.median("P85"))
-        ???
+        16.0
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
         return _numeric.median(self._domains(options), y, method)
@@ -142,7 +144,7 @@ class Distributions(Base):
         --------
         {towns}
         >>> sample.svy.cdf("P85", [10, 50]).estimate.round(2).tolist()
-        ???
+        [0.31, 0.89]
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
         return _numeric.cdf(self._domains(options), y, at)
@@ -177,7 +179,7 @@ class Distributions(Base):
         --------
         {towns}
         >>> round(float(sample.svy.var("S82")), 1)
-        ???
+        103.9
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
         return _numeric.var(self._domains(options), y)
@@ -213,7 +215,7 @@ class Distributions(Base):
         --------
         {towns}
         >>> round(float(sample.svy.std("S82")), 1)
-        ???
+        10.2
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
         return _numeric.std(self._domains(options), y)
@@ -249,7 +251,7 @@ class Distributions(Base):
         --------
         {towns}
         >>> round(float(sample.svy.cov("CS82", "SS82")), 1)
-        ???
+        4.1
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
         return _numeric.cov(self._domains(options), x, y)
@@ -286,7 +288,7 @@ class Distributions(Base):
         --------
         {towns}
         >>> round(float(sample.svy.corr("CS82", "SS82")), 2)
-        ???
+        0.12
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
         return _numeric.corr(self._domains(options), x, y)
@@ -326,7 +328,7 @@ class Distributions(Base):
         --------
         {towns}
         >>> round(float(sample.svy.gini("P85")), 2)
-        ???
+        0.45
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
         return _numeric.gini(self._domains(options), y)
@@ -354,8 +356,9 @@ class Distributions(Base):
         y : label, list or formula
             The incomes.
         line : float, optional
-            A fixed line. Without it, the line is `share` times the whole sample's median, whatever `by`
-            and `where` are, and the median's error counts, by way of a kernel density.
+            A fixed line. Without it, the line is `share` times the whole sample's median,
+            whatever `by` and `where` are, and the median's error counts, by way of a kernel
+            density.
         share : float, default 0.6
             The share of the median.
         {options}
@@ -374,7 +377,7 @@ class Distributions(Base):
         --------
         {towns}
         >>> round(float(sample.svy.poverty("RMT85")), 2)
-        ???
+        0.35
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
         return _poverty.poverty(self._domains(options), y, line, share)
@@ -398,9 +401,9 @@ class Distributions(Base):
         Parameters
         ----------
         f : function
-            ``f(data, weights)`` returns a number or a Series. It gets a domain's rows, missing values
-            included, and a Series of weights, some of which may be 0. It is called once for the sample
-            and once for each replicate, so the sample needs replicates.
+            ``f(data, weights)`` returns a number or a Series. It gets a domain's rows, missing
+            values included, and a Series of weights, some of which may be 0. It is called once for
+            the sample and once for each replicate, so the sample needs replicates.
         {options}
 
         Returns
@@ -414,7 +417,7 @@ class Distributions(Base):
         >>> def geometric_mean(data, weights):
         ...     return np.exp(np.average(np.log(data["P85"]), weights=weights))
         >>> round(float(sample.svy.replicate("jackknife").svy.statistic(geometric_mean)), 1)
-        ???
+        17.2
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
         return _custom.statistic(self._domains(options), f)

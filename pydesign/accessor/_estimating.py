@@ -75,7 +75,7 @@ class Estimating(Base):
         --------
         {towns}
         >>> sample.svy.count(where="P85 > 20").estimate.round().tolist()
-        ???
+        [117.0]
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
         return _numeric.count(self._domains(options))
@@ -106,7 +106,8 @@ class Estimating(Base):
             For a column of 0 and 1, limits that suit a share, as in `proportion`.
         standardize : mapping, optional
             From a column to the standard population's count or share of each of its classes. The
-            estimate is then directly standardised within each domain. Several columns' shares multiply.
+            estimate is then directly standardised within each domain. Several columns' shares
+            multiply.
         {options}
 
         Returns
@@ -117,7 +118,7 @@ class Estimating(Base):
         --------
         {nhanes}
         >>> sample.svy.mean("HI_CHOL", by="RIAGENDR").estimate.round(3).tolist()
-        ???
+        [0.101, 0.123]
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
         return _numeric.mean(self._domains(options), y, ci, standardize)
@@ -157,7 +158,7 @@ class Estimating(Base):
         --------
         {towns}
         >>> round(float(sample.svy.ratio("P85", "P75")), 3)
-        ???
+        1.035
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
         return _numeric.ratio(self._domains(options), num, den, total)
@@ -189,7 +190,8 @@ class Estimating(Base):
             on the effective sample size. A share of 0 or 1 always gets Korn and Graubard's.
         standardize : mapping, optional
             From a column to the standard population's count or share of each of its classes. The
-            estimate is then directly standardised within each domain. Several columns' shares multiply.
+            estimate is then directly standardised within each domain. Several columns' shares
+            multiply.
         {options}
 
         Returns
@@ -205,7 +207,7 @@ class Estimating(Base):
         --------
         {nhanes}
         >>> sample.svy.proportion("RIAGENDR").estimate.round(3).tolist()
-        ???
+        [0.488, 0.512]
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
         return _categorical.proportion(self._domains(options), col, ci, standardize)
@@ -244,7 +246,7 @@ class Estimating(Base):
         --------
         {nhanes}
         >>> round(float(sample.svy.crosstab("race", "HI_CHOL", "index")[2, 1]), 3)
-        ???
+        0.122
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
         return _categorical.crosstab(self._domains(options), a, b, normalize)

@@ -53,7 +53,7 @@ class Testing(Base):
         --------
         {nhanes}
         >>> round(sample.svy.chi2("race", "HI_CHOL").pvalue, 3)
-        ???
+        0.059
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
         return _chi_squared.chi2(self._domains(options), a, b, method, expected)
@@ -88,7 +88,7 @@ class Testing(Base):
         --------
         {nhanes}
         >>> round(sample.svy.ttest("HI_CHOL ~ RIAGENDR").pvalue, 3)
-        ???
+        0.009
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
         return _group_tests.ttest(self._domains(options), formula)
@@ -112,7 +112,8 @@ class Testing(Base):
         Parameters
         ----------
         formula : str
-            ``"y ~ group"``. Two groups get Wilcoxon's test as a t, and more Kruskal and Wallis's as an F.
+            ``"y ~ group"``. Two groups get Wilcoxon's test as a t, and more Kruskal and
+            Wallis's as an F.
         {options}
 
         Returns
@@ -128,7 +129,7 @@ class Testing(Base):
         --------
         {towns}
         >>> round(sample.svy.ranktest("P85 ~ REG").pvalue, 3)
-        ???
+        0.001
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
         return _group_tests.ranktest(self._domains(options), formula)

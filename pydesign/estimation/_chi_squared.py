@@ -121,7 +121,8 @@ def _expected_shares(name: Any, expected: object) -> dict[Any, float]:
     given = dict(expected) if isinstance(expected, Mapping | pd.Series) else {}
     if len(given) < 2 or not all(is_number(value) and value > 0 for value in given.values()):
         raise SurveyError(
-            f"expected must map two or more categories of {show(name)} to positive counts or shares."
+            f"expected must map two or more categories of {show(name)} to positive counts or "
+            "shares."
         )
     return {label: value / sum(given.values()) for label, value in given.items()}
 

@@ -1,7 +1,7 @@
 """The Gini index.
 
-With N = Σ w, T = Σ w y and a_i = Σ_j w_j |y_i − y_j|, it is G = Σ w_i a_i / (2NT), and its influence
-is a_i/(NT) − G (1/N + y_i/T). After one sort, a_i comes from running sums.
+With N = Σ w, T = Σ w y and a_i = Σ_j w_j |y_i − y_j|, it is G = Σ w_i a_i / (2NT), and its
+influence is a_i/(NT) − G (1/N + y_i/T). After one sort, running sums give a_i.
 """
 
 from __future__ import annotations

@@ -66,7 +66,7 @@ class Ratio(Statistic):
         return divide(top, bottom, np.nan)
 
     def noise(self) -> Floats:
-        """The residuals would add up to 0 but for rounding, so their mean shows how much there is."""
+        """The residuals would add up to 0 but for rounding, so their mean measures it."""
         drift = divide(self.domains.weighted(self.residuals), self._denominator)
         return np.maximum(super().noise(), 2 * np.abs(drift))
 

@@ -76,9 +76,11 @@ class Standard:
             key = domains.categories(column)
             own, place = domains.of_table(key.codes), self._places(list(by_class), key.labels)
             if (unknown := place[own] < 0).any():
+                lacking = key.labels[np.unique(own[unknown])]
                 raise SurveyError(
-                    f"The standard population has no total for {some(key.labels[np.unique(own[unknown])])} "
-                    f"of {show(name_of(column))}. Add those classes, or leave their rows out with where=."
+                    f"The standard population has no total for {some(lacking)} of "
+                    f"{show(name_of(column))}. Add those classes, or leave their rows out with "
+                    "where=."
                 )
             codes = codes * len(by_class) + place[own]
             shares = np.outer(shares, list(by_class.values())).ravel()
@@ -104,9 +106,10 @@ class Standard:
             )
 
         if len(domain):
+            listing = first_few(map(words, range(len(domain))), len(domain), "; ")
             warn(
-                f"No row is in class {first_few(map(words, range(len(domain))), len(domain), '; ')}, "
-                "so the standardised estimate is NaN there. Join that class to another."
+                f"No row is in class {listing}, so the standardised estimate is NaN there. Join "
+                "that class to another."
             )
 
     def apply(self, domains: TableDomains, make: Callable[[Domains], Statistic]) -> Statistic:

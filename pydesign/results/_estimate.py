@@ -103,22 +103,50 @@ class Estimate(Operators, Presenting):
 
     @property
     def estimate(self) -> pd.Series:
-        """The estimates."""
+        """The estimates.
+
+        Examples
+        --------
+        >>> mean = pd.DataFrame({"y": [3, 5, 4, 8]}).svy.declare(fpc=100).svy.mean("y")
+        >>> mean.estimate.tolist()
+        [5.0]
+        """
         return self._series(self._figures.values, "estimate")
 
     @property
     def variance(self) -> pd.Series:
-        """The estimated variances. A negative one is kept."""
+        """The estimated variances. A negative one is kept.
+
+        Examples
+        --------
+        >>> mean = pd.DataFrame({"y": [3, 5, 4, 8]}).svy.declare(fpc=100).svy.mean("y")
+        >>> mean.variance.round(2).tolist()
+        [1.12]
+        """
         return self._series(self._figures.variances, "variance")
 
     @property
     def se(self) -> pd.Series:
-        """The standard errors; NaN where the variance estimate is negative."""
+        """The standard errors; NaN where the variance estimate is negative.
+
+        Examples
+        --------
+        >>> mean = pd.DataFrame({"y": [3, 5, 4, 8]}).svy.declare(fpc=100).svy.mean("y")
+        >>> mean.se.round(3).tolist()
+        [1.058]
+        """
         return self._series(self._figures.se, "se")
 
     @property
     def df(self) -> pd.Series:
-        """Degrees of freedom: random draws less their strata, among those with a row in use."""
+        """Degrees of freedom: random draws less their strata, among those with a row in use.
+
+        Examples
+        --------
+        >>> mean = pd.DataFrame({"y": [3, 5, 4, 8]}).svy.declare(fpc=100).svy.mean("y")
+        >>> mean.df.tolist()
+        [3.0]
+        """
         return self._series(self._figures.df, "df")
 
     @property
@@ -126,39 +154,87 @@ class Estimate(Operators, Presenting):
         """Design effects: the variance over that of a simple random sample of as many rows.
 
         They are NaN for a function of several estimates.
+
+        Examples
+        --------
+        >>> mean = pd.DataFrame({"y": [3, 5, 4, 8]}).svy.declare(fpc=100).svy.mean("y")
+        >>> mean.deff.round(6).tolist()
+        [1.0]
         """
         found = self._figures.look_up(lambda statistic: statistic.deff)
         return self._series(np.full(len(self), np.nan) if found is None else found, "deff")
 
     @property
     def cv(self) -> pd.Series:
-        """Coefficients of variation: each standard error over the size of its estimate."""
+        """Coefficients of variation: each standard error over the size of its estimate.
+
+        Examples
+        --------
+        >>> mean = pd.DataFrame({"y": [3, 5, 4, 8]}).svy.declare(fpc=100).svy.mean("y")
+        >>> mean.cv.round(3).tolist()
+        [0.212]
+        """
         return self._series(divide(self._figures.se, np.abs(self._figures.values), np.nan), "cv")
 
     @property
     def n(self) -> pd.Series:
-        """The number of sampled rows used. For a share, these are the rows of its denominator."""
+        """The number of sampled rows used. For a share, these are the rows of its denominator.
+
+        Examples
+        --------
+        >>> mean = pd.DataFrame({"y": [3, 5, 4, 8]}).svy.declare(fpc=100).svy.mean("y")
+        >>> mean.n.tolist()
+        [4]
+        """
         return self._counts(self._figures.n, "n")
 
     @property
     def cases(self) -> pd.Series:
-        """The number of sampled rows in each category or cell; of several, in the smallest."""
+        """The number of sampled rows in each category or cell; of several, in the smallest.
+
+        Examples
+        --------
+        >>> sample = pd.DataFrame({"y": ["no", "no", "no", "yes"]}).svy.declare(fpc=100)
+        >>> sample.svy.proportion("y").cases.tolist()
+        [3, 1]
+        """
         return self._counts(self._figures.cases, "cases")
 
     @property
     def pvalue(self) -> pd.Series:
-        """Two-sided p-values of t-tests against 0. After ``np.exp`` they are against 1."""
+        """Two-sided p-values of t-tests against 0. After ``np.exp`` they are against 1.
+
+        Examples
+        --------
+        >>> mean = pd.DataFrame({"y": [3, 5, 4, 8]}).svy.declare(fpc=100).svy.mean("y")
+        >>> (mean - 2).pvalue.round(3).tolist()
+        [0.066]
+        """
         return self._series(self._figures.pvalue, "pvalue")
 
     @property
     def vcov(self) -> pd.DataFrame:
-        """The covariance matrix, worked out when it is first read."""
+        """The covariance matrix, worked out when it is first read.
+
+        Examples
+        --------
+        >>> mean = pd.DataFrame({"y": [3, 5, 4, 8]}).svy.declare(fpc=100).svy.mean("y")
+        >>> mean.vcov.shape
+        (1, 1)
+        """
         index = self._figures.index
         return pd.DataFrame(self._figures.covariance, index.copy(), index.copy(), copy=True)
 
     @property
     def method(self) -> str:
-        """The estimator and the variance formula, and whether that is exact."""
+        """The estimator and the variance formula, and whether that is exact.
+
+        Examples
+        --------
+        >>> mean = pd.DataFrame({"y": [3, 5, 4, 8]}).svy.declare(fpc=100).svy.mean("y")
+        >>> "linearised" in mean.method
+        True
+        """
         return self._figures.method
 
     def moe(self, alpha: float = 0.05) -> pd.Series:

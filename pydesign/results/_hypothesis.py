@@ -49,12 +49,26 @@ class HypothesisTest(Printed):
 
     @property
     def statistic(self) -> float | pd.Series:
-        """F, or t."""
+        """F, or t.
+
+        Examples
+        --------
+        >>> test = pd.DataFrame({"y": [3, 5, 4, 8]}).svy.declare(fpc=100).svy.ttest("y ~ 1")
+        >>> round(test.statistic, 2)
+        4.72
+        """
         return self._read("statistic")
 
     @property
     def df(self) -> float | tuple[float, ...] | pd.Series | pd.DataFrame:
-        """The degrees of freedom: for F, those of the numerator and the denominator."""
+        """The degrees of freedom: for F, those of the numerator and the denominator.
+
+        Examples
+        --------
+        >>> test = pd.DataFrame({"y": [3, 5, 4, 8]}).svy.declare(fpc=100).svy.ttest("y ~ 1")
+        >>> test.df
+        2.0
+        """
         if "df" in self._table:
             return self._read("df")
         pair = ["df_num", "df_denom"]
@@ -62,11 +76,25 @@ class HypothesisTest(Printed):
 
     @property
     def pvalue(self) -> float | pd.Series:
-        """The chance of a statistic as extreme, under the null hypothesis. Two-sided, for t."""
+        """The chance of a statistic as extreme, under the null hypothesis. Two-sided, for t.
+
+        Examples
+        --------
+        >>> test = pd.DataFrame({"y": [3, 5, 4, 8]}).svy.declare(fpc=100).svy.ttest("y ~ 1")
+        >>> round(test.pvalue, 3)
+        0.042
+        """
         return self._read("pvalue")
 
     def to_frame(self) -> pd.DataFrame:
-        """The results as a table. A t-test adds the estimate tested and its standard error."""
+        """The results as a table. A t-test adds the estimate tested and its standard error.
+
+        Examples
+        --------
+        >>> test = pd.DataFrame({"y": [3, 5, 4, 8]}).svy.declare(fpc=100).svy.ttest("y ~ 1")
+        >>> list(test.to_frame())
+        ['estimate', 'se', 'statistic', 'df', 'pvalue']
+        """
         return self._table.copy()
 
     def _methods_paragraph(self) -> str:

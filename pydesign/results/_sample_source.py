@@ -17,7 +17,7 @@ from pydesign.sample._basis import Basis
 from pydesign.sample._words import method_words
 from pydesign.variance._tables import Table, entries, from_entries, one_per_column, sparse
 
-# What is left of a variance after its parts have cancelled, as a share of them, if it is only noise.
+# A variance below this share of its parts' is what rounding leaves when they cancel.
 _CANCELLED = 1e-22
 
 
