@@ -92,10 +92,12 @@ NEED_BARE_NUMBERS = """
     transpose_frame unique
 """
 SHARE_MEMORY = "readonly_propagates_to_numpy_array_method"  # to_numpy copies, to guard the weights
+# Before NumPy 2.4, the attribute that lets it read our dtype as float64 also misleads this test.
+OLD_NUMPY = ["is_extension_array_dtype"] * (np.lib.NumpyVersion(np.__version__) < "2.4.0")
 TestExtensionArray = type(
     "TestExtensionArray",
     SUITES,
-    {f"test_{name}": None for name in [*NEED_BARE_NUMBERS.split(), SHARE_MEMORY]},
+    {f"test_{name}": None for name in [*NEED_BARE_NUMBERS.split(), SHARE_MEMORY, *OLD_NUMPY]},
 )
 
 
@@ -110,6 +112,7 @@ ROUND_TRIPS = {
     "fillna": lambda s: s.fillna(0).dropna().drop_duplicates(),
     "sample": lambda s: s.sample(frac=1, random_state=1),
     "convert": lambda s: s.convert_dtypes(),
+    "to arrow": lambda s: s.convert_dtypes(dtype_backend="pyarrow"),
     "outer": lambda s: s.reindex(range(300)).dropna(subset="svy_weight"),
 }
 
@@ -140,12 +143,63 @@ def test_the_design_survives(stratified, name):
         lambda s: s.groupby("REG")["svy_weight"].rank() + s.groupby("REG")["svy_weight"].cumsum(),
         lambda s: s.groupby("REG")["svy_weight"].idxmax(),
         lambda s: s[["svy_weight", "S82"]].corr()["S82"],
+        lambda s: s.groupby("REG")["svy_weight"].agg(lambda w: w.max() > 3),
+        lambda s: s.groupby("REG")["svy_weight"].agg(len),
+        lambda s: s["svy_weight"].map(lambda w: w > 3),
         lambda s: s.sum(numeric_only=True),
         lambda s: s.pivot_table("svy_weight", "REG", "big", "sum")["no"],
     ],
 )
 def test_computing_gives_plain_floats(stratified, compute):
     pd.testing.assert_series_equal(compute(stratified), compute(stratified.svy.detach()))
+
+
+@pytest.mark.parametrize(
+    "compute",
+    [
+        lambda v: [v.sum(), v.mean(), v.std(ddof=1), v.var(), v.min(), v.max(), v.any(), v.all()],
+        lambda v: [v.cumsum(), v.cumprod(), v.flatten(), v.clip(2.9, 3), v.squeeze()],
+        lambda v: [v @ v, v.dot(v), v.prod()],
+        lambda v: v.reshape(-1, 1),
+        lambda v: np.zeros(2, dtype=v.dtype) + np.issubdtype(v.dtype, np.floating),
+    ],
+)
+def test_the_values_do_what_an_array_does(stratified, compute):
+    found, plain = (table["svy_weight"].values for table in (stratified, stratified.svy.detach()))
+    np.testing.assert_array_equal(compute(found), compute(plain))
+
+
+def test_the_weights_cannot_be_changed_through_a_reshaped_array(stratified):
+    stratified["svy_weight"].values.reshape(-1, 1)[:] = 0
+    assert stratified["svy_weight"].sum() == pytest.approx(284)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"float_format": "%.2f"}, {"float_format": "{:.1e}".format}, {"decimal": ","}],
+)
+def test_it_prints_as_floats(stratified, options):
+    table = stratified[["REG", "svy_weight"]].reindex([2, 3, 29, 140])
+    plain = table.astype({"svy_weight": float})
+    assert table.to_string(**options) == plain.to_string(**options)
+    assert table.to_html(**options) == plain.to_html(**options)
+
+
+def test_seaborn_sizes_points_by_it(stratified):
+    seaborn = pytest.importorskip("seaborn")
+    from matplotlib.figure import Figure
+
+    def sizes(table):
+        axes = seaborn.scatterplot(table, x="P75", y="P85", size="svy_weight", ax=Figure().gca())
+        return axes.collections[0].get_sizes()
+
+    np.testing.assert_array_equal(sizes(stratified), sizes(stratified.svy.detach()))
+
+
+def test_dask_adds_it_up_by_group(stratified):
+    dask = pytest.importorskip("dask.dataframe")
+    sums = dask.from_pandas(stratified, npartitions=2).groupby("REG")["svy_weight"].sum().compute()
+    np.testing.assert_allclose(sums.sort_index(), stratified.groupby("REG")["N"].first())
 
 
 def overwritten(s):
@@ -163,6 +217,7 @@ def overwritten(s):
         (lambda s: s.reindex(range(284)), "missing in rows 0, 1, 3"),
         (lambda s: pd.concat([s.head(5), s.svy.trim(upper=3.1).tail(5)]), "another sample"),
         (lambda s: s.rename(columns={"svy_weight": "w"}), "Rename it back"),
+        (lambda s: s.groupby(["LABEL", "svy_weight"], as_index=False).sum(), "key of groupby"),
         (lambda s: s.groupby("REG").first(), "plain numbers"),
     ],
 )

@@ -14,7 +14,13 @@ from pydesign.columns._columns import Columns
 from pydesign.sample._alignment import warn_if_misplaced
 from pydesign.sample._basis import Basis
 from pydesign.sample._record import Record
-from pydesign.sample._weight_array import MISSING, OVERWRITTEN, WeightArray, WeightDtype
+from pydesign.sample._weight_array import (
+    MISSING,
+    OVERWRITTEN,
+    USED_AS_KEY,
+    WeightArray,
+    WeightDtype,
+)
 
 WEIGHT = "svy_weight"
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -92,6 +98,9 @@ class Sample:
         if position.min(initial=0) < 0:
             remedy = "To change weights, use trim, calibrate or the other weighting methods."
             columns.refuse(WEIGHT, position == OVERWRITTEN, "was overwritten", remedy)
+            problem = "lost its design, as a key of groupby or a level of an index,"
+            remedy = "Keep it an ordinary column: aggregate without it, and merge onto the sample."
+            columns.refuse(WEIGHT, position == USED_AS_KEY, problem, remedy)
             remedy = "Those rows are not in the sample: drop them, or merge with how='left'."
             columns.refuse(WEIGHT, position == MISSING, "is missing", remedy)
         if (repeated := _repeated(position, len(record.weights))).any():

@@ -1,23 +1,36 @@
-"""The `svy_weight` column: floats that remember their places in a record."""
+"""The `svy_weight` column: floats that remember their places in a record.
+
+Moving rows about keeps the places. Anything that computes gives plain floats, as it would for a
+column of float64, and so do the methods that NumPy's arrays have and pandas' do not.
+"""
 
 from __future__ import annotations
 
+import inspect
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.extensions import ExtensionArray, ExtensionDtype, take
+from pandas.api.extensions import ExtensionArray, take
 from pandas.api.indexers import check_array_indexer
+from pandas.core.dtypes.dtypes import PandasExtensionDtype
 
 from pydesign._arrays import Floats, Ints
 from pydesign.sample._record import Record
 
-MISSING, OVERWRITTEN = -1, -2
+# Marks for a row with no place: it has no weight, a weight was written over its own, or pandas
+# kept only the distinct weights, as it does for a key of groupby.
+MISSING, OVERWRITTEN, USED_AS_KEY = -1, -2, -3
+_PRINTING_OPTIONS = ("float_format", "na_rep", "digits", "decimal", "leading_space")
+_NUMPY_METHODS = (
+    "all any clip cumprod cumsum dot flatten max mean min nonzero prod reshape squeeze std sum "
+    "tobytes var"
+)
 
 
-class WeightDtype(ExtensionDtype):
+class WeightDtype(PandasExtensionDtype):
     """Two of these are equal if they belong to the same sample."""
 
     _metadata = ("_token",)
@@ -27,8 +40,11 @@ class WeightDtype(ExtensionDtype):
     type = np.float64
     # Writers of files look this name up in NumPy, so that any reader gets plain floats.
     name = "float64"
-    numpy_dtype = np.dtype("float64")
+    numpy_dtype = __numpy_dtype__ = np.dtype("float64")
+    if np.lib.NumpyVersion(np.__version__) < "2.4.0":
+        dtype = numpy_dtype  # where NumPy looked before `__numpy_dtype__`
     itemsize = 8
+    base = np.dtype(object)  # which has no Arrow type, so `convert_dtypes` leaves the column alone
 
     def __init__(self, record: Record) -> None:
         self._record, self._token = record, record.token
@@ -41,6 +57,9 @@ class WeightDtype(ExtensionDtype):
 
     def __repr__(self) -> str:
         return "float64 (survey weight)"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return WeightDtype, (self._record,)
 
     def __deepcopy__(self, memo: Any) -> WeightDtype:
         return self
@@ -59,6 +78,14 @@ class WeightDtype(ExtensionDtype):
 
 def _plain(value: Any) -> Any:
     return value._numbers if isinstance(value, WeightArray) else value
+
+
+def _print_as_floats(numbers: Floats, formatter: Any) -> None:
+    from pandas.io.formats.format import format_array
+
+    options = {option: getattr(formatter, option) for option in _PRINTING_OPTIONS}
+    texts = format_array(numbers, None, **options)
+    formatter.float_format = dict(zip(numbers.tolist(), texts, strict=True)).get
 
 
 class WeightArray(ExtensionArray):
@@ -87,8 +114,13 @@ class WeightArray(ExtensionArray):
         return values  # bare numbers have no place in a sample
 
     @classmethod
+    def _from_scalars(cls, scalars: Any, *, dtype: Any) -> Any:
+        """pandas tries this on what a function returned, and infers a type if it is refused."""
+        raise TypeError("The results of a function are not the weights of a sample.")
+
+    @classmethod
     def _from_factorized(cls, values: Floats, original: WeightArray) -> WeightArray:
-        return original._like(values, np.where(np.isnan(values), MISSING, OVERWRITTEN))
+        return original._like(values, np.where(np.isnan(values), MISSING, USED_AS_KEY))
 
     def _values_for_factorize(self) -> tuple[Floats, float]:
         return self._numbers, np.nan
@@ -100,11 +132,10 @@ class WeightArray(ExtensionArray):
     def _concat_same_type(cls, to_concat: Sequence[WeightArray]) -> WeightArray:
         # `shift` and `insert` pass what `_from_sequence` gave them, which may be bare numbers.
         values = np.concatenate([_plain(a) for a in to_concat])
-        position = [
-            a._position if isinstance(a, WeightArray) else np.full(len(a), OVERWRITTEN)
-            for a in to_concat
-        ]
         own = next(a for a in to_concat if isinstance(a, WeightArray))
+        position = [
+            a._position if own.dtype == a.dtype else np.full(len(a), OVERWRITTEN) for a in to_concat
+        ]
         return own._like(values, np.concatenate(position))
 
     @property
@@ -119,7 +150,7 @@ class WeightArray(ExtensionArray):
         return len(self._numbers)
 
     def __iter__(self) -> Iterator[float]:
-        return iter(self._numbers)
+        return iter(self.tolist())
 
     def __getitem__(self, key: Any) -> Any:
         key = check_array_indexer(self, key)
@@ -196,7 +227,15 @@ class WeightArray(ExtensionArray):
         return pd.Series(self._numbers, copy=True)
 
     def _formatter(self, boxed: bool = False) -> Any:
-        return None if boxed else str
+        if not boxed:
+            return str
+        # pandas prints an extension array as objects, for which float_format="%.2f" fails. It has
+        # no hook for this, so we give the formatter that is asking the text of a float column.
+        frame = inspect.currentframe()
+        asking = frame.f_back.f_locals.get("self") if frame and frame.f_back else None
+        if all(hasattr(asking, option) for option in _PRINTING_OPTIONS):
+            _print_as_floats(self._numbers, asking)
+        return None
 
     def _reduce(self, name: str, *, skipna: bool = True, keepdims: bool = False, **kw: Any) -> Any:
         result = getattr(self._floats(), name)(skipna=skipna, **kw)
@@ -250,8 +289,19 @@ def _on_floats(operation: Callable[[Any, Any], Any], reflected: bool) -> Callabl
     return method
 
 
-for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow"):
+def _numpy_method(name: str) -> Callable[..., Any]:
+    def method(self: WeightArray, *arguments: Any, **options: Any) -> Any:
+        # On a copy, since some of these return a view, through which the weights could be changed.
+        return getattr(self._numbers.copy(), name)(*map(_plain, arguments), **options)
+
+    return method
+
+
+for _name in _NUMPY_METHODS.split():
+    setattr(WeightArray, _name, _numpy_method(_name))
+for _name in ("add", "sub", "mul", "matmul", "truediv", "floordiv", "mod", "pow"):
     setattr(WeightArray, f"__{_name}__", _on_floats(getattr(operator, _name), False))
     setattr(WeightArray, f"__r{_name}__", _on_floats(getattr(operator, _name), True))
 for _name in ("eq", "ne", "lt", "le", "gt", "ge"):
     setattr(WeightArray, f"__{_name}__", _on_floats(getattr(operator, _name), False))
+WeightArray.__divmod__ = _on_floats(divmod, False)  # type: ignore[attr-defined]
