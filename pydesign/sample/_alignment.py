@@ -1,103 +1,172 @@
 """A cheap check that the weight column has not been put back on other rows.
 
-Rows that the record puts in one stratum or cluster must share their value of the column that
-named it. That still holds if the column is recoded or its groups are merged, and fails at once if
-the rows were shuffled under the weights. A few hundred pairs of rows are enough to tell.
+While the design's columns are still in the table, they can show it in three ways.
+
+1. Rows that the record puts in one stratum or cluster have different values there.
+2. Whole strata have one another's labels.
+3. The column of weights, probabilities or sizes has the record's numbers, in other rows.
+
+None of these happens if a column is recoded, rescaled or has its groups merged. A few hundred rows
+are enough to tell, so the cost does not grow with the table.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Ints
+from pydesign._arrays import Array, Floats, Ints
 from pydesign._errors import show, warn
 from pydesign.columns._references import members
+from pydesign.design._stage import PostCluster, Stage
+from pydesign.sample._phases import Phase
 from pydesign.sample._record import Record
-from pydesign.sample._stages import Stages
-from pydesign.variance._influence import compose
+from pydesign.sample._stages import SampledStage, Stages
 
-_ROWS_SEARCHED, _PAIRS = 20_000, 200
-Pairs = dict[Any, Ints]  # by column: rows of the table, of shape (2, pairs)
-
-_OF_WHOLE_TABLE: WeakKeyDictionary[Record, Pairs] = WeakKeyDictionary()
+_ROWS_SEARCHED, _PROBES = 10_000, 200
 
 
-def _groups(record: Record, rows: Ints) -> Iterator[tuple[Any, Ints]]:
-    """Each column of the design, with the group that it put each of these rows in."""
+def _codes(values: pd.Series, rows: Ints) -> Ints:
+    return pd.factorize(values.array.take(rows))[0]
+
+
+@dataclass(frozen=True)
+class _SameGroup:
+    pairs: Ints  # rows of the table, of shape (2, pairs)
+
+    def is_broken_by(self, values: pd.Series) -> bool:
+        first, second = _codes(values, self.pairs.ravel()).reshape(2, -1)
+        return bool(((first != second) & (first >= 0) & (second >= 0)).any())
+
+
+@dataclass(frozen=True)
+class _OwnLabel:
+    rows: Ints  # one for each stratum
+    labels: Array
+
+    def is_broken_by(self, values: pd.Series) -> bool:
+        found, due = list(values.array.take(self.rows)), list(self.labels)
+        if set(found) != set(due):
+            return False
+        return any(own != label for own, label in zip(found, due, strict=True))
+
+
+@dataclass(frozen=True)
+class _OwnNumber:
+    rows: Ints
+    numbers: Floats
+    all_numbers: Floats
+
+    def is_broken_by(self, values: pd.Series) -> bool:
+        if values.dtype.kind not in "iuf":
+            return False
+        found = pd.Series(values.array.take(self.rows)).to_numpy(float, na_value=np.nan)
+        differs = (found != self.numbers) & ~np.isnan(found)
+        moved, lost = np.unique(found[differs]), np.unique(self.numbers[differs])
+        # Capping, and filling in a constant, put one or two numbers in the place of others.
+        if not len(moved) or (len(moved) < 3 and not np.array_equal(moved, lost)):
+            return False
+        some = moved[:: max(1, len(moved) // 8)]
+        return all((self.all_numbers == number).any() for number in some)
+
+
+Check = tuple[Hashable, _SameGroup | _OwnLabel | _OwnNumber]
+_OF_WHOLE_TABLE: WeakKeyDictionary[Record, list[Check]] = WeakKeyDictionary()
+
+
+def _spaced(count: int) -> slice:
+    return slice(None, None, max(1, count // _PROBES))
+
+
+def _pairs_within(group: Ints, rows: Ints) -> _SameGroup:
+    order = np.argsort(group, kind="stable")
+    alike = np.flatnonzero(np.diff(group[order]) == 0)
+    alike = alike[_spaced(len(alike))]
+    return _SameGroup(rows[order[np.array([alike, alike + 1])]])
+
+
+def _stage_checks(
+    described: Stage | PostCluster, stage: SampledStage, unit: Ints, rows: Ints
+) -> Iterator[Check]:
+    """`unit` has the unit at this stage of each of these `rows` of the table."""
+    for column in members(described.ids):
+        yield column, _pairs_within(unit, rows)
+    if isinstance(described, PostCluster):
+        return
+    stratum = stage.draw.stratum[unit]
+    for column in members(described.strata):
+        yield column, _pairs_within(stratum, rows)
+        if column in stage.labels:
+            strata, first = (a[: 5 * _PROBES] for a in np.unique(stratum, return_index=True))
+            yield (
+                column,
+                _OwnLabel(rows[first], np.asarray(stage.labels[column].array.take(strata))),
+            )
+    probes = _spaced(len(rows))
+    for reference, numbers in (
+        (described.probs, stage.draw.probs),
+        (described.size, stage.draw.size),
+    ):
+        if reference is not None and numbers is not None:
+            yield members(reference)[0], _OwnNumber(rows[probes], numbers[unit[probes]], numbers)
+
+
+def _rows_to_search(count: int) -> Ints:
+    """The head of the table, where a sorted one has whole groups, and rows all through it."""
+    head = _ROWS_SEARCHED // 2
+    return np.append(np.arange(min(count, head)), np.arange(head, count, max(1, count // head)))
+
+
+def _checks(record: Record, position: Ints) -> Iterator[Check]:
+    rows = _rows_to_search(len(position))
+    then = position[rows]  # the rows of the record that they were, or lay under, after each event
     for event in reversed(record.history):
-        if isinstance(event, Stages):
-            unit = rows if event.unit is None else event.unit[rows]
-            for described, stage in zip(event.described[::-1], event.stages[::-1], strict=False):
-                stratum = stage.draw.stratum[unit]
-                yield from ((column, unit) for column in members(described.ids))
-                yield from ((column, stratum) for column in members(described.strata))
-                unit = stage.parent[stratum]
-        rows = np.asarray(compose(event.earlier_row, rows))
+        if isinstance(event, Phase):
+            drawn = event.unit[then] >= 0
+            yield from _stage_checks(
+                event.described, event.stage, event.unit[then[drawn]], rows[drawn]
+            )
+        elif isinstance(event, Stages):
+            unit = then if event.unit is None else event.unit[then]
+            for described, stage in zip(event.described[::-1], event.stages[::-1], strict=True):
+                yield from _stage_checks(described, stage, unit, rows)
+                unit = stage.parent[stage.draw.stratum[unit]]
+        then = then if event.earlier_row is None else event.earlier_row[then]
+    if record.design.weights is not None:
+        weights, probes = record.first.weights, _spaced(len(rows))
+        own = _OwnNumber(rows[probes], weights[then[probes]], weights)
+        yield members(record.design.weights)[0], own
 
 
-def _pairs(record: Record, position: Ints) -> Pairs:
-    """Pairs of rows that share a group, from the head of the table and from all through it."""
-    half = _ROWS_SEARCHED // 2
-    searched = np.arange(min(len(position), half))
-    if len(position) > half:
-        searched = np.append(searched, np.arange(half, len(position), len(position) // half))
-    found: Pairs = {}
-    for column, group in _groups(record, position[searched]):
-        order = np.argsort(group, kind="stable")
-        alike = np.flatnonzero(group[order][1:] == group[order][:-1])
-        alike = alike[:: max(1, len(alike) // _PAIRS)]
-        if len(alike):
-            found.setdefault(column, searched[order[np.array([alike, alike + 1])]])
-    return found
-
-
-def _splits_a_group(values: pd.Series, pairs: Ints) -> bool:
+def _disagrees(data: pd.DataFrame, check: Check) -> bool:
+    column, rule = check
+    if column == "svy_weight" or column not in data.columns:
+        return False
+    if not isinstance(values := data[column], pd.Series):
+        return False
     try:
-        codes = pd.factorize(values.array.take(pairs.ravel()))[0].reshape(pairs.shape)
+        return rule.is_broken_by(values)
     except TypeError:  # it no longer holds labels
         return False
-    return bool(((codes[0] != codes[1]) & (codes.min(axis=0) >= 0)).any())
-
-
-def _holds_other_rows_weights(values: pd.Series, record: Record, position: Ints) -> bool:
-    """Whether the column that gave the weights has the same numbers, in other rows."""
-    if not isinstance(values.dtype, np.dtype) or values.dtype.kind not in "iuf":
-        return False
-    if any(event.earlier_row is not None for event in record.history):
-        return False
-    probes = slice(None, None, max(1, len(values) // _PAIRS))
-    found, recorded = values.to_numpy()[probes], record.first.weights
-    differs = found != recorded[position[probes]]
-    moved = found[differs]
-    if len(np.unique(moved)) < min(2, len(moved) + 1):  # none, or overwritten by a constant
-        return False
-    return bool(np.isin(moved, recorded).all())
 
 
 def warn_if_misplaced(data: pd.DataFrame, record: Record, position: Ints | None) -> None:
     if position is not None:
-        pairs = _pairs(record, position)
+        checks = list(_checks(record, position))
+    elif record in _OF_WHOLE_TABLE:
+        checks = _OF_WHOLE_TABLE[record]
     else:
-        if record not in _OF_WHOLE_TABLE:
-            _OF_WHOLE_TABLE[record] = _pairs(record, record.positions)
-        pairs, position = _OF_WHOLE_TABLE[record], record.positions
-    for column in (*pairs, *members(record.design.weights)[:1]):
-        if column not in data.columns or not isinstance(values := data[column], pd.Series):
-            continue
-        if (
-            _splits_a_group(values, pairs[column])
-            if column in pairs
-            else _holds_other_rows_weights(values, record, position)
-        ):
+        checks = _OF_WHOLE_TABLE[record] = list(_checks(record, record.positions))
+    for check in checks:
+        if _disagrees(data, check):
             warn(
-                f"Column {show(column)} no longer agrees with the design that 'svy_weight' "
+                f"Column {show(check[0])} no longer agrees with the design that 'svy_weight' "
                 "carries. If 'svy_weight' was assigned to rows in another order, every result is "
                 "wrong: go back to the sample, and keep that column with its rows. If you changed "
-                f"{show(column)} on purpose, rename or drop it."
+                f"{show(check[0])} on purpose, rename or drop it."
             )
             return
