@@ -198,7 +198,7 @@ SUSPICIOUS = {
     r"'P75' is 0 for row 5": lambda t: select(spoilt(t, "P75", 0), size="P75", n=5),
     r"single random draw in REG=1": lambda t: select(t, "CL", strata="REG", size="sum(P75)", n=2),
     r"fewer rows than the frame for CL=2": lambda t: framed(t.head(7), t, "CL"),
-    r"If they are factors": lambda t: t.assign(a=1, b=1).svy.declare(
+    r"look like factors": lambda t: t.assign(a=1, b=1).svy.declare(
         weights="N", replicates=pds.Replicates(["a", "b"], method="brr")
     ),
     r"nonresponse adds": lambda t: (
