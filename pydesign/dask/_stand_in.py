@@ -17,8 +17,8 @@ from pydesign.design._survey import SurveyDesign
 from pydesign.sample._record import new_record
 from pydesign.sample._stages import stage_weights
 from pydesign.selection._declare import check_weights_known, refuse_all_zero
-from pydesign.selection._declared_stage import stated_stage
 from pydesign.selection._stage_codes import read_stage_codes
+from pydesign.selection._stated_stage import stated_stage
 from pydesign.selection._supplied import describe
 
 

@@ -291,11 +291,7 @@ class PostCluster(Described):
         scheme = scheme_of(self.scheme)
         if self.ids is None:
             raise SurveyError("A PostCluster needs ids: the column that names the groups.")
-        if scheme.lists_repeats:
-            raise SurveyError(
-                f"Scheme {scheme.name!r} cannot draw post-clusters. Use 'sampford' or "
-                "'with_replacement'."
-            )
+        scheme.check_drawing_rows("post-clusters")
         scheme.check_alone("post-clusters")
         if self.estimator is not None:
             choose("estimator", self.estimator, (scheme.estimators[0], "ratio"))

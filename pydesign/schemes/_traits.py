@@ -72,6 +72,14 @@ class Traits:
         """Whether a declared stage may name a column of "draw", "hits" or "groups"."""
         return fact in self.records or (fact == "draw" and self.ordered)
 
+    def check_drawing_rows(self, purpose: str) -> None:
+        """Refuse to draw from the rows of a sample, as a phase or post-clusters do."""
+        if self.lists_repeats:
+            raise Refusal(
+                f"Scheme {self.name!r} cannot draw {purpose}, since it would take some rows twice",
+                "Use 'sampford' or 'with_replacement'.",
+            )
+
     def check_alone(self, purpose: str) -> None:
         """Refuse to draw units that have no columns of their own, such as post-clusters."""
         if self.requests():
@@ -153,6 +161,37 @@ class Traits:
             )
         return found
 
+    def expected_size(self, found: Ints, due: Array | None) -> Array:
+        """The n that a sampling fraction refers to."""
+        return found if due is None or self.fixed_size else due
+
+    def knows_n(self, planned: bool) -> bool:
+        """A sample of fixed size shows its n. Any other needs a design that has `planned` it."""
+        return planned or self.fixed_size
+
+    def n_at_later_stage(self, draw: Draw, n: Array, found: Ints) -> Array:
+        """The n that is due below the first stage, where a smaller stratum is taken whole."""
+        if draw.population is not None:
+            return np.minimum(n, self.most_draws(draw.population))
+        if not self.fixed_size:
+            return n
+        may_be_whole = np.True_ if draw.total_size is None else draw.undrawn_share == 0
+        return np.where(may_be_whole, np.minimum(n, self.most_draws(found)), n)
+
+    def without_infinity(self, draw: Draw) -> tuple[Draw, bool]:
+        """An infinite population gives no probabilities. All that is left of it is n/N = 0.
+
+        Also returns whether the draw can still be estimated from under this scheme.
+        """
+        if draw.population is None or np.isfinite(draw.population).all():
+            return draw, True
+        fraction, draw = draw.n / draw.population, replace(draw, population=None)
+        if self.equal:
+            return replace(draw, fraction=fraction if draw.joint is None else None), False
+        if draw.probs is None and draw.total_size is None and not self.replaces:
+            return replace(draw, fraction=fraction), True
+        return draw, True
+
     def frame_as_drawn(self, frame: FrameArrays, found: Ints, planned: bool) -> FrameArrays:
         """The frame with the sample's n. If `planned`, the frame has the design's n already."""
         missed = np.flatnonzero((found == 0) & (self.drawable(frame) > 0))
@@ -202,7 +241,7 @@ class Traits:
         if draw.probs is not None:
             return True
         equal_chances = not self.needs_size and (self.equal or not sized)
-        return equal_chances and draw.population is not None and (self.fixed_size or planned)
+        return equal_chances and draw.population is not None and self.knows_n(planned)
 
     def with_weights_alone(self, draw: Draw, variance: str | None) -> WeightsAlone | None:
         """None if weights are not enough for a variance."""

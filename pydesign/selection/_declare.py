@@ -23,10 +23,12 @@ from pydesign.sample._record import Record, new_record
 from pydesign.sample._sample import attach_first, refuse_if_sample
 from pydesign.sample._stages import SampledStage, stage_weights
 from pydesign.schemes._auxiliary import BUILT_ON_HT
-from pydesign.selection._declared_stage import framed_stage, is_blind, stated_stage, uses_frame
+from pydesign.selection._declared_stage import is_blind, uses_frame
+from pydesign.selection._framed_stage import framed_stage
 from pydesign.selection._matching import locate_units
 from pydesign.selection._post_clusters import read_post_clusters
 from pydesign.selection._stage_codes import StageCodes, read_stage_codes
+from pydesign.selection._stated_stage import stated_stage
 from pydesign.selection._supplied import read_replicates
 
 _KEYWORDS = (

@@ -24,7 +24,8 @@ from pydesign.sample._record import Record
 from pydesign.sample._sample import Sample, attach
 from pydesign.sample._stages import SampledStage
 from pydesign.schemes._auxiliary import BUILT_ON_HT
-from pydesign.selection._declared_stage import framed_stage, stated_stage, uses_frame
+from pydesign.selection._declared_stage import uses_frame
+from pydesign.selection._framed_stage import framed_stage
 from pydesign.selection._growing import (
     carry_replicates,
     latest_draws,
@@ -33,6 +34,7 @@ from pydesign.selection._growing import (
 )
 from pydesign.selection._stage_codes import StageCodes
 from pydesign.selection._stage_frame import StageFrame, draw_stages, require_drawable
+from pydesign.selection._stated_stage import stated_stage
 from pydesign.variance._replicate_weights import ReplicateWeights
 from pydesign.weighting._rows import WeightedRows
 
@@ -55,11 +57,7 @@ def _require_usable(stage: Any) -> None:
             f"estimator={stage.estimator!r} does not apply to a phase. To use what the earlier "
             "phase measured, pass calibrate=."
         )
-    if (scheme := stage._scheme(counted=True)).lists_repeats:
-        raise SurveyError(
-            f"Scheme {scheme.name!r} cannot draw a phase, since it would take some rows twice. "
-            "Use 'sampford' or 'with_replacement'."
-        )
+    stage._scheme(counted=True).check_drawing_rows("a phase")
 
 
 def _draw(in_hand: StageCodes, rng: Generator) -> _Drawn:
