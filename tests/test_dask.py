@@ -105,6 +105,8 @@ def test_the_same_faults_get_the_same_errors(table, column, value, y):
         lambda rows: rows.svy(DESIGNS["rows"]).mean("~center(y)"),
         lambda rows: rows.svy(DESIGNS["rows"]).mean("y", where="x > x.mean()"),
         lambda rows: rows.svy(SurveyDesign(Stage(size="x", n=2))),
+        lambda rows: rows.svy(SurveyDesign(Stage(n="all"))),
+        lambda rows: rows.svy(SurveyDesign(weights="w", variance="successive_difference")),
         lambda rows: rows.svy.select(DESIGNS["rows"]),
     ],
 )

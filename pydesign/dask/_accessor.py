@@ -47,10 +47,11 @@ def _stages_that_count(design: SurveyDesign) -> list[Stage]:
                 raise _unsupported(
                     f"A stage with {name}=", "Describe it by ids, strata, weights and fpc."
                 )
+        if stage._says_all:
+            raise _unsupported("n='all'", "Give the number of units as the stage's population.")
         if not stage._scheme(counted=True).equal:
-            raise _unsupported(
-                f"Scheme {stage.scheme!r}", "Describe it by ids, strata, weights and fpc."
-            )
+            asked = f"Scheme {stage.scheme!r}" if stage.scheme else f"variance={stage.variance!r}"
+            raise _unsupported(asked, "Describe it by ids, strata, weights and fpc.")
         if stage.ids is None and depth + 1 < len(stages):
             raise _unsupported("A stage below one without ids", "Name the earlier stage's ids.")
     if design.replicates is not None and design.weights is None:
@@ -103,7 +104,7 @@ class DaskAccessor:
             raise AttributeError(name)
         raise _unsupported(
             f"svy.{name}",
-            f"There are total, count, mean, ratio, proportion and crosstab. {_IN_PANDAS}",,
+            f"There are total, count, mean, ratio, proportion and crosstab. {_IN_PANDAS}",
         )
 
     def total(self, y: Labels, **options: Any) -> Estimate:

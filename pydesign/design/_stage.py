@@ -213,6 +213,11 @@ class Stage(Described):
         return self.n is not None or self.fraction is not None
 
     @property
+    def _says_all(self) -> bool:
+        """Whether n is "all" for some stratum, unless the data have a column of that name."""
+        return ALL in (self.n.values() if isinstance(self.n, Mapping) else [self.n])
+
+    @property
     def _may_give_fractions(self) -> bool:
         """Whether a population that is nowhere above 1 is read as sampling fractions.
 

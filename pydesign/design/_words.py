@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from pydesign.columns._references import members
-from pydesign.design._stage import ALL, PostCluster, Stage, size_parts
+from pydesign.design._stage import PostCluster, Stage, size_parts
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._catalogue import scheme_of
 
@@ -30,7 +30,7 @@ def _how_many(stage: Stage) -> str:
         shares = _range(stage.fraction, lambda share: f"{100 * share:.6g}%")
         return f"{shares} of the" if shares else ""
     count = _range(stage.n)
-    if stage.n == ALL or (isinstance(stage.n, Mapping) and ALL in stage.n.values()):
+    if stage._says_all:
         return f"{count} or all" if count else "all"
     return count
 
