@@ -250,3 +250,27 @@ def test_a_later_stage_takes_a_small_stratum_whole(name):
         frame.svy.select(SurveyDesign(first, *more), rng=1).svy.total("y") for more in ([], [later])
     )
     pd.testing.assert_frame_equal(*(result.to_frame() for result in results))
+
+
+@pytest.mark.parametrize("name", sorted(UNKNOWN_JOINT | {"systematic", "pivotal", "tille"}))
+def test_declared_or_replicated_it_keeps_its_variance(name):
+    units, planned = population(name, True), design(name, None, True)
+    sample = units.svy.select(planned, rng=1)
+    declared = units.loc[sample.index[::-1]].svy.declare(planned, frame=units)
+    expected = sample.svy.total("y").variance.iloc[0]
+    for other in (declared, sample.svy.replicate("generalized")):
+        assert other.svy.total("y").variance.iloc[0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("name", ["brewer", "tille", "pivotal", "local_pivotal"])
+def test_variance_with_replacement_is_estimated_over_every_sample(name):
+    """Exactly where the scheme has an unbiased variance, and otherwise nearly."""
+    units, planned = population(name, False), design(name, None, False)
+    share, y = units["x"] / units["x"].sum(), units["y"]
+    truth = share @ (y / share - y.sum()) ** 2 / CASES[name][1]
+    mean = 0
+    for outcome in outcomes(name):
+        sample = units.iloc[list(outcome.units)].svy.declare(planned, frame=units)
+        gain = sample.svy.efficiency("y", against="with_replacement")
+        mean += outcome.chance * gain["alternative"].iloc[0]
+    assert mean == pytest.approx(truth, rel=1e-8 if name == "tille" else 0.15)

@@ -158,3 +158,14 @@ def test_revised_sizes_of_the_quadratic():
 def test_revised_sizes_refused(sizes, name, words):
     with pytest.raises(SurveyError, match=words):
         pds.revised_sizes(sizes, 2, name)
+
+
+def test_the_term_for_a_unit_drawn_alone_exceeds_the_truth_by_the_spread_between_parents():
+    y = np.array([2.0, 9, 4, 1, 7, 5, 12, 3, 8])
+    units = pd.DataFrame({"unit": [0, 0, 1, 1, 1, 2, 2, 3, 3], "element": range(9), "y": y})
+    frame, rows, chances = enumeration.stack(units, enumeration.srs(np.ones(4), 2), 1)
+    design = SurveyDesign(Stage("unit", strata="run", n=2), Stage("element", n=1))
+    result = rows.svy.declare(design, frame=frame).svy.total("y", by="run")
+    _, variance, estimated = enumeration.moments(result, chances)
+    assert estimated - variance == pytest.approx(4 * units.groupby("unit")["y"].sum().var())
+    assert "conservative" in result.method
