@@ -148,7 +148,7 @@ SAMPLE_FAULTS = {
     r"pass 0.5": lambda s: s.svy.quantile("P85", 50),
     r"alpha must": lambda s: s.svy.mean("P85").conf_int(95),
     r"labelled 'maybe'": lambda s: s.svy.mean("P85", by="big").contrast({"maybe": 1}),
-    r"one finite number": lambda s: s.svy.mean("P85") / s.svy.mean("P75"),
+    r"one finite number": lambda s: s.svy.mean("P85") / "100",
     r"each domain to its own total": lambda s: s.svy.ratio("P85", "P75", total=8182, by="big"),
     r"compares two groups": lambda s: s.svy.ttest("P85 ~ REG"),
     r"from 0 to 1": lambda s: s.svy.glm("P85 ~ P75", "binomial"),

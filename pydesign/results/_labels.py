@@ -108,7 +108,7 @@ def _places_in(unique: pd.Index, wanted: pd.Index) -> Ints:
     unmatched = [*wanted[places < 0].unique(), *unique.delete(np.unique(places[places >= 0]))]
     if unmatched:
         raise SurveyError(
-            f"The results' labels do not match: {some(unmatched)} occur in only one. Select the "
+            f"The results' labels do not match: only one has {some(unmatched)}. Select the "
             "labels that both have, as in a[['x', 'y']] - b[['x', 'y']]."
         )
     return places

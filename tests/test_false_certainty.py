@@ -1,0 +1,101 @@
+"""A sample that shows no variation gives no interval of zero width, and no small p-value."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import pydesign as pds
+
+
+@pytest.fixture(params=["linearised", "replicates", "raked"])
+def sample(request):
+    rng = np.random.default_rng(2)
+    rows = pd.DataFrame({"h": np.repeat([1, 2], 300), "p": np.repeat(range(12), 50)})
+    rows = rows.assign(w=rng.uniform(1, 9, 600), y=rng.normal(size=600), g=rng.integers(0, 3, 600))
+    rows = rows.assign(k=1.1, huge=1e9 + 0.1, never=False, twin=rows["y"])
+    declared = rows.svy.declare(ids="p", strata="h", weights="w")
+    if request.param == "raked":
+        return declared.svy.rake({"g": {0: 1000, 1: 1100, 2: 900}})
+    return declared.svy.replicate("jackknife") if request.param == "replicates" else declared
+
+
+NO_INTERVAL = {
+    "a constant": lambda s: s.mean("k"),
+    "a large constant": lambda s: s.mean("huge", by="g"),
+    "its variance": lambda s: s.var("huge"),
+    "its median": lambda s: s.median("k"),
+    "its Gini index": lambda s: s.gini("k"),
+    "a gap in it": lambda s: s.mean("k", by="g").contrast({0: 1, 1: -1}),
+    "a total of nothing": lambda s: s.total("never"),
+    "an exact ratio": lambda s: s.ratio("~I(0.3 * w)", "w"),
+    "a perfect correlation": lambda s: s.corr("y", "~I(0.3 * y + 7)"),
+    "a gap between twins": lambda s: s.mean("y") - s.mean("twin"),
+    "a standardised constant": lambda s: s.mean("k", standardize={"g": {0: 1, 1: 2, 2: 4}}),
+    "one cluster": lambda s: s.mean("y", where="p == 3"),
+    "the largest value": lambda s: s.quantile("y", 0.9999),
+}
+
+
+@pytest.mark.filterwarnings("ignore:Some replicates give no estimate")
+@pytest.mark.parametrize("name", NO_INTERVAL)
+def test_there_is_no_interval_and_the_printed_result_says_why(name, sample):
+    result = NO_INTERVAL[name](sample.svy)
+    assert result.conf_int().isna().all(axis=None)
+    assert result.pvalue.isna().all() and result.moe().isna().all()
+    printed = " ".join(str(result).split())
+    assert any(why in printed for why in ("no variation", "0 degrees", "end of the data, as"))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda s: s.ttest("huge ~ I(g > 0)"),
+        lambda s: s.ttest("k ~ 1"),
+        lambda s: s.ranktest("k ~ g"),
+        lambda s: s.ranktest("k ~ I(g > 0)"),
+        lambda s: s.mean("k", by="g").test(),
+        lambda s: s.chi2("never", expected={True: 1, False: 9}),
+    ],
+)
+def test_a_constant_gives_no_p_value(call, sample):
+    result = call(sample.svy)
+    assert np.isnan(result.pvalue)
+    assert "no p-value" in str(result)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda s: s.mean("never"),
+        lambda s: s.mean("never", ci="wilson"),
+        lambda s: s.cdf("y", -99),
+        lambda s: s.poverty("k"),
+        lambda s: 1 - s.proportion("never"),
+    ],
+)
+def test_a_share_of_0_gets_korn_and_graubards_limits(call, sample):
+    effective = 600 * (stats.t.ppf(0.975, 599) / stats.t.ppf(0.975, 10)) ** 2
+    result = call(sample.svy)
+    np.testing.assert_allclose(result.conf_int().iloc[0], [0, 1 - 0.025 ** (1 / effective)])
+    assert "Korn and Graubard" in " ".join(str(result).split())
+
+
+def test_what_has_no_sampling_error_has_limits_equal_to_its_estimate(towns, stratified):
+    census = towns.assign(none=False).svy.declare(fpc=284).svy
+    pps = towns.svy.select(pds.SurveyDesign(pds.Stage(size="P75", n=20)), rng=1).svy
+    calibrated = stratified.svy.calibrate({"P75": 8182, "big": {"no": 140, "yes": 144}}).svy
+    mean = stratified.svy.mean("P85")
+    exact = [census.mean("P85"), census.median("P85"), census.mean("none"), census.gini("P85")]
+    exact += [census.total("P85") / census.total("P75"), mean - mean, pps.total("P75")]
+    exact += [stratified.svy.count(by="REG"), calibrated.total("P75"), calibrated.proportion("big")]
+    for result in exact:
+        for side in ("lower", "upper"):
+            np.testing.assert_allclose(result.conf_int()[side], result.estimate)
+
+
+def test_a_small_error_on_a_large_value_is_not_taken_for_noise(sample):
+    shifted = sample.svy.mean("~I(y + 1e9)", by="g")
+    np.testing.assert_allclose(shifted.se, sample.svy.mean("y", by="g").se, rtol=1e-5)
+    gap = sample.svy.ttest("I(y + 1e9) ~ I(g > 0)").statistic
+    assert gap == pytest.approx(sample.svy.ttest("y ~ I(g > 0)").statistic, rel=1e-3)
