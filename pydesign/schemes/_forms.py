@@ -7,7 +7,7 @@ sum of terms, and every kind of term has the same members:
   different groups never meet in a product;
 - `factors(z)` gives two arrays with a row for each of those units, whose product left' right is
   the term's share of the covariance matrix;
-- `diagonal()` and `cross_blocks()` give the term's matrix;
+- `diagonal()` and `cross_blocks()` give the term's matrix, and `times(z)` its product with z;
 - `scaled(factor)` multiplies it by a factor that is constant within a stratum.
 """
 
@@ -64,6 +64,11 @@ class CentredSquares:
     def factors(self, z: Floats) -> tuple[Floats, Floats]:
         left = self.residuals(z)
         return left, self.a[:, None] * left
+
+    def times(self, z: Floats) -> Floats:
+        right = self.factors(z)[1]
+        pull = sums(self.group, self.multiple[:, None] * right, self.count)[self.group]
+        return self.own * right - self.b[:, None] * pull
 
     def diagonal(self) -> Floats:
         own = self.own * self.a * (1 - 2 * self.multiple * self.b)
@@ -123,6 +128,9 @@ class Pairs:
                 right[i] += g.sum(axis=2, keepdims=True) * left[i]
         return left, right * self._or_ones(self.scale)[:, None]
 
+    def times(self, z: Floats) -> Floats:
+        return self.factors(z)[1] / self._or_ones(self.u)[:, None]
+
     def diagonal(self) -> Floats:
         if self.squares is not None:
             return self.squares * self._or_ones(self.scale)
@@ -152,6 +160,9 @@ class Contrasts:
     def factors(self, z: Floats) -> tuple[Floats, Floats]:
         left = self.matrix @ z
         return left, self.a[:, None] * left
+
+    def times(self, z: Floats) -> Floats:
+        return self.matrix.T @ self.factors(z)[1]
 
     def diagonal(self) -> Floats:
         return self.matrix.power(2).T @ self.a
@@ -187,6 +198,9 @@ class Residuals:
             slope = sums(self.group, (self.w * column)[:, None] * left, count)
             left = left - column[:, None] * slope[self.group]
         return left, (self.scale * self.w)[:, None] * left
+
+    def times(self, z: Floats) -> Floats:
+        return self.factors(z)[1]
 
     def diagonal(self) -> Floats:
         leverage = self.w * (self.basis**2).sum(axis=1)
