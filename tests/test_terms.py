@@ -12,7 +12,7 @@ GROUP = np.array([0, 0, 0, 1, 1])
 SAME = GROUP[:, None] == GROUP
 A, B, M = RNG.uniform(1, 2, (3, 5))
 G = np.outer(A, A) * SAME * (1 - np.eye(5))
-CENTRING = 0.5 * np.eye(5) - np.outer(M, B) * SAME
+CENTRING = np.eye(5) - np.outer(M, B) * SAME
 CONTRASTS = RNG.normal(size=(5, 5)) * SAME
 BASIS = M / np.sqrt(np.bincount(GROUP, A * M * M))[GROUP]
 
@@ -24,7 +24,7 @@ def pair(i, j):
 @pytest.mark.parametrize(
     ("term", "matrix"),
     [
-        (CentredSquares(GROUP, A, B, M, 0.5), CENTRING.T @ np.diag(A) @ CENTRING),
+        (CentredSquares(GROUP, A, B, M), CENTRING.T @ np.diag(A) @ CENTRING),
         (Pairs(GROUP, pair, u=M), (np.diag(G.sum(axis=1)) - G) / np.outer(M, M)),
         (Pairs(GROUP, pair, squares=B), np.diag(B) - G),
         (Contrasts(GROUP, A, csr_array(CONTRASTS)), CONTRASTS.T @ np.diag(A) @ CONTRASTS),
