@@ -261,3 +261,10 @@ def evaluate(columns: Columns, code: str, outer: dict[str, Any]) -> pd.Series:
         raise SurveyError(
             f"The term {code!r} cannot be evaluated ({error}). It must give one value for each row."
         ) from error
+
+
+def unknown_rows(columns: Columns, code: str, outer: dict[str, Any]) -> Bools:
+    """The rows in which a factor of a model depends on a missing value."""
+    term = _Term(columns, code, outer)
+    with np.errstate(all="ignore"):
+        return term.unknown(term.trees[0])
