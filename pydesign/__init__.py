@@ -17,6 +17,7 @@ if _typing.TYPE_CHECKING:
     from pydesign.design._survey import SurveyDesign
     from pydesign.display._table import Table
     from pydesign.models._model import Model
+    from pydesign.models._models import Models
     from pydesign.planning._sample_size import sample_size
     from pydesign.results._estimate import Estimate
     from pydesign.results._hypothesis import HypothesisTest
@@ -34,6 +35,7 @@ __all__ = [
     "Estimate",
     "HypothesisTest",
     "Model",
+    "Models",
     "PostCluster",
     "Replicates",
     "Stage",
@@ -57,6 +59,7 @@ _HOMES = {
     "Estimate": "results._estimate",
     "HypothesisTest": "results._hypothesis",
     "Model": "models._model",
+    "Models": "models._models",
     "PostCluster": "design._stage",
     "Replicates": "design._replicates",
     "Stage": "design._stage",

@@ -27,6 +27,9 @@ Mask: TypeAlias = (
 ByLabel: TypeAlias = Mapping[Any, float] | pd.Series
 """A number for each category, stratum or domain."""
 
+Values: TypeAlias = Hashable | Sequence[Hashable] | NDArray[Any] | pd.Index | pd.Series
+"""One value of a column, or several."""
+
 Amount: TypeAlias = float | Mapping[Any, float | str] | pd.Series | Hashable
 """One number for all strata, a number for each, or the label of a column that holds them."""
 

@@ -132,7 +132,7 @@ SAMPLE_FAULTS = {
     r"'CL' is not one": lambda s: s.svy.glm("P85 ~ P75 + (1|CL)"),
     r"mean `or`": lambda s: s.svy.total("~I((P75 > 9) + (P85 > 9))"),
     r"back quotes": lambda s: s.svy.glm("P85 ~ P75 S82"),
-    r"write C\(column\)": lambda s: s.svy.glm("P85 ~ factor(REG)"),
+    r"I\(x \*\* 2\)": lambda s: s.svy.glm("P85 ~ poly(P75, 2)"),
     r"'REG'.*Remove the quotes": lambda s: s.svy.mean("P85", where="REG == '2'"),
     r"'P75'.*na_values": lambda s: spoilt(s, "P75", ".").svy.mean("P85", where="P75 != 9"),
     r"depends on the other rows": lambda s: s.svy.glm("P85 ~ I(P75 - P75.mean())").predict(

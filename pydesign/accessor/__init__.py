@@ -3,6 +3,7 @@
 from pydesign.accessor._distributions import Distributions as _Distributions
 from pydesign.accessor._estimating import Estimating as _Estimating
 from pydesign.accessor._judging import Judging as _Judging
+from pydesign.accessor._modelling import Modelling as _Modelling
 from pydesign.accessor._planning import Planning as _Planning
 from pydesign.accessor._plotting import Plotting as _Plotting
 from pydesign.accessor._sampling import Sampling as _Sampling
@@ -13,7 +14,15 @@ __all__ = ["SurveyAccessor"]
 
 
 class SurveyAccessor(
-    _Sampling, _Estimating, _Distributions, _Testing, _Plotting, _Weighting, _Judging, _Planning
+    _Sampling,
+    _Estimating,
+    _Distributions,
+    _Testing,
+    _Modelling,
+    _Plotting,
+    _Weighting,
+    _Judging,
+    _Planning,
 ):
     """``df.svy``: draw, declare, weight, estimate and plan. No method changes its input.
 

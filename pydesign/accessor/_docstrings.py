@@ -30,6 +30,14 @@ dropna : bool, default True
 >>> sample = pds.datasets.mu284().svy.select(design, rng=1)""",
 }
 _SHARED["options"] = "\n".join(_SHARED[k] for k in ("by", "where", "skipna", "formulas", "levels"))
+_SHARED["model_options"] = "\n".join(
+    [
+        *(_SHARED[k] for k in ("by", "where", "skipna", "formulas")),
+        """df : "design" or float, optional
+    The degrees of freedom of tests and limits. By default the design's, plus 1, less the model's
+    columns. "design" takes none off, and ``np.inf`` gives normal limits.""",
+    ]
+)
 
 
 def documented(method: _Method) -> _Method:

@@ -2,32 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Floats, divide
-from pydesign._errors import SurveyError, choose, some
-from pydesign.display._plots import plot_intervals
-from pydesign.display._tables import Printed, Sheet, numbers_table
-from pydesign.estimation._domains import Domains
-from pydesign.estimation._hypotheses import HypothesisTest
-from pydesign.models._model_matrix import Formula
-from pydesign.results._intervals import check_alpha, f_tail, root, symmetric, t_tail
+from pydesign._errors import choose
+from pydesign._types import Label, Values
+from pydesign.models import _margins, _prediction, _term_tests
+from pydesign.models._fitted import Fitted
+from pydesign.models._presenting import Presenting
+from pydesign.results._description import Description, Name, Title
+from pydesign.results._estimate import Estimate
+from pydesign.results._figures import Figures
+from pydesign.results._hypothesis import HypothesisTest, f_test
+from pydesign.results._intervals import check_alpha
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Model(Printed):
-    """A generalised linear model with design-based errors, under statsmodels' names.
+def term_names(term: Label | Sequence[Label]) -> list[Hashable]:
+    return list(term) if isinstance(term, list | tuple | pd.Index) else [term]
 
-    Attributes
-    ----------
-    df_resid : float
-        The design's degrees of freedom, plus 1, less the number of coefficients.
-    method : str
+
+def title_of_test(names: list[Hashable], method: str, model: Description) -> Title:
+    return (f"{_term_tests.METHODS[method]} of {' and '.join(map(str, names))} in ", *model.words)
+
+
+def average_description(what: str, column: Label, model: Description) -> Description:
+    return Description((f"{what} of ", Name(column), " in ", *model.words), model.notes)
+
+
+class Model(Presenting):
+    """A regression with design-based errors, under statsmodels' names.
+
+    It is the result of `glm`, `ordinal`, `multinomial` and `coxph`. It keeps its own copy of the
+    values that it was fitted to, and it pickles.
 
     Examples
     --------
@@ -38,255 +47,163 @@ class Model(Printed):
     (13.0, (3.0, 13.0))
     """
 
-    _title: str
-    _formula: Formula
-    _family: Any
-    _names: list[str]
-    _params: Floats
-    _covariance: Floats
-    df_resid: float
-    _scope: Domains
-    _notes: list[str]
-    method: str
-    _paragraph: str
-
-    def _series(self, values: Floats) -> pd.Series:
-        return pd.Series(np.where(np.isnan(self._params), np.nan, values), self._names)
-
-    @property
-    def params(self) -> pd.Series:
-        """The coefficients; NaN for a term that is collinear with earlier ones."""
-        return self._series(self._params)
-
-    @property
-    def bse(self) -> pd.Series:
-        """The coefficients' standard errors."""
-        return self._series(root(np.diag(self._covariance)))
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """The coefficients over their standard errors."""
-        return self._series(divide(self._params, self.bse.to_numpy(), np.nan))
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided, on `df_resid` degrees of freedom."""
-        return self._series(t_tail(self.tvalues.to_numpy(), self.df_resid))
+    def __init__(self, fitted: Fitted, description: Description) -> None:
+        self._fitted = fitted
+        self._figures = Figures.of([fitted.coefficients], fitted.layout.index, description)
+        self._meanings = fitted.layout.meanings
+        self._heading = fitted.outcome.heading
+        self._response_name = fitted.outcome.name
+        self._ratio_name = fitted.outcome.ratio_name
 
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return len(self._scope.weights)
+        return len(self._fitted.domains)
 
-    def cov_params(self) -> pd.DataFrame:
-        """The coefficients' covariance matrix."""
-        known = self._series(np.ones(len(self._names))).to_numpy()
-        return pd.DataFrame(self._covariance * np.outer(known, known), self._names, self._names)
+    @property
+    def df_resid(self) -> float:
+        """The design's degrees of freedom, plus 1, less the model's columns; or as `df` set it."""
+        return float(self._fitted.coefficients.df[0])
 
-    def _limits(self, values: Floats, se: Floats, alpha: float) -> tuple[Floats, Floats]:
-        return symmetric(values, se, np.full(len(values), self.df_resid), check_alpha(alpha))
+    @property
+    def rsquared(self) -> float:
+        """The weighted R² in the Gaussian family, and otherwise Nagelkerke's (Lumley 2017)."""
+        return _term_tests.rsquared(self._fitted)
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence limits for the coefficients.
+    @property
+    def resid(self) -> pd.Series:
+        """The response less its fitted mean, for the rows used. Only for `glm`."""
+        residuals = self._fitted.glm_only("resid").y - self.predict()
+        assert isinstance(residuals, pd.Series)
+        return residuals.rename("resid")
 
-        Parameters
-        ----------
-        alpha : float, default 0.05
-
-        Returns
-        -------
-        DataFrame
-            Columns ``lower`` and ``upper``.
-        """
-        lower, upper = self._limits(self._params, self.bse.to_numpy(), alpha)
-        return pd.DataFrame({"lower": lower, "upper": upper}, self._names)
-
-    def term_test(self, term: str | list[str]) -> HypothesisTest:
-        """Wald's F test that all of a term's coefficients are 0.
+    def term_test(
+        self, term: Label | Sequence[Label], method: Literal["wald", "lrt"] = "wald"
+    ) -> HypothesisTest:
+        """Test that all of a term's coefficients are 0.
 
         Parameters
         ----------
-        term : str or list of str
-            As in the formula; ``"race"`` also finds ``C(race)``. A list is tested jointly.
+        term : label or list
+            A term as in the formula, or a column's label, which stands for every term that uses
+            that column and no other. ``"a:b"`` is an interaction. A list is tested jointly.
+        method : {"wald", "lrt"}, default "wald"
+            Wald's F, or Rao and Scott's (1984) likelihood-ratio test with Satterthwaite's
+            degrees of freedom.
 
         Returns
         -------
         HypothesisTest
+
+        Examples
+        --------
+        >>> nhanes = pds.datasets.nhanes()
+        >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+        >>> model = sample.svy.glm("HI_CHOL ~ agecat + C(race) + RIAGENDR", family="binomial")
+        >>> round(model.term_test("race", method="lrt").pvalue, 3)
+        0.292
         """
-        slices = {
-            self._formula.plain(k): v for k, v in self._formula.design.term_name_slices.items()
-        }
-        wanted = np.zeros(len(self._names), dtype=bool)
-        names = [str(name) for name in (term if isinstance(term, list | tuple) else [term])]
-        for name in names:
-            tight = name.replace(" ", "")
-            found = [k for k in slices if k.replace(" ", "") == tight]
-            found = found or [
-                k for k in slices if ":" not in k and k.startswith((f"C({name})", f"C({name},"))
-            ]
-            if not found:
-                raise SurveyError(
-                    f"The model has no term {name!r}. Its terms are {some(slices, 12)}."
-                )
-            wanted[slices[found[0]]] = True
-        wanted &= ~np.isnan(self._params)
-        count, statistic = int(wanted.sum()), np.nan
-        se, t = self.bse.to_numpy()[wanted], self.tvalues.to_numpy()[wanted]
-        if count and np.isfinite(t).all():
-            correlation = self._covariance[np.ix_(wanted, wanted)] / np.outer(se, se)
-            if np.linalg.eigvalsh(correlation).min() > 1e-12:
-                statistic = t @ np.linalg.solve(correlation, t) / count
-        row = {"statistic": statistic, "df_num": count, "df_denom": self.df_resid}
-        table = pd.DataFrame(
-            row | {"pvalue": f_tail(statistic, count, self.df_resid)}, ["F"], dtype=float
-        )
-        title = f"Wald test of {' and '.join(names)} in {self._title}"
-        return HypothesisTest(title, table, False, self.method, self._notes, self._paragraph)
+        names, chosen = term_names(term), choose("method", method, _term_tests.METHODS)
+        held = _term_tests.columns_of_terms(self._fitted, names)
+        statistic, top = _term_tests.f_statistic(self._fitted, held, chosen)
+        title = title_of_test(names, chosen, self._figures.description)
+        return f_test(self._figures, title, statistic, top, self.df_resid)
+
+    def margins(self, col: Label, at: Values | None = None) -> Estimate:
+        """Predictive margins: the mean response if every row had one value of a column.
+
+        The errors count the sampling of the other covariates as well as that of the coefficients
+        (Graubard and Korn 1999). Only for `glm`.
+
+        Parameters
+        ----------
+        col : label
+            A column that the model's terms use.
+        at : value or list, optional
+            The values to give it. By default its levels; a column of numbers has none.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> nhanes = pds.datasets.nhanes()
+        >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+        >>> model = sample.svy.glm("HI_CHOL ~ agecat + C(race) + RIAGENDR", family="binomial")
+        >>> model.margins("race").estimate.round(3).tolist()
+        [0.123, 0.115, 0.085, 0.109]
+        """
+        statistic, index = _margins.margins(self._fitted, col, at)
+        description = average_description("Predictive margins", col, self._figures.description)
+        return Estimate(Figures.of([statistic], index, description))
+
+    def slopes(self, col: Label) -> Estimate:
+        """The average derivative of the fitted mean in a column, through all its terms.
+
+        The errors are as for `margins`. Only for `glm`.
+
+        Parameters
+        ----------
+        col : label
+            A column of numbers that the model's terms use.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"x": [0, 1, 2, 3, 4], "y": [1, 0, 5, 8, 17]})
+        >>> model = table.svy.declare(fpc=100).svy.glm("y ~ x + I(x ** 2)")
+        >>> model.slopes("x").estimate.round(3).tolist()
+        [4.0]
+        """
+        statistic, index = _margins.slope(self._fitted, col)
+        description = average_description("Average slope", col, self._figures.description)
+        return Estimate(Figures.of([statistic], index, description))
 
     def predict(
         self,
         data: pd.DataFrame | None = None,
         *,
         se: bool = False,
-        which: str = "mean",
+        which: Literal["mean", "linear"] = "mean",
         alpha: float = 0.05,
     ) -> pd.Series | pd.DataFrame:
-        """The fitted mean for each row.
+        """The fitted value for each row.
 
         Parameters
         ----------
         data : DataFrame, optional
             By default, the rows that the model was fitted to.
         se : bool, default False
-            Also give standard errors, and confidence limits worked out on the link's scale.
+            Also give standard errors, and confidence limits worked out on the link's scale. Not
+            for predictions by category.
         which : {"mean", "linear"}, default "mean"
+            "linear" is x′β, with any offset. "mean" is the mean response in `glm`, each category's
+            probability in `ordinal` and `multinomial`, and the relative hazard exp(x′β) in `coxph`.
         alpha : float, default 0.05
+            0.05 gives 95% limits.
 
         Returns
         -------
-        Series, or DataFrame of ``estimate``, ``se``, ``lower`` and ``upper``
+        Series or DataFrame
+            With `se`, the columns are ``estimate``, ``se``, ``lower`` and ``upper``. Predictions
+            by category have a column for each. A row that lacks a value gets NaN.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
+        >>> model = table.svy.declare(fpc=100).svy.glm("y ~ x")
+        >>> model.predict(pd.DataFrame({"x": [10]})).round(1).tolist()
+        [19.3]
         """
-        fitted, keep = self._scope.columns.data, self._scope.keep
-        if data is None:
-            data = fitted if keep is None else fitted.iloc[keep]
-        else:
-            self._formula.require_row_by_row(fitted if keep is None else fitted.iloc[keep[:1]])
-        x, offset = self._formula.new_rows(data)
-        known = ~np.isnan(self._params) if np.isfinite(self._params).any() else slice(None)
-        eta = x[:, known] @ self._params[known] + offset
-        spread = root(np.einsum("ij,ij->i", x @ self._covariance, x))
-        values = np.array([eta, *self._limits(eta, spread, alpha)])
-        if choose("which", which, ("mean", "linear")) == "mean":
-            with np.errstate(all="ignore"):
-                spread = spread * np.abs(self._family.link.inverse_deriv(eta))
-                values = self._family.link.inverse(values)
-        if not se:
-            return pd.Series(values[0], data.index, name="estimate")
-        lower, upper = np.sort(values[1:], axis=0)
-        return pd.DataFrame(
-            {"estimate": values[0], "se": spread, "lower": lower, "upper": upper}, data.index
-        )
+        scale = choose("which", which, ("mean", "linear"))
+        return _prediction.predict(self._fitted, data, se, scale, check_alpha(alpha))
 
-    def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The coefficients as a table.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-
-        Returns
-        -------
-        DataFrame
-            ``estimate``, ``se``, ``t``, ``pvalue``, ``lower`` and ``upper``.
-        """
-        columns = {
-            "estimate": self.params,
-            "se": self.bse,
-            "t": self.tvalues,
-            "pvalue": self.pvalues,
-        }
-        return pd.DataFrame(columns).join(self.conf_int(alpha))
-
-    def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
-        """Draw the coefficients, other than the intercept, with their intervals.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-        alpha : float, default 0.05
-
-        Returns
-        -------
-        matplotlib Axes
-        """
-        table = self.to_frame(alpha)
-        table = table.drop("Intercept", errors="ignore") if len(table) > 1 else table
-        label = f"Coefficient, with its {100 * (1 - alpha):g}% confidence interval"
-        return plot_intervals(table, self._title, label, ax, reference=0)
-
-    def summary(self) -> Printed:
-        """The table of coefficients, which prints as text and in a notebook."""
-        return self._sheet()
-
-    def _methods_paragraph(self) -> str:
-        return self._paragraph
-
-    def _sheet(self) -> Sheet:
-        table = numbers_table(self.to_frame())
-        table.columns = ["coef", "std err", "t", "P>|t|", "[0.025", "0.975]"]
-        family, link = (type(part).__name__ for part in (self._family, self._family.link))
-        facts = (
-            f"Modelled: {self._formula.success}. " * bool(self._formula.success)
-            + f"Family: {family}. Link: {link}. No. observations: {self.nobs:,}"
-            + (f" ({missing:,} missing)" if (missing := int(np.sum(self._scope.missing))) else "")
-            + f". Df residuals: {self.df_resid:g}."
-        )
-        return Sheet(f"Survey GLM: {self._title}", table, [facts, *self._notes, self.method])
-
-
-class Models(Mapping[Any, Model], Printed):
-    """One model for each domain, by its label."""
-
-    def __init__(self, models: dict[Any, Model], domains: pd.Index) -> None:
-        self._models, self._domains = models, domains
-
-    def __getitem__(self, label: Any) -> Model:
-        return self._models[label]
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self._models)
-
-    def __len__(self) -> int:
-        return len(self._models)
-
-    def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Every model's coefficients; NaN for a domain with no complete row."""
-        tables = {label: model.to_frame(alpha) for label, model in self.items()}
-        blank = next(iter(tables.values())) * np.nan
-        stacked = {label: tables.get(label, blank) for label in self._domains}
-        return pd.concat(stacked, names=[*self._domains.names, "term"])
-
-    @property
-    def params(self) -> pd.Series:
-        """The coefficients, by domain and term."""
-        return self.to_frame()["estimate"]
-
-    @property
-    def bse(self) -> pd.Series:
-        """Their standard errors."""
-        return self.to_frame()["se"]
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Their two-sided p-values."""
-        return self.to_frame()["pvalue"]
-
-    def _methods_paragraph(self) -> str:
-        return next(iter(self.values()))._paragraph
-
-    def _sheet(self) -> Sheet:
-        first = next(iter(self.values()))
-        title = (
-            f"Survey GLM: {first._formula.text}, by {' and '.join(map(str, self._domains.names))}"
-        )
-        return Sheet(title, numbers_table(self.to_frame()), [first.method])
+    def _facts(self) -> list[str]:
+        missing = int(np.sum(self._fitted.domains.missing))
+        rows = f"{self.nobs:,}" + f" ({missing:,} missing)" * (missing > 0)
+        counts = f"No. observations: {rows}. Df residuals: {self.df_resid:g}."
+        return [f"{self._fitted.outcome.facts()} {counts}"]

@@ -1,245 +1,247 @@
-"""A model's formula, turned into matrices by patsy."""
+"""A model's factors, turned into the columns of its matrix.
+
+Patsy chooses the contrasts and names the columns, from the levels alone. What it chooses is kept
+as plain arrays, from which any column can be made for any rows.
+"""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Collection
-from dataclasses import dataclass
-from typing import Any
+import itertools
+import math
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Bools, Floats
-from pydesign._errors import SurveyError, some
-from pydesign.columns._advice import reading_advice
-from pydesign.columns._columns import Columns, formula_names
-from pydesign.columns._keys import encode
-from pydesign.columns._references import Expression, quote_labels, split
-from pydesign.columns._text import is_text, parse
-from pydesign.columns._usage import Usage, usage_of
-from pydesign.estimation._domains import Domains
+from pydesign._arrays import Array, Bools, Floats, Ints
+from pydesign._errors import SurveyError
+from pydesign.columns._columns import Columns
+from pydesign.models._factors import Factor
+from pydesign.models._formula import Formula, Term
 
-_MOST_CELLS = 400_000_000
-_BARE_TERM = r"\w+|Q\([^()]*\)|C\((?:\w+|Q\([^()]*\))\)"
+MOST_CELLS = 100_000_000
+MOST_COEFFICIENTS = 2_000
 
 
-def _explain(error: Exception, formula: str, columns: Columns) -> SurveyError:
-    cause = error.__cause__
-    if isinstance(cause, SurveyError):
-        return cause
-    text = getattr(error, "message", str(error))
-    if found := re.search(r"name '(.*?)' is not defined|no data named '(.*?)'", text):
-        return columns.absent(found.group(found.lastindex or 0))
-    return SurveyError(f"The formula {formula!r} cannot be used: {text}. Mend it, or the data.")
+class Piece(NamedTuple):
+    """One of the things whose product is a column."""
+
+    factor: int
+    place: int  # among the factor's own columns, or those of its contrast
+    by_level: Floats | None = None  # for categories: that column of the contrast
+    suffix: str = ""
 
 
-def _refuse_misread(columns: Columns, label: Any, series: pd.Series) -> None:
-    """Numbers with decimal commas or a missing-value code must not pass for categories."""
-    if is_text(series):
-        distinct = series.dropna().unique()
-        numbers, unread = parse(distinct)
-        mostly_numbers = np.isfinite(numbers).sum() > max(10, 3 * unread.sum())
-        if unread.any() and reading_advice(label, list(distinct[unread]), mostly_numbers):
-            columns.numbers(label)
+class Column(NamedTuple):
+    name: str
+    term: int
+    pieces: tuple[Piece, ...]  # none for the intercept
 
 
-def _categorical(values: Any) -> pd.Categorical:
-    key = encode(pd.Series(values), getattr(values, "name", ""))
-    return pd.Categorical.from_codes(key.codes, list(key.labels))
+class _StandIn:
+    """What patsy asks of a factor, answered with one row."""
 
+    origin = None
 
-def _for_patsy(series: pd.Series) -> pd.Series:
-    """Patsy knows NumPy's dtypes and categories, and not pandas' nullable or Arrow ones."""
-    if isinstance(series.dtype, np.dtype | pd.CategoricalDtype) or series.dtype.kind in "mM":
-        return series
-    return series.astype(bool if series.dtype.kind == "b" and not series.hasnans else object)
+    def __init__(self, factor: Factor) -> None:
+        self.factor = factor
 
+    def name(self) -> str:
+        return self.factor.recipe.name
 
-def _build(design: Any, data: dict[Any, Any], rows: int) -> Floats:
-    """Term by term, into columns: patsy's own matrix lies by rows, which is slow to fill."""
-    import patsy
+    def memorize_passes_needed(self, state: Any, environment: Any) -> int:
+        return 0
 
-    matrix, keep_all = (
-        np.empty((rows, len(design.column_names)), order="F"),
-        patsy.NAAction(NA_types=[]),
-    )
-    for term, span in design.term_slices.items():
-        if not term.factors:
-            matrix[:, span] = 1
-            continue
-        (columns,) = patsy.build_design_matrices([design.subset([term.name()])], data, keep_all)
-        if len(columns) != rows:
-            raise patsy.PatsyError(f"{term.name()} does not have one value for each row")
-        matrix[:, span] = columns
-    return matrix
-
-
-@dataclass(eq=False)
-class Formula:
-    text: str
-    description: Any  # patsy's, without the offsets
-    offsets: list[Any]
-    names: dict[str, Any]  # the caller's variables
-    # What the formula learns from the data:
-    design: Any = None
-    numeric: Collection[Any] = ()
-    first_row: Any = None
-    success: str = ""  # the response's category that counts as 1
-
-    @classmethod
-    def parse(cls, text: Any, columns: Columns, offset: Any) -> Formula:
+    def eval(self, state: Any, data: Any) -> Any:
         import patsy
 
-        sides = split(text, "~") if isinstance(text, str) else []
-        if len(sides) != 2 or not all(sides):
-            raise SurveyError(f"A model's formula looks like 'y ~ x + z', and {text!r} does not.")
-        try:
-            description = patsy.ModelDesc.from_formula(quote_labels(text, columns.data.columns))
-        except patsy.PatsyError as error:
-            raise _explain(error, text, columns) from None
-        offsets = [] if offset is None else columns.variables("offset", offset)
-        for term in list(description.rhs_termlist):
-            if found := re.fullmatch(r"offset\((.*)\)", term.name()):
-                description.rhs_termlist.remove(term)
-                offsets.append(Expression(f"({found.group(1)})"))
-        if not description.rhs_termlist:
-            raise SurveyError(f"The formula {text!r} has nothing to estimate. Add a term, or 1.")
-        words = set(re.findall(r"\w+", text))
-        names = {name: value for name, value in formula_names().items() if name in words}
-        return cls(text, description, offsets, names)
+        factor = self.factor
+        if factor.levels is None:
+            return np.zeros((1, factor.values.shape[1]))
+        levels = list(factor.levels)
+        return patsy.builtins.C(_one(levels[0]), factor.contrast, levels)
 
-    def plain(self, name: str) -> str:
-        """A term's name without the quoting that was added for patsy."""
-        return re.sub(r"Q\('(.*?)'\)", lambda m: m[0] if m[0] in self.text else m[1], name)
 
-    def _codes(self, response: bool) -> list[str]:
-        terms = self.description.rhs_termlist + self.description.lhs_termlist * response
-        return sorted({factor.code for term in terms for factor in term.factors})
+def _one(value: Any) -> Array:
+    array = np.empty(1, dtype=object)
+    array[0] = value
+    return array
 
-    def _usage(self, columns: Columns, codes: list[str]) -> Usage:
-        return usage_of(codes, columns.data.columns, self.names)
 
-    def _inputs(self, columns: Columns, response: bool) -> tuple[dict[Any, pd.Series], Bools]:
-        """The columns that the formula names, and the rows that lack a value it needs."""
-        codes = self._codes(response)
-        usage = self._usage(columns, codes)
-        missing = columns.lacking(usage.needed)
-        inputs = {label: columns.operand(label, usage) for label in usage.labels}
-        for label in self._usage(columns, [c for c in codes if not c.startswith("C(")]).labels:
-            _refuse_misread(columns, label, inputs[label])
-        return inputs, missing
-
-    def _offset(self, columns: Columns) -> Floats:
-        return sum(map(columns.numbers, self.offsets), np.broadcast_to(0.0, len(columns)))
-
-    def rows_in_use(self, domains: Domains) -> Domains:
-        inputs, missing = self._inputs(domains.columns, response=True)
-        if missing.all():
-            for label, series in inputs.items():
-                if series.isna().all():
-                    domains.categories(label)
-        return domains.without(domains.of_table(missing | np.isnan(self._offset(domains.columns))))
-
-    def matrices(self, domains: Domains) -> tuple[Floats, Floats, Floats]:
-        """The response, the regressors and the offset, for the rows in use."""
-        import patsy
-
-        data: dict[Any, Any] = {}
-        worked = [c for c in self._codes(True) if not re.fullmatch(_BARE_TERM, c)]
-        in_expressions = self._usage(domains.columns, worked).labels
-        for label, series in self._inputs(domains.columns, response=True)[0].items():
-            series = series if domains.keep is None else series.iloc[domains.keep]
-            if series.dtype.kind in "mM" and label not in in_expressions:
-                domains.columns.numbers(label)  # refuses
-            if series.dtype.kind not in "iuf" and label not in in_expressions:
-                series = pd.Series(_categorical(series), series.index)
-            data[label] = _for_patsy(series)
-        self.numeric = {label for label, series in data.items() if series.dtype.kind in "iuf"}
-
-        def categories(values: Any, *contrast: Any, **options: Any) -> Any:
-            """Patsy takes a Categorical whole, and anything else value by value."""
-            plain = "levels" in options or len(contrast) > 1
-            return patsy.builtins.C(values if plain else _categorical(values), *contrast, **options)
-
-        data.setdefault("C", categories)
-        keep_all = patsy.NAAction(NA_types=[])
-        try:
-            with np.errstate(all="ignore"):
-                sides = [self.description.lhs_termlist, self.description.rhs_termlist]
-                designs = patsy.design_matrix_builders(
-                    sides, lambda: iter([data]), patsy.EvalEnvironment([self.names]), keep_all
-                )
-                self._refuse_too_wide(designs[1], len(domains.weights))
-                y, x = (_build(design, data, len(domains.weights)) for design in designs)
-        except (patsy.PatsyError, TypeError) as error:
-            raise _explain(error, self.text, domains.columns) from None
-        self.design, self.first_row = designs[1], np.array(x[0])
-        if y.shape[1] > 1 and not (y.shape[1] == 2 and "[" in designs[0].column_names[0]):
-            raise SurveyError(
-                f"The response of {self.text!r} has {y.shape[1]:,} columns or categories. It must "
-                "be one number, or have two categories."
-            )
-        self.success = self.plain(designs[0].column_names[1]) if y.shape[1] == 2 else ""
-        offset = domains.of_table(self._offset(domains.columns))
-        y = y[:, -1]
-        names = [self.description.lhs_termlist[0].name(), *self.design.column_names, "the offset"]
-        self._refuse_infinite(domains, names, [y[:, None], x, offset[:, None]])
-        return y, x, offset
-
-    def _refuse_too_wide(self, design: Any, rows: int) -> None:
-        width = len(design.column_names)
-        if max(rows, width) * width > _MOST_CELLS or width > 5_000:
-            raise SurveyError(
-                f"The formula {self.text!r} makes {width:,} columns for {rows:,} rows, which is "
-                "too many. Check that no identifier or number is being taken as categories."
-            )
-
-    def _refuse_infinite(self, domains: Domains, names: list[str], pieces: list[Floats]) -> None:
-        with np.errstate(all="ignore"):
-            if all(np.isfinite(piece.sum()) for piece in pieces):
-                return
-        wrong = ~np.isfinite(np.hstack(pieces))
-        rows = domains.table_rows(wrong.any(axis=1))
-        faulty = [
-            self.plain(name) for name, bad in zip(names, wrong.any(axis=0), strict=True) if bad
-        ]
+def refuse_too_wide(formula: Formula, width: int, rows: int) -> None:
+    if width > MOST_COEFFICIENTS or rows * width > MOST_CELLS:
         raise SurveyError(
-            f"{some(faulty)} is infinite or undefined in {domains.columns.rows(rows)}. Mend those "
-            "values, or leave the rows out with where=."
+            f"The formula {formula.text!r} makes {width:,} columns for {rows:,} rows, which is too "
+            f"many: the limits are {MOST_COEFFICIENTS:,} columns and {MOST_CELLS:,} cells. Check "
+            "that no identifier or number is being taken as categories."
         )
 
-    def require_row_by_row(self, fitted: pd.DataFrame) -> None:
-        """A term such as I(x − x.mean()) would mean something else on other rows."""
-        try:
-            alike = np.allclose(self.new_rows(fitted.head(1))[0], self.first_row, atol=0)
-        except SurveyError:
-            alike = False
-        if not alike:
-            raise SurveyError(
-                f"A term of {self.text!r} depends on the other rows, so it cannot be worked out "
-                "for new ones. Use center() or standardize(), or make the term a column."
-            )
 
-    def new_rows(self, data: Any) -> tuple[Floats, Floats]:
-        """The regressors and the offset for other data; NaN in rows that lack a value."""
-        import patsy
+def _least_width(factors: Sequence[Factor], terms: Sequence[Term]) -> int:
+    widths = [f.values.shape[1] if f.levels is None else len(f.levels) - 1 for f in factors]
+    return sum(math.prod(widths[place] for place in term) for term in terms)
 
-        if not isinstance(data, pd.DataFrame):
-            raise SurveyError("predict takes a DataFrame with the model's regressors as columns.")
-        columns = Columns(data)
-        inputs, missing = self._inputs(columns, response=False)
-        x = np.full((len(data), len(self.design.column_names)), np.nan)
-        values = {}
-        for label, series in inputs.items():
-            if label in self.numeric and series.dtype.kind not in "iuf":
-                series = pd.Series(columns.numbers(label), series.index)
-            labelled = isinstance(series.dtype, pd.CategoricalDtype)
-            values[label] = _for_patsy((series.astype(object) if labelled else series)[~missing])
-        try:
-            with np.errstate(all="ignore"):
-                if not missing.all():
-                    x[~missing] = _build(self.design, values, int((~missing).sum()))
-        except (patsy.PatsyError, TypeError) as error:
-            raise _explain(error, self.text, columns) from None
-        return x, self._offset(columns)
+
+def _pieces(place: int, factor: Factor, contrast: Any) -> list[Piece]:
+    if contrast is not None:
+        suffixes = enumerate(contrast.column_suffixes)
+        return [Piece(place, k, contrast.matrix[:, k], suffix) for k, suffix in suffixes]
+    count = factor.values.shape[1]
+    return [Piece(place, k, None, f"[{k}]" * (count > 1)) for k in range(count)]
+
+
+def code_columns(formula: Formula, factors: Sequence[Factor]) -> tuple[list[Term], list[Column]]:
+    """The terms in patsy's order, and their columns."""
+    import patsy
+
+    rows = len(factors[0].values) if factors else 0
+    if (least := _least_width(factors, formula.terms)) * max(rows, 50_000) > MOST_CELLS:
+        refuse_too_wide(formula, least, rows)
+    stand_ins = [_StandIn(factor) for factor in factors]
+    wanted = [patsy.Term([stand_ins[place] for place in term]) for term in formula.terms]
+    try:
+        (design,) = patsy.design_matrix_builders(
+            [wanted], lambda: iter([{}]), patsy.EvalEnvironment([])
+        )
+    except (patsy.PatsyError, TypeError, ValueError) as error:
+        raise _explain(error, formula) from None
+    terms, columns = [], []
+    for term, subterms in design.term_codings.items():
+        for subterm in subterms:
+            choices = [
+                _pieces(stand_ins.index(each), each.factor, subterm.contrast_matrices.get(each))
+                for each in subterm.factors
+            ]
+            # The first factor's columns change fastest.
+            for backwards in itertools.product(*choices[::-1]):
+                pieces = backwards[::-1]
+                name = ":".join(factors[p.factor].recipe.name + p.suffix for p in pieces)
+                columns.append(Column(name or "Intercept", len(terms), pieces))
+        terms.append(tuple(map(stand_ins.index, term.factors)))
+    refuse_too_wide(formula, len(columns), rows)
+    return terms, columns
+
+
+def _explain(error: Exception, formula: Formula) -> SurveyError:
+    return SurveyError(
+        f"The formula {formula.text!r} cannot be used: {getattr(error, 'message', error)}. Check "
+        "its contrasts against the levels in the rows that are used."
+    )
+
+
+def reference_of(factor: Factor, formula: Formula) -> int | None:
+    """The place of the level that the others are compared with, if the contrast has one."""
+    import patsy
+
+    contrast = factor.contrast
+    if factor.levels is None:
+        return None
+    if contrast is None or contrast is patsy.Treatment:
+        return 0
+    if not isinstance(contrast, patsy.Treatment):
+        return None
+    levels, wanted = list(factor.levels), contrast.reference
+    if wanted is None or wanted in levels:
+        return 0 if wanted is None else levels.index(wanted)
+    if isinstance(wanted, int) and -len(levels) <= wanted < len(levels):
+        return wanted % len(levels)
+    raise _explain(ValueError(f"{factor.recipe.name} has no level {wanted!r}"), formula)
+
+
+def with_levels_in_use(factor: Factor, reference: int | None) -> Factor:
+    """Without the levels that no row has. The reference stays, so the rest keep their sense."""
+    import patsy
+
+    if factor.levels is None or reference is None:
+        return factor
+    used = np.bincount(factor.values, minlength=len(factor.levels)) > 0
+    used[reference] = True
+    if used.all():
+        return factor
+    contrast = patsy.Treatment(list(factor.levels)[reference])
+    codes = (np.cumsum(used) - 1)[factor.values]
+    return replace(factor, values=codes, levels=factor.levels[used], contrast=contrast)
+
+
+@dataclass(frozen=True, eq=False)
+class ModelMatrix:
+    """The makings of the matrix, on the rows that a model was fitted to."""
+
+    formula: Formula
+    factors: list[Factor]
+    references: list[int | None]  # by factor
+    offsets: list[Factor]
+    terms: list[Term]
+    columns: list[Column]
+    index: pd.Index
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
+    @property
+    def has_intercept(self) -> bool:
+        return bool(self.columns) and not self.columns[0].pieces
+
+    def term_name(self, term: Term) -> str:
+        return ":".join(self.factors[place].recipe.name for place in term) or "Intercept"
+
+    def factors_using(self, label: Hashable) -> list[int]:
+        return [k for k, factor in enumerate(self.factors) if label in factor.recipe.labels]
+
+    def columns_using(self, factors: Collection[int]) -> Ints:
+        uses = [any(piece.factor in factors for piece in each.pieces) for each in self.columns]
+        return np.flatnonzero(uses)
+
+    def each_column(
+        self, places: Sequence[int] | Ints, changed: Mapping[int, Array] | None = None
+    ) -> Iterator[Floats]:
+        """These columns, with `changed` values of some factors. One value serves for all rows."""
+        for place in places:
+            parts = []
+            for piece in self.columns[place].pieces:
+                values = (changed or {}).get(piece.factor, self.factors[piece.factor].values)
+                if piece.by_level is None:
+                    parts.append(values[:, piece.place])
+                else:  # the code of a missing value is −1
+                    parts.append(np.append(piece.by_level, np.nan)[values])
+            yield reduce(np.multiply, parts) if parts else np.ones(1)
+
+    def build(self, rows: int, changed: Mapping[int, Array] | None = None) -> Floats:
+        matrix = np.empty((rows, len(self.columns)), order="F")
+        for place, column in enumerate(self.each_column(range(len(self.columns)), changed)):
+            matrix[:, place] = column
+        return matrix
+
+    def offset(self) -> Floats:
+        none = np.broadcast_to(0.0, len(self.index))
+        return sum((factor.values[:, 0] for factor in self.offsets), none)
+
+    def new_rows(self, data: pd.DataFrame) -> tuple[Bools, Floats, Floats]:
+        """Which rows of another table are complete, and their regressors and offsets."""
+        columns, complete = Columns(data), np.ones(len(data), dtype=bool)
+        for factor in [*self.factors, *self.offsets]:
+            complete &= ~factor.recipe.missing(columns)
+        rows = np.flatnonzero(complete)
+        refuse_too_wide(self.formula, len(self.columns), len(rows))
+        if not len(rows):
+            return complete, np.zeros((0, len(self.columns))), np.zeros(0)
+        changed = {place: factor.on(columns, rows) for place, factor in enumerate(self.factors)}
+        offsets = (factor.on(columns, rows)[:, 0] for factor in self.offsets)
+        return complete, self.build(len(rows), changed), sum(offsets, np.zeros(len(rows)))
+
+    def with_column(self, label: Hashable, values: pd.Series) -> dict[int, Array]:
+        """The factors that would change if a column had these values, or this one in every row."""
+        changed = {}
+        for place in self.factors_using(label):
+            factor = self.factors[place]
+            others = {other: factor.column(other) for other in factor.recipe.labels}
+            if len(others) > 1 and len(values) == 1:
+                own = values.repeat(len(self.index)).reset_index(drop=True)
+            else:
+                own = values
+            changed[place] = factor.on(Columns(pd.DataFrame(others | {label: own})))
+        return changed

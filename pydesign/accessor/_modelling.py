@@ -1,0 +1,281 @@
+"""Regression and survival models."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Literal, TypeAlias, overload
+
+from pydesign._types import Groups, Labels, Mask
+from pydesign.accessor._base import Base
+from pydesign.accessor._docstrings import documented
+from pydesign.estimation._domains import Options
+from pydesign.models import _fitting
+from pydesign.models._model import Model
+from pydesign.models._models import Models
+
+if TYPE_CHECKING:
+    from statsmodels.genmod.families import Family
+
+ResidualDegrees: TypeAlias = Literal["design"] | float | None
+
+
+class Modelling(Base):
+    @overload
+    def glm(
+        self,
+        formula: str,
+        family: str | Family | type[Family] = "gaussian",
+        *,
+        offset: Labels | None = None,
+        by: None = None,
+        where: Mask | None = None,
+        skipna: bool = True,
+        estimator: str | None = None,
+        variance: str | None = None,
+        df: ResidualDegrees = None,
+    ) -> Model: ...
+
+    @overload
+    def glm(
+        self,
+        formula: str,
+        family: str | Family | type[Family] = "gaussian",
+        *,
+        offset: Labels | None = None,
+        by: Groups,
+        where: Mask | None = None,
+        skipna: bool = True,
+        estimator: str | None = None,
+        variance: str | None = None,
+        df: ResidualDegrees = None,
+    ) -> Models: ...
+
+    @documented
+    def glm(
+        self,
+        formula: str,
+        family: str | Family | type[Family] = "gaussian",
+        *,
+        offset: Labels | None = None,
+        by: Groups | None = None,
+        where: Mask | None = None,
+        skipna: bool = True,
+        estimator: str | None = None,
+        variance: str | None = None,
+        df: ResidualDegrees = None,
+    ) -> Model | Models:
+        """Fit a generalised linear model, with the sandwich variance of Binder (1983).
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula, which may hold ``offset(...)``. Of a response with two categories, the
+            second counts as 1. ``cbind(s, f)`` and ``s + f`` are successes and failures.
+        family : {"gaussian", "binomial", "poisson", "gamma"} or statsmodels family
+            Pass a family object to choose the link.
+        offset : label or formula, optional
+            Added to the linear predictor, with a coefficient of 1.
+        {model_options}
+
+        Returns
+        -------
+        Model
+            With `by`, `Models`: a mapping from each domain to its Model.
+
+        Examples
+        --------
+        {nhanes}
+        >>> model = sample.svy.glm("HI_CHOL ~ agecat + C(race)", family="binomial")
+        >>> model.nobs, model.df_resid
+        (7846, 10.0)
+        """
+        domains = self._domains(Options(by, where, skipna, estimator, variance))
+        return _fitting.glm(domains, formula, family, offset, df)
+
+    @overload
+    def ordinal(
+        self,
+        formula: str,
+        *,
+        by: None = None,
+        where: Mask | None = None,
+        skipna: bool = True,
+        estimator: str | None = None,
+        variance: str | None = None,
+        df: ResidualDegrees = None,
+    ) -> Model: ...
+
+    @overload
+    def ordinal(
+        self,
+        formula: str,
+        *,
+        by: Groups,
+        where: Mask | None = None,
+        skipna: bool = True,
+        estimator: str | None = None,
+        variance: str | None = None,
+        df: ResidualDegrees = None,
+    ) -> Models: ...
+
+    @documented
+    def ordinal(
+        self,
+        formula: str,
+        *,
+        by: Groups | None = None,
+        where: Mask | None = None,
+        skipna: bool = True,
+        estimator: str | None = None,
+        variance: str | None = None,
+        df: ResidualDegrees = None,
+    ) -> Model | Models:
+        """Fit McCullagh's (1980) proportional odds model: logit P(y ≤ k) = ζ_k − x′β.
+
+        A positive coefficient means higher categories. The thresholds ζ come last in `params`.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula. The categories are in a Categorical's order, or else sorted.
+        {model_options}
+
+        Returns
+        -------
+        Model
+            With `by`, `Models`: a mapping from each domain to its Model.
+
+        Examples
+        --------
+        {nhanes}
+        >>> sample.svy.ordinal("race ~ HI_CHOL").params.index.tolist()
+        ['HI_CHOL', '1|2', '2|3', '3|4']
+        """
+        domains = self._domains(Options(by, where, skipna, estimator, variance))
+        return _fitting.categorical(domains, formula, ordered=True, df=df)
+
+    @overload
+    def multinomial(
+        self,
+        formula: str,
+        *,
+        by: None = None,
+        where: Mask | None = None,
+        skipna: bool = True,
+        estimator: str | None = None,
+        variance: str | None = None,
+        df: ResidualDegrees = None,
+    ) -> Model: ...
+
+    @overload
+    def multinomial(
+        self,
+        formula: str,
+        *,
+        by: Groups,
+        where: Mask | None = None,
+        skipna: bool = True,
+        estimator: str | None = None,
+        variance: str | None = None,
+        df: ResidualDegrees = None,
+    ) -> Models: ...
+
+    @documented
+    def multinomial(
+        self,
+        formula: str,
+        *,
+        by: Groups | None = None,
+        where: Mask | None = None,
+        skipna: bool = True,
+        estimator: str | None = None,
+        variance: str | None = None,
+        df: ResidualDegrees = None,
+    ) -> Model | Models:
+        """Fit a multinomial logit: log(p_k / p_1) = x′β_k.
+
+        `params` is indexed by category and term.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula. The base is a Categorical's first category, or else the least.
+        {model_options}
+
+        Returns
+        -------
+        Model
+            With `by`, `Models`: a mapping from each domain to its Model.
+
+        Examples
+        --------
+        {nhanes}
+        >>> model = sample.svy.multinomial("race ~ RIAGENDR + HI_CHOL")
+        >>> model.params.loc[2].round(2).tolist()
+        [1.34, 0.08, 0.2]
+        """
+        domains = self._domains(Options(by, where, skipna, estimator, variance))
+        return _fitting.categorical(domains, formula, ordered=False, df=df)
+
+    @overload
+    def coxph(
+        self,
+        formula: str,
+        *,
+        by: None = None,
+        where: Mask | None = None,
+        skipna: bool = True,
+        estimator: str | None = None,
+        variance: str | None = None,
+        df: ResidualDegrees = None,
+    ) -> Model: ...
+
+    @overload
+    def coxph(
+        self,
+        formula: str,
+        *,
+        by: Groups,
+        where: Mask | None = None,
+        skipna: bool = True,
+        estimator: str | None = None,
+        variance: str | None = None,
+        df: ResidualDegrees = None,
+    ) -> Models: ...
+
+    @documented
+    def coxph(
+        self,
+        formula: str,
+        *,
+        by: Groups | None = None,
+        where: Mask | None = None,
+        skipna: bool = True,
+        estimator: str | None = None,
+        variance: str | None = None,
+        df: ResidualDegrees = None,
+    ) -> Model | Models:
+        """Fit Cox's proportional hazards model, with Binder's (1992) variance.
+
+        Tied times follow Efron's rule.
+
+        Parameters
+        ----------
+        formula : str
+            As ``"Surv(time, event) ~ x"``. The event is True or 1, and censoring False or 0.
+            Either part may be an expression, as in ``Surv(days, status == 2)``.
+        {model_options}
+
+        Returns
+        -------
+        Model
+            With `by`, `Models`: a mapping from each domain to its Model.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"t": [2, 3, 5, 7, 8, 9], "d": [1, 1, 1, 0, 1, 1]})
+        >>> sample = table.assign(x=[1, 0, 1, 1, 0, 0]).svy.declare(fpc=100)
+        >>> sample.svy.coxph("Surv(t, d) ~ x").params.index.tolist()
+        ['x']
+        """
+        domains = self._domains(Options(by, where, skipna, estimator, variance))
+        return _fitting.coxph(domains, formula, df)

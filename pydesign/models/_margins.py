@@ -1,0 +1,336 @@
+"""Predictive margins and average slopes (Graubard and Korn 1999).
+
+Both are weighted means, over the fitted rows, of a function g_i(β). With N the total weight,
+
+    θ = Σ w_i g_i / N        influence_i = (g_i − θ)/N + (Σ w_j ∂g_j/∂β / N)′ J⁻¹ s_i
+
+The first part is the sampling of the covariates, and the second that of the coefficients. They
+are added row by row, so their covariance counts.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Hashable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Floats, Ints, divide
+from pydesign._errors import SurveyError, show, some, warn
+from pydesign.columns._keys import encode
+from pydesign.models._factors import Factor
+from pydesign.models._families import Family
+from pydesign.models._fitted import Fitted
+from pydesign.models._lazy_columns import LazyColumns
+from pydesign.models._model_matrix import ModelMatrix
+from pydesign.results._statistic import Statistic
+from pydesign.variance._influence import Influence
+from pydesign.variance._replicate_weights import ReplicateWeights
+
+MOST_VALUES = 1_000
+
+
+def _combined(columns: Iterable[Floats], coefficients: Floats) -> Floats:
+    """Σ column × its row of coefficients. A column of one value stands for all rows."""
+    total = np.zeros((1, coefficients.shape[1]))
+    for column, row in zip(columns, coefficients, strict=True):
+        total = total + column[:, None] * row
+    return total
+
+
+def _products(columns: Iterable[Floats], values: Floats) -> Floats:
+    total = values.sum()
+    return np.array(
+        [column @ values if len(column) > 1 else column[0] * total for column in columns]
+    )
+
+
+@dataclass(eq=False)
+class _Average(Statistic):
+    fitted: Fitted
+    label: Hashable
+
+    @abstractmethod
+    def by_row(self, place: int, betas: Floats) -> Floats:
+        """One estimate's g, as rows × the columns of `betas`."""
+
+    @abstractmethod
+    def gradient(self, place: int) -> Floats:
+        """Σ w ∂g/∂β, at the sample's fit."""
+
+    @abstractmethod
+    def change(self, place: int) -> Iterable[Floats]:
+        """How the columns that use the label are moved from their fitted values."""
+
+    @property
+    def family(self) -> Family:
+        return self.fitted.glm_only("margins or slopes").family
+
+    @cached_property
+    def places(self) -> Ints:
+        """The columns of the model matrix that use the label."""
+        matrix = self.fitted.matrix
+        return matrix.columns_using(matrix.factors_using(self.label))
+
+    @property
+    def beta(self) -> Floats:
+        return self.fitted.fit.coefficients[:, None]
+
+    def _is_determined(self, place: int) -> bool:
+        null = self.fitted.null[self.places]
+        if not null.any():
+            return True
+        moved = _combined(self.change(place), null)
+        size = _combined(map(np.abs, self.change(place)), np.abs(null))
+        return bool((np.abs(moved) <= 1e-6 * size).all())
+
+    @cached_property
+    def estimate(self) -> Floats:
+        determined = [self._is_determined(place) for place in range(self.width)]
+        means = self._means(self.beta, self.domains.weights[:, None])[0]
+        return np.where(determined, means, np.nan)
+
+    def _means(self, betas: Floats, weights: Floats) -> Floats:
+        totals = np.empty((weights.shape[1], self.width))
+        with np.errstate(all="ignore"):
+            for place in range(self.width):
+                values = np.broadcast_to(self.by_row(place, betas), weights.shape)
+                totals[:, place] = np.einsum("ir,ir->r", weights, values)
+        totals[~np.isfinite(totals)] = np.nan
+        return divide(totals, weights.sum(axis=0)[:, None], np.nan)
+
+    def evaluate(self, weights: Floats) -> Floats:
+        beta = self.fitted.coefficients.refitted(weights)
+        return self._means(beta[:, None], weights[:, None])[0]
+
+    def redo(self, replicates: ReplicateWeights) -> Floats:
+        refits = self.fitted.coefficients.refits(replicates)
+        means = [
+            self._means(refits[span].T, replicates.weights(self.domains.rows, span))
+            for span in replicates.spans(len(self.domains), 2**21)
+        ]
+        return np.vstack(means) - self.estimate
+
+    def _centred(self, place: int) -> Floats:
+        if np.isnan(self.estimate[place]):
+            return np.zeros(1)
+        return self.by_row(place, self.beta)[:, 0] - self.estimate[place]
+
+    def influence(self) -> Influence:
+        domains, none = self.domains, np.zeros(len(self.beta))
+        gradients = [
+            none if np.isnan(value) else self.gradient(place)
+            for place, value in enumerate(self.estimate)
+        ]
+        through_fit = self.fitted.coefficients.influence_along(np.array(gradients), domains.rows)
+        own = LazyColumns(domains.ones, domains.rows, piece=self._centred, pieces=self.width)
+        both = through_fit.plus(own, np.eye(self.width))
+        return Influence(both.columns, both.scale / domains.total_weight, both.jacobian)
+
+    @cached_property
+    def variances(self) -> Floats:
+        variances = self.domains.basis.variance_estimator.variances(self)
+        variances[np.sqrt(np.abs(variances)) <= self.noise()] = 0
+        return np.where(np.isnan(self.values), np.nan, variances)
+
+
+@dataclass(eq=False)
+class Margins(_Average):
+    at: pd.Series
+
+    def _columns(self, place: int) -> Iterable[Floats]:
+        matrix = self.fitted.matrix
+        changed = matrix.with_column(self.label, self.at.iloc[[place]].reset_index(drop=True))
+        return matrix.each_column(self.places, changed)
+
+    def change(self, place: int) -> Iterable[Floats]:
+        pairs = zip(self._columns(place), self.fitted.matrix.each_column(self.places), strict=True)
+        return (new - old for new, old in pairs)
+
+    @cached_property
+    def _without(self) -> Floats:
+        """Takes the fitted coefficients to those that leave the label's columns out."""
+        kept, basis = self.fitted.kept, self.fitted.basis
+        others = ~np.isin(np.flatnonzero(kept), self.places)
+        return np.linalg.solve(basis[kept], basis[kept] * others[:, None])
+
+    def _linear(self, place: int, betas: Floats) -> Floats:
+        likelihood = self.fitted.likelihood
+        eta = likelihood.x @ (self._without @ betas)
+        eta += likelihood.offset[:, None]
+        eta += _combined(self._columns(place), self.fitted.basis[self.places] @ betas)
+        return eta
+
+    def by_row(self, place: int, betas: Floats) -> Floats:
+        return self.family.mean(self._linear(place, betas))
+
+    def gradient(self, place: int) -> Floats:
+        eta = self._linear(place, self.beta)[:, 0]
+        pull = self.domains.weights * self.family.slope(eta, self.family.mean(eta))
+        own = _products(self._columns(place), pull) @ self.fitted.basis[self.places]
+        return pull @ self.fitted.likelihood.x @ self._without + own
+
+    def noise(self) -> Floats:
+        # Under separation, a margin of 0 is approached only to within about 1e-10.
+        floor = 1e-8 * self.family.typical * (self.fitted.fit.drift is not None)
+        return np.maximum(1e-13 * np.abs(self.estimate), floor)
+
+
+@dataclass(eq=False)
+class Slope(_Average):
+    derivatives: list[Floats]  # of the columns that use the label
+
+    def change(self, place: int) -> Iterable[Floats]:
+        return self.derivatives
+
+    def _rise(self, betas: Floats) -> Floats:
+        return _combined(self.derivatives, self.fitted.basis[self.places] @ betas)
+
+    def by_row(self, place: int, betas: Floats) -> Floats:
+        likelihood = self.fitted.likelihood
+        eta = likelihood.x @ betas + likelihood.offset[:, None]
+        return self.family.slope(eta, self.family.mean(eta)) * self._rise(betas)
+
+    def gradient(self, place: int) -> Floats:
+        family, weights, likelihood = self.family, self.domains.weights, self.fitted.likelihood
+        eta = likelihood.linear(self.beta[:, 0])
+        mean = family.mean(eta)
+        own = _products(self.derivatives, weights * family.slope(eta, mean))
+        bent = weights * family.bend(eta, mean) * self._rise(self.beta)[:, 0]
+        return bent @ likelihood.x + own @ self.fitted.basis[self.places]
+
+    def noise(self) -> Floats:
+        coefficients = self.fitted.coefficients
+        if coefficients.infinite[self.places].any():
+            return np.array([np.inf])
+        along = self.gradient(0)[None] / self.domains.total_weight
+        return coefficients.noise_along(along) + 1e-13 * np.abs(self.estimate)
+
+
+def _factors_of(fitted: Fitted, label: Hashable, what: str) -> list[Factor]:
+    fitted.glm_only(what)
+    matrix = fitted.matrix
+    factors = [matrix.factors[k] for k in matrix.factors_using(label)] if _is_label(label) else []
+    if not factors:
+        used = list(dict.fromkeys(k for factor in matrix.factors for k in factor.recipe.labels))
+        raise SurveyError(
+            f"{what} takes the label of one of the model's columns, and {label!r:.60} is not one. "
+            f"Its terms use {some(used, 12) or 'none'}."
+        )
+    if any(label in offset.recipe.labels for offset in matrix.offsets):
+        warn(
+            f"Column {show(label)} is also in the offset, which {what} holds as it is in each row."
+        )
+    return factors
+
+
+def _is_label(value: object) -> bool:
+    return isinstance(value, Hashable) and not isinstance(value, pd.Series)
+
+
+def _levels_of(factors: list[Factor], label: Hashable) -> pd.Index | None:
+    for factor in factors:
+        if factor.levels is not None and factor.recipe.column == label:
+            return factor.levels[np.bincount(factor.values, minlength=len(factor.levels)) > 0]
+    values = factors[0].column(label)
+    if values.dtype.kind in "iufmM" and label not in factors[0].recipe.labelled:
+        return None
+    return pd.Index(list(encode(values, label).labels), tupleize_cols=False)
+
+
+def _values_at(at: Any, label: Hashable) -> pd.Index:
+    values = pd.Index(list(at) if pd.api.types.is_list_like(at) else [at], tupleize_cols=False)
+    unusable = values.hasnans or (values.dtype.kind == "f" and np.isinf(values).any())
+    if not 0 < len(values) <= MOST_VALUES or unusable or values.has_duplicates:
+        raise SurveyError(
+            f"at= takes from 1 to {MOST_VALUES:,} different values of {show(label)}, none of them "
+            "missing or infinite."
+        )
+    return values
+
+
+def _inherited(fitted: Fitted) -> dict[str, Any]:
+    return {"df_lost": fitted.coefficients.df_lost, "df_fixed": fitted.coefficients.df_fixed}
+
+
+def _warn_if_undetermined(statistic: _Average, index: pd.Index) -> None:
+    if np.isnan(statistic.estimate).any():
+        warn(
+            f"The result for {some(index[np.isnan(statistic.estimate)])} is NaN: it needs a "
+            "combination of values that no fitted row has, or a term is undefined there. Drop the "
+            "collinear terms, or choose other values."
+        )
+
+
+def margins(fitted: Fitted, label: Hashable, at: Any) -> tuple[Margins, pd.Index]:
+    factors = _factors_of(fitted, label, "margins")
+    values = _levels_of(factors, label) if at is None else _values_at(at, label)
+    if values is None:
+        raise SurveyError(
+            f"Column {show(label)} holds numbers, so margins needs at=, such as at=[20, 40, 60]. "
+            "For its average effect, use slopes."
+        )
+    statistic = Margins(
+        fitted.domains, fitted, label, pd.Series(values), width=len(values), **_inherited(fitted)
+    )
+    _warn_if_undetermined(statistic, values)
+    return statistic, values.set_names([label])
+
+
+def _quotients(matrix: ModelMatrix, label: Hashable, low: Floats, high: Floats) -> list[Floats]:
+    places = matrix.columns_using(matrix.factors_using(label))
+    below, above = (
+        matrix.each_column(places, matrix.with_column(label, pd.Series(end))) for end in (low, high)
+    )
+    return [(top - bottom) / (high - low) for bottom, top in zip(below, above, strict=True)]
+
+
+def _differences(
+    matrix: ModelMatrix, label: Hashable, values: Floats, share: float
+) -> list[Floats]:
+    """Central differences of the columns that use the label."""
+    spread = float(values.std()) or 1.0
+    step = share * np.clip(np.abs(values), spread, 1e3 * spread)
+    if values.min() > 0:  # a logarithm bends sharply near 0
+        step = np.minimum(step, 1e4 * share * values)
+    step = np.maximum(step, 1e-15 * np.abs(values))
+    low, high = values - step, values + step
+    with suppress(SurveyError):
+        found = _quotients(matrix, label, low, high)
+        if all(np.isfinite(column).all() for column in found):
+            return found
+    # A spline stops at the ends of the data, so the differences there are one-sided.
+    return _quotients(matrix, label, np.maximum(low, values.min()), np.minimum(high, values.max()))
+
+
+def slope(fitted: Fitted, label: Hashable) -> tuple[Slope, pd.Index]:
+    factors = _factors_of(fitted, label, "slopes")
+    remedy = "Compare its values with margins"
+    if _levels_of(factors, label) is not None or any(f.levels is not None for f in factors):
+        raise SurveyError(
+            f"The model takes {show(label)} as categories, which have no slope. {remedy}."
+        )
+    if factors[0].column(label).dtype.kind in "mM":
+        raise SurveyError(
+            f"Column {show(label)} holds times. Convert it to numbers, and fit again."
+        )
+    values = factors[0].column(label).to_numpy(dtype=float)
+    derivatives = _differences(fitted.matrix, label, values, 1e-7)
+    if not all(factor.recipe.is_bare for factor in factors):
+        for near, far in zip(
+            derivatives, _differences(fitted.matrix, label, values, 4e-7), strict=True
+        ):
+            if not np.abs(near - far).max() <= 0.1 * np.abs(far).max() or not far.any():
+                raise SurveyError(
+                    f"A term of {show(label)} jumps, or has no finite slope in some rows. "
+                    f"{remedy}(..., at=)."
+                )
+    statistic = Slope(fitted.domains, fitted, label, derivatives, **_inherited(fitted))
+    index = pd.Index([label], name="variable", tupleize_cols=False)
+    _warn_if_undetermined(statistic, index)
+    return statistic, index

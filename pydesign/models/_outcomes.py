@@ -1,0 +1,291 @@
+"""The kinds of model. Each is a response on some rows, which knows its likelihood and its words."""
+
+from __future__ import annotations
+
+import itertools
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Bools, Floats, Ints, divide
+from pydesign._errors import SurveyError, plural, show, some
+from pydesign.models import _responses
+from pydesign.models._cox import ProportionalHazards, event_periods
+from pydesign.models._factors import Reading
+from pydesign.models._families import Family
+from pydesign.models._glm import GeneralisedLinear
+from pydesign.models._meanings import Meaning
+from pydesign.models._multinomial import MultinomialLogit, log_denominator
+from pydesign.models._newton import Likelihood
+from pydesign.models._ordinal import ProportionalOdds, category_probabilities
+
+MOST_CATEGORIES = 100
+
+
+class Layout(NamedTuple):
+    """The coefficients that the user sees, which are `basis` @ those that were fitted."""
+
+    index: pd.Index
+    meanings: list[Meaning]
+    column: Ints  # of the model matrix; −1 for a threshold
+    basis: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome(ABC):
+    name: str
+
+    heading: ClassVar[str]
+    has_intercept: ClassVar[bool] = True  # or else thresholds, or a baseline, stand in for it
+    takes_offset: ClassVar[bool] = True
+
+    @abstractmethod
+    def take(self, rows: Ints) -> Self: ...
+
+    @abstractmethod
+    def likelihood(self, x: Floats, offset: Floats) -> Likelihood: ...
+
+    @abstractmethod
+    def facts(self) -> str:
+        """What a printed model says of its response."""
+
+    @property
+    @abstractmethod
+    def ratio_name(self) -> str:
+        """What the exponential of a coefficient is called."""
+
+    def checked(self, weighted: Bools, cautions: list[str]) -> Self:
+        """Ready to fit, given which rows have weight."""
+        return self
+
+    def informative(self, weighted: Bools) -> Bools:
+        """The rows that add to the information."""
+        return weighted
+
+    def layout(self, names: list[str], meanings: list[Meaning], basis: Floats) -> Layout:
+        """`basis` has a row for each column of the model matrix, the intercept's too."""
+        first = int(not self.has_intercept)
+        column = np.arange(first, len(names))
+        return Layout(pd.Index(names[first:], name="term"), meanings[first:], column, basis[first:])
+
+    @property
+    def has_its_base(self) -> bool:
+        return True
+
+
+@dataclass(frozen=True, eq=False)
+class Mean(Outcome):
+    """The response of a generalised linear model."""
+
+    y: Floats
+    family: Family
+    trials: Floats | None = None
+    success: Any = None  # the category that counts as 1
+
+    heading = "GLM"
+
+    @classmethod
+    def read(cls, readings: list[Reading], rows: Ints | None, family: Family) -> Mean:
+        columns, name = readings[0].columns, " and ".join(r.recipe.name for r in readings)
+        trials = success = None
+        factor = _responses.evaluated(readings[0], rows)
+        if len(readings) == 2:
+            pair = [_responses.numbers_of(reading, rows, "A count") for reading in readings]
+            y, trials = _share_and_trials(np.column_stack(pair), readings[0], rows, name)
+        elif factor.levels is not None:
+            y, success = _responses.success_or_not(readings[0], factor, rows is not None)
+        elif factor.values.shape[1] == 1:
+            y = factor.values[:, 0].copy()
+        elif factor.values.shape[1] == 2 and family.is_binomial:
+            y, trials = _share_and_trials(factor.values, readings[0], rows, name)
+        else:
+            raise SurveyError(
+                f"The response {name!r} has {factor.values.shape[1]} columns. It must be one "
+                "number; the binomial family also takes successes and failures."
+            )
+        wrong, due = family.out_of_range(y)
+        problem = f"The {family.name.lower()} family needs a response {due}, and {name!r} is not,"
+        _responses.refuse_rows(
+            columns, rows, wrong, problem, "Recode it, or choose another family."
+        )
+        typical = 1.0 if family.is_binomial else float(np.abs(y).mean()) or 1.0
+        return cls(name, y, replace(family, typical=typical), trials, success)
+
+    def take(self, rows: Ints) -> Self:
+        trials = None if self.trials is None else self.trials[rows]
+        return replace(self, y=self.y[rows], trials=trials)
+
+    def informative(self, weighted: Bools) -> Bools:
+        return weighted if self.trials is None else weighted & (self.trials > 0)
+
+    def likelihood(self, x: Floats, offset: Floats) -> GeneralisedLinear:
+        return GeneralisedLinear(x, offset, self.y, self.family, self.trials)
+
+    def facts(self) -> str:
+        modelled = "" if self.success is None else f"Modelled: {self.name}[{self.success}]. "
+        if self.trials is not None:
+            modelled = f"Successes and failures: {self.name}. "
+        return f"{modelled}Family: {self.family.name}. Link: {self.family.link_name}."
+
+    @property
+    def ratio_name(self) -> str:
+        if self.family.link != "log":
+            return "Odds ratio" if self.family.link == "logit" else "exp(coefficient)"
+        if self.family.is_binomial:
+            return "Risk ratio"
+        return "Rate ratio" if self.family.is_count else "Ratio of means"
+
+
+def _share_and_trials(
+    pair: Floats, reading: Reading, rows: Ints | None, name: str
+) -> tuple[Floats, Floats]:
+    problem = f"A count of successes or failures ({name}) is negative"
+    remedy = "The second column holds the failures, as in cbind(s, n - s)."
+    _responses.refuse_rows(reading.columns, rows, (pair < 0).any(axis=1), problem, remedy)
+    trials = pair.sum(axis=1)
+    return divide(pair[:, 0], trials), trials
+
+
+@dataclass(frozen=True, eq=False)
+class Categorical(Outcome):
+    y: Ints
+    categories: pd.Index
+    base: Any = None  # the first category of all the rows used, in whichever domain
+
+    is_ordered: ClassVar[bool]
+
+    @classmethod
+    def read(cls, readings: list[Reading], rows: Ints | None) -> Self:
+        name = readings[0].recipe.name
+        y, categories = _responses.categories_of(readings[0], rows, cls.is_ordered)
+        if len(categories) > MOST_CATEGORIES:
+            raise SurveyError(
+                f"The response {name!r} has {len(categories):,} categories, and the limit is "
+                f"{MOST_CATEGORIES}. Group them, or use glm if it is a measurement."
+            )
+        return cls(name, y, categories, categories[y.min()])
+
+    def take(self, rows: Ints) -> Self:
+        return replace(self, y=self.y[rows])
+
+    def checked(self, weighted: Bools, cautions: list[str]) -> Self:
+        used = np.bincount(self.y[weighted], minlength=len(self.categories)) > 0
+        if used.sum() < 2:
+            raise SurveyError(
+                f"The response {self.name!r} has {plural(used.sum(), 'category', 'categories')} "
+                f"({some(self.categories[used])}) in the rows used, and a model needs two or "
+                "more. Widen the domain."
+            )
+        if used.all():
+            return self
+        cautions.append(
+            f"No row in use has {self.name!r} equal to {some(self.categories[~used])}, so the "
+            "model leaves that out."
+        )
+        y = np.maximum(np.cumsum(used) - 1, 0)[self.y]
+        return replace(self, y=y, categories=self.categories[used])
+
+    @abstractmethod
+    def probabilities(self, x: Floats, offset: Floats, beta: Floats) -> Floats:
+        """Rows × categories."""
+
+
+class Ordered(Categorical):
+    heading, has_intercept, is_ordered = "ordinal model", False, True
+    ratio_name = "Odds ratio"
+
+    def likelihood(self, x: Floats, offset: Floats) -> ProportionalOdds:
+        return ProportionalOdds(x, offset, self.y, len(self.categories))
+
+    def facts(self) -> str:
+        order = " < ".join(map(str, self.categories))
+        return f"Proportional odds of a higher category, in the order {order}."
+
+    def layout(self, names: list[str], meanings: list[Meaning], basis: Floats) -> Layout:
+        from scipy.linalg import block_diag
+
+        pairs = list(itertools.pairwise(self.categories))
+        cuts = [Meaning(f"{low}|{high}", between=(low, high)) for low, high in pairs]
+        whole = block_diag(basis[1:], np.eye(len(cuts)))
+        # The fitted columns may have been centred, which moved every threshold.
+        whole[-len(cuts) :, : basis.shape[1]] = -basis[0]
+        index = pd.Index([*names[1:], *(cut.term for cut in cuts)], name="term")
+        column = np.concatenate([np.arange(1, len(names)), np.full(len(cuts), -1)])
+        return Layout(index, [*meanings[1:], *cuts], column, whole)
+
+    def probabilities(self, x: Floats, offset: Floats, beta: Floats) -> Floats:
+        return category_probabilities(x @ beta[: x.shape[1]] + offset, beta[x.shape[1] :])
+
+
+class Unordered(Categorical):
+    heading, takes_offset, is_ordered = "multinomial model", False, False
+    ratio_name = "Odds ratio"
+
+    def likelihood(self, x: Floats, offset: Floats) -> MultinomialLogit:
+        return MultinomialLogit(x, offset, self.y, len(self.categories))
+
+    def facts(self) -> str:
+        return f"Log odds of each category against {show(self.base)}."
+
+    @property
+    def has_its_base(self) -> bool:
+        return bool(self.categories[0] == self.base)
+
+    def checked(self, weighted: Bools, cautions: list[str]) -> Self:
+        checked = super().checked(weighted, cautions)
+        if not checked.has_its_base:
+            cautions.append(
+                f"{show(self.base)} is the base category, and without it the coefficients are NaN. "
+                "Make the column a Categorical whose first category is in every domain."
+            )
+        return checked
+
+    def layout(self, names: list[str], meanings: list[Meaning], basis: Floats) -> Layout:
+        others = self.categories[1:]
+        levels = [others.repeat(len(names)), names * len(others)]
+        return Layout(
+            pd.MultiIndex.from_arrays(levels, names=["category", "term"]),
+            [meaning._replace(category=other) for other in others for meaning in meanings],
+            np.tile(np.arange(len(names)), len(others)),
+            np.kron(np.eye(len(others)), basis),
+        )
+
+    def probabilities(self, x: Floats, offset: Floats, beta: Floats) -> Floats:
+        logits = beta.reshape(-1, x.shape[1]) @ x.T
+        return np.exp(np.vstack([np.zeros(len(x)), logits]) - log_denominator(logits)).T
+
+
+@dataclass(frozen=True, eq=False)
+class Survival(Outcome):
+    time: Floats
+    event: Bools
+
+    heading, has_intercept = "Cox model", False
+    ratio_name = "Hazard ratio"
+
+    @classmethod
+    def read(cls, readings: list[Reading], rows: Ints | None) -> Survival:
+        return cls(readings[1].recipe.name, *_responses.times_and_events(readings, rows))
+
+    def take(self, rows: Ints) -> Self:
+        return replace(self, time=self.time[rows], event=self.event[rows])
+
+    def checked(self, weighted: Bools, cautions: list[str]) -> Self:
+        if not (self.event & weighted).any():
+            raise SurveyError(
+                f"No row in use has an event ({self.name}), so there are no hazards to compare. "
+                "Widen the domain, or check how the event is coded."
+            )
+        return self
+
+    def informative(self, weighted: Bools) -> Bools:
+        return weighted & (self.time >= self.time[self.event & weighted].min())
+
+    def likelihood(self, x: Floats, offset: Floats) -> ProportionalHazards:
+        return ProportionalHazards(x, offset, event_periods(self.time, self.event)[1], self.event)
+
+    def facts(self) -> str:
+        return f"Events: {self.event.sum():,}. Ties: Efron's rule."

@@ -1,0 +1,132 @@
+"""Tests that a term's coefficients are 0, and the share of the deviance that a model explains."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pydesign._arrays import Bools, Floats
+from pydesign._errors import SurveyError, some
+from pydesign.columns._references import split
+from pydesign.models._fitted import Fitted
+from pydesign.models._formula import factor_name
+from pydesign.models._model_matrix import ModelMatrix
+from pydesign.models._newton import FitFailed, maximise
+from pydesign.models._outcomes import Mean, Ordered, Survival
+from pydesign.results._hypothesis import wald
+
+METHODS = {"wald": "Wald test", "lrt": "Rao–Scott likelihood-ratio test"}
+
+
+def _tight(name: str) -> str:
+    return factor_name(name, ()).replace(" ", "").replace('"', "'")
+
+
+def _factors_named(matrix: ModelMatrix, name: Hashable) -> set[int]:
+    """A column's name stands for every factor that uses that column and no other."""
+    recipes = [factor.recipe for factor in matrix.factors]
+    label = name.strip("`") if isinstance(name, str) else name
+    if found := {k for k, recipe in enumerate(recipes) if recipe.labels == [label]}:
+        return found
+    spelt = _tight(str(name))
+    return {k for k, r in enumerate(recipes) if spelt in (_tight(r.name), _tight(r.written))}
+
+
+def _terms_named(matrix: ModelMatrix, name: Hashable, has_intercept: bool) -> list[int]:
+    if name == "Intercept" and has_intercept and matrix.has_intercept:
+        return [0]
+    whole = _factors_named(matrix, name)
+    parts = [whole] if whole else [_factors_named(matrix, part) for part in split(str(name), ":")]
+    wanted = set().union(*parts)
+    found = [
+        place
+        for place, term in enumerate(matrix.terms)
+        if set(term) <= wanted and all(part & set(term) for part in parts)
+    ]
+    if not found:
+        names = [matrix.term_name(term) for term in matrix.terms if term or has_intercept]
+        raise SurveyError(f"The model has no term {name!r}. Its terms are {some(names, 12)}.")
+    return found
+
+
+def columns_of_terms(fitted: Fitted, names: Sequence[Hashable]) -> Bools:
+    if not len(names):
+        raise SurveyError("term_test needs a term. Pass its name, or a list of names.")
+    matrix, has_intercept = fitted.matrix, fitted.outcome.has_intercept
+    terms = {place for name in names for place in _terms_named(matrix, name, has_intercept)}
+    return np.array([column.term in terms for column in matrix.columns])
+
+
+def _deviance_of(fitted: Fitted, x: Floats) -> float:
+    """That of another model for the same rows."""
+    likelihood, weights = replace(fitted.likelihood, x=x), fitted.domains.weights
+    with np.errstate(all="ignore"):
+        try:
+            has_any = x.shape[1] > 0 or isinstance(fitted.outcome, Ordered)
+            beta = maximise(likelihood, weights).coefficients if has_any else np.zeros(0)
+            return likelihood.deviance(beta, weights)
+        except FitFailed:
+            raise SurveyError(
+                f"Without those terms, the fit of {fitted.matrix.formula.text!r} did not converge. "
+                "Use method='wald', or another link."
+            ) from None
+
+
+def _deviance_without(fitted: Fitted, held: Bools) -> float:
+    """With the coefficients of these columns held at 0."""
+    rows = fitted.basis[held & fitted.kept]
+    free = np.linalg.qr(rows.T, mode="complete")[0][:, len(rows) :]
+    return _deviance_of(fitted, (free.T @ fitted.likelihood.x.T).T)
+
+
+def _own_deviance(fitted: Fitted) -> float:
+    with np.errstate(all="ignore"):
+        return fitted.likelihood.deviance(fitted.fit.coefficients, fitted.domains.weights)
+
+
+def f_statistic(fitted: Fitted, held: Bools, method: str) -> tuple[float, float]:
+    """F, and the degrees of freedom of its numerator."""
+    coefficients = fitted.coefficients
+    tested = np.append(held & fitted.kept, False)[fitted.layout.column]
+    count = int(tested.sum())
+    if not count or not (coefficients.variances[tested] > 0).all():
+        return np.nan, count
+    # The same hypothesis, in contrasts that are far from collinear.
+    contrasts = np.linalg.qr(coefficients.basis[tested].T)[0].T
+    covariance = contrasts @ coefficients.fitted_covariance @ contrasts.T
+    if method == "wald":
+        statistic, rank = wald(contrasts @ fitted.fit.coefficients, covariance)
+        return float(statistic) / count if rank == count else np.nan, count
+    # The design effects of Rao and Scott (1984) are the eigenvalues of this matrix.
+    effects = np.linalg.solve(
+        contrasts @ coefficients.inverse_information @ contrasts.T, covariance
+    )
+    rise = max(_deviance_without(fitted, held) - _own_deviance(fitted), 0.0)
+    return rise / np.trace(effects), np.trace(effects) ** 2 / np.trace(effects @ effects)
+
+
+def rsquared(fitted: Fitted) -> float:
+    outcome, weights = fitted.outcome, fitted.domains.weights
+    if isinstance(outcome, Survival):
+        raise SurveyError("A Cox model has no rsquared. To test its terms together, use term_test.")
+    intercepts = np.ones((len(weights), int(outcome.has_intercept and _spans_a_constant(fitted))))
+    own, null = _own_deviance(fitted), _deviance_of(fitted, intercepts)
+    is_constant = isinstance(outcome, Mean) and np.ptp(outcome.y) == 0 and intercepts.size > 0
+    if fitted.domains.void.any() or null <= 0 or is_constant:
+        return np.nan
+    if isinstance(outcome, Mean) and outcome.family.is_gaussian:
+        return 1 - own / null
+    total = weights.sum()
+    return float(np.expm1((own - null) / total) / np.expm1(-null / total))
+
+
+def _spans_a_constant(fitted: Fitted) -> bool:
+    """Whether the model has an intercept, or one for each level of a factor."""
+    matrix = fitted.matrix
+    if matrix.has_intercept:
+        return True
+    x = fitted.likelihood.x
+    nearest = x @ np.linalg.lstsq(x.T @ x, x.sum(axis=0), rcond=None)[0]
+    return bool(np.abs(nearest - 1).max() < 1e-8)
