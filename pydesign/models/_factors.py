@@ -16,12 +16,12 @@ from pydesign._arrays import Array, Bools, Ints
 from pydesign._errors import SurveyError, some
 from pydesign.columns._advice import reading_advice
 from pydesign.columns._columns import Columns
+from pydesign.columns._formula import factor_name
 from pydesign.columns._keys import encode, find
 from pydesign.columns._terms import python_term, unknown_rows
 from pydesign.columns._text import is_text, parse
 from pydesign.columns._usage import Usage, callee, column_at, syntax_tree, usage_of
 from pydesign.models._code import Categories, Code
-from pydesign.models._formula import factor_name
 
 Inputs = dict[Any, Any]  # Series, or a DataFrame for a matrix of the caller's
 # With copy-on-write, a view of a column is safe from later changes to its table.

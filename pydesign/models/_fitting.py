@@ -12,6 +12,7 @@ import numpy as np
 from pydesign._arrays import Ints, group_order
 from pydesign._errors import SurveyError, first_few, show, warn
 from pydesign.columns._columns import Columns, formula_names
+from pydesign.columns._formula import Formula, read_formula
 from pydesign.columns._references import Expression, name_of
 from pydesign.estimation._domains import TableDomains
 from pydesign.models import _responses
@@ -19,7 +20,6 @@ from pydesign.models._coefficients import find_variances_together
 from pydesign.models._factors import Factor, Reading
 from pydesign.models._families import Family
 from pydesign.models._fitted import Fitted, fit_model
-from pydesign.models._formula import Formula, read_formula
 from pydesign.models._model import Model
 from pydesign.models._model_matrix import (
     ModelMatrix,

@@ -19,8 +19,8 @@ import pandas as pd
 from pydesign._arrays import Array, Bools, Floats, Ints
 from pydesign._errors import SurveyError
 from pydesign.columns._columns import Columns
+from pydesign.columns._formula import Formula, Term
 from pydesign.models._factors import Factor
-from pydesign.models._formula import Formula, Term
 
 MOST_CELLS = 100_000_000
 MOST_COEFFICIENTS = 2_000

@@ -11,10 +11,10 @@ import pandas as pd
 from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, plural, show, some, warn
 from pydesign.columns._columns import Columns
+from pydesign.columns._formula import Formula
 from pydesign.columns._keys import find
 from pydesign.columns._references import inside_call, split
 from pydesign.models._factors import Factor, Reading
-from pydesign.models._formula import Formula
 
 LARGEST = 1e100
 
