@@ -6,7 +6,8 @@ The variance estimator is built here, outside the record, and once for each reco
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import pairwise
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -17,6 +18,7 @@ from pydesign.sample._phases import KnownCount, PostClusters
 from pydesign.sample._record import Record
 from pydesign.sample._stages import Expansion, Stages, stage_weights
 from pydesign.schemes._catalogue import ESTIMATORS, VARIANCES, suitable_estimator
+from pydesign.variance._degrees import DesignDegrees
 from pydesign.variance._history import Event, Facts, Moment
 from pydesign.variance._interface import Degrees, VarianceEstimator
 from pydesign.variance._linearisation import FlooredLinearisation, Linearisation
@@ -34,7 +36,7 @@ def _multiplies_only(event: Event) -> bool:
 def _reweighted(history: History, weights: Floats) -> History:
     """The same draws, starting from other weights."""
     events: list[Event] = [replace(history[0], weights=weights)]  # type: ignore[type-var]
-    for earlier, event in zip(history, history[1:], strict=False):
+    for earlier, event in pairwise(history):
         ratio = event.carried(divide(weights, earlier.weights))
         events.append(replace(event, before=weights, weights=event.weights * ratio))  # type: ignore[type-var]
         weights = events[-1].weights
@@ -69,7 +71,10 @@ def _overridden(record: Record, estimator: str | None, variance: str | None) -> 
             "go on from that sample."
         )
     if estimator == "ratio" and stage.draw.size is None and isinstance(history[-1], PostClusters):
-        return (*_with_first_stage(history, stage.estimator, variance), KnownCount.after(history[-1]))
+        return (
+            *_with_first_stage(history, stage.estimator, variance),
+            KnownCount.after(history[-1]),
+        )
     history = _with_first_stage(history, estimator, variance)
     if suitable_estimator(stage.scheme, estimator) == stage.estimator_name:
         return history
@@ -119,8 +124,25 @@ def _build(record: Record, estimator: str | None, variance: str | None) -> _Buil
     linearisation, replicates = linearisation_of(history, record.design.lonely), record.replicates
     if replicates is None:
         return _Built(linearisation, linearisation)
-    degrees = RankDegrees(replicates) if replicates.recipe is None else linearisation.degrees
+    if replicates.recipe is not None:
+        return _Built(linearisation, Replication(replicates, linearisation.degrees))
+    phases = DesignDegrees(linearisation.now) if record.phases else None
+    degrees = partial(_supplied_degrees, RankDegrees(replicates), phases)
     return _Built(linearisation, Replication(replicates, degrees))
+
+
+def _supplied_degrees(
+    rank: RankDegrees,
+    phases: DesignDegrees | None,
+    rows: Ints | None,
+    domain: Ints | None,
+    count: int,
+) -> Degrees:
+    """The replicates stand for the stages, and a later phase can only lower their count."""
+    df, certain = rank(rows, domain, count)
+    return Degrees(
+        df if phases is None else np.minimum(df, phases.of_phases(rows, domain, count)), certain
+    )
 
 
 _BUILT: WeakKeyDictionary[Record, dict[tuple[str, str], _Built]] = WeakKeyDictionary()

@@ -76,6 +76,11 @@ class DesignDegrees:
             df = np.where(np.isinf(df) & random, own, df)
             if np.isfinite(df).all():
                 break
+        return np.minimum(df, self.of_phases(rows, domain, count))
+
+    def of_phases(self, rows: Ints | None, domain: Ints | None, count: int) -> Floats:
+        """The least count among the later phases; infinite if none has a random draw."""
+        df = np.full(count, np.inf)
         for drawn in self.now.all_draws:
             draws = drawn.terms.stage.draws.sum()
             if drawn.kind == "phase":
