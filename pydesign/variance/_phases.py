@@ -122,9 +122,9 @@ class Overlap(DrawForm):
         units = len(self.within_unit)
         if units > MOST_PAIRED_UNITS:
             raise SurveyError(
-                f"A phase or post-clusters drawn PPS without replacement are limited to "
-                f"{MOST_PAIRED_UNITS:,} units. Use scheme='srs' or 'with_replacement', or in a "
-                "phase variance='brewer', which have no limit."
+                "The variance of this phase, or of these post-clusters, goes pair by pair, and is "
+                f"limited to {MOST_PAIRED_UNITS:,} units. Use scheme='srs' or 'with_replacement', "
+                "or in a phase variance='brewer', which have no limit."
             )
         matrix = np.zeros((units, units))
         for term in terms:

@@ -142,4 +142,6 @@ class Regression:
         products = table if x is None else x.T @ table
         if z.jacobian is not None:
             products = products @ z.jacobian
-        return sparse(scale_rows(products, self._inverse) if x is None else self._inverse @ products)
+        return sparse(
+            scale_rows(products, self._inverse) if x is None else self._inverse @ products
+        )

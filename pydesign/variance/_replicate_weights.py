@@ -57,7 +57,9 @@ class ReplicateWeights:
     center: str = "estimate"
     recipe: Recipe | None = None  # None: they were supplied
     most_df: float = np.inf
-    shrunk_by: float = 1.0  # how far they were drawn toward the sample's weights, to keep their sign
+    shrunk_by: float = (
+        1.0  # how far they were drawn toward the sample's weights, to keep their sign
+    )
 
     @property
     def count(self) -> int:

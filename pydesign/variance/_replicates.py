@@ -116,7 +116,9 @@ class RankDegrees:
         height = 2 ** np.ceil(np.log2(np.maximum(taken, 1))).astype(int)
         for size in np.unique(height[length > 0]):
             alike = np.flatnonzero((height == size) & (length > 0))
-            for batch in np.array_split(alike, min(len(alike), len(alike) * size * count // 2**22 + 1)):
+            for batch in np.array_split(
+                alike, min(len(alike), len(alike) * size * count // 2**22 + 1)
+            ):
                 step = np.arange(size) * np.maximum(length[batch, None], size) // size
                 inside = step < length[batch, None]
                 blocks = self._matrix[rows[start[batch, None] + step * inside]] * inside[:, :, None]

@@ -19,6 +19,7 @@ Table = Any  # an ndarray or a SciPy sparse array
 Factors = tuple[Table, Table]
 
 DENSE_CELLS = 2**23
+_MOST_NARROW_CELLS = 2**25
 
 
 class TooFull(Exception):
@@ -109,7 +110,7 @@ def within_groups(table: Table, group: Ints) -> tuple[Floats, Callable[[Floats],
     count, width = int(group.max(initial=0)) + 1, table.shape[1]
     cell, present = renumber(group[row] * width + column, count * width)
     touched = np.bincount(present // width, minlength=count)
-    if len(group) * touched.max() > 4 * DENSE_CELLS:
+    if len(group) * touched.max() > _MOST_NARROW_CELLS:
         raise TooFull
     first = starts(touched)
     narrow = np.zeros((len(group), max(touched.max(), 1)))
