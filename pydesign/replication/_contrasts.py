@@ -16,6 +16,7 @@ from numpy.random import Generator
 
 from pydesign._arrays import Floats, Ints, divide, equal_values, group_order, starts, sums
 from pydesign._errors import SurveyError, warn
+from pydesign.replication._hadamard import hadamard, has_hadamard
 from pydesign.replication._resampling import Changes, blank_changes
 from pydesign.replication._spread import PlacedTerm, Spread
 from pydesign.schemes._forms import CentredSquares, Form, Term
@@ -167,37 +168,6 @@ def generalized(
 # ----- successive differences (Fay and Train 1995)
 
 
-def _is_prime(number: int) -> bool:
-    return number > 2 and all(number % k for k in range(2, int(number**0.5) + 1))
-
-
-def _has_hadamard(order: int) -> bool:
-    if order % 4:
-        return order == 2
-    half = order // 2
-    return _is_prime(order - 1) or (half % 4 == 2 and _is_prime(half - 1)) or _has_hadamard(half)
-
-
-def hadamard(order: int) -> Floats:
-    """Paley's matrices and their doublings, with a first column of ones."""
-    two = np.array([[1.0, 1.0], [1.0, -1.0]])
-    if order == 2:
-        return two
-    prime = order - 1 if _is_prime(order - 1) else order // 2 - 1
-    if prime < order - 1 and not (prime % 4 == 1 and _is_prime(prime)):
-        return np.kron(two, hadamard(order // 2))
-    character = np.full(prime, -1.0)
-    character[np.arange(prime) ** 2 % prime], character[0] = 1, 0
-    core = np.zeros((prime + 1, prime + 1))
-    core[0, 1:], core[1:, 0] = 1, (1 if prime % 4 == 1 else -1)
-    core[1:, 1:] = character[np.subtract.outer(np.arange(prime), np.arange(prime)) % prime]
-    if prime % 4 == 3:
-        matrix = core + np.eye(prime + 1)
-    else:
-        matrix = np.kron(core, two) + np.kron(np.eye(prime + 1), [[1, -1], [-1, -1]])
-    return matrix * matrix[:, :1]
-
-
 def in_order_of_selection(stage: StageVariance) -> StageVariance:
     """The stage with the successive-difference form, as one contrast for each difference."""
     rule = stage.rule
@@ -221,10 +191,10 @@ def in_order_of_selection(stage: StageVariance) -> StageVariance:
 
 
 def successive_differences(spreads: Sequence[Spread], count: int, rng: Generator) -> Changes:
-    if count > 2 * MOST_IN_A_BLOCK or count < 4 or not _has_hadamard(count):
+    if count > 2 * MOST_IN_A_BLOCK or count < 4 or not has_hadamard(count):
         start = min(count, 2 * MOST_IN_A_BLOCK)
         nearby = (start + sign * gap for gap in counting() for sign in (-1, 1))
-        nearest = next(k for k in nearby if 4 <= k <= 2 * MOST_IN_A_BLOCK and _has_hadamard(k))
+        nearest = next(k for k in nearby if 4 <= k <= 2 * MOST_IN_A_BLOCK and has_hadamard(k))
         raise SurveyError(
             f"'sdr' needs a Hadamard matrix of order n, and none of order {count:,} is known "
             f"here. The nearest is n={nearest}."
