@@ -173,7 +173,10 @@ class Weighting(Base):
         >>> round(float(weighted["svy_weight"].sum()))
         284
         """
-        return _nonresponse.nonresponse(self._sample(), responded, by, model, unit, eligible)
+        return _making.with_response(
+            self._sample(),
+            lambda sample: _nonresponse.nonresponse(sample, responded, by, model, unit, eligible),
+        )
 
     def adjust(self, factor: float | Label | pd.Series) -> pd.DataFrame:
         """Multiply the weights by a factor of your own, which variances take as fixed.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -191,8 +192,9 @@ def _walk(record: Record, blank: ReplicateWeights, found: list[Spread], changes:
                 responding = vary(replicates, event.before)
                 replicates = redone(replicates, event, partial(event.redo, responding=responding))
             elif isinstance(event, Phase):
-                drawn = vary(event.redrawn(replicates), event.uncalibrated)
-                replicates = event.recalibrated(replicates, drawn)
+                # Varied first, so that the two draws' changes together keep each stratum's weight.
+                drawn = vary(replicates.taken(event.kept), event.carried(event.before))
+                replicates = event.recalibrated(replicates, event.redrawn(replicates, drawn))
             else:
                 replicates = vary(event.redo(replicates), event.weights)
         replicates = never_negative(replicates, event.weights)
@@ -219,6 +221,15 @@ def with_replicates(record: Record, recipe: Recipe, rng: Generator | None = None
     record = record.changed(replicates=_walk(record, blank, found, changes))
     warn_of_response(record, record.history)
     return record
+
+
+def with_response(sample: Sample, respond: Callable[[Sample], pd.DataFrame]) -> pd.DataFrame:
+    """Response is a draw too, so generalized replicates are made again to hold its term."""
+    recipe = sample.record.replicates and sample.record.replicates.recipe
+    if not recipe or recipe.method != "generalized":
+        return respond(sample)
+    adjusted = respond(replace(sample, record=replace(sample.record, replicates=None)))
+    return sample.with_record(with_replicates(Sample.of(adjusted).record, recipe))
 
 
 def replicate(sample: Sample, method: str, n: Any, fay: Any, rng: Any) -> pd.DataFrame:

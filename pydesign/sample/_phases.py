@@ -45,7 +45,9 @@ def calibrated_linearly(x: Floats, weights: Floats, targets: Floats) -> Floats:
     """weights × (1 + x′λ) that meet the targets, for each column of `weights` and `targets`."""
     regressors, result = Regressors(None, len(x), x), weights
     for _ in range(3):  # the later rounds only remove rounding error
-        result = result + weights * (x @ regressors.newton_direction(weights, targets - x.T @ result))
+        result = result + weights * (
+            x @ regressors.newton_direction(weights, targets - x.T @ result)
+        )
     if not np.allclose(x.T @ result, targets, 0, 1e-8 * (np.abs(x).T @ np.abs(weights)).max()):
         raise SurveyError(
             "The rows drawn cannot be calibrated to the earlier phase, as when a category of "
@@ -145,18 +147,19 @@ class Phase(Event):
     # ----- over replicates (Kim, Navarro and Fuller 2006)
 
     def redo(self, replicates: ReplicateWeights) -> ReplicateWeights:
-        return self.recalibrated(replicates, self.redrawn(replicates))
+        return self.recalibrated(replicates, self.redrawn(replicates, replicates.taken(self.kept)))
 
-    def redrawn(self, in_hand: ReplicateWeights) -> ReplicateWeights:
-        """In each replicate and stratum, the units drawn stand for the units in hand."""
+    def redrawn(self, in_hand: ReplicateWeights, drawn: ReplicateWeights) -> ReplicateWeights:
+        """In each replicate and stratum, the units `drawn` come to stand for the units in hand."""
         assert self.centring is not None
         level = self.stage.level
         stratum, strata = level.stratum[self.unit], len(level.parent)
-        drawn = in_hand.taken(self.kept)
         due = in_hand.by_cell(
             self.centring.stratum, strata, divide(self.centring.expected, self.before)
         )
-        found = drawn.by_cell(stratum, strata, divide(self._drawn_shares, self.carried(self.before)))
+        found = drawn.by_cell(
+            stratum, strata, divide(self._drawn_shares, self.carried(self.before))
+        )
         level.refuse(
             ((found <= 0) & (due > 0)).any(axis=1),
             "Some replicates leave a stratum of the phase with none of its drawn units",
