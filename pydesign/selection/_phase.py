@@ -61,7 +61,7 @@ def _require_usable(stage: Any) -> None:
 
 
 def _draw(in_hand: StageCodes, rng: Generator) -> _Drawn:
-    frame = StageFrame.read(replace(in_hand, above=np.zeros(len(in_hand.columns), dtype=int)))
+    frame = StageFrame.read(in_hand, whole_if_small=True)
     frame.check()
     (stage,), rows, unit = draw_stages([frame], _NO_PARENT, rng)
     frame.scheme.caution(frame.frame)
@@ -72,7 +72,7 @@ def _draw(in_hand: StageCodes, rng: Generator) -> _Drawn:
 def _has_frame(in_hand: StageCodes) -> bool:
     """Whether the rows in hand give the probabilities. Poisson's need only those of the drawn."""
     stage = in_hand.stage
-    if stage.size is None and not stage._scheme(counted=True).fixed_size and stage.n is None:
+    if stage.size is None and not stage._scheme(counted=True).fixed_size and not stage._has_n:
         return stage.probs is None
     return uses_frame(stage, True, in_hand.columns)
 
@@ -91,8 +91,8 @@ def _read(in_hand: StageCodes, selected: Bools) -> _Drawn:
     layout = StageCodes.read(columns, stage, None)
     if _has_frame(in_hand):
         units = in_hand.unit[rows[layout.first_rows(np.arange(len(layout.stratum)))]]
-        later = replace(in_hand, above=np.zeros(len(in_hand.columns), dtype=int))
-        return _Drawn(framed_stage(layout, later, units, _NO_PARENT), rows, layout.unit)
+        drawn = framed_stage(layout, in_hand, units, _NO_PARENT, whole_if_small=True)
+        return _Drawn(drawn, rows, layout.unit)
     drawn, by_row = stated_stage(layout, weighted=False)
     if by_row is not None:  # the probabilities vary within a unit, which this refuses
         layout.by_unit(stage.probs, by_row)
@@ -164,7 +164,7 @@ def _with_phase(record: Record, phase: Phase) -> Record:
 def phase(sample: Sample, stage: Any, selected: Any, calibrate: Any, rng: Any) -> pd.DataFrame:
     _require_usable(stage)
     if selected is None:
-        if stage.n is stage.probs is getattr(stage, "fraction", None) is None:
+        if not stage._has_n and stage.probs is None:
             raise SurveyError(
                 "To draw a phase, give the Stage n or fraction. If it was drawn already, say which "
                 "rows with selected=."
