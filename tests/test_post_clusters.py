@@ -154,3 +154,41 @@ def test_post_clusters_are_no_more_exact_than_the_weights_they_start_from(weight
     both = first.svy.subsample(PostCluster("group", n=2), rng=1)
     assert verdict in first.svy.total("y").method
     assert verdict in both.svy.total("y").method
+
+
+def nonnegative_by_hand(initial, y):
+    """For an SRS of rows with weights w, and then 3 of the groups met."""
+    n, w = len(initial), initial["w"].to_numpy()
+    groups = pd.get_dummies(initial["g"]).to_numpy(float)
+    drawn = groups.T @ initial["hits"] > 0
+    met, t = groups.shape[1], initial["hits"].to_numpy() * groups.shape[1] / 3
+    mean = (t * w) @ y / (t @ w)
+    e = w * (y - mean)
+    first = (1 - n / 284) * n / (n - 1) * (np.eye(n) - 1 / n)
+    pairs = np.where(groups @ groups.T, met / 3, met * (met - 1) / 6) * np.outer(t > 0, t > 0)
+    own = mean**2 * w @ first @ w + 2 * mean * w @ first @ (t * e) + e @ (pairs * first) @ e
+    totals = (groups.T @ (w * y))[drawn]
+    return max(own, 0) + met**2 * (1 / 3 - 1 / met) * totals.var(ddof=1)
+
+
+@pytest.mark.parametrize("y", ["S82", "P85", "M"])
+def test_the_nonnegative_form_follows_its_formula(towns, y):
+    initial = towns.iloc[::7].assign(w=lambda t: 5 + t["LABEL"] % 4, g=lambda t: t["LABEL"] % 5)
+    initial["hits"] = 1 * (initial["g"] < 3)
+    post = PostCluster("g", n=3, hits="hits", variance="nonnegative")
+    result = initial.svy.declare(SurveyDesign(Stage(population=284), post, weights="w")).svy.total(
+        y
+    )
+    assert result.variance.iloc[0] == pytest.approx(nonnegative_by_hand(initial, initial[y].values))
+    assert "non-negative" in result.method and "approximate" in result.method
+
+
+def test_the_nonnegative_form_always_gives_a_standard_error(towns):
+    def variances(form):
+        post = PostCluster("S82", n=8, scheme="with_replacement", variance=form)
+        design = SurveyDesign(Stage("CL", n=14), post)
+        return [towns.svy.select(design, rng=k).svy.total("M").variance.iloc[0] for k in range(15)]
+
+    assert min(variances("unbiased")) < 0 < min(variances("nonnegative"))
+    with pytest.raises(pds.SurveyError, match="'nonnegative'"):
+        PostCluster("CL", n=8, variance="positive")
