@@ -14,12 +14,13 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Array, Floats, Ints
+from pydesign._arrays import Floats, Ints
 from pydesign._errors import show, warn
 from pydesign.columns._references import members
 from pydesign.design._stage import PostCluster, Stage
@@ -30,8 +31,8 @@ from pydesign.sample._stages import SampledStage, Stages
 _ROWS_SEARCHED, _PROBES = 10_000, 200
 
 
-def _codes(values: pd.Series, rows: Ints) -> Ints:
-    return pd.factorize(values.array.take(rows))[0]
+def _taken(values: pd.Series, rows: Ints) -> Any:
+    return (values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array).take(rows)
 
 
 @dataclass(frozen=True)
@@ -39,17 +40,17 @@ class _SameGroup:
     pairs: Ints  # rows of the table, of shape (2, pairs)
 
     def is_broken_by(self, values: pd.Series) -> bool:
-        first, second = _codes(values, self.pairs.ravel()).reshape(2, -1)
+        first, second = pd.factorize(_taken(values, self.pairs.ravel()))[0].reshape(2, -1)
         return bool(((first != second) & (first >= 0) & (second >= 0)).any())
 
 
 @dataclass(frozen=True)
 class _OwnLabel:
     rows: Ints  # one for each stratum
-    labels: Array
+    labels: list[Hashable]
 
     def is_broken_by(self, values: pd.Series) -> bool:
-        found, due = list(values.array.take(self.rows)), list(self.labels)
+        found, due = _taken(values, self.rows).tolist(), self.labels
         if set(found) != set(due):
             return False
         return any(own != label for own, label in zip(found, due, strict=True))
@@ -64,7 +65,9 @@ class _OwnNumber:
     def is_broken_by(self, values: pd.Series) -> bool:
         if values.dtype.kind not in "iuf":
             return False
-        found = pd.Series(values.array.take(self.rows)).to_numpy(float, na_value=np.nan)
+        found = _taken(values, self.rows)
+        if not isinstance(found, np.ndarray):
+            found = found.to_numpy(float, na_value=np.nan)
         differs = (found != self.numbers) & ~np.isnan(found)
         moved, lost = np.unique(found[differs]), np.unique(self.numbers[differs])
         # Capping, and filling in a constant, put one or two numbers in the place of others.
@@ -104,7 +107,7 @@ def _stage_checks(
             strata, first = (a[: 5 * _PROBES] for a in np.unique(stratum, return_index=True))
             yield (
                 column,
-                _OwnLabel(rows[first], np.asarray(stage.labels[column].array.take(strata))),
+                _OwnLabel(rows[first], _taken(stage.labels[column], strata).tolist()),
             )
     probes = _spaced(len(rows))
     for reference, numbers in (
