@@ -109,14 +109,17 @@ class Record(Facts):
             earlier = event.weights
         return weights
 
+    @property
+    def _first_weight_is_known(self) -> Bools:
+        """Outside the post-clusters drawn, a file of version 1 did not keep given weights."""
+        return (self.first.weights != 0) | (self.post_clusters is None)
+
     @cached_property
     def weights_fit_stages(self) -> bool:
         """Whether the weights are those that the variance formulas assume."""
         if not self.given_weights:
             return True
-        given = self.first.weights
-        # Outside the post-clusters drawn, an early format did not keep the first weights.
-        known = (given != 0) | (self.post_clusters is None)
+        given, known = self.first.weights, self._first_weight_is_known
         implied = stage_weights(self.first.stages, self.first.unit)
         return bool(np.allclose(implied[known], given[known], rtol=1e-3, atol=0))
 
@@ -134,7 +137,9 @@ class Record(Facts):
         if not any(stage.level.rule.fraction.any() for stage in first.stages):
             return None
         # Given weights are often scaled to a mean of 1, and the stages then know better.
-        implied = (frequency * stage_weights(first.stages, first.unit)).sum()
+        implied = (
+            frequency * stage_weights(first.stages, first.unit)
+        ) @ self._first_weight_is_known
         given = first.weights.sum()
         rescaled = implied > 2 * max(given, self.weights.sum())
         return float(implied / given) if rescaled else 1.0
