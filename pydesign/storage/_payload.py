@@ -14,6 +14,7 @@ import decimal
 import io
 import json
 import zipfile
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -159,12 +160,20 @@ def _read(value: Any, arrays: list[Array]) -> Any:
     return _FROM_PARTS[name](*parts) if name in _FROM_PARTS else Entry(name, {"parts": parts})
 
 
+def _is_worth_compressing(array: Array) -> bool:
+    """Weights with all their digits hardly shrink, and trying takes most of a save's time."""
+    middle = array.flat[array.size // 2 : array.size // 2 + 4096].tobytes()
+    return array.size < 2**16 or len(zlib.compress(middle, 1)) < 0.8 * len(middle)
+
+
 def encode(plain: Any) -> bytes:
     writer, buffer = _Writer(), io.BytesIO()
     document = json.dumps(writer.write(plain))
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(zipfile.ZipInfo("record.json"), document, zipfile.ZIP_DEFLATED)
         for number, array in enumerate(writer.arrays):
+            worth_it = _is_worth_compressing(array)
+            archive.compression = zipfile.ZIP_DEFLATED if worth_it else zipfile.ZIP_STORED
             with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
     return buffer.getvalue()
