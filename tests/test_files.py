@@ -172,9 +172,10 @@ def test_a_read_only_file_is_not_replaced():
     FILE.chmod(0o444)
     with pytest.raises(pds.SurveyError, match="read-only"):
         sample_of().svy.save(FILE)
+    page = FILE.rename("report.html")
     with pytest.raises(pds.SurveyError, match="read-only"):
-        pds.report("Title", path=FILE)
-    assert FILE.read_text() == "keep"
+        pds.report("Title", path=page)
+    assert page.read_text() == "keep"
 
 
 @pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
