@@ -81,7 +81,7 @@ def _plain(value: Any) -> Any:
 
 
 def _print_as_floats(numbers: Floats, formatter: Any) -> None:
-    from pandas.io.formats.format import format_array
+    from pandas.io.formats.format import format_array  # type: ignore[attr-defined]
 
     options = {option: getattr(formatter, option) for option in _PRINTING_OPTIONS}
     texts = format_array(numbers, None, **options)
@@ -90,6 +90,7 @@ def _print_as_floats(numbers: Floats, formatter: Any) -> None:
 
 class WeightArray(ExtensionArray):
     __array_priority__ = 1000
+    _readonly = False
 
     def __init__(self, values: Floats, position: Ints, dtype: WeightDtype) -> None:
         self._numbers, self._position, self._dtype = values, position, dtype
@@ -160,11 +161,11 @@ class WeightArray(ExtensionArray):
         if np.ndim(values) > 1:
             return values.copy()
         result = self._like(values, self._position[key])
-        result._readonly = getattr(self, "_readonly", False) and values.base is not None
+        result._readonly = self._readonly and values.base is not None
         return result
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        if getattr(self, "_readonly", False):
+        if self._readonly:
             raise ValueError("Cannot modify read-only array")
         key = check_array_indexer(self, key)
         value = value.array if isinstance(value, pd.Series | pd.Index) else value
@@ -180,8 +181,8 @@ class WeightArray(ExtensionArray):
         missing = fill_value is None or pd.isna(fill_value)
         fill, mark = (np.nan, MISSING) if missing else (float(fill_value), OVERWRITTEN)
         return self._like(
-            take(self._numbers, indices, allow_fill=allow_fill, fill_value=fill),
-            take(self._position, indices, allow_fill=allow_fill, fill_value=mark),
+            np.asarray(take(self._numbers, indices, allow_fill=allow_fill, fill_value=fill)),
+            np.asarray(take(self._position, indices, allow_fill=allow_fill, fill_value=mark)),
         )
 
     def copy(self) -> WeightArray:
@@ -241,10 +242,10 @@ class WeightArray(ExtensionArray):
         result = getattr(self._floats(), name)(skipna=skipna, **kw)
         return np.array([result]) if keepdims else result
 
-    def _accumulate(self, name: str, *, skipna: bool = True, **options: Any) -> Floats:
+    def _accumulate(self, name: str, *, skipna: bool = True, **options: Any) -> Any:
         return getattr(self._floats(), name)(skipna=skipna, **options).to_numpy(copy=True)
 
-    def _quantile(self, qs: Floats, interpolation: str) -> Any:
+    def _quantile(self, qs: Floats, interpolation: Any) -> Any:
         return self._floats().quantile(qs, interpolation).to_numpy(copy=True)
 
     def _groupby_op(
@@ -254,7 +255,7 @@ class WeightArray(ExtensionArray):
             kw["min_count"] = min_count
         if how == "rank":
             kw["method"] = kw.pop("ties_method")
-        groups = pd.Categorical.from_codes(ids, range(ngroups))
+        groups = pd.Categorical.from_codes(ids, pd.RangeIndex(ngroups))
         return getattr(self._floats().groupby(groups, observed=False), how)(**kw).to_numpy(
             copy=True
         )
@@ -267,6 +268,9 @@ class WeightArray(ExtensionArray):
 
     def round(self, decimals: int = 0, *args: Any, **options: Any) -> Floats:
         return self._numbers.round(decimals)
+
+    def __divmod__(self, other: Any) -> Any:
+        return _on_floats(divmod, False)(self, other)
 
     def __neg__(self) -> Floats:
         return -self._numbers
@@ -304,4 +308,3 @@ for _name in ("add", "sub", "mul", "matmul", "truediv", "floordiv", "mod", "pow"
     setattr(WeightArray, f"__r{_name}__", _on_floats(getattr(operator, _name), True))
 for _name in ("eq", "ne", "lt", "le", "gt", "ge"):
     setattr(WeightArray, f"__{_name}__", _on_floats(getattr(operator, _name), False))
-WeightArray.__divmod__ = _on_floats(divmod, False)  # type: ignore[attr-defined]

@@ -155,9 +155,10 @@ class _Supplied:
             stray &= self.sums != 0
         if not stray.any():
             return None
+        strays = [label for label, is_stray in zip(self.labels, stray, strict=True) if is_stray]
         return (
-            f"The replicate columns {some([self.labels[k] for k in np.flatnonzero(stray)])} add "
-            "up to far from the weights' sum. Check that they are replicates."
+            f"The replicate columns {some(strays)} add up to far from the weights' sum. Check "
+            "that they are replicates."
         )
 
     def have_another_scale(self) -> str | None:
@@ -180,7 +181,7 @@ class _Supplied:
         )
 
     def hold_the_weights(self) -> str | None:
-        alike = np.flatnonzero((np.abs(self.factors - 1) < 1e-6).all(axis=0))
+        alike = np.flatnonzero((np.abs(self.factors - 1) < 1e-6).all(axis=0)).tolist()
         copies = [k for k in alike if np.allclose(self.matrix[:, k], self.weights, 1e-6, 0)]
         if len(copies) == self.count:
             return (
