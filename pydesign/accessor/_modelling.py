@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Literal, TypeAlias, overload
 
-from pydesign._types import Groups, Labels, Mask
+from pydesign._types import Groups, Labels, Mask, Values
 from pydesign.accessor._base import Base
 from pydesign.accessor._docstrings import documented
 from pydesign.estimation._domains import Options
-from pydesign.models import _fitting
+from pydesign.models import _fitting, _kaplan_meier
 from pydesign.models._model import Model
 from pydesign.models._models import Models
+from pydesign.results._estimate import Estimate
 
 if TYPE_CHECKING:
     from statsmodels.genmod.families import Family
@@ -279,3 +280,43 @@ class Modelling(Base):
         """
         domains = self._domains(Options(by, where, skipna, estimator, variance))
         return _fitting.coxph(domains, formula, df)
+
+    @documented
+    def kaplan_meier(
+        self,
+        formula: str,
+        *,
+        times: Values | None = None,
+        by: Groups | None = None,
+        where: Mask | None = None,
+        skipna: bool = True,
+        estimator: str | None = None,
+        variance: str | None = None,
+    ) -> Estimate:
+        """Estimate the share that survives past each time, as Kaplan and Meier (1958) did.
+
+        Parameters
+        ----------
+        formula : str
+            ``"Surv(time, event)"``, as for `coxph`. A row censored at t is still at risk at t.
+        times : number or list, optional
+            By default, each domain's distinct times of events.
+        {by}
+        {where}
+        {skipna}
+        {formulas}
+
+        Returns
+        -------
+        Estimate
+            The last level of its index is ``time``. The limits are on the log scale, and `cases`
+            counts the events so far.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"t": [2, 3, 5, 7], "d": [1, 0, 1, 0]})
+        >>> table.svy.declare(fpc=100).svy.kaplan_meier("Surv(t, d)").estimate.to_dict()
+        {2.0: 0.75, 5.0: 0.375}
+        """
+        domains = self._domains(Options(by, where, skipna, estimator, variance))
+        return _kaplan_meier.kaplan_meier(domains, formula, times)

@@ -12,7 +12,7 @@ from pydesign.results._statistic import Statistic
 from pydesign.variance._influence import Influence, together
 from pydesign.variance._replicate_weights import ReplicateWeights
 from pydesign.variance._replicates import DEVIATIONS_AT_ONCE
-from pydesign.variance._tables import Table
+from pydesign.variance._tables import Table, sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,10 @@ class Combination:
         return np.concatenate([read(statistic) for statistic in self.statistics], axis=-1)
 
     def influence(self) -> Influence:
-        return together([each.influence() for each in self.statistics]).times(self.jacobian)
+        used = np.diff(sparse(self.jacobian).indptr) > 0
+        wanted = np.split(used, np.cumsum([each.size for each in self.statistics])[:-1])
+        pairs = zip(self.statistics, wanted, strict=True)
+        return together([each.influence_for(own) for each, own in pairs]).times(self.jacobian)
 
     def deviations(self, replicates: ReplicateWeights, span: slice) -> Floats:
         # There may be far more values than functions of them, so the span is cut up again.

@@ -62,6 +62,10 @@ class Statistic(ABC):
     def influence(self) -> Influence:
         """The derivative of each value in each row's weight."""
 
+    def influence_for(self, wanted: Bools) -> Influence:
+        """The influence, which need be right only for the `wanted` values."""
+        return self.influence()
+
     def redo(self, replicates: ReplicateWeights) -> Floats:
         """A row for each replicate: its values less the sample's."""
         spans = replicates.spans(len(self.domains))

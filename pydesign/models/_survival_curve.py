@@ -1,0 +1,188 @@
+"""Kaplan and Meier's (1958) survival curve, with weights.
+
+With the weight Y_j at risk and the weight D_j of events at time t_j,
+
+    S(t) = Π over t_j ≤ t of (1 − D_j/Y_j)        C(t) = Σ over t_j ≤ t of D_j / (Y_j (Y_j − D_j))
+
+Row i's influence on S(t) is S(t) C(t) before its own time T_i, and from then on it is
+S(t) (C(T_i) − δ_i/(Y − D)(T_i)).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pydesign._arrays import Bools, Floats, Ints, divide, group_order, sums
+from pydesign._errors import SurveyError
+from pydesign.models._cox import from_the_end
+from pydesign.models._running_variance import Leaving, running_variances
+from pydesign.results._intervals import Limits
+from pydesign.results._statistic import Statistic
+from pydesign.variance._influence import Grouping, Influence, InfluenceColumns, compose
+from pydesign.variance._replicate_weights import ReplicateWeights
+from pydesign.variance._tables import Table, from_entries
+
+_MOST_CELLS = 50_000_000  # of units × times, held at once
+_MOST_WORK = 2_000_000_000  # of units × times, where there is no single pass
+_CELLS_AT_ONCE = 2**21
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _RunningColumns(InfluenceColumns):
+    """A column for each time. A row holds `factor` up to its `period`, and then its `after`."""
+
+    period: Ints
+    after: Floats
+    factor: Floats
+
+    @property
+    def width(self) -> int:
+        return len(self.factor)
+
+    def _totals(self, grouping: Grouping, weights: Floats | None) -> Table:
+        shape = (grouping.count, self.width + 1)
+        if shape[0] * self.width > _MOST_CELLS:
+            raise SurveyError(
+                f"This needs a table of {shape[0]:,} units × {self.width:,} times, which is too "
+                "large. Select fewer of the estimates, or pass times= to kaplan_meier."
+            )
+        values, group = self._weighted_values(weights), compose(grouping.group, self.rows)
+        cell = (np.arange(len(values)) if group is None else group) * shape[1] + self.period
+        staying, left = (
+            sums(cell, each, shape[0] * shape[1]).reshape(shape)
+            for each in (values, values * self.after)
+        )
+        table = np.cumsum(staying[:, :0:-1], axis=1)[:, ::-1] * self.factor
+        table += np.cumsum(left[:, :-1], axis=1)
+        return table
+
+    def pattern(self) -> InfluenceColumns:
+        rows, everywhere = len(self.values), np.ones((1, self.width))
+        plain = InfluenceColumns(self.values, self.rows, np.zeros(rows, dtype=int), 1, everywhere)
+        return replace(plain, weights=self.weights).pattern()
+
+
+@dataclass(eq=False)
+class SurvivalCurve(Statistic):
+    """One domain's curve. A *period* is the number of times of events that have been reached."""
+
+    period: Ints  # by row
+    event: Bools
+    asked: Ints  # the period of each estimate
+    observed: Bools  # by estimate: whether some row was followed for so long
+
+    @cached_property
+    def _periods(self) -> int:
+        return int(self.period.max(initial=0)) + 1
+
+    def _counts(self, weights: Floats) -> tuple[Floats, Floats]:
+        """By period: the weight of its events, and that of the rows that outlive them."""
+        both = sums(2 * self.period + self.event, weights, 2 * self._periods)
+        censored, events = both[::2], both[1::2]
+        outliving = from_the_end(censored)
+        outliving[:-1] += from_the_end(events)[1:]
+        return events, outliving
+
+    def evaluate(self, weights: Floats) -> Floats:
+        """`weights` may have a column for each replicate."""
+        events, outliving = self._counts(weights)
+        curve = np.cumprod(divide(outliving, outliving + events, 1.0), axis=0)
+        return np.where(weights.any(axis=0), curve[self.asked], np.nan)
+
+    @cached_property
+    def estimate(self) -> Floats:
+        curve = self.evaluate(self.domains.weights)
+        return np.where(self.observed | (curve == 0), curve, np.nan)
+
+    def redo(self, replicates: ReplicateWeights) -> Floats:
+        spans = replicates.spans(len(self.domains), _CELLS_AT_ONCE)
+        curves = [self.evaluate(replicates.weights(self.domains.rows, span)) for span in spans]
+        return np.hstack(curves).T - self.estimate
+
+    @cached_property
+    def _hazards(self) -> tuple[Floats, Floats]:
+        """C by period, and each row's influence on log S once it has left."""
+        events, outliving = self._counts(self.domains.weights)
+        factor = np.cumsum(divide(events, outliving * (outliving + events)))
+        return factor, factor[self.period] - self.event * divide(1.0, outliving)[self.period]
+
+    def _leaving(self, periods: Ints) -> Ints:
+        """For each row, the first of these increasing periods by which its influence is settled."""
+        return np.searchsorted(periods, np.arange(self._periods))[self.period]
+
+    def _log_influence(self, periods: Ints) -> Influence:
+        domains, (factor, after) = self.domains, self._hazards
+        columns = _RunningColumns(
+            domains.ones,
+            domains.rows,
+            x=np.zeros((0, len(periods))),
+            period=self._leaving(periods),
+            after=after,
+            factor=factor[periods],
+        )
+        return Influence([columns], np.ones(len(periods)))
+
+    def influence_for(self, wanted: Bools) -> Influence:
+        places = np.flatnonzero(wanted & (self.estimate > 0))
+        periods, which = np.unique(np.append(self.asked[places], 0), return_inverse=True)
+        shape = (len(periods), self.size)
+        jacobian = from_entries(self.estimate[places], which[:-1], places, shape)
+        return self._log_influence(periods).times(jacobian)
+
+    def influence(self) -> Influence:
+        return self.influence_for(np.ones(self.size, dtype=bool))
+
+    def _log_variances_in_blocks(self, periods: Ints) -> Floats:
+        basis = self.domains.basis
+        units = max(form.cells.count for form, _ in basis.linearisation.now.all_forms)
+        height = max(units, len(basis.weights) // 20)
+        if height * len(periods) > _MOST_WORK:
+            raise SurveyError(
+                f"With this design, errors at {len(periods):,} times would take too long. Pass "
+                f"times= with at most {_MOST_WORK // height:,}, or round the times."
+            )
+        step = max(1, _CELLS_AT_ONCE // units)
+        blocks = (periods[start : start + step] for start in range(0, len(periods), step))
+        variances = basis.variance_estimator.variances
+        return np.concatenate([variances(self._log_influence(block)) for block in blocks])
+
+    def _log_variances(self, periods: Ints) -> Floats:
+        domains, (factor, after) = self.domains, self._hazards
+        leaves = self._leaving(periods)
+        order = group_order(leaves, len(periods) + 1)
+        rows = order if domains.rows is None else domains.rows[order]
+        leaving = Leaving(rows, leaves[order], after[order], factor[periods])
+        found = running_variances(domains.basis.variance_estimator, leaving)
+        return self._log_variances_in_blocks(periods) if found is None else found
+
+    @cached_property
+    def variances(self) -> Floats:
+        basis = self.domains.basis
+        if not self.size or not len(self.domains):
+            return np.full(self.size, np.nan)
+        if basis.record.replicates is None:
+            periods, which = np.unique(self.asked, return_inverse=True)
+            variances = self._log_variances(periods)[which] * self.estimate**2
+        else:
+            variances = basis.variance_estimator.variances(self)
+        still = (np.sqrt(np.abs(variances)) <= self.noise()) | (self.estimate % 1 == 0)
+        return np.where(np.isnan(self.values), np.nan, np.where(still, 0.0, variances))
+
+    def limits(self, alpha: float, df: Floats) -> Limits:
+        lower, upper = super().limits(alpha, df)
+        return lower, np.minimum(upper, 1)
+
+    @property
+    def cases(self) -> Floats:
+        """The events so far."""
+        return np.cumsum(sums(self.period, self.event, self._periods))[self.asked]
+
+    def unit_variance(self) -> Floats:
+        weights, (factor, after) = self.domains.weights, self._hazards
+        staying = np.append(from_the_end(sums(self.period, weights, self._periods))[1:], 0)
+        left = np.cumsum(sums(self.period, weights * after**2, self._periods))
+        squares = (factor**2 * staying + left)[self.asked]
+        return self.total_weight * squares * self.estimate**2
