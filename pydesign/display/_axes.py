@@ -18,8 +18,8 @@ from pydesign.display._characters import one_line, width, wrap
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
 BLUE, ORANGE, GREY, PALE = COLOURS[0], COLOURS[1], "#666666", "#DDDDDD"
 
-MOST_ROWS = 150
-MOST_GROUPS = 28
+_MOST_ROWS = 150
+_MOST_GROUPS = 28
 CHARACTER = 0.08  # the width of a character of a label, in inches
 _ROW_LABEL, _LEGEND_LABEL = 34, 24  # in characters
 _LINE = 0.17  # in inches
@@ -116,10 +116,10 @@ def ratio_ticks(axis: Any) -> None:
 
 def legend_room(labels: Sequence[str], title: str) -> tuple[float, float]:
     """The width and height of a legend, in inches."""
-    if len(labels) > MOST_GROUPS:
+    if len(labels) > _MOST_GROUPS:
         raise SurveyError(
             f"{len(labels):,} groups of {title or 'estimates'} could not be told apart; the "
-            f"limit is {MOST_GROUPS}. Choose fewer, or draw from to_frame()."
+            f"limit is {_MOST_GROUPS}. Choose fewer, or draw from to_frame()."
         )
     texts = [wrapped(text, _LEGEND_LABEL) for text in (title, *labels)]
     return 0.7 + CHARACTER * _widest(texts), 0.9 + sum(0.24 + _LINE * t.count("\n") for t in texts)
@@ -139,15 +139,19 @@ def add_legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], title: s
         text.set_parse_math(False)
 
 
+def check_rows(count: int) -> None:
+    if count > _MOST_ROWS:
+        raise SurveyError(
+            f"A plot of {count:,} rows or columns would be illegible; the limit is {_MOST_ROWS}. "
+            "Choose fewer domains, or draw from to_frame()."
+        )
+
+
 def rows_of(
     labels: Sequence[str], ax: Axes | None, pitch: float, legend: tuple[float, float] = (0, 0)
 ) -> Axes:
     """Axes with one labelled row for each label, from the top down, `pitch` inches apart."""
-    if len(labels) > MOST_ROWS:
-        raise SurveyError(
-            f"A plot of {len(labels):,} rows would be illegible; the limit is {MOST_ROWS}. Choose "
-            "fewer domains, or draw from to_frame()."
-        )
+    check_rows(len(labels))
     longest = max(map(width, labels), default=0)
     texts = [wrapped(label, int(np.clip(longest / 4, _ROW_LABEL, 100))) for label in labels]
     pitch = max(pitch, 0.1 + _LINE * max((text.count("\n") + 1 for text in texts), default=1))

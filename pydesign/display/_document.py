@@ -62,9 +62,10 @@ class Methods:
 
     sample: str  # results with the same one share a paragraph
     design: str
-    variance: str = ""
-    rows: int | None = None  # that the result rests on
-    weighting: Layout | None = None
+    variance: str
+    sampled_rows: int
+    rows: int | None  # that the result rests on
+    weighting: Layout | None  # the weights at each step
 
 
 def text_blocks(text: str) -> list[Block]:

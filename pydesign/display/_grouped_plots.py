@@ -9,16 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pydesign._arrays import Floats, Ints
-from pydesign._errors import SurveyError
 from pydesign._types import Axes
 from pydesign.display._axes import (
     CHARACTER,
     COLOURS,
     GREY,
-    MOST_ROWS,
     PALE,
     add_legend,
     axes,
+    check_rows,
     finish,
     legend_room,
     plain_numbers,
@@ -123,11 +122,7 @@ def plot_rows(
 def _upright_axes(data: Estimates, ax: Axes | None, is_scale: bool) -> Axes:
     """With the labels along the bottom, unless they are points on a scale."""
     labels, (beside, height) = data.along.labels, data.legend_room()
-    if not is_scale and len(labels) > MOST_ROWS:
-        raise SurveyError(
-            f"{len(labels):,} labels along an axis would be illegible; the limit is {MOST_ROWS}. "
-            "Choose fewer domains, or draw from to_frame()."
-        )
+    check_rows(0 if is_scale else len(labels))
     slots = 0 if is_scale else len(labels) * max(0.25, 0.1 * data.group_count + 0.1)
     ax = axes(ax, max(4.2, height), beside + max(slots - 4.5, 0.6))
     ax.grid(axis="y", color=PALE)

@@ -59,7 +59,13 @@ class Table:
                 "A Table is made from a result: call its table(), or svy.describe. A DataFrame can "
                 "go into pds.report as it is."
             )
-        self._layout, self._methods = layout, tuple(methods)
+        self._layout, self._samples = layout, tuple(methods)
+
+    def _published(self) -> Layout:
+        return self._layout
+
+    def _methods(self) -> list[Methods]:
+        return list(self._samples)
 
     def __repr__(self) -> str:
         return as_text(self._layout, _MOST_PRINTED)
@@ -116,7 +122,7 @@ class Table:
             if not isinstance(given, Sequence) or not all(isinstance(n, str) for n in given):
                 raise SurveyError(f"notes must be text, or a list of texts, not {notes!r:.60}.")
             layout = replace(layout, legend=tuple(given), notes=())
-        return Table(layout, self._methods)
+        return Table(layout, self._samples)
 
     @staticmethod
     def beside(results: Mapping[Name, Table | Tabulated], *, title: str | None = None) -> Table:
@@ -151,7 +157,7 @@ class Table:
         }
         layouts = {name: table._layout for name, table in tables.items()}
         layout = side_by_side(layouts, None if title is None else checked_title(title, ""))
-        return Table(layout, [methods for table in tables.values() for methods in table._methods])
+        return Table(layout, [methods for table in tables.values() for methods in table._samples])
 
     def to_frame(self) -> pd.DataFrame:
         """The unrounded numbers, with NaN where a figure is suppressed.

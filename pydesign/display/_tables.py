@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._errors import SurveyError
+from pydesign.display._document import Methods
 from pydesign.display._frames import layout_of_text
 from pydesign.display._layout import Layout
 from pydesign.display._numbers import column_text, decimals_for, fixed
@@ -25,6 +26,10 @@ class Printed:
     def _published(self) -> Layout:
         """What a report shows of it."""
         return self._sheet().layout()
+
+    def _methods(self) -> list[Methods]:
+        """What a report says of the samples behind it."""
+        return []
 
     def __repr__(self) -> str:
         return repr(Table(self._sheet().layout()))
@@ -72,9 +77,9 @@ def estimates_table(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns, table.index)
 
 
-def two_way_table(table: pd.DataFrame) -> pd.DataFrame:
-    """The last level of the index goes across."""
-    text, across = _rounded(table), table.index.get_level_values(-1).unique()
+def two_way_table(table: pd.DataFrame, columns: int) -> pd.DataFrame:
+    """The last level of the index goes across, as so many columns."""
+    text, across = _rounded(table), table.index.get_level_values(-1)[:columns]
     cells = [f"{value} ({se})" for value, se in zip(text("estimate"), text("se"), strict=True)]
     width = max(len(across), 1)
     heads = [f"{across.name} = {label}" if k == 0 else str(label) for k, label in enumerate(across)]
@@ -111,8 +116,9 @@ class Captioned(pd.DataFrame):
 
         return plot
 
-    def _methods_paragraph(self) -> str:
-        return self._caption[3]()
+    def _methods(self) -> list[Methods]:
+        found = self._caption[3]()
+        return found if isinstance(found, list) else []
 
     def _sheet(self) -> Sheet:
         table, notes = numbers_table(pd.DataFrame(self)).replace("NaN", ""), list(self._caption[1])

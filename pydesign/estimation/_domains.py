@@ -59,6 +59,21 @@ def _is_held_fixed(record: Record, reference: Any) -> bool:
     return any(step.meets_totals and re.search(mention, step.words) for step in record.steps)
 
 
+def _without_misleading_labels(sample: Sample, by: Any) -> Sample:
+    """A Series keeps the name of the column that it was recoded from, but not its codes' sense."""
+    labels = sample.record.labels
+    recoded = [
+        each.name
+        for each in (by if isinstance(by, list | tuple) else [by])
+        if isinstance(each, pd.Series)
+        and each.name in labels.values
+        and not each.equals(sample.data.get(each.name))
+    ]
+    if not recoded:
+        return sample
+    return replace(sample, record=replace(sample.record, labels=labels.without_codes(recoded)))
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TableDomains(Domains):
     """Domains that still have their table. A statistic keeps only the `detached` part."""
@@ -72,6 +87,7 @@ class TableDomains(Domains):
 
     @classmethod
     def of(cls, sample: Sample, options: Options) -> TableDomains:
+        sample = _without_misleading_labels(sample, options.by)
         basis = sample.basis(options.estimator, options.variance)
         domains = cls(basis, sample.position, skipna=options.skipna, sample=sample, options=options)
         if options.where is not None:

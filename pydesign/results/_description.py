@@ -34,6 +34,7 @@ class Description:
     interval: str = "t"  # a key of INTERVAL_WORDS
     linear: bool = True  # nothing but sums and multiples has been applied to the statistics
     two_way: bool = False  # it prints with the last level of its index across
+    survival: bool = False  # it is drawn as steps over the level "time"
 
     def title(self, name: Callable[[Hashable], str] = str) -> str:
         return "".join(name(w.column) if isinstance(w, Name) else w for w in self.words)

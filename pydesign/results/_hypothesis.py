@@ -10,12 +10,14 @@ import pandas as pd
 
 from pydesign._arrays import Floats, divide
 from pydesign._errors import SurveyError
+from pydesign.display._document import Methods
 from pydesign.display._tables import Printed, Sheet, numbers_table
 from pydesign.results._description import Description, Title
 from pydesign.results._figures import Figures
 from pydesign.results._intervals import f_tail, root
 from pydesign.sample._basis import Basis
-from pydesign.sample._words import methods_paragraph
+from pydesign.sample._labels import NO_LABELS
+from pydesign.sample._methods import methods_of
 
 _NO_TEST = (
     "There is no p-value where the sample shows no variation, or has too few degrees of freedom "
@@ -97,12 +99,17 @@ class HypothesisTest(Printed):
         """
         return self._table.copy()
 
-    def _methods_paragraph(self) -> str:
-        return " ".join(dict.fromkeys(map(methods_paragraph, self._bases)))
+    def _methods(self) -> list[Methods]:
+        return [methods_of(basis) for basis in self._bases]
 
     def _sheet(self) -> Sheet:
         notes = [*self._description.notes, *[_NO_TEST] * bool(self._table["pvalue"].isna().any())]
-        return Sheet(self._description.title(), numbers_table(self._table), [*notes, self.method])
+        labels = self._bases[0].record.labels if self._bases else NO_LABELS
+        text = numbers_table(self._table)
+        if self._by_domain:
+            text.index = labels.printed(text.index)
+        title = self._description.title(labels.of_column)
+        return Sheet(title, text, [*notes, self.method], self._table)
 
 
 def f_columns(statistic: Any, top: Any, bottom: Any) -> dict[str, Any]:

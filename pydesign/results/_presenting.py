@@ -1,37 +1,25 @@
-"""How an Estimate prints and plots."""
+"""How an Estimate prints, tabulates and plots."""
 
 from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from pydesign._types import Axes
-from pydesign.display._plots import plot_intervals
+from pydesign._errors import choose
+from pydesign._types import Axes, Labels
+from pydesign.display._document import Methods
+from pydesign.display._layout import Layout
+from pydesign.display._measures import checked_digits, checked_flag, checked_measures
+from pydesign.display._table import Table, checked_title
 from pydesign.display._tables import Printed, Sheet, estimates_table, two_way_table
+from pydesign.results._drawing import draw
 from pydesign.results._figures import Figures
 from pydesign.results._intervals import INTERVAL_WORDS, check_alpha
-from pydesign.sample._words import methods_paragraph
-
-
-def cautions(figures: Figures) -> list[str]:
-    """Why some figures have no standard error or interval, or one of another kind."""
-    lower, upper = figures.limits(0.05)
-    known, variances = np.isfinite(figures.values), figures.variances
-    still = (variances == 0) & ~figures.exact
-    has_rows = figures.look_up(lambda statistic: statistic.n > 0)
-    counted = known & (True if has_rows is None else has_rows) & ~figures.exact
-    reasons = {
-        "A negative variance estimate gives no standard error.": variances < 0,
-        "With 0 degrees of freedom, a standard error is not to be relied on, and there is no "
-        "interval.": counted & (figures.df <= 0),
-        "Where the sample shows no variation, the standard error of 0 says nothing of the true "
-        "error, so there is no interval.": still & (figures.df > 0) & np.isnan(lower + upper),
-        "A share of 0 or 1 has Korn and Graubard's limits, since its standard error of 0 says "
-        "nothing of the true error.": still & (lower < upper),
-        "A quantile has no standard error where its interval reaches the end of the data, as at "
-        "the largest value.": counted & np.isnan(variances) & bool(figures.description.how),
-    }
-    return [reason for reason, where in reasons.items() if where.any()]
+from pydesign.results._tabulating import MEASURES, Look, estimate_layout, nchs_verdicts
+from pydesign.results._wording import cautions, in_words, levels_named, methods_behind, title_of
 
 
 class Presenting(Printed):
@@ -40,31 +28,162 @@ class Presenting(Printed):
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         raise NotImplementedError
 
-    def plot(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
+    def table(
+        self,
+        show: str | Sequence[str] = ("estimate", "se"),
+        columns: Labels | None = None,
+        digits: int | None = None,
+        percent: bool = False,
+        alpha: float = 0.05,
+        suppress: str | Mapping[str, float] | None = None,
+        title: str | None = None,
+    ) -> Table:
+        """The estimates as a table to publish, in the words given by `svy.label`.
+
+        Parameters
+        ----------
+        show : list of str, default ("estimate", "se")
+            The measures, in order: any of ``"estimate"``, ``"se"``, ``"ci"``, ``"moe"``, ``"cv"``,
+            ``"deff"``, ``"deft"``, ``"n"``, ``"cases"`` and ``"pvalue"``.
+        columns : label or list of labels, optional
+            Levels of the index to move across, each label above its own group of measures.
+        digits : int, optional
+            Decimals for the estimate, its error, limits and margin. By default, as many as show
+            two digits of a typical standard error, or one for percentages.
+        percent : bool, default False
+            Multiply the estimate, its error, limits and margin by 100.
+        alpha : float, default 0.05
+            0.1 gives 90% limits and margins.
+        suppress : "nchs" or mapping, optional
+            ``"nchs"`` applies `flags`. A mapping such as ``{"n": 30, "cases": 5, "cv": 0.3}`` gives
+            the least counts and the greatest coefficient of variation that may be shown. Counts
+            stay, and every other measure of a suppressed cell goes. This is not disclosure
+            control: a cell can often be worked out from the margins.
+        title : str, optional
+
+        Returns
+        -------
+        Table
+
+        Examples
+        --------
+        >>> nhanes = pds.datasets.nhanes()
+        >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+        >>> rate = sample.svy.mean("HI_CHOL", by="RIAGENDR")
+        >>> rate.table(["estimate", "ci"], percent=True)
+        HI_CHOL, by RIAGENDR (%)
+        RIAGENDR  Percent        95% CI
+        -------------------------------
+        1            10.1   8.6 to 11.5
+        2            12.3  10.9 to 13.7
+        ...
+        """
+        figures = self._figures
+        look = Look(
+            checked_measures(show, MEASURES),
+            checked_digits(digits),
+            checked_flag("percent", percent),
+            check_alpha(alpha),
+        )
+        across = [] if columns is None else levels_named(figures, "columns", columns)
+        layout = estimate_layout(figures, look, across, suppress)
+        return Table(replace(layout, title=checked_title(title, layout.title)), self._methods())
+
+    def flags(self, rule: str = "nchs") -> pd.Series:
+        """Which proportions are too unreliable to publish.
+
+        A proportion is suppressed if its count of rows or its effective sample size is under 30,
+        or if Korn and Graubard's 95% interval is 0.30 wide or more, or is wider than both 0.05 and
+        1.3 times the proportion. One that passes is to be reviewed if it has under 8 degrees of
+        freedom, is 0 or 1, or has a complement that would be suppressed.
+
+        Parameters
+        ----------
+        rule : {"nchs"}, default "nchs"
+            The standards of the US National Center for Health Statistics.
+
+        Returns
+        -------
+        Series
+            ``""``, ``"review"`` or ``"suppress"`` for each estimate.
+
+        References
+        ----------
+        Parker, J. D. and others (2017). National Center for Health Statistics data presentation
+        standards for proportions. *Vital and Health Statistics*, 2(175).
+
+        Examples
+        --------
+        >>> nhanes = pds.datasets.nhanes()
+        >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+        >>> sample.svy.mean("HI_CHOL", by="race").flags().tolist()
+        ['', '', '', '']
+        """
+        choose("rule", rule, ["nchs"])
+        flags = np.select(list(nchs_verdicts(self._figures)), ["suppress", "review"], "")
+        return pd.Series(flags, self._figures.index.copy(), name="flag")
+
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        alpha: float = 0.05,
+        x: Labels | None = None,
+        hue: Labels | None = None,
+        kind: str | None = None,
+        percent: bool = False,
+    ) -> Axes:
         """Draw the estimates with their confidence intervals.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
         alpha : float, default 0.05
+            0.05 gives 95% limits.
+        x : label, optional
+            The level of the index that runs along the bottom; other levels become colours. Without
+            it, points and bars lie in rows, which suits long labels.
+        hue : label, optional
+            The level whose groups are told apart by colour and shape.
+        kind : {"point", "bar", "line"}, optional
+            By default points, or steps for a survival curve. A line spaces numbers and dates by
+            their values, and leaves out the margin and the missing values of `x`.
+        percent : bool, default False
+            Multiply by 100.
 
         Returns
         -------
         matplotlib Axes
-        """
-        label = f"Estimate, with its {100 * (1 - check_alpha(alpha)):g}% confidence interval"
-        return plot_intervals(self.to_frame(alpha), self._figures.description.title(), label, ax)
 
-    def _methods_paragraph(self) -> str:
-        return " ".join(dict.fromkeys(map(methods_paragraph, self._figures.bases)))
+        Examples
+        --------
+        >>> nhanes = pds.datasets.nhanes()
+        >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+        >>> rate = sample.svy.mean("HI_CHOL", by=["agecat", "RIAGENDR"])
+        >>> rate.plot(x="agecat", hue="RIAGENDR", kind="line").get_xlabel()
+        'agecat'
+        """
+        percent = checked_flag("percent", percent)
+        return draw(self._figures, ax, check_alpha(alpha), x, hue, kind, percent)
+
+    def _methods(self) -> list[Methods]:
+        return methods_behind(self._figures)
+
+    def _published(self) -> Layout:
+        figures = self._figures
+        if figures.description.two_way:
+            return estimate_layout(figures, Look(["estimate", "se"]), [figures.index.nlevels - 1])
+        counts = ["n"] * bool(np.isfinite(figures.n).any())
+        return estimate_layout(figures, Look(["estimate", "se", "ci", *counts]))
 
     def _sheet(self) -> Sheet:
-        table, figures = self.to_frame(), self._figures
-        description = figures.description
+        figures = self._figures
+        table, description = self.to_frame().set_axis(in_words(figures)), figures.description
         if description.two_way:
             notes = ["Standard errors are in brackets.", *description.notes]
             notes += [note for note in cautions(figures) if "Graubard" not in note]
-            return Sheet(description.title(), two_way_table(table), [*notes, figures.method])
+            text = two_way_table(table, figures.index.get_level_values(-1).nunique(dropna=False))
+            return Sheet(title_of(figures), text, [*notes, figures.method])
         method = f"{figures.method} Intervals: {INTERVAL_WORDS[description.interval]}."
         notes = [*description.notes, *cautions(figures), method]
-        return Sheet(description.title(), estimates_table(table), notes)
+        return Sheet(title_of(figures), estimates_table(table), notes)

@@ -2,15 +2,81 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
+import pandas as pd
+
+MISSING_WORD = "Missing"
+
+
+def is_missing(code: object) -> bool:
+    return code is None or code is pd.NA or code is pd.NaT or code != code
+
+
+def code_words(code: object) -> str:
+    """A code that has no label, as a reader would write it: 2 for 2.0, and a day for midnight."""
+    if is_missing(code):
+        return MISSING_WORD
+    if isinstance(code, float | np.floating) and code.is_integer() and abs(code) < 1e15:
+        return f"{code:z.0f}"
+    if isinstance(code, pd.Timestamp) and code == code.normalize():
+        return str(code.date())
+    if isinstance(code, tuple):
+        return ", ".join(map(code_words, code))
+    return str(code)
 
 
 @dataclass(frozen=True, eq=False)
 class SampleLabels:
     variables: Mapping[Any, str] = field(default_factory=dict)
-    values: Mapping[Any, Mapping[Any, str]] = field(default_factory=dict)  # by column, then code
+    # By column, and then by code. The code of a missing value is None.
+    values: Mapping[Any, Mapping[Any, str]] = field(default_factory=dict)
+
+    def of_column(self, column: Hashable) -> str:
+        return self.variables.get(column, str(column))
+
+    def of_code(self, column: Hashable, code: Hashable) -> str:
+        known = self.values.get(column, {})
+        if isinstance(code, bool | np.bool_) and not any(isinstance(k, bool) for k in known):
+            return str(code)  # True equals 1, but after `sex == 2` it does not mean what 1 did
+        return known.get(None if is_missing(code) else code) or code_words(code)
+
+    def without_codes(self, columns: Collection[Hashable]) -> SampleLabels:
+        kept = {column: codes for column, codes in self.values.items() if column not in columns}
+        return SampleLabels(self.variables, kept)
+
+    def of_index(self, index: pd.Index, counted: Hashable = None) -> list[list[str]]:
+        """For each level of a result's index, the words for each entry.
+
+        A level is named for its column, except that "variable" lists columns, and "category" has
+        the codes of that variable, or else of the column `counted`.
+        """
+        levels = [index.get_level_values(k) for k in range(index.nlevels)]
+        owners = next((list(x) for x in levels if x.name == "variable"), [counted] * len(index))
+        words = []
+        for level in levels:
+            if level.name == "variable" and "variable" not in self.values:
+                words.append([self.variables.get(name) or code_words(name) for name in level])
+            elif level.name == "category" and "category" not in self.values:
+                words.append(list(map(self.of_code, owners, level)))
+            else:
+                words.append([self.of_code(level.name, code) for code in level])
+        return words
+
+    def of_levels(self, index: pd.Index) -> list[str]:
+        return ["" if name is None else self.of_column(name) for name in index.names]
+
+    def printed(self, index: pd.Index, counted: Hashable = None) -> pd.Index:
+        """The index in words. Without any labels, it prints as pandas holds it."""
+        if not self.variables and not self.values:
+            return index
+        words = pd.MultiIndex.from_arrays(
+            self.of_index(index, counted), names=self.of_levels(index)
+        )
+        return words if index.nlevels > 1 else words.get_level_values(0)
 
 
 NO_LABELS = SampleLabels()

@@ -22,12 +22,20 @@ from pydesign.variance._influence import compose
 from pydesign.variance._steps import Step
 
 
-def _weight_words(weights: Floats) -> str:
+def weight_facts(weights: Floats) -> tuple[float, float, float, float, float]:
+    """Of the weights other than 0: their count, sum, least, greatest and Kish's design effect."""
     used = weights[weights != 0]
     if not len(used):
-        return "no rows"
+        return 0, 0, np.nan, np.nan, np.nan
     kish = len(used) * (used @ used) / used.sum() ** 2
-    total, least, most = map(rounded, (used.sum(), used.min(), used.max()))
+    return len(used), used.sum(), used.min(), used.max(), kish
+
+
+def _weight_words(weights: Floats) -> str:
+    count, *amounts, kish = weight_facts(weights)
+    if not count:
+        return "no rows"
+    total, least, most = map(rounded, amounts)
     return f"sum {total}, from {least} to {most}, Kish's design effect {kish:.3f}"
 
 

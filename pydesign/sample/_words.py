@@ -13,7 +13,7 @@ from pydesign.variance._interface import VarianceWords
 from pydesign.variance._steps import Step
 
 
-def estimator_words(basis: Basis, linear: bool = True) -> str:
+def estimator_words(basis: Basis, linear: bool = True, weighting: bool = True) -> str:
     """`linear` says whether the statistic is a total, and not a function of several."""
     record, draws = basis.record, basis.linearisation.now.all_draws
     stages = (drawn.terms.stage for drawn in draws if drawn.kind != "post-clusters")
@@ -22,7 +22,7 @@ def estimator_words(basis: Basis, linear: bool = True) -> str:
     if record.post_clusters is not None:
         is_ratio = not linear or any(isinstance(event, KnownCount) for event in basis.history)
         text += f", with Ghosh's {'ratio' if is_ratio else 'unbiased'} estimate from post-clusters"
-    if record.steps:
+    if record.steps and weighting:
         text += f", after {' and '.join(dict.fromkeys(s.words.split()[0] for s in record.steps))}"
     return text
 
@@ -43,11 +43,15 @@ def method_words(basis: Basis, linear: bool, how: str = "") -> str:
     return f"{text} {caution}" if caution else text
 
 
-def _counts(described: Stage, stage: SampledStage) -> str:
+def units_drawn(stage: SampledStage) -> int:
     draw, rule = stage.draw, stage.level.rule
     # Rows that were summed up out of memory stand for several units each.
-    units = len(draw.stratum) if rule.hits is None or draw.hits is not None else draw.n.sum()
-    text = plural(units, "unit")
+    return len(draw.stratum) if rule.hits is None or draw.hits is not None else int(draw.n.sum())
+
+
+def _counts(described: Stage, stage: SampledStage) -> str:
+    draw, rule = stage.draw, stage.level.rule
+    text = plural(units_drawn(stage), "unit")
     if draw.population is not None:
         text += f" of {draw.population.sum():,.0f}"
     if described.strata is not None:

@@ -1,0 +1,112 @@
+"""An Estimate as a picture: which levels of its index go along an axis, and which are colours."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from pydesign._errors import SurveyError, choose, is_number, some
+from pydesign._types import Axes
+from pydesign.display._grouped_plots import (
+    Estimates,
+    Groups,
+    plot_columns,
+    plot_lines,
+    plot_rows,
+    plot_steps,
+)
+from pydesign.display._measures import level_words
+from pydesign.display._pivot import ordered_codes
+from pydesign.results._figures import Figures
+from pydesign.results._wording import levels_named, published_heads, stub_of, title_of
+from pydesign.sample._labels import is_missing
+
+_KINDS = ("point", "bar", "line")
+
+
+def _positions(codes: pd.Index) -> np.ndarray | None:
+    """The codes as places on a scale, if they are numbers or dates."""
+    if isinstance(codes, pd.PeriodIndex):
+        codes = codes.to_timestamp()
+    if len(codes) and all(isinstance(code, pd.Timestamp) for code in codes):
+        return pd.DatetimeIndex(codes).tz_localize(None).to_numpy()
+    is_scale = len(codes) and all(map(is_number, codes)) and codes.dtype != "category"
+    return codes.to_numpy(dtype=float) if is_scale else None
+
+
+def _groups(figures: Figures, levels: Sequence[int]) -> Groups:
+    stub, index = stub_of(figures), figures.index
+    codes, first = ordered_codes(index, levels)
+    labels = [", ".join(stub.labels[level][entry] for level in levels) for entry in first]
+    heads = published_heads(figures, stub)
+    name = ", ".join(heads[k] for k in levels if heads[k] not in ("", "Variable", "Category"))
+    is_coded = len(levels) != 1 or index.names[levels[0]] in figures.labels.values
+    positions = None if is_coded else _positions(index.get_level_values(levels[0])[first])
+    return Groups(name, codes, labels, positions)
+
+
+def _roles(figures: Figures, x: object, hue: object, kind: str) -> tuple[list[int], list[int]]:
+    """The levels along the axis, and those that are colours. Every level that varies is one."""
+    index = figures.index
+    along = [] if x is None else levels_named(figures, "x", x)
+    colours = [] if hue is None else levels_named(figures, "hue", hue)
+    if set(along) & set(colours):
+        raise SurveyError(f"x and hue must be different levels, from {some(index.names)}.")
+    free = [level for level in range(index.nlevels) if level not in along + colours]
+    varying = [k for k in free if index.get_level_values(k).nunique(dropna=False) > 1]
+    if along:
+        return along, colours + varying
+    if not free:
+        return colours, colours
+    if kind in ("line", "step"):
+        line = free[-1] if kind == "step" or not varying else varying[0]
+        return [line], colours + [level for level in varying if level != line]
+    return varying or free[-1:], colours
+
+
+def _on_the_line(figures: Figures, level: int) -> Figures:
+    """The margin and the missing values lie nowhere along a line."""
+    codes = figures.index.get_level_values(level)
+    on_it = [not is_missing(code) and code != "All" for code in codes]
+    return figures if all(on_it) else figures.take(np.flatnonzero(on_it))
+
+
+def draw(
+    figures: Figures,
+    ax: Axes | None,
+    alpha: float,
+    x: object,
+    hue: object,
+    kind: str | None,
+    percent: bool,
+) -> Axes:
+    is_survival = figures.description.survival and "time" in figures.index.names
+    if kind is not None:
+        choose("kind", kind, _KINDS)
+    is_curve = is_survival and kind in (None, "line") and x in (None, "time")
+    kind = "step" if is_curve else kind or "point"
+    along, colours = _roles(figures, x, hue, kind)
+    if kind in ("line", "step") and len(along) == 1:
+        figures = _on_the_line(figures, along[0])
+    if not len(figures):
+        raise SurveyError("There are no estimates to draw. Widen the domain or the selection.")
+    scale, (lower, upper) = 100 if percent else 1, figures.limits(alpha)
+    measure = "Percent" if percent else "Survival" if is_survival else "Estimate"
+    data = Estimates(
+        values=scale * figures.values,
+        lower=scale * lower,
+        upper=scale * upper,
+        title=title_of(figures, percent),
+        measure=f"{measure}, with its {level_words(alpha)} confidence interval",
+        along=_groups(figures, along),
+        hue=_groups(figures, colours) if colours else None,
+    )
+    if kind == "line":
+        return plot_lines(data, ax)
+    if kind == "step":
+        return plot_steps(data, ax, start=scale)
+    if x is not None:
+        return plot_columns(data, kind, ax)
+    return plot_rows(data, kind, ax)

@@ -1,0 +1,142 @@
+"""An Estimate's title, labels and notes, in the words that its sample was given."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pydesign._errors import SurveyError, plural, show, some
+from pydesign.display._document import Methods
+from pydesign.results._description import Name
+from pydesign.results._figures import Figures
+from pydesign.results._sample_source import SampleSource
+from pydesign.sample._methods import methods_of
+from pydesign.variance._tables import sparse
+
+# Levels that a statistic names itself.
+_OWN_LEVELS = ("variable", "category", "contrast", "quantile", "term", "time")
+
+
+class Stub(NamedTuple):
+    """For each level of the index: its name, and each entry's label."""
+
+    heads: list[str]
+    labels: list[list[str]]
+
+
+def _counted(figures: Figures) -> Hashable:
+    """The column whose categories the index lists, unless the title leaves that in doubt."""
+    columns = [word.column for word in figures.description.words if isinstance(word, Name)]
+    counted = {column for column in columns if column not in figures.index.names}
+    counted = counted or set(columns[:1])
+    return counted.pop() if len(counted) == 1 else None
+
+
+def stub_of(figures: Figures) -> Stub:
+    index, labels = figures.index, figures.labels
+    return Stub(labels.of_levels(index), labels.of_index(index, _counted(figures)))
+
+
+def in_words(figures: Figures) -> pd.Index:
+    return figures.labels.printed(figures.index, _counted(figures))
+
+
+def published_heads(figures: Figures, stub: Stub) -> list[str]:
+    return [
+        head.capitalize() if head == name and name in _OWN_LEVELS else head
+        for head, name in zip(stub.heads, figures.index.names, strict=True)
+    ]
+
+
+def title_of(figures: Figures, percent: bool = False) -> str:
+    words, labels = figures.description.words, figures.labels
+    if percent and words[0] in ("Mean of ", "Proportions of ") and shares_of(figures) is not None:
+        return replace(figures.description, words=words[1:]).title(labels.of_column) + " (%)"
+    return figures.description.title(labels.of_column) + " (%)" * percent
+
+
+def shares_of(figures: Figures) -> np.ndarray | None:
+    """The shares that these figures show: as they are, in percent, or as their complements."""
+    found = figures.look_up(lambda s: s.values if s.is_share else np.full(s.size, np.inf))
+    if found is None or np.isinf(found).any():
+        return None
+    for share in (found, 1 - found):
+        for scale in (1, 100):
+            if np.allclose(figures.values, scale * share, rtol=1e-9, equal_nan=True):
+                return share
+    return None
+
+
+def levels_named(figures: Figures, argument: str, names: object) -> list[int]:
+    """The places of these levels of the index. A level answers to its label too."""
+    known, heads = list(figures.index.names), figures.labels.of_levels(figures.index)
+    is_several = isinstance(names, list) or (isinstance(names, tuple) and names not in known)
+    wanted: Sequence[Hashable] = names if is_several else [names]  # type: ignore[assignment, list-item]
+    places = []
+    for name in wanted:
+        among = next(
+            (each for each in (known, heads) if isinstance(name, Hashable) and name in each), None
+        )
+        if among is None:
+            raise SurveyError(
+                f"{argument}={show(name):.60} is not a level of these estimates, which are indexed "
+                f"by {some(known)}. Name one of those, or add it to by=."
+            )
+        places.append(among.index(name))
+    return list(dict.fromkeys(places))
+
+
+def rows_used(source: SampleSource) -> int:
+    """By all the estimates together, counting each row once."""
+    every = sparse(np.ones((source.jacobian.shape[1], 1)))
+    return round(replace(source, jacobian=sparse(abs(source.combination.jacobian) @ every)).n[0])
+
+
+def rows_note(used: int, sampled: int) -> str:
+    if used == sampled:
+        return f"Based on {plural(used, 'observation')}."
+    return f"Based on {used:,} of the {sampled:,} observations in the sample."
+
+
+def published_notes(figures: Figures) -> list[str]:
+    """The description's notes, with the rows that were used in place of those in the domain."""
+    notes, source = list(figures.description.notes), figures.sole_sample
+    if source is None or not len(figures):
+        return notes
+    others = [note.replace("`by`", "grouping") for note in notes if not note.startswith("Domain:")]
+    return [rows_note(rows_used(source), source.basis.weighted_rows), *others]
+
+
+def methods_behind(figures: Figures) -> list[Methods]:
+    return [
+        methods_of(
+            basis, rows_used(source) if isinstance(source, SampleSource) and len(figures) else None
+        )
+        for source in figures.uncertainty.sources
+        for basis in source.bases
+    ]
+
+
+def cautions(figures: Figures) -> list[str]:
+    """Why some figures have no standard error or interval, or one of another kind."""
+    lower, upper = figures.limits(0.05)
+    known, variances = np.isfinite(figures.values), figures.variances
+    still = (variances == 0) & ~figures.exact
+    has_rows = figures.look_up(lambda statistic: statistic.n > 0)
+    counted = known & (True if has_rows is None else has_rows) & ~figures.exact
+    reasons = {
+        "A negative variance estimate gives no standard error.": variances < 0,
+        "With 0 degrees of freedom, a standard error is not to be relied on, and there is no "
+        "interval.": counted & (figures.df <= 0),
+        "Where the sample shows no variation, the standard error of 0 says nothing of the true "
+        "error, so there is no interval.": still & (figures.df > 0) & np.isnan(lower + upper),
+        "A share of 0 or 1 has Korn and Graubard's limits, since its standard error of 0 says "
+        "nothing of the true error.": still & (lower < upper),
+        "A quantile has no standard error where its interval reaches the end of the data, as at "
+        "the largest value.": counted & np.isnan(variances) & bool(figures.description.how),
+    }
+    return [reason for reason, where in reasons.items() if where.any()]

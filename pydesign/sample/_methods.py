@@ -1,0 +1,170 @@
+"""The methods paragraph of a report, and its table of the weights at each step."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Floats
+from pydesign._errors import plural
+from pydesign.columns._references import members, name_of
+from pydesign.design._stage import PostCluster, Stage, size_parts
+from pydesign.design._words import post_cluster_words
+from pydesign.display._document import Methods
+from pydesign.display._layout import Column, Layout, Row
+from pydesign.display._measures import common_decimals, number_field
+from pydesign.sample._basis import Basis
+from pydesign.sample._phases import KnownCount, Phase
+from pydesign.sample._record import Record
+from pydesign.sample._stages import Expansion, SampledStage, Stages
+from pydesign.sample._summary import weight_facts, weighting_history
+from pydesign.sample._words import estimator_words, units_drawn, variance_words
+from pydesign.variance._steps import Step
+
+_ORDINALS = ("first", "second", "third", "fourth", "fifth", "sixth")
+_UNITS = ("primary sampling unit", "secondary sampling unit")
+
+
+def _named(record: Record, key: object) -> str:
+    return " and ".join(record.labels.of_column(name_of(column)) for column in members(key))
+
+
+def _units(record: Record, described: Stage, stage: SampledStage, noun: str) -> str:
+    """Such as "12 of 50 primary sampling units (district) in 4 strata (region)"."""
+    count, population = units_drawn(stage), stage.draw.population
+    noun = "observation" if described.ids is None else noun
+    text = plural(count, noun)
+    if population is not None and np.isfinite(population).all():
+        text = f"{count:,.0f} of {plural(round(population.sum()), 'unit' if described.ids is None else noun)}"
+    if described.ids is not None:
+        text += f" ({_named(record, described.ids)})"
+    if described.strata is not None:
+        strata = plural(len(stage.parent), "stratum", "strata")
+        text += f" in {strata} ({_named(record, described.strata)})"
+    return text
+
+
+def _how_drawn(record: Record, described: Stage, stage: SampledStage) -> str:
+    if stage.choice is None:
+        return ""
+    certain = int((stage.level.rule.fraction >= 1).sum())
+    if certain == units_drawn(stage):
+        return ", all with certainty"
+    details = stage.scheme.details()
+    text = f" by {stage.scheme.words}" + f" ({'; '.join(details)})" * bool(details)
+    if described.size is not None:
+        kind, column = size_parts(described.size, ())
+        size = "the number of rows" if kind == "count" else _named(record, column)
+        text += f", with {'the total of ' * (kind == 'sum')}{size} as the measure of size"
+    return text + (
+        f"; {certain:,} {'was' if certain == 1 else 'were'} taken with certainty" * bool(certain)
+    )
+
+
+def _stage_sentence(record: Record, described: Stage, stage: SampledStage, depth: int) -> str:
+    units = _units(record, described, stage, _UNITS[depth] if depth < len(_UNITS) else "unit")
+    how = _how_drawn(record, described, stage)
+    if len(record.stages) > 1:
+        which = f"The {_ORDINALS[depth]} stage" if depth < len(_ORDINALS) else f"Stage {depth + 1}"
+        return f"{which} selected {units}{' within those' * bool(depth)}{how}."
+    if not how and described.ids is None and described.strata is None:
+        return "No clusters or strata were declared, so each observation is taken as drawn alone."
+    return f"The design selected {units}{how}." if how else f"The design has {units}."
+
+
+def _phase_sentence(record: Record, phase: Phase) -> str:
+    in_hand, described = f"{phase.rows_in_hand:,.0f}", phase.described
+    if isinstance(described, PostCluster):
+        return f"The initial sample of {in_hand} was then cut to {post_cluster_words(described)}."
+    drawn = _units(record, described, phase.stage, "unit") + _how_drawn(
+        record, described, phase.stage
+    )
+    text = f"From the {in_hand} observations then in hand, a further phase selected {drawn}."
+    if phase.calibration_words:
+        text += f" It was calibrated to the earlier estimates of {phase.calibration_words}."
+    return text
+
+
+def _design_sentences(record: Record) -> Iterator[str]:
+    depth, steps = 0, []
+    for event in (*record.history, None):
+        if isinstance(event, Step):
+            if not isinstance(event, KnownCount) and not event.continues_previous:
+                steps.append(event.words)
+            continue
+        if steps:
+            yield f"The weights were modified by {', then by '.join(steps)}."
+            steps = []
+        if isinstance(event, Stages):
+            for described, stage in zip(event.described, event.stages, strict=True):
+                yield _stage_sentence(record, described, stage, depth)
+                depth += 1
+        elif isinstance(event, Phase):
+            yield _phase_sentence(record, event)
+        elif isinstance(event, Expansion):
+            yield f"All {len(event.weights):,} records under the sampled {event.words} were taken."
+        if event is record.first and record.design.weights is not None:
+            yield f"Sampling weights came with the data ({_named(record, record.design.weights)})."
+
+
+def _variance_sentences(basis: Basis) -> Iterator[str]:
+    record, (formula, unbiased, caution) = basis.record, variance_words(basis)
+    yield f"Estimates use the {estimator_words(basis, weighting=False)}."
+    if record.replicates is not None:
+        yield f"Standard errors come from {formula}."
+    else:
+        verdict = "is unbiased for totals" if unbiased else "is approximate"
+        yield f"Standard errors come from Taylor linearisation with {formula}; the variance {verdict}."
+    if record.steps:
+        yield "They allow for the weighting."
+    if caution:
+        yield caution
+    df = basis.degrees(None if record.live is None else np.flatnonzero(record.live), None, 1).df[0]
+    if record.design.df is None:
+        degrees = plural(df, "degree")
+        yield f"Intervals and tests rest on {degrees} of freedom, or fewer in some domains and models."
+    else:
+        yield f"The degrees of freedom were set at {df:g}."
+
+
+def _decimals(values: Floats) -> int:
+    return common_decimals(values, np.zeros(len(values)))
+
+
+def _weighting_table(record: Record) -> Layout:
+    steps, weights = zip(*weighting_history(record), strict=True)
+    rows, total, least, most, kish = np.array([weight_facts(each) for each in weights]).T
+    fields = [
+        number_field("n", "n", rows),
+        number_field("sum", "Sum", total, _decimals(total)),
+        number_field("min", "Least", least, _decimals(least)),
+        number_field("max", "Greatest", most, _decimals(least)),
+        number_field("kish", "Kish's DEFF", kish, 3),
+    ]
+    return Layout(
+        title="The weights at each step",
+        stub=("Step",),
+        rows=[Row((step,)) for step in steps],
+        index=pd.Index(steps),
+        columns=[Column.of(field) for field in fields],
+        legend=(
+            "n counts the weights other than 0. Kish's DEFF is the design effect of unequal "
+            "weights alone.",
+        ),
+    )
+
+
+def methods_of(basis: Basis, rows: int | None = None) -> Methods:
+    """`rows` is how many of the sample's a result rests on, where that is known."""
+    record = basis.record
+    size = f"The sample has {plural(basis.weighted_rows, 'observation')}."
+    return Methods(
+        sample=record.sample_token,
+        design=" ".join([size, *_design_sentences(record)]),
+        variance=" ".join(_variance_sentences(basis)),
+        sampled_rows=round(basis.weighted_rows),
+        rows=rows,
+        weighting=_weighting_table(record) if record.steps else None,
+    )

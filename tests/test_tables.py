@@ -1,0 +1,200 @@
+"""Estimate.table: its measures, its layout, and what it suppresses."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import pydesign as pds
+from pydesign.results._reliability import nchs
+
+EVERY = ["estimate", "se", "ci", "moe", "cv", "deff", "deft", "n", "cases", "pvalue"]
+
+
+def simple(**columns):
+    return pd.DataFrame(columns).assign(w=10.0).svy.declare(weights="w")
+
+
+def lines(table):
+    return [line.split() for line in table.to_string().split("--\n")[-1].splitlines()]
+
+
+@pytest.mark.parametrize("percent", [False, True])
+def test_every_measure_by_hand(percent):
+    # Two of eight: p = 1/4, and se² = p(1 − p)/(n − 1).
+    table = (
+        simple(y=[1, 1, 0, 0, 0, 0, 0, 0]).svy.mean("y").table(EVERY, percent=percent, alpha=0.1)
+    )
+    p, se, scale = 0.25, np.sqrt(0.25 * 0.75 / 7), 100 if percent else 1
+    moe = stats.t.ppf(0.95, 7) * se
+    scaled = scale * np.array([p, se, p - moe, p + moe, moe])
+    expected = [*scaled, se / p, 1, 1, 8, 8, 2 * stats.t.sf(p / se, 7)]
+    assert_allclose(table.to_frame().iloc[0], expected)
+    assert list(table.to_frame())[:5] == ["estimate", "se", "lower", "upper", "moe"]
+    assert "90% CI" in repr(table) and "90% MOE" in repr(table)
+
+
+def test_rounding():
+    given = pds.Estimate.given(pd.Series([1234.567, -0.004], ["a", "b"]), se=0.512)
+    assert lines(given.table(["estimate", "se", "pvalue"]))[:2] == [
+        ["a", "1,234.57", "0.51", "<0.001"],
+        ["b", "0.00", "0.51", "0.994"],
+    ]
+    assert lines(given.table("ci", digits=0))[0] == ["a", "1,234", "to", "1,236"]
+    assert lines(pds.Estimate.given(0.31794, 0.0148).table(percent=True))[0][1:] == ["31.8", "1.5"]
+    assert lines(pds.Estimate.given(3e-4, 1e-4).table(percent=True))[0][1:] == ["0.03", "0.01"]
+
+
+def test_each_variable_has_its_own_decimals():
+    table = simple(big=[1000, 3000], small=[0.01, 0.03]).svy.mean(["big", "small"]).table()
+    assert lines(table)[:2] == [["big", "2,000", "1,000"], ["small", "0.020", "0.010"]]
+
+
+@pytest.fixture
+def ragged():
+    """Group a lacks the first level of h."""
+    return simple(g=list("aabbbb"), h=[2, 2, 1, 1, 2, 2], y=[1.0, 3, 10, 30, 100, 300])
+
+
+def test_levels_go_across_in_order_even_if_the_first_row_lacks_one(ragged):
+    frame = ragged.svy.mean("y", by=["g", "h"]).table(["estimate", "n"], columns="h").to_frame()
+    assert list(frame) == [(1, "estimate"), (1, "n"), (2, "estimate"), (2, "n")]
+    assert_allclose(frame, [[np.nan, np.nan, 2, 2], [20, 2, 200, 2]])
+
+
+def test_margins_come_last_and_a_chosen_order_is_kept(ragged):
+    means = ragged.svy.mean("y", by=["h", "g"], margins=True)
+    frame = means.table("estimate", columns="h").to_frame()
+    assert [key for key, _ in frame] == [1, 2, "All"] and list(frame.index) == ["a", "b", "All"]
+    assert_allclose(frame.loc["All"], [20, 101, 74])
+    chosen = ragged.svy.mean("y", by="g")[["b", "a"]].table("estimate", columns="g").to_frame()
+    assert_allclose(chosen, [[110, 2]])
+
+
+def test_beside_matches_rows_by_label():
+    a = pds.Estimate.given(pd.Series({"x": 1.0, "z": 3.0}), se=1.0)
+    b = pds.Estimate.given(pd.Series({"x": 10.0, "y": 20.0, "z": 30.0}), se=2.0)
+    both = pds.Table.beside({"A": a, "B": b.table("estimate")}, title="Both")
+    assert list(both.to_frame().index) == ["x", "y", "z"] and both.title == "Both"
+    assert_allclose(both.to_frame(), [[1, 1, 10], [np.nan, np.nan, 20], [3, 1, 30]])
+    assert both.notes[0] == "A: SE, standard error." and len(both.notes) == 2
+
+
+def test_beside_notices_rows_of_different_things(ragged):
+    by = {name: ragged.svy.mean("y", by=name) for name in ("g", "h")}
+    with pytest.warns(pds.SurveyWarning, match="different things"):
+        pds.Table.beside(by)
+    with pytest.raises(pds.SurveyError, match="different kinds of row"):
+        pds.Table.beside({"g": by["g"], "both": ragged.svy.mean("y", by=["g", "h"])})
+    for bad in ({}, [by["g"]], {"x": ragged}):
+        with pytest.raises(pds.SurveyError, match="beside takes"):
+            pds.Table.beside(bad)
+
+
+def test_a_new_title_and_notes_leave_the_figures(ragged):
+    table = ragged.svy.mean("y").table(title="Old")
+    new = table.with_text(title="New", notes=[*table.notes, "Source: us."])
+    assert (table.title, new.title, new.notes[-1]) == ("Old", "New", "Source: us.")
+    assert new.to_frame().iloc[0, 0] == pytest.approx(74)
+    assert repr(pickle.loads(pickle.dumps(new))) == repr(new)
+
+
+@pytest.mark.parametrize(
+    ("limits", "hidden"),
+    [
+        ({"n": 5}, ["few"]),
+        ({"n": 4}, []),
+        ({"cases": 2}, ["none", "rare"]),
+        ({"cv": 0.3}, ["few", "none", "rare"]),
+        ({"n": 5, "cases": 1}, ["few", "none"]),
+    ],
+)
+def test_limits_suppress_all_but_the_counts(limits, hidden):
+    ones = {"few": (2, 4), "half": (20, 40), "none": (0, 40), "rare": (1, 40)}
+    rows = [(g, int(k < hits)) for g, (hits, n) in ones.items() for k in range(n)]
+    sample = simple(g=[g for g, _ in rows], y=[y for _, y in rows])
+    table = sample.svy.proportion("y", by="g")[:, 1].table(EVERY, suppress=limits)
+    frame = table.to_frame()
+    assert list(frame.index[frame["estimate"].isna()]) == hidden
+    assert frame.loc[hidden].drop(columns=["n", "cases"]).isna().all(axis=None)
+    assert frame[["cases", "n"]].to_numpy().tolist() == [list(pair) for pair in ones.values()]
+    assert any(note.startswith("* ") for note in table.notes) == bool(hidden)
+    # A note on shares of 0 would tell what the hidden one is.
+    assert ("share of 0" in repr(table)) == ("none" not in hidden)
+
+
+def by_the_standard(p, se, df, n):
+    """Parker and others (2017), with Clopper and Pearson's limits from the F distribution."""
+    effective = n if p in (0, 1) else p * (1 - p) / se**2
+    m = min(n, effective * (stats.t.ppf(0.975, n - 1) / stats.t.ppf(0.975, df)) ** 2)
+    x = m * p
+    low = 0 if p == 0 else x / (x + (m - x + 1) / stats.f.ppf(0.025, 2 * x, 2 * (m - x + 1)))
+    high = 1 if p == 1 else 1 / (1 + (m - x) / (x + 1) / stats.f.ppf(0.975, 2 * x + 2, 2 * (m - x)))
+    width = high - low
+    if min(n, effective) < 30 or width >= 0.3 or (width > 0.05 and width > 1.3 * p):
+        return "suppress"
+    return "review" if df < 8 or p in (0, 1) or (width > 0.05 and width > 1.3 * (1 - p)) else ""
+
+
+def test_nchs_verdicts_follow_the_standard():
+    grid = np.meshgrid([0, 0.01, 0.06, 0.5, 0.94, 1], [0.5, 1.1, 3], [7, 8, 60], [29, 45, 90, 900])
+    p, deff, df, n = (each.ravel().astype(float) for each in grid)
+    se = np.sqrt(deff * p * (1 - p) / n)
+    found = np.select(list(nchs(p, se, df, n, np.zeros(len(p), bool))), ["suppress", "review"], "")
+    expected = list(map(by_the_standard, p, se, df, n))
+    assert list(found) == expected and len(set(expected)) == 3
+
+
+def test_flags_reach_the_table_and_survive_a_change_of_units():
+    sample = simple(
+        g=["a"] * 200 + ["b"] * 200 + ["c"] * 10, y=[0, 1] * 100 + [0] * 200 + [0, 1] * 5
+    )
+    rate = sample.svy.mean("y", by="g")
+    for same in (rate, 100 * rate, 1 - rate):
+        assert same.flags().to_dict() == {"a": "", "b": "review", "c": "suppress"}
+    assert sample.svy.proportion("y", by="g").flags()["b"].tolist() == ["review"] * 2
+    table = rate.table("estimate", percent=True, suppress="nchs")
+    assert lines(table)[:3] == [["a", "50.0"], ["b", "†0.0"], ["c", "*"]]
+    for other in (rate * 3, rate - rate["a"], sample.svy.total("y"), pds.Estimate.given(0.5, 0.1)):
+        with pytest.raises(pds.SurveyError, match="for a proportion"):
+            other.flags()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"show": ["estimate", "stderr"]}, "stderr"),
+        ({"show": []}, "list of measures"),
+        ({"columns": "y"}, "not a level"),
+        ({"columns": [["g"]]}, "not a level"),
+        ({"digits": -1}, "digits"),
+        ({"digits": 400}, "digits"),
+        ({"percent": "yes"}, "True or False"),
+        ({"alpha": 95}, "alpha"),
+        ({"suppress": "cdc"}, "nchs"),
+        ({"suppress": 30}, "limits such as"),
+        ({"suppress": {"rse": 0.3}}, "rse"),
+        ({"suppress": {"n": "30"}}, "must be a number"),
+        ({"title": 1}, "must be text"),
+    ],
+)
+def test_bad_options(ragged, options, message):
+    with pytest.raises(pds.SurveyError, match=message):
+        ragged.svy.mean("y", by="g").table(**options)
+
+
+def test_limits_that_could_never_act_are_noticed(ragged):
+    with pytest.warns(pds.SurveyWarning, match="pass 0.3"):
+        ragged.svy.mean("y").table(suppress={"cv": 30})
+    with pytest.raises(pds.SurveyError, match="no known 'n'"):
+        pds.Estimate.given(1.0, 0.1).table(suppress={"n": 30})
+
+
+def test_an_empty_result_makes_an_empty_table(ragged):
+    table = ragged.svy.mean("y", by=["g", "h"], where="y < 0").table(EVERY, columns="h")
+    assert table.to_frame().empty
+    for suffix in ("docx", "xlsx", "tex", "md", "html", "csv"):
+        assert table.save(f"empty.{suffix}").stat().st_size
