@@ -6,6 +6,7 @@ from pydesign.accessor._judging import Judging as _Judging
 from pydesign.accessor._modelling import Modelling as _Modelling
 from pydesign.accessor._planning import Planning as _Planning
 from pydesign.accessor._plotting import Plotting as _Plotting
+from pydesign.accessor._publishing import Publishing as _Publishing
 from pydesign.accessor._sampling import Sampling as _Sampling
 from pydesign.accessor._testing import Testing as _Testing
 from pydesign.accessor._weighting import Weighting as _Weighting
@@ -20,6 +21,7 @@ class SurveyAccessor(
     _Testing,
     _Modelling,
     _Plotting,
+    _Publishing,
     _Weighting,
     _Judging,
     _Planning,

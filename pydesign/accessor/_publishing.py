@@ -1,0 +1,129 @@
+"""Labels, and the tables that a paper or a survey's report is expected to have."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import pandas as pd
+
+from pydesign._types import Groups, Label, Labels
+from pydesign.accessor._base import Base
+from pydesign.accessor._docstrings import documented
+from pydesign.display._measures import checked_digits, checked_flag
+from pydesign.display._table import Table
+from pydesign.publishing import _describing, _labelling, _sampling_errors
+
+
+class Publishing(Base):
+    @documented
+    def label(
+        self,
+        variables: Mapping[Label, str | None] | None = None,
+        values: Mapping[Label, Mapping[Label, str | None]] | None = None,
+    ) -> pd.DataFrame:
+        """The same sample, whose tables, plots and reports use these words.
+
+        The labels ride with the design, through filters, merges and `save`. The data and the
+        indexes of results keep their codes. A second call adds to the first.
+
+        Parameters
+        ----------
+        variables : mapping, optional
+            From columns to their labels, such as pyreadstat's ``column_names_to_labels``. A label
+            of None is ignored, and so is one for a column that is not there.
+        values : mapping, optional
+            From columns to mappings from their codes to labels, such as pyreadstat's
+            ``variable_value_labels``. Codes match by value, so 1.0 is 1.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        {nhanes}
+        >>> sample = sample.svy.label(
+        ...     {"HI_CHOL": "High cholesterol", "RIAGENDR": "Sex"},
+        ...     values={"RIAGENDR": {1: "Men", 2: "Women"}},
+        ... )
+        >>> sample.svy.mean("HI_CHOL", by="RIAGENDR").table(percent=True)
+        High cholesterol, by Sex (%)
+        Sex    Percent   SE
+        -------------------
+        Men       10.1  0.7
+        Women     12.3  0.6
+        ...
+        """
+        return _labelling.label(self._sample(), variables, values)
+
+    @documented
+    def describe(
+        self,
+        columns: Labels,
+        by: Label | pd.Series | None = None,
+        test: bool = True,
+        *,
+        digits: int | None = None,
+    ) -> Table:
+        """The "Table 1" of a paper: the population's characteristics, overall and by group.
+
+        Parameters
+        ----------
+        columns : label, list or formula
+            A column of text, of True and False, a Categorical, or one with value labels gives the
+            count and the weighted percentage of each category. Any other gives its mean. Missing
+            values are counted in a row of their own.
+        by : label or Series, optional
+            The groups to compare. Rows where it is missing are left out of the whole table.
+        test : bool, default True
+            Add p-values for differences between the groups: Rao and Scott's for categories, and
+            for a number the Wald test of ``glm("y ~ group")``.
+        digits : int, optional
+            The decimals of the estimates and their errors.
+
+        Returns
+        -------
+        Table
+
+        Examples
+        --------
+        {nhanes}
+        >>> table = sample.svy.describe(["HI_CHOL", "agecat"], by="RIAGENDR")
+        >>> table.to_frame().loc[("HI_CHOL", ""), "All"].round(4).tolist()
+        [7846.0, 0.1121, 0.0054]
+        """
+        test, digits = checked_flag("test", test), checked_digits(digits)
+        return _describing.describe(self._sample(), columns, by, test, digits)
+
+    @documented
+    def sampling_errors(
+        self, columns: Labels, by: Groups | None = None, *, digits: int | None = None
+    ) -> Table:
+        """The appendix of a survey's report: the sampling errors of its main indicators.
+
+        Each row has the estimate, its standard error, the rows used and their total weight, the
+        square root of the design effect (DEFT), the coefficient of variation, and 95% limits.
+
+        Parameters
+        ----------
+        columns : label, list or formula
+            A number gives its mean, and so does any column of 0 and 1, or of True and False. Text,
+            a Categorical, or other codes with value labels give the share of each category.
+        by : label, list, formula or Series, optional
+            After the whole sample come the domains of each of these in turn. To cross two
+            columns, write ``"~a:b"``.
+        digits : int, optional
+            The decimals of the estimates, their errors and their limits.
+
+        Returns
+        -------
+        Table
+
+        Examples
+        --------
+        {nhanes}
+        >>> errors = sample.svy.sampling_errors("HI_CHOL", by=["RIAGENDR", "race"])
+        >>> errors.to_frame()["n"].tolist()
+        [7846.0, 3889.0, 3957.0, 2532.0, 3450.0, 1406.0, 458.0]
+        """
+        return _sampling_errors.sampling_errors(self._sample(), columns, by, checked_digits(digits))

@@ -1,0 +1,220 @@
+"""The first table of a paper: the characteristics of a sample, overall and by group."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Floats, divide
+from pydesign._errors import SurveyError, plural
+from pydesign.columns._references import name_of
+from pydesign.display._layout import Column, Layout, Row
+from pydesign.display._measures import (
+    abbreviations,
+    common_decimals,
+    missing_legend,
+    number_field,
+    pvalue_field,
+    with_text,
+)
+from pydesign.display._table import Table
+from pydesign.estimation import _categorical, _chi_squared, _numeric
+from pydesign.estimation._domains import Options, TableDomains
+from pydesign.estimation._levels import ALL
+from pydesign.publishing._variables import is_categorical
+from pydesign.results._figures import Figures
+from pydesign.results._hypothesis import wald
+from pydesign.results._intervals import f_tail
+from pydesign.results._wording import cautions, rows_note
+from pydesign.sample._labels import MISSING_WORD
+from pydesign.sample._methods import methods_of
+from pydesign.sample._sample import Sample
+
+_MOST_GROUPS = 50
+_TESTS = {
+    True: "Rao and Scott's chi-squared test for categories",
+    False: "a design-based Wald test for means",
+}
+
+
+class _Line(NamedTuple):
+    """A row of the table. Its arrays go by group with the whole last, and None is a blank."""
+
+    key: tuple[Hashable, Hashable]
+    row: Row
+    n: Floats | None = None
+    estimate: Floats | None = None
+    se: Floats | None = None
+    decimals: int = 0
+    pvalue: float | None = None
+
+
+def _equal_means_pvalue(means: Figures) -> float:
+    """The Wald test of the groups in glm("y ~ group"), whose coefficients are these differences."""
+    known = means.take(np.flatnonzero(np.isfinite(means.values[:-1])))
+    count = len(known) - 1
+    if count < 1:
+        return np.nan
+    differences = np.c_[-np.ones(count), np.eye(count)]
+    covariance = differences @ known.covariance @ differences.T
+    statistic, rank = wald(differences @ known.values, covariance)
+    df = known.uncertainty.joint_df - (count if known.bases[0].record.design.df is None else 0)
+    return float(f_tail(divide(statistic, rank, np.nan), rank, df))
+
+
+class _Description:
+    def __init__(self, sample: Sample, by: Any, test: bool, digits: int | None) -> None:
+        self.sample, self.labels, self.digits = sample, sample.record.labels, digits
+        self.by = None if by is None else _one_group(sample, by)
+        self.domains = TableDomains.of(sample, Options(by=by, margins=by is not None))
+        if not self.domains.count or not self.domains.n[-1]:
+            raise SurveyError("There are no rows to describe. Check the filter, and the by column.")
+        if self.domains.count > _MOST_GROUPS + 1:
+            raise SurveyError(
+                f"by has {self.domains.count - 1:,} groups, and the limit is {_MOST_GROUPS}. Group "
+                "its values, or use sampling_errors, which lists domains down the page."
+            )
+        self.is_tested = test and self.domains.count > 2
+        self.cautions: list[str] = []
+        self.tests: set[bool] = set()
+        self.method = ""
+
+    def _noted(self, figures: Figures) -> Figures:
+        self.cautions += [note for note in cautions(figures) if "Graubard" not in note]
+        self.method = figures.method
+        return figures
+
+    def _number(self, reference: Any, name: Hashable) -> Iterator[_Line]:
+        means = self._noted(_numeric.mean(self.domains, [reference])._figures)
+        label = f"{self.labels.of_column(name)}, mean (SE)"
+        decimals = common_decimals(means.values, means.se) if self.digits is None else self.digits
+        pvalue = _equal_means_pvalue(means) if self.is_tested else None
+        row = Row((label,), label, is_heading=True)
+        yield _Line((name, ""), row, means.n, means.values, means.se, decimals, pvalue)
+        yield from self._missing(name, label, means.n)
+
+    def _association_pvalue(self, reference: Any, cases: Floats) -> float:
+        filled = cases[:, :-1] > 0
+        if min(filled.any(axis=0).sum(), filled.any(axis=1).sum()) < 2:
+            return np.nan
+        whole = TableDomains.of(self.sample, Options())
+        return float(
+            _chi_squared.chi2(whole, reference, self.by, "rao_scott", None)._table["pvalue"].iloc[0]
+        )
+
+    def _categories(self, reference: Any, name: Hashable) -> Iterator[_Line]:
+        shares = self._noted(_categorical.proportion(self.domains, [reference], "logit")._figures)
+        label = f"{self.labels.of_column(name)}, % (SE)"
+        percents, errors, cases = (
+            each.reshape(self.domains.count, -1).T
+            for each in (100 * shares.values, 100 * shares.se, shares.cases)
+        )
+        pvalue = self._association_pvalue(reference, cases) if self.is_tested else None
+        yield _Line((name, ""), Row((label,), label, is_heading=True), pvalue=pvalue)
+        decimals = 1 if self.digits is None else self.digits
+        for k, code in enumerate(shares.index.get_level_values(-1)[: len(cases)]):
+            row = Row((self.labels.of_code(name, code),), label)
+            yield _Line((name, code), row, cases[k], percents[k], errors[k], decimals)
+        yield from self._missing(name, label, cases.sum(axis=0))
+
+    def _missing(self, name: Hashable, label: str, known: Floats) -> Iterator[_Line]:
+        missing = np.rint(self.domains.n - known)
+        if missing.any():
+            yield _Line((name, MISSING_WORD), Row((MISSING_WORD,), label), missing)
+
+    def lines(self, reference: Any) -> list[_Line]:
+        categorical = is_categorical(self.sample, reference)
+        self.tests |= {categorical} if self.is_tested else set()
+        return list(
+            (self._categories if categorical else self._number)(reference, name_of(reference))
+        )
+
+    def group_columns(self, lines: list[_Line], group: int) -> list[Column]:
+        decimals = np.array([line.decimals for line in lines])
+
+        def field(name: str, head: str, arrays: list[Floats | None]) -> Any:
+            values = np.array([np.nan if each is None else each[group] for each in arrays])
+            found = number_field(name, head, values, 0 if name == "n" else decimals)
+            return with_text(found, np.array([each is None for each in arrays]), "")
+
+        estimate = field("estimate", "Estimate", [line.estimate for line in lines])
+        se = field("se", "SE", [line.se for line in lines])
+        columns = [
+            Column.of(field("n", "n", [line.n for line in lines])),
+            Column("Estimate (SE)", (estimate, se), "{} ({})"),
+        ]
+        size = f"(n\u00a0=\u00a0{self.domains.n[group]:,.0f})"
+        if self.by is None:
+            return columns
+        name, code = name_of(self.by), self.domains.index[group]
+        if code == ALL:
+            return [column.under(("", f"Overall {size}"), (ALL,)) for column in columns]
+        labels = self.domains.sample.record.labels
+        spanners = (labels.of_column(name), f"{labels.of_code(name, code)} {size}")
+        return [column.under(spanners, (code,)) for column in columns]
+
+    def notes(self) -> list[str]:
+        domains = self.domains
+        notes = [rows_note(round(domains.n[-1]), domains.basis.weighted_rows)]
+        if domains.unplaced:
+            name = self.labels.of_column(name_of(self.by))
+            notes.append(
+                f"Left out because {name} is missing: {plural(domains.unplaced, 'observation')}."
+            )
+        return [*notes, *dict.fromkeys(self.cautions), self.method]
+
+    def legend(self, columns: list[Column]) -> list[str]:
+        legend = [*abbreviations(["n", "se"]), *missing_legend(columns)]
+        legend.append("Means and percentages are weighted, and leave out missing values.")
+        if self.tests:
+            tests = (_TESTS[kind] for kind in sorted(self.tests, reverse=True))
+            legend.append(f"The p-values are from {', and from '.join(tests)}.")
+        return legend
+
+
+def _one_group(sample: Sample, by: Any) -> Any:
+    groups = sample.columns.groups("by", by)
+    if len(groups) != 1:
+        raise SurveyError(
+            f"describe takes one by column, and this names {len(groups)}. To cross them, "
+            "make one column of their combinations."
+        )
+    return groups[0]
+
+
+def _pvalue_column(lines: list[_Line]) -> Column:
+    values = np.array([np.nan if line.pvalue is None else line.pvalue for line in lines])
+    blank = np.array([line.pvalue is None for line in lines])
+    return Column.of(with_text(pvalue_field(values), blank, ""))
+
+
+def describe(sample: Sample, columns: Any, by: Any, test: bool, digits: int | None) -> Table:
+    description = _Description(sample, by, test, digits)
+    references = sample.columns.variables("columns", columns)
+    lines = [line for reference in references for line in description.lines(reference)]
+    whole = description.domains.count - 1
+    printed = [
+        c for group in (whole, *range(whole)) for c in description.group_columns(lines, group)
+    ]
+    printed += [_pvalue_column(lines)] if description.is_tested else []
+    title = "Characteristics of the population"
+    if description.by is not None:
+        title += f", by {description.labels.of_column(name_of(description.by))}"
+    keys = [
+        pd.Index(level, dtype=object, tupleize_cols=False)
+        for level in zip(*(line.key for line in lines), strict=True)
+    ]
+    layout = Layout(
+        title=title,
+        stub=("Characteristic",),
+        rows=[line.row for line in lines],
+        index=pd.MultiIndex.from_arrays(keys, names=["variable", "category"]),
+        columns=printed,
+        notes=tuple(description.notes()),
+    )
+    layout = replace(layout, legend=tuple(description.legend(printed)))
+    return Table(layout, [methods_of(description.domains.basis, round(description.domains.n[-1]))])

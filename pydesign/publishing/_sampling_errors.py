@@ -1,0 +1,140 @@
+"""The appendix of a survey's report: sampling errors of its main indicators, domain by domain."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Floats, divide
+from pydesign.columns._references import name_of
+from pydesign.display._layout import Column, Layout, Row
+from pydesign.display._measures import (
+    abbreviations,
+    decimals_by_group,
+    interval_column,
+    missing_legend,
+    number_field,
+)
+from pydesign.display._table import Table
+from pydesign.estimation import _categorical, _numeric
+from pydesign.estimation._domains import Options, TableDomains
+from pydesign.estimation._levels import ALL
+from pydesign.publishing._variables import is_categorical
+from pydesign.results._figures import Figures
+from pydesign.results._intervals import root
+from pydesign.results._wording import cautions
+from pydesign.sample._labels import SampleLabels
+from pydesign.sample._methods import methods_of
+from pydesign.sample._sample import Sample
+
+_ALPHA = 0.05
+
+
+class _Entry(NamedTuple):
+    indicator: tuple[Hashable, Hashable]  # the variable, and its category or ""
+    domain: tuple[Hashable, Hashable]  # the by column or "", and its code
+    row: Row
+    numbers: Floats  # as `_numbers` orders them
+
+
+def _numbers(figures: Figures) -> Floats:
+    """A row for each figure: estimate, SE, rows, weighted rows, design effect and limits."""
+    found = figures.look_up(lambda each: np.array([each.n, each.total_weight, each.deff]))
+    assert found is not None
+    return np.column_stack([figures.values, figures.se, *found, *figures.limits(_ALPHA)])
+
+
+def _has_categories(sample: Sample, reference: Any) -> bool:
+    """A variable of 0 and 1, or of False and True, is one indicator, with labels or without."""
+    series = sample.columns.series(reference)
+    is_indicator = series.dtype != "category" and series.dropna().isin([0, 1, False, True]).all()
+    return not is_indicator and is_categorical(sample, reference)
+
+
+def _domain_names(domains: TableDomains) -> list[tuple[tuple[Hashable, Hashable], tuple[str, str]]]:
+    """For each domain: its column and its code, and then both in words."""
+    if domains.labels is None:
+        return [(("", ALL), ("Total", ""))]
+    labels, names = domains.sample.record.labels, list(domains.labels)
+    by = names[0] if len(names) == 1 else ":".join(map(str, names))
+    by_words = " and ".join(map(labels.of_column, names))
+    words = (", ".join(each) for each in zip(*labels.of_index(domains.index), strict=True))
+    return [((by, code), (by_words, w)) for code, w in zip(domains.index, words, strict=True)]
+
+
+def _entries(
+    domains: TableDomains, figures: Figures, labels: SampleLabels, name: Hashable, split: bool
+) -> Iterator[_Entry]:
+    numbers = _numbers(figures)
+    width = len(figures) // max(domains.count, 1)
+    categories = figures.index.get_level_values(-1)[:width] if split else [""]
+    for place, (domain, words) in enumerate(_domain_names(domains)):
+        for k, category in enumerate(categories):
+            indicator = labels.of_column(name) + f": {labels.of_code(name, category)}" * split
+            yield _Entry(
+                (name, category), domain, Row(words, indicator), numbers[place * width + k]
+            )
+
+
+def _groupings(sample: Sample, by: Any) -> list[Any]:
+    """What to split by in turn. Each may cross several columns."""
+    if isinstance(by, list) and by:
+        return [each for item in by for each in _groupings(sample, item)]
+    if isinstance(by, pd.Series):
+        return [by]
+    return [] if by is None else sample.columns.variables("by", by)
+
+
+def _columns(entries: list[_Entry], digits: int | None) -> list[Column]:
+    values, se, rows, weighted, deff, lower, upper = (
+        np.array([e.numbers for e in entries]).reshape(-1, 7).T
+    )
+    variables = pd.Index([e.indicator[0] for e in entries], tupleize_cols=False).factorize()[0]
+    decimals = decimals_by_group(values, se, variables) if digits is None else digits
+    fields = [
+        number_field("estimate", "Estimate", values, decimals),
+        number_field("se", "SE", se, decimals),
+        number_field("n", "n", np.rint(rows)),
+        number_field("weighted_n", "Weighted n", weighted),
+        number_field("deft", "DEFT", root(deff), 2),
+        number_field("cv", "CV", divide(se, np.abs(values), np.nan), 3),
+    ]
+    return [*map(Column.of, fields), interval_column(lower, upper, decimals, _ALPHA)]
+
+
+def sampling_errors(sample: Sample, columns: Any, by: Any, digits: int | None) -> Table:
+    groups = _groupings(sample, by)
+    splits = [TableDomains.of(sample, Options(by=group)) for group in (None, *groups)]
+    entries: list[_Entry] = []
+    notes, has_shares = [], False
+    for reference in sample.columns.variables("columns", columns):
+        split = _has_categories(sample, reference)
+        own: list[_Entry] = []
+        for domains in splits:
+            if split:
+                figures = _categorical.proportion(domains, [reference], "logit")._figures
+            else:
+                figures = _numeric.mean(domains, [reference])._figures
+            own += _entries(domains, figures, sample.record.labels, name_of(reference), split)
+            notes += cautions(figures)
+        # Each category is an indicator, with all of its domains together.
+        order = {key: k for k, key in enumerate(dict.fromkeys(e.indicator for e in own))}
+        entries += sorted(own, key=lambda entry: order[entry.indicator])
+        has_shares |= split
+    printed = _columns(entries, digits)
+    intervals = "Intervals: t" + ", on the logit scale for the share of a category" * has_shares
+    keys = [(*entry.indicator, *entry.domain) for entry in entries]
+    index = pd.MultiIndex.from_tuples(keys, names=["variable", "category", "by", "domain"])
+    layout = Layout(
+        title="Sampling errors",
+        stub=("Domain", "") if groups else ("Indicator",),
+        rows=[entry.row if groups else Row((entry.row.group,)) for entry in entries],
+        index=index if has_shares else index.droplevel("category"),
+        columns=printed,
+        legend=(*abbreviations(["se", "n", "deft", "cv", "ci"]), *missing_legend(printed)),
+        notes=(*dict.fromkeys(notes), f"{figures.method} {intervals}."),
+    )
+    return Table(layout, [methods_of(splits[0].basis, round(splits[0].n[0]))])
