@@ -111,8 +111,8 @@ def test_the_methods_paragraph_follows_the_design(towns):
     ).text
     methods = text.split("Methods")[1]
     for fact in (
-        "36 rows",
-        "12 units of 50",
+        "36 observations",
+        "12 of 50 primary sampling units (CL)",
         "Sampford",
         "simple random",
         "Horvitz",
@@ -120,7 +120,7 @@ def test_the_methods_paragraph_follows_the_design(towns):
         "post-stratification",
     ):
         assert fact in methods
-    assert methods.count("36 rows") == 1
+    assert methods.count("36 observations") == 1
 
 
 def test_a_bad_item_writes_nothing():
