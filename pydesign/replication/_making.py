@@ -1,4 +1,4 @@
-"""`replicate`: walk the history, changing each draw's weights and redoing every later event."""
+"""`replicate`: each draw's share of the variance, and the changes that a method makes of it."""
 
 from __future__ import annotations
 
@@ -12,31 +12,28 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from pydesign._arrays import Floats, divide
+from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, choose, generator, warn, whole
 from pydesign.design._replicates import check_fay, replicate_words
 from pydesign.replication import _contrasts, _resampling
 from pydesign.replication._resampling import Changes
 from pydesign.replication._spread import PlacedTerm, Spread, between_units, placed_terms, spreads
+from pydesign.replication._walking import walk
 from pydesign.sample._basis import Basis, linearisation_of
-from pydesign.sample._phases import Phase
 from pydesign.sample._record import Record
 from pydesign.sample._sample import Sample
-from pydesign.sample._stages import Stages, nested_form
+from pydesign.sample._stages import nested_form
 from pydesign.schemes._catalogue import FIXED_WEIGHTS
 from pydesign.variance._draw_forms import TermsForm
 from pydesign.variance._history import Event, Moment
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns
 from pydesign.variance._replicate_weights import (
-    Factor,
     Recipe,
     ReplicateWeights,
     refuse_too_many,
 )
 from pydesign.variance._stages import StageVariance
-from pydesign.variance._steps import Step
-from pydesign.weighting._redoing import never_negative, redone, warn_of_response
-from pydesign.weighting._response import Response
+from pydesign.weighting._redoing import warn_of_response
 
 _METHODS = ("jackknife", "bootstrap", "brr", "sdr", "generalized")
 _BOOTSTRAPS, _DIFFERENCES = 500, 80
@@ -148,59 +145,6 @@ def _generalized(record: Record, n: int | None, rng: Generator) -> tuple[list[Sp
     return found, _contrasts.generalized(found, sets, n, rng)
 
 
-def _changed(
-    replicates: ReplicateWeights, weights: Floats, spread: Spread, change: Floats, compound: bool
-) -> ReplicateWeights:
-    """The replicates with one draw's change. `weights` are the sample's at that time."""
-    if compound:
-        change += 1
-        return replicates.times(Factor(change, spread.finest.group))
-    refuse_too_many(len(weights), replicates.count)
-    matrix = change if spread.finest.group is None else change[spread.finest.group]
-    for span in replicates.spans(len(weights)):
-        matrix[:, span] += divide(replicates.weights(span=span), weights[:, None])
-    return replace(replicates, factors=(Factor(matrix),), base=weights)
-
-
-def _walk(record: Record, blank: ReplicateWeights, found: list[Spread], changes: Changes) -> Any:
-    """Nothing varies before the first spread, so the walk starts there."""
-    start, first, compound = found[0], changes.by_spread[0], changes.compound
-    later = {s.event: (s, c) for s, c in zip(found[1:], changes.by_spread[1:], strict=True)}
-    history = record.history[record.history.index(start.event) :]
-    if start.terms and not isinstance(start.event, Stages):
-        # Only response or a phase is random, and those are redone from the weights before them.
-        before = record.history[record.history.index(start.event) - 1].weights
-        same = Factor(np.ones((1, blank.count)), np.zeros(len(before), dtype=int))
-        replicates = replace(blank, factors=(same,), base=before)
-        later[start.event] = (start, first)
-    else:
-        first += 1
-        factors, history = (Factor(first, start.finest.group),), history[1:]
-        replicates = replace(blank, factors=factors, base=start.event.weights)
-        replicates = never_negative(replicates, start.event.weights)
-    for event in history:
-        if event not in later:
-            is_step = isinstance(event, Step)
-            replicates = redone(replicates, event) if is_step else event.redo(replicates)  # type: ignore[arg-type]
-        else:
-            spread, change = later[event]
-            change /= (
-                replicates.shrunk_by
-            )  # the earlier changes have been shrunk, and the scale too
-            vary = partial(_changed, spread=spread, change=change, compound=compound)
-            if isinstance(event, Response):
-                responding = vary(replicates, event.before)
-                replicates = redone(replicates, event, partial(event.redo, responding=responding))
-            elif isinstance(event, Phase):
-                # Varied first, so that the two draws' changes together keep each stratum's weight.
-                drawn = vary(replicates.taken(event.kept), event.carried(event.before))
-                replicates = event.recalibrated(replicates, event.redrawn(replicates, drawn))
-            else:
-                replicates = vary(event.redo(replicates), event.weights)
-        replicates = never_negative(replicates, event.weights)
-    return replicates
-
-
 def with_replicates(record: Record, recipe: Recipe, rng: Generator | None = None) -> Record:
     """The record with replicates made from its whole history."""
     method, n, fay, seed = recipe
@@ -218,7 +162,7 @@ def with_replicates(record: Record, recipe: Recipe, rng: Generator | None = None
     full_rank = method == "brr" or (method == "jackknife" and n is None)
     most_df = float(count if full_rank else count - 1)
     blank = ReplicateWeights((), changes.coefficients, words, recipe=recipe, most_df=most_df)
-    record = record.changed(replicates=_walk(record, blank, found, changes))
+    record = record.changed(replicates=walk(record.history, blank, found, changes))
     warn_of_response(record, record.history)
     return record
 
