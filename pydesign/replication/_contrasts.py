@@ -68,7 +68,8 @@ def of_matrices(blocks: Sequence[tuple[Ints, Floats]], units: int, unit: Ints) -
         rows.append(members[block].ravel())
         columns.append(np.repeat(found + np.arange(len(block)), members.shape[1]))
         found += len(block)
-    matrix = from_entries(*map(np.concatenate, (values, rows, columns)), (units, found))  # type: ignore[call-arg]
+    value, row, column = map(np.concatenate, (values, rows, columns))
+    matrix = from_entries(value, row, column, (units, found))
     return ContrastSet(found, lambda pattern: (matrix @ pattern)[unit], negative)
 
 
@@ -90,7 +91,8 @@ def _blocks(terms: Sequence[Term], units: int) -> Iterator[tuple[Ints, Floats]]:
     place = np.empty(units, dtype=int)
     place[order] = np.arange(units) - starts(size)[block[order]]
     # All the blocks lie end to end in one array, row after row.
-    flat, row_start = np.zeros((size**2).sum()), starts(size**2)[block] + place * size[block]
+    flat = np.zeros((size**2).sum())
+    row_start: Ints = starts(size**2)[block] + place * size[block]
     for term, own in zip(terms, members, strict=True):
         flat[row_start[own] + place[own]] += term.diagonal()
         for i, j, entries in term.cross_blocks():
@@ -101,7 +103,7 @@ def _blocks(terms: Sequence[Term], units: int) -> Iterator[tuple[Ints, Floats]]:
 
 
 def contrast_sets(spread: Spread) -> list[ContrastSet]:
-    found = []
+    found: list[ContrastSet] = []
     for stage in dict.fromkeys(placed.stage for placed in spread.terms):
         own = [placed for placed in spread.terms if placed.stage is stage]
         if all(isinstance(p.term, CentredSquares) and p.term.a.min() >= 0 for p in own):

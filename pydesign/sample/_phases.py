@@ -133,7 +133,7 @@ class Phase(Event):
         if self.centring is not None:
             level = self.stage.level
             stratum, strata = level.stratum[self.unit], len(level.parent)
-            random = 1.0 * (level.unit_draws > 0)[self.unit]
+            random = (level.unit_draws > 0).astype(float)[self.unit]
             totals = e.unscaled_totals(Grouping(stratum, strata), random)
             means = scale_rows(totals, divide(1.0, level.draws))
             e = e.plus(Regressors(stratum, strata).columns(self._drawn_shares), -means)
@@ -161,7 +161,7 @@ class Phase(Event):
             stratum, strata, divide(self._drawn_shares, self.carried(self.before))
         )
         level.refuse(
-            ((found <= 0) & (due > 0)).any(axis=1),
+            np.asarray(((found <= 0) & (due > 0)).any(axis=1)),
             "Some replicates leave a stratum of the phase with none of its drawn units",
             "Join strata, or use replicate('generalized').",
         )

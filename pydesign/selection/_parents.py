@@ -103,10 +103,14 @@ class SelectedUnits:
         unit = self._unit[self.position[self.has_weight]]
         return self.first_row[np.searchsorted(self.live, unit)]
 
+    @cached_property
+    def _in_sight(self) -> int:
+        return int(np.count_nonzero(np.bincount(self._unit[self.position])))
+
     @property
     def out_of_sight(self) -> int:
         """How many of the units have no row in the table, so that their ids are not known."""
-        return self.count - np.count_nonzero(np.bincount(self._unit[self.position]))
+        return self.count - self._in_sight
 
     @cached_property
     def ids(self) -> Any:
@@ -142,8 +146,7 @@ class SelectedUnits:
         shared = CompositeKey(c for c in path if c in ids or self._both_have(listing, c))
         keyed = StageCodes.read(self.columns, Stage(shared), None)
         repeats = any(stage.scheme.lists_repeats for stage in self.record.stages)
-        units = np.count_nonzero(np.bincount(self._unit[self.position]))
-        if len(keyed.stratum) < units and not repeats:
+        if len(keyed.stratum) < self._in_sight and not repeats:
             lacking = [c for c in path if c not in shared]
             raise SurveyError(
                 f"The columns {some(shared)} do not tell the selected units apart. "

@@ -56,7 +56,7 @@ class Totals(NamedTuple):
             return Totals(dense(self.table @ jacobian), none)
         # A ratio-type estimator treats the plain counts differently, so they stay apart.
         halves = [
-            dense(self.table @ scale_rows(jacobian, 1.0 * which))
+            dense(self.table @ scale_rows(jacobian, which.astype(float)))
             for which in (~self.plain_counts, self.plain_counts)
         ]
         adding = stacked([identity(len(statistics))] * 2)

@@ -66,7 +66,7 @@ class Grouping:
             return sums(self.group, weights * values, self.count)
         from scipy.sparse import csc_array
 
-        return csc_array((weights, *self._pattern), (self.count, len(values))) @ values
+        return np.asarray(csc_array((weights, *self._pattern), (self.count, len(values))) @ values)
 
 
 @dataclass(frozen=True, eq=False)

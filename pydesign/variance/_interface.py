@@ -11,8 +11,8 @@ if TYPE_CHECKING:
     from pydesign.variance._replicate_weights import ReplicateWeights
 
 
-class Estimated(Protocol):
-    """Some estimates from one sample. A variance estimator calls one of the two methods."""
+class Linearisable(Protocol):
+    """Some estimates from one sample, or just their influence values."""
 
     @property
     def size(self) -> int:
@@ -20,6 +20,10 @@ class Estimated(Protocol):
 
     def influence(self) -> Influence:
         """Their derivatives in each row's weight."""
+
+
+class Estimated(Linearisable, Protocol):
+    """A variance estimator calls either `influence` or `deviations`."""
 
     def deviations(self, replicates: ReplicateWeights, span: slice) -> Floats:
         """For each replicate in `span`, a row of its estimates less the sample's."""

@@ -15,7 +15,7 @@ from pydesign.variance._degrees import DesignDegrees
 from pydesign.variance._draw_forms import DrawForm
 from pydesign.variance._history import Moment
 from pydesign.variance._influence import Influence
-from pydesign.variance._interface import Degrees, Estimated, VarianceWords
+from pydesign.variance._interface import Degrees, Linearisable, VarianceWords
 from pydesign.variance._stages import StageVariance
 
 FormAndInput = tuple[DrawForm, Influence]
@@ -75,10 +75,10 @@ class Linearisation:
             warn(UNDERSTATED.format(self.now.lonely))
         return [part for _, parts in self.going_back(influence) for part in reversed(parts)]
 
-    def variances(self, estimated: Estimated) -> Floats:
+    def variances(self, estimated: Linearisable) -> Floats:
         return sum_of_variances(self.parts(estimated.influence()), estimated.size)
 
-    def covariance(self, estimated: Estimated) -> Floats:
+    def covariance(self, estimated: Linearisable) -> Floats:
         influence = estimated.influence()
         return sum_of_covariances(self.parts(influence), influence.scale)
 
@@ -128,14 +128,14 @@ class FlooredLinearisation(Linearisation):
         later = [part for parts in moments[self.post_clusters + 1 :] for part in parts]
         return [[*first, overlap], [own, *later]]
 
-    def variances(self, estimated: Estimated) -> Floats:
+    def variances(self, estimated: Linearisable) -> Floats:
         first, second = (
             np.maximum(sum_of_variances(parts, estimated.size), 0)
             for parts in self._by_phase(estimated.influence())
         )
         return first + second
 
-    def covariance(self, estimated: Estimated) -> Floats:
+    def covariance(self, estimated: Linearisable) -> Floats:
         influence = estimated.influence()
         first, second = (
             _without_negative_eigenvalues(sum_of_covariances(parts, influence.scale))

@@ -15,7 +15,7 @@ from pydesign._arrays import Floats, divide
 from pydesign.schemes._forms import Form, scaled
 from pydesign.variance._history import Drawn
 from pydesign.variance._influence import Grouping, Influence
-from pydesign.variance._interface import Estimated
+from pydesign.variance._interface import Linearisable
 from pydesign.variance._linearisation import Linearisation
 from pydesign.variance._stages import StageVariance
 from pydesign.variance._tables import dense
@@ -44,7 +44,7 @@ class LonelyDomains(Linearisation):
         """The first stage without its lonely strata, and the later stages."""
         first, lonely = self._first.terms.stage, self._first.terms.lonely
         _ = self._first.terms.terms  # refuses, if there is no other stratum to go on
-        kept = [scaled(term, 1.0 * ~lonely[first.stratum]) for term in first.form.terms]
+        kept = [scaled(term, (~lonely).astype(float)[first.stratum]) for term in first.form.terms]
 
         def having(**changes: object) -> Linearisation:
             def restate(stage: StageVariance) -> StageVariance:
@@ -81,12 +81,12 @@ class LonelyDomains(Linearisation):
         correction = np.sqrt(1 - stage.rule.fraction[alone, None])
         return np.ones(len(centre)), distance * correction * z.scale
 
-    def variances(self, estimated: Estimated) -> Floats:
+    def variances(self, estimated: Linearisable) -> Floats:
         (first, later), (factor, rows) = self._halves, self._lonely_share(estimated.influence())
         within = factor * first.variances(estimated)
         return within + (rows**2).sum(axis=0) + later.variances(estimated)
 
-    def covariance(self, estimated: Estimated) -> Floats:
+    def covariance(self, estimated: Linearisable) -> Floats:
         (first, later), (factor, rows) = self._halves, self._lonely_share(estimated.influence())
         within = first.covariance(estimated) * np.sqrt(np.outer(factor, factor))
         return within + rows.T @ rows + later.covariance(estimated)

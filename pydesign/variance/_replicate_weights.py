@@ -144,7 +144,7 @@ class ReplicateWeights:
             column[:, place] = first + (0 if block.column is None else block.column[cut])
         pointer = np.arange(0, values.size + 1, len(blocks), dtype=np.int32)
         table = csc_array((values.ravel(), column.ravel(), pointer), (widths.sum(), len(values)))
-        return table @ self._product(rows)
+        return np.asarray(table @ self._product(rows))
 
     def _totals_of_x(self, block: InfluenceColumns) -> Floats:
         table = block.totals(Grouping(None, self.rows)).T

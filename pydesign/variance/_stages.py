@@ -57,7 +57,8 @@ class StageVariance:
     @cached_property
     def unit_draws(self) -> Floats:
         """How often each unit was drawn at random: 0 for one that was certain."""
-        return (self.rule.fraction < 1) * (1.0 if self.rule.hits is None else self.rule.hits)
+        random = (self.rule.fraction < 1).astype(float)
+        return random if self.rule.hits is None else random * self.rule.hits
 
     @cached_property
     def draws(self) -> Floats:
@@ -162,14 +163,16 @@ class StageTerms:
     def _mended(self) -> tuple[Floats, list[Term]]:
         """A factor on each stratum's own terms, and the terms that stand in for the lonely."""
         if self.lonely.any() and self.option == "adjust":
-            return 1.0 * ~self.lonely, [self._adjusted()]
+            return (~self.lonely).astype(float), [self._adjusted()]
         if self.lonely.any() and self.option == "average":
             return self._averaged(), []
         if self.lonely.any() and self.option == "collapse":
             stage, (joined, merged) = self.stage, self.collapsed
             fraction = np.where(merged[stage.stratum], stage.rule.fraction, 1.0)
-            return 1.0 * ~merged, [between_draws(joined[stage.stratum], fraction, stage.rule.hits)]
-        return 1.0 * ~self.lonely, []
+            return (~merged).astype(float), [
+                between_draws(joined[stage.stratum], fraction, stage.rule.hits)
+            ]
+        return (~self.lonely).astype(float), []
 
     def _adjusted(self) -> Term:
         """Measure the lonely unit from the mean of all the units that share its parent."""

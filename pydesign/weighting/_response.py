@@ -82,7 +82,7 @@ class Response(Step):
     def propensities(self, in_hand: ReplicateWeights, responding: ReplicateWeights) -> Floats:
         """By cell and replicate. The respondents' weights are read from `responding`."""
         cell, cells = self.regressors.cell, self.regressors.cells
-        asked = np.ones(len(self.before)) if self.exempt is None else 1.0 * ~self.exempt
+        asked = np.ones(len(self.before)) if self.exempt is None else (~self.exempt).astype(float)
         due = in_hand.by_cell(cell, cells, asked)
         found = responding.by_cell(cell, cells, asked * self.responded)
         if self.regressors.x is not None:
@@ -110,7 +110,7 @@ class Response(Step):
             ratios[:-1, span] = 1 / p
         cell = self.regressors.grouping.codes
         cell = cell if self.exempt is None else np.where(self.exempt, cells, cell)
-        return responding.scaled(1.0 * self.responded).times(Factor(ratios, cell))
+        return responding.scaled(self.responded.astype(float)).times(Factor(ratios, cell))
 
     # ----- linearising
 

@@ -36,7 +36,7 @@ def class_title(references: Sequence[Any]) -> str:
 
 
 def named(names: Sequence[str], which: Bools) -> str:
-    places = np.flatnonzero(which)
+    places = np.flatnonzero(which).tolist()
     return first_few((names[k] for k in places), len(places), "; ")
 
 
