@@ -255,7 +255,7 @@ class WeightArray(ExtensionArray):
             kw["min_count"] = min_count
         if how == "rank":
             kw["method"] = kw.pop("ties_method")
-        groups = pd.Categorical.from_codes(ids, pd.RangeIndex(ngroups))
+        groups: Any = pd.Categorical.from_codes(ids, pd.RangeIndex(ngroups))
         return getattr(self._floats().groupby(groups, observed=False), how)(**kw).to_numpy(
             copy=True
         )
