@@ -162,3 +162,10 @@ def test_version_2_files_give_their_figures(name):
     found = MAKER["figures_of"](pds.load(DATA / "version_2" / f"{name}.parquet"))
     for member, expected in FIGURES[name].items():
         np.testing.assert_allclose(found[member], expected, rtol=1e-9)
+
+
+def test_a_version_2_file_keeps_its_labels():
+    sample = pds.load(DATA / "version_2" / "labels.parquet")
+    text = sample.svy.mean("RMT85", by="half").table().to_markdown()
+    assert "Revenue" in text
+    assert "The north" in text

@@ -69,6 +69,8 @@ def descriptions(two):
     yield "given_df", plain(two).svy.declare(ids=["half", "CL"], weights="~I(2 * w)", df=5)
     yield "endless", plain(two).svy.declare(strata="half", fpc=endless, weights="w")
     yield "filtered", two[two["S82"] > 41].sort_values("LABEL").set_index("CL")
+    values = {"half": {"north": "The north"}, "CL": {1.0: "Stockholm"}}
+    yield "labels", two.svy.label({"RMT85": "Revenue"}, values=values)
 
 
 def steps(two):
