@@ -357,6 +357,20 @@ def test_a_ranking_by_domain_goes_by_the_mean_relative_mse():
     assert repr(table).count("'stevens' cannot run") == 1
 
 
+def test_a_ranking_of_means_reports_only_its_worst_miss():
+    table = FRAME.svy.compare("y", size="x", n=2, statistic="mean", by="domain", runs=100, rng=1)
+    text = " ".join(repr(table).split())
+    others = table["mse"].dropna().index.unique("design").size - 1
+    assert text.count("misses domain=") == 1
+    assert f"at most as often, for {others} others." in text
+
+
+def test_one_very_poor_design_does_not_flatten_the_plot(towns):
+    for n, scale in ((20, "linear"), (283, "symlog")):
+        table = towns.svy.compare("P85", {"first": Stage(n=n), "few": Stage(n=2)}, by="LABEL")
+        assert table.plot(ax=plt.subplots()[1]).get_xscale() == scale
+
+
 def test_designs_without_error_tie():
     table = FRAME.assign(y=X * 0.1).svy.compare("y", size="x", n=2, runs=200, rng=1)
     exact = table.loc[["sampford", "with_replacement", "successive", "srs, ratio"]]

@@ -17,6 +17,7 @@ from pydesign.display._numbers import rounded
 
 _COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#56B4E9", "#D55E00")  # Okabe and Ito's
 _MOST_BARS = 120
+_WIDEST_LINEAR = 10  # a larger relative error would squeeze all the others against the axis
 _ERROR_LABEL = "Root mean squared error (shorter is better)"
 
 
@@ -76,6 +77,11 @@ def _points_for_each_design(table: pd.DataFrame, title: str, ax: Axes | None) ->
         relative = np.sqrt(100 / table["efficiency"].to_numpy())
     axes.axvline(1, color=GREY, linewidth=1)
     axes.plot(relative, design, "o", color=BLUE, alpha=0.45, markeredgewidth=0)
+    finite = relative[np.isfinite(relative)]
+    if finite.max(initial=0) > _WIDEST_LINEAR:
+        # Linear up to 1, so that a design without error still has a place.
+        axes.set_xscale("symlog", linthresh=1)
+        axes.xaxis.set_major_formatter("{x:,g}")
     axes.set_xlim(left=0)
     label = "Root mean squared error over the first design's, in each domain (less is better)"
     return finish(axes, title, label)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import divide
-from pydesign._errors import show, some
+from pydesign._errors import plural, show, some
 from pydesign.display._comparison_plot import plot_comparison
 from pydesign.display._tables import Captioned, captioned
 from pydesign.planning._expected_rows import ExpectedRows
@@ -128,7 +128,18 @@ def _notes(results: dict[Hashable, DesignResult], target: Target, ranked: bool) 
     for caution in dict.fromkeys(text for result in results.values() for text in result.cautions):
         names = [name for name, result in results.items() if caution in result.cautions]
         notes.append(f"{caution}: {some(names, 10)}.")
-    for name, result in results.items():
-        if result.errors.note:
-            notes.append(f"{show(name)} {result.errors.note.rstrip('.')}.")
-    return notes
+    return notes + _notes_on_designs(results, ranked)
+
+
+def _notes_on_designs(results: dict[Hashable, DesignResult], ranked: bool) -> list[str]:
+    errors = {name: result.errors for name, result in results.items() if result.errors.note}
+    notes = {name: f"{show(name)} {found.note.rstrip('.')}." for name, found in errors.items()}
+    missing = sorted(
+        (name for name in errors if errors[name].missed), key=lambda name: errors[name].missed
+    )
+    if ranked and len(missing) > 1:  # the worst case speaks for all
+        *others, worst = missing
+        notes[worst] += f" The same holds, at most as often, for {plural(len(others), 'other')}."
+        for name in others:
+            del notes[name]
+    return list(notes.values())

@@ -86,8 +86,9 @@ class Simulation:
             square_sum += square.sum(axis=0, where=usable)
             fourth_sum += (square**2).sum(axis=0, where=usable)
 
-        note = ""
+        note, missed = "", 0.0
         if target.is_mean:
+            missed = 1 - used.min() / runs
             note = self._missed_domains(used, runs)
         elif used[0] < 2:
             raise SurveyError("The post-clusters drawn were empty in nearly every run. Draw more.")
@@ -102,7 +103,7 @@ class Simulation:
         bias = error_sum / used
         if self.design.is_unbiased and not target.is_mean:
             bias = np.zeros(len(bias))
-        return Errors(np.maximum(mse - bias**2, 0), bias, "simulated", mc_error, note, runs)
+        return Errors(np.maximum(mse - bias**2, 0), bias, "simulated", mc_error, note, runs, missed)
 
     def _total_outcomes(self, target: Target, runs: int) -> Iterator[tuple[Floats, Floats, Bools]]:
         """By run and domain: the error, its expected square, and whether there is an estimate."""

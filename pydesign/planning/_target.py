@@ -61,6 +61,7 @@ class Errors(NamedTuple):
     mc_error: Floats | None = None  # the standard error of a simulated mse
     note: str = ""  # the rest of a sentence that begins with the design's name
     runs: int = 0  # of a simulation
+    missed: float = 0.0  # the largest share of those runs in which a domain had no mean
 
     @property
     def mse(self) -> Floats:
