@@ -32,3 +32,21 @@ def frame(rows: int, strata: int, seed: int = 0) -> pd.DataFrame:
     size = rng.lognormal(3, 0.6, rows)
     table = {"id": np.arange(rows), "stratum": rng.permutation(rows) % strata, "size": size}
     return pd.DataFrame(table | {"y": size * rng.lognormal(0, 0.2, rows)})
+
+
+def questionnaire(rows: int, questions: int, seed: int = 0) -> pd.DataFrame:
+    """A survey with many answers, each missing in a twentieth of the rows."""
+    rng = np.random.default_rng(seed)
+    table = dict(survey(rows, seed=seed)[["stratum", "psu", "w", "age", "sex"]].items())
+    for number in range(questions):
+        table[f"q{number}"] = np.where(rng.random(rows) < 0.05, np.nan, rng.normal(size=rows))
+    return pd.DataFrame(table)
+
+
+def margins(rows: int) -> dict[str, dict[int, float]]:
+    """Counts to rake a survey to, a little off its own."""
+    shares = {name: np.linspace(1, 1.2, CATEGORIES[name]) for name in ("state", "age", "sex")}
+    return {
+        name: dict(enumerate((share / share.sum() * 110 * rows).tolist()))
+        for name, share in shares.items()
+    }

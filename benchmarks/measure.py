@@ -6,6 +6,13 @@ import tracemalloc
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
+
+def agree(name: str, found: np.ndarray, other: np.ndarray, tolerance: float) -> None:
+    if found.shape != other.shape or not np.allclose(found, other, rtol=tolerance, atol=0):
+        raise SystemExit(f"{name} disagrees with pydesign:\n{other}\n{found}")
+
 
 def seconds(call: Callable[[], Any], repeats: int) -> float:
     """The best of several runs, and of at least half a second's."""

@@ -11,18 +11,13 @@ import platform
 from importlib.metadata import version
 
 import draws
-import numpy as np
+import jobs
 import scaling
 import workloads
-from measure import header, megabytes, row, seconds, verdict
+from measure import agree, header, megabytes, row, seconds, verdict
 
-PARTS = ("million", "ten-million", "schemes", "draws", "others", "dask")
+PARTS = ("million", "ten-million", "jobs", "schemes", "draws", "others", "dask")
 LARGEST_FOR_PEER = {"states": 2_000_000}  # it takes several GB for each million rows
-
-
-def _agree(name: str, found: np.ndarray, other: np.ndarray, tolerance: float) -> None:
-    if found.shape != other.shape or not np.allclose(found, other, rtol=tolerance, atol=0):
-        raise SystemExit(f"{name} disagrees with pydesign:\n{other}\n{found}")
 
 
 def _time(workload: workloads.Workload, rows: int, repeats: int, before: float | None) -> float:
@@ -30,14 +25,14 @@ def _time(workload: workloads.Workload, rows: int, repeats: int, before: float |
     ours, memory, cells, targets = seconds(workload.ours, repeats), megabytes(workload.ours), [], []
     peer = workload.peer if workloads.svy and rows <= LARGEST_FOR_PEER.get(name, rows) else None
     if peer:
-        _agree(f"svy's {name}", found, peer(), workload.peer_tolerance)
+        agree(f"svy's {name}", found, peer(), workload.peer_tolerance)
         time = seconds(peer, repeats)
         cells += [f"{time:.3f}", f"{time / ours:.1f}"]
         if before is None:
             targets.append(verdict(f"≥ {workload.target:g} × svy", time / ours >= workload.target))
     cells = cells or ["", ""]
     if workload.numpy:
-        _agree(f"NumPy's {name}", found, workload.numpy(), 1e-6)
+        agree(f"NumPy's {name}", found, workload.numpy(), 1e-6)
         time = seconds(workload.numpy, repeats)
         cells += [f"{time:.3f}", f"{ours / time:.1f}"]
         if workload.target is None and before is None:
@@ -76,6 +71,8 @@ def main() -> None:
         times = against_others(1_000_000, repeats, {})
     if "ten-million" in parts:
         against_others(10_000_000, min(repeats, 3), times)
+    if "jobs" in parts:
+        jobs.run(repeats)
     if "schemes" in parts:
         scaling.schemes(repeats)
     if "draws" in parts:

@@ -101,9 +101,8 @@ def estimation(rows: int) -> Iterator[Workload]:
         1.5,
         1e-4,
     )
-    targets = {name: np.linspace(1, 1.2, data.CATEGORIES[name]) for name in ("state", "age", "sex")}
-    targets = {name: share / share.sum() * 110 * rows for name, share in targets.items()}
-    margins = {name: dict(enumerate(counts.tolist())) for name, counts in targets.items()}
+    margins = data.margins(rows)
+    targets = {name: np.array(list(counts.values())) for name, counts in margins.items()}
     yield Workload(
         "rake",
         lambda: numbers(sample.svy.rake(margins).svy.mean("y")),
@@ -122,7 +121,7 @@ def replicates(rows: int) -> Iterator[Workload]:
     sample = table.svy.declare(weights="w", replicates=columns)
     arrays = {name: column.to_numpy() for name, column in table.items()}
     # The baseline reads the matrix that declare made, since a third copy would not fit.
-    matrix = sample["svy_weight"].dtype._record.replicates.matrix
+    matrix = sample["svy_weight"].dtype._record.replicates.weights()
     peer = None
     if svy and rows <= 2_000_000:
         weights = svy.RepWeights(method="sdr", prefix="rep", n_reps=80)
