@@ -32,9 +32,15 @@ def indicator(group: Ints, count: int, values: Array | None = None) -> Any:
     from scipy import sparse
 
     entries = np.ones(len(group)) if values is None else values
+    indices, pointer = indicator_pattern(group, count)
+    own = indices.copy() if indices is group else indices  # SciPy may change a matrix in place
+    return sparse.csc_array((entries, own, pointer), (count, len(group)))
+
+
+def indicator_pattern(group: Ints, count: int) -> tuple[Ints, Ints]:
+    """The two index arrays of that matrix, stored by column."""
     narrow = np.int32 if max(count, len(group)) < 2**31 - 1 else np.int64
-    pointer = np.arange(len(group) + 1, dtype=narrow)
-    return sparse.csc_array((entries, group.astype(narrow), pointer), (count, len(group)))
+    return group.astype(narrow, copy=False), np.arange(len(group) + 1, dtype=narrow)
 
 
 def dot(a: Floats, b: Floats) -> float:

@@ -309,3 +309,23 @@ def test_relative_poverty_refuses_a_filter_and_takes_where(sample):
 def test_an_undefined_estimate_is_nan_with_a_warning(message, call, sample):
     with pytest.warns(pds.SurveyWarning, match=message):
         assert np.isnan(call(sample.svy).estimate.iloc[0])
+
+
+@pytest.mark.parametrize("lonely", ["average", "adjust"])
+@pytest.mark.parametrize("replicates", [False, True])
+def test_a_missing_value_is_a_row_outside_the_domain(lonely, replicates, rows):
+    # The gaps take a whole cluster out of one domain, and all of a lonely stratum out of the other.
+    rows = rows[~rows["p"].isin([9, 10, 11])]
+    gaps = ((rows["p"] == 1) & (rows["g"] == "a")) | ((rows["p"] == 8) & (rows["g"] == "b"))
+    rows = rows.assign(
+        y=rows["y"].mask(gaps), h=rows["h"].clip(upper=2) if replicates else rows["h"]
+    )
+    sample = rows.svy.declare(ids="p", strata="h", weights="w", lonely=lonely)
+    sample = sample.svy.replicate("jackknife") if replicates else sample
+    for name in ("total", "mean"):
+        found = getattr(sample.svy, name)("y", by="g")
+        expected = getattr(sample.svy, name)("y", by="g", where=~gaps)
+        assert found.to_frame()["missing"].tolist() == [2, 2]
+        for one, other in ((found, expected), (found - found["a"], expected - expected["a"])):
+            np.testing.assert_allclose(one.to_frame().iloc[:, :6], other.to_frame().iloc[:, :6])
+            np.testing.assert_allclose(one.deff, other.deff)

@@ -14,6 +14,7 @@ from pydesign.columns._references import name_of
 from pydesign.estimation._domains import TableDomains
 from pydesign.estimation._levels import index_of, refuse_too_many
 from pydesign.results._description import Description, Title, listed
+from pydesign.results._domains import Domains
 from pydesign.results._estimate import Estimate
 from pydesign.results._figures import Figures
 from pydesign.results._statistic import Statistic
@@ -67,16 +68,17 @@ def assemble(
 
 def of_each_variable(
     word: str,
-    make: Callable[[TableDomains, Floats], Statistic],
+    make: Callable[[Domains, Floats], Statistic],
     domains: TableDomains,
     y: Any,
     how: str = "",
-    after: Title = (),
+    only_adds: bool = False,
 ) -> Estimate:
     """A statistic that has one value in each domain, for each of the variables `y`."""
+    read = domains.summands if only_adds else domains.values
     references = domains.columns.variables("y", y)
     names, parts = [name_of(reference) for reference in references], []
     for reference, name in zip(references, names, strict=True):
-        inner, (values,) = domains.numbers(reference)
+        inner, values = read(reference)
         parts.append(Labelled(make(inner, values), variable_level(domains, name, len(names) > 1)))
-    return assemble((f"{word} of ", *listed(names), *after), domains, parts, how)
+    return assemble((f"{word} of ", *listed(names)), domains, parts, how)

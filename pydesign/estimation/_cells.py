@@ -67,7 +67,10 @@ class Shares(_ByCell):
     def influence(self) -> Influence:
         cells, share = self.cells, np.nan_to_num(self.estimate)
         varies = ((share != 0) & (share != 1)).astype(float)
-        in_base = InfluenceColumns(cells.ones, cells.rows, self.base[cells.codes], self.bases)
+        if self.bases == self.domains.count:
+            in_base = self.domains.columns_of(cells.ones)
+        else:
+            in_base = InfluenceColumns(cells.ones, cells.rows, self.base[cells.codes], self.bases)
         jacobian = less_multiples(self.base, share, self.bases, varies)
         return Influence([self._indicators, in_base], divide(1.0, self.total_weight), jacobian)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -18,6 +19,7 @@ from pydesign.columns._references import members, name_of
 from pydesign.estimation._levels import full_grid, index_of, levels_in, occurring
 from pydesign.results._description import Title, listed
 from pydesign.results._domains import Domains
+from pydesign.results._gaps import GappedDomains
 from pydesign.sample._record import Record
 from pydesign.sample._sample import Sample
 from pydesign.variance._influence import compose
@@ -29,6 +31,12 @@ LARGEST = 1e100
 def refuse_infinite(columns: Columns, reference: Any, rows: Ints) -> None:
     remedy = "Mend those values, or make them missing."
     columns.refuse(reference, rows, "is infinite or too large to square", remedy)
+
+
+def _is_tame(values: Floats) -> bool:
+    """Whether no value is missing, infinite or too large to square, found in one quick pass."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return bool(np.isfinite(dot(values, values)))
 
 
 @dataclass(frozen=True)
@@ -127,6 +135,10 @@ class TableDomains(Domains):
         record = self.sample.record
         if not self.fixed_by_design or all(_is_held_fixed(record, r) for r in references):
             return self
+        return self._not_fixed
+
+    @cached_property
+    def _not_fixed(self) -> TableDomains:
         return self.keeping_sums(replace(self, fixed_by_design=False))
 
     def take(self, places: Ints) -> Self:
@@ -163,9 +175,8 @@ class TableDomains(Domains):
         whole = [self.columns.numbers(reference, IF_TEXT) for reference in references]
         values, missing = [self.of_table(column) for column in whole], None
         for reference, column, kept in zip(references, whole, values, strict=True):
-            with np.errstate(over="ignore", invalid="ignore"):
-                if np.isfinite(dot(kept, kept)):
-                    continue
+            if _is_tame(kept):
+                continue
             refuse_infinite(self.columns, reference, self.table_rows(np.abs(kept) > LARGEST))
             if np.isnan(column).all():
                 self._refuse_empty(reference)
@@ -173,6 +184,23 @@ class TableDomains(Domains):
         if missing is None:
             return self._having_read(*references), values
         return self.without(missing), [kept[~missing] for kept in values]
+
+    def values(self, reference: Any) -> tuple[Domains, Floats]:
+        domains, (values,) = self.numbers(reference)
+        return domains.detached(), values
+
+    def summands(self, reference: Any) -> tuple[Domains, Floats]:
+        """As `values`, for a statistic that only adds up: a missing value may come as a 0."""
+        values = self.of_table(self.columns.numbers(reference, IF_TEXT))
+        if _is_tame(values):
+            return self._having_read(reference).detached(), values
+        gaps = np.flatnonzero(np.isnan(values))
+        if 0 < 4 * len(gaps) < len(values):
+            values = values.copy()
+            values[gaps] = 0
+            if _is_tame(values):
+                return GappedDomains.of(self.detached(), gaps), values
+        return self.values(reference)
 
     def keys(self, *references: Any) -> tuple[TableDomains, list[Key]]:
         """These categories, and the domains in which all of them have a value."""

@@ -13,8 +13,8 @@ import numpy as np
 
 from pydesign._arrays import Floats, divide
 from pydesign._errors import warn
-from pydesign.estimation._domains import TableDomains
 from pydesign.estimation._sorting import SortedRows
+from pydesign.results._domains import Domains
 from pydesign.results._statistic import Statistic
 from pydesign.variance._influence import Influence
 
@@ -57,7 +57,7 @@ class Gini(Statistic):
         return np.ones(self.size)
 
 
-def gini(domains: TableDomains, y: Floats) -> Gini:
+def gini(domains: Domains, y: Floats) -> Gini:
     statistic = Gini(domains, SortedRows.of(domains, y))
     if y.min(initial=0) < 0:
         warn(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -26,6 +27,7 @@ from pydesign.estimation._levels import refuse_too_many
 from pydesign.estimation._standardising import Standard
 from pydesign.results._arithmetic import monotone, scaled
 from pydesign.results._description import Name, listed
+from pydesign.results._domains import Domains
 from pydesign.results._estimate import Estimate
 from pydesign.results._intervals import SHARE_INTERVALS
 from pydesign.results._statistic import Statistic
@@ -34,7 +36,7 @@ _MOST_POINTS = 100_000_000  # rows × quantiles, or rows × points of a distribu
 
 
 def total(domains: TableDomains, y: Any) -> Estimate:
-    return of_each_variable("Total", _totals.total, domains, y)
+    return of_each_variable("Total", _totals.total, domains, y, only_adds=True)
 
 
 def count(domains: TableDomains) -> Estimate:
@@ -46,21 +48,26 @@ def count(domains: TableDomains) -> Estimate:
 def mean(domains: TableDomains, y: Any, ci: str | None = None, standardize: Any = None) -> Estimate:
     require_rows(domains)
     interval = "t" if ci is None else choose("ci", ci, SHARE_INTERVALS)
-    standard = None if standardize is None else Standard.read(domains, standardize)
 
-    def make(inner: TableDomains, values: Floats) -> Statistic:
+    def make(inner: Domains, values: Floats) -> Statistic:
         if ci is not None and not _ratios.is_zero_or_one(values):
             raise SurveyError(
                 f"ci={ci!r} is for shares, and y has values other than 0 and 1. Leave ci out, or "
                 "pass a column of True and False."
             )
-        if standard is None:
-            return _ratios.mean(inner, values, interval)
-        return standard.apply(inner, lambda cells: _ratios.ratio(cells, values, None, interval))
+        return (_ratios.mean if standardize is None else _ratios.ratio)(
+            inner, values, interval=interval
+        )
 
-    if standard is None:
-        return of_each_variable("Mean", make, domains, y)
-    return of_each_variable("Mean", make, standard.placed(domains), y, after=standard.words)
+    if standardize is None:
+        return of_each_variable("Mean", make, domains, y, only_adds=True)
+    standard, references = Standard.read(domains, standardize), domains.columns.variables("y", y)
+    placed, names, parts = standard.placed(domains), [name_of(r) for r in references], []
+    for reference, name in zip(references, names, strict=True):
+        inner, (values,) = placed.numbers(reference)
+        statistic = standard.apply(inner, partial(make, values=values))
+        parts.append(Labelled(statistic, variable_level(domains, name, len(names) > 1)))
+    return assemble(("Mean of ", *listed(names), *standard.words), domains, parts)
 
 
 def var(domains: TableDomains, y: Any) -> Estimate:
@@ -200,7 +207,7 @@ def median(domains: TableDomains, y: Any, method: str = RULES[0]) -> Estimate:
     require_rows(domains)
     rule = choose("method", method, RULES)
 
-    def make(inner: TableDomains, values: Floats) -> Statistic:
+    def make(inner: Domains, values: Floats) -> Statistic:
         return _quantiles.quantiles(inner, values, np.array([0.5]), rule)[0]
 
     return of_each_variable("Median", make, domains, y, _quantiles.HOW)

@@ -85,11 +85,13 @@ class Ratio(Statistic):
 
 def ratio(domains: Domains, y: Floats, x: Floats | None = None, interval: str = "t") -> Ratio:
     """Without `x`, a mean."""
+    domains = domains.detached()
     bottom = domains.total_weight if x is None else domains.weighted(x)
     estimate = divide(domains.weighted(y), bottom, np.nan)
     fitted = domains.spread(np.nan_to_num(estimate))
     if x is None:
-        return Ratio(domains, estimate, y - fitted, interval=interval)
+        residuals = np.subtract(y, fitted, out=fitted if fitted.shape == y.shape else None)
+        return Ratio(domains, estimate, residuals, interval=interval)
     return Ratio(domains, estimate, y - fitted * x, x.copy(), interval=interval)
 
 
@@ -106,7 +108,7 @@ class PlainCountMean(Ratio):
     def _count(self) -> Floats:
         plain_weights = self.domains.basis.linearisation.plain_weights
         assert plain_weights is not None
-        return self.domains.sums(self.domains.of_record(plain_weights))
+        return self.domains.weighted(self.domains.ones, self.domains.of_record(plain_weights))
 
     @property
     def estimate(self) -> Floats:  # type: ignore[override]

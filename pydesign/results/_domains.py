@@ -4,17 +4,26 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Self, TypeVar
+from typing import NamedTuple, Self, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pydesign._arrays import Array, Bools, Floats, Ints, dot, sums
+from pydesign._arrays import Array, Bools, Floats, Ints, dot, first_members, renumber, sums
 from pydesign.sample._basis import Basis
 from pydesign.variance._history import Facts
-from pydesign.variance._influence import InfluenceColumns, compose
+from pydesign.variance._influence import Grouping, InfluenceColumns, compose
 from pydesign.variance._interface import Degrees
 
 _Copy = TypeVar("_Copy", bound="Domains")
+
+
+class UnitCells(NamedTuple):
+    """The rows that share a sampling unit and a domain."""
+
+    cell: Ints  # by row
+    size: Ints  # by cell: its number of rows
+    leader: Ints  # by cell: the place of one of them
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,14 +42,20 @@ class Domains(Facts):
 
     def detached(self) -> Domains:
         """These domains alone, without the table that a subclass reads them from."""
-        if type(self) is Domains:
-            return self
+        return self if type(self) is Domains else self._detached
+
+    @cached_property
+    def _detached(self) -> Domains:
         own = {field.name: getattr(self, field.name) for field in fields(Domains)}
         return self.keeping_sums(Domains(**own))
 
+    def in_use(self) -> Domains:
+        """These domains, listing no row but those that count."""
+        return self
+
     def keeping_sums(self, copy: _Copy) -> _Copy:
         """Hand what has been worked out to a copy that has the same rows and domains."""
-        known = ("weights", "total_weight", "n", "degrees")
+        known = ("weights", "total_weight", "n", "degrees", "_grouping")
         vars(copy).update({name: vars(self)[name] for name in known if name in vars(self)})
         return copy
 
@@ -86,12 +101,16 @@ class Domains(Facts):
             return np.array([values.sum()], dtype=float)
         return sums(self.domain, values, self.count)
 
+    @cached_property
+    def _grouping(self) -> Grouping:
+        return Grouping(self.domain, self.count)
+
     def weighted(self, values: Floats, weights: Floats | None = None) -> Floats:
         """Σ weight × value in each domain, with the sample's weights unless others are given."""
         weights = self.weights if weights is None else weights
         if self.domain is None:
             return np.array([dot(weights, values)])
-        return self.sums(weights * values)
+        return self._grouping.weighted_sums(weights, values)
 
     def spread(self, by_domain: Floats) -> Floats:
         """By row, or one number that broadcasts."""
@@ -122,6 +141,16 @@ class Domains(Facts):
             return Degrees(np.zeros(0), np.zeros(0, dtype=bool))
         return self.basis.degrees(self.rows, self.domain, self.count)
 
+    @cached_property
+    def unit_cells(self) -> UnitCells | None:
+        """None, unless any one row of such a cell gives the same degrees of freedom as all."""
+        if (unit := self.basis.interchangeable_rows) is None:
+            return None
+        keys = self.of_record(unit) * self.count + self.codes
+        cell, present = renumber(keys, (int(unit.max(initial=0)) + 1) * self.count)
+        size = np.bincount(cell, minlength=len(present))
+        return UnitCells(cell, size, first_members(cell, len(present)))
+
     @property
     def df(self) -> Floats:
         return self.degrees.df
@@ -133,4 +162,8 @@ class Domains(Facts):
 
     def columns_of(self, values: Floats) -> InfluenceColumns:
         """A column for each domain, which holds `values` in its rows and 0 in all others."""
-        return InfluenceColumns(values, self.rows, self.domain, self.count)
+        return InfluenceColumns(values, self.rows, self.domain, self.count, cells=self._cells)
+
+    @cached_property
+    def _cells(self) -> WeakKeyDictionary[Grouping, Grouping]:
+        return WeakKeyDictionary()

@@ -52,7 +52,7 @@ def measure_unions(
 ) -> Floats:
     """For each function, the `measure` of its rows. That must grow as rows are added."""
     basis, used = statistics[0].domains.basis, _domains_used(statistics, jacobian)
-    members = stacked([_rows_by_domain(each.domains) for each in statistics])
+    members = stacked([_rows_by_domain(each.domains.in_use()) for each in statistics])
     sizes = np.diff(members.indptr)
     of_all = measure(Domains(basis, np.unique(members.indices).astype(int)))[0]
     own = np.concatenate([measure(each.domains) for each in statistics])

@@ -24,6 +24,7 @@ from pydesign.variance._interface import Degrees, VarianceEstimator
 from pydesign.variance._linearisation import FlooredLinearisation, Linearisation
 from pydesign.variance._lonely_domains import LonelyDomains
 from pydesign.variance._replicates import RankDegrees, Replication
+from pydesign.variance._steps import Step
 
 History = tuple[Event, ...]
 
@@ -193,6 +194,14 @@ class Basis(Facts):
         found = self.variance_estimator.degrees(rows, domain, count)
         stated = self.record.design.df
         return found if stated is None else found._replace(df=np.full(count, float(stated)))
+
+    @property
+    def interchangeable_rows(self) -> Ints | None:
+        """By row: its last-stage unit, if the degrees of freedom count nothing finer than those."""
+        record = self.record
+        supplied = record.replicates is not None and record.replicates.recipe is None
+        later = (event.is_random or not isinstance(event, Step) for event in record.history[1:])
+        return None if supplied or any(later) else record.first.unit
 
     @property
     def weighted_rows(self) -> int:

@@ -19,9 +19,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pydesign._arrays import Bools, Floats, Ints, indicator, sums
+from pydesign._arrays import Bools, Floats, Ints, indicator, indicator_pattern, sums
 from pydesign.variance._tables import (
     Table,
+    fits_densely,
     identity,
     is_dense,
     one_per_column,
@@ -55,18 +56,20 @@ class Grouping:
 
     @cached_property
     def _pattern(self) -> tuple[Ints, Ints]:
-        matrix = indicator(self.codes, self.count, np.ones(len(self.codes), dtype=bool))
-        return matrix.indices, matrix.indptr
+        return indicator_pattern(self.codes, self.count)
 
     def weighted_sums(self, weights: Floats, values: Floats) -> Floats:
         """Σ weight × value by group, in one pass and without an array of the products."""
         if self.group is None:
             return weights * values
+        if len(values) and values.strides == (0,):  # one number, broadcast
+            return sums(self.group, weights, self.count) * values[0]
         if len(values) <= _FEW_ROWS:
             return sums(self.group, weights * values, self.count)
         from scipy.sparse import csc_array
 
-        return np.asarray(csc_array((weights, *self._pattern), (self.count, len(values))) @ values)
+        summing = csc_array((weights, *self._pattern), (self.count, len(values)))
+        return np.asarray(summing @ values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +89,9 @@ class InfluenceColumns:
     weights: Floats | None = None  # by row of the sample: a factor that is not yet multiplied in
     # A weighting step's columns serve every statistic, so their totals are worth keeping.
     remembered: WeakKeyDictionary[Grouping, Table] | None = None
+    # Blocks with the same rows and columns share the work of crossing those with a grouping.
+    cells: WeakKeyDictionary[Grouping, Grouping] | None = None
+    gaps: Ints | None = None  # places of rows that are listed with the value 0, and not in use
 
     @property
     def width(self) -> int:
@@ -107,10 +113,30 @@ class InfluenceColumns:
             self.remembered[grouping] = self._totals(grouping, self.weights)
         return self.remembered[grouping]
 
+    def _crossed(self, grouping: Grouping) -> Grouping | None:
+        """Each row's cell in the groups × columns table, if that table is dense."""
+        shape = grouping.count, self.count
+        if (
+            self.cells is None
+            or grouping.group is None
+            or not fits_densely(shape, len(self.values))
+        ):
+            return None
+        if grouping not in self.cells:
+            cell = compose(grouping.group, self.rows)
+            if self.column is not None:
+                cell = np.multiply(cell, self.count, dtype=np.int32, casting="unsafe")
+                np.add(cell, self.column, out=cell, casting="unsafe")
+            self.cells[grouping] = Grouping(cell, grouping.count * self.count)
+        return self.cells[grouping]
+
     def _totals(self, grouping: Grouping, weights: Floats | None) -> Table:
         single = self.x is None and self.count == 1
         if single and self.rows is None and weights is not None:
             return grouping.weighted_sums(weights, self.values)[:, None]
+        if self.x is None and weights is not None and (cells := self._crossed(grouping)):
+            weights = weights if self.rows is None else weights[self.rows]
+            return cells.weighted_sums(weights, self.values).reshape(grouping.count, self.count)
         values, group = self._weighted_values(weights), compose(grouping.group, self.rows)
         if single:
             return (values if group is None else sums(group, values, grouping.count))[:, None]
@@ -124,13 +150,16 @@ class InfluenceColumns:
     def moved(self, place: Ints) -> InfluenceColumns:
         """The same columns in a larger table, where row i has become row place[i]."""
         values, rows = self._weighted_values(self.weights), compose(place, self.rows)
-        return replace(self, values=values, rows=rows, weights=None, remembered=None)
+        return replace(self, values=values, rows=rows, weights=None, remembered=None, cells=None)
 
     def pattern(self) -> InfluenceColumns:
         """Columns that are positive in every row that these list, and that has weight."""
+        ones = np.ones(len(self.values))
+        if self.gaps is not None:
+            ones[self.gaps] = 0
         return replace(
             self,
-            values=np.ones(len(self.values)),
+            values=ones,
             x=None if self.x is None else abs(self.x),
             weights=None if self.weights is None else np.abs(self.weights),
             remembered=None,

@@ -42,10 +42,16 @@ def inverse(matrices: Floats) -> Floats:
 
 
 def solve(matrices: Floats, right: Floats) -> Floats:
-    """For Newton's method. A tiny ridge stands in for a generalised inverse, and is far quicker."""
-    scaled, scale = _unit_diagonal(matrices)
-    scaled += 1e-12 * np.eye(scaled.shape[-1])
-    return scale * np.linalg.solve(scaled, (scale * right)[..., None])[..., 0]
+    """For Newton's method. A tiny ridge stands in for a generalised inverse, and is far quicker.
+
+    The matrices are overwritten.
+    """
+    each = np.arange(matrices.shape[-1])
+    scale = divide(1.0, np.sqrt(np.abs(matrices[..., each, each])))
+    matrices *= scale[..., :, None]
+    matrices *= scale[..., None, :]
+    matrices[..., each, each] += 1e-12
+    return scale * np.linalg.solve(matrices, (scale * right)[..., None])[..., 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +106,7 @@ class Regressors(Facts):
         sets = mass.shape[1]
         if sets > 1 and not is_dense(self.x) and self._pair_products is not None:
             flat = self._pair_products @ mass
-            return flat.T.reshape(sets, self.domains, self.width, self.width)
+            return np.ascontiguousarray(flat.T).reshape(sets, self.domains, self.width, self.width)
         return np.array([self._cross_products(column) for column in mass.T])
 
     def newton_direction(self, mass: Floats, gap: Floats) -> Floats:

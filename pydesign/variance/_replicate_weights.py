@@ -114,6 +114,11 @@ class ReplicateWeights:
         if group is not None and not others:
             units = Grouping(group, len(matrix))
             return [dense(block.totals(units, self.base).T @ matrix).T for block in blocks]
+        by_group = group is not None and len(others) == 1 and others[0].group is not None
+        if by_group and all(
+            b.x is None and b.count * len(others[0].matrix) < len(b.values) for b in blocks
+        ):
+            return [self._totals_of_two_factors(block) for block in blocks]
         if any(block.x is not None for block in blocks):
             return [self._totals_of_x(block) for block in blocks]
         widths = np.array([block.count for block in blocks])
@@ -128,6 +133,22 @@ class ReplicateWeights:
             for piece in pool.map(of_slice, tops) if len(tops) > 1 else map(of_slice, tops):
                 total += piece
         return np.split(total.T, starts(widths)[1:], axis=1)
+
+    def _totals_of_two_factors(self, block: InfluenceColumns) -> Floats:
+        """Add up by the first factor's units within each cell of the second, as after raking."""
+        from scipy.sparse import coo_array
+
+        own = self.taken(block.rows)
+        (first, unit), (second, cell) = own.factors
+        assert cell is not None
+        values = block.values if own.base is None else block.values * own.base
+        cell = cell if block.column is None else block.column * len(second) + cell
+        table = coo_array((values, (cell, unit)), (block.count * len(second), len(first))).tocsr()
+        found = np.empty((self.count, block.count))
+        for span in self.spans(table.shape[0]):
+            partial = (table @ first[:, span]).reshape(block.count, len(second), -1)
+            found[span] = np.einsum("kcr,cr->rk", partial, second[:, span])
+        return found
 
     def _slice_totals(self, blocks: Sequence[InfluenceColumns], widths: Ints, cut: slice) -> Floats:
         """One pass over these rows' weights serves all the blocks."""

@@ -61,8 +61,12 @@ def identity(count: int) -> Table:
     return one_per_column(np.ones(count), np.arange(count), count)
 
 
+def fits_densely(shape: tuple[int, int], entries: int) -> bool:
+    return shape[0] * shape[1] <= max(2**18, min(8 * entries, DENSE_CELLS))
+
+
 def tabulate(values: Floats, row: Ints, column: Ints, shape: tuple[int, int]) -> Table:
-    if shape[0] * shape[1] > max(2**18, min(8 * len(values), DENSE_CELLS)):
+    if not fits_densely(shape, len(values)):
         return from_entries(values, row, column, shape)
     cell = row * shape[1]
     cell += column

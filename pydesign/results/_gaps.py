@@ -1,0 +1,78 @@
+"""Domains in which a few rows lack a value.
+
+Dropping those rows would copy every array, once for each variable of a questionnaire. Instead they
+stay listed with the value 0, and each sum is that of the whole less that of the gaps. This suits
+any statistic that reaches its rows only through `weighted`, `spread`, `ones` and `columns_of`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pydesign._arrays import Floats, Ints
+from pydesign.results._domains import Domains
+from pydesign.variance._influence import InfluenceColumns, compose
+from pydesign.variance._interface import Degrees
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GappedDomains(Domains):
+    whole: Domains
+    gaps: Ints  # places among its rows
+
+    @classmethod
+    def of(cls, whole: Domains, gaps: Ints) -> GappedDomains:
+        missing = whole.missing + whole.take(gaps).n
+        own = whole.basis, whole.rows, whole.domain, whole.count, missing, whole.skipna
+        return cls(*own, whole=whole, gaps=gaps)
+
+    def detached(self) -> Domains:
+        return self
+
+    def in_use(self) -> Domains:
+        present = np.delete(np.arange(len(self)), self.gaps)
+        return replace(self.whole.take(present), missing=self.missing)
+
+    @property
+    def weights(self) -> Floats:  # type: ignore[override]
+        return self.whole.weights
+
+    @property
+    def ones(self) -> Floats:
+        return self.spread(np.ones(self.count))
+
+    def weighted(self, values: Floats, weights: Floats | None = None) -> Floats:
+        return self.whole.weighted(values, weights)
+
+    def spread(self, by_domain: Floats) -> Floats:
+        by_row = np.repeat(by_domain, len(self)) if self.domain is None else by_domain[self.domain]
+        by_row[self.gaps] = 0
+        return by_row
+
+    @cached_property
+    def n(self) -> Floats:
+        return self.whole.n + self.whole.missing - self.missing
+
+    @cached_property
+    def total_weight(self) -> Floats:
+        whole = self.whole.total_weight
+        rest = whole - self.whole.take(self.gaps).total_weight
+        # Where the gaps hold most of a domain's weight, the difference would lose digits.
+        return rest if (np.abs(rest) >= np.abs(whole) / 8).all() else self.weighted(self.ones)
+
+    @cached_property
+    def degrees(self) -> Degrees:
+        """The gaps matter only where they take all of a unit's rows out of a domain."""
+        if (cells := self.whole.unit_cells) is None:
+            return self.in_use().degrees
+        left = cells.size - np.bincount(cells.cell[self.gaps], minlength=len(cells.size))
+        if left.all():
+            return self.whole.degrees
+        leaders = cells.leader[left > 0]
+        return self.basis.degrees(compose(self.rows, leaders), self.codes[leaders], self.count)
+
+    def columns_of(self, values: Floats) -> InfluenceColumns:
+        return replace(self.whole.columns_of(values), gaps=self.gaps)
