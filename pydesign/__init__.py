@@ -94,4 +94,4 @@ class _LateAccessor:
 
 
 _pd.api.extensions.register_dataframe_accessor("svy")(_LateAccessor)
-_pd.DataFrame.svy = _LateAccessor()
+_pd.DataFrame.svy = _LateAccessor()  # type: ignore[attr-defined]

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pydesign._arrays import Floats, Ints, indicator
+from pydesign._arrays import Array, Floats, Ints, indicator
 from pydesign.sample._basis import Basis
 from pydesign.sample._sample import Sample
 from pydesign.sample._stages import SampledStage
@@ -23,7 +23,7 @@ from pydesign.variance._stages import StageVariance
 class CountedStage(SampledStage):
     """A last stage whose units each stand for several rows, as if drawn that many times."""
 
-    frequency: Floats | None = None
+    frequency: Array | None = None
 
     def level_for(self, estimator: str | None, variance: str | None) -> StageVariance:
         level = super().level_for(estimator, variance)

@@ -104,9 +104,8 @@ def crosstab(domains: TableDomains, a: Any, b: Any, normalize: Any) -> Estimate:
     names, labels = [name_of(r) for r in references], [rows.labels, columns.labels]
     statistics, order = [_table(inner, rows, columns, of)], None
     if domains.options.margins:
-        statistics += [
-            _table(inner, *sides, of) for sides in ((rows, None), (None, columns), (None, None))
-        ]
+        margins = (rows, None), (None, columns), (None, None)
+        statistics += [_table(inner, down, across, of) for down, across in margins]
         order = _order_with_margins(domains.count, *map(len, labels))
         labels = list(map(with_all, names, labels))
     row, column = np.divmod(np.arange(len(labels[0]) * len(labels[1])), max(len(labels[1]), 1))

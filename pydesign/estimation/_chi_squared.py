@@ -108,11 +108,9 @@ def _association(domains: TableDomains, references: list[Any], method: str) -> H
         in_rows, in_columns = present[: shape[1]], present[shape[1] :]
         if min(in_rows.sum(), in_columns.sum()) > 1:
             cells = np.outer(in_rows, in_columns).ravel()
-            own = (
-                values[np.ix_(which, in_rows, in_columns)],
-                covariance[np.ix_(which, cells, cells)],
-            )
-            outcome[:, which] = test(*map(np.nan_to_num, own), domains.df[which])
+            tables = np.nan_to_num(values[np.ix_(which, in_rows, in_columns)])
+            spread = covariance[np.ix_(which, cells, cells)]
+            outcome[:, which] = test(tables, spread, domains.df[which])
     words = (f"{_METHODS[method]} test of ", Name(names[0]), " × ", Name(names[1]))
     return tabulated(words, domains, "F", f_columns(*outcome))
 

@@ -110,12 +110,10 @@ def statistic(domains: TableDomains, f: Function) -> Estimate:
         )
     results = [_in_domain(f, domain, replicates) for domain in domains.each_domain()]
     labels = list(dict.fromkeys(label for found in results for label in found[0])) or [None]
-    table = np.array(
-        [[[each.get(label, np.nan) for label in labels] for each in found] for found in results]
-    ).reshape(domains.count, replicates.count + 1, len(labels))
-    table = (
-        np.where(np.isinf(table), np.nan, table).swapaxes(0, 1).reshape(replicates.count + 1, -1)
-    )
+    by_replicate = zip(*results, strict=True)
+    rows = [[each.get(label, np.nan) for each in row for label in labels] for row in by_replicate]
+    table = np.reshape(rows, (replicates.count + 1, domains.count * len(labels)))
+    table[np.isinf(table)] = np.nan
     name = getattr(f, "__name__", "<lambda>").replace("<lambda>", "statistic")
     levels = variable_level(domains, name, several=False)
     if labels != [None]:

@@ -128,7 +128,7 @@ class TableDomains(Domains):
             grid = occurring(names, keys)
         if options.margins:
             domains = domains.take(np.tile(np.arange(len(domains)), 2 ** len(keys)))
-        domains = replace(domains, domain=grid.domain, count=grid.count, labels=grid.labels)
+        domains = replace(domains, domain=grid.domain, count=grid.domains, labels=grid.labels)
         return domains._having_read(*by)
 
     def _having_read(self, *references: Any) -> TableDomains:

@@ -65,7 +65,7 @@ def with_all(name: Any, labels: pd.Index) -> pd.Index:
 
 class Grid(NamedTuple):
     domain: Ints  # by row; with margins, by row for each way of leaving levels out, in turn
-    count: int
+    domains: int
     labels: dict[Any, pd.Index]  # by name of the level: each domain's label
 
 

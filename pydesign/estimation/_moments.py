@@ -23,7 +23,7 @@ def centred(domains: Domains, y: Floats) -> Floats:
     residuals = ratio(domains, y).residuals
     drift, squares = domains.weighted(residuals), domains.weighted(residuals**2)
     varies = np.abs(squares * domains.total_weight) > 2 * drift**2
-    return residuals if varies.all() else residuals * domains.spread(1.0 * varies)
+    return residuals if varies.all() else residuals * domains.spread(varies.astype(float))
 
 
 @dataclass(eq=False)

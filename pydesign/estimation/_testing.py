@@ -74,7 +74,7 @@ def tabulated(
 ) -> HypothesisTest:
     by_domain = domains.labels is not None
     table = pd.DataFrame(columns, domains.index if by_domain else [name], dtype=float)
-    table.iloc[domains.void] = np.nan
+    table.iloc[np.flatnonzero(domains.void), :] = np.nan
     description = Description(domains.titled(*words), domains.row_notes() + domains.missing_note())
     method = method_words(domains.basis, linear=False)
     return HypothesisTest(description, table, by_domain, method, (domains.basis,))

@@ -104,12 +104,13 @@ def _with_constant(sign: str, left: Figures, right: Figures) -> Figures | None:
     numbers = other.values[theirs]
     if sign == "/" and not numbers.all():
         raise SurveyError("An Estimate cannot be divided by 0.")
-    slope, shift = {
+    slope_and_shift: dict[str, tuple[Floats | float, Floats | float]] = {
         "+": (1.0, numbers),
         "-": (1.0, -numbers) if on_right else (-1.0, numbers),
         "*": (numbers, 0.0),
         "/": (divide(1.0, numbers), 0.0),
-    }[sign]
+    }
+    slope, shift = slope_and_shift[sign]
     carried = Carried(own, places, "same", slope, shift)
     result = own.carrying(carried, slope * np.ones(len(places)), index)
     words = _joined(sign, left, right)

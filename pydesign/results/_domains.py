@@ -125,7 +125,7 @@ class Domains(Facts):
     def tally(self, mask: Bools) -> Floats:
         """How many of the data's rows these are, by domain."""
         frequency = self.basis.frequency
-        return self.sums(1.0 * mask if frequency is None else self.of_record(frequency) * mask)
+        return self.sums(np.where(mask, 1.0 if frequency is None else self.of_record(frequency), 0))
 
     @cached_property
     def n(self) -> Floats:

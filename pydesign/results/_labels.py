@@ -15,7 +15,7 @@ _LOOKUP_ERRORS = (KeyError, IndexError, TypeError, ValueError, AssertionError)
 _PANDAS_ERRORS = (pd.errors.IndexingError, pd.errors.InvalidIndexError)
 
 
-def _varying(index: pd.Index) -> pd.Index:
+def _varying(index: Any) -> pd.Index:
     """Without the levels that hold one label only, which a user may leave out."""
     levels = range(index.nlevels)
     constant = [k for k in levels if index.get_level_values(k).nunique(dropna=False) <= 1]
@@ -96,7 +96,7 @@ def _shared_labels(left: pd.Index, right: pd.Index) -> tuple[pd.Index, pd.Index]
             "estimates cannot be paired. Use the same by= for both, or select one estimate."
         )
 
-    def cut(index: pd.Index) -> pd.Index:
+    def cut(index: Any) -> pd.Index:
         levels = [index.get_level_values(name).astype(object) for name in names]
         return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
 

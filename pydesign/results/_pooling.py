@@ -72,7 +72,9 @@ class Pooled(Source):
 
     @property
     def n(self) -> Floats:
-        return np.min([sum(s.n for s in part.sources) for part in self._within], axis=0)
+        return np.min(
+            [np.sum([s.n for s in part.sources], axis=0) for part in self._within], axis=0
+        )
 
     @property
     def cases(self) -> Floats:

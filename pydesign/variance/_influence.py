@@ -123,9 +123,10 @@ class InfluenceColumns:
         ):
             return None
         if grouping not in self.cells:
-            cell = compose(grouping.group, self.rows)
+            cell = grouping.group if self.rows is None else grouping.group[self.rows]
             if self.column is not None:
-                cell = np.multiply(cell, self.count, dtype=np.int32, casting="unsafe")
+                cell = cell.astype(np.int32)
+                cell *= self.count
                 np.add(cell, self.column, out=cell, casting="unsafe")
             self.cells[grouping] = Grouping(cell, grouping.count * self.count)
         return self.cells[grouping]

@@ -19,7 +19,7 @@ import numpy as np
 from pydesign._arrays import Floats, Ints, starts
 from pydesign._errors import SurveyError
 from pydesign.variance._influence import Grouping, InfluenceColumns, compose
-from pydesign.variance._tables import dense
+from pydesign.variance._tables import dense, from_entries
 
 MOST_WEIGHTS = 250_000_000
 _BLOCK_CELLS = 2**21
@@ -136,14 +136,12 @@ class ReplicateWeights:
 
     def _totals_of_two_factors(self, block: InfluenceColumns) -> Floats:
         """Add up by the first factor's units within each cell of the second, as after raking."""
-        from scipy.sparse import coo_array
-
         own = self.taken(block.rows)
         (first, unit), (second, cell) = own.factors
-        assert cell is not None
+        assert unit is not None and cell is not None
         values = block.values if own.base is None else block.values * own.base
         cell = cell if block.column is None else block.column * len(second) + cell
-        table = coo_array((values, (cell, unit)), (block.count * len(second), len(first))).tocsr()
+        table = from_entries(values, cell, unit, (block.count * len(second), len(first)))
         found = np.empty((self.count, block.count))
         for span in self.spans(table.shape[0]):
             partial = (table @ first[:, span]).reshape(block.count, len(second), -1)
