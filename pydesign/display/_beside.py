@@ -68,11 +68,20 @@ def _said_once(notes: Mapping[str, Sequence[str]]) -> tuple[str, ...]:
     for name, own in notes.items():
         for note in dict.fromkeys(own):
             owners.setdefault(note, []).append(name)
-    particular = [f"{', '.join(who)}: {n}" for n, who in owners.items() if len(who) < len(notes)]
+    together: dict[str, list[str]] = {}
+    for note, who in owners.items():
+        if len(who) < len(notes):
+            together.setdefault(", ".join(who), []).append(note)
+    particular = (f"{names}: {' '.join(own)}" for names, own in together.items())
     return (*particular, *(note for note, who in owners.items() if len(who) == len(notes)))
 
 
-def side_by_side(tables: Mapping[Hashable, Layout], title: str | None) -> Layout:
+def side_by_side(
+    tables: Mapping[Hashable, Layout],
+    title: str | None,
+    heads: Mapping[Hashable, tuple[str, ...]] | None = None,
+) -> Layout:
+    """`heads` go above each table's columns, in place of its name."""
     stub = _stub(list(tables.values()))
     identities = {name: _identities(table) for name, table in tables.items()}
     rows, columns = _merged(list(identities.values())), []
@@ -80,7 +89,8 @@ def side_by_side(tables: Mapping[Hashable, Layout], title: str | None) -> Layout
     for name, table in tables.items():
         place = {identity: k for k, identity in enumerate(identities[name])}
         places = [place.get(identity, -1) for identity in rows]
-        columns += [column.take(places).under((str(name),), (name,)) for column in table.columns]
+        above = (str(name),) if heads is None else heads[name]
+        columns += [column.take(places).under(above, (name,)) for column in table.columns]
         codes = dict(zip(identities[name], table.index, strict=True)) | codes
     index = pd.Index([codes[identity] for identity in rows])
     first, *others = tables.values()

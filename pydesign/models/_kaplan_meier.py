@@ -82,5 +82,5 @@ def kaplan_meier(domains: TableDomains, formula: str, times: object) -> Estimate
     notes = domains.row_notes()
     if any(not curve.observed.all() and np.isnan(curve.estimate).any() for curve in curves):
         notes += ("Survival is NaN after the last time to which any row was followed.",)
-    description = Description(domains.titled(f"Survival, from {response}"), notes)
+    description = Description(domains.titled(f"Survival, from {response}"), notes, survival=True)
     return Estimate(Figures.of([curve for curve in curves if curve.size], index, description))

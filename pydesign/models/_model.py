@@ -52,7 +52,7 @@ class Model(Presenting):
         self._figures = Figures.of([fitted.coefficients], fitted.layout.index, description)
         self._meanings = fitted.layout.meanings
         self._heading = fitted.outcome.heading
-        self._response_name = fitted.outcome.name
+        self._first_fitted = fitted
         self._ratio_name = fitted.outcome.ratio_name
 
     @property

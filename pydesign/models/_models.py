@@ -60,7 +60,7 @@ class Models(Mapping[Hashable, Model], Presenting):
         self._meanings = [meaning for model in models.values() for meaning in model._meanings]
         first = next(iter(models.values()))
         self._heading = first._heading
-        self._response_name = first._response_name
+        self._first_fitted = first._fitted
         self._ratio_name = first._ratio_name
 
     def __getitem__(self, label: Hashable) -> Model:

@@ -2,18 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from pydesign._errors import SurveyError
 from pydesign._types import Axes
-from pydesign.display._plots import plot_intervals
+from pydesign.display._document import Methods
+from pydesign.display._layout import Layout
+from pydesign.display._measures import checked_digits, checked_flag, checked_measures
+from pydesign.display._table import Table, checked_title
 from pydesign.display._tables import Printed, Sheet, numbers_table
+from pydesign.models._fitted import Fitted
 from pydesign.models._meanings import Meaning
+from pydesign.models._table import MEASURES, Published
 from pydesign.results._estimate import Estimate
 from pydesign.results._figures import Figures
 from pydesign.results._intervals import check_alpha
-from pydesign.sample._words import methods_paragraph
+from pydesign.results._tabulating import Look
+from pydesign.results._wording import methods_behind, title_of
 
 _NO_VARIATION = (
     "A standard error of 0 means that the sample shows no variation there, as in a perfect fit or "
@@ -25,7 +34,7 @@ class Presenting(Printed):
     _figures: Figures  # the coefficients
     _meanings: list[Meaning]  # one for each
     _heading: str
-    _response_name: str
+    _first_fitted: Fitted  # with `by`, that of the first domain
     _ratio_name: str
 
     @property
@@ -155,12 +164,62 @@ class Presenting(Printed):
         >>> towns.svy.glm("S82 ~ P85 + CS82").plot().get_xlabel()
         'Coefficient, with its 95% confidence interval'
         """
-        table, slopes = self._table(alpha, exp), [bool(each.parts) for each in self._meanings]
-        what = self._ratio_name if exp else "Coefficient"
-        label = f"{what}, with its {100 * (1 - alpha):g}% confidence interval"
-        title = self._figures.description.title()
-        shown = table[slopes] if any(slopes) else table
-        return plot_intervals(shown, title, label, ax, reference=float(exp), log=exp)
+        return self._in_words(alpha, exp).plot(ax, alpha)
+
+    def _in_words(self, alpha: float, exp: bool) -> Published:
+        frame = self._table(alpha, exp)
+        return Published(self._figures, self._meanings, self._first_fitted, frame, bool(exp))
+
+    def table(
+        self,
+        exp: bool = False,
+        *,
+        show: str | Sequence[str] = ("estimate", "ci", "pvalue"),
+        intercept: bool = True,
+        digits: int | None = None,
+        alpha: float = 0.05,
+        title: str | None = None,
+    ) -> Table:
+        """The coefficients as a table to publish: terms in words, with their reference levels.
+
+        Domains, and the categories of a multinomial model, stand side by side.
+
+        Parameters
+        ----------
+        exp : bool, default False
+            Give odds, rate or hazard ratios.
+        show : list of str, default ("estimate", "ci", "pvalue")
+            The measures, in order. There is also ``"se"``.
+        intercept : bool, default True
+            If False, leave out the intercept or the thresholds.
+        digits : int, optional
+            Decimals for the estimates, their errors and their limits.
+        alpha : float, default 0.05
+            0.05 gives 95% limits.
+        title : str, optional
+
+        Returns
+        -------
+        Table
+
+        Examples
+        --------
+        >>> nhanes = pds.datasets.nhanes()
+        >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+        >>> sample = sample.svy.label({"RIAGENDR": "Sex"}, {"RIAGENDR": {1: "Men", 2: "Women"}})
+        >>> model = sample.svy.glm("HI_CHOL ~ C(RIAGENDR)", family="binomial")
+        >>> model.table(exp=True, intercept=False)
+        Odds ratios for HI_CHOL
+        Term     Odds ratio        95% CI  p-value
+        ------------------------------------------
+        Sex
+          Men          Ref.
+          Women        1.25  1.06 to 1.48    0.011
+        ...
+        """
+        look = Look(checked_measures(show, MEASURES), checked_digits(digits), alpha=alpha)
+        layout = self._in_words(alpha, exp).layout(look, checked_flag("intercept", intercept))
+        return Table(replace(layout, title=checked_title(title, layout.title)), self._methods())
 
     def summary(self, *, exp: bool = False) -> Printed:
         """The table of coefficients, which prints as text and in a notebook.
@@ -183,8 +242,11 @@ class Presenting(Printed):
     def _facts(self) -> list[str]:
         raise NotImplementedError
 
-    def _methods_paragraph(self) -> str:
-        return methods_paragraph(self._figures.bases[0])
+    def _methods(self) -> list[Methods]:
+        return methods_behind(self._figures)
+
+    def _published(self) -> Layout:
+        return self.table()._published()
 
     def _sheet(self, exp: bool = False) -> Sheet:
         figures, numbers = self._figures, self.to_frame(exp=exp)
@@ -193,5 +255,5 @@ class Presenting(Printed):
         notes = [*self._facts(), *figures.description.notes]
         if ((figures.variances == 0) & ~figures.exact).any():
             notes.append(_NO_VARIATION)
-        title = f"Survey {self._heading}: {figures.description.title()}"
+        title = f"Survey {self._heading}: {title_of(figures)}"
         return Sheet(title, numbers_table(numbers), [*notes, self.method], numbers)
