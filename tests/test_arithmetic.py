@@ -199,3 +199,14 @@ def test_an_estimate_of_0_gives_nan_and_is_named(f, stratified):
     with pytest.warns(pds.SurveyWarning, match="'no' is 0"):
         table = f(totals).to_frame()
     assert table[["estimate", "se", "lower", "upper"]].isna().sum(axis=1).tolist() == [4, 0]
+
+
+def test_true_and_false_select_by_label_where_they_are_the_labels(stratified):
+    means = stratified.svy.mean("S82", by="~P75 > 15")
+    assert means[[True, False]].estimate.tolist() == means.estimate.tolist()[::-1]
+    assert f"{means[True]:.1f}" == f"{means.estimate[True]:.1f}"
+
+
+def test_pooling_ratios_as_they_are_is_warned_of():
+    with pytest.warns(pds.SurveyWarning, match="Pool their logarithms"):
+        pds.pool([np.exp(given(0.1, 0.2)), np.exp(given(0.2, 0.2))])

@@ -27,6 +27,7 @@ NO_INTERVAL = {
     "its median": lambda s: s.median("k"),
     "its Gini index": lambda s: s.gini("k"),
     "a gap in it": lambda s: s.mean("k", by="g").contrast({0: 1, 1: -1}),
+    "the square of nothing": lambda s: s.mean("never") ** 2,
     "a total of nothing": lambda s: s.total("never"),
     "an exact ratio": lambda s: s.ratio("~I(0.3 * w)", "w"),
     "a perfect correlation": lambda s: s.corr("y", "~I(0.3 * y + 7)"),

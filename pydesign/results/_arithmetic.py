@@ -22,6 +22,7 @@ from pydesign.results._sources import Uncertainty
 from pydesign.variance._tables import from_entries, one_per_column
 
 _LONGEST_TITLE = 160
+_FAINT = 1e-200  # a derivative whose square is 0
 _SIGNS = {"+": "+", "-": "−", "*": "×", "/": "÷", "**": "^"}
 
 
@@ -114,7 +115,9 @@ def _with_constant(sign: str, left: Figures, right: Figures) -> Figures | None:
     carried = Carried(own, places, "same", slope, shift)
     result = own.carrying(carried, slope * np.ones(len(places)), index)
     words = _joined(sign, left, right)
-    if on_right or sign != "-":
+    if sign == "+" and not numbers.any():  # as where sum() starts
+        words = own.description.words
+    elif on_right or sign != "-":
         words = (*own.description.words, f" ({_SIGNS[sign]} ", *other.description.words, ")")
     return result.described(words=words, two_way=own.description.two_way and index is own.index)
 
@@ -123,14 +126,15 @@ def _operand_words(figures: Figures, partner: Figures) -> Title:
     words = figures.description.words
     if not figures.uncertainty.sources:
         return words
-    if len(figures) == 1 and words == partner.description.words:
-        return ("[", str(figures.index[0]), "]")
-    return ("[", *words, "]")
+    if len(figures) > 1 or figures.index.names == ["variable"] or figures.carried is None:
+        return ("[", *words, "]")
+    shared = () if words == partner.description.words else (*words, ": ")
+    return ("[", *shared, str(figures.index[0]), "]")
 
 
 def _joined(sign: str, left: Figures, right: Figures) -> Title:
     words = (*_operand_words(left, right), f" {_SIGNS[sign]} ", *_operand_words(right, left))
-    if left.description.words == right.description.words and len(left) == len(right) == 1:
+    if not set(left.description.words) <= set(words):
         words = (*left.description.words, ": ", *words)
     too_long = len(Description(words).title()) > _LONGEST_TITLE
     return ("A function of several estimates",) if too_long else words
@@ -169,6 +173,12 @@ def combine(sign: str, left: Figures, right: Figures) -> Figures:
                 "-": (a - b, one, -one),
                 "*": (a * b, b, a),
             }[sign]
+    # Where the function is flat, as x² is at 0, the delta method sees no error. The estimates stay
+    # among its sources, so that the result is not taken to be exact.
+    flat = ((by_a == 0) | (not left.uncertainty.sources)) & (
+        (by_b == 0) | (not right.uncertainty.sources)
+    )
+    by_a, by_b = np.where(flat, _FAINT, by_a), np.where(flat, _FAINT, by_b)
     first = left.uncertainty.times(one_per_column(_finite(by_a), ours, len(left)))
     second = right.uncertainty.times(one_per_column(_finite(by_b), theirs, len(right)))
     described = left.description, right.description

@@ -88,6 +88,9 @@ class Estimate(Operators, Presenting):
             )
         return float(self._figures.values[0])
 
+    def __format__(self, spec: str) -> str:
+        return format(float(self), spec) if spec else str(self)
+
     def __contains__(self, label: object) -> bool:
         return label in self._figures.index
 

@@ -41,9 +41,16 @@ def _unknown(index: pd.Index, label: Any) -> SurveyError:
     return SurveyError(f"No estimate is labelled {show(label)}. There are {some(index, 8)}.")
 
 
+def _is_mask(index: pd.Index, key: list[Any]) -> bool:
+    """A list of True and False is a mask, unless those are the labels themselves."""
+    items = (key, index[:1])
+    is_boolean = [all(isinstance(item, bool | np.bool_) for item in each) for each in items]
+    return is_boolean == [True, False]
+
+
 def locate(index: pd.Index, key: Any) -> tuple[Ints, pd.Index]:
     """The places that `key` picks, as for ``Series.loc``, and their index."""
-    if isinstance(key, list) and key and not all(isinstance(k, bool | np.bool_) for k in key):
+    if isinstance(key, list) and key and not _is_mask(index, key):
         places = np.concatenate([locate(index, label)[0] for label in key])
         return places, index[places]
     found = _by_loc(index, key) or _by_loc(_varying(index), key)

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from pydesign._arrays import Bools, Floats, divide
-from pydesign._errors import SurveyError, some
+from pydesign._errors import SurveyError, some, warn
 from pydesign.results._estimate import Estimate
 from pydesign.results._figures import Figures
 from pydesign.results._labels import match
@@ -142,6 +142,11 @@ def pool(results: Iterable[Estimate]) -> Estimate:
             "pass each one's .coefficients."
         )
     first = listed[0]._figures
+    if first.tested is not first:
+        warn(
+            "These results came from np.exp. Pooled as they are, they get symmetric limits and are "
+            "tested against 0. Pool their logarithms, and apply np.exp afterwards."
+        )
     parts = [first, *(_in_order_of(first, result._figures) for result in listed[1:])]
     values = np.array([part.values for part in parts])
     mean = values[0] + (values - values[0]).mean(axis=0)
