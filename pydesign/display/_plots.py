@@ -42,18 +42,6 @@ def plot_intervals(
     return finish(ax, title, label, ax.get_ylabel())
 
 
-def plot_gains(table: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
-    ax, places = labelled_rows(table.index, ax, 0.45)
-    gain = table["gain_percent"].to_numpy()
-    gain = np.where(np.isfinite(gain), gain, np.nan)
-    bars = ax.barh(places, gain, 0.55, color=np.where(gain < 0, ORANGE, BLUE))
-    ax.bar_label(bars, ["" if np.isnan(g) else f"{g:+,.0f}%" for g in gain], padding=3)
-    ax.axvline(0, color=GREY, linewidth=1)
-    ax.use_sticky_edges = False
-    ax.margins(x=0.15)
-    return finish(ax, title, "Extra variance under the other design, %")
-
-
 def plot_scatter(
     x: Floats, y: Floats, weights: Floats, names: tuple[str, str], ax: Axes | None
 ) -> Axes:

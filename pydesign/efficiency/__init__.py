@@ -1,1 +1,1 @@
-"""What a design gained, what others would give, and planning."""
+"""Judging a design from its sample: what it gained, where its variance lies, and what next."""

@@ -1,240 +1,210 @@
-"""The variance that another first stage would have had, estimated from this sample (Rao 1961).
+"""The variance that another first stage would have had in the same strata (Rao 1961, VI.B).
 
-A sum over pairs weights each pair by c_ij = w_i w_j − F_ij, which is 1/π_ij for the
-Horvitz–Thompson estimator. So Σ c_ij a_i b_j is S[a] S[b] − f(a, b), and takes linear time.
+Each formula acts on t, the sampled units' estimated totals, and leaves the later stages to its
+caller. The form over pairs is a weighted sum of squared differences. The form in moments
+estimates each total in the other design's variance separately.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from pydesign._arrays import Floats, Ints, divide, pair_blocks, sums
+from pydesign._arrays import Floats, Ints, divide
 from pydesign._errors import SurveyError
-from pydesign.sample._stages import SampledStage
-from pydesign.schemes._base import sides
-from pydesign.schemes._forms import Term
-from pydesign.schemes._frame import FrameArrays, Refusal
+from pydesign.efficiency._first_stage import FirstStage
+from pydesign.efficiency._pair_sums import PairWeights, Sum
+from pydesign.schemes._frame import FrameArrays
 
-_MOST_PAIRED_UNITS = 20_000
-_PASS_FRAME = "Give the first Stage a size, and pass frame= to declare."
+PASS_FRAME = "Give the first Stage a size, and pass frame= to declare."
+
+
+class Other(NamedTuple):
+    """Another design's variance."""
+
+    variance: Sum
+    fraction: Floats  # by sampled unit: its chance there, or 0 if that is drawn with replacement
+    approximation: str = ""  # what the formula assumes, if it is not unbiased
+    keeps_probabilities: bool = False
 
 
 @dataclass(frozen=True, eq=False)
-class FirstStage:
-    """Its `stratum` is that of the other design: the sample's own, or one for all."""
+class OtherStage:
+    """A first stage that keeps the sample's strata and its n; or, if `pooled`, just their sum."""
 
-    tier: SampledStage
-    weights: Floats
-    terms: list[Term]
+    first: FirstStage
     against: str
-    sized: bool  # the stage names a size
-
-    @property
-    def pooled(self) -> bool:
-        return self.against == "unstratified"
+    pooled: bool = False
 
     @cached_property
     def stratum(self) -> Ints:
-        return self.tier.draw.stratum * (not self.pooled)
+        return self.first.draw.stratum * (not self.pooled)
 
     def by_stratum(self, values: Floats) -> Floats:
         return values.sum(keepdims=True) if self.pooled else values
 
+    def by_unit(self, by_stratum: Floats) -> Floats:
+        return by_stratum[self.stratum, None]
+
     @property
     def n(self) -> Floats:
-        return self.by_stratum(self.tier.draw.n).astype(float)
+        return self.by_stratum(self.first.draw.n).astype(float)
 
     def needs(self, what: str, remedy: str) -> SurveyError:
         return SurveyError(f"against={self.against!r} needs {what}. {remedy}")
 
     @property
     def population(self) -> Floats:
-        if self.tier.draw.population is None:
+        first = self.first
+        if first.draw.population is None:
+            facts = "fpc= (in a Stage, population=)"
+            if first.given_weights and not first.rows_are_units:
+                facts += " and each stage's probs="
             raise self.needs(
                 "the number of first-stage units in each stratum of the population",
-                "Declare the sample with population=, fpc= or frame=, or use against='srs'.",
+                f"Declare the sample with {facts}, or with frame=; or use against='unstratified'.",
             )
-        return self.by_stratum(self.tier.draw.population)
+        return self.by_stratum(first.draw.population)
 
     @property
-    def frame(self) -> FrameArrays:
-        frame = self.tier.draw.frame
-        if frame is None or self.tier.draw.size is None:
-            raise self.needs("the size of every first-stage unit in the frame", _PASS_FRAME)
-        return FrameArrays.single(frame.size, frame.n.sum()) if self.pooled else frame
-
-    @property
-    def is_equal(self) -> bool:
-        """Whether the units of a stratum were drawn with the same probability."""
-        draw = self.tier.draw
-        return self.tier.scheme.equal or not (
-            self.sized or draw.probs is not None or np.ptp(_sizes(draw.frame))
-        )
-
-    @property
-    def share(self) -> Floats:
-        draw = self.tier.draw
-        if self.is_equal and (not self.sized or self.pooled):
-            return 1 / self.population[self.stratum]
-        if (
-            draw.frame is None
-            and draw.probs is not None
-            and draw.probs.max() < 1
-            and not (self.pooled or self.is_equal)
-        ):
-            return draw.probs / draw.n[draw.stratum]
-        return self.frame.share[draw.position]
+    def fraction(self) -> Floats:
+        return np.minimum(divide(self.n, self.population), 1)[self.stratum]
 
     @property
     def k(self) -> Floats:
         """N (N − n)/(n (N − 1)): Rao's factor for a simple random sample."""
-        big, n = self.population, self.n
-        return divide(big * np.maximum(big - n, 0), n * (big - 1))
+        population, n = self.population, self.n
+        return divide(population * np.maximum(population - n, 0), n * (population - 1))
 
-    def s(self, values: Floats) -> Floats:
-        return sums(self.stratum, self.weights * values, len(self.n))
-
-    def product(self, a: Floats, b: Floats) -> Floats:
-        """The unbiased estimate of each stratum's total of a times its total of b."""
-        z, result = np.column_stack([a, b]) * self.weights[:, None], self.s(a) * self.s(b)
-        for term in self.terms:
-            units = slice(None) if term.units is None else term.units
-            if len(term.group):
-                left, right = term.factors(z[units])
-                result -= sums(self.stratum[units], left[:, 0] * right[:, 1], len(result))
-        return result
-
-    def differences(self, e: Floats, a: Floats, b: Floats) -> Floats:
-        """Σ_i Σ_j c_ij a_i b_j (e_i − e_j)², by stratum."""
-        e = e - divide(self.s(a * e), self.s(a))[self.stratum]
+    @cached_property
+    def frame(self) -> FrameArrays:
+        draw = self.first.draw
+        if draw.frame is None or draw.size is None:
+            raise self.needs("the size of every first-stage unit in the frame", PASS_FRAME)
         return (
-            self.product(a * e * e, b) - 2 * self.product(a * e, b * e) + self.product(a, b * e * e)
+            FrameArrays.single(draw.frame.size, draw.frame.n.sum()) if self.pooled else draw.frame
         )
 
-    def pair_weights(self) -> Iterator[tuple[Ints, Ints, Floats]]:
-        """c_ij over all pairs, as blocks that add up to it, with zeros on the diagonal."""
-        for i, j in pair_blocks(self.stratum):
-            yield i, j, np.multiply(*sides(self.weights, i, j)) * (i[:, :, None] != j[:, None, :])
-        for term in self.terms:
-            for i, j, block in term.cross_blocks() if len(term.group) else ():
-                i, j = (i, j) if term.units is None else (term.units[i], term.units[j])
-                yield i, j, -block * np.multiply(*sides(self.weights, i, j))
+    @cached_property
+    def share(self) -> Floats:
+        """p, as a column: each unit's share of its stratum's size."""
+        first, draw = self.first, self.first.draw
+        if first.is_equal and (self.pooled or draw.size is None):
+            return self.by_unit(1 / self.population)
+        if draw.size is not None and draw.total_size is not None:
+            return draw.size[:, None] / self.by_unit(self.by_stratum(draw.total_size))
+        if draw.probs is not None and not (self.pooled or first.is_blind) and first.random.all():
+            return (draw.probs / draw.n[draw.stratum])[:, None]
+        raise self.needs(
+            "each unit's share of its stratum's size",
+            "Give the first Stage a size, and either give it total_size or pass frame= to declare.",
+        )
 
-    def positive_shares(self, remedy: str) -> Floats:
-        if (
-            self.sized
-            and self.tier.draw.frame is not None
-            and not self.frame.size.all()
-            and self.tier.scheme.draws_zero_size
-        ):
-            raise self.needs("every size in the frame to be positive", remedy)
+    def positive_share(self, remedy: str) -> Floats:
+        first, frame = self.first, self.first.draw.frame
+        if first.is_sized and first.scheme.draws_zero_size:
+            sizes = self.share if frame is None else frame.size
+            if not sizes.all():
+                raise self.needs("every size in the frame to be positive", remedy)
         return self.share
 
+    @cached_property
+    def pairs(self) -> PairWeights:
+        return PairWeights(self._weights(), self.first.part.terms, self.stratum, len(self.n))
 
-def _sizes(frame: FrameArrays | None) -> Floats:
-    return np.zeros(1) if frame is None else frame.size
+    def _weights(self) -> Floats:
+        """The stage's own weights; or the given ones, if only they show the probabilities."""
+        first = self.first
+        as_declared = first.draw.probs is not None or not first.is_equal
+        if self.against != "equal_probability" or as_declared or first.weights_fit:
+            return first.rule.weights
+        if not first.rows_are_units:
+            raise self.needs(
+                "the clusters' own probabilities, and the weights show that these were not equal "
+                "or that the rows were subsampled",
+                "Give each stage its probs=, or give the first Stage a size and pass frame= to "
+                "declare; or use against='unstratified'.",
+            )
+        weights = np.empty(first.count)
+        weights[first.unit_of_row] = first.event.weights
+        return weights
+
+    def totals(self, z: Floats) -> Floats:
+        """t, from the units' weighted totals."""
+        return z * divide(1.0, self.pairs.weights)[:, None]
 
 
-def equal_probability(first: FirstStage, t: Floats, pairs: bool) -> Floats:
-    ones = np.ones(len(t))
-    if pairs:
+def equal_probability(other: OtherStage, z: Floats, over_pairs: bool) -> Other:
+    k, population = other.k, other.population
+    pairs, t, ones = other.pairs, other.totals(z), np.ones((len(z), 1))
+    if not over_pairs:
+        return Other(Sum(k @ _spread_in_moments(pairs, t, population[:, None])), other.fraction)
+    factor = other.by_unit(k / population)
+    variance = Sum.of_pairs(factor * pairs.differences(t, ones, ones))
+    if (unseen := other.by_stratum(other.first.stage.undrawable)).any():
         # Units that cannot be drawn are in no sampled pair. The design takes their y to be 0.
-        unseen = first.by_stratum(first.tier.undrawable) * first.s(t * t)
-        return first.k / first.population * (first.differences(t, ones, ones) / 2 + unseen)
-    # Rao's (6.20), about the mean: the terms in the mean alone are 0 if N is estimated exactly.
-    mean = divide(first.s(t), first.s(ones))
-    d, big = t - mean[first.stratum], first.population
-    cross, level = (
-        first.s(d) - first.product(d, ones) / big,
-        first.s(ones) - first.product(ones, ones) / big,
-    )
-    cross[np.abs(cross) < 1e-12 * first.s(np.abs(d))] = 0
-    level[np.abs(level) < 1e-12 * big] = 0
+        variance += Sum.of_units(factor * other.by_unit(unseen) * z * t)
+    return Other(variance, other.fraction)
+
+
+def _spread_in_moments(pairs: PairWeights, t: Floats, population: Floats) -> Floats:
+    """Rao's (6.20), about the mean: the terms in the mean alone are 0 if N is estimated exactly."""
+    ones = np.ones((len(t), 1))
+    mean = divide(pairs.totals(t), pairs.totals(ones))
+    d = t - mean[pairs.stratum]
+    cross = pairs.totals(d) - pairs.products(d, ones) / population
+    level = pairs.totals(ones) - pairs.products(ones, ones) / population
+    cross[np.abs(cross) < 1e-12 * pairs.totals(np.abs(d))] = 0
+    level[np.abs(level) < 1e-12 * population] = 0
     in_mean = 2 * mean * cross + mean**2 * level
-    return first.k * (first.s(d * d) - first.product(d, d) / big + in_mean)
+    return pairs.totals(d * d) - pairs.products(d, d) / population + in_mean
 
 
-def _squared_shares(first: FirstStage) -> Floats:
-    return first.frame.sums(first.frame.share**2)
+def _squared_shares(other: OtherStage) -> Floats:
+    return other.frame.sums(other.frame.share**2)
 
 
-def ratio(first: FirstStage, t: Floats, pairs: bool) -> Floats:
-    p2 = _squared_shares(first)
-    if pairs:
-        p = first.positive_shares("Pass form='moments'.")
-        return first.k * (
-            first.differences(t / p, p * p, p) - p2 * first.differences(t / p, p, p) / 2
-        )
-    p = first.share
-    return first.k * (first.s(t * t) - 2 * first.product(t, p * t) + p2 * first.product(t, t))
+def ratio(other: OtherStage, z: Floats, over_pairs: bool) -> Other:
+    """The large-sample variance of the separate ratio estimate, Rao's (5.70)."""
+    p2, pairs, t = _squared_shares(other), other.pairs, other.totals(z)
+    if not over_pairs:
+        p = other.share
+        squares = pairs.totals(t * t) - 2 * pairs.products(t, p * t)
+        return Other(Sum(other.k @ (squares + p2[:, None] * pairs.products(t, t))), other.fraction)
+    p = other.positive_share("Pass form='moments'.")
+    # Each pair has p_i p_j (p_i + p_j − P2).
+    by_unit = (p - other.by_unit(p2)) * pairs.differences(t / p, p, p)
+    by_unit += pairs.differences(t / p, p, p * p)
+    return Other(Sum.of_pairs(other.by_unit(other.k) * by_unit), other.fraction)
 
 
-def lower_multiple(first: FirstStage) -> Floats | float:
-    """b_i: what a unit's lower-stage variance counts for."""
-    if first.against != "ratio":
+def lower_multiple(other: OtherStage) -> Floats | float:
+    """b_i: what a unit's variance at the later stages counts for."""
+    if other.against != "ratio":
         return 1.0
-    k, p2 = first.k[first.stratum], _squared_shares(first)[first.stratum]
-    return (first.population / first.n)[first.stratum] - k * (1 - 2 * first.share + p2)
+    k, p2 = other.by_unit(other.k), other.by_unit(_squared_shares(other))
+    return other.by_unit(divide(other.population, other.n)) - k * (1 - 2 * other.share + p2)
 
 
-def _one_draw(first: FirstStage, t: Floats, pairs: bool) -> Floats:
-    p = first.positive_shares("Give those units a small size.")
-    return first.differences(t / p, p, p) / 2 if pairs else first.s(t * t / p) - first.product(t, t)
+def single_draws(other: OtherStage, z: Floats, over_pairs: bool, multiple: Floats) -> Sum:
+    """In each stratum, a multiple of the variance of one draw in proportion to size."""
+    p, pairs = other.positive_share("Give those units a small size."), other.pairs
+    t = other.totals(z)
+    if over_pairs:
+        return Sum.of_pairs(other.by_unit(multiple) * pairs.differences(t / p, p, p))
+    return Sum(multiple @ (pairs.totals(t * t / p) - pairs.products(t, t)))
 
 
-def with_replacement(first: FirstStage, t: Floats, pairs: bool) -> Floats:
-    return _one_draw(first, t, pairs) / first.n
-
-
-def unstratified(first: FirstStage, t: Floats, pairs: bool) -> Floats:
-    scheme, draw = first.tier.scheme, first.tier.draw
-    if first.is_equal and scheme.fixed_size and not scheme.replaces:
-        return equal_probability(first, t, pairs)
-    frame = (
-        FrameArrays(np.zeros(0), np.zeros(1, int), first.n)
-        if first.is_equal and scheme.replaces
-        else first.frame
-    )
-    if (multiple := scheme.one_draw_multiple(frame)) is not None:
-        return multiple * _one_draw(first, t, pairs)
-    if first.tier.estimator_name != "ht":
-        raise first.needs(
-            f"a formula for the estimator's variance, which {scheme.words} does not have",
-            "Use estimator='ht' in the Stage, where it suits, or choose another `against`.",
+def with_replacement(other: OtherStage, z: Floats, over_pairs: bool) -> Other:
+    first = other.first
+    variance = single_draws(other, z, over_pairs, divide(1.0, other.n))
+    if first.assumes_replacement:
+        raise other.needs(
+            "a variance formula that knows that the units were drawn without replacement; this "
+            "sample's takes them as with replacement, so it could show no gain",
+            "Give the first Stage variance='brewer'.",
         )
-    try:
-        scheme.check(frame)
-        pi = scheme.inclusion(frame)[draw.position]
-        if not scheme.fixed_size:
-            return first.s((1 / pi - 1) * t * t)
-        return _by_pairs(first, frame, t, pi, pairs)
-    except Refusal as refusal:
-        raise SurveyError(f"Without strata: {refusal.problem}. Choose another `against`.") from None
-
-
-def _by_pairs(first: FirstStage, frame: FrameArrays, t: Floats, pi: Floats, pairs: bool) -> Floats:
-    """Rao's (6.48), or the first line of his (6.43)."""
-    if len(t) > _MOST_PAIRED_UNITS:
-        raise first.needs(
-            f"a sum over pairs, which is limited to {_MOST_PAIRED_UNITS:,} units",
-            "Use another `against`: those have no limit.",
-        )
-    position, joint = first.tier.draw.position, first.tier.scheme.assumed_joint(frame)
-    assert position is not None
-    e, total = t / pi, 0.0
-    for i, j, c in first.pair_weights():
-        both = joint(position[i], position[j])
-        if pairs:
-            total += (
-                c * (np.multiply(*sides(pi, i, j)) - both) * np.subtract(*sides(e, i, j)) ** 2
-            ).sum() / 2
-        else:
-            total += (c * both * np.multiply(*sides(e, i, j))).sum()
-    return np.array([total]) if pairs else first.s(t * e) + total - first.product(t, t)
-
-
-FORMULAS = {f.__name__: f for f in (unstratified, equal_probability, ratio, with_replacement)}
+    return Other(variance, np.zeros(first.count))

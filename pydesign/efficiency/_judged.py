@@ -1,0 +1,173 @@
+"""The estimates that are to be judged, and whether their sample allows it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pydesign._arrays import Bools, Floats, Ints, divide
+from pydesign._errors import SurveyError, plural, some
+from pydesign.efficiency._first_stage import FirstStage
+from pydesign.results._figures import Figures
+from pydesign.results._sample_source import SampleSource
+from pydesign.sample._basis import Basis
+from pydesign.sample._record import Record
+from pydesign.sample._stages import nested_form
+from pydesign.sample._words import variance_words
+from pydesign.variance._influence import Influence
+from pydesign.variance._steps import Step
+from pydesign.variance._tables import one_per_column
+
+CELLS_AT_ONCE = 2**21
+MOST_CELLS = 500_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Judged:
+    figures: Figures
+    source: SampleSource
+
+    @classmethod
+    def of(cls, figures: Figures, call: str) -> Judged:
+        source = figures.sole_sample
+        if source is None:
+            raise SurveyError(
+                f"{call} needs the influence of each row of one sample, which published figures, "
+                "pooled imputations and results of several samples do not have. Call it on an "
+                "estimate from each sample or imputation in turn."
+            )
+        if type(source.basis) is not Basis:
+            raise SurveyError(
+                f"{call} needs the sample's own rows, and a result from Dask keeps only their "
+                "sums. Bring the columns that it uses into pandas, and declare the sample there."
+            )
+        if not source.basis.weighted_rows:
+            raise SurveyError("The sample is empty, so it says nothing of any design.")
+        return cls(figures, source)
+
+    def __len__(self) -> int:
+        return len(self.figures)
+
+    @property
+    def basis(self) -> Basis:
+        return self.source.basis
+
+    @property
+    def record(self) -> Record:
+        return self.basis.record
+
+    @cached_property
+    def first(self) -> FirstStage:
+        return FirstStage.of(self.basis)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the estimates are totals, or sums of multiples of them."""
+        return self.figures.description.linear and all(s.is_total for s in self.source.statistics)
+
+    @property
+    def is_unbiased(self) -> bool:
+        """Whether their own variance estimates are."""
+        return self.is_linear and variance_words(self.basis).unbiased
+
+    def named(self, where: Bools) -> str:
+        """Some of the estimates, for a sentence."""
+        index = self.figures.index
+        is_by = index.nlevels == 1 and index.dtype.kind in "biuf" and index.name is not None
+        return f"{index.name} {some(index[where])}" if is_by else some(index[where])
+
+    # ----- what the sample can answer
+
+    @property
+    def has_supplied_replicates(self) -> bool:
+        return self.record.replicates is not None and self.record.replicates.recipe is None
+
+    @property
+    def obstacle(self) -> str | None:
+        """What keeps the variance from being split among the first stage's units, if anything."""
+        if self.has_supplied_replicates:
+            return "supplied replicate weights, which do not show the strata and clusters"
+        if self.record.post_clusters is not None:
+            return "post-clusters, which cut across the first stage's units"
+        if self.record.phases:
+            return "a further phase, which cuts across the first stage's units"
+        return None
+
+    @property
+    def stops_at_lonely_strata(self) -> bool:
+        """Whether lonely strata enter the variance other than by being joined to others."""
+        part = self.first.part
+        if not part.lonely.any() or part.option == "collapse":
+            return False
+        if part.option != "raise":
+            return True
+        linearisation = self.basis.linearisation
+        *_, (start, [(_, z)]) = linearisation.going_back(self.source.combination.influence())
+        try:
+            nested_form(start).check(z)
+        except SurveyError:
+            return True
+        return False  # no estimate reaches them
+
+    def require_first_stage(self, call: str, otherwise: str) -> None:
+        """`otherwise` is a call that answers on any sample."""
+        if self.obstacle is not None:
+            instead = "the sample from before that draw"
+            if self.has_supplied_replicates:
+                instead = "a sample declared with its ids and strata, and without replicates"
+            raise SurveyError(
+                f"{call} cannot answer for a sample with {self.obstacle}. Use {otherwise}, or "
+                f"{instead}."
+            )
+        first = self.first
+        if first.scheme.lists_repeats and len(self.record.stages) > 1:
+            raise SurveyError(
+                f"{call} has no formula for {first.scheme.words} with later stages, in which a "
+                "unit can be subsampled twice. Use svy.compare on a frame."
+            )
+        if self.stops_at_lonely_strata:
+            first.part.stage.refuse(
+                first.part.lonely,
+                f"{call} needs pairs of units, and some strata are lonely",
+                "Join them to others, as lonely='collapse' in the design does.",
+            )
+
+    # ----- working through the estimates
+
+    @cached_property
+    def scale(self) -> Floats:
+        """What takes a linearised variance to the estimate's own, if our replicates gave that."""
+        if self.record.replicates is None or self.has_supplied_replicates:
+            return np.ones(len(self))
+        linearised = self.basis.linearisation.variances(self.source.combination)
+        return divide(self.figures.variances, linearised, 1.0)
+
+    @property
+    def _fills_rows(self) -> bool:
+        """Whether a row may have influence on many of the estimates, and not on just a few."""
+        if any(isinstance(event, Step) for event in self.basis.history):
+            return True
+        influence = self.source.combination.influence()
+        block, *others = influence.columns
+        return bool(others) or block.x is not None or influence.unscaled_jacobian.nnz > len(self)
+
+    def batches(self, by_row: bool) -> Iterator[tuple[Ints, Influence]]:
+        """A few estimates at a time, so that the tables by unit, or `by_row`, stay small."""
+        height = self.first.count
+        if by_row and len(self) > 1 and self._fills_rows:
+            height = max(len(event.weights) for event in self.basis.history)
+        if height * len(self) > MOST_CELLS:
+            raise SurveyError(
+                f"{plural(len(self), 'estimate')} on {height:,} units is past the limit of "
+                f"{MOST_CELLS:,} for the two multiplied. Select at most "
+                f"{MOST_CELLS // height:,} of the estimates, as in e[labels]."
+            )
+        at_once = max(1, CELLS_AT_ONCE // height)
+        for start in range(0, len(self), at_once):
+            places, source = np.arange(start, min(start + at_once, len(self))), self.source
+            if len(places) < len(self):
+                source = source.times(one_per_column(np.ones(len(places)), places, len(self)))
+            yield places, source.combination.influence()

@@ -1,0 +1,168 @@
+"""The variance that an unstratified simple random sample of as many rows would have had.
+
+For m rows of N it is (N − m)/(m(N − 1)) × D, where D estimates N Σy² − Y². With M, Q and T the
+sample's estimates of N, Σy² and Y, the sum over pairs of rows is M Q − cov(M, Q) − T² + v(T).
+So any sample that has a variance estimator can answer.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pydesign._arrays import Floats, divide
+from pydesign._errors import SurveyError
+from pydesign.efficiency._entries import Entries
+from pydesign.efficiency._first_stage import FirstStage
+from pydesign.efficiency._pair_sums import Sum, form_times
+from pydesign.estimation._totals import Total
+from pydesign.results._combination import Combination
+from pydesign.results._domains import Domains
+from pydesign.sample._basis import Basis
+from pydesign.variance._draw_forms import term_entries
+from pydesign.variance._influence import Grouping, Influence
+from pydesign.variance._interface import VarianceEstimator
+from pydesign.variance._tables import from_entries
+
+
+def misses_units(basis: Basis) -> bool:
+    return any(stage.undrawable.any() for stage in basis.record.stages)
+
+
+def population_rows(basis: Basis) -> float:
+    known, count, rows = basis.record.population_rows, basis.total_weight, basis.weighted_rows
+    population = known or count
+    if population < rows * (1 - 1e-9) or (known is None and population < rows * (1 + 1e-9)):
+        raise SurveyError(
+            "against='srs' needs the size of the population, and the weights add up to "
+            f"{count:,.6g} for {rows:,} rows. Scale them to the population, as svy.adjust does, "
+            "or declare the sample with frame=."
+        )
+    return population
+
+
+@dataclass(frozen=True, eq=False)
+class RowSpread:
+    """D for some estimates, from their influence values d + centre."""
+
+    basis: Basis
+    estimator: VarianceEstimator
+    d: Entries
+    centre: Floats
+
+    @classmethod
+    def of(cls, basis: Basis, estimator: VarianceEstimator, influence: Influence) -> RowSpread:
+        y = Entries.of(influence, len(basis.weights))
+        # An estimate that leaves rows out has zeros among its values, and needs no centring.
+        listed = len(y.values) if y.column is None else np.bincount(y.column, minlength=y.width)
+        full = np.atleast_1d(listed == len(basis.weights))
+        if not full.any():
+            return cls(basis, estimator, y, np.zeros(y.width))
+        centre = full * _total(basis, y).estimate / basis.total_weight
+        return cls(basis, estimator, y.having(y.values - y.of_columns(centre)), centre)
+
+    @cached_property
+    def _squares(self) -> Entries:
+        return self.d.having(self.d.values**2)
+
+    @cached_property
+    def _t(self) -> Total:
+        return _total(self.basis, self.d)
+
+    @cached_property
+    def _q(self) -> Total:
+        return _total(self.basis, self._squares)
+
+    def _variances(self, of_t: list[float], of_q: list[float], of_m: list[Floats]) -> Floats:
+        """The variances of several sums of multiples of T, Q and M: a row for each."""
+        width, domains = self.d.width, Domains(self.basis)
+        own, places = np.tile(np.arange(width), len(of_m)), np.arange(len(of_m) * width)
+        jacobian = from_entries(
+            np.concatenate([np.repeat(of_t, width), np.repeat(of_q, width), *of_m]).astype(float),
+            np.concatenate([own, width + own, np.full(len(own), 2 * width)]),
+            np.tile(places, 3),
+            (2 * width + 1, len(places)),
+        )
+        totals = Combination([self._t, self._q, Total(domains, domains.ones)], jacobian)
+        return self.estimator.variances(totals).reshape(len(of_m), width)
+
+    def in_moments(self, population: float) -> Floats:
+        count, t, q, centre = (
+            self.basis.total_weight,
+            self._t.estimate,
+            self._q.estimate,
+            self.centre,
+        )
+        gap = 0.0 if abs(population - count) < 1e-12 * population else population - count
+        (variance,) = self._variances([1], [0], [centre])
+        return population * q - t**2 + gap * centre * (2 * t + centre * count) + variance
+
+    def over_pairs(self, population: float) -> Floats:
+        count, t, q, centre = (
+            self.basis.total_weight,
+            self._t.estimate,
+            self._q.estimate,
+            self.centre,
+        )
+        # A covariance is a quarter of the difference between the variances of a sum and of a
+        # difference. M is first brought to the size of Q.
+        size = q / count
+        variance, plus, minus = self._variances([1, 0, 0], [0, 1, 1], [0 * size, size, -size])
+        spread = count * q - t**2 + variance - divide(plus - minus, 4 * size)
+        if self.estimator.words().unbiased and not self.basis.record.phases:
+            spread += self._own_diagonals()
+        if misses_units(self.basis):  # their rows are in no sampled pair, and count as 0
+            spread += (population - count) * (q + centre * (2 * t + centre * count))
+        return spread
+
+    def _unit_totals(self, units: Grouping) -> tuple[Floats, Floats, Floats]:
+        """M, T and Q by unit."""
+        weights = self.basis.weights
+        w = self.d.of_rows(weights)
+        t, q = (each.having(w * each.values).totals(units) for each in (self.d, self._squares))
+        return units.weighted_sums(weights, np.ones(len(weights)))[:, None], t, q
+
+    def _own_diagonals(self) -> Floats:
+        """What turns M Q − cov(M, Q) − T² + v into the pair sum, where F_ii is not 1 − π_i."""
+        total = np.zeros(self.d.width)
+        for part, unit, _ in self.basis.linearisation.now.all_draws:
+            stage, count = part.stage, len(part.stage.stratum)
+            if unit is None or (part.reach is not None and not part.reach.any()):
+                continue  # a row has no pairs within it
+            excess = (stage.rule.carry - 1) * (1 if part.reach is None else part.reach[stage.above])
+            excess = excess + term_entries(part.terms, count)
+            if np.abs(excess).max(initial=0) > 1e-12:
+                m, t, q = self._unit_totals(Grouping(unit, count))
+                total += excess @ (m * q - t * t)
+        return total
+
+    def by_unit(self, first: FirstStage, spread: Floats) -> Floats:
+        """Each first-stage unit's terms of `spread`: its pairs with others, and those within it."""
+        unit = self.basis.linearisation.now.all_draws[0].unit
+        m, t, q = self._unit_totals(Grouping(unit, first.count))
+        terms = first.part.terms
+        own = 1 - term_entries(terms, first.count)[:, None]
+
+        def others(x: Floats) -> Floats:
+            return x.sum(axis=0) - form_times(terms, x) - own * x
+
+        between = m * others(q) + q * others(m) - 2 * t * others(t)
+        within = m * q - t * t
+        within[within <= 1e-12 * m * q] = 0
+        return between + within * divide(spread - between.sum(axis=0) / 2, within.sum(axis=0))
+
+
+def _total(basis: Basis, y: Entries) -> Total:
+    return Total(Domains(basis, y.rows, y.column, y.width), y.values)
+
+
+def simple_random(spread: RowSpread, over_pairs: bool, first: FirstStage | None) -> Sum:
+    """With `first`, each of its units' terms is found too."""
+    population, rows = population_rows(spread.basis), spread.basis.weighted_rows
+    factor = float(divide(max(population - rows, 0), rows * (population - 1)))
+    if not over_pairs:
+        return Sum(factor * spread.in_moments(population))
+    total = spread.over_pairs(population)
+    return Sum(factor * total, None if first is None else factor * spread.by_unit(first, total))
