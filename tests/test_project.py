@@ -30,6 +30,12 @@ LAYERS = [
     "dask",
 ]
 SHARED = ("_arrays", "_errors", "_files", "_types")
+# The one exception: three methods of an Estimate forward to a later layer, when they are called.
+JUDGING_CALLS = {
+    "pydesign.efficiency._efficiency.of_estimates",
+    "pydesign.efficiency._components.components",
+    "pydesign.efficiency._plan.plan",
+}
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer.split()}
 
 
@@ -49,6 +55,7 @@ def imports(path):
 @pytest.mark.parametrize("folder", RANK)
 def test_imports_run_one_way(folder):
     used = {name for path in SOURCES if folder_of(path) == folder for name in imports(path)}
+    used -= JUDGING_CALLS if folder == "results" else set()
     others = {name.split(".")[1] for name in used if name.startswith("pydesign.")}
     assert all(RANK[other] < RANK[folder] for other in others - {folder, *SHARED})
     assert folder not in ("schemes", "variance") or not any(

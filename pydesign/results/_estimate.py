@@ -16,13 +16,14 @@ from pydesign.results._arithmetic import contrast
 from pydesign.results._figures import Carried
 from pydesign.results._hypothesis import HypothesisTest, joint_test
 from pydesign.results._intervals import check_alpha, check_df, margin
+from pydesign.results._judging import Judging
 from pydesign.results._labels import locate
 from pydesign.results._operators import Operators
 from pydesign.results._presenting import Presenting
 from pydesign.results._published import published
 
 
-class Estimate(Operators, Presenting):
+class Estimate(Operators, Presenting, Judging):
     """Estimates with their design-based errors. It prints as a table.
 
     The index has a level for each `by` column, then the variable (left out for one variable with
