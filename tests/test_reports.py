@@ -63,7 +63,7 @@ def test_a_repeated_note_is_said_once_and_a_symbols_key_stays(small):
     found = paragraphs(hidden, small.svy.total("w"), hidden)
     assert sum(text.startswith("* Estimate suppressed") for text in found) == 2
     (shared,) = (text for text in found if "Based on 3 of the 4" in text)
-    assert shared.startswith("Tables 1 and 3. ") and "Based on 4 observations." in found
+    assert shared.startswith("For Tables 1 and 3: ") and "Based on 4 observations." in found
 
 
 def test_one_paragraph_for_each_sample_counts_the_rows_analysed(small, stratified):
@@ -73,7 +73,7 @@ def test_one_paragraph_for_each_sample_counts_the_rows_analysed(small, stratifie
     (text,) = methods(small.svy.mean("y", where="g == 'a'"), small.svy.describe("y"))
     assert "use 2 to 4 of" in text and "3 degrees of freedom" in text
     first, second = methods(small.svy.mean("y"), stratified.svy.mean("P85"), small.svy.total("y"))
-    assert first.startswith("Tables 1 and 3. ") and "8 strata (REG)" in second
+    assert first.startswith("The sample behind Tables 1 and 3 ") and "8 strata (REG)" in second
 
 
 def test_each_variance_formula_is_tied_to_its_tables(towns):

@@ -21,7 +21,7 @@ BLUE, ORANGE, GREY, PALE = COLOURS[0], COLOURS[1], "#666666", "#DDDDDD"
 _MOST_ROWS = 150
 _MOST_GROUPS = 28
 CHARACTER = 0.08  # the width of a character of a label, in inches
-_ROW_LABEL, _LEGEND_LABEL = 34, 24  # in characters
+_ROW_LABEL, _LEGEND_LABEL = 40, 24  # in characters
 _LINE = 0.17  # in inches
 
 
@@ -154,12 +154,17 @@ def rows_of(
     check_rows(len(labels))
     longest = max(map(width, labels), default=0)
     texts = [wrapped(label, int(np.clip(longest / 4, _ROW_LABEL, 100))) for label in labels]
-    pitch = max(pitch, 0.1 + _LINE * max((text.count("\n") + 1 for text in texts), default=1))
+    lines = max((text.count("\n") + 1 for text in texts), default=1)
+    pitch = max(pitch, 0.1 + _LINE * lines)
     height = max(1.5 + pitch * max(len(labels), 2), legend[1])
     ax = axes(ax, height, CHARACTER * _widest(texts) + legend[0])
     ax.set_yticks(np.arange(len(labels)), texts, parse_math=False)
     ax.set_ylim(len(labels) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)
+    # The user's own Axes may be too low for the labels to clear each other at full size.
+    room = ax.get_position().height * _figure(ax).get_figheight() / max(len(labels), 1)
+    if room < _LINE * lines:
+        ax.tick_params(axis="y", labelsize=max(10 * room / (_LINE * lines), 5))
     ax.grid(axis="x", color=PALE)
     plain_numbers(ax.xaxis)
     return ax

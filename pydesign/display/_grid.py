@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import NamedTuple
 
-from pydesign.display._characters import one_line, width
+from pydesign.display._characters import one_line
 from pydesign.display._layout import Column, Layout, Row
 
 _FIRST_ROWS, _LAST_ROWS = 20, 10
@@ -24,7 +24,14 @@ class Line(NamedTuple):
     row: int | None  # its place in the layout; None for a bare heading, or a gap
     is_heading: bool = False
     is_indented: bool = False
-    opens_block: bool = False  # an outer label changes here
+    opens_block: bool = False  # there is a space above it
+
+    @property
+    def span(self) -> int:
+        """The columns that its first cell may take: a heading runs on over empty cells."""
+        if not self.is_heading:
+            return 1
+        return next((k for k, cell in enumerate(self.cells) if k and cell), len(self.cells))
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,13 +44,13 @@ class Grid:
     flush_left: list[bool]
     notes: list[str]
 
-    def widths(self) -> list[int]:
-        """The widest cell of each column, below its head."""
-        spanning = (line for line in self.lines if line.row is not None or not line.is_heading)
-        rows = [[0] * len(self.heads)]
-        for line in spanning:
-            rows.append([width(cell) for cell in line.cells])
-            rows[-1][0] += 2 * line.is_indented
+    def widths(self, measure: Callable[[str], float], spanning: bool) -> list[float]:
+        """The widest cell of each column, below its head. `spanning` lets headings run on."""
+        rows = [[0.0] * len(self.heads)]
+        for line in self.lines:
+            rows.append([measure(cell) for cell in line.cells])
+            runs_on = line.span > 1 and (spanning or line.row is None)
+            rows[-1][0] = 0 if runs_on else rows[-1][0] + 2 * line.is_indented
         return [max(column) for column in zip(*rows, strict=True)]
 
     def flat_heads(self) -> list[str]:
@@ -75,17 +82,18 @@ def _lines(layout: Layout, places: Sequence[int]) -> Iterator[Line]:
     previous = Row(())
     for place in places:
         row = layout.rows[place]
-        if row.group != previous.group:
-            previous = Row(())
-            if row.group and not row.is_heading:
-                yield Line([one_line(row.group), *[""] * (size - 1)], None, is_heading=True)
         outer = len(row.labels) - 1
+        if row.group != previous.group:
+            if row.group and not row.is_heading:
+                heading = [one_line(row.group), *[""] * (size - 1)]
+                yield Line(heading, None, True, opens_block=bool(outer and previous.labels))
+            previous = Row(())
         labels = [
             "" if k < outer and row.labels[: k + 1] == previous.labels[: k + 1] else label
             for k, label in enumerate(row.labels)
         ]
         cells = [one_line(cell) for cell in (*labels, *(c.text(place) for c in layout.columns))]
-        opens = bool(outer and labels[0] and previous.labels)
+        opens = bool(outer and labels[0] and previous.labels and not row.group)
         yield Line(cells, place, row.is_heading, bool(row.group) and not row.is_heading, opens)
         previous = row
 

@@ -83,10 +83,10 @@ def _draw_dodged(ax: Axes, data: Estimates, kind: str, upright: bool) -> list[An
         places = data.along.codes[own] + step * (group - (count - 1) / 2)
         values, limits = data.values[own], (data.lower[own], data.upper[own])
         if kind == "bar":
-            look: dict[str, Any] = {"color": colour(group), "edgecolor": "white", "linewidth": 0.5}
+            look: dict[str, Any] = {"color": colour(group), "edgecolor": "white", "alpha": 0.75}
             look["hatch"] = _HATCHES[group // len(COLOURS)]
             handles.append(draw_bars(places, values, step, **look))
-            draw_limits(places, *limits, color="#333333", linewidth=1.2)
+            draw_limits(places, *limits, color="black", linewidth=1.2)
         else:
             draw_limits(places, *limits, color=colour(group), linewidth=2)
             points = (places, values) if upright else (values, places)
@@ -124,7 +124,8 @@ def _upright_axes(data: Estimates, ax: Axes | None, is_scale: bool) -> Axes:
     labels, (beside, height) = data.along.labels, data.legend_room()
     check_rows(0 if is_scale else len(labels))
     slots = 0 if is_scale else len(labels) * max(0.25, 0.1 * data.group_count + 0.1)
-    ax = axes(ax, max(4.2, height), beside + max(slots - 4.5, 0.6))
+    tall = 4.2 + 0.04 * min(max(map(width, labels), default=0), 35) * (not is_scale)
+    ax = axes(ax, max(tall, height), beside + max(slots - 4.5, 0.6))
     ax.grid(axis="y", color=PALE)
     plain_numbers(ax.yaxis)
     if not is_scale:

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from pydesign._errors import plural
 from pydesign.display._document import Block, Heading, Methods, Paragraph
 from pydesign.display._layout import Layout
 
@@ -71,7 +72,8 @@ def _methods_blocks(uses: list[tuple[str, Methods]], numbering: _Numbering) -> I
         by_sample.setdefault(use.sample, []).append((number, use))
     for own in by_sample.values():
         numbers, methods = list(dict.fromkeys(number for number, _ in own)), [use for _, use in own]
-        sentences = [f"{_tables_words(numbers)}."] * (len(by_sample) > 1)
+        subject = "The sample" + f" behind {_tables_words(numbers)}" * (len(by_sample) > 1)
+        sentences = [f"{subject} has {plural(methods[0].sampled_rows, 'observation')}."]
         sentences += [methods[0].design, _rows_sentence(methods), *_variance_sentences(own)]
         weighting: list[Block] = []
         if methods[0].weighting is not None:
@@ -95,7 +97,7 @@ def _notes_blocks(repeated: dict[str, list[str]]) -> Iterator[Block]:
     for note, numbers in repeated.items():
         together.setdefault(_tables_words(numbers), []).append(note)
     for tables, notes in together.items():
-        yield Paragraph(f"{tables}. {' '.join(notes)}")
+        yield Paragraph(f"For {tables}: {' '.join(notes)}")
 
 
 def composed(items: Sequence[Item]) -> list[Block]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 from pydesign._arrays import Floats, divide
 from pydesign._errors import SurveyError
 from pydesign.display._document import Methods
+from pydesign.display._layout import Layout
 from pydesign.display._tables import Printed, Sheet, numbers_table
 from pydesign.results._description import Description, Title
 from pydesign.results._figures import Figures
@@ -19,6 +20,14 @@ from pydesign.sample._basis import Basis
 from pydesign.sample._labels import NO_LABELS
 from pydesign.sample._methods import methods_of
 
+_HEADS = {
+    "estimate": "Estimate",
+    "se": "SE",
+    "statistic": "Statistic",
+    "df_num": "Numerator df",
+    "df_denom": "Denominator df",
+    "pvalue": "p-value",
+}
 _NO_TEST = (
     "There is no p-value where the sample shows no variation, or has too few degrees of freedom "
     "or categories for the test."
@@ -101,6 +110,11 @@ class HypothesisTest(Printed):
 
     def _methods(self) -> list[Methods]:
         return [methods_of(basis) for basis in self._bases]
+
+    def _published(self) -> Layout:
+        layout = self._sheet().layout()
+        columns = [replace(c, head=_HEADS.get(c.head, c.head)) for c in layout.columns]
+        return replace(layout, columns=columns)
 
     def _sheet(self) -> Sheet:
         notes = [*self._description.notes, *[_NO_TEST] * bool(self._table["pvalue"].isna().any())]

@@ -115,10 +115,11 @@ def _variance_sentences(basis: Basis) -> Iterator[str]:
     if record.replicates is not None:
         yield f"Standard errors come from {formula}."
     else:
-        verdict = "is unbiased for totals" if unbiased else "is approximate"
-        yield f"Standard errors come from Taylor linearisation with {formula}; the variance {verdict}."
+        verdict = "the variances of totals are unbiased" if unbiased else "they are approximate"
+        yield f"The variance formula is {formula}."
+        yield f"Standard errors come from Taylor linearisation, and {verdict}."
     if record.steps:
-        yield "They allow for the weighting."
+        yield "The standard errors allow for the weighting."
     if caution:
         yield caution
     df = basis.degrees(None if record.live is None else np.flatnonzero(record.live), None, 1).df[0]
@@ -159,10 +160,9 @@ def _weighting_table(record: Record) -> Layout:
 def methods_of(basis: Basis, rows: int | None = None) -> Methods:
     """`rows` is how many of the sample's a result rests on, where that is known."""
     record = basis.record
-    size = f"The sample has {plural(basis.weighted_rows, 'observation')}."
     return Methods(
         sample=record.sample_token,
-        design=" ".join([size, *_design_sentences(record)]),
+        design=" ".join(_design_sentences(record)),
         variance=" ".join(_variance_sentences(basis)),
         sampled_rows=round(basis.weighted_rows),
         rows=rows,

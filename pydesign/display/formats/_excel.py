@@ -20,7 +20,7 @@ from pydesign.display.formats._widths import fitted_widths
 
 _MOST_ROWS, _MOST_COLUMNS = 1_000_000, 16_384
 _LINE_HEIGHT = 15  # in points
-_PAGE_WIDTH, _PROSE_WIDTH, _LEAST_WIDTH = 130, 100, 60  # in characters
+_PAGE_WIDTH, _PROSE_WIDTH, _LEAST_WIDTH = 130, 72, 60  # in characters
 _PIXELS_PER_INCH = 96
 _FIGURE = re.compile(r"(?P<mark>[^\d-]*)-?(?P<whole>[\d,]+)(?P<decimals>\.\d+)?(?P<power>e.*)?")
 
@@ -65,7 +65,7 @@ def _put_prose(sheet: Any, row: int, text: str, widths: list[float], **font: Any
     if len(widths) > 1:
         sheet.merge_cells(start_row=row, start_column=1, end_row=row, end_column=len(widths))
     _make_room(sheet, row, text, sum(widths) * 11 / cell.font.size)
-    sheet.row_dimensions[row].height *= max(cell.font.size / 11, 0.85)
+    sheet.row_dimensions[row].height *= max(cell.font.size / 11, 1)
     return cell
 
 
@@ -111,7 +111,7 @@ def _put_line(sheet: Any, row: int, line: Line, layout: Layout, grid: Grid) -> N
             cell.number_format, cell.alignment = _number_format(text), Alignment(vertical="top")
         elif text:
             side, indent = "left" if grid.flush_left[k] else "right", line.is_indented and k == 0
-            wraps = line.row is not None  # a bare heading runs on over the empty cells
+            wraps = k > 0 or line.span == 1
             _put_text(sheet, row, k + 1, text, horizontal=side, indent=int(indent), wrap_text=wraps)
     if line.is_heading:
         sheet.cell(row, 1).font = Font(name="Calibri", size=11, bold=True)
@@ -125,7 +125,7 @@ def _prepare(sheet: Any, widths: list[float]) -> None:
     sheet.sheet_view.showGridLines = False
     sheet.sheet_properties.pageSetUpPr.fitToPage = True
     sheet.page_setup.fitToHeight = 0
-    sheet.page_setup.orientation = "landscape" if sum(widths) > _PROSE_WIDTH else "portrait"
+    sheet.page_setup.orientation = "landscape" if sum(widths) > 100 else "portrait"
 
 
 def _put_table(sheet: Any, layout: Layout) -> None:

@@ -24,6 +24,7 @@ _TABLE_STYLE = (
     "border-collapse:collapse;border-top:2px solid;border-bottom:2px solid;"
     "font-variant-numeric:tabular-nums"
 )
+_UNBROKEN = ";white-space:nowrap"
 _PIXELS_PER_INCH = 96
 
 
@@ -46,30 +47,29 @@ def _spanner(span: Span) -> str:
     )
 
 
+def _head(text: str, flush_left: bool) -> str:
+    style = "vertical-align:bottom;border-bottom:1px solid" + _UNBROKEN * (len(text) <= 10)
+    return f'<th scope="col" {_style(flush_left, style)}>{_safe(text)}</th>'
+
+
 def _header(grid: Grid) -> str:
-    rows = ["".join(map(_spanner, level)) for level in grid.spanners]
-    rule = "vertical-align:bottom;border-bottom:1px solid"
-    heads = zip(grid.heads, grid.flush_left, strict=True)
-    rows.append(
-        "".join(f'<th scope="col" {_style(left, rule)}>{_safe(h)}</th>' for h, left in heads)
-    )
-    return "".join(f"<tr>{row}</tr>" for row in rows)
+    rows = [map(_spanner, level) for level in grid.spanners]
+    rows.append(map(_head, grid.heads, grid.flush_left))
+    return "".join(f"<tr>{''.join(row)}</tr>" for row in rows)
 
 
 def _line(grid: Grid, line: Line) -> str:
     top = "vertical-align:top" + ";padding-top:.7em" * line.opens_block
     weight = f"{top};font-weight:{600 if line.is_heading else 400}"
-    if line.is_heading and line.row is None:
-        across = f'colspan="{len(line.cells)}" {_style(True, weight)}'
-        return f"<tr><th {across}>{_safe(line.cells[0])}</th></tr>"
-    cells = []
-    for k, (text, left) in enumerate(zip(line.cells, grid.flush_left, strict=True)):
+    span = f' colspan="{line.span}"' * (line.span > 1)
+    first = _style(True, weight + ";padding-left:1.8em" * line.is_indented)
+    cells = [f'<th scope="row"{span} {first}>{_safe(line.cells[0])}</th>']
+    for k in range(line.span, len(line.cells)):
+        text, left = _safe(line.cells[k]), grid.flush_left[k]
         if k < grid.stub_size:
-            indent = ";padding-left:1.8em" * (line.is_indented and k == 0)
-            cells.append(f'<th scope="row" {_style(left, weight + indent)}>{_safe(text)}</th>')
+            cells.append(f'<th scope="row" {_style(left, weight)}>{text}</th>')
         else:
-            unbroken = ";white-space:nowrap" * (not left)
-            cells.append(f"<td {_style(left, top + unbroken)}>{_safe(text)}</td>")
+            cells.append(f"<td {_style(left, top + _UNBROKEN * (not left))}>{text}</td>")
     return f"<tr>{''.join(cells)}</tr>"
 
 

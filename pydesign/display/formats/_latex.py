@@ -5,16 +5,15 @@ from __future__ import annotations
 import re
 import unicodedata
 
-from pydesign.display._characters import width
 from pydesign.display._grid import Grid, Line, Span, grid_of
 from pydesign.display._layout import Layout
-from pydesign.display.formats._widths import fitted_widths, least_widths
+from pydesign.display.formats._widths import fitted_widths, least_widths, set_width
 
 _MOST_ON_A_PAGE = 40
 # Each size of type, and how many characters of it fit on a line of about 15 cm.
-_SIZES = {"small": 88, "footnotesize": 98, "scriptsize": 110, "tiny": 140}
+_SIZES = {"small": 90, "footnotesize": 98, "scriptsize": 106, "tiny": 126}
 _PADDING = 1.6  # of a column, in characters
-_EM_PER_CHARACTER = 0.52
+_EM_PER_CHARACTER = 0.5
 
 _GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
 
@@ -54,7 +53,7 @@ def _safe(text: str) -> str:
 
 def _boxed(text: str, room: float, anchor: str, alignment: str) -> str:
     """The text, wrapped if it is wider than `room`."""
-    if width(text) <= room:
+    if set_width(text) <= room + 0.01:
         return _safe(text)
     size = f"{room * _EM_PER_CHARACTER:.1f}em"
     return f"\\parbox[{anchor}]{{{size}}}{{\\{alignment}\\strut {_safe(text)}\\strut}}"
@@ -79,16 +78,20 @@ def _header(grid: Grid, widths: list[float]) -> list[str]:
 
 
 def _line(grid: Grid, line: Line, widths: list[float]) -> str:
-    if line.is_heading and line.row is None:
-        heading = _boxed(line.cells[0], sum(widths), "t", "raggedright")
-        return f"\\multicolumn{{{len(widths)}}}{{l}}{{\\textbf{{{heading}}}}} \\\\*"
-    rooms = [widths[0] - 2 * line.is_indented, *widths[1:]]
-    first, *others = (
-        _boxed(text, room, "t", "raggedright") if left else _safe(re.sub(r"(?<!e)-", "−", text))
-        for text, room, left in zip(line.cells, rooms, grid.flush_left, strict=True)
+    first = _boxed(
+        line.cells[0], sum(widths[: line.span]) - 2 * line.is_indented, "t", "raggedright"
     )
     first = f"\\textbf{{{first}}}" if line.is_heading else r"\quad " * line.is_indented + first
-    return "\\addlinespace\n" * line.opens_block + " & ".join([first, *others]) + r" \\"
+    if line.span > 1:
+        first = f"\\multicolumn{{{line.span}}}{{l}}{{{first}}}"
+    others = [
+        _boxed(text, room, "t", "raggedright") if left else _safe(re.sub(r"(?<!e)-", "−", text))
+        for text, room, left in zip(line.cells, widths, grid.flush_left, strict=True)
+    ]
+    ending = r" \\*" if line.span > 1 else r" \\"  # no page ends on a heading
+    return (
+        "\\addlinespace\n" * line.opens_block + " & ".join([first, *others[line.span :]]) + ending
+    )
 
 
 def _floating(title: str, columns: str, rules: list[str], notes: list[str], size: str) -> list[str]:
@@ -111,7 +114,7 @@ def _long(
 ) -> list[str]:
     caption = [f"\\caption{{{title}}} \\\\"] if title else []
     return [
-        r"% Needs \usepackage{booktabs, longtable}.",
+        r"% Needs \usepackage{booktabs, longtable}, and two runs of LaTeX.",
         r"\begingroup",
         size,
         f"\\begin{{longtable}}{{{columns}}}",

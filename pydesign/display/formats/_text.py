@@ -35,8 +35,8 @@ def _joint_width(widths: list[int]) -> int:
 
 def _widths(grid: Grid) -> list[int]:
     widths = [
-        max(min(cells, _WIDEST_CELL), min(width(head), _WIDEST_HEAD), 1)
-        for cells, head in zip(grid.widths(), grid.heads, strict=True)
+        max(min(int(cells), _WIDEST_CELL), min(width(head), _WIDEST_HEAD), 1)
+        for cells, head in zip(grid.widths(width, spanning=False), grid.heads, strict=True)
     ]
     for level in reversed(grid.spanners):
         for text, first, size in level:

@@ -19,9 +19,11 @@ _MOST_KEPT_TOGETHER = 35
 # Lengths are in points. The text fits both A4 and US Letter.
 _POINT = 12_700
 _MARGIN, _UPRIGHT, _SIDEWAYS, _TALLEST_PICTURE = 72, 451, 648, 600
-_PADDING, _INDENT = 11, 10
-_CHARACTER = 0.53  # its width, as a share of the size of the type
-_SIZES = (10, 9, 8, 7, 6)
+_PADDING, _INDENT = 7, 10
+# A digit's width, as a share of the size of the type: Times' 0.5, and some to spare. Times is the
+# font, since every system has one of the same widths, and a figure must not break in two.
+_DIGIT = 0.55
+_SIZES, _LEAST_UPRIGHT_SIZE = (10, 9, 8, 7, 6), 8
 
 
 def _element(parent: Any, tag: str, **attributes: object) -> Any:
@@ -45,7 +47,7 @@ def _new_file(name: str) -> Any:
     facts.title, facts.author, facts.comments = name[:255], "", ""
     facts.created = facts.modified = now
     file.sections[0].left_margin = file.sections[0].right_margin = _MARGIN * _POINT
-    file.styles["Normal"].font.name = "Calibri"
+    file.styles["Normal"].font.name = "Times New Roman"
     for style, size, before, after in (
         ("Caption", 10.5, 12, 4),
         ("Table Text", 10, 1.5, 1.5),
@@ -58,13 +60,14 @@ def _new_file(name: str) -> Any:
         spacing = file.styles[style].paragraph_format
         spacing.space_before, spacing.space_after = int(before * _POINT), int(after * _POINT)
         spacing.line_spacing = 1
-    file.styles["Caption"].font.color.rgb = RGBColor(0, 0, 0)
+    for style in ("Title", "Heading 1", "Caption"):
+        file.styles[style].font.color.rgb = RGBColor(0, 0, 0)
     file.styles["Caption"].paragraph_format.keep_with_next = True
     return file
 
 
 def _needed(grid: Grid, size: int) -> float:
-    return sum(least_widths(grid)) * _CHARACTER * size + _PADDING * len(grid.heads)
+    return sum(least_widths(grid)) * _DIGIT * size + _PADDING * len(grid.heads)
 
 
 def _turn_page(file: Any, sideways: bool, is_empty: bool) -> None:
@@ -81,12 +84,20 @@ class _TableWriter:
     def __init__(self, file: Any, grid: Grid, room: float) -> None:
         self.grid = grid
         self.size = next((s for s in _SIZES if _needed(grid, s) <= room), _SIZES[-1])
-        character = _CHARACTER * self.size
+        character = _DIGIT * self.size
         widths = fitted_widths(grid, (room - _PADDING * len(grid.heads)) / character)
         self.table = file.add_table(0, len(widths))
         self.table.autofit = False
-        for column, width in zip(self.table.columns, widths, strict=True):
-            column.width = int((width * character + _PADDING) * _POINT)
+        margins = _element(self.table._tbl.tblPr, "tblCellMar")
+        for side in ("left", "right"):
+            _element(margins, side, w=10 * _PADDING, type="dxa")  # in twentieths of a point
+        self.table._tbl.tblPr.xpath("w:tblLook")[0].addprevious(
+            margins
+        )  # Word insists on the order
+        points = [width * character + _PADDING for width in widths]
+        stretch = max(1, 0.6 * room / sum(points))  # so that the caption does not dwarf it
+        for column, width in zip(self.table.columns, points, strict=True):
+            column.width = int(stretch * width * _POINT)
         self.style = file.styles["Table Text"].style_id
 
     def _new_row(self, is_header: bool = False) -> list[Any]:
@@ -139,21 +150,19 @@ class _TableWriter:
 
     def line(self, line: Line, is_last: bool) -> None:
         cells = self._new_row()
-        if line.is_heading and line.row is None:
-            self._write(cells[0].merge(cells[-1]), line.cells[0], "LEFT", bold=True, keep=True)
-            return
-        keep = is_last or len(self.grid.lines) <= _MOST_KEPT_TOGETHER
-        for k, (cell, text) in enumerate(zip(cells, line.cells, strict=True)):
-            left = self.grid.flush_left[k]
-            text = text if left else re.sub(r"(?<!e)-(?=\d)", "−", text)
-            bold = line.is_heading and k == 0
-            paragraph = self._write(cell, text, "LEFT" if left else "RIGHT", bold, keep)
+        if line.span > 1:
+            cells[0] = cells[0].merge(cells[line.span - 1])
+        keep = is_last or line.span > 1 or len(self.grid.lines) <= _MOST_KEPT_TOGETHER
+        for k in (0, *range(line.span, len(cells))):
+            left, bold = self.grid.flush_left[k], line.is_heading and k == 0
+            text = line.cells[k] if left else re.sub(r"(?<!e)-(?=\d)", "−", line.cells[k])
+            paragraph = self._write(cells[k], text, "LEFT" if left else "RIGHT", bold, keep)
             if line.is_indented and k == 0:
                 paragraph.paragraph_format.left_indent = _INDENT * _POINT
             if line.opens_block:
                 paragraph.paragraph_format.space_before = 6 * _POINT
             if is_last:
-                self._rule(cell, bottom=8)
+                self._rule(cells[k], bottom=8)
 
 
 def _underline(paragraph: Any) -> None:
@@ -164,18 +173,16 @@ def _underline(paragraph: Any) -> None:
     properties.jc.addprevious(borders)  # Word insists on the order
 
 
-def _add_table(file: Any, layout: Layout, is_first: bool) -> None:
+def _add_table(file: Any, layout: Layout, room: float) -> None:
     grid = grid_of(layout)
     if len(grid.heads) > _MOST_COLUMNS:
         raise SurveyError(
             f"The table has {len(grid.heads)} columns, and Word allows {_MOST_COLUMNS}. Move fewer "
             "levels across, or save it as .xlsx."
         )
-    sideways = _needed(grid, 9) > _UPRIGHT
-    _turn_page(file, sideways, is_first)
     if grid.title:
         file.add_paragraph(grid.title, "Caption")
-    writer = _TableWriter(file, grid, _SIDEWAYS if sideways else _UPRIGHT)
+    writer = _TableWriter(file, grid, room)
     writer.header()
     for number, line in enumerate(grid.lines, 1):
         writer.line(line, is_last=number == len(grid.lines))
@@ -193,12 +200,14 @@ def _add_picture(file: Any, picture: Picture) -> None:
     shape._inline.docPr.set("descr", picture.description)
 
 
-def _add(file: Any, block: Block, is_first: bool) -> None:
+def _is_wide(block: Block) -> bool:
+    return isinstance(block, Layout) and _needed(grid_of(block), _LEAST_UPRIGHT_SIZE) > _UPRIGHT
+
+
+def _add(file: Any, block: Block, room: float) -> None:
     if isinstance(block, Layout):
-        _add_table(file, block, is_first)
-        return
-    _turn_page(file, False, is_first)
-    if isinstance(block, Heading):
+        _add_table(file, block, room)
+    elif isinstance(block, Heading):
         file.add_heading(block.text, 1)
     elif isinstance(block, Paragraph):
         file.add_paragraph(block.text)
@@ -210,8 +219,11 @@ def word_file(document: Document) -> bytes:
     file = _new_file(document.name)
     if document.title:
         file.add_heading(one_line(document.title), 0)
+    sideways = [*map(_is_wide, document.blocks), False]
     for place, block in enumerate(document.blocks):
-        _add(file, block, is_first=place == 0)
+        turned = sideways[place + isinstance(block, Heading)]  # a heading stays with what follows
+        _turn_page(file, turned, is_empty=place == 0)
+        _add(file, block, _SIDEWAYS if turned else _UPRIGHT)
     content = io.BytesIO()
     file.save(content)
     return content.getvalue()
