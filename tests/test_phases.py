@@ -114,7 +114,8 @@ def test_supplied_replicates_follow_a_phase(first):
     columns = made.svy.replicate_weights()
     spec = pds.Replicates(r"rep\d+", method="bootstrap")
     supplied = made.svy.detach().join(columns).svy.declare(weights="svy_weight", replicates=spec)
-    second = supplied.svy.phase(Stage(strata="big", n=15), rng=1)
+    with pytest.warns(SurveyWarning, match="50% of the population.*finite-population"):
+        second = supplied.svy.phase(Stage(strata="big", n=15), rng=1)
     drawn = columns.loc[second.index]
     ratio = columns.groupby(first["big"]).sum() / drawn.groupby(second["big"]).sum()
     np.testing.assert_allclose(

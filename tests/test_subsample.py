@@ -118,7 +118,8 @@ def test_supplied_replicates_are_passed_down(areas, listing):
     table = areas.svy.detach().join(columns)
     supplied = table.svy.declare(ids="CL", weights="svy_weight", replicates=spec)
     by_area = columns.set_axis(areas["CL"])
-    homes = supplied.svy.subsample(Stage(n=2), listing, rng=1)
+    with pytest.warns(SurveyWarning, match="50% of the population.*finite-population"):
+        homes = supplied.svy.subsample(Stage(n=2), listing, rng=1)
     expected = by_area.loc[homes["CL"]] * homes[["K"]].to_numpy() / 2
     np.testing.assert_allclose(homes.svy.replicate_weights(), expected)
     everyone = supplied.svy.expand(listing, on="CL")

@@ -91,8 +91,9 @@ def _blocks(terms: Sequence[Term], units: int) -> Iterator[tuple[Ints, Floats]]:
     place = np.empty(units, dtype=int)
     place[order] = np.arange(units) - starts(size)[block[order]]
     # All the blocks lie end to end in one array, row after row.
-    flat = np.zeros((size**2).sum())
-    row_start: Ints = starts(size**2)[block] + place * size[block]
+    cells = size * size
+    flat = np.zeros(cells.sum())
+    row_start = (starts(cells)[block] + place * size[block]).astype(int)
     for term, own in zip(terms, members, strict=True):
         flat[row_start[own] + place[own]] += term.diagonal()
         for i, j, entries in term.cross_blocks():

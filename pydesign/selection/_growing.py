@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Ints
+from pydesign._arrays import Floats, Ints
 from pydesign._errors import SurveyError, some, warn
 from pydesign.columns._columns import Columns
 from pydesign.columns._text import without_empty_rows
@@ -20,7 +20,7 @@ from pydesign.sample._sample import WEIGHT
 from pydesign.sample._stages import SampledStage
 from pydesign.variance._history import Drawn, Moment
 from pydesign.variance._replicate_weights import ReplicateWeights
-from pydesign.variance._stages import LONELY_OPTIONS
+from pydesign.variance._stages import LONELY_OPTIONS, NOTICEABLE_REACH
 
 
 def latest_draws(record: Record) -> list[Drawn]:
@@ -45,16 +45,32 @@ def warn_if_lonely(drawn: Drawn, stage: SampledStage, name: str) -> None:
         )
 
 
+def _warn_of_large_fraction(weights: Floats) -> None:
+    """Replicates hold a later draw's variance, but for the share that their correction took off."""
+    fraction = np.count_nonzero(weights) / weights.sum()
+    if NOTICEABLE_REACH < fraction < 0.95:  # weights that average 1 say nothing of it
+        warn(
+            f"The weights imply that {fraction:.0%} of the population was sampled. If the supplied "
+            "replicates have a finite-population correction, they leave out that share of this "
+            "draw's variance. To have it all, declare the sample by its stages, without replicates."
+        )
+
+
 def carry_replicates(
-    record: Record, hand_on: Callable[[ReplicateWeights], ReplicateWeights]
+    record: Record, before: Floats, hand_on: Callable[[ReplicateWeights], ReplicateWeights]
 ) -> Record:
-    """After a further draw: our own replicates are made again, and supplied ones handed on."""
+    """After a further draw, our own replicates are made again, and supplied ones handed on.
+
+    `before` are the weights of the rows or units that it was drawn from.
+    """
     replicates = record.replicates
     if replicates is None:
         return record
     if replicates.recipe is not None:
         return with_replicates(record, replicates.recipe)
-    return replace(record, replicates=hand_on(replicates))
+    record = replace(record, replicates=hand_on(replicates))
+    _warn_of_large_fraction(before)
+    return record
 
 
 def refuse_weightless_replicates(record: Record, action: str) -> None:

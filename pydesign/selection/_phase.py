@@ -158,7 +158,7 @@ def _with_phase(record: Record, phase: Phase) -> Record:
             )
         return phase.redo(supplied)
 
-    return carry_replicates(record.changed(history=(*record.history, phase)), hand_on)
+    return carry_replicates(record.changed(history=(*record.history, phase)), phase.before, hand_on)
 
 
 def phase(sample: Sample, stage: Any, selected: Any, calibrate: Any, rng: Any) -> pd.DataFrame:

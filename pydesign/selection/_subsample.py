@@ -70,7 +70,7 @@ def _add_post_clusters(units: SelectedUnits, stage: PostCluster, rng: Generator)
     in_hand = np.flatnonzero(units.has_weight | (len(record.history) == 1))
     rows = units.columns.data.take(in_hand)
     rows, record = draw_post_clusters(record, stage, rows, units.position[in_hand], rng)
-    return attach(rows, carry_replicates(record, record.history[-1].redo))
+    return attach(rows, carry_replicates(record, units.record.weights, record.history[-1].redo))
 
 
 def _own_rows(units: SelectedUnits) -> pd.DataFrame:
@@ -190,4 +190,6 @@ def _add_stage(
         population_rows=record.population_rows if listing is None else None,
     )
     warn_if_lonely(latest_draws(record)[-1], drawn, f"Stage {len(record.stages)}")
-    return attach(columns.data.take(rows), carry_replicates(record, hand_down))
+    return attach(
+        columns.data.take(rows), carry_replicates(record, parent_weights[units.live], hand_down)
+    )
