@@ -91,6 +91,14 @@ def test_a_unit_that_was_drawn_twice_is_not_listed_twice():
         assert sample.svy.subsample(Stage(n=2), rng=1)["svy_weight"].sum() == pytest.approx(20)
 
 
+def test_a_listing_that_only_repeats_the_units_is_warned_of(areas, listing, recwarn):
+    one_each = listing.drop_duplicates("CL")
+    areas.svy.subsample(Stage(n=1), one_each.iloc[5:], empty="zero", rng=1)
+    assert not recwarn
+    with pytest.warns(SurveyWarning, match="just one unit of this stage.*svy.phase"):
+        areas.svy.subsample(Stage(strata="big", n=3), one_each, rng=1)
+
+
 def test_one_adult_in_each_household_warns_only_if_it_matters(towns, recwarn):
     towns.svy.select(SurveyDesign(Stage("CL", n=2), Stage(n=1)), rng=1)
     assert not recwarn

@@ -20,7 +20,7 @@ def code_words(code: object) -> str:
     """A code that has no label, as a reader would write it: 2 for 2.0, and a day for midnight."""
     if is_missing(code):
         return MISSING_WORD
-    if isinstance(code, float | np.floating) and code.is_integer() and abs(code) < 1e15:
+    if isinstance(code, float | np.floating) and code.is_integer() and abs(float(code)) < 1e15:
         return f"{code:z.0f}"
     if isinstance(code, pd.Timestamp) and code == code.normalize():
         return str(code.date())

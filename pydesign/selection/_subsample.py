@@ -94,7 +94,7 @@ def _check_not_regrouping(units: SelectedUnits, layout: StageCodes, own_rows: bo
     by_chance = of_clusters and rows is not None and len(layout.columns) == parents
     if own_rows and not by_chance:
         raise SurveyError(_REGROUPS)
-    if parents >= 10:
+    if parents >= max(len(units.live), 10):  # where some hold none, one each is no surprise
         warn(_REGROUPS)
 
 
