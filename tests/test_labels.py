@@ -41,6 +41,13 @@ def test_categories_take_their_own_variables_labels(labelled):
     assert "Men" not in repr(labelled.svy.proportion(["sex", "job"])["job"])
 
 
+def test_one_code_of_two_variables_is_two_categories(labelled):
+    shares = labelled.svy.proportion(["sex", "job"])
+    text = " ".join(repr(shares.table("estimate", columns="variable", digits=2)).split())
+    assert "Men 0.50 Farm 0.43 Women 0.50 Shop 0.57" in text
+    assert len(shares.plot(hue="variable").get_yticklabels()) == 4
+
+
 def test_labels_survive_filters_merges_weighting_and_saving(labelled):
     more = labelled.svy.label({"town": "Town"}, {"job": {np.nan: "Not asked"}}).svy.trim(upper=20)
     more.merge(pd.DataFrame({"sex": [1, 2], "k": 0})).query("y > 1").svy.save("s.parquet")

@@ -34,8 +34,12 @@ def _combined(ranks: Sequence[Ints], size: int) -> Ints:
     return np.unique(np.column_stack(ranks), axis=0, return_inverse=True)[1].ravel()
 
 
-def ordered_codes(index: pd.Index, levels: Sequence[int]) -> tuple[Ints, Ints]:
+def ordered_codes(
+    index: pd.Index, levels: Sequence[int], words: Sequence[Sequence[str]]
+) -> tuple[Ints, Ints]:
     """Number the combinations of these levels' labels. Also gives the first entry of each.
+
+    `words` has each level's labels in words, which part one code of two variables' categories.
 
     The order of first appearance would be wrong where the first group lacks a label. So a level is
     sorted, unless the index lists it in another order somewhere.
@@ -46,6 +50,7 @@ def ordered_codes(index: pd.Index, levels: Sequence[int]) -> tuple[Ints, Ints]:
         outer, own = _combined(natural[:level], len(index)), natural[level]
         is_sorted = not ((np.diff(outer) == 0) & (np.diff(own) < 0)).any()
         ranks.append(own if is_sorted else pd.factorize(own)[0])
+        ranks.append(pd.factorize(np.array(words[level], dtype=object))[0])
     codes = _combined(ranks, len(index))
     return codes, np.unique(codes, return_index=True)[1]
 
@@ -54,8 +59,9 @@ def pivoted(layout: Layout, across: Sequence[int]) -> Layout:
     """The stub has a column for each level of the index, and `across` are those to move."""
     index = layout.index
     down = [level for level in range(index.nlevels) if level not in across]
-    row, first_of_row = ordered_codes(index, down)
-    group, first_of_group = ordered_codes(index, across)
+    words = list(zip(*(row.labels for row in layout.rows), strict=True))
+    row, first_of_row = ordered_codes(index, down, words)
+    group, first_of_group = ordered_codes(index, across, words)
     if len(first_of_group) > _MOST_GROUPS:
         raise SurveyError(
             f"That would be {len(first_of_group):,} groups of columns, and the limit is "

@@ -1,45 +1,21 @@
-"""Plots of a table's rows, of a sample's points, and of its weights."""
+"""Plots of a sample's points, and of its weights."""
 
 from __future__ import annotations
 
 import numpy as np
-import pandas as pd
 
 from pydesign._arrays import Floats
 from pydesign._types import Axes
 from pydesign.display._axes import (
     BLUE,
-    GREY,
     ORANGE,
     PALE,
     axes,
     finish,
-    labelled_rows,
     plain_numbers,
-    ratio_ticks,
 )
-from pydesign.display._distributions import plot_histogram as plot_histogram
 
 _MOST_POINTS = 20_000
-
-
-def plot_intervals(
-    table: pd.DataFrame,
-    title: str,
-    label: str,
-    ax: Axes | None,
-    reference: float | None = None,
-    log: bool = False,
-) -> Axes:
-    ax, places = labelled_rows(table.index, ax)
-    if reference is not None:
-        ax.axvline(reference, color=GREY, linewidth=1)
-    ax.hlines(places, table["lower"], table["upper"], color=BLUE, linewidth=2)
-    ax.plot(table["estimate"].to_numpy(), places, "o", color=BLUE)
-    if log:
-        ax.set_xscale("log", nonpositive="mask")
-        ratio_ticks(ax.xaxis)
-    return finish(ax, title, label, ax.get_ylabel())
 
 
 def plot_scatter(

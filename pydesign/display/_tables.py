@@ -94,7 +94,7 @@ class Captioned(pd.DataFrame):
     _metadata: ClassVar[list[str]] = []
     _internal_names: ClassVar[list[str]] = [*pd.DataFrame._internal_names, "_caption"]  # type: ignore[attr-defined]
     _internal_names_set: ClassVar[set[str]] = set(_internal_names)
-    _caption: tuple[str, list[str], Any, Any] = ("", [], None, str)
+    _caption: tuple[str, list[str], Any, Callable[[], Methods] | None] = ("", [], None, None)
 
     @property
     def _constructor(self) -> type[pd.DataFrame]:
@@ -117,8 +117,8 @@ class Captioned(pd.DataFrame):
         return plot
 
     def _methods(self) -> list[Methods]:
-        found = self._caption[3]()
-        return found if isinstance(found, list) else []
+        describe = self._caption[3]
+        return [] if describe is None else [describe()]
 
     def _sheet(self) -> Sheet:
         table, notes = numbers_table(pd.DataFrame(self)).replace("NaN", ""), list(self._caption[1])
@@ -139,7 +139,11 @@ class Captioned(pd.DataFrame):
 
 
 def captioned(
-    table: pd.DataFrame, title: str, notes: list[str], draw: Any = None, methods: Any = str
+    table: pd.DataFrame,
+    title: str,
+    notes: list[str],
+    draw: Any = None,
+    methods: Callable[[], Methods] | None = None,
 ) -> Captioned:
     """`draw(table, title, ax)` is what `plot` does, and `methods()` describes the sample."""
     result = Captioned(table)

@@ -23,8 +23,8 @@ from pydesign.efficiency._judged import Judged
 from pydesign.efficiency._printed import printed_table
 from pydesign.efficiency._unit_totals import first_totals
 from pydesign.results._figures import Figures
+from pydesign.sample._methods import methods_of
 from pydesign.sample._stages import Expansion, Parents, Stages, nested_form
-from pydesign.sample._words import methods_paragraph
 from pydesign.variance._history import Event, Moment, Undone
 from pydesign.variance._influence import Influence
 from pydesign.variance._linearisation import Linearisation, sum_of_variances
@@ -147,7 +147,7 @@ def components(figures: Figures) -> Captioned:
     table = pd.DataFrame(columns, _with_stages(figures.index, stages))
     title = f"{figures.description.title()}: the variance by stage"
     notes = _notes(judged, parts, list(table["method"][:stages]))
-    describe = partial(methods_paragraph, judged.basis)
+    describe = partial(methods_of, judged.basis)
     return printed_table(table, _as_text, title, notes, plot_components, describe)
 
 

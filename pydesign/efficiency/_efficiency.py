@@ -21,7 +21,7 @@ from pydesign.estimation._domains import TableDomains
 from pydesign.estimation._numeric import total
 from pydesign.results._figures import Figures
 from pydesign.results._intervals import check_alpha, root
-from pydesign.sample._words import methods_paragraph
+from pydesign.sample._methods import methods_of
 
 
 def of_estimates(figures: Figures, against: str, form: str, alpha: float) -> Captioned:
@@ -72,7 +72,7 @@ def _result(gain: Gain, verdicts: list[str]) -> Captioned:
         words.title(gain),
         notes,
         partial(plot_gains, alpha=gain.alpha),
-        partial(methods_paragraph, gain.judged.basis),
+        partial(methods_of, gain.judged.basis),
     )
 
 

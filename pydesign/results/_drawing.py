@@ -38,7 +38,7 @@ def _positions(codes: pd.Index) -> np.ndarray | None:
 
 def _groups(figures: Figures, levels: Sequence[int]) -> Groups:
     stub, index = stub_of(figures), figures.index
-    codes, first = ordered_codes(index, levels)
+    codes, first = ordered_codes(index, levels, stub.labels)
     labels = [", ".join(stub.labels[level][entry] for level in levels) for entry in first]
     heads = published_heads(figures, stub)
     name = ", ".join(heads[k] for k in levels if heads[k] not in ("", "Variable", "Category"))

@@ -84,7 +84,7 @@ def summary(sample: Sample) -> Captioned:
     index = pd.Index(["all"])
     if stage.labels.shape[1]:
         index = stage.labels.set_index(list(stage.labels)).index
-    notes = history_sentences(record, steps=False)
+    notes = history_sentences(record)
     notes += [f"{when}: {_weight_words(values)}." for when, values in weighting_history(record)]
     if record.replicates is not None:
         notes.append(f"Variances: {basis.variance_estimator.words().formula}.")

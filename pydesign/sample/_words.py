@@ -10,7 +10,6 @@ from pydesign.sample._phases import KnownCount, Phase
 from pydesign.sample._record import Record
 from pydesign.sample._stages import Expansion, SampledStage, Stages
 from pydesign.variance._interface import VarianceWords
-from pydesign.variance._steps import Step
 
 
 def estimator_words(basis: Basis, linear: bool = True, weighting: bool = True) -> str:
@@ -72,20 +71,10 @@ def _phase_sentence(phase: Phase) -> str:
     return text
 
 
-def history_sentences(record: Record, steps: bool) -> list[str]:
-    """A sentence for each stage and phase; and with `steps`, for each run of weighting steps."""
-    sentences, number, run = [], 0, []
-    for event in (*record.history, None):
-        if isinstance(event, Step):
-            own = isinstance(event, KnownCount) or event.continues_previous
-            run += [] if own or not steps else [event.words]
-            continue
-        if run:
-            sentences.append(
-                f"The weights were adjusted by {', then by '.join(run)}; the standard errors "
-                "allow for this."
-            )
-            run = []
+def history_sentences(record: Record) -> list[str]:
+    """A sentence for each stage and phase, with its counts and its options."""
+    sentences, number = [], 0
+    for event in record.history:
         if isinstance(event, Stages):
             for described, stage in zip(event.described, event.stages, strict=True):
                 number += 1
@@ -99,18 +88,3 @@ def history_sentences(record: Record, steps: bool) -> list[str]:
         if event is record.first and record.design.weights is not None:
             sentences.append(f"The weights come from {listed(record.design.weights)}.")
     return sentences
-
-
-def methods_paragraph(basis: Basis) -> str:
-    record, (formula, unbiased, caution) = basis.record, variance_words(basis)
-    sentences = [
-        f"The sample has {plural(basis.weighted_rows, 'row')}.",
-        *history_sentences(record, steps=True),
-        f"Estimates use the {estimator_words(basis)}. Variances are by {formula}.",
-    ]
-    if record.replicates is None:
-        verdict = "unbiased" if unbiased else "approximate"
-        sentences.append(f"That is {verdict} for totals, and other statistics are linearised.")
-    if record.design.df is not None:
-        sentences.append(f"The degrees of freedom were set at {record.design.df:g}.")
-    return " ".join(filter(None, [*sentences, caution]))
