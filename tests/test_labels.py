@@ -26,7 +26,7 @@ def labelled(plain):
 
 def test_labels_reach_what_is_shown_and_not_the_data(plain, labelled):
     means = labelled.svy.mean("y", by="sex")
-    for text in map(repr, (means, means.table(), 2 * means, labelled.svy.ttest("y ~ 1", by="sex"))):
+    for text in map(repr, (means, means.table(), 2 * means, labelled.svy.ttest("y ~ sex"))):
         assert "Income" in text and "Sex" in text and "Women" in text
     assert list(means.estimate.index) == list(means.table().to_frame().index) == [1, 2]
     assert labelled["sex"].equals(plain["sex"])

@@ -47,7 +47,7 @@ class Publishing(Base):
         ...     values={"RIAGENDR": {1: "Men", 2: "Women"}},
         ... )
         >>> sample.svy.mean("HI_CHOL", by="RIAGENDR").table(percent=True)
-        High cholesterol, by Sex (%)
+        High cholesterol (%), by Sex
         Sex    Percent   SE
         -------------------
         Men       10.1  0.7

@@ -46,9 +46,8 @@ class Column:
         return cls(field.head, (field,), is_words=is_words)
 
     def text(self, row: int) -> str:
-        first = self.fields[0]
-        if np.isnan(first.values[row]):
-            return first.texts[row]
+        if all(np.isnan(field.values[row]) for field in self.fields):
+            return self.fields[0].texts[row]
         return self.template.format(*(field.texts[row] for field in self.fields))
 
     def take(self, places: Sequence[int]) -> Column:

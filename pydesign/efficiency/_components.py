@@ -145,7 +145,7 @@ def components(figures: Figures) -> Captioned:
         "method": [f"{m.removesuffix(' (approximate)')}; {verdict}" for m in methods] * len(judged),
     }
     table = pd.DataFrame(columns, _with_stages(figures.index, stages))
-    title = f"{figures.description.title()}: the variance by stage"
+    title = f"{figures.title}: the variance by stage"
     notes = _notes(judged, parts, list(table["method"][:stages]))
     describe = partial(methods_of, judged.basis)
     return printed_table(table, _as_text, title, notes, plot_components, describe)

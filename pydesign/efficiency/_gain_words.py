@@ -25,7 +25,7 @@ def title(gain: Gain) -> str:
         other += (
             ", in random order" if first.arrangement == "order" else ", with no balance or spread"
         )
-    return f"{gain.judged.figures.description.title()}: this design against {other}"
+    return f"{gain.judged.figures.title}: this design against {other}"
 
 
 def _which(gain: Gain, where: Bools) -> str:

@@ -186,5 +186,5 @@ def _result(
     text = {name: fixed(value, 1).removesuffix(".0") for name, value in values.items()}
     text["se"] = rounded(values["se"])
     table = pd.DataFrame(text, pd.Index(["plan"])).drop(columns=["cost"] * (costs is None))
-    title = f"{judged.figures.description.title()}: a plan for the next sample"
+    title = f"{judged.figures.title}: a plan for the next sample"
     return printed_series(pd.Series(values, name="plan"), Sheet(title, table, notes))

@@ -75,7 +75,7 @@ def _without_misleading_labels(sample: Sample, by: Any) -> Sample:
         for each in (by if isinstance(by, list | tuple) else [by])
         if isinstance(each, pd.Series)
         and each.name in labels.values
-        and not each.equals(sample.data.get(each.name))
+        and not (each.name in sample.data and each.equals(sample.data[each.name]))
     ]
     if not recoded:
         return sample

@@ -56,8 +56,11 @@ def _difference(domains: TableDomains, values: Floats, key: Key) -> Statistic:
     return LinearStatistic(domains, Combination([means], signs))
 
 
-def _difference_words(kind: str, y: Any, group: Any, key: Key) -> tuple[str | Name, ...]:
-    which = f" {key.labels[1]} − {key.labels[0]}"
+def _difference_words(
+    kind: str, domains: TableDomains, y: Any, group: Any, key: Key
+) -> tuple[str | Name, ...]:
+    first, second = (domains.sample.record.labels.of_code(name_of(group), c) for c in key.labels)
+    which = f" {second} − {first}"
     return f"{kind} of ", Name(name_of(y)), ": ", Name(name_of(group)), which
 
 
@@ -74,7 +77,7 @@ def ttest(domains: TableDomains, formula: Any) -> HypothesisTest:
             f"here ({some(key.labels)}). Choose two with where=, or use glm and term_test."
         )
     columns = _t_columns(_difference(domains, values, key))
-    return tabulated(_difference_words("t-test", y, group, key), domains, "t", columns)
+    return tabulated(_difference_words("t-test", domains, y, group, key), domains, "t", columns)
 
 
 def _equal_means(domains: TableDomains, values: Floats, key: Key) -> dict[str, Floats]:
@@ -108,7 +111,7 @@ def ranktest(domains: TableDomains, formula: Any) -> HypothesisTest:
         )
     ranks = SortedRows.of(domains, values).mid_ranks(domains.weights)
     if len(key.labels) == 2:
-        words = _difference_words("Wilcoxon's rank test", y, group, key)
+        words = _difference_words("Wilcoxon's rank test", domains, y, group, key)
         return tabulated(words, domains, "t", _t_columns(_difference(domains, ranks, key)))
     words = ("Kruskal–Wallis test of ", Name(name_of(y)), " across ", Name(name_of(group)))
     return tabulated(words, domains, "F", _equal_means(domains, ranks, key))

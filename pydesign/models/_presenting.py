@@ -22,7 +22,7 @@ from pydesign.results._estimate import Estimate
 from pydesign.results._figures import Figures
 from pydesign.results._intervals import check_alpha
 from pydesign.results._tabulating import Look
-from pydesign.results._wording import methods_behind, title_of
+from pydesign.results._wording import methods_behind
 
 _NO_VARIATION = (
     "A standard error of 0 means that the sample shows no variation there, as in a perfect fit or "
@@ -255,5 +255,5 @@ class Presenting(Printed):
         notes = [*self._facts(), *figures.description.notes]
         if ((figures.variances == 0) & ~figures.exact).any():
             notes.append(_NO_VARIATION)
-        title = f"Survey {self._heading}: {title_of(figures)}"
+        title = f"Survey {self._heading}: {figures.title}"
         return Sheet(title, numbers_table(numbers), [*notes, self.method], numbers)

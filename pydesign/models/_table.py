@@ -70,9 +70,8 @@ class Published:
     @property
     def title(self) -> str:
         labels = self.figures.labels
-        own = self.figures.description.title(labels.of_column)
         what = _PLURALS.get(self._measure, f"{self._measure}s")
-        domain = own.removeprefix(self.fitted.matrix.formula.text)
+        domain = self.figures.title.removeprefix(self.fitted.matrix.formula.text)
         return f"{what} for {expression_words(self._response, labels)}{domain}"
 
     @cached_property
@@ -163,7 +162,7 @@ class Published:
             table = side_by_side(parts, "", heads)
         has_reference = _REFERENCE in (text for c in table.columns for text in c.fields[0].texts)
         legend = _measures.abbreviations(look.measures, *["Ref., reference level"] * has_reference)
-        if self.exp and any(not self.meanings[place].parts for place in shown):
+        if self.exp and any(not self.meanings[place].parts for place in shown.tolist()):
             legend += ("An intercept or threshold is a baseline on this scale, and not a ratio.",)
         legend += _measures.missing_legend(table.columns)
         return replace(table, title=self.title, legend=legend, notes=self._notes())

@@ -115,6 +115,10 @@ class Figures:
     def labels(self) -> SampleLabels:
         return next((basis.record.labels for basis in self.bases), NO_LABELS)
 
+    @property
+    def title(self) -> str:
+        return self.description.title(self.labels.of_column)
+
     def look_up(self, read: Callable[[Statistic], Array]) -> Array | None:
         """Something of the statistic behind each figure, if there is just one behind each."""
         source = self.sole_sample

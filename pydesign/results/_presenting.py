@@ -19,7 +19,7 @@ from pydesign.results._drawing import draw
 from pydesign.results._figures import Figures
 from pydesign.results._intervals import INTERVAL_WORDS, check_alpha
 from pydesign.results._tabulating import MEASURES, Look, estimate_layout, nchs_verdicts
-from pydesign.results._wording import cautions, in_words, levels_named, methods_behind, title_of
+from pydesign.results._wording import cautions, in_words, levels_named, methods_behind
 
 
 class Presenting(Printed):
@@ -71,7 +71,7 @@ class Presenting(Printed):
         >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
         >>> rate = sample.svy.mean("HI_CHOL", by="RIAGENDR")
         >>> rate.table(["estimate", "ci"], percent=True)
-        HI_CHOL, by RIAGENDR (%)
+        HI_CHOL (%), by RIAGENDR
         RIAGENDR  Percent        95% CI
         -------------------------------
         1            10.1   8.6 to 11.5
@@ -183,7 +183,7 @@ class Presenting(Printed):
             notes = ["Standard errors are in brackets.", *description.notes]
             notes += [note for note in cautions(figures) if "Graubard" not in note]
             text = two_way_table(table, figures.index.get_level_values(-1).nunique(dropna=False))
-            return Sheet(title_of(figures), text, [*notes, figures.method])
+            return Sheet(figures.title, text, [*notes, figures.method])
         method = f"{figures.method} Intervals: {INTERVAL_WORDS[description.interval]}."
         notes = [*description.notes, *cautions(figures), method]
-        return Sheet(title_of(figures), estimates_table(table), notes)
+        return Sheet(figures.title, estimates_table(table), notes)

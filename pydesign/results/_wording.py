@@ -52,11 +52,16 @@ def published_heads(figures: Figures, stub: Stub) -> list[str]:
     ]
 
 
-def title_of(figures: Figures, percent: bool = False) -> str:
-    words, labels = figures.description.words, figures.labels
-    if percent and words[0] in ("Mean of ", "Proportions of ") and shares_of(figures) is not None:
-        return replace(figures.description, words=words[1:]).title(labels.of_column) + " (%)"
-    return figures.description.title(labels.of_column) + " (%)" * percent
+def title_of(figures: Figures, percent: bool) -> str:
+    """In percent, "Mean of y, by g" becomes "y (%), by g" if y is 0 or 1."""
+    if not percent:
+        return figures.title
+    words = list(figures.description.words)
+    if words[0] in ("Mean of ", "Proportions of ") and shares_of(figures) is not None:
+        words = words[1:]
+    clauses = (k for k, word in enumerate(words) if str(word).startswith((", by ", ", where ")))
+    words.insert(next(clauses, len(words)), " (%)")
+    return figures.described(words=tuple(words)).title
 
 
 def shares_of(figures: Figures) -> np.ndarray | None:
@@ -86,7 +91,7 @@ def levels_named(figures: Figures, argument: str, names: object) -> list[int]:
                 f"{argument}={show(name):.60} is not a level of these estimates, which are indexed "
                 f"by {some(known)}. Name one of those, or add it to by=."
             )
-        places.append(among.index(name))
+        places.append(next(k for k, each in enumerate(among) if each == name))
     return list(dict.fromkeys(places))
 
 

@@ -37,7 +37,8 @@ def _units(record: Record, described: Stage, stage: SampledStage, noun: str) -> 
     noun = "observation" if described.ids is None else noun
     text = plural(count, noun)
     if population is not None and np.isfinite(population).all():
-        text = f"{count:,.0f} of {plural(round(population.sum()), 'unit' if described.ids is None else noun)}"
+        listed = plural(round(population.sum()), "unit" if described.ids is None else noun)
+        text = f"{count:,} of {listed}"
     if described.ids is not None:
         text += f" ({_named(record, described.ids)})"
     if described.strata is not None:
@@ -125,7 +126,7 @@ def _variance_sentences(basis: Basis) -> Iterator[str]:
     df = basis.degrees(None if record.live is None else np.flatnonzero(record.live), None, 1).df[0]
     if record.design.df is None:
         degrees = plural(df, "degree")
-        yield f"Intervals and tests rest on {degrees} of freedom, or fewer in some domains and models."
+        yield f"The design has {degrees} of freedom; a domain or a model may have fewer."
     else:
         yield f"The degrees of freedom were set at {df:g}."
 
