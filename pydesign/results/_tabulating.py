@@ -40,8 +40,8 @@ def nchs_verdicts(figures: Figures) -> Verdicts:
     if shares is None:
         raise SurveyError(
             "The NCHS standards are for a proportion, a share in a crosstab, or the mean of a 0/1 "
-            "variable, from one sample. For other estimates, use limits of your own, as in "
-            "table(suppress={'n': 30, 'cv': 0.3})."
+            "variable, from one sample; on Dask, use proportion. For other estimates, use limits "
+            "of your own, as in table(suppress={'n': 30, 'cv': 0.3})."
         )
     variances = figures.look_up(lambda statistic: statistic.variances)
     assert variances is not None
