@@ -92,7 +92,8 @@ class OtherStage:
     def share(self) -> Floats:
         """p, as a column: each unit's share of its stratum's size."""
         first, draw = self.first, self.first.draw
-        if first.is_equal and (self.pooled or draw.size is None):
+        unsized = first.is_equal and (self.pooled or draw.size is None)
+        if unsized and (draw.probs is None or first.is_blind or first.has_equal_chances):
             return self.by_unit(1 / self.population)
         if draw.size is not None and draw.total_size is not None:
             return draw.size[:, None] / self.by_unit(self.by_stratum(draw.total_size))

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pydesign._arrays import Floats, divide, sums
-from pydesign.efficiency._entries import Entries
+from pydesign.efficiency._entries import squares_within
 from pydesign.efficiency._first_stage import FirstStage
 from pydesign.efficiency._judged import Judged
 from pydesign.variance._history import Moment
@@ -25,13 +25,13 @@ def latest(judged: Judged, *kinds: type) -> Moment:
     return next(moment for moment in reversed(so_far) if isinstance(moment.event, kinds))
 
 
-def entries_at(judged: Judged, influence: Influence, then: Moment) -> Entries:
+def z_at(judged: Judged, influence: Influence, then: Moment) -> Influence:
     """Weight × influence on the rows in hand at an earlier moment."""
     linearisation = judged.basis.linearisation
     z = influence.weighted(linearisation.now.event.weights, linearisation.plain_weights)
     for event in reversed(linearisation.now.history[len(then.history) :]):
         z = event.undo(z).earlier
-    return Entries.of(z, len(then.event.weights))
+    return z
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,14 +40,14 @@ class Clusters:
     within: Floats  # W, by unit and estimate
 
     @classmethod
-    def of(cls, z: Entries, units: Grouping) -> Clusters:
+    def of(cls, z: Influence, units: Grouping) -> Clusters:
         rows = np.bincount(units.codes, minlength=units.count).astype(float)
-        return cls(rows, divide(rows**2, rows - 1)[:, None] * z.squares_within(units, rows))
+        return cls(rows, divide(rows**2, rows - 1)[:, None] * squares_within(z, units, rows))
 
     @classmethod
     def at(cls, judged: Judged, influence: Influence, then: Moment) -> Clusters:
         units = Grouping(then.all_draws[0].unit, judged.first.count)
-        return cls.of(entries_at(judged, influence, then), units)
+        return cls.of(z_at(judged, influence, then), units)
 
     @property
     def per_row(self) -> Floats:

@@ -10,7 +10,7 @@ and the limits for A/v are (A/v) exp(∓ t s).
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -70,7 +70,7 @@ class Comparison:
         repeats = first.scheme.lists_repeats and len(judged.record.stages) > 1
         if self.against == "srs" and not repeats:
             return
-        judged.require_first_stage(call, "against='srs'")
+        judged.require_first_stage(call, "against='srs'", self.against == "unstratified")
         if first.is_collapsed and self.against != "unstratified":
             raise SurveyError(
                 f"{call} needs pairs of units in each stratum, and lonely='collapse' had to join "
@@ -100,7 +100,7 @@ class Comparison:
         unweighted = all(isinstance(e, Expansion) or e is basis.record.post_clusters for e in later)
         if self.own_estimator is None or not unweighted:
             return basis
-        return Basis(replace(basis.record, replicates=None), "ht", basis.variance)
+        return Basis(basis.record, "ht", basis.variance)
 
     @property
     def has_one_stratum(self) -> bool:
@@ -132,8 +132,8 @@ class Comparison:
         found, outline = Found(*np.zeros((4, len(judged)))), Outline(judged.first.count)
         if self.is_itself:
             return found._replace(alternative=judged.figures.variances / judged.scale), outline
-        by_row = self.against == "srs" or len(judged.record.stages) + len(judged.basis.history) > 2
-        for places, influence in judged.batches(by_row):
+        by_row = self.against == "srs" or judged.has_later_draws
+        for places, influence in judged.batches(reads_rows=by_row, holds_rows=by_row):
             with judged.first.part.stage.naming():
                 some, outline = (self._of_rows if self.against == "srs" else self._of_units)(
                     influence

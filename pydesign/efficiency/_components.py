@@ -20,10 +20,9 @@ from pydesign.display._numbers import fixed, rounded
 from pydesign.display._tables import Captioned
 from pydesign.efficiency._clusters import Clusters, latest, rows_stand_for_a_stage
 from pydesign.efficiency._judged import Judged
-from pydesign.efficiency._printed import printed_table
+from pydesign.efficiency._printed import Style, printed_table
 from pydesign.efficiency._unit_totals import first_totals
 from pydesign.results._figures import Figures
-from pydesign.sample._methods import methods_of
 from pydesign.sample._stages import Expansion, Parents, Stages, nested_form
 from pydesign.variance._history import Event, Moment, Undone
 from pydesign.variance._influence import Influence
@@ -79,7 +78,7 @@ def _within_clusters(judged: Judged) -> tuple[Floats, Floats]:
     drawn, final = latest(judged, Stages), latest(judged, Stages, Expansion)
     if len(final.event.weights) == first.count and len(final.history) == 1:
         return icc, second
-    for places, influence in judged.batches(by_row=True):
+    for places, influence in judged.batches(reads_rows=True, holds_rows=False):
         clusters = Clusters.at(judged, influence, final)
         icc[places] = clusters.correlation(
             first, first_totals(judged.basis.linearisation, influence)
@@ -125,7 +124,7 @@ def _with_stages(index: pd.Index, stages: int) -> pd.MultiIndex:
 
 def components(figures: Figures) -> Captioned:
     judged = Judged.of(figures, "components")
-    judged.require_first_stage("components", "deff, or efficiency(against='srs')")
+    judged.require_first_stage("components", "efficiency(against='srs')")
     variance, (icc, second) = figures.variances, _within_clusters(judged)
     later, methods = _later_stages(judged)
     if rows_stand_for_a_stage(judged):
@@ -145,14 +144,13 @@ def components(figures: Figures) -> Captioned:
         "method": [f"{m.removesuffix(' (approximate)')}; {verdict}" for m in methods] * len(judged),
     }
     table = pd.DataFrame(columns, _with_stages(figures.index, stages))
-    title = f"{figures.title}: the variance by stage"
-    notes = _notes(judged, parts, list(table["method"][:stages]))
-    describe = partial(methods_of, judged.basis)
-    return printed_table(table, _as_text, title, notes, plot_components, describe)
+    notes = _notes(judged, parts, list(table["method"].iloc[:stages]))
+    style = Style(_as_text, plot_components, partial(_with_stages, stages=stages))
+    return printed_table(table, figures, "the variance by stage", notes, style)
 
 
 def _notes(judged: Judged, parts: Floats, methods: list[str]) -> list[str]:
-    notes = list(judged.figures.description.notes)
+    notes = []
     if (negative := (parts < 0).any(axis=1)).any():
         notes.append(
             f"A component is negative for {judged.named(negative)}. It is a "
@@ -174,4 +172,4 @@ def _as_text(table: pd.DataFrame) -> pd.DataFrame:
     text["percent"] = [fixed(percent, 1) for percent in table["percent"]]
     if table["icc"].notna().any():
         text["icc"] = [fixed(icc, 4) for icc in table["icc"]]
-    return pd.DataFrame(text, table.index).replace(["NaN", "nan"], "")
+    return pd.DataFrame(text, table.index)

@@ -16,12 +16,11 @@ from pydesign.efficiency import _gain_words as words
 from pydesign.efficiency._comparison import Comparison
 from pydesign.efficiency._gain import Gain
 from pydesign.efficiency._judged import Judged
-from pydesign.efficiency._printed import printed_table
+from pydesign.efficiency._printed import Style, printed_table
 from pydesign.estimation._domains import TableDomains
 from pydesign.estimation._numeric import total
 from pydesign.results._figures import Figures
 from pydesign.results._intervals import check_alpha, root
-from pydesign.sample._methods import methods_of
 
 
 def of_estimates(figures: Figures, against: str, form: str, alpha: float) -> Captioned:
@@ -62,18 +61,12 @@ def _result(gain: Gain, verdicts: list[str]) -> Captioned:
     warnings, figures = words.warnings(gain), gain.judged.figures
     for warning in warnings:
         warn(warning)
-    notes = [*figures.description.notes, *warnings, *verdicts]
+    notes = [*warnings, *verdicts]
     notes += [words.legend(gain)] if (gain.ratio > 0).any() else []
     notes += [*words.cautions(gain), f"Method: {gain.method}."]
-    table = gain.table()
-    return printed_table(
-        table,
-        partial(_as_text, needed=gain.needed, alpha=gain.alpha),
-        words.title(gain),
-        notes,
-        partial(plot_gains, alpha=gain.alpha),
-        partial(methods_of, gain.judged.basis),
-    )
+    as_text = partial(_as_text, needed=gain.needed, alpha=gain.alpha)
+    style = Style(as_text, partial(plot_gains, alpha=gain.alpha))
+    return printed_table(gain.table(), figures, words.heading(gain), notes, style)
 
 
 def _percents(values: pd.Series) -> list[str]:
@@ -98,4 +91,4 @@ def _as_text(table: pd.DataFrame, needed: np.ndarray, alpha: float) -> pd.DataFr
         text["by strata"] = _percents(table["gain_percent"] - table["allocation_percent"])
         text["by allocation"] = _percents(table["allocation_percent"])
     text["n"] = ["all" if np.isinf(size) else fixed(size, 0) for size in needed]
-    return pd.DataFrame(text, table.index).replace(["NaN", "nan"], "")
+    return pd.DataFrame(text, table.index)

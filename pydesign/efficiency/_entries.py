@@ -7,8 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pydesign._arrays import Floats, Ints, divide, sums
-from pydesign.variance._influence import Grouping, Influence, InfluenceColumns, compose
-from pydesign.variance._tables import entries, is_dense, sparse
+from pydesign.variance._influence import Grouping, Influence, InfluenceColumns
+from pydesign.variance._tables import Table, dense, entries, is_dense, sparse
+
+_CELLS_AT_ONCE = 2**19
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +26,14 @@ class Entries:
     def of(cls, influence: Influence, rows: int) -> Entries:
         if (listed := _as_listed(influence)) is not None:
             return listed
-        table = influence.totals(Grouping(None, rows))
-        product = table @ influence.full_jacobian
-        if is_dense(product) and influence.size == 1:
-            return cls(product[:, 0], None, None, 1)
-        values, row, column = entries(sparse(product))
-        return cls(values, row, column.astype(int), influence.size)
+        return cls.from_table(influence.totals(Grouping(None, rows)) @ influence.full_jacobian)
+
+    @classmethod
+    def from_table(cls, table: Table) -> Entries:
+        if is_dense(table) and table.shape[1] == 1:
+            return cls(table[:, 0], None, None, 1)
+        values, row, column = entries(table)
+        return cls(values, row, column.astype(int), table.shape[1])
 
     def having(self, values: Floats) -> Entries:
         return replace(self, values=values)
@@ -40,15 +44,9 @@ class Entries:
     def of_columns(self, by_column: Floats) -> Floats:
         return by_column if self.column is None else by_column[self.column]
 
-    def column_sums(self, values: Floats) -> Floats:
-        if self.column is None:
-            return np.array([values.sum()], dtype=float)
-        return sums(self.column, values, self.width)
-
     def cells(self, units: Grouping) -> Ints:
         """Each entry's place in the flattened table of units × estimates."""
-        unit = compose(units.codes, self.rows)
-        assert unit is not None
+        unit = units.codes if self.rows is None else units.codes[self.rows]
         return unit if self.column is None else unit * self.width + self.column
 
     def totals(self, units: Grouping) -> Floats:
@@ -70,6 +68,26 @@ class Entries:
         among_listed = sums(cell, np.square(deviations, out=deviations), len(listed)).reshape(shape)
         listed, mean = listed.reshape(shape), mean.reshape(shape)
         return among_listed + listed * mean**2 * (1 - divide(listed, rows_each[:, None]))
+
+
+def squares_within(z: Influence, units: Grouping, rows_each: Floats) -> Floats:
+    """For each unit and estimate, Σ (z − the unit's mean)² over its rows."""
+    if (listed := _as_listed(z)) is not None:
+        return listed.squares_within(units, rows_each)
+    unit, jacobian = units.codes, z.full_jacobian
+    table = sparse(z.totals(Grouping(None, len(unit))))
+    filled = np.diff(jacobian.indptr)[table.indices].sum()
+    if 8 * filled < len(unit) * z.size:
+        return Entries.from_table(table @ jacobian).squares_within(units, rows_each)
+    # Most rows have influence on most estimates, as after weighting.
+    mean = dense(z.totals(units) @ jacobian) * divide(1.0, rows_each)[:, None]
+    jacobian, squares = dense(jacobian), np.zeros(mean.shape)
+    height = max(_CELLS_AT_ONCE // z.size, units.count)
+    for top in range(0, len(unit), height):
+        rows = slice(top, top + height)
+        deviations = table[rows] @ jacobian - mean[unit[rows]]
+        squares += sums(unit[rows], np.square(deviations, out=deviations), units.count)
+    return squares
 
 
 def _as_listed(influence: Influence) -> Entries | None:

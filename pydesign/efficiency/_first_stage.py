@@ -12,14 +12,14 @@ from pydesign.design._stage import Stage
 from pydesign.sample._basis import Basis
 from pydesign.sample._stages import SampledStage, Stages, nested_form, stage_weights
 from pydesign.schemes._base import Scheme
-from pydesign.schemes._catalogue import scheme_of
+from pydesign.schemes._catalogue import VARIANCES, scheme_of
 from pydesign.schemes._forms import StageEstimator
 from pydesign.schemes._frame import Draw
 from pydesign.schemes._variances import SUCCESSIVE
 from pydesign.variance._stages import StageTerms
 
-# The formulas that take the units to have been drawn in no order, and with no balance.
-_PLAIN_FORMULAS = (*Scheme.variances, "srs")
+# The formulas that credit a draw with its order, its balance or its spread.
+ARRANGED_FORMULAS = frozenset(VARIANCES) - frozenset(Scheme.variances)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,11 +131,11 @@ class FirstStage:
         scheme = self.scheme if named is None else scheme_of(named)
         if scheme.ordered or self.formula == SUCCESSIVE:
             return "order"
-        return None if scheme.variances[0] in _PLAIN_FORMULAS else "balance"
+        return "balance" if scheme.variances[0] in ARRANGED_FORMULAS else None
 
     @property
     def shows_arrangement(self) -> bool:
-        return self.arrangement is not None and self.formula not in _PLAIN_FORMULAS
+        return self.formula in ARRANGED_FORMULAS
 
     @property
     def hides_arrangement(self) -> bool:
@@ -144,7 +144,7 @@ class FirstStage:
     @property
     def assumes_replacement(self) -> bool:
         """Whether the formula takes the draws as with replacement, though they were not."""
-        return self.formula == "wr" and not self.scheme.replaces
+        return self.formula == "wr" and not (self.scheme.replaces or self.part.stage.form.unbiased)
 
 
 def _constant_within(stratum: Ints, values: Floats) -> bool:

@@ -74,7 +74,7 @@ class Gain:
     def forced(self) -> Bools:
         """Where the formula would have given this gain whatever the data."""
         _, unbiased = self.judged.first.part.words()
-        if not unbiased:
+        if not unbiased or self.judged.first.formula == "wr":
             return (self._agree | self._looks_alike) & ~self.same & (self.variance > 0)
         if not (suspect := self._agree & ~self.same).any():
             return suspect
@@ -104,7 +104,7 @@ class Gain:
         """The size at which the other design would have had this variance; inf if at none."""
         outline, fixed = self.outline, self.found.fixed * self.judged.scale
         room = np.maximum(self.variance + fixed, 0)
-        size = outline.certain + outline.random * divide(self.alternative + fixed, room, np.inf)
+        size = outline.certain + divide(outline.random * (self.alternative + fixed), room, np.inf)
         size = np.where(self.ratio > 0, np.ceil(size - 1e-6), np.nan)
         return np.where(size > outline.population, np.inf, np.maximum(size, outline.certain + 1))
 

@@ -16,7 +16,7 @@ OTHERS = {
 }
 
 
-def title(gain: Gain) -> str:
+def heading(gain: Gain) -> str:
     against, first = gain.comparison.against, gain.judged.first
     other = OTHERS[against]
     if gain.outline.keeps_probabilities:
@@ -25,7 +25,7 @@ def title(gain: Gain) -> str:
         other += (
             ", in random order" if first.arrangement == "order" else ", with no balance or spread"
         )
-    return f"{gain.judged.figures.title}: this design against {other}"
+    return f"this design against {other}"
 
 
 def _which(gain: Gain, where: Bools) -> str:
@@ -104,8 +104,9 @@ def _hidden_arrangement(gain: Gain) -> str:
         )
     order = "" if first.rule.order is not None else ", and name the order of selection with draw="
     return (
-        "The variance formula ignores the order of the systematic selection, so the gain from that "
-        f"order is hidden.{none} Give the first Stage variance='successive_difference'{order}."
+        "The variance formula ignores the order of a systematic or pivotal draw, so the gain from "
+        f"that order is hidden.{none} Give the first Stage "
+        f"variance='successive_difference'{order}."
     )
 
 

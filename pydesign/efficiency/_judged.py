@@ -112,7 +112,7 @@ class Judged:
             return True
         return False  # no estimate reaches them
 
-    def require_first_stage(self, call: str, otherwise: str) -> None:
+    def require_first_stage(self, call: str, otherwise: str, can_collapse: bool = True) -> None:
         """`otherwise` is a call that answers on any sample."""
         if self.obstacle is not None:
             instead = "the sample from before that draw"
@@ -129,11 +129,10 @@ class Judged:
                 "unit can be subsampled twice. Use svy.compare on a frame."
             )
         if self.stops_at_lonely_strata:
-            first.part.stage.refuse(
-                first.part.lonely,
-                f"{call} needs pairs of units, and some strata are lonely",
-                "Join them to others, as lonely='collapse' in the design does.",
-            )
+            remedy = "Give the design lonely='collapse', which joins them to others"
+            remedy += "" if can_collapse else ", and use against='unstratified'"
+            problem = f"{call} needs pairs of units, and some strata are lonely"
+            first.part.stage.refuse(first.part.lonely, problem, f"{remedy}; or use {otherwise}.")
 
     # ----- working through the estimates
 
@@ -154,18 +153,25 @@ class Judged:
         block, *others = influence.columns
         return bool(others) or block.x is not None or influence.unscaled_jacobian.nnz > len(self)
 
-    def batches(self, by_row: bool) -> Iterator[tuple[Ints, Influence]]:
-        """A few estimates at a time, so that the tables by unit, or `by_row`, stay small."""
-        height = self.first.count
-        if by_row and len(self) > 1 and self._fills_rows:
-            height = max(len(event.weights) for event in self.basis.history)
-        if height * len(self) > MOST_CELLS:
+    @property
+    def has_later_draws(self) -> bool:
+        """Whether later stages, or response, add anything to the variance."""
+        now = self.basis.linearisation.now
+        later = len(now.all_draws) > 1 or any(event.is_random for event in now.history)
+        return later and bool(self.first.rule.carry.any())
+
+    def batches(self, reads_rows: bool, holds_rows: bool) -> Iterator[tuple[Ints, Influence]]:
+        """A few estimates at a time, so that tables by unit, or by row, stay small."""
+        units = rows = self.first.count
+        if reads_rows and len(self) > 1 and self._fills_rows:
+            rows = max(len(event.weights) for event in self.basis.history)
+        if rows * len(self) > MOST_CELLS:
             raise SurveyError(
-                f"{plural(len(self), 'estimate')} on {height:,} units is past the limit of "
+                f"{plural(len(self), 'estimate')} on {rows:,} units is past the limit of "
                 f"{MOST_CELLS:,} for the two multiplied. Select at most "
-                f"{MOST_CELLS // height:,} of the estimates, as in e[labels]."
+                f"{MOST_CELLS // rows:,} of the estimates, as in e[labels]."
             )
-        at_once = max(1, CELLS_AT_ONCE // height)
+        at_once = max(1, CELLS_AT_ONCE // (rows if holds_rows else units))
         for start in range(0, len(self), at_once):
             places, source = np.arange(start, min(start + at_once, len(self))), self.source
             if len(places) < len(self):

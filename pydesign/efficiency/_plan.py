@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Floats, sums
+from pydesign._arrays import Floats, divide, sums
 from pydesign._errors import SurveyError, is_number, plural, warn, whole
 from pydesign.display._numbers import fixed, rounded
 from pydesign.display._tables import Sheet
-from pydesign.efficiency._clusters import Clusters, distances, entries_at, latest
+from pydesign.efficiency._clusters import Clusters, distances, latest, z_at
 from pydesign.efficiency._entries import Entries
+from pydesign.efficiency._first_stage import ARRANGED_FORMULAS
 from pydesign.efficiency._judged import Judged
 from pydesign.efficiency._plan_search import Search, every_take
 from pydesign.efficiency._printed import printed_series
@@ -21,7 +22,7 @@ from pydesign.efficiency._resizing import Outcome, TwoStages
 from pydesign.efficiency._unit_totals import UnitTotals
 from pydesign.results._figures import Figures
 from pydesign.sample._stages import Stages
-from pydesign.variance._influence import Grouping
+from pydesign.variance._influence import Grouping, Influence, InfluenceColumns
 
 # ----- the arguments
 
@@ -101,7 +102,8 @@ def _clusters(judged: Judged) -> tuple[Clusters, Floats | None, bool]:
     rows = np.arange(len(then.event.weights))
     owner = np.zeros(units.count, dtype=int)
     owner[units.codes] = rows if top.unit is None else top.unit
-    z = Entries(entries_at(judged, influence, then).totals(units)[:, 0], None, None, 1)
+    totals = Entries.of(z_at(judged, influence, then), len(rows)).totals(units)[:, 0]
+    z = Influence([InfluenceColumns(totals)], np.ones(1))
     clusters, size = Clusters.of(z, Grouping(owner, judged.first.count)), None
     draw = judged.record.stages[1].draw
     if draw.population is not None:
@@ -121,8 +123,21 @@ def _two_stages(judged: Judged, clusters: Clusters, size: Floats | None) -> TwoS
     distance = distances(first, totals.z)[:, 0]
     if first.shows_arrangement:  # the new sample is to be sorted or balanced as this one was
         distance = totals.first_stage[0][:, 0] / np.where(first.random, 1 - first.rule.fraction, 1)
-    variance, spread = float(judged.figures.variances[0]), clusters.within[:, 0] * scale
-    return TwoStages(variance, first.rule.fraction, distance * scale, spread, clusters.rows, size)
+    variance, spread = float(judged.figures.variances[0]), clusters.within[:, 0]
+    if not first.is_blind and _second_stage_does_better(judged):
+        # W is then read back from the stage's own variance, which is π W (1/m − 1/M).
+        unsampled = divide(1.0, clusters.rows) - (0 if size is None else divide(1.0, size))
+        multiple = first.rule.carry * unsampled
+        spread = np.where(multiple > 0, divide(totals.later_stages[:, 0], multiple), spread)
+    distance, spread = distance * scale, spread * scale
+    return TwoStages(variance, first.rule.fraction, distance, spread, clusters.rows, size)
+
+
+def _second_stage_does_better(judged: Judged) -> bool:
+    """Whether it has strata, an order, a balance or an estimator that the rows do not show."""
+    stage = judged.record.stages[1].level
+    has_strata = len(np.unique(stage.parent)) < len(stage.parent)
+    return has_strata or stage.rule.residuals is not None or stage.form.name in ARRANGED_FORMULAS
 
 
 # ----- the plan
@@ -173,6 +188,8 @@ def _notes(judged: Judged, sample: TwoStages, outcome: Outcome) -> list[str]:
         )
     if sample.size is not None and ((sample.taken == 1) & (sample.size > 1)).any():
         notes.append("In clusters with one row, all the variance counts as between clusters.")
+    if not sample.taken.all():
+        notes.append("Some clusters gave no rows, and the plan expects the same share of those.")
     return [*notes, "The strata keep their shares. The error is an estimate from this one sample."]
 
 

@@ -3,13 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from functools import partial
+from typing import ClassVar, NamedTuple
 
 import pandas as pd
 
-from pydesign.display._tables import Captioned, Sheet
+from pydesign._types import Axes
+from pydesign.display._tables import Captioned, Printed, Sheet, numbers_table
+from pydesign.results._figures import Figures
+from pydesign.results._wording import in_words
+from pydesign.sample._methods import methods_of
 
-AsText = Callable[[pd.DataFrame], pd.DataFrame]
+
+class Style(NamedTuple):
+    as_text: Callable[[pd.DataFrame], pd.DataFrame]
+    draw: Callable[[pd.DataFrame, str, Axes | None], Axes]
+    index: Callable[[pd.Index], pd.Index] = lambda index: index  # the table's, from the estimates'
 
 
 class PrintedTable(Captioned):
@@ -17,24 +26,35 @@ class PrintedTable(Captioned):
 
     _internal_names: ClassVar[list[str]] = [*Captioned._internal_names, "_printing"]
     _internal_names_set: ClassVar[set[str]] = set(_internal_names)
-    _printing: tuple[pd.DataFrame, AsText] | None = None
+    _printing: tuple[pd.DataFrame, Callable[[], pd.DataFrame]] | None = None
 
     def _sheet(self) -> Sheet:
         if self._printing is None or not self._printing[0].equals(pd.DataFrame(self)):
             return super()._sheet()
-        table, as_text = self._printing
-        return Sheet(self._caption[0], as_text(table), list(self._caption[1]))
+        return Sheet(self._caption[0], self._printing[1](), list(self._caption[1]))
 
 
 def printed_table(
-    table: pd.DataFrame, as_text: AsText, title: str, notes: list[str], draw: Any, methods: Any
+    table: pd.DataFrame, figures: Figures, heading: str, notes: list[str], style: Style
 ) -> PrintedTable:
-    result = PrintedTable(table.copy())
-    result._caption, result._printing = (title, notes, draw, methods), (table, as_text)
+    def labelled(rows: pd.DataFrame) -> pd.DataFrame:
+        return (
+            rows.set_axis(style.index(in_words(figures)))
+            if rows.index.equals(table.index)
+            else rows
+        )
+
+    def draw(rows: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
+        return style.draw(labelled(rows), title, ax)
+
+    result, title = PrintedTable(table.copy()), f"{figures.title}: {heading}"
+    notes = [*figures.description.notes, *notes]
+    result._caption = (title, notes, draw, partial(methods_of, figures.bases[0]))
+    result._printing = (table, lambda: style.as_text(labelled(table)).replace(["NaN", "nan"], ""))
     return result
 
 
-class PrintedSeries(pd.Series):
+class PrintedSeries(Printed, pd.Series):
     """A Series that prints as a row, with a title and notes. What is derived from it is plain."""
 
     _metadata: ClassVar[list[str]] = ["_name"]
@@ -46,10 +66,10 @@ class PrintedSeries(pd.Series):
     def _constructor(self) -> type[pd.Series]:
         return pd.Series
 
-    def __repr__(self) -> str:
+    def _sheet(self) -> Sheet:
         if self._printing is None or not self._printing[0].equals(pd.Series(self)):
-            return repr(pd.Series(self))
-        return repr(self._printing[1])
+            return Sheet("", numbers_table(pd.DataFrame(pd.Series(self))), [])
+        return self._printing[1]
 
 
 def printed_series(values: pd.Series, sheet: Sheet) -> PrintedSeries:

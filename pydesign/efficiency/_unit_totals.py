@@ -40,7 +40,8 @@ class UnitTotals:
         stages, response = np.zeros((2, units.count, z.size))
         if len(form.active) > 1:
             stages += _by_unit(_below_first(form), z, units, len(units.codes))
-        for moment, parts in later:
+        # The first stage's formula holds all the later variance if it carries none of it down.
+        for moment, parts in later if form.stages[0].rule.carry.any() else ():
             owners = Grouping(moment.all_draws[0].unit, units.count)
             table = stages if isinstance(moment.event, Stages) else response
             for later_form, its_z in parts:

@@ -81,12 +81,13 @@ def _horvitz_thompson(other: OtherStage, z: Floats, over_pairs: bool, framed: bo
 
 def _pooled_probabilities(other: OtherStage) -> Floats:
     """min(1, k × size), with k such that the sample estimates their total to be n."""
-    size, weights = other.first.draw.size, other.pairs.weights
-    assert size is not None
+    size, total = other.first.draw.size, other.first.draw.total_size
+    assert size is not None and total is not None
     order = np.argsort(-size, kind="stable")
-    x, w = size[order], weights[order]
+    x, w = size[order], other.pairs.weights[order]
     # Try making the 0, 1, 2, … largest units certain, and stop when the next is below 1.
-    k = (other.n[0] - (np.cumsum(w) - w)) / np.cumsum((w * x)[::-1])[::-1]
+    draws_left = other.n[0] - (np.cumsum(w) - w)
+    k = divide(draws_left, np.maximum(total.sum() - (np.cumsum(w * x) - w * x), 0))
     fits = (k * x <= 1) & (k > 0)
     return np.minimum(k[fits.argmax()] * size, 1) if fits.any() else np.ones(len(size))
 
