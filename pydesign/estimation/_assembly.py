@@ -31,7 +31,7 @@ class Labelled(NamedTuple):
 def variable_level(domains: TableDomains, name: Any, several: bool, width: int = 1) -> Levels:
     if domains.labels is not None and not several:
         return []
-    return [("variable", pd.Index([name], tupleize_cols=False).repeat(width))]
+    return [("variable", [name] * width)]
 
 
 def require_rows(domains: TableDomains) -> None:
@@ -43,13 +43,19 @@ def require_rows(domains: TableDomains) -> None:
         )
 
 
+def _joined(pieces: Sequence[Any]) -> pd.Index:
+    if all(isinstance(piece, list) for piece in pieces):
+        return pd.Index([label for piece in pieces for label in piece], tupleize_cols=False)
+    first, *others = map(pd.Index, pieces)
+    return first.append(others)
+
+
 def domain_index(domains: TableDomains, parts: Sequence[Levels], width: int) -> pd.Index:
     """`by`, and then the parts' labels, which come to `width` in each domain."""
     refuse_too_many(domains.count * width)
     levels = [(name, labels.repeat(width)) for name, labels in (domains.labels or {}).items()]
     for pieces in zip(*parts, strict=True):
-        first, *others = (values for _, values in pieces)
-        joined = pd.Index(first).append([pd.Index(other) for other in others])
+        joined = _joined([values for _, values in pieces])
         levels.append((pieces[0][0], joined.take(np.tile(np.arange(width), domains.count))))
     return index_of(levels)
 

@@ -114,7 +114,7 @@ class Domains(Facts):
 
     def spread(self, by_domain: Floats) -> Floats:
         """By row, or one number that broadcasts."""
-        return by_domain if self.domain is None else by_domain[self.domain]
+        return by_domain if self.domain is None else by_domain.take(self.domain)
 
     @cached_property
     def total_weight(self) -> Floats:

@@ -22,12 +22,14 @@ from pydesign.variance._interface import Degrees
 class GappedDomains(Domains):
     whole: Domains
     gaps: Ints  # places among its rows
+    lost_weight: Floats  # by domain: that of the gaps
 
     @classmethod
     def of(cls, whole: Domains, gaps: Ints) -> GappedDomains:
-        missing = whole.missing + whole.take(gaps).n
-        own = whole.basis, whole.rows, whole.domain, whole.count, missing, whole.skipna
-        return cls(*own, whole=whole, gaps=gaps)
+        lacking = whole.take(gaps)
+        listed = whole.basis, whole.rows, whole.domain, whole.count
+        missing, lost = whole.missing + lacking.n, lacking.total_weight
+        return cls(*listed, missing, whole.skipna, whole=whole, gaps=gaps, lost_weight=lost)
 
     def detached(self) -> Domains:
         return self
@@ -48,7 +50,9 @@ class GappedDomains(Domains):
         return self.whole.weighted(values, weights)
 
     def spread(self, by_domain: Floats) -> Floats:
-        by_row = np.repeat(by_domain, len(self)) if self.domain is None else by_domain[self.domain]
+        by_row = (
+            np.repeat(by_domain, len(self)) if self.domain is None else super().spread(by_domain)
+        )
         by_row[self.gaps] = 0
         return by_row
 
@@ -59,7 +63,7 @@ class GappedDomains(Domains):
     @cached_property
     def total_weight(self) -> Floats:
         whole = self.whole.total_weight
-        rest = whole - self.whole.take(self.gaps).total_weight
+        rest = whole - self.lost_weight
         # Where the gaps hold most of a domain's weight, the difference would lose digits.
         return rest if (np.abs(rest) >= np.abs(whole) / 8).all() else self.weighted(self.ones)
 
