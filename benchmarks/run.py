@@ -10,13 +10,14 @@ import os
 import platform
 from importlib.metadata import version
 
+import analyses
 import draws
 import jobs
 import scaling
 import workloads
 from measure import agree, header, megabytes, row, seconds, verdict
 
-PARTS = ("million", "ten-million", "jobs", "schemes", "draws", "others", "dask")
+PARTS = ("million", "ten-million", "jobs", "analyses", "schemes", "draws", "others", "dask")
 LARGEST_FOR_PEER = {"states": 2_000_000}  # it takes several GB for each million rows
 
 
@@ -73,6 +74,8 @@ def main() -> None:
         against_others(10_000_000, min(repeats, 3), times)
     if "jobs" in parts:
         jobs.run(repeats)
+    if "analyses" in parts:
+        analyses.run(repeats)
     if "schemes" in parts:
         scaling.schemes(repeats)
     if "draws" in parts:
