@@ -13,7 +13,7 @@ from pydesign.efficiency._comparison import Comparison, Found, Outline
 from pydesign.efficiency._judged import Judged
 from pydesign.efficiency._simple_random import misses_units
 from pydesign.results._intervals import t_quantile
-from pydesign.sample._stages import Expansion
+from pydesign.sample._words import variance_words
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,16 +125,11 @@ class Gain:
     def _is_unbiased(self) -> bool:
         judged, plain = self.judged, self.comparison.plain
         record, first = judged.record, judged.first
-        own = judged.is_unbiased
-        if plain is not judged.basis:
-            own = (
-                judged.is_linear and plain.linearisation.words().unbiased and not record.replicates
-            )
-        if not own or self.outline.approximation or not first.scheme.meets_targets:
+        unbiased = judged.is_linear and variance_words(plain).unbiased
+        if not unbiased or self.outline.approximation or not first.scheme.meets_targets:
             return False
         if self.comparison.against == "srs":
-            expanded = any(isinstance(event, Expansion) for event in record.history)
-            return not (record.phases or misses_units(plain) or expanded)
+            return not (record.phases or misses_units(plain))
         return len(record.stages) == 1 or bool(first.rule.carry.all())
 
     def table(self) -> pd.DataFrame:
