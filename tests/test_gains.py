@@ -139,6 +139,12 @@ def test_quantiles_and_replicates_keep_their_own_variance_and_the_linearised_gai
         assert_allclose(found[NUMBERS[2:]], expected[NUMBERS[2:]])
 
 
+@pytest.mark.parametrize("unit", [1e-90, 1e90])
+def test_the_gain_is_the_same_in_any_units(pps, unit):
+    found, expected = (pps.assign(y=pps["SS82"] * k).svy.total("y") for k in (unit, 1))
+    assert_allclose(found.efficiency("srs")[NUMBERS[2:]], expected.efficiency("srs")[NUMBERS[2:]])
+
+
 def test_weights_alone_by_the_formula(health):
     z = (health["WTMEC2YR"] * health["HI_CHOL"]).groupby([health.SDMVSTRA, health.SDMVPSU]).sum()
     found = health.svy.total("HI_CHOL").efficiency().iloc[0]
@@ -408,6 +414,16 @@ def test_estimates_without_influence_values_are_refused(two_stage, method):
     for estimate in (pds.Estimate.given(1.0, 0.1), mean - mean.independent(), custom):
         with pytest.raises(SurveyError, match="influence"):
             getattr(estimate, method)()
+
+
+def test_results_from_dask_are_refused(rows):
+    import dask.dataframe as dd
+
+    import pydesign.dask  # noqa: F401
+
+    design = SurveyDesign(strata="REG", fpc="N")
+    with pytest.raises(SurveyError, match="into pandas"):
+        dd.from_pandas(rows, npartitions=2).svy(design).mean("P85").efficiency()
 
 
 @pytest.mark.parametrize("bad", [{"against": "sr"}, {"form": "pair"}, {"alpha": 95}])

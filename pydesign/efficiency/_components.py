@@ -151,7 +151,7 @@ def components(figures: Figures) -> Captioned:
 
 def _notes(judged: Judged, parts: Floats, methods: list[str]) -> list[str]:
     notes = []
-    if (negative := (parts < 0).any(axis=1)).any():
+    if (negative := np.nan_to_num(parts).min(axis=1) < 0).any():
         notes.append(
             f"A component is negative for {judged.named(negative)}. It is a "
             "difference of two noisy estimates, so read it as too small for this sample to show."

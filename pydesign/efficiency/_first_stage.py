@@ -139,7 +139,8 @@ class FirstStage:
 
     @property
     def hides_arrangement(self) -> bool:
-        return self.arrangement is not None and not self.shows_arrangement and self.random.any()
+        arranged = self.arrangement is not None and bool(self.random.any())
+        return arranged and not self.shows_arrangement
 
     @property
     def assumes_replacement(self) -> bool:

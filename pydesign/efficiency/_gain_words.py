@@ -6,6 +6,7 @@ import numpy as np
 
 from pydesign._arrays import Bools
 from pydesign.efficiency._gain import Gain
+from pydesign.schemes._variances import SUCCESSIVE
 
 OTHERS = {
     "unstratified": "the same scheme without first-stage strata",
@@ -111,8 +112,15 @@ def _hidden_arrangement(gain: Gain) -> str:
 
 
 def cautions(gain: Gain) -> list[str]:
-    """What the gain does and does not stand for."""
-    judged, against, notes = gain.judged, gain.comparison.against, []
+    return [
+        *_about_the_other_design(gain),
+        *_about_what_is_included(gain),
+        *_about_the_variance(gain),
+    ]
+
+
+def _about_the_other_design(gain: Gain) -> list[str]:
+    judged, notes = gain.judged, []
     if gain.same.any():
         notes.append("The other design is the same as this one, so there is nothing to gain.")
     if (still := ~(np.abs(gain.variance) > 0)).any():
@@ -126,6 +134,11 @@ def cautions(gain: Gain) -> list[str]:
         )
     elif gain.outline.approximation and not gain.outline.keeps_probabilities:
         notes.append(f"The other design's variance uses {gain.outline.approximation}.")
+    return notes
+
+
+def _about_what_is_included(gain: Gain) -> list[str]:
+    judged, against, notes = gain.judged, gain.comparison.against, []
     if steps := " and ".join(dict.fromkeys(step.words.split()[0] for step in judged.record.steps)):
         notes.append(
             f"The simple random sample is not weighted, so the gain includes that of the weighting "
@@ -139,9 +152,24 @@ def cautions(gain: Gain) -> list[str]:
     ):
         bias = ", whose bias is left out" * (estimator != "hartley_ross")
         notes.append(f"The gain includes that of the estimator {estimator!r}{bias}.")
-    if against != "srs" and judged.first.assumes_replacement and against != "unstratified":
+    if against == "srs" and (judged.figures.n < 0.9 * judged.basis.weighted_rows).any():
+        notes.append(
+            "A domain gets only its share of a simple random sample, so the gain includes any "
+            "oversampling, which deff leaves out."
+        )
+    return notes
+
+
+def _about_the_variance(gain: Gain) -> list[str]:
+    judged, against, notes = gain.judged, gain.comparison.against, []
+    if against in ("equal_probability", "ratio") and judged.first.assumes_replacement:
         notes.append(
             "This design's variance has no finite-population correction, and the other's has."
+        )
+    if judged.obstacle is None and judged.first.formula == SUCCESSIVE:
+        notes.append(
+            "Successive differences cannot see a pattern that falls in step with the interval, so "
+            "the true gain can lie well outside any limits."
         )
     if judged.record.replicates is not None and not judged.has_supplied_replicates:
         notes.append("The gain comes from the linearised design, and the variance from replicates.")

@@ -162,7 +162,7 @@ class Judged:
 
     def batches(self, reads_rows: bool, holds_rows: bool) -> Iterator[tuple[Ints, Influence]]:
         """A few estimates at a time, so that tables by unit, or by row, stay small."""
-        units = rows = self.first.count
+        units = rows = self.first.count if self.obstacle is None else 1
         if reads_rows and len(self) > 1 and self._fills_rows:
             rows = max(len(event.weights) for event in self.basis.history)
         if rows * len(self) > MOST_CELLS:

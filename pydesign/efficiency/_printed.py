@@ -18,7 +18,9 @@ from pydesign.sample._methods import methods_of
 class Style(NamedTuple):
     as_text: Callable[[pd.DataFrame], pd.DataFrame]
     draw: Callable[[pd.DataFrame, str, Axes | None], Axes]
-    index: Callable[[pd.Index], pd.Index] = lambda index: index  # the table's, from the estimates'
+    widen: Callable[[pd.Index], pd.Index] = lambda index: (
+        index
+    )  # the table's index, from the estimates'
 
 
 class PrintedTable(Captioned):
@@ -39,7 +41,7 @@ def printed_table(
 ) -> PrintedTable:
     def labelled(rows: pd.DataFrame) -> pd.DataFrame:
         return (
-            rows.set_axis(style.index(in_words(figures)))
+            rows.set_axis(style.widen(in_words(figures)))
             if rows.index.equals(table.index)
             else rows
         )

@@ -75,42 +75,34 @@ class RowSpread:
     def _q(self) -> Total:
         return _total(self.basis, self._squares)
 
-    def _variances(self, of_t: list[float], of_q: list[float], of_m: list[Floats]) -> Floats:
-        """The variances of several sums of multiples of T, Q and M: a row for each."""
-        width, domains = self.d.width, Domains(self.basis)
-        own, places = np.tile(np.arange(width), len(of_m)), np.arange(len(of_m) * width)
+    def _variances(self, *multiples: tuple[Floats | float, ...]) -> Floats:
+        """The variances of a T + b Q + c M, with a row for each (a, b, c)."""
+        width, domains, own = self.d.width, Domains(self.basis), np.arange(self.d.width)
+        sources = np.concatenate([own, width + own, np.full(width, 2 * width)])
         jacobian = from_entries(
-            np.concatenate([np.repeat(of_t, width), np.repeat(of_q, width), *of_m]).astype(float),
-            np.concatenate([own, width + own, np.full(len(own), 2 * width)]),
-            np.tile(places, 3),
-            (2 * width + 1, len(places)),
+            np.concatenate([factor * np.ones(width) for each in multiples for factor in each]),
+            np.tile(sources, len(multiples)),
+            np.concatenate([np.tile(own, 3) + k * width for k in range(len(multiples))]),
+            (2 * width + 1, len(multiples) * width),
         )
         totals = Combination([self._t, self._q, Total(domains, domains.ones)], jacobian)
-        return self.estimator.variances(totals).reshape(len(of_m), width)
+        return self.estimator.variances(totals).reshape(len(multiples), width)
 
     def in_moments(self, population: float) -> Floats:
-        count, t, q, centre = (
-            self.basis.total_weight,
-            self._t.estimate,
-            self._q.estimate,
-            self.centre,
-        )
+        count, centre = self.basis.total_weight, self.centre
+        t, q = self._t.estimate, self._q.estimate
         gap = 0.0 if abs(population - count) < 1e-12 * population else population - count
-        (variance,) = self._variances([1], [0], [centre])
+        (variance,) = self._variances((1, 0, centre))
         return population * q - t**2 + gap * centre * (2 * t + centre * count) + variance
 
     def over_pairs(self, population: float) -> Floats:
-        count, t, q, centre = (
-            self.basis.total_weight,
-            self._t.estimate,
-            self._q.estimate,
-            self.centre,
-        )
+        count, centre = self.basis.total_weight, self.centre
+        t, q = self._t.estimate, self._q.estimate
         # A covariance is a quarter of the difference between the variances of a sum and of a
-        # difference. M is first brought to the size of Q.
-        size = q / count
-        variance, plus, minus = self._variances([1, 0, 0], [0, 1, 1], [0 * size, size, -size])
-        spread = count * q - t**2 + variance - divide(plus - minus, 4 * size)
+        # difference. Q is first brought to the size of M.
+        scale = divide(count, q)
+        variance, plus, minus = self._variances((1, 0, 0), (0, scale, 1), (0, scale, -1))
+        spread = count * q - t**2 + variance - divide(plus - minus, 4 * scale)
         if self.estimator.words().unbiased and not self.basis.record.phases:
             spread += self._own_diagonals()
         if misses_units(self.basis):  # their rows are in no sampled pair, and count as 0
