@@ -145,7 +145,7 @@ def equal_probability(other: OtherStage, z: Floats, over_pairs: bool) -> Other:
         return Other(Sum(k @ _spread_in_moments(pairs, t, population[:, None])), other.fraction)
     factor = other.by_unit(k / population)
     variance = Sum.of_pairs(factor * pairs.differences(t, ones, ones))
-    if (unseen := other.by_stratum(1.0 * other.first.stage.undrawable)).any():
+    if (unseen := other.by_stratum(other.first.stage.undrawable.astype(float))).any():
         # Units that cannot be drawn are in no sampled pair. The design takes their y to be 0.
         variance += Sum.of_units(factor * other.by_unit(unseen) * z * t)
     return Other(variance, other.fraction)
