@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pydesign._arrays import Floats, divide
-from pydesign._errors import SurveyError, show, some
+from pydesign._errors import SurveyError, show, some, warn
 from pydesign.columns._keys import Key
 from pydesign.columns._references import name_of, split, terms
 from pydesign.estimation._domains import TableDomains
@@ -16,7 +16,8 @@ from pydesign.estimation._ratios import ratio
 from pydesign.estimation._sorting import SortedRows
 from pydesign.estimation._testing import alike, covariance_by_domain, tabulated
 from pydesign.results._combination import Combination, LinearStatistic
-from pydesign.results._description import Name
+from pydesign.results._description import Name, Title
+from pydesign.results._figures import ONE_CLUSTER
 from pydesign.results._hypothesis import HypothesisTest, f_columns, wald
 from pydesign.results._intervals import root, t_tail
 from pydesign.results._statistic import Statistic
@@ -48,12 +49,24 @@ def _t_columns(statistic: Statistic) -> dict[str, Floats]:
     return columns | {"pvalue": t_tail(t, df)}
 
 
-def _difference(domains: TableDomains, values: Floats, key: Key) -> Statistic:
-    """The second group's mean less the first's."""
+def _difference(domains: TableDomains, means: Statistic) -> dict[str, Floats]:
+    """The t-test of the second group's mean less the first's."""
     each = np.arange(2 * domains.count)
     signs = from_entries(each % 2 * 2.0 - 1, each, each // 2, (len(each), domains.count))
-    means = ratio(domains.crossed(key.codes, 2), values)
-    return LinearStatistic(domains, Combination([means], signs))
+    return _t_columns(LinearStatistic(domains, Combination([means], signs)))
+
+
+def _compared(words: Title, domains: TableDomains, values: Floats, key: Key) -> HypothesisTest:
+    """The test that the groups' means are equal: t for two, and F for more."""
+    groups = len(key.labels)
+    means = ratio(domains.crossed(key.codes, groups), values)
+    columns = _difference(domains, means) if groups == 2 else _equal_means(domains, means, groups)
+    lone = means.in_one_cluster.reshape(domains.count, groups).any(axis=1)
+    notes: tuple[str, ...] = ()
+    if (lone & np.isfinite(columns["pvalue"])).any():
+        warn(ONE_CLUSTER)
+        notes = (ONE_CLUSTER,)
+    return tabulated(words, domains, "t" if groups == 2 else "F", columns, notes)
 
 
 def _difference_words(
@@ -76,14 +89,12 @@ def ttest(domains: TableDomains, formula: Any) -> HypothesisTest:
             f"A t-test compares two groups, and {show(name_of(group))} has {len(key.labels):,} "
             f"here ({some(key.labels)}). Choose two with where=, or use glm and term_test."
         )
-    columns = _t_columns(_difference(domains, values, key))
-    return tabulated(_difference_words("t-test", domains, y, group, key), domains, "t", columns)
+    return _compared(_difference_words("t-test", domains, y, group, key), domains, values, key)
 
 
-def _equal_means(domains: TableDomains, values: Floats, key: Key) -> dict[str, Floats]:
+def _equal_means(domains: TableDomains, means: Statistic, groups: int) -> dict[str, Floats]:
     """Wald's F, among the groups that each domain has."""
-    means = ratio(domains.crossed(key.codes, len(key.labels)), values)
-    estimates = means.estimate.reshape(domains.count, len(key.labels))
+    estimates = means.estimate.reshape(domains.count, groups)
     covariance, outcome = (
         covariance_by_domain(means, domains.count),
         np.full((3, domains.count), np.nan),
@@ -112,6 +123,6 @@ def ranktest(domains: TableDomains, formula: Any) -> HypothesisTest:
     ranks = SortedRows.of(domains, values).mid_ranks(domains.weights)
     if len(key.labels) == 2:
         words = _difference_words("Wilcoxon's rank test", domains, y, group, key)
-        return tabulated(words, domains, "t", _t_columns(_difference(domains, ranks, key)))
-    words = ("Kruskal–Wallis test of ", Name(name_of(y)), " across ", Name(name_of(group)))
-    return tabulated(words, domains, "F", _equal_means(domains, ranks, key))
+    else:
+        words = ("Kruskal–Wallis test of ", Name(name_of(y)), " across ", Name(name_of(group)))
+    return _compared(words, domains, ranks, key)

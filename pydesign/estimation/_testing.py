@@ -70,11 +70,16 @@ def alike(present: Bools) -> Iterator[tuple[Bools, Ints]]:
 
 
 def tabulated(
-    words: Title, domains: TableDomains, name: str, columns: dict[str, Any]
+    words: Title,
+    domains: TableDomains,
+    name: str,
+    columns: dict[str, Any],
+    cautions: tuple[str, ...] = (),
 ) -> HypothesisTest:
     by_domain = domains.labels is not None
     table = pd.DataFrame(columns, domains.index if by_domain else [name], dtype=float)
     table.iloc[np.flatnonzero(domains.void), :] = np.nan
-    description = Description(domains.titled(*words), domains.row_notes() + domains.missing_note())
+    notes = domains.row_notes() + domains.missing_note() + cautions
+    description = Description(domains.titled(*words), notes)
     method = method_words(domains.basis, linear=False)
     return HypothesisTest(description, table, by_domain, method, (domains.basis,))

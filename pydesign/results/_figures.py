@@ -22,6 +22,10 @@ from pydesign.sample._basis import Basis
 from pydesign.sample._labels import NO_LABELS, SampleLabels
 from pydesign.variance._tables import Table, one_per_column
 
+ONE_CLUSTER = (
+    "A group lies within one sampled unit, so its own error cannot be estimated and counts as 0. "
+    "Errors and p-values that rest on it are too small. Join that group to another."
+)
 _MOST_COVARIANCES = 10_000
 _MONOTONE: dict[str, Callable[[Floats], Floats]] = {
     "same": lambda x: x,
@@ -132,7 +136,17 @@ class Figures:
                 f"The variance estimate is negative for {some(self.index[variances < 0])}, so the "
                 f"standard error is NaN. An unbiased formula can give this; {self._remedy()}"
             )
+        if (understated := self.understated).any():
+            warn(f"For {some(self.index[understated])}: {ONE_CLUSTER}")
         return variances
+
+    @cached_property
+    def understated(self) -> Bools:
+        """Which figures have an error and limits, although a part of them shows none."""
+        if self.untouched:
+            return np.zeros(len(self), dtype=bool)
+        parts = np.any([source.understated for source in self.uncertainty.sources], axis=0)
+        return parts & (self.uncertainty.variances > 0) & (self.df > 0 if parts.any() else False)
 
     def _remedy(self) -> str:
         if any(basis.record.post_clusters is not None for basis in self.bases):

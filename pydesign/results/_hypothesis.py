@@ -14,7 +14,7 @@ from pydesign.display._document import Methods
 from pydesign.display._layout import Layout
 from pydesign.display._tables import Printed, Sheet, numbers_table
 from pydesign.results._description import Description, Title
-from pydesign.results._figures import Figures
+from pydesign.results._figures import ONE_CLUSTER, Figures
 from pydesign.results._intervals import f_tail, root
 from pydesign.sample._basis import Basis
 from pydesign.sample._labels import NO_LABELS
@@ -155,7 +155,8 @@ def wald(values: Floats, covariance: Floats) -> tuple[Floats, Floats]:
 def f_test(figures: Figures, words: Title, statistic: Any, top: Any, bottom: Any) -> HypothesisTest:
     """An F test about these figures."""
     table = pd.DataFrame(f_columns(statistic, top, bottom), ["F"], dtype=float)
-    description = Description(words, figures.description.notes)
+    cautions = (ONE_CLUSTER,) * bool(figures.understated.any())
+    description = Description(words, figures.description.notes + cautions)
     return HypothesisTest(description, table, False, figures.method, tuple(figures.bases))
 
 
@@ -164,6 +165,7 @@ def joint_test(figures: Figures, words: Title | None = None) -> HypothesisTest:
     if not len(figures):
         raise SurveyError("There are no estimates to test. Widen the domain or the selection.")
     tested = figures.tested
+    _ = tested.variances  # for its warnings
     statistic, rank = wald(tested.values, tested.covariance)
     words = words or ("Wald test that all are 0: ", *tested.description.words)
     return f_test(tested, words, divide(statistic, rank, np.nan), rank, tested.uncertainty.joint_df)

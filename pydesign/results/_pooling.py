@@ -67,6 +67,10 @@ class Pooled(Source):
         return self._all_parts_exact & (self.variances == 0)
 
     @property
+    def understated(self) -> Bools:
+        return np.any([s.understated for part in self._within for s in part.sources], axis=0)
+
+    @property
     def bases(self) -> list[Basis]:
         return [basis for source in self.parts[0].sources for basis in source.bases]
 

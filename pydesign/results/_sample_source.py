@@ -128,6 +128,10 @@ class SampleSource(Source):
         return self._extreme(np.minimum, lambda each: 1.0 * each.exact, 1.0) > 0
 
     @property
+    def understated(self) -> Bools:
+        return self._extreme(np.maximum, lambda each: 1.0 * each.in_one_cluster, 0.0) > 0
+
+    @property
     def n(self) -> Floats:
         if self.origin is not None:
             return self.look_up(lambda each: each.n)

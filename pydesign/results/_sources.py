@@ -76,6 +76,11 @@ class Source(ABC):
         return np.full(self.jacobian.shape[1], np.nan)
 
     @property
+    def understated(self) -> Bools:
+        """Which estimates have a part that lies in one cluster, and so shows none of its error."""
+        return np.zeros(self.jacobian.shape[1], dtype=bool)
+
+    @property
     def involved(self) -> Bools:
         return np.bincount(self.jacobian.indices, minlength=self.jacobian.shape[1]) > 0
 

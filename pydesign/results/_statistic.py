@@ -134,6 +134,12 @@ class Statistic(ABC):
         return still & self.by_estimate(domains.degrees.certain | fixed)
 
     @property
+    def in_one_cluster(self) -> Bools:
+        """Which values have a standard error of 0 only because one sampled unit holds their rows."""
+        lone = self.by_estimate((self.domains.df <= 0) & (self.domains.n > 0))
+        return lone & (self.variances == 0) & ~self.exact if lone.any() else lone
+
+    @property
     def is_share(self) -> bool:
         """Whether the values are shares of the population."""
         return self.interval in _intervals.SHARE_INTERVALS

@@ -12,7 +12,7 @@ import pandas as pd
 from pydesign._errors import SurveyError, plural, show, some
 from pydesign.display._document import Methods
 from pydesign.results._description import Name
-from pydesign.results._figures import Figures
+from pydesign.results._figures import ONE_CLUSTER, Figures
 from pydesign.results._sample_source import SampleSource
 from pydesign.sample._methods import methods_of
 from pydesign.variance._tables import sparse
@@ -143,5 +143,6 @@ def cautions(figures: Figures) -> list[str]:
         "nothing of the true error.": still & (lower < upper),
         "A quantile has no standard error where its interval reaches the end of the data, as at "
         "the largest value.": counted & np.isnan(variances) & bool(figures.description.how),
+        ONE_CLUSTER: figures.understated,
     }
     return [reason for reason, where in reasons.items() if where.any()]
