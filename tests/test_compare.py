@@ -11,8 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pydesign as pds
-from pydesign import PostCluster, Stage, SurveyDesign
-from pydesign.display import _progress
+from pydesign import PostCluster, Stage, SurveyDesign, _progress
 from pydesign.planning._framed_design import FramedDesign
 from pydesign.planning._population import FrameDomains, frame_columns
 from pydesign.planning._simulation import Simulation
@@ -395,7 +394,7 @@ def test_progress_is_shown_and_rubbed_out(monkeypatch, capsys):
     monkeypatch.setattr(_progress, "_PATIENCE", 0)
     FRAME.svy.compare("y", {"one": Stage(n=2), "two": Stage(n=3)})
     *shown, blank, end = capsys.readouterr().err.split("\r")
-    assert "50% Comparing two" in shown[-1]
+    assert any("50% Comparing two" in line for line in shown)
     assert (blank, end) == (" " * len(shown[-1]), "")
 
 

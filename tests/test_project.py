@@ -29,7 +29,7 @@ LAYERS = [
     "accessor",
     "dask",
 ]
-SHARED = ("_arrays", "_errors", "_files", "_types")
+SHARED = ("_arrays", "_errors", "_files", "_progress", "_types")
 # The one exception: three methods of an Estimate forward to a later layer, when they are called.
 JUDGING_CALLS = {
     "pydesign.efficiency._efficiency.of_estimates",

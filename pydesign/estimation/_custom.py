@@ -11,6 +11,7 @@ import pandas as pd
 
 from pydesign._arrays import Floats
 from pydesign._errors import SurveyError
+from pydesign._progress import ProgressBar
 from pydesign.estimation._assembly import Labelled, assemble, variable_level
 from pydesign.estimation._domains import TableDomains
 from pydesign.results._estimate import Estimate
@@ -88,8 +89,9 @@ def _in_domain(
             f"The function must use its second argument, and not the column {WEIGHT!r}, which is "
             "the same in every replicate."
         ) from None
-    for span in replicates.spans(len(domain)):
-        for weights in replicates.weights(domain.rows, span).T:
+    blocks = (replicates.weights(domain.rows, span).T for span in replicates.spans(len(domain)))
+    with ProgressBar("Going through the replicates", replicates.count) as bar:
+        for weights in bar.over(row for block in blocks for row in block):
             try:
                 with np.errstate(divide="ignore", invalid="ignore"):
                     result = call(weights)
@@ -108,7 +110,8 @@ def statistic(domains: TableDomains, f: Function) -> Estimate:
             "The error of an arbitrary function comes from replicate weights, and this sample has "
             "none. Call svy.replicate() first, as in svy.replicate('jackknife')."
         )
-    results = [_in_domain(f, domain, replicates) for domain in domains.each_domain()]
+    with ProgressBar("Calling the function on each replicate", domains.count) as bar:
+        results = [_in_domain(f, domain, replicates) for domain in bar.over(domains.each_domain())]
     labels = list(dict.fromkeys(label for found in results for label in found[0])) or [None]
     by_replicate = zip(*results, strict=True)
     rows = [[each.get(label, np.nan) for each in row for label in labels] for row in by_replicate]

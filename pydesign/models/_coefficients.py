@@ -16,6 +16,7 @@ import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, warn
+from pydesign._progress import ProgressBar
 from pydesign.models._newton import Fit, FitFailed, Likelihood, maximise, solve, unit_scale
 from pydesign.results._statistic import Statistic
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns
@@ -93,16 +94,24 @@ class Coefficients(Statistic):
     def influence(self) -> Influence:
         return self.influence_along(self.basis, self.domains.rows)
 
+    def _refit_the_rest(self, found: Floats, weights: Floats) -> int:
+        """Fill the rows of `found` that are NaN, one by one. Returns how many are separated."""
+        left, separated = np.flatnonzero(np.isnan(found[:, 0])), 0
+        with ProgressBar("Refitting the model", len(left)) as bar:
+            for place in bar.over(left):
+                if (fit := self.refit(np.ascontiguousarray(weights[:, place]))) is not None:
+                    found[place] = fit.coefficients
+                    separated += fit.drift is not None
+        return separated
+
     def _refit_all(self, replicates: ReplicateWeights) -> Floats:
         found, separated = [], 0
-        for span in replicates.spans(len(self.domains)):
-            weights = replicates.weights(self.domains.rows, span)
-            with np.errstate(all="ignore"):
-                found.append(self.likelihood.refit_together(self.fit, weights))
-            for place in np.flatnonzero(np.isnan(found[-1][:, 0])):
-                if (fit := self.refit(np.ascontiguousarray(weights[:, place]))) is not None:
-                    found[-1][place] = fit.coefficients
-                    separated += fit.drift is not None
+        with replicates.in_spans(len(self.domains)) as spans:
+            for span in spans:
+                weights = replicates.weights(self.domains.rows, span)
+                with np.errstate(all="ignore"):
+                    found.append(self.likelihood.refit_together(self.fit, weights))
+                separated += self._refit_the_rest(found[-1], weights)
         if separated and self.fit.drift is None:
             warn(
                 f"In {separated:,} of {replicates.count:,} replicates a term separates the "

@@ -11,6 +11,7 @@ import numpy as np
 
 from pydesign._arrays import Ints, group_order
 from pydesign._errors import SurveyError, first_few, show, warn
+from pydesign._progress import ProgressBar
 from pydesign.columns._columns import Columns, formula_names
 from pydesign.columns._formula import Formula, read_formula
 from pydesign.columns._references import Expression, name_of
@@ -169,18 +170,20 @@ def _models_by_domain(problem: _Problem) -> Models:
     by, models = " and ".join(map(str, domains.labels or ())), {}
     where = f", where {domains.options.where}" if isinstance(domains.options.where, str) else ""
     concerned: dict[str, list[Hashable]] = {}
-    for label, (places, domain) in zip(domains.index, each_domain(domains), strict=True):
-        if not domain.weights.any():
-            continue
-        try:
-            fitted = problem.fit(places, domain)
-        except SurveyError as error:
-            raise SurveyError(f"For {by} {show(label)}: {error}") from None
-        for caution in fitted.cautions:
-            concerned.setdefault(caution, []).append(label)
-        size = f"Domain: {domain.n[0]:,.0f} of {domain.basis.weighted_rows:,} sampled rows."
-        title = (f"{text}, for {by} {show(label)}{where}",)
-        models[label] = Model(fitted, Description(title, (size, *fitted.cautions)))
+    labelled = zip(domains.index, each_domain(domains), strict=True)
+    with ProgressBar(f"Fitting {domains.count:,} models", domains.count) as bar:
+        for label, (places, domain) in bar.over(labelled):
+            if not domain.weights.any():
+                continue
+            try:
+                fitted = problem.fit(places, domain)
+            except SurveyError as error:
+                raise SurveyError(f"For {by} {show(label)}: {error}") from None
+            for caution in fitted.cautions:
+                concerned.setdefault(caution, []).append(label)
+            size = f"Domain: {domain.n[0]:,.0f} of {domain.basis.weighted_rows:,} sampled rows."
+            title = (f"{text}, for {by} {show(label)}{where}",)
+            models[label] = Model(fitted, Description(title, (size, *fitted.cautions)))
     cautions = [
         f"For {by} {first_few(map(show, labels), len(labels))}: {caution}"
         for caution, labels in concerned.items()

@@ -10,11 +10,11 @@ import pandas as pd
 from numpy.random import Generator
 
 from pydesign._errors import SurveyError, choose, generator, show, some, warn, whole
+from pydesign._progress import ProgressBar
 from pydesign._types import Amount, Groups, Label, Labels, Seed
 from pydesign.columns._columns import Columns
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
-from pydesign.display._progress import ProgressBar
 from pydesign.display._tables import Captioned
 from pydesign.planning._comparison_table import DesignResult, comparison_table
 from pydesign.planning._expected_rows import ExpectedRows, expected_rows
@@ -147,9 +147,9 @@ class _Comparison:
     def of_all(self, designs: Designs) -> dict[Hashable, DesignResult]:
         results: dict[Hashable, DesignResult] = {}
         framed = None
-        with ProgressBar(len(designs)) as bar:
-            for name, design in designs.items():
-                bar.begin_step(f"Comparing {name}")
+        with ProgressBar("Comparing", len(designs), follows_inner=False) as bar:
+            for name, design in bar.over(designs.items()):
+                bar.relabel(f"Comparing {name}")
                 try:
                     previous, framed = framed, FramedDesign.read(self.columns, design)
                     if self.ranked and previous is not None:

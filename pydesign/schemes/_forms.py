@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pydesign._arrays import Array, Bools, Floats, Ints, divide, pair_blocks, sums
+from pydesign._progress import ProgressBar
 
 # Takes blocks (i, j) as `pair_blocks` yields them, and returns an array of shape (b, r, c).
 PairFunction = Callable[[Ints, Ints], Floats]
@@ -122,10 +123,14 @@ class Pairs:
             right = np.zeros_like(left)
         else:
             left, right = z, self.squares[:, None] * z
-        for i, j, g in self._blocks():
-            right[i] -= g @ left[j]
-            if self.squares is None:
-                right[i] += g.sum(axis=2, keepdims=True) * left[i]
+        pairs, done = (np.bincount(self.group) ** 2).sum(), 0
+        with ProgressBar("Adding up the variance over pairs of units") as bar:
+            for i, j, g in self._blocks():
+                right[i] -= g @ left[j]
+                if self.squares is None:
+                    right[i] += g.sum(axis=2, keepdims=True) * left[i]
+                done += g.size
+                bar.report(done / pairs)
         return left, right * self._or_ones(self.scale)[:, None]
 
     def times(self, z: Floats) -> Floats:

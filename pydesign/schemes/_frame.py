@@ -12,6 +12,7 @@ import numpy as np
 
 from pydesign._arrays import Array, Bools, Floats, Ints, divide, equal_values, runs, starts, sums
 from pydesign._errors import SurveyError, some
+from pydesign._progress import ProgressBar
 
 T = TypeVar("T")
 
@@ -177,7 +178,8 @@ class FrameArrays:
 
         def run() -> list[T]:
             first, kind = self.kinds()
-            solved = [solve(self.share[self.span(h)], int(self.n[h])) for h in first]
+            with ProgressBar("Working out the probabilities", len(first)) as bar:
+                solved = [solve(self.share[self.span(h)], int(self.n[h])) for h in bar.over(first)]
             return [solved[k] for k in kind]
 
         return self.memo(key, run)

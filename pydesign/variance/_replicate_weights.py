@@ -11,6 +11,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ import numpy as np
 
 from pydesign._arrays import Floats, Ints, starts
 from pydesign._errors import SurveyError
+from pydesign._progress import ProgressBar
 from pydesign.variance._influence import Grouping, InfluenceColumns, compose
 from pydesign.variance._tables import dense, from_entries
 
@@ -81,6 +83,13 @@ class ReplicateWeights:
         """Runs of replicates, so short that `length` numbers for each stay within `cells`."""
         step = max(1, cells // max(length, 1))
         return (slice(start, start + step) for start in range(0, self.count, step))
+
+    @contextmanager
+    def in_spans(self, length: int, cells: int = 4 * _BLOCK_CELLS) -> Iterator[Iterator[slice]]:
+        """The same runs, with a progress bar."""
+        spans = list(self.spans(length, cells))
+        with ProgressBar(f"Going through {self.count:,} replicates", len(spans)) as bar:
+            yield bar.over(spans)
 
     def _product(self, rows: Ints | slice, span: slice = slice(None)) -> Floats:
         """Of the factors, without the base. It may be a view."""

@@ -99,15 +99,16 @@ class Response(Step):
         responding, cells = responding or replicates, self.regressors.cells
         refuse_too_many(cells, replicates.count)
         ratios = np.ones((cells + 1, replicates.count))  # the last is for the exempt
-        for span in replicates.spans(cells, 2**21):
-            try:
-                p = self.propensities(replicates.some(span), responding.some(span))
-            except CannotAdjust as error:
-                raise CannotAdjust(str(error), span.start + error.which) from None
-            if (hopeless := (p < NO_CHANCE).any(axis=0)).any():
-                problem = "Some propensities run to 0. Use fewer terms, or join categories."
-                raise CannotAdjust(problem, span.start + int(hopeless.argmax()))
-            ratios[:-1, span] = 1 / p
+        with replicates.in_spans(cells, 2**21) as spans:
+            for span in spans:
+                try:
+                    p = self.propensities(replicates.some(span), responding.some(span))
+                except CannotAdjust as error:
+                    raise CannotAdjust(str(error), span.start + error.which) from None
+                if (hopeless := (p < NO_CHANCE).any(axis=0)).any():
+                    problem = "Some propensities run to 0. Use fewer terms, or join categories."
+                    raise CannotAdjust(problem, span.start + int(hopeless.argmax()))
+                ratios[:-1, span] = 1 / p
         cell = self.regressors.grouping.codes
         cell = cell if self.exempt is None else np.where(self.exempt, cells, cell)
         return responding.scaled(self.responded.astype(float)).times(Factor(ratios, cell))

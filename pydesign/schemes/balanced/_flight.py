@@ -14,6 +14,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pydesign._arrays import Bools, Floats, Ints, divide, runs, starts
+from pydesign._progress import ProgressBar
 from pydesign.schemes._draws import shuffle
 from pydesign.schemes._frame import FrameArrays
 
@@ -86,23 +87,27 @@ def balanced_draw(rest: FrameArrays, pi: Floats, x: Floats, rng: Generator) -> I
     columns /= np.maximum(np.abs(columns).max(axis=1, keepdims=True), 1e-300)
     p, units = pi.copy(), shuffle(rest, rng)
     kept = np.full(len(rest.n), len(columns))  # how many columns each stratum still balances
-    while len(units):
-        count = np.bincount(rest.stratum[units], minlength=len(kept))
-        used = int(kept[count > 0].max())
-        width = int(min(2 * used, count.max()))
-        blocks = -(-count // width)
-        table = np.full(blocks.sum() * width, -1)
-        table[runs(starts(blocks) * width, count)] = units
-        members, block_kept = table.reshape(-1, width).T, np.repeat(kept, blocks)
-        at_once = max(64, _CELLS // width**2)
-        for first in range(0, members.shape[1], at_once):
-            some = np.ascontiguousarray(members[:, first : first + at_once])
-            present = some >= 0
-            balanced = np.arange(used)[:, None, None] < block_kept[first : first + at_once]
-            moved = _fly(p[some] * present, columns[:used, some] * (present & balanced), rng)
-            p[some[present]] = moved[present]
-        # A stratum that flew as one block has no direction left, and gives up a column.
-        kept -= blocks == 1
-        undecided = (p[units] > _DECIDED) & (p[units] < 1 - _DECIDED)
-        units = units[undecided & (kept[rest.stratum[units]] > 0)]
+    with ProgressBar("Drawing a balanced sample") as bar:
+        while len(units):
+            count = np.bincount(rest.stratum[units], minlength=len(kept))
+            used = int(kept[count > 0].max())
+            width = int(min(2 * used, count.max()))
+            blocks = -(-count // width)
+            table = np.full(blocks.sum() * width, -1)
+            table[runs(starts(blocks) * width, count)] = units
+            members, block_kept = table.reshape(-1, width).T, np.repeat(kept, blocks)
+            at_once = max(64, _CELLS // width**2)
+            for first in range(0, members.shape[1], at_once):
+                some = np.ascontiguousarray(members[:, first : first + at_once])
+                present = some >= 0
+                balanced = np.arange(used)[:, None, None] < block_kept[first : first + at_once]
+                moved = _fly(p[some] * present, columns[:used, some] * (present & balanced), rng)
+                p[some[present]] = moved[present]
+                # A pass decides about half of its units.
+                flown = min(1, (first + at_once) / members.shape[1])
+                bar.report(1 - len(units) * (1 - flown / 2) / len(pi))
+            # A stratum that flew as one block has no direction left, and gives up a column.
+            kept -= blocks == 1
+            undecided = (p[units] > _DECIDED) & (p[units] < 1 - _DECIDED)
+            units = units[undecided & (kept[rest.stratum[units]] > 0)]
     return np.flatnonzero(p > 0.5)

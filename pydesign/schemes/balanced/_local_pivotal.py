@@ -19,6 +19,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pydesign._arrays import Array, Floats, Ints, divide, first_members, indicator
+from pydesign._progress import ProgressBar
 from pydesign._types import Labels
 from pydesign.schemes._approximate import UnknownJoint
 from pydesign.schemes._base import Scheme
@@ -151,15 +152,17 @@ class LocalPivotalScheme(UnknownJoint):
         points = apart(rest.stratum, rest.by_unit["spread"])
         points[:, :-1] += _JITTER * rng.random((len(points), points.shape[1] - 1))  # breaks ties
         p, units = self._inclusion(rest).copy(), np.arange(len(points))
-        for _ in range(_MOST_ROUNDS):
-            first, second = _meetings(nearest(points[units]), rng)
-            _meet(p, units[first], units[second], rng)
-            units = units[(p[units] > _DECIDED) & (p[units] < 1 - _DECIDED)]
-            # A stratum's last undecided unit is off 0 or 1 only by rounding.
-            stratum = rest.stratum[units]
-            units = units[np.bincount(stratum)[stratum] > 1]
-            if not len(units):
-                return Picks(np.flatnonzero(p > 0.5))
+        with ProgressBar("Drawing a spread sample") as bar:
+            for _ in range(_MOST_ROUNDS):
+                first, second = _meetings(nearest(points[units]), rng)
+                _meet(p, units[first], units[second], rng)
+                units = units[(p[units] > _DECIDED) & (p[units] < 1 - _DECIDED)]
+                # A stratum's last undecided unit is off 0 or 1 only by rounding.
+                stratum = rest.stratum[units]
+                units = units[np.bincount(stratum)[stratum] > 1]
+                bar.report(1 - len(units) / len(points))
+                if not len(units):
+                    return Picks(np.flatnonzero(p > 0.5))
         raise Refusal(f"Scheme 'local_pivotal' did not finish in {_MOST_ROUNDS:,} rounds", _FEWER)
 
     def keep_columns(
