@@ -113,3 +113,14 @@ def test_the_same_faults_get_the_same_errors(table, column, value, y):
 def test_what_is_not_supported_says_so(table, call):
     with pytest.raises(pds.SurveyError, match="not supported on Dask"):
         call(dd.from_pandas(table, 2))
+
+
+def test_the_advice_on_declaring_and_on_combining_two_calls_works():
+    rows = dd.from_pandas(pd.DataFrame({"x": [1.0, 2, 6], "y": [2.0, 5, 5], "w": 3.0}), 2)
+    with pytest.raises(pds.SurveyError, match=r"ddf.svy\(pds.SurveyDesign"):
+        rows.svy.declare(weights="w")
+    survey = rows.svy(SurveyDesign(weights="w"))
+    with pytest.raises(pds.SurveyError, match="both estimates in one call"):
+        survey.mean("y") - survey.mean("x")
+    both = survey.mean(["x", "y"])
+    assert (both["y"] - both["x"]).variance.iloc[0] == pytest.approx(np.var([1, 3, -1], ddof=1) / 3)

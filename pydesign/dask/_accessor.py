@@ -102,6 +102,8 @@ class DaskAccessor:
     def __getattr__(self, name: str) -> NoReturn:
         if name.startswith("_") or not hasattr(SurveyAccessor, name):
             raise AttributeError(name)
+        if name == "declare":
+            raise _unsupported("svy.declare", "Write ddf.svy(pds.SurveyDesign(...)).mean(...).")
         raise _unsupported(
             f"svy.{name}",
             f"There are total, count, mean, ratio, proportion and crosstab. {_IN_PANDAS}",

@@ -154,6 +154,12 @@ class SampleSource(Source):
                 "These estimates come from one sample under different estimator= or variance=, so "
                 "no one formula gives their covariance. Make both with the same options."
             )
+        if self.basis.frequency is not None and other.basis.frequency is not None:
+            return (
+                "Each call on Dask keeps only its own totals, so the covariance of two is unknown. "
+                "Make both estimates in one call, with a list of columns, by= or margins=True, and "
+                "select them from it. Only for independent samples, write a - b.independent()."
+            )
         return (
             "These estimates come from different samples, or from one that was declared or "
             "weighted twice, so their covariance is unknown. If the samples are independent, "
