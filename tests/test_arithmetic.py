@@ -210,3 +210,36 @@ def test_true_and_false_select_by_label_where_they_are_the_labels(stratified):
 def test_pooling_ratios_as_they_are_is_warned_of():
     with pytest.warns(pds.SurveyWarning, match="Pool their logarithms"):
         pds.pool([np.exp(given(0.1, 0.2)), np.exp(given(0.2, 0.2))])
+
+
+@pytest.mark.parametrize("f", [lambda r: 1 / r, lambda r: (2 * r) ** 10, lambda r: r / r["a"]])
+def test_a_power_of_an_odds_ratio_warns_that_it_is_not_tested_against_1(f):
+    logs = given(pd.Series({"a": 0.2, "b": -0.1}), se=0.3)
+    with pytest.warns(pds.SurveyWarning, match="against 0 and not 1"):
+        f(np.exp(logs))
+    assert np.exp(-logs).pvalue["a"] == pytest.approx(2 * stats.norm.sf(0.2 / 0.3))
+
+
+def test_a_table_says_what_its_p_values_test():
+    log = given(0.2, se=0.3)
+    chance = np.exp(log) / (1 + np.exp(log))
+    assert "that the ratio is 1" in repr(np.exp(log).table("pvalue"))
+    assert "that the estimate is 0" in repr(chance.table("pvalue"))
+
+
+def test_the_shares_of_plausible_levels_are_pooled():
+    rows = pd.DataFrame({"first": list("aaab"), "second": list("aabb"), "g": 1, "w": 5.0})
+    sample = rows.svy.declare(weights="w")
+    for by in (None, "g"):
+        pooled = pds.pool([sample.svy.proportion(level, by=by) for level in ("first", "second")])
+        within, between = (0.75 * 0.25 + 0.5 * 0.5) / 3 / 2, np.var([0.75, 0.5], ddof=1)
+        assert pooled.estimate.tolist() == pytest.approx([0.625, 0.375])
+        assert pooled.variance.tolist() == pytest.approx([within + 1.5 * between] * 2)
+
+
+def test_a_limit_on_cases_says_that_a_mean_does_not_count_them():
+    sample = pd.DataFrame({"ill": np.arange(40) < 2, "w": 5.0}).svy.declare(weights="w")
+    with pytest.warns(pds.SurveyWarning, match="Use proportion"):
+        sample.svy.mean("ill").table(suppress={"cases": 5})
+    shown = sample.svy.proportion("ill").table("estimate", suppress={"cases": 5}).to_frame()
+    assert shown.isna().to_numpy().ravel().tolist() == [False, True]

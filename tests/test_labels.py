@@ -164,3 +164,35 @@ def test_sampling_errors_of_categories_indicators_and_crossed_domains(labelled):
     crossed = sample.svy.sampling_errors("y", by="~sex:town")
     assert_allclose(crossed.to_frame()["estimate"], [36 / 7, 2, 4, 8.5, 7])
     assert "Women, b" in repr(crossed)
+
+
+@pytest.mark.filterwarnings("ignore:.*within one sampled unit")
+def test_a_selection_keeps_its_group_in_the_title(labelled):
+    means = labelled.svy.mean("y", by=["sex", "town"])
+    assert means[2].table().title == "Mean of Income, by Sex and town (Sex = Women)"
+    assert means[:, "a"].table().title.endswith("(town = a)")
+    assert means[[2]].table().title == "Mean of Income, by Sex and town"
+    ratio = (means[2] / means[1]).table().title
+    assert ratio.index("Women") < ratio.index("÷") < ratio.index("Men")
+
+
+def test_a_table_names_a_difference_and_not_its_first_group(labelled):
+    means = labelled.svy.mean("y", by="sex")
+    gap = means[2] - means[1]
+    for result in (gap, 100 * gap, means.contrast({2: 1, 1: -1})):
+        assert "\nWomen − Men " in repr(result.table(title="Gap"))
+    assert "\n(Women − Men) ÷ Men " in repr((gap / means[1]).table(title="Gap"))
+    for broadcast in (gap - means, gap * means.estimate):
+        assert "−" not in repr(broadcast.table("n", title="Gap"))
+    assert list(means.contrast({2: 1, 1: -1}).estimate.index) == ["2 − 1"]
+
+
+def test_a_table_names_a_pair_by_its_labels(labelled):
+    assert "\nIncome to w " in repr(labelled.svy.ratio("y", "w").table(title=""))
+    assert "\nIncome with Sex " in repr(labelled.svy.corr("y", ["sex", "job"]).table(title=""))
+
+
+def test_codes_in_single_precision_read_as_they_were_written(plain):
+    dosed = plain.assign(dose=(plain["sex"] / 10).astype("float32"))
+    means = dosed.svy.mean("y", by="dose", margins=True)
+    assert "\n0.1 " in repr(means.table()) and "\n0.2 " in repr(means.table())

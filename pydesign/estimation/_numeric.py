@@ -101,6 +101,25 @@ def _of_pairs(
     return parts
 
 
+def _assembled_pairs(
+    word: str,
+    pairs: list[tuple[Any, Any]],
+    joint: str,
+    domains: TableDomains,
+    parts: list[Labelled],
+) -> Estimate:
+    """A table names each pair by its columns' labels."""
+    figures = assemble(_pair_words(word, pairs, joint), domains, parts)._figures
+    wording = {
+        ("variable", part.levels[0][1][0]): joint.join(
+            figures.labels.of_column(name_of(side)) for side in pair
+        )
+        for pair, part in zip(pairs, parts, strict=True)
+        if part.levels and any(name_of(side) in figures.labels.variables for side in pair)
+    }
+    return Estimate(figures.described(wording=wording))
+
+
 def _pair_words(word: str, pairs: list[tuple[Any, Any]], joint: str) -> tuple[str | Name, ...]:
     firsts, seconds = (list(dict.fromkeys(map(name_of, side))) for side in zip(*pairs, strict=True))
     return (word, *listed(firsts), joint, *listed(seconds))
@@ -113,7 +132,7 @@ def _is_undefined(part: Labelled) -> bool:
 def cov(domains: TableDomains, x: Any, y: Any) -> Estimate:
     pairs = list(product(domains.columns.variables("x", x), domains.columns.variables("y", y)))
     parts = _of_pairs(domains, pairs, ", ", _moments.covariance)
-    return assemble(_pair_words("Population covariance of ", pairs, " with "), domains, parts)
+    return _assembled_pairs("Population covariance of ", pairs, " with ", domains, parts)
 
 
 def corr(domains: TableDomains, x: Any, y: Any) -> Estimate:
@@ -123,7 +142,7 @@ def corr(domains: TableDomains, x: Any, y: Any) -> Estimate:
         if _is_undefined(part):
             names = " or ".join(show(name_of(each)) for each in pair)
             warn(f"Column {names} is constant in a domain, so the correlation is NaN there.")
-    return assemble(_pair_words("Correlation of ", pairs, " with "), domains, parts)
+    return _assembled_pairs("Correlation of ", pairs, " with ", domains, parts)
 
 
 def ratio(domains: TableDomains, num: Any, den: Any, known: Any) -> Estimate:
@@ -134,7 +153,7 @@ def ratio(domains: TableDomains, num: Any, den: Any, known: Any) -> Estimate:
         if _is_undefined(part):
             warn(f"The total of {show(name_of(bottom))} is 0 in a domain, so its ratio is NaN.")
     if known is None:
-        return assemble(_pair_words("Ratio of ", pairs, " to "), domains, parts)
+        return _assembled_pairs("Ratio of ", pairs, " to ", domains, parts)
     if len({bottom for _, bottom in pairs}) > 1:
         raise SurveyError("total= is the known total of one denominator. Pass one den.")
     parts = [

@@ -6,7 +6,7 @@ that is monotone in a single estimate also carries that estimate's limits along.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +19,7 @@ from pydesign.results._description import Description, Title
 from pydesign.results._figures import Carried, Figures
 from pydesign.results._labels import match, places_of
 from pydesign.results._sources import Uncertainty
+from pydesign.results._wording import entry_words, stub_of
 from pydesign.variance._tables import from_entries, one_per_column
 
 _LONGEST_TITLE = 160
@@ -119,7 +120,9 @@ def _with_constant(sign: str, left: Figures, right: Figures) -> Figures | None:
         words = own.description.words
     elif on_right or sign != "-":
         words = (*own.description.words, f" ({_SIGNS[sign]} ", *other.description.words, ")")
-    return result.described(words=words, two_way=own.description.two_way and index is own.index)
+    if index is not own.index:
+        return result.described(words=words, two_way=False, wording={})
+    return result.described(words=words)
 
 
 def _operand_words(figures: Figures, partner: Figures) -> Title:
@@ -129,7 +132,7 @@ def _operand_words(figures: Figures, partner: Figures) -> Title:
     if len(figures) > 1 or figures.index.names == ["variable"] or figures.carried is None:
         return ("[", *words, "]")
     shared = () if words == partner.description.words else (*words, ": ")
-    return ("[", *shared, str(figures.index[0]), "]")
+    return ("[", *shared, *entry_words(figures, [0]), "]")
 
 
 def _joined(sign: str, left: Figures, right: Figures) -> Title:
@@ -138,6 +141,34 @@ def _joined(sign: str, left: Figures, right: Figures) -> Title:
         words = (*left.description.words, ": ", *words)
     too_long = len(Description(words).title()) > _LONGEST_TITLE
     return ("A function of several estimates",) if too_long else words
+
+
+def _wording(sign: str, left: Figures, right: Figures) -> dict[tuple[Hashable, Hashable], str]:
+    """Two single estimates leave the first one's label, which a table must not show as it is."""
+    wording = dict(max(left, right, key=len).description.wording)
+    are_single = len(left) == len(right) == 1 and left.index.names == right.index.names
+    if are_single and left.uncertainty.sources and right.uncertainty.sources:
+        pairs = zip(stub_of(left).labels, stub_of(right).labels, strict=True)
+        for level, ((ours,), (theirs,)) in enumerate(pairs):
+            if ours != theirs:
+                key = left.index.names[level], left.index.get_level_values(level)[0]
+                wording[key] = f"{_bracketed(ours)} {_SIGNS[sign]} {_bracketed(theirs)}"
+    return wording
+
+
+def _bracketed(words: str) -> str:
+    return f"({words})" if any(f" {sign} " in words for sign in _SIGNS.values()) else words
+
+
+def _warn_of_ratios(sign: str, *operands: Figures) -> None:
+    """Whoever inverts an odds ratio expects to keep its p-value, and would not."""
+    estimates = [each for each in operands if each.uncertainty.sources]
+    if sign in ("*", "/", "**") and all(each.is_exponential for each in estimates):
+        warn(
+            "These estimates came from np.exp. Their product, quotient or power gets symmetric "
+            "limits, and is tested against 0 and not 1. Work on the exponents, and apply np.exp "
+            "last: np.exp(-b) for 1 / np.exp(b), or np.exp(10 * b) for np.exp(b) ** 10."
+        )
 
 
 def _power(a: Floats, b: Floats, index: pd.Index, b_varies: bool) -> tuple[Floats, Floats, Floats]:
@@ -157,6 +188,7 @@ def combine(sign: str, left: Figures, right: Figures) -> Figures:
     if (result := _with_constant(sign, left, right)) is not None:
         return _without_overflow(result)
     ours, theirs, index = match(left.index, right.index)
+    _warn_of_ratios(sign, left, right)
     if not left.uncertainty.sources and len(left) == 1:
         index = right.index
     a, b, one = left.values[ours], right.values[theirs], np.ones(len(index))
@@ -187,6 +219,7 @@ def combine(sign: str, left: Figures, right: Figures) -> Figures:
         tuple(dict.fromkeys(note for each in described for note in each.notes)),
         how=described[0].how or described[1].how,
         linear=sign in "+-" and all(each.linear for each in described),
+        wording=_wording(sign, left, right),
     )
     return _without_overflow(Figures(values, index, first.plus(second), description))
 
@@ -201,31 +234,35 @@ def _terms(coefficients: object) -> dict[Any, float]:
     return given
 
 
-def _sum_words(terms: dict[Any, float]) -> str:
+def _sum_words(terms: dict[Any, float], names: Sequence[Any]) -> str:
     words = " ".join(
-        f"{'−' if c < 0 else '+'} {'' if abs(c) == 1 else f'{abs(c):g} × '}{label}"
-        for label, c in terms.items()
+        f"{'−' if c < 0 else '+'} {'' if abs(c) == 1 else f'{abs(c):g} × '}{name}"
+        for name, c in zip(names, terms.values(), strict=True)
         if c
     )
     return words.removeprefix("+ ")
 
 
 def _named_contrasts(coefficients: object) -> dict[Any, dict[Any, float]]:
+    """Nothing, if this is one contrast without a name."""
     given = dict(coefficients) if isinstance(coefficients, Mapping) else {}
-    if given and all(isinstance(each, Mapping | pd.Series) for each in given.values()):
-        return {name: _terms(each) for name, each in given.items()}
-    terms = _terms(coefficients)
-    return {_sum_words(terms): terms}
+    are_named = all(isinstance(each, Mapping | pd.Series) for each in given.values())
+    return {name: _terms(each) for name, each in given.items()} if are_named else {}
 
 
 def contrast(figures: Figures, coefficients: object) -> Figures:
     named = _named_contrasts(coefficients)
-    sums = list(named.values())
+    sums = list(named.values()) or [_terms(coefficients)]
+    names = list(named) or [_sum_words(sums[0], list(sums[0]))]
     places = places_of(figures.index, [label for terms in sums for label in terms])
     column = np.repeat(np.arange(len(sums)), [len(terms) for terms in sums])
     numbers = np.array([c for terms in sums for c in terms.values()], dtype=float)
     jacobian = from_entries(numbers, places, column, (len(figures), len(sums)))
     jacobian.eliminate_zeros()
-    index = pd.Index(list(named), name="contrast", tupleize_cols=False)
+    index = pd.Index(names, name="contrast", tupleize_cols=False)
     words = (*figures.description.words, ": a contrast" if len(sums) == 1 else ": contrasts")
-    return figures.mapped(jacobian.T @ figures.values, jacobian, index, words=words)
+    wording = {}
+    if not named:
+        wording["contrast", names[0]] = _sum_words(sums[0], entry_words(figures, places))
+    values = jacobian.T @ figures.values
+    return figures.mapped(values, jacobian, index, words=words, wording=wording)

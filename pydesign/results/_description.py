@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 _MOST_NAMED = 5
@@ -35,6 +35,8 @@ class Description:
     linear: bool = True  # nothing but sums and multiples has been applied to the statistics
     two_way: bool = False  # it prints with the last level of its index across
     survival: bool = False  # it is drawn as steps over the level "time"
+    # By level and label of the index: words for what is no column or code, such as a model's term.
+    wording: Mapping[tuple[Hashable, Hashable], str] = field(default_factory=dict)
 
     def title(self, name: Callable[[Hashable], str] = str) -> str:
         return "".join(name(w.column) if isinstance(w, Name) else w for w in self.words)

@@ -21,6 +21,7 @@ from pydesign.results._labels import locate
 from pydesign.results._operators import Operators
 from pydesign.results._presenting import Presenting
 from pydesign.results._published import published
+from pydesign.results._wording import selected
 
 
 class Estimate(Operators, Presenting, Judging):
@@ -96,7 +97,7 @@ class Estimate(Operators, Presenting, Judging):
         return label in self._figures.index
 
     def __getitem__(self, labels: Any) -> Estimate:
-        return Estimate(self._figures.take(*locate(self._figures.index, labels)))
+        return Estimate(selected(self._figures, *locate(self._figures.index, labels)))
 
     def _series(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, self._figures.index.copy(), dtype=float, name=name, copy=True)

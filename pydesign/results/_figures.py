@@ -203,6 +203,16 @@ class Figures:
         return found and (found[0].take(places, self.index), self.carried.apply(found[1]))
 
     @property
+    def is_exponential(self) -> bool:
+        """Whether these came from np.exp, and have since been at most selected or scaled."""
+        carried = self.carried
+        if carried is None or np.any(carried.shift):
+            return False
+        return carried.function == "exp" or (
+            carried.function == "same" and carried.parent.is_exponential
+        )
+
+    @property
     def tested(self) -> Figures:
         """What a test sets against 0: for a ratio that came from np.exp, its exponent."""
         found = self._exponent()

@@ -7,9 +7,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from pydesign._arrays import Bools, Floats, divide
 from pydesign._errors import SurveyError, some, warn
+from pydesign.results._description import Name
 from pydesign.results._estimate import Estimate
 from pydesign.results._figures import Figures
 from pydesign.results._labels import match
@@ -98,8 +100,16 @@ class Pooled(Source):
         )
 
 
+def _named_alike(first: pd.Index, other: Figures) -> pd.Index:
+    """The categories of each plausible value come in a level that is named after it."""
+    index = other.index
+    of_categories = other.description.words[:2] == ("Proportions of ", Name(index.names[-1]))
+    is_own = of_categories and index.nlevels == first.nlevels
+    return index.set_names([*index.names[:-1], first.names[-1]]) if is_own else index
+
+
 def _in_order_of(first: Figures, other: Figures) -> Figures:
-    ours, theirs, index = match(first.index, other.index)
+    ours, theirs, index = match(first.index, _named_alike(first.index, other))
     alone = len(first) == len(other) == 1
     if alone and "variable" not in first.index.names and not first.index.equals(other.index):
         index = index[:0]

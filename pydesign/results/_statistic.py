@@ -138,7 +138,7 @@ class Statistic(ABC):
 
     @property
     def in_one_cluster(self) -> Bools:
-        """Which values have a standard error of 0 only because one sampled unit holds their rows."""
+        """Which standard errors are 0 only because one sampled unit holds all the rows."""
         lone = self.by_estimate((self.domains.df <= 0) & (self.domains.n > 0))
         return lone & (self.variances == 0) & ~self.exact if lone.any() else lone
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints, divide
-from pydesign._errors import SurveyError, choose
+from pydesign._errors import SurveyError, choose, warn
 from pydesign.display import _measures
 from pydesign.display._layout import Column, Layout, Row
 from pydesign.display._measures import interval_column, marked, number_field, pvalue_field
@@ -54,6 +54,15 @@ def _cv(figures: Figures) -> Floats:
     return divide(se, np.abs(figures.values), np.nan)
 
 
+def _warn_of_uncounted_cases(figures: Figures) -> None:
+    shares = figures.look_up(lambda each: np.where(each.is_share, each.values, np.nan))
+    if shares is not None and ((figures.cases == figures.n) & (shares < 1 - 1e-9)).any():
+        warn(
+            "For a mean, 'cases' counts all its rows, so the limit does not hide a share that "
+            "rests on few people. Use proportion, which counts the rows in each category."
+        )
+
+
 def _judged(figures: Figures, suppress: object) -> tuple[Verdicts, str]:
     """Which figures go or are marked, and the words for the rule."""
     none = np.zeros(len(figures), dtype=bool)
@@ -70,6 +79,8 @@ def _judged(figures: Figures, suppress: object) -> tuple[Verdicts, str]:
                 f"These estimates have no known {name!r}, as published figures have none. Suppress "
                 "them by 'cv'."
             )
+    if "cases" in limits:
+        _warn_of_uncounted_cases(figures)
     beyond = _reliability.beyond_limits(limits, measures)
     return Verdicts(beyond, none), _reliability.limits_words(limits)
 
@@ -144,6 +155,14 @@ def method_note(figures: Figures, measures: Sequence[str]) -> str:
     return figures.method + intervals * ("ci" in measures)
 
 
+def _null_legend(figures: Figures, measures: Sequence[str]) -> list[str]:
+    """A reader takes the p-value beside a ratio to be against 1, and it may not be."""
+    if "pvalue" not in measures:
+        return []
+    null = "the estimate is 0" if figures.tested is figures else "the ratio is 1"
+    return [f"Each p-value tests that {null}."]
+
+
 def _without_lone_variable(layout: Layout) -> Layout:
     """The title names the only variable, so the stub need not."""
     if "Variable" not in layout.stub or len(layout.stub) == 1:
@@ -180,6 +199,7 @@ def estimate_layout(
         columns=columns,
         legend=(
             *_measures.abbreviations(look.measures),
+            *_null_legend(figures, look.measures),
             *marks,
             *_measures.missing_legend(columns),
         ),

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from pydesign._arrays import Ints
 from pydesign._errors import SurveyError, plural, show, some
 from pydesign.display._document import Methods
 from pydesign.results._description import Name
@@ -38,7 +39,41 @@ def _counted(figures: Figures) -> Hashable:
 
 def stub_of(figures: Figures) -> Stub:
     index, labels = figures.index, figures.labels
-    return Stub(labels.of_levels(index), labels.of_index(index, _counted(figures)))
+    words, own = labels.of_index(index, _counted(figures)), figures.description.wording
+    for level, name in enumerate(index.names if own else ()):
+        pairs = zip(index.get_level_values(level), words[level], strict=True)
+        words[level] = [own.get((name, label), usual) for label, usual in pairs]
+    return Stub(labels.of_levels(index), words)
+
+
+def _varies(index: pd.Index, level: int) -> bool:
+    return index.get_level_values(level).nunique(dropna=False) > 1
+
+
+def entry_words(figures: Figures, places: Sequence[int] | Ints) -> list[str]:
+    """What tells these entries from the others, such as "Women, Urban"."""
+    levels, index = stub_of(figures.take(np.asarray(places))).labels, figures.index
+    telling = [
+        words
+        for level, words in enumerate(levels)
+        if _varies(index, level) or (len(index) == 1 and index.names[level] != "variable")
+    ]
+    return [", ".join(entry) for entry in zip(*(telling or levels), strict=True)]
+
+
+def selected(figures: Figures, places: Ints, index: pd.Index) -> Figures:
+    """A selection, whose title keeps the label of each level that its index has lost."""
+    taken = figures.take(places, index)
+    lost = [
+        level
+        for level, name in enumerate(figures.index.names)
+        if name not in index.names and _varies(figures.index, level)
+    ]
+    if not lost or not len(places):
+        return taken
+    stub = stub_of(figures.take(places[:1]))
+    chosen = ", ".join(f"{stub.heads[level]} = {stub.labels[level][0]}" for level in lost)
+    return taken.described(words=(*figures.description.words, f" ({chosen})"))
 
 
 def in_words(figures: Figures) -> pd.Index:

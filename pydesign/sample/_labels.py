@@ -22,6 +22,8 @@ def code_words(code: object) -> str:
         return MISSING_WORD
     if isinstance(code, float | np.floating) and code.is_integer() and abs(float(code)) < 1e15:
         return f"{code:z.0f}"
+    if isinstance(code, float) and abs(code) < 1e15 and float(np.float32(f"{code:.6g}")) == code:
+        return f"{code:.6g}"  # as 0.1 was written, before single precision stored it
     if isinstance(code, pd.Timestamp) and code == code.normalize():
         return str(code.date())
     if isinstance(code, tuple):
