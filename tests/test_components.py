@@ -199,6 +199,21 @@ def test_certain_clusters_stand_only_for_themselves(towns):
         total.plan(clusters=2)
 
 
+def test_a_plan_keeps_the_benefit_of_strata_in_the_second_stage(towns):
+    design = SurveyDesign(Stage("REG", n=4), Stage(strata="big", n=3))
+    total = towns.svy.select(design, rng=1).svy.total("CS82")
+    between = total.components()["variance"].iloc[0]
+    assert total.plan(take=100)["se"] ** 2 == pytest.approx(between)
+
+
+def test_a_plan_keeps_the_benefit_of_a_sorted_first_stage(towns):
+    towns["seats"] = towns.groupby("CL")["S82"].transform("sum")
+    first = Stage("CL", scheme=pds.schemes.Systematic(sort="seats"), n=10)
+    total = towns.svy.select(SurveyDesign(first, Stage(n="all")), rng=1).svy.total("SS82")
+    expected = total.variance.iloc[0] * (1 / 20 - 1 / 50) / (1 / 10 - 1 / 50)
+    assert total.plan(clusters=20)["se"] ** 2 == pytest.approx(expected)
+
+
 def test_with_weights_alone_the_variance_goes_as_the_design_effect(health):
     mean = health.svy.mean("HI_CHOL")
     between, within = mean.components()["variance"]
