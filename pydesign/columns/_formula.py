@@ -108,7 +108,7 @@ class _RightSide:
         if ignored:
             written = self.written(_code_of(node))
             if node.type == "-":
-                written = split(written, "+")[-1]
+                written = split(inside_call(written, "") or written, "+")[-1]
             raise SurveyError(
                 f"In a formula, {written!r} does not mean arithmetic, and part of it would be "
                 f"ignored. For arithmetic, write I({written})."
