@@ -75,7 +75,7 @@ def test_two_categories_give_the_logit(clinic, formula):
 
 def test_an_ordinal_offset_shifts_its_slope(clinic):
     plain, shifted = (clinic.svy.ordinal(f) for f in ("grade ~ x", "grade ~ 0 + x + offset(2 * x)"))
-    assert_allclose(shifted.params + [2, 0, 0, 0], plain.params, rtol=1e-7)
+    assert_allclose(shifted.params.add([2, 0, 0, 0]), plain.params, rtol=1e-7)
 
 
 def test_thresholds_alone_are_the_logits_of_the_distribution(clinic):

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import optimize, stats
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
@@ -234,7 +234,7 @@ def test_a_model_pickles_and_keeps_its_own_data(clinic, fit):
     new = sample.svy.detach().loc[predicted.index[3:9]].copy()
     for column in ("x", "z", "b", "t"):
         sample.loc[:, column] = 1
-    sample.sort_values("y", inplace=True)
+    sample.index = sample.index[::-1]
     saved = pickle.dumps(model)
     assert b"private" not in saved
     for copy in (model, pickle.loads(saved)):
@@ -313,7 +313,7 @@ def test_a_separated_reference_level_leaves_the_slope_alone(clinic):
 )
 def test_a_mean_at_the_end_of_its_range_leaves_true_errors(clinic, response, family, value, scale):
     sample = clinic.assign(**{response: clinic[response].where(clinic["g"] != "c", value)})
-    with pytest.warns(pds.SurveyWarning, match="80 fitted means are at the end"):
+    with pytest.warns(pds.SurveyWarning, match="end of its range in 80 rows"):
         model = sample.svy.glm(f"{response} ~ g", family)
     first = scale(sample.svy.mean(response, where="g == 'a'"))
     assert_allclose(model.bse.iloc[[0, 2]], first.se.item(), rtol=1e-4)
@@ -336,6 +336,18 @@ def test_no_p_value_is_made_of_rounding(clinic, fit):
     assert model.to_frame().iloc[:, 2:].isna().all(axis=None)
     assert model.predict(se=True)["lower"].isna().all()
     assert "no variation" in " ".join(repr(model).split())
+
+
+def test_an_inverse_link_does_not_cross_its_pole():
+    rng = np.random.default_rng(0)
+    x = rng.lognormal(size=200)
+    y = rng.gamma(2, np.exp(0.75 * np.minimum(x, 4)))
+    sample = pd.DataFrame({"x": x, "y": y}).svy.declare(fpc=10_000)
+    model = sample.svy.glm("y ~ x", families.Gaussian(links.InversePower()))
+    best = optimize.least_squares(
+        lambda b: y - 1 / (b[0] + b[1] * x), [0.1, 0], x_scale=0.001, ftol=1e-14
+    )
+    assert_allclose(model.params, best.x, rtol=1e-4)
 
 
 def test_a_census_has_no_error(patients):

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import pydesign as pds
 from pydesign import PostCluster, Stage, SurveyDesign
 
+pytestmark = pytest.mark.filterwarnings("ignore:The model has .* coefficients")
+
 RESULTS = {
     "linear": lambda s: s.svy.glm("y ~ x + half").coefficients,
     "logit": lambda s: s.svy.glm("b ~ x + z", "binomial").coefficients,
@@ -30,7 +32,7 @@ def values_under(name, table, weights):
 
 def numerical_covariance(name, sample):
     """The covariance of the totals of each row's derivative."""
-    table, weights = sample.svy.detach(), sample["svy_weight"].to_numpy(dtype=float)
+    table, weights = sample.drop(columns="svy_weight"), sample["svy_weight"].to_numpy(dtype=float)
     steps, here = 1e-5 * weights, values_under(name, table, weights)
     rises = [values_under(name, table, weights + step) - here for step in np.diag(steps)]
     influence = pd.DataFrame(rises / steps[:, None], sample.index).add_prefix("u")
@@ -81,7 +83,10 @@ def test_influence_that_is_never_held_whole_serves_every_design(patients, design
 @pytest.mark.parametrize("name", RESULTS)
 def test_replicates_are_fitted_again(clinic, name):
     sample = clinic.svy.replicate("bootstrap", n=6, rng=1)
-    columns, table = sample.svy.replicate_weights().filter(regex=r"^rep\d"), clinic.svy.detach()
+    columns, table = (
+        sample.svy.replicate_weights().filter(regex=r"^rep\d"),
+        clinic.drop(columns="svy_weight"),
+    )
     supplied = table.join(columns).svy.declare(
         weights="w", replicates=pds.Replicates(list(columns), method="bootstrap", scale=0.2)
     )

@@ -20,8 +20,9 @@ ResidualDegrees: TypeAlias = Literal["design"] | float | None
 
 
 class Modelling(Base):
+    # None is hashable too, so to a type checker it could be a label in `by`.
     @overload
-    def glm(
+    def glm(  # type: ignore[overload-overlap]
         self,
         formula: str,
         family: str | Family | type[Family] = "gaussian",
@@ -93,7 +94,7 @@ class Modelling(Base):
         return _fitting.glm(domains, formula, family, offset, df)
 
     @overload
-    def ordinal(
+    def ordinal(  # type: ignore[overload-overlap]
         self,
         formula: str,
         *,
@@ -155,7 +156,7 @@ class Modelling(Base):
         return _fitting.categorical(domains, formula, ordered=True, df=df)
 
     @overload
-    def multinomial(
+    def multinomial(  # type: ignore[overload-overlap]
         self,
         formula: str,
         *,
@@ -218,7 +219,7 @@ class Modelling(Base):
         return _fitting.categorical(domains, formula, ordered=False, df=df)
 
     @overload
-    def coxph(
+    def coxph(  # type: ignore[overload-overlap]
         self,
         formula: str,
         *,

@@ -54,7 +54,6 @@ class Coefficients(Statistic):
     basis: Floats  # these coefficients × those that were fitted
     known: Bools  # not collinear, nor compared with a level that has no row
     infinite: Bools  # under separation
-    tolerance: float = 1e-7  # a standard error below this share of the model's own is only noise
 
     def _shown(self, fitted: Floats) -> Floats:
         return np.where(self.known, fitted @ self.basis.T, np.nan)
@@ -141,7 +140,9 @@ class Coefficients(Statistic):
     def noise_along(self, directions: Floats) -> Floats:
         """The largest standard error that rounding, or an unfinished last step, could give."""
         beta, information, size, _ = self.fit
-        spread = self.tolerance * np.sqrt(size) + 1e-14 * np.sqrt(abs(beta @ information @ beta))
+        spread = self.likelihood.accuracy * np.sqrt(size) + 1e-14 * np.sqrt(
+            abs(beta @ information @ beta)
+        )
         own = np.einsum("ij,ij->i", directions @ self.inverse_information, directions)
         return spread * np.sqrt(np.abs(own) / len(self.domains))
 
@@ -172,9 +173,7 @@ def find_variances_together(models: Sequence[Coefficients]) -> None:
         rows = np.concatenate([np.asarray(each.domains.rows) for each in some])
         columns = InfluenceColumns(np.ones(len(rows)), rows, x=table)
         with suppress(SurveyError):  # it is raised again when the errors are read
-            found = basis.variance_estimator.variances(
-                Influence([columns], np.ones(table.shape[1]))
-            )
+            found = basis.linearisation.variances(Influence([columns], np.ones(table.shape[1])))
             ends = np.cumsum([each.size for each in some])
             for each, variances in zip(some, np.split(found, ends[:-1]), strict=True):
                 vars(each)["variances"] = each.cleaned(variances)

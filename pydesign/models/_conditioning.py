@@ -46,11 +46,15 @@ def _is_well_conditioned(products: Floats) -> bool:
     return True
 
 
+def _upper(matrix: Floats) -> Floats:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def _triangle(x: Floats, counted: Bools | None) -> Floats:
     """R of x = QR, a block of rows at a time."""
     triangle = np.zeros((x.shape[1],) * 2)
     for block, inside in _counted_blocks(x, counted):
-        triangle = np.linalg.qr(np.vstack([triangle, x[block][inside]]), mode="r")
+        triangle = _upper(np.vstack([triangle, x[block][inside]]))
     return triangle
 
 
@@ -92,7 +96,7 @@ def conditioned(x: Floats, has_intercept: bool, counted: Bools | None = None) ->
     kept = _independent(triangle, np.sqrt(np.diag(products)))
     rank = int(kept.sum())
     if rank < count:
-        triangle = np.linalg.qr(np.hstack([triangle[:, kept], triangle[:, ~kept]]), mode="r")
+        triangle = _upper(np.hstack([triangle[:, kept], triangle[:, ~kept]]))
     basis, null = np.zeros((count, rank)), np.zeros((count, count - rank))
     if rank:
         basis[kept] = solve_triangular(triangle[:rank, :rank], np.eye(rank))

@@ -24,16 +24,18 @@ from pydesign.models._newton import Derivatives, Likelihood
 from pydesign.variance._influence import Influence, InfluenceColumns
 
 
-def event_periods(time: Floats, event: Bools) -> tuple[Floats, Ints]:
-    """The distinct times of events, and for each row how many of them it was at risk at."""
-    order = np.argsort(time)
-    ordered = time[order]
-    rank = np.cumsum(np.diff(ordered, prepend=ordered[:1]) != 0)
-    has_event = np.bincount(rank, event[order]) > 0
-    period = np.empty(len(time), dtype=int)
-    period[order] = np.cumsum(has_event)[rank]
-    distinct = ordered[np.flatnonzero(np.diff(rank, prepend=-1))]
-    return distinct[has_event], period
+def periods_in_order(time: Floats, event: Bools) -> tuple[Floats, Ints]:
+    """For sorted times: the distinct times of events, and how many each row was at risk at."""
+    is_first = np.diff(time, prepend=-np.inf) != 0
+    rank = np.cumsum(is_first) - 1
+    has_event = np.bincount(rank, event) > 0
+    return time[is_first][has_event], np.cumsum(has_event)[rank]
+
+
+def event_periods(time: Floats, event: Bools) -> Ints:
+    order, period = np.argsort(time), np.empty(len(time), dtype=int)
+    period[order] = periods_in_order(time[order], event[order])[1]
+    return period
 
 
 def from_the_end(values: Floats) -> Floats:
@@ -46,7 +48,7 @@ class ProportionalHazards(Likelihood):
     event: Bools
 
     def take(self, rows: slice) -> Self:
-        period = event_periods(self.period[rows].astype(float), self.event[rows])[1]
+        period = event_periods(self.period[rows].astype(float), self.event[rows])
         return replace(super().take(rows), period=period, event=self.event[rows])
 
     def start(self, weights: Floats) -> Floats:
@@ -67,7 +69,7 @@ class ProportionalHazards(Likelihood):
         information -= (risk_x * plain) @ risk_x.T + (tied_x * twice[tied]) @ tied_x.T
         information += mixed + mixed.T
         score = (weights * self.event - expected) @ self.x
-        return Derivatives(score, information, np.abs(weights) @ self.event)
+        return Derivatives(score, information, float(np.abs(weights) @ self.event))
 
     def deviance(self, beta: Floats, weights: Floats) -> float:
         steps = _Steps(self, beta, weights)

@@ -29,6 +29,7 @@ _OVERSHOOT = 1e-6
 class Family:
     source: Any  # statsmodels' family
     typical: float = 1.0  # the size of a typical response
+    sign: float = 1.0  # that of their mean
 
     @classmethod
     def read(cls, family: object) -> Family:
@@ -160,6 +161,9 @@ class Family:
 
     def allows(self, mean: Floats) -> Bools:
         """Whether each column of means is within the range."""
+        if self.is_gaussian and getattr(self.source.link, "power", 0) < 0:
+            # Past the link's pole at η = 0, a step would find a false maximum.
+            return np.asarray((mean * self.sign).min(axis=0) > 0)
         if self.is_gaussian or self.is_canonical:
             return np.ones(mean.shape[1:], dtype=bool)
         least = -_OVERSHOOT * self.typical * self._reaches[0]

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from pydesign._arrays import Bools, Floats
-from pydesign._errors import SurveyError, show, some
+from pydesign._errors import SurveyError, plural, show, some
 from pydesign.models._coefficients import Coefficients, is_singular
 from pydesign.models._conditioning import Conditioned, conditioned
 from pydesign.models._meanings import column_meanings
 from pydesign.models._model_matrix import ModelMatrix, refuse_too_wide
 from pydesign.models._newton import Fit, FitFailed, Likelihood, maximise
-from pydesign.models._outcomes import Categorical, Layout, Mean, Outcome, Unordered
+from pydesign.models._outcomes import Layout, Mean, Outcome, Survival
 from pydesign.results._domains import Domains
 
 
@@ -42,15 +42,13 @@ class Fitted:
 
     def glm_only(self, what: str) -> Mean:
         if not isinstance(self.outcome, Mean):
-            raise SurveyError(
-                f"Only glm has {what}, and this is a{'n' * (self.outcome.heading[0] == 'o')} "
-                f"{self.outcome.heading}. Use its coefficients, or predict."
-            )
+            raise SurveyError(f"Only glm has {what}. For this {self.outcome.heading}, use predict.")
         return self.outcome
 
     def is_determined(self, x: Floats) -> Bools:
         """For rows of a model matrix: whether the coefficients that were left out do not matter."""
-        return (np.abs(x @ self.null) <= 1e-7 * np.abs(x) @ np.abs(self.null)).all(axis=1)
+        vanishes = np.abs(x @ self.null) <= 1e-7 * np.abs(x) @ np.abs(self.null)
+        return np.asarray(vanishes.all(axis=1))
 
 
 def _tidy_null(null: Floats, lengths: Floats) -> Floats:
@@ -99,11 +97,11 @@ def _maximised(likelihood: Likelihood, weights: Floats, text: str) -> Fit:
 def _infinite(fit: Fit, layout: Layout, sizes: Floats, cautions: list[str]) -> Bools:
     """The coefficients that run off. `sizes` are those of the columns' values."""
     if fit.drift is None:
-        return np.zeros(len(layout.index), dtype=bool)
+        return np.zeros(len(layout.labels), dtype=bool)
     reach = np.abs(layout.basis @ fit.drift) * np.append(sizes, 1.0)[layout.column]
     infinite = reach > 1e-4 * reach.max()
     cautions.append(
-        f"The responses are separated by {some(layout.index[infinite])}: those coefficients are "
+        f"The responses are separated by {some(layout.labels[infinite])}: those coefficients are "
         "infinite, so their values mean nothing and they have no standard errors. Drop the terms, "
         "or join categories."
     )
@@ -124,36 +122,29 @@ def _other_cautions(
         edge = outcome.family.at_edge(outcome.family.mean(likelihood.linear(fit.coefficients)))
         if edge.any():
             cautions.append(
-                f"{edge.sum():,} fitted means are at the end of their range, where standard errors "
-                "are only a rough guide. For risk ratios, family='poisson' has no such end."
+                f"The fitted mean is at the end of its range in {plural(edge.sum(), 'row')}, so "
+                "the standard errors are only a rough guide. A logit has no such end, nor has "
+                "family='poisson', which also gives risk ratios."
             )
     return cautions
 
 
-def _with_df(
-    coefficients: Coefficients, columns: int, df: float | str | None, cautions: list[str]
-) -> Coefficients:
-    if df is not None:
-        return coefficients if isinstance(df, str) else replace(coefficients, df_fixed=df)
-    coefficients.df_lost, degrees = columns - 1, coefficients.domains.degrees
-    if degrees.df[0] <= columns - 1 and not degrees.certain[0]:
+def _df_lost(columns: int, domains: Domains, cautions: list[str]) -> int:
+    (df,), (certain,) = domains.degrees
+    if df < columns and not certain:
+        remedy = "df='design'" if df > 0 else "a larger domain"
         cautions.append(
-            f"The model has {columns} coefficients and the design {degrees.df[0]:g} degrees of "
-            "freedom, so there are no p-values or intervals. Use fewer terms"
-            + (", or df='design'." if degrees.df[0] > 0 else ", or a larger domain.")
+            f"The model has {columns} coefficients and the design {df:g} degrees of freedom, so "
+            f"there are no p-values or intervals. Use fewer terms, or {remedy}."
         )
-    return coefficients
+    return columns - 1
 
 
-def fit_model(
-    matrix: ModelMatrix, outcome: Outcome, domains: Domains, df: float | str | None
-) -> Fitted:
-    cautions: list[str] = []
-    weights, names = domains.weights, np.array(matrix.names, dtype=object)
-    outcome = outcome.checked(weights != 0, cautions)
-    if isinstance(outcome, Unordered):
-        refuse_too_wide(matrix.formula, len(names) * (len(outcome.categories) - 1), len(weights))
-    counted, x = outcome.informative(weights != 0), matrix.build(len(weights))
+def _regressors(
+    matrix: ModelMatrix, counted: Bools, cautions: list[str]
+) -> tuple[Conditioned, Floats, Bools]:
+    """The matrix ready to fit, the sizes of its columns, and those that have a coefficient."""
+    x, names = matrix.build(len(counted)), np.array(matrix.names, dtype=object)
     sizes = np.sqrt(np.einsum("ij,ij->j", x, x) / len(x))
     if not np.isfinite(sizes).all():
         raise SurveyError(f"{some(names[~np.isfinite(sizes)])} is too large to square. Rescale it.")
@@ -165,26 +156,42 @@ def fit_model(
             f"The terms {some(names[collinear])} are collinear with earlier ones, so they are left "
             "out and their coefficients are NaN. Drop them from the formula."
         )
+    return sound, sizes, sound.kept & ~lost
+
+
+def fit_model(
+    matrix: ModelMatrix, outcome: Outcome, domains: Domains, df: float | str | None
+) -> Fitted:
+    cautions: list[str] = []
+    weights, text = domains.weights, matrix.formula.text
+    outcome = outcome.checked(weights != 0, cautions)
+    refuse_too_wide(matrix.formula, len(matrix.columns) * outcome.equations, len(weights))
+    sound, sizes, known = _regressors(matrix, outcome.informative(weights != 0), cautions)
+
     first = int(not outcome.has_intercept)
-    layout = outcome.layout(matrix.names, column_meanings(matrix), sound.basis[:, first:])
+    basis = sound.basis[:, first:]
+    layout = outcome.layout(matrix.names, column_meanings(matrix), basis)
     if not layout.basis.size:
         raise SurveyError(
-            f"The formula {matrix.formula.text!r} has nothing to estimate. Add a term that varies "
-            "in the rows used."
+            f"The formula {text!r} has nothing to estimate. Add a term that varies in these rows."
         )
     likelihood = outcome.likelihood(sound.x[:, first:], matrix.offset())
-    fit = _maximised(likelihood, weights, matrix.formula.text)
-    known = np.append(sound.kept & ~lost, not lost[0])[layout.column] & outcome.has_its_base
-    infinite = _infinite(fit, layout, sizes, cautions)
+    fit = _maximised(likelihood, weights, text)
     cautions += _other_cautions(matrix, likelihood, outcome, fit)
-    tolerance = 1e-9 if isinstance(outcome, Mean) and outcome.family.is_linear else 1e-7
+
+    # Thresholds stand for the intercept. They count as one column, and a baseline hazard as none.
+    columns = int(sound.kept.sum()) - isinstance(outcome, Survival)
     coefficients = Coefficients(
-        domains, likelihood, fit, layout.basis, known, infinite, tolerance, width=len(known)
+        domains,
+        likelihood,
+        fit,
+        layout.basis,
+        known=np.append(known, known[0])[layout.column] & outcome.has_its_base,
+        infinite=_infinite(fit, layout, sizes, cautions),
+        width=len(layout.labels),
+        df_lost=_df_lost(columns, domains, cautions) if df is None else 0,
+        df_fixed=df if isinstance(df, float) else None,
     )
-    # Thresholds count as one intercept, and a baseline hazard as none.
-    columns = int(sound.kept.sum()) - first + (first and isinstance(outcome, Categorical))
-    coefficients = _with_df(coefficients, columns, df, cautions)
-    basis = sound.basis[:, first:]
     return Fitted(
         matrix, outcome, layout, coefficients, basis, sound.kept, sound.null, tuple(cautions)
     )

@@ -28,6 +28,10 @@ class GeneralisedLinear(Likelihood):
     family: Family
     trials: Floats | None = None  # for successes and failures, of which y is the share
 
+    @property
+    def accuracy(self) -> float:
+        return 1e-9 if self.family.is_linear else super().accuracy
+
     def take(self, rows: slice) -> Self:
         trials = None if self.trials is None else self.trials[rows]
         return replace(super().take(rows), y=self.y[rows], trials=trials)
@@ -59,7 +63,7 @@ class GeneralisedLinear(Likelihood):
             score += (w * residual) @ x
             information += x.T @ (x * (w * curvature)[:, None])
             if not self.family.is_binomial:
-                pearson += np.abs(w) @ (residual * residual / np.maximum(curvature, 1e-300))
+                pearson += float(np.abs(w) @ (residual**2 / np.maximum(curvature, 1e-300)))
         size = np.abs(weights).sum() if self.family.is_binomial else pearson
         return Derivatives(score, information, size)
 

@@ -11,7 +11,7 @@ from pydesign.columns._columns import formula_names
 from pydesign.columns._references import split
 from pydesign.estimation._domains import TableDomains
 from pydesign.estimation._levels import index_of, refuse_too_many
-from pydesign.models._cox import event_periods
+from pydesign.models._cox import periods_in_order
 from pydesign.models._factors import Reading
 from pydesign.models._fitting import complete_rows, each_domain
 from pydesign.models._responses import survival_parts, times_and_events
@@ -46,7 +46,10 @@ def _read_times(times: object) -> Floats:
 def _curve(
     domain: Domains, time: Floats, event: Bools, times: Floats | None
 ) -> tuple[SurvivalCurve, Floats]:
-    event_times, period = event_periods(time, event)
+    order, degrees = np.argsort(time), domain.degrees
+    time, event, domain = time[order], event[order], domain.take(order)
+    vars(domain)["degrees"] = degrees
+    event_times, period = periods_in_order(time, event)
     weighted = domain.weights != 0
     if times is None:
         asked = np.flatnonzero(np.bincount(period[event & weighted]))

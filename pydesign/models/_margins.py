@@ -1,215 +1,23 @@
-"""Predictive margins and average slopes (Graubard and Korn 1999).
-
-Both are weighted means, over the fitted rows, of a function g_i(β). With N the total weight,
-
-    θ = Σ w_i g_i / N        influence_i = (g_i − θ)/N + (Σ w_j ∂g_j/∂β / N)′ J⁻¹ s_i
-
-The first part is the sampling of the covariates, and the second that of the coefficients. They
-are added row by row, so their covariance counts.
-"""
+"""What `margins` and `slopes` ask of a column, before its averages are taken."""
 
 from __future__ import annotations
 
-from abc import abstractmethod
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Floats, Ints, divide
+from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, show, some, warn
 from pydesign.columns._keys import encode
+from pydesign.models._averages import Average, Margins, Slope
 from pydesign.models._factors import Factor
-from pydesign.models._families import Family
 from pydesign.models._fitted import Fitted
-from pydesign.models._lazy_columns import LazyColumns
 from pydesign.models._model_matrix import ModelMatrix
-from pydesign.results._statistic import Statistic
-from pydesign.variance._influence import Influence
-from pydesign.variance._replicate_weights import ReplicateWeights
 
 MOST_VALUES = 1_000
-
-
-def _combined(columns: Iterable[Floats], coefficients: Floats) -> Floats:
-    """Σ column × its row of coefficients. A column of one value stands for all rows."""
-    total = np.zeros((1, coefficients.shape[1]))
-    for column, row in zip(columns, coefficients, strict=True):
-        total = total + column[:, None] * row
-    return total
-
-
-def _products(columns: Iterable[Floats], values: Floats) -> Floats:
-    total = values.sum()
-    return np.array(
-        [column @ values if len(column) > 1 else column[0] * total for column in columns]
-    )
-
-
-@dataclass(eq=False)
-class _Average(Statistic):
-    fitted: Fitted
-    label: Hashable
-
-    @abstractmethod
-    def by_row(self, place: int, betas: Floats) -> Floats:
-        """One estimate's g, as rows × the columns of `betas`."""
-
-    @abstractmethod
-    def gradient(self, place: int) -> Floats:
-        """Σ w ∂g/∂β, at the sample's fit."""
-
-    @abstractmethod
-    def change(self, place: int) -> Iterable[Floats]:
-        """How the columns that use the label are moved from their fitted values."""
-
-    @property
-    def family(self) -> Family:
-        return self.fitted.glm_only("margins or slopes").family
-
-    @cached_property
-    def places(self) -> Ints:
-        """The columns of the model matrix that use the label."""
-        matrix = self.fitted.matrix
-        return matrix.columns_using(matrix.factors_using(self.label))
-
-    @property
-    def beta(self) -> Floats:
-        return self.fitted.fit.coefficients[:, None]
-
-    def _is_determined(self, place: int) -> bool:
-        null = self.fitted.null[self.places]
-        if not null.any():
-            return True
-        moved = _combined(self.change(place), null)
-        size = _combined(map(np.abs, self.change(place)), np.abs(null))
-        return bool((np.abs(moved) <= 1e-6 * size).all())
-
-    @cached_property
-    def estimate(self) -> Floats:
-        determined = [self._is_determined(place) for place in range(self.width)]
-        means = self._means(self.beta, self.domains.weights[:, None])[0]
-        return np.where(determined, means, np.nan)
-
-    def _means(self, betas: Floats, weights: Floats) -> Floats:
-        totals = np.empty((weights.shape[1], self.width))
-        with np.errstate(all="ignore"):
-            for place in range(self.width):
-                values = np.broadcast_to(self.by_row(place, betas), weights.shape)
-                totals[:, place] = np.einsum("ir,ir->r", weights, values)
-        totals[~np.isfinite(totals)] = np.nan
-        return divide(totals, weights.sum(axis=0)[:, None], np.nan)
-
-    def evaluate(self, weights: Floats) -> Floats:
-        beta = self.fitted.coefficients.refitted(weights)
-        return self._means(beta[:, None], weights[:, None])[0]
-
-    def redo(self, replicates: ReplicateWeights) -> Floats:
-        refits = self.fitted.coefficients.refits(replicates)
-        means = [
-            self._means(refits[span].T, replicates.weights(self.domains.rows, span))
-            for span in replicates.spans(len(self.domains), 2**21)
-        ]
-        return np.vstack(means) - self.estimate
-
-    def _centred(self, place: int) -> Floats:
-        if np.isnan(self.estimate[place]):
-            return np.zeros(1)
-        return self.by_row(place, self.beta)[:, 0] - self.estimate[place]
-
-    def influence(self) -> Influence:
-        domains, none = self.domains, np.zeros(len(self.beta))
-        gradients = [
-            none if np.isnan(value) else self.gradient(place)
-            for place, value in enumerate(self.estimate)
-        ]
-        through_fit = self.fitted.coefficients.influence_along(np.array(gradients), domains.rows)
-        own = LazyColumns(domains.ones, domains.rows, piece=self._centred, pieces=self.width)
-        both = through_fit.plus(own, np.eye(self.width))
-        return Influence(both.columns, both.scale / domains.total_weight, both.jacobian)
-
-    @cached_property
-    def variances(self) -> Floats:
-        variances = self.domains.basis.variance_estimator.variances(self)
-        variances[np.sqrt(np.abs(variances)) <= self.noise()] = 0
-        return np.where(np.isnan(self.values), np.nan, variances)
-
-
-@dataclass(eq=False)
-class Margins(_Average):
-    at: pd.Series
-
-    def _columns(self, place: int) -> Iterable[Floats]:
-        matrix = self.fitted.matrix
-        changed = matrix.with_column(self.label, self.at.iloc[[place]].reset_index(drop=True))
-        return matrix.each_column(self.places, changed)
-
-    def change(self, place: int) -> Iterable[Floats]:
-        pairs = zip(self._columns(place), self.fitted.matrix.each_column(self.places), strict=True)
-        return (new - old for new, old in pairs)
-
-    @cached_property
-    def _without(self) -> Floats:
-        """Takes the fitted coefficients to those that leave the label's columns out."""
-        kept, basis = self.fitted.kept, self.fitted.basis
-        others = ~np.isin(np.flatnonzero(kept), self.places)
-        return np.linalg.solve(basis[kept], basis[kept] * others[:, None])
-
-    def _linear(self, place: int, betas: Floats) -> Floats:
-        likelihood = self.fitted.likelihood
-        eta = likelihood.x @ (self._without @ betas)
-        eta += likelihood.offset[:, None]
-        eta += _combined(self._columns(place), self.fitted.basis[self.places] @ betas)
-        return eta
-
-    def by_row(self, place: int, betas: Floats) -> Floats:
-        return self.family.mean(self._linear(place, betas))
-
-    def gradient(self, place: int) -> Floats:
-        eta = self._linear(place, self.beta)[:, 0]
-        pull = self.domains.weights * self.family.slope(eta, self.family.mean(eta))
-        own = _products(self._columns(place), pull) @ self.fitted.basis[self.places]
-        return pull @ self.fitted.likelihood.x @ self._without + own
-
-    def noise(self) -> Floats:
-        # Under separation, a margin of 0 is approached only to within about 1e-10.
-        floor = 1e-8 * self.family.typical * (self.fitted.fit.drift is not None)
-        return np.maximum(1e-13 * np.abs(self.estimate), floor)
-
-
-@dataclass(eq=False)
-class Slope(_Average):
-    derivatives: list[Floats]  # of the columns that use the label
-
-    def change(self, place: int) -> Iterable[Floats]:
-        return self.derivatives
-
-    def _rise(self, betas: Floats) -> Floats:
-        return _combined(self.derivatives, self.fitted.basis[self.places] @ betas)
-
-    def by_row(self, place: int, betas: Floats) -> Floats:
-        likelihood = self.fitted.likelihood
-        eta = likelihood.x @ betas + likelihood.offset[:, None]
-        return self.family.slope(eta, self.family.mean(eta)) * self._rise(betas)
-
-    def gradient(self, place: int) -> Floats:
-        family, weights, likelihood = self.family, self.domains.weights, self.fitted.likelihood
-        eta = likelihood.linear(self.beta[:, 0])
-        mean = family.mean(eta)
-        own = _products(self.derivatives, weights * family.slope(eta, mean))
-        bent = weights * family.bend(eta, mean) * self._rise(self.beta)[:, 0]
-        return bent @ likelihood.x + own @ self.fitted.basis[self.places]
-
-    def noise(self) -> Floats:
-        coefficients = self.fitted.coefficients
-        if coefficients.infinite[self.places].any():
-            return np.array([np.inf])
-        along = self.gradient(0)[None] / self.domains.total_weight
-        return coefficients.noise_along(along) + 1e-13 * np.abs(self.estimate)
 
 
 def _factors_of(fitted: Fitted, label: Hashable, what: str) -> list[Factor]:
@@ -258,7 +66,7 @@ def _inherited(fitted: Fitted) -> dict[str, Any]:
     return {"df_lost": fitted.coefficients.df_lost, "df_fixed": fitted.coefficients.df_fixed}
 
 
-def _warn_if_undetermined(statistic: _Average, index: pd.Index) -> None:
+def _warn_if_undetermined(statistic: Average, index: pd.Index) -> None:
     if np.isnan(statistic.estimate).any():
         warn(
             f"The result for {some(index[np.isnan(statistic.estimate)])} is NaN: it needs a "

@@ -49,7 +49,7 @@ class Model(Presenting):
 
     def __init__(self, fitted: Fitted, description: Description) -> None:
         self._fitted = fitted
-        self._figures = Figures.of([fitted.coefficients], fitted.layout.index, description)
+        self._figures = Figures.of([fitted.coefficients], fitted.layout.labels, description)
         self._meanings = fitted.layout.meanings
         self._heading = fitted.outcome.heading
         self._first_fitted = fitted

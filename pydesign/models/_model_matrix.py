@@ -108,7 +108,8 @@ def code_columns(formula: Formula, factors: Sequence[Factor]) -> tuple[list[Term
         )
     except (patsy.PatsyError, TypeError, ValueError) as error:
         raise _explain(error, formula) from None
-    terms, columns = [], []
+    terms: list[Term] = []
+    columns = []
     for term, subterms in design.term_codings.items():
         for subterm in subterms:
             choices = [

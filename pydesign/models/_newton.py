@@ -64,6 +64,11 @@ class Likelihood(ABC):
     def runs_off(self, beta: Floats, step: Floats, weights: Floats) -> bool:
         """Whether a step that hardly raises ℓ still moves the fit, as it does under separation."""
 
+    @property
+    def accuracy(self) -> float:
+        """How far a fit may be from the maximum, in standard errors."""
+        return 1e-7
+
     def take(self, rows: slice) -> Self:
         return replace(self, x=np.asfortranarray(self.x[rows]), offset=self.offset[rows])
 

@@ -28,7 +28,7 @@ MOST_CATEGORIES = 100
 class Layout(NamedTuple):
     """The coefficients that the user sees, which are `basis` @ those that were fitted."""
 
-    index: pd.Index
+    labels: pd.Index
     meanings: list[Meaning]
     column: Ints  # of the model matrix; −1 for a threshold
     basis: Floats
@@ -75,6 +75,11 @@ class Outcome(ABC):
     def has_its_base(self) -> bool:
         return True
 
+    @property
+    def equations(self) -> int:
+        """How many coefficients each column of the model matrix has."""
+        return 1
+
 
 @dataclass(frozen=True, eq=False)
 class Mean(Outcome):
@@ -112,7 +117,8 @@ class Mean(Outcome):
             columns, rows, wrong, problem, "Recode it, or choose another family."
         )
         typical = 1.0 if family.is_binomial else float(np.abs(y).mean()) or 1.0
-        return cls(name, y, replace(family, typical=typical), trials, success)
+        family = replace(family, typical=typical, sign=-1.0 if y.sum() < 0 else 1.0)
+        return cls(name, y, family, trials, success)
 
     def take(self, rows: Ints) -> Self:
         trials = None if self.trials is None else self.trials[rows]
@@ -144,7 +150,7 @@ def _share_and_trials(
 ) -> tuple[Floats, Floats]:
     problem = f"A count of successes or failures ({name}) is negative"
     remedy = "The second column holds the failures, as in cbind(s, n - s)."
-    _responses.refuse_rows(reading.columns, rows, (pair < 0).any(axis=1), problem, remedy)
+    _responses.refuse_rows(reading.columns, rows, pair.min(axis=1) < 0, problem, remedy)
     trials = pair.sum(axis=1)
     return divide(pair[:, 0], trials), trials
 
@@ -234,6 +240,10 @@ class Unordered(Categorical):
     def has_its_base(self) -> bool:
         return bool(self.categories[0] == self.base)
 
+    @property
+    def equations(self) -> int:
+        return len(self.categories) - 1
+
     def checked(self, weighted: Bools, cautions: list[str]) -> Self:
         checked = super().checked(weighted, cautions)
         if not checked.has_its_base:
@@ -245,12 +255,12 @@ class Unordered(Categorical):
 
     def layout(self, names: list[str], meanings: list[Meaning], basis: Floats) -> Layout:
         others = self.categories[1:]
-        levels = [others.repeat(len(names)), names * len(others)]
+        levels = [others.repeat(len(names)), pd.Index(names * len(others))]
         return Layout(
             pd.MultiIndex.from_arrays(levels, names=["category", "term"]),
             [meaning._replace(category=other) for other in others for meaning in meanings],
             np.tile(np.arange(len(names)), len(others)),
-            np.kron(np.eye(len(others)), basis),
+            np.kron(np.eye(len(others)), basis).astype(float),
         )
 
     def probabilities(self, x: Floats, offset: Floats, beta: Floats) -> Floats:
@@ -285,7 +295,7 @@ class Survival(Outcome):
         return weighted & (self.time >= self.time[self.event & weighted].min())
 
     def likelihood(self, x: Floats, offset: Floats) -> ProportionalHazards:
-        return ProportionalHazards(x, offset, event_periods(self.time, self.event)[1], self.event)
+        return ProportionalHazards(x, offset, event_periods(self.time, self.event), self.event)
 
     def facts(self) -> str:
         return f"Events: {self.event.sum():,}. Ties: Efron's rule."

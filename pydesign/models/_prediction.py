@@ -16,13 +16,13 @@ from pydesign.results._intervals import root, symmetric
 
 
 class _Rows(NamedTuple):
-    index: pd.Index
+    labels: pd.Index
     usable: Bools
     x: Floats  # conditioned, for the usable rows
     offset: Floats
 
     def filled(self, values: Floats) -> Floats:
-        whole = np.full((len(self.index), *values.shape[1:]), np.nan)
+        whole = np.full((len(self.labels), *values.shape[1:]), np.nan)
         whole[self.usable] = values
         return whole
 
@@ -65,7 +65,7 @@ def _by_category(fitted: Fitted, outcome: Categorical, rows: _Rows, which: str) 
         values, categories = rows.x @ beta.reshape(-1, rows.x.shape[1]).T, categories[1:]
         values = values if outcome.has_its_base else values * np.nan
     void = np.nan if fitted.domains.void.any() else 1.0
-    return pd.DataFrame(rows.filled(values) * void, rows.index, categories)
+    return pd.DataFrame(rows.filled(values) * void, rows.labels, categories)
 
 
 def predict(
@@ -87,7 +87,7 @@ def predict(
     eta = eta * np.nan if fitted.domains.void.any() else eta
     if not se:
         mean = _inverse_link(fitted, eta)[0] if which == "mean" else eta
-        return pd.Series(rows.filled(mean), rows.index, name="estimate")
+        return pd.Series(rows.filled(mean), rows.labels, name="estimate")
     spread, coefficients = _errors(fitted, directions) + 0 * eta, fitted.coefficients
     limits = np.array(symmetric(eta, spread, coefficients.df[:1], alpha))
     limits[:, spread == 0] = eta[spread == 0] if coefficients.exact.all() else np.nan
@@ -96,7 +96,7 @@ def predict(
         spread = spread * np.abs(slope)
         limits = np.sort(_inverse_link(fitted, limits)[0], axis=0)
     table = rows.filled(np.column_stack([eta, spread, *limits]))
-    return pd.DataFrame(table, rows.index, ["estimate", "se", "lower", "upper"])
+    return pd.DataFrame(table, rows.labels, ["estimate", "se", "lower", "upper"])
 
 
 def _inverse_link(fitted: Fitted, eta: Floats) -> tuple[Floats, Floats]:

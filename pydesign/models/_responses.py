@@ -33,7 +33,7 @@ def refuse_undefined(factor: Factor, columns: Columns, rows: Ints | None) -> Non
     elif max(values.max(initial=0), -values.min(initial=0)) <= LARGEST:
         return
     else:
-        wrong = ~(np.abs(values) <= LARGEST).all(axis=1)
+        wrong = ~(np.abs(values).max(axis=1) <= LARGEST)
     problem = f"{factor.recipe.name!r} is infinite or undefined"
     refuse_rows(
         columns, rows, wrong, problem, "Mend those values, or leave the rows out with where=."
@@ -124,7 +124,7 @@ def success_or_not(reading: Reading, factor: Factor, is_subset: bool) -> tuple[F
         return levels.to_numpy(dtype=float)[factor.values], True
     whole = _declared_levels(reading) if is_subset or len(levels) == 1 else levels
     if len(levels) == 1 and len(whole) == 2:
-        return 1.0 * find(whole, levels)[factor.values], whole[1]
+        return find(whole, levels)[factor.values].astype(float), whole[1]
     if len(levels) != 2:
         others = ", or use ordinal or multinomial" * (len(levels) > 2)
         raise SurveyError(
@@ -137,7 +137,7 @@ def success_or_not(reading: Reading, factor: Factor, is_subset: bool) -> tuple[F
             f"The response {name!r} has {len(whole)} categories, of which the rows used hold two. "
             f"{show(levels[1])} is taken as 1. To say so, write I({name} == {show(levels[1])})."
         )
-    return 1.0 * factor.values, levels[1]
+    return factor.values.astype(float), levels[1]
 
 
 def categories_of(reading: Reading, rows: Ints | None, ordered: bool) -> tuple[Ints, pd.Index]:

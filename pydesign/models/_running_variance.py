@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pydesign._arrays import Floats, Ints, group_order, renumber, sums
+from pydesign._arrays import Floats, Ints, renumber, starts, sums
 from pydesign.schemes._forms import CentredSquares
 from pydesign.variance._influence import Influence, InfluenceColumns, compose
 from pydesign.variance._interface import VarianceEstimator
@@ -21,51 +21,56 @@ from pydesign.variance._linearisation import Linearisation
 from pydesign.variance._nested import NestedForm
 
 _CANCELLED = 1e-12
+_ROWS_AT_ONCE = 2**14  # so that a stretch of rows is sorted and summed within the cache
 
 
 class Leaving(NamedTuple):
-    """Rows in order of time."""
-
-    rows: Ints  # of the record
-    period: Ints  # the first of the times at which the row has left; len(factor) if there is none
-    after: Floats  # v
+    rows: Ints  # of the record, in order of time
+    after: Floats  # v, by row
+    gone: Ints  # by time: how many of the rows have left
     factor: Floats  # C, by time
 
 
-class _Groups:
-    """Rows sorted by group, and still by time within each."""
+class _Running:
+    """A and B in each group, for one set of weights, as the rows leave."""
 
-    def __init__(self, group: Ints, count: int) -> None:
-        codes, present = renumber(group, count)
-        self.order = group_order(codes, len(present))
-        self.sizes = np.bincount(codes, minlength=len(present))
-        self.ends = np.cumsum(self.sizes)
+    def __init__(self, group: Ints, count: int, weights: Floats) -> None:
+        self.weights = weights
+        self.a, self.b = sums(group, weights, count), np.zeros(count)
 
-    def running(self, weights: Floats, after: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """A and B of each row's group just before the row leaves, and then just afterwards."""
-        weights = weights[self.order]
-        gone, added = np.cumsum(weights), weights * after[self.order]
-        a = np.repeat(gone[self.ends - 1], self.sizes) - gone
-        b = np.cumsum(added)
-        b -= np.repeat((b - added)[self.ends - self.sizes], self.sizes)
-        return a + weights, b - added, a, b
+    def advance(self, rows: Ints, after: Floats, groups: Ints, sizes: Ints) -> list[Floats]:
+        """A and B before each of these rows leaves, and then after. The rows come by group."""
+        weights, first = self.weights[rows], starts(sizes)
+        found = []
+        for state, change in ((self.a, -weights), (self.b, weights * after)):
+            later = np.cumsum(change)
+            later += np.repeat(state[groups] - later[first] + change[first], sizes)
+            state[groups] = later[first + sizes - 1]
+            found += [later - change, later]
+        return found
 
 
 def _products(
-    groups: _Groups, left: Floats, right: Floats, leaving: Leaving
+    group: Ints, count: int, left: Floats, right: Floats, leaving: Leaving
 ) -> tuple[Floats, Floats]:
     """Σ over groups of (Σ left × influence)(Σ right × influence), and the size of its parts."""
-    a0, b0, a1, b1 = groups.running(left, leaving.after)
-    p0, q0, p1, q1 = groups.running(right, leaving.after)
-    period, count = leaving.period[groups.order], len(leaving.factor) + 1
-    # A is 0 once all have left, and B is 0 before any has. Each sum starts from its exact 0.
-    squares, mixed = (
-        np.cumsum(sums(period, fall, count)[:0:-1])[::-1]
-        for fall in (a0 * p0 - a1 * p1, a0 * q0 + b0 * p0 - a1 * q1 - b1 * p1)
-    )
-    plain = np.cumsum(sums(period, b1 * q1 - b0 * q0, count)[:-1])
-    squares *= leaving.factor**2
-    return squares + leaving.factor * mixed + plain, np.abs(squares) + np.abs(plain)
+    group, present = renumber(group, count)
+    ours, theirs = (_Running(group, len(present), weights) for weights in (left, right))
+    # What each row takes from the sums of A² and of AB, and what it adds to that of B².
+    squares, mixed, plain = np.zeros((3, len(group) + 1))
+    for top in range(0, len(group), _ROWS_AT_ONCE):
+        codes, groups = renumber(group[top : top + _ROWS_AT_ONCE], len(present))
+        rows = top + np.argsort(codes.astype(np.uint16), kind="stable")
+        stretch = rows, leaving.after[rows], groups, np.bincount(codes)
+        (a0, a1, b0, b1), (p0, p1, q0, q1) = ours.advance(*stretch), theirs.advance(*stretch)
+        squares[rows] = a0 * p0 - a1 * p1
+        mixed[rows] = a0 * q0 + b0 * p0 - a1 * q1 - b1 * p1
+        plain[rows + 1] = b1 * q1 - b0 * q0
+    # A is 0 once all have left, and B is 0 before any has. Each sum starts from its own 0.
+    for running in (squares[::-1], mixed[::-1], plain):
+        np.cumsum(running, out=running)
+    squares, plain = squares[leaving.gone] * leaving.factor**2, plain[leaving.gone]
+    return squares + leaving.factor * mixed[leaving.gone] + plain, np.abs(squares) + np.abs(plain)
 
 
 def _shares(
@@ -79,9 +84,9 @@ def _shares(
         place[term.units] = np.arange(len(term.units))
         unit, weights = np.maximum(place[unit], 0), weights * (place[unit] >= 0)
     a, b, group = term.a[unit], term.b[unit], term.group[unit]
-    yield _products(_Groups(unit, len(term.group)), term.own**2 * a * weights, weights, leaving)
+    yield _products(unit, len(term.group), term.own**2 * a * weights, weights, leaving)
     pull = b * term.mass[group] - 2 * term.own * a * (1.0 if term.m is None else term.m[unit])
-    yield _products(_Groups(group, term.count), b * weights, pull * weights, leaving)
+    yield _products(group, term.count, b * weights, pull * weights, leaving)
 
 
 def _is_stratified_squares(form: object, z: Influence) -> bool:

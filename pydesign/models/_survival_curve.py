@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pydesign._arrays import Bools, Floats, Ints, divide, group_order, sums
+from pydesign._arrays import Bools, Floats, Ints, divide, renumber, sums
 from pydesign._errors import SurveyError
 from pydesign.models._cox import from_the_end
 from pydesign.models._running_variance import Leaving, running_variances
@@ -67,7 +67,10 @@ class _RunningColumns(InfluenceColumns):
 
 @dataclass(eq=False)
 class SurvivalCurve(Statistic):
-    """One domain's curve. A *period* is the number of times of events that have been reached."""
+    """One domain's curve, on rows in order of time.
+
+    A *period* is the number of distinct times of events that have been reached.
+    """
 
     period: Ints  # by row
     event: Bools
@@ -146,15 +149,14 @@ class SurvivalCurve(Statistic):
             )
         step = max(1, _CELLS_AT_ONCE // units)
         blocks = (periods[start : start + step] for start in range(0, len(periods), step))
-        variances = basis.variance_estimator.variances
+        variances = basis.linearisation.variances
         return np.concatenate([variances(self._log_influence(block)) for block in blocks])
 
     def _log_variances(self, periods: Ints) -> Floats:
         domains, (factor, after) = self.domains, self._hazards
-        leaves = self._leaving(periods)
-        order = group_order(leaves, len(periods) + 1)
-        rows = order if domains.rows is None else domains.rows[order]
-        leaving = Leaving(rows, leaves[order], after[order], factor[periods])
+        assert domains.rows is not None
+        gone = np.cumsum(np.bincount(self.period))[periods]
+        leaving = Leaving(domains.rows, after, gone, factor[periods])
         found = running_variances(domains.basis.variance_estimator, leaving)
         return self._log_variances_in_blocks(periods) if found is None else found
 
@@ -164,11 +166,11 @@ class SurvivalCurve(Statistic):
         if not self.size or not len(self.domains):
             return np.full(self.size, np.nan)
         if basis.record.replicates is None:
-            periods, which = np.unique(self.asked, return_inverse=True)
+            which, periods = renumber(self.asked, self._periods)
             variances = self._log_variances(periods)[which] * self.estimate**2
         else:
             variances = basis.variance_estimator.variances(self)
-        still = (np.sqrt(np.abs(variances)) <= self.noise()) | (self.estimate % 1 == 0)
+        still = (np.sqrt(np.abs(variances)) <= self.noise()) | np.isin(self.estimate, (0, 1))
         return np.where(np.isnan(self.values), np.nan, np.where(still, 0.0, variances))
 
     def limits(self, alpha: float, df: Floats) -> Limits:
