@@ -104,6 +104,11 @@ def test_a_domain_without_the_base_category_does_not_choose_another(clinic):
     assert models["east"].params.notna().all()
 
 
+def test_relevel_chooses_the_base(clinic):
+    plain, other = (clinic.svy.multinomial(f"{y} ~ x").params for y in ("g", "relevel(g, 'c')"))
+    assert_allclose(other, [*-plain["c"], *(plain["b"] - plain["c"])])
+
+
 def test_separation(clinic):
     sample = clinic.assign(grade=clinic["grade"].where(clinic["g"] != "c", 3))
     for fit in (sample.svy.ordinal, sample.svy.multinomial):

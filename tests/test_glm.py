@@ -292,6 +292,14 @@ def test_separation_is_found_in_every_family(clinic, formula, family, change):
     assert_allclose(model.to_frame().iloc[:2, :2], others.to_frame().iloc[:, :2], rtol=1e-4)
 
 
+def test_a_coefficient_that_only_separated_rows_bear_on_has_no_error(clinic):
+    sample = clinic.assign(b=clinic["b"] * (clinic["half"] == "east"))
+    with pytest.warns(pds.SurveyWarning, match="separated"):
+        model = sample.svy.glm("b ~ half * x", "binomial")
+    assert model.bse.isna().tolist() == [False, True, False, True]
+    assert model.slopes("x").se.isna().all()
+
+
 def test_a_separated_reference_level_leaves_the_slope_alone(clinic):
     sample = clinic.assign(b=clinic["b"] * (clinic["g"] != "a"))
     with pytest.warns(

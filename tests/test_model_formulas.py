@@ -52,6 +52,8 @@ def test_patsy_gives_the_same_columns(patients, clinic, right):
         ("y ~ I(x > 1 & !(z > 0))", "y ~ I((x > 1) & (z <= 0))"),
         ("y ~ ifelse(x > 1, z, 0) + log(t, 2)", "y ~ I(z * (x > 1)) + np.log2(t)"),
         ("g == 'a' ~ x", "I(1 * (g == 'a')) ~ x"),
+        ("relevel(half, ref='west') ~ x", "I(1 * (half == 'east')) ~ x"),
+        ("C(b == 1, levels=[True, False]) ~ x", "I(1 - b) ~ x"),
         ("half ~ x", "I(1 * (half == 'west')) ~ x"),
     ],
 )
@@ -115,6 +117,7 @@ CALLS = {
     "method='score'": lambda s: s.svy.glm("y ~ x").term_test("x", "score"),
     "needs at=": lambda s: s.svy.glm("y ~ C(x > 1)").margins("x"),
     "'z' is not one": lambda s: s.svy.glm("y ~ x").margins("z", at=1),
+    "at= must": lambda s: s.svy.glm("y ~ x").margins("x", at="high"),
     "different values": lambda s: s.svy.glm("y ~ x").margins("x", at=[1, np.nan]),
     "takes the value 'q'": lambda s: s.svy.glm("y ~ g").margins("g", at="q"),
     "no slope.*margins": lambda s: s.svy.glm("y ~ t + I(t > 4)").slopes("t"),

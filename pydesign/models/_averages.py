@@ -119,7 +119,7 @@ class Average(Statistic):
             none if np.isnan(value) else self.gradient(place)
             for place, value in enumerate(self.estimate)
         ]
-        through_fit = self.fitted.coefficients.influence_along(np.array(gradients), domains.rows)
+        through_fit = self.fitted.coefficients.influence_along(np.array(gradients))
         own = LazyColumns(domains.ones, domains.rows, piece=self._centred, pieces=self.width)
         both = through_fit.plus(own, np.eye(self.width))
         return Influence(both.columns, both.scale / domains.total_weight, both.jacobian)
@@ -127,8 +127,9 @@ class Average(Statistic):
     @cached_property
     def variances(self) -> Floats:
         variances = self.domains.basis.variance_estimator.variances(self)
-        variances[np.sqrt(np.abs(variances)) <= self.noise()] = 0
-        return np.where(np.isnan(self.values), np.nan, variances)
+        noise = self.noise()
+        variances[np.sqrt(np.abs(variances)) <= noise] = 0
+        return np.where(np.isnan(self.values) | np.isinf(noise), np.nan, variances)
 
 
 @dataclass(eq=False)
@@ -169,7 +170,7 @@ class Margins(Average):
 
     def noise(self) -> Floats:
         # Under separation, a margin of 0 is approached only to within about 1e-10.
-        floor = 1e-8 * self.family.typical * (self.fitted.fit.drift is not None)
+        floor = 1e-8 * self.family.typical * (self.fitted.fit.separation is not None)
         return np.maximum(1e-13 * np.abs(self.estimate), floor)
 
 

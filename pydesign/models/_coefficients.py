@@ -14,16 +14,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pydesign._arrays import Bools, Floats, Ints
+from pydesign._arrays import Bools, Floats
 from pydesign._errors import SurveyError, warn
 from pydesign._progress import ProgressBar
+from pydesign.models._lazy_columns import by_row
 from pydesign.models._newton import Fit, FitFailed, Likelihood, maximise, solve, unit_scale
+from pydesign.results._combination import covariance_in_blocks
 from pydesign.results._statistic import Statistic
-from pydesign.variance._influence import Grouping, Influence, InfluenceColumns
+from pydesign.variance._influence import Influence, InfluenceColumns
 from pydesign.variance._replicate_weights import ReplicateWeights
-from pydesign.variance._tables import dense
 
-_CELLS_AT_ONCE = 2**23
+_CELLS_AT_ONCE = 2**24
+_BATCH_CELLS = 2**22
 
 
 def is_singular(information: Floats) -> bool:
@@ -31,20 +33,21 @@ def is_singular(information: Floats) -> bool:
     return bool(np.abs(np.linalg.eigvalsh(information * scale * scale[:, None])).min() < 1e-14)
 
 
-class _Fitted(NamedTuple):
-    """The coefficients of the conditioned columns, as the variance engine takes them."""
+class _Along(NamedTuple):
+    """`directions` @ the coefficients that were fitted, as the variance engine takes them."""
 
     of: Coefficients
+    directions: Floats
 
     @property
     def size(self) -> int:
-        return len(self.of.fit.coefficients)
+        return len(self.directions)
 
     def influence(self) -> Influence:
-        return self.of.influence_along(np.eye(self.size), self.of.domains.rows)
+        return self.of.influence_along(self.directions)
 
     def deviations(self, replicates: ReplicateWeights, span: slice) -> Floats:
-        return self.of.refits(replicates)[span] - self.of.fit.coefficients
+        return (self.of.refits(replicates)[span] - self.of.fit.coefficients) @ self.directions.T
 
 
 @dataclass(eq=False)
@@ -66,7 +69,7 @@ class Coefficients(Statistic):
         """None if these weights leave a coefficient undetermined, or the fit fails."""
         with suppress(FitFailed):
             fit = maximise(self.likelihood, weights, self.fit.coefficients)
-            if fit.drift is not None or not is_singular(fit.information):
+            if fit.separation is not None or not is_singular(fit.information):
                 return fit
         return None
 
@@ -81,17 +84,39 @@ class Coefficients(Statistic):
     def inverse_information(self) -> Floats:
         return solve(self.fit.information, np.eye(len(self.fit.information)))
 
-    def influence_along(self, directions: Floats, rows: Ints | None) -> Influence:
-        """That of `directions` @ the fitted coefficients."""
-        jacobian = self.inverse_information @ directions.T
+    @cached_property
+    def most_at_once(self) -> float:  # type: ignore[override]
+        """With no clusters, the engine makes several tables as large as the model matrix."""
+        basis = self.domains.basis
+        if basis.record.replicates is not None or len(self.domains) * self.size <= _CELLS_AT_ONCE:
+            return np.inf
+        units = max(form.cells.count for form, _ in basis.linearisation.now.all_forms)
+        return np.inf if units * self.size <= _CELLS_AT_ONCE else max(_CELLS_AT_ONCE // units, 2)
+
+    def sandwich(self, directions: Floats) -> Influence:
+        """The influence of `directions` @ the fitted coefficients, as scores and a Jacobian."""
+        jacobian, domains = self.inverse_information @ directions.T, self.domains
         with np.errstate(all="ignore"):
-            scores = self.likelihood.scores(self.fit.coefficients, self.domains.weights, rows)
+            scores = self.likelihood.scores(self.fit.coefficients, domains.weights, domains.rows)
         if scores.jacobian is not None:
             jacobian = scores.jacobian @ jacobian
         return Influence(scores.columns, np.ones(len(directions)), jacobian)
 
+    def influence_along(self, directions: Floats) -> Influence:
+        """The same. Of a large model, only the columns that are asked for are made."""
+        influence = self.sandwich(directions)
+        if not 0 < len(directions) <= self.most_at_once < np.inf:
+            return influence
+        columns = InfluenceColumns(self.domains.ones, self.domains.rows, x=by_row(influence))
+        return Influence([columns], influence.scale)
+
     def influence(self) -> Influence:
-        return self.influence_along(self.basis, self.domains.rows)
+        return self.influence_along(self.basis)
+
+    def influence_for(self, wanted: Bools) -> Influence:
+        if wanted.all() or self.most_at_once == np.inf:
+            return self.influence()
+        return self.influence_along(self.basis[wanted]).times(np.eye(self.size)[wanted])
 
     def _refit_the_rest(self, found: Floats, weights: Floats) -> int:
         """Fill the rows of `found` that are NaN, one by one. Returns how many are separated."""
@@ -100,7 +125,7 @@ class Coefficients(Statistic):
             for place in bar.over(left):
                 if (fit := self.refit(np.ascontiguousarray(weights[:, place]))) is not None:
                     found[place] = fit.coefficients
-                    separated += fit.drift is not None
+                    separated += fit.separation is not None
         return separated
 
     def _refit_all(self, replicates: ReplicateWeights) -> Floats:
@@ -111,7 +136,16 @@ class Coefficients(Statistic):
                 with np.errstate(all="ignore"):
                     found.append(self.likelihood.refit_together(self.fit, weights))
                 separated += self._refit_the_rest(found[-1], weights)
-        if separated and self.fit.drift is None:
+        if separated and self.fit.separation is None:
+        for span in replicates.spans(len(self.domains)):
+            weights = replicates.weights(self.domains.rows, span)
+            with np.errstate(all="ignore"):
+                found.append(self.likelihood.refit_together(self.fit, weights))
+            for place in np.flatnonzero(np.isnan(found[-1][:, 0])):
+                if (fit := self.refit(np.ascontiguousarray(weights[:, place]))) is not None:
+                    found[-1][place] = fit.coefficients
+                    separated += fit.separation is not None
+        if separated and self.fit.separation is None:
             warn(
                 f"In {separated:,} of {replicates.count:,} replicates a term separates the "
                 "responses, so some standard errors are far too large. Join rare categories, or "
@@ -135,7 +169,12 @@ class Coefficients(Statistic):
     @cached_property
     def fitted_covariance(self) -> Floats:
         """Sums of these lose no digits, as those of a year's and its square's coefficients do."""
-        return self.domains.basis.variance_estimator.covariance(_Fitted(self))
+        estimator, each = self.domains.basis.variance_estimator, np.eye(len(self.fit.coefficients))
+        return covariance_in_blocks(
+            lambda some: estimator.covariance(_Along(self, each[some])),
+            len(each),
+            self.most_at_once,
+        )
 
     def noise_along(self, directions: Floats) -> Floats:
         """The largest standard error that rounding, or an unfinished last step, could give."""
@@ -155,7 +194,9 @@ class Coefficients(Statistic):
 
     @cached_property
     def variances(self) -> Floats:
-        return self.cleaned(self.domains.basis.variance_estimator.variances(self))
+        estimator = self.domains.basis.variance_estimator
+        blocks = np.array_split(self.basis, max(np.ceil(self.size / self.most_at_once), 1))
+        return self.cleaned(np.hstack([estimator.variances(_Along(self, each)) for each in blocks]))
 
 
 def find_variances_together(models: Sequence[Coefficients]) -> None:
@@ -165,11 +206,13 @@ def find_variances_together(models: Sequence[Coefficients]) -> None:
     basis = models[0].domains.basis
     if basis.record.replicates is not None:
         return
-    small = [each for each in models if len(each.domains) * each.size <= _CELLS_AT_ONCE // 4]
-    batch = np.cumsum([len(each.domains) * each.size for each in small]) // _CELLS_AT_ONCE
+    small = [each for each in models if len(each.domains) * each.size <= _BATCH_CELLS]
+    batch = np.cumsum([len(each.domains) * each.size for each in small]) // _BATCH_CELLS
     for number in np.unique(batch):
         some = [each for each, own in zip(small, batch, strict=True) if own == number]
-        table = csr_array(block_diag([_influence_by_row(each) for each in some], format="csr"))
+        table = csr_array(
+            block_diag([by_row(each.sandwich(each.basis)) for each in some], format="csr")
+        )
         rows = np.concatenate([np.asarray(each.domains.rows) for each in some])
         columns = InfluenceColumns(np.ones(len(rows)), rows, x=table)
         with suppress(SurveyError):  # it is raised again when the errors are read
@@ -177,8 +220,3 @@ def find_variances_together(models: Sequence[Coefficients]) -> None:
             ends = np.cumsum([each.size for each in some])
             for each, variances in zip(some, np.split(found, ends[:-1]), strict=True):
                 vars(each)["variances"] = each.cleaned(variances)
-
-
-def _influence_by_row(model: Coefficients) -> Floats:
-    influence = model.influence_along(model.basis, None)
-    return dense(influence.unscaled_totals(Grouping(None, len(model.domains))))

@@ -12,7 +12,7 @@ from pydesign.models._coefficients import Coefficients, is_singular
 from pydesign.models._conditioning import Conditioned, conditioned
 from pydesign.models._meanings import column_meanings
 from pydesign.models._model_matrix import ModelMatrix, refuse_too_wide
-from pydesign.models._newton import Fit, FitFailed, Likelihood, maximise
+from pydesign.models._newton import Fit, FitFailed, Likelihood, maximise, solve
 from pydesign.models._outcomes import Layout, Mean, Outcome, Survival
 from pydesign.results._domains import Domains
 
@@ -84,7 +84,7 @@ def _unanchored(
 def _maximised(likelihood: Likelihood, weights: Floats, text: str) -> Fit:
     try:
         fit = maximise(likelihood, weights)
-        if fit.drift is None and is_singular(fit.information):
+        if fit.separation is None and is_singular(fit.information):
             raise FitFailed
     except FitFailed:
         raise SurveyError(
@@ -94,16 +94,22 @@ def _maximised(likelihood: Likelihood, weights: Floats, text: str) -> Fit:
     return fit
 
 
+def _model_variances(information: Floats, basis: Floats) -> Floats:
+    return np.abs(np.einsum("ij,ji->i", basis, solve(information, basis.T)))
+
+
 def _infinite(fit: Fit, layout: Layout, sizes: Floats, cautions: list[str]) -> Bools:
-    """The coefficients that run off. `sizes` are those of the columns' values."""
-    if fit.drift is None:
+    """The coefficients that run off, or that only separated rows bear on."""
+    if fit.separation is None:
         return np.zeros(len(layout.labels), dtype=bool)
-    reach = np.abs(layout.basis @ fit.drift) * np.append(sizes, 1.0)[layout.column]
-    infinite = reach > 1e-4 * reach.max()
+    drift, first_information = fit.separation
+    reach = np.abs(layout.basis @ drift) * np.append(sizes, 1.0)[layout.column]
+    before, now = (_model_variances(j, layout.basis) for j in (first_information, fit.information))
+    infinite = (reach > 1e-4 * reach.max()) | (now > 1e6 * before)
     cautions.append(
         f"The responses are separated by {some(layout.labels[infinite])}: those coefficients are "
-        "infinite, so their values mean nothing and they have no standard errors. Drop the terms, "
-        "or join categories."
+        "infinite or undetermined, so their values mean nothing and they have no standard errors. "
+        "Drop the terms, or join categories."
     )
     return infinite
 
@@ -134,8 +140,8 @@ def _df_lost(columns: int, domains: Domains, cautions: list[str]) -> int:
     if df < columns and not certain:
         remedy = "df='design'" if df > 0 else "a larger domain"
         cautions.append(
-            f"The model has {columns} coefficients and the design {df:g} degrees of freedom, so "
-            f"there are no p-values or intervals. Use fewer terms, or {remedy}."
+            f"The model has {plural(columns, 'coefficient')} and the design {df:g} degrees of "
+            f"freedom, so there are no p-values or intervals. Use fewer terms, or {remedy}."
         )
     return columns - 1
 

@@ -94,7 +94,7 @@ class _Problem:
         outcome, index, keep = self.outcome, self.domains.columns.data.index, self.domains.keep
         if places is not None:
             factors = list(map(with_levels_in_use, factors, references))
-            references = [reference_of(factor, self.formula) for factor in factors]
+            references = [reference_of(factor) for factor in factors]
             outcome, keep = outcome.take(places), places if keep is None else keep[places]
         terms, columns = code_columns(self.formula, factors)
         offsets, index = (
@@ -151,7 +151,7 @@ def _pose(
     if offsets and not outcome.takes_offset:
         raise SurveyError(f"A {outcome.heading} takes no offset. Take it out of {formula.text!r}.")
     factors = [_responses.evaluated(reading, domains.keep) for reading in right]
-    references = [reference_of(factor, formula) for factor in factors]
+    references = [reference_of(factor) for factor in factors]
     shifts = [_offset(reading, domains.keep) for reading in offsets]
     return _Problem(formula, domains, outcome, factors, references, shifts, chosen_df)
 

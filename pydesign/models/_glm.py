@@ -146,7 +146,7 @@ class GeneralisedLinear(Likelihood):
         A step is then two matrix products. The replicates that do not settle quickly are left out.
         """
         found = super().refit_together(fit, weights)
-        if fit.drift is not None or self.x.shape[1] > _MOST_JOINT_COLUMNS:
+        if fit.separation is not None or self.x.shape[1] > _MOST_JOINT_COLUMNS:
             return found
         weights = self._times_trials(weights)
         scores, information = self._first_derivatives(fit.coefficients, weights)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
 from pydesign._arrays import Floats
-from pydesign.variance._influence import Grouping, InfluenceColumns
-from pydesign.variance._tables import Table, side_by_side
+from pydesign.variance._influence import Grouping, Influence, InfluenceColumns
+from pydesign.variance._tables import Table, dense, side_by_side
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,3 +37,18 @@ class LazyColumns(InfluenceColumns):
 
 def _everywhere(place: int) -> Floats:
     return np.ones(1)
+
+
+def _times(block: InfluenceColumns, jacobian: Floats) -> Floats:
+    if isinstance(block, LazyColumns):
+        parts = enumerate(np.split(jacobian, block.pieces))
+        return reduce(np.add, (_times(block._block(place), part) for place, part in parts))
+    by_column = jacobian if block.x is None else block.x @ jacobian
+    return (by_column if block.column is None else by_column[block.column]) * block.values[:, None]
+
+
+def by_row(influence: Influence) -> Floats:
+    """A model's influence as a table of its own rows × statistics, with the Jacobian applied."""
+    ends = np.cumsum([block.width for block in influence.columns])
+    parts = np.split(dense(influence.full_jacobian), ends[:-1])
+    return reduce(np.add, map(_times, influence.columns, parts))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats
-from pydesign._errors import SurveyError, show, some, warn
+from pydesign._errors import SurveyError, is_number, show, some, warn
 from pydesign.columns._keys import encode
 from pydesign.models._averages import Average, Margins, Slope
 from pydesign.models._factors import Factor
@@ -77,11 +77,16 @@ def _warn_if_undetermined(statistic: Average, index: pd.Index) -> None:
 
 def margins(fitted: Fitted, label: Hashable, at: Any) -> tuple[Margins, pd.Index]:
     factors = _factors_of(fitted, label, "margins")
-    values = _levels_of(factors, label) if at is None else _values_at(at, label)
+    levels = _levels_of(factors, label)
+    values = levels if at is None else _values_at(at, label)
     if values is None:
         raise SurveyError(
-            f"Column {show(label)} holds numbers, so margins needs at=, such as at=[20, 40, 60]. "
-            "For its average effect, use slopes."
+            f"Column {show(label)} has no levels, so margins needs at=, a list of its values. For "
+            "the average effect of a number, use slopes."
+        )
+    if levels is None and label in factors[0].recipe.numeric and not all(map(is_number, values)):
+        raise SurveyError(
+            f"Column {show(label)} holds numbers, so at= must, and {at!r:.60} does not."
         )
     statistic = Margins(
         fitted.domains, fitted, label, pd.Series(values), width=len(values), **_inherited(fitted)

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Array, Bools, Floats, Ints
-from pydesign._errors import SurveyError
+from pydesign._errors import SurveyError, some
 from pydesign.columns._columns import Columns
 from pydesign.columns._formula import Formula, Term
 from pydesign.models._factors import Factor
@@ -133,7 +133,7 @@ def _explain(error: Exception, formula: Formula) -> SurveyError:
     )
 
 
-def reference_of(factor: Factor, formula: Formula) -> int | None:
+def reference_of(factor: Factor) -> int | None:
     """The place of the level that the others are compared with, if the contrast has one."""
     import patsy
 
@@ -149,7 +149,10 @@ def reference_of(factor: Factor, formula: Formula) -> int | None:
         return 0 if wanted is None else levels.index(wanted)
     if isinstance(wanted, int) and -len(levels) <= wanted < len(levels):
         return wanted % len(levels)
-    raise _explain(ValueError(f"{factor.recipe.name} has no level {wanted!r}"), formula)
+    raise SurveyError(
+        f"The term {factor.recipe.written!r} has no level {wanted!r} in the rows used. Choose one "
+        f"of {some(levels, 10)}."
+    )
 
 
 def with_levels_in_use(factor: Factor, reference: int | None) -> Factor:

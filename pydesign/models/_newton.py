@@ -30,11 +30,16 @@ class Derivatives(NamedTuple):
     size: float  # about as large as the deviance, and cheaper
 
 
+class Separation(NamedTuple):
+    drift: Floats  # the direction in which the coefficients run off
+    first_information: Floats  # before they had
+
+
 class Fit(NamedTuple):
     coefficients: Floats
     information: Floats
     size: float
-    drift: Floats | None = None  # under separation, the direction in which the coefficients run off
+    separation: Separation | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +112,7 @@ def _pilot_start(likelihood: Likelihood, weights: Floats) -> Floats | None:
         pilot = maximise(likelihood.take(some), weights[some])
     except FitFailed:
         return None
-    return pilot.coefficients if pilot.drift is None else None
+    return pilot.coefficients if pilot.separation is None else None
 
 
 class _Point(NamedTuple):
@@ -156,13 +161,13 @@ def maximise(likelihood: Likelihood, weights: Floats, start: Floats | None = Non
         point = point or _point(likelihood, likelihood.start(weights), weights)
         if point is None:
             raise FitFailed
-        size = point.derivatives.size
+        _, first_information, size = point.derivatives
         for steps in range(1, MOST_STEPS + 1):
             beta, (_, information, size_here), step, promise = point
             rounding = 1e-27 * abs(beta @ information @ beta)
             if promise <= _LEVELLED_OFF * size + rounding or steps == MOST_STEPS:
                 if likelihood.runs_off(beta, step, weights):
-                    return Fit(beta, information, size_here, step)
+                    return Fit(beta, information, size_here, Separation(step, first_information))
                 if promise <= CONVERGED * size + rounding:
                     return Fit(beta + step, information, size_here)
             point = _next_point(likelihood, point, weights, size)

@@ -96,7 +96,7 @@ class Mean(Outcome):
     def read(cls, readings: list[Reading], rows: Ints | None, family: Family) -> Mean:
         columns, name = readings[0].columns, " and ".join(r.recipe.name for r in readings)
         trials = success = None
-        factor = _responses.evaluated(readings[0], rows)
+        factor = _responses.response_on(readings[0], rows)
         if len(readings) == 2:
             pair = [_responses.numbers_of(reading, rows, "A count") for reading in readings]
             y, trials = _share_and_trials(np.column_stack(pair), readings[0], rows, name)

@@ -49,11 +49,11 @@ def _rows(fitted: Fitted, data: pd.DataFrame | None) -> _Rows:
 
 def _errors(fitted: Fitted, directions: Floats) -> Floats:
     """The standard errors of `directions` @ the fitted coefficients."""
-    coefficients, drift = fitted.coefficients, fitted.fit.drift
+    coefficients, separation = fitted.coefficients, fitted.fit.separation
     se = root(np.einsum("ij,ij->i", directions @ coefficients.fitted_covariance, directions))
     se[se <= coefficients.noise_along(directions)] = 0
-    if drift is not None:
-        se[np.abs(directions @ drift) > 1e-3] = np.nan
+    if separation is not None:
+        se[np.abs(directions @ separation.drift) > 1e-3] = np.nan
     return se
 
 

@@ -256,4 +256,8 @@ class Presenting(Printed):
         if ((figures.variances == 0) & ~figures.exact).any():
             notes.append(_NO_VARIATION)
         title = f"Survey {self._heading}: {figures.title}"
-        return Sheet(title, numbers_table(numbers), [*notes, self.method], numbers)
+        text = numbers_table(numbers)
+        text["P>|t|"] = [
+            "<0.0001" if p < 1e-4 else f"{p:.4f}".replace("nan", "NaN") for p in numbers["P>|t|"]
+        ]
+        return Sheet(title, text, [*notes, self.method], numbers)

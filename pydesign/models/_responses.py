@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from pydesign.columns._formula import Formula
 from pydesign.columns._keys import find
 from pydesign.columns._references import inside_call, split
 from pydesign.models._factors import Factor, Reading
+from pydesign.models._model_matrix import reference_of
 
 LARGEST = 1e100
 
@@ -44,6 +46,20 @@ def evaluated(reading: Reading, rows: Ints | None) -> Factor:
     factor = reading.on_rows(rows)
     refuse_undefined(factor, reading.columns, rows)
     return factor
+
+
+def _reference_first(factor: Factor) -> Factor:
+    """On the left side, relevel() and Treatment() choose the first category."""
+    reference = reference_of(factor)
+    if not reference or factor.levels is None:
+        return factor
+    order = np.r_[reference, np.delete(np.arange(len(factor.levels)), reference)]
+    codes = np.argsort(order)[factor.values]
+    return replace(factor, values=codes, levels=factor.levels[order], has_own_order=True)
+
+
+def response_on(reading: Reading, rows: Ints | None) -> Factor:
+    return _reference_first(evaluated(reading, rows))
 
 
 def numbers_of(reading: Reading, rows: Ints | None, role: str) -> Floats:
@@ -111,7 +127,7 @@ def _declared_levels(reading: Reading) -> pd.Index:
     if reading.recipe.is_bare and isinstance(getattr(stored, "dtype", None), pd.CategoricalDtype):
         return pd.Index(list(stored.cat.categories), tupleize_cols=False)  # type: ignore[union-attr]
     present = np.flatnonzero(~reading.missing) if reading.missing.any() else None
-    levels = reading.on_rows(present).levels
+    levels = _reference_first(reading.on_rows(present)).levels
     assert levels is not None
     return levels
 
@@ -120,7 +136,7 @@ def success_or_not(reading: Reading, factor: Factor, is_subset: bool) -> tuple[F
     """A response of two categories as 0 and 1, and the category that is 1."""
     levels, name = factor.levels, factor.recipe.name
     assert levels is not None
-    if levels.dtype.kind == "b":
+    if levels.dtype.kind == "b" and not factor.has_own_order:
         return levels.to_numpy(dtype=float)[factor.values], True
     whole = _declared_levels(reading) if is_subset or len(levels) == 1 else levels
     if len(levels) == 1 and len(whole) == 2:
@@ -142,7 +158,7 @@ def success_or_not(reading: Reading, factor: Factor, is_subset: bool) -> tuple[F
 
 def categories_of(reading: Reading, rows: Ints | None, ordered: bool) -> tuple[Ints, pd.Index]:
     """Codes, and the categories: in a Categorical's order, or else sorted."""
-    factor = evaluated(reading, rows)
+    factor = response_on(reading, rows)
     name, stored = factor.recipe.name, reading.inputs.get(reading.recipe.column)
     if factor.levels is None:
         values = numbers_of(reading, rows, "The response")

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from pydesign._arrays import Array, Floats
+from pydesign._arrays import Array, Floats, Ints
 from pydesign.results._statistic import Statistic
 from pydesign.variance._influence import Influence, together
 from pydesign.variance._replicate_weights import ReplicateWeights
@@ -43,6 +44,18 @@ class Combination:
 
     def _deviations(self, replicates: ReplicateWeights, span: slice) -> Floats:
         return self.gather(lambda each: each.deviations(replicates, span)) @ self.jacobian
+
+
+def covariance_in_blocks(of_some: Callable[[Ints], Floats], size: int, most: float) -> Floats:
+    """A covariance matrix, from those of at most `most` of its estimates at a time."""
+    if size <= most:
+        return of_some(np.arange(size))
+    matrix = np.empty((size, size))
+    blocks = np.array_split(np.arange(size), -(-size // max(int(most) // 2, 1)))
+    for pair in itertools.combinations(blocks, 2):
+        both = np.concatenate(pair)
+        matrix[np.ix_(both, both)] = of_some(both)
+    return matrix
 
 
 @dataclass(eq=False)

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from pydesign._arrays import Array, Bools, Floats, Ints, runs, starts
-from pydesign.results._combination import Combination
+from pydesign.results._combination import Combination, covariance_in_blocks
 from pydesign.results._sources import Source
 from pydesign.results._statistic import Statistic
 from pydesign.results._unions import measure_unions
@@ -104,7 +104,12 @@ class SampleSource(Source):
         return np.where(np.isnan(gross), np.nan, np.where(cancelled, 0.0, variances))
 
     def covariance(self) -> Floats:
-        matrix = self.basis.variance_estimator.covariance(self.combination)
+        def of_some(places: Ints) -> Floats:
+            some = Combination(self.statistics, self.combination.jacobian[:, places])
+            return self.basis.variance_estimator.covariance(some)
+
+        most = min(each.most_at_once for each in self.statistics)
+        matrix = covariance_in_blocks(of_some, self.jacobian.shape[1], most)
         for which, value in ((self.variances == 0, 0.0), (np.isnan(self.variances), np.nan)):
             matrix[which] = matrix[:, which] = value
         return matrix

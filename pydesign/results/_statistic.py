@@ -63,6 +63,11 @@ class Statistic(ABC):
     def influence(self) -> Influence:
         """The derivative of each value in each row's weight."""
 
+    @property
+    def most_at_once(self) -> float:
+        """For how many values the engine can hold the influence together."""
+        return np.inf
+
     def influence_for(self, wanted: Bools) -> Influence:
         """The influence, which need be right only for the `wanted` values."""
         return self.influence()
