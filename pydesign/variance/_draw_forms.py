@@ -48,6 +48,10 @@ class Totals(NamedTuple):
     plain_counts: Bools  # by column of the table
     jacobian: Table | None = None
 
+    def stays_dense(self, statistics: int) -> bool:
+        """Whether the table is dense already, and the Jacobian would make it no larger."""
+        return is_dense(self.table) and statistics <= self.table.shape[1]
+
     def densely(self, statistics: Ints) -> Totals:
         """Some of the statistics, with the Jacobian applied as far as it can be."""
         jacobian = identity(len(self.plain_counts)) if self.jacobian is None else self.jacobian
@@ -107,7 +111,7 @@ class DrawForm(ABC):
             return self._summed(totals, size)
         at_once = max(1, _tables.DENSE_CELLS // max(table.shape[0], 1))
         total, pending = np.zeros(size), np.arange(size)
-        if size > at_once or (jacobian is None and size > 1):
+        if not totals.stays_dense(size) and (size > at_once or (jacobian is None and size > 1)):
             try:
                 total = self._summed(Totals(sparse(table), plain_counts, jacobian), size)
                 if jacobian is None:
@@ -127,7 +131,7 @@ class DrawForm(ABC):
     def add_covariance(self, total: Floats, z: Influence) -> None:
         """Add this form's share to `total`, before the statistics' scale."""
         totals = self.totals(z)
-        if totals.table.shape[0] * z.size <= _tables.DENSE_CELLS:
+        if totals.stays_dense(z.size) or totals.table.shape[0] * z.size <= _tables.DENSE_CELLS:
             totals = totals.densely(np.arange(z.size))
         elif totals.jacobian is not None:
             totals = totals._replace(table=sparse(totals.table))
