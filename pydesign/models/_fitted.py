@@ -171,7 +171,8 @@ def fit_model(
     cautions: list[str] = []
     weights, text = domains.weights, matrix.formula.text
     outcome = outcome.checked(weights != 0, cautions)
-    refuse_too_wide(matrix.formula, len(matrix.columns) * outcome.equations, len(weights))
+    width = len(matrix.columns) * outcome.equations
+    refuse_too_wide(matrix.formula, width, len(weights), outcome.most_cells)
     sound, sizes, known = _regressors(matrix, outcome.informative(weights != 0), cautions)
 
     first = int(not outcome.has_intercept)

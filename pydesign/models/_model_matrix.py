@@ -71,11 +71,11 @@ def _one(value: Any) -> Array:
     return array
 
 
-def refuse_too_wide(formula: Formula, width: int, rows: int) -> None:
-    if width > MOST_COEFFICIENTS or rows * width > MOST_CELLS:
+def refuse_too_wide(formula: Formula, width: int, rows: int, most: int = MOST_CELLS) -> None:
+    if width > MOST_COEFFICIENTS or rows * width > most:
         raise SurveyError(
             f"The formula {formula.text!r} makes {width:,} columns for {rows:,} rows, which is too "
-            f"many: the limits are {MOST_COEFFICIENTS:,} columns and {MOST_CELLS:,} cells. Check "
+            f"many: the limits are {MOST_COEFFICIENTS:,} columns and {most:,} cells. Check "
             "that no identifier or number is being taken as categories."
         )
 

@@ -18,6 +18,7 @@ from pydesign.models._factors import Reading
 from pydesign.models._families import Family
 from pydesign.models._glm import GeneralisedLinear
 from pydesign.models._meanings import Meaning
+from pydesign.models._model_matrix import MOST_CELLS
 from pydesign.models._multinomial import MultinomialLogit, log_denominator
 from pydesign.models._newton import Likelihood
 from pydesign.models._ordinal import ProportionalOdds, category_probabilities
@@ -41,6 +42,7 @@ class Outcome(ABC):
     heading: ClassVar[str]
     has_intercept: ClassVar[bool] = True  # or else thresholds, or a baseline, stand in for it
     takes_offset: ClassVar[bool] = True
+    most_cells: ClassVar[int] = MOST_CELLS
 
     @abstractmethod
     def take(self, rows: Ints) -> Self: ...
@@ -275,6 +277,7 @@ class Survival(Outcome):
 
     heading, has_intercept = "Cox model", False
     ratio_name = "Hazard ratio"
+    most_cells = MOST_CELLS // 2  # its sums at risk and its scores are as large as the matrix
 
     @classmethod
     def read(cls, readings: list[Reading], rows: Ints | None) -> Survival:
