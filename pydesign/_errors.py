@@ -15,11 +15,32 @@ import numpy as np
 
 
 class SurveyError(ValueError):
-    """Bad input. The message names the cause and the remedy."""
+    """Bad input. The message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> try:
+    ...     pds.datasets.nhanes().svy.declare(weights="weight")
+    ... except pds.SurveyError as error:
+    ...     print("'weight'" in str(error))
+    True
+    """
 
 
 class SurveyWarning(UserWarning):
-    """Input that is legal but suspicious, or a result that needs care."""
+    """Input that is legal but suspicious, or a result that needs care.
+
+    Examples
+    --------
+    A script that runs unattended can make these warnings stop it:
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", pds.SurveyWarning)
+    ...     pds.datasets.mu284().svy.select(pds.Stage(strata="REG", n=1))
+    Traceback (most recent call last):
+    pydesign.SurveyWarning: ...
+    """
 
 
 SurveyError.__module__ = SurveyWarning.__module__ = "pydesign"

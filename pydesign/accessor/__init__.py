@@ -30,6 +30,11 @@ class SurveyAccessor(
 
     A variable is a column label, a list of labels, or a formula such as ``"~y + np.log(x)"``.
 
+    Parameters
+    ----------
+    data : DataFrame
+        ``SurveyAccessor(df)`` is the same as ``df.svy``, and an editor can complete its methods.
+
     Examples
     --------
     >>> design = pds.SurveyDesign(pds.Stage(size="P75", n=40))

@@ -39,6 +39,11 @@ class Estimating(Base):
         -------
         Estimate
 
+        References
+        ----------
+        Horvitz, D. G. and Thompson, D. J. (1952). A generalization of sampling without
+        replacement from a finite universe. *JASA*, 47, 663-685.
+
         Examples
         --------
         >>> sample = pd.DataFrame({"y": [3, 5, 4, 8]}).svy.declare(fpc=100)

@@ -208,6 +208,11 @@ class Modelling(Base):
         Model
             With `by`, `Models`: a mapping from each domain to its Model.
 
+        References
+        ----------
+        Binder, D. A. (1983). On the variances of asymptotically normal estimators from complex
+        surveys. *International Statistical Review*, 51, 279-292.
+
         Examples
         --------
         {nhanes}

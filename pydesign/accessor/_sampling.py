@@ -17,7 +17,19 @@ from pydesign.storage import _parquet
 
 class Sampling(Base):
     def __call__(self, design: SurveyDesign) -> Self:
-        """The accessor of these rows under `design`, as in ``df.svy(design).total("y")``."""
+        """The accessor of these rows under `design`, as in ``df.svy(design).total("y")``.
+
+        Parameters
+        ----------
+        design : SurveyDesign
+            How the rows were drawn, as for `declare`.
+
+        Examples
+        --------
+        >>> design = pds.SurveyDesign(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+        >>> pds.datasets.nhanes().svy(design).mean("HI_CHOL").se.round(4).tolist()
+        [0.0054]
+        """
         return type(self)(self.declare(require_design(design)))
 
     def select(self, design: SurveyDesign | Stage, *, rng: Seed = None) -> pd.DataFrame:

@@ -33,6 +33,10 @@ class Weighting(Base):
         -------
         DataFrame
 
+        References
+        ----------
+        Holt, D. and Smith, T. M. F. (1979). Post stratification. *JRSS A*, 142, 33-46.
+
         Examples
         --------
         >>> towns = pds.datasets.mu284()

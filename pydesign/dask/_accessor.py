@@ -93,7 +93,21 @@ class DaskAccessor:
         self._frame, self._design = frame, design
 
     def __call__(self, design: SurveyDesign) -> DaskAccessor:
-        """The accessor of these rows under `design`."""
+        """The accessor of these rows under `design`.
+
+        Parameters
+        ----------
+        design : SurveyDesign
+            Given by ids, strata, weights, fpc or replicate columns.
+
+        Examples
+        --------
+        >>> import dask.dataframe, pydesign.dask
+        >>> rows = dask.dataframe.from_pandas(pds.datasets.nhanes(), npartitions=3)
+        >>> design = pds.SurveyDesign(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+        >>> rows.svy(design).count().n.tolist()
+        [8591]
+        """
         refuse_if_sample(self._frame._meta, "a new one")
         design = require_design(design)
         _stages_that_count(design)
@@ -110,15 +124,73 @@ class DaskAccessor:
         )
 
     def total(self, y: Labels, **options: Any) -> Estimate:
-        """Estimate population totals, as `pydesign.SurveyAccessor.total` does."""
+        """Estimate population totals, as `pydesign.SurveyAccessor.total` does.
+
+        Parameters
+        ----------
+        y : label or list
+            The columns of numbers.
+        **options
+            `by`, `where`, `margins` and the other options of every statistic.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> import dask.dataframe, pydesign.dask
+        >>> rows = dask.dataframe.from_pandas(pds.datasets.nhanes(), npartitions=3)
+        >>> design = pds.SurveyDesign(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+        >>> rows.svy(design).total("HI_CHOL").estimate.round().tolist()
+        [28635245.0]
+        """
         return self._estimate(partial(_numeric.total, y=y), options, {"y": y}, {})
 
     def count(self, **options: Any) -> Estimate:
-        """Estimate how many rows each domain has, as `pydesign.SurveyAccessor.count` does."""
+        """Estimate how many rows each domain has, as `pydesign.SurveyAccessor.count` does.
+
+        Parameters
+        ----------
+        **options
+            `by`, `where`, `margins` and the other options of every statistic.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> import dask.dataframe, pydesign.dask
+        >>> rows = dask.dataframe.from_pandas(pds.datasets.nhanes(), npartitions=3)
+        >>> design = pds.SurveyDesign(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+        >>> rows.svy(design).count(by="RIAGENDR").estimate.round().tolist()
+        [134944554.0, 141591892.0]
+        """
         return self._estimate(_numeric.count, options, {}, {})
 
     def mean(self, y: Labels, **options: Any) -> Estimate:
-        """Estimate population means, as `pydesign.SurveyAccessor.mean` does."""
+        """Estimate population means, as `pydesign.SurveyAccessor.mean` does.
+
+        Parameters
+        ----------
+        y : label or list
+            The columns of numbers.
+        **options
+            `by`, `where`, `margins` and the other options of every statistic.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> import dask.dataframe, pydesign.dask
+        >>> rows = dask.dataframe.from_pandas(pds.datasets.nhanes(), npartitions=3)
+        >>> design = pds.SurveyDesign(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+        >>> rows.svy(design).mean("HI_CHOL", by="RIAGENDR").estimate.round(3).tolist()
+        [0.101, 0.123]
+        """
         if options.pop("ci", None) is not None:
             raise _unsupported("mean(ci=)", "Use proportion, which takes ci.")
         return self._estimate(partial(_numeric.mean, y=y), options, {"y": y}, {})
@@ -126,19 +198,84 @@ class DaskAccessor:
     def ratio(
         self, num: Labels, den: Labels, total: float | ByLabel | None = None, **options: Any
     ) -> Estimate:
-        """Estimate the ratio of two totals, as `pydesign.SurveyAccessor.ratio` does."""
+        """Estimate the ratio of two totals, as `pydesign.SurveyAccessor.ratio` does.
+
+        Parameters
+        ----------
+        num, den : label or list
+            The numerators and the denominators.
+        total : float or mapping, optional
+            The known total of `den`, for the ratio estimate of the total of `num`.
+        **options
+            `by`, `where`, `margins` and the other options of every statistic.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> import dask.dataframe, pydesign.dask
+        >>> rows = dask.dataframe.from_pandas(pds.datasets.mu284().iloc[::7], npartitions=3)
+        >>> round(float(rows.svy(pds.SurveyDesign(fpc=284)).ratio("P85", "P75")), 3)
+        1.044
+        """
         statistic = partial(_numeric.ratio, num=num, den=den, known=total)
         return self._estimate(statistic, options, {"num": num, "den": den}, {})
 
     def proportion(self, col: Labels, ci: str = "logit", **options: Any) -> Estimate:
-        """Estimate the share of each category, as `pydesign.SurveyAccessor.proportion` does."""
+        """Estimate the share of each category, as `pydesign.SurveyAccessor.proportion` does.
+
+        Parameters
+        ----------
+        col : label or list
+            The columns of categories.
+        ci : {"logit", "beta", "wilson"}, default "logit"
+            The kind of limits.
+        **options
+            `by`, `where`, `margins` and the other options of every statistic.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> import dask.dataframe, pydesign.dask
+        >>> rows = dask.dataframe.from_pandas(pds.datasets.nhanes(), npartitions=3)
+        >>> design = pds.SurveyDesign(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+        >>> rows.svy(design).proportion("RIAGENDR").estimate.round(3).tolist()
+        [0.488, 0.512]
+        """
         statistic = partial(_categorical.proportion, col=col, ci=ci)
         return self._estimate(statistic, options, {}, {"col": col})
 
     def crosstab(
         self, a: Label, b: Label | None = None, normalize: bool | str = False, **options: Any
     ) -> Estimate:
-        """Estimate a two-way table, as `pydesign.SurveyAccessor.crosstab` does."""
+        """Estimate a two-way table, as `pydesign.SurveyAccessor.crosstab` does.
+
+        Parameters
+        ----------
+        a, b : label
+            The rows and the columns.
+        normalize : {False, True, "index", "columns"}, default False
+            Population counts; or shares of the whole, of each row, or of each column.
+        **options
+            `by`, `where`, `margins` and the other options of every statistic.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> import dask.dataframe, pydesign.dask
+        >>> rows = dask.dataframe.from_pandas(pds.datasets.nhanes(), npartitions=3)
+        >>> design = pds.SurveyDesign(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+        >>> rows.svy(design).crosstab("RIAGENDR", "HI_CHOL", "index").estimate.round(3).tolist()
+        [0.899, 0.101, 0.877, 0.123]
+        """
         statistic = partial(_categorical.crosstab, a=a, b=b, normalize=normalize)
         return self._estimate(statistic, options, {}, {"a": a, "b": b})
 

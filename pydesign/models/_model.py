@@ -57,22 +57,54 @@ class Model(Presenting):
 
     @property
     def nobs(self) -> int:
-        """The number of rows used."""
+        """The number of rows used.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
+        >>> model = table.svy.declare(fpc=100).svy.glm("y ~ x")
+        >>> model.nobs
+        4
+        """
         return len(self._fitted.domains)
 
     @property
     def df_resid(self) -> float:
-        """The design's degrees of freedom, plus 1, less the model's columns; or as `df` set it."""
+        """The design's degrees of freedom, plus 1, less the model's columns; or as `df` set it.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
+        >>> model = table.svy.declare(fpc=100).svy.glm("y ~ x")
+        >>> model.df_resid
+        2.0
+        """
         return float(self._fitted.coefficients.df[0])
 
     @property
     def rsquared(self) -> float:
-        """The weighted R² in the Gaussian family, and otherwise Nagelkerke's (Lumley 2017)."""
+        """The weighted R² in the Gaussian family, and otherwise Nagelkerke's (Lumley 2017).
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
+        >>> model = table.svy.declare(fpc=100).svy.glm("y ~ x")
+        >>> round(model.rsquared, 3)
+        0.9
+        """
         return _term_tests.rsquared(self._fitted)
 
     @property
     def resid(self) -> pd.Series:
-        """The response less its fitted mean, for the rows used. Only for `glm`."""
+        """The response less its fitted mean, for the rows used. Only for `glm`.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
+        >>> model = table.svy.declare(fpc=100).svy.glm("y ~ x")
+        >>> model.resid.round(1).tolist()
+        [-0.3, 0.9, -0.9, 0.3]
+        """
         residuals = self._fitted.glm_only("resid").y - self.predict()
         assert isinstance(residuals, pd.Series)
         return residuals.rename("resid")

@@ -39,32 +39,80 @@ class Presenting(Printed):
 
     @property
     def coefficients(self) -> Estimate:
-        """The coefficients as an Estimate, which combines with others from the same sample."""
+        """The coefficients as an Estimate, which combines with others from the same sample.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
+        >>> model = table.svy.declare(fpc=100).svy.glm("y ~ x")
+        >>> (10 * model.coefficients["x"]).estimate.round(1).tolist()
+        [18.0]
+        """
         return Estimate(self._figures)
 
     @property
     def params(self) -> pd.Series:
-        """The coefficients; NaN for a term that is collinear with earlier ones."""
+        """The coefficients; NaN for a term that is collinear with earlier ones.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
+        >>> model = table.svy.declare(fpc=100).svy.glm("y ~ x")
+        >>> model.params.round(2).to_dict()
+        {'Intercept': 1.3, 'x': 1.8}
+        """
         return self._column(self.coefficients.estimate)
 
     @property
     def bse(self) -> pd.Series:
-        """The coefficients' standard errors."""
+        """The coefficients' standard errors.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
+        >>> model = table.svy.declare(fpc=100).svy.glm("y ~ x")
+        >>> model.bse.round(3).to_dict()
+        {'Intercept': 0.487, 'x': 0.204}
+        """
         return self._column(self.coefficients.se)
 
     @property
     def tvalues(self) -> pd.Series:
-        """The coefficients over their standard errors."""
+        """The coefficients over their standard errors.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
+        >>> model = table.svy.declare(fpc=100).svy.glm("y ~ x")
+        >>> model.tvalues.round(3).to_dict()
+        {'Intercept': 2.669, 'x': 8.839}
+        """
         return self._column(pd.Series(self._figures.t, self._figures.index.copy()))
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values, on the residual degrees of freedom."""
+        """Two-sided p-values, on the residual degrees of freedom.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
+        >>> model = table.svy.declare(fpc=100).svy.glm("y ~ x")
+        >>> model.pvalues.round(3).to_dict()
+        {'Intercept': 0.116, 'x': 0.013}
+        """
         return self._column(self.coefficients.pvalue)
 
     @property
     def method(self) -> str:
-        """The estimator and the variance formula."""
+        """The estimator and the variance formula.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
+        >>> model = table.svy.declare(fpc=100).svy.glm("y ~ x")
+        >>> model.method
+        'Horvitz–Thompson estimator. Variance: the SRS formula; ...'
+        """
         return self._figures.method
 
     def _column(self, series: pd.Series) -> pd.Series:

@@ -90,6 +90,10 @@ def sample_size(
     The sizes rest on the normal approximation. A t test or interval needs one or two more units,
     and more than that if there are few clusters.
 
+    References
+    ----------
+    Cochran, W. G. (1977). *Sampling Techniques*, third edition, chapter 4. Wiley.
+
     Examples
     --------
     >>> pds.sample_size(p=0.3, margin=0.03, icc=0.05, take=20, response=0.9).tolist()

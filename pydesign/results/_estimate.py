@@ -160,6 +160,10 @@ class Estimate(Operators, Presenting, Judging):
 
         They are NaN for a function of several estimates.
 
+        References
+        ----------
+        Kish, L. (1965). *Survey Sampling*. Wiley.
+
         Examples
         --------
         >>> mean = pd.DataFrame({"y": [3, 5, 4, 8]}).svy.declare(fpc=100).svy.mean("y")

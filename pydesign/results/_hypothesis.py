@@ -40,6 +40,11 @@ class HypothesisTest(Printed):
 
     With `by`, each attribute holds one value for each domain.
 
+    Attributes
+    ----------
+    method : str
+        The estimator and the variance formula, in words.
+
     Examples
     --------
     >>> nhanes = pds.datasets.nhanes()

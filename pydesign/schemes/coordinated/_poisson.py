@@ -29,6 +29,11 @@ class Poisson(RandomNumberOptions):
     shift : float, default 0
         Use (u − shift) mod 1, to move the sample on to other units.
 
+    References
+    ----------
+    Brewer, K. R. W., Early, L. J. and Joyce, S. F. (1972). Selecting several samples from a
+    single population. *Australian Journal of Statistics*, 14, 231-239.
+
     Examples
     --------
     >>> towns = pds.datasets.mu284().assign(u=np.random.default_rng(1).random(284))

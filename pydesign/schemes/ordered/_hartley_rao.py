@@ -129,6 +129,11 @@ class HartleyRao(Options):
         The order of Hartley and Rao's series, or exact joint probabilities. Left out, it is
         exact where that is quick, else 2, and 1 for a sample declared without its frame.
 
+    References
+    ----------
+    Hartley, H. O. and Rao, J. N. K. (1962). Sampling with unequal probabilities and without
+    replacement. *Annals of Mathematical Statistics*, 33, 350-374.
+
     Examples
     --------
     >>> pds.Stage(scheme=pds.schemes.HartleyRao(order=2), size="x", n=3)
