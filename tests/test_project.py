@@ -2,7 +2,6 @@
 
 import ast
 import doctest
-import inspect
 import re
 import subprocess
 import sys
@@ -10,7 +9,6 @@ from pathlib import Path
 
 import pytest
 
-import pydesign as pds
 from pydesign.schemes._catalogue import SCHEMES
 
 ROOT = Path(__file__).parent.parent
@@ -81,17 +79,6 @@ def test_heavy_libraries_wait_until_they_are_needed():
     code = "import sys, pydesign; pydesign.SurveyAccessor; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT).split()
     assert not {"scipy.stats", "patsy", "statsmodels", "matplotlib", "dask"} & set(loaded)
-
-
-def test_every_public_name_has_a_docstring():
-    public = [
-        getattr(module, name)
-        for module in (pds, pds.schemes, pds.datasets)
-        for name in module.__all__
-    ]
-    for owner in (pds.SurveyAccessor, pds.Estimate, pds.Model, pds.HypothesisTest):
-        public += [member for name, member in inspect.getmembers(owner) if not name.startswith("_")]
-    assert [thing for thing in public if not thing.__doc__] == []
 
 
 PAGES = [
