@@ -137,15 +137,6 @@ class Coefficients(Statistic):
                     found.append(self.likelihood.refit_together(self.fit, weights))
                 separated += self._refit_the_rest(found[-1], weights)
         if separated and self.fit.separation is None:
-        for span in replicates.spans(len(self.domains)):
-            weights = replicates.weights(self.domains.rows, span)
-            with np.errstate(all="ignore"):
-                found.append(self.likelihood.refit_together(self.fit, weights))
-            for place in np.flatnonzero(np.isnan(found[-1][:, 0])):
-                if (fit := self.refit(np.ascontiguousarray(weights[:, place]))) is not None:
-                    found[-1][place] = fit.coefficients
-                    separated += fit.separation is not None
-        if separated and self.fit.separation is None:
             warn(
                 f"In {separated:,} of {replicates.count:,} replicates a term separates the "
                 "responses, so some standard errors are far too large. Join rare categories, or "
