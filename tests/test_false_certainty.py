@@ -126,3 +126,12 @@ def test_a_comparison_with_a_census_is_not_in_doubt():
     gap = means[2] - means[1]
     assert gap.variance.iloc[0] == pytest.approx((1 - 3 / 9) * 7 / 3)
     assert "too small" not in str(gap)
+
+
+@pytest.mark.parametrize("sample", ["replicates"], indirect=True)
+def test_a_function_that_ignores_the_weights_is_not_exact(sample):
+    with pytest.warns(pds.SurveyWarning, match="same result in every replicate"):
+        result = sample.svy.statistic(lambda rows, weights: np.average(rows.y, weights=rows.w))
+    assert result.conf_int().isna().all(axis=None)
+    with pytest.raises(pds.SurveyError, match="second argument"):
+        sample.svy.statistic(lambda rows, weights: np.average(rows.y, weights=rows.svy_weight))

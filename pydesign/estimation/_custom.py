@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats
-from pydesign._errors import SurveyError
+from pydesign._errors import SurveyError, warn
 from pydesign._progress import ProgressBar
 from pydesign.estimation._assembly import Labelled, assemble, variable_level
 from pydesign.estimation._domains import TableDomains
@@ -82,8 +82,8 @@ def _in_domain(
 
     try:
         results = [_read(call(domain.weights))]
-    except KeyError as error:
-        if error.args != (WEIGHT,):
+    except (KeyError, AttributeError) as error:
+        if error.args != (WEIGHT,) and getattr(error, "name", None) != WEIGHT:
             raise
         raise SurveyError(
             f"The function must use its second argument, and not the column {WEIGHT!r}, which is "
@@ -121,5 +121,12 @@ def statistic(domains: TableDomains, f: Function) -> Estimate:
     levels = variable_level(domains, name, several=False)
     if labels != [None]:
         levels = [("statistic", pd.Index(labels, tupleize_cols=False))]
-    found = Replicated(domains, table[0], table[1:], width=len(labels))
+    # Which columns the function read is not known, so a variance of 0 may be an accident.
+    unvouched = replace(domains, fixed_by_design=False)
+    found = Replicated(unvouched, table[0], table[1:], width=len(labels))
+    if table.size and (table == table[0]).all() and domains.df.any():
+        warn(
+            "The function gave the same result in every replicate, so its standard error is 0. "
+            "Check that it takes the weights from its second argument, and not from a column."
+        )
     return assemble((f"The function {name}",), domains, [Labelled(found, levels)])
