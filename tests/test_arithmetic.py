@@ -243,3 +243,20 @@ def test_a_limit_on_cases_says_that_a_mean_does_not_count_them():
         sample.svy.mean("ill").table(suppress={"cases": 5})
     shown = sample.svy.proportion("ill").table("estimate", suppress={"cases": 5}).to_frame()
     assert shown.isna().to_numpy().ravel().tolist() == [False, True]
+
+
+@pytest.mark.parametrize("margins", [False, True])
+@pytest.mark.parametrize(
+    ("groups", "first", "second"),
+    [
+        (pd.cut([1, 2, 7, 8], [0, 5, 9]), "(0, 5]", "(5, 9]"),
+        (pd.to_datetime(["2020-01-02"] * 2 + ["2020-03-01"] * 2), "2020-01-02", "2020-03-01"),
+        (np.float32([0.1, 0.1, 0.3, 0.3]), 0.1, 0.3),
+    ],
+)
+def test_a_label_answers_to_what_a_table_shows(groups, first, second, margins):
+    sample = pd.DataFrame({"g": groups, "y": [1, 3, 6, 8], "w": 5.0}).svy.declare(weights="w")
+    means = sample.svy.mean("y", by="g", margins=margins)
+    assert float(means[second] - means[first]) == float(means.contrast({second: 1, first: -1})) == 5
+    with pytest.raises(pds.SurveyError, match="No estimate is labelled"):
+        means.contrast({1: 1, 2: -1})

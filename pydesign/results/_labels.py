@@ -10,9 +10,11 @@ import pandas as pd
 
 from pydesign._arrays import Ints
 from pydesign._errors import SurveyError, show, some
+from pydesign.sample._labels import code_words
 
 _LOOKUP_ERRORS = (KeyError, IndexError, TypeError, ValueError, AssertionError)
 _PANDAS_ERRORS = (pd.errors.IndexingError, pd.errors.InvalidIndexError)
+_SPELT_OUT = (pd.Interval, pd.Timestamp, pd.Period, float)
 
 
 def _varying(index: Any) -> pd.Index:
@@ -37,6 +39,28 @@ def _by_loc(index: pd.Index, key: Any) -> tuple[Ints, pd.Index | None] | None:
     return np.array([found]), None
 
 
+def _by_text(index: pd.Index, key: Any) -> tuple[Ints, pd.Index | None] | None:
+    """An interval, a date or a single-precision code answers to what a table shows for it."""
+    wanted = key if isinstance(key, tuple) else (key,)
+    if len(wanted) > index.nlevels or not all(
+        isinstance(part, str | int | float) for part in wanted
+    ):
+        return None
+    labels = []
+    for level, part in enumerate(wanted):
+        present = index.get_level_values(level).unique()
+        by_text = {code_words(x): x for x in present if isinstance(x, _SPELT_OUT)}
+        labels.append(by_text.get(part if isinstance(part, str) else code_words(part), part))
+    if all(label is part for label, part in zip(labels, wanted, strict=True)):
+        return None
+    return _by_loc(index, tuple(labels) if isinstance(key, tuple) else labels[0])
+
+
+def _find(index: pd.Index, key: Any) -> tuple[Ints, pd.Index | None] | None:
+    exactly = _by_loc(index, key) or _by_loc(_varying(index), key)
+    return exactly or _by_text(index, key) or _by_text(_varying(index), key)
+
+
 def _unknown(index: pd.Index, label: Any) -> SurveyError:
     return SurveyError(f"No estimate is labelled {show(label)}. There are {some(index, 8)}.")
 
@@ -53,7 +77,7 @@ def locate(index: pd.Index, key: Any) -> tuple[Ints, pd.Index]:
     if isinstance(key, list) and key and not _is_mask(index, key):
         places = np.concatenate([locate(index, label)[0] for label in key])
         return places, index[places]
-    found = _by_loc(index, key) or _by_loc(_varying(index), key)
+    found = _find(index, key)
     if found is None:
         raise _unknown(index, key)
     places, narrowed = found
@@ -66,7 +90,8 @@ def places_of(index: pd.Index, labels: list[Any]) -> Ints:
     found = []
     for label in labels:
         if label not in known:
-            picked = _by_loc(index, label) if pd.isna(np.array(label, object)).any() else None
+            is_missing = pd.isna(np.array(label, object)).any()
+            picked = _by_loc(index, label) if is_missing else _by_text(index, label)
             if picked is None or len(picked[0]) != 1:
                 raise _unknown(index, label)
             known[label] = int(picked[0][0])
