@@ -329,3 +329,31 @@ def test_a_missing_value_is_a_row_outside_the_domain(lonely, replicates, rows):
         for one, other in ((found, expected), (found - found["a"], expected - expected["a"])):
             np.testing.assert_allclose(one.to_frame().iloc[:, :6], other.to_frame().iloc[:, :6])
             np.testing.assert_allclose(one.deff, other.deff)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "Float32", "float[pyarrow]"])
+def test_a_bound_is_taken_in_the_precision_of_its_column(dtype):
+    rows = pd.DataFrame({"y": pd.Series([4.8, 4.9, 5.1, 5.2], dtype=dtype), "w": 3.0})
+    sample = rows.svy.declare(weights="w")
+    assert sample.svy.cdf("y", [4.9, 5.1, 1e300]).estimate.tolist() == [0.5, 0.75, 1]
+    assert [float(sample.svy.poverty("y", line=line)) for line in (4.9, 5.1)] == [0.25, 0.5]
+
+
+def test_an_ordered_categorical_is_ranked_in_its_own_order():
+    codes = np.array([0, 2, 1, 1, -1, 2, 2, 0, 1, 2])
+    health = pd.Categorical.from_codes(codes, ["poor", "fair", "good"], ordered=True)
+    rows = pd.DataFrame({"health": health, "g": list("aaaaabbbbb"), "w": 3.0})
+    ranks = (pd.Series(codes[codes >= 0]).rank() - 0.5) / 9
+    test = rows.svy.declare(weights="w").svy.ranktest("health ~ g")
+    assert test.to_frame()["estimate"].item() == pytest.approx(ranks[4:].mean() - ranks[:4].mean())
+
+
+@pytest.mark.filterwarnings("ignore:Calibration made")
+def test_a_variance_that_negative_weights_make_negative_has_no_root():
+    rows = pd.DataFrame({"x": [0.0, 1, 1, 2, 9, 3], "g": list("aabbab"), "w": 1.0})
+    sample = rows.svy.declare(weights="w").svy.calibrate({"x": 0, "g": {"a": 3, "b": 3}})
+    with pytest.warns(pds.SurveyWarning, match="Negative weights .* for 'a'"):
+        spread = sample.svy.std("x", by="g").estimate
+    own = sample[sample["g"] == "b"]
+    variance = np.cov(own["x"], aweights=own["svy_weight"].astype(float), ddof=0) * 3 / 2
+    assert np.isnan(spread["a"]) and spread["b"] == pytest.approx(np.sqrt(variance))

@@ -185,6 +185,13 @@ class TableDomains(Domains):
             return self._having_read(*references), values
         return self.without(missing), [kept[~missing] for kept in values]
 
+    def as_stored(self, reference: Any, bound: float) -> float:
+        """A bound in the column's own precision, in which 4.9 is not above 4.9."""
+        dtype = self.columns.series(reference).dtype
+        stored = getattr(dtype, "numpy_dtype", dtype)
+        is_narrow = stored in (np.float16, np.float32) and abs(bound) <= float(np.finfo(stored).max)
+        return float(stored.type(bound)) if is_narrow else bound
+
     def values(self, reference: Any) -> tuple[Domains, Floats]:
         domains, (values,) = self.numbers(reference)
         return domains.detached(), values

@@ -34,12 +34,19 @@ def _sides(domains: TableDomains, formula: Any, usage: str) -> tuple[Any, Any]:
     return found[0][0], found[1][0]
 
 
-def _read(domains: TableDomains, y: Any, group: Any) -> tuple[TableDomains, Floats, Key]:
-    inner = domains.numbers(y)[0]
+def _read(
+    domains: TableDomains, y: Any, group: Any, by_order: bool = False
+) -> tuple[TableDomains, Floats, Key]:
+    """With `by_order`, an ordered Categorical gives the places of its levels."""
+    if by_order and getattr(domains.columns.series(y).dtype, "ordered", False):
+        values = domains.categories(y).codes.astype(float)
+        inner = domains._having_read(y).without(domains.of_table(values) < 0)
+    else:
+        inner, values = domains.numbers(y)[0], domains.columns.numbers(y)
     # The groups compared are those that occur, whatever was asked of `by`.
     inner = replace(inner, options=replace(inner.options, observed=True, dropna=True))
     inner, (key,) = inner.keys(group)
-    return inner, inner.of_table(inner.columns.numbers(y)), key
+    return inner, inner.of_table(values), key
 
 
 def _t_columns(statistic: Statistic) -> dict[str, Floats]:
@@ -114,7 +121,7 @@ def ranktest(domains: TableDomains, formula: Any) -> HypothesisTest:
     y, group = _sides(domains, formula, "ranktest takes 'y ~ group'")
     if group is None:
         raise SurveyError("A rank test compares groups. Write the formula as 'y ~ group'.")
-    domains, values, key = _read(domains, y, group)
+    domains, values, key = _read(domains, y, group, by_order=True)
     if not 2 <= len(key.labels) <= _MOST_GROUPS:
         raise SurveyError(
             f"A rank test compares from 2 to {_MOST_GROUPS:,} groups, and {show(name_of(group))} "

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats
-from pydesign._errors import SurveyError, choose, first_few, is_number, show, warn
+from pydesign._errors import SurveyError, choose, first_few, is_number, show, some, warn
 from pydesign.columns._references import name_of
 from pydesign.estimation import _gini, _moments, _quantiles, _ratios, _totals
 from pydesign.estimation._assembly import (
@@ -77,6 +77,12 @@ def var(domains: TableDomains, y: Any) -> Estimate:
 
 def std(domains: TableDomains, y: Any) -> Estimate:
     figures = var(domains, y)._figures
+    if (negative := figures.values < 0).any():
+        warn(
+            f"Negative weights make the variance negative for {some(figures.index[negative])}, so "
+            "the standard deviation is NaN. Calibrate with bounds, or by raking."
+        )
+        figures = scaled(figures, np.where(negative, np.nan, 1.0))
     words = ("Population standard deviation of ", *figures.description.words[1:])
     return Estimate(monotone("sqrt", figures).described(words=words))
 
@@ -141,7 +147,9 @@ def corr(domains: TableDomains, x: Any, y: Any) -> Estimate:
     for pair, part in zip(pairs, parts, strict=True):
         if _is_undefined(part):
             names = " or ".join(show(name_of(each)) for each in pair)
-            warn(f"Column {names} is constant in a domain, so the correlation is NaN there.")
+            signed = bool((part.statistic.domains.weights < 0).any())
+            also = ", or negative weights leave it no variance," * signed or ","
+            warn(f"Column {names} is constant in a domain{also} so the correlation is NaN there.")
     return _assembled_pairs("Correlation of ", pairs, " with ", domains, parts)
 
 
@@ -185,7 +193,7 @@ def _at_points(
     y: Any,
     level: str,
     points: list[Any],
-    make: Callable[[TableDomains, Floats], list[Statistic]],
+    make: Callable[[TableDomains, Any, Floats], list[Statistic]],
 ) -> tuple[list[Any], list[Labelled]]:
     """A statistic at each of several points, which become the last level of the index."""
     require_rows(domains)
@@ -200,7 +208,7 @@ def _at_points(
     for reference, name in zip(references, names, strict=True):
         inner, (values,) = domains.numbers(reference)
         variable = variable_level(domains, name, len(names) > 1)
-        for point, statistic in zip(points, make(inner, values), strict=True):
+        for point, statistic in zip(points, make(inner, reference, values), strict=True):
             parts.append(Labelled(statistic, [*variable, (level, [point])]))
     return names, parts
 
@@ -215,7 +223,7 @@ def quantile(domains: TableDomains, y: Any, q: Any, method: str = RULES[0]) -> E
         raise SurveyError(f"q must lie from 0 to 1, and {q!r} does not. For the median, pass 0.5.")
     points = list(dict.fromkeys(map(float, wanted)))
 
-    def make(inner: TableDomains, values: Floats) -> list[Statistic]:
+    def make(inner: TableDomains, reference: Any, values: Floats) -> list[Statistic]:
         return list(_quantiles.quantiles(inner, values, np.array(points), rule))
 
     names, parts = _at_points(domains, y, "quantile", points, make)
@@ -238,8 +246,9 @@ def cdf(domains: TableDomains, y: Any, at: Any) -> Estimate:
         raise SurveyError(f"at must be a finite number or a list of them, not {at!r}.")
     points = list(dict.fromkeys(points))
 
-    def make(inner: TableDomains, values: Floats) -> list[Statistic]:
-        return [_ratios.share_of(inner, values <= point) for point in points]
+    def make(inner: TableDomains, reference: Any, values: Floats) -> list[Statistic]:
+        bounds = [domains.as_stored(reference, point) for point in points]
+        return [_ratios.share_of(inner, values <= bound) for bound in bounds]
 
     names, parts = _at_points(domains, y, "at", points, make)
     return assemble(("Share at or below each value of ", *listed(names)), domains, parts)

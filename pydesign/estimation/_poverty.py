@@ -82,7 +82,7 @@ def poverty(domains: TableDomains, y: Any, line: object, share: object) -> Estim
             statistic, found = _relative(domains, reference, share)
         else:
             inner, (values,) = domains.numbers(reference)
-            statistic, found = share_of(inner, values < line), line
+            statistic, found = share_of(inner, values < domains.as_stored(reference, line)), line
         lines.append(f"{found:,.6g}")
         parts.append(Labelled(statistic, variable_level(domains, name, len(names) > 1)))
     below = ", ".join(dict.fromkeys(lines))
