@@ -105,11 +105,16 @@ class Pairs:
 
     @cached_property
     def _kept(self) -> list[Block] | None:
-        small = (np.bincount(self.group) ** 2).sum() <= _CACHED_PAIRS
-        return list(self._compute()) if small else None
+        return list(self._compute()) if self.count <= _CACHED_PAIRS else None
 
-    def _blocks(self) -> Iterable[Block]:
+    def blocks(self) -> Iterable[Block]:
+        """g_ij, with zeros on the diagonal."""
         return self._compute() if self._kept is None else self._kept
+
+    @cached_property
+    def count(self) -> int:
+        """Of the ordered pairs, each unit with itself included."""
+        return int((np.bincount(self.group) ** 2).sum())
 
     def _or_ones(self, values: Floats | None) -> Floats:
         return np.ones(len(self.group)) if values is None else values
@@ -123,14 +128,14 @@ class Pairs:
             right = np.zeros_like(left)
         else:
             left, right = z, self.squares[:, None] * z
-        pairs, done = (np.bincount(self.group) ** 2).sum(), 0
         with ProgressBar("Adding up the variance over pairs of units") as bar:
-            for i, j, g in self._blocks():
+            done = 0
+            for i, j, g in self.blocks():
                 right[i] -= g @ left[j]
                 if self.squares is None:
                     right[i] += g.sum(axis=2, keepdims=True) * left[i]
                 done += g.size
-                bar.report(done / pairs)
+                bar.report(done / self.count)
         return left, right * self._or_ones(self.scale)[:, None]
 
     def times(self, z: Floats) -> Floats:
@@ -140,13 +145,13 @@ class Pairs:
         if self.squares is not None:
             return self.squares * self._or_ones(self.scale)
         rows = np.zeros(len(self.group))
-        for i, _, g in self._blocks():
+        for i, _, g in self.blocks():
             rows[i] = g.sum(axis=2)
         return rows * self._or_ones(self.scale) / self._or_ones(self.u) ** 2
 
     def cross_blocks(self) -> Iterator[Block]:
         u, scale = self._or_ones(self.u), self._or_ones(self.scale)
-        for i, j, g in self._blocks():
+        for i, j, g in self.blocks():
             yield i, j, -g * (scale / u)[i][:, :, None] / u[j][:, None, :]
 
 

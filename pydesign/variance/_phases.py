@@ -33,7 +33,7 @@ from pydesign.variance._tables import (
     TooFull,
     add_up,
     entries,
-    factors,
+    factors_by_unit,
     from_entries,
     scale_rows,
 )
@@ -148,7 +148,7 @@ class Overlap(DrawForm):
                 def entry(i: Ints, j: Ints) -> Floats:
                     return -pairs[unit[i][:, :, None], unit[j][:, None, :]]
 
-                return next(factors(Pairs(row, entry, squares=own[unit]), right))[1]
+                return factors_by_unit(Pairs(row, entry, squares=own[unit]), right)[1]
 
             yield from self._split(table, plain_counts, self.unit, weigh)
         elif np.bincount(self.unit).max(initial=0) <= 1 and self._earlier_entries is not None:

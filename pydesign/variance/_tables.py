@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from pydesign._arrays import Floats, Ints, indicator, renumber, starts, sums
-from pydesign.schemes._forms import CentredSquares, Term
+from pydesign._arrays import Bools, Floats, Ints, indicator, renumber, starts, sums
+from pydesign.schemes._forms import CentredSquares, Contrasts, Pairs, Term
 
 Table = Any  # an ndarray or a SciPy sparse array
 Factors = tuple[Table, Table]
@@ -155,6 +155,44 @@ def _sparse_spread(term: CentredSquares, table: Table) -> Iterator[Factors]:
         yield pulls, -centres
 
 
+def _centred_where_full(table: Table, group: Ints) -> Table:
+    """Less the group's mean, in the columns where every unit of the group has an entry."""
+    values, row, column = entries(table)
+    size, width = np.bincount(group), table.shape[1]
+    cell, present = renumber(group[row] * width + column, len(size) * width)
+    filled = np.bincount(cell, minlength=len(present))
+    means = sums(cell, values, len(present)) / filled * (filled == size[present // width])
+    return from_entries(values - means[cell], row, column, table.shape)
+
+
+def _sparse_pairs(term: Pairs, table: Table) -> Iterator[Factors]:
+    """The products of different units, for some units at a time; and then the squares.
+
+    As in `_sparse_spread`, only cells that are full could cancel badly, and they are centred.
+    """
+    from scipy.sparse import csr_array
+
+    units = len(term.group)
+    scale = np.ones(units) if term.scale is None else term.scale
+    if term.squares is None:
+        table = table if term.u is None else scale_rows(table, 1 / term.u)
+        table = _centred_where_full(table, term.group)
+    row_sums, rows, products = np.zeros(units), [], []
+    for i, j, g in term.blocks():
+        row_sums[i] = g.sum(axis=2)
+        partners = np.broadcast_to(j[:, None, :], g.shape).ravel()
+        pointer = np.arange(0, g.size + 1, g.shape[2])
+        block = csr_array(((g * -scale[i][:, :, None]).ravel(), partners, pointer), (i.size, units))
+        rows.append(i.ravel())
+        products.append(block @ table)
+        if sum(product.nnz for product in products) > DENSE_CELLS // 8:
+            yield table[np.concatenate(rows)], stacked(products)
+            rows, products = [], []
+    if rows:
+        yield table[np.concatenate(rows)], stacked(products)
+    yield table, scale_rows(table, scale * (row_sums if term.squares is None else term.squares))
+
+
 def factors(term: Term, table: Table) -> Iterator[Factors]:
     if not len(term.group):
         return
@@ -164,10 +202,20 @@ def factors(term: Term, table: Table) -> Iterator[Factors]:
         yield term.factors(table)
     elif isinstance(term, CentredSquares):
         yield from _sparse_spread(term, table)
+    elif isinstance(term, Pairs):
+        yield from _sparse_pairs(term, table)
+    elif isinstance(term, Contrasts):
+        contrasts = sparse(term.matrix @ table)
+        yield contrasts, scale_rows(contrasts, term.a)
     else:
-        narrow, restore = within_groups(table, term.group)
-        left, right = term.factors(narrow)
-        yield restore(left), restore(right)
+        yield factors_by_unit(term, table)
+
+
+def factors_by_unit(term: Term, table: Table) -> Factors:
+    """For a sparse table, one pair of factors with the table's own rows. They may be far fuller."""
+    narrow, restore = within_groups(table, term.group)
+    left, right = term.factors(narrow)
+    return restore(left), restore(right)
 
 
 def _column_sums_of_product(left: Table, right: Table) -> Floats:
@@ -177,17 +225,49 @@ def _column_sums_of_product(left: Table, right: Table) -> Floats:
 
 
 def diagonal(left: Table, right: Table, jacobian: Table | None = None) -> Floats:
-    """The diagonal of J′L′RJ, by whichever order of multiplying is the less work."""
+    """The diagonal of J′L′RJ.
+
+    Applying J first is the more accurate. But a column that enters many statistics, as the whole
+    sample's mean enters each domain's difference from it, would fill LJ. So such *shared* columns
+    are multiplied with the others first, and J is applied to that product.
+    """
     if jacobian is None:
         return _column_sums_of_product(left, right)
     left, right, jacobian = sparse(left), sparse(right), sparse(jacobian)
     uses = np.diff(jacobian.indptr)  # how many statistics each column of the table enters
-    jacobian_first = int(uses[right.indices].sum())
-    product_first = np.diff(left.indptr).astype(float) @ np.diff(right.indptr)
-    if jacobian_first > 4 * product_first:
-        return _diagonal_of_sandwich(left.T @ right, jacobian, uses)
+    shared = _shared_columns(left, right, uses)
+    if not shared.any():
+        return _diagonal_by_rows(left, right, jacobian, uses)
+    own_left, own_right = _only(left, ~shared), _only(right, ~shared)
+    middle = _only(left, shared).T @ right + own_left.T @ _only(right, shared)
+    own = _diagonal_by_rows(own_left, own_right, jacobian, uses)
+    return own + _diagonal_of_sandwich(middle, jacobian, uses)
+
+
+def _shared_columns(left: Table, right: Table, uses: Ints) -> Bools:
+    """The columns whose products with the rest of their rows are far less work than J's."""
+    jacobian_first, product_first = np.zeros((2, len(uses)))
+    for table, other in ((left, right), (right, left)):
+        partners = np.repeat(np.diff(other.indptr), np.diff(table.indptr))
+        product_first += np.bincount(table.indices, partners, len(uses))
+        jacobian_first += np.bincount(table.indices, minlength=len(uses)) * uses
+    shared = jacobian_first > 2 * product_first
+    # Splitting the tables has a cost of its own.
+    return shared & (2 * jacobian_first[shared].sum() > jacobian_first.sum())
+
+
+def _only(table: Table, columns: Bools) -> Table:
+    """A sparse table, with its other columns emptied."""
+    kept = table.copy()
+    kept.data[~columns[kept.indices]] = 0
+    kept.eliminate_zeros()
+    return kept
+
+
+def _diagonal_by_rows(left: Table, right: Table, jacobian: Table, uses: Ints) -> Floats:
+    work = int(max(uses[left.indices].sum(), uses[right.indices].sum()))
     total = np.zeros(jacobian.shape[1])
-    height = max(1, left.shape[0] * DENSE_CELLS // (4 * jacobian_first + 1))
+    height = max(1, left.shape[0] * DENSE_CELLS // (4 * work + 1))
     for top in range(0, left.shape[0], height):
         rows = slice(top, top + height)
         total += _column_sums_of_product(left[rows] @ jacobian, right[rows] @ jacobian)
