@@ -196,3 +196,19 @@ def test_codes_in_single_precision_read_as_they_were_written(plain):
     dosed = plain.assign(dose=(plain["sex"] / 10).astype("float32"))
     means = dosed.svy.mean("y", by="dose", margins=True)
     assert "\n0.1 " in repr(means.table()) and "\n0.2 " in repr(means.table())
+
+
+@pytest.fixture
+def by_race():
+    people = pds.datasets.nhanes().svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+    return people.svy.label(values={"race": {1: "Hispanic", 2: "White", 3: "Black", 4: "Other"}})
+
+
+def test_a_printed_difference_is_not_labelled_as_its_first_term(by_race):
+    rate = by_race.svy.mean("HI_CHOL", by="race")
+    row = repr(100 * (rate[3] - rate[2])).splitlines()[3]
+    assert row.startswith("Black − White ")
+
+
+def test_a_gain_names_its_estimates_in_words(by_race):
+    assert "did better for 'Black'." in repr(by_race.svy.proportion("race").efficiency())

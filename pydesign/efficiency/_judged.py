@@ -13,6 +13,7 @@ from pydesign._errors import SurveyError, plural, some
 from pydesign.efficiency._first_stage import FirstStage
 from pydesign.results._figures import Figures
 from pydesign.results._sample_source import SampleSource
+from pydesign.results._wording import in_words
 from pydesign.sample._basis import Basis
 from pydesign.sample._record import Record
 from pydesign.sample._stages import nested_form
@@ -75,7 +76,9 @@ class Judged:
 
     def named(self, where: Bools) -> str:
         """Some of the estimates, for a sentence."""
-        index = self.figures.index
+        index = in_words(self.figures)
+        while index.nlevels > 1 and index.get_level_values(0).nunique() == 1:
+            index = index.droplevel(0)  # a level that never changes tells nothing
         is_by = index.nlevels == 1 and index.dtype.kind in "biuf" and index.name is not None
         return f"{index.name} {some(index[where])}" if is_by else some(index[where])
 

@@ -77,7 +77,11 @@ def selected(figures: Figures, places: Ints, index: pd.Index) -> Figures:
 
 
 def in_words(figures: Figures) -> pd.Index:
-    return figures.labels.printed(figures.index, _counted(figures))
+    if not figures.description.wording:
+        return figures.labels.printed(figures.index, _counted(figures))
+    stub = stub_of(figures)
+    words = pd.MultiIndex.from_arrays(stub.labels, names=stub.heads)
+    return words if words.nlevels > 1 else words.get_level_values(0)
 
 
 def published_heads(figures: Figures, stub: Stub) -> list[str]:
