@@ -160,3 +160,12 @@ def test_a_single_draw_is_warned_of_and_then_refused(first):
 def test_what_cannot_be_right_is_refused(first, call, message):
     with pytest.raises(SurveyError, match=message):
         call(first)
+
+
+def test_the_summary_says_which_stage_each_set_of_weights_belongs_to(towns):
+    areas = towns[["CL"]].drop_duplicates().svy.select(Stage("CL", n=20), rng=1)
+    areas = areas.svy.nonresponse("CL % 6 > 0")
+    listing = towns[towns["CL"].isin(areas["CL"])]
+    text = repr(areas.svy.subsample(Stage("LABEL", n=3), listing, rng=1).svy.summary())
+    assert "Weights of stage 1: sum 50," in text and "After stage 2: " in text
+    assert "Design weights" not in text

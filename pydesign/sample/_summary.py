@@ -44,15 +44,20 @@ def weighting_history(record: Record) -> list[tuple[str, Floats]]:
     if not record.steps:
         return [("Weights", record.weights)]
     start = record.history.index(record.steps[0])
-    found = [("Design weights", record.steps[0].before)]
+    depth = sum(len(event.stages) for event in record.history[:start] if isinstance(event, Stages))
+    more_stages = any(isinstance(event, Stages) for event in record.history[start:])
+    first = f"Weights of stage {depth}" if more_stages else "Design weights"
+    found = [(first, record.steps[0].before)]
     for event in record.history[start:]:
         if isinstance(event, Step) and event.continues_previous:
             found[-1] = (found[-1][0], event.weights)
         elif isinstance(event, Step):
             found.append((f"After {event.words}", event.weights))
+        elif isinstance(event, Stages):
+            depth += len(event.stages)
+            found.append((f"After stage {depth}", event.weights))
         else:
-            what = "stage" if isinstance(event, Stages) else "expansion"
-            found.append((f"After the {getattr(event, 'kind', what)}", event.weights))
+            found.append((f"After the {getattr(event, 'kind', 'expansion')}", event.weights))
     return found
 
 
