@@ -88,3 +88,12 @@ def test_a_number_out_of_range_is_refused(register, kind, value):
 def test_refusals(register, make, words):
     with pytest.raises(SurveyError, match=words):
         register.svy.select(make())
+
+
+@pytest.mark.parametrize("kind", [Pareto, SequentialPoisson])
+def test_without_sizes_the_sample_is_simple_random_and_says_so(register, kind):
+    sample = register.svy.select(Stage(scheme=kind(prn="u"), n=12))
+    total = sample.svy.total("P85")
+    assert set(sample.index) == set(register["u"].nsmallest(12).index)
+    assert total.variance.iloc[0] == pytest.approx(284 * (284 - 12) * sample["P85"].var() / 12)
+    assert "the SRS formula" in total.method and "approximate" not in total.method

@@ -87,11 +87,19 @@ class OrderSampling(OnRandomNumbers, UnknownJoint):
         # About n keys of a stratum are below 1, so this puts them on the scale of `earliest`.
         return Picks(earliest(rest, keys * rest.spread(rest.n), rest.n))
 
+    def _is_simple_random(self, draw: Draw) -> bool:
+        """With equal sizes, the least keys are those of the least random numbers."""
+        frame = draw.frame
+        return frame is not None and bool((frame.size == frame.size[:1]).all())
+
     def rule(self, draw: Draw, estimator: str, variance: str | None) -> StageEstimator:
         rule = super().rule(draw, estimator, variance)
 
         def form() -> Form:
             own = rule.form()
+            if self._is_simple_random(draw):  # where Brewer's formula is the usual one
+                is_usual = own.name == "brewer"
+                return own._replace(words="the SRS formula", unbiased=True) if is_usual else own
             caveat = "on target probabilities, which the scheme meets only approximately"
             return own._replace(words=f"{own.words}, {caveat}")
 
