@@ -1,65 +1,73 @@
 # %% [markdown]
-# # Quickstart: draw a sample, and estimate from it
+# # Quickstart
 #
-# Belgium had 589 municipalities in 2004. Suppose that we can afford to visit 54. Here every value
-# is known, so each estimate can stand beside the truth.
+# ## Declare a survey, and estimate
+#
+# The US National Health and Nutrition Examination Survey (NHANES) of 2009–10 comes with strata,
+# clusters and weights. Name them once. The result is an ordinary DataFrame, and every estimate from
+# it allows for the design.
 
 # %%
 import builtins
 from importlib.util import find_spec
 
 import pydesign as pds
-from pydesign import Stage, SurveyDesign
 
 show = getattr(builtins, "display", print)  # a notebook draws tables; a script prints them
-belgium = pds.datasets.belgium()
-belgium["kind"] = belgium["Tot03"].ge(10_000).map({True: "town", False: "village"})
 
-# %% [markdown]
-# In each province we draw two districts without replacement, with probability in proportion to
-# their number of municipalities. In each of those districts we draw three municipalities.
-
-# %%
-design = SurveyDesign(
-    Stage("Arrondiss", strata="Province", scheme="sampford", size="count()", n=2),
-    Stage("INS", n=3),
+people = pds.datasets.nhanes().svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+people = people.svy.label(
+    {"HI_CHOL": "High cholesterol", "RIAGENDR": "Sex", "agecat": "Age", "race": "Race"},
+    values={
+        "RIAGENDR": {1: "Men", 2: "Women"},
+        "race": {1: "Hispanic", 2: "White", 3: "Black", 4: "Other"},
+    },
 )
-sample = belgium.svy.select(design, rng=1)
-show(design)
-show(sample.svy.summary())
+show(people.svy.mean("HI_CHOL"))
 
 # %% [markdown]
-# The sample is an ordinary DataFrame. Its `svy_weight` column carries the design, so the standard
-# errors allow for both stages.
+# About 11% have high cholesterol. Filter the sample as you would any table: the rows that are gone
+# still count in the standard errors. Among adults, the rate falls after 60 for men and not for
+# women.
 
 # %%
-totals = sample.svy.total(["Tot04", "TaxableIncome"])
-show(totals)
+adults = people[people["agecat"] != "(0,19]"]
+rate = adults.svy.mean("HI_CHOL", by=["agecat", "RIAGENDR"], ci="logit")
+show(rate.table(["estimate", "ci"], columns="RIAGENDR", percent=True))
 
-# %% [markdown]
-# Now the same estimates beside the true values, with a mean and two domain means.
-
-
-# %%
-def beside(title, estimate, truth):
-    table = estimate.to_frame()[["estimate", "se"]].assign(true=truth)
-    table["error / se"] = (table["estimate"] - table["true"]) / table["se"]
-    print(f"\n{title}")
-    show(table.map("{:,.1f}".format))
-
-
-by_kind = sample.svy.mean("averageincome", by="kind")
-beside("Totals", totals, belgium.sum(numeric_only=True))
-beside("Mean", sample.svy.mean("averageincome"), belgium["averageincome"].mean())
-beside("Domain means", by_kind, belgium.groupby("kind")["averageincome"].mean())
-
-# %% [markdown]
-# A filter is a domain. The rows that are gone still count in the variance, so this is the same
-# estimate and the same standard error as the towns' row above.
-
-# %%
-show(sample[sample["kind"] == "town"].svy.mean("averageincome"))
-
-# %%
 if find_spec("matplotlib"):
-    by_kind.plot()
+    rate.plot(x="agecat", hue="RIAGENDR", kind="line", percent=True)
+
+# %% [markdown]
+# ## What did stratifying gain?
+#
+# Any estimate can say what its variance would have been without the strata.
+
+# %%
+show(people.svy.proportion("race").efficiency("unstratified"))
+
+# %% [markdown]
+# For the share of Black Americans, the variance would have been about six times as large, and the
+# limits say that it would have been at least twice. For the other shares, 31 clusters are too few
+# to tell.
+#
+# ## Draw a sample of your own
+#
+# Here is a list of 6,194 California schools. We cut it into four strata by their test scores in
+# 1999, draw 50 schools from each, and estimate the mean score in 2000.
+
+# %%
+schools = pds.datasets.apipop()
+schools["band"] = schools.svy.stratify("api99", 4, "cumrootf")
+sample = schools.svy.select(pds.Stage(strata="band", n=50), rng=1)
+
+score = sample.svy.mean("api00")
+show(score)
+print(f"The true mean is {schools['api00'].mean():.1f}.")
+
+# %% [markdown]
+# One year's score foretells the next, so these strata gain a great deal. Without them we would have
+# needed about six times as many schools.
+
+# %%
+show(score.efficiency("unstratified"))
