@@ -1,73 +1,135 @@
 # %% [markdown]
-# # High cholesterol in NHANES
+# # A paper: high cholesterol in NHANES
 #
-# The US National Health and Nutrition Examination Survey of 2009–10 publishes strata, clusters and
-# weights. We ask who has total cholesterol above 240 mg/dl.
+# Who has total cholesterol above 240 mg/dl? We go from the public file of the US National Health
+# and Nutrition Examination Survey of 2009–10 to a Word document with four tables and a figure.
 
 # %%
 import builtins
 
 import numpy as np
+import pandas as pd
 
 import pydesign as pds
 
 show = getattr(builtins, "display", print)
-people = pds.datasets.nhanes().rename(columns={"HI_CHOL": "high", "agecat": "age"})
-people["sex"] = people["RIAGENDR"].map({1: "men", 2: "women"})
-people["race"] = people["race"].map({1: "Hispanic", 2: "white", 3: "black", 4: "other"})
 
 # %% [markdown]
-# Declare the design on everyone, and only then keep the adults. The filter becomes a domain.
-
-# %%
-everyone = people.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
-adults = everyone[everyone["age"] != "(0,19]"]
-prevalence = adults.svy.mean("high")
-show(100 * prevalence)
-print(f"Design effect: {prevalence.deff.iloc[0]:.1f}")
-
-# %% [markdown]
-# ## By age and sex
+# ## Prepare the file
 #
-# Men's prevalence falls after 60, and women's does not.
+# Declare the design on everyone, and only then keep the adults. A Categorical sets the order of a
+# table's rows, and its first level is a model's reference.
 
 # %%
-by_group = 100 * adults.svy.mean("high", by=["sex", "age"])
-show(by_group)
-ax = by_group.plot()
-show(by_group.contrast({("women", "(59,Inf]"): 1, ("men", "(59,Inf]"): -1}))
+data = pds.datasets.nhanes().rename(columns={"HI_CHOL": "high"})
+races = {2: "White", 3: "Black", 1: "Hispanic", 4: "Other"}
+data["race"] = pd.Categorical(data["race"].map(races), races.values())
+data["sex"] = data["RIAGENDR"].map({1: "Men", 2: "Women"})
+data["age"] = data["agecat"].map({"(19,39]": "20–39", "(39,59]": "40–59", "(59,Inf]": "60+"})
+
+everyone = data.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR").svy.label(
+    {"high": "High cholesterol", "race": "Race and origin", "sex": "Sex", "age": "Age"},
+    values={"high": {0: "No", 1: "Yes"}},
+)
+adults = everyone[everyone["age"].notna()]
 
 # %% [markdown]
-# ## By race
+# ## Table 1: who they are
 #
-# For a small group, Korn and Graubard's interval is the safer one. Rao and Scott's test allows for
-# the clustering.
+# The counts are of people in the sample, and the percentages are of the population.
 
 # %%
-show(adults.svy.crosstab("race", "high", normalize="index"))
-show(adults.svy.proportion("high", ci="beta", where="race == 'other'"))
-show(adults.svy.chi2("race", "high"))
+characteristics = adults.svy.describe(["age", "sex", "high"], by="race")
+show(characteristics)
 
 # %% [markdown]
-# ## A logistic model
-
-# %%
-model = adults.svy.glm("high ~ age * sex + C(race, Treatment('white'))", family="binomial")
-show(model.summary())
-show(model.term_test("age:sex"))
-
-# %% [markdown]
-# As odds ratios:
-
-# %%
-show(np.exp(model.to_frame()[["estimate", "lower", "upper"]]).round(2))
-
-# %% [markdown]
-# ## A check by replication
+# ## Table 2: crude and standardised rates
 #
-# The jackknife needs no linearisation, and gives almost the same standard errors.
+# Hispanic adults are much younger than white adults, and cholesterol rises into middle age. So we
+# give every group the ages of the US population of 2000, here in thousands.
 
 # %%
-jackknife = everyone.svy.replicate("jackknife")
-show(100 * jackknife.svy.mean("high", by="sex", where="age != '(0,19]'"))
-show(100 * adults.svy.mean("high", by="sex"))
+standard = {"age": {"20–39": 77_670, "40–59": 72_816, "60+": 45_364}}
+crude = adults.svy.mean("high", by="race", margins=True, ci="logit")
+standardised = adults.svy.mean("high", by="race", margins=True, ci="logit", standardize=standard)
+
+style = {"show": ["estimate", "ci"], "percent": True, "suppress": "nchs"}
+rates = pds.Table.beside(
+    {"Crude": crude.table(**style), "Age-standardised": standardised.table(**style)}
+).with_text(title="Percentage of adults with high cholesterol")
+show(rates)
+
+# %% [markdown]
+# Standardising moves the Hispanic rate from below the white rate to above it. Is that gap more
+# than noise? The rates share clusters, so they are correlated, and arithmetic on them allows for
+# that. Going by way of logarithms gives limits that suit a ratio.
+
+# %%
+others = ["Black", "Hispanic", "Other"]
+ratios = np.exp(np.log(standardised[others]) - np.log(standardised["White"]))
+show(
+    ratios.table(["estimate", "ci", "pvalue"], title="Standardised rate, relative to white adults")
+)
+
+# %% [markdown]
+# The data cannot tell the Hispanic rate from the white one. The rate of Black adults is about a
+# quarter lower, though its upper limit is only just under 1.
+#
+# ## Table 3: odds ratios
+
+# %%
+by_race = adults.svy.glm("high ~ race", family="binomial")
+adjusted = adults.svy.glm("high ~ race + age * sex", family="binomial")
+odds = pds.Table.beside(
+    {
+        "Crude": by_race.table(exp=True, intercept=False),
+        "Adjusted": adjusted.table(exp=True, intercept=False),
+    }
+)
+show(odds)
+show(adjusted.term_test("age:sex"))
+
+# %% [markdown]
+# ## Table 4: margins
+#
+# With an interaction, odds ratios are hard to read: the one for women holds at ages 20–39 only.
+# A predictive margin is the rate that the model expects if everyone were of one sex, and otherwise
+# as they are.
+
+# %%
+margins = adjusted.margins("sex")
+by_sex = margins.table(["estimate", "ci"], percent=True, title="Adjusted rate, by sex")
+show(by_sex)
+show(100 * (margins["Women"] - margins["Men"]))
+
+# %% [markdown]
+# Women's rate is 2.5 points higher on the whole. That average hides a gap of 10 points from the age
+# of 60, where men's rate falls and women's does not.
+
+# %%
+by_age = adults.svy.mean("high", by=["age", "sex"], ci="logit")
+figure = by_age.plot(x="age", hue="sex", kind="line", percent=True)
+gap = by_age["60+", "Women"] - by_age["60+", "Men"]
+show(100 * gap)
+
+# %% [markdown]
+# ## Save it to Word
+#
+# The report numbers its tables, and ends with a paragraph on the design and the methods. It is
+# written to the current folder, and needs the extras `office` and `plot`.
+
+# %%
+lower, upper = 100 * gap.conf_int().iloc[0]
+path = pds.report(
+    "High cholesterol among US adults, 2009–10",
+    "# Results",
+    f"Of all adults, {float(crude['All']):.1%} had high cholesterol. From the age of 60, women's "
+    f"rate was {100 * float(gap):.1f} points above men's (95% CI {lower:.1f} to {upper:.1f}).",
+    characteristics,
+    rates,
+    odds,
+    by_sex,
+    figure,
+    path="cholesterol_paper.docx",
+)
+print(f"Wrote {path.name}")
