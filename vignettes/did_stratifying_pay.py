@@ -1,70 +1,118 @@
 # %% [markdown]
 # # Did stratifying pay?
 #
-# We estimate Sweden's municipal tax revenue from 48 of its municipalities, drawn in proportion
-# to their council seats within four strata of population. Afterwards the client asks whether the
-# strata and the unequal probabilities were worth the trouble.
+# Rao (1961) showed how one sample can estimate the variance that another design would have had.
+# The *gain* is that design's extra variance, so +100% means twice the variance. It is a ratio of
+# two noisy estimates: read its limits first.
+#
+# ## A sample whose truth we know
+#
+# We draw 200 California schools, in four strata by their test scores of 1999. We measure their
+# scores of 2000, the percentage of students with subsidised meals, and the number of students
+# tested.
 
 # %%
 import builtins
 
+import matplotlib.pyplot as plt
 import pandas as pd
 
 import pydesign as pds
-from pydesign import Stage, SurveyDesign
+from pydesign import Stage
 
 show = getattr(builtins, "display", print)
-sweden = pds.datasets.mu284().query("P75 < 200")  # the three great cities are counted apart
-sweden = sweden.assign(band=sweden.svy.stratify("P75", 4))
-show(sweden.groupby("band")["P75"].agg(["size", "min", "max", "sum"]))
+schools = pds.datasets.apipop()
+schools["band"] = schools.svy.stratify("api99", 4, "cumrootf")
+stratified = Stage(strata="band", n=50)
 
-design = SurveyDesign(Stage(strata="band", size="S82", n=12))
-sample = sweden.svy.select(design, rng=3)
-show(sample.svy.total("RMT85"))
-
-# %% [markdown]
-# ## From the sample alone
-#
-# Rao (1961) showed how one sample gives an unbiased estimate of the variance that another design
-# would have had. The strata follow population, so they should help most with what does too.
-
-# %%
-gain = sample.svy.efficiency(["RMT85", "REV84", "CS82", "SS82"])
+variables = ["api00", "meals", "api.stu"]
+gain = schools.svy.select(stratified, rng=1).svy.mean(variables).efficiency("unstratified")
 show(gain)
 ax = gain.plot()
 
 # %% [markdown]
-# ## Would a ratio estimate have done as well?
-#
-# The sizes could have gone into the estimate instead of the draw. That is one of five alternatives.
+# Strata help as far as they foretell the variable: greatly for the score, less for the meals, and
+# not measurably for the size of the school. The frame holds every school's values, so `compare`
+# can give the true gains.
+
 
 # %%
-others = ["unstratified", "equal_probability", "ratio", "with_replacement", "srs"]
-estimated = pd.concat({other: sample.svy.efficiency("RMT85", other) for other in others}).droplevel(
-    1
-)
-show(estimated[["gain_percent", "method"]].round(1))
+def true_gains(frame, y, drawn, others):
+    mse = frame.svy.compare(y, {"as drawn": drawn, **others})["mse"]
+    return 100 * (mse.drop("as drawn") / mse["as drawn"] - 1)
+
+
+figures = ["gain_percent", "lower", "upper"]
+true = {y: true_gains(schools, y, stratified, {"srs": Stage(n=200)})["srs"] for y in variables}
+show(gain[figures].assign(true=true).round(1))
 
 # %% [markdown]
-# ## The truth
+# ## Would another sample have said the same?
 #
-# Here the frame holds the revenue too, so those estimates can be checked. A gain is a ratio of two
-# noisy variances: trust a large one, and not the sign of a small one.
+# For the meals, our limits miss the true gain, as 95% limits sometimes must. Here are 40 samples,
+# of which ours is the second. The estimate moves a good deal, and ours is unusually low.
 
 # %%
+samples = (schools.svy.select(stratified, rng=seed) for seed in range(40))
+gains = pd.concat([sample.svy.mean("meals").efficiency()[figures] for sample in samples])
+held = ((gains["lower"] < true["meals"]) & (true["meals"] < gains["upper"])).sum()
+
+ax = plt.subplots(figsize=(7, 3.5), layout="constrained")[1]
+ax.vlines(range(1, 41), gains["lower"], gains["upper"], color="#0072B2")
+ax.plot(range(1, 41), gains["gain_percent"], "o", color="#0072B2", markersize=4)
+ax.axhline(true["meals"], color="#D55E00")
+title = f"The 95% limits hold the true gain (the line) in {held} of 40 samples"
+labels = ax.set(title=title, xlabel="Sample", ylabel="Gain (%)", ylim=0)
+
+# %% [markdown]
+# ## Were unequal probabilities worth it?
+#
+# Strata are not the only choice that can be judged. We estimate Sweden's municipal tax revenue from
+# 48 municipalities, drawn in proportion to their council seats within four strata of population,
+# and take away one feature of the design at a time.
+
+# %%
+sweden = pds.datasets.mu284().query("P75 < 200")  # the three great cities are counted apart
+sweden = sweden.assign(band=sweden.svy.stratify("P75", 4))
 within = {"strata": "band", "size": "S82", "n": 12}
-designs = {
-    "as drawn": design,
-    "unstratified": SurveyDesign(Stage(size="S82", n=48)),
-    "equal_probability": SurveyDesign(Stage(scheme="srs", **within)),
-    "ratio": SurveyDesign(Stage(scheme="srs", estimator="ratio", **within)),
-    "with_replacement": SurveyDesign(Stage(scheme="with_replacement", **within)),
-    "srs": SurveyDesign(Stage(n=48)),
+revenue = sweden.svy.select(Stage(**within), rng=1).svy.total("RMT85")
+
+others = {
+    "unstratified": Stage(size="S82", n=48),
+    "equal_probability": Stage(scheme="srs", **within),
+    "ratio": Stage(scheme="srs", estimator="ratio", **within),
+    "with_replacement": Stage(scheme="with_replacement", **within),
+    "srs": Stage(n=48),
 }
-truth = sweden.svy.compare("RMT85", designs, rng=1)
-true_gain = 100 * (truth["mse"] / truth["mse"].iloc[0] - 1)
-show(estimated[["gain_percent"]].assign(true_gain=true_gain).round())
-ax = truth.plot()
+estimated = pd.concat({name: revenue.efficiency(name)[figures] for name in others}).droplevel(1)
+show(estimated.assign(true=true_gains(sweden, "RMT85", Stage(**within), others)).round())
 
 # %% [markdown]
-# The strata did nearly all the work. Within them, drawing by size and a ratio estimate are close.
+# The strata did most of the work, and the sample can see that. It has much less to say about the
+# small differences within them.
+#
+# ## A public file
+#
+# A public file has ids, strata and weights, and no frame. The other design then gives every cluster
+# the chance that it had, and drops the strata.
+
+# %%
+people = pds.datasets.nhanes().svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+people = people.svy.label(
+    {"HI_CHOL": "high cholesterol"},
+    values={"race": {1: "Hispanic", 2: "White", 3: "Black", 4: "Other"}},
+)
+show(people.svy.mean("HI_CHOL").efficiency())
+
+# %% [markdown]
+# The gain of 18% looks like a finding, and is not one. With 31 clusters the limits run from half
+# the variance to three times it. Only a large gain can show in such a file.
+
+# %%
+gain = people.svy.proportion("race").efficiency()
+show(gain)
+ax = gain.plot()
+
+# %% [markdown]
+# The strata clearly helped for the share of Black Americans. These are the masked strata that
+# NHANES publishes, and the gain leaves out the effect of its oversampling.
