@@ -1,8 +1,10 @@
 # %% [markdown]
 # # Inverse sampling
 #
-# Draw with replacement, in proportion to size, until n + 1 different units have come up, and drop
-# the last. The n that are left are a draw-by-draw sample, so three unbiased estimators apply.
+# In Sampford's (1962) scheme, you draw with replacement, in proportion to size, until n + 1
+# different units have come up, and drop the last. Pathak (1964) showed that the n that are left are
+# an ordinary draw-by-draw sample, so that Des Raj's and Murthy's estimators apply as well as
+# Sampford's own. This vignette follows his paper.
 
 # %%
 import builtins
@@ -11,12 +13,12 @@ import matplotlib.pyplot as plt
 import pandas as pd
 
 import pydesign as pds
-from pydesign import Stage, SurveyDesign
+from pydesign import Stage
 
 show = getattr(builtins, "display", print)
 ames = pds.datasets.ames()
 
-sample = ames.svy.select(SurveyDesign(Stage(scheme="inverse", size="x", n=8)), rng=2)
+sample = ames.svy.select(Stage(scheme="inverse", size="x", n=8), rng=2)
 show(sample[["block", "x", "y"]].join(sample.svy.record()).sort_values("draw_1").round(2))
 
 # %% [markdown]
@@ -31,14 +33,15 @@ show(pd.concat(results).droplevel(1)[["estimate", "se"]].round(1))
 # %% [markdown]
 # ## Which is best?
 #
-# Repeats and order are noise, and Murthy's estimator is what either of the others becomes when that
-# noise is averaged away. So it is never worse, and its lead grows with n.
+# Repeats and order are noise. Pathak showed that Murthy's estimator is what Sampford's becomes when
+# that noise is averaged away, and the same holds for Des Raj's. So Murthy's is never worse. These
+# are the true variances for the Ames blocks, where its lead grows with n.
 
 # %%
 variances = {}
 for n in (2, 3, 4, 5):
     designs = {
-        name: SurveyDesign(Stage(scheme="inverse", size="x", n=n, estimator=estimator))
+        name: Stage(scheme="inverse", size="x", n=n, estimator=estimator)
         for name, estimator in estimators.items()
     }
     variances[n] = ames.svy.compare("y", designs, "exact")["variance"]
@@ -52,12 +55,12 @@ excess.plot(ax=ax, style=["o-", "s--"], color=["#0072B2", "#E69F00"], xticks=exc
 labels = ax.set(title="Variance above that of Murthy's estimator", ylabel="%")
 
 # %% [markdown]
-# Murthy's estimator is a sum over n! orders, which kept it to tiny samples. Here it is one
-# integral, and a sample of 200 is no trouble.
+# Murthy's estimator is a sum over n! orders, and Pathak thought it too laborious to use. Here it is
+# one integral, and a sample of 200 is no trouble.
 
 # %%
 belgium = pds.datasets.belgium()
-large = belgium.svy.select(SurveyDesign(Stage(scheme="inverse", size="Tot03", n=200)), rng=1)
+large = belgium.svy.select(Stage(scheme="inverse", size="Tot03", n=200), rng=1)
 show(large.svy.total("TaxableIncome") / 1e6)
 show(large.svy.total("TaxableIncome", estimator="murthy") / 1e6)
 print(f"True total: {belgium['TaxableIncome'].sum() / 1e6:,.0f}")

@@ -8,6 +8,7 @@
 import builtins
 
 import matplotlib.pyplot as plt
+import numpy as np
 
 import pydesign as pds
 from pydesign import PostCluster, Stage, SurveyDesign
@@ -15,7 +16,7 @@ from pydesign import PostCluster, Stage, SurveyDesign
 show = getattr(builtins, "display", print)
 belgium = pds.datasets.belgium()
 
-initial = belgium.svy.select(SurveyDesign(Stage(n=200)), rng=1)
+initial = belgium.svy.select(Stage(n=200), rng=1)
 sample = initial.svy.subsample(PostCluster("Arrondiss", n=12, population=43), rng=1)
 print(f"{len(sample)} rows to measure, in {sample['Arrondiss'].nunique()} districts")
 
@@ -30,6 +31,10 @@ print(f"True mean: {belgium['averageincome'].mean():,.0f}")
 
 # %% [markdown]
 # ## Which second phase?
+#
+# Each of these designs draws 12 districts, but **they do not measure the same number of rows**. A
+# draw in proportion to size favours the large districts, and so measures more. Beside each true
+# error we put that of a simple random sample of as many rows.
 
 # %%
 second = {
@@ -43,33 +48,45 @@ designs = {
     name: SurveyDesign(Stage(n=200), PostCluster("Arrondiss", n=12, **options))
     for name, options in second.items()
 }
-table = belgium.svy.compare("averageincome", designs, runs=5000, rng=1)
-show(table)
-ax = table.plot()
+table = belgium.svy.compare("averageincome", designs, runs=2000, rng=1)[["method", "rows", "se"]]
+table["se"] /= len(belgium)  # from the total to the mean
+table["srs se"] = belgium["averageincome"].std() * np.sqrt(1 / table["rows"] - 1 / len(belgium))
+table["times srs"] = table["se"] / table["srs se"]
+show(table.round(1))
 
 # %% [markdown]
+# With equal probabilities the unbiased total is very poor, and the ratio estimate mends most of
+# that. PPS without replacement has the least error, but it measures almost half as many rows again.
+# Row for row, its lead over the ratio estimate is much smaller, and every one of these designs
+# loses to a simple random sample.
+#
 # ## The budget
 #
-# Say that locating a row costs 1 and measuring it 9. For a y that is never negative, the best plan
-# for the unbiased total is at an end of the range: usually it takes every group, and is then a
-# simple random sample.
+# So post-clusters pay only when a visit to a district has a cost of its own. Say that locating a
+# row costs 1 and measuring it 9, and that we have 800. If visits are free, the best plan for the
+# unbiased total takes all 43 districts, and is a simple random sample. If a visit costs 40, we
+# cannot pay for them all.
 
 # %%
-plan = belgium.svy.plan_post_clusters("averageincome", "Arrondiss", budget=800, costs=(1, 9))
-show(plan)
+VISITS = (0, 40)
+for visit in VISITS:
+    costs = (1, 9, visit)
+    plan = belgium.svy.plan_post_clusters("averageincome", "Arrondiss", budget=800, costs=costs)
+    print(f"At {visit} a visit, locate {plan['n']} rows and draw {plan['m']} districts.")
 
 # %%
-plans = {
-    m: SurveyDesign(
-        Stage(n=int(800 / (1 + 9 * m / 43))), PostCluster("Arrondiss", n=m, population=43)
-    )
-    for m in range(4, 44, 3)
-}
-errors = belgium.svy.compare("averageincome", plans)["se"] / len(belgium)
 ax = plt.subplots(figsize=(7, 3.5), layout="constrained")[1]
-errors.plot(ax=ax, marker="o", color="#0072B2", title="Plans that cost the same")
-labels = ax.set(xlabel="Districts drawn", ylabel="True standard error of the mean")
+for visit, style in zip(VISITS, ["o-", "s--"], strict=True):
+    rows = {m: int((800 - visit * m) / (1 + 9 * m / 43)) for m in range(4, 44)}
+    plans = {
+        m: SurveyDesign(Stage(n=n), PostCluster("Arrondiss", n=m, population=43))
+        for m, n in rows.items()
+        if n >= 10
+    }
+    errors = belgium.svy.compare("averageincome", plans)["se"] / len(belgium)
+    errors.plot(ax=ax, style=style, markersize=3, label=f"A visit costs {visit}", legend=True)
+labels = ax.set(title="Plans that cost 800", xlabel="Districts drawn", ylabel="True standard error")
 
 # %% [markdown]
-# So post-clusters pay only when visiting a group has a cost of its own. Then use the ratio estimate
-# or a PPS second phase.
+# These plans are for the unbiased total, whose error is large once districts are left out. With
+# only 12 of them, the table above says to use the ratio estimate or a PPS second phase.

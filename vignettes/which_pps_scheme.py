@@ -11,7 +11,7 @@ import pandas as pd
 
 import pydesign as pds
 from pydesign import Stage, SurveyDesign
-from pydesign.schemes import HartleyRao
+from pydesign.schemes import HartleyRao, Systematic
 
 show = getattr(builtins, "display", print)
 ames = pds.datasets.ames()
@@ -22,9 +22,37 @@ def pps(scheme, size="x", n=2, **options):
 
 
 # %% [markdown]
+# ## Drawing by hand: Rao's Table 1 and Liu's Table 3
+#
+# Lay the units' sizes end to end, choose a random start, and take the units at n equal steps from
+# it. Hartley and Rao's scheme is this, after a shuffle. Liu draws three of eight units, with a step
+# of 100 and a start of 58, and gets units 2, 4 and 8.
+
+
+# %%
+def systematic(frame, start, n=3):
+    step = frame["x"].sum() / n
+    sample = frame.svy.select(pps(Systematic(start=start / step), n=n))
+    points = pd.Series([f"{start + k * step:.1f}" for k in range(n)], index=sample.index)
+    return frame.assign(running=frame["x"].cumsum(), drawn_at=points).fillna("")
+
+
+show(systematic(pds.datasets.eight_units(), start=58).set_index("unit"))
+
+# %% [markdown]
+# Rao draws three of twenty blocks of Ames, Iowa, from a start of 45. Here `y` is the number of
+# households, and `x` an estimate of it by eye.
+
+# %%
+show(systematic(ames, start=45).set_index("block"))
+
+# %% [markdown]
+# He has blocks 4, 10 and 15. He cuts the step of 394/3 to 131, which puts his third point at 307,
+# the very end of block 15. With the exact step it falls just inside block 16.
+#
 # ## Rao's Table 6
 #
-# Twenty blocks of Ames, Iowa: `y` is the number of households, and `x` an estimate of it by eye.
+# These are the true variances for samples of two of those blocks.
 # The printed values differ a little, in part because Rao rounded probabilities to three decimals.
 
 # %%
@@ -51,13 +79,37 @@ show(table)
 show(ames.svy.compare("y", {f"order {k}": pps(HartleyRao(k)) for k in (1, 2)}, "series"))
 
 # %% [markdown]
-# ## Liu's Table 6
+# ## Liu's Table 1
 #
-# With four units, sampling without replacement gains much more. Liu prints .323 and .269 for Yates
-# and Grundy's scheme, from revised sizes that had not converged.
+# Two units drawn one after the other, by size, are not included in proportion to size: the small
+# ones come up too often. Yates and Grundy revise the sizes until they are. Liu prints two steps of
+# that iteration, and `revised_sizes` takes it to the end.
 
 # %%
-four = pds.datasets.yates_grundy()
+four = pds.datasets.yates_grundy().set_index("unit")
+sizes = {
+    "unrevised": four["p"],
+    "Liu's step 1": [0.084, 0.180, 0.293, 0.443],
+    "Liu's step 2": [0.081, 0.173, 0.283, 0.463],
+    "converged": pds.revised_sizes(four["p"], 2, "yates_grundy"),
+}
+sizes = pd.DataFrame(sizes)
+show(sizes.round(3))
+
+# %% [markdown]
+# These are the chances of inclusion that each column gives. Only the last meets the target of 0.2,
+# 0.4, 0.6 and 0.8.
+
+# %%
+show(sizes.apply(lambda size: pds.joint_probabilities(size, 2, "successive").diagonal()).round(3))
+
+# %% [markdown]
+# ## Liu's Table 6
+#
+# These are the variances for three populations on those four units. For Yates and Grundy's scheme
+# Liu prints .323, .269 and .057, from sizes that had not converged. The rest agree with his.
+
+# %%
 names = [
     "with_replacement",
     "rao_hartley_cochran",
@@ -66,13 +118,17 @@ names = [
     "des_raj_optimal",
 ]
 designs = {name: pps(name, "p") for name in names}
-show(pd.DataFrame({y: four.svy.compare(y, designs)["variance"] for y in "AB"}).round(3))
+show(pd.DataFrame({y: four.svy.compare(y, designs)["variance"] for y in "ABC"}).round(3))
 
 # %% [markdown]
-# Des Raj's optimal pairs win, but never draw some pairs at all, so their variance cannot be
-# estimated without bias.
+# No scheme wins everywhere. Des Raj's pairs are chosen for a y that is a straight line in size, and
+# they are best for A and B. For C they have three times the variance of Hartley and Rao's scheme,
+# which is the worst of the four without replacement for A and B. They also never draw some pairs,
+# so their variance cannot be estimated without bias.
 #
 # ## Every scheme at once
+#
+# Here are samples of four Ames blocks. The best dozen designs are within 6% of each other.
 
 # %%
 ranking = ames.svy.compare("y", size="x", n=4, rng=1)
@@ -83,13 +139,12 @@ ax = ranking.plot()
 # ## Random groups against Sampford
 #
 # Keeping two of three random groups, again and again, extends Durbin's scheme to n = 4, 8, … By
-# its series it never loses to Sampford's. On the 284 Swedish municipalities the gain is tiny.
+# its series it never loses to Sampford's. On the 284 Swedish municipalities it gains less than a
+# thousandth of one percent.
 
 # %%
-sweden = pds.datasets.mu284()
-for n in (4, 8):
-    designs = {f"{name}, n = {n}": pps(name, "S82", n) for name in ("sampford", "random_groups")}
-    show(sweden.svy.compare("SS82", designs, rng=1))
+designs = {name: pps(name, "S82", 8) for name in ("sampford", "random_groups")}
+show(pds.datasets.mu284().svy.compare("SS82", designs))
 
 # %% [markdown]
 # So choose by what else a scheme offers. Sampford's takes any sizes and any n, has exact joint
