@@ -29,7 +29,7 @@ if _typing.TYPE_CHECKING:
     )
     from pydesign.storage._parquet import load
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Estimate",
