@@ -1,0 +1,83 @@
+# `bash docs/site/build.sh` builds the site in build/site.
+site_name: pydesign
+site_description: Survey sampling on pandas
+site_dir: build/site
+use_directory_urls: false  # so that the pages also open straight from the disk
+exclude_docs: |
+  site/*
+  !site/style.css
+
+theme:
+  name: material
+  font: false  # no request leaves the site
+  palette:
+    primary: blue grey
+  features: [content.code.copy, navigation.footer, navigation.sections, navigation.tabs]
+extra_css: [site/style.css]
+
+hooks: [docs/site/pages.py]
+watch: [README.md, CHANGELOG.md, pydesign]
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 3
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            extensions: [docs/site/docstrings.py]
+            docstring_style: numpy
+            docstring_section_style: list
+            docstring_options:
+              warn_missing_types: false
+            inherited_members: true
+            line_length: 88
+            separate_signature: true
+            show_bases: false
+            show_overloads: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+
+# The hook adds the pages that are not files under docs/, and fills in the two empty sections.
+nav:
+  - Start:
+      - Home: index.md
+      - tutorial.md
+      - from-r.md
+      - glossary.md
+      - changelog.md
+  - Manual:
+      - Analyse a survey:
+          - designs.md
+          - input.md
+          - estimation.md
+          - combining.md
+          - models.md
+          - publishing.md
+      - Run a survey:
+          - planning.md
+          - schemes.md
+          - draws.md
+          - field-work.md
+          - post-clusters.md
+          - weighting.md
+          - replicates.md
+          - efficiency.md
+          - storage.md
+      - The package:
+          - performance.md
+          - limits.md
+          - architecture.md
+  - Vignettes: []
+  - Reference: []
