@@ -104,3 +104,11 @@ def test_examples_in_the_manual(page):
             test = doctest.DocTestParser().get_doctest(code, names, page.name, str(page), 0)
             assert runner.run(test, clear_globs=False).failed == 0
             names = test.globs
+
+
+def test_the_readme_lists_every_page_and_the_test_command_that_is_run():
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    listed = re.findall(r"^\| \[.*?\]\(docs/(.*?)\)", readme, re.M)
+    assert sorted(listed) == sorted(path.name for path in (ROOT / "docs").glob("*.md"))
+    (command,) = re.findall(r"^(.*?) +# test$", readme, re.M)
+    assert command in (ROOT / ".ci" / "run").read_text(encoding="utf-8").replace(" -q", "")
