@@ -182,3 +182,18 @@ def test_resampling_follows_a_stratified_phase(towns, method, n):
 def test_what_cannot_be_made_is_refused(stratified, call, message):
     with pytest.raises(SurveyError, match=message):
         call(stratified)
+
+
+@pytest.mark.parametrize("step", [1, 2])
+def test_generalized_replicates_follow_a_model_where_nearly_all_respond(towns, step):
+    """All of region 1 responds, and elsewhere a replicate may find more weight than was due."""
+    rows = towns.iloc[::step].assign(answered=lambda t: (t["REG"] == 1) | (t["LABEL"] % 13 > 0))
+    sample = rows.svy.declare(fpc=284)
+    by_class, by_model = (
+        sample.svy.nonresponse("answered", **how).svy.replicate("generalized")
+        for how in ({"by": "REG"}, {"model": "C(REG)"})
+    )
+    assert by_hand(by_model, "SS82") == pytest.approx(by_hand(by_class, "SS82"), rel=0.01)
+    weighted = sample.svy.nonresponse("answered", model="C(REG) + S82")
+    replicated = weighted.svy.replicate("generalized")
+    assert by_hand(replicated, "SS82") == pytest.approx(variance(weighted, "SS82"), rel=0.05)

@@ -187,6 +187,7 @@ def test_the_variance_is_that_of_the_numerical_derivative(table, step):
         (lambda s: s.svy.nonresponse("reached", unit="CL", by="big"), "'big' varies within CL="),
         (lambda s: s.svy.nonresponse("reached", unit="CL", model="S82"), "'S82' varies within CL="),
         (lambda s: s.svy.nonresponse("answered", by="big", model="S82"), "not both"),
+        (lambda s: s.svy.nonresponse("S82 < 0", model="S82"), "Nobody responded, so no row"),
         (
             lambda s: s.svy.nonresponse("answered & (half == 0)", model="C(half)"),
             "propensity runs to 0 in rows",

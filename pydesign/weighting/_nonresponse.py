@@ -47,6 +47,11 @@ def _read_outcomes(
             "Say whether each is eligible.",
         )
         answered = answered & (status == 1)
+    if not answered.any() and (status is None or (status != 0).any()):
+        raise SurveyError(
+            "Nobody responded, so no row can take the others' weight. Check that responded is "
+            "True or 1 for the respondents."
+        )
     if units is not None:
         name = responded if isinstance(responded, str | int | tuple) else "responded"
         rows.refuse_varying(name, 1 * answered, units, _ONE_VALUE)
@@ -96,8 +101,7 @@ def _warn_of_lost_clusters(rows: WeightedRows, answered: Bools) -> None:
 
 def _fitted(rows: WeightedRows, step: Response) -> Response:
     """The step with its propensities and its new weights."""
-    own = single_set(step.before)
-    propensity = step.regressors.of_rows(step.propensities(own, own)[:, 0])
+    propensity = step.regressors.of_rows(step.propensities(single_set(step.before))[:, 0])
     propensity = np.where(step.before == 0, 1.0, propensity)
     if step.exempt is not None:
         propensity[step.exempt] = 1

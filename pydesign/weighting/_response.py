@@ -79,14 +79,28 @@ class Response(Step):
 
     # ----- applying
 
-    def propensities(self, in_hand: ReplicateWeights, responding: ReplicateWeights) -> Floats:
-        """By cell and replicate. The respondents' weights are read from `responding`."""
+    def _nudged_propensities(self, regressors: Regressors, due: Floats, found: Floats) -> Floats:
+        """Solve the model's equations along its tangent at the sample's own propensities.
+
+        A replicate that varies the response may find more weight than was due, which no logistic
+        curve can fit. Along the tangent a propensity may pass 1, as a class's rate does.
+        """
+        x, p = regressors.x, self.propensity[:, None]
+        assert x is not None
+        slope = p * (1 - p)
+        return p + slope * (x @ regressors.newton_direction(due * slope, x.T @ (found - p * due)))
+
+    def propensities(
+        self, in_hand: ReplicateWeights, responding: ReplicateWeights | None = None
+    ) -> Floats:
+        """By cell and replicate. `responding` has the respondents' weights, if response varies."""
         cell, cells = self.regressors.cell, self.regressors.cells
         asked = np.ones(len(self.before)) if self.exempt is None else (~self.exempt).astype(float)
         due = in_hand.by_cell(cell, cells, asked)
-        found = responding.by_cell(cell, cells, asked * self.responded)
+        found = (responding or in_hand).by_cell(cell, cells, asked * self.responded)
         if self.regressors.x is not None:
-            return np.where(due == 0, 1.0, logistic_propensities(self.regressors, due, found))
+            fit = logistic_propensities if responding is None else self._nudged_propensities
+            return np.where(due == 0, 1.0, fit(self.regressors, due, found))
         if (empty := (due != 0) & (found <= 0)).any():
             which = int(empty.any(axis=0).argmax())
             classes = named(self.names, empty[:, which])
@@ -96,13 +110,14 @@ class Response(Step):
     def redo(
         self, replicates: ReplicateWeights, responding: ReplicateWeights | None = None
     ) -> ReplicateWeights:
-        responding, cells = responding or replicates, self.regressors.cells
+        cells = self.regressors.cells
         refuse_too_many(cells, replicates.count)
         ratios = np.ones((cells + 1, replicates.count))  # the last is for the exempt
         with replicates.in_spans(cells, 2**21) as spans:
             for span in spans:
+                varied = None if responding is None else responding.some(span)
                 try:
-                    p = self.propensities(replicates.some(span), responding.some(span))
+                    p = self.propensities(replicates.some(span), varied)
                 except CannotAdjust as error:
                     raise CannotAdjust(str(error), span.start + error.which) from None
                 if (hopeless := (p < NO_CHANCE).any(axis=0)).any():
@@ -111,7 +126,8 @@ class Response(Step):
                 ratios[:-1, span] = 1 / p
         cell = self.regressors.grouping.codes
         cell = cell if self.exempt is None else np.where(self.exempt, cells, cell)
-        return responding.scaled(self.responded.astype(float)).times(Factor(ratios, cell))
+        respondents = (responding or replicates).scaled(self.responded.astype(float))
+        return respondents.times(Factor(ratios, cell))
 
     # ----- linearising
 
