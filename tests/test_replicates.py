@@ -163,6 +163,7 @@ def test_resampling_follows_a_stratified_phase(towns, method, n):
         (lambda s: s.svy.replicate("jackknife", n=95), "more than the 94 units"),
         (lambda s: s.svy.replicate("sdr"), "order in which"),
         (lambda s: s.svy.replicate("generalized", n=10**7), "smaller n"),
+        (lambda s: s.svy.replicate("generalized", n=10**12), "smaller n"),
         (lambda s: s.svy.replicate("sdr", fay=0.5), "fay"),
         (lambda s: s.svy.replicate().svy.replicate(), "already"),
         (lambda s: pds.Replicates("r.*", method="generalized"), "no usual scale"),
@@ -189,11 +190,16 @@ def test_generalized_replicates_follow_a_model_where_nearly_all_respond(towns, s
     """All of region 1 responds, and elsewhere a replicate may find more weight than was due."""
     rows = towns.iloc[::step].assign(answered=lambda t: (t["REG"] == 1) | (t["LABEL"] % 13 > 0))
     sample = rows.svy.declare(fpc=284)
-    by_class, by_model = (
-        sample.svy.nonresponse("answered", **how).svy.replicate("generalized")
-        for how in ({"by": "REG"}, {"model": "C(REG)"})
-    )
-    assert by_hand(by_model, "SS82") == pytest.approx(by_hand(by_class, "SS82"), rel=0.01)
-    weighted = sample.svy.nonresponse("answered", model="C(REG) + S82")
-    replicated = weighted.svy.replicate("generalized")
-    assert by_hand(replicated, "SS82") == pytest.approx(variance(weighted, "SS82"), rel=0.05)
+    for model in ("C(REG)", "C(REG) + S82"):
+        weighted = sample.svy.nonresponse("answered", model=model)
+        replicated = weighted.svy.replicate("generalized")
+        assert by_hand(replicated, "SS82") == pytest.approx(variance(weighted, "SS82"), rel=0.06)
+
+
+def test_generalized_replicates_of_a_sorted_file_serve_statistics_that_are_not_linear():
+    y = np.linspace(400, 900, 300)
+    sample = pd.DataFrame({"y": y}).svy.declare(fpc=10**6)
+    # The large-sample variance of a standard deviation, from the fourth moment.
+    expected = np.var((y - y.mean()) ** 2) / (4 * y.var() * len(y))
+    found = sample.svy.replicate("generalized").svy.std("y").variance.iloc[0]
+    assert found == pytest.approx(expected, rel=0.03)

@@ -20,6 +20,7 @@ from pydesign.replication._hadamard import hadamard, has_hadamard
 from pydesign.replication._resampling import Changes, blank_changes
 from pydesign.replication._spread import PlacedTerm, Spread
 from pydesign.schemes._forms import CentredSquares, Form, Term
+from pydesign.variance._replicate_weights import refuse_too_many
 from pydesign.variance._stages import StageVariance
 from pydesign.variance._tables import from_entries
 
@@ -47,12 +48,11 @@ def _of_squares(placed: PlacedTerm) -> ContrastSet:
     return ContrastSet(len(live), changes)
 
 
-def refuse_large_block(units: int) -> None:
+def refuse_large_block(units: int, remedy: str) -> None:
     if units > MOST_IN_A_BLOCK:
         raise SurveyError(
             f"Generalized replicates of this design need the eigenvectors of a matrix of {units:,} "
-            f"units or rows, and the limit is {MOST_IN_A_BLOCK:,}. Give the stage "
-            "variance='brewer', or use replicate('bootstrap')."
+            f"units or rows, and the limit is {MOST_IN_A_BLOCK:,}. {remedy}"
         )
 
 
@@ -87,7 +87,8 @@ def _blocks(terms: Sequence[Term], units: int) -> Iterator[tuple[Ints, Floats]]:
     links = from_entries(np.ones(len(tail)), tail, head, (units, units))
     count, block = connected_components(links, directed=False)
     size, order = np.bincount(block), group_order(block, count)
-    refuse_large_block(int(size.max()))
+    remedy = "Give the stage variance='brewer', or use replicate('bootstrap')."
+    refuse_large_block(int(size.max()), remedy)
     place = np.empty(units, dtype=int)
     place[order] = np.arange(units) - starts(size)[block[order]]
     # All the blocks lie end to end in one array, row after row.
@@ -120,15 +121,21 @@ def _changes(
     sets: Sequence[Sequence[ContrastSet]],
     columns: Callable[[Ints], Floats],
     count: int,
-    shuffle: bool,
+    scramble: bool,
     rng: Generator,
 ) -> list[Floats]:
-    """Give each contrast a column of H other than the first, which is all ones."""
+    """Give each contrast a column of H other than the first, which is all ones.
+
+    If the rows of H are smooth waves, `scramble` them. On a sorted file, the few longest waves
+    would otherwise hold all the variance, in changes too large for a statistic that is not linear.
+    """
     contrasts = sum(each.count for own in sets for each in own)
     turn, sign = np.arange(contrasts), np.ones(contrasts)
     if contrasts >= count:
-        turn = rng.permutation(contrasts) if shuffle else turn
+        turn = rng.permutation(contrasts) if scramble else turn
         sign = rng.choice([-1.0, 1.0], contrasts)
+    elif scramble:  # any signs give a total the same variance, so these need not be the user's
+        sign = np.random.default_rng(0).choice([-1.0, 1.0], contrasts)
     changes, done = blank_changes(spreads, count), 0
     for matrix, own in zip(changes, sets, strict=True):
         for each in own:
@@ -144,6 +151,7 @@ def generalized(
     """Fay (1989), on the matrix H_rj = cos(2πrj/R) + sin(2πrj/R), which exists for every R."""
     exact = sum(each.count for own in sets for each in own) + 1
     count = n or exact
+    refuse_too_many(sum(spread.finest.count for spread in spreads), count)
     if any(each.is_overstated for own in sets for each in own):
         warn(
             "The design's variance formula can be negative, which replicates cannot. Its negative "

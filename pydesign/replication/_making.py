@@ -105,7 +105,8 @@ def _carried(history: tuple[Event, ...], values: Floats, start: Event, end: Even
 def _require_randomness(random: bool) -> None:
     if not random:
         raise SurveyError(
-            "No unit of this sample was drawn at random, so there is nothing to replicate."
+            "No unit of this sample was drawn at random, so there is nothing to replicate. For the "
+            "variance of response alone, call nonresponse and then replicate('generalized')."
         )
 
 
@@ -113,7 +114,11 @@ def _whole_variance(moment: Moment) -> tuple[Spread, _contrasts.ContrastSet]:
     """The variance up to a phase as one matrix on its rows, since its parts are indefinite."""
     weights = moment.event.weights
     rows = np.flatnonzero(weights)
-    _contrasts.refuse_large_block(len(rows))
+    _contrasts.refuse_large_block(
+        len(rows),
+        "Use the sample's own variance formula, which needs no replicates; or "
+        "replicate('bootstrap'), if each draw has a fixed size and lies within first-stage units.",
+    )
     each_row = InfluenceColumns(1 / weights[rows], rows, np.arange(len(rows)), len(rows))
     influence = Influence([each_row], np.ones(len(rows)))
     for drawn in moment.all_draws:
