@@ -135,3 +135,32 @@ def test_a_function_that_ignores_the_weights_is_not_exact(sample):
     assert result.conf_int().isna().all(axis=None)
     with pytest.raises(pds.SurveyError, match="second argument"):
         sample.svy.statistic(lambda rows, weights: np.average(rows.y, weights=rows.svy_weight))
+
+
+@pytest.fixture
+def with_an_empty_cell():
+    rows = pd.DataFrame({"a": list("xxxyyyyzzz") * 4, "b": list("uuvuvvuuuu") * 4, "w": 2.0})
+    return rows.assign(age=np.arange(20, 60)).svy.declare(weights="w")
+
+
+def test_raking_does_not_make_the_cells_of_its_table_exact(with_an_empty_cell):
+    raked = with_an_empty_cell.svy.rake({"a": {"x": 30, "y": 30, "z": 20}, "b": {"u": 50, "v": 30}})
+    upper = raked.svy.proportion("b", by="a")["z", "v"].conf_int()["upper"].item()
+    assert upper == pytest.approx(1 - 0.025 ** (1 / 12))  # Clopper and Pearson's, for 0 of 12
+    assert raked.svy.crosstab("a", "b")["z"].conf_int().isna().all(axis=None)
+    assert raked.svy.count(by="a").conf_int()["upper"].tolist() == pytest.approx([30, 30, 20])
+
+
+def test_totals_that_were_met_together_are_exact(with_an_empty_cell):
+    cells = with_an_empty_cell.groupby(["a", "b"]).size() * 3
+    counts = with_an_empty_cell.svy.poststratify(["a", "b"], cells).svy.count(by=["b", "a"])
+    assert counts.moe().eq(0).all()
+    ages = {"u": 2300, "v": 900}
+    within = with_an_empty_cell.svy.calibrate({"age": ages}, by="b").svy.total("age", by="b")
+    assert within.conf_int()["lower"].tolist() == pytest.approx([2300, 900])
+
+
+def test_a_calibrated_total_does_not_make_the_ends_of_its_distribution_exact(with_an_empty_cell):
+    calibrated = with_an_empty_cell.svy.calibrate({"age": 3200})
+    for share in (calibrated.svy.cdf("age", 10), calibrated.svy.poverty("age", line=10)):
+        assert share.conf_int()["upper"].item() == pytest.approx(1 - 0.025 ** (1 / 40))

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, Self
 
 import numpy as np
@@ -15,12 +14,12 @@ from pydesign._errors import SurveyError, plural, show
 from pydesign.columns._columns import Columns
 from pydesign.columns._keys import Key
 from pydesign.columns._mask import read_mask
-from pydesign.columns._references import members, name_of
+from pydesign.columns._references import name_of
+from pydesign.estimation._fixed import is_held_fixed
 from pydesign.estimation._levels import full_grid, index_of, levels_in, occurring
 from pydesign.results._description import Title, listed
 from pydesign.results._domains import Domains
 from pydesign.results._gaps import GappedDomains
-from pydesign.sample._record import Record
 from pydesign.sample._sample import Sample
 from pydesign.variance._influence import compose
 
@@ -56,15 +55,6 @@ class Options:
         for name in ("skipna", "margins", "observed", "dropna"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise SurveyError(f"{name} must be True or False, not {value!r}.")
-
-
-def _is_held_fixed(record: Record, reference: Any) -> bool:
-    """Whether the design or a weighting step may pin down this column's totals."""
-    name, stages = name_of(reference), record.design._nested
-    if any(name in map(name_of, (*members(s.strata), *members(s.size))) for s in stages):
-        return True
-    mention = rf"(?<![\w.]){re.escape(str(name))}(?![\w.])"
-    return any(step.meets_totals and re.search(mention, step.words) for step in record.steps)
 
 
 def _without_misleading_labels(sample: Sample, by: Any) -> Sample:
@@ -129,11 +119,12 @@ class TableDomains(Domains):
         if options.margins:
             domains = domains.take(np.tile(np.arange(len(domains)), 2 ** len(keys)))
         domains = replace(domains, domain=grid.domain, count=grid.domains, labels=grid.labels)
-        return domains._having_read(*by)
+        return domains._having_read()
 
     def _having_read(self, *references: Any) -> TableDomains:
-        record = self.sample.record
-        if not self.fixed_by_design or all(_is_held_fixed(record, r) for r in references):
+        """These domains, for a statistic that crosses these columns with each other and `by`."""
+        names = [*(self.labels or ()), *map(name_of, references)]
+        if not self.fixed_by_design or is_held_fixed(self.sample.record, names):
             return self
         return self._not_fixed
 
@@ -182,7 +173,7 @@ class TableDomains(Domains):
                 self._refuse_empty(reference)
             missing = np.isnan(kept) if missing is None else missing | np.isnan(kept)
         if missing is None:
-            return self._having_read(*references), values
+            return reduce(TableDomains._having_read, references, self), values
         return self.without(missing), [kept[~missing] for kept in values]
 
     def as_stored(self, reference: Any, bound: float) -> float:

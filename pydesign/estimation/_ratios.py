@@ -96,7 +96,8 @@ def ratio(domains: Domains, y: Floats, x: Floats | None = None, interval: str = 
 
 
 def share_of(domains: Domains, marked: np.ndarray) -> Ratio:
-    """The share of the rows that are marked True."""
+    """The share of the rows that are marked True. Fixing a column's total does not fix that."""
+    domains = domains.keeping_sums(replace(domains.detached(), fixed_by_design=False))
     return replace(ratio(domains, marked.astype(float), interval="logit"), counts_cases=True)
 
 
