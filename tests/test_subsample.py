@@ -192,3 +192,17 @@ def test_rows_that_match_none_are_dropped_with_a_warning(areas, listing, towns):
 def test_what_cannot_be_right_is_refused(areas, listing, call, message):
     with pytest.raises(SurveyError, match=message):
         call(areas, listing)
+
+
+def test_the_one_random_unit_beside_a_certain_one_gets_the_conservative_term():
+    areas = pd.DataFrame({"area": [1, 2, 3]}).svy.declare(ids="area", fpc=6)
+    firms = pd.DataFrame({"area": np.repeat([1, 2, 3], 4), "size": [20, 1, 2, 3] * 3})
+    firms["y"] = [31, 2, 5, 4, 28, 1, 3, 9, 35, 4, 2, 6]
+    with pytest.warns(SurveyWarning, match="besides any certainty units"):
+        sample = areas.svy.subsample(Stage(size="size", n=2), firms, rng=1)
+    z = sample["svy_weight"] * sample["y"]
+    between = (1 - 3 / 6) * 3 * z.groupby(sample["area"]).sum().var()
+    within = 3 / 6 * 6 / 5 * ((z - z.mean())[sample["size"] < 20] ** 2).sum()
+    assert sample.svy.total("y").variance.iloc[0] == pytest.approx(between + within)
+    replicated = sample.svy.replicate("generalized")
+    assert replicated.svy.total("y").variance.iloc[0] == pytest.approx(between + within)

@@ -31,9 +31,9 @@ def warn_if_lonely(drawn: Drawn, stage: SampledStage, name: str) -> None:
     terms = drawn.terms
     if terms.alone_matter:
         warn(
-            f"{name} draws a single unit under its parent, and the parents are a large share of "
-            "their population. Its variance cannot be estimated without bias, so standard errors "
-            "will be conservative. Draw n = 2 for exact ones."
+            f"{name} draws at random a single unit under its parent, and the parents are a large "
+            "share of their population. Its variance cannot be estimated without bias, so standard "
+            "errors will be conservative. Draw n = 2, besides any certainty units, for exact ones."
         )
     lonely = np.flatnonzero(terms.single_draw & ~terms.alone)
     if len(lonely):

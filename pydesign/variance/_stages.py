@@ -1,7 +1,7 @@
 """One stage as the engine sees it, and what is done about its lonely strata.
 
 A stratum is *lonely* if it has a single random draw, which says nothing of its variance. The
-design's `lonely` option chooses an approximation. Below the first stage, a unit that is alone
+design's `lonely` option chooses an approximation. Below the first stage, the only random unit
 under its parent (one adult in each household) needs no choice: it gets a conservative term.
 """
 
@@ -88,11 +88,11 @@ class StageTerms:
 
     @cached_property
     def alone(self) -> Bools:
-        """The strata whose one draw is also the only unit under its parent."""
+        """The strata whose one draw is also the only random one under its parent."""
         if self.parent_stratum is None or not self.single_draw.any():
             return np.zeros(len(self.single_draw), dtype=bool)
-        siblings = np.bincount(self.stage.above, minlength=len(self.parent_stratum))
-        return self.single_draw & (siblings[self.stage.parent] == 1)
+        parent = self.stage.parent
+        return self.single_draw & (np.bincount(parent, self.stage.draws)[parent] == 1)
 
     @cached_property
     def pooled(self) -> Bools:
@@ -157,7 +157,7 @@ class StageTerms:
         assert self.parent_stratum is not None
         pool = self.parent_stratum[self.stage.above]
         n = np.bincount(pool)[pool]
-        a = self.pooled[self.stage.stratum] * divide(n, n - 1, 1.0)
+        a = self.pooled[self.stage.stratum] * self.stage.unit_draws * divide(n, n - 1, 1.0)
         return CentredSquares(pool, a, (n > 1) / n)
 
     def _mended(self) -> tuple[Floats, list[Term]]:
