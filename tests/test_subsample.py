@@ -206,3 +206,23 @@ def test_the_one_random_unit_beside_a_certain_one_gets_the_conservative_term():
     assert sample.svy.total("y").variance.iloc[0] == pytest.approx(between + within)
     replicated = sample.svy.replicate("generalized")
     assert replicated.svy.total("y").variance.iloc[0] == pytest.approx(between + within)
+
+
+def test_a_stage_after_expand_says_which_units_it_draws_within(areas, listing, recwarn):
+    people = listing[["CL", "LABEL"]].merge(pd.DataFrame({"line": range(3)}), how="cross")
+    expanded = areas.svy.expand(listing, "CL")
+    expanded.svy.subsample(Stage("LABEL", n=2), rng=1)
+    within_towns = areas.svy.subsample(Stage("LABEL", n="all"), listing).svy.nonresponse("S82 > 41")
+    drawn = within_towns.svy.subsample(Stage("line", n=2), people, rng=1)
+    assert len(drawn) == 2 * (listing["S82"] > 41).sum() and not recwarn
+    with pytest.warns(SurveyWarning, match="within each unit of 'CL'.*n='all'"):
+        assert len(expanded.svy.subsample(Stage(n=2), people, rng=1)) == 2 * len(areas)
+    with pytest.raises(SurveyError, match="n='all'"):
+        expanded.svy.nonresponse("S82 > 41").svy.subsample(Stage("line", n=2), people)
+
+
+def test_a_mistyped_id_is_not_quietly_taken_for_a_lost_unit(areas, listing):
+    found = areas.svy.nonresponse("found").query("found")
+    mistyped = listing[listing["CL"] % 10 > 0].replace({"CL": {2: 222}})
+    with pytest.warns(SurveyWarning, match="nothing for 1 selected unit.*mistyped"):
+        found.svy.subsample(Stage(n=2), mistyped, empty="zero", rng=1)

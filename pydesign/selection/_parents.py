@@ -7,16 +7,18 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints, first_members
-from pydesign._errors import SurveyError, some
+from pydesign._errors import SurveyError, plural, some, warn
 from pydesign.columns._columns import Columns
 from pydesign.columns._references import CompositeKey, members
 from pydesign.design._stage import Stage
 from pydesign.sample._phases import Phase
 from pydesign.sample._record import Record
 from pydesign.sample._sample import Sample
-from pydesign.sample._stages import Parents, Stages
+from pydesign.sample._stages import Expansion, Parents, Stages
+from pydesign.selection._growing import same_values
 from pydesign.selection._matching import match_rows
 from pydesign.selection._stage_codes import StageCodes, differ
 from pydesign.variance._history import Event
@@ -36,19 +38,25 @@ def _splits_a_unit(event: Event, unit: Ints, count: int) -> bool:
     return bool((taken_with != taken_with[first_members(unit, count)[unit]]).any())
 
 
+def _since_last_stage(record: Record) -> tuple[Event, ...]:
+    start = max(k for k, event in enumerate(record.history) if isinstance(event, Stages))
+    return record.history[start:]
+
+
 def _unit_of_row(record: Record) -> Ints:
     """Each row's unit at the last stage."""
-    start = max(k for k, event in enumerate(record.history) if isinstance(event, Stages))
-    stages = record.history[start]
+    stages, *later = _since_last_stage(record)
     assert isinstance(stages, Stages)
     unit = np.arange(len(stages.weights)) if stages.unit is None else stages.unit
-    for event in record.history[start + 1 :]:
+    for event in later:
         # The stage's variance would no longer be a known share of the earlier terms.
         if _splits_a_unit(event, unit, len(stages.stages[-1].draw.stratum)):
             raise SurveyError(
                 "subsample draws within whole units of the last stage, and since then their rows "
                 "have responded, or been drawn, one by one. If the units respond as a whole, name "
-                "their ids in nonresponse(unit=...). To draw from the rows in hand, use svy.phase."
+                "their ids in nonresponse(unit=...). To draw within each row, first make the rows "
+                "a stage, with subsample(Stage(ids, n='all')) before they respond. To draw from "
+                "the rows in hand, use svy.phase."
             )
         unit = event.carried(unit)
     return unit
@@ -102,6 +110,17 @@ class SelectedUnits:
         """For each row of the table that has weight, the first such row of its unit."""
         unit = self._unit[self.position[self.has_weight]]
         return self.first_row[np.searchsorted(self.live, unit)]
+
+    def share(self, values: pd.Series) -> bool:
+        """Whether a column of the table has one value in all the rows of each live unit."""
+        rows = np.flatnonzero(self.has_weight)
+        return len(rows) == len(self.live) or same_values(
+            values.take(rows), values.take(self.leader)
+        )
+
+    @property
+    def are_expanded(self) -> bool:
+        return any(isinstance(event, Expansion) for event in _since_last_stage(self.record))
 
     @cached_property
     def _in_sight(self) -> int:
@@ -189,6 +208,12 @@ def find_listed(units: SelectedUnits, keyed: StageCodes, listing: Columns, empty
     if strangers.sum() > units.out_of_sight:
         problem = "The listing holds units that were not selected"
         layout.refuse_units(strangers, problem, "Drop their rows, or check their ids.")
+    if strangers.any() and (unlisted := int((place[live_key] < 0).sum())):
+        warn(
+            f"The listing has nothing for {plural(unlisted, 'selected unit')}, and holds "
+            f"{plural(strangers.sum(), 'unit')} that the sample's table lacks. Those are ignored, "
+            "as units of weight 0 that were dropped. If their ids are mistyped, mend them."
+        )
     with_rows = np.flatnonzero(place[live_key] >= 0)
     place = place[live_key[with_rows]]
     wanted = np.bincount(place, minlength=len(layout.stratum)) > 0

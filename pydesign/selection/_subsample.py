@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.random import Generator
 
 from pydesign._arrays import Floats, Ints, first_members
-from pydesign._errors import SurveyError, choose, generator, show, warn
+from pydesign._errors import SurveyError, choose, generator, show, some, warn
 from pydesign.columns._columns import Columns
 from pydesign.columns._references import members, name_of
 from pydesign.design._stage import PostCluster, Stage
@@ -26,7 +26,6 @@ from pydesign.selection._growing import (
     latest_draws,
     read_new_rows,
     refuse_weightless_replicates,
-    same_values,
     warn_if_lonely,
     with_parents_columns,
 )
@@ -98,22 +97,30 @@ def _check_not_regrouping(units: SelectedUnits, layout: StageCodes, own_rows: bo
         warn(_REGROUPS)
 
 
+def _warn_if_skipping_a_level(units: SelectedUnits, stage: Stage, listing: Columns) -> None:
+    """After `expand`, the parents are still the last stage's units, and not the new rows."""
+    if not units.are_expanded or stage.strata is not None:
+        return
+    own = {name_of(reference) for reference in members(stage.ids)}
+    shared = (v for c, v in units.columns.data.items() if listing.has(c) and c not in own)
+    # A listing of the expanded rows themselves, with what was measured on them, skips nothing.
+    if len(listing) > len(units.columns) and not all(map(units.share, shared)):
+        warn(
+            f"This stage draws within each unit of {some(members(units.ids))}, and not within each "
+            "of the rows that expand put under them. To draw within each of those, add them with "
+            "subsample(Stage(ids, n='all'), listing) in place of expand."
+        )
+
+
 def _kept_labels(units: SelectedUnits, keep: Any) -> list[Any]:
     """With True, every column that describes whole units."""
     columns = units.columns
-
-    def describes_units(values: pd.Series) -> bool:
-        rows = np.flatnonzero(units.has_weight)
-        return len(rows) == len(units.live) or same_values(
-            values.take(rows), values.take(units.leader)
-        )
-
     if isinstance(keep, bool | np.bool_):
         items = columns.data.items()
-        return [label for label, values in items if label != WEIGHT and describes_units(values)]
+        return [label for label, values in items if label != WEIGHT and units.share(values)]
     labels = [name_of(reference) for reference in columns.variables("keep", keep)]
     for label in labels:
-        if not describes_units(columns.series(label)):
+        if not units.share(columns.series(label)):
             raise SurveyError(
                 f"keep names {show(label)}, which varies within a selected unit. Keep only columns "
                 "that describe whole units."
@@ -166,6 +173,7 @@ def _add_stage(
     keyed = units.keyed(columns)
     parent_weights = units.weights(keyed)
     listed = find_listed(units, keyed, columns, empty)
+    _warn_if_skipping_a_level(units, stage, listed.layout.columns)
     columns = _listing_columns(units, listed, keep)
     layout = StageCodes.read(columns, stage, listed.layout, grouped=True)
     _check_not_regrouping(units, layout, listing is None or WEIGHT in listing.columns)
