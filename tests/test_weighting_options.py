@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 from scipy.optimize import LinearConstraint, minimize
 
-from pydesign import SurveyError, SurveyWarning
+from pydesign import Stage, SurveyError, SurveyWarning
 
 BIG = {"no": 140, "yes": 144}
 
@@ -203,6 +203,7 @@ def test_the_variance_is_that_of_the_numerical_derivative(table, step):
         (lambda s: s.assign(f=s["half"] - 1).svy.adjust("f"), "'f' is negative"),
         (lambda s: s.svy.adjust("eligible"), "'eligible' is missing"),
         (lambda s: s.svy.adjust(np.inf), "positive number"),
+        (lambda s: s.svy.adjust(1e-300), "positive number"),
         (lambda s: s.svy.calibrate({"one": 284}, limits=(1, 2)), "limits"),
         (lambda s: s.svy.calibrate({"one": 284}, limits=(3, 2)), "limits"),
         (lambda s: s.svy.calibrate({"one": 284}, by="half"), "for each domain"),
@@ -214,3 +215,14 @@ def test_the_variance_is_that_of_the_numerical_derivative(table, step):
 def test_what_cannot_be_right_is_refused(sample, call, message):
     with pytest.raises(SurveyError, match=message):
         call(sample)
+
+
+def test_as_many_totals_as_weights_are_warned_of(recwarn):
+    rows = pd.DataFrame({"g": list("aab"), "h": list("uvv"), "x": [1.0, 3, 2]})
+    sample = rows.svy.declare(fpc=30)
+    sample.svy.calibrate({"g": {"a": 18, "b": 12}})
+    assert not recwarn
+    with pytest.warns(SurveyWarning, match="3 totals to meet and 3 weights"):
+        sample.svy.rake({"g": {"a": 18, "b": 12}, "h": {"u": 9, "v": 21}})
+    with pytest.warns(SurveyWarning, match="in calibrate= leave no residuals"):
+        sample.svy.phase(Stage(), selected="x > 1", calibrate="~I(x == 3)")

@@ -144,6 +144,11 @@ def _calibrated(phase: Phase, x: Floats, formula: str) -> Phase:
             f"Calibrating to the earlier phase made {plural(negative, 'weight')} negative. Use "
             "fewer terms in calibrate=."
         )
+    if len(weights) <= x.shape[1] and len(weights) < phase.rows_in_hand:
+        warn(
+            "With as many terms as rows drawn, the totals in calibrate= leave no residuals, so "
+            "standard errors miss this phase's variance. Use fewer terms."
+        )
     words = formula.strip().removeprefix("~").strip()
     return replace(phase, weights=weights, x=x, calibration_words=words)
 

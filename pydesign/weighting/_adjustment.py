@@ -33,8 +33,10 @@ class Adjustment(Step):
 def adjust(sample: Sample, factor: Any) -> pd.DataFrame:
     rows, remedy = WeightedRows(sample, "adjust"), "A factor is a finite number of 0 or more."
     if isinstance(factor, float | int | np.number):
-        if not is_number(factor) or factor <= 0:
-            raise SurveyError(f"adjust takes a positive number or a column, not {factor!r}.")
+        if not is_number(factor) or not 1e-100 <= factor <= 1e100:
+            raise SurveyError(
+                f"adjust takes a column, or a positive number from 1e-100 to 1e100, not {factor!r}."
+            )
         values, words = np.full(len(rows), float(factor)), f"{factor:g}"
     else:
         is_series = isinstance(factor, pd.Series)

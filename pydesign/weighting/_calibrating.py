@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats, Ints, divide, first_members
-from pydesign._errors import SurveyError, choose, is_number, show
+from pydesign._errors import SurveyError, choose, is_number, plural, show, warn
 from pydesign.columns._keys import Key, nest
 from pydesign.sample._sample import Sample
 from pydesign.variance._regression import Regressors
@@ -102,12 +102,28 @@ def _households(rows: WeightedRows, same_within: Any, domains: Classes) -> Class
     if same_within is None:
         return None
     households = rows.classes_of("same_within", same_within)
-    remedy = "same_within needs weights that start out equal in each: pass it in earlier steps too."
+    remedy = (
+        "same_within needs weights that start out equal in each. Pass it in earlier calibrations "
+        "too, and adjust for nonresponse by what a household shares, or after calibrating."
+    )
     rows.refuse_varying(THE_WEIGHT, rows.of_record(rows.before), households, remedy)
     for reference in domains.references:
         codes = rows.of_table(rows.columns.key(reference).codes)
         rows.refuse_varying(reference, codes, households, "Each must lie in one domain of by=.")
     return households
+
+
+def _warn_if_saturated(margins: list[Margin], domains: Classes, weights: int) -> None:
+    """With a total for every weight, the regression fits each row and leaves no residual."""
+    categorical = sum(margin.values is None for margin in margins)
+    # Each further set of categories repeats every domain's count.
+    totals = sum(len(m.targets) for m in margins) - max(categorical - 1, 0) * domains.count
+    if totals >= weights:
+        warn(
+            f"With {plural(totals, 'total')} to meet and {plural(weights, 'weight')} to change, "
+            "the fit leaves no residuals, so standard errors will be 0 or far too small. Use fewer "
+            "totals."
+        )
 
 
 def calibrate(
@@ -132,6 +148,7 @@ def calibrate(
     words += f" on {', '.join(margin.title for margin in margins)}{domains.within}"
     if households is not None:
         words += f", with one weight for each {class_title(households.references)}"
+    _warn_if_saturated(margins, domains, len(rows) if households is None else households.count)
     (first, *others), before = margins, rows.before
     if not others and first.values is None and bounds is limits is same_within is None:
         classes = Regressors(rows.to_record(first.codes), len(first.names))
