@@ -40,7 +40,6 @@ plugins:
             docstring_section_style: list
             docstring_options:
               warn_missing_types: false
-            inherited_members: true
             line_length: 88
             separate_signature: true
             show_bases: false

@@ -1,6 +1,7 @@
 """MkDocs hooks that make the home page, the changelog, the vignettes and the reference."""
 
 import inspect
+import json
 import logging
 import posixpath
 import re
@@ -39,8 +40,8 @@ RESULT_CLASSES = ["Estimate", "Model", "Models", "HypothesisTest", "Table"]
 
 
 def entry(path, level=2, members=False):
-    options = f"heading_level: {level}\n      members: {members}"
-    return f"::: {path}\n    options:\n      {options}\n"
+    options = {"heading_level": level, "members": members, "inherited_members": members}
+    return f"::: {path}\n    options: {json.dumps(options)}\n"
 
 
 def public_members(owner):
@@ -50,7 +51,7 @@ def public_members(owner):
 
 
 def accessor_page():
-    parts = [entry("pydesign.SurveyAccessor")]
+    parts = [entry("pydesign.SurveyAccessor", members=["__call__"])]
     for job in pds.SurveyAccessor.__bases__:
         names = [name for name in vars(job) if not name.startswith("_")]
         parts.append(f"## {ACCESSOR_JOBS[job.__name__]}\n")
@@ -74,7 +75,7 @@ def reference():
         yield name.lower(), name, [entry(f"pydesign.{name}", members=members)]
     yield "functions", "Functions and errors", [entry(f"pydesign.{name}") for name in others]
     yield "datasets", "Datasets", module_page(pds.datasets)
-    members = public_members(pydesign.dask.DaskAccessor)
+    members = ["__call__", *public_members(pydesign.dask.DaskAccessor)]
     yield "dask", "Dask", [entry("pydesign.dask.DaskAccessor", members=members)]
 
 
@@ -130,3 +131,8 @@ def on_page_markdown(markdown, page, **_):
         return f"]({posixpath.relpath(target, folder or '.')}"
 
     return re.sub(r"\]\(([\w./-]+)(?=[#)])", relinked, markdown)
+
+
+def on_page_content(html, page, **_):
+    if page.file.src_uri.startswith("reference/") and (found := re.search(r"\{[a-z_]+\}", html)):
+        log.warning("%s shows the placeholder %s.", page.file.src_uri, found[0])

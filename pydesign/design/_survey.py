@@ -61,7 +61,8 @@ class SurveyDesign(Described):
 
     Parameters
     ----------
-    *stages : Stage, and at most one PostCluster at the end
+    *stages : Stage or PostCluster
+        The stages, from the first to the last. Only the last may be a `PostCluster`.
     weights : label, optional
         The final weights of a sample that was drawn elsewhere.
     lonely : {"raise", "remove", "adjust", "average", "collapse"}, default "raise"
@@ -75,7 +76,7 @@ class SurveyDesign(Described):
     ids, strata, probs, fpc : formula, label or list, optional
         R's shorthand, in place of stages. ``"~a + b"`` has one term for each stage, and a list
         is one composite key. `fpc` is a population size or, if none exceeds 1, a fraction.
-    scheme, joint, variance : optional
+    scheme, joint, variance : as for Stage, optional
         In the shorthand, these go to the first `Stage`.
 
     Examples
