@@ -37,6 +37,16 @@ def _as_it_looks(text: str) -> str:
     return unicodedata.normalize("NFC", text).translate(_UNSEEN).strip()
 
 
+def _are_plainly_tidy(labels: pd.Index) -> bool:
+    """A quick way to clear most ids: text in one case, none of it empty, with no spaces at all."""
+    if labels.inferred_type != "string":
+        return False
+    values = labels.to_numpy(dtype=object).tolist()
+    text = "".join(values)
+    in_one_case = text in (text.upper(), text.lower())
+    return text.isascii() and text.isprintable() and " " not in text and in_one_case and all(values)
+
+
 def _warn_of_near_twins(name: Any, labels: pd.Index) -> None:
     text = [str(label).strip().casefold() for label in labels.to_numpy(dtype=object)]
     if not "".join(text).isascii():
@@ -81,7 +91,7 @@ def encode(series: pd.Series, name: Any) -> Key:
     order = _order(labels)
     rank = np.full(len(labels) + 1, -1)  # the last entry serves the code −1
     plain = labels.categories if isinstance(labels, pd.CategoricalIndex) else labels
-    if plain.dtype.kind in "OUT":
+    if plain.dtype.kind in "OUT" and not _are_plainly_tidy(labels):
         order = order[~blank(labels.to_numpy(dtype=object)[order])]
         _warn_of_near_twins(name, labels[order])
     rank[order] = np.arange(len(order))
@@ -129,6 +139,8 @@ def narrowed(key: Key, rows: Ints | None) -> Key:
 
 def find(labels: pd.Index, wanted: Any) -> Ints:
     """Where each wanted label is among `labels`, or −1. The text "7" finds the number 7."""
+    if isinstance(wanted, pd.Index) and labels.inferred_type == wanted.inferred_type == "string":
+        return labels.get_indexer(wanted)
     have, want = (pd.Index(list(v), dtype=object, tupleize_cols=False) for v in (labels, wanted))
     found = have.get_indexer(want)
     if (found < 0).any():
