@@ -166,7 +166,8 @@ class Factor:
     viewed: pd.Series | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"viewed": None}
+        # Patsy's contrasts do not pickle, and a fitted model has their columns as plain arrays.
+        return vars(self) | {"viewed": None, "contrast": None}
 
     def take(self, rows: Ints, columns: Columns) -> Factor:
         """For one domain. A spline or a centring is learnt again, as `where=` would learn it."""
