@@ -1,5 +1,7 @@
 """Models as tables and plots, in words."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -116,3 +118,49 @@ def test_describe_has_the_pvalues_of_glm_and_chi2(health, replicated):
     )
     wald = sample.svy.glm("HI_CHOL ~ C(race)").term_test("race")
     assert_allclose(found, [wald.pvalue, sample.svy.chi2("agecat", "race").pvalue], rtol=1e-6)
+
+
+def test_coefficients_keep_their_words_through_arithmetic_and_pooling(people):
+    model = people.svy.glm("y ~ C(g, Treatment(2)) + np.log(x)", family="binomial")
+    words = ["Intercept", "Grade: Low vs Mid", "Grade: High vs Mid", "log(Income)"]
+    b = model.coefficients
+    assert b.table().title == "Coefficients for Ill"
+    for result in (b, np.exp(b), b - b.independent(), np.exp(pds.pool([b, b]))):
+        assert stub(result.table()) == words
+    assert list(b.table().to_frame().index) == list(model.params.index)
+    by_half = people.svy.glm("y ~ C(g)", by="half").coefficients
+    assert stub(by_half[1].table()) == ["Intercept", "Grade: Mid vs Low", "Grade: High vs Low"]
+    assert "High" in repr(people.svy.multinomial("g ~ x").coefficients.table())
+
+
+def test_margins_and_slopes_are_titled_in_words(people):
+    model = people.svy.glm("y ~ C(g, Treatment(2)) + np.log(x)", family="binomial", where="x > 1")
+    margins, slope = model.margins("g").table(), model.slopes("x").table()
+    assert margins.title == "Predictive margins of Ill at each value of Grade, where x > 1"
+    assert slope.title == "Average slope of Ill in Income, where x > 1"
+    assert "Adjusted for Income." in margins.notes and "Adjusted for Grade." in slope.notes
+
+
+@pytest.mark.parametrize("term", ["C(g, Treatment(2))", "relevel(g, 3)", "C(g, Sum(1))"])
+@pytest.mark.parametrize("by", [None, "half"])
+def test_a_model_with_a_contrast_pickles(people, term, by):
+    copy = pickle.loads(pickle.dumps(people.svy.glm(f"y ~ {term}", by=by)))
+    model = copy if by is None else copy[0]
+    assert_allclose(model.predict(pd.DataFrame({"g": [3, 1]})), [0.75, 0.25])
+    assert_allclose(model.margins("g").estimate, [0.25, 0.5, 0.75])
+    assert model.term_test("g", method="lrt").pvalue < 1 and "Grade" in repr(model.table())
+
+
+def test_the_response_is_no_predictor(people):
+    with pytest.raises(pds.SurveyError, match="'y' is also a term"):
+        people.svy.glm("y ~ x + y")
+
+
+def test_one_domains_model_names_its_domain_in_words(people):
+    title = people.svy.glm("y ~ x", by=["half", "g"])[1, 3].table().title
+    assert title == "Coefficients for Ill, for half = West and Grade = High"
+
+
+def test_a_wide_interval_for_a_ratio_keeps_its_lower_limit():
+    ratio = np.exp(pds.Estimate.given(np.log(30), se=np.log(100) / 1.959964))
+    assert " 0.30 to 3,000.00" in repr(ratio.table(["estimate", "ci"]))

@@ -132,6 +132,16 @@ def _offset(reading: Reading, rows: Ints | None) -> Factor:
     return factor
 
 
+def _refuse_own_predictor(formula: Formula, left: list[Reading], right: list[Reading]) -> None:
+    """R drops such a term with a warning, and patsy keeps it, which gives a perfect fit."""
+    alone = [right[term[0]].recipe.name for term in formula.terms if len(term) == 1]
+    if len(left) == 1 and left[0].recipe.name in alone:
+        raise SurveyError(
+            f"The response {left[0].recipe.name!r} is also a term of {formula.text!r}, and would "
+            "predict itself. Take it out of the right side."
+        )
+
+
 def _pose(
     domains: TableDomains, formula: Formula, response: list[str], read: ReadOutcome, df: object
 ) -> _Problem:
@@ -140,6 +150,7 @@ def _pose(
         [Reading(written, columns, outer) for written in side]
         for side in (response, formula.factors, formula.offsets)
     )
+    _refuse_own_predictor(formula, left, right)
     domains = complete_rows(domains, [*left, *right, *offsets], formula.text)
     outcome = read(left, domains.keep)
     if not outcome.has_intercept and () not in formula.terms:
@@ -165,6 +176,13 @@ def _one_model(problem: _Problem) -> Model:
     return Model(fitted, Description(domains.titled(problem.formula.text), notes))
 
 
+def _domain_words(domains: TableDomains, label: Any) -> str:
+    """Such as "Sex = Women and Region = North"."""
+    labels, names = domains.sample.record.labels, list(domains.labels or ())
+    pairs = zip(names, label if len(names) > 1 else [label], strict=True)
+    return " and ".join(f"{labels.of_column(n)} = {labels.of_code(n, code)}" for n, code in pairs)
+
+
 def _models_by_domain(problem: _Problem) -> Models:
     domains, text = problem.domains, problem.formula.text
     by, models = " and ".join(map(str, domains.labels or ())), {}
@@ -182,7 +200,7 @@ def _models_by_domain(problem: _Problem) -> Models:
             for caution in fitted.cautions:
                 concerned.setdefault(caution, []).append(label)
             size = f"Domain: {domain.n[0]:,.0f} of {domain.basis.weighted_rows:,} sampled rows."
-            title = (f"{text}, for {by} {show(label)}{where}",)
+            title = (text, f", for {_domain_words(domains, label)}{where}")
             models[label] = Model(fitted, Description(title, (size, *fitted.cautions)))
     cautions = [
         f"For {by} {first_few(map(show, labels), len(labels))}: {caution}"

@@ -10,10 +10,10 @@ import pandas as pd
 
 from pydesign._errors import choose
 from pydesign._types import Label, Values
-from pydesign.models import _margins, _prediction, _term_tests
+from pydesign.models import _descriptions, _margins, _prediction, _term_tests
 from pydesign.models._fitted import Fitted
 from pydesign.models._presenting import Presenting
-from pydesign.results._description import Description, Name, Title
+from pydesign.results._description import Description, Title
 from pydesign.results._estimate import Estimate
 from pydesign.results._figures import Figures
 from pydesign.results._hypothesis import HypothesisTest, f_test
@@ -26,10 +26,6 @@ def term_names(term: Label | Sequence[Label]) -> list[Hashable]:
 
 def title_of_test(names: list[Hashable], method: str, model: Description) -> Title:
     return (f"{_term_tests.METHODS[method]} of {' and '.join(map(str, names))} in ", *model.words)
-
-
-def average_description(what: str, column: Label, model: Description) -> Description:
-    return Description((f"{what} of ", Name(column), " in ", *model.words), model.notes)
 
 
 class Model(Presenting):
@@ -167,7 +163,7 @@ class Model(Presenting):
         [0.123, 0.115, 0.085, 0.109]
         """
         statistic, index = _margins.margins(self._fitted, col, at)
-        description = average_description("Predictive margins", col, self._figures.description)
+        description = _descriptions.of_margins(col, self._figures, self._fitted)
         return Estimate(Figures.of([statistic], index, description))
 
     def slopes(self, col: Label) -> Estimate:
@@ -192,7 +188,7 @@ class Model(Presenting):
         [4.0]
         """
         statistic, index = _margins.slope(self._fitted, col)
-        description = average_description("Average slope", col, self._figures.description)
+        description = _descriptions.of_slope(col, self._figures, self._fitted)
         return Estimate(Figures.of([statistic], index, description))
 
     def predict(

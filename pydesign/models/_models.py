@@ -12,8 +12,8 @@ import pandas as pd
 from pydesign._errors import SurveyError, choose, show, some
 from pydesign._types import Label, Values
 from pydesign.estimation._levels import index_of
-from pydesign.models import _margins, _term_tests
-from pydesign.models._model import Model, average_description, term_names, title_of_test
+from pydesign.models import _descriptions, _margins, _term_tests
+from pydesign.models._model import Model, term_names, title_of_test
 from pydesign.models._presenting import Presenting
 from pydesign.results._description import Description
 from pydesign.results._estimate import Estimate
@@ -174,7 +174,7 @@ class Models(Mapping[Hashable, Model], Presenting):
         8
         """
         parts = [_margins.margins(model._fitted, col, at) for model in self.values()]
-        words = average_description("Predictive margins", col, self._description)
+        words = _descriptions.of_margins(col, self._figures, self._first_fitted)
         return Estimate(self._together(parts, words))
 
     def slopes(self, col: Label) -> Estimate:
@@ -197,7 +197,7 @@ class Models(Mapping[Hashable, Model], Presenting):
         [2.0, -3.0]
         """
         parts = [_margins.slope(model._fitted, col) for model in self.values()]
-        words = average_description("Average slope", col, self._description)
+        words = _descriptions.of_slope(col, self._figures, self._first_fitted)
         return Estimate(self._together(parts, words))
 
     def _facts(self) -> list[str]:

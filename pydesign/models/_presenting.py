@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from pydesign.display._layout import Layout
 from pydesign.display._measures import checked_digits, checked_flag, checked_measures
 from pydesign.display._table import Table, checked_title
 from pydesign.display._tables import Printed, Sheet, numbers_table
+from pydesign.models._descriptions import of_coefficients
 from pydesign.models._fitted import Fitted
 from pydesign.models._meanings import Meaning
 from pydesign.models._table import MEASURES, Published
@@ -48,7 +50,12 @@ class Presenting(Printed):
         >>> (10 * model.coefficients["x"]).estimate.round(1).tolist()
         [18.0]
         """
-        return Estimate(self._figures)
+        return Estimate(self._coefficients)
+
+    @cached_property
+    def _coefficients(self) -> Figures:
+        words = of_coefficients(self._figures, self._meanings, self._first_fitted)
+        return replace(self._figures, description=words)
 
     @property
     def params(self) -> pd.Series:

@@ -91,16 +91,20 @@ def _variables(index: pd.Index) -> Ints:
     return pd.factorize(index.get_level_values(names[0]))[0] if names else np.zeros(len(index), int)
 
 
+def _decimals(figures: Figures, values: Floats, se: Floats, look: Look) -> Ints | int:
+    if look.digits is not None:
+        return look.digits
+    usual = _measures.decimals_by_group(values, se, _variables(figures.index), look.percent)
+    # However large a ratio's error is, its lower limit must show on which side of 1 it lies.
+    return np.maximum(usual, 2) if figures.is_exponential and not look.percent else usual
+
+
 def measure_columns(figures: Figures, look: Look, hidden: Bools) -> list[Column]:
     """Hidden figures are dropped before anything else, so that not even the rounding shows them."""
     shown = np.where(hidden, np.nan, 1.0)
     scale = shown * (100 if look.percent else 1)
     values, se = scale * figures.values, scale * figures.se
-    decimals: Ints | int = (
-        _measures.decimals_by_group(values, se, _variables(figures.index), look.percent)
-        if look.digits is None
-        else look.digits
-    )
+    decimals = _decimals(figures, values, se, look)
 
     def deff() -> Floats:
         found = figures.look_up(lambda statistic: statistic.deff)
