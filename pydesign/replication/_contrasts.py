@@ -17,7 +17,7 @@ from numpy.random import Generator
 from pydesign._arrays import Floats, Ints, divide, equal_values, group_order, starts, sums
 from pydesign._errors import SurveyError, warn
 from pydesign.replication._hadamard import hadamard, has_hadamard
-from pydesign.replication._resampling import Changes, blank_changes
+from pydesign.replication._resampling import Changes, blank_changes, column_runs
 from pydesign.replication._spread import PlacedTerm, Spread
 from pydesign.schemes._forms import CentredSquares, Form, Term
 from pydesign.variance._replicate_weights import refuse_too_many
@@ -119,7 +119,7 @@ def contrast_sets(spread: Spread) -> list[ContrastSet]:
 def _changes(
     spreads: Sequence[Spread],
     sets: Sequence[Sequence[ContrastSet]],
-    columns: Callable[[Ints], Floats],
+    columns: Callable[[Ints, slice], Floats],
     count: int,
     scramble: bool,
     rng: Generator,
@@ -140,7 +140,9 @@ def _changes(
     for matrix, own in zip(changes, sets, strict=True):
         for each in own:
             span = slice(done, done + each.count)
-            matrix += each.changes(columns(1 + turn[span] % (count - 1)) * sign[span, None])
+            numbers = 1 + turn[span] % (count - 1)
+            for run in column_runs(matrix):
+                matrix[:, run] += each.changes(columns(numbers, run) * sign[span, None])
             done += each.count
     return changes
 
@@ -165,8 +167,8 @@ def generalized(
     angle = 2 * np.pi * np.arange(count) / count
     wave = np.cos(angle) + np.sin(angle)
 
-    def columns(numbers: Ints) -> Floats:
-        return wave[np.outer(numbers, np.arange(count)) % count]
+    def columns(numbers: Ints, run: slice) -> Floats:
+        return wave[np.outer(numbers, np.arange(count)[run]) % count]
 
     changes = _changes(spreads, sets, columns, count, True, rng)
     deepest = sum(-matrix.min(initial=0) for matrix in changes)
@@ -211,5 +213,5 @@ def successive_differences(spreads: Sequence[Spread], count: int, rng: Generator
             f"here. The nearest is n={nearest}."
         )
     columns, sets = hadamard(count).T, [contrast_sets(spread) for spread in spreads]
-    changes = _changes(spreads, sets, lambda numbers: columns[numbers] / 2, count, False, rng)
+    changes = _changes(spreads, sets, lambda which, run: columns[which, run] / 2, count, False, rng)
     return Changes(changes, np.full(count, 4 / count))

@@ -14,9 +14,9 @@ from numpy.random import Generator
 
 from pydesign._arrays import Floats, divide, first_members, group_order, renumber, starts, sums
 from pydesign._errors import SurveyError
+from pydesign._progress import ProgressBar
 from pydesign.design._replicates import default_scale
 from pydesign.replication._spread import PlacedTerm, Spread
-from pydesign.schemes._forms import CentredSquares
 from pydesign.variance._history import Event
 from pydesign.variance._replicate_weights import refuse_too_many
 
@@ -38,9 +38,14 @@ def blank_changes(spreads: Sequence[Spread], count: int) -> list[Floats]:
     return [np.zeros((spread.finest.count, count)) for spread in spreads]
 
 
-def _runs(count: int, length: int) -> list[slice]:
-    step = max(1, _CELLS_AT_ONCE // max(length, 1))
+def _runs(count: int, length: int, cells: int = _CELLS_AT_ONCE) -> list[slice]:
+    step = max(1, cells // max(length, 1))
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def column_runs(matrix: Floats) -> list[slice]:
+    """Some replicates at a time, so that no second matrix of this size is made."""
+    return _runs(matrix.shape[1], len(matrix), 16 * _CELLS_AT_ONCE)
 
 
 def jackknife(spreads: Sequence[Spread]) -> Changes:
@@ -64,8 +69,9 @@ def jackknife(spreads: Sequence[Spread]) -> Changes:
     return Changes(changes, np.concatenate(coefficients), compound=True)
 
 
-def _dealt(term: CentredSquares, count: int, rng: Generator) -> Floats:
-    """One stage's changes under the grouped jackknife, for the term's own units."""
+def _deal(placed: PlacedTerm, matrix: Floats, rng: Generator) -> None:
+    """Add one stage's changes under the grouped jackknife to `matrix`."""
+    term, count = placed.squares, matrix.shape[1]
     live = rng.permutation(np.flatnonzero(term.a))
     live = live[np.argsort(term.group[live], kind="stable")]
     stratum, group = term.group[live], np.arange(len(live)) % count
@@ -78,11 +84,13 @@ def _dealt(term: CentredSquares, count: int, rng: Generator) -> Floats:
     whole = (n == sums(term.group, term.b > 0, term.count))[stratum] & (n[stratum] > 1)
     c = np.sqrt(term.a[live] * np.where(whole, size, 1) * count / (count - 1))
     c *= np.where(whole, 1, rng.choice([-1, 1], len(live)))
-    taken = np.zeros((term.count, count))
-    np.add.at(taken, (stratum, group), c * term.multiple[live])
-    change = term.b[:, None] * taken[term.group]
-    change[live, group] -= c
-    return change
+    for run in column_runs(matrix):
+        here = np.flatnonzero((group >= run.start) & (group < run.stop))
+        column, taken = group[here] - run.start, np.zeros((term.count, run.stop - run.start))
+        np.add.at(taken, (stratum[here], column), c[here] * term.multiple[live[here]])
+        change = term.b[:, None] * taken[term.group]
+        change[live[here], column] -= c[here]
+        matrix[:, run] += placed.on_finest(change)
 
 
 def grouped_jackknife(spreads: Sequence[Spread], count: int, rng: Generator) -> Changes:
@@ -97,7 +105,7 @@ def grouped_jackknife(spreads: Sequence[Spread], count: int, rng: Generator) -> 
     changes = blank_changes(spreads, count)
     for spread, matrix in zip(spreads, changes, strict=True):
         for placed in spread.terms:
-            matrix += placed.on_finest(_dealt(placed.squares, count, rng))
+            _deal(placed, matrix, rng)
     return Changes(changes, np.full(count, default_scale("jackknife", count, None)))
 
 
@@ -113,21 +121,23 @@ def _resample(placed: PlacedTerm, matrix: Floats, square: Floats, rng: Generator
     n = np.bincount(term.group[draws], minlength=term.count)
     group = np.repeat(np.arange(term.count), np.maximum(n - 1, 0))
     unmatched = np.flatnonzero((term.a > 0) & (term.b == 0))  # nothing to resample them against
-    for run in _runs(matrix.shape[1], len(unit)):
-        width = run.stop - run.start
-        picked = draws[starts(n)[group] + rng.integers(n[group], size=(width, len(group)))]
-        cell = picked * width + np.arange(width)[:, None]
-        drawn = np.bincount(cell.ravel(), minlength=len(hits) * width).reshape(-1, width)
-        change = (shrink * (term.b > 0))[:, None] * (
-            drawn * divide(1.0, 1 - term.b)[:, None] - hits[:, None]
-        )
-        # Unequal shrinkage would move the stratum's total weight, so that is taken back.
-        balance = term.b[:, None] * sums(term.group, change, term.count)[term.group]
-        if len(unmatched):
-            change[unmatched] = shrink[unmatched, None] * rng.choice(
-                [-1, 1], (len(unmatched), width)
+    column_spans = _runs(matrix.shape[1], len(unit))
+    with ProgressBar("Resampling", len(column_spans)) as bar:
+        for run in bar.over(column_spans):
+            width = run.stop - run.start
+            picked = draws[starts(n)[group] + rng.integers(n[group], size=(width, len(group)))]
+            cell = picked * width + np.arange(width)[:, None]
+            drawn = np.bincount(cell.ravel(), minlength=len(hits) * width).reshape(-1, width)
+            change = (shrink * (term.b > 0))[:, None] * (
+                drawn * divide(1.0, 1 - term.b)[:, None] - hits[:, None]
             )
-        matrix[:, run] *= (1 + change / hits[:, None] - balance)[unit]
+            # Unequal shrinkage would move the stratum's total weight, so that is taken back.
+            balance = term.b[:, None] * sums(term.group, change, term.count)[term.group]
+            if len(unmatched):
+                change[unmatched] = shrink[unmatched, None] * rng.choice(
+                    [-1, 1], (len(unmatched), width)
+                )
+            matrix[:, run] *= (1 + change / hits[:, None] - balance)[unit]
     return (1 + shrink**2 * divide(1 / hits - term.b, 1 - term.b))[unit]
 
 
@@ -141,7 +151,8 @@ def bootstrap(spreads: Sequence[Spread], count: int, rng: Generator, carry: Carr
         matrix += 1
         for placed in spread.terms:
             square = square * _resample(placed, matrix, square, rng)
-        matrix[np.abs(matrix) < 1e-12] = 0
+        for rows in _runs(len(matrix), count):
+            matrix[rows][np.abs(matrix[rows]) < 1e-12] = 0
         matrix -= 1
         by_row = square[finest.codes]
     return Changes(changes, np.full(count, default_scale("bootstrap", count, None)), compound=True)
