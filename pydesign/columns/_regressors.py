@@ -16,15 +16,30 @@ from pydesign.columns._terms import python_term
 from pydesign.columns._usage import Usage, usage_of
 
 _MOST_CELLS = 100_000_000
+_BLOCK_CELLS = 2**18
 
 
 def _orthonormal(x: Floats) -> Floats:
-    """Columns that span the same space. Only that space matters to a fit, and these are stable."""
-    centred = x - x.mean(axis=0)
-    centred *= divide(1.0, np.abs(centred).max(axis=0)) * (np.ptp(x, axis=0) > 0)
-    vectors, values, _ = np.linalg.svd(centred, full_matrices=False)
-    kept = vectors[:, values > 1e-9 * values.max(initial=0)] * np.sqrt(len(x))
-    return np.column_stack([np.ones(len(x)), kept])
+    """Columns that span the same space. Only that space matters to a fit, and these are stable.
+
+    The first column of `x` is an intercept. It is overwritten, a block of rows at a time.
+    """
+    rows, width = x.shape
+    low, high, mean = x.min(axis=0), x.max(axis=0), x.mean(axis=0)
+    x -= mean
+    x *= divide(1.0, np.maximum(high - mean, mean - low)) * (high > low)
+    height = max(_BLOCK_CELLS // width, 2 * width)
+    blocks = [x[top : top + height] for top in range(0, rows, height)]
+    triangle = np.zeros((0, width))  # R of x = QR, which has the singular values of x
+    for block in blocks:
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"))
+    _, values, axes = np.linalg.svd(triangle, full_matrices=False)
+    kept = values > 1e-9 * values.max(initial=0)
+    basis, count = axes[kept].T * (np.sqrt(rows) / values[kept]), 1 + int(kept.sum())
+    for block in blocks:
+        block[:, 1:count] = block @ basis
+    x[:, 0] = 1
+    return np.ascontiguousarray(x[:, :count])
 
 
 def _description(argument: str, formula: Any, labels: Any, outer: dict[str, Any]) -> Any:
