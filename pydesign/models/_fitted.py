@@ -172,7 +172,7 @@ def fit_model(
     weights, text = domains.weights, matrix.formula.text
     outcome = outcome.checked(weights != 0, cautions)
     width = len(matrix.columns) * outcome.equations
-    refuse_too_wide(matrix.formula, width, len(weights), outcome.most_cells)
+    refuse_too_wide(matrix.formula, width, len(weights), outcome.room)
     sound, sizes, known = _regressors(matrix, outcome.informative(weights != 0), cautions)
 
     first = int(not outcome.has_intercept)

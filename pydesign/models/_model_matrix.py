@@ -22,8 +22,15 @@ from pydesign.columns._columns import Columns
 from pydesign.columns._formula import Formula, Term
 from pydesign.models._factors import Factor
 
-MOST_CELLS = 100_000_000
-MOST_COEFFICIENTS = 2_000
+
+class Room(NamedTuple):
+    """The largest model matrix that can be fitted in 4 GB."""
+
+    columns: int
+    cells: int
+
+
+GLM_ROOM = Room(5_000, 250_000_000)
 
 
 class Piece(NamedTuple):
@@ -71,11 +78,11 @@ def _one(value: Any) -> Array:
     return array
 
 
-def refuse_too_wide(formula: Formula, width: int, rows: int, most: int = MOST_CELLS) -> None:
-    if width > MOST_COEFFICIENTS or rows * width > most:
+def refuse_too_wide(formula: Formula, width: int, rows: int, most: Room = GLM_ROOM) -> None:
+    if width > most.columns or rows * width > most.cells:
         raise SurveyError(
             f"The formula {formula.text!r} makes {width:,} columns for {rows:,} rows, which is too "
-            f"many: the limits are {MOST_COEFFICIENTS:,} columns and {most:,} cells. Check "
+            f"many: the limits are {most.columns:,} columns and {most.cells:,} cells. Check "
             "that no identifier or number is being taken as categories."
         )
 
@@ -98,7 +105,7 @@ def code_columns(formula: Formula, factors: Sequence[Factor]) -> tuple[list[Term
     import patsy
 
     rows = len(factors[0].values) if factors else 0
-    if (least := _least_width(factors, formula.terms)) * max(rows, 50_000) > MOST_CELLS:
+    if (least := _least_width(factors, formula.terms)) * max(rows, 50_000) > GLM_ROOM.cells:
         refuse_too_wide(formula, least, rows)
     stand_ins = [_StandIn(factor) for factor in factors]
     wanted = [patsy.Term([stand_ins[place] for place in term]) for term in formula.terms]

@@ -18,7 +18,7 @@ from pydesign.models._factors import Reading
 from pydesign.models._families import Family
 from pydesign.models._glm import GeneralisedLinear
 from pydesign.models._meanings import Meaning
-from pydesign.models._model_matrix import MOST_CELLS
+from pydesign.models._model_matrix import GLM_ROOM, Room
 from pydesign.models._multinomial import MultinomialLogit, log_denominator
 from pydesign.models._newton import Likelihood
 from pydesign.models._ordinal import ProportionalOdds, category_probabilities
@@ -42,7 +42,7 @@ class Outcome(ABC):
     heading: ClassVar[str]
     has_intercept: ClassVar[bool] = True  # or else thresholds, or a baseline, stand in for it
     takes_offset: ClassVar[bool] = True
-    most_cells: ClassVar[int] = MOST_CELLS
+    room: ClassVar[Room] = Room(2_000, 100_000_000)
 
     @abstractmethod
     def take(self, rows: Ints) -> Self: ...
@@ -93,6 +93,8 @@ class Mean(Outcome):
     success: Any = None  # the category that counts as 1
 
     heading = "GLM"
+
+    room = GLM_ROOM
 
     @classmethod
     def read(cls, readings: list[Reading], rows: Ints | None, family: Family) -> Mean:
@@ -277,7 +279,7 @@ class Survival(Outcome):
 
     heading, has_intercept = "Cox model", False
     ratio_name = "Hazard ratio"
-    most_cells = MOST_CELLS // 2  # its sums at risk and its scores are as large as the matrix
+    room = Room(2_000, 50_000_000)  # its sums at risk and its scores are as large as the matrix
 
     @classmethod
     def read(cls, readings: list[Reading], rows: Ints | None) -> Survival:

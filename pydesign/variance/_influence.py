@@ -215,6 +215,20 @@ class Influence:
         """The influence of functions of these statistics, which have this Jacobian."""
         return Influence(self.columns, np.ones(jacobian.shape[1]), self.full_jacobian @ jacobian)
 
+    @property
+    def is_one_matrix(self) -> bool:
+        """Whether these are a dense matrix's rows times a dense Jacobian, as in a regression."""
+        block = self.columns[0]
+        plain = len(self.columns) == 1 and type(block) is InfluenceColumns and block.column is None
+        return plain and is_dense(block.x) and is_dense(self.jacobian)
+
+    def narrowed(self, statistics: Ints) -> Influence:
+        """Some of the statistics of `is_one_matrix`, with a column for each and no Jacobian."""
+        (block,) = self.columns
+        assert block.x is not None and self.jacobian is not None
+        narrow = replace(block, x=block.x @ self.jacobian[:, statistics])
+        return Influence([narrow], self.scale[statistics])
+
     def weighted(self, weights: Floats, plain_weights: Floats | None = None) -> Influence:
         """z = weight × influence."""
         columns = [

@@ -6,17 +6,20 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 
 from pydesign._arrays import Floats, Ints
 from pydesign._errors import warn
+from pydesign._progress import ProgressBar
 from pydesign.variance._degrees import DesignDegrees
 from pydesign.variance._draw_forms import DrawForm
 from pydesign.variance._history import Moment
 from pydesign.variance._influence import Influence
 from pydesign.variance._interface import Degrees, Linearisable, VarianceWords
 from pydesign.variance._stages import StageVariance
+from pydesign.variance._tables import DENSE_CELLS
 
 FormAndInput = tuple[DrawForm, Influence]
 
@@ -76,11 +79,28 @@ class Linearisation:
         return [part for _, parts in self.going_back(influence) for part in reversed(parts)]
 
     def variances(self, estimated: Linearisable) -> Floats:
-        return sum_of_variances(self.parts(estimated.influence()), estimated.size)
+        influence = estimated.influence()
+        if len(batches := self._batches(influence, DENSE_CELLS)) == 1:
+            return sum_of_variances(self.parts(influence), estimated.size)
+        return np.concatenate([self.variances(influence.narrowed(some)) for some in batches])
 
     def covariance(self, estimated: Linearisable) -> Floats:
         influence = estimated.influence()
-        return sum_of_covariances(self.parts(influence), influence.scale)
+        if len(batches := self._batches(influence, 2 * DENSE_CELLS)) == 1:
+            return sum_of_covariances(self.parts(influence), influence.scale)
+        matrix, pairs = np.empty((influence.size,) * 2), list(combinations(batches, 2))
+        with ProgressBar("Finding the covariances", len(pairs)) as bar:
+            for both in map(np.concatenate, bar.over(pairs)):
+                matrix[np.ix_(both, both)] = self.covariance(influence.narrowed(both))
+        return matrix
+
+    def _batches(self, influence: Influence, cells: int) -> list[Ints]:
+        """A large regression goes some coefficients at a time, since a form copies its table."""
+        count = 1
+        if influence.is_one_matrix and len(influence.columns[0].values) * influence.size > cells:
+            units = max((form.cells.count for form, _ in self.now.all_forms), default=0)
+            count = min(-(-units * influence.size // cells), influence.size)
+        return np.array_split(np.arange(influence.size), max(count, 1))
 
     @cached_property
     def _degrees(self) -> DesignDegrees:
