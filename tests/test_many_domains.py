@@ -1,12 +1,17 @@
 """With many domains the tables of totals are sparse. The figures must be those of each alone."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from pydesign import Stage, schemes
-from pydesign.variance import _tables
+from pydesign import Stage, SurveyWarning, schemes
+from pydesign.estimation import _testing
+from pydesign.replication import _resampling
+from pydesign.results import _hypothesis
+from pydesign.variance import _linearisation, _tables
 
 RNG = np.random.default_rng(3)
 ROWS = 4000
@@ -49,3 +54,46 @@ def test_pairs_keep_their_accuracy_when_y_is_nearly_proportional_to_size():
     shifted = sample.assign(y=sample["y"] + 1e8 * sample["x"])
     found, expected = (each.svy.total("y", by="d").se[-1] for each in (shifted, sample))
     assert_allclose(found, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_large_regression_in_batches_is_the_same_as_at_once(weighted, monkeypatch):
+    sample = FRAME.svy.declare(weights="z", strata="h")
+    if weighted:
+        sample = sample.svy.poststratify("a", FRAME["a"].value_counts())
+    at_once = sample.svy.glm("y ~ x + z + C(a)")
+    errors, covariances = at_once.bse, at_once.cov_params()
+    monkeypatch.setattr(_linearisation, "DENSE_CELLS", ROWS)
+    batched = sample.svy.glm("y ~ x + z + C(a)")
+    assert_allclose(batched.bse, errors, rtol=1e-10)
+    assert_allclose(batched.cov_params(), covariances, rtol=1e-8)
+
+
+def test_covariances_of_tables_in_batches_are_those_of_each_alone(monkeypatch):
+    monkeypatch.setattr(_testing, "_AT_ONCE", 20)
+    monkeypatch.setattr(_testing, "_PAIRS_AT_ONCE", 100)
+    sample = FRAME.assign(b=FRAME["x"] > 1.5).svy.declare(weights="z")
+    together = sample.svy.chi2("a", "b", by="h").statistic
+    for stratum in (0, 17, 39):
+        alone = sample.svy.chi2("a", "b", where=f"h == {stratum}").statistic
+        assert_allclose(together[stratum], alone, rtol=1e-9)
+
+
+def test_a_large_wald_test_is_the_quadratic_form(monkeypatch):
+    monkeypatch.setattr(_hypothesis, "_SMALL_MATRIX", 1)
+    means = FRAME.svy.declare(weights="z").svy.mean(["x", "y"], by="a")
+    expected = means.estimate @ np.linalg.solve(means.vcov, means.estimate) / 6
+    assert_allclose(means.test().statistic, expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("method", ["jackknife", "generalized", "sdr"])
+def test_replicates_made_in_runs_are_those_made_at_once(method, monkeypatch):
+    sample = FRAME.svy.select(Stage(strata="a", n=20, scheme="systematic"), rng=1)
+
+    def weights():
+        with warnings.catch_warnings(action="ignore", category=SurveyWarning):
+            return sample.svy.replicate(method, n=12, rng=1).svy.replicate_weights()
+
+    at_once = weights()
+    monkeypatch.setattr(_resampling, "_CELLS_AT_ONCE", 20)
+    assert_allclose(weights(), at_once, rtol=1e-14)

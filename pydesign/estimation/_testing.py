@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints
+from pydesign._progress import ProgressBar
 from pydesign.estimation._domains import TableDomains
 from pydesign.results._combination import Combination
 from pydesign.results._description import Description, Title
@@ -18,7 +19,7 @@ from pydesign.sample._words import method_words
 from pydesign.variance._tables import from_entries, one_per_column, sparse
 
 _AT_ONCE = 1000  # estimates whose whole covariance matrix is cheap
-_WIDEST_FOR_PAIRS = 40
+_PAIRS_AT_ONCE = 2**20
 
 
 def _by_batches(statistic: Statistic, count: int, width: int) -> Floats:
@@ -34,16 +35,22 @@ def _by_batches(statistic: Statistic, count: int, width: int) -> Floats:
     return np.concatenate(blocks)
 
 
+def _variances_of_sums(statistic: Statistic, first: Ints, second: Ints) -> Floats:
+    members, pair = np.concatenate([first.ravel(), second.ravel()]), np.arange(first.size)
+    shape = (statistic.size, len(pair))
+    adding = from_entries(np.ones(len(members)), members, np.tile(pair, 2), shape)
+    estimator = statistic.domains.basis.variance_estimator
+    return estimator.variances(Combination([statistic], adding)).reshape(first.shape)
+
+
 def _by_pairs(statistic: Statistic, count: int, width: int) -> Floats:
     """2 cov(a, b) = var(a + b) − var(a) − var(b), and variances cost no more than the rows do."""
     i, j = np.triu_indices(width, 1)
-    offset, pair = np.arange(count)[:, None] * width, np.arange(count * len(i))
-    members = np.concatenate([(offset + i).ravel(), (offset + j).ravel()])
-    adding = from_entries(
-        np.ones(len(members)), members, np.tile(pair, 2), (statistic.size, len(pair))
-    )
-    estimator = statistic.domains.basis.variance_estimator
-    of_sums = estimator.variances(Combination([statistic], adding)).reshape(count, len(i))
+    step = max(1, _PAIRS_AT_ONCE // max(len(i), 1))
+    batches = [np.arange(first, min(first + step, count)) for first in range(0, count, step)]
+    with ProgressBar("Finding the covariances", len(batches)) as bar:
+        offsets = (width * domains[:, None] for domains in bar.over(batches))
+        of_sums = np.vstack([_variances_of_sums(statistic, at + i, at + j) for at in offsets])
     own, blocks = statistic.variances.reshape(count, width), np.zeros((count, width, width))
     blocks[:, i, j] = blocks[:, j, i] = (of_sums - own[:, i] - own[:, j]) / 2
     blocks[:, np.arange(width), np.arange(width)] = own
@@ -55,7 +62,9 @@ def covariance_by_domain(statistic: Statistic, count: int) -> Floats:
     width = statistic.size // max(count, 1)
     if not statistic.size:
         return np.zeros((count, width, width))
-    many = statistic.size > _AT_ONCE and width <= _WIDEST_FOR_PAIRS
+    # Each batch is a pass over all the rows, while pairs cost each row about `width` products.
+    batches = -(-count // max(1, _AT_ONCE // width))
+    many = batches > 1 and width <= max(40, batches)
     blocks = (_by_pairs if many else _by_batches)(statistic, count, width)
     varies = (np.abs(statistic.variances) > 0).reshape(count, width)
     return np.where(varies[:, :, None] & varies[:, None, :], blocks, 0.0)

@@ -33,6 +33,8 @@ _NO_TEST = (
     "or categories for the test."
 )
 
+_SMALL_MATRIX = 2_000
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class HypothesisTest(Printed):
@@ -137,6 +139,15 @@ def f_columns(statistic: Any, top: Any, bottom: Any) -> dict[str, Any]:
     return {"statistic": statistic, "df_num": top, "df_denom": bottom, "pvalue": pvalue}
 
 
+def _eigen(matrices: Floats) -> tuple[Floats, Floats]:
+    """Overwrites them. NumPy takes a whole stack at once, but makes four copies of each."""
+    if matrices.ndim > 2 or len(matrices) <= _SMALL_MATRIX:
+        return np.linalg.eigh(matrices)
+    from scipy.linalg import eigh
+
+    return eigh(matrices.T, overwrite_a=True, check_finite=False, driver="evr")
+
+
 def wald(values: Floats, covariance: Floats) -> tuple[Floats, Floats]:
     """θ′V⁻¹θ and the rank of V, for one θ or a stack of them.
 
@@ -144,10 +155,11 @@ def wald(values: Floats, covariance: Floats) -> tuple[Floats, Floats]:
     Any other gives NaN, since the sample then cannot tell how θ varies.
     """
     scale = divide(1.0, root(np.diagonal(covariance, axis1=-2, axis2=-1)))
-    correlation, t = covariance * scale[..., None] * scale[..., None, :], values * scale
+    correlation, t = covariance * scale[..., None], values * scale
+    correlation *= scale[..., None, :]
     known = np.isfinite(correlation).all(axis=(-2, -1)) & np.isfinite(t).all(axis=-1)
     known &= ((scale > 0) | (values == 0)).all(axis=-1)
-    spread, axes = np.linalg.eigh(np.nan_to_num(correlation))
+    spread, axes = _eigen(np.nan_to_num(correlation, copy=False))
     along = np.einsum("...ij,...i->...j", axes, np.nan_to_num(t))
     inside = spread > 1e-11 * spread[..., -1:]
     outside = (along**2 * ~inside).sum(axis=-1)

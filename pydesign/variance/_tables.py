@@ -1,8 +1,8 @@
 """Tables of totals, units × statistics: dense while that is cheap, and otherwise sparse.
 
-A term of a variance turns a table into two *factors*, L and R, whose product L′R is its share of
-the covariance matrix. The functions here find those factors without filling a sparse table, and
-read variances and covariances from them.
+A term of a variance turns a table into two *factors*, L and R, whose product L′R, once it is
+averaged with its transpose, is its share of the covariance matrix. The functions here find those
+factors without filling a sparse table, and read variances and covariances from them.
 """
 
 from __future__ import annotations
@@ -151,8 +151,7 @@ def _sparse_spread(term: CentredSquares, table: Table) -> Iterator[Factors]:
         centres, pulls = (
             from_entries(v, group, place, (term.count, width)) for v in (centre, pull)
         )
-        yield centres, scale_rows(centres, term.mass) - pulls
-        yield pulls, -centres
+        yield centres, scale_rows(centres, term.mass) - 2 * pulls
 
 
 def _centred_where_full(table: Table, group: Ints) -> Table:
