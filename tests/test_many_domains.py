@@ -97,3 +97,16 @@ def test_replicates_made_in_runs_are_those_made_at_once(method, monkeypatch):
     at_once = weights()
     monkeypatch.setattr(_resampling, "_CELLS_AT_ONCE", 20)
     assert_allclose(weights(), at_once, rtol=1e-14)
+
+
+@pytest.mark.parametrize("step", ["nonresponse", "calibrate", "rake"])
+def test_one_estimate_after_many_regressors_is_the_same_block_by_block(step, monkeypatch):
+    svy = FRAME.svy.declare(weights="z").svy
+    sample = {
+        "nonresponse": lambda: svy.nonresponse("y < 1.8", model="~x + C(h)"),
+        "calibrate": lambda: svy.calibrate({"x": 9000, "a": {0: 2000, 1: 2000, 2: 2000}}),
+        "rake": lambda: svy.rake({name: FRAME[name].value_counts() for name in "ah"}),
+    }[step]()
+    by_block = sample.svy.mean("y").se
+    monkeypatch.setattr(_tables, "DENSE_CELLS", 2**23)
+    assert_allclose(by_block, sample.svy.mean("y").se, rtol=1e-10)

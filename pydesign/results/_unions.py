@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pydesign._arrays import Floats, Ints, first_members, starts
+from pydesign._arrays import Floats, Ints, first_members, renumber, starts
 from pydesign.results._domains import Domains
 from pydesign.results._statistic import Statistic
 from pydesign.variance._tables import Table, entries, from_entries, sparse, stacked
@@ -54,7 +54,8 @@ def measure_unions(
     basis, used = statistics[0].domains.basis, _domains_used(statistics, jacobian)
     members = stacked([_rows_by_domain(each.domains.in_use()) for each in statistics])
     sizes = np.diff(members.indptr)
-    of_all = measure(Domains(basis, np.unique(members.indices).astype(int)))[0]
+    any_row = renumber(members.indices, members.shape[1], codes_too=False)[1]
+    of_all = measure(Domains(basis, any_row.astype(int)))[0]
     own = np.concatenate([measure(each.domains) for each in statistics])
     # Where the largest domain already measures what all rows do, as in "each domain less the
     # whole", there is no need to list the union.

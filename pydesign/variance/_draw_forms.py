@@ -87,6 +87,11 @@ class DrawForm(ABC):
 
     def totals(self, z: Influence) -> Totals:
         self.check(z)
+        units, width = self.cells.count, len(z.plain_counts)
+        # A few statistics after a step with many regressors are a far smaller table than those.
+        few = 4 * z.size <= width and units * z.size <= _tables.DENSE_CELLS < units * width
+        if few and not z.plain_counts.any():
+            return Totals(z.totals_by_block(self.cells), np.zeros(z.size, dtype=bool))
         jacobian = None if z.jacobian is None else sparse(z.jacobian)
         return Totals(z.totals(self.cells), z.plain_counts, jacobian)
 

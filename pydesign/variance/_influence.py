@@ -22,6 +22,7 @@ import numpy as np
 from pydesign._arrays import Bools, Floats, Ints, indicator, indicator_pattern, sums
 from pydesign.variance._tables import (
     Table,
+    dense,
     fits_densely,
     identity,
     is_dense,
@@ -244,6 +245,19 @@ class Influence:
     def unscaled_totals(self, grouping: Grouping, factor: Floats | None = None) -> Table:
         table = self.totals(grouping, factor)
         return table if self.jacobian is None else table @ self.jacobian
+
+    def totals_by_block(self, grouping: Grouping) -> Floats:
+        """The same as a dense table, without ever holding the totals of all the columns."""
+        jacobian, first = self.unscaled_jacobian, 0
+        table = np.zeros((grouping.count, self.size))
+        for block in self.columns:
+            own, first = jacobian[first : first + block.width], first + block.width
+            if type(block) is InfluenceColumns and is_dense(block.x):
+                narrow = replace(block, x=block.x @ dense(own), remembered=None)
+                table += dense(narrow.totals(grouping))
+            else:
+                table += dense(block.totals(grouping) @ own)
+        return table
 
     def plus(self, block: InfluenceColumns, coefficients: Table) -> Influence:
         """Add `block` @ `coefficients`, which like the Jacobian come before the scale."""
