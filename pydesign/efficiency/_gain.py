@@ -49,7 +49,7 @@ class Gain:
             return comparison.has_one_stratum or independent
         if against == "with_replacement":
             return scheme.replaces
-        if scheme.replaces or not scheme.fixed_size:
+        if not scheme.takes_n_distinct_units:
             return False
         if against == "srs" and not (comparison.has_one_stratum and first.rows_are_units):
             return False

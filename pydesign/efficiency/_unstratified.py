@@ -37,7 +37,7 @@ def unstratified(first: FirstStage, totals: UnitTotals, over_pairs: bool) -> Oth
     if not knows_its_strata(first):
         return _keeping_probabilities(first, totals, over_pairs)
     other, scheme, z = OtherStage(first, "unstratified", pooled=True), first.scheme, totals.z
-    if first.is_equal and scheme.fixed_size and not scheme.replaces:
+    if first.is_equal and scheme.takes_n_distinct_units:
         return equal_probability(other, z, over_pairs)
     framed = first.draw.frame is not None and not first.is_equal
     frame = other.frame if framed else FrameArrays(np.zeros(0), np.zeros(1, int), other.n)

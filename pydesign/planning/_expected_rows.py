@@ -60,7 +60,7 @@ def _by_formula(design: FramedDesign, domains: FrameDomains) -> Floats | None:
 def _inclusion(stage: StageFrame, rows: Any) -> Floats | None:
     """The units' inclusion probabilities, or others that give the same number of `rows`."""
     scheme, frame = stage.scheme, stage.frame
-    if scheme.fixed_size and not scheme.replaces and _units_are_alike(stage, rows):
+    if scheme.takes_n_distinct_units and _units_are_alike(stage, rows):
         return frame.spread(divide(frame.n, frame.count))
     if not scheme.meets_targets:
         return None

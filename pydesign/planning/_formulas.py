@@ -148,8 +148,7 @@ def _square_weight(stage: StageFrame, moments: StageMoments) -> Floats | None:
     if scheme.lists_repeats:  # its E w² is summed over a unit's repeats, which are kept apart
         return None
     uses_size = estimator in ("ratio", "regression")
-    estimates_size_exactly = scheme.proportional and scheme.fixed_size
-    if moments.method == "exact" or not uses_size or estimates_size_exactly:
+    if moments.method == "exact" or not uses_size or scheme.reproduces_total_size:
         return moments.square_weight
     if not scheme.equal:
         return None
@@ -203,7 +202,7 @@ def _post_cluster_errors(
     assert post is not None
     scheme = scheme_of(post.scheme)
     n = int(design.stages[0].frame.n[0])
-    if scheme.replaces and scheme.estimators == ("hansen_hurwitz",):
+    if scheme.replaces:
         return groups.with_replacement(n, post.n), 0.0
     if not scheme.equal:
         return None

@@ -14,7 +14,6 @@ from pydesign.columns._columns import Columns
 from pydesign.design._stage import PostCluster, Stage
 from pydesign.design._survey import SurveyDesign
 from pydesign.sample._stages import stage_weights
-from pydesign.schemes._approximate import UnknownJoint
 from pydesign.schemes._catalogue import is_unbiased, scheme_of, suitable_estimator
 from pydesign.schemes._frame import Refusal
 from pydesign.selection._post_clusters import group_frame, post_tier
@@ -29,14 +28,6 @@ def estimator_of(stage: StageFrame) -> str:
 
 def _covers_frame(stage: StageFrame) -> bool:
     return bool((stage.scheme.drawable(stage.frame) == stage.frame.count).all())
-
-
-def _lacks_unbiased_variance(stage: StageFrame) -> bool:
-    scheme = stage.scheme
-    random_draws = scheme.split(stage.frame).rest.n.max(initial=0)
-    if not random_draws:
-        return False
-    return "ht" not in scheme.variances or (isinstance(scheme, UnknownJoint) and random_draws > 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +84,7 @@ class FramedDesign:
     @property
     def lacks_unbiased_variance(self) -> bool:
         """Whether some stage's scheme has only an approximate formula to estimate variance."""
-        return any(map(_lacks_unbiased_variance, self.stages))
+        return not all(s.scheme.estimates_variance_unbiasedly(s.frame) for s in self.stages)
 
     @property
     def weighted_unit(self) -> Ints:

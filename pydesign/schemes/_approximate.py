@@ -34,6 +34,11 @@ class UnknownJoint(Approximate):
     needs_size = False
     why_approximate = "the joint probabilities are not known"
 
+    def estimates_variance_unbiasedly(self, frame: FrameArrays) -> bool:
+        """Some of these schemes have known π_ij while they draw two units at most."""
+        at_most_two = self.split(frame).rest.n.max(initial=0) <= 2
+        return bool(at_most_two) and super().estimates_variance_unbiasedly(frame)
+
     def _joint(self, rest: FrameArrays) -> PairFunction:
         raise Refusal(
             f"The joint probabilities of scheme {self.name!r} are not known",

@@ -67,6 +67,10 @@ __all__ = [
 ]
 
 
+def if_random(probabilities: Floats) -> Floats:
+    return probabilities * (probabilities < 1 - 1e-12)
+
+
 class Truth(NamedTuple):
     """An estimator's true mean and variance in each stratum."""
 
@@ -180,6 +184,13 @@ class Scheme(Traits):
     def inclusion(self, frame: FrameArrays) -> Floats:
         split = self.split(frame)
         return split.fill(self._inclusion(split.rest) if len(split.rest.count) else np.zeros(0))
+
+    def expected_random_draws(self, frame: FrameArrays) -> Floats:
+        """How often each unit is drawn at random, on average: 0 for one that is certain."""
+        return if_random(self.inclusion(frame))
+
+    def estimates_variance_unbiasedly(self, frame: FrameArrays) -> bool:
+        return "ht" in self.variances or not self.split(frame).rest.n.any()
 
     def joint(self, frame: FrameArrays) -> PairFunction:
         """π_ij for blocks of the frame's units. Entries with i = j mean nothing."""

@@ -99,6 +99,21 @@ class Traits:
         """With replacement, `probs` are expected numbers of hits."""
         return np.inf if self.replaces else 1.0
 
+    # ----- what every sample has
+
+    @property
+    def takes_n_distinct_units(self) -> bool:
+        return self.fixed_size and not self.replaces
+
+    @property
+    def reproduces_total_size(self) -> bool:
+        """Whether each sample estimates the total of the size without error."""
+        return self.proportional and self.fixed_size
+
+    @property
+    def counts_hits(self) -> bool:
+        return "hits" in self.records
+
     # ----- how many units to draw
 
     def drawable(self, frame: FrameArrays) -> Ints:

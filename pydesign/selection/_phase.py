@@ -24,6 +24,7 @@ from pydesign.sample._record import Record
 from pydesign.sample._sample import Sample, attach
 from pydesign.sample._stages import SampledStage
 from pydesign.schemes._auxiliary import BUILT_ON_HT
+from pydesign.schemes._base import if_random
 from pydesign.selection._declared_stage import uses_frame
 from pydesign.selection._framed_stage import framed_stage
 from pydesign.selection._growing import (
@@ -101,17 +102,13 @@ def _read(in_hand: StageCodes, selected: Bools) -> _Drawn:
 
 def _expected_draws(in_hand: StageCodes, drawn: SampledStage) -> Floats | None:
     """How often each unit in hand is drawn at random, on average; None if that is not known."""
-    scheme, frame = drawn.scheme, drawn.draw.frame
-    if frame is not None:
-        if scheme.replaces:
-            return frame.spread(frame.n) * frame.share
-        probabilities = scheme.inclusion(frame)
+    if drawn.draw.frame is not None:
+        expected = drawn.scheme.expected_random_draws(drawn.draw.frame)
     elif in_hand.stage.probs is None:
         return None
     else:
         by_row = in_hand.columns.numbers(members(in_hand.stage.probs)[0])
-        probabilities = in_hand.of_units(by_row)
-    expected = probabilities * (probabilities < 1 - 1e-12)
+        expected = if_random(in_hand.of_units(by_row))
     # Centring moves weight from the units drawn to those in hand, and must not change its sum.
     found = sums(in_hand.stratum, expected, in_hand.strata)
     if not np.allclose(found, drawn.level.draws, rtol=1e-3, atol=0):

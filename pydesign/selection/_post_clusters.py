@@ -44,7 +44,7 @@ def group_frame(stage: PostCluster, rows: Floats, met: Ints) -> tuple[FrameArray
         count = np.full(len(met), stage.population)
     place, size = runs(starts(count), met), np.zeros(count.sum())
     size[place] = rows
-    n = np.where(count > 0, stage.n, 0) if scheme.replaces else np.minimum(stage.n, count)
+    n = np.minimum(stage.n, scheme.most_draws(count)).astype(int)
     return FrameArrays(size, count, n), place
 
 
@@ -65,10 +65,10 @@ def _declared_picks(stage: PostCluster, layout: StageCodes, frame: FrameArrays) 
     scheme, column, n = scheme_of(stage.scheme), members(stage.hits)[0], int(frame.n[0])
     hits = layout.by_unit(column, layout.columns.counts(column, 0), "hits belong to groups.")
     drawn, name = np.flatnonzero(hits), f"hits (column {show(column)})"
-    if "hits" not in scheme.records:
+    if not scheme.counts_hits:
         problem = f"{name} is above 1, and the scheme draws without replacement"
         layout.refuse_units(hits > 1, problem, "Pass scheme='with_replacement' if it did not.")
-    found = int(hits.sum()) if scheme.replaces else len(drawn)
+    found = int(scheme.count_draws(0 * drawn, hits[drawn].astype(int), 1)[0])
     unmet = len(frame.size) - len(hits)
     if scheme.fixed_size and not n - unmet <= found <= n:
         due = f"from {max(n - unmet, 0)} to {n}" if unmet else str(n)
@@ -79,7 +79,7 @@ def _declared_picks(stage: PostCluster, layout: StageCodes, frame: FrameArrays) 
     missed = scheme.split(frame).certain[: len(hits)] & (hits == 0)
     layout.refuse_units(missed, f"{name} is 0 for a group that is certain", "Check the scheme.")
     empty = len(hits) + np.arange(n - found if unmet else 0)
-    counted = hits[drawn].astype(int) if "hits" in scheme.records else None
+    counted = hits[drawn].astype(int) if scheme.counts_hits else None
     return Picks(np.concatenate([drawn, empty]), counted)
 
 

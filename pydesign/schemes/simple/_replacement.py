@@ -68,6 +68,9 @@ class WithReplacement(Scheme):
     def _joint(self, rest: FrameArrays) -> PairFunction:
         return lambda i, j: both_ever_drawn(*sides(rest.share, i, j), 0, by_block(rest, rest.n, j))
 
+    def expected_random_draws(self, frame: FrameArrays) -> Floats:
+        return frame.spread(frame.n) * frame.share
+
     def one_draw_multiple(self, frame: FrameArrays) -> Floats:
         return 1 / frame.n
 
