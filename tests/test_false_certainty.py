@@ -107,13 +107,14 @@ WITH_ONE_CLUSTER = {
     "a contrast": lambda s: s.mean("y", by="~I(p == 3)").contrast({True: 1, False: -1}),
     "a joint test": lambda s: (s.mean("y", by="~I(p == 3)") - s.mean("w")).test(),
     "a t-test": lambda s: s.ttest("y ~ I(p == 3)"),
+    "a model": lambda s: s.glm("y ~ w + I(p == 3)"),
+    "models by domain": lambda s: s.glm("y ~ I(p == 3) + I(p == 2)", by="g"),
     "a rank test": lambda s: s.ranktest("y ~ I(1 * (p == 3) + 2 * (p > 6))"),
 }
 
 
 @pytest.mark.filterwarnings("ignore:Some replicates give no estimate")
 @pytest.mark.parametrize("name", WITH_ONE_CLUSTER)
-@pytest.mark.parametrize("sample", ["linearised", "replicates"], indirect=True)
 def test_a_comparison_with_one_cluster_says_that_its_error_is_too_small(name, sample):
     with pytest.warns(pds.SurveyWarning, match="within one sampled unit"):
         printed = " ".join(str(WITH_ONE_CLUSTER[name](sample.svy)).split())

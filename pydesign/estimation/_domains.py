@@ -180,8 +180,7 @@ class TableDomains(Domains):
         """A bound in the column's own precision, in which 4.9 is not above 4.9."""
         dtype = self.columns.series(reference).dtype
         stored = getattr(dtype, "numpy_dtype", dtype)
-        is_narrow = stored in (np.float16, np.float32) and abs(bound) <= float(np.finfo(stored).max)
-        return float(stored.type(bound)) if is_narrow else bound
+        return float(np.float32(bound)) if stored == np.float32 and abs(bound) < 1e38 else bound
 
     def values(self, reference: Any) -> tuple[Domains, Floats]:
         domains, (values,) = self.numbers(reference)

@@ -15,6 +15,9 @@ from pydesign.models._model_matrix import ModelMatrix, refuse_too_wide
 from pydesign.models._newton import Fit, FitFailed, Likelihood, maximise, solve
 from pydesign.models._outcomes import Layout, Mean, Outcome, Survival
 from pydesign.results._domains import Domains
+from pydesign.results._figures import ONE_CLUSTER
+
+_LARGEST_CLUSTER = 10_000  # rows; to save time, a larger level is taken to be in several
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,6 +138,20 @@ def _other_cautions(
     return cautions
 
 
+def _lone_levels(matrix: ModelMatrix, domains: Domains) -> list[str]:
+    """A level in one cluster is fitted perfectly there, so the sandwich sees none of its error."""
+    cautions = []
+    for factor in matrix.factors:
+        if factor.levels is None or domains.df[0] <= 0:
+            continue
+        is_small = np.bincount(factor.values, minlength=len(factor.levels)) <= _LARGEST_CLUSTER
+        rows = np.flatnonzero(is_small[factor.values])
+        lone = domains.take(rows).crossed(factor.values[rows], len(factor.levels)).in_one_cluster
+        if lone.any():
+            cautions.append(f"For {factor.recipe.name} {some(factor.levels[lone])}: {ONE_CLUSTER}")
+    return cautions
+
+
 def _df_lost(columns: int, domains: Domains, cautions: list[str]) -> int:
     (df,), (certain,) = domains.degrees
     if df < columns and not certain:
@@ -184,7 +201,7 @@ def fit_model(
         )
     likelihood = outcome.likelihood(sound.x[:, first:], matrix.offset())
     fit = _maximised(likelihood, weights, text)
-    cautions += _other_cautions(matrix, likelihood, outcome, fit)
+    cautions += _other_cautions(matrix, likelihood, outcome, fit) + _lone_levels(matrix, domains)
 
     # Thresholds stand for the intercept. They count as one column, and a baseline hazard as none.
     columns = int(sound.kept.sum()) - isinstance(outcome, Survival)

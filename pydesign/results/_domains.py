@@ -156,6 +156,11 @@ class Domains(Facts):
         return self.degrees.df
 
     @property
+    def in_one_cluster(self) -> Bools:
+        """The domains that were sampled, but hold no two random units of one stratum."""
+        return (self.df <= 0) & (self.n > 0) & ~self.degrees.certain
+
+    @property
     def void(self) -> Bools:
         """The domains that `skipna=False` makes NaN."""
         return np.broadcast_to(np.greater(self.missing, 0), self.count) & (not self.skipna)

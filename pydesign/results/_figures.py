@@ -23,8 +23,8 @@ from pydesign.sample._labels import NO_LABELS, SampleLabels
 from pydesign.variance._tables import Table, one_per_column
 
 ONE_CLUSTER = (
-    "A group lies within one sampled unit, so its own error cannot be estimated and counts as 0. "
-    "Errors and p-values that rest on it are too small. Join that group to another."
+    "A group lies within one sampled unit, or one in each stratum, so its own error cannot be "
+    "estimated. Errors and p-values that rest on it are too small. Join that group to another."
 )
 _MOST_COVARIANCES = 10_000
 _MONOTONE: dict[str, Callable[[Floats], Floats]] = {

@@ -143,9 +143,8 @@ class Statistic(ABC):
 
     @property
     def in_one_cluster(self) -> Bools:
-        """Which standard errors are 0 only because one sampled unit holds all the rows."""
-        lone = self.by_estimate((self.domains.df <= 0) & (self.domains.n > 0))
-        return lone & (self.variances == 0) & ~self.exact if lone.any() else lone
+        """Which values have too few units to show their error. A total's is not too small."""
+        return self.by_estimate(self.domains.in_one_cluster & (not self.is_total))
 
     @property
     def is_share(self) -> bool:
