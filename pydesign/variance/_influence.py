@@ -252,7 +252,7 @@ class Influence:
         table = np.zeros((grouping.count, self.size))
         for block in self.columns:
             own, first = jacobian[first : first + block.width], first + block.width
-            if type(block) is InfluenceColumns and is_dense(block.x):
+            if type(block) is InfluenceColumns and isinstance(block.x, np.ndarray):
                 narrow = replace(block, x=block.x @ dense(own), remembered=None)
                 table += dense(narrow.totals(grouping))
             else:
