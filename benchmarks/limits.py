@@ -106,7 +106,7 @@ LIMITS = [
     Limit("ranktest", 1_000, 1_001, "sample(300_000, a=n)", "s.svy.ranktest('y ~ a')"),
     Limit("rake", 1_000, 1_002, "sample(300_000, a=n, b=1_000)",
           "s.svy.rake(counts(s, 'a', 'b')).svy.mean('y').se"),
-    Limit("calibrate by domain", 4_000, 4_100, "crossed(n, 50)",
+    Limit("calibrate by domain", 40, 41, "crossed(n, 500)",
           "s.svy.calibrate({c: s.groupby(['d', c])['w'].sum() * 1.02 for c in 'ab'}, by='d')"
           ".svy.mean('y').se"),
     Limit("nonresponse(model=)", 1_000_000, 1_000_001, "sample(n, a=100)",
