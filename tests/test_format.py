@@ -52,6 +52,8 @@ def test_every_event_and_every_part_of_a_design_has_a_kind():
             importlib.import_module(module.name)
     options = [getattr(pds.schemes, name) for name in pds.schemes.__all__]
     classes = {*descendants(Event), *descendants(Described), *options}
+    # The events that judging a design makes for its own use are never in a saved record.
+    classes = {each for each in classes if not each.__module__.startswith("pydesign.efficiency")}
     stored = {kind.stands_for for kind in KINDS}
     lacking = {each.__name__ for each in classes - stored if not each.__subclasses__()}
     assert not lacking
