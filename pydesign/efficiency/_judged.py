@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
+import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints, divide
 from pydesign._errors import SurveyError, plural, some
@@ -78,7 +80,7 @@ class Judged:
         """Some of the estimates, for a sentence."""
         index = in_words(self.figures)
         while index.nlevels > 1 and index.get_level_values(0).nunique() == 1:
-            index = index.droplevel(0)  # a level that never changes tells nothing
+            index = cast(pd.MultiIndex, index).droplevel(0)  # it never changes, so tells nothing
         is_by = index.nlevels == 1 and index.dtype.kind in "biuf" and index.name is not None
         return f"{index.name} {some(index[where])}" if is_by else some(index[where])
 
