@@ -50,7 +50,8 @@ designs = {
 show(truth.assign(band=register["band"]).svy.compare("income", designs))
 
 # %% [markdown]
-# Most of the gain comes from the allocation, which leaves none of the giants to chance.
+# The strata alone almost halve the variance. Neyman's allocation, which leaves none of the giants
+# to chance, divides what is left by 19.
 #
 # ## Draw on permanent random numbers
 #
@@ -87,8 +88,8 @@ overlap = {name: new["id"].isin(sample["id"]).sum() for name, new in redrawn.ite
 show(pd.DataFrame({"units in both samples": overlap}))
 
 # %% [markdown]
-# One year changes the sizes so little that the same numbers give all 100 again. No shift can spare
-# the 37 units that are taken with certainty both times.
+# One year changes the sizes so little that the same numbers give almost or exactly the same sample.
+# No shift can spare the 37 units that are taken with certainty both times.
 #
 # ## A second phase
 #

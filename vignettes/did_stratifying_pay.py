@@ -88,8 +88,8 @@ estimated = pd.concat({name: revenue.efficiency(name)[figures] for name in other
 show(estimated.assign(true=true_gains(sweden, "RMT85", Stage(**within), others)).round())
 
 # %% [markdown]
-# The strata did most of the work, and the sample can see that. It has much less to say about the
-# small differences within them.
+# The strata did most of the work, and the sample can see that. Drawing by size within them gained
+# too little for this sample to show, and a ratio estimate would have done as well.
 #
 # ## A public file
 #

@@ -55,8 +55,8 @@ excess.plot(ax=ax, style=["o-", "s--"], color=["#0072B2", "#E69F00"], xticks=exc
 labels = ax.set(title="Variance above that of Murthy's estimator", ylabel="%")
 
 # %% [markdown]
-# Murthy's estimator is a sum over n! orders, and Pathak thought it too laborious to use. Here it is
-# one integral, and a sample of 200 is no trouble.
+# Murthy's estimator is a sum over n! orders, and Pathak thought it too cumbersome to use. Here it
+# is one integral, and a sample of 200 is no trouble.
 
 # %%
 belgium = pds.datasets.belgium()

@@ -57,6 +57,7 @@ style = {"show": ["estimate", "ci"], "percent": True, "suppress": "nchs"}
 rates = pds.Table.beside(
     {"Crude": crude.table(**style), "Age-standardised": standardised.table(**style)}
 ).with_text(title="Percentage of adults with high cholesterol")
+rates = rates.with_text(notes=["Standardised to the US population of 2000.", *rates.notes])
 show(rates)
 
 # %% [markdown]
@@ -67,9 +68,8 @@ show(rates)
 # %%
 others = ["Black", "Hispanic", "Other"]
 ratios = np.exp(np.log(standardised[others]) - np.log(standardised["White"]))
-show(
-    ratios.table(["estimate", "ci", "pvalue"], title="Standardised rate, relative to white adults")
-)
+title = "Standardised rate, relative to white adults"
+show(ratios.table(["estimate", "ci", "pvalue"], title=title))
 
 # %% [markdown]
 # The data cannot tell the Hispanic rate from the white one. The rate of Black adults is about a

@@ -30,6 +30,9 @@ show(sample.svy.mean("averageincome"))
 print(f"True mean: {belgium['averageincome'].mean():,.0f}")
 
 # %% [markdown]
+# A standard error from 12 districts is itself rough. The mean's is about 540 in this sample, and its
+# true error, in the next table, is about 900.
+#
 # ## Which second phase?
 #
 # Each of these designs draws 12 districts, but **they do not measure the same number of rows**. A

@@ -72,7 +72,7 @@ show(table)
 # %% [markdown]
 # Using the sizes at all cuts the variance to about a fifth. How they are used matters far less.
 #
-# His Table 7 asks how good Hartley and Rao's series are. Against the exact 3,010.3 above, order 2
+# His Table 7 asks how good Hartley and Rao's series are. Against the exact value above, order 2
 # is out by under a thousandth.
 
 # %%
