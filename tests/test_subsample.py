@@ -226,3 +226,13 @@ def test_a_mistyped_id_is_not_quietly_taken_for_a_lost_unit(areas, listing):
     mistyped = listing[listing["CL"] % 10 > 0].replace({"CL": {2: 222}})
     with pytest.warns(SurveyWarning, match="nothing for 1 selected unit.*mistyped"):
         found.svy.subsample(Stage(n=2), mistyped, empty="zero", rng=1)
+    with pytest.raises(SurveyError, match=r"lacks some selected units \(CL=2\).*has CL=222"):
+        found.svy.subsample(Stage(n=2), mistyped, rng=1)
+
+
+def test_a_plan_for_expanded_rows_names_the_way_to_one(areas, listing):
+    expanded = areas.svy.expand(listing, "CL")
+    with pytest.raises(SurveyError, match=r"clusters whole.*weights alone"):
+        expanded.svy.mean("P85").plan()
+    redeclared = expanded.svy.detach().svy.declare(ids="CL", weights="svy_weight")
+    assert redeclared.svy.mean("P85").plan()["rows"] == len(listing)

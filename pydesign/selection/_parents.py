@@ -190,6 +190,36 @@ class Listed:
     place: Ints  # for each of those: its unit in the layout
 
 
+def _check_listing(
+    units: SelectedUnits, keyed: StageCodes, layout: StageCodes, place: Ints, empty: str
+) -> None:
+    """`place` has, for each key of the sample, its unit in the listing's layout, or −1."""
+    is_live = np.isin(np.arange(len(place)), keyed.unit[units.first_row])
+    unlisted = is_live & (place < 0)
+    strangers = np.bincount(place[place >= 0], minlength=len(layout.stratum)) == 0
+    mistyped = ""
+    if strangers.any():
+        mistyped = (
+            f"The listing has {layout.name_units(np.flatnonzero(strangers))}, which the sample's "
+            "table lacks, so check first for ids that are mistyped or coded another way. "
+        )
+    if empty == "raise" or (unlisted == is_live).all():
+        keyed.refuse_units(
+            unlisted,
+            "The listing lacks some selected units",
+            f"{mistyped}A unit left out would bias each estimate. If it was lost, pass its weight "
+            "on first, with svy.nonresponse. If it holds nothing to list, pass empty='zero'.",
+        )
+    if strangers.sum() > units.out_of_sight:
+        problem = "The listing holds units that were not selected"
+        layout.refuse_units(strangers, problem, "Drop their rows, or check their ids.")
+    if mistyped and unlisted.any():
+        warn(
+            f"The listing has nothing for {plural(unlisted.sum(), 'selected unit')}. {mistyped}"
+            "Those rows are ignored, as if under units of weight 0 that were dropped."
+        )
+
+
 def find_listed(units: SelectedUnits, keyed: StageCodes, listing: Columns, empty: str) -> Listed:
     listing.require_rows()
     layout = StageCodes.read(listing, keyed.stage, None)
@@ -197,23 +227,7 @@ def find_listed(units: SelectedUnits, keyed: StageCodes, listing: Columns, empty
     found = match_rows(units.columns, each, listing, members(keyed.stage.ids))
     place = np.where(found < 0, -1, layout.unit[found])  # by key of the sample
     live_key = keyed.unit[units.first_row]
-    if empty == "raise" or (place[live_key] < 0).all():
-        keyed.refuse_units(
-            (place < 0) & np.isin(np.arange(len(place)), live_key),
-            "The listing lacks some selected units",
-            "A unit left out would bias each estimate. If it was lost, pass its weight on first, "
-            "with svy.nonresponse. If it holds nothing to list, pass empty='zero'.",
-        )
-    strangers = np.bincount(place[place >= 0], minlength=len(layout.stratum)) == 0
-    if strangers.sum() > units.out_of_sight:
-        problem = "The listing holds units that were not selected"
-        layout.refuse_units(strangers, problem, "Drop their rows, or check their ids.")
-    if strangers.any() and (unlisted := int((place[live_key] < 0).sum())):
-        warn(
-            f"The listing has nothing for {plural(unlisted, 'selected unit')}, and holds "
-            f"{plural(strangers.sum(), 'unit')} that the sample's table lacks. Those are ignored, "
-            "as units of weight 0 that were dropped. If their ids are mistyped, mend them."
-        )
+    _check_listing(units, keyed, layout, place, empty)
     with_rows = np.flatnonzero(place[live_key] >= 0)
     place = place[live_key[with_rows]]
     wanted = np.bincount(place, minlength=len(layout.stratum)) > 0
