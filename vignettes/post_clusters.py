@@ -30,8 +30,8 @@ show(sample.svy.mean("averageincome"))
 print(f"True mean: {belgium['averageincome'].mean():,.0f}")
 
 # %% [markdown]
-# A standard error from 12 districts is itself rough. The mean's is about 540 in this sample, and its
-# true error, in the next table, is about 900.
+# A standard error from 12 districts is itself rough. The mean's is about 540 in this sample, and
+# its true error, in the next table, is about 900.
 #
 # ## Which second phase?
 #
