@@ -182,7 +182,7 @@ def test_quantiles_with_equal_weights_are_those_of_numpy(method, rows):
     q = np.concatenate([q, [0.013, 0.37, 0.99]])
     found = sample.svy.quantile("y", q, by="g", method=method).estimate
     expected = [
-        np.quantile(d.y, q - 1e-13 * (0 < q) * (method == "inverted_cdf"), method=method)
+        np.quantile(d.y, q - 1e-13 * (q > 0) * (method == "inverted_cdf"), method=method)
         for _, d in rows.groupby("g")
     ]
     np.testing.assert_allclose(found, np.ravel(expected))
@@ -242,7 +242,9 @@ def test_goodness_of_fit_to_two_shares_is_a_squared_t(sample):
 )
 def test_tests_in_many_domains_are_those_of_each_alone(call):
     rng, size = np.random.default_rng(1), 12_000
-    columns = {name: rng.integers(0, k, size) for name, k in dict(d=400, a=3, b=2, y=9).items()}
+    columns = {
+        name: rng.integers(0, k, size) for name, k in {"d": 400, "a": 3, "b": 2, "y": 9}.items()
+    }
     rows = pd.DataFrame(columns).assign(w=rng.uniform(1, 3, size)).query("d != 7 or a != 1")
     sample = rows.svy.declare(weights="w")
     table = call(sample.svy, by="d").to_frame()
