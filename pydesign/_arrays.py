@@ -63,6 +63,11 @@ def runs(start: Ints, counts: Ints) -> Ints:
     return np.arange(counts.sum()) + np.repeat(start - starts(counts), counts)
 
 
+def slices(count: int, length: int) -> list[slice]:
+    """Cut 0, 1, ..., count − 1 into slices of this length. The last may be shorter."""
+    return [slice(start, min(start + length, count)) for start in range(0, count, length)]
+
+
 def group_order(group: Ints, count: int) -> Ints:
     """The stable order that brings each group's members together."""
     if len(group) < 50_000:

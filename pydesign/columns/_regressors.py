@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Floats, Ints, divide
+from pydesign._arrays import Floats, Ints, divide, slices
 from pydesign._errors import SurveyError
 from pydesign.columns._columns import Columns, formula_names
 from pydesign.columns._formula import read_formula
@@ -29,7 +29,7 @@ def _orthonormal(x: Floats) -> Floats:
     x -= mean
     x *= divide(1.0, np.maximum(high - mean, mean - low)) * (high > low)
     height = max(_BLOCK_CELLS // width, 2 * width)
-    blocks = [x[top : top + height] for top in range(0, rows, height)]
+    blocks = [x[span] for span in slices(rows, height)]
     triangle = np.zeros((0, width))  # R of x = QR, which has the singular values of x
     for block in blocks:
         triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Bools, Floats, Ints
+from pydesign._arrays import Bools, Floats, Ints, slices
 from pydesign._progress import ProgressBar
 from pydesign.estimation._domains import TableDomains
 from pydesign.results._combination import Combination
@@ -47,7 +47,7 @@ def _by_pairs(statistic: Statistic, count: int, width: int) -> Floats:
     """2 cov(a, b) = var(a + b) − var(a) − var(b), and variances cost no more than the rows do."""
     i, j = np.triu_indices(width, 1)
     step = max(1, _PAIRS_AT_ONCE // max(len(i), 1))
-    batches = [np.arange(first, min(first + step, count)) for first in range(0, count, step)]
+    batches = [np.arange(span.start, span.stop) for span in slices(count, step)]
     with ProgressBar("Finding the covariances", len(batches)) as bar:
         offsets = (width * domains[:, None] for domains in bar.over(batches))
         of_sums = np.vstack([_variances_of_sums(statistic, at + i, at + j) for at in offsets])

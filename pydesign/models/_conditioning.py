@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pydesign._arrays import Bools, Floats, divide
+from pydesign._arrays import Bools, Floats, divide, slices
 
 _BLOCK_CELLS = 2**17  # so that a block stays in the cache
 _COLLINEAR = 1e-11  # the share of a column's length that the earlier ones must leave unexplained
@@ -27,7 +27,7 @@ class Conditioned(NamedTuple):
 
 def row_blocks(rows: int, width: int) -> list[slice]:
     height = max(_BLOCK_CELLS // max(width, 1), min(width, 1024))
-    return [slice(top, top + height) for top in range(0, rows, height)]
+    return slices(rows, height)
 
 
 def _counted_blocks(x: Floats, counted: Bools | None) -> list[tuple[slice, slice | Bools]]:

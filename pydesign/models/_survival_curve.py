@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pydesign._arrays import Bools, Floats, Ints, divide, renumber, sums
+from pydesign._arrays import Bools, Floats, Ints, divide, renumber, slices, sums
 from pydesign._errors import SurveyError
 from pydesign.models._cox import from_the_end
 from pydesign.models._running_variance import Leaving, running_variances
@@ -148,7 +148,7 @@ class SurvivalCurve(Statistic):
                 f"times= with at most {_MOST_WORK // height:,}, or round the times."
             )
         step = max(1, _CELLS_AT_ONCE // units)
-        blocks = (periods[start : start + step] for start in range(0, len(periods), step))
+        blocks = (periods[span] for span in slices(len(periods), step))
         variances = basis.linearisation.variances
         return np.concatenate([variances(self._log_influence(block)) for block in blocks])
 

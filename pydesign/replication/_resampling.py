@@ -12,7 +12,16 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from pydesign._arrays import Floats, divide, first_members, group_order, renumber, starts, sums
+from pydesign._arrays import (
+    Floats,
+    divide,
+    first_members,
+    group_order,
+    renumber,
+    slices,
+    starts,
+    sums,
+)
 from pydesign._errors import SurveyError
 from pydesign._progress import ProgressBar
 from pydesign.design._replicates import default_scale
@@ -39,8 +48,8 @@ def blank_changes(spreads: Sequence[Spread], count: int) -> list[Floats]:
 
 
 def _runs(count: int, length: int, cells: int = _CELLS_AT_ONCE) -> list[slice]:
-    step = max(1, cells // max(length, 1))
-    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+    """Slices of `count` rows or columns of this length, each with at most so many cells."""
+    return slices(count, max(1, cells // max(length, 1)))
 
 
 def column_runs(matrix: Floats) -> list[slice]:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pydesign._arrays import Bools, Floats, Ints, indicator, renumber, starts, sums
+from pydesign._arrays import Bools, Floats, Ints, indicator, renumber, slices, starts, sums
 from pydesign.schemes._forms import CentredSquares, Contrasts, Pairs, Term
 
 Table = Any  # an ndarray or a SciPy sparse array
@@ -267,8 +267,7 @@ def _diagonal_by_rows(left: Table, right: Table, jacobian: Table, uses: Ints) ->
     work = int(max(uses[left.indices].sum(), uses[right.indices].sum()))
     total = np.zeros(jacobian.shape[1])
     height = max(1, left.shape[0] * DENSE_CELLS // (4 * work + 1))
-    for top in range(0, left.shape[0], height):
-        rows = slice(top, top + height)
+    for rows in slices(left.shape[0], height):
         total += _column_sums_of_product(left[rows] @ jacobian, right[rows] @ jacobian)
     return total
 
@@ -286,23 +285,23 @@ def _diagonal_of_sandwich(middle: Table, jacobian: Table, uses: Ints) -> Floats:
     total = np.zeros(jacobian.shape[1])
     work = min(int(uses[column].sum()), jacobian.shape[0] * len(total))
     width = max(1, len(total) * DENSE_CELLS // (2 * work + 1))
-    for start in range(0, len(total), width):
-        some = by_column[:, start : start + width]
-        total[start : start + width] = _column_sums_of_product(some, middle @ some)
+    for span in slices(len(total), width):
+        some = by_column[:, span]
+        total[span] = _column_sums_of_product(some, middle @ some)
     return total
 
 
 def add_product(total: Floats, left: Table, right: Table, jacobian: Table | None) -> None:
     """Add J′L′RJ to `total` in strips, so that no second matrix of its size is made."""
     count = len(total)
-    strip = max(1, 2**19 // max(count, 1))
+    strips = slices(count, max(1, 2**19 // max(count, 1)))
     if left.shape[0] * count <= DENSE_CELLS // 4 or (is_dense(left) and jacobian is None):
         left, right = (dense(t if jacobian is None else t @ jacobian) for t in (left, right))
-        for top in range(0, count, strip):
-            total[top : top + strip] += left[:, top : top + strip].T @ right
+        for strip in strips:
+            total[strip] += left[:, strip].T @ right
         return
     middle = sparse(left.T @ right)
     jacobian = sparse(identity(count) if jacobian is None else jacobian)
     transposed = sparse(jacobian.T)
-    for top in range(0, count, strip):
-        total[top : top + strip] += dense(transposed[top : top + strip] @ middle @ jacobian)
+    for strip in strips:
+        total[strip] += dense(transposed[strip] @ middle @ jacobian)
