@@ -1,4 +1,4 @@
-"""The one error, the one warning, and the helpers that word them."""
+"""The one error and the one warning, their wording, and checks of single arguments."""
 
 from __future__ import annotations
 
@@ -109,6 +109,12 @@ def whole(argument: str, value: Any, least: int = 1) -> int:
     if value > 2**53:
         raise SurveyError(f"{argument}={value!r} is too large. Pass a smaller number.")
     return int(value)
+
+
+def positive(argument: str, value: Any) -> float:
+    if not is_number(value) or value <= 0:
+        raise SurveyError(f"{argument} must be a positive number, not {value!r}.")
+    return float(value)
 
 
 def generator(rng: Any) -> np.random.Generator:

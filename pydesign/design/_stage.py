@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pydesign._errors import SurveyError, choose, is_number, whole
+from pydesign._errors import SurveyError, choose, is_number, positive, whole
 from pydesign._types import Amount, Label, Labels
 from pydesign.columns._references import column_of, key_of, members
 from pydesign.schemes._base import Scheme
@@ -28,9 +28,9 @@ ALL = "all"
 
 
 def _positive(argument: str, value: Any) -> float:
-    if not is_number(value) or value <= 0:
-        raise SurveyError(f"{argument} must be a positive number, not {value!r}.")
-    return int(value) if value == int(value) else float(value)
+    """A whole number stays an int, so that it prints as one."""
+    number = positive(argument, value)
+    return int(value) if number.is_integer() else number
 
 
 def _positive_or_infinite(argument: str, value: Any) -> float:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from pydesign._errors import SurveyError, is_number, plural, warn, whole
 from pydesign.display._numbers import fixed, rounded
 from pydesign.display._tables import Sheet
 from pydesign.efficiency._clusters import Clusters, distances, latest, z_at
+from pydesign.efficiency._costs import usable_costs
 from pydesign.efficiency._entries import Entries
 from pydesign.efficiency._first_stage import ARRANGED_FORMULAS
 from pydesign.efficiency._judged import Judged
@@ -27,7 +27,7 @@ from pydesign.variance._influence import Grouping, Influence, InfluenceColumns
 # ----- the arguments
 
 
-def _positive(argument: str, value: Any, least: float = 0) -> float | None:
+def _positive_or_none(argument: str, value: Any, least: float = 0) -> float | None:
     if value is not None and not (is_number(value) and value > 0 and value >= least):
         bound = f"of at least {least:g}" if least else "above 0"
         raise SurveyError(f"{argument} must be a number {bound}, not {value!r}.")
@@ -35,14 +35,13 @@ def _positive(argument: str, value: Any, least: float = 0) -> float | None:
 
 
 def _read_costs(costs: Any) -> tuple[float, float]:
-    is_sequence = pd.api.types.is_list_like(costs, allow_sets=False)
-    listed = list(costs) if is_sequence and not isinstance(costs, Mapping) else []
-    if len(listed) != 2 or not all(is_number(c) and c >= 0 for c in listed) or not any(listed):
+    listed = usable_costs(costs)
+    if len(listed) != 2:
         raise SurveyError(
             "costs takes two numbers of 0 or more, not both 0: the cost of a cluster and that of a "
             f"row, as in costs=(300, 40). It was given {costs!r}."
         )
-    return float(listed[0]), float(listed[1])
+    return listed[0], listed[1]
 
 
 def _read_clusters(clusters: Any, sample: TwoStages) -> float:
@@ -145,7 +144,9 @@ def _second_stage_does_better(judged: Judged) -> bool:
 
 
 def plan(figures: Figures, costs: Any, clusters: Any, take: Any, budget: Any, se: Any) -> pd.Series:
-    take, budget, se = _positive("take", take, 1), _positive("budget", budget), _positive("se", se)
+    take = _positive_or_none("take", take, least=1)
+    budget = _positive_or_none("budget", budget)
+    se = _positive_or_none("se", se)
     costs = None if costs is None else _read_costs(costs)
     if budget is not None and se is not None:
         raise SurveyError("Pass budget or se, not both: the plan for one of them gives the other.")

@@ -6,7 +6,7 @@ The variance falls as n grows, so it is enough to try every m with the largest n
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from pydesign._errors import SurveyError, is_number
 from pydesign._types import Label, Labels
 from pydesign.columns._references import CompositeKey
 from pydesign.design._stage import Stage
+from pydesign.efficiency._costs import usable_costs
 from pydesign.planning._ghosh import GroupMoments
 from pydesign.planning._population import frame_columns, read_values
 from pydesign.selection._stage_codes import StageCodes
@@ -57,12 +58,10 @@ def plan_post_clusters(
 
 
 def _read_costs(costs: Sequence[float]) -> list[float]:
-    is_sequence = pd.api.types.is_list_like(costs, allow_sets=False)
-    listed = list(costs) if is_sequence and not isinstance(costs, Mapping) else []
-    usable = all(is_number(cost) and cost >= 0 for cost in listed) and any(listed)
-    if len(listed) not in (2, 3) or not usable:
+    listed = usable_costs(costs)
+    if len(listed) not in (2, 3):
         raise SurveyError(
             "costs takes two numbers of 0 or more, or three, and not all 0: for each initial row, "
             "each row measured, and each group drawn."
         )
-    return [float(cost) for cost in [*listed, 0][:3]]
+    return [*listed, 0.0][:3]

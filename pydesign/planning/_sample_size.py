@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from pydesign._errors import SurveyError, is_number, plural, warn, whole
+from pydesign._errors import SurveyError, is_number, plural, positive, warn, whole
 
 _NORMAL = NormalDist()
 _LARGEST_SAMPLE = 1e15
@@ -115,7 +115,7 @@ def sample_size(
         p = mean = _share("p", p, 0.3)
         deviation = math.sqrt(p * (1 - p))
     else:
-        deviation = _positive("sd", sd)
+        deviation = positive("sd", sd)
         if mean is not None and cv is None:
             warn("mean is not used. It goes with cv.")
     if difference is None and power != _USUAL_POWER:
@@ -198,12 +198,6 @@ def _share(argument: str, value: float | None, example: float) -> float:
     return float(value)
 
 
-def _positive(argument: str, value: float | None) -> float:
-    if value is None or not is_number(value) or value <= 0:
-        raise SurveyError(f"{argument} must be a positive number, not {value!r}.")
-    return float(value)
-
-
 def _precision_goal(argument: str, wanted: float, with_one_unit: float) -> _Goal:
     """A margin or a cv, which falls as the root of the sample size."""
     ratio = with_one_unit / wanted
@@ -215,7 +209,7 @@ def _precision_goal(argument: str, wanted: float, with_one_unit: float) -> _Goal
 
 
 def _margin_goal(margin: float, with_one_unit: float, is_share: bool) -> _Goal:
-    wanted = _share("margin", margin, 0.03) if is_share else _positive("margin", margin)
+    wanted = _share("margin", margin, 0.03) if is_share else positive("margin", margin)
     return _precision_goal("margin", wanted, with_one_unit)
 
 
@@ -264,7 +258,7 @@ def _design_effect(deff: float | None, icc: float | None, take: float | None) ->
     if take is not None and (not is_number(take) or take < 1):
         raise SurveyError(f"take is the respondents in a cluster: 1 or more, not {take!r}.")
     if icc is None:
-        return 1.0 if deff is None else _positive("deff", deff)
+        return 1.0 if deff is None else positive("deff", deff)
     if deff is not None:
         raise SurveyError("icc and take determine deff. Pass either icc or deff, and not both.")
     if take is None:

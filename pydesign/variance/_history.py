@@ -13,8 +13,6 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
-import numpy as np
-
 from pydesign._arrays import Floats, Ints
 from pydesign.variance._draw_forms import DrawForm
 from pydesign.variance._influence import Influence, compose
@@ -142,10 +140,3 @@ class Moment:
         place = self.event.earlier_row
         before = [d._replace(unit=compose(d.unit, place)) for d in self.earlier.all_draws]
         return before + self.event.draws(self)
-
-    def row_then(self, then: Moment) -> Ints:
-        """For each row now in hand, the row that it was, or lay under, at an earlier moment."""
-        rows = np.arange(len(self.event.weights))
-        for event in reversed(self.history[len(then.history) :]):
-            rows = rows if event.earlier_row is None else event.earlier_row[rows]
-        return rows
