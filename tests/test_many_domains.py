@@ -11,7 +11,7 @@ from pydesign import Stage, SurveyWarning, schemes
 from pydesign.estimation import _testing
 from pydesign.replication import _resampling
 from pydesign.results import _hypothesis
-from pydesign.variance import _linearisation, _tables
+from pydesign.variance import _factors, _linearisation, _products, _tables
 
 RNG = np.random.default_rng(3)
 ROWS = 4000
@@ -29,7 +29,8 @@ STAGES = {
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(_tables, "DENSE_CELLS", 2**13)
+    for module in (_tables, _factors, _products):
+        monkeypatch.setattr(module, "DENSE_CELLS", 2**13)
 
 
 @pytest.mark.filterwarnings("ignore::pydesign.SurveyWarning")
@@ -108,5 +109,6 @@ def test_one_estimate_after_many_regressors_is_the_same_block_by_block(step, mon
         "rake": lambda: svy.rake({name: FRAME[name].value_counts() for name in "ah"}),
     }[step]()
     by_block = sample.svy.mean("y").se
-    monkeypatch.setattr(_tables, "DENSE_CELLS", 2**23)
+    for module in (_tables, _factors, _products):
+        monkeypatch.setattr(module, "DENSE_CELLS", 2**23)
     assert_allclose(by_block, sample.svy.mean("y").se, rtol=1e-10)

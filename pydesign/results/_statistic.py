@@ -21,9 +21,10 @@ from pydesign.results import _intervals
 from pydesign.results._domains import Domains
 from pydesign.results._intervals import Limits, root
 from pydesign.variance._influence import Grouping, Influence
+from pydesign.variance._products import diagonal
 from pydesign.variance._replicate_weights import ReplicateWeights
 from pydesign.variance._replicates import DEVIATIONS_AT_ONCE
-from pydesign.variance._tables import diagonal, scale_rows
+from pydesign.variance._tables import scale_rows
 
 # A standard error below this share of the numbers that went into it is rounding noise.
 ROUNDING = 1e-13

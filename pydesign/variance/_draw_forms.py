@@ -17,14 +17,13 @@ from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError
 from pydesign.schemes._forms import Term
 from pydesign.variance import _tables
+from pydesign.variance._factors import factors
 from pydesign.variance._influence import Grouping, Influence
+from pydesign.variance._products import add_product, diagonal
 from pydesign.variance._tables import (
     Table,
     TooFull,
-    add_product,
     dense,
-    diagonal,
-    factors,
     identity,
     is_dense,
     scale_rows,

@@ -16,9 +16,10 @@ import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints
 from pydesign.variance._draw_forms import DrawForm, Share, Totals, term_entries
+from pydesign.variance._factors import factors
 from pydesign.variance._influence import Grouping, Influence, compose
 from pydesign.variance._stages import StageTerms, StageVariance
-from pydesign.variance._tables import Table, add_up, factors, is_dense, sparse, within_groups
+from pydesign.variance._tables import Table, add_up, is_dense, sparse, within_groups
 
 
 def unit_of_row(stages: Sequence[StageVariance], last_unit: Ints | None, depth: int) -> Ints | None:

@@ -26,17 +26,9 @@ from pydesign._arrays import Bools, Floats, Ints, divide, renumber, sums
 from pydesign._errors import SurveyError
 from pydesign.schemes._forms import CentredSquares, Pairs, Term
 from pydesign.variance._draw_forms import DrawForm, Share, Totals
+from pydesign.variance._factors import Factors, factors_by_unit
 from pydesign.variance._influence import Grouping
-from pydesign.variance._tables import (
-    Factors,
-    Table,
-    TooFull,
-    add_up,
-    entries,
-    factors_by_unit,
-    from_entries,
-    scale_rows,
-)
+from pydesign.variance._tables import Table, TooFull, add_up, entries, from_entries, scale_rows
 
 MOST_PAIRED_UNITS = 5_000
 
