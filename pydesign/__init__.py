@@ -12,8 +12,9 @@ if _typing.TYPE_CHECKING:
     from pydesign import datasets, schemes
     from pydesign._report import report
     from pydesign.accessor import SurveyAccessor
+    from pydesign.design._post_cluster import PostCluster
     from pydesign.design._replicates import Replicates
-    from pydesign.design._stage import PostCluster, Stage
+    from pydesign.design._stage import Stage
     from pydesign.design._survey import SurveyDesign
     from pydesign.display._table import Table
     from pydesign.models._model import Model
@@ -60,7 +61,7 @@ _HOMES = {
     "HypothesisTest": "results._hypothesis",
     "Model": "models._model",
     "Models": "models._models",
-    "PostCluster": "design._stage",
+    "PostCluster": "design._post_cluster",
     "Replicates": "design._replicates",
     "Stage": "design._stage",
     "SurveyAccessor": "accessor",

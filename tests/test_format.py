@@ -14,7 +14,7 @@ from scipy.sparse import issparse
 
 import pydesign as pds
 from pydesign import Stage, SurveyDesign
-from pydesign.design._stage import Described
+from pydesign.design._described import Described
 from pydesign.schemes._catalogue import SCHEMES
 from pydesign.storage._kinds import KINDS
 from pydesign.variance._history import Event

@@ -8,7 +8,8 @@ import pandas as pd
 
 from pydesign._types import FilePath, Label, Labels, Mask, Seed
 from pydesign.accessor._base import Base
-from pydesign.design._stage import PostCluster, Stage
+from pydesign.design._post_cluster import PostCluster
+from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign, require_design
 from pydesign.sample import _sample, _summary
 from pydesign.selection import _declare, _expand, _phase, _select, _subsample

@@ -18,12 +18,13 @@ from pydesign.dask._queries import variables_of
 from pydesign.dask._reduction import MASK, Reduction
 from pydesign.dask._rereading import SecondReading
 from pydesign.dask._stand_in import stand_in
-from pydesign.design._stage import ByStratum, Stage
+from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign, require_design
 from pydesign.estimation import _categorical, _numeric
 from pydesign.estimation._domains import Options, TableDomains
 from pydesign.results._estimate import Estimate
 from pydesign.sample._sample import refuse_if_sample
+from pydesign.schemes._options import ByStratum
 from pydesign.selection._supplied import replicate_labels
 
 _IN_PANDAS = "Call compute(), and use the pandas DataFrame's svy."

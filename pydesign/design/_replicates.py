@@ -10,7 +10,7 @@ import pandas as pd
 
 from pydesign._errors import SurveyError, choose, is_number, some
 from pydesign.columns._references import CompositeKey, is_list, one_label
-from pydesign.design._stage import Described
+from pydesign.design._described import Described
 
 METHODS = {
     "brr": "balanced repeated replication",

@@ -1,10 +1,10 @@
-"""The stages of a design."""
+"""`Stage`: one stage of a design, and the checks of its arguments."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field, fields
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from pydesign._errors import SurveyError, choose, is_number, positive, whole
 from pydesign._types import Amount, Label, Labels
 from pydesign.columns._references import column_of, key_of, members
+from pydesign.design._described import Described
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._catalogue import (
     VARIANCES,
@@ -21,7 +22,6 @@ from pydesign.schemes._catalogue import (
     scheme_of,
     suitable_estimator,
 )
-from pydesign.schemes._options import ByStratum as ByStratum
 from pydesign.schemes._options import Options, amounts_of, share_of
 
 ALL = "all"
@@ -67,42 +67,6 @@ def _matrix(joint: Any) -> Any:
     if isinstance(joint, pd.DataFrame):
         return pd.DataFrame(values, joint.index, joint.columns, copy=False)
     return values
-
-
-class Described:
-    """Equality and printing by the public fields of a dataclass."""
-
-    def _given(self) -> dict[str, Any]:
-        return {
-            f.name: getattr(self, f.name)
-            for f in fields(self)  # type: ignore[arg-type]
-            if f.compare and getattr(self, f.name) is not None
-        }
-
-    def _state(self) -> tuple[Any, ...]:
-        def frozen(value: Any) -> Any:
-            if isinstance(value, pd.DataFrame):
-                return tuple(value.index), tuple(value.columns), value.to_numpy().tobytes()
-            return value.tobytes() if isinstance(value, np.ndarray) else value
-
-        return tuple((name, frozen(value)) for name, value in self._given().items())
-
-    def _set(self, **values: Any) -> None:
-        for name, value in values.items():
-            object.__setattr__(self, name, value)
-
-    def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and self._state() == other._state()
-
-    def __hash__(self) -> int:
-        return hash(self._state())
-
-    def __repr__(self) -> str:
-        def short(value: Any) -> str:
-            return f"<{len(value)} × {len(value)}>" if hasattr(value, "shape") else repr(value)
-
-        given = ", ".join(f"{name}={short(value)}" for name, value in self._given().items())
-        return f"{type(self).__name__}({given})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -244,66 +208,3 @@ def size_parts(size: Any, labels: Any) -> tuple[str, Any]:
             named = (column for column in labels if str(column) in (inner, inner.strip(" '\"`")))
             return "sum", next(named, inner.strip())
     return "column", label
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class PostCluster(Described):
-    """A last stage that sorts the sampled rows into groups, and draws groups (Ghosh 1963).
-
-    Parameters
-    ----------
-    ids : label or list of labels
-        Columns that name the groups.
-    n : int
-        Groups to draw.
-    population : int, optional
-        Draw from this many groups, empty ones included. By default, from those that appear.
-    scheme : str or object from pydesign.schemes, default "srs"
-        A PPS scheme draws in proportion to the number of sampled rows, and ignores `population`.
-    hits : label, optional
-        For `declare`: how often each row's group was drawn, 0 if it was not.
-    estimator : str, optional
-        ``"ratio"`` makes a total N times the mean.
-    variance : {"unbiased", "nonnegative"}, default "unbiased"
-        The unbiased estimate of a variance can be negative. The other form, which is this
-        package's own, always gives a standard error.
-
-    Examples
-    --------
-    >>> pds.PostCluster("CL", n=10, population=50)
-    PostCluster(ids='CL', n=10, population=50, scheme='srs')
-    """
-
-    ids: Any
-    _: KW_ONLY
-    n: int
-    population: int | None = None
-    scheme: str | Options = "srs"
-    hits: Any = None
-    estimator: str | None = None
-    variance: str = "unbiased"
-
-    def _given(self) -> dict[str, Any]:
-        given = super()._given()
-        if self.variance == "unbiased":
-            del given["variance"]
-        return given
-
-    def __post_init__(self) -> None:
-        choose("variance", self.variance, ("unbiased", "nonnegative"))
-        self._set(ids=key_of("ids", self.ids), hits=column_of("hits", self.hits))
-        self._set(n=whole("n", self.n), scheme="srs" if self.scheme is None else self.scheme)
-        scheme = scheme_of(self.scheme)
-        if self.ids is None:
-            raise SurveyError("A PostCluster needs ids: the column that names the groups.")
-        scheme.check_drawing_rows("post-clusters")
-        scheme.check_alone("post-clusters")
-        if self.estimator is not None:
-            choose("estimator", self.estimator, (scheme.estimators[0], "ratio"))
-        if self.population is not None:
-            self._set(population=whole("population", self.population))
-            if scheme.equal and self.n > self.population:
-                raise SurveyError(
-                    f"n = {self.n} groups cannot be drawn from population = {self.population}. "
-                    "Lower n."
-                )

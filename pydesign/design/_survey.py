@@ -8,8 +8,10 @@ from typing import Any
 
 from pydesign._errors import SurveyError, choose, is_number, plural
 from pydesign.columns._references import Expression, is_formula, key_of, terms
+from pydesign.design._described import Described
+from pydesign.design._post_cluster import PostCluster
 from pydesign.design._replicates import METHODS, Replicates
-from pydesign.design._stage import Described, PostCluster, Stage
+from pydesign.design._stage import Stage
 from pydesign.design._words import listed, post_cluster_words, stage_words
 
 LONELY = ("raise", "remove", "adjust", "average", "collapse", "certainty")

@@ -6,7 +6,8 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from pydesign.columns._references import members
-from pydesign.design._stage import PostCluster, Stage, size_parts
+from pydesign.design._post_cluster import PostCluster
+from pydesign.design._stage import Stage, size_parts
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._catalogue import scheme_of
 

@@ -11,7 +11,8 @@ from numpy.random import Generator
 from pydesign._arrays import Floats, Ints, renumber
 from pydesign._errors import SurveyError
 from pydesign.columns._columns import Columns
-from pydesign.design._stage import PostCluster, Stage
+from pydesign.design._post_cluster import PostCluster
+from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
 from pydesign.sample._stages import stage_weights
 from pydesign.schemes._catalogue import is_unbiased, scheme_of, suitable_estimator

@@ -20,7 +20,8 @@ import numpy as np
 
 from pydesign._arrays import Floats, Ints, divide, sums
 from pydesign._errors import SurveyError
-from pydesign.design._stage import PostCluster, Stage
+from pydesign.design._post_cluster import PostCluster
+from pydesign.design._stage import Stage
 from pydesign.sample._stages import SampledStage, nested_form
 from pydesign.variance._draw_forms import DrawForm
 from pydesign.variance._history import Drawn, Event, Facts, Moment, Undone

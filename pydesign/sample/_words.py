@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from pydesign._errors import plural
-from pydesign.design._stage import PostCluster, Stage
+from pydesign.design._post_cluster import PostCluster
+from pydesign.design._stage import Stage
 from pydesign.design._words import listed, post_cluster_words, stage_words
 from pydesign.sample._basis import Basis
 from pydesign.sample._phases import KnownCount, Phase

@@ -12,7 +12,8 @@ from pydesign._arrays import Floats, Ints, runs, starts
 from pydesign._errors import SurveyError, show, warn
 from pydesign.columns._columns import Columns
 from pydesign.columns._references import members
-from pydesign.design._stage import PostCluster, Stage
+from pydesign.design._post_cluster import PostCluster
+from pydesign.design._stage import Stage
 from pydesign.sample._phases import KnownCount, PostClusters
 from pydesign.sample._record import Record
 from pydesign.sample._stages import SampledStage

@@ -20,9 +20,10 @@ from pydesign._errors import SurveyError, plural, show, some, warn
 from pydesign.columns._columns import Columns, name_of
 from pydesign.columns._keys import find_tuples, nest
 from pydesign.columns._references import CompositeKey, members
-from pydesign.design._stage import ALL, ByStratum, Stage
+from pydesign.design._stage import ALL, Stage
 from pydesign.sample._naming import explain, name_rows
 from pydesign.schemes._frame import Refusal
+from pydesign.schemes._options import ByStratum
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,10 @@ from pydesign._arrays import Array, Bools, Floats, sums
 from pydesign._errors import show, warn
 from pydesign.columns._columns import name_of
 from pydesign.columns._references import members
-from pydesign.design._stage import ALL, ByStratum, size_parts
+from pydesign.design._stage import ALL, size_parts
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._frame import out_of_range
+from pydesign.schemes._options import ByStratum
 from pydesign.selection._stage_codes import StageCodes
 
 

@@ -17,7 +17,8 @@ from pydesign._arrays import Floats, Ints, first_members
 from pydesign._errors import SurveyError, choose, generator, show, some, warn
 from pydesign.columns._columns import Columns
 from pydesign.columns._references import members, name_of
-from pydesign.design._stage import PostCluster, Stage
+from pydesign.design._post_cluster import PostCluster
+from pydesign.design._stage import Stage
 from pydesign.sample._record import Record
 from pydesign.sample._sample import WEIGHT, Sample, attach
 from pydesign.sample._stages import Parents, SampledStage, Stages

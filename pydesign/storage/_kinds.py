@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 
 from pydesign.columns._references import CompositeKey, Expression
+from pydesign.design._post_cluster import PostCluster
 from pydesign.design._replicates import Replicates
-from pydesign.design._stage import ByStratum, PostCluster, Stage
+from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
 from pydesign.sample._labels import SampleLabels
 from pydesign.sample._phases import Centring, KnownCount, Phase, PostClusters
@@ -32,6 +33,7 @@ from pydesign.schemes import (
     Systematic,
 )
 from pydesign.schemes._frame import Draw, FrameArrays
+from pydesign.schemes._options import ByStratum
 from pydesign.storage._payload import Entry, with_entries
 from pydesign.variance._regression import Regressors
 from pydesign.variance._replicate_weights import Factor, Recipe, ReplicateWeights

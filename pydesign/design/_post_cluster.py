@@ -1,0 +1,77 @@
+"""`PostCluster`: a last stage whose clusters are formed from the sampled rows."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from pydesign._errors import SurveyError, choose, whole
+from pydesign._types import Label, Labels
+from pydesign.columns._references import column_of, key_of
+from pydesign.design._described import Described
+from pydesign.schemes._catalogue import scheme_of
+from pydesign.schemes._options import ByStratum as ByStratum
+from pydesign.schemes._options import Options
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PostCluster(Described):
+    """A last stage that sorts the sampled rows into groups, and draws groups (Ghosh 1963).
+
+    Parameters
+    ----------
+    ids : label or list of labels
+        Columns that name the groups.
+    n : int
+        Groups to draw.
+    population : int, optional
+        Draw from this many groups, empty ones included. By default, from those that appear.
+    scheme : str or object from pydesign.schemes, default "srs"
+        A PPS scheme draws in proportion to the number of sampled rows, and ignores `population`.
+    hits : label, optional
+        For `declare`: how often each row's group was drawn, 0 if it was not.
+    estimator : str, optional
+        ``"ratio"`` makes a total N times the mean.
+    variance : {"unbiased", "nonnegative"}, default "unbiased"
+        The unbiased estimate of a variance can be negative. The other form, which is this
+        package's own, always gives a standard error.
+
+    Examples
+    --------
+    >>> pds.PostCluster("CL", n=10, population=50)
+    PostCluster(ids='CL', n=10, population=50, scheme='srs')
+    """
+
+    ids: Labels
+    _: KW_ONLY
+    n: int
+    population: int | None = None
+    scheme: str | Options = "srs"
+    hits: Label | None = None
+    estimator: str | None = None
+    variance: str = "unbiased"
+
+    def _given(self) -> dict[str, Any]:
+        given = super()._given()
+        if self.variance == "unbiased":
+            del given["variance"]
+        return given
+
+    def __post_init__(self) -> None:
+        choose("variance", self.variance, ("unbiased", "nonnegative"))
+        self._set(ids=key_of("ids", self.ids), hits=column_of("hits", self.hits))
+        self._set(n=whole("n", self.n), scheme="srs" if self.scheme is None else self.scheme)
+        scheme = scheme_of(self.scheme)
+        if self.ids is None:
+            raise SurveyError("A PostCluster needs ids: the column that names the groups.")
+        scheme.check_drawing_rows("post-clusters")
+        scheme.check_alone("post-clusters")
+        if self.estimator is not None:
+            choose("estimator", self.estimator, (scheme.estimators[0], "ratio"))
+        if self.population is not None:
+            self._set(population=whole("population", self.population))
+            if scheme.equal and self.n > self.population:
+                raise SurveyError(
+                    f"n = {self.n} groups cannot be drawn from population = {self.population}. "
+                    "Lower n."
+                )
