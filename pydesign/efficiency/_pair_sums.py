@@ -16,8 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pydesign._arrays import Floats, Ints, divide, pair_blocks, sums
-from pydesign.schemes._base import sides
 from pydesign.schemes._forms import CentredSquares, Pairs, Residuals, Term
+from pydesign.schemes._pairs import sides
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,8 +16,9 @@ from pydesign.efficiency._alternatives import Other, OtherStage, equal_probabili
 from pydesign.efficiency._first_stage import FirstStage
 from pydesign.efficiency._pair_sums import Sum
 from pydesign.efficiency._unit_totals import UnitTotals
-from pydesign.schemes._base import Scheme, sides
+from pydesign.schemes._base import Scheme
 from pydesign.schemes._frame import FrameArrays, Refusal
+from pydesign.schemes._pairs import sides
 from pydesign.schemes.proportional._sampford import Sampford
 
 MOST_PAIRED_UNITS = 20_000

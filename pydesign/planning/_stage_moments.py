@@ -19,9 +19,10 @@ import numpy as np
 
 from pydesign._arrays import Floats, Ints, divide, equal_values, group_order, renumber, sums
 from pydesign.planning._framed_design import estimator_of
-from pydesign.schemes._base import Truth, pair_sum, sides
+from pydesign.schemes._base import Truth
 from pydesign.schemes._frame import FrameArrays, Refusal
 from pydesign.schemes._moments import true_moments
+from pydesign.schemes._pairs import pair_sum, sides
 from pydesign.selection._stage_frame import StageFrame
 
 

@@ -11,9 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from pydesign._arrays import Array, Bools, Floats, divide
-from pydesign.schemes._base import Scheme, no_other_variance
+from pydesign.schemes._base import Scheme
 from pydesign.schemes._forms import Form, StageEstimator, sum_of_squares
 from pydesign.schemes._frame import Draw, Refusal
+from pydesign.schemes._messages import no_other_variance
 
 # A weight of exactly 0 would hide the unit's value, which the residuals need.
 _TINY_WEIGHT = 1e-100

@@ -20,20 +20,10 @@ from pydesign._arrays import Array, Bools, Floats, Ints
 from pydesign._errors import some, warn
 from pydesign.schemes._forms import Form, PairFunction, StageEstimator
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
-from pydesign.schemes._messages import (
-    USE_SAMPFORD,
-    no_other_variance,
-    require_two,
-    with_impossible_pairs,
-)
 from pydesign.schemes._pairs import (
-    MOST_FRAME_PAIRS,
-    by_block,
-    from_matrix,
     independent,
     pair_sum,
     sides,
-    stratum_by_stratum,
 )
 from pydesign.schemes._split import Split, certain_units
 from pydesign.schemes._traits import Traits
@@ -45,26 +35,6 @@ from pydesign.schemes._variances import (
     replacement_form,
     successive_differences,
 )
-
-# All that the writer of a scheme needs can be imported from here.
-__all__ = [
-    "FORM_NAMES",
-    "MOST_FRAME_PAIRS",
-    "USE_SAMPFORD",
-    "Scheme",
-    "Split",
-    "Truth",
-    "by_block",
-    "certain_units",
-    "from_matrix",
-    "no_other_variance",
-    "pair_sum",
-    "pair_term",
-    "require_two",
-    "sides",
-    "stratum_by_stratum",
-    "with_impossible_pairs",
-]
 
 
 def if_random(probabilities: Floats) -> Floats:

@@ -6,9 +6,10 @@ import numpy as np
 
 from pydesign._arrays import Floats, Ints, divide
 from pydesign.schemes._auxiliary import BUILT_ON_HT
-from pydesign.schemes._base import Scheme, Truth, pair_sum, sides
+from pydesign.schemes._base import Scheme, Truth
+from pydesign.schemes._enumeration import enumerated_truth
 from pydesign.schemes._frame import Draw, FrameArrays, Refusal
-from pydesign.schemes._listing import listed_truth
+from pydesign.schemes._pairs import pair_sum, sides
 
 _MOST_PROBED = 60
 
@@ -75,7 +76,7 @@ def _listed(
         chance = size[samples].sum(axis=1) if scheme.sample_proportional else np.ones(count)
         return rule.weights.reshape(count, n), chance
 
-    return listed_truth(frame, y, weigh, most) if frame.n.all() else None
+    return enumerated_truth(frame, y, weigh, most) if frame.n.all() else None
 
 
 def _large_sample(scheme: Scheme, frame: FrameArrays, y: Floats, estimator: str) -> Truth | None:

@@ -14,10 +14,11 @@ from numpy.random import Generator
 from pydesign._arrays import Array, Bools, Floats, Ints
 from pydesign._progress import ProgressBar
 from pydesign.schemes._approximate import UnknownJoint
-from pydesign.schemes._base import USE_SAMPFORD, Scheme
+from pydesign.schemes._base import Scheme
 from pydesign.schemes._draws import Line, one_each
 from pydesign.schemes._forms import Form, PairFunction
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
+from pydesign.schemes._messages import USE_SAMPFORD
 from pydesign.schemes.proportional._sampford import Sampford
 
 _MOST_DRAWS = 50_000

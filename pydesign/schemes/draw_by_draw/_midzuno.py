@@ -8,10 +8,12 @@ import numpy as np
 from numpy.random import Generator
 
 from pydesign._arrays import Floats, divide
-from pydesign.schemes._base import USE_SAMPFORD, Scheme, by_block, sides
+from pydesign.schemes._base import Scheme
 from pydesign.schemes._draws import earliest, equal_draw, one_each, ring
 from pydesign.schemes._forms import PairFunction
 from pydesign.schemes._frame import Draw, FrameArrays, Picks
+from pydesign.schemes._messages import USE_SAMPFORD
+from pydesign.schemes._pairs import by_block, sides
 from pydesign.schemes.draw_by_draw._successive import pair_cross, pair_inclusion, pair_joint
 
 

@@ -12,9 +12,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, equal_values, group_order, starts
-from pydesign.schemes._base import sides
 from pydesign.schemes._forms import Form, Pairs, StageEstimator
 from pydesign.schemes._frame import Draw, Refusal
+from pydesign.schemes._pairs import sides
 
 _CELLS = 2_000_000
 

@@ -14,19 +14,13 @@ import numpy as np
 from numpy.random import Generator
 
 from pydesign._arrays import Floats, Ints, runs, starts
-from pydesign.schemes._base import (
-    USE_SAMPFORD,
-    Scheme,
-    Truth,
-    no_other_variance,
-    require_two,
-    sides,
-    stratum_by_stratum,
-)
+from pydesign.schemes._base import Scheme, Truth
 from pydesign.schemes._draws import earliest, ring
+from pydesign.schemes._enumeration import enumerated_truth
 from pydesign.schemes._forms import PairFunction, StageEstimator, between_draws
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
-from pydesign.schemes._listing import listed_truth
+from pydesign.schemes._messages import USE_SAMPFORD, no_other_variance, require_two
+from pydesign.schemes._pairs import sides, stratum_by_stratum
 from pydesign.schemes.draw_by_draw._clocks import Clocks, des_raj_variance, inverse_variance
 from pydesign.schemes.draw_by_draw._murthy import des_raj, murthy, murthy_weights
 from pydesign.schemes.simple._replacement import hansen_hurwitz, one_draw_variance
@@ -141,7 +135,7 @@ class Successive(DrawByDraw):
             return Truth(rest.sums(y), one_draw_variance(rest, y), 1 / rest.share)
         if estimator == "murthy":
             most = 4_000_000 if (rest.n <= 2).all() else 500_000 if method else 100_000
-            return listed_truth(rest, y, _murthy_samples, most)
+            return enumerated_truth(rest, y, _murthy_samples, most)
         if _work(rest, np.arange(len(rest.n))) > _MOST_INTEGRATED / 10:
             return None
         if estimator == "ht":

@@ -13,11 +13,9 @@ import numpy as np
 from numpy.random import Generator
 
 from pydesign._arrays import Floats, Ints, equal_values
-from pydesign.schemes._base import (
-    USE_SAMPFORD,
-    Scheme,
-)
+from pydesign.schemes._base import Scheme
 from pydesign.schemes._frame import FrameArrays, Picks, Refusal, Subframe
+from pydesign.schemes._messages import USE_SAMPFORD
 from pydesign.schemes._traits import whole_numbers
 from pydesign.schemes.groups._trees import Shape, Tree, feasible_leaves
 from pydesign.schemes.proportional._sampford import Durbin

@@ -10,16 +10,13 @@ import numpy as np
 
 from pydesign._arrays import Floats, Ints
 from pydesign._errors import warn
-from pydesign.schemes._base import (
-    USE_SAMPFORD,
-    Truth,
-    by_block,
-    sides,
-)
+from pydesign.schemes._base import Truth
 from pydesign.schemes._forms import (
     PairFunction,
 )
 from pydesign.schemes._frame import FrameArrays, Refusal
+from pydesign.schemes._messages import USE_SAMPFORD
+from pydesign.schemes._pairs import by_block, sides
 from pydesign.schemes.groups._group_draw import GroupDraw
 from pydesign.schemes.groups._trees import Shape, Tree, every_split
 from pydesign.schemes.proportional._sampford import Sampford

@@ -9,9 +9,10 @@ from __future__ import annotations
 import numpy as np
 
 from pydesign._arrays import Floats, Ints, sums
-from pydesign.schemes._base import USE_SAMPFORD, require_two, sides
 from pydesign.schemes._forms import Form, Pairs, Term
 from pydesign.schemes._frame import Draw, FrameArrays
+from pydesign.schemes._messages import USE_SAMPFORD, require_two
+from pydesign.schemes._pairs import sides
 from pydesign.schemes.groups._random_groups import Branch, TwoOfThree
 from pydesign.schemes.groups._trees import Shape
 

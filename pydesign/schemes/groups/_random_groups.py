@@ -12,10 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pydesign._arrays import Floats, Ints
-from pydesign.schemes._base import (
-    FORM_NAMES,
-    no_other_variance,
-)
 from pydesign.schemes._forms import (
     CentredSquares,
     Form,
@@ -25,6 +21,8 @@ from pydesign.schemes._forms import (
     within,
 )
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
+from pydesign.schemes._messages import no_other_variance
+from pydesign.schemes._variances import FORM_NAMES
 from pydesign.schemes.groups._group_series import GroupSeries
 from pydesign.schemes.groups._rao_hartley_cochran import number_within
 from pydesign.schemes.groups._trees import Tree

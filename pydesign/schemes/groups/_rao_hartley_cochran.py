@@ -12,10 +12,11 @@ import numpy as np
 from numpy.random import Generator
 
 from pydesign._arrays import Floats, Ints, divide, renumber, runs, starts, sums
-from pydesign.schemes._base import Scheme, Truth, no_other_variance
+from pydesign.schemes._base import Scheme, Truth
 from pydesign.schemes._draws import one_each, shuffle
 from pydesign.schemes._forms import CentredSquares, Form, StageEstimator
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
+from pydesign.schemes._messages import no_other_variance
 from pydesign.schemes.simple._replacement import one_draw_variance
 
 

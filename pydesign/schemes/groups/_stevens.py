@@ -6,10 +6,11 @@ import numpy as np
 from numpy.random import Generator
 
 from pydesign._arrays import Floats, Ints, divide
-from pydesign.schemes._base import Scheme, by_block, sides
+from pydesign.schemes._base import Scheme
 from pydesign.schemes._draws import equal_draw, independent_draws
 from pydesign.schemes._forms import PairFunction
 from pydesign.schemes._frame import FrameArrays, Picks
+from pydesign.schemes._pairs import by_block, sides
 
 
 def _classes(rest: FrameArrays) -> tuple[FrameArrays, Ints, Ints]:

@@ -13,10 +13,10 @@ import numpy as np
 from numpy.random import Generator
 
 from pydesign._arrays import Bools, Floats, Ints, group_order
-from pydesign.schemes._base import USE_SAMPFORD
 from pydesign.schemes._draws import shuffle
+from pydesign.schemes._enumeration import every_sample
 from pydesign.schemes._frame import FrameArrays
-from pydesign.schemes._listing import every_sample
+from pydesign.schemes._messages import USE_SAMPFORD
 from pydesign.schemes.groups._rao_hartley_cochran import even_counts
 
 _MOST_TRIES = 1000

@@ -15,19 +15,13 @@ from numpy.random import Generator
 
 from pydesign._arrays import Floats, Ints, divide
 from pydesign._errors import SurveyError
-from pydesign.schemes._base import (
-    Scheme,
-    Truth,
-    by_block,
-    from_matrix,
-    sides,
-    stratum_by_stratum,
-    with_impossible_pairs,
-)
+from pydesign.schemes._base import Scheme, Truth
 from pydesign.schemes._draws import shuffle, systematic_draw
 from pydesign.schemes._forms import CentredSquares, Form, PairFunction, Pairs, Term
 from pydesign.schemes._frame import Draw, FrameArrays, Picks
+from pydesign.schemes._messages import with_impossible_pairs
 from pydesign.schemes._options import Options
+from pydesign.schemes._pairs import by_block, from_matrix, sides, stratum_by_stratum
 from pydesign.schemes.ordered._systematic import overlap
 
 # Work is counted in array elements; the limits are about a tenth of a second, and ten seconds.

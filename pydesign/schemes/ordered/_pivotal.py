@@ -16,9 +16,9 @@ import numpy as np
 from numpy.random import Generator
 
 from pydesign._arrays import Floats, Ints, divide, runs, starts
-from pydesign.schemes._base import sides
 from pydesign.schemes._forms import PairFunction
 from pydesign.schemes._frame import FrameArrays, Picks
+from pydesign.schemes._pairs import sides
 from pydesign.schemes.ordered._in_order import InOrder, right_ends
 
 

@@ -16,11 +16,12 @@ from numpy.random import Generator
 from pydesign._arrays import Floats, Ints, runs, starts
 from pydesign._errors import SurveyError, is_number
 from pydesign._types import Amount, Labels
-from pydesign.schemes._base import Scheme, Truth, sides
+from pydesign.schemes._base import Scheme, Truth
 from pydesign.schemes._draws import systematic_draw
 from pydesign.schemes._forms import PairFunction
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
 from pydesign.schemes._options import Options, amounts_of, labels_of, share_of
+from pydesign.schemes._pairs import sides
 from pydesign.schemes._requests import Request, SortKeys, Start
 from pydesign.schemes._traits import WeightsAlone
 from pydesign.schemes._variances import SUCCESSIVE

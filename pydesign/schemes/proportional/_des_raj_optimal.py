@@ -10,15 +10,11 @@ from numpy.random import Generator
 from pydesign._arrays import Floats, sums
 from pydesign._errors import warn
 from pydesign.schemes._approximate import Approximate
-from pydesign.schemes._base import (
-    USE_SAMPFORD,
-    from_matrix,
-    require_two,
-    stratum_by_stratum,
-)
 from pydesign.schemes._draws import one_each
 from pydesign.schemes._forms import PairFunction
 from pydesign.schemes._frame import FrameArrays, Picks, Refusal
+from pydesign.schemes._messages import USE_SAMPFORD, require_two
+from pydesign.schemes._pairs import from_matrix, stratum_by_stratum
 
 _MOST_PAIRS = 200_000
 _STRATUM_COST = 100

@@ -12,10 +12,11 @@ import numpy as np
 from numpy.random import Generator
 
 from pydesign._arrays import Floats, Ints, starts
-from pydesign.schemes._base import USE_SAMPFORD, Scheme, require_two
+from pydesign.schemes._base import Scheme
 from pydesign.schemes._draws import Line
 from pydesign.schemes._forms import PairFunction
 from pydesign.schemes._frame import FrameArrays, Picks
+from pydesign.schemes._messages import USE_SAMPFORD, require_two
 
 _MOST_STEPS = 500
 

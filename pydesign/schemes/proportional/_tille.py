@@ -16,9 +16,10 @@ import numpy as np
 from numpy.random import Generator
 
 from pydesign._arrays import Bools, Floats, Ints
-from pydesign.schemes._base import Scheme, with_impossible_pairs
+from pydesign.schemes._base import Scheme
 from pydesign.schemes._forms import Form, PairFunction
 from pydesign.schemes._frame import Draw, FrameArrays, Picks
+from pydesign.schemes._messages import with_impossible_pairs
 
 
 def _largest_first(values: Floats) -> Ints:

@@ -9,10 +9,12 @@ import numpy as np
 from numpy.random import Generator
 
 from pydesign._arrays import Floats, Ints
-from pydesign.schemes._base import Scheme, Truth, by_block, no_other_variance, sides
+from pydesign.schemes._base import Scheme, Truth
 from pydesign.schemes._draws import independent_draws
 from pydesign.schemes._forms import Form, PairFunction, StageEstimator, between_draws
 from pydesign.schemes._frame import Draw, FrameArrays, Picks
+from pydesign.schemes._messages import no_other_variance
+from pydesign.schemes._pairs import by_block, sides
 
 
 def one_draw_variance(frame: FrameArrays, y: Floats) -> Floats:

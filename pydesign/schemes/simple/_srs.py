@@ -6,10 +6,11 @@ import numpy as np
 from numpy.random import Generator
 
 from pydesign._arrays import Floats, Ints, divide
-from pydesign.schemes._base import Scheme, by_block
+from pydesign.schemes._base import Scheme
 from pydesign.schemes._draws import equal_draw
 from pydesign.schemes._forms import Form, PairFunction, between_draws
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
+from pydesign.schemes._pairs import by_block
 from pydesign.schemes._variances import SUCCESSIVE
 
 

@@ -21,7 +21,7 @@ def every_sample(count: int, n: int) -> Ints:
     return np.fromiter(flat, dtype=int).reshape(-1, n)
 
 
-def listed_truth(frame: FrameArrays, y: Floats, weigh: Weigher, most: int) -> Truth | None:
+def enumerated_truth(frame: FrameArrays, y: Floats, weigh: Weigher, most: int) -> Truth | None:
     """None if the samples of all strata together list more than `most` units."""
     work = 0
     for count, n in zip(frame.count.tolist(), frame.n.tolist(), strict=True):
