@@ -260,3 +260,18 @@ def test_a_label_answers_to_what_a_table_shows(groups, first, second, margins):
     assert float(means[second] - means[first]) == float(means.contrast({second: 1, first: -1})) == 5
     with pytest.raises(pds.SurveyError, match="No estimate is labelled"):
         means.contrast({1: 1, 2: -1})
+
+
+@pytest.mark.parametrize(
+    ("function", "words"),
+    [
+        (lambda e: 2 * e, "t"),
+        (lambda e: 100 * np.exp(e / 50)["yes"], "t, on the log scale"),
+        (lambda e: np.sqrt(np.log(e)), "t, then carried through log and sqrt"),
+        (lambda e: np.exp(e / 50) + e, "t"),
+    ],
+)
+def test_the_footnote_says_what_the_limits_were_carried_through(means, function, words):
+    result = function(means)
+    for printed in (result, result.table(["estimate", "ci"])):
+        assert " ".join(str(printed).split()).endswith(f"Intervals: {words}.")

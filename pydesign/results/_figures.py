@@ -14,7 +14,7 @@ import pandas as pd
 from pydesign._arrays import Array, Bools, Floats, Ints, divide
 from pydesign._errors import SurveyError, some, warn
 from pydesign.results._description import Description
-from pydesign.results._intervals import Limits, root, symmetric, t_tail
+from pydesign.results._intervals import INTERVAL_WORDS, Limits, root, symmetric, t_tail
 from pydesign.results._sample_source import SampleSource
 from pydesign.results._sources import Uncertainty
 from pydesign.results._statistic import Statistic
@@ -191,6 +191,20 @@ class Figures:
             limits = np.where(self.exact, self.values, limits)
         limits[:, np.isnan(self.values)] = np.nan
         return limits[0], limits[1]
+
+    @property
+    def interval_words(self) -> str:
+        """How the limits were found, with the functions that they have since been through."""
+        functions: list[str] = []
+        carried = self.carried
+        while carried is not None:
+            if carried.function != "same":
+                functions.insert(0, carried.function)
+            carried = carried.parent.carried
+        if functions == ["exp"] and self.description.interval == "t":
+            return INTERVAL_WORDS["log"]
+        words = INTERVAL_WORDS[self.description.interval]
+        return f"{words}, then carried through {' and '.join(functions)}" if functions else words
 
     def _exponent(self) -> tuple[Figures, Floats] | None:
         """If these came from np.exp: the exponent, and what each figure is when that is 0."""

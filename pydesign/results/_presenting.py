@@ -17,7 +17,7 @@ from pydesign.display._table import Table, checked_title
 from pydesign.display._tables import Printed, Sheet, estimates_table, two_way_table
 from pydesign.results._drawing import draw
 from pydesign.results._figures import Figures
-from pydesign.results._intervals import INTERVAL_WORDS, check_alpha
+from pydesign.results._intervals import check_alpha
 from pydesign.results._tabulating import MEASURES, Look, estimate_layout, nchs_verdicts
 from pydesign.results._wording import cautions, in_words, levels_named, methods_behind
 
@@ -184,6 +184,6 @@ class Presenting(Printed):
             notes += [note for note in cautions(figures) if "Graubard" not in note]
             text = two_way_table(table, figures.index.get_level_values(-1).nunique(dropna=False))
             return Sheet(figures.title, text, [*notes, figures.method])
-        method = f"{figures.method} Intervals: {INTERVAL_WORDS[description.interval]}."
+        method = f"{figures.method} Intervals: {figures.interval_words}."
         notes = [*description.notes, *cautions(figures), method]
         return Sheet(figures.title, estimates_table(table), notes)

@@ -17,7 +17,7 @@ from pydesign.display._measures import interval_column, marked, number_field, pv
 from pydesign.display._pivot import pivoted
 from pydesign.results import _reliability, _wording
 from pydesign.results._figures import Figures
-from pydesign.results._intervals import INTERVAL_WORDS, margin, root
+from pydesign.results._intervals import margin, root
 from pydesign.results._reliability import Verdicts
 
 MEASURES = ("estimate", "se", "ci", "moe", "cv", "deff", "deft", "n", "cases", "pvalue")
@@ -155,7 +155,7 @@ def _with_marks(
 
 
 def method_note(figures: Figures, measures: Sequence[str]) -> str:
-    intervals = f" Intervals: {INTERVAL_WORDS[figures.description.interval]}."
+    intervals = f" Intervals: {figures.interval_words}."
     return figures.method + intervals * ("ci" in measures)
 
 
