@@ -20,6 +20,14 @@ Item = TypeVar("Item")
 _innermost: ContextVar[ProgressBar | None] = ContextVar("progress", default=None)
 
 
+def _is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook. In a log, a bar cannot be rubbed out."""
+    stream = sys.stderr
+    if type(stream).__module__.startswith("ipykernel"):
+        return True
+    return hasattr(stream, "isatty") and stream.isatty()
+
+
 class ProgressBar:
     """One line on standard error for a job of several steps, rubbed out when the job ends.
 
@@ -69,6 +77,6 @@ class ProgressBar:
             return
         line = f"[{'#' * int(_WIDTH * self._done):<{_WIDTH}}] {self._done:4.0%} {self._label}"
         line = line.ljust(len(self._line))
-        if line != self._line:
+        if line != self._line and _is_watched():
             self._line = line
             print(f"\r{line}", end="", file=sys.stderr, flush=True)

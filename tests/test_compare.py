@@ -392,6 +392,7 @@ def test_plots_show_each_domain(towns):
 
 def test_progress_is_shown_and_rubbed_out(monkeypatch, capsys):
     monkeypatch.setattr(_progress, "_PATIENCE", 0)
+    monkeypatch.setattr(_progress, "_is_watched", lambda: True)
     FRAME.svy.compare("y", {"one": Stage(n=2), "two": Stage(n=3)})
     *shown, blank, end = capsys.readouterr().err.split("\r")
     assert any("50% Comparing two" in line for line in shown)

@@ -1,5 +1,6 @@
 """Slow work shows a progress bar on standard error, and quick work shows nothing."""
 
+import io
 import re
 
 import numpy as np
@@ -39,6 +40,7 @@ def percentages(text):
 @pytest.fixture
 def impatient(monkeypatch):
     monkeypatch.setattr(_progress, "_PATIENCE", 0)
+    monkeypatch.setattr(_progress, "_is_watched", lambda: True)
 
 
 @pytest.mark.parametrize("call", SLOW_KINDS.values(), ids=SLOW_KINDS)
@@ -76,3 +78,17 @@ def test_an_error_rubs_the_bar_out_and_frees_the_line(impatient, capsys):
     assert re.search(r"%.*\r +\r$", capsys.readouterr().err)
     drawing("brewer")()
     assert "Brewer" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("members", "shown"),
+    [({}, False), ({"isatty": lambda _: True}, True), ({"__module__": "ipykernel.iostream"}, True)],
+    ids=["file", "terminal", "notebook"],
+)
+def test_a_redirected_stream_gets_no_bar(members, shown, monkeypatch):
+    stream = type("Stream", (io.StringIO,), members)()
+    monkeypatch.setattr(_progress, "_PATIENCE", 0)
+    monkeypatch.setattr("sys.stderr", stream)
+    with ProgressBar("work") as bar:
+        bar.report(0.5)
+    assert bool(stream.getvalue()) == shown
