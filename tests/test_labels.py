@@ -212,3 +212,13 @@ def test_a_printed_difference_is_not_labelled_as_its_first_term(by_race):
 
 def test_a_gain_names_its_estimates_in_words(by_race):
     assert "did better for 'Black'." in repr(by_race.svy.proportion("race").efficiency())
+
+
+@pytest.mark.parametrize("name", ["describe", "sampling_errors"])
+def test_where_gives_the_table_of_the_filtered_sample(health, name):
+    columns, query = ["HI_CHOL", "agecat"], "race == 3"
+    table = getattr(health.svy, name)(columns, by="RIAGENDR", where=query)
+    filtered = getattr(health.query(query).svy, name)(columns, by="RIAGENDR")
+    pd.testing.assert_frame_equal(table.to_frame(), filtered.to_frame())
+    assert ", where race == 3" in str(table)
+    assert f"Based on {(health['race'] == 3).sum():,} of the 8,591 observations" in str(table)

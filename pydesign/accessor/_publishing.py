@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from pydesign._types import Groups, Label, Labels
+from pydesign._types import Groups, Label, Labels, Mask
 from pydesign.accessor._base import Base
 from pydesign.accessor._docstrings import documented
 from pydesign.display._measures import checked_digits, checked_flag
@@ -63,6 +63,7 @@ class Publishing(Base):
         by: Label | pd.Series | None = None,
         test: bool = True,
         *,
+        where: Mask | None = None,
         digits: int | None = None,
     ) -> Table:
         """The "Table 1" of a paper: the population's characteristics, overall and by group.
@@ -78,6 +79,7 @@ class Publishing(Base):
         test : bool, default True
             Add p-values for differences between the groups: Rao and Scott's for categories, and
             for a number the Wald test of ``glm("y ~ group")``.
+        {where}
         digits : int, optional
             The decimals of the estimates and their errors.
 
@@ -93,11 +95,16 @@ class Publishing(Base):
         [7846.0, 0.1121, 0.0054]
         """
         test, digits = checked_flag("test", test), checked_digits(digits)
-        return _describing.describe(self._sample(), columns, by, test, digits)
+        return _describing.describe(self._sample(), columns, by, where, test, digits)
 
     @documented
     def sampling_errors(
-        self, columns: Labels, by: Groups | None = None, *, digits: int | None = None
+        self,
+        columns: Labels,
+        by: Groups | None = None,
+        *,
+        where: Mask | None = None,
+        digits: int | None = None,
     ) -> Table:
         """The appendix of a survey's report: the sampling errors of its main indicators.
 
@@ -112,6 +119,7 @@ class Publishing(Base):
         by : label, list, formula or Series, optional
             After the whole sample come the domains of each of these in turn. To cross two
             columns, write ``"~a:b"``.
+        {where}
         digits : int, optional
             The decimals of the estimates, their errors and their limits.
 
@@ -126,4 +134,5 @@ class Publishing(Base):
         >>> errors.to_frame()["n"].tolist()
         [7846.0, 3889.0, 3957.0, 2532.0, 3450.0, 1406.0, 458.0]
         """
-        return _sampling_errors.sampling_errors(self._sample(), columns, by, checked_digits(digits))
+        digits = checked_digits(digits)
+        return _sampling_errors.sampling_errors(self._sample(), columns, by, where, digits)

@@ -67,10 +67,10 @@ def _equal_means_pvalue(means: Figures) -> float:
 
 
 class _Description:
-    def __init__(self, sample: Sample, by: Any, test: bool, digits: int | None) -> None:
+    def __init__(self, sample: Sample, by: Any, where: Any, test: bool, digits: int | None) -> None:
         self.sample, self.labels, self.digits = sample, sample.record.labels, digits
         self.by = None if by is None else _one_group(sample, by)
-        self.domains = TableDomains.of(sample, Options(by=by, margins=by is not None))
+        self.domains = TableDomains.of(sample, Options(by, where, margins=by is not None))
         if not self.domains.count or not self.domains.n[-1]:
             raise SurveyError("There are no rows to describe. Check the filter, and the by column.")
         if self.domains.count > _MOST_GROUPS + 1:
@@ -101,7 +101,7 @@ class _Description:
         filled = cases[:, :-1] > 0
         if min(filled.any(axis=0).sum(), filled.any(axis=1).sum()) < 2:
             return np.nan
-        whole = TableDomains.of(self.sample, Options())
+        whole = TableDomains.of(self.sample, Options(where=self.domains.options.where))
         return float(
             _chi_squared.chi2(whole, reference, self.by, "rao_scott", None)._table["pvalue"].iloc[0]
         )
@@ -192,8 +192,10 @@ def _pvalue_column(lines: list[_Line]) -> Column:
     return Column.of(with_text(pvalue_field(values), blank, ""))
 
 
-def describe(sample: Sample, columns: Any, by: Any, test: bool, digits: int | None) -> Table:
-    description = _Description(sample, by, test, digits)
+def describe(
+    sample: Sample, columns: Any, by: Any, where: Any, test: bool, digits: int | None
+) -> Table:
+    description = _Description(sample, by, where, test, digits)
     references = sample.columns.variables("columns", columns)
     lines = [line for reference in references for line in description.lines(reference)]
     whole = description.domains.count - 1
@@ -204,6 +206,8 @@ def describe(sample: Sample, columns: Any, by: Any, test: bool, digits: int | No
     title = "Characteristics of the population"
     if description.by is not None:
         title += f", by {description.labels.of_column(name_of(description.by))}"
+    if isinstance(where, str):
+        title += f", where {where}"
     keys = [
         pd.Index(level, dtype=object, tupleize_cols=False)
         for level in zip(*(line.key for line in lines), strict=True)

@@ -25,7 +25,7 @@ from pydesign.estimation._levels import ALL
 from pydesign.publishing._variables import is_categorical
 from pydesign.results._figures import Figures
 from pydesign.results._intervals import root
-from pydesign.results._wording import cautions
+from pydesign.results._wording import cautions, rows_note
 from pydesign.sample._labels import SampleLabels
 from pydesign.sample._methods import methods_of
 from pydesign.sample._sample import Sample
@@ -105,11 +105,12 @@ def _columns(entries: list[_Entry], digits: int | None) -> list[Column]:
     return [*map(Column.of, fields), interval_column(lower, upper, decimals, _ALPHA)]
 
 
-def sampling_errors(sample: Sample, columns: Any, by: Any, digits: int | None) -> Table:
+def sampling_errors(sample: Sample, columns: Any, by: Any, where: Any, digits: int | None) -> Table:
     groups = _groupings(sample, by)
-    splits = [TableDomains.of(sample, Options(by=group)) for group in (None, *groups)]
+    splits = [TableDomains.of(sample, Options(group, where)) for group in (None, *groups)]
     entries: list[_Entry] = []
-    notes, has_shares = [], False
+    used, sampled = round(splits[0].n[0]), splits[0].basis.weighted_rows
+    notes, has_shares = [rows_note(used, sampled)] if used < sampled else [], False
     for reference in sample.columns.variables("columns", columns):
         split = _has_categories(sample, reference)
         own: list[_Entry] = []
@@ -129,7 +130,7 @@ def sampling_errors(sample: Sample, columns: Any, by: Any, digits: int | None) -
     keys = [(*entry.indicator, *entry.domain) for entry in entries]
     index = pd.MultiIndex.from_tuples(keys, names=["variable", "category", "by", "domain"])
     layout = Layout(
-        title="Sampling errors",
+        title=f"Sampling errors, where {where}" if isinstance(where, str) else "Sampling errors",
         stub=("Domain", "") if groups else ("Indicator",),
         rows=[entry.row if groups else Row((entry.row.group,)) for entry in entries],
         index=index if has_shares else index.droplevel("category"),
@@ -137,4 +138,4 @@ def sampling_errors(sample: Sample, columns: Any, by: Any, digits: int | None) -
         legend=(*abbreviations(["se", "n", "deft", "cv", "ci"]), *missing_legend(printed)),
         notes=(*dict.fromkeys(notes), f"{figures.method} {intervals}."),
     )
-    return Table(layout, [methods_of(splits[0].basis, round(splits[0].n[0]))])
+    return Table(layout, [methods_of(splits[0].basis, used)])
