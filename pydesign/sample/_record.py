@@ -130,6 +130,17 @@ class Record(Facts):
 
     def scale_for(self, frequency: Floats | float) -> float | None:
         """`population_scale`, if each row stands for `frequency` rows of the data."""
+        if (first_scale := self._first_scale(frequency)) is None:
+            return None
+        # The final weights may be on another scale, as after calibrating to shares or thousands.
+        final, designed = self.weights.sum(), first_scale * self.design_weights
+        if 0 < 2 * final < designed @ (self.weights != 0):
+            return float(designed.sum() / final)
+        if self.population_rows is not None and final > 2 * self.population_rows:
+            return float(self.population_rows / final)
+        return 1.0
+
+    def _first_scale(self, frequency: Floats | float) -> float | None:
         first = self.first
         if not self.given_weights:
             counted = any(stage.level.rule.fraction.any() for stage in self.stages)
@@ -137,12 +148,9 @@ class Record(Facts):
         if not any(stage.level.rule.fraction.any() for stage in first.stages):
             return None
         # Given weights are often scaled to a mean of 1, and the stages then know better.
-        implied = (
-            frequency * stage_weights(first.stages, first.unit)
-        ) @ self._first_weight_is_known
-        given = first.weights.sum()
-        rescaled = implied > 2 * max(given, self.weights.sum())
-        return float(implied / given) if rescaled else 1.0
+        by_stages = frequency * stage_weights(first.stages, first.unit)
+        implied, given = by_stages @ self._first_weight_is_known, first.weights.sum()
+        return float(implied / given) if implied > 2 * given else 1.0
 
 
 def new_record(
