@@ -12,12 +12,15 @@ from importlib.metadata import version
 
 import analyses
 import draws
+import growth
 import jobs
+import limits
 import scaling
 import workloads
 from measure import agree, header, megabytes, row, seconds, verdict
 
 PARTS = ("million", "ten-million", "jobs", "analyses", "schemes", "draws", "others", "dask")
+SLOW_PARTS = ("growth", "limits")  # run only if named
 LARGEST_FOR_PEER = {"states": 2_000_000}  # it takes several GB for each million rows
 
 
@@ -56,11 +59,12 @@ def against_others(rows: int, repeats: int, before: dict[str, float]) -> dict[st
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"some of {', '.join(PARTS)}; by default, all")
+    choices = f"some of {', '.join(PARTS)} (by default, all of those), {' and '.join(SLOW_PARTS)}"
+    parser.add_argument("parts", nargs="*", help=choices)
     parser.add_argument("--repeats", type=int, default=5)
     arguments = parser.parse_args()
     parts, repeats, times = arguments.parts or PARTS, arguments.repeats, {}
-    if unknown := set(parts) - set(PARTS):
+    if unknown := set(parts) - {*PARTS, *SLOW_PARTS}:
         parser.error(f"unknown parts: {', '.join(unknown)}")
     packages = ["pandas", "numpy"] + ["svy"] * bool(workloads.svy)
     versions = ", ".join(f"{name} {version(name)}" for name in packages)
@@ -82,6 +86,10 @@ def main() -> None:
         draws.run(repeats)
     if "others" in parts:
         scaling.others(repeats)
+    if "growth" in parts:
+        growth.run()
+    if "limits" in parts:
+        limits.run()
     if "dask" in parts:
         import out_of_core
 
