@@ -142,7 +142,7 @@ def test_brewers_formula_on_request(towns, scheme):
 @pytest.mark.parametrize("kind", [Cube, LocalPivotal])
 @pytest.mark.parametrize("value", [np.nan, np.inf])
 def test_columns_must_be_finite(towns, kind, value):
-    frame = towns.assign(SS82=towns["SS82"].where(towns.index != 17, value))
+    frame = towns.assign(SS82=np.where(towns.index != 17, towns["SS82"], value))
     with pytest.raises(SurveyError, match=r"'SS82'.*17"):
         frame.svy.select(Stage(scheme=kind(SEATS), n=20))
 

@@ -161,11 +161,12 @@ def visits():
         "status.str.lower().str.startswith('not')",
         "day.dt.month == 2",
         "x in [1, 20] or log(x + 1) > 3",
-        "x.isin(@np.arange(5, 15))",
+        "x.isin(@wanted)",
         "x.between(3, partner)",
     ],
 )
 def test_dask_answers_a_query_that_goes_row_by_row(visits, query):
+    wanted = np.arange(5, 15)  # noqa: F841  (a query reaches for it)
     total = dd.from_pandas(visits, npartitions=3).svy(DESIGN).total("y", where=query)
     assert_allclose(total.estimate, 2 * visits.query(query, engine="python")["y"].sum())
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from pydesign._errors import SurveyError
 from pydesign._types import Axes
-from pydesign.display._axes import BLUE, GREY, ORANGE, finish, labelled_rows
+from pydesign.display._axes import BLUE, GREY, ORANGE, add_legend, finish, labelled_rows
 from pydesign.display._numbers import rounded
 
 _COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#56B4E9", "#D55E00")  # Okabe and Ito's
@@ -63,10 +63,7 @@ def _bars_in_each_domain(table: pd.DataFrame, title: str, ax: Axes | None) -> Ax
     ]
     _draw_simulation_error(axes, table, places)
     axes.set_ylim(len(domains) - 0.4, -0.6)
-    names = [str(name) for name in designs]
-    legend = axes.legend(bars, names, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+    add_legend(axes, bars, [str(name) for name in designs], "")
     return finish(axes, title, _axis_label(table), axes.get_ylabel())
 
 
