@@ -7,8 +7,10 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pydesign._errors import SurveyError, choose, is_number, some
+from pydesign._types import Labels
 from pydesign.columns._references import CompositeKey, is_list, one_label
 from pydesign.design._described import Described
 
@@ -41,6 +43,28 @@ def replicate_words(method: str, fay: float | None) -> str:
     return METHODS[method] + (f" with Fay's coefficient {fay:g}" if fay else "")
 
 
+def _checked_columns(columns: Any) -> CompositeKey | str:
+    if is_list(columns) or isinstance(columns, tuple):
+        labels = CompositeKey(one_label("columns", label) for label in columns)
+        if twice := {label for label in labels if labels.count(label) > 1}:
+            raise SurveyError(f"columns lists {some(twice)} twice. List each replicate once.")
+        return labels
+    try:
+        return re.compile(columns).pattern
+    except (re.error, TypeError) as error:
+        raise SurveyError(
+            f"columns={columns!r} is neither a list nor a regular expression ({error})."
+        ) from None
+
+
+def _checked_scale(scale: Any) -> CompositeKey | float:
+    several = pd.api.types.is_list_like(scale)
+    values = list(scale) if several else [scale]
+    if not all(is_number(v) and v >= 0 for v in values) or not any(values):
+        raise SurveyError("scale must be a positive number, or one for each replicate.")
+    return CompositeKey(map(float, values)) if several else float(scale)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Replicates(Described):
     """Columns of replicate weights, each a whole weight and not a factor.
@@ -66,17 +90,17 @@ class Replicates(Described):
     Replicates(columns='PWGTP[0-9]+', method='sdr', center='estimate')
     """
 
-    columns: Any
+    columns: Labels
     _: KW_ONLY
     method: str
     fay: float | None = None
-    scale: Any = None
+    scale: ArrayLike | None = None
     center: str = "estimate"
 
     def __post_init__(self) -> None:
         choose("method", self.method, METHODS)
         choose("center", self.center, ("estimate", "mean"))
-        self._set(columns=self._checked_columns())
+        self._set(columns=_checked_columns(self.columns))
         check_fay(self.method, self.fay)
         if self.scale is None and self.method == "generalized":
             raise SurveyError(
@@ -84,21 +108,4 @@ class Replicates(Described):
                 "replicates, such as attrs['scale'] of svy.replicate_weights()."
             )
         if self.scale is not None:
-            several = pd.api.types.is_list_like(self.scale)
-            values = list(self.scale) if several else [self.scale]
-            if not all(is_number(v) and v >= 0 for v in values) or not any(values):
-                raise SurveyError("scale must be a positive number, or one for each replicate.")
-            self._set(scale=CompositeKey(map(float, values)) if several else float(self.scale))
-
-    def _checked_columns(self) -> Any:
-        if is_list(self.columns) or isinstance(self.columns, tuple):
-            labels = CompositeKey(one_label("columns", label) for label in self.columns)
-            if twice := {label for label in labels if labels.count(label) > 1}:
-                raise SurveyError(f"columns lists {some(twice)} twice. List each replicate once.")
-            return labels
-        try:
-            return re.compile(self.columns).pattern
-        except (re.error, TypeError) as error:
-            raise SurveyError(
-                f"columns={self.columns!r} is neither a list nor a regular expression ({error})."
-            ) from None
+            self._set(scale=_checked_scale(self.scale))

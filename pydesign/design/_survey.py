@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import inf
 from typing import Any
 
+import pandas as pd
+from numpy.typing import ArrayLike
+
 from pydesign._errors import SurveyError, choose, is_number, plural
+from pydesign._types import Amount, Labels
 from pydesign.columns._references import Expression, is_formula, key_of, terms
 from pydesign.design._described import Described
 from pydesign.design._post_cluster import PostCluster
 from pydesign.design._replicates import METHODS, Replicates
 from pydesign.design._stage import Stage
 from pydesign.design._words import listed, post_cluster_words, stage_words
+from pydesign.schemes._options import Options
 
 LONELY = ("raise", "remove", "adjust", "average", "collapse", "certainty")
 
@@ -90,7 +96,7 @@ class SurveyDesign(Described):
     """
 
     stages: tuple[Stage | PostCluster, ...]
-    weights: Any
+    weights: Labels | None
     lonely: str
     replicates: Replicates | None
     df: float | None
@@ -98,16 +104,16 @@ class SurveyDesign(Described):
     def __init__(
         self,
         *stages: Stage | PostCluster,
-        weights: Any = None,
+        weights: Labels | None = None,
         lonely: str = "raise",
         replicates: Replicates | None = None,
         df: float | None = None,
-        ids: Any = None,
-        strata: Any = None,
-        probs: Any = None,
-        fpc: Any = None,
-        scheme: Any = None,
-        joint: Any = None,
+        ids: Labels | None = None,
+        strata: Labels | None = None,
+        probs: Labels | None = None,
+        fpc: Amount | Sequence[Amount] | None = None,
+        scheme: str | Options | None = None,
+        joint: ArrayLike | pd.DataFrame | None = None,
         variance: str | None = None,
     ) -> None:
         first = {"scheme": scheme, "joint": joint, "variance": variance}

@@ -208,7 +208,9 @@ def _finite_population_part(other: Other) -> Floats:
 def jackknife(other: Sum, own: Sum, counted: Bools) -> Floats:
     """s, the standard error of log(A/v). It is NaN if one unit holds all of either variance."""
     assert other.by_unit is not None and own.by_unit is not None
-    top, bottom = (1 - each.by_unit * divide(1.0, each.total) for each in (other, own))  # type: ignore[operator]
+    # The share of each variance that is left without each unit.
+    top = 1 - other.by_unit * divide(1.0, other.total)
+    bottom = 1 - own.by_unit * divide(1.0, own.total)
     exists = (top > 1e-9) & (bottom > 1e-9)
     usable = exists & counted
     logs = np.log(np.where(usable, top, 1.0) / np.where(usable, bottom, 1.0))

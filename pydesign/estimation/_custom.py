@@ -50,16 +50,16 @@ class Replicated(Statistic):
         return np.full(self.size, np.nan)
 
 
-def _read(result: object) -> dict[Any, float]:
+def _read(result: Any) -> dict[Any, float]:
     """By label; a lone number has the label None."""
     try:
         if isinstance(result, pd.Series | dict):
             if isinstance(result, pd.Series) and result.index.has_duplicates:
                 raise ValueError
             return {label: np.nan if v is pd.NA else float(v) for label, v in result.items()}
-        if isinstance(result, str) or np.ndim(result):  # type: ignore[arg-type]
+        if isinstance(result, str) or np.ndim(result):
             raise ValueError
-        return {None: float(result)}  # type: ignore[arg-type]
+        return {None: float(result)}
     except (TypeError, ValueError):
         raise SurveyError(
             "The function must return one number, or a Series of numbers with different labels, "

@@ -216,11 +216,11 @@ class Code:
         vars(transform).update(self.learnt[call])
         return transform.transform(*arguments, **options)
 
-    def _function(self, call: int, function: Any) -> Callable[..., Any]:
+    def _function(self, call: int, function: Callable[..., Any]) -> Callable[..., Any]:
         if kind := getattr(function, "__patsy_stateful_transform__", None):
             return partial(self._transform, call, kind)
         self.row_by_row &= _works_row_by_row(function)
-        return function  # type: ignore[no-any-return]
+        return function
 
     def run(self, inputs: dict[Any, Any]) -> Any:
         import patsy

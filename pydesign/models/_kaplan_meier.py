@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -34,8 +36,8 @@ def _response(formula: object) -> str:
     return response
 
 
-def _read_times(times: object) -> Floats:
-    listed = list(times) if pd.api.types.is_list_like(times) else [times]  # type: ignore[call-overload]
+def _read_times(times: Any) -> Floats:
+    listed = list(times) if pd.api.types.is_list_like(times) else [times]
     if not listed or not all(is_number(each) and each >= 0 for each in listed):
         raise SurveyError(f"times takes finite numbers of 0 or more, and not {times!r:.60}.")
     if len(set(listed)) < len(listed):

@@ -123,9 +123,9 @@ def times_and_events(readings: list[Reading], rows: Ints | None) -> tuple[Floats
 
 def _declared_levels(reading: Reading) -> pd.Index:
     """The response's categories in the whole table, with a Categorical's unused ones."""
-    stored = reading.inputs.get(reading.recipe.column)
-    if reading.recipe.is_bare and isinstance(getattr(stored, "dtype", None), pd.CategoricalDtype):
-        return pd.Index(list(stored.cat.categories), tupleize_cols=False)  # type: ignore[union-attr]
+    dtype = getattr(reading.inputs.get(reading.recipe.column), "dtype", None)
+    if reading.recipe.is_bare and isinstance(dtype, pd.CategoricalDtype):
+        return pd.Index(list(dtype.categories), tupleize_cols=False)
     present = np.flatnonzero(~reading.missing) if reading.missing.any() else None
     levels = _reference_first(reading.on_rows(present)).levels
     assert levels is not None

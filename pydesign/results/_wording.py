@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -115,11 +115,11 @@ def shares_of(figures: Figures) -> np.ndarray | None:
     return None
 
 
-def levels_named(figures: Figures, argument: str, names: object) -> list[int]:
+def levels_named(figures: Figures, argument: str, names: Any) -> list[int]:
     """The places of these levels of the index. A level answers to its label too."""
     known, heads = list(figures.index.names), figures.labels.of_levels(figures.index)
     is_several = isinstance(names, list) or (isinstance(names, tuple) and names not in known)
-    wanted: Sequence[Hashable] = names if is_several else [names]  # type: ignore[assignment, list-item]
+    wanted: Sequence[Hashable] = names if is_several else [names]
     places = []
     for name in wanted:
         among = next(

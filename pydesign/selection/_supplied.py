@@ -22,9 +22,10 @@ _ROWS_AT_ONCE = 2048
 def replicate_labels(design: SurveyDesign, available: Any) -> list[Any]:
     assert design.replicates is not None
     wanted = design.replicates.columns
-    labels = list(wanted)
     if isinstance(wanted, str):
         labels = [label for label in available if re.fullmatch(wanted, str(label))]
+    else:
+        labels = list(members(wanted))
     if len(labels) < 2:
         raise SurveyError(
             f"The replicate columns {wanted!r} match {plural(len(labels), 'column')}, and at least "
