@@ -109,15 +109,9 @@ def sample_size(
         raise SurveyError(
             f"response must be a share above 0 and at most 1, such as 0.7, not {response!r}."
         )
+    deviation = _standard_deviation(p, sd, mean, cv)
     if p is not None:
-        if mean is not None:
-            raise SurveyError("A share is its own mean. With p, leave mean out.")
-        p = mean = _share("p", p, 0.3)
-        deviation = math.sqrt(p * (1 - p))
-    else:
-        deviation = positive("sd", sd)
-        if mean is not None and cv is None:
-            warn("mean is not used. It goes with cv.")
+        p = mean = float(p)
     if difference is None and power != _USUAL_POWER:
         warn("power is not used. It goes with difference; the confidence of a margin is 1 − alpha.")
     z = -_NORMAL.inv_cdf(alpha / 2)
@@ -135,14 +129,7 @@ def sample_size(
         units = whole("population", population, 2)
         if p is not None:  # the variance S² of a share is p (1 − p) N/(N − 1)
             inflation *= units / (units - 1)
-    # n₀/(1 + n₀/N), in a form that also holds for an n₀ that has overflowed.
-    reciprocal = 1 / max(goal.simple_size * inflation, 1e-300) + 1 / units
-    if reciprocal * response < 1 / _LARGEST_SAMPLE:
-        raise SurveyError(
-            f"This goal needs over {_LARGEST_SAMPLE:.0e} units. Check that it is in the same "
-            "units as p or sd, and check response."
-        )
-    respondents = _round_up(1 / reciprocal)
+    respondents = _respondents(goal.simple_size * inflation, units, response)
     n = _round_up(respondents / response)
     if n > units:
         raise _beyond_population(goal, respondents, int(units), float(response), inflation)
@@ -176,6 +163,32 @@ def _round_up(value: float) -> int:
 
 def _three_digits(value: float, rounding: str) -> str:
     return f"{float(Context(prec=3, rounding=rounding).create_decimal(value)):g}"
+
+
+def _standard_deviation(
+    p: float | None, sd: float | None, mean: float | None, cv: float | None
+) -> float:
+    if p is None:
+        deviation = positive("sd", sd)
+        if mean is not None and cv is None:
+            warn("mean is not used. It goes with cv.")
+        return deviation
+    if mean is not None:
+        raise SurveyError("A share is its own mean. With p, leave mean out.")
+    p = _share("p", p, 0.3)
+    return math.sqrt(p * (1 - p))
+
+
+def _respondents(if_infinite: float, units: float, response: float) -> int:
+    """How many are needed from so many `units`, given the n₀ for an infinite population."""
+    # n₀/(1 + n₀/N), in a form that also holds for an n₀ that has overflowed.
+    reciprocal = 1 / max(if_infinite, 1e-300) + 1 / units
+    if reciprocal * response < 1 / _LARGEST_SAMPLE:
+        raise SurveyError(
+            f"This goal needs over {_LARGEST_SAMPLE:.0e} units. Check that it is in the same "
+            "units as p or sd, and check response."
+        )
+    return _round_up(1 / reciprocal)
 
 
 def _require_one(**arguments: float | None) -> None:

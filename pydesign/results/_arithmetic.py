@@ -207,9 +207,9 @@ def combine(sign: str, left: Figures, right: Figures) -> Figures:
             }[sign]
     # Where the function is flat, as x² is at 0, the delta method sees no error. The estimates stay
     # among its sources, so that the result is not taken to be exact.
-    flat = ((by_a == 0) | (not left.uncertainty.sources)) & (
-        (by_b == 0) | (not right.uncertainty.sources)
-    )
+    flat_in_a = (by_a == 0) | (not left.uncertainty.sources)
+    flat_in_b = (by_b == 0) | (not right.uncertainty.sources)
+    flat = flat_in_a & flat_in_b
     by_a, by_b = np.where(flat, _FAINT, by_a), np.where(flat, _FAINT, by_b)
     first = left.uncertainty.times(one_per_column(_finite(by_a), ours, len(left)))
     second = right.uncertainty.times(one_per_column(_finite(by_b), theirs, len(right)))

@@ -65,6 +65,38 @@ def detach(data: pd.DataFrame) -> pd.DataFrame:
     return data.astype(dict.fromkeys(_carriers(data), "float64"))
 
 
+def _weight_array(columns: Columns) -> WeightArray:
+    data = columns.data
+    if WEIGHT not in data.columns:
+        if renamed := _carriers(data):
+            raise SurveyError(
+                f"The design rides in the column {WEIGHT!r}, which is now called "
+                f"{show(renamed[0])}. Rename it back."
+            )
+        raise SurveyError(
+            "This table carries no design. Call svy.declare(...) on a sample or "
+            f"svy.select(design) on a frame, and keep the result's {WEIGHT!r} column."
+        )
+    array = columns.series(WEIGHT).array
+    if not isinstance(array, WeightArray):
+        raise SurveyError(
+            f"Column {WEIGHT!r} holds plain numbers and no design: it was overwritten, "
+            "detached, read from an ordinary file, or mixed with another sample's. Go back to "
+            "the sample and use the weighting methods, or declare these rows afresh."
+        )
+    return array
+
+
+def _refuse_rows_without_a_place(columns: Columns, position: Ints) -> None:
+    remedy = "To change weights, use trim, calibrate or the other weighting methods."
+    columns.refuse(WEIGHT, position == OVERWRITTEN, "was overwritten", remedy)
+    problem = "lost its design, as a key of groupby or a level of an index,"
+    remedy = "Keep it an ordinary column: aggregate without it, and merge onto the sample."
+    columns.refuse(WEIGHT, position == USED_AS_KEY, problem, remedy)
+    remedy = "Those rows are not in the sample: drop them, or merge with how='left'."
+    columns.refuse(WEIGHT, position == MISSING, "is missing", remedy)
+
+
 @dataclass(frozen=True, eq=False)
 class Sample:
     columns: Columns
@@ -74,35 +106,13 @@ class Sample:
     @classmethod
     def of(cls, data: pd.DataFrame) -> Sample:
         columns = Columns(data)
-        if WEIGHT not in data.columns:
-            if renamed := _carriers(data):
-                raise SurveyError(
-                    f"The design rides in the column {WEIGHT!r}, which is now called "
-                    f"{show(renamed[0])}. Rename it back."
-                )
-            raise SurveyError(
-                "This table carries no design. Call svy.declare(...) on a sample or "
-                f"svy.select(design) on a frame, and keep the result's {WEIGHT!r} column."
-            )
-        array = columns.series(WEIGHT).array
-        if not isinstance(array, WeightArray):
-            raise SurveyError(
-                f"Column {WEIGHT!r} holds plain numbers and no design: it was overwritten, "
-                "detached, read from an ordinary file, or mixed with another sample's. Go back to "
-                "the sample and use the weighting methods, or declare these rows afresh."
-            )
+        array = _weight_array(columns)
         record, position = array.dtype._record, array._position
         if np.array_equal(position, record.positions):
             warn_if_misplaced(data, record, None)
             return cls(columns, record, None)
         if position.min(initial=0) < 0:
-            remedy = "To change weights, use trim, calibrate or the other weighting methods."
-            columns.refuse(WEIGHT, position == OVERWRITTEN, "was overwritten", remedy)
-            problem = "lost its design, as a key of groupby or a level of an index,"
-            remedy = "Keep it an ordinary column: aggregate without it, and merge onto the sample."
-            columns.refuse(WEIGHT, position == USED_AS_KEY, problem, remedy)
-            remedy = "Those rows are not in the sample: drop them, or merge with how='left'."
-            columns.refuse(WEIGHT, position == MISSING, "is missing", remedy)
+            _refuse_rows_without_a_place(columns, position)
         if (repeated := _repeated(position, len(record.weights))).any():
             raise SurveyError(
                 f"Some sampled rows occur more than once ({columns.rows(repeated)}), as after a "

@@ -126,6 +126,15 @@ def _warn_if_saturated(margins: list[Margin], domains: Classes, weights: int) ->
         )
 
 
+def _refuse_too_many_totals(action: str, width: int, domains: int) -> None:
+    if width > _MOST_TOTALS or domains * width**2 > _MOST_PRODUCTS:
+        raise SurveyError(
+            f"{action} takes up to {_MOST_TOTALS:,} totals in a domain, and {_MOST_PRODUCTS:,} for "
+            f"domains × totals²; there are {width:,} in {domains:,}. Use poststratify, or "
+            "join cells."
+        )
+
+
 def calibrate(
     sample: Sample,
     totals: Any,
@@ -149,19 +158,18 @@ def calibrate(
     if households is not None:
         words += f", with one weight for each {class_title(households.references)}"
     _warn_if_saturated(margins, domains, len(rows) if households is None else households.count)
-    (first, *others), before = margins, rows.before
-    if not others and first.values is None and bounds is limits is same_within is None:
+
+    before = rows.before
+    first, *others = margins
+    unrestricted = bounds is None and limits is None and same_within is None
+    if not others and first.values is None and unrestricted:
+        # This is post-stratification, which needs no matrix.
         classes = Regressors(rows.to_record(first.codes), len(first.names))
         step = Calibration(words, before, before, classes, first.targets, first.names, method)
         return rows.with_steps(applied(step))
 
     columns, width = _columns_of_totals(margins, domains.count)
-    if width > _MOST_TOTALS or domains.count * width**2 > _MOST_PRODUCTS:
-        raise SurveyError(
-            f"{action} takes up to {_MOST_TOTALS:,} totals in a domain, and {_MOST_PRODUCTS:,} for "
-            f"domains × totals²; there are {width:,} in {domains.count:,}. Use poststratify, or "
-            "join cells."
-        )
+    _refuse_too_many_totals(action, width, domains.count)
     cell, cells = _cells(rows, margins, households, by_row=limits is not None)
     leader, all_columns = first_members(cell, cells), width * domains.count
     if households is None:
@@ -175,7 +183,8 @@ def calibrate(
     ends = None
     if limits is not None:
         ends = _ratio_limits(limits, rows.of_record(before)[leader], ratio_bounds)
-        words += f", with final weights from {_pair(limits)[0]:g} to {_pair(limits)[1]:g}"
+        lowest, highest = _pair(limits)
+        words += f", with final weights from {lowest:g} to {highest:g}"
     regressors = Regressors(rows.to_record(cell), cells, x, domains.count)
     step = Calibration(
         words, before, before, regressors, targets, list(names), method, *ratio_bounds, ends
