@@ -318,7 +318,7 @@ def test_a_start_and_permanent_random_numbers_are_drawn_afresh():
 def test_a_scheme_that_is_slow_to_draw_gets_fewer_runs(towns):
     scheme = pds.schemes.LocalPivotal(spread="P75")
     design = FramedDesign.read(frame_columns(towns, "compare"), Stage(scheme=scheme, n=20))
-    domains = FrameDomains.read(design.stages[0].layout.columns, "by", None)
+    domains = FrameDomains.read(design.stages[0].codes.columns, "by", None)
     assert 1_000 < Simulation(design, domains, None, print).usual_runs() < 2_000
 
 

@@ -65,13 +65,13 @@ def stand_in(
         keys.setdefault(label, np.where(keys[missing_key(place)], np.nan, values[:, place]))
     labels = pd.Index(list(keys), tupleize_cols=False)
     columns = Columns(pd.DataFrame(dict(enumerate(keys.values()))).set_axis(labels, axis=1))
-    layouts, given = read_stage_codes(columns, stages, grouped=False), design.weights is not None
+    by_stage, given = read_stage_codes(columns, stages, grouped=False), design.weights is not None
     if counted := stages[-1].ids is None:
-        layouts[-1] = replace(layouts[-1], frequency=frequency)
-    sampled = [stated_stage(layout, given)[0] for layout in layouts]
+        by_stage[-1] = replace(by_stage[-1], frequency=frequency)
+    sampled = [stated_stage(codes, given)[0] for codes in by_stage]
     if counted:
         sampled[-1] = CountedStage(**{**vars(sampled[-1]), "frequency": frequency})
-    unit = layouts[-1].row_unit
+    unit = by_stage[-1].row_unit
     if given:
         refuse_all_zero(weights, design.weights)
     else:

@@ -13,7 +13,7 @@ from pydesign.models._conditioning import Conditioned, conditioned
 from pydesign.models._meanings import column_meanings
 from pydesign.models._model_matrix import ModelMatrix, refuse_too_wide
 from pydesign.models._newton import Fit, FitFailed, Likelihood, maximise, solve
-from pydesign.models._outcomes import Layout, Mean, Outcome, Survival
+from pydesign.models._outcomes import Mean, Outcome, Reported, Survival
 from pydesign.results._domains import Domains
 from pydesign.results._figures import ONE_CLUSTER
 
@@ -24,7 +24,7 @@ _LARGEST_CLUSTER = 10_000  # rows; to save time, a larger level is taken to be i
 class Fitted:
     matrix: ModelMatrix
     outcome: Outcome
-    layout: Layout
+    reported: Reported
     coefficients: Coefficients
     basis: Floats  # the likelihood's x is the model matrix @ this
     kept: Bools  # by column of the model matrix
@@ -101,16 +101,18 @@ def _model_variances(information: Floats, basis: Floats) -> Floats:
     return np.abs(np.einsum("ij,ji->i", basis, solve(information, basis.T)))
 
 
-def _infinite(fit: Fit, layout: Layout, sizes: Floats, cautions: list[str]) -> Bools:
+def _infinite(fit: Fit, reported: Reported, sizes: Floats, cautions: list[str]) -> Bools:
     """The coefficients that run off, or that only separated rows bear on."""
     if fit.separation is None:
-        return np.zeros(len(layout.labels), dtype=bool)
+        return np.zeros(len(reported.labels), dtype=bool)
     drift, first_information = fit.separation
-    reach = np.abs(layout.basis @ drift) * np.append(sizes, 1.0)[layout.column]
-    before, now = (_model_variances(j, layout.basis) for j in (first_information, fit.information))
+    reach = np.abs(reported.basis @ drift) * np.append(sizes, 1.0)[reported.column]
+    before, now = (
+        _model_variances(j, reported.basis) for j in (first_information, fit.information)
+    )
     infinite = (reach > 1e-4 * reach.max()) | (now > 1e6 * before)
     cautions.append(
-        f"The responses are separated by {some(layout.labels[infinite])}: those coefficients are "
+        f"The responses are separated by {some(reported.labels[infinite])}: those coefficients are "
         "infinite or undetermined, so their values mean nothing and they have no standard errors. "
         "Drop the terms, or join categories."
     )
@@ -194,8 +196,8 @@ def fit_model(
 
     first = int(not outcome.has_intercept)
     basis = sound.basis[:, first:]
-    layout = outcome.layout(matrix.names, column_meanings(matrix), basis)
-    if not layout.basis.size:
+    reported = outcome.reported(matrix.names, column_meanings(matrix), basis)
+    if not reported.basis.size:
         raise SurveyError(
             f"The formula {text!r} has nothing to estimate. Add a term that varies in these rows."
         )
@@ -209,13 +211,13 @@ def fit_model(
         domains,
         likelihood,
         fit,
-        layout.basis,
-        known=np.append(known, known[0])[layout.column] & outcome.has_its_base,
-        infinite=_infinite(fit, layout, sizes, cautions),
-        width=len(layout.labels),
+        reported.basis,
+        known=np.append(known, known[0])[reported.column] & outcome.has_its_base,
+        infinite=_infinite(fit, reported, sizes, cautions),
+        width=len(reported.labels),
         df_lost=_df_lost(columns, domains, cautions) if df is None else 0,
         df_fixed=df if isinstance(df, float) else None,
     )
     return Fitted(
-        matrix, outcome, layout, coefficients, basis, sound.kept, sound.null, tuple(cautions)
+        matrix, outcome, reported, coefficients, basis, sound.kept, sound.null, tuple(cautions)
     )

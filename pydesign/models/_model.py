@@ -45,8 +45,8 @@ class Model(Presenting):
 
     def __init__(self, fitted: Fitted, description: Description) -> None:
         self._fitted = fitted
-        self._figures = Figures.of([fitted.coefficients], fitted.layout.labels, description)
-        self._meanings = fitted.layout.meanings
+        self._figures = Figures.of([fitted.coefficients], fitted.reported.labels, description)
+        self._meanings = fitted.reported.meanings
         self._heading = fitted.outcome.heading
         self._first_fitted = fitted
         self._ratio_name = fitted.outcome.ratio_name

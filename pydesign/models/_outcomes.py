@@ -26,7 +26,7 @@ from pydesign.models._ordinal import ProportionalOdds, category_probabilities
 MOST_CATEGORIES = 100
 
 
-class Layout(NamedTuple):
+class Reported(NamedTuple):
     """The coefficients that the user sees, which are `basis` @ those that were fitted."""
 
     labels: pd.Index
@@ -67,11 +67,13 @@ class Outcome(ABC):
         """The rows that add to the information."""
         return weighted
 
-    def layout(self, names: list[str], meanings: list[Meaning], basis: Floats) -> Layout:
+    def reported(self, names: list[str], meanings: list[Meaning], basis: Floats) -> Reported:
         """`basis` has a row for each column of the model matrix, the intercept's too."""
         first = int(not self.has_intercept)
         column = np.arange(first, len(names))
-        return Layout(pd.Index(names[first:], name="term"), meanings[first:], column, basis[first:])
+        return Reported(
+            pd.Index(names[first:], name="term"), meanings[first:], column, basis[first:]
+        )
 
     @property
     def has_its_base(self) -> bool:
@@ -214,7 +216,7 @@ class Ordered(Categorical):
         order = " < ".join(map(str, self.categories))
         return f"Proportional odds of a higher category, in the order {order}."
 
-    def layout(self, names: list[str], meanings: list[Meaning], basis: Floats) -> Layout:
+    def reported(self, names: list[str], meanings: list[Meaning], basis: Floats) -> Reported:
         from scipy.linalg import block_diag
 
         pairs = list(itertools.pairwise(self.categories))
@@ -224,7 +226,7 @@ class Ordered(Categorical):
         whole[-len(cuts) :, : basis.shape[1]] = -basis[0]
         index = pd.Index([*names[1:], *(cut.term for cut in cuts)], name="term")
         column = np.concatenate([np.arange(1, len(names)), np.full(len(cuts), -1)])
-        return Layout(index, [*meanings[1:], *cuts], column, whole)
+        return Reported(index, [*meanings[1:], *cuts], column, whole)
 
     def probabilities(self, x: Floats, offset: Floats, beta: Floats) -> Floats:
         return category_probabilities(x @ beta[: x.shape[1]] + offset, beta[x.shape[1] :])
@@ -257,10 +259,10 @@ class Unordered(Categorical):
             )
         return checked
 
-    def layout(self, names: list[str], meanings: list[Meaning], basis: Floats) -> Layout:
+    def reported(self, names: list[str], meanings: list[Meaning], basis: Floats) -> Reported:
         others = self.categories[1:]
         levels = [others.repeat(len(names)), pd.Index(names * len(others))]
-        return Layout(
+        return Reported(
             pd.MultiIndex.from_arrays(levels, names=["category", "term"]),
             [meaning._replace(category=other) for other in others for meaning in meanings],
             np.tile(np.arange(len(names)), len(others)),

@@ -89,7 +89,7 @@ def _own_deviance(fitted: Fitted) -> float:
 def f_statistic(fitted: Fitted, held: Bools, method: str) -> tuple[float, float]:
     """F, and the degrees of freedom of its numerator."""
     coefficients = fitted.coefficients
-    tested = np.append(held & fitted.kept, False)[fitted.layout.column]
+    tested = np.append(held & fitted.kept, False)[fitted.reported.column]
     count = int(tested.sum())
     if not count or not (coefficients.variances[tested] > 0).all():
         return np.nan, count

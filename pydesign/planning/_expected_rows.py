@@ -47,12 +47,12 @@ def _by_formula(design: FramedDesign, domains: FrameDomains) -> Floats | None:
     # A unit that is listed twice is subsampled twice, and the two subsamples may overlap.
     if any(stage.scheme.lists_repeats for stage in design.stages[:-1]):
         return None
-    rows = domains.table(np.ones(len(domains.of_row)), design.stages[-1].layout.unit)
+    rows = domains.table(np.ones(len(domains.of_row)), design.stages[-1].codes.unit)
     for stage in reversed(design.stages):
         chance = _inclusion(stage, rows)
         if chance is None:
             return None
-        parent = stage.layout.parent[stage.frame.stratum]
+        parent = stage.codes.parent[stage.frame.stratum]
         rows = indicator(parent, int(parent.max()) + 1, chance) @ rows
     return share_measured * rows.toarray()[0]
 

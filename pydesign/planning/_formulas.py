@@ -108,9 +108,9 @@ def _totals(
             return None
         by_stratum = moments.variance
         if subsampled:
-            weighted = indicator(stage.frame.stratum, stage.layout.strata, moments.square_weight)
+            weighted = indicator(stage.frame.stratum, stage.codes.strata, moments.square_weight)
             by_stratum = by_stratum + weighted @ variance
-        parent = stage.layout.parent
+        parent = stage.codes.parent
         to_parent = indicator(parent, int(parent.max()) + 1)
         mean = to_parent @ moments.mean
         variance = to_parent @ by_stratum
@@ -129,7 +129,7 @@ def _model_error(
         by_unit = _square_weight(stage, moments)
         if by_unit is None:
             return None
-        square_weight *= by_unit[stage.layout.unit]
+        square_weight *= by_unit[stage.codes.unit]
     plain = target.domains.totals(target.model_variance)
     weighted = plain
     if not design.is_unbiased:
@@ -168,7 +168,7 @@ def _post_cluster_totals(
 ) -> _Totals | None:
     """Ghosh's formulas, which need the first phase to be a simple random sample of rows."""
     first = design.stages[0]
-    is_simple = first.scheme.equal and estimator_of(first) == "ht" and first.layout.strata == 1
+    is_simple = first.scheme.equal and estimator_of(first) == "ht" and first.codes.strata == 1
     of_rows = len(design.stages) == 1 and len(first.frame.size) == len(y)
     if not is_simple or not of_rows or domains.count > effort.most_passes:
         return None

@@ -17,14 +17,14 @@ from pydesign.design._survey import SurveyDesign
 from pydesign.sample._stages import stage_weights
 from pydesign.schemes._catalogue import is_unbiased, scheme_of, suitable_estimator
 from pydesign.schemes._frame import Refusal
-from pydesign.selection._post_clusters import group_frame, post_tier
+from pydesign.selection._post_clusters import group_frame, post_cluster_stage
 from pydesign.selection._select import require_plan
 from pydesign.selection._stage_codes import StageCodes
 from pydesign.selection._stage_frame import StageFrame, read_stage_frames
 
 
 def estimator_of(stage: StageFrame) -> str:
-    return suitable_estimator(stage.scheme, stage.layout.stage.estimator)
+    return suitable_estimator(stage.scheme, stage.codes.stage.estimator)
 
 
 def _covers_frame(stage: StageFrame) -> bool:
@@ -57,7 +57,7 @@ class FramedDesign:
     def group(self) -> Ints:
         """Each row's post-cluster."""
         assert self.post is not None
-        group = StageCodes.read(self.stages[0].layout.columns, Stage(self.post.ids), None).unit
+        group = StageCodes.read(self.stages[0].codes.columns, Stage(self.post.ids), None).unit
         # This refuses a `population` that is less than the number of groups in the frame.
         group_frame(self.post, np.bincount(group).astype(float), np.array([group.max() + 1]))
         return group
@@ -71,7 +71,7 @@ class FramedDesign:
     def is_unbiased(self) -> bool:
         """Whether the estimate of every total is unbiased."""
         return not self.has_post_ratio and all(
-            is_unbiased(stage.scheme, stage.layout.stage.estimator) and _covers_frame(stage)
+            is_unbiased(stage.scheme, stage.codes.stage.estimator) and _covers_frame(stage)
             for stage in self.stages
         )
 
@@ -90,7 +90,7 @@ class FramedDesign:
     @property
     def weighted_unit(self) -> Ints:
         """By row: the smallest unit that has a weight of its own. Post-clusters weight rows."""
-        last = self.stages[-1].layout
+        last = self.stages[-1].codes
         return last.unit if self.post is None else np.arange(len(last.columns))
 
     def draw(self, runs: int, rng: Generator) -> tuple[Ints, Ints, Floats]:
@@ -128,5 +128,5 @@ class FramedDesign:
                 f"In some initial samples: {refusal.problem}. {refusal.remedy}"
             ) from None
         multiplier = np.zeros(len(frame.size))
-        multiplier[picks.position] = post_tier(self.post, frame, picks).level.rule.weights
+        multiplier[picks.position] = post_cluster_stage(self.post, frame, picks).level.rule.weights
         return multiplier[place[cell]]

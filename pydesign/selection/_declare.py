@@ -66,7 +66,7 @@ def design_from(design: Any, shorthand: dict[str, Any], labels: Any) -> SurveyDe
 
 
 @dataclass(frozen=True)
-class _Layouts:
+class _Codes:
     """The strata and units of each stage. The frame's go as deep as the stages need them."""
 
     sample: list[StageCodes]
@@ -74,7 +74,7 @@ class _Layouts:
     located: list[Ints]  # for each of the frame's stages: the sample's units among its own
 
 
-def _frame_layouts(design: SurveyDesign, frame: Any) -> list[StageCodes]:
+def _frame_codes(design: SurveyDesign, frame: Any) -> list[StageCodes]:
     if frame is None:
         return []
     if not isinstance(frame, pd.DataFrame):
@@ -84,12 +84,12 @@ def _frame_layouts(design: SurveyDesign, frame: Any) -> list[StageCodes]:
     return read_stage_codes(columns, stages[: max(needed, default=0) + 1], grouped=True)
 
 
-def _read_layouts(columns: Columns, design: SurveyDesign, frame: Any) -> _Layouts:
+def _read_codes(columns: Columns, design: SurveyDesign, frame: Any) -> _Codes:
     stages = design._nested
     apart = {k: s.draw for k, s in enumerate(stages) if s._scheme(counted=True).lists_repeats}
     ours = read_stage_codes(columns, stages, grouped=False, apart=apart)
-    theirs = _frame_layouts(design, frame)
-    return _Layouts(ours, theirs, locate_units(ours, theirs))
+    theirs = _frame_codes(design, frame)
+    return _Codes(ours, theirs, locate_units(ours, theirs))
 
 
 def refuse_all_zero(weights: Floats, references: Any) -> None:
@@ -112,15 +112,15 @@ def read_weights(columns: Columns, references: Any) -> Floats:
 # ----- resolving the stages
 
 
-def _resolve_stages(layouts: _Layouts, weighted: bool) -> tuple[list[SampledStage], list[Floats]]:
+def _resolve_stages(codes: _Codes, weighted: bool) -> tuple[list[SampledStage], list[Floats]]:
     """The stages, and any probabilities that vary within units and so serve only as weights."""
     stages, by_row = [], []
-    for k, layout in enumerate(layouts.sample):
-        if k < len(layouts.frame) and uses_frame(layout.stage, k == 0, layouts.frame[k].columns):
-            parents = layouts.located[k - 1] if k else np.zeros(1, dtype=int)
-            stages.append(framed_stage(layout, layouts.frame[k], layouts.located[k], parents))
+    for k, own in enumerate(codes.sample):
+        if k < len(codes.frame) and uses_frame(own.stage, k == 0, codes.frame[k].columns):
+            parents = codes.located[k - 1] if k else np.zeros(1, dtype=int)
+            stages.append(framed_stage(own, codes.frame[k], codes.located[k], parents))
         else:
-            stage, probabilities = stated_stage(layout, weighted)
+            stage, probabilities = stated_stage(own, weighted)
             stages.append(stage)
             by_row += [] if probabilities is None else [probabilities]
     return stages, by_row
@@ -150,12 +150,12 @@ def check_weights_known(design: SurveyDesign, stages: Sequence[SampledStage], lo
         )
 
 
-def _frame_lists_the_rows(layouts: _Layouts) -> bool:
+def _frame_lists_the_rows(codes: _Codes) -> bool:
     """Whether the frame's rows are the population of the sample's. Its units must be whole."""
-    if len(layouts.frame) < len(layouts.sample):
+    if len(codes.frame) < len(codes.sample):
         return False
-    ours, theirs = layouts.sample[-1], layouts.frame[-1]
-    listed, sampled = np.bincount(theirs.unit)[layouts.located[-1]], np.bincount(ours.unit)
+    ours, theirs = codes.sample[-1], codes.frame[-1]
+    listed, sampled = np.bincount(theirs.unit)[codes.located[-1]], np.bincount(ours.unit)
     if (short := sampled < listed).any():
         warn(
             "The sample has fewer rows than the frame for "
@@ -175,11 +175,11 @@ def _frame_lists_the_rows(layouts: _Layouts) -> bool:
     return bool((sampled <= listed).all())
 
 
-def _population_rows(layouts: _Layouts, first: SampledStage) -> float | None:
+def _population_rows(codes: _Codes, first: SampledStage) -> float | None:
     """The number of rows in the population, if it is known."""
-    if _frame_lists_the_rows(layouts):
-        return len(layouts.frame[0].columns)
-    top, *lower = layouts.sample
+    if _frame_lists_the_rows(codes):
+        return len(codes.frame[0].columns)
+    top, *lower = codes.sample
     if lower or len(top.stratum) < len(top.columns) or first.draw.population is None:
         return None
     return first.draw.population.sum()
@@ -189,11 +189,11 @@ def _population_rows(layouts: _Layouts, first: SampledStage) -> float | None:
 
 
 def declare_record(columns: Columns, design: SurveyDesign, frame: Any = None) -> Record:
-    layouts = _read_layouts(columns, design, frame)
+    codes = _read_codes(columns, design, frame)
     weights = None if design.weights is None else read_weights(columns, design.weights)
-    unit = layouts.sample[-1].row_unit
+    unit = codes.sample[-1].row_unit
 
-    stages, probabilities = _resolve_stages(layouts, weights is not None)
+    stages, probabilities = _resolve_stages(codes, weights is not None)
     if weights is not None:
         _refuse_own_weights(stages)
     else:
@@ -201,7 +201,7 @@ def declare_record(columns: Columns, design: SurveyDesign, frame: Any = None) ->
         if probabilities:
             weights = stage_weights(stages, unit) / np.prod(probabilities, axis=0)
 
-    record = new_record(design, stages, unit, weights, _population_rows(layouts, stages[0]))
+    record = new_record(design, stages, unit, weights, _population_rows(codes, stages[0]))
     if design._post is not None:
         record = read_post_clusters(record, design._post, columns)
     if design.replicates is not None:

@@ -36,29 +36,29 @@ def uses_frame(stage: Stage, is_first: bool, frame: Columns) -> bool:
     return needs_frame and listed and all(has_columns(frame, request) for request in requests)
 
 
-def is_blind(tier: SampledStage) -> bool:
+def is_blind(stage: SampledStage) -> bool:
     """Whether nothing is known of the stage's probabilities."""
-    draw = tier.draw
+    draw = stage.draw
     return draw.probs is None and draw.population is None and draw.total_size is None
 
 
-def read_facts(layout: StageCodes, scheme: Scheme) -> tuple[Ints | None, Ints | None]:
+def read_facts(codes: StageCodes, scheme: Scheme) -> tuple[Ints | None, Ints | None]:
     """Each unit's hits and its place in the draw."""
-    stage, columns = layout.stage, layout.columns
+    stage, columns = codes.stage, codes.columns
     hits = order = None
     if stage.hits is not None:
-        hits = layout.by_unit(stage.hits, columns.counts(members(stage.hits)[0], 1)).astype(int)
+        hits = codes.by_unit(stage.hits, columns.counts(members(stage.hits)[0], 1)).astype(int)
     if stage.draw is not None:
-        numbers = layout.by_unit(stage.draw, columns.complete(members(stage.draw)[0], signed=True))
-        with layout.naming():
-            order = scheme.read_order(layout.stratum, numbers)
+        numbers = codes.by_unit(stage.draw, columns.complete(members(stage.draw)[0], signed=True))
+        with codes.naming():
+            order = scheme.read_order(codes.stratum, numbers)
     return hits, order
 
 
-def require_same_probs(layout: StageCodes, stated: Floats, implied: Floats, source: str) -> None:
+def require_same_probs(codes: StageCodes, stated: Floats, implied: Floats, source: str) -> None:
     """Refuse `probs` that differ from those which the frame or total_size implies."""
-    layout.refuse_units(
+    codes.refuse_units(
         differ(stated, implied, 1e-3),
-        f"The probabilities in {show(layout.stage.probs)} are not those that the {source} gives",
+        f"The probabilities in {show(codes.stage.probs)} are not those that the {source} gives",
         f"Leave out probs or {source}.",
     )

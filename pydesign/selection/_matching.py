@@ -57,7 +57,7 @@ def _by_index(ours: StageCodes, theirs: StageCodes, stages: Sequence[StageCodes]
         raise SurveyError(
             f"The frame's index lacks {sample.rows(found < 0)} of the sample. {_USE_IDS}"
         )
-    sizes = [layout.stage.size for layout in stages if layout.stage.size is not None]
+    sizes = [codes.stage.size for codes in stages if codes.stage.size is not None]
     numbers = [size_parts(size, frame.data.columns)[1] for size in sizes]
     numbers = [c for c in dict.fromkeys([*numbers, *members(ours.stage.probs)]) if c is not None]
     rows, wrong = np.arange(len(sample)), np.zeros(len(sample), dtype=bool)
@@ -83,13 +83,13 @@ def _by_index(ours: StageCodes, theirs: StageCodes, stages: Sequence[StageCodes]
 def locate_units(ours: Sequence[StageCodes], theirs: Sequence[StageCodes]) -> list[Ints]:
     """For each stage that the frame has, where the sample's units are among the frame's."""
     located = []
-    for depth, (layout, listed) in enumerate(zip(ours, theirs, strict=False)):
-        first = layout.first_rows(np.arange(len(layout.stratum)))
+    for depth, (codes, frame_codes) in enumerate(zip(ours, theirs, strict=False)):
+        first = codes.first_rows(np.arange(len(codes.stratum)))
         if any(k.stage.ids is None for k in ours[: depth + 1]):
-            found = _by_index(layout, listed, ours[: depth + 1])[first]
+            found = _by_index(codes, frame_codes, ours[: depth + 1])[first]
         else:
-            found = match_rows(layout.columns, first, listed.columns, layout.unit_path)
+            found = match_rows(codes.columns, first, frame_codes.columns, codes.unit_path)
         remedy = "Pass the frame that it was drawn from, or mend the labels."
-        layout.refuse_units(found < 0, "Some units of the sample are not in the frame", remedy)
-        located.append(listed.unit[found])
+        codes.refuse_units(found < 0, "Some units of the sample are not in the frame", remedy)
+        located.append(frame_codes.unit[found])
     return located

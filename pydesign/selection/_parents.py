@@ -185,22 +185,22 @@ class SelectedUnits:
 class Listed:
     """A listing's rows under the live units."""
 
-    layout: StageCodes  # the rows, grouped by parent
+    codes: StageCodes  # the rows, grouped by parent
     units: Ints  # the live units that have rows, as places among the live units
-    place: Ints  # for each of those: its unit in the layout
+    place: Ints  # for each of those: its unit in `codes`
 
 
 def _check_listing(
-    units: SelectedUnits, keyed: StageCodes, layout: StageCodes, place: Ints, empty: str
+    units: SelectedUnits, keyed: StageCodes, codes: StageCodes, place: Ints, empty: str
 ) -> None:
-    """`place` has, for each key of the sample, its unit in the listing's layout, or −1."""
+    """`place` has, for each key of the sample, its unit in the listing's `codes`, or −1."""
     is_live = np.isin(np.arange(len(place)), keyed.unit[units.first_row])
     unlisted = is_live & (place < 0)
-    strangers = np.bincount(place[place >= 0], minlength=len(layout.stratum)) == 0
+    strangers = np.bincount(place[place >= 0], minlength=len(codes.stratum)) == 0
     mistyped = ""
     if strangers.any():
         mistyped = (
-            f"The listing has {layout.name_units(np.flatnonzero(strangers))}, which the sample's "
+            f"The listing has {codes.name_units(np.flatnonzero(strangers))}, which the sample's "
             "table lacks, so check first for ids that are mistyped or coded another way. "
         )
     if empty == "raise" or (unlisted == is_live).all():
@@ -212,7 +212,7 @@ def _check_listing(
         )
     if strangers.sum() > units.out_of_sight:
         problem = "The listing holds units that were not selected"
-        layout.refuse_units(strangers, problem, "Drop their rows, or check their ids.")
+        codes.refuse_units(strangers, problem, "Drop their rows, or check their ids.")
     if mistyped and unlisted.any():
         warn(
             f"The listing has nothing for {plural(unlisted.sum(), 'selected unit')}. {mistyped}"
@@ -222,18 +222,18 @@ def _check_listing(
 
 def find_listed(units: SelectedUnits, keyed: StageCodes, listing: Columns, empty: str) -> Listed:
     listing.require_rows()
-    layout = StageCodes.read(listing, keyed.stage, None)
+    codes = StageCodes.read(listing, keyed.stage, None)
     each = keyed.first_rows(np.arange(len(keyed.stratum)))
     found = match_rows(units.columns, each, listing, members(keyed.stage.ids))
-    place = np.where(found < 0, -1, layout.unit[found])  # by key of the sample
+    place = np.where(found < 0, -1, codes.unit[found])  # by key of the sample
     live_key = keyed.unit[units.first_row]
-    _check_listing(units, keyed, layout, place, empty)
+    _check_listing(units, keyed, codes, place, empty)
     with_rows = np.flatnonzero(place[live_key] >= 0)
     place = place[live_key[with_rows]]
-    wanted = np.bincount(place, minlength=len(layout.stratum)) > 0
+    wanted = np.bincount(place, minlength=len(codes.stratum)) > 0
     if wanted.all():
-        return Listed(layout, with_rows, place)
+        return Listed(codes, with_rows, place)
     # The other rows are not read at all, since nobody will have tidied them.
-    rows = np.flatnonzero(wanted[layout.unit])
+    rows = np.flatnonzero(wanted[codes.unit])
     narrow = StageCodes.read(Columns(listing.data.take(rows), listing.title), keyed.stage, None)
-    return Listed(narrow, with_rows, narrow.unit[np.searchsorted(rows, layout.first_rows(place))])
+    return Listed(narrow, with_rows, narrow.unit[np.searchsorted(rows, codes.first_rows(place))])

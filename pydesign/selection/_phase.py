@@ -89,15 +89,15 @@ def _read(in_hand: StageCodes, selected: Bools) -> _Drawn:
             "Check selected=, or join each such stratum to another.",
         )
     columns = Columns(in_hand.columns.data.take(rows), in_hand.columns.title)
-    layout = StageCodes.read(columns, stage, None)
+    codes = StageCodes.read(columns, stage, None)
     if _has_frame(in_hand):
-        units = in_hand.unit[rows[layout.first_rows(np.arange(len(layout.stratum)))]]
-        drawn = framed_stage(layout, in_hand, units, _NO_PARENT, whole_if_small=True)
-        return _Drawn(drawn, rows, layout.unit)
-    drawn, by_row = stated_stage(layout, weighted=False)
+        units = in_hand.unit[rows[codes.first_rows(np.arange(len(codes.stratum)))]]
+        drawn = framed_stage(codes, in_hand, units, _NO_PARENT, whole_if_small=True)
+        return _Drawn(drawn, rows, codes.unit)
+    drawn, by_row = stated_stage(codes, weighted=False)
     if by_row is not None:  # the probabilities vary within a unit, which this refuses
-        layout.by_unit(stage.probs, by_row)
-    return _Drawn(drawn, rows, layout.unit)
+        codes.by_unit(stage.probs, by_row)
+    return _Drawn(drawn, rows, codes.unit)
 
 
 def _expected_draws(in_hand: StageCodes, drawn: SampledStage) -> Floats | None:

@@ -49,7 +49,7 @@ def group_frame(stage: PostCluster, rows: Floats, met: Ints) -> tuple[FrameArray
     return FrameArrays(size, count, n), place
 
 
-def post_tier(stage: PostCluster, frame: FrameArrays, picks: Picks) -> SampledStage:
+def post_cluster_stage(stage: PostCluster, frame: FrameArrays, picks: Picks) -> SampledStage:
     draw = Draw.of(frame, picks)
     if scheme_of(stage.scheme).equal:
         draw = replace(draw, frame=None, position=None)
@@ -57,18 +57,18 @@ def post_tier(stage: PostCluster, frame: FrameArrays, picks: Picks) -> SampledSt
     return SampledStage(draw, np.arange(strata), pd.DataFrame(index=range(strata)), stage.scheme)
 
 
-def _declared_picks(stage: PostCluster, layout: StageCodes, frame: FrameArrays) -> Picks:
+def _declared_picks(stage: PostCluster, codes: StageCodes, frame: FrameArrays) -> Picks:
     if stage.hits is None:
         raise SurveyError(
             "To declare post-clusters, name the column hits= in the PostCluster: how often each "
             "row's group was drawn, and 0 if it was not."
         )
     scheme, column, n = scheme_of(stage.scheme), members(stage.hits)[0], int(frame.n[0])
-    hits = layout.by_unit(column, layout.columns.counts(column, 0), "hits belong to groups.")
+    hits = codes.by_unit(column, codes.columns.counts(column, 0), "hits belong to groups.")
     drawn, name = np.flatnonzero(hits), f"hits (column {show(column)})"
     if not scheme.counts_hits:
         problem = f"{name} is above 1, and the scheme draws without replacement"
-        layout.refuse_units(hits > 1, problem, "Pass scheme='with_replacement' if it did not.")
+        codes.refuse_units(hits > 1, problem, "Pass scheme='with_replacement' if it did not.")
     found = int(scheme.count_draws(0 * drawn, hits[drawn].astype(int), 1)[0])
     unmet = len(frame.size) - len(hits)
     if scheme.fixed_size and not n - unmet <= found <= n:
@@ -78,7 +78,7 @@ def _declared_picks(stage: PostCluster, layout: StageCodes, frame: FrameArrays) 
             f"makes it {due}. Check hits, n and population, and pass the whole initial sample."
         )
     missed = scheme.split(frame).certain[: len(hits)] & (hits == 0)
-    layout.refuse_units(missed, f"{name} is 0 for a group that is certain", "Check the scheme.")
+    codes.refuse_units(missed, f"{name} is 0 for a group that is certain", "Check the scheme.")
     empty = len(hits) + np.arange(n - found if unmet else 0)
     counted = hits[drawn].astype(int) if scheme.counts_hits else None
     return Picks(np.concatenate([drawn, empty]), counted)
@@ -112,17 +112,17 @@ def _draw_groups(
     """The draw, read from `hits` if there is no `rng`; and each row's place in it, or −1."""
     if not len(columns):
         raise SurveyError("The initial sample has no rows to sort into groups. Draw a larger one.")
-    scheme, layout = scheme_of(stage.scheme), StageCodes.read(columns, Stage(stage.ids), None)
-    frame, _ = group_frame(stage, np.bincount(layout.unit).astype(float), layout.count)
+    scheme, codes = scheme_of(stage.scheme), StageCodes.read(columns, Stage(stage.ids), None)
+    frame, _ = group_frame(stage, np.bincount(codes.unit).astype(float), codes.count)
     try:
         scheme.check(frame)
         scheme.caution(frame)
-        picks = _declared_picks(stage, layout, frame) if rng is None else scheme.draw(frame, rng)
+        picks = _declared_picks(stage, codes, frame) if rng is None else scheme.draw(frame, rng)
     except Refusal as refusal:
-        raise layout.explain(refusal) from None
+        raise codes.explain(refusal) from None
     place = np.full(len(frame.size), -1)
     place[picks.position] = np.arange(len(picks.position))
-    return post_tier(stage, frame, picks), place[layout.unit]
+    return post_cluster_stage(stage, frame, picks), place[codes.unit]
 
 
 def _with_post_clusters(

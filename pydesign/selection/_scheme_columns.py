@@ -32,9 +32,9 @@ def _references(columns: Columns, request: Request) -> list[Any]:
     return list(dict.fromkeys(found))
 
 
-def _ranks(layout: StageCodes, reference: Any) -> Ints:
+def _ranks(codes: StageCodes, reference: Any) -> Ints:
     """Each unit's rank in a column, from 0. A missing value is greatest."""
-    columns = layout.columns
+    columns = codes.columns
     series = columns.series(reference)
     if isinstance(series.dtype, pd.CategoricalDtype):
         rank = series.cat.codes.to_numpy(dtype=int)
@@ -49,36 +49,36 @@ def _ranks(layout: StageCodes, reference: Any) -> Ints:
             "A missing value is sorted as the greatest."
         )
         rank = np.where(missing, rank.max() + 1, rank)
-    return layout.by_unit(reference, rank, "Sort by columns that describe whole units.")
+    return codes.by_unit(reference, rank, "Sort by columns that describe whole units.")
 
 
-def _places(layout: StageCodes, request: SortKeys, in_sample: bool) -> Ints:
-    references = _references(layout.columns, request)
-    ranks = [_ranks(layout, reference) for reference in references]
-    if in_sample and pd.DataFrame(np.column_stack([layout.stratum, *ranks])).duplicated().any():
+def _places(codes: StageCodes, request: SortKeys, in_sample: bool) -> Ints:
+    references = _references(codes.columns, request)
+    ranks = [_ranks(codes, reference) for reference in references]
+    if in_sample and pd.DataFrame(np.column_stack([codes.stratum, *ranks])).duplicated().any():
         warn(
             f"Some sampled units tie on {some([name_of(r) for r in references])}, and are taken to "
             "have been selected in the order of their rows. If they were not, pass frame= to "
             "declare, or name a column that holds the order in Stage(draw=...)."
         )
-    return sorted_places(layout.stratum, ranks, request.serpentine)
+    return sorted_places(codes.stratum, ranks, request.serpentine)
 
 
-def _random_numbers(layout: StageCodes, request: Request) -> Floats:
-    columns = layout.columns
+def _random_numbers(codes: StageCodes, request: Request) -> Floats:
+    columns = codes.columns
     reference = columns.variable(request.argument, _references(columns, request))
     numbers = columns.complete(reference, signed=True)
     remedy = f"{request.argument} takes random numbers, drawn uniformly from 0 to 1."
     columns.refuse(reference, (numbers < 0) | (numbers > 1), "is outside 0 to 1", remedy)
-    return layout.by_unit(reference, numbers, "Give each unit one random number.")
+    return codes.by_unit(reference, numbers, "Give each unit one random number.")
 
 
-def _coordinates(layout: StageCodes, request: Request) -> Floats:
+def _coordinates(codes: StageCodes, request: Request) -> Floats:
     axes = []
-    for reference in _references(layout.columns, request):
-        values = layout.columns.complete(reference, signed=True)
-        layout.columns.refuse(reference, np.abs(values) > 1e100, "is too large", "Rescale it.")
-        axes.append(layout.by_unit(reference, values, "Give each unit one position."))
+    for reference in _references(codes.columns, request):
+        values = codes.columns.complete(reference, signed=True)
+        codes.columns.refuse(reference, np.abs(values) > 1e100, "is too large", "Rescale it.")
+        axes.append(codes.by_unit(reference, values, "Give each unit one position."))
     return np.column_stack(axes)
 
 
@@ -88,52 +88,52 @@ def _holds_labels(series: pd.Series) -> bool:
     return isinstance(series.dtype, pd.CategoricalDtype) or pd.api.types.is_string_dtype(series)
 
 
-def _label_numbers(layout: StageCodes, reference: Any) -> Ints | None:
+def _label_numbers(codes: StageCodes, reference: Any) -> Ints | None:
     """For labels, plain or crossed: each unit's, numbered from 0 within its stratum."""
-    columns = layout.columns
+    columns = codes.columns
     if size_parts(reference, columns.data.columns)[0] != "column":
         return None
     if not all(_holds_labels(columns.series(part)) for part in crossed(reference)):
         return None
     (key,) = columns.complete_keys(reference)
-    return number_within(layout.stratum, layout.by_unit(reference, key.codes))[0]
+    return number_within(codes.stratum, codes.by_unit(reference, key.codes))[0]
 
 
-def _totals(layout: StageCodes, request: Totals) -> Floats:
-    references = _references(layout.columns, request)
-    labels = [_label_numbers(layout, reference) for reference in references]
+def _totals(codes: StageCodes, request: Totals) -> Floats:
+    references = _references(codes.columns, request)
+    labels = [_label_numbers(codes, reference) for reference in references]
     width = sum(1 if numbers is None else int(numbers.max()) + 1 for numbers in labels)
-    with layout.naming():
-        request.check_shape(len(layout.stratum), width)
+    with codes.naming():
+        request.check_shape(len(codes.stratum), width)
     blocks = []
     for reference, numbers in zip(references, labels, strict=True):
         if numbers is None:
-            blocks.append(unit_values(layout, reference, request.argument, signed=True))
+            blocks.append(unit_values(codes, reference, request.argument, signed=True))
         else:
             blocks.append(numbers[:, None] == np.arange(numbers.max() + 1))
     return np.column_stack(blocks).astype(float, copy=False)
 
 
-def _by_unit(layout: StageCodes, request: Request, in_sample: bool) -> Array:
+def _by_unit(codes: StageCodes, request: Request, in_sample: bool) -> Array:
     if isinstance(request, SortKeys):
-        return _places(layout, request, in_sample)
+        return _places(codes, request, in_sample)
     if isinstance(request, RandomNumbers):
-        return _random_numbers(layout, request)
+        return _random_numbers(codes, request)
     if isinstance(request, Totals):
-        return _totals(layout, request)
-    return _coordinates(layout, request)
+        return _totals(codes, request)
+    return _coordinates(codes, request)
 
 
 def read_from_frame(
-    layout: StageCodes, requests: Iterable[Request]
+    codes: StageCodes, requests: Iterable[Request]
 ) -> tuple[dict[str, Array], dict[str, Floats]]:
     """What the requests give by unit, and by stratum."""
     by_unit, by_stratum = {}, {}
     for request in requests:
         if isinstance(request, Start):
-            by_stratum[request.argument] = read_shares(layout, request.argument, request.amount)
+            by_stratum[request.argument] = read_shares(codes, request.argument, request.amount)
         else:
-            by_unit[request.argument] = _by_unit(layout, request, in_sample=False)
+            by_unit[request.argument] = _by_unit(codes, request, in_sample=False)
     return by_unit, by_stratum
 
 
@@ -146,22 +146,22 @@ def has_columns(columns: Columns, request: Request) -> bool:
     )
 
 
-def _sample_shows(layout: StageCodes, request: Request) -> bool:
+def _sample_shows(codes: StageCodes, request: Request) -> bool:
     """Whether a sample's own rows give the values that the frame's would have given."""
-    columns = layout.columns
+    columns = codes.columns
     if request.fixes_the_draw or not has_columns(columns, request):
         return False
     if isinstance(request, SortKeys):
         # The turns of a serpentine depend on groups that the sample may have missed.
-        return not request.serpentine and layout.stage.draw is None
+        return not request.serpentine and codes.stage.draw is None
     kinds = {size_parts(label, columns.data.columns)[0] for label in _references(columns, request)}
-    return kinds == {"column"} or not layout.subsampled
+    return kinds == {"column"} or not codes.subsampled
 
 
-def read_from_sample(layout: StageCodes, requests: Iterable[Request]) -> dict[str, Array]:
+def read_from_sample(codes: StageCodes, requests: Iterable[Request]) -> dict[str, Array]:
     """As much as a sample without its frame can give. The scheme says if that is too little."""
     return {
-        request.argument: _by_unit(layout, request, in_sample=True)
+        request.argument: _by_unit(codes, request, in_sample=True)
         for request in requests
-        if _sample_shows(layout, request)
+        if _sample_shows(codes, request)
     }

@@ -236,9 +236,9 @@ def read_stage_codes(
     """Each stage within the one before. `apart` is as for `StageCodes.read`, by stage."""
     columns.require_rows()
     _warn_of_totals_line(columns)
-    layouts: list[StageCodes] = []
+    by_stage: list[StageCodes] = []
     for k, stage in enumerate(stages):
-        previous = layouts[-1] if layouts else None
-        layout = StageCodes.read(columns, stage, previous, grouped, (apart or {}).get(k))
-        layouts.append(replace(layout, subsampled=k + 1 < len(stages)))
-    return layouts
+        previous = by_stage[-1] if by_stage else None
+        codes = StageCodes.read(columns, stage, previous, grouped, (apart or {}).get(k))
+        by_stage.append(replace(codes, subsampled=k + 1 < len(stages)))
+    return by_stage

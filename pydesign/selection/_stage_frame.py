@@ -37,29 +37,29 @@ from pydesign.selection._stage_values import (
 class StageFrame:
     """One stage of a frame. If the stage gives no n, its frame has n = 0."""
 
-    layout: StageCodes
+    codes: StageCodes
     scheme: Scheme
     frame: FrameArrays
     strict: Bools  # by stratum: n must be met as it stands, and not by taking the stratum whole
 
     @classmethod
     def read(
-        cls, layout: StageCodes, whole_if_small: bool = False, drawn_already: bool = False
+        cls, codes: StageCodes, whole_if_small: bool = False, drawn_already: bool = False
     ) -> StageFrame:
         """Later stages take a stratum smaller than n whole. With `whole_if_small` a first does too.
 
         For a sample that was `drawn_already`, starts and permanent random numbers are not read.
         """
-        scheme = layout.stage._scheme(counted=True)
+        scheme = codes.stage._scheme(counted=True)
         requests = [r for r in scheme.requests() if not (drawn_already and r.fixes_the_draw)]
-        frame = FrameArrays(_read_size(layout, scheme), layout.count, np.zeros(layout.strata))
-        n, whole = _planned_n(layout, scheme, frame)
-        _check_stated_totals(layout, frame, n)
-        strict = ~whole & (layout.above is None and not whole_if_small)
-        n = _within_reach(layout, scheme, frame, n, strict)
-        by_unit, by_stratum = read_from_frame(layout, requests)
+        frame = FrameArrays(_read_size(codes, scheme), codes.count, np.zeros(codes.strata))
+        n, whole = _planned_n(codes, scheme, frame)
+        _check_stated_totals(codes, frame, n)
+        strict = ~whole & (codes.above is None and not whole_if_small)
+        n = _within_reach(codes, scheme, frame, n, strict)
+        by_unit, by_stratum = read_from_frame(codes, requests)
         frame = replace(frame, n=n, by_unit=by_unit, by_stratum=by_stratum)
-        return cls(layout, scheme, frame, strict)
+        return cls(codes, scheme, frame, strict)
 
     def for_simulation(self) -> StageFrame:
         """The stage without a start or permanent random numbers, so that its draws vary."""
@@ -71,7 +71,7 @@ class StageFrame:
         return replace(self, frame=replace(self.frame, by_unit=by_unit, by_stratum=by_stratum))
 
     def naming(self) -> AbstractContextManager[None]:
-        return self.layout.naming()
+        return self.codes.naming()
 
     def check(self) -> None:
         self.check_part(self.frame, self.strict)
@@ -84,7 +84,7 @@ class StageFrame:
 
     @cached_property
     def _children(self) -> Ints:
-        return np.bincount(self.layout.parent)
+        return np.bincount(self.codes.parent)
 
     def first_stratum(self, parents: Ints) -> Ints:
         return starts(self._children)[parents]
@@ -94,15 +94,15 @@ class StageFrame:
         count = self._children[parents]
         strata = runs(self.first_stratum(parents), count)
         parent = np.repeat(np.arange(len(parents)), count)
-        if np.array_equal(strata, np.arange(self.layout.strata)):
+        if np.array_equal(strata, np.arange(self.codes.strata)):
             return Subframe(self.frame, np.arange(len(self.frame.size)), strata), parent
         return self.frame.take(strata), parent
 
-    def tier(self, part: Subframe, parent: Ints, picks: Picks) -> SampledStage:
+    def sampled_stage(self, part: Subframe, parent: Ints, picks: Picks) -> SampledStage:
         """The sampled stage that these picks from `part` make."""
-        stage = self.layout.stage
+        stage = self.codes.stage
         draw = self.scheme.facts_of(part.frame, picks, sized=stage.size is not None)
-        labels = self.layout.labels.iloc[part.strata].reset_index(drop=True)
+        labels = self.codes.labels.iloc[part.strata].reset_index(drop=True)
         choice = self.scheme.name if stage.scheme is None else stage.scheme
         return SampledStage(draw, parent, labels, choice, stage.estimator, stage.variance)
 
@@ -111,75 +111,75 @@ class StageFrame:
         part, parent = self.under(parents)
         with self.naming():
             picks = self.scheme.draw(part.frame, rng)
-        return self.tier(part, parent, picks), part.units[picks.position]
+        return self.sampled_stage(part, parent, picks), part.units[picks.position]
 
     @cached_property
     def _rows_by_unit(self) -> tuple[Ints, Ints]:
-        unit, count = self.layout.unit, len(self.frame.size)
+        unit, count = self.codes.unit, len(self.frame.size)
         return group_order(unit, count), np.bincount(unit, minlength=count)
 
     def rows(self, units: Ints) -> tuple[Ints, Ints]:
         """The rows of these units, and which of them each row is in."""
-        if self.layout.row_unit is None:
-            return self.layout.first_rows(units), np.arange(len(units))
+        if self.codes.row_unit is None:
+            return self.codes.first_rows(units), np.arange(len(units))
         order, count = self._rows_by_unit
         owner = np.repeat(np.arange(len(units)), count[units])
         return order[runs(starts(count)[units], count[units])], owner
 
 
-def _read_size(layout: StageCodes, scheme: Scheme) -> Floats:
-    stage = layout.stage
+def _read_size(codes: StageCodes, scheme: Scheme) -> Floats:
+    stage = codes.stage
     if stage.size is not None:
-        return read_sizes(layout)
+        return read_sizes(codes)
     if stage.probs is not None:
-        return layout.by_unit(stage.probs, read_probs(layout, scheme))
-    with layout.naming():
-        return scheme.sizes_if_none(int(layout.count.sum()))
+        return codes.by_unit(stage.probs, read_probs(codes, scheme))
+    with codes.naming():
+        return scheme.sizes_if_none(int(codes.count.sum()))
 
 
-def _planned_n(layout: StageCodes, scheme: Scheme, frame: FrameArrays) -> tuple[Floats, Bools]:
+def _planned_n(codes: StageCodes, scheme: Scheme, frame: FrameArrays) -> tuple[Floats, Bools]:
     """The n that the stage asks for, and the strata in which it asks for every unit."""
-    stage = layout.stage
-    n, whole = np.zeros(layout.strata), np.zeros(layout.strata, dtype=bool)
+    stage = codes.stage
+    n, whole = np.zeros(codes.strata), np.zeros(codes.strata, dtype=bool)
     if stage.n is not None:
-        n, whole = read_n(layout, scheme)
+        n, whole = read_n(codes, scheme)
         n = np.where(whole, frame.count, n)
     elif stage.fraction is not None:
-        fraction = read_shares(layout, "fraction", stage.fraction)
+        fraction = read_shares(codes, "fraction", stage.fraction)
         n, whole = scheme.n_for_fraction(fraction, frame.count), fraction == 1
     if stage.size is None and stage.probs is not None:
         if not stage._has_n:
             n = scheme.as_sample_size(frame.total)
         problem = f"The probabilities in {show(stage.probs)} do not add up to a sample size n"
-        layout.refuse(differ(frame.total, n, 1e-6), problem, "Pass the column as size, with n.")
+        codes.refuse(differ(frame.total, n, 1e-6), problem, "Pass the column as size, with n.")
     return n, whole
 
 
-def _check_stated_totals(layout: StageCodes, frame: FrameArrays, n: Floats) -> None:
+def _check_stated_totals(codes: StageCodes, frame: FrameArrays, n: Floats) -> None:
     """Hold what the stage says of the population against the frame."""
-    stage = layout.stage
+    stage = codes.stage
     if stage.population is not None:
-        population = read_population(layout, n)
-        layout.refuse(
+        population = read_population(codes, n)
+        codes.refuse(
             # Sampling fractions say nothing of N until n is known.
             differ(population, frame.count, 1e-6) & (population > 0),
             "The stage's population is not the number of units in the frame",
             "Leave population out, or pass the whole frame.",
         )
     if stage.total_size is not None:
-        layout.refuse(
-            differ(layout.by_stratum("total_size", stage.total_size), frame.total, 1e-6),
+        codes.refuse(
+            differ(codes.by_stratum("total_size", stage.total_size), frame.total, 1e-6),
             f"The stage's total_size is not the frame's total of {show(stage.size)}",
             "Leave total_size out, or pass the whole frame.",
         )
 
 
 def _within_reach(
-    layout: StageCodes, scheme: Scheme, frame: FrameArrays, n: Floats, strict: Bools
+    codes: StageCodes, scheme: Scheme, frame: FrameArrays, n: Floats, strict: Bools
 ) -> Floats:
     drawable = scheme.drawable(frame)
     most = scheme.most_draws(drawable)
-    layout.refuse(
+    codes.refuse(
         (n > most) & strict,
         "n is more than the units that can be drawn"
         + (f", of which there are {drawable[0]:,}" if len(n) == 1 else ""),
@@ -187,8 +187,8 @@ def _within_reach(
     )
     if (drawable < frame.count).any():
         warn(
-            f"The size {show(layout.stage.size)} is 0 for "
-            f"{layout.name_units(np.flatnonzero(frame.size == 0))}. Such a unit is never drawn, "
+            f"The size {show(codes.stage.size)} is 0 for "
+            f"{codes.name_units(np.flatnonzero(frame.size == 0))}. Such a unit is never drawn, "
             "so estimates leave it out. Give it a small positive size if it belongs to the "
             "population."
         )
@@ -220,20 +220,20 @@ def read_stage_frames(columns: Columns, stages: Sequence[Stage]) -> list[StageFr
     """Every stage of the whole frame, so that a fault is found whatever the draw."""
     for stage in stages:
         require_drawable(stage)
-    layouts = read_stage_codes(columns, stages, grouped=True)
-    listings = [StageFrame.read(layout) for layout in layouts]
-    for listing in listings:
-        listing.check()
-    return listings
+    by_stage = read_stage_codes(columns, stages, grouped=True)
+    stage_frames = [StageFrame.read(codes) for codes in by_stage]
+    for stage_frame in stage_frames:
+        stage_frame.check()
+    return stage_frames
 
 
 def draw_stages(
-    listings: Sequence[StageFrame], parents: Ints, rng: Generator
+    stage_frames: Sequence[StageFrame], parents: Ints, rng: Generator
 ) -> tuple[list[SampledStage], Ints, Ints]:
     """The stages of a sample, its rows of the frame, and each row's unit in the last stage."""
     sampled = []
-    for listing in listings:
-        stage, parents = listing.draw(parents, rng)
+    for stage_frame in stage_frames:
+        stage, parents = stage_frame.draw(parents, rng)
         sampled.append(stage)
-    rows, unit = listings[-1].rows(parents)
+    rows, unit = stage_frames[-1].rows(parents)
     return sampled, rows, unit

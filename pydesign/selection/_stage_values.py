@@ -17,76 +17,76 @@ from pydesign.schemes._options import ByStratum
 from pydesign.selection._stage_codes import StageCodes
 
 
-def unit_values(layout: StageCodes, reference: Any, argument: str, signed: bool = False) -> Floats:
+def unit_values(codes: StageCodes, reference: Any, argument: str, signed: bool = False) -> Floats:
     """A column that is constant within units, "sum(col)" or "count()", as a number for each."""
-    kind, column = size_parts(reference, layout.columns.data.columns)
-    units = int(layout.count.sum())
+    kind, column = size_parts(reference, codes.columns.data.columns)
+    units = int(codes.count.sum())
     if kind == "count":
-        return np.bincount(layout.unit, minlength=units).astype(float)
-    by_row = layout.columns.complete(column, signed)
+        return np.bincount(codes.unit, minlength=units).astype(float)
+    by_row = codes.columns.complete(column, signed)
     extreme = np.abs(by_row) > 1e100 if signed else out_of_range(by_row)
-    layout.columns.refuse(column, extreme, "is too large or too small", "Rescale it.")
+    codes.columns.refuse(column, extreme, "is too large or too small", "Rescale it.")
     if kind == "sum":
-        return sums(layout.unit, by_row, units)
+        return sums(codes.unit, by_row, units)
     remedy = f"To add it up over each unit's rows, pass {argument}='sum({name_of(column)})'."
-    values = layout.by_unit(column, by_row, remedy)
+    values = codes.by_unit(column, by_row, remedy)
     return values.copy() if values is by_row else values
 
 
-def read_sizes(layout: StageCodes) -> Floats:
-    return unit_values(layout, layout.stage.size, "size")
+def read_sizes(codes: StageCodes) -> Floats:
+    return unit_values(codes, codes.stage.size, "size")
 
 
-def read_probs(layout: StageCodes, scheme: Scheme) -> Floats:
+def read_probs(codes: StageCodes, scheme: Scheme) -> Floats:
     """By row."""
-    column = members(layout.stage.probs)[0]
-    probs, highest = layout.columns.complete(column), scheme.highest_probability
+    column = members(codes.stage.probs)[0]
+    probs, highest = codes.columns.complete(column), scheme.highest_probability
     remedy = "A probability is above 0 and at most 1. If these are weights, pass them as weights."
     wrong = (probs == 0) | (probs > highest + 1e-9)
-    layout.columns.refuse(column, wrong, "is not a probability", remedy)
+    codes.columns.refuse(column, wrong, "is not a probability", remedy)
     return np.where(probs > highest - 1e-12, highest, probs)
 
 
-def read_shares(layout: StageCodes, argument: str, amount: Any) -> Floats:
+def read_shares(codes: StageCodes, argument: str, amount: Any) -> Floats:
     """A number above 0 and at most 1 for each stratum."""
-    shares = layout.by_stratum(argument, amount)
+    shares = codes.by_stratum(argument, amount)
     problem = f"{argument}, from {amount!r:.40}, is not a share above 0 and at most 1"
-    layout.refuse((shares == 0) | (shares > 1), problem, "Mend the column.")
+    codes.refuse((shares == 0) | (shares > 1), problem, "Mend the column.")
     return shares
 
 
-def _says_all(layout: StageCodes) -> bool:
+def _says_all(codes: StageCodes) -> bool:
     """Whether n="all" means every unit. A column of that name comes first."""
-    return layout.stage.n == ALL and not layout.columns.has(ALL)
+    return codes.stage.n == ALL and not codes.columns.has(ALL)
 
 
-def takes_some_whole(layout: StageCodes) -> bool:
-    n = layout.stage.n
-    return _says_all(layout) or (isinstance(n, ByStratum) and ALL in n.values())
+def takes_some_whole(codes: StageCodes) -> bool:
+    n = codes.stage.n
+    return _says_all(codes) or (isinstance(n, ByStratum) and ALL in n.values())
 
 
-def read_n(layout: StageCodes, scheme: Scheme) -> tuple[Floats, Bools]:
+def read_n(codes: StageCodes, scheme: Scheme) -> tuple[Floats, Bools]:
     """The stage's n in each stratum, and where that is "all" and so means nothing."""
-    given = layout.stage.n
-    n = layout.by_stratum("n", np.inf if _says_all(layout) else given)
+    given = codes.stage.n
+    n = codes.by_stratum("n", np.inf if _says_all(codes) else given)
     problem = f"n, from {given!r:.40}, is not a positive whole number"
     remedy = "A stratum with no sample would be left out of every estimate."
-    layout.refuse(scheme.is_no_sample_size(n), problem, remedy)
+    codes.refuse(scheme.is_no_sample_size(n), problem, remedy)
     whole = np.isinf(n)
     if whole.any():
-        with layout.naming():
+        with codes.naming():
             scheme.check_taking_all()
     return np.where(whole, 0, n), whole
 
 
-def read_population(layout: StageCodes, n: Array) -> Floats:
+def read_population(codes: StageCodes, n: Array) -> Floats:
     """N in each stratum, which may be infinite. Sampling fractions are turned into N by `n`."""
-    stage = layout.stage
+    stage = codes.stage
     argument = "fpc" if stage._is_fpc else "population"
     remedy = ", or pass unequal probabilities as probs"
-    values = layout.by_stratum(argument, stage.population, remedy, unlimited=True)
+    values = codes.by_stratum(argument, stage.population, remedy, unlimited=True)
     source = f"{argument}={stage.population!r:.60}"
-    layout.refuse(values == 0, f"{source} is 0", "For a population without limit, give np.inf.")
+    codes.refuse(values == 0, f"{source} is 0", "For a population without limit, give np.inf.")
     if values.max() > 1 or not stage._may_give_fractions:
         return values
     if not stage._is_fpc and (values < n).any():

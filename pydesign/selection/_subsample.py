@@ -83,15 +83,15 @@ def _own_rows(units: SelectedUnits) -> pd.DataFrame:
     return units.columns.data.take(rows[units.leader == first_with_key])
 
 
-def _check_not_regrouping(units: SelectedUnits, layout: StageCodes, own_rows: bool) -> None:
-    assert layout.above is not None
-    parents, record = layout.above.max() + 1, units.record
-    if len(layout.stratum) > parents or layout.stage.n == "all":
+def _check_not_regrouping(units: SelectedUnits, codes: StageCodes, own_rows: bool) -> None:
+    assert codes.above is not None
+    parents, record = codes.above.max() + 1, units.record
+    if len(codes.stratum) > parents or codes.stage.n == "all":
         return
     # A sample of clusters may, by chance, hold only those that have one row.
     population, rows = record.stages[-1].draw.population, record.population_rows
     of_clusters = len(record.stages) == 1 and population is not None and rows != population.sum()
-    by_chance = of_clusters and rows is not None and len(layout.columns) == parents
+    by_chance = of_clusters and rows is not None and len(codes.columns) == parents
     if own_rows and not by_chance:
         raise SurveyError(_REGROUPS)
     if parents >= max(len(units.live), 10):  # where some hold none, one each is no surprise
@@ -130,16 +130,14 @@ def _kept_labels(units: SelectedUnits, keep: Any) -> list[Any]:
 
 
 def _listing_columns(units: SelectedUnits, listed: Listed, keep: Any) -> Columns:
-    columns = listed.layout.columns
+    columns = listed.codes.columns
     if keep is None or keep is False or keep is np.False_ or (isinstance(keep, list) and not keep):
         return columns
-    parent_row = np.empty(len(listed.layout.stratum), dtype=int)
+    parent_row = np.empty(len(listed.codes.stratum), dtype=int)
     parent_row[listed.place] = units.first_row[listed.units]
-    matched_on = [name_of(reference) for reference in members(listed.layout.stage.ids)]
+    matched_on = [name_of(reference) for reference in members(listed.codes.stage.ids)]
     labels = [label for label in _kept_labels(units, keep) if label not in matched_on]
-    table = with_parents_columns(
-        columns, units.columns.data, parent_row[listed.layout.unit], labels
-    )
+    table = with_parents_columns(columns, units.columns.data, parent_row[listed.codes.unit], labels)
     return Columns(table, columns.title)
 
 
@@ -174,11 +172,11 @@ def _add_stage(
     keyed = units.keyed(columns)
     parent_weights = units.weights(keyed)
     listed = find_listed(units, keyed, columns, empty)
-    _warn_if_skipping_a_level(units, stage, listed.layout.columns)
+    _warn_if_skipping_a_level(units, stage, listed.codes.columns)
     columns = _listing_columns(units, listed, keep)
-    layout = StageCodes.read(columns, stage, listed.layout, grouped=True)
-    _check_not_regrouping(units, layout, listing is None or WEIGHT in listing.columns)
-    frame = StageFrame.read(layout)
+    codes = StageCodes.read(columns, stage, listed.codes, grouped=True)
+    _check_not_regrouping(units, codes, listing is None or WEIGHT in listing.columns)
+    frame = StageFrame.read(codes)
     frame.check()
 
     (drawn,), rows, unit = draw_stages([frame], listed.place, rng)

@@ -14,25 +14,25 @@ from pydesign.columns._references import members
 from pydesign.selection._stage_codes import StageCodes, differ
 
 
-def _unit_ids(layout: StageCodes, first_rows: Ints) -> Any:
+def _unit_ids(codes: StageCodes, first_rows: Ints) -> Any:
     """What labels each unit in a DataFrame of joint probabilities."""
-    ids = [layout.columns.series(column).iloc[first_rows] for column in members(layout.stage.ids)]
+    ids = [codes.columns.series(column).iloc[first_rows] for column in members(codes.stage.ids)]
     if not ids:
-        return layout.columns.data.index
+        return codes.columns.data.index
     return ids[0] if len(ids) == 1 else list(zip(*ids, strict=True))
 
 
-def _places(layout: StageCodes) -> tuple[Ints, Ints]:
+def _places(codes: StageCodes) -> tuple[Ints, Ints]:
     """Each unit's row and column in the supplied matrix."""
-    joint, count = layout.stage.joint, len(layout.stratum)
-    first_rows = layout.first_rows(np.arange(count))
+    joint, count = codes.stage.joint, len(codes.stratum)
+    first_rows = codes.first_rows(np.arange(count))
     if isinstance(joint, pd.DataFrame):
-        wanted = _unit_ids(layout, first_rows)
+        wanted = _unit_ids(codes, first_rows)
         if not (joint.index.is_unique and joint.columns.is_unique and pd.Index(wanted).is_unique):
             raise SurveyError("joint is labelled by ids that repeat. Pass it as an array.")
         rows, columns = find(joint.index, wanted), find(joint.columns, wanted)
         remedy = "Label its rows and columns by the stage's ids, or pass an array."
-        layout.refuse_units((rows < 0) | (columns < 0), "joint has no entry for some units", remedy)
+        codes.refuse_units((rows < 0) | (columns < 0), "joint has no entry for some units", remedy)
         return rows, columns
     if len(np.asarray(joint)) != count:
         side = len(np.asarray(joint))
@@ -44,25 +44,25 @@ def _places(layout: StageCodes) -> tuple[Ints, Ints]:
     return appearance, appearance
 
 
-def read_joint(layout: StageCodes, probs: Floats | None) -> tuple[Floats, Floats]:
+def read_joint(codes: StageCodes, probs: Floats | None) -> tuple[Floats, Floats]:
     """The supplied matrix in the order of the units, and the probabilities on its diagonal."""
-    matrix = np.asarray(layout.stage.joint)[np.ix_(*_places(layout))]
+    matrix = np.asarray(codes.stage.joint)[np.ix_(*_places(codes))]
     pi = np.diag(matrix).copy()
     if probs is not None:
         problem = "The diagonal of joint does not match the probabilities"
         remedy = "List the units in the order in which they first appear."
-        layout.refuse_units(differ(pi, probs, 1e-4) | np.isnan(pi), problem, remedy)
-    together = layout.stratum[:, None] == layout.stratum
+        codes.refuse_units(differ(pi, probs, 1e-4) | np.isnan(pi), problem, remedy)
+    together = codes.stratum[:, None] == codes.stratum
     sound = (
         (matrix > 0) & (matrix <= np.minimum(pi, 1) * (1 + 1e-4)) & ~differ(matrix, matrix.T, 1e-6)
     )
-    layout.refuse_units(
+    codes.refuse_units(
         (together & ~sound).any(axis=1),
         "joint must be symmetric, and above 0 and at most either unit's own probability",
         "Check the matrix.",
     )
     product = np.outer(pi, pi)
-    layout.refuse_units(
+    codes.refuse_units(
         (~together & (matrix > 0) & differ(matrix, product, 1e-3)).any(axis=1),
         "joint shows that units of different strata were not drawn independently",
         "Leave strata out.",
