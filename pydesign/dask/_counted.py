@@ -25,14 +25,14 @@ class CountedStage(SampledStage):
 
     frequency: Array | None = None
 
-    def level_for(self, estimator: str | None, variance: str | None) -> StageVariance:
-        level = super().level_for(estimator, variance)
+    def with_formulas(self, estimator: str | None, variance: str | None) -> StageVariance:
+        stage = super().with_formulas(estimator, variance)
 
         def form() -> Form:
-            term = between_draws(level.stratum, level.rule.fraction, self.frequency)
-            return level.form._replace(terms=[term])
+            term = between_draws(stage.stratum, stage.rule.fraction, self.frequency)
+            return stage.form._replace(terms=[term])
 
-        return replace(level, rule=replace(level.rule, hits=self.frequency, form=form))
+        return replace(stage, rule=replace(stage.rule, hits=self.frequency, form=form))
 
 
 @dataclass(frozen=True, eq=False)

@@ -130,7 +130,7 @@ class Gain:
             return False
         if self.comparison.against == "srs":
             return not (record.phases or misses_units(plain))
-        return len(record.stages) == 1 or bool(first.rule.carry.all())
+        return len(record.stages) == 1 or bool(first.rule.lower_share.all())
 
     def table(self) -> pd.DataFrame:
         columns: dict[str, Floats | str] = {

@@ -163,7 +163,7 @@ class Judged:
         """Whether later stages, or response, add anything to the variance."""
         now = self.basis.linearisation.now
         later = len(now.all_draws) > 1 or any(event.is_random for event in now.history)
-        return later and bool(self.first.rule.carry.any())
+        return later and bool(self.first.rule.lower_share.any())
 
     def batches(self, reads_rows: bool, holds_rows: bool) -> Iterator[tuple[Ints, Influence]]:
         """A few estimates at a time, so that tables by unit, or by row, stay small."""

@@ -80,7 +80,7 @@ def _check(judged: Judged) -> None:
             "plan needs a second stage, and this sample took its clusters whole. To plan as if "
             "their rows had been drawn, declare it with ids, strata and weights alone."
         )
-    if not first.is_blind and any(stage.level.draws.any() for stage in stages[2:]):
+    if not first.is_blind and any(stage.for_engine.draws.any() for stage in stages[2:]):
         raise SurveyError(
             f"plan is for two stages, and this sample has {len(stages)}. To plan its clusters and "
             "the rows in them, declare it with the first stage's ids and strata, and weights alone."
@@ -127,7 +127,7 @@ def _two_stages(judged: Judged, clusters: Clusters, size: Floats | None) -> TwoS
     if not first.is_blind and _second_stage_does_better(judged):
         # W is then read back from the stage's own variance, which is π W (1/m − 1/M).
         unsampled = divide(1.0, clusters.rows) - (0 if size is None else divide(1.0, size))
-        multiple = first.rule.carry * unsampled
+        multiple = first.rule.lower_share * unsampled
         spread = np.where(multiple > 0, divide(totals.later_stages[:, 0], multiple), spread)
     distance, spread = distance * scale, spread * scale
     return TwoStages(variance, first.rule.fraction, distance, spread, clusters.rows, size)
@@ -135,7 +135,7 @@ def _two_stages(judged: Judged, clusters: Clusters, size: Floats | None) -> TwoS
 
 def _second_stage_does_better(judged: Judged) -> bool:
     """Whether it has strata, an order, a balance or an estimator that the rows do not show."""
-    stage = judged.record.stages[1].level
+    stage = judged.record.stages[1].for_engine
     has_strata = len(np.unique(stage.parent)) < len(stage.parent)
     return has_strata or stage.rule.residuals is not None or stage.form.name in ARRANGED_FORMULAS
 

@@ -123,7 +123,9 @@ class RowSpread:
             stage, count = part.stage, len(part.stage.stratum)
             if unit is None or (part.reach is not None and not part.reach.any()):
                 continue  # a row has no pairs within it
-            excess = (stage.rule.carry - 1) * (1 if part.reach is None else part.reach[stage.above])
+            excess = (stage.rule.lower_share - 1) * (
+                1 if part.reach is None else part.reach[stage.above]
+            )
             excess = excess + term_entries(part.terms, count)
             if np.abs(excess).max(initial=0) > 1e-12:
                 m, t, q = self._unit_totals(Grouping(unit, count))

@@ -41,7 +41,7 @@ class UnitTotals:
         if len(form.active) > 1:
             stages += _by_unit(_below_first(form), z, units, len(units.codes))
         # The first stage's formula holds all the later variance if it carries none of it down.
-        for moment, parts in later if form.stages[0].rule.carry.any() else ():
+        for moment, parts in later if form.stages[0].rule.lower_share.any() else ():
             owners = Grouping(moment.all_draws[0].unit, units.count)
             table = stages if isinstance(moment.event, Stages) else response
             for later_form, its_z in parts:
@@ -82,7 +82,7 @@ def _first_totals(form: NestedForm, z: Influence) -> Floats:
 
 def _below_first(form: NestedForm) -> NestedForm:
     top, *others = form.stages
-    return NestedForm(others, form.unit, form.lonely, top.rule.carry, top.stratum)
+    return NestedForm(others, form.unit, form.lonely, top.rule.lower_share, top.stratum)
 
 
 def _by_unit(form: DrawForm, z: Influence, units: Grouping, rows: int) -> Floats:

@@ -104,7 +104,7 @@ class FramedDesign:
         weights = stage_weights(sampled_stages, None)
         run: Ints = np.arange(len(units))
         for sampled in reversed(sampled_stages):
-            run = sampled.level.above[run]
+            run = sampled.for_engine.above[run]
         if self.post is None:
             return run, units, weights
         rows, owner = self.stages[-1].rows(units)
@@ -128,5 +128,5 @@ class FramedDesign:
                 f"In some initial samples: {refusal.problem}. {refusal.remedy}"
             ) from None
         multiplier = np.zeros(len(frame.size))
-        multiplier[picks.position] = post_cluster_stage(self.post, frame, picks).level.rule.weights
+        multiplier[picks.position] = post_cluster_stage(self.post, frame, picks).rule.weights
         return multiplier[place[cell]]

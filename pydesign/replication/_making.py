@@ -43,14 +43,14 @@ _GENERALIZED = "Use replicate('generalized'), or the sample's own variance formu
 def _refuse_unsuited(record: Record, method: str) -> None:
     stages = [*record.stages, *(phase.stage for phase in record.phases)]
     for stage in stages:
-        if stage.level.rule.residuals is not None:
+        if stage.rule.residuals is not None:
             raise SurveyError(
                 f"Replicates cannot be made for the estimator {stage.estimator_name!r}, which has "
                 "two sets of weights. Use its own variance formula, or calibrate instead."
             )
     if method == "generalized":
         return
-    if record.post_clusters is not None or any(s.level.rule.independent for s in stages):
+    if record.post_clusters is not None or any(s.rule.independent for s in stages):
         raise SurveyError(
             f"Replicates by {method!r} cannot be made for post-clusters or Poisson sampling. "
             f"{_GENERALIZED}"
@@ -77,9 +77,11 @@ def _resampled(record: Record, recipe: Recipe, rng: Generator) -> tuple[list[Spr
     uncorrected = method == "brr" and any(reach is None or reach.any() for reach in later)
 
     def restate(stage: StageVariance) -> StageVariance:
-        if method == "sdr" and stage is record.first.stages[0].level:
+        if method == "sdr" and stage is record.first.stages[0].for_engine:
             return _contrasts.in_order_of_selection(stage)
-        exact = method == "sdr" and not any(stage is phase.stage.level for phase in record.phases)
+        exact = method == "sdr" and not any(
+            stage is phase.stage.for_engine for phase in record.phases
+        )
         return stage if exact else between_units(stage, uncorrected)
 
     found = [spread for spread in spreads(replace(own, restate=restate)) if spread.terms]

@@ -73,7 +73,7 @@ def between_units(stage: StageVariance, with_replacement: bool = False) -> Stage
     rule = stage.rule
     if with_replacement:
         certain = (rule.fraction >= 1).astype(float)
-        rule = replace(rule, fraction=certain, lower_share=certain)
+        rule = replace(rule, fraction=certain, given_lower_share=certain)
     term = partial(between_draws, stage.stratum, rule.fraction, rule.hits)
     return replace(stage, rule=replace(rule, form=lambda: Form([term()], "")))
 

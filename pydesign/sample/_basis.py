@@ -93,7 +93,7 @@ def _plain_weights(history: History) -> Floats | None:
     """What a ratio-type estimator counts with, unless later weighting has made that moot."""
     first = history[0]
     assert isinstance(first, Stages)
-    if not any(stage.level.rule.plain for stage in first.stages):
+    if not any(stage.rule.plain for stage in first.stages):
         return None
     if not all(map(_multiplies_only, history[1:])):
         return None

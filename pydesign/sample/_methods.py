@@ -51,7 +51,7 @@ def _units(record: Record, described: Stage, stage: SampledStage, noun: str) -> 
 def _how_drawn(record: Record, described: Stage, stage: SampledStage) -> str:
     if stage.choice is None:
         return ""
-    certain = int((stage.level.rule.fraction >= 1).sum())
+    certain = int((stage.rule.fraction >= 1).sum())
     if certain == units_drawn(stage):
         return ", all with certainty"
     details = stage.scheme.details()

@@ -83,7 +83,7 @@ class Phase(Event):
     @cached_property
     def multipliers(self) -> Floats:
         """t, by row."""
-        return np.append(self.stage.level.rule.weights, 0.0)[self.unit]
+        return np.append(self.stage.rule.weights, 0.0)[self.unit]
 
     @cached_property
     def uncalibrated(self) -> Floats:
@@ -95,7 +95,7 @@ class Phase(Event):
         return np.maximum(self.unit, 0)
 
     def forms(self, earlier: Moment) -> list[DrawForm]:
-        stage = earlier.restate(self.stage.level)
+        stage = earlier.restate(self.stage.for_engine)
         if not len(stage.stratum):
             return []
         own = NestedForm([stage], self._any_unit, earlier.lonely)
@@ -121,9 +121,9 @@ class Phase(Event):
     @cached_property
     def _drawn_shares(self) -> Floats:
         """Each row's share of its unit's weight, times the unit's random draws."""
-        level, weights = self.stage.level, self.carried(self.before)
-        unit_weight = sums(self.unit, weights, len(level.stratum))
-        return weights * divide(level.unit_draws, unit_weight)[self.unit]
+        stage, weights = self.stage.for_engine, self.carried(self.before)
+        unit_weight = sums(self.unit, weights, len(stage.stratum))
+        return weights * divide(stage.unit_draws, unit_weight)[self.unit]
 
     def undo(self, z: Influence) -> Undone:
         e, given_back = z, []
@@ -132,11 +132,11 @@ class Phase(Event):
             e = e.plus(self._regression.regressors.columns(self.weights), -slopes)
             given_back.append((Regressors(None, len(self.x), self.x).columns(self.before), slopes))
         if self.centring is not None:
-            level = self.stage.level
-            stratum, strata = level.stratum[self.unit], len(level.parent)
-            random = (level.unit_draws > 0).astype(float)[self.unit]
+            stage = self.stage.for_engine
+            stratum, strata = stage.stratum[self.unit], len(stage.parent)
+            random = (stage.unit_draws > 0).astype(float)[self.unit]
             totals = e.unscaled_totals(Grouping(stratum, strata), random)
-            means = scale_rows(totals, divide(1.0, level.draws))
+            means = scale_rows(totals, divide(1.0, stage.draws))
             e = e.plus(Regressors(stratum, strata).columns(self._drawn_shares), -means)
             in_hand = Regressors(self.centring.stratum, strata)
             given_back.append((in_hand.columns(self.centring.expected), means))
@@ -153,21 +153,21 @@ class Phase(Event):
     def redrawn(self, in_hand: ReplicateWeights, drawn: ReplicateWeights) -> ReplicateWeights:
         """In each replicate and stratum, the units `drawn` come to stand for the units in hand."""
         assert self.centring is not None
-        level = self.stage.level
-        stratum, strata = level.stratum[self.unit], len(level.parent)
+        stage = self.stage.for_engine
+        stratum, strata = stage.stratum[self.unit], len(stage.parent)
         due = in_hand.by_cell(
             self.centring.stratum, strata, divide(self.centring.expected, self.before)
         )
         found = drawn.by_cell(
             stratum, strata, divide(self._drawn_shares, self.carried(self.before))
         )
-        level.refuse(
+        stage.refuse(
             np.asarray(((found <= 0) & (due > 0)).any(axis=1)),
             "Some replicates leave a stratum of the phase with none of its drawn units",
             "Join strata, or use replicate('generalized').",
         )
         ratios = np.vstack([divide(due, found, 1.0), np.ones(in_hand.count)])
-        cell = np.where(level.unit_draws[self.unit] > 0, stratum, strata)
+        cell = np.where(stage.unit_draws[self.unit] > 0, stratum, strata)
         return drawn.scaled(self.multipliers).times(Factor(ratios, cell))
 
     def recalibrated(self, in_hand: ReplicateWeights, drawn: ReplicateWeights) -> ReplicateWeights:

@@ -143,9 +143,9 @@ class Record(Facts):
     def _first_scale(self, frequency: Floats | float) -> float | None:
         first = self.first
         if not self.given_weights:
-            counted = any(stage.level.rule.fraction.any() for stage in self.stages)
+            counted = any(stage.rule.fraction.any() for stage in self.stages)
             return 1.0 if counted or (first.weights != 1).any() else None
-        if not any(stage.level.rule.fraction.any() for stage in first.stages):
+        if not any(stage.rule.fraction.any() for stage in first.stages):
             return None
         # Given weights are often scaled to a mean of 1, and the stages then know better.
         by_stages = frequency * stage_weights(first.stages, first.unit)

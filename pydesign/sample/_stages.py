@@ -15,6 +15,7 @@ from pydesign.design._stage import Stage
 from pydesign.sample._naming import explain
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._catalogue import UNNAMED, rule_for, scheme_of, suitable_estimator
+from pydesign.schemes._forms import StageEstimator
 from pydesign.schemes._frame import Draw, Refusal
 from pydesign.variance._draw_forms import DrawForm
 from pydesign.variance._history import Drawn, Event, Facts, Moment, Undone
@@ -51,7 +52,7 @@ class SampledStage(Facts):
             return np.zeros(len(self.parent), int)
         return frame.count - self.scheme.drawable(frame)
 
-    def level_for(self, estimator: str | None, variance: str | None) -> StageVariance:
+    def with_formulas(self, estimator: str | None, variance: str | None) -> StageVariance:
         name = partial(explain, self.labels)
         try:
             rule = rule_for(self.scheme, self.draw, estimator, variance)
@@ -60,17 +61,22 @@ class SampledStage(Facts):
         return StageVariance(rule, self.draw.stratum, self.parent, name)
 
     @cached_property
-    def level(self) -> StageVariance:
-        return self.level_for(self.estimator, self.variance)
+    def for_engine(self) -> StageVariance:
+        """The stage as the variance engine sees it, with its own estimator and variance formula."""
+        return self.with_formulas(self.estimator, self.variance)
+
+    @property
+    def rule(self) -> StageEstimator:
+        return self.for_engine.rule
 
 
 def stage_weights(stages: Sequence[SampledStage], unit: Ints | None, plain: bool = False) -> Floats:
     """Each row's weight as these stages imply it; if `plain`, without any ratio-type estimator."""
     product = None
     for stage in stages:
-        rule = stage.level.rule
+        rule = stage.rule
         own = (rule.plain or rule).weights if plain else rule.weights
-        product = own if product is None else product[stage.level.above] * own
+        product = own if product is None else product[stage.for_engine.above] * own
     assert product is not None
     return product if unit is None else product[unit]
 
@@ -132,11 +138,11 @@ class Stages(Event):
     parents: Parents | None = None  # None at the start of the history
 
     def unit_of_row(self, depth: int) -> Ints | None:
-        return unit_of_row([stage.level for stage in self.stages], self.unit, depth)
+        return unit_of_row([stage.for_engine for stage in self.stages], self.unit, depth)
 
     @cached_property
     def _parent_of_row(self) -> Ints:
-        parent = compose(self.stages[0].level.above, self.unit_of_row(0))
+        parent = compose(self.stages[0].for_engine.above, self.unit_of_row(0))
         assert parent is not None
         return parent
 
@@ -153,7 +159,7 @@ class Stages(Event):
         return self.parents.hand_down(replicates, self._parent_of_row, self.weights)
 
     def forms(self, earlier: Moment) -> list[DrawForm]:
-        stages = [earlier.restate(stage.level) for stage in self.stages]
+        stages = [earlier.restate(stage.for_engine) for stage in self.stages]
         if self.parents is None:
             return [NestedForm(stages, self.unit, earlier.lonely)]
         row = self.parents.first_row

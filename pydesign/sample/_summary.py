@@ -79,7 +79,9 @@ def summary(sample: Sample) -> Captioned:
     table: dict[str, Any] = {"units": np.bincount(stage.draw.stratum, minlength=strata)}
     if stage.draw.population is not None:
         table["population"] = stage.draw.population
-        table["certain"] = sums(stage.draw.stratum, stage.level.unit_draws == 0, strata).astype(int)
+        table["certain"] = sums(
+            stage.draw.stratum, stage.for_engine.unit_draws == 0, strata
+        ).astype(int)
     table["rows"] = np.bincount(stratum, minlength=strata)
     table["weight"] = sums(stratum, weights, strata)
     for name in ("min", "max"):
@@ -103,7 +105,7 @@ def summary(sample: Sample) -> Captioned:
 
 
 def _probabilities(stage: SampledStage) -> Floats:
-    draw, rule = stage.draw, stage.level.rule
+    draw, rule = stage.draw, stage.rule
     if draw.frame is not None and draw.joint is None:
         try:
             return stage.scheme.inclusion(draw.frame)[draw.position]

@@ -44,13 +44,13 @@ def method_words(basis: Basis, linear: bool, how: str = "") -> str:
 
 
 def units_drawn(stage: SampledStage) -> int:
-    draw, rule = stage.draw, stage.level.rule
+    draw, rule = stage.draw, stage.rule
     # Rows that were summed up out of memory stand for several units each.
     return len(draw.stratum) if rule.hits is None or draw.hits is not None else int(draw.n.sum())
 
 
 def _counts(described: Stage, stage: SampledStage) -> str:
-    draw, rule = stage.draw, stage.level.rule
+    draw, rule = stage.draw, stage.rule
     text = plural(units_drawn(stage), "unit")
     if draw.population is not None:
         text += f" of {draw.population.sum():,.0f}"

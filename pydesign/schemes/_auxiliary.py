@@ -70,7 +70,7 @@ def ratio(
     def form() -> Form:
         return _approximate(plain.form(), "the ratio's residuals")
 
-    rule = replace(plain, weights=weights, lower_share=None, residuals=residuals, plain=plain)
+    rule = replace(plain, weights=weights, given_lower_share=None, residuals=residuals, plain=plain)
     if not scheme.sample_proportional:
         return replace(rule, estimator="ratio", form=form)
     no_other_variance("Lahiri's ratio estimator", variance)

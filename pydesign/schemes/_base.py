@@ -243,7 +243,7 @@ class Scheme(Traits):
                 f"variance={'brewer' if fraction.any() else 'wr'!r}, which ignores the order.",
             )
         return StageEstimator(
-            "Horvitz–Thompson", 1 / pi, fraction, form, lower_share=fraction, order=order
+            "Horvitz–Thompson", 1 / pi, fraction, form, given_lower_share=fraction, order=order
         )
 
     # ----- parts of the rule that a scheme may change

@@ -272,7 +272,7 @@ class StageEstimator:
     fraction: Floats  # the finite-population correction is 1 minus this; 1 if certain
     form: Callable[[], Form]  # called when a variance is first asked for
     hits: Ints | None = None
-    lower_share: Floats | None = None  # of the lower stages' variance; None: 1/weights
+    given_lower_share: Floats | None = None  # None: `lower_share` is 1/weights
     independent: bool = False  # units were drawn independently, so one alone has a variance
     # Ratio-type estimators turn z into residuals before the form, and count by the plain rule.
     residuals: Callable[[Floats], Floats] | None = None
@@ -281,8 +281,10 @@ class StageEstimator:
     order: Ints | None = None
 
     @property
-    def carry(self) -> Floats:
-        return divide(1.0, self.weights) if self.lower_share is None else self.lower_share
+    def lower_share(self) -> Floats:
+        """By unit: the share of its lower stages' variance that this stage's form leaves out."""
+        given = self.given_lower_share
+        return divide(1.0, self.weights) if given is None else given
 
     def random_draws(self, stratum: Ints, count: int) -> Floats:
         draws = (self.fraction < 1) * (1.0 if self.hits is None else self.hits)

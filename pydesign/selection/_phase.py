@@ -111,9 +111,9 @@ def _expected_draws(in_hand: StageCodes, drawn: SampledStage) -> Floats | None:
         expected = if_random(in_hand.of_units(by_row))
     # Centring moves weight from the units drawn to those in hand, and must not change its sum.
     found = sums(in_hand.stratum, expected, in_hand.strata)
-    if not np.allclose(found, drawn.level.draws, rtol=1e-3, atol=0):
+    if not np.allclose(found, drawn.for_engine.draws, rtol=1e-3, atol=0):
         return None
-    return expected * divide(drawn.level.draws, found)[in_hand.stratum]
+    return expected * divide(drawn.for_engine.draws, found)[in_hand.stratum]
 
 
 def _centring(rows: WeightedRows, in_hand: StageCodes, drawn: SampledStage) -> Centring | None:
@@ -185,7 +185,7 @@ def phase(sample: Sample, stage: Any, selected: Any, calibrate: Any, rng: Any) -
         drawn = _read(in_hand, rows.flags("selected", selected, "a row that was drawn"))
 
     kept = rows.of_record(record.positions)[drawn.rows].astype(int)
-    weights = record.weights[kept] * drawn.stage.level.rule.weights[drawn.unit]
+    weights = record.weights[kept] * drawn.stage.rule.weights[drawn.unit]
     centring = _centring(rows, in_hand, drawn.stage)
     event = Phase(
         stage, drawn.stage, record.weights, kept, drawn.unit, weights, len(rows), centring

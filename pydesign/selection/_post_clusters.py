@@ -93,7 +93,7 @@ def _known_count(record: Record) -> float | None:
         # Weights that are equal by chance, in clusters of the same size, do not fix N.
         if len(stages[-1].draw.stratum) != len(weights) or len(record.history) > 1:
             return None
-        if any(stage.level.rule.independent for stage in stages):
+        if any(stage.rule.independent for stage in stages):
             return None
         if len(stages) > 1 and all(stage.scheme.equal for stage in stages):
             return None
@@ -134,7 +134,7 @@ def _with_post_clusters(
     rows: int,
 ) -> Record:
     before = record.weights
-    multipliers = np.append(drawn.level.rule.weights, 0.0)[group]
+    multipliers = np.append(drawn.rule.weights, 0.0)[group]
     weights = (before if kept is None else before[kept]) * multipliers
     phase = PostClusters(
         stage, drawn, before, kept, group, weights, rows, known_count=_known_count(record)

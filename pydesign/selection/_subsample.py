@@ -184,8 +184,8 @@ def _add_stage(
     drawn = replace(drawn, parent=units.live[listed.units][drawn.parent])
     order = np.argsort(rows, kind="stable")
     rows, unit = rows[order], unit[order]
-    parent = drawn.level.above[unit]
-    weights = parent_weights[parent] * drawn.level.rule.weights[unit]
+    parent = drawn.for_engine.above[unit]
+    weights = parent_weights[parent] * drawn.rule.weights[unit]
 
     def hand_down(replicates: ReplicateWeights) -> ReplicateWeights:
         _require_even_replicates(units, replicates)

@@ -101,7 +101,7 @@ def _first_phase_weights(record: Entry, as_objects: AsObjects) -> Floats:
     if not record["given_weights"]:
         return stage_weights(as_objects(record["tiers"]), record["unit"])
     post = record["post"]
-    multipliers = np.append(as_objects(post["tier"]).level.rule.weights, 0.0)[post["group"]]
+    multipliers = np.append(as_objects(post["tier"]).rule.weights, 0.0)[post["group"]]
     return divide(record["base"], multipliers)
 
 

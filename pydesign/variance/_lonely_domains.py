@@ -58,7 +58,7 @@ class LonelyDomains(Linearisation):
 
         nothing_below = np.zeros(len(first.stratum))
         return (
-            having(form=lambda: Form(kept, ""), lower_share=nothing_below),
+            having(form=lambda: Form(kept, ""), given_lower_share=nothing_below),
             having(form=lambda: Form([], "")),
         )
 

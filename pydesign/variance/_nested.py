@@ -1,8 +1,8 @@
 """The form of stages that follow one another directly (Des Raj 1966).
 
 Each stage's own form acts on its units' totals of z. The stages above already hold part of that
-stage's variance, so the form is multiplied by the rest, which we call the *reach*. It starts at
-1, and each stage multiplies it by its `carry`: π for the Horvitz–Thompson estimator, and 0 for
+stage's variance, so the form is multiplied by the rest, which we call the *reach*. It starts at 1,
+and each stage multiplies it by its `lower_share`: π for the Horvitz–Thompson estimator, and 0 for
 draws with replacement. Once the reach is 0 throughout, later stages add nothing.
 """
 
@@ -103,8 +103,8 @@ class NestedForm(DrawForm):
 
 
 def _reach_below(part: StageTerms) -> Floats:
-    carry = part.stage.rule.carry
-    return carry if part.reach is None else carry * part.reach[part.stage.above]
+    share = part.stage.rule.lower_share
+    return share if part.reach is None else share * part.reach[part.stage.above]
 
 
 def _residuals(stage: StageVariance, table: Table, plain_counts: Bools) -> Table:

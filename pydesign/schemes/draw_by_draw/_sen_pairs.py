@@ -124,5 +124,5 @@ class SenPairs(Scheme):
             in_a_pair[units] = one
         form = Form(terms, "Yates–Grundy within each pair", name="yg")
         return StageEstimator(
-            "Sen's mean of pairs", weights, fraction, lambda: form, lower_share=in_a_pair
+            "Sen's mean of pairs", weights, fraction, lambda: form, given_lower_share=in_a_pair
         )

@@ -185,8 +185,10 @@ class Inverse(Successive):
         form = rule.form()._replace(terms=[between_draws(draw.stratum, certain, draw.hits)])
         # One distinct unit says nothing of the variance, however often it came up.
         hits = np.where(draw.n[draw.stratum] == 1, 1, draw.hits)
-        lower = None if rule.lower_share is None else certain
-        return replace(rule, fraction=certain, form=lambda: form, hits=hits, lower_share=lower)
+        lower = None if rule.given_lower_share is None else certain
+        return replace(
+            rule, fraction=certain, form=lambda: form, hits=hits, given_lower_share=lower
+        )
 
 
 def _revise(target: Floats, actual: Floats, working: Floats) -> Floats:
