@@ -122,7 +122,8 @@ def pair_blocks(group: Ints) -> Iterator[tuple[Ints, Ints]]:
     i is all or part of it. Groups of the same size share blocks; groups of one are left out.
     """
     counts = np.bincount(group)
-    order, start = group_order(group, len(counts)), starts(counts)
+    order = group_order(group, len(counts))
+    start = starts(counts)
     for width, which in equal_values(counts):
         if width < 2:
             continue

@@ -75,7 +75,8 @@ def encode(series: pd.Series, name: Any) -> Key:
     dtype = series.dtype
     if isinstance(dtype, np.dtype) and dtype.kind == "i" and len(series):
         values = series.to_numpy()
-        low, high = int(values.min()), int(values.max())
+        low = int(values.min())
+        high = int(values.max())
         # Integers that lie close together need no hashing.
         if high - low < 4 * len(values) + 2**16:
             shifted = values.astype(np.int64, copy=False) - low

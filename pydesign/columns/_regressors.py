@@ -25,7 +25,9 @@ def _orthonormal(x: Floats) -> Floats:
     The first column of `x` is an intercept. It is overwritten, a block of rows at a time.
     """
     rows, width = x.shape
-    low, high, mean = x.min(axis=0), x.max(axis=0), x.mean(axis=0)
+    low = x.min(axis=0)
+    high = x.max(axis=0)
+    mean = x.mean(axis=0)
     x -= mean
     x *= divide(1.0, np.maximum(high - mean, mean - low)) * (high > low)
     height = max(_BLOCK_CELLS // width, 2 * width)
@@ -35,7 +37,8 @@ def _orthonormal(x: Floats) -> Floats:
         triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"))
     _, values, axes = np.linalg.svd(triangle, full_matrices=False)
     kept = values > 1e-9 * values.max(initial=0)
-    basis, count = axes[kept].T * (np.sqrt(rows) / values[kept]), 1 + int(kept.sum())
+    basis = axes[kept].T * (np.sqrt(rows) / values[kept])
+    count = 1 + int(kept.sum())
     for block in blocks:
         block[:, 1:count] = block @ basis
     x[:, 0] = 1

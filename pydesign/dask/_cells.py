@@ -60,7 +60,8 @@ class Cells:
         mean = divide(indicator(cell, count, mass) @ values, whole[:, None])
         root = None
         if scatter:
-            spread, owner = np.sqrt(mass)[:, None] * (values - mean[cell]), cell
+            spread = np.sqrt(mass)[:, None] * (values - mean[cell])
+            owner = cell
             if roots is not None:
                 width = values.shape[1]
                 spread = np.vstack([spread, roots.reshape(len(cell) * width, width)])

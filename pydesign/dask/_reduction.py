@@ -63,7 +63,8 @@ class Reduction:
 
     def _of_rows(self, data: pd.DataFrame) -> Reduced:
         columns = Columns(without_empty_rows(data, ignoring=[MASK]))
-        keys, ones = self._keys(columns), np.ones(len(columns))
+        keys = self._keys(columns)
+        ones = np.ones(len(columns))
         factors = [columns.complete(c, if_missing=ZERO_OUTSIDE) for c in members(self.weights)]
         weights = np.prod([ones, *factors], axis=0)
         inside = ones > 0 if self.where is None else read_mask(columns, self.where, self.names)

@@ -30,7 +30,8 @@ def _points(reduction: Reduction, reduced: Reduced) -> tuple[Ints, Floats, Float
     if reduction.kind == "units":  # the values are w, and w y
         unit = np.where(values[:, 0] == 0, 1e-30, values[:, 0])
         weightless = cells.keys[[WEIGHTLESS]].to_numpy()[cell, 0]
-        weights, values = weights * unit * ~weightless, values[:, 1:] / unit[:, None]
+        weights = weights * unit * ~weightless
+        values = values[:, 1:] / unit[:, None]
     return cell, frequency, weights, values
 
 
@@ -48,7 +49,8 @@ def _with_replicates(reduction: Reduction, reduced: Reduced) -> tuple[Any, ...]:
     matrix = np.concatenate([totals[:, :1] - along.sum(axis=1, keepdims=True), along], axis=1)
     values = cells.mean[:, None, :] + np.vstack([np.zeros(width), np.diag(step)])
     cell, first = np.divmod(np.arange(len(cells.keys) * (width + 1)), width + 1)
-    frequency, weights = cells.rows[cell] * (first == 0), cells.mass[cell] * (first == 0)
+    frequency = cells.rows[cell] * (first == 0)
+    weights = cells.mass[cell] * (first == 0)
     return cell, frequency, weights, values.reshape(len(cell), width), matrix.reshape(-1, count)
 
 
@@ -81,10 +83,8 @@ def stand_in(
     record, counts = replace(record, given_weights=given), Counts(frequency)
     if reduction.replicates and design.replicates is not None:
         supplied = describe(design.replicates, reduction.replicates, matrix, weights.sum())
-        record, group = (
-            replace(record, replicates=supplied),
-            reduced.products.group_of(reduced.cells.keys),
-        )
+        record = replace(record, replicates=supplied)
+        group = reduced.products.group_of(reduced.cells.keys)
         counts = Counts(
             frequency, reduced.products.matrices, None if group is None else group[cell]
         )

@@ -130,7 +130,8 @@ class SurveyDesign(Described):
             if len(given) == 1 < len(_per_stage(fpc)) and given[0] is not None:
                 # As in R, one term of probs covers every stage, and fpc only corrects the variance.
                 code = given[0].code if isinstance(given[0], Expression) else f"Q({given[0]!r})"
-                weights, probs = Expression(f"I(1 / {code})") if weights is None else weights, None
+                weights = Expression(f"I(1 / {code})") if weights is None else weights
+                probs = None
             stages = (*_from_shorthand(ids, first, strata=strata, probs=probs, fpc=fpc), *stages)
         elif any(value is not None for value in (ids, strata, probs, fpc, *first.values())):
             raise SurveyError(

@@ -22,7 +22,8 @@ def _range(amount: Any, written: Callable[[float], str] = "{:,}".format) -> str:
     numbers = [value for value in given if isinstance(value, int | float)]
     if not numbers:
         return ""
-    low, high = written(min(numbers)), written(max(numbers))
+    low = written(min(numbers))
+    high = written(max(numbers))
     return low if low == high else f"{low} to {high}"
 
 

@@ -84,7 +84,8 @@ def side_by_side(
     """`heads` go above each table's columns, in place of its name."""
     stub = _stub(list(tables.values()))
     identities = {name: _identities(table) for name, table in tables.items()}
-    rows, columns = _merged(list(identities.values())), []
+    rows = _merged(list(identities.values()))
+    columns = []
     codes: dict[_Identity, Hashable] = {}
     for name, table in tables.items():
         place = {identity: k for k, identity in enumerate(identities[name])}

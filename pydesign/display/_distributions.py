@@ -74,7 +74,8 @@ def plot_histogram(
         )
     else:
         beside, height = legend_room(groups.labels, groups.name)
-        ax, handles = axes(ax, max(3.8, height), beside + 0.6), []
+        ax = axes(ax, max(3.8, height), beside + 0.6)
+        handles = []
         for group in range(len(groups.labels)):
             own = groups.codes == group
             counts = np.histogram(values[own], edges, weights=weights[own])[0]

@@ -39,7 +39,8 @@ def _ratio_axis(ax: Axes, percents: Floats) -> None:
     """Half the variance and twice the variance lie equally far from 0."""
     ax.set_xscale("function", functions=(_log_ratio, lambda logs: 100 * np.expm1(logs)))
     logs = _log_ratio(np.clip(np.append(percents[~np.isnan(percents)], [-5, 5]), _LEAST, _MOST))
-    low, high = logs.min() - 0.05 * np.ptp(logs), logs.max() + 0.05 * np.ptp(logs)
+    low = logs.min() - 0.05 * np.ptp(logs)
+    high = logs.max() + 0.05 * np.ptp(logs)
     ticks = [0.0]
     for tick in sorted(_TICKS, key=lambda t: (t not in (-90, -50, 100, 1e3), abs(t))):
         clear = np.abs(_log_ratio(tick) - _log_ratio(ticks)).min() > (high - low) / 8

@@ -121,7 +121,8 @@ class Captioned(pd.DataFrame):
         return [] if describe is None else [describe()]
 
     def _sheet(self) -> Sheet:
-        table, notes = numbers_table(pd.DataFrame(self)).replace("NaN", ""), list(self._caption[1])
+        table = numbers_table(pd.DataFrame(self)).replace("NaN", "")
+        notes = list(self._caption[1])
         for (row, column), cell in np.ndenumerate(table.to_numpy()):
             if len(cell) > 40 and ": " in cell:  # a long reason goes below the table
                 table.iloc[row, column], reason = cell.split(": ", 1)

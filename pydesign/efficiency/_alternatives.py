@@ -140,7 +140,9 @@ class OtherStage:
 
 def equal_probability(other: OtherStage, z: Floats, over_pairs: bool) -> Other:
     k, population = other.k, other.population
-    pairs, t, ones = other.pairs, other.totals(z), np.ones((len(z), 1))
+    pairs = other.pairs
+    t = other.totals(z)
+    ones = np.ones((len(z), 1))
     if not over_pairs:
         return Other(Sum(k @ _spread_in_moments(pairs, t, population[:, None])), other.fraction)
     factor = other.by_unit(k / population)
@@ -170,7 +172,9 @@ def _squared_shares(other: OtherStage) -> Floats:
 
 def ratio(other: OtherStage, z: Floats, over_pairs: bool) -> Other:
     """The large-sample variance of the separate ratio estimate, Rao's (5.70)."""
-    p2, pairs, t = _squared_shares(other), other.pairs, other.totals(z)
+    p2 = _squared_shares(other)
+    pairs = other.pairs
+    t = other.totals(z)
     if not over_pairs:
         p = other.share
         squares = pairs.totals(t * t) - 2 * pairs.products(t, p * t)
@@ -186,7 +190,8 @@ def lower_multiple(other: OtherStage) -> Floats | float:
     """b_i: what a unit's variance at the later stages counts for."""
     if other.against != "ratio":
         return 1.0
-    k, p2 = other.by_unit(other.k), other.by_unit(_squared_shares(other))
+    k = other.by_unit(other.k)
+    p2 = other.by_unit(_squared_shares(other))
     return other.by_unit(divide(other.population, other.n)) - k * (1 - 2 * other.share + p2)
 
 

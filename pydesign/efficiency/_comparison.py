@@ -129,7 +129,8 @@ class Comparison:
 
     def run(self) -> tuple[Found, Outline]:
         judged = self.judged
-        found, outline = Found(*np.zeros((4, len(judged)))), Outline(judged.first.count)
+        found = Found(*np.zeros((4, len(judged))))
+        outline = Outline(judged.first.count)
         if self.is_itself:
             return found._replace(alternative=judged.figures.variances / judged.scale), outline
         by_row = self.against == "srs" or judged.has_later_draws
@@ -156,10 +157,8 @@ class Comparison:
         return Found(other.total, error, 0 * fixed, fixed), Outline(rows, population=population)
 
     def _of_units(self, influence: Influence) -> tuple[Found, Outline]:
-        first, totals = (
-            FirstStage.of(self.plain),
-            UnitTotals.of(self.plain.linearisation, influence),
-        )
+        first = FirstStage.of(self.plain)
+        totals = UnitTotals.of(self.plain.linearisation, influence)
         allocation, lower = np.zeros(influence.size), totals.lower
         if self.against == "unstratified":
             other = _unstratified.unstratified(first, totals, self.over_pairs)
@@ -181,7 +180,8 @@ class Comparison:
         return Found(variance.total, error, allocation, fixed), self._outline(first, other)
 
     def _outline(self, first: FirstStage, other: Other) -> Outline:
-        certain, known = float((other.fraction >= 1).sum()), first.draw.population
+        certain = float((other.fraction >= 1).sum())
+        known = first.draw.population
         limited = known is not None and other.fraction.any()
         return Outline(
             float(first.draw.n.sum()) - certain,

@@ -107,7 +107,8 @@ def _later_stages(judged: Judged) -> tuple[list[Floats], list[str]]:
 
 def _differences(left: Floats) -> Floats:
     """Components from estimates × stages of R. A stage that has no R joins the one above."""
-    below, components = np.zeros(len(left)), np.empty(left.shape)
+    below = np.zeros(len(left))
+    components = np.empty(left.shape)
     for stage in reversed(range(left.shape[1])):
         components[:, stage] = left[:, stage] - below
         below = np.where(np.isnan(left[:, stage]), below, left[:, stage])

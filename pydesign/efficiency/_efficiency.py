@@ -74,7 +74,8 @@ def _percents(values: pd.Series) -> list[str]:
 
 
 def _as_text(table: pd.DataFrame, needed: np.ndarray, alpha: float) -> pd.DataFrame:
-    se, other = root(table["variance"].to_numpy()), root(table["alternative"].to_numpy())
+    se = root(table["variance"].to_numpy())
+    other = root(table["alternative"].to_numpy())
     smaller = np.fmin(np.where(se > 0, se, np.nan), other)
     decimals = decimals_for(smaller, smaller / 3)
     text = {

@@ -178,7 +178,8 @@ class Judged:
             )
         at_once = max(1, CELLS_AT_ONCE // (rows if holds_rows else units))
         for start in range(0, len(self), at_once):
-            places, source = np.arange(start, min(start + at_once, len(self))), self.source
+            places = np.arange(start, min(start + at_once, len(self)))
+            source = self.source
             if len(places) < len(self):
                 source = source.times(one_per_column(np.ones(len(places)), places, len(self)))
             yield places, source.combination.influence()

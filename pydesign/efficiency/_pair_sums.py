@@ -108,9 +108,11 @@ class PairWeights:
 
     def products(self, a: Floats, b: Floats) -> Floats:
         """The unbiased estimate of each stratum's total of a times its total of b."""
-        result, w = self.totals(a) * self.totals(b), self.weights[:, None]
+        result = self.totals(a) * self.totals(b)
+        w = self.weights[:, None]
         for term, units in _members(self.terms):
-            left, right = term.factors((w * a)[units])[0], term.factors((w * b)[units])[1]
+            left = term.factors((w * a)[units])[0]
+            right = term.factors((w * b)[units])[1]
             result -= sums(self.stratum[units], left * right, self.strata)
         return result
 

@@ -198,7 +198,8 @@ def _notes(judged: Judged, sample: TwoStages, outcome: Outcome) -> list[str]:
 def _result(
     judged: Judged, outcome: Outcome, take: float | None, costs: Any, notes: list[str]
 ) -> pd.Series:
-    clusters, rows = float(outcome.clusters[0]), round(float(outcome.rows[0]), 9)
+    clusters = float(outcome.clusters[0])
+    rows = round(float(outcome.rows[0]), 9)
     values = {"clusters": clusters, "take": take or rows / clusters, "rows": rows}
     values["se"] = float(np.sqrt(outcome.variance[0]))
     values["cost"] = np.nan if costs is None else costs[0] * clusters + costs[1] * rows

@@ -33,14 +33,13 @@ def every_take(sample: TwoStages) -> Floats:
 
 def _first_true(test: Callable[[Floats], Bools], low: float, high: float, count: int) -> Floats:
     """For each of `count` rising tests, the least whole number that passes; or high + 1."""
-    below, above = np.full(count, low - 1), np.full(count, high + 1)
+    below = np.full(count, low - 1)
+    above = np.full(count, high + 1)
     while (open_ := above - below > 1).any():  # each pass halves every gap
         middle = np.clip(np.floor((below + above) / 2), low, high)
         passes = test(middle)
-        below, above = (
-            np.where(open_ & ~passes, middle, below),
-            np.where(open_ & passes, middle, above),
-        )
+        below = np.where(open_ & ~passes, middle, below)
+        above = np.where(open_ & passes, middle, above)
     return above
 
 

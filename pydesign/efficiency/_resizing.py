@@ -84,7 +84,8 @@ class TwoStages:
     def multiples(self, clusters: Floats) -> tuple[Ints, Floats]:
         """How many groups are at their limit of 1/π, and the a of the others."""
         values, members = self._groups[0], self._by_group(np.ones(self.count))
-        full, others = np.cumsum(values * members), self.count - np.cumsum(members)
+        full = np.cumsum(values * members)
+        others = self.count - np.cumsum(members)
         # Group k + 1 reaches its limit when there are this many clusters.
         reached = full[:-1] + others[:-1] * values[1:]
         last = np.searchsorted(reached, clusters, side="left")

@@ -77,7 +77,9 @@ class RowSpread:
 
     def _variances(self, *multiples: tuple[Floats | float, ...]) -> Floats:
         """The variances of a T + b Q + c M, with a row for each (a, b, c)."""
-        width, domains, own = self.d.width, Domains(self.basis), np.arange(self.d.width)
+        width = self.d.width
+        domains = Domains(self.basis)
+        own = np.arange(self.d.width)
         sources = np.concatenate([own, width + own, np.full(width, 2 * width)])
         jacobian = from_entries(
             np.concatenate([factor * np.ones(width) for each in multiples for factor in each]),

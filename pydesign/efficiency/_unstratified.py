@@ -97,7 +97,9 @@ def _by_pairs(other: OtherStage, scheme: Scheme, t: Floats, pi: Floats, over_pai
     """Rao's (6.48), or the first line of his (6.43)."""
     position, joint = other.first.draw.position, scheme.assumed_joint(other.frame)
     assert position is not None
-    pairs, e, by_unit = other.pairs, t / pi[:, None], np.zeros(t.shape)
+    pairs = other.pairs
+    e = t / pi[:, None]
+    by_unit = np.zeros(t.shape)
     if not over_pairs:
         for i, j, c in pairs.blocks():
             by_unit[i] += e[i] * ((c * joint(position[i], position[j])) @ e[j])

@@ -43,7 +43,8 @@ def proportion(domains: TableDomains, col: Any, ci: str, standardize: Any = None
     names, parts = [name_of(reference) for reference in references], []
     for reference, name in zip(references, names, strict=True):
         inner, (key,) = placed.keys(reference)
-        width, several = len(key.labels), len(names) > 1
+        width = len(key.labels)
+        several = len(names) > 1
         make = partial(_cells.shares, category=key.codes, width=width, interval=interval)
         statistic = make(inner) if standard is None else standard.apply(inner, make)
         clash = several or (domains.labels is not None and name in domains.labels)

@@ -62,9 +62,11 @@ def _wald_of_counts(counts: Floats, covariance: Floats, df: Floats) -> Outcome:
     """The contrasts are N_ij − N_i· N_·j / N, outside the first row and column."""
     count, height, width = counts.shape
     total = counts.sum(axis=(1, 2))[:, None]
-    row, column = counts.sum(axis=2) / total, counts.sum(axis=1) / total
+    row = counts.sum(axis=2) / total
+    column = counts.sum(axis=1) / total
     # The derivative of a contrast in N_kl is (δ_ik − p_i·)(δ_jl − p_·j).
-    down, across = np.eye(height)[1:] - row[:, 1:, None], np.eye(width)[1:] - column[:, 1:, None]
+    down = np.eye(height)[1:] - row[:, 1:, None]
+    across = np.eye(width)[1:] - column[:, 1:, None]
     jacobian = np.einsum("dik,djl->dijkl", down, across).reshape(count, -1, height * width)
     contrasts = (jacobian @ counts.reshape(count, -1, 1))[..., 0]
     return _adjusted_wald(contrasts, jacobian @ covariance @ jacobian.swapaxes(1, 2), df)
@@ -102,7 +104,8 @@ def _association(domains: TableDomains, references: list[Any], method: str) -> H
     )
     table = make(domains, rows.codes * shape[2] + columns.codes, shape[1] * shape[2])
     values, covariance = table.estimate.reshape(shape), covariance_by_domain(table, domains.count)
-    filled, outcome = table.cases.reshape(shape) > 0, np.full((3, domains.count), np.nan)
+    filled = table.cases.reshape(shape) > 0
+    outcome = np.full((3, domains.count), np.nan)
     # A domain's table has only the rows and columns that occur in it.
     for present, which in alike(np.hstack([filled.any(axis=2), filled.any(axis=1)])):
         in_rows, in_columns = present[: shape[1]], present[shape[1] :]

@@ -46,7 +46,8 @@ class Distribution:
             return np.full(p.shape, np.nan)
         target = np.where(valid, np.clip(p - _ROUNDING, 1e-300, 1 - _ROUNDING), 0.5)
         bucket = np.minimum((self._reached < target[..., None]).sum(axis=-1), width - 1)
-        wanted, cells = np.zeros(len(self._before), dtype=bool), domain * width + bucket
+        wanted = np.zeros(len(self._before), dtype=bool)
+        cells = domain * width + bucket
         wanted[cells] = True
         rows = np.flatnonzero(wanted[self._cell])
         rows = rows[self._weights[rows] != 0]
@@ -69,7 +70,8 @@ class Distribution:
 
     def _nearest(self, pick: np.ufunc, among: np.ndarray, otherwise: Floats) -> Floats:
         """In each domain, the least or the greatest value among some rows."""
-        rows, found = np.flatnonzero(among & (self._weights != 0)), np.full(len(otherwise), np.nan)
+        rows = np.flatnonzero(among & (self._weights != 0))
+        found = np.full(len(otherwise), np.nan)
         pick.at(found, self.domains.codes[rows], self.y[rows])
         return np.where(np.isnan(found), otherwise, found)
 

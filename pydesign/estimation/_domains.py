@@ -201,7 +201,8 @@ class TableDomains(Domains):
 
     def keys(self, *references: Any) -> tuple[TableDomains, list[Key]]:
         """These categories, and the domains in which all of them have a value."""
-        keys, domains = [self.categories(r) for r in references], self._having_read(*references)
+        keys = [self.categories(r) for r in references]
+        domains = self._having_read(*references)
         for key in keys:
             if self.options.dropna and not key.complete:
                 domains = domains.without(domains.of_table(key.codes) < 0)
@@ -217,7 +218,8 @@ class TableDomains(Domains):
         if self.domain is None:
             return [self]
         order = group_order(self.domain, self.count)
-        whole, missing = replace(self, domain=None, count=1), self.missing * np.ones(self.count)
+        whole = replace(self, domain=None, count=1)
+        missing = self.missing * np.ones(self.count)
         ends = np.cumsum(np.bincount(self.domain, minlength=self.count))
         pieces = np.split(order, ends[:-1]) if self.count else []
         return [

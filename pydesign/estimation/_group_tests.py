@@ -50,7 +50,8 @@ def _read(
 
 
 def _t_columns(statistic: Statistic) -> dict[str, Floats]:
-    se, df = root(statistic.variances), np.maximum(statistic.domains.df - 1, 0)
+    se = root(statistic.variances)
+    df = np.maximum(statistic.domains.df - 1, 0)
     t = divide(statistic.estimate, se, np.nan)
     columns = {"estimate": statistic.estimate, "se": se, "statistic": t, "df": df}
     return columns | {"pvalue": t_tail(t, df)}
@@ -102,10 +103,8 @@ def ttest(domains: TableDomains, formula: Any) -> HypothesisTest:
 def _equal_means(domains: TableDomains, means: Statistic, groups: int) -> dict[str, Floats]:
     """Wald's F, among the groups that each domain has."""
     estimates = means.estimate.reshape(domains.count, groups)
-    covariance, outcome = (
-        covariance_by_domain(means, domains.count),
-        np.full((3, domains.count), np.nan),
-    )
+    covariance = covariance_by_domain(means, domains.count)
+    outcome = np.full((3, domains.count), np.nan)
     for present, which in alike(np.isfinite(estimates)):
         if (k := present.sum() - 1) > 0:
             against_first = np.eye(k + 1)[1:] - np.eye(k + 1)[0]

@@ -21,7 +21,8 @@ from pydesign.variance._replicate_weights import ReplicateWeights
 def centred(domains: Domains, y: Floats) -> Floats:
     """y less its domain's mean; exactly 0 in a domain where only rounding would be left."""
     residuals = ratio(domains, y).residuals
-    drift, squares = domains.weighted(residuals), domains.weighted(residuals**2)
+    drift = domains.weighted(residuals)
+    squares = domains.weighted(residuals**2)
     varies = np.abs(squares * domains.total_weight) > 2 * drift**2
     return residuals if varies.all() else residuals * domains.spread(varies.astype(float))
 

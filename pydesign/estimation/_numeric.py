@@ -62,7 +62,9 @@ def mean(domains: TableDomains, y: Any, ci: str | None = None, standardize: Any 
     if standardize is None:
         return of_each_variable("Mean", make, domains, y, only_adds=True)
     standard, references = Standard.read(domains, standardize), domains.columns.variables("y", y)
-    placed, names, parts = standard.placed(domains), [name_of(r) for r in references], []
+    placed = standard.placed(domains)
+    names = [name_of(r) for r in references]
+    parts = []
     for reference, name in zip(references, names, strict=True):
         inner, (values,) = placed.numbers(reference)
         statistic = standard.apply(inner, partial(make, values=values))

@@ -76,13 +76,16 @@ def poverty(domains: TableDomains, y: Any, line: object, share: object) -> Estim
             "Use the whole sample with where=, or pass a fixed line=."
         )
     references = domains.columns.variables("y", y)
-    names, parts, lines = [name_of(reference) for reference in references], [], []
+    names = [name_of(reference) for reference in references]
+    parts = []
+    lines = []
     for reference, name in zip(references, names, strict=True):
         if line is None:
             statistic, found = _relative(domains, reference, share)
         else:
             inner, (values,) = domains.numbers(reference)
-            statistic, found = share_of(inner, values < domains.as_stored(reference, line)), line
+            statistic = share_of(inner, values < domains.as_stored(reference, line))
+            found = line
         lines.append(f"{found:,.6g}")
         parts.append(Labelled(statistic, variable_level(domains, name, len(names) > 1)))
     below = ", ".join(dict.fromkeys(lines))

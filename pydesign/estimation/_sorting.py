@@ -28,7 +28,8 @@ class SortedRows:
         return by_domain if len(by_domain) == 1 else np.repeat(by_domain, self.lengths)
 
     def sums(self, values: Floats) -> Floats:
-        found, filled = np.zeros(len(self.lengths)), self.lengths > 0
+        found = np.zeros(len(self.lengths))
+        filled = self.lengths > 0
         if filled.any():
             found[filled] = np.add.reduceat(values, starts(self.lengths)[filled])
         return found
@@ -55,7 +56,8 @@ class SortedRows:
         if not len(self.y):
             return np.zeros(0)
         weights = weights[self.order]
-        running, begins = self.running_sums(weights), np.append(True, np.diff(self.y) != 0)
+        running = self.running_sums(weights)
+        begins = np.append(True, np.diff(self.y) != 0)
         begins[starts(self.lengths)[self.lengths > 0]] = True
         first = np.flatnonzero(begins)
         last = np.append(first[1:], len(weights)) - 1

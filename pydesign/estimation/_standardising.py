@@ -71,10 +71,12 @@ class Standard:
     def _classes(self, domains: TableDomains) -> tuple[Ints, Floats]:
         """Each row's class, and each class's share. Several columns' shares multiply."""
         refuse_too_many(domains.count * prod(map(len, self.shares.values())))
-        codes, shares = np.zeros(len(domains), dtype=int), np.ones(1)
+        codes = np.zeros(len(domains), dtype=int)
+        shares = np.ones(1)
         for column, by_class in self.shares.items():
             key = domains.categories(column)
-            own, place = domains.of_table(key.codes), self._places(list(by_class), key.labels)
+            own = domains.of_table(key.codes)
+            place = self._places(list(by_class), key.labels)
             if (unknown := place[own] < 0).any():
                 lacking = key.labels[np.unique(own[unknown])]
                 raise SurveyError(

@@ -36,7 +36,8 @@ def _by_batches(statistic: Statistic, count: int, width: int) -> Floats:
 
 
 def _variances_of_sums(statistic: Statistic, first: Ints, second: Ints) -> Floats:
-    members, pair = np.concatenate([first.ravel(), second.ravel()]), np.arange(first.size)
+    members = np.concatenate([first.ravel(), second.ravel()])
+    pair = np.arange(first.size)
     shape = (statistic.size, len(pair))
     adding = from_entries(np.ones(len(members)), members, np.tile(pair, 2), shape)
     estimator = statistic.domains.basis.variance_estimator

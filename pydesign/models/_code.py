@@ -45,7 +45,8 @@ def _categories(values: Any, contrast: Any = None, levels: Any = None, labels: A
     if labels is not None:
         levels = pd.Categorical(values).categories if levels is None else levels
         names = dict(zip(levels, labels, strict=True))
-        values, levels = pd.Series(values).map(names), list(dict.fromkeys(labels))
+        values = pd.Series(values).map(names)
+        levels = list(dict.fromkeys(labels))
     return Categories(values, contrast, levels)
 
 
@@ -95,7 +96,8 @@ class _Rewriting(ast.NodeTransformer):
 
     def _outside(self, node: ast.expr, may_be_rows: bool) -> ast.expr:
         label = ast.unparse(node)
-        value, rows = eval(label, dict(self.outer)), len(self.columns)
+        value = eval(label, dict(self.outer))
+        rows = len(self.columns)
         if may_be_rows and isinstance(value, pd.Series) and len(value) >= rows:
             self.outside[label] = self.columns.aligned(f"The Series {label}", value)
         elif may_be_rows and np.ndim(value) in (1, 2) and len(value) == rows:

@@ -97,7 +97,8 @@ def conditioned(x: Floats, has_intercept: bool, counted: Bools | None = None) ->
     rank = int(kept.sum())
     if rank < count:
         triangle = _upper(np.hstack([triangle[:, kept], triangle[:, ~kept]]))
-    basis, null = np.zeros((count, rank)), np.zeros((count, count - rank))
+    basis = np.zeros((count, rank))
+    null = np.zeros((count, count - rank))
     if rank:
         basis[kept] = solve_triangular(triangle[:rank, :rank], np.eye(rank))
     null[kept], null[~kept] = -basis[kept] @ triangle[:rank, rank:], np.eye(count - rank)

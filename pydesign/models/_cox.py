@@ -33,7 +33,8 @@ def periods_in_order(time: Floats, event: Bools) -> tuple[Floats, Ints]:
 
 
 def event_periods(time: Floats, event: Bools) -> Ints:
-    order, period = np.argsort(time), np.empty(len(time), dtype=int)
+    order = np.argsort(time)
+    period = np.empty(len(time), dtype=int)
     period[order] = periods_in_order(time[order], event[order])[1]
     return period
 

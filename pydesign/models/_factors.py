@@ -185,7 +185,8 @@ class Factor:
 
     def on(self, columns: Columns, rows: Ints | None = None) -> Array:
         """The values for other rows. It must not matter which rows come together."""
-        recipe, count = self.recipe, len(columns) if rows is None else len(rows)
+        recipe = self.recipe
+        count = len(columns) if rows is None else len(rows)
         if recipe.outside:
             raise SurveyError(
                 f"The term {recipe.written!r} takes {recipe.outside[0]} from outside the table, so "

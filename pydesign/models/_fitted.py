@@ -169,7 +169,8 @@ def _regressors(
     matrix: ModelMatrix, counted: Bools, cautions: list[str]
 ) -> tuple[Conditioned, Floats, Bools]:
     """The matrix ready to fit, the sizes of its columns, and those that have a coefficient."""
-    x, names = matrix.build(len(counted)), np.array(matrix.names, dtype=object)
+    x = matrix.build(len(counted))
+    names = np.array(matrix.names, dtype=object)
     sizes = np.sqrt(np.einsum("ij,ij->j", x, x) / len(x))
     if not np.isfinite(sizes).all():
         raise SurveyError(f"{some(names[~np.isfinite(sizes)])} is too large to square. Rescale it.")

@@ -95,12 +95,11 @@ class _Problem:
         if places is not None:
             factors = list(map(with_levels_in_use, factors, references))
             references = [reference_of(factor) for factor in factors]
-            outcome, keep = outcome.take(places), places if keep is None else keep[places]
+            outcome = outcome.take(places)
+            keep = places if keep is None else keep[places]
         terms, columns = code_columns(self.formula, factors)
-        offsets, index = (
-            self._factors_on(self.offsets, places),
-            index if keep is None else index[keep],
-        )
+        offsets = self._factors_on(self.offsets, places)
+        index = index if keep is None else index[keep]
         matrix = ModelMatrix(
             self.formula, factors, references, offsets, terms, columns, index.copy()
         )

@@ -53,7 +53,9 @@ class GeneralisedLinear(Likelihood):
 
     def derivatives(self, beta: Floats, weights: Floats) -> Derivatives | None:
         count, weights = len(beta), self._times_trials(weights)
-        score, information, pearson = np.zeros(count), np.zeros((count, count)), 0.0
+        score = np.zeros(count)
+        information = np.zeros((count, count))
+        pearson = 0.0
         for block in self.blocks():
             x, w = self.x[block], weights[block]
             working = self._working(self.y[block], x @ beta + self.offset[block])
@@ -135,7 +137,8 @@ class GeneralisedLinear(Likelihood):
             return False
         moving = np.abs(change) > 0.01 * largest
         eta, y = self.linear(beta)[moving], self.y[moving]
-        before, after = self.family.mean(eta), self.family.mean(eta + change[moving])
+        before = self.family.mean(eta)
+        after = self.family.mean(eta + change[moving])
         falls = (y <= 0) & (after <= before) & (before < 1e-3 * self.family.typical)
         rises = (y == 1) & (after >= before) & (before > 1 - 1e-3) & self.family.is_binomial
         return bool((falls | rises).all())
@@ -154,7 +157,8 @@ class GeneralisedLinear(Likelihood):
         scaling = scale[:, :, None] * scale[:, None, :]
         active = np.flatnonzero(np.linalg.eigvalsh(information * scaling)[:, 0] > 1e-8)
         inverse = np.linalg.inv((information * scaling)[active]) * scaling[active]
-        scores, moved = scores[active], np.zeros((len(active), len(fit.coefficients)))
+        scores = scores[active]
+        moved = np.zeros((len(active), len(fit.coefficients)))
         promised = np.full(len(active), np.inf)
         for _ in range(_MOST_JOINT_STEPS):
             steps = np.einsum("rij,rj->ri", inverse, scores)
@@ -176,7 +180,8 @@ class GeneralisedLinear(Likelihood):
     def _first_derivatives(self, beta: Floats, weights: Floats) -> tuple[Floats, Floats]:
         count, replicates = len(beta), weights.shape[1]
         left, right = np.triu_indices(count)
-        scores, pairs = np.zeros((replicates, count)), np.zeros((replicates, len(left)))
+        scores = np.zeros((replicates, count))
+        pairs = np.zeros((replicates, len(left)))
         for block in row_blocks(len(self.x), max(len(left), replicates)):
             x = self.x[block]
             working = self._working(self.y[block], x @ beta + self.offset[block])

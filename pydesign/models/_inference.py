@@ -146,7 +146,9 @@ class Inference:
         if not isinstance(exp, bool | np.bool_):
             raise SurveyError(f"exp must be True or False, not {exp!r}.")
         figures = self._figures
-        values, se, (lower, upper) = figures.values, figures.se, figures.limits(check_alpha(alpha))
+        values = figures.values
+        se = figures.se
+        lower, upper = figures.limits(check_alpha(alpha))
         if exp:
             with np.errstate(over="ignore", invalid="ignore"):
                 values, lower, upper = np.exp([values, lower, upper])

@@ -28,7 +28,8 @@ class _NoSuchDomain(SurveyError, KeyError):
 
 def _stacked(domains: pd.Index, inner: Sequence[pd.Index]) -> pd.Index:
     """Each domain's label, before each of its own labels."""
-    outer, joined = domains.repeat([len(each) for each in inner]), inner[0].append(list(inner[1:]))
+    outer = domains.repeat([len(each) for each in inner])
+    joined = inner[0].append(list(inner[1:]))
     return index_of(
         [
             (name, index.get_level_values(place))

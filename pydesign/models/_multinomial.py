@@ -47,7 +47,8 @@ class MultinomialLogit(Likelihood):
         if not sums(self.y, weights, self.categories).all():
             return None
         others, count = self.categories - 1, self.x.shape[1]
-        score, own = np.zeros((others, count)), np.zeros((others * count, count))
+        score = np.zeros((others, count))
+        own = np.zeros((others * count, count))
         crossed = np.zeros((others * count,) * 2)
         for block in self.blocks(others):
             x, w, logits = self.x[block], weights[block], self._logits(beta, block)

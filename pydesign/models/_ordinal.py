@@ -58,12 +58,14 @@ class ProportionalOdds(Likelihood):
         totals = sums(self.y, weights, self.categories)
         if not (gaps > 0).all() or not totals.all():
             return None
-        score, information = np.zeros(len(beta)), np.zeros((len(beta),) * 2)
+        score = np.zeros(len(beta))
+        information = np.zeros((len(beta),) * 2)
         diagonal = np.zeros(self.categories - 1)
         for block in self.blocks():
             x, y, w = self.x[block], self.y[block], weights[block]
             above, below = self._tails(beta, block)
-            upper, lower = w * above * (1 - above), w * below * (1 - below)
+            upper = w * above * (1 - above)
+            lower = w * below * (1 - below)
             score[:count] += (w * (below - above)) @ x
             score[count:] += self._by_threshold(y, w * above, -w * below)
             information[:count, :count] += x.T @ (x * (upper + lower)[:, None])
@@ -86,7 +88,8 @@ class ProportionalOdds(Likelihood):
 
     def deviance(self, beta: Floats, weights: Floats) -> float:
         slopes, cuts = self._parts(beta)
-        eta, gap_terms = self.linear(slopes), np.log(-np.expm1(-np.diff(cuts)))
+        eta = self.linear(slopes)
+        gap_terms = np.log(-np.expm1(-np.diff(cuts)))
         tails = np.logaddexp(0, eta - cuts[1:][self.y]) + np.logaddexp(0, cuts[self.y] - eta)
         return float(2 * weights @ (tails - gap_terms[self.y]))
 

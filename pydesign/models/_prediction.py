@@ -88,7 +88,8 @@ def predict(
     if not se:
         mean = _inverse_link(fitted, eta)[0] if which == "mean" else eta
         return pd.Series(rows.filled(mean), rows.labels, name="estimate")
-    spread, coefficients = _errors(fitted, directions) + 0 * eta, fitted.coefficients
+    spread = _errors(fitted, directions) + 0 * eta
+    coefficients = fitted.coefficients
     limits = np.array(symmetric(eta, spread, coefficients.df[:1], alpha))
     limits[:, spread == 0] = eta[spread == 0] if coefficients.exact.all() else np.nan
     if which == "mean":

@@ -71,7 +71,8 @@ def _methods_blocks(uses: list[tuple[str, Methods]], numbering: _Numbering) -> I
     for number, use in uses:
         by_sample.setdefault(use.sample, []).append((number, use))
     for own in by_sample.values():
-        numbers, methods = list(dict.fromkeys(number for number, _ in own)), [use for _, use in own]
+        numbers = list(dict.fromkeys(number for number, _ in own))
+        methods = [use for _, use in own]
         subject = "The sample" + f" behind {_tables_words(numbers)}" * (len(by_sample) > 1)
         sentences = [f"{subject} has {plural(methods[0].sampled_rows, 'observation')}."]
         sentences += [methods[0].design, _rows_sentence(methods), *_variance_sentences(own)]

@@ -110,7 +110,8 @@ def sampling_errors(sample: Sample, columns: Any, by: Any, where: Any, digits: i
     splits = [TableDomains.of(sample, Options(group, where)) for group in (None, *groups)]
     entries: list[_Entry] = []
     used, sampled = round(splits[0].n[0]), splits[0].basis.weighted_rows
-    notes, has_shares = [rows_note(used, sampled)] if used < sampled else [], False
+    notes = [rows_note(used, sampled)] if used < sampled else []
+    has_shares = False
     for reference in sample.columns.variables("columns", columns):
         split = _has_categories(sample, reference)
         own: list[_Entry] = []

@@ -58,7 +58,11 @@ def refuse_large_block(units: int, remedy: str) -> None:
 
 def of_matrices(blocks: Sequence[tuple[Ints, Floats]], units: int, unit: Ints) -> ContrastSet:
     """From stacks of a form's diagonal blocks, each with the units of its rows."""
-    values, rows, columns, found, negative = [], [], [], 0, False
+    values = []
+    rows = []
+    columns = []
+    found = 0
+    negative = False
     for members, matrices in blocks:
         roots, vectors = np.linalg.eigh((matrices + matrices.swapaxes(1, 2)) / 2)
         largest = np.abs(roots).max(axis=1, keepdims=True)

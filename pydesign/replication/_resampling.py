@@ -83,7 +83,8 @@ def _deal(placed: PlacedTerm, matrix: Floats, rng: Generator) -> None:
     term, count = placed.squares, matrix.shape[1]
     live = rng.permutation(np.flatnonzero(term.a))
     live = live[np.argsort(term.group[live], kind="stable")]
-    stratum, group = term.group[live], np.arange(len(live)) % count
+    stratum = term.group[live]
+    group = np.arange(len(live)) % count
     n = np.bincount(stratum, minlength=term.count)
     cell = renumber(stratum * count + group, term.count * count)[0]
     crowding = sums(stratum, np.bincount(cell)[cell], term.count)  # Σ n_r² by stratum
@@ -95,7 +96,8 @@ def _deal(placed: PlacedTerm, matrix: Floats, rng: Generator) -> None:
     c *= np.where(whole, 1, rng.choice([-1, 1], len(live)))
     for run in column_runs(matrix):
         here = np.flatnonzero((group >= run.start) & (group < run.stop))
-        column, taken = group[here] - run.start, np.zeros((term.count, run.stop - run.start))
+        column = group[here] - run.start
+        taken = np.zeros((term.count, run.stop - run.start))
         np.add.at(taken, (stratum[here], column), c[here] * term.multiple[live[here]])
         change = term.b[:, None] * taken[term.group]
         change[live[here], column] -= c[here]
@@ -184,7 +186,8 @@ def half_samples(spreads: Sequence[Spread], count: int | None, fay: float) -> Ch
             paired = np.isin(term.group, term.group[live]) & (term.b > 0)
             pair, present = renumber(term.group[paired], term.count)
             first = np.isin(np.arange(len(pair)), first_members(pair, len(present)))
-            sign, column = np.zeros(len(live)), np.zeros(len(live), dtype=int)
+            sign = np.zeros(len(live))
+            column = np.zeros(len(live), dtype=int)
             size = np.sqrt(np.bincount(pair, term.a[paired]) / 4)[pair]
             sign[paired], column[paired] = np.where(first, size, -size), 1 + used + pair
             patterns.append((place, sign[placed.unit], column[placed.unit]))

@@ -68,7 +68,9 @@ def _without_overflow(figures: Figures) -> Figures:
 
 def monotone(function: str, figures: Figures) -> Figures:
     """np.exp, np.log or np.sqrt."""
-    x, index, defined = figures.values, figures.index, np.ones(len(figures))
+    x = figures.values
+    index = figures.index
+    defined = np.ones(len(figures))
     if function == "exp":
         with np.errstate(over="ignore"):
             derivative = np.exp(x)
@@ -191,11 +193,15 @@ def combine(sign: str, left: Figures, right: Figures) -> Figures:
     _warn_of_ratios(sign, left, right)
     if not left.uncertainty.sources and len(left) == 1:
         index = right.index
-    a, b, one = left.values[ours], right.values[theirs], np.ones(len(index))
+    a = left.values[ours]
+    b = right.values[theirs]
+    one = np.ones(len(index))
     with np.errstate(all="ignore"):
         if sign == "/":
             b = b * _undefined_at_zero("division by it", b == 0, _blame(right, theirs, index))
-            values, by_a, by_b = a / b, 1 / b, -a / b**2
+            values = a / b
+            by_a = 1 / b
+            by_b = -a / b**2
         elif sign == "**":
             varies = bool(right.uncertainty.sources)
             values, by_a, by_b = _power(a, b, _blame(left, ours, index), varies)

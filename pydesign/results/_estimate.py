@@ -384,5 +384,6 @@ class Estimate(Operators, Presenting, Judging):
         2.0
         """
         figures = self._figures
-        carried, apart = Carried(figures, np.arange(len(self))), figures.uncertainty.independent()
+        carried = Carried(figures, np.arange(len(self)))
+        apart = figures.uncertainty.independent()
         return Estimate(replace(figures, uncertainty=apart, carried=carried))

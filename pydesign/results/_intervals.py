@@ -90,14 +90,16 @@ def log(estimate: Floats, se: Floats, df: Floats, alpha: float) -> Limits:
 
 def fisher(r: Floats, se: Floats, df: Floats, alpha: float) -> Limits:
     inside = np.where(np.abs(r) < 1, r, np.nan)
-    centre, half = np.arctanh(inside), margin(se, df, alpha) / (1 - inside**2)
+    centre = np.arctanh(inside)
+    half = margin(se, df, alpha) / (1 - inside**2)
     return np.tanh(centre - half), np.tanh(centre + half)
 
 
 def wilson(p: Floats, se: Floats, df: Floats, alpha: float) -> Limits:
     """The roots x of (x − p)² = t² x(1 − x)/m, where m is the effective sample size."""
     pull = divide(margin(se, df, alpha) ** 2, p * (1 - p), np.nan)  # t²/m
-    centre, half = p + pull / 2, root(pull * p * (1 - p) + pull**2 / 4)
+    centre = p + pull / 2
+    half = root(pull * p * (1 - p) + pull**2 / 4)
     return (centre - half) / (1 + pull), (centre + half) / (1 + pull)
 
 
@@ -107,7 +109,8 @@ def beta(p: Floats, se: Floats, df: Floats, n: Floats, alpha: float) -> Limits:
 
     effective = np.where((p == 0) | (p == 1), n, divide(p * (1 - p), se**2, np.nan))
     effective = effective * (t_quantile(alpha, n - 1) / t_quantile(alpha, df)) ** 2
-    hits, misses = effective * p, effective * (1 - p)
+    hits = effective * p
+    misses = effective * (1 - p)
     lower = np.where(p == 0, 0 * effective, betaincinv(hits, misses + 1, alpha / 2))
     upper = np.where(p == 1, 1 + 0 * effective, betaincinv(hits + 1, misses, 1 - alpha / 2))
     return lower, upper

@@ -148,7 +148,8 @@ def _places_in(unique: pd.Index, wanted: pd.Index) -> Ints:
 
 def match(left: pd.Index, right: pd.Index) -> Matched:
     """Pair estimates on the levels that the indexes share. A single estimate goes with all."""
-    each_left, each_right = np.arange(len(left)), np.arange(len(right))
+    each_left = np.arange(len(left))
+    each_right = np.arange(len(right))
     if len(right) == 1 and (len(left) != 1 or left.nlevels >= right.nlevels):
         return Matched(each_left, 0 * each_left, left)
     if len(left) == 1:

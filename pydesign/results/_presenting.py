@@ -178,7 +178,8 @@ class Presenting(Printed):
 
     def _sheet(self) -> Sheet:
         figures = self._figures
-        table, description = self.to_frame().set_axis(in_words(figures)), figures.description
+        table = self.to_frame().set_axis(in_words(figures))
+        description = figures.description
         if description.two_way:
             notes = ["Standard errors are in brackets.", *description.notes]
             notes += [note for note in cautions(figures) if "Graubard" not in note]

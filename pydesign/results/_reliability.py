@@ -36,7 +36,8 @@ def _interval_width(p: Floats, effective: Floats, df: Floats, n: Floats) -> Floa
     from scipy.special import betaincinv
 
     size = np.minimum(effective * (t_quantile(0.05, n - 1) / t_quantile(0.05, df)) ** 2, n)
-    hits, misses = size * p, size * (1 - p)
+    hits = size * p
+    misses = size * (1 - p)
     lower = np.where(p == 0, 0 * size, betaincinv(hits, misses + 1, 0.025))
     upper = np.where(p == 1, 1 + 0 * size, betaincinv(hits + 1, misses, 0.975))
     return upper - lower

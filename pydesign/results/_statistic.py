@@ -189,7 +189,8 @@ class Statistic(ABC):
     def unit_variance(self) -> Floats:
         """The population variance of one row's contribution: that of N × its influence."""
         influence, weights = self.influence(), self.domains.basis.weights
-        table, jacobian = influence.totals(Grouping(None, len(weights))), influence.jacobian
+        table = influence.totals(Grouping(None, len(weights)))
+        jacobian = influence.jacobian
         squares = diagonal(table, scale_rows(table, weights), jacobian)
         totals = table.T @ weights if jacobian is None else jacobian.T @ (table.T @ weights)
         return (self.total_weight * squares - totals**2) * influence.scale**2

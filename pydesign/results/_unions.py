@@ -34,7 +34,8 @@ def _domains_used(statistics: Sequence[Statistic], jacobian: Table) -> Table:
         ]
     )
     _, value, function = entries(jacobian)
-    marks, shape = np.ones(len(value), dtype=bool), (jacobian.shape[1], int(counts.sum()))
+    marks = np.ones(len(value), dtype=bool)
+    shape = (jacobian.shape[1], int(counts.sum()))
     return from_entries(marks, function, owner[value], shape)
 
 

@@ -52,7 +52,8 @@ def _varies(index: pd.Index, level: int) -> bool:
 
 def entry_words(figures: Figures, places: Sequence[int] | Ints) -> list[str]:
     """What tells these entries from the others, such as "Women, Urban"."""
-    levels, index = stub_of(figures.take(np.asarray(places))).labels, figures.index
+    levels = stub_of(figures.take(np.asarray(places))).labels
+    index = figures.index
     telling = [
         words
         for level, words in enumerate(levels)

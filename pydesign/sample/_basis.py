@@ -157,7 +157,8 @@ class Basis(Facts):
 
     @cached_property
     def _built(self) -> _Built:
-        known, key = _BUILT.setdefault(self.record, {}), (repr(self.estimator), repr(self.variance))
+        known = _BUILT.setdefault(self.record, {})
+        key = (repr(self.estimator), repr(self.variance))
         if key not in known:
             known[key] = _build(self.record, self.estimator, self.variance)
         return known[key]

@@ -174,9 +174,11 @@ class Phase(Event):
         if self.x is None:
             return drawn
         refuse_too_many(len(self.weights), drawn.count)
-        ratios, x = np.empty((len(self.weights), drawn.count)), self.carried(self.x)
+        ratios = np.empty((len(self.weights), drawn.count))
+        x = self.carried(self.x)
         for span in drawn.spans(len(self.before)):
-            weights, targets = drawn.weights(span=span), self.x.T @ in_hand.weights(span=span)
+            weights = drawn.weights(span=span)
+            targets = self.x.T @ in_hand.weights(span=span)
             ratios[:, span] = divide(calibrated_linearly(x, weights, targets), weights, 1.0)
         return drawn.times(Factor(ratios))
 
@@ -198,7 +200,8 @@ class PostClusters(Phase):
             return super().undo(z)
         # The unbiased form estimates the variance of the first phase's sum of weights from the
         # groups drawn. Here the mean of z goes to all the first phase's rows, which show it.
-        drawn, in_hand = _constant(len(self.weights)), _constant(len(self.before))
+        drawn = _constant(len(self.weights))
+        in_hand = _constant(len(self.before))
         mean = Regression(drawn, self.weights, np.ones(len(self.weights))).coefficients(z)
         e = z.plus(drawn.columns(self.weights), -mean)
         return Undone(e.moved(self.kept).plus(in_hand.columns(self.before), mean), [z, e])

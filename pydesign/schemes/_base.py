@@ -185,7 +185,8 @@ class Scheme(Traits):
         split = self.split(frame)
         if split.index is None:
             return self._truth(frame, y, estimator, method)
-        mean, variance = frame.sums(y * split.certain), np.zeros(len(frame.count))
+        mean = frame.sums(y * split.certain)
+        variance = np.zeros(len(frame.count))
         if not len(split.index):
             return Truth(mean, variance, split.certain.astype(float))
         rest = self._truth(split.rest, y[split.index], estimator, method)

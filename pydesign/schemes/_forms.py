@@ -203,7 +203,8 @@ class Residuals:
         return replace(self, scale=self.scale * scale)
 
     def factors(self, z: Floats) -> tuple[Floats, Floats]:
-        count, left = int(self.group.max(initial=-1)) + 1, z
+        count = int(self.group.max(initial=-1)) + 1
+        left = z
         for column in self.basis.T:
             slope = sums(self.group, (self.w * column)[:, None] * left, count)
             left = left - column[:, None] * slope[self.group]

@@ -24,7 +24,8 @@ def true_moments(
     if frame.count.max() > _MOST_PROBED or truth.method != "exact":
         return None
     # A unit's weight is the estimate for a y that is 1 there and 0 elsewhere.
-    square, place = np.zeros(len(y)), np.arange(len(y)) - frame.spread(frame.start)
+    square = np.zeros(len(y))
+    place = np.arange(len(y)) - frame.spread(frame.start)
     for k in range(frame.count.max()):
         probe = _moments(scheme, frame, (place == k).astype(float), estimator, method)
         if probe is None:
@@ -96,7 +97,9 @@ def _large_sample(scheme: Scheme, frame: FrameArrays, y: Floats, estimator: str)
 def _hartley_ross(frame: FrameArrays, y: Floats) -> Truth | None:
     """The estimate is a mean over sampled pairs, so its variance is that of a U-statistic."""
     x, r, count = frame.size, y / frame.size, frame.count.astype(float)
-    total, whole, others = frame.sums(y), frame.spread(frame.total), frame.spread(count - 1)
+    total = frame.sums(y)
+    whole = frame.spread(frame.total)
+    others = frame.spread(count - 1)
     level = (whole * r - frame.spread(total)) / 2
 
     def square(i: Ints, j: Ints) -> Floats:

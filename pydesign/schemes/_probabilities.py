@@ -110,7 +110,8 @@ def joint_probabilities(
             f"A matrix for {len(wanted):,} units would take {len(wanted) ** 2 * 8e-9:,.1f} GB. "
             f"Pass units= with at most {_MOST_UNITS:,} positions."
         )
-    joint, matrix = chosen.joint(frame), np.empty((len(wanted), len(wanted)))
+    joint = chosen.joint(frame)
+    matrix = np.empty((len(wanted), len(wanted)))
     for i, j in pair_blocks(np.zeros(len(wanted), dtype=int)):
         matrix[i[0]] = joint(wanted[i], wanted[j])[0]
     same, twin = np.nonzero(wanted[:, None] == wanted)

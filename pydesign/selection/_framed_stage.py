@@ -75,10 +75,8 @@ def framed_stage(
     whole_if_small: bool = False,
 ) -> SampledStage:
     """A stage whose `units` are known in the frame, as are the `parents` that they lie in."""
-    stage, stage_frame = (
-        codes.stage,
-        StageFrame.read(frame_codes, whole_if_small, drawn_already=True),
-    )
+    stage = codes.stage
+    stage_frame = StageFrame.read(frame_codes, whole_if_small, drawn_already=True)
     scheme = stage_frame.scheme
     _check_sizes(codes, stage_frame, units)
     hits, order = read_facts(codes, scheme)

@@ -60,7 +60,8 @@ def _by_index(ours: StageCodes, theirs: StageCodes, stages: Sequence[StageCodes]
     sizes = [codes.stage.size for codes in stages if codes.stage.size is not None]
     numbers = [size_parts(size, frame.data.columns)[1] for size in sizes]
     numbers = [c for c in dict.fromkeys([*numbers, *members(ours.stage.probs)]) if c is not None]
-    rows, wrong = np.arange(len(sample)), np.zeros(len(sample), dtype=bool)
+    rows = np.arange(len(sample))
+    wrong = np.zeros(len(sample), dtype=bool)
     checked = [*ours.path, *(c for c in numbers if sample.has(c) and frame.has(c))]
     if not checked:
         raise SurveyError(

@@ -172,7 +172,9 @@ def phase(sample: Sample, stage: Any, selected: Any, calibrate: Any, rng: Any) -
                 "rows with selected=."
             )
         require_drawable(stage)
-    rows, record, rng = WeightedRows(sample, "phase"), sample.record, generator(rng)
+    rows = WeightedRows(sample, "phase")
+    record = sample.record
+    rng = generator(rng)
     refuse_weightless_replicates(record, "phase")
     table = sample.data if rows.keep is None else sample.data.take(rows.keep)
     in_hand = StageCodes.read(Columns(table, "sample"), stage, None, grouped=True)

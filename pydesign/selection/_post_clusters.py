@@ -43,7 +43,8 @@ def group_frame(stage: PostCluster, rows: Floats, met: Ints) -> tuple[FrameArray
         if stage.population > _MOST_GROUPS:
             raise SurveyError(f"A PostCluster's population is limited to {_MOST_GROUPS:,} groups.")
         count = np.full(len(met), stage.population)
-    place, size = runs(starts(count), met), np.zeros(count.sum())
+    place = runs(starts(count), met)
+    size = np.zeros(count.sum())
     size[place] = rows
     n = np.minimum(stage.n, scheme.most_draws(count)).astype(int)
     return FrameArrays(size, count, n), place
@@ -63,7 +64,9 @@ def _declared_picks(stage: PostCluster, codes: StageCodes, frame: FrameArrays) -
             "To declare post-clusters, name the column hits= in the PostCluster: how often each "
             "row's group was drawn, and 0 if it was not."
         )
-    scheme, column, n = scheme_of(stage.scheme), members(stage.hits)[0], int(frame.n[0])
+    scheme = scheme_of(stage.scheme)
+    column = members(stage.hits)[0]
+    n = int(frame.n[0])
     hits = codes.by_unit(column, codes.columns.counts(column, 0), "hits belong to groups.")
     drawn, name = np.flatnonzero(hits), f"hits (column {show(column)})"
     if not scheme.counts_hits:
@@ -112,7 +115,8 @@ def _draw_groups(
     """The draw, read from `hits` if there is no `rng`; and each row's place in it, or −1."""
     if not len(columns):
         raise SurveyError("The initial sample has no rows to sort into groups. Draw a larger one.")
-    scheme, codes = scheme_of(stage.scheme), StageCodes.read(columns, Stage(stage.ids), None)
+    scheme = scheme_of(stage.scheme)
+    codes = StageCodes.read(columns, Stage(stage.ids), None)
     frame, _ = group_frame(stage, np.bincount(codes.unit).astype(float), codes.count)
     try:
         scheme.check(frame)

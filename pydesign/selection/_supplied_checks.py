@@ -139,7 +139,8 @@ class _Supplied:
     def are_factors(self) -> str | None:
         replicates, weights = self._examined
         mean = replicates.mean(axis=1)
-        from_one, from_weights = np.mean((mean - 1) ** 2), np.mean((mean - weights) ** 2)
+        from_one = np.mean((mean - 1) ** 2)
+        from_weights = np.mean((mean - weights) ** 2)
         if from_one > 0.5 or from_weights <= 2 * from_one + 1e-4 or not self.share_off_centre:
             return None
         return (

@@ -34,7 +34,8 @@ def _count(
     """By domain: one stage's degrees of freedom, and whether it has a random draw."""
     stage = drawn.terms.stage
     if drawn.unit is None and rows is not None:  # the rows are the units, so none repeats
-        unit, column = rows, np.zeros(len(rows), dtype=int) if domain is None else domain
+        unit = rows
+        column = np.zeros(len(rows), dtype=int) if domain is None else domain
     else:
         unit, column = distinct_pairs(compose(drawn.unit, rows), len(stage.stratum), domain, count)
     draws, stratum = stage.unit_draws[unit], drawn.terms.counted_stratum

@@ -88,7 +88,8 @@ class Linearisation:
         influence = estimated.influence()
         if len(batches := self._batches(influence, 2 * DENSE_CELLS)) == 1:
             return sum_of_covariances(self.parts(influence), influence.scale)
-        matrix, pairs = np.empty((influence.size,) * 2), list(combinations(batches, 2))
+        matrix = np.empty((influence.size,) * 2)
+        pairs = list(combinations(batches, 2))
         with ProgressBar("Finding the covariances", len(pairs)) as bar:
             for both in map(np.concatenate, bar.over(pairs)):
                 matrix[np.ix_(both, both)] = self.covariance(influence.narrowed(both))

@@ -69,7 +69,8 @@ class LonelyDomains(Linearisation):
         strata = Grouping(stage.stratum[units.codes], len(lonely))
         reached = (influence.pattern().unscaled_totals(strata) > 0).astype(float)
         if self.now.lonely == "average":
-            every, others = reached.T @ np.ones(len(lonely)), reached.T @ (1.0 * ~lonely)
+            every = reached.T @ np.ones(len(lonely))
+            others = reached.T @ (1.0 * ~lonely)
             factor = np.where(every == 0, 1.0, divide(every, others, np.nan))
             return factor, np.zeros((0, len(factor)))
         z = influence.weighted(self.now.event.weights)

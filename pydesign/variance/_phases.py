@@ -52,7 +52,9 @@ class RankOne(NamedTuple):
 def _rank_ones(term: CentredSquares, units: int) -> list[RankOne]:
     """Off its diagonal the term's matrix is h_u b_v + b_u h_v, which is a difference of squares."""
     h = term.b * term.mass[term.group] / 2 - term.own * term.a * term.multiple
-    group, b, half = np.zeros(units, dtype=int), np.zeros(units), np.zeros(units)
+    group = np.zeros(units, dtype=int)
+    b = np.zeros(units)
+    half = np.zeros(units)
     members = slice(None) if term.units is None else term.units
     group[members], b[members], half[members] = term.group, term.b, h
     squares = sums(group, b * b, term.count)

@@ -36,7 +36,9 @@ def diagonal(left: Table, right: Table, jacobian: Table | None = None) -> Floats
     """
     if jacobian is None:
         return _column_sums_of_product(left, right)
-    left, right, jacobian = sparse(left), sparse(right), sparse(jacobian)
+    left = sparse(left)
+    right = sparse(right)
+    jacobian = sparse(jacobian)
     uses = np.diff(jacobian.indptr)  # how many statistics each column of the table enters
     shared = _shared_columns(left, right, uses)
     if not shared.any():

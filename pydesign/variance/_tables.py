@@ -107,7 +107,8 @@ def within_groups(table: Table, group: Ints) -> tuple[Floats, Callable[[Floats],
     Each group numbers for itself the columns that it touches, so the stand-in is narrow.
     """
     values, row, column = entries(table)
-    count, width = int(group.max(initial=0)) + 1, table.shape[1]
+    count = int(group.max(initial=0)) + 1
+    width = table.shape[1]
     cell, present = renumber(group[row] * width + column, count * width)
     touched = np.bincount(present // width, minlength=count)
     if len(group) * touched.max() > _MOST_NARROW_CELLS:

@@ -37,14 +37,16 @@ def adjust(sample: Sample, factor: Any) -> pd.DataFrame:
             raise SurveyError(
                 f"adjust takes a column, or a positive number from 1e-100 to 1e100, not {factor!r}."
             )
-        values, words = np.full(len(rows), float(factor)), f"{factor:g}"
+        values = np.full(len(rows), float(factor))
+        words = f"{factor:g}"
     else:
         is_series = isinstance(factor, pd.Series)
         columns = rows.columns
         reference = (
             columns.groups("factor", factor)[0] if is_series else columns.variable("factor", factor)
         )
-        values, words = rows.numbers(reference, remedy), str(name_of(reference))
+        values = rows.numbers(reference, remedy)
+        words = str(name_of(reference))
         rows.refuse(reference, values < 0, "is negative", remedy)
         rows.refuse(reference, values > 1e100, "is too large", remedy)
         if not values.any():

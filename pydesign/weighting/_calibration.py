@@ -38,10 +38,8 @@ class Calibration(RegressionStep):
         if self.method == "logit":
             rate = (high - low) / ((1 - low) * (high - 1))
             p = 1 / (1 + (high - 1) / (1 - low) * np.exp(-np.clip(rate * u, -40, 40)))
-            free, slope = (
-                low + (high - low) * p,
-                np.maximum((high - low) * rate * p * (1 - p), 1e-12),
-            )
+            free = low + (high - low) * p
+            slope = np.maximum((high - low) * rate * p * (1 - p), 1e-12)
         elif self.method == "raking":
             free = slope = np.exp(np.clip(u, -200, 200))
         else:
@@ -70,7 +68,9 @@ class Calibration(RegressionStep):
         size = np.abs(targets)
         if not size.all():
             size = np.where(size != 0, size, abs(x).T @ np.abs(mass))
-        u, best, since_best = np.zeros(mass.shape), np.full(mass.shape[1], np.inf), 0
+        u = np.zeros(mass.shape)
+        best = np.full(mass.shape[1], np.inf)
+        since_best = 0
         ratio, slope = self._ratio_and_slope(u)
         for _ in range(MOST_STEPS):
             gap = targets - x.T @ (mass * ratio)

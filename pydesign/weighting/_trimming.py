@@ -51,9 +51,11 @@ class Trimming(Step):
         """A replicate's row counts as so many copies of the sample's, each of them bounded."""
         classes, before = self.classes, self.before[:, None]
         copies = divide(replicates.weights(), before)
-        total, count = classes.by_cell(copies * before), classes.by_cell(copies)
+        total = classes.by_cell(copies * before)
+        count = classes.by_cell(copies)
         self._require_room(divide(total, count), count != 0)
-        shift, span = np.zeros(total.shape), float(np.ptp(self.before))
+        shift = np.zeros(total.shape)
+        span = float(np.ptp(self.before))
         low, high = shift - span, shift + span
         for _ in range(_MOST_ROUNDS):
             shifted = before + classes.of_rows(shift)
@@ -63,7 +65,8 @@ class Trimming(Step):
             if not pending.any():
                 break
             # The excess is piecewise linear, so Newton's step is exact once it finds the piece.
-            low, high = np.where(excess < 0, shift, low), np.where(excess > 0, shift, high)
+            low = np.where(excess < 0, shift, low)
+            high = np.where(excess > 0, shift, high)
             step = shift - divide(excess, classes.by_cell(copies * (clipped == shifted)), np.inf)
             step = np.where((step > low) & (step < high), step, (low + high) / 2)
             shift = np.where(pending, step, shift)
@@ -96,7 +99,8 @@ def trim(sample: Sample, lower: Any, upper: Any, by: Any) -> pd.DataFrame:
         )
     classes = rows.classes_of("by", by)
     limits = " and ".join(f"{side} {b:,.6g}" for side, b in given.items() if b is not None)
-    lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
+    lower = -np.inf if lower is None else lower
+    upper = np.inf if upper is None else upper
     step = applied(
         Trimming(
             f"trimming to {limits}{classes.within}",

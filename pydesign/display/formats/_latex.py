@@ -136,7 +136,8 @@ def as_latex(layout: Layout) -> str:
     widths = fitted_widths(grid, _SIZES[font] - padding)
     size = f"\\{font}\\setlength{{\\tabcolsep}}{{0.4em}}"
     columns = "".join("l" if left else "r" for left in grid.flush_left)
-    header, body = _header(grid, widths), [_line(grid, line, widths) for line in grid.lines]
+    header = _header(grid, widths)
+    body = [_line(grid, line, widths) for line in grid.lines]
     notes = []
     if grid.notes:
         text = "\\par\n".join(map(_safe, grid.notes))

@@ -151,7 +151,8 @@ class LocalPivotalScheme(UnknownJoint):
         self._check_work(rest)
         points = apart(rest.stratum, rest.by_unit["spread"])
         points[:, :-1] += _JITTER * rng.random((len(points), points.shape[1] - 1))  # breaks ties
-        p, units = self._inclusion(rest).copy(), np.arange(len(points))
+        p = self._inclusion(rest).copy()
+        units = np.arange(len(points))
         with ProgressBar("Drawing a spread sample") as bar:
             for _ in range(_MOST_ROUNDS):
                 first, second = _meetings(nearest(points[units]), rng)

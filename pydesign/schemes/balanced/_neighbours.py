@@ -17,8 +17,10 @@ def apart(stratum: Ints, points: Floats) -> Floats:
     Each stratum is shrunk, equally in all directions, to fit a cube of side 1. One more
     coordinate then holds the strata apart, and costs the others no precision.
     """
-    count, dimensions = int(stratum.max(initial=0)) + 1, points.shape[1]
-    placed, side = np.empty((len(points), dimensions + 1)), np.zeros(count)
+    count = int(stratum.max(initial=0)) + 1
+    dimensions = points.shape[1]
+    placed = np.empty((len(points), dimensions + 1))
+    side = np.zeros(count)
     for axis in range(dimensions):
         low = np.full(count, np.inf)
         np.minimum.at(low, stratum, points[:, axis])

@@ -27,7 +27,8 @@ def _log_tail(mean: float, count: float) -> float:
 def _times(p: Floats, n: int, least: int) -> tuple[Floats, float]:
     """Nodes from when `least` clocks could have rung to when more than n surely have."""
     step = 0.5 / np.sqrt(n + 3)
-    low, high = np.log(n - 0.5), np.log(40 / p.min())
+    low = np.log(n - 0.5)
+    high = np.log(40 / p.min())
     while high - low > step:
         middle = (low + high) / 2
         early = -np.expm1(-p * np.exp(middle)).sum() < n - 0.5
@@ -58,7 +59,8 @@ class Nodes(NamedTuple):
         """g, r = F ω / g and b = p (1 − F) / g, as units × nodes."""
         times, which = np.unique(self.time, return_inverse=True)
         exponent = -np.outer(p, times)
-        silent, rung = np.exp(exponent)[:, which], -np.expm1(exponent)[:, which] * self.root
+        silent = np.exp(exponent)[:, which]
+        rung = -np.expm1(exponent)[:, which] * self.root
         g = silent + rung
         inverse = 1 / g
         return g, rung * inverse, p[:, None] * silent * inverse
@@ -102,7 +104,8 @@ class Clocks:
         self._matrix = self._pairs(everyone, everyone) if len(p) <= 64 else None
 
     def _pairs(self, i: Ints, j: Ints) -> Floats:
-        joint, done = np.zeros((len(i), len(j))), 0
+        joint = np.zeros((len(i), len(j)))
+        done = 0
         for chunk in self._nodes.chunks(len(j)):
             hazard = self._hazard[done : done + len(chunk.time)]
             done += len(chunk.time)
@@ -120,8 +123,10 @@ class Clocks:
         for chunk in self._nodes.chunks(len(z)):
             _, r, b = chunk.terms(self._p)
             rz = r * z[:, None]
-            first, second = rz.sum(axis=0), (rz * b).sum(axis=0)
-            plain, hazardous = first**2 - (rz * rz).sum(axis=0), (rz * rz * b).sum(axis=0)
+            first = rz.sum(axis=0)
+            second = (rz * b).sum(axis=0)
+            plain = first**2 - (rz * rz).sum(axis=0)
+            hazardous = (rz * rz * b).sum(axis=0)
             pairs = b.sum(axis=0) * plain - 2 * (first * second - hazardous)
             total += (pairs @ chunk.weight).real
         return total
@@ -142,7 +147,9 @@ def _scaled_e2(t: Floats) -> Floats:
     """e^t E₂(t)."""
     from scipy.special import expn, factorial
 
-    k, near, far = np.arange(1, 10)[:, None], np.minimum(t, 500), np.maximum(t, 500)
+    k = np.arange(1, 10)[:, None]
+    near = np.minimum(t, 500)
+    far = np.maximum(t, 500)
     series = (-factorial(k) * (-1 / far) ** k).sum(axis=0)
     return np.where(t < 500, np.exp(near) * expn(2, near), series)
 
@@ -167,7 +174,8 @@ def des_raj_variance(p: Floats, n: int, y: Floats) -> float:
     delta, saved = _differences(z), 0.0
     times, step = _times(p, n, 1)
     for t in times if n > 1 else ():
-        rung, e = -np.expm1(-p * t), p * np.exp(-p * t)
+        rung = -np.expm1(-p * t)
+        e = p * np.exp(-p * t)
         reach = rung.sum() + 10 * np.sqrt(rung @ (1 - rung)) + 30
         if reach < n:
             value = (n - 1 - rung.sum()) * delta(p * e, e)

@@ -54,7 +54,8 @@ class Midzuno(Scheme):
     def _half(self, rest: FrameArrays) -> Floats:
         """(2.14), as π_ij = half_i + half_j."""
         scale = divide((rest.n - 1) / (rest.count - 1), rest.count - 2)
-        slope, level = scale * (rest.count - rest.n), scale * (rest.n - 2) / 2
+        slope = scale * (rest.count - rest.n)
+        level = scale * (rest.n - 2) / 2
         return rest.spread(slope) * self._first(rest) + rest.spread(level)
 
     def _joint(self, rest: FrameArrays) -> PairFunction:

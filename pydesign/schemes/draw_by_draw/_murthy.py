@@ -30,7 +30,9 @@ def _nodes(p: Floats, q: Floats) -> tuple[Floats, Floats, Floats]:
         t = np.exp(x)
         return x - q * t + np.log(-np.expm1(-p * t[:, None])).sum(axis=1)
 
-    low, high, step = np.log(0.5 / q), np.log((n + 2) / q), 0.5 / np.sqrt(n + 3)
+    low = np.log(0.5 / q)
+    high = np.log((n + 2) / q)
+    step = 0.5 / np.sqrt(n + 3)
     while (high - low).max() > step:
         middle = (low + high) / 2
         rising = log_density(middle + step / 8) > log_density(middle - step / 8)
@@ -60,9 +62,11 @@ def murthy_weights(p: Floats, q: Floats) -> tuple[Floats, Floats]:
     if n == 1:
         return 1 / p, p[:, 0]
     if n == 2:
-        others, both = q[:, None] + p, 2 * q + p.sum(axis=1)
+        others = q[:, None] + p
+        both = 2 * q + p.sum(axis=1)
         return others / (p * both[:, None]), p.prod(axis=1) * both / others.prod(axis=1)
-    weights, chances = np.empty_like(p), np.empty(len(p))
+    weights = np.empty_like(p)
+    chances = np.empty(len(p))
     height = max(1, _CELLS // (100 * n))
     for top in range(0, len(p), height):
         rows = slice(top, top + height)
@@ -75,7 +79,8 @@ def murthy_weights(p: Floats, q: Floats) -> tuple[Floats, Floats]:
 def _samples(draw: Draw, random: Bools) -> Iterator[tuple[Ints, Ints]]:
     """The strata of each sample size that are no census, with their units as rows."""
     count = np.bincount(draw.stratum, minlength=len(draw.n))
-    order, start = group_order(draw.stratum, len(count)), starts(count)
+    order = group_order(draw.stratum, len(count))
+    start = starts(count)
     for n, strata in equal_values(count * random):
         if n:
             yield strata, order[start[strata, None] + np.arange(n)]

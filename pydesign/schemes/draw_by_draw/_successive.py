@@ -60,7 +60,8 @@ def pair_joint(frame: FrameArrays) -> PairFunction:
 
 
 def pair_cross(frame: FrameArrays, z: Floats) -> Floats:
-    pz, rz = frame.share * z, _odds(frame)[0] * z
+    pz = frame.share * z
+    rz = _odds(frame)[0] * z
     return 2 * frame.sums(rz * (frame.spread(frame.sums(pz)) - pz))
 
 
@@ -231,7 +232,9 @@ class YatesGrundy(DrawByDraw):
             working = rest.resized(np.concatenate(rest.solve_each("revise", _revised_sizes)))
             missed = np.isnan(working.size)
         else:
-            working, target, two = rest, self._inclusion(rest), rest.spread(rest.n == 2)
+            working = rest
+            target = self._inclusion(rest)
+            two = rest.spread(rest.n == 2)
             for _ in range(_MOST_STEPS):
                 actual = np.where(two, pair_inclusion(working), target)
                 missed = np.abs(actual / target - 1) > 1e-12

@@ -92,7 +92,8 @@ class GroupSeries(GroupDraw):
             return None
         if method != "series" and self._is_plain(rest):
             return self.inner.truth(rest, y, estimator, method)
-        total, square = rest.sums(y), 1 / self._inclusion(rest)
+        total = rest.sums(y)
+        square = 1 / self._inclusion(rest)
         short = rest.count.max() <= _MOST_LISTED_UNITS and len(rest.n) <= _MOST_LISTED_STRATA
         if method != "series" and short and isinstance(self.inner, Sampford):
             variance = [self._listed(rest, h, y[rest.span(h)]) for h in range(len(rest.n))]
@@ -109,7 +110,8 @@ class GroupSeries(GroupDraw):
 
     def _listed(self, rest: FrameArrays, stratum: int, y: Floats) -> float:
         """The mean, over every feasible split, of the variance given the split."""
-        shape, count = self._shape(int(rest.n[stratum])), int(rest.count[stratum])
+        shape = self._shape(int(rest.n[stratum]))
+        count = int(rest.count[stratum])
         splits = every_split(count) if shape.depth else np.zeros((1, count), dtype=int)
         tree = Tree(rest.take(np.full(len(splits), stratum)).frame, splits.ravel(), shape)
         good = tree.feasible()

@@ -45,7 +45,8 @@ class TwoOfThree(GroupSeries):
         split = self.split(frame)
         groups = np.zeros(len(split.rest.size), dtype=int)
         for shape, (part, index, _) in self._parts(split.rest):
-            node, wrong = part.stratum, np.full(len(part.n), len(codes) < shape.depth)
+            node = part.stratum
+            wrong = np.full(len(part.n), len(codes) < shape.depth)
             for column in codes[: shape.depth]:
                 digit, children = number_within(node, split.of_rest(column)[index])
                 wrong |= part.sums(children[node] != 3) > 0
@@ -137,7 +138,8 @@ class TwoOfThree(GroupSeries):
             reach = np.ones(len(branch.units))
             for level in range(1, branch.tree.shape.depth + 1):
                 node = branch.ancestors(level)
-                chances, kept = branch.tree.chances(level), np.unique(node).reshape(-1, 2)
+                chances = branch.tree.chances(level)
+                kept = np.unique(node).reshape(-1, 2)
                 first, second = chances[kept.T]
                 pair = np.searchsorted(kept[:, 0] // 3, node // 3)
                 a = (first * second / (first + second - 1) - 1) / np.bincount(pair)

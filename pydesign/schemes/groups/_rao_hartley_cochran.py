@@ -109,7 +109,8 @@ class RaoHartleyCochran(Scheme):
 
         def form() -> Form:
             count = sums(cell, frame.size > 0, cells)[cell[position]]
-            squares, units = draw.sums(count**2), draw.sums(count)
+            squares = draw.sums(count**2)
+            units = draw.sums(count)
             factor = divide(squares - units, units**2 - squares)[draw.stratum] * random
             share = group_size / frame.total[draw.stratum]
             term = CentredSquares(draw.stratum, factor / share, np.ones(len(share)), share)

@@ -24,7 +24,8 @@ def _classes(rest: FrameArrays) -> tuple[FrameArrays, Ints, Ints]:
         opens = np.diff(size, prepend=-1.0) != 0
         opens[rest.start] = True
         count = np.diff(np.flatnonzero(opens), append=len(size))
-        classes, number = FrameArrays(size, count, np.zeros_like(count)), np.empty_like(order)
+        classes = FrameArrays(size, count, np.zeros_like(count))
+        number = np.empty_like(order)
         number[order] = classes.stratum
         return classes, order, number
 

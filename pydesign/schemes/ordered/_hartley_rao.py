@@ -246,7 +246,8 @@ class RandomSystematic(Scheme):
         order = self._order(rest) if len(rest.count) else "exact"
         if order != "exact":
             random = self.inclusion(frame) % 1
-            s2, s3 = frame.sums(random**2), frame.sums(random**3)
+            s2 = frame.sums(random**2)
+            s3 = frame.sums(random**3)
             return self._series_form(draw, pi, variance, int(order), s2, s3)
         form = super()._joint_form(draw, pi, variance)
         matrices = rest.solve_each("hartley_rao", _exact) if len(rest.count) else []
@@ -259,7 +260,9 @@ class RandomSystematic(Scheme):
     ) -> Form:
         units = np.flatnonzero(pi < 1)
         group, p = draw.stratum[units], pi[units]
-        n, s2, s3 = np.bincount(group)[group].astype(float), squares[group], cubes[group]
+        n = np.bincount(group)[group].astype(float)
+        s2 = squares[group]
+        s3 = cubes[group]
         half = _half(p, n, s2, s3, order)
         term: Term
         if variance == "ht":

@@ -49,7 +49,9 @@ class Pivotal(InOrder):
         ends, straddlers = _joined_line(rest, self._inclusion(rest))
         count = int(rest.n.sum())
         intervals = np.arange(count)
-        entering, taken_up, chance = np.full(count, -1), np.zeros(count), np.zeros(count)
+        entering = np.full(count, -1)
+        taken_up = np.zeros(count)
+        chance = np.zeros(count)
         entering[straddlers.interval] = straddlers.unit
         taken_up[straddlers.interval] = straddlers.after
         chance[straddlers.interval] = divide(straddlers.after, 1 - straddlers.before)

@@ -28,7 +28,8 @@ def sorted_places(stratum: Ints, ranks: Sequence[Ints], serpentine: bool) -> Int
     In a serpentine, each column after the first goes up, down, up, … over the successive groups
     that the earlier columns form, so that neighbours in the list stay alike across groups.
     """
-    units, strata = len(stratum), int(stratum.max(initial=0)) + 1
+    units = len(stratum)
+    strata = int(stratum.max(initial=0)) + 1
     # One integer stands for the stratum and the columns so far, since integers sort quickly.
     key, span = stratum.astype(np.int64), strata
     for depth, rank in enumerate(ranks):
@@ -42,7 +43,8 @@ def sorted_places(stratum: Ints, ranks: Sequence[Ints], serpentine: bool) -> Int
             np.minimum.at(first_group, stratum, key)
             descends = (key - first_group[stratum]) % 2 == 1
             rank = np.where(descends, width - 1 - rank, rank)
-        key, span = key * width + rank, span * width
+        key = key * width + rank
+        span = span * width
     if span * units >= 2**63:
         return _places(stratum, np.argsort(key, kind="stable"))
     # With the position in it no two keys are equal, so any sort gives the same order.

@@ -156,7 +156,8 @@ class SystematicScheme(InOrder):
             return None
         line, source = self._line(rest)
         pi = self._inclusion(line)
-        z, left_end = y[source] / pi, line.running_sums(pi) - pi
+        z = y[source] / pi
+        left_end = line.running_sums(pi) - pi
         variance = np.empty(len(line.n))
         for strata, units in line.batches():
             # As the start runs from 0 to 1, the estimate jumps where a point enters a new unit.

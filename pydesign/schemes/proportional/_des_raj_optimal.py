@@ -29,7 +29,8 @@ def _optimum(share: Floats, n: int) -> Floats:
         return joint
     i, j = np.triu_indices(count, 1)
     # Each unknown is π_ij over its upper bound, so that small units meet the solver's tolerance.
-    bound, pairs = np.minimum(pi[i], pi[j]), np.tile(np.arange(len(i)), 2)
+    bound = np.minimum(pi[i], pi[j])
+    pairs = np.tile(np.arange(len(i)), 2)
     ends = np.concatenate([i, j])
     rows: Any = sparse.csr_array((bound[pairs] / pi[ends], (ends, pairs)))
     cost = 1 / np.maximum(pi[i], pi[j])

@@ -30,7 +30,9 @@ def poisson_of_size_n(frame: FrameArrays, p: Floats, rng: Generator, seeded: boo
     # A unit is in if a Poisson process hits it, so a try costs about n steps and not N.
     process = Line(frame, -np.log1p(-p))
     seeds = Line(frame, p * (1 - p)) if seeded else None
-    pending, found, units = np.arange(len(frame.n)), [], len(p)
+    pending = np.arange(len(frame.n))
+    found = []
+    units = len(p)
     while len(pending):
         copies = int(np.clip(4000 // frame.n[pending].sum(), 1, 32))
         strata = np.repeat(pending, copies)
@@ -71,7 +73,8 @@ class Roots:
         self.s = np.empty_like(self.z)
         for strata, part in frame.chunks():
             units, count = p[part], frame.count[strata]
-            first, variance = starts(count), units * (1 - units)
+            first = starts(count)
+            variance = units * (1 - units)
             for root in range(width):
                 g = np.repeat(self.z[strata, root] - 1, count)
                 g *= units
@@ -134,7 +137,8 @@ class Sampford(Scheme):
             az = a * z
             bz = (1 - roots.p) * (1 - a) * az
             first = rest.sums(az)
-            aa, ab = first**2 - rest.sums(az * az), first * rest.sums(bz) - rest.sums(az * bz)
+            aa = first**2 - rest.sums(az * az)
+            ab = first * rest.sums(bz) - rest.sums(az * bz)
             total += (phi * (s * aa + 2 * ab)).real
         return total / norm
 
@@ -159,7 +163,8 @@ class MaxEntropy(Scheme):
         """The working probabilities whose Poisson samples of size n have π_i ∝ size."""
         pi = self._inclusion(rest)
         target = np.log(pi) - np.log1p(-pi)
-        logit, spread = target.copy(), pi * (1 - pi)
+        logit = target.copy()
+        spread = pi * (1 - pi)
         # Conditioning on n magnifies a change of logit by about the inverse of this.
         damping = np.maximum(1 - rest.sums(spread**2) / rest.sums(spread) ** 2, 0.5)
         for _ in range(_MOST_STEPS):

@@ -110,7 +110,8 @@ class Tille(Scheme):
         units that were alive just after its step.
         """
         steps = self._steps(rest)
-        units, eliminated = np.arange(len(rest.size)), steps.eliminated_at_once(rng)
+        units = np.arange(len(rest.size))
+        eliminated = steps.eliminated_at_once(rng)
         pool = steps.step - steps.number + 1 + (eliminated < units)
         bar = rng.random(len(units)) * pool
         # M is at most n, so few units need a visit.
