@@ -185,6 +185,17 @@ def _blame(operand: Figures, places: Ints, index: pd.Index) -> pd.Index:
     return operand.index[places] if operand.uncertainty.sources else index
 
 
+def _description(sign: str, left: Figures, right: Figures) -> Description:
+    described = left.description, right.description
+    return Description(
+        _joined(sign, left, right),
+        tuple(dict.fromkeys(note for each in described for note in each.notes)),
+        how=described[0].how or described[1].how,
+        linear=sign in "+-" and all(each.linear for each in described),
+        wording=_wording(sign, left, right),
+    )
+
+
 def combine(sign: str, left: Figures, right: Figures) -> Figures:
     """left + right, and likewise for -, *, / and **."""
     if (result := _with_constant(sign, left, right)) is not None:
@@ -219,14 +230,7 @@ def combine(sign: str, left: Figures, right: Figures) -> Figures:
     by_a, by_b = np.where(flat, _FAINT, by_a), np.where(flat, _FAINT, by_b)
     first = left.uncertainty.times(one_per_column(_finite(by_a), ours, len(left)))
     second = right.uncertainty.times(one_per_column(_finite(by_b), theirs, len(right)))
-    described = left.description, right.description
-    description = Description(
-        _joined(sign, left, right),
-        tuple(dict.fromkeys(note for each in described for note in each.notes)),
-        how=described[0].how or described[1].how,
-        linear=sign in "+-" and all(each.linear for each in described),
-        wording=_wording(sign, left, right),
-    )
+    description = _description(sign, left, right)
     return _without_overflow(Figures(values, index, first.plus(second), description))
 
 

@@ -135,6 +135,16 @@ def _refuse_too_many_totals(action: str, width: int, domains: int) -> None:
         )
 
 
+def _in_words(
+    action: str, method: str, margins: list[Margin], domains: Classes, households: Classes | None
+) -> str:
+    words = _VERBS.get(action, f"calibration ({method})")
+    words += f" on {', '.join(margin.title for margin in margins)}{domains.within}"
+    if households is not None:
+        words += f", with one weight for each {class_title(households.references)}"
+    return words
+
+
 def calibrate(
     sample: Sample,
     totals: Any,
@@ -153,10 +163,7 @@ def calibrate(
     households = _households(rows, same_within, domains)
     margins = [read_margin(rows, column, given, domains) for column, given in totals.items()]
     margins = agreeing(margins, domains)
-    words = _VERBS.get(action, f"calibration ({method})")
-    words += f" on {', '.join(margin.title for margin in margins)}{domains.within}"
-    if households is not None:
-        words += f", with one weight for each {class_title(households.references)}"
+    words = _in_words(action, method, margins, domains, households)
     _warn_if_saturated(margins, domains, len(rows) if households is None else households.count)
 
     before = rows.before

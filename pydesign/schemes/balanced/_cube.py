@@ -79,6 +79,46 @@ def _check_shape(units: int, columns: int) -> None:
         )
 
 
+def _deville_tille(draw: Draw, covariates: Floats, pi: Floats) -> Form:
+    """The variance of the residuals from the balancing variables, and a term for the landing."""
+    expanded = covariates / pi[:, None]
+    gaps = np.zeros((len(draw.n), 1 + expanded.shape[1]))  # X̂ − X; that of the count is 0
+    if draw.covariate_totals is not None:
+        gaps[:, 1:] = draw.sums(expanded) - draw.covariate_totals
+    units = np.flatnonzero(pi < 1)
+    stratum, weights = draw.stratum[units], 1 - pi[units]
+    regressors = np.column_stack([np.ones(len(units)), expanded[units]])
+    basis, gaps = _orthonormal(stratum, weights, regressors, gaps)
+    n = np.bincount(stratum, minlength=len(draw.n))
+    # Each column of the basis has a weighted length of 1 or 0, so this counts them.
+    q = np.round(sums(stratum, weights * (basis**2).sum(axis=1), len(n)))
+    fits = n > q
+
+    scale = divide(n * fits, n - q)[stratum]
+    terms: list[Term] = [Residuals(stratum, weights, basis, scale, units)]
+    words = "Deville and Tillé's approximation"
+    if draw.covariate_totals is not None:
+        # β'(X̂ − X) is Σ b z. Each of the n units carries an equal part of its square.
+        b = weights * np.einsum("uk,uk->u", basis, gaps[stratum])
+        terms.append(CentredSquares(stratum, divide(fits, n)[stratum], b, own=0, units=units))
+        words += " with a term for the landing"
+    elif fits.any():
+        warn(
+            "Without the frame, the variance of scheme 'cube' leaves out the balance that "
+            "could not be reached, and may be far too small. Pass frame= to declare."
+        )
+        words += " without a term for the landing"
+    if (too_few := ~fits & (n > 1)).any():
+        warn(
+            f"In {plural(too_few.sum(), 'stratum', 'strata')}, scheme 'cube' has no more "
+            "random draws than totals to balance, so the variance there is Brewer's "
+            "approximation, which ignores the balance. Raise n, or balance on fewer columns."
+        )
+        terms.append(between_draws(draw.stratum, np.where(too_few[draw.stratum], pi, 1.0)))
+        words += ", and Brewer's where n is too small"
+    return Form(terms, words, False, "deville_tille")
+
+
 def _orthonormal(
     stratum: Ints, weights: Floats, regressors: Floats, gaps: Floats
 ) -> tuple[Floats, Floats]:
@@ -139,39 +179,4 @@ class CubeScheme(UnknownJoint):
                 "The variance of scheme 'cube' needs the sampled units' values of balance",
                 "Pass frame= to declare, or variance='brewer', which ignores the balance.",
             )
-        expanded = draw.covariates / pi[:, None]
-        gaps = np.zeros((len(draw.n), 1 + expanded.shape[1]))  # X̂ − X; that of the count is 0
-        if draw.covariate_totals is not None:
-            gaps[:, 1:] = draw.sums(expanded) - draw.covariate_totals
-        units = np.flatnonzero(pi < 1)
-        stratum, weights = draw.stratum[units], 1 - pi[units]
-        regressors = np.column_stack([np.ones(len(units)), expanded[units]])
-        basis, gaps = _orthonormal(stratum, weights, regressors, gaps)
-        n = np.bincount(stratum, minlength=len(draw.n))
-        # Each column of the basis has a weighted length of 1 or 0, so this counts them.
-        q = np.round(sums(stratum, weights * (basis**2).sum(axis=1), len(n)))
-        fits = n > q
-
-        scale = divide(n * fits, n - q)[stratum]
-        terms: list[Term] = [Residuals(stratum, weights, basis, scale, units)]
-        words = "Deville and Tillé's approximation"
-        if draw.covariate_totals is not None:
-            # β'(X̂ − X) is Σ b z. Each of the n units carries an equal part of its square.
-            b = weights * np.einsum("uk,uk->u", basis, gaps[stratum])
-            terms.append(CentredSquares(stratum, divide(fits, n)[stratum], b, own=0, units=units))
-            words += " with a term for the landing"
-        elif fits.any():
-            warn(
-                "Without the frame, the variance of scheme 'cube' leaves out the balance that "
-                "could not be reached, and may be far too small. Pass frame= to declare."
-            )
-            words += " without a term for the landing"
-        if (too_few := ~fits & (n > 1)).any():
-            warn(
-                f"In {plural(too_few.sum(), 'stratum', 'strata')}, scheme 'cube' has no more "
-                "random draws than totals to balance, so the variance there is Brewer's "
-                "approximation, which ignores the balance. Raise n, or balance on fewer columns."
-            )
-            terms.append(between_draws(draw.stratum, np.where(too_few[draw.stratum], pi, 1.0)))
-            words += ", and Brewer's where n is too small"
-        return Form(terms, words, False, "deville_tille")
+        return _deville_tille(draw, draw.covariates, pi)
