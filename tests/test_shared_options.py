@@ -12,7 +12,7 @@ from scipy import stats
 
 import pydesign as pds
 
-# Each of these but count reads k, grade or t.
+# Each of these but count reads k, grade, t or y.
 STATISTICS = {
     "total": ("k",),
     "count": (),
@@ -21,7 +21,7 @@ STATISTICS = {
     "proportion": ("grade",),
     "crosstab": ("grade", "b"),
     "quantile": ("t", [0.4, 0.7]),
-    "median": ("t",),
+    "median": ("y",),
     "cdf": ("k", 1),
     "var": ("k",),
     "std": ("k",),
@@ -94,7 +94,7 @@ def test_margins_missing_groups_and_unused_levels(name, patients):
 @pytest.mark.parametrize("name", [name for name in CALLS if name != "count"])
 def test_a_missing_value_is_skipped_or_gives_nan(name, patients):
     gaps = patients.astype({"k": float, "grade": float})
-    gaps.loc[5, ["k", "grade", "t"]] = np.nan
+    gaps.loc[5, ["k", "grade", "t", "y"]] = np.nan
     sample = declared(gaps)
     assert_allclose(figures(call(name, sample)), of_parts(name, patients.drop(5)), rtol=1e-6)
     assert np.isnan(figures(call(name, sample, skipna=False))).all()
@@ -102,13 +102,15 @@ def test_a_missing_value_is_skipped_or_gives_nan(name, patients):
 
 @pytest.mark.parametrize("name", CALLS)
 def test_variance_wr_drops_the_correction(name, patients, clinic):
-    half_of_all = patients.svy.declare(ids="psu", weights="w", fpc=60)
-    corrected, plain = (figures(call(name, half_of_all, variance=v)) for v in (None, "wr"))
+    most = patients.svy.declare(ids="psu", weights="w", fpc=32)  # 1 − 30/32 is 1/16
+    corrected, plain = (figures(call(name, most, variance=v)) for v in (None, "wr"))
     assert_allclose(plain, figures(call(name, clinic)), rtol=1e-6)
     if name in TESTS:
-        assert_allclose(corrected[:, 0], plain[:, 0] * (2 if name == "chi2" else np.sqrt(2)))
-    elif name not in ("quantile", "median"):  # Woodruff's errors are not in proportion
-        assert_allclose(plain[:, 1], corrected[:, 1] * np.sqrt(2), rtol=1e-6)
+        assert_allclose(corrected[:, 0], plain[:, 0] * (16 if name == "chi2" else 4))
+    elif name in ("quantile", "median"):  # Woodruff's errors are not in proportion
+        assert (corrected[:, 1] < plain[:, 1]).all()
+    else:
+        assert_allclose(plain[:, 1], corrected[:, 1] * 4, rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", CALLS)
