@@ -404,7 +404,13 @@ class Distributions(Base):
             ``f(data, weights)`` returns a number or a Series. It gets a domain's rows, missing
             values included, and a Series of weights, some of which may be 0. It is called once for
             the sample and once for each replicate, so the sample needs replicates.
-        {options}
+        {by}
+        {where}
+        skipna : bool, default True
+            Has no effect, since `f` decides what to do with missing values.
+        estimator, variance : str, optional
+            Refused, as on any sample with replicates.
+        {levels}
 
         Returns
         -------
