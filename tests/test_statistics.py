@@ -372,3 +372,16 @@ def test_a_design_effect_does_not_depend_on_the_scale_of_the_weights(factor, tow
     expected = sample.svy.mean("S82").variance / simple
     for each in (rescaled, sample.svy.adjust(factor)):
         np.testing.assert_allclose(each.svy.mean("S82").deff, expected)
+
+
+def test_many_variables_of_a_large_sample_keep_their_order_and_their_checks():
+    rng, size = np.random.default_rng(4), 60_000
+    answers = pd.DataFrame(rng.normal(np.arange(6), size=(size, 6))).add_prefix("q")
+    answers = answers.mask(rng.random(answers.shape) < 0.05)
+    w = rng.uniform(1, 3, size)
+    sample = answers.assign(w=w).svy.declare(weights="w")
+    expected = answers.mul(w, axis=0).sum() / answers.notna().mul(w, axis=0).sum()
+    np.testing.assert_allclose(sample.svy.mean(list(answers)).estimate, expected)
+    sample.loc[50_000, "q4"] = np.inf
+    with pytest.raises(pds.SurveyError, match="'q4' is infinite"):
+        sample.svy.mean(list(answers))

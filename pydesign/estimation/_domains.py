@@ -25,6 +25,7 @@ from pydesign.variance._influence import compose
 
 IF_TEXT = "For the share of each category, use proportion."
 LARGEST = 1e100
+_GLANCE = 1000  # rows; where values are missing, one of the first nearly always is
 
 
 def refuse_infinite(columns: Columns, reference: Any, rows: Ints) -> None:
@@ -189,7 +190,7 @@ class TableDomains(Domains):
     def summands(self, reference: Any) -> tuple[Domains, Floats]:
         """As `values`, for a statistic that only adds up: a missing value may come as a 0."""
         values = self.of_table(self.columns.numbers(reference, IF_TEXT))
-        if _is_tame(values):
+        if _is_tame(values[:_GLANCE]) and _is_tame(values):
             return self._having_read(reference).detached(), values
         gaps = np.flatnonzero(np.isnan(values))
         if 0 < 4 * len(gaps) < len(values):

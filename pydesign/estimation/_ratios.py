@@ -88,11 +88,10 @@ def ratio(domains: Domains, y: Floats, x: Floats | None = None, interval: str = 
     domains = domains.detached()
     bottom = domains.total_weight if x is None else domains.weighted(x)
     estimate = divide(domains.weighted(y), bottom, np.nan)
-    fitted = domains.spread(np.nan_to_num(estimate))
+    known = np.where(np.isnan(estimate), 0.0, estimate)
     if x is None:
-        residuals = np.subtract(y, fitted, out=fitted if fitted.shape == y.shape else None)
-        return Ratio(domains, estimate, residuals, interval=interval)
-    return Ratio(domains, estimate, y - fitted * x, x.copy(), interval=interval)
+        return Ratio(domains, estimate, domains.less(y, known), interval=interval)
+    return Ratio(domains, estimate, y - domains.spread(known) * x, x.copy(), interval=interval)
 
 
 def share_of(domains: Domains, marked: np.ndarray) -> Ratio:

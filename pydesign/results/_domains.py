@@ -116,6 +116,13 @@ class Domains(Facts):
         """By row, or one number that broadcasts."""
         return by_domain if self.domain is None else by_domain.take(self.domain)
 
+    def less(self, values: Floats, by_domain: Floats) -> Floats:
+        """Each row's value less its domain's, as an array that a statistic can keep."""
+        if self.domain is None:
+            return values - by_domain
+        spread = self.spread(by_domain)
+        return np.subtract(values, spread, out=spread)
+
     @cached_property
     def total_weight(self) -> Floats:
         if self.domain is None and self.rows is None:

@@ -2,7 +2,8 @@
 
 Dropping those rows would copy every array, once for each variable of a questionnaire. Instead they
 stay listed with the value 0, and each sum is that of the whole less that of the gaps. This suits
-any statistic that reaches its rows only through `weighted`, `spread`, `ones` and `columns_of`.
+any statistic that reaches its rows only through `weighted`, `spread`, `less`, `ones` and
+`columns_of`.
 """
 
 from __future__ import annotations
@@ -12,10 +13,12 @@ from functools import cached_property
 
 import numpy as np
 
-from pydesign._arrays import Floats, Ints
+from pydesign._arrays import Floats, Ints, slices
 from pydesign.results._domains import Domains
 from pydesign.variance._influence import InfluenceColumns, compose
 from pydesign.variance._interface import Degrees
+
+_ROWS_IN_CACHE = 2**14
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,6 +58,13 @@ class GappedDomains(Domains):
         )
         by_row[self.gaps] = 0
         return by_row
+
+    def less(self, values: Floats, by_domain: Floats) -> Floats:
+        """In place, since values with gaps are a copy already; and in pieces that fit the cache."""
+        for rows in slices(len(values), _ROWS_IN_CACHE):
+            values[rows] -= by_domain if self.domain is None else by_domain.take(self.domain[rows])
+        values[self.gaps] = 0
+        return values
 
     @cached_property
     def n(self) -> Floats:

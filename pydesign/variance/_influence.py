@@ -13,6 +13,7 @@ entry in each row, and a contrast or a calibration only adds to the Jacobian.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from weakref import WeakKeyDictionary
@@ -56,8 +57,17 @@ class Grouping:
         return np.arange(self.count) if self.group is None else self.group
 
     @cached_property
-    def _pattern(self) -> tuple[Ints, Ints]:
-        return indicator_pattern(self.codes, self.count)
+    def _matrix(self) -> Table:
+        from scipy.sparse import csc_array
+
+        ones, shape = np.broadcast_to(1.0, len(self.codes)), (self.count, len(self.codes))
+        return csc_array((ones, *indicator_pattern(self.codes, self.count)), shape)
+
+    def _summing(self, weights: Floats) -> Table:
+        """The groups × rows matrix of these weights. A shallow copy skips SciPy's checks."""
+        matrix = copy(self._matrix)
+        matrix.data = weights
+        return matrix
 
     def weighted_sums(self, weights: Floats, values: Floats) -> Floats:
         """Σ weight × value by group, in one pass and without an array of the products."""
@@ -67,10 +77,7 @@ class Grouping:
             return sums(self.group, weights, self.count) * values[0]
         if len(values) <= _FEW_ROWS:
             return sums(self.group, weights * values, self.count)
-        from scipy.sparse import csc_array
-
-        summing = csc_array((weights, *self._pattern), (self.count, len(values)))
-        return np.asarray(summing @ values)
+        return np.asarray(self._summing(weights) @ values)
 
 
 @dataclass(frozen=True, eq=False)

@@ -122,7 +122,8 @@ class RankDegrees:
             ):
                 step = np.arange(size) * np.maximum(length[batch, None], size) // size
                 inside = step < length[batch, None]
-                blocks = self._matrix[rows[start[batch, None] + step * inside]] * inside[:, :, None]
+                blocks = self._matrix[rows[start[batch, None] + step * inside]]
+                blocks[~inside] = 0
                 blocks = blocks if size < count else blocks.swapaxes(1, 2)
                 found[batch] = ranks(blocks @ blocks.swapaxes(1, 2))
         return found
