@@ -104,8 +104,11 @@ def renumber(codes: Ints, count: int, codes_too: bool = True) -> tuple[Ints, Int
     if not seen.all():
         seen[codes[head:]] = True
     present = np.flatnonzero(seen)
-    unchanged = len(present) == count or not codes_too
-    return (codes if unchanged else (np.cumsum(seen) - 1)[codes]), present
+    if len(present) == count or not codes_too:
+        return codes, present
+    new = np.empty(count, dtype=int)
+    new[present] = np.arange(len(present))
+    return new[codes], present
 
 
 def equal_values(values: Ints) -> Iterator[tuple[int, Ints]]:
