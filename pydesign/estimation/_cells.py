@@ -7,13 +7,16 @@ from functools import cached_property
 
 import numpy as np
 
-from pydesign._arrays import Floats, Ints, divide, sums
+from pydesign._arrays import Floats, Ints, divide, indicator, sums
 from pydesign.estimation._levels import refuse_too_many
 from pydesign.estimation._ratios import less_multiples
 from pydesign.results._domains import Domains
 from pydesign.results._statistic import Statistic
 from pydesign.variance._influence import Influence, InfluenceColumns
 from pydesign.variance._replicate_weights import ReplicateWeights
+from pydesign.variance._tables import identity, side_by_side
+
+_FEW_CATEGORIES = 10
 
 
 @dataclass(eq=False)
@@ -65,14 +68,22 @@ class Shares(_ByCell):
         return divide(self.cells.total_weight, self.total_weight, np.nan)
 
     def influence(self) -> Influence:
-        cells, share = self.cells, np.nan_to_num(self.estimate)
+        """Each cell's indicator, less its share of the indicator of its base."""
+        share, scale = np.nan_to_num(self.estimate), divide(1.0, self.total_weight)
         varies = ((share != 0) & (share != 1)).astype(float)
-        if self.bases == self.domains.count:
-            in_base = self.domains.columns_of(cells.ones)
-        else:
-            in_base = InfluenceColumns(cells.ones, cells.rows, self.base[cells.codes], self.bases)
         jacobian = less_multiples(self.base, share, self.bases, varies)
-        return Influence([self._indicators, in_base], divide(1.0, self.total_weight), jacobian)
+        if self.width <= _FEW_CATEGORIES:
+            # Adding up a base's few cells is less work than another pass over the rows.
+            adding = side_by_side([identity(self.size), indicator(self.base, self.bases).T])
+            return Influence([self._indicators], scale, adding @ jacobian)
+        return Influence([self._indicators, self._base_indicators], scale, jacobian)
+
+    @property
+    def _base_indicators(self) -> InfluenceColumns:
+        cells = self.cells
+        if self.bases == self.domains.count:
+            return self.domains.columns_of(cells.ones)
+        return InfluenceColumns(cells.ones, cells.rows, self.base[cells.codes], self.bases)
 
     def redo(self, replicates: ReplicateWeights) -> Floats:
         (counts,) = replicates.totals([self._indicators])

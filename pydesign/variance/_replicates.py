@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,6 +17,7 @@ from pydesign.variance._interface import Degrees, Estimated, VarianceWords
 from pydesign.variance._replicate_weights import MOST_WEIGHTS, ReplicateWeights
 
 DEVIATIONS_AT_ONCE = 2**21
+_NEGLIGIBLE = 1e-11  # an eigenvalue, as a share of the largest
 CountDegrees = Callable[[Ints | None, Ints | None, int], Degrees]
 
 
@@ -82,8 +84,13 @@ class Replication:
 
 def ranks(products: Floats) -> Ints:
     """The ranks of matrices, given their cross-products."""
+    width = products.shape[-1]
+    margin = _NEGLIGIBLE * np.trace(products, axis1=-2, axis2=-1)
+    with suppress(np.linalg.LinAlgError):  # this succeeds only at full rank, and is far quicker
+        np.linalg.cholesky(products - margin[..., None, None] * np.eye(width))
+        return np.full(products.shape[:-2], width)
     values = np.linalg.eigvalsh(products)
-    return (values > 1e-11 * values[..., -1:]).sum(axis=-1)
+    return (values > _NEGLIGIBLE * values[..., -1:]).sum(axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
