@@ -14,6 +14,7 @@ Bools = NDArray[np.bool_]
 Array = NDArray[Any]  # for code that only moves values about, whatever they are
 
 _BLOCK_CELLS = 2**19
+_ALLOCATED_AT_ONCE = 2**22  # floats
 
 
 def sums(group: Ints, values: Array, count: int) -> Floats:
@@ -66,6 +67,15 @@ def runs(start: Ints, counts: Ints) -> Ints:
 def slices(count: int, length: int) -> list[slice]:
     """Cut 0, 1, ..., count − 1 into slices of this length. The last may be shorter."""
     return [slice(start, min(start + length, count)) for start in range(0, count, length)]
+
+
+def empty_arrays(count: int, length: int) -> Iterator[Floats]:
+    """Up to `count` arrays, cut from a few large blocks.
+
+    NumPy asks the system for huge pages only for large arrays, and those fill several times faster.
+    """
+    for some in slices(count, max(1, _ALLOCATED_AT_ONCE // max(length, 1))):
+        yield from np.empty((some.stop - some.start, length))
 
 
 def group_order(group: Ints, count: int) -> Ints:

@@ -333,6 +333,27 @@ def test_a_missing_value_is_a_row_outside_the_domain(lonely, replicates, rows):
             np.testing.assert_allclose(one.deff, other.deff)
 
 
+@pytest.mark.parametrize("allocated", [1, 100, 2**22])
+def test_each_question_of_a_battery_keeps_its_own_answers(allocated, rows, monkeypatch):
+    monkeypatch.setattr("pydesign._arrays._ALLOCATED_AT_ONCE", allocated)
+    rng = np.random.default_rng(5)
+    answers = pd.DataFrame(rng.normal(size=(len(rows), 6))).add_prefix("q")
+    for name, gaps in zip(answers, [3, 0, 5, 20, 1, 4], strict=True):
+        answers.loc[rng.choice(len(rows), gaps, replace=False), name] = np.nan
+    sample = rows.join(answers).svy.declare(ids="p", strata="h", weights="w")
+    totals, means = sample.svy.total(list(answers)), sample.svy.mean(list(answers))
+    sample.loc[:, list(answers)] = 0.0  # the variances are still to be worked out
+
+    def se(values):
+        clusters = values.mul(rows["w"], axis=0).groupby([rows["h"], rows["p"]]).sum()
+        return np.sqrt(4 * clusters.groupby("h").var().sum())
+
+    total, size = rows["w"] @ answers.fillna(0), rows["w"] @ (1.0 * answers.notna())
+    np.testing.assert_allclose([totals.estimate, means.estimate], [total, total / size])
+    np.testing.assert_allclose(totals.se, se(answers))
+    np.testing.assert_allclose(means.se, se(answers - total / size) / size)
+
+
 @pytest.mark.parametrize("dtype", ["float32", "Float32", "float[pyarrow]"])
 def test_a_bound_is_taken_in_the_precision_of_its_column(dtype):
     rows = pd.DataFrame({"y": pd.Series([4.8, 4.9, 5.1, 5.2], dtype=dtype), "w": 3.0})

@@ -81,10 +81,9 @@ def of_each_variable(
     only_adds: bool = False,
 ) -> Estimate:
     """A statistic that has one value in each domain, for each of the variables `y`."""
-    read = domains.summands if only_adds else domains.values
     references = domains.columns.variables("y", y)
+    read = domains.summands(references) if only_adds else map(domains.values, references)
     names, parts = [name_of(reference) for reference in references], []
-    for reference, name in zip(references, names, strict=True):
-        inner, values = read(reference)
+    for (inner, values), name in zip(read, names, strict=True):
         parts.append(Labelled(make(inner, values), variable_level(domains, name, len(names) > 1)))
     return assemble((f"{word} of ", *listed(names)), domains, parts, how)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any, Self
@@ -9,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Array, Bools, Floats, Ints, dot, group_order
+from pydesign._arrays import Array, Bools, Floats, Ints, dot, empty_arrays, group_order
 from pydesign._errors import SurveyError, plural, show
 from pydesign.columns._columns import Columns
 from pydesign.columns._keys import Key
@@ -187,17 +188,22 @@ class TableDomains(Domains):
         domains, (values,) = self.numbers(reference)
         return domains.detached(), values
 
-    def summands(self, reference: Any) -> tuple[Domains, Floats]:
-        """As `values`, for a statistic that only adds up: a missing value may come as a 0."""
+    def summands(self, references: Sequence[Any]) -> Iterator[tuple[Domains, Floats]]:
+        """The `values` of each, for a statistic that only adds up: a missing one may come as 0."""
+        spare = empty_arrays(len(references), len(self))
+        return (self._summands(reference, spare) for reference in references)
+
+    def _summands(self, reference: Any, spare: Iterator[Floats]) -> tuple[Domains, Floats]:
         values = self.of_table(self.columns.numbers(reference, IF_TEXT))
         if _is_tame(values[:_GLANCE]) and _is_tame(values):
             return self._having_read(reference).detached(), values
         gaps = np.flatnonzero(np.isnan(values))
         if 0 < 4 * len(gaps) < len(values):
-            values = values.copy()
-            values[gaps] = 0
-            if _is_tame(values):
-                return GappedDomains.of(self.detached(), gaps), values
+            filled = next(spare)
+            filled[:] = values
+            filled[gaps] = 0
+            if _is_tame(filled):
+                return GappedDomains.of(self.detached(), gaps), filled
         return self.values(reference)
 
     def keys(self, *references: Any) -> tuple[TableDomains, list[Key]]:

@@ -44,4 +44,4 @@ class Total(Statistic):
 
 
 def total(domains: Domains, y: Floats) -> Total:
-    return Total(domains, y.copy())
+    return Total(domains, domains.kept(y))

@@ -116,6 +116,10 @@ class Domains(Facts):
         """By row, or one number that broadcasts."""
         return by_domain if self.domain is None else by_domain.take(self.domain)
 
+    def kept(self, values: Floats) -> Floats:
+        """The values as an array that a statistic can keep, and not a view of the user's table."""
+        return values.copy()
+
     def less(self, values: Floats, by_domain: Floats) -> Floats:
         """Each row's value less its domain's, as an array that a statistic can keep."""
         if self.domain is None:

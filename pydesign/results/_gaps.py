@@ -2,7 +2,7 @@
 
 Dropping those rows would copy every array, once for each variable of a questionnaire. Instead they
 stay listed with the value 0, and each sum is that of the whole less that of the gaps. This suits
-any statistic that reaches its rows only through `weighted`, `spread`, `less`, `ones` and
+any statistic that reaches its rows only through `weighted`, `spread`, `kept`, `less`, `ones` and
 `columns_of`.
 """
 
@@ -59,8 +59,11 @@ class GappedDomains(Domains):
         by_row[self.gaps] = 0
         return by_row
 
+    def kept(self, values: Floats) -> Floats:
+        return values  # values with gaps are a copy already
+
     def less(self, values: Floats, by_domain: Floats) -> Floats:
-        """In place, since values with gaps are a copy already; and in pieces that fit the cache."""
+        """In place, for the same reason; and in pieces that fit the cache."""
         for rows in slices(len(values), _ROWS_IN_CACHE):
             values[rows] -= by_domain if self.domain is None else by_domain.take(self.domain[rows])
         values[self.gaps] = 0
