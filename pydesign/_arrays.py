@@ -55,6 +55,14 @@ def divide(top: Any, bottom: Any, otherwise: float = 0.0) -> Floats:
     return np.divide(top, bottom, out=out, where=np.not_equal(bottom, 0))
 
 
+def few_places(mask: Bools) -> Ints:
+    """np.flatnonzero, for a mask that is mostly False: it passes over eight entries at a time."""
+    packed = np.packbits(mask)
+    octets = np.flatnonzero(packed != 0)
+    bits = np.flatnonzero(np.unpackbits(packed[octets]).view(bool))
+    return 8 * octets[bits >> 3] + (bits & 7)
+
+
 def starts(counts: Ints) -> Ints:
     return np.cumsum(counts) - counts
 

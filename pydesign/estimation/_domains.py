@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Array, Bools, Floats, Ints, dot, empty_arrays, group_order
+from pydesign._arrays import Array, Bools, Floats, Ints, dot, empty_arrays, few_places, group_order
 from pydesign._errors import SurveyError, plural, show
 from pydesign.columns._columns import Columns
 from pydesign.columns._keys import Key
@@ -197,7 +197,7 @@ class TableDomains(Domains):
         values = self.of_table(self.columns.numbers(reference, IF_TEXT))
         if _is_tame(values[:_GLANCE]) and _is_tame(values):
             return self._having_read(reference).detached(), values
-        gaps = np.flatnonzero(np.isnan(values))
+        gaps = few_places(np.isnan(values))
         if 0 < 4 * len(gaps) < len(values):
             filled = next(spare)
             filled[:] = values

@@ -91,7 +91,7 @@ class Statistic(ABC):
         return self.domains.count * self.width
 
     def by_estimate(self, by_domain: Any) -> Any:
-        return np.repeat(np.broadcast_to(by_domain, self.domains.count), self.width)
+        return np.full(self.domains.count, by_domain).repeat(self.width)
 
     @cached_property
     def values(self) -> Floats:

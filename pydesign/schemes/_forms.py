@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pydesign._arrays import Array, Bools, Floats, Ints, divide, pair_blocks, sums
+from pydesign._arrays import Array, Bools, Floats, Ints, divide, indicator, pair_blocks, sums
 from pydesign._progress import ProgressBar
 
 # Takes blocks (i, j) as `pair_blocks` yields them, and returns an array of shape (b, r, c).
@@ -56,8 +56,17 @@ class CentredSquares:
     def scaled(self, scale: Floats) -> CentredSquares:
         return replace(self, a=self.a * scale)
 
+    @cached_property
+    def _centring(self) -> Any:
+        """The sparse matrix that gives each group's c. Every statistic of a sample shares it."""
+        return indicator(self.group, self.count, self.b)
+
     def residuals(self, z: Floats) -> Floats:
-        fitted = sums(self.group, self.b[:, None] * z, self.count)[self.group]
+        if z.shape[1] > 1:
+            centre = self._centring @ z
+        else:  # not worth a matrix, which is as large as z
+            centre = sums(self.group, self.b[:, None] * z, self.count)
+        fitted = centre.take(self.group, axis=0)
         if self.m is not None:
             fitted *= self.m[:, None]
         return np.subtract(z if self.own else 0.0, fitted, out=fitted)

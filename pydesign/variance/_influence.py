@@ -58,10 +58,12 @@ class Grouping:
 
     @cached_property
     def _matrix(self) -> Table:
-        from scipy.sparse import csc_array
+        """Stored as coordinates, whose product with a vector is a single loop."""
+        from scipy.sparse import coo_array
 
-        ones, shape = np.broadcast_to(1.0, len(self.codes)), (self.count, len(self.codes))
-        return csc_array((ones, *indicator_pattern(self.codes, self.count)), shape)
+        group, pointer = indicator_pattern(self.codes, self.count)
+        ones = np.broadcast_to(1.0, len(group))
+        return coo_array((ones, (group, pointer[:-1])), (self.count, len(group)))
 
     def _summing(self, weights: Floats) -> Table:
         """The groups × rows matrix of these weights. A shallow copy skips SciPy's checks."""
@@ -77,7 +79,7 @@ class Grouping:
             return sums(self.group, weights, self.count) * values[0]
         if len(values) <= _FEW_ROWS:
             return sums(self.group, weights * values, self.count)
-        return np.asarray(self._summing(weights) @ values)
+        return np.reshape(self._summing(weights) @ values, self.count)  # one group gives a scalar
 
 
 @dataclass(frozen=True, eq=False)
