@@ -36,7 +36,9 @@ def as_path(path: Any) -> Path:
     except UnicodeError:
         usable = False
     if not usable:
-        raise SurveyError(f"The path {name!a} has a character that no file's name can have.")
+        raise SurveyError(
+            f"The path {name!a} has a character that no file's name can have. Remove it."
+        )
     if not name or name.endswith(("/", os.sep)):
         raise SurveyError(f"The path {name!r} does not end in the name of a file. Add one.")
     return Path(os.path.expanduser(name))

@@ -46,6 +46,8 @@ DESIGN_FAULTS = {
     r"must be the last stage": lambda: SurveyDesign(PostCluster("g", n=2), Stage()),
     r"either stages or the shorthand": lambda: SurveyDesign(Stage(), strata="h"),
     r"2 terms.*pass a list": lambda: SurveyDesign(strata="~a + b"),
+    r'fpc="~first \+ second"': lambda: SurveyDesign(ids=["a", "b"], fpc=["N", "M"]),
+    r"in each row, pass a column's label": lambda: SurveyDesign(probs=[0.1, 0.2, 0.1]),
     r"cannot be drawn from population": lambda: PostCluster("g", n=5, population=4),
     r"fay=1": lambda: pds.Replicates("r.*", method="brr", fay=1),
     r"regular expression": lambda: pds.Replicates("r(", method="brr"),

@@ -135,7 +135,9 @@ class Columns:
     def variable(self, argument: str, value: Any) -> Any:
         found = self.variables(argument, value)
         if len(found) > 1:
-            raise SurveyError(f"{argument} takes one column here, and {value!r} names several.")
+            raise SurveyError(
+                f"{argument} takes one column here, and {value!r} names several. Pass one of them."
+            )
         return found[0]
 
     def groups(self, argument: str, value: Any) -> list[Any]:

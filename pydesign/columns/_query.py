@@ -104,7 +104,9 @@ class Query:
             return table.eval(code, engine="python", local_dict=self.variables)
         except NameError as error:
             self.require_columns()
-            raise SurveyError(f"where={self.text!r} cannot be evaluated ({error}).") from None
+            raise SurveyError(
+                f"where={self.text!r} cannot be evaluated ({error}). {EXAMPLE}"
+            ) from None
         except Exception as error:  # the query is the user's own code
             raise SurveyError(
                 f"where={self.text!r} cannot be evaluated ({error}). {EXAMPLE}"

@@ -189,7 +189,9 @@ def column_of(argument: str, value: Any) -> Any:
     """Normalise one column of numbers. Here "a:b" is a product, as in a model."""
     references = _listed(argument, value)
     if len(references) > 1:
-        raise SurveyError(f"{argument} takes one column here, and {value!r} names several.")
+        raise SurveyError(
+            f"{argument} takes one column here, and {value!r} names several. Pass one of them."
+        )
     return _as_key(references)
 
 

@@ -53,7 +53,8 @@ def _checked_columns(columns: Any) -> CompositeKey | str:
         return re.compile(columns).pattern
     except (re.error, TypeError) as error:
         raise SurveyError(
-            f"columns={columns!r} is neither a list nor a regular expression ({error})."
+            f"columns={columns!r} is neither a list nor a regular expression ({error}). "
+            "Pass the labels as a list, or a pattern such as 'rep[0-9]+'."
         ) from None
 
 

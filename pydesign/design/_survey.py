@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from pydesign._errors import SurveyError, choose, is_number, plural
 from pydesign._types import Amount, Labels
-from pydesign.columns._references import Expression, is_formula, key_of, terms
+from pydesign.columns._references import Expression, is_formula, is_list, key_of, terms
 from pydesign.design._described import Described
 from pydesign.design._post_cluster import PostCluster
 from pydesign.design._replicates import METHODS, Replicates
@@ -36,7 +36,18 @@ def _per_stage(value: Any) -> list[Any]:
     return [] if value is None else terms(value) if is_formula(value) else [value]
 
 
+def _refuse_list_by_stage(name: str, value: Any) -> None:
+    if is_list(value) and len(value) > 1:
+        raise SurveyError(
+            f"{name} takes one column at each stage, not the list {value!r:.60}. For several "
+            f'stages, write formulas with a term for each: ids="~a + b", {name}="~first + second". '
+            "For a value in each row, pass a column's label."
+        )
+
+
 def _from_shorthand(ids: Any, first: dict[str, Any], **by_stage: Any) -> list[Stage]:
+    for name in ("probs", "fpc"):
+        _refuse_list_by_stage(name, by_stage[name])
     units = _per_stage(ids) or [None]
     given = {name: _per_stage(value) for name, value in by_stage.items()}
     for name, values in given.items():
@@ -83,7 +94,8 @@ class SurveyDesign(Described):
         default they are counted from the design, in each domain.
     ids, strata, probs, fpc : formula, label or list, optional
         R's shorthand, in place of stages. ``"~a + b"`` has one term for each stage, and a list
-        is one composite key. `fpc` is a population size or, if none exceeds 1, a fraction.
+        in `ids` or `strata` is one composite key. `fpc` is a population size or, if none exceeds
+        1, a fraction.
     scheme, joint, variance : as for Stage, optional
         In the shorthand, these go to the first `Stage`.
 

@@ -48,7 +48,7 @@ class Judged:
                 "sums. Bring the columns that it uses into pandas, and declare the sample there."
             )
         if not source.basis.weighted_rows:
-            raise SurveyError("The sample is empty, so it says nothing of any design.")
+            raise SurveyError("The sample is empty, so it says nothing of any design. Draw again.")
         return cls(figures, source)
 
     def __len__(self) -> int:

@@ -107,7 +107,9 @@ def _with_constant(sign: str, left: Figures, right: Figures) -> Figures | None:
     places, theirs, index = match(own.index, other.index)
     numbers = other.values[theirs]
     if sign == "/" and not numbers.all():
-        raise SurveyError("An Estimate cannot be divided by 0.")
+        raise SurveyError(
+            "An Estimate cannot be divided by 0. Leave out those labels, or mend the divisor."
+        )
     slope_and_shift: dict[str, tuple[Floats | float, Floats | float]] = {
         "+": (1.0, numbers),
         "-": (1.0, -numbers) if on_right else (-1.0, numbers),

@@ -41,7 +41,10 @@ def group_frame(stage: PostCluster, rows: Floats, met: Ints) -> tuple[FrameArray
                 f"appear in {show(stage.ids)}. Give the number of groups in the whole population."
             )
         if stage.population > _MOST_GROUPS:
-            raise SurveyError(f"A PostCluster's population is limited to {_MOST_GROUPS:,} groups.")
+            raise SurveyError(
+                f"A PostCluster's population is limited to {_MOST_GROUPS:,} groups. Leave "
+                "population out, to draw among the groups that appear."
+            )
         count = np.full(len(met), stage.population)
     place = runs(starts(count), met)
     size = np.zeros(count.sum())

@@ -62,7 +62,9 @@ def _read_eligible(rows: WeightedRows, eligible: Any, units: Classes | None) -> 
     remedy = "It must be True or 1 if eligible, False or 0 if not, and missing if that is unknown."
     (reference, *others) = rows.columns.groups("eligible", eligible)
     if others:
-        raise SurveyError(f"eligible takes one column, and {eligible!r} names several.")
+        raise SurveyError(
+            f"eligible takes one column, and {eligible!r} names several. Pass one of them."
+        )
     values = rows.of_table(rows.columns.numbers(reference, remedy))
     rows.refuse(reference, ~np.isin(values, [0, 1]) & ~np.isnan(values), "is not 0 or 1", remedy)
     if units is not None:
