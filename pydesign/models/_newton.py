@@ -15,6 +15,7 @@ from pydesign.variance._influence import Influence
 MOST_STEPS = 100
 _MOST_HALVINGS = 60
 _PILOT_ROWS = 30_000
+_LONGEST_STRIDE = 31  # a thinner pilot would leave the full fit another pass to make
 # These bound the fall in deviance that a step promises, as a share of the deviance's size.
 CONVERGED = 1e-15
 _LEVELLED_OFF = 1e-12
@@ -107,7 +108,7 @@ def _pilot_start(likelihood: Likelihood, weights: Floats) -> Floats | None:
     """With many rows, a fit to a few of them saves most of the passes over all."""
     if len(weights) <= 4 * _PILOT_ROWS:
         return None
-    some = slice(None, None, len(weights) // _PILOT_ROWS)
+    some = slice(None, None, min(len(weights) // _PILOT_ROWS, _LONGEST_STRIDE))
     try:
         pilot = maximise(likelihood.take(some), weights[some])
     except FitFailed:
