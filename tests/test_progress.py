@@ -15,6 +15,7 @@ FRAME = pd.DataFrame({name: RNG.uniform(1, 2, 120) for name in "xyz"}).assign(
     g=np.arange(120) % 3, k=RNG.integers(3, size=120)
 )
 REPLICATED = FRAME.svy.declare(weights="z").svy.replicate("bootstrap", n=4, rng=1)
+CLUSTERED = FRAME.assign(c=np.arange(120) % 30).svy.declare(ids="c", strata="g", weights="z")
 
 
 def drawing(scheme):
@@ -26,6 +27,8 @@ SLOW_KINDS = {
     "models by domain": lambda: REPLICATED.svy.glm("y ~ x", by="g"),
     "refits": lambda: REPLICATED.svy.ordinal("k ~ x").bse,
     "gini": lambda: REPLICATED.svy.gini("y").se,
+    "efficiency": lambda: CLUSTERED.svy.mean("y", by="k").efficiency(),
+    "components": lambda: CLUSTERED.svy.mean("y", by="k").components(),
     "brewer": drawing("brewer"),
     "yates_grundy": drawing("yates_grundy"),
     "cube": drawing(schemes.Cube(balance=["y"])),
@@ -41,6 +44,7 @@ def percentages(text):
 def impatient(monkeypatch):
     monkeypatch.setattr(_progress, "_PATIENCE", 0)
     monkeypatch.setattr(_progress, "_is_watched", lambda: True)
+    monkeypatch.setattr("pydesign.efficiency._judged.CELLS_AT_ONCE", 1)
 
 
 @pytest.mark.parametrize("call", SLOW_KINDS.values(), ids=SLOW_KINDS)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
@@ -10,8 +11,9 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Bools, Floats, Ints, divide
+from pydesign._arrays import Bools, Floats, Ints, divide, slices
 from pydesign._errors import SurveyError, plural, some
+from pydesign._progress import ProgressBar
 from pydesign.efficiency._first_stage import FirstStage
 from pydesign.results._figures import Figures
 from pydesign.results._sample_source import SampleSource
@@ -26,6 +28,9 @@ from pydesign.variance._tables import one_per_column
 
 CELLS_AT_ONCE = 2**21
 MOST_CELLS = 500_000_000
+_FEWEST_COLUMNS = 8
+
+Batch = tuple[Ints, Influence]  # the places of some estimates, and their influence
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,7 +170,8 @@ class Judged:
         later = len(now.all_draws) > 1 or any(event.is_random for event in now.history)
         return later and bool(self.first.rule.lower_share.any())
 
-    def batches(self, reads_rows: bool, holds_rows: bool) -> Iterator[tuple[Ints, Influence]]:
+    @contextmanager
+    def batches(self, reads_rows: bool, holds_rows: bool) -> Iterator[Iterator[Batch]]:
         """A few estimates at a time, so that tables by unit, or by row, stay small."""
         units = rows = self.first.count if self.obstacle is None else 1
         if reads_rows and len(self) > 1 and self._fills_rows:
@@ -176,10 +182,14 @@ class Judged:
                 f"{MOST_CELLS:,} for the two multiplied. Select at most "
                 f"{MOST_CELLS // rows:,} of the estimates, as in e[labels]."
             )
-        at_once = max(1, CELLS_AT_ONCE // (rows if holds_rows else units))
-        for start in range(0, len(self), at_once):
-            places = np.arange(start, min(start + at_once, len(self)))
-            source = self.source
-            if len(places) < len(self):
-                source = source.times(one_per_column(np.ones(len(places)), places, len(self)))
-            yield places, source.combination.influence()
+        at_once = CELLS_AT_ONCE // (rows if holds_rows else units)
+        # NumPy works through a table of a few columns more slowly than through each in turn.
+        batches = slices(len(self), at_once if at_once >= _FEWEST_COLUMNS else 1)
+        with ProgressBar("Judging the estimates", len(batches)) as bar:
+            yield (self._batch(np.arange(len(self))[each]) for each in bar.over(batches))
+
+    def _batch(self, places: Ints) -> Batch:
+        source = self.source
+        if len(places) < len(self):
+            source = source.times(one_per_column(np.ones(len(places)), places, len(self)))
+        return places, source.combination.influence()
