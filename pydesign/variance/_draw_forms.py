@@ -103,11 +103,18 @@ class DrawForm(ABC):
     def _summed(self, totals: Totals, size: int) -> Floats:
         total = sum((diagonal(*share) for share in self.shares(totals)), np.zeros(size))
         if (total < 0).any() and totals.jacobian is None:
-            # Rounding can take a variance of exactly 0 below it.
-            gross = sum(diagonal(abs(s.left), abs(s.right)) for s in self.shares(totals))
-            noise = 1e-13 * gross + 1e-27 * diagonal(totals.table, totals.table)
-            total[(total < 0) & (total > -noise)] = 0
+            total[self._negative_by_rounding(totals, total)] = 0
         return total
+
+    def _negative_by_rounding(self, totals: Totals, total: Floats) -> Bools:
+        """Rounding can take a variance of exactly 0 below it."""
+        squares = diagonal(totals.table, totals.table)
+        # A phase's overlap is meant to be negative, and is not worth a second pass.
+        suspect = (total < 0) & (total > -1e-4 * squares)
+        if not suspect.any():
+            return suspect
+        gross = sum(diagonal(abs(s.left), abs(s.right)) for s in self.shares(totals))
+        return suspect & (total > -1e-13 * gross - 1e-27 * squares)
 
     def _variances(self, totals: Totals, size: int) -> Floats:
         table, plain_counts, jacobian = totals
