@@ -165,3 +165,13 @@ def test_a_calibrated_total_does_not_make_the_ends_of_its_distribution_exact(wit
     calibrated = with_an_empty_cell.svy.calibrate({"age": 3200})
     for share in (calibrated.svy.cdf("age", 10), calibrated.svy.poverty("age", line=10)):
         assert share.conf_int()["upper"].item() == pytest.approx(1 - 0.025 ** (1 / 40))
+
+
+@pytest.mark.parametrize(("n", "population"), [(5, 40), (6, 13), (7, 120), (11, 97), (200, 999)])
+def test_rounding_gives_a_constant_no_horvitz_thompson_variance(n, population):
+    joint = np.full((n, n), n * (n - 1) / population / (population - 1))
+    np.fill_diagonal(joint, n / population)
+    rows = pd.DataFrame({"p": n / population, "k": 0.7, "y": 1000 + np.arange(n)})
+    totals = rows.svy.declare(probs="p", joint=joint, variance="ht").svy.total(["k", "y"])
+    assert totals.variance["k"] == 0
+    assert totals.variance["y"] == pytest.approx(population * (population - n) / n * rows.y.var())

@@ -145,6 +145,9 @@ class Pairs:
                     right[i] += g.sum(axis=2, keepdims=True) * left[i]
                 done += g.size
                 bar.report(done / self.count)
+        if self.squares is not None:
+            # This form cannot be centred, and rounding would take a variance of 0 below it.
+            right[np.abs(right) < 1e-13 * np.abs(self.squares[:, None] * z)] = 0
         return left, right * self._or_ones(self.scale)[:, None]
 
     def times(self, z: Floats) -> Floats:
