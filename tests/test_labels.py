@@ -222,3 +222,12 @@ def test_where_gives_the_table_of_the_filtered_sample(health, name):
     pd.testing.assert_frame_equal(table.to_frame(), filtered.to_frame())
     assert ", where race == 3" in str(table)
     assert f"Based on {(health['race'] == 3).sum():,} of the 8,591 observations" in str(table)
+
+
+def test_a_table_too_large_to_test_can_be_had_without_the_test():
+    place = np.arange(5200)
+    rows = pd.DataFrame({"trade": pd.Categorical(place % 52), "state": place // 104, "w": 2.0})
+    sample = rows.svy.declare(weights="w")
+    with pytest.raises(pds.SurveyError, match=r"'trade' has 2,600 cells.*test=False"):
+        sample.svy.describe("trade", by="state")
+    assert len(sample.svy.describe("trade", by="state", test=False).to_frame()) == 1 + 52

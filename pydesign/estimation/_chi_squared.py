@@ -24,7 +24,7 @@ from pydesign.estimation._testing import alike, covariance_by_domain, tabulated
 from pydesign.results._description import Name
 from pydesign.results._hypothesis import HypothesisTest, f_columns, wald
 
-_MOST_CELLS = 2_500
+MOST_CELLS = 2_500
 _MOST_COVARIANCES = 50_000_000
 _METHODS = {"rao_scott": "Rao–Scott", "wald": "Adjusted Wald"}
 Outcome = tuple[Floats, Floats, Floats]  # by domain: F, and its two degrees of freedom
@@ -73,9 +73,9 @@ def _wald_of_counts(counts: Floats, covariance: Floats, df: Floats) -> Outcome:
 
 
 def _refuse_too_large(domains: TableDomains, cells: int) -> None:
-    if cells > _MOST_CELLS:
+    if cells > MOST_CELLS:
         raise SurveyError(
-            f"The table has {cells:,} cells, and the limit is {_MOST_CELLS:,}. Group the values."
+            f"The table has {cells:,} cells, and the limit is {MOST_CELLS:,}. Group the values."
         )
     if domains.count * cells**2 > _MOST_COVARIANCES:
         raise SurveyError(

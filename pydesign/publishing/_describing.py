@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats, divide
-from pydesign._errors import SurveyError, plural
+from pydesign._errors import SurveyError, plural, show
 from pydesign.columns._references import name_of
 from pydesign.display._layout import Column, Layout, Row
 from pydesign.display._measures import (
@@ -99,8 +99,14 @@ class _Description:
 
     def _association_pvalue(self, reference: Any, cases: Floats) -> float:
         filled = cases[:, :-1] > 0
-        if min(filled.any(axis=0).sum(), filled.any(axis=1).sum()) < 2:
+        groups, categories = filled.any(axis=0).sum(), filled.any(axis=1).sum()
+        if min(groups, categories) < 2:
             return np.nan
+        if groups * categories > _chi_squared.MOST_CELLS:
+            raise SurveyError(
+                f"The test of {show(name_of(reference))} has {groups * categories:,} cells, and "
+                f"the limit is {_chi_squared.MOST_CELLS:,}. Pass test=False, or group the values."
+            )
         whole = TableDomains.of(self.sample, Options(where=self.domains.options.where))
         return float(
             _chi_squared.chi2(whole, reference, self.by, "rao_scott", None)._table["pvalue"].iloc[0]
