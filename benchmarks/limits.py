@@ -166,6 +166,20 @@ LIMITS = [
     Limit("glm, columns", 5_000, 5_001, "sample(15_000, a=n, p=100)", "s.svy.glm('y ~ C(a)').bse"),
     Limit("coxph", 500_000, 510_000, "sample(n, a=100, e=2)",
           "s.svy.coxph('Surv(y, e) ~ C(a)').bse"),
+    Limit("ordinal", 1_000_000, 1_020_000, "sample(n, a=100, k=4)",
+          "s.svy.ordinal('k ~ C(a)').bse"),
+    Limit("multinomial", 333_333, 340_000, "sample(n, a=100, k=4)",
+          "s.svy.multinomial('k ~ C(a)').bse"),
+    Limit("multinomial, categories", 100, 101, "sample(50_000, k=n, a=20)",
+          "s.svy.multinomial('k ~ C(a)').bse"),
+    Limit("ordinal, columns", 2_000, 2_002, "sample(50_000, a=n, k=4)",
+          "s.svy.ordinal('k ~ C(a)').bse"),
+    Limit("components", 500, 501, "sample(2_000_000, d=n, p=1_000_000)",
+          "s.svy.mean('y', by='d').components()"),
+    Limit("a table's columns", 500, 501, "sample(100_000, d=n, a=20)",
+          "s.svy.mean('y', by=['a', 'd']).table(columns='d').to_string()"),
+    Limit("describe", 50, 51, "sample(200_000, a=200, d=n).astype({'a': 'category'})",
+          "s.svy.describe(['a', 'y'], by='d', test=False).to_string()"),
 ]
 # fmt: on
 
