@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -11,6 +10,7 @@ import numpy as np
 from pydesign._arrays import Array, Floats, Ints
 from pydesign.results._statistic import Statistic
 from pydesign.variance._influence import Influence, together
+from pydesign.variance._products import covariance_by_pairs
 from pydesign.variance._replicate_weights import ReplicateWeights
 from pydesign.variance._replicates import DEVIATIONS_AT_ONCE
 from pydesign.variance._tables import Table, sparse
@@ -50,12 +50,8 @@ def covariance_in_blocks(of_some: Callable[[Ints], Floats], size: int, most: flo
     """A covariance matrix, from those of at most `most` of its estimates at a time."""
     if size <= most:
         return of_some(np.arange(size))
-    matrix = np.empty((size, size))
     blocks = np.array_split(np.arange(size), -(-size // max(int(most) // 2, 1)))
-    for pair in itertools.combinations(blocks, 2):
-        both = np.concatenate(pair)
-        matrix[np.ix_(both, both)] = of_some(both)
-    return matrix
+    return covariance_by_pairs(of_some, blocks)
 
 
 @dataclass(eq=False)

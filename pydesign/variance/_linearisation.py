@@ -6,18 +6,17 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations
 
 import numpy as np
 
 from pydesign._arrays import Floats, Ints
 from pydesign._errors import warn
-from pydesign._progress import ProgressBar
 from pydesign.variance._degrees import DesignDegrees
 from pydesign.variance._draw_forms import DrawForm
 from pydesign.variance._history import Moment
 from pydesign.variance._influence import Influence
 from pydesign.variance._interface import Degrees, Linearisable, VarianceWords
+from pydesign.variance._products import covariance_by_pairs
 from pydesign.variance._stages import StageVariance
 from pydesign.variance._tables import DENSE_CELLS
 
@@ -88,12 +87,7 @@ class Linearisation:
         influence = estimated.influence()
         if len(batches := self._batches(influence, 2 * DENSE_CELLS)) == 1:
             return sum_of_covariances(self.parts(influence), influence.scale)
-        matrix = np.empty((influence.size,) * 2)
-        pairs = list(combinations(batches, 2))
-        with ProgressBar("Finding the covariances", len(pairs)) as bar:
-            for both in map(np.concatenate, bar.over(pairs)):
-                matrix[np.ix_(both, both)] = self.covariance(influence.narrowed(both))
-        return matrix
+        return covariance_by_pairs(lambda some: self.covariance(influence.narrowed(some)), batches)
 
     def _batches(self, influence: Influence, cells: int) -> list[Ints]:
         """A large regression goes some coefficients at a time, since a form copies its table."""

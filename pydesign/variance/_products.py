@@ -6,9 +6,13 @@ their product with J is not, so the order of the multiplications is chosen to ke
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from itertools import combinations
+
 import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, slices
+from pydesign._progress import ProgressBar
 from pydesign.variance._tables import (
     DENSE_CELLS,
     Table,
@@ -111,3 +115,13 @@ def add_product(total: Floats, left: Table, right: Table, jacobian: Table | None
     transposed = sparse(jacobian.T)
     for strip in strips:
         total[strip] += dense(transposed[strip] @ middle @ jacobian)
+
+
+def covariance_by_pairs(of_some: Callable[[Ints], Floats], blocks: Sequence[Ints]) -> Floats:
+    """A covariance matrix, from those of each two of the blocks that its estimates are cut into."""
+    matrix = np.empty((sum(map(len, blocks)),) * 2)
+    pairs = list(combinations(blocks, 2))
+    with ProgressBar("Finding the covariances", len(pairs)) as bar:
+        for both in map(np.concatenate, bar.over(pairs)):
+            matrix[np.ix_(both, both)] = of_some(both)
+    return matrix
