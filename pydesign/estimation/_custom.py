@@ -89,9 +89,8 @@ def _in_domain(
             f"The function must use its second argument, and not the column {WEIGHT!r}, which is "
             "the same in every replicate."
         ) from None
-    blocks = (replicates.weights(domain.rows, span).T for span in replicates.spans(len(domain)))
-    with ProgressBar("Going through the replicates", replicates.count) as bar:
-        for weights in bar.over(row for block in blocks for row in block):
+    with replicates.one_by_one(domain.rows, len(domain)) as sets:
+        for weights in sets:
             try:
                 with np.errstate(divide="ignore", invalid="ignore"):
                     result = call(weights)

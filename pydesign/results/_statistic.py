@@ -16,7 +16,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pydesign._arrays import Bools, Floats, divide
-from pydesign._progress import ProgressBar
 from pydesign.results import _intervals
 from pydesign.results._domains import Domains
 from pydesign.results._intervals import Limits, root
@@ -75,10 +74,7 @@ class Statistic(ABC):
 
     def redo(self, replicates: ReplicateWeights) -> Floats:
         """A row for each replicate: its values less the sample's."""
-        spans = replicates.spans(len(self.domains))
-        blocks = (replicates.weights(self.domains.rows, span).T for span in spans)
-        with ProgressBar("Going through the replicates", replicates.count) as bar:
-            sets = bar.over(row for block in blocks for row in block)
+        with replicates.one_by_one(self.domains.rows, len(self.domains)) as sets:
             found = [self.evaluate(np.ascontiguousarray(weights)) for weights in sets]
         return np.array(found) - self.estimate
 

@@ -91,6 +91,13 @@ class ReplicateWeights:
         with ProgressBar(f"Going through {self.count:,} replicates", len(spans)) as bar:
             yield bar.over(spans)
 
+    @contextmanager
+    def one_by_one(self, rows: Ints | None, length: int) -> Iterator[Iterator[Floats]]:
+        """Each replicate's weights for these rows, which are `length` many, with a progress bar."""
+        blocks = (self.weights(rows, span).T for span in self.spans(length))
+        with ProgressBar("Going through the replicates", self.count) as bar:
+            yield bar.over(weights for block in blocks for weights in block)
+
     def _product(self, rows: Ints | slice, span: slice = slice(None)) -> Floats:
         """Of the factors, without the base. It may be a view."""
         first, *others = (m[:, span][rows if g is None else g[rows]] for m, g in self.factors)
