@@ -103,17 +103,22 @@ def wilson(p: Floats, se: Floats, df: Floats, alpha: float) -> Limits:
     return (centre - half) / (1 + pull), (centre + half) / (1 + pull)
 
 
-def beta(p: Floats, se: Floats, df: Floats, n: Floats, alpha: float) -> Limits:
-    """Korn and Graubard's (1998). At 0 or 1 the effective sample size is the number of rows."""
+def clopper_pearson(p: Floats, size: Floats, alpha: float) -> Limits:
+    """For a share of so many trials, which need not be a whole number."""
     from scipy.special import betaincinv
 
+    hits = size * p
+    misses = size * (1 - p)
+    lower = np.where(p == 0, 0 * size, betaincinv(hits, misses + 1, alpha / 2))
+    upper = np.where(p == 1, 1 + 0 * size, betaincinv(hits + 1, misses, 1 - alpha / 2))
+    return lower, upper
+
+
+def beta(p: Floats, se: Floats, df: Floats, n: Floats, alpha: float) -> Limits:
+    """Korn and Graubard's (1998). At 0 or 1 the effective sample size is the number of rows."""
     effective = np.where((p == 0) | (p == 1), n, divide(p * (1 - p), se**2, np.nan))
     effective = effective * (t_quantile(alpha, n - 1) / t_quantile(alpha, df)) ** 2
-    hits = effective * p
-    misses = effective * (1 - p)
-    lower = np.where(p == 0, 0 * effective, betaincinv(hits, misses + 1, alpha / 2))
-    upper = np.where(p == 1, 1 + 0 * effective, betaincinv(hits + 1, misses, 1 - alpha / 2))
-    return lower, upper
+    return clopper_pearson(p, effective, alpha)
 
 
 FROM_THE_ERROR = {"t": symmetric, "logit": logit, "log": log, "fisher": fisher, "wilson": wilson}

@@ -13,7 +13,7 @@ import numpy as np
 
 from pydesign._arrays import Bools, Floats, divide
 from pydesign._errors import SurveyError, choose, is_number, warn
-from pydesign.results._intervals import t_quantile
+from pydesign.results._intervals import clopper_pearson, t_quantile
 
 _LEAST_SIZE, _LEAST_DF = 30, 8
 _WIDE, _NARROW, _RELATIVELY_WIDE = 0.30, 0.05, 1.3
@@ -33,13 +33,8 @@ class Verdicts(NamedTuple):
 
 def _interval_width(p: Floats, effective: Floats, df: Floats, n: Floats) -> Floats:
     """Of Korn and Graubard's 95% interval. Its effective size may not exceed the real one."""
-    from scipy.special import betaincinv
-
     size = np.minimum(effective * (t_quantile(0.05, n - 1) / t_quantile(0.05, df)) ** 2, n)
-    hits = size * p
-    misses = size * (1 - p)
-    lower = np.where(p == 0, 0 * size, betaincinv(hits, misses + 1, 0.025))
-    upper = np.where(p == 1, 1 + 0 * size, betaincinv(hits + 1, misses, 0.975))
+    lower, upper = clopper_pearson(p, size, 0.05)
     return upper - lower
 
 
