@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pydesign._arrays import Floats, Ints, divide, sums
+from pydesign._arrays import Floats, Ints, divide, slices, sums
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns
 from pydesign.variance._tables import Table, dense, entries, is_dense, sparse
 
@@ -83,8 +83,7 @@ def squares_within(z: Influence, units: Grouping, rows_each: Floats) -> Floats:
     mean = dense(z.totals(units) @ jacobian) * divide(1.0, rows_each)[:, None]
     jacobian, squares = dense(jacobian), np.zeros(mean.shape)
     height = max(_CELLS_AT_ONCE // z.size, units.count)
-    for top in range(0, len(unit), height):
-        rows = slice(top, top + height)
+    for rows in slices(len(unit), height):
         deviations = table[rows] @ jacobian - mean[unit[rows]]
         squares += sums(unit[rows], np.square(deviations, out=deviations), units.count)
     return squares

@@ -186,9 +186,10 @@ class Judged:
         # NumPy works through a table of a few columns more slowly than through each in turn.
         batches = slices(len(self), at_once if at_once >= _FEWEST_COLUMNS else 1)
         with ProgressBar("Judging the estimates", len(batches)) as bar:
-            yield (self._batch(np.arange(len(self))[each]) for each in bar.over(batches))
+            yield map(self._batch, bar.over(batches))
 
-    def _batch(self, places: Ints) -> Batch:
+    def _batch(self, span: slice) -> Batch:
+        places = np.arange(span.start, span.stop)
         source = self.source
         if len(places) < len(self):
             source = source.times(one_per_column(np.ones(len(places)), places, len(self)))
