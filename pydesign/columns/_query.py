@@ -102,12 +102,9 @@ class Query:
         code = quote_labels(self._code, self.labels, "`{}`".format)
         try:
             return table.eval(code, engine="python", local_dict=self.variables)
-        except NameError as error:
-            self.require_columns()
-            raise SurveyError(
-                f"where={self.text!r} cannot be evaluated ({error}). {EXAMPLE}"
-            ) from None
         except Exception as error:  # the query is the user's own code
+            if isinstance(error, NameError):
+                self.require_columns()
             raise SurveyError(
                 f"where={self.text!r} cannot be evaluated ({error}). {EXAMPLE}"
             ) from error
