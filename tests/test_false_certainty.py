@@ -175,3 +175,12 @@ def test_rounding_gives_a_constant_no_horvitz_thompson_variance(n, population):
     totals = rows.svy.declare(probs="p", joint=joint, variance="ht").svy.total(["k", "y"])
     assert totals.variance["k"] == 0
     assert totals.variance["y"] == pytest.approx(population * (population - n) / n * rows.y.var())
+
+
+@pytest.mark.parametrize("n", [3, 5, 7])
+def test_rounding_makes_no_variance_of_many_domains_negative(n):
+    frame = pd.DataFrame({"h": np.repeat(range(300), 40), "x": 1.0})
+    frame["k"] = 0.7 + frame["h"] / 7
+    stage = pds.Stage(strata="h", size="x", n=n, scheme="sampford", variance="ht")
+    totals = frame.svy.select(stage, rng=1).svy.total("k", by="h")
+    assert totals.variance.between(0, 1e-13 * totals.estimate**2).all()
