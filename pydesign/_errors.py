@@ -117,6 +117,12 @@ def positive(argument: str, value: Any) -> float:
     return float(value)
 
 
+def checked_flag(argument: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise SurveyError(f"{argument} must be True or False, not {value!r:.60}.")
+    return bool(value)
+
+
 def generator(rng: Any) -> np.random.Generator:
     try:
         return np.random.default_rng(rng)

@@ -6,10 +6,11 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from pydesign._errors import checked_flag
 from pydesign._types import Groups, Label, Labels, Mask
 from pydesign.accessor._base import Base
 from pydesign.accessor._docstrings import documented
-from pydesign.display._measures import checked_digits, checked_flag
+from pydesign.display._measures import checked_digits
 from pydesign.display._table import Table
 from pydesign.publishing import _describing, _labelling, _sampling_errors
 

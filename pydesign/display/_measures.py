@@ -39,12 +39,6 @@ def checked_digits(digits: int | None) -> int | None:
     return None if digits is None else int(digits)
 
 
-def checked_flag(argument: str, value: object) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise SurveyError(f"{argument} must be True or False, not {value!r:.60}.")
-    return bool(value)
-
-
 def abbreviations(measures: Sequence[str], *others: str) -> tuple[str, ...]:
     used = [*others, *(_ABBREVIATIONS[name] for name in measures if name in _ABBREVIATIONS)]
     return (f"{'; '.join(used)}.",) if used else ()

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Array, Bools, Floats, Ints, dot, empty_arrays, few_places, group_order
-from pydesign._errors import SurveyError, plural, show
+from pydesign._errors import SurveyError, checked_flag, plural, show
 from pydesign.columns._columns import Columns
 from pydesign.columns._keys import Key
 from pydesign.columns._mask import read_mask
@@ -55,8 +55,7 @@ class Options:
 
     def __post_init__(self) -> None:
         for name in ("skipna", "margins", "observed", "dropna"):
-            if not isinstance(value := getattr(self, name), bool | np.bool_):
-                raise SurveyError(f"{name} must be True or False, not {value!r}.")
+            checked_flag(name, getattr(self, name))
 
 
 def _without_misleading_labels(sample: Sample, by: Any) -> Sample:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pydesign._errors import SurveyError
+from pydesign._errors import checked_flag
 from pydesign.models._descriptions import of_coefficients
 from pydesign.models._fitted import Fitted
 from pydesign.models._meanings import Meaning
@@ -143,8 +143,7 @@ class Inference:
         return self.coefficients.conf_int(alpha, df)
 
     def _table(self, alpha: float, exp: bool) -> pd.DataFrame:
-        if not isinstance(exp, bool | np.bool_):
-            raise SurveyError(f"exp must be True or False, not {exp!r}.")
+        exp = checked_flag("exp", exp)
         figures = self._figures
         values = figures.values
         se = figures.se

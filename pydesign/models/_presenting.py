@@ -7,10 +7,11 @@ from dataclasses import replace
 
 import pandas as pd
 
+from pydesign._errors import checked_flag
 from pydesign._types import Axes
 from pydesign.display._document import Methods
 from pydesign.display._layout import Layout
-from pydesign.display._measures import checked_digits, checked_flag, checked_measures
+from pydesign.display._measures import checked_digits, checked_measures
 from pydesign.display._table import Table, checked_title
 from pydesign.display._tables import Printed, Sheet, numbers_table
 from pydesign.models._inference import Inference

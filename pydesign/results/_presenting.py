@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pydesign._errors import choose
+from pydesign._errors import checked_flag, choose
 from pydesign._types import Axes, Labels
 from pydesign.display._document import Methods
 from pydesign.display._layout import Layout
-from pydesign.display._measures import checked_digits, checked_flag, checked_measures
+from pydesign.display._measures import checked_digits, checked_measures
 from pydesign.display._table import Table, checked_title
 from pydesign.display._tables import Printed, Sheet, estimates_table, two_way_table
 from pydesign.results._drawing import draw

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pydesign._arrays import Floats, Ints, runs, starts
-from pydesign._errors import SurveyError, is_number
+from pydesign._errors import SurveyError, checked_flag, is_number
 from pydesign._types import Amount, Labels
 from pydesign.schemes._base import Scheme, Truth
 from pydesign.schemes._draws import systematic_draw
@@ -64,8 +64,7 @@ class Systematic(Options):
     start: Amount | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.serpentine, bool | np.bool_):
-            raise SurveyError(f"serpentine must be True or False, not {self.serpentine!r}.")
+        checked_flag("serpentine", self.serpentine)
         if self.serpentine and self.sort is None:
             raise SurveyError("serpentine=True needs sort, the columns to run up and down.")
         self._set(
