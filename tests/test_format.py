@@ -171,3 +171,10 @@ def test_a_version_2_file_keeps_its_labels():
     text = sample.svy.mean("RMT85", by="half").table().to_markdown()
     assert "Revenue" in text
     assert "The north" in text
+
+
+def test_older_files_open_with_adjusted_inference_and_textbook_inference_is_saved():
+    for version in ("version_1", "version_2"):
+        assert pds.load(DATA / version / "supplied.parquet").svy.design.inference == "adjusted"
+    sample = TOWNS.head(9).svy.declare(Stage(population=284), inference="textbook")
+    assert assert_comes_back(sample).svy.design.inference == "textbook"

@@ -72,8 +72,9 @@ class Sampling(Base):
             The population, from which probabilities, counts and totals of size are worked out.
             Rows are matched by `ids`, or by index for a stage without them.
         **shorthand
-            In place of `design`, the keywords of `SurveyDesign`. `df` may also go with a design.
-            R's ``nest=True`` is accepted, and changes nothing: ids are always read within strata.
+            In place of `design`, the keywords of `SurveyDesign`. `df` and `inference` may also go
+            with a design. R's ``nest=True`` is accepted, and changes nothing: ids are always read
+            within strata.
 
         Returns
         -------

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import re
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pydesign._errors import SurveyError, choose, is_number, some
+from pydesign._errors import SurveyError, checked_flag, choose, is_number, some
 from pydesign._types import Labels
 from pydesign.columns._references import CompositeKey, is_list, one_label
 from pydesign.design._described import Described
@@ -84,6 +84,8 @@ class Replicates(Described):
         A stratified jackknife needs a list, and ``"generalized"`` has no default.
     center : {"estimate", "mean"}, default "estimate"
         Measure deviations from the full-sample estimate, or from the replicates' mean.
+    check : bool, default True
+        Refuse columns that do not look like this method's replicates of the weight.
 
     Examples
     --------
@@ -97,10 +99,12 @@ class Replicates(Described):
     fay: float | None = None
     scale: ArrayLike | None = None
     center: str = "estimate"
+    check: bool = field(default=True, compare=False)
 
     def __post_init__(self) -> None:
         choose("method", self.method, METHODS)
         choose("center", self.center, ("estimate", "mean"))
+        checked_flag("check", self.check)
         self._set(columns=_checked_columns(self.columns))
         check_fay(self.method, self.fay)
         if self.scale is None and self.method == "generalized":

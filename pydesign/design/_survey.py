@@ -92,6 +92,9 @@ class SurveyDesign(Described):
     df : float, optional
         The degrees of freedom of every result, as a survey's documentation may prescribe. By
         default they are counted from the design, in each domain.
+    inference : {"adjusted", "textbook"}, default "adjusted"
+        ``"textbook"`` gives the tests of R's ``survey``, whose Wald F is not adjusted for the
+        number of restrictions and rejects too often on few degrees of freedom.
     ids, strata, probs, fpc : formula, label or list, optional
         R's shorthand, in place of stages. ``"~a + b"`` has one term for each stage, and a list
         in `ids` or `strata` is one composite key. `fpc` is a population size or, if none exceeds
@@ -112,6 +115,7 @@ class SurveyDesign(Described):
     lonely: str
     replicates: Replicates | None
     df: float | None
+    inference: str
 
     def __init__(
         self,
@@ -120,6 +124,7 @@ class SurveyDesign(Described):
         lonely: str = "raise",
         replicates: Replicates | None = None,
         df: float | None = None,
+        inference: str = "adjusted",
         ids: Labels | None = None,
         strata: Labels | None = None,
         probs: Labels | None = None,
@@ -157,6 +162,7 @@ class SurveyDesign(Described):
         self._set(stages=stages, weights=key_of("weights", weights), replicates=replicates)
         lonely = choose("lonely", lonely, LONELY)
         self._set(lonely="remove" if lonely == "certainty" else lonely, df=_checked_df(df))
+        self._set(inference=choose("inference", inference, ("adjusted", "textbook")))
 
     @property
     def _nested(self) -> list[Stage]:
@@ -167,7 +173,7 @@ class SurveyDesign(Described):
         return self.stages[-1] if isinstance(self.stages[-1], PostCluster) else None
 
     def _with(self, *stages: Stage | PostCluster, **changes: Any) -> SurveyDesign:
-        options = {name: getattr(self, name) for name in ("weights", "lonely", "replicates", "df")}
+        options = {name: value for name, value in self._given().items() if name != "stages"}
         return SurveyDesign(*stages, **(options | changes))
 
     def __repr__(self) -> str:
@@ -184,6 +190,8 @@ class SurveyDesign(Described):
             lines.append(f"Lonely strata: {self.lonely}")
         if self.df is not None:
             lines.append(f"Degrees of freedom: {self.df:g}")
+        if self.inference != "adjusted":
+            lines.append(f"Inference: {self.inference}")
         return "\n  ".join(lines)
 
 

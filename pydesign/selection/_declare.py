@@ -33,7 +33,7 @@ from pydesign.selection._supplied import read_replicates
 
 _KEYWORDS = (
     *("ids", "strata", "weights", "probs", "fpc", "scheme", "joint", "variance"),
-    *("lonely", "replicates", "df", "nest"),
+    *("lonely", "replicates", "df", "inference", "nest"),
 )
 ZERO_OUTSIDE = (
     "Every row needs a weight. Rows outside a subsample take the weight 0, as from .fillna(0): "
@@ -56,7 +56,7 @@ def design_from(design: Any, shorthand: dict[str, Any], labels: Any) -> SurveyDe
             k: [v] if is_formula(v) and v in labels else v for k, v in keywords.items()
         }
         return SurveyDesign(**given)
-    if others := [name for name in keywords if name != "df"]:
+    if others := [name for name in keywords if name not in ("df", "inference")]:
         raise SurveyError(f"Pass either a design or keywords. Move {some(others)} into the design.")
     design = require_design(design)
     return design._with(*design.stages, **keywords) if keywords else design

@@ -70,7 +70,7 @@ _PHASE = "described stage before kept unit weights rows_in_hand centring x calib
 
 KINDS = (
     # ----- what the user described
-    Kind("design", SurveyDesign, "stages weights lonely replicates df"),
+    Kind("design", SurveyDesign, "stages weights lonely replicates df inference"),
     Kind(
         "stage",
         Stage,
@@ -78,7 +78,7 @@ KINDS = (
         "draw hits groups is_fpc:_is_fpc",
     ),
     Kind("post_cluster", PostCluster, "ids n population scheme hits estimator variance"),
-    Kind("replicates", Replicates, "columns method fay scale center"),
+    Kind("replicates", Replicates, "columns method fay scale center check"),
     Kind("expression", Expression, "code"),
     Kind("hartley_rao_options", HartleyRao, "order"),
     Kind("random_groups_options", RandomGroups, "inner depth"),

@@ -6,14 +6,17 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from pydesign.storage import _version_1
+from pydesign.storage import _version_1, _version_2
 from pydesign.storage._kinds import as_objects
 
-VERSION = 2
+VERSION = 3
 
 # By the version that they start from. A migration takes plain data, and a function that gives the
 # objects for plain data of the next version, in case it needs something that only they work out.
-_MIGRATIONS: dict[int, Callable[[Any, Callable[[Any], Any]], Any]] = {1: _version_1.migrated}
+_MIGRATIONS: dict[int, Callable[[Any, Callable[[Any], Any]], Any]] = {
+    1: _version_1.migrated,
+    2: _version_2.migrated,
+}
 
 
 def objects_of(plain: Any, version: int) -> Any:
