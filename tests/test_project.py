@@ -27,7 +27,7 @@ LAYERS = [
     "accessor",
     "dask",
 ]
-SHARED = ("_arrays", "_errors", "_files", "_progress", "_types")
+SHARED = ("_arrays", "_errors", "_files", "_progress", "_sameness", "_types")
 # The one exception: three methods of an Estimate forward to a later layer, when they are called.
 JUDGING_CALLS = {
     "pydesign.efficiency._efficiency.of_estimates",

@@ -18,6 +18,12 @@ RELEASED = {
     for path in RELEASES
     for name, signature in json.loads(path.read_text()).items()
 }
+# Defaults that gave a wrong result. The changelog has the upgrade step of each.
+CHANGED_DEFAULTS = {
+    ("pydesign.PostCluster", "variance"),
+    ("pydesign.SurveyAccessor.total", "skipna"),
+    ("pydesign.dask.DaskAccessor.total", "skipna"),
+}
 # This leaves out the defaults of fields, and the methods that `Models` has for being a mapping.
 OUR_OWN = {
     name: member
@@ -56,13 +62,14 @@ def by_position(signature):
 
 @pytest.mark.parametrize("release_and_name", RELEASED)
 def test_a_released_signature_still_takes_its_calls(release_and_name):
-    then, now = RELEASED[release_and_name], parameters(MEMBERS[release_and_name.split()[1]])
+    member = release_and_name.split()[1]
+    then, now = RELEASED[release_and_name], parameters(MEMBERS[member])
     assert (then is None) == (now is None)
     then, now = then or [], now or []
     assert by_position(now)[: len(by_position(then))] == by_position(then)
     defaults = {name: default for name, _, default in now}
     for name, _, default in then:
         assert name in defaults
-        assert default in (None, defaults[name])
+        assert default in (None, defaults[name]) or (member, name) in CHANGED_DEFAULTS
     was_required = {name for name, _, default in then if default is None}
     assert {name for name, default in defaults.items() if default is None} <= was_required
