@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from pydesign.columns._value_labels import Verdict, judge
 
 MISSING_WORD = "Missing"
 
@@ -36,6 +38,18 @@ class SampleLabels:
     variables: Mapping[Any, str] = field(default_factory=dict)
     # By column, and then by code. The code of a missing value is None.
     values: Mapping[Any, Mapping[Any, str]] = field(default_factory=dict)
+    # By column. One that came after its labels has none, and is judged whenever it is read.
+    verdicts: Mapping[Any, Verdict] = field(default_factory=dict)
+
+    def judged(self, data: pd.DataFrame) -> SampleLabels:
+        """These labels, with a verdict on each of this table's columns that still lacks one."""
+        single = set(data.columns.drop_duplicates(keep=False))
+        new = {
+            column: judge(texts, data[column])
+            for column, texts in self.values.items()
+            if column in single and column not in self.verdicts
+        }
+        return replace(self, verdicts={**self.verdicts, **new})
 
     def of_column(self, column: Hashable) -> str:
         return self.variables.get(column, str(column))

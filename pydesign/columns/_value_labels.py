@@ -1,0 +1,203 @@
+"""What a column's value labels say of it: categories or a number, and which codes are no answer."""
+
+from __future__ import annotations
+
+import re
+import zlib
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Bools, Floats
+from pydesign._errors import SurveyError, first_few, show, some
+from pydesign.columns._keys import Key
+
+_NO_ANSWER = re.compile(
+    r"\W*(don['’´`]?t know|do not know|dk|ref|refus\w*|no answer|niu|inapplicable|missing|unknown"
+    r"|not (applicable|asked|stated|sure|in universe)|skipped|prefer not|can['’´`]?t remember)"
+    r"(?![^\W_])",
+    re.IGNORECASE,
+)
+_RESERVED_CODE = re.compile(r"[789]|(\d)\1+|9+\d")  # such as 8, 77, 95 and 9998
+_RESERVED_GAP = 1.4  # 7 after a scale of 1 to 5
+_LEADING_CODE = re.compile(r"\s*[\[(]?([-+]?\d+(?:\.\d+)?)(?![\w+%]|[-–.,]\d)[\])]?\s*[-–.:=]?\s*")
+
+
+class Verdict(NamedTuple):
+    """What labelling found in a column. It is saved with the sample, so it has no row's value."""
+
+    is_categorical: bool
+    suspect: tuple[Any, ...] = ()  # the labelled codes that seem to stand for no answer
+    unlabelled: tuple[int, ...] = ()  # the `_checksum` of each category that had no label
+
+
+def _checksum(code: float) -> int:
+    """Enough to know a code again, and too short to give a measured value away."""
+    return zlib.crc32(repr(float(code) + 0.0).encode()) % 2**16
+
+
+def _numbers(values: Collection[Any], column: pd.Series | None = None) -> Floats:
+    """Codes as floats, in the precision of a `column`. One that is no number is NaN."""
+    series = values if isinstance(values, pd.Series) else pd.Series(list(values), dtype=object)
+    if series.dtype.kind not in "iuf":
+        series = pd.to_numeric(series.astype(object), errors="coerce")
+    numbers = series.to_numpy(dtype=float, na_value=np.nan)
+    if column is not None and getattr(column.dtype, "numpy_dtype", column.dtype) == np.float32:
+        return numbers.astype(np.float32).astype(float)
+    return numbers
+
+
+def _held_numbers(column: pd.Series) -> Floats | None:
+    """The distinct values of a column, or None if they are not all numbers."""
+    if column.dtype.kind not in "iufOU":
+        return None
+    try:
+        distinct = column.drop_duplicates().dropna()
+    except TypeError:  # lists, which the call that reads them refuses
+        return None
+    held = _numbers(distinct)
+    return None if np.isnan(held).any() or distinct.infer_objects().dtype == bool else held
+
+
+def holds(column: pd.Series, codes: Collection[Any]) -> Bools:
+    """The rows that hold one of these codes."""
+    if column.dtype.kind in "iuf":
+        return np.isin(_numbers(column), _numbers(codes, column))
+    return column.isin(list(codes)).to_numpy(dtype=bool)
+
+
+def without_code(code: Any, text: str) -> str:
+    """Such as "Refused", for the label "-9. Refused" of −9."""
+    leading = _LEADING_CODE.match(text)
+    is_copy = leading and code is not None and _numbers([code])[0] == float(leading[1])
+    return (text[leading.end() :] if leading and is_copy else text).strip()
+
+
+def _is_whole_scale(end: int, codes: Floats) -> bool:
+    """Whether the codes run in steps of 1 from −`end` to `end`, and no further. 0 may be absent."""
+    steps = np.arange(1, end + 2)
+    return all(np.array_equal(np.isin(side * steps, codes), steps <= end) for side in (-1, 1))
+
+
+def _looks_reserved(code: float) -> bool:
+    return bool(_RESERVED_CODE.fullmatch(f"{code:.15g}"))
+
+
+def _is_set_apart(code: float, others: Floats) -> bool:
+    """Whether a code such as 99 lies well above all `others`, but for more of its kind."""
+    lower = others[others < code]
+    if not len(lower) or code < _RESERVED_GAP * lower.max():
+        return False
+    return all(map(_looks_reserved, others[others > code]))
+
+
+def _suspect_by_look(words: Mapping[float, str], unlabelled: Floats) -> list[float]:
+    """The labelled codes whose words, sign or digits mark them as no answer."""
+    suspect = [code for code, text in words.items() if _NO_ANSWER.match(text)]
+    rest = np.setdiff1d(list(words), suspect)
+    if not (unlabelled < 0).any():
+        codes, end = np.r_[rest, unlabelled], 0
+        while -(end + 1) in rest:
+            end += 1
+        suspect += list(rest[rest < (-end if _is_whole_scale(end, codes) else 0)])
+    for code in filter(_looks_reserved, rest):
+        if _is_set_apart(code, np.r_[np.setdiff1d(rest, suspect), unlabelled]):
+            suspect.append(code)
+    return suspect
+
+
+def judge(texts: Mapping[Any, str], column: pd.Series, trusted: bool = False) -> Verdict:
+    """The verdict on a column with these labels. If they are `trusted`, no code is suspect."""
+    held = _held_numbers(column)
+    if held is None:
+        return Verdict(is_categorical=True)
+    numbers = zip(_numbers(texts, column), texts, strict=True)
+    codes = {number: code for number, code in numbers if not np.isnan(number)}
+    bare = {number: without_code(code, texts[code]) for number, code in codes.items()}
+    words = {number: text for number, text in bare.items() if text}
+    has_words = np.isin(held, list(words))
+    unlabelled = np.r_[held[~has_words], [number for number in bare if number not in words]]
+    suspect = [] if trusted else _suspect_by_look(words, unlabelled)
+    answers = has_words[~np.isin(held, suspect)]
+    is_categorical = bool(3 * answers.sum() > 2 * len(answers))
+    if not trusted and not is_categorical and len(unlabelled):
+        above = [code for code in np.setdiff1d(list(words), suspect) if code > unlabelled.max()]
+        suspect += above[1:]  # the first is the scale's end, or a top code
+    known = held[~np.isin(held, list(codes))] if is_categorical else []
+    return Verdict(
+        is_categorical,
+        tuple(codes[number] for number in sorted(suspect)),
+        tuple(sorted(map(_checksum, known))),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class ValueLabels:
+    """One column's labels, by code, with the verdict on it."""
+
+    column: Hashable
+    texts: Mapping[Any, str]
+    verdict: Verdict
+
+    @classmethod
+    def of(
+        cls, column: pd.Series, texts: Mapping[Any, str], verdict: Verdict | None
+    ) -> ValueLabels:
+        """Those that fit the column as it is now. With no `verdict`, it came after its labels."""
+        if verdict is None:
+            return cls(column.name, texts, judge(texts, column))
+        if verdict.is_categorical and (held := _held_numbers(column)) is not None:
+            unlabelled = held[~np.isin(held, _numbers(texts, column))]
+            if not all(_checksum(code) in verdict.unlabelled for code in unlabelled):
+                # It was recoded, so that 1 may no longer mean what it did.
+                texts = {code: texts[code] for code in verdict.suspect}
+                verdict = Verdict(False, verdict.suspect)
+        return cls(column.name, texts, verdict)
+
+    @property
+    def is_categorical(self) -> bool:
+        return self.verdict.is_categorical
+
+    @property
+    def suspect(self) -> tuple[Any, ...]:
+        return self.verdict.suspect
+
+    def codes_of(self, label: str) -> list[Any]:
+        """The codes that have this label, with or without its leading code."""
+        texts = {code: text for code, text in self.texts.items() if code is not None}
+        found = [code for code, text in texts.items() if text.strip() == label.strip()]
+        found = found or [code for code, text in texts.items() if without_code(code, text) == label]
+        if not found:
+            known = f"Its labels are {some(dict.fromkeys(texts.values()), 20)}. " * bool(texts)
+            raise SurveyError(
+                f"No code of column {show(self.column)} has the label {label!r}. {known}Use a "
+                "label as it is written, or the code itself."
+            )
+        return found
+
+    def refuse_suspect(self, in_use: pd.Series) -> None:
+        """Refuse to use the size or order of these values of the column, if any is suspect."""
+        if not self.suspect or not (is_suspect := holds(in_use, self.suspect)).any():
+            return
+        found = in_use[is_suspect].drop_duplicates()
+        codes = [code for code in self.suspect if holds(found, [code]).any()]
+        labelled = first_few((f"{show(c)} ({self.texts[c]!r})" for c in codes), len(codes))
+        name = show(self.column)
+        raise SurveyError(
+            f"Column {name} holds {labelled} in {is_suspect.sum():,} of the rows in use. That "
+            "looks like a code for no answer, which has no size or order. Make it missing with "
+            f"svy.label(missing={{{name}: [{some(codes, len(codes))}]}}), or leave those rows out. "
+            f"If it is a true value, say so with svy.label(missing={{{name}: []}})."
+        )
+
+    def suspect_last(self, key: Key) -> Key:
+        """The column's key, with suspect codes after the others. A Categorical keeps its order."""
+        if not self.suspect or isinstance(key.labels, pd.CategoricalIndex):
+            return key
+        order = np.argsort(holds(key.labels.to_series(), self.suspect), kind="stable")
+        if (np.diff(order) > 0).all():
+            return key
+        return Key(np.append(np.argsort(order), -1)[key.codes], key.labels[order], key.complete)
