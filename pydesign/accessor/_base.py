@@ -2,6 +2,7 @@ from __future__ import annotations
 
 import pandas as pd
 
+from pydesign.columns._advice import require_pandas
 from pydesign.estimation._domains import Options, TableDomains
 from pydesign.sample._sample import Sample
 
@@ -9,7 +10,7 @@ from pydesign.sample._sample import Sample
 class Base:
     # The DataFrame can change between calls, so nothing about it is remembered here.
     def __init__(self, data: pd.DataFrame) -> None:
-        self._data = data
+        self._data = require_pandas(data, "table")
 
     def _sample(self) -> Sample:
         return Sample.of(self._data)

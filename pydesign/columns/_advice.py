@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats
-from pydesign._errors import show, some
+from pydesign._errors import SurveyError, show, some
 from pydesign.columns._text import parse
 
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+(?:%s\d+)?"
@@ -29,6 +29,23 @@ _VALUE_LABELS = (
     "read a Stata or SPSS file with convert_categoricals=False, and make any codes for missing "
     "answers missing. Otherwise map the labels to numbers."
 )
+
+
+_TO_PANDAS = {"dask": "compute", "polars": "to_pandas", "pyarrow": "to_pandas"}
+
+
+def require_pandas(table: Any, title: str) -> pd.DataFrame:
+    """Return `table` if it is a pandas DataFrame."""
+    if isinstance(table, pd.DataFrame):
+        return table
+    kind = type(table)
+    library = kind.__module__.partition(".")[0].removesuffix("_expr")
+    if library in _TO_PANDAS:
+        remedy = f"Convert it with .{_TO_PANDAS[library]}()."
+    else:
+        remedy = "Make one with pd.DataFrame(...), or read one with pd.read_csv."
+    name = f"{library} {kind.__name__}".removeprefix("builtins ")
+    raise SurveyError(f"The {title} must be a pandas DataFrame, not a {name}. {remedy}")
 
 
 def _separator_advice(texts: list[str]) -> str | None:
@@ -71,10 +88,13 @@ def reading_advice(label: Any, unread: Sequence[Any], some_are_numbers: bool) ->
         # To call "90+" or "<5" missing would drop the very rows at the ends of the range.
         return "Replace each such text by the number that it stands for, if there is one."
     if len(unread) > 10:
-        return "List those that mark a missing value in read_csv's na_values, and mend the rest."
+        return (
+            "Make those that mark a missing value NaN, with .replace or read_csv's na_values, and "
+            "mend the rest."
+        )
     return (
-        f"If that marks a missing value, read the file with na_values=[{some(unread, 10)}]. "
-        "Otherwise mend those rows."
+        f"If that marks a missing value, call .replace([{some(unread, 10)}], np.nan) on the "
+        f"column, or give read_csv na_values=[{some(unread, 10)}]. Otherwise mend those rows."
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,9 +12,11 @@ import pandas as pd
 
 from pydesign._arrays import Ints, first_members, renumber
 from pydesign._errors import SurveyError, first_few, show, warn
+from pydesign._sameness import find_same
 from pydesign.columns._text import blank, is_text, parse
 
-_UNSEEN = str.maketrans("\xa0\u202f", "  ", "\u200b\ufeff\xad")
+_UNSEEN = str.maketrans("", "", "\u200b\ufeff\xad")
+_PADDED = re.compile(r"0*(\d+?)(?:\.0*)?")
 
 
 class Key(NamedTuple):
@@ -32,46 +35,80 @@ def _order(labels: pd.Index) -> Ints:
         return labels.map(str).argsort(kind="stable")
 
 
-def _as_it_looks(text: str) -> str:
-    """Text less what a reader cannot see: how accents are coded, and spaces of odd or no width."""
-    return unicodedata.normalize("NFC", text).translate(_UNSEEN).strip()
+def _as_it_looks(label: Any) -> str:
+    """A label less what a reader overlooks: its type, outer spaces and the coding of letters."""
+    if isinstance(label, tuple):
+        return "\0".join(map(_as_it_looks, label))
+    text = str(label)
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).translate(_UNSEEN)
+    return text.strip()
 
 
-def _are_plainly_tidy(labels: pd.Index) -> bool:
-    """A quick way to clear most ids: text in one case, none of it empty, with no spaces at all."""
-    if labels.inferred_type != "string":
+def loosely(label: Any) -> str:
+    """What is left of an id whatever a file did to it: "03", 3 and "3.0 " all give "3"."""
+    text = _as_it_looks(label)
+    return number[1] if (number := _PADDED.fullmatch(text)) else text
+
+
+def _may_be_untidy(labels: pd.Index) -> bool:
+    """A quick way to clear numbers and most ids: text in one case, with no blanks or spaces."""
+    plain = labels.categories if isinstance(labels, pd.CategoricalIndex) else labels
+    if plain.dtype.kind not in "OUT":
         return False
+    if labels.inferred_type != "string":
+        return True
     values = labels.to_numpy(dtype=object).tolist()
     text = "".join(values)
     in_one_case = text in (text.upper(), text.lower())
-    return text.isascii() and text.isprintable() and " " not in text and in_one_case and all(values)
+    is_plain = text.isascii() and text.isprintable() and " " not in text
+    return not (is_plain and in_one_case and all(values))
 
 
-def _warn_of_near_twins(name: Any, labels: pd.Index) -> None:
-    text = [str(label).strip().casefold() for label in labels.to_numpy(dtype=object)]
-    if not "".join(text).isascii():
-        text = [_as_it_looks(label) for label in text]
-    if len(set(text)) == len(text):
-        return
-    places = np.flatnonzero(pd.Index(text).duplicated(keep=False)).tolist()
-    twins = [labels[place] for place in sorted(places, key=text.__getitem__)]
-    if any(_as_it_looks(str(label)) != str(label).strip() for label in twins):
-        warn(
-            f"Column {show(name)} has labels that look alike and are coded differently: "
-            f"{first_few((ascii(str(label)) for label in twins), len(twins))}. They are kept "
-            "apart; if they are the same, tidy the column with .str.normalize('NFKC'), and take "
-            "out any invisible marks."
-        )
+def _twins(name: Any, labels: pd.Index, any_case: bool) -> tuple[str, str] | None:
+    """If some labels look alike: what is wrong, and how to make them the same."""
+    text = [_as_it_looks(label) for label in labels.to_numpy(dtype=object)]
+    folded = [label.casefold() for label in text] if any_case else text
+    if len(set(folded)) == len(folded):
+        return None
+    places = np.flatnonzero(pd.Index(folded).duplicated(keep=False)).tolist()
+    twins = [labels[place] for place in sorted(places, key=folded.__getitem__)]
+    tidy = ".str.strip()" if all(isinstance(t, str) for t in twins) else ".astype(str).str.strip()"
+    if len(set(folded)) < len(set(text)):
+        tidy += ".str.upper()"
+    if any(_as_it_looks(t) != t.strip() for t in twins if isinstance(t, str)):
+        tidy += ".str.normalize('NFKC'), and take out any invisible marks"
+        how, named = "look alike and are coded differently", map(ascii, map(str, twins))
     else:
-        warn(
-            f"Column {show(name)} has labels that differ only in case, type or outer spaces: "
-            f"{first_few(map(show, twins), len(twins))}. They are kept apart; if they are the "
-            "same, tidy the column."
-        )
+        how, named = f"differ only in {'case, ' * any_case}type or outer spaces", map(show, twins)
+    return (
+        f"Column {show(name)} has labels that {how}: {first_few(named, len(twins))}.",
+        f"If they are the same, tidy the column with {tidy}.",
+    )
 
 
-def encode(series: pd.Series, name: Any) -> Key:
-    """Number a column's labels in sorted order. Blank text is missing."""
+def refuse_twins(name: Any, labels: pd.Index, any_case: bool) -> None:
+    """For the columns of a design, where twins would split a stratum or a unit in two."""
+    if _may_be_untidy(labels) and (found := _twins(name, labels, any_case)):
+        raise SurveyError(f"{' '.join(found)} If they are not, give them plainly different names.")
+
+
+def factorized(series: pd.Series, name: Any, **options: Any) -> tuple[Ints, pd.Index]:
+    """`pd.factorize`, for a user's column."""
+    try:
+        return pd.factorize(series, **options)
+    except (TypeError, NotImplementedError):  # the second is Arrow's
+        raise SurveyError(
+            f"Column {show(name)} holds lists or other values that cannot be labels. Turn them "
+            "into text or numbers."
+        ) from None
+
+
+def encode(series: pd.Series, name: Any, quiet: bool = False) -> Key:
+    """Number a column's labels in sorted order. Blank text is missing.
+
+    Labels that look alike are kept apart, with a warning unless `quiet`.
+    """
     dtype = series.dtype
     if isinstance(dtype, np.dtype) and dtype.kind == "i" and len(series):
         values = series.to_numpy()
@@ -82,19 +119,13 @@ def encode(series: pd.Series, name: Any) -> Key:
             shifted = values.astype(np.int64, copy=False) - low
             codes, present = renumber(shifted, high - low + 1)
             return Key(codes, pd.Index((present + low).astype(dtype)))
-    try:
-        codes, labels = pd.factorize(series)
-    except TypeError:
-        raise SurveyError(
-            f"Column {show(name)} holds lists or other values that cannot be labels. Turn them "
-            "into text or numbers."
-        ) from None
+    codes, labels = factorized(series, name)
     order = _order(labels)
     rank = np.full(len(labels) + 1, -1)  # the last entry serves the code −1
-    plain = labels.categories if isinstance(labels, pd.CategoricalIndex) else labels
-    if plain.dtype.kind in "OUT" and not _are_plainly_tidy(labels):
+    if _may_be_untidy(labels):
         order = order[~blank(labels.to_numpy(dtype=object)[order])]
-        _warn_of_near_twins(name, labels[order])
+        if not quiet and (found := _twins(name, labels[order], any_case=True)):
+            warn(" They are kept apart. ".join(found))
     rank[order] = np.arange(len(order))
     codes = rank[codes]
     return Key(codes, labels[order], bool(codes.min(initial=0) >= 0))
@@ -152,6 +183,12 @@ def find(labels: pd.Index, wanted: Any) -> Ints:
         ours_is_str, theirs_is_str = ([isinstance(v, str) for v in side] for side in (have, want))
         differ = np.append(ours_is_str, False)[again] != np.array(theirs_is_str)
         found = np.where((found < 0) & ~their_text & differ, again, found)
+        # 0.1 finds the float32 nearest to it. Whole numbers were matched exactly above.
+        near = np.append(usable, -1)[find_same(ours[usable], theirs)]
+        as_text = np.append(ours_is_str, False)[near] & np.array(theirs_is_str)
+        found = np.where(
+            (found < 0) & ~their_text & ~as_text & (theirs != np.floor(theirs)), near, found
+        )
     return found
 
 

@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats, Ints
-from pydesign._errors import show, warn
+from pydesign._errors import SurveyError, show
 from pydesign.columns._references import members
 from pydesign.design._post_cluster import PostCluster
 from pydesign.design._stage import Stage
@@ -154,11 +154,11 @@ def _disagrees(data: pd.DataFrame, check: Check) -> bool:
         return False
     try:
         return rule.is_broken_by(values)
-    except TypeError:  # it no longer holds labels
+    except (TypeError, NotImplementedError):  # it no longer holds labels
         return False
 
 
-def warn_if_misplaced(data: pd.DataFrame, record: Record, position: Ints | None) -> None:
+def refuse_if_misplaced(data: pd.DataFrame, record: Record, position: Ints | None) -> None:
     if position is not None:
         checks = list(_checks(record, position))
     elif record in _OF_WHOLE_TABLE:
@@ -167,10 +167,12 @@ def warn_if_misplaced(data: pd.DataFrame, record: Record, position: Ints | None)
         checks = _OF_WHOLE_TABLE[record] = list(_checks(record, record.positions))
     for check in checks:
         if _disagrees(data, check):
-            warn(
+            raise SurveyError(
                 f"Column {show(check[0])} no longer agrees with the design that 'svy_weight' "
-                "carries. If 'svy_weight' was assigned to rows in another order, every result is "
-                "wrong: go back to the sample, and keep that column with its rows. If you changed "
-                f"{show(check[0])} on purpose, rename or drop it."
+                "carries. If 'svy_weight' was assigned to rows in another order, every result "
+                "would be wrong: go back to the sample, and keep that column with its rows. If you "
+                f"changed {show(check[0])} on purpose, rename or drop it."
             )
-            return
+
+
+warn_if_misplaced = refuse_if_misplaced

@@ -100,6 +100,17 @@ def _plain_weights(history: History) -> Floats | None:
     return _reweighted(history, stage_weights(first.stages, first.unit, plain=True))[-1].weights
 
 
+def are_shares(weights: Floats) -> bool:
+    """Whether several weights add up to 1, as nearly as rounded ones do."""
+    return bool(abs(weights.sum() - 1) < 0.01 and weights.max() < 1)
+
+
+def _rescales(step: Step) -> bool:
+    """Whether a step gives the weights a new sum. One for nonresponse keeps it only roughly."""
+    tolerance = 1e-6 if step.meets_totals else 0.1
+    return not np.isclose(step.weights.sum(), step.before.sum(), rtol=tolerance, atol=0)
+
+
 def linearisation_of(history: History, lonely: str) -> Linearisation:
     now, plain_weights = Moment(history, lonely), _plain_weights(history)
     for place, event in enumerate(history):
@@ -190,6 +201,26 @@ class Basis(Facts):
     @property
     def total_weight(self) -> float:
         return self._built.total_weight
+
+    def require_weights(self) -> None:
+        """Refuse a total or a count if nothing says how large the population is."""
+        first = self.record.first
+        if not self.record.given_weights and first.stages[0].is_blind:
+            problem = (
+                "The design gives no weights, probabilities or population sizes, so a total or "
+                "count would be the sample's own. Declare it with weights=, probs= or fpc=, or "
+                "calibrate it. For the sample's own, pass a column of ones as weights."
+            )
+        elif self.record.given_weights and are_shares(first.weights):
+            problem = (
+                "The weights add up to 1, so a total would be a mean, and a count a share. "
+                "Multiply them by the population's size and declare again, or use mean or "
+                "proportion."
+            )
+        else:
+            return
+        if not any(map(_rescales, self.record.steps)):
+            raise SurveyError(problem)
 
     def degrees(self, rows: Ints | None, domain: Ints | None, count: int) -> Degrees:
         found = self.variance_estimator.degrees(rows, domain, count)

@@ -46,6 +46,12 @@ class SampledStage(Facts):
         return suitable_estimator(self.scheme, self.estimator)
 
     @property
+    def is_blind(self) -> bool:
+        """Whether nothing is known of the stage's probabilities."""
+        draw = self.draw
+        return draw.probs is None and draw.population is None and draw.total_size is None
+
+    @property
     def undrawable(self) -> Ints:
         """How many of each stratum's units have no chance of being drawn."""
         if (frame := self.draw.frame) is None:

@@ -15,6 +15,7 @@ import pandas as pd
 
 from pydesign._arrays import Floats, Ints
 from pydesign._errors import SurveyError, some, warn
+from pydesign.columns._advice import require_pandas
 from pydesign.columns._columns import Columns
 from pydesign.columns._references import is_formula, members
 from pydesign.columns._text import without_empty_rows
@@ -23,7 +24,7 @@ from pydesign.sample._record import Record, new_record
 from pydesign.sample._sample import attach_first, refuse_if_sample
 from pydesign.sample._stages import SampledStage, stage_weights
 from pydesign.schemes._auxiliary import BUILT_ON_HT
-from pydesign.selection._declared_stage import is_blind, uses_frame
+from pydesign.selection._declared_stage import uses_frame
 from pydesign.selection._framed_stage import framed_stage
 from pydesign.selection._matching import locate_units
 from pydesign.selection._post_clusters import read_post_clusters
@@ -77,9 +78,8 @@ class _Codes:
 def _frame_codes(design: SurveyDesign, frame: Any) -> list[StageCodes]:
     if frame is None:
         return []
-    if not isinstance(frame, pd.DataFrame):
-        raise SurveyError(f"frame must be a DataFrame, not a {type(frame).__name__}.")
-    columns, stages = Columns(without_empty_rows(frame), "frame"), design._nested
+    table = without_empty_rows(require_pandas(frame, "frame"))
+    columns, stages = Columns(table, "frame"), design._nested
     needed = [k for k, stage in enumerate(stages) if uses_frame(stage, k == 0, columns)]
     return read_stage_codes(columns, stages[: max(needed, default=0) + 1], grouped=True)
 
@@ -136,14 +136,9 @@ def _refuse_own_weights(stages: Sequence[SampledStage]) -> None:
 
 def check_weights_known(design: SurveyDesign, stages: Sequence[SampledStage], loose: bool) -> None:
     """`loose` says that some probabilities came by row, and so stand for every stage."""
-    blind = [k for k, stage in enumerate(stages) if is_blind(stage)]
+    blind = [k for k, stage in enumerate(stages) if stage.is_blind]
     overall = design._nested[0].probs is not None and stages[0].choice is None
-    if len(blind) == len(stages) and not loose:
-        warn(
-            "The design gives no weights, probabilities or population sizes, so every weight is 1 "
-            "and a total is the sample's own. Pass weights=, probs= or fpc=."
-        )
-    elif blind and not overall and not loose:
+    if 0 < len(blind) < len(stages) and not overall and not loose:
         raise SurveyError(
             f"Stage {blind[0] + 1} gives no probabilities. Give it population or probs (fpc has "
             "one term for each stage), or pass weights= or frame=."

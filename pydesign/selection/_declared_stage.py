@@ -11,7 +11,6 @@ from pydesign._errors import show
 from pydesign.columns._columns import Columns
 from pydesign.columns._references import members
 from pydesign.design._stage import Stage
-from pydesign.sample._stages import SampledStage
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._variances import SUCCESSIVE
 from pydesign.selection._scheme_columns import has_columns
@@ -34,12 +33,6 @@ def uses_frame(stage: Stage, is_first: bool, frame: Columns) -> bool:
     needs_frame = bool(requests) or (stage.variance == SUCCESSIVE and stage.draw is None)
     listed = stage.ids is not None and all(map(frame.has, members(stage.ids)))
     return needs_frame and listed and all(has_columns(frame, request) for request in requests)
-
-
-def is_blind(stage: SampledStage) -> bool:
-    """Whether nothing is known of the stage's probabilities."""
-    draw = stage.draw
-    return draw.probs is None and draw.population is None and draw.total_size is None
 
 
 def read_facts(codes: StageCodes, scheme: Scheme) -> tuple[Ints | None, Ints | None]:
