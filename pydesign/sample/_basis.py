@@ -14,6 +14,7 @@ import numpy as np
 
 from pydesign._arrays import Floats, Ints, divide
 from pydesign._errors import SurveyError, choose
+from pydesign.sample._labels import NO_LABELS, SampleLabels
 from pydesign.sample._phases import KnownCount, PostClusters
 from pydesign.sample._record import Record
 from pydesign.sample._stages import Expansion, Stages, stage_weights
@@ -165,6 +166,7 @@ class Basis(Facts):
     record: Record
     estimator: str | None = None
     variance: str | None = None
+    labels: SampleLabels = NO_LABELS  # the record's, as they fitted the table at the call
 
     @cached_property
     def _built(self) -> _Built:
