@@ -81,18 +81,19 @@ def find_same(known: ArrayLike, wanted: ArrayLike) -> Ints:
     return np.where(same(have[places], want), places, -1)
 
 
-def tied(values: Floats) -> Floats:
-    """Values in which those that differ only by rounding are equal, to the least of them.
+def _slack(distinct: Floats) -> float:
+    """A difference keeps the rounding of the larger numbers that it came from. Those are unknown,
+    so a gap between differences is judged against the spread of them all."""
+    return _CANCELLATION * float((distinct - distinct.min()).mean())
 
-    A difference keeps the rounding of the larger numbers that it came from. So a gap is judged
-    against the spread of all the values too.
-    """
+
+def tied(values: Floats) -> Floats:
+    """Values in which those that differ only by rounding are equal, to the least of them."""
     distinct = np.unique(values)
     distinct = distinct[np.isfinite(distinct)]
     if len(distinct) < 2:
         return values
-    spread = (distinct - distinct[0]).mean()
-    slack = np.maximum(_ROUNDING * np.abs(distinct[1:]), _CANCELLATION * spread)
+    slack = np.maximum(_ROUNDING * np.abs(distinct[1:]), _slack(distinct))
     whole = distinct == np.floor(distinct)
     starts = np.append(True, (np.diff(distinct) > slack) | (whole[1:] & whole[:-1]))
     if starts.all():
@@ -100,4 +101,14 @@ def tied(values: Floats) -> Floats:
     least = distinct[starts]
     return np.where(
         np.isfinite(values), least[np.searchsorted(least, values, side="right") - 1], values
+    )
+
+
+def tied_to(known: Floats, typed: Floats) -> Floats:
+    """Typed numbers, each moved to the finite known one that it equals but for rounding, if any."""
+    if not len(known):
+        return typed
+    nearest = known[_nearest(known, typed)]
+    return np.where(
+        same(nearest, typed) | (np.abs(nearest - typed) <= _slack(known)), nearest, typed
     )

@@ -84,10 +84,32 @@ def test_thresholds_alone_are_the_logits_of_the_distribution(clinic):
     assert_allclose([model.params, model.bse], [expected.estimate, expected.se])
 
 
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+@pytest.mark.parametrize("response", ["health", "C(health)", "relevel(factor(health), 'poor')"])
+def test_the_alphabet_is_no_order(clinic, dtype, response):
+    scale = ["poor", "fair", "good", "best"]
+    sample = clinic.assign(health=clinic["grade"].map(dict(enumerate(scale))).astype(dtype))
+    with pytest.raises(pds.SurveyError, match=r"alphabet's: 'best', 'fair'.*ordered=True"):
+        sample.svy.ordinal(f"{response} ~ x")
+    sample["health"] = pd.Categorical(sample["health"], categories=scale, ordered=True)
+    assert_allclose(sample.svy.ordinal("health ~ x").params, clinic.svy.ordinal("grade ~ x").params)
+
+
+def test_text_whose_order_is_known_is_taken(clinic):
+    due = clinic.svy.ordinal("grade ~ x").params
+    letters = np.array(list("abcd"))[clinic["grade"]]
+    for column, response in [
+        (pd.Categorical(letters, ordered=True), "mark"),
+        (letters, "C(mark, levels=['a', 'b', 'c', 'd'])"),
+        (np.array(["01", "02", "09", "10"])[clinic["grade"]], "mark"),
+    ]:
+        assert_allclose(clinic.assign(mark=column).svy.ordinal(f"{response} ~ x").params, due)
+    two = clinic.assign(said=np.where(clinic["b"], "yes", "no"))
+    assert_allclose(two.svy.ordinal("said ~ x").params, clinic.svy.ordinal("b ~ x").params)
+
+
 def test_the_order_of_the_categories(clinic):
     words = np.array(["poor", "fair", "good", "best"])[clinic["grade"]]
-    with pytest.warns(pds.SurveyWarning, match="were sorted: 'best', 'fair'"):
-        clinic.assign(health=words).svy.ordinal("health ~ x")
     health = pd.Categorical(words, ["poor", "fair", "unused", "good", "best"])
     with pytest.warns(pds.SurveyWarning, match="equal to 'unused'") as caught:
         model = clinic.assign(health=health).svy.ordinal("health ~ x")

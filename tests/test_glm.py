@@ -411,3 +411,32 @@ def test_notes_are_kept_by_domain(clinic):
     ]
     assert "For half 'west'" in repr(models)
     assert "separated" not in repr(models["east"])
+
+
+@pytest.mark.parametrize(
+    "right", ["x + z + offset(np.log(x))", "z + offset(np.log(x))", "z + offset(np.log(x * w))"]
+)
+def test_margins_and_slopes_act_through_the_offset(patients, clinic, right):
+    model = clinic.svy.glm(f"k ~ {right}", "poisson")
+
+    def mean_at(x):
+        return np.average(model.predict(patients.assign(x=x)), weights=patients["w"])
+
+    assert_allclose(model.margins("x", at=[1, 3]).estimate, [mean_at(1), mean_at(3)])
+    rise = mean_at(patients["x"] + 1e-6) - mean_at(patients["x"] - 1e-6)
+    assert_allclose(model.slopes("x").estimate, rise / 2e-6, rtol=1e-6)
+
+
+def test_a_rate_is_the_margin_and_the_slope_of_its_exposure(clinic):
+    model, rate = clinic.svy.glm("k ~ offset(np.log(x))", "poisson"), clinic.svy.ratio("k", "x")
+    for found in (model.margins("x", at=1), model.slopes("x")):
+        assert_allclose([found.estimate, found.se], [rate.estimate, rate.se], rtol=1e-6)
+
+
+def test_limits_of_a_prediction_under_a_falling_link(patients, clinic):
+    model, rows = clinic.svy.glm("x ~ z", "gamma"), patients.head(5)
+    x = np.column_stack([np.ones(5), rows["z"]])
+    eta, spread = x @ model.params, np.sqrt(np.diag(x @ model.cov_params().to_numpy() @ x.T))
+    half = stats.t.ppf(0.975, model.df_resid) * spread
+    due = np.column_stack([1 / eta, spread / eta**2, 1 / (eta + half), 1 / (eta - half)])
+    assert_allclose(model.predict(rows, se=True), due)

@@ -141,3 +141,30 @@ REFUSED = {
 def test_bad_input(clinic, message):
     with pytest.raises(pds.SurveyError, match=message):
         REFUSED[message](clinic)
+
+
+SPELLS = pd.DataFrame(
+    {
+        "entry": [2011.3, 2004.9, 2017.2, 2009.6, 2013.4, 2001.7, 2020.2, 2015.8, 2007.1, 2018.5],
+        "tenths": [1, 1, 1, 7, 7, 7, 23, 23, 41, 41],
+        "died": [1, 0, 1, 0, 1, 1, 0, 1, 1, 0],
+        "x": [1, 0, 0, 1, 1, 0, 1, 0, 1, 0],
+    }
+).eval("exit = (10 * entry + tenths) / 10\nyears = tenths / 10")
+
+
+@pytest.mark.parametrize(
+    ("time", "dtype"),
+    [
+        ("exit - entry", "float64"),
+        ("years", "float32"),
+        ("years", "Float32"),
+    ],
+)
+def test_times_that_print_alike_are_tied(time, dtype):
+    sample = SPELLS.astype(dict.fromkeys(["entry", "exit", "years"], dtype)).svy.declare(fpc=500)
+    curve = sample.svy.kaplan_meier(f"Surv({time}, died)", times=[0.1, 0.7, 2.3, 4.1])
+    assert_allclose(curve.estimate, np.cumprod([8 / 10, 5 / 7, 3 / 4, 1 / 2]))
+    assert len(sample.svy.kaplan_meier(f"Surv({time}, died)").estimate) == 4
+    due = PHReg(SPELLS["tenths"], SPELLS[["x"]], SPELLS["died"], ties="efron").fit().params
+    assert_allclose(sample.svy.coxph(f"Surv({time}, died) ~ x").params, due, rtol=1e-6)

@@ -138,7 +138,8 @@ class Modelling(Base):
         Parameters
         ----------
         formula : str
-            A patsy formula. The categories are in a Categorical's order, or else sorted.
+            A patsy formula. The response is numbers, or a Categorical that lists its categories
+            from lowest to highest.
         {model_options}
 
         Returns

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,9 +22,17 @@ from pydesign._arrays import Floats, Ints, divide
 from pydesign.models._families import Family
 from pydesign.models._fitted import Fitted
 from pydesign.models._lazy_columns import LazyColumns
+from pydesign.models._model_matrix import ModelMatrix
 from pydesign.results._statistic import Statistic
 from pydesign.variance._influence import Influence
 from pydesign.variance._replicate_weights import ReplicateWeights
+
+
+def offset_with(matrix: ModelMatrix, label: Hashable, values: pd.Series) -> Floats:
+    """The offset if a column had these values, or this one in every row."""
+    changed = replace(matrix, factors=matrix.offsets).with_column(label, values)
+    parts = (changed.get(k, offset.values)[:, 0] for k, offset in enumerate(matrix.offsets))
+    return sum(parts, np.zeros(1))
 
 
 def _combined(columns: Iterable[Floats], coefficients: Floats) -> Floats:
@@ -136,10 +144,12 @@ class Average(Statistic):
 class Margins(Average):
     at: pd.Series
 
+    def _value(self, place: int) -> pd.Series:
+        return self.at.iloc[[place]].reset_index(drop=True)
+
     def _columns(self, place: int) -> Iterable[Floats]:
         matrix = self.fitted.matrix
-        changed = matrix.with_column(self.label, self.at.iloc[[place]].reset_index(drop=True))
-        return matrix.each_column(self.places, changed)
+        return matrix.each_column(self.places, matrix.with_column(self.label, self._value(place)))
 
     def change(self, place: int) -> Iterable[Floats]:
         pairs = zip(self._columns(place), self.fitted.matrix.each_column(self.places), strict=True)
@@ -153,9 +163,8 @@ class Margins(Average):
         return np.linalg.solve(basis[kept], basis[kept] * others[:, None]).astype(float)
 
     def _linear(self, place: int, betas: Floats) -> Floats:
-        likelihood = self.fitted.likelihood
-        eta = likelihood.x @ (self._without @ betas)
-        eta += likelihood.offset[:, None]
+        eta = self.fitted.likelihood.x @ (self._without @ betas)
+        eta += offset_with(self.fitted.matrix, self.label, self._value(place))[:, None]
         eta += _combined(self._columns(place), self.fitted.basis[self.places] @ betas)
         return eta
 
@@ -177,12 +186,14 @@ class Margins(Average):
 @dataclass(eq=False)
 class Slope(Average):
     derivatives: list[Floats]  # of the columns that use the label
+    offset_derivative: Floats
 
     def change(self, place: int) -> Iterable[Floats]:
         return self.derivatives
 
     def _rise(self, betas: Floats) -> Floats:
-        return _combined(self.derivatives, self.fitted.basis[self.places] @ betas)
+        through_terms = _combined(self.derivatives, self.fitted.basis[self.places] @ betas)
+        return through_terms + self.offset_derivative[:, None]
 
     def by_row(self, place: int, betas: Floats) -> Floats:
         likelihood = self.fitted.likelihood

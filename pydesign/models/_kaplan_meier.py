@@ -9,6 +9,7 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats
 from pydesign._errors import SurveyError, is_number
+from pydesign._sameness import tied_to
 from pydesign.columns._columns import formula_names
 from pydesign.columns._references import split
 from pydesign.estimation._domains import TableDomains
@@ -53,12 +54,14 @@ def _curve(
     vars(domain)["degrees"] = degrees
     event_times, period = periods_in_order(time, event)
     weighted = domain.weights != 0
+    last = time[weighted].max(initial=-1)
     if times is None:
         asked = np.flatnonzero(np.bincount(period[event & weighted]))
-        times = event_times[asked - 1]
+        times = reached = event_times[asked - 1]
     else:
-        asked = np.searchsorted(event_times, times, side="right")
-    observed = times <= time[weighted].max(initial=-1)
+        reached = tied_to(np.append(event_times, last), times)
+        asked = np.searchsorted(event_times, reached, side="right")
+    observed = reached <= last
     curve = SurvivalCurve(domain, period, event, asked, observed, width=len(times), interval="log")
     return curve, times
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import pandas as pd
 from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, is_number, show, some, warn
 from pydesign.columns._keys import encode
-from pydesign.models._averages import Average, Margins, Slope
+from pydesign.models._averages import Average, Margins, Slope, offset_with
 from pydesign.models._factors import Factor
 from pydesign.models._fitted import Fitted
 from pydesign.models._model_matrix import ModelMatrix
@@ -22,17 +23,13 @@ MOST_VALUES = 1_000
 
 def _factors_of(fitted: Fitted, label: Hashable, what: str) -> list[Factor]:
     fitted.glm_only(what)
-    matrix = fitted.matrix
-    factors = [matrix.factors[k] for k in matrix.factors_using(label)] if _is_label(label) else []
+    every = [*fitted.matrix.factors, *fitted.matrix.offsets]
+    factors = [factor for factor in every if _is_label(label) and label in factor.recipe.labels]
     if not factors:
-        used = list(dict.fromkeys(k for factor in matrix.factors for k in factor.recipe.labels))
+        used = list(dict.fromkeys(k for factor in every for k in factor.recipe.labels))
         raise SurveyError(
             f"{what} takes the label of one of the model's columns, and {label!r:.60} is not one. "
             f"Its terms use {some(used, 12) or 'none'}."
-        )
-    if any(label in offset.recipe.labels for offset in matrix.offsets):
-        warn(
-            f"Column {show(label)} is also in the offset, which {what} holds as it is in each row."
         )
     return factors
 
@@ -98,7 +95,11 @@ def margins(fitted: Fitted, label: Hashable, at: Any) -> tuple[Margins, pd.Index
 def _quotients(matrix: ModelMatrix, label: Hashable, low: Floats, high: Floats) -> list[Floats]:
     places = matrix.columns_using(matrix.factors_using(label))
     below, above = (
-        matrix.each_column(places, matrix.with_column(label, pd.Series(end))) for end in (low, high)
+        chain(
+            matrix.each_column(places, matrix.with_column(label, end)),
+            [offset_with(matrix, label, end)],
+        )
+        for end in map(pd.Series, (low, high))
     )
     return [(top - bottom) / (high - low) for bottom, top in zip(below, above, strict=True)]
 
@@ -106,7 +107,7 @@ def _quotients(matrix: ModelMatrix, label: Hashable, low: Floats, high: Floats) 
 def _differences(
     matrix: ModelMatrix, label: Hashable, values: Floats, share: float
 ) -> list[Floats]:
-    """Central differences of the columns that use the label."""
+    """Central differences of the columns that use the label, and then of the offset."""
     spread = float(values.std()) or 1.0
     step = share * np.clip(np.abs(values), spread, 1e3 * spread)
     if values.min() > 0:  # a logarithm bends sharply near 0
@@ -135,15 +136,17 @@ def slope(fitted: Fitted, label: Hashable) -> tuple[Slope, pd.Index]:
     values = factors[0].column(label).to_numpy(dtype=float)
     derivatives = _differences(fitted.matrix, label, values, 1e-7)
     if not all(factor.recipe.is_bare for factor in factors):
-        for near, far in zip(
-            derivatives, _differences(fitted.matrix, label, values, 4e-7), strict=True
-        ):
+        wider = _differences(fitted.matrix, label, values, 4e-7)
+        in_offset = any(label in offset.recipe.labels for offset in fitted.matrix.offsets)
+        for near, far in zip(derivatives, wider if in_offset else wider[:-1], strict=False):
             if not np.abs(near - far).max() <= 0.1 * np.abs(far).max() or not far.any():
                 raise SurveyError(
                     f"A term of {show(label)} jumps, or has no finite slope in some rows. "
                     f"{remedy}(..., at=)."
                 )
-    statistic = Slope(fitted.domains, fitted, label, derivatives, **_inherited(fitted))
+    statistic = Slope(
+        fitted.domains, fitted, label, derivatives[:-1], derivatives[-1], **_inherited(fitted)
+    )
     index = pd.Index([label], name="variable", tupleize_cols=False)
     _warn_if_undetermined(statistic, index)
     return statistic, index

@@ -146,7 +146,7 @@ class Model(Presenting):
         Parameters
         ----------
         col : label
-            A column that the model's terms use.
+            A column that the model's terms or its offset use.
         at : value or list, optional
             The values to give it. By default its levels; a column of numbers has none.
 
@@ -174,7 +174,7 @@ class Model(Presenting):
         Parameters
         ----------
         col : label
-            A column of numbers that the model's terms use.
+            A column of numbers that the model's terms or its offset use.
 
         Returns
         -------

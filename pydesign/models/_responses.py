@@ -11,10 +11,12 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, plural, show, some, warn
+from pydesign._sameness import as_typed, tied
 from pydesign.columns._columns import Columns
 from pydesign.columns._formula import Formula
 from pydesign.columns._keys import find
 from pydesign.columns._references import inside_call, split
+from pydesign.columns._text import parse
 from pydesign.models._factors import Factor, Reading
 from pydesign.models._model_matrix import reference_of
 
@@ -110,6 +112,8 @@ def survival_parts(text: str) -> list[str]:
 def times_and_events(readings: list[Reading], rows: Ints | None) -> tuple[Floats, Bools]:
     time, event = numbers_of(readings[0], rows, "A time"), numbers_of(readings[1], rows, "An event")
     columns, (time_name, event_name) = readings[0].columns, (r.recipe.name for r in readings)
+    if readings[0].recipe.is_bare:
+        time = as_typed(time, columns.series(readings[0].recipe.column).dtype)
     remedy = "Count time from each row's start, or make those values missing."
     refuse_rows(columns, rows, time < 0, f"The time {time_name!r} is negative", remedy)
     wrong = (event != 0) & (event != 1)
@@ -118,7 +122,21 @@ def times_and_events(readings: list[Reading], rows: Ints | None) -> tuple[Floats
         problem = f"The event {event_name!r} must be True or False, or 1 or 0, and is {code}"
         remedy = f"Say which code is the event, as in Surv({time_name}, {event_name} == {code})."
         refuse_rows(columns, rows, event == event[wrong][0], problem, remedy)
-    return time, event == 1
+    return tied(time), event == 1
+
+
+def refuse_time_as_term(time: Reading, terms: list[Reading]) -> None:
+    """Follow-up ends with the event, so it seems to explain the event whatever the truth."""
+    # In exit - entry, the entry is known from the start and is a fair term.
+    end, labels = time.recipe.written.partition("-")[0], time.recipe.labels
+    ends = [k for k in labels if re.search(rf"(?<!\w){re.escape(str(k))}(?!\w)", end)] or labels
+    if ends and set(ends) <= {label for term in terms for label in term.recipe.labels}:
+        raise SurveyError(
+            f"The follow-up time {time.recipe.name!r} is on both sides of the formula. It is not "
+            "known until a row leaves, so its term would find an effect where there is none. Take "
+            f"{some(ends)} out of the right side; to see an effect change with time, compare "
+            "kaplan_meier's curves. If you mean it, copy the column under another name."
+        )
 
 
 def _declared_levels(reading: Reading) -> pd.Index:
@@ -156,22 +174,45 @@ def success_or_not(reading: Reading, factor: Factor, is_subset: bool) -> tuple[F
     return factor.values.astype(float), levels[1]
 
 
+def _is_alphabetical(labels: pd.Index) -> bool:
+    text = [str(label) for label in labels]
+    return text in (sorted(text), sorted(text, key=str.casefold))
+
+
+def _refuse_sorted_text(reading: Reading, factor: Factor) -> None:
+    """The alphabet is no scale, and it is the order that astype("category") and read_spss give."""
+    levels = factor.levels
+    if levels is None or len(levels) <= 2 or not any(isinstance(level, str) for level in levels):
+        return
+    dtypes = [getattr(column, "dtype", None) for column in reading.inputs.values()]
+    only_sorted = _is_alphabetical(levels) and any(
+        isinstance(dtype, pd.CategoricalDtype)
+        and not dtype.ordered
+        and _is_alphabetical(dtype.categories)
+        for dtype in dtypes
+    )
+    numbers = parse(levels)[0]
+    if (only_sorted or not factor.has_own_order) and not (np.diff(numbers) > 0).all():
+        raise SurveyError(
+            f"The categories of {factor.recipe.name!r} are text with no order but the alphabet's: "
+            f"{some(levels, 8)}. List them from lowest to highest, even if that is the same, as "
+            "in pd.Categorical(column, categories=[...], ordered=True). If they have no order, "
+            "use multinomial."
+        )
+
+
 def categories_of(reading: Reading, rows: Ints | None, ordered: bool) -> tuple[Ints, pd.Index]:
     """Codes, and the categories: in a Categorical's order, or else sorted."""
-    factor = response_on(reading, rows)
-    name, stored = factor.recipe.name, reading.inputs.get(reading.recipe.column)
+    factor = evaluated(reading, rows)
+    if ordered:
+        _refuse_sorted_text(reading, factor)
+    factor, stored = _reference_first(factor), reading.inputs.get(reading.recipe.column)
     if factor.levels is None:
         values = numbers_of(reading, rows, "The response")
         codes, distinct = pd.factorize(values, sort=True)
         is_whole = (distinct == np.round(distinct)).all() and np.abs(distinct).max() < 2**53
         return codes, pd.Index(distinct.astype(int) if is_whole else distinct)
     is_declared = isinstance(getattr(stored, "dtype", None), pd.CategoricalDtype)
-    is_text = any(isinstance(level, str) for level in factor.levels)
-    if ordered and is_text and not factor.has_own_order:
-        warn(
-            f"The categories of {name!r} are text, and were sorted: {some(factor.levels, 8)}. If "
-            "that is not their order, make the column a Categorical that lists them in order."
-        )
     if not factor.recipe.is_bare or (rows is None and not is_declared):
         return factor.values, factor.levels
     whole = _declared_levels(reading)
