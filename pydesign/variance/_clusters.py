@@ -1,0 +1,94 @@
+"""Which rows were drawn together, and so whether a domain can show its own error.
+
+A mean's residuals add up to 0. If they all lie in one cluster, so does that cluster's total, and
+no formula or set of replicates sees how the mean would vary from one cluster to another.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pydesign._arrays import Bools, Ints, divide, slices, sums
+from pydesign.variance._history import Drawn, Moment
+from pydesign.variance._influence import compose
+from pydesign.variance._replicate_weights import ReplicateWeights
+
+CERTAIN = -1
+_FIRST_LOOK = 32  # rows for each domain, which nearly always show two clusters
+_CELLS_AT_ONCE = 2**18
+# A row's Σ coefficient × (factor − 1)² is about 1 − π. Below this, only reweighting has moved it.
+_LEAST_SPREAD = 0.05
+# A change below this share of a row's largest is put down to rounding or reweighting. It is clear
+# of the 1/3 and 1/2 that a jackknife gives.
+_LEAST_CHANGE = 0.42
+
+
+def _random_units(draws: list[Drawn], rows: Ints) -> Ints:
+    """Each row's unit in the first of these nested draws that took it at random."""
+    found, first = np.full(len(rows), CERTAIN), 0
+    for drawn in draws:
+        unit, times = rows if drawn.unit is None else drawn.unit[rows], drawn.terms.stage.unit_draws
+        found = np.where((found == CERTAIN) & (times[unit] > 0), unit + np.int64(first), found)
+        first += len(times)
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Clusters:
+    now: Moment
+    replicates: ReplicateWeights | None
+
+    def _moving_together(self, replicates: ReplicateWeights, rows: Ints) -> Ints:
+        """Supplied replicates show a cluster as rows whose weights rise and fall together."""
+        matrix, group = replicates.factors[0]
+        rows, weights = rows if group is None else group[rows], self.now.history[0].weights
+        marks = 1.0 * np.random.default_rng(0).integers(2**36, size=replicates.count)
+        found = np.empty(len(rows), dtype=np.int64)
+        for block in slices(len(rows), _CELLS_AT_ONCE // replicates.count + 1):
+            change = divide(matrix[rows[block]], weights[rows[block], None], 1.0) - 1
+            random = change**2 @ replicates.coefficients > _LEAST_SPREAD
+            size = np.minimum(np.abs(change), 1)
+            moves = np.sign(change) * (size > _LEAST_CHANGE * size.max(axis=1, keepdims=True))
+            found[block] = np.where(random, (moves + 1) @ marks, CERTAIN)
+        return found
+
+    def of_rows(self, rows: Ints) -> list[Ints]:
+        """A number for each row's cluster, or CERTAIN: in the stages, and in each later phase."""
+        draws = self.now.all_draws
+        if self.replicates is not None and self.replicates.recipe is None:
+            staged = self._moving_together(self.replicates, rows)
+        else:
+            staged = _random_units([drawn for drawn in draws if drawn.kind == "stage"], rows)
+        if any(event.is_random for event in self.now.history):  # each respondent is a random draw
+            staged = np.where(staged == CERTAIN, rows + np.int64(2**60), staged)
+        phases = [_random_units([drawn], rows) for drawn in draws if drawn.kind != "stage"]
+        weighted = self.now.event.weights[rows] != 0
+        return [np.where(weighted, cluster, CERTAIN) for cluster in (staged, *phases)]
+
+    def in_one(self, rows: Ints | None, domain: Ints | None, count: int) -> Bools:
+        """The domains that have one random cluster, which outweighs any rows that were certain."""
+        weights, alone = self.now.event.weights, np.zeros(count, dtype=bool)
+        length = len(weights if rows is None else rows)
+        codes = np.broadcast_to(0, length) if domain is None else domain
+        places = np.arange(0, length, length // (_FIRST_LOOK * count + 1) + 1)
+        if len(places) < length:
+            clusters = self.of_rows(np.asarray(compose(rows, places)))
+            cleared = np.all([_has_several(c, codes[places], count) for c in clusters], axis=0)
+            if cleared.all():
+                return alone
+            places = np.flatnonzero(~cleared[codes])
+        rows, codes = np.asarray(compose(rows, places)), codes[places]
+        for cluster in self.of_rows(rows):
+            lead = sums(codes, np.abs(weights[rows]) * np.where(cluster == CERTAIN, -1, 1), count)
+            alone |= (lead > 0) & ~_has_several(cluster, codes, count)
+        return alone
+
+
+def _has_several(cluster: Ints, domain: Ints, count: int) -> Bools:
+    """By domain: whether it has rows of two random clusters."""
+    random = cluster != CERTAIN
+    cluster, domain, one = cluster[random], domain[random], np.zeros(count, dtype=np.int64)
+    one[domain] = cluster
+    return np.bincount(domain[cluster != one[domain]], minlength=count) > 0
