@@ -34,7 +34,7 @@ Amount: TypeAlias = float | Mapping[Any, float | str] | pd.Series | Hashable
 """One number for all strata, a number for each, or the label of a column that holds them."""
 
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
-"""What ``numpy.random.default_rng`` takes. The same seed gives the same result."""
+"""What ``numpy.random.default_rng`` takes. Under one NumPy, a seed gives one result."""
 
 FilePath: TypeAlias = str | os.PathLike[str]
 """The name of a file."""

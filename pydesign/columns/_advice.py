@@ -31,6 +31,7 @@ _VALUE_LABELS = (
 )
 
 
+_TOTAL = re.compile(r"(grand )?totals?", re.IGNORECASE)
 _TO_PANDAS = {"dask": "compute", "polars": "to_pandas", "pyarrow": "to_pandas"}
 
 
@@ -46,6 +47,37 @@ def require_pandas(table: Any, title: str) -> pd.DataFrame:
         remedy = "Make one with pd.DataFrame(...), or read one with pd.read_csv."
     name = f"{library} {kind.__name__}".removeprefix("builtins ")
     raise SurveyError(f"The {title} must be a pandas DataFrame, not a {name}. {remedy}")
+
+
+def _names_a_total(data: pd.DataFrame, row: int) -> bool:
+    """Whether this row is called a total, in a column where that is not one of the answers."""
+    for place, dtype in enumerate(data.dtypes):
+        cell = data.iat[row, place] if dtype.kind in "OUT" else None
+        is_named = isinstance(cell, str) and _TOTAL.fullmatch(cell.strip(" :*"))
+        if is_named and data.iloc[:, place].astype(str).eq(cell).sum() == 1:
+            return True
+    return False
+
+
+def _is_like_the_others(data: pd.DataFrame, row: int) -> bool:
+    """Whether a row's numbers are all there, and none is large enough to add up the rest."""
+    numbers = data.select_dtypes("number").to_numpy(float, na_value=np.nan)
+    own, others = np.abs(numbers[row]), np.delete(numbers, row, axis=0)
+    # Lines of subtotals among the rest would double their sum.
+    is_large = own > 0.45 * np.abs(np.nansum(others, axis=0))
+    is_large &= ~(others >= own).any(axis=0)
+    is_lacking = np.isnan(own) & ~np.isnan(others).any(axis=0)
+    return len(own) > 0 and not (is_large | is_lacking).any()
+
+
+def refuse_line_of_totals(data: pd.DataFrame, title: str) -> None:
+    """A table from a spreadsheet or a yearbook may begin or end with one."""
+    for end, row in (("last", -1), ("first", 0)):
+        if len(data) > 2 and _names_a_total(data, row) and not _is_like_the_others(data, row):
+            raise SurveyError(
+                f"The {end} row of the {title} looks like a line of totals, which would count "
+                "everything twice. Drop that row. If it is a unit like the others, rename it."
+            )
 
 
 def _separator_advice(texts: list[str]) -> str | None:

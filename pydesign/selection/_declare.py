@@ -13,22 +13,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Floats, Ints
-from pydesign._errors import SurveyError, some, warn
-from pydesign.columns._advice import require_pandas
+from pydesign._arrays import Floats, Ints, divide, sums
+from pydesign._errors import SurveyError, some
+from pydesign.columns._advice import refuse_line_of_totals, require_pandas
 from pydesign.columns._columns import Columns
 from pydesign.columns._references import is_formula, members
 from pydesign.columns._text import without_empty_rows
 from pydesign.design._survey import SurveyDesign, require_design
+from pydesign.sample._basis import are_shares
 from pydesign.sample._record import Record, new_record
-from pydesign.sample._sample import attach_first, refuse_if_sample
+from pydesign.sample._sample import refuse_if_sample
 from pydesign.sample._stages import SampledStage, stage_weights
 from pydesign.schemes._auxiliary import BUILT_ON_HT
 from pydesign.selection._declared_stage import uses_frame
 from pydesign.selection._framed_stage import framed_stage
+from pydesign.selection._growing import attach_afresh
 from pydesign.selection._matching import locate_units
 from pydesign.selection._post_clusters import read_post_clusters
-from pydesign.selection._stage_codes import StageCodes, read_stage_codes
+from pydesign.selection._stage_codes import StageCodes, differ, read_stage_codes
 from pydesign.selection._stated_stage import stated_stage
 from pydesign.selection._supplied import read_replicates
 
@@ -79,12 +81,14 @@ def _frame_codes(design: SurveyDesign, frame: Any) -> list[StageCodes]:
     if frame is None:
         return []
     table = without_empty_rows(require_pandas(frame, "frame"))
+    refuse_line_of_totals(table, "frame")
     columns, stages = Columns(table, "frame"), design._nested
     needed = [k for k, stage in enumerate(stages) if uses_frame(stage, k == 0, columns)]
     return read_stage_codes(columns, stages[: max(needed, default=0) + 1], grouped=True)
 
 
 def _read_codes(columns: Columns, design: SurveyDesign, frame: Any) -> _Codes:
+    refuse_line_of_totals(columns.data, columns.title)
     stages = design._nested
     apart = {k: s.draw for k, s in enumerate(stages) if s._scheme(counted=True).lists_repeats}
     ours = read_stage_codes(columns, stages, grouped=False, apart=apart)
@@ -97,15 +101,22 @@ def refuse_all_zero(weights: Floats, references: Any) -> None:
         raise SurveyError(f"Every weight in {some(members(references))} is 0. Check the column.")
 
 
+def refuse_probabilities(weights: Floats, references: Any, largest: float, rows: float) -> None:
+    """`largest` is the greatest weight of one row, and `rows` counts those that have any."""
+    # Probabilities reach 1 where some units were certain, and a column of ones is no fault.
+    if (largest < 1 or (largest == 1 and weights.sum() < 0.9 * rows)) and not are_shares(weights):
+        raise SurveyError(
+            f"No weight in {some(members(references))} is above 1, as if they were "
+            "probabilities. If they are, pass them as probs=. If they are weights, multiply the "
+            "column so that it adds up to the population's size or to the number of rows."
+        )
+
+
 def read_weights(columns: Columns, references: Any) -> Floats:
     first, *others = (columns.complete(c, if_missing=ZERO_OUTSIDE) for c in members(references))
     weights = np.prod([first, *others], axis=0) if others else first.copy()
     refuse_all_zero(weights, references)
-    if weights.max() < 1:
-        warn(
-            f"Every weight in {some(members(references))} is below 1. If they are "
-            "probabilities, pass them as probs."
-        )
+    refuse_probabilities(weights, references, weights.max(), np.count_nonzero(weights))
     return weights
 
 
@@ -145,18 +156,52 @@ def check_weights_known(design: SurveyDesign, stages: Sequence[SampledStage], lo
         )
 
 
+def refuse_cut_file(
+    design: SurveyDesign, codes: StageCodes, stage: SampledStage, weights: Floats, rows: Floats
+) -> None:
+    """Where rows are the units, weights of N/n show how many were drawn, and so if some are gone.
+
+    `rows` is how many rows of the data each row stands for. Published files of clusters often have
+    weights that fit no N/n, and replicate weights need no absent rows.
+    """
+    population, n = stage.draw.population, stage.draw.n
+    if population is None or len(design._nested) > 1 or design.replicates is not None:
+        return
+    if not stage.scheme.fixed_size or weights.sum() > population.sum() - 0.5:
+        return
+    stratum, weighted = codes.row_stratum, rows * (weights != 0)
+    weight = divide(sums(stratum, weights, len(n)), sums(stratum, weighted, len(n)))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        drawn = np.round(population / weight)
+        is_whole = np.abs(population / weight - drawn) < np.minimum(1e-3 * drawn, 0.02)
+    if not (is_whole.all() and (drawn >= n).all() and (drawn > n).any()):
+        return
+    averages_one = abs(weights.sum() / weighted.sum() - 1) < 0.01
+    is_rescaled = averages_one or weight.min() < 1 or np.array_equal(drawn, 1000 * n)
+    are_units = np.array_equal(sums(stratum, rows, len(n)), n)
+    if is_rescaled or not are_units or differ(weights, weighted * weight[stratum], 1e-6).any():
+        return
+    raise SurveyError(
+        f"The population sizes and the weights show that {drawn.sum():,.0f} rows were drawn, and "
+        f"there are only {n.sum():,.0f}. Standard errors need them all: declare the whole file, "
+        "and then filter, or pass where=. If the absent rows did not respond, leave out weights=, "
+        "so that the others stand for them. If the weights are not N/n, leave out fpc."
+    )
+
+
 def _frame_lists_the_rows(codes: _Codes) -> bool:
     """Whether the frame's rows are the population of the sample's. Its units must be whole."""
     if len(codes.frame) < len(codes.sample):
         return False
     ours, theirs = codes.sample[-1], codes.frame[-1]
     listed, sampled = np.bincount(theirs.unit)[codes.located[-1]], np.bincount(ours.unit)
-    if (short := sampled < listed).any():
-        warn(
-            "The sample has fewer rows than the frame for "
-            f"{ours.name_units(np.flatnonzero(short))}, and the design takes those units "
-            "whole. If they were subsampled, add a Stage."
-        )
+    ours.refuse_units(
+        sampled < listed,
+        "The sample has fewer rows than the frame for some units that the design takes whole",
+        "If they were subsampled, or some of their rows were lost, add a Stage for the rows. If "
+        "rows were filtered out, declare the whole file first. If each row sums up a unit, pass a "
+        "frame with one row for each unit.",
+    )
     # A frame with one row for each unit may stand for a sample of the units' elements.
     of_units = len(theirs.stratum) == len(theirs.columns)
     of_elements = set(ours.columns.data.columns) - set(theirs.columns.data.columns)
@@ -196,6 +241,8 @@ def declare_record(columns: Columns, design: SurveyDesign, frame: Any = None) ->
         if probabilities:
             weights = stage_weights(stages, unit) / np.prod(probabilities, axis=0)
 
+    if weights is not None:
+        refuse_cut_file(design, codes.sample[0], stages[0], weights, np.ones(len(weights)))
     record = new_record(design, stages, unit, weights, _population_rows(codes, stages[0]))
     if design._post is not None:
         record = read_post_clusters(record, design._post, columns)
@@ -208,4 +255,4 @@ def declare(data: pd.DataFrame, design: Any, frame: Any, shorthand: dict[str, An
     refuse_if_sample(data, "a new one")
     design = design_from(design, shorthand, data.columns)
     columns = Columns(without_empty_rows(data))
-    return attach_first(columns.data, declare_record(columns, design, frame))
+    return attach_afresh(columns.data, declare_record(columns, design, frame))

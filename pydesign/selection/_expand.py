@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Ints
+from pydesign._arrays import Bools, Ints
 from pydesign._errors import SurveyError, plural, some, warn
 from pydesign.columns._columns import Columns
+from pydesign.columns._keys import loosely
 from pydesign.columns._references import CompositeKey, name_of
 from pydesign.design._stage import Stage
 from pydesign.sample._sample import WEIGHT, Sample, attach
@@ -48,6 +49,36 @@ def _parent_rows(sample: Sample, rows: Columns, on: list[Any]) -> Ints:
     return parent
 
 
+def _keys_of(columns: Columns, on: list[Any], where: Bools) -> dict[Any, tuple[Any, ...]]:
+    """The distinct keys of these rows, under what is left of each if it is read loosely."""
+    keys = [columns.key(reference) for reference in on]
+    codes = pd.DataFrame({k: key.codes[where] for k, key in enumerate(keys)}).drop_duplicates()
+    codes = codes[(codes >= 0).all(axis=1)]
+    labels = (key.labels.take(codes[k]).tolist() for k, key in enumerate(keys))
+    return {tuple(map(loosely, key)): key for key in zip(*labels, strict=True)}
+
+
+def _in_one_case(keys: dict[Any, tuple[Any, ...]]) -> dict[Any, tuple[Any, ...]]:
+    return {tuple(map(str.casefold, loose)): key for loose, key in keys.items()}
+
+
+def _refuse_miscoded(sample: Sample, rows: Columns, on: list[Any], parent_row: Ints) -> None:
+    """Refuse to leave out new rows whose key is a sampled row's, written in another way."""
+    spare = _keys_of(rows, on, parent_row < 0)
+    childless = np.bincount(parent_row + 1, minlength=len(sample.data) + 1)[1:] == 0
+    sampled = _keys_of(sample.columns, on, np.ones(len(childless), dtype=bool))
+    # Ids may be case-sensitive, so case is evidence only against a row that found no match.
+    lone = _in_one_case(_keys_of(sample.columns, on, childless))
+    for theirs, ours in ((spare, sampled), (_in_one_case(spare), lone)):
+        if alike := [loose for loose in theirs if loose in ours]:
+            new, old = (side[alike[0]] for side in (theirs, ours))
+            raise SurveyError(
+                f"Some new rows match no sampled row on {some([name_of(c) for c in on])}, and yet "
+                f"look as if they should: they have {some(new)} where the sample has {some(old)}. "
+                "Code both tables in the same way. If they belong to no sampled row, drop them."
+            )
+
+
 def expand(sample: Sample, table: Any, on: Any) -> pd.DataFrame:
     sample.require_whole("expand")
     sample.columns.require_rows()
@@ -58,7 +89,9 @@ def expand(sample: Sample, table: Any, on: Any) -> pd.DataFrame:
         raise SurveyError("on takes the labels of columns that both tables have, and no Series.")
     names = [name_of(reference) for reference in references]
     parent_row = _parent_rows(sample, rows, references)
-    if (unmatched := parent_row < 0).all():
+    if (unmatched := parent_row < 0).any():
+        _refuse_miscoded(sample, rows, references, parent_row)
+    if unmatched.all():
         raise SurveyError(
             f"No new row matches a sampled row on {some(names)}. Check that both tables code "
             "those columns in the same way."

@@ -1,4 +1,4 @@
-"""What the calls that add a draw to a sample have in common: subsample, expand and phase."""
+"""What the calls that make a sample, or add a draw to one, have in common."""
 
 from __future__ import annotations
 
@@ -10,14 +10,16 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats, Ints
-from pydesign._errors import SurveyError, some, warn
+from pydesign._errors import SurveyError, warn
+from pydesign.columns._advice import require_pandas
 from pydesign.columns._columns import Columns
 from pydesign.columns._text import without_empty_rows
 from pydesign.replication._making import with_replicates
 from pydesign.sample._naming import name_rows
 from pydesign.sample._record import Record
-from pydesign.sample._sample import WEIGHT
+from pydesign.sample._sample import WEIGHT, attach
 from pydesign.sample._stages import SampledStage
+from pydesign.sample._weight_array import WeightDtype
 from pydesign.variance._history import Drawn, Moment
 from pydesign.variance._replicate_weights import ReplicateWeights
 from pydesign.variance._stages import LONELY_OPTIONS, NOTICEABLE_REACH
@@ -82,13 +84,32 @@ def refuse_weightless_replicates(record: Record, action: str) -> None:
         )
 
 
+def _suffixed(label: Any, suffix: str, taken: pd.Index) -> Any:
+    """The label with as many suffixes as make it new."""
+    while label in taken:
+        label = (f"{label[0]}{suffix}", *label[1:]) if taken.nlevels > 1 else f"{label}{suffix}"
+    return label
+
+
+def _with_old_weights_aside(table: pd.DataFrame) -> pd.DataFrame:
+    top = table.columns.get_level_values(0)
+    return table.rename(columns={WEIGHT: _suffixed(WEIGHT, "_old", top)}, level=0)
+
+
+def attach_afresh(data: pd.DataFrame, record: Record) -> pd.DataFrame:
+    """Attach a record to rows that had none. Other numbers under the weights' name are kept."""
+    if WEIGHT in data.columns and not np.array_equal(Columns(data).series(WEIGHT), record.weights):
+        data = _with_old_weights_aside(data)
+    return attach(data, record)
+
+
 def read_new_rows(table: Any, title: str) -> Columns:
-    if not isinstance(table, pd.DataFrame):
-        raise SurveyError(
-            f"The {title} must be a DataFrame, with a row for each element, and not a "
-            f"{type(table).__name__}."
-        )
-    return Columns(without_empty_rows(table.drop(columns=WEIGHT, errors="ignore")), title)
+    table = require_pandas(table, title)
+    if WEIGHT in table.columns:
+        # A design that came along in a merge is the sample's own.
+        came_along = isinstance(Columns(table, title).series(WEIGHT).dtype, WeightDtype)
+        table = table.drop(columns=WEIGHT) if came_along else _with_old_weights_aside(table)
+    return Columns(without_empty_rows(table), title)
 
 
 def same_values(a: pd.Series, b: pd.Series) -> bool:
@@ -107,18 +128,13 @@ def same_values(a: pd.Series, b: pd.Series) -> bool:
 def with_parents_columns(
     rows: Columns, parents: pd.DataFrame, parent_row: Ints, labels: Sequence[Any]
 ) -> pd.DataFrame:
-    """The rows, with these columns of their parents. A column that they have already stays."""
+    """The rows, with these columns of their parents. One that clashes gets a suffix."""
     wanted = parents.loc[:, parents.columns.isin(labels)].take(parent_row)
     wanted.index = rows.data.index
-    both = wanted.columns.isin(rows.data.columns)
-    clashes = [
-        label
-        for label in wanted.columns[both]
-        if not same_values(Columns(wanted).series(label), rows.series(label))
-    ]
-    if clashes:
-        warn(
-            f"The sample and the {rows.title} both have {some(clashes)}, with different values. "
-            f"The result has the {rows.title}'s: rename one of them first to keep both."
-        )
-    return rows.data if both.all() else pd.concat([rows.data, wanted.loc[:, ~both]], axis=1)
+    both = wanted.columns[wanted.columns.isin(rows.data.columns)]
+    same = [c for c in both if same_values(Columns(wanted).series(c), rows.series(c))]
+    wanted, taken = wanted.drop(columns=same), rows.data.columns.append(wanted.columns)
+    wanted.columns = wanted.columns.map(
+        lambda label: _suffixed(label, "_sample", taken) if label in both else label
+    )
+    return pd.concat([rows.data, wanted], axis=1) if wanted.shape[1] else rows.data

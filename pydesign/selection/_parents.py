@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints, first_members
-from pydesign._errors import SurveyError, plural, some, warn
+from pydesign._errors import SurveyError, some
 from pydesign.columns._columns import Columns
 from pydesign.columns._references import CompositeKey, members
 from pydesign.design._stage import Stage
@@ -213,10 +213,12 @@ def _check_listing(
     if strangers.sum() > units.out_of_sight:
         problem = "The listing holds units that were not selected"
         codes.refuse_units(strangers, problem, "Drop their rows, or check their ids.")
-    if mistyped and unlisted.any():
-        warn(
-            f"The listing has nothing for {plural(unlisted.sum(), 'selected unit')}. {mistyped}"
-            "Those rows are ignored, as if under units of weight 0 that were dropped."
+    if mistyped:
+        keyed.refuse_units(
+            unlisted,
+            "The listing has nothing for some selected units",
+            f"{mistyped}If those are units of weight 0 that were dropped from the table, drop "
+            "their rows from the listing too.",
         )
 
 

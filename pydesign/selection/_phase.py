@@ -136,15 +136,15 @@ def _calibrated(phase: Phase, x: Floats, formula: str) -> Phase:
     targets = x.T @ phase.before
     start = phase.uncalibrated[:, None]
     weights = calibrated_linearly(phase.carried(x), start, targets[:, None])[:, 0]
+    if len(weights) <= x.shape[1] and len(weights) < phase.rows_in_hand:
+        raise SurveyError(
+            "With as many terms as rows drawn, the totals in calibrate= leave no residuals, so "
+            "standard errors would miss this phase's variance. Use fewer terms, or leave it out."
+        )
     if negative := int(((weights < 0) & (phase.uncalibrated > 0)).sum()):
         warn(
             f"Calibrating to the earlier phase made {plural(negative, 'weight')} negative. Use "
             "fewer terms in calibrate=."
-        )
-    if len(weights) <= x.shape[1] and len(weights) < phase.rows_in_hand:
-        warn(
-            "With as many terms as rows drawn, the totals in calibrate= leave no residuals, so "
-            "standard errors miss this phase's variance. Use fewer terms."
         )
     words = formula.strip().removeprefix("~").strip()
     return replace(phase, weights=weights, x=x, calibration_words=words)

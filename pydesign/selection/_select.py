@@ -12,8 +12,8 @@ from pydesign.columns._columns import Columns
 from pydesign.columns._text import without_empty_rows
 from pydesign.design._survey import SurveyDesign, require_design
 from pydesign.sample._record import new_record
-from pydesign.sample._sample import attach_first, refuse_if_sample
-from pydesign.selection._growing import latest_draws, warn_if_lonely
+from pydesign.sample._sample import refuse_if_sample
+from pydesign.selection._growing import attach_afresh, latest_draws, warn_if_lonely
 from pydesign.selection._post_clusters import draw_post_clusters
 from pydesign.selection._stage_frame import draw_stages, read_stage_frames
 
@@ -32,7 +32,7 @@ def select(frame: pd.DataFrame, design: Any, rng: Any) -> pd.DataFrame:
     refuse_if_sample(frame, "select")
     design, rng = require_plan(design), generator(rng)
     columns = Columns(without_empty_rows(frame), "frame")
-    stage_frames = read_stage_frames(columns, design._nested)
+    stage_frames = read_stage_frames(columns, design._nested, planning=False)
     stages, rows, unit = draw_stages(stage_frames, np.zeros(1, dtype=int), rng)
     order = np.argsort(rows, kind="stable")
     record = new_record(design, stages, unit[order], population_rows=len(columns))
@@ -42,4 +42,4 @@ def select(frame: pd.DataFrame, design: Any, rng: Any) -> pd.DataFrame:
     data = columns.data.take(rows[order])
     if design._post is not None:
         data, record = draw_post_clusters(record, design._post, data, record.positions, rng)
-    return attach_first(data, record)
+    return attach_afresh(data, record)

@@ -16,14 +16,16 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Array, Bools, Floats, Ints, first_members, group_order
-from pydesign._errors import SurveyError, plural, show, some, warn
+from pydesign._errors import SurveyError, plural, show, some
 from pydesign.columns._columns import Columns, name_of
-from pydesign.columns._keys import find_tuples, nest
+from pydesign.columns._keys import Key, find_tuples, nest, refuse_twins
 from pydesign.columns._references import CompositeKey, members
 from pydesign.design._stage import ALL, Stage
 from pydesign.sample._naming import explain, name_rows
 from pydesign.schemes._frame import Refusal
 from pydesign.schemes._options import ByStratum
+
+_OF_POPULATION = ("population", "fpc", "total_size")
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +57,10 @@ class StageCodes:
         if previous is not None:
             above, parents = previous.unit, len(previous.stratum)
             path = (*previous.unit_path, *path)
-        stratum, count = nest(above, parents, columns.complete_keys(stage.strata))
+        stratum, count = nest(above, parents, _distinct_keys(columns, stage.strata, any_case=True))
         by_row = np.zeros(len(columns), dtype=int) if stratum is None else stratum
-        keys = columns.complete_keys(CompositeKey((*members(stage.ids), *members(apart))))
+        ids = CompositeKey((*members(stage.ids), *members(apart)))
+        keys = _distinct_keys(columns, ids, any_case=False)  # record ids are often case-sensitive
         distinct = stage.ids is None or any(len(key.labels) == len(columns) for key in keys)
         unit, units = (None, len(columns)) if distinct else nest(stratum, count, keys)
         if unit is None or units == len(columns):
@@ -205,15 +208,23 @@ class StageCodes:
         names = list(amounts.names) if by_name else list(labels)[-depth:]
         found = find_tuples(keys, [labels[name] for name in names])
         self.refuse(found < 0, f"{argument} has no entry for some strata", "Give each a number.")
-        used = set(found.tolist())
-        unused = [key for k, key in enumerate(amounts) if k not in used]
-        if unused and self.above is None:
-            warn(
-                f"{argument} lists {plural(len(unused), 'stratum', 'strata')} with no rows in the "
-                f"{self.columns.title}: {some(unused)}. Estimates will not cover them."
+        if argument in _OF_POPULATION and self.above is None:
+            used = set(found.tolist())
+            self._refuse_unsampled(
+                argument, [key for k, key in enumerate(amounts) if k not in used]
             )
         numbers = [np.inf if value == ALL else value for value in amounts.values()]
         return np.array(numbers, dtype=float)[found]
+
+    def _refuse_unsampled(self, argument: str, strata: list[Any]) -> None:
+        # A draw of random size may leave a stratum empty, and its weights allow for that.
+        if strata and self.stage._scheme(counted=True).fixed_size:
+            raise SurveyError(
+                f"{argument} lists {plural(len(strata), 'stratum', 'strata')} with no rows in the "
+                f"{self.columns.title} ({some(strata)}), which every estimate would leave out. "
+                "Restore the rows, or join each such stratum to another. To estimate for the "
+                "other strata alone, drop the entry."
+            )
 
 
 def differ(a: Array, b: Array, tolerance: float = 1e-9) -> Bools:
@@ -222,12 +233,11 @@ def differ(a: Array, b: Array, tolerance: float = 1e-9) -> Bools:
     return ~np.isclose(a, b, rtol=tolerance, atol=0) if unequal.any() else unequal
 
 
-def _warn_of_totals_line(columns: Columns) -> None:
-    data = columns.data
-    last = [data.iat[-1, k] for k, dtype in enumerate(data.dtypes) if dtype.kind in "OUT"]
-    texts = {cell.strip(" :").casefold() for cell in last if isinstance(cell, str)}
-    if texts & {"total", "grand total"}:
-        warn(f"The last row of the {columns.title} looks like a line of totals. If it is, drop it.")
+def _distinct_keys(columns: Columns, references: Any, any_case: bool) -> list[Key]:
+    keys = columns.complete_keys(references)
+    for reference, key in zip(members(references), keys, strict=True):
+        refuse_twins(name_of(reference), key.labels, any_case)
+    return keys
 
 
 def read_stage_codes(
@@ -235,7 +245,6 @@ def read_stage_codes(
 ) -> list[StageCodes]:
     """Each stage within the one before. `apart` is as for `StageCodes.read`, by stage."""
     columns.require_rows()
-    _warn_of_totals_line(columns)
     by_stage: list[StageCodes] = []
     for k, stage in enumerate(stages):
         previous = by_stage[-1] if by_stage else None

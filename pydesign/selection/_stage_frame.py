@@ -16,6 +16,7 @@ from numpy.random import Generator
 
 from pydesign._arrays import Bools, Floats, Ints, group_order, runs, starts
 from pydesign._errors import SurveyError, show, warn
+from pydesign.columns._advice import refuse_line_of_totals
 from pydesign.columns._columns import Columns
 from pydesign.design._stage import Stage
 from pydesign.sample._stages import SampledStage
@@ -44,11 +45,16 @@ class StageFrame:
 
     @classmethod
     def read(
-        cls, codes: StageCodes, whole_if_small: bool = False, drawn_already: bool = False
+        cls,
+        codes: StageCodes,
+        whole_if_small: bool = False,
+        drawn_already: bool = False,
+        planning: bool = False,
     ) -> StageFrame:
         """Later stages take a stratum smaller than n whole. With `whole_if_small` a first does too.
 
         For a sample that was `drawn_already`, starts and permanent random numbers are not read.
+        In `planning`, a design may leave units without a chance, so that its bias can be seen.
         """
         scheme = codes.stage._scheme(counted=True)
         requests = [r for r in scheme.requests() if not (drawn_already and r.fixes_the_draw)]
@@ -56,6 +62,7 @@ class StageFrame:
         n, whole = _planned_n(codes, scheme, frame)
         _check_stated_totals(codes, frame, n)
         strict = ~whole & (codes.above is None and not whole_if_small)
+        _check_undrawable(codes, scheme, frame, planning)
         n = _within_reach(codes, scheme, frame, n, strict)
         by_unit, by_stratum = read_from_frame(codes, requests)
         frame = replace(frame, n=n, by_unit=by_unit, by_stratum=by_stratum)
@@ -174,6 +181,22 @@ def _check_stated_totals(codes: StageCodes, frame: FrameArrays, n: Floats) -> No
         )
 
 
+def _check_undrawable(
+    codes: StageCodes, scheme: Scheme, frame: FrameArrays, planning: bool
+) -> None:
+    if (scheme.drawable(frame) == frame.count).all():
+        return
+    message = (
+        f"The size {show(codes.stage.size)} is 0 in the {codes.columns.title} for "
+        f"{codes.name_units(np.flatnonzero(frame.size == 0))}. Such a unit is never drawn, so "
+        "every estimate leaves it out. Give it a small positive size, or drop its rows if it is "
+        "outside the population."
+    )
+    if not planning:
+        raise SurveyError(message)
+    warn(message)
+
+
 def _within_reach(
     codes: StageCodes, scheme: Scheme, frame: FrameArrays, n: Floats, strict: Bools
 ) -> Floats:
@@ -185,13 +208,6 @@ def _within_reach(
         + (f", of which there are {drawable[0]:,}" if len(n) == 1 else ""),
         "Lower n there, with a mapping by stratum, or join small strata.",
     )
-    if (drawable < frame.count).any():
-        warn(
-            f"The size {show(codes.stage.size)} is 0 for "
-            f"{codes.name_units(np.flatnonzero(frame.size == 0))}. Such a unit is never drawn, "
-            "so estimates leave it out. Give it a small positive size if it belongs to the "
-            "population."
-        )
     return scheme.as_sample_size(np.minimum(n, most))
 
 
@@ -216,12 +232,15 @@ def require_drawable(stage: Stage) -> None:
         raise SurveyError("joint= describes a sample drawn elsewhere. To draw, leave it out.")
 
 
-def read_stage_frames(columns: Columns, stages: Sequence[Stage]) -> list[StageFrame]:
+def read_stage_frames(
+    columns: Columns, stages: Sequence[Stage], planning: bool = True
+) -> list[StageFrame]:
     """Every stage of the whole frame, so that a fault is found whatever the draw."""
     for stage in stages:
         require_drawable(stage)
+    refuse_line_of_totals(columns.data, columns.title)
     by_stage = read_stage_codes(columns, stages, grouped=True)
-    stage_frames = [StageFrame.read(codes) for codes in by_stage]
+    stage_frames = [StageFrame.read(codes, planning=planning) for codes in by_stage]
     for stage_frame in stage_frames:
         stage_frame.check()
     return stage_frames

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from pydesign._arrays import Array, Bools, Floats, sums
-from pydesign._errors import show, warn
 from pydesign.columns._columns import name_of
 from pydesign.columns._references import members
 from pydesign.design._stage import ALL, size_parts
@@ -89,9 +88,11 @@ def read_population(codes: StageCodes, n: Array) -> Floats:
     codes.refuse(values == 0, f"{source} is 0", "For a population without limit, give np.inf.")
     if values.max() > 1 or not stage._may_give_fractions:
         return values
-    if not stage._is_fpc and (values < n).any():
-        warn(
-            f"No value of population (column {show(stage.population)}) is above 1, so they are "
-            "taken as sampling fractions, as fpc takes them. If they count units, mend them."
+    if not stage._is_fpc and (values == 1).all():  # a flag or a placeholder, as likely as a census
+        codes.refuse(
+            n > 1,
+            f"{source} is 1, which is smaller than the sample",
+            "Give the number of units in each stratum of the population. For a census, pass "
+            "n='all' in its place.",
         )
     return n / values

@@ -123,7 +123,11 @@ class StageTerms:
             f"{LONELY_OPTIONS} to the design."
         )
         if self.reach is not None:
-            remedy = "Draw n = 2 in each, or pass lonely='collapse' to the design."
+            remedy = "Otherwise draw n = 2 in each, or pass lonely='collapse' to the design."
+        remedy = (
+            "If rows were dropped before the design was declared, declare the whole file, and "
+            f"then filter or pass where=. {remedy}"
+        )
         problem = "A single random draw gives no estimate of variance, and some strata are lonely"
         self.stage.refuse(self.lonely & among, problem, remedy)
 
