@@ -97,15 +97,14 @@ def test_spellings_are_read_as_meant_and_quietly(people, query, rows):
         assert kept(people, query) == rows
 
 
-@pytest.mark.parametrize("query", ["~ok", " ~ `ok`", "~ok == TRUE"])
-def test_a_leading_tilde_negates_and_warns(people, query):
-    with pytest.warns(pds.SurveyWarning, match=r"negation of 'ok'.*'not \(?`?ok"):
-        assert kept(people, query) == [1, 3, 5]
-
-
 @pytest.mark.parametrize(
     ("query", "advice", "rows"),
     [
+        ("~ok", "ok", [0, 2, 4]),
+        ("~ok", "not ok", [1, 3, 5]),
+        (" ~ `ok`", "not `ok`", [1, 3, 5]),
+        ("~ok == TRUE", "not ok == TRUE", [1, 3, 5]),
+        ("~I(x < 3)", "x < 3", [0, 1]),
         ("~x < 3", "x < 3", [0, 1]),
         ("~x > 1 & ok", "x > 1 & ok", [4]),
         ("~paid", "paid == 1", [0, 2, 3]),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,7 @@ from pydesign.columns._spellings import advice_on_name
 from pydesign.columns._terms import evaluate
 from pydesign.columns._text import is_text, parse
 from pydesign.columns._usage import Usage
+from pydesign.columns._value_labels import ValueLabels
 
 _MISSING_CODE = "If that is a code for a missing value, put the true value in its place."
 _GROUPING = r"C|(?:as\.)?factor|interaction"
@@ -70,9 +71,15 @@ def _without_arrow_categories(series: pd.Series) -> pd.Series:
 class Columns:
     """A table whose columns are read by reference: a label, an `Expression` or an `Outside`."""
 
-    def __init__(self, data: pd.DataFrame, title: str = "data") -> None:
+    def __init__(
+        self,
+        data: pd.DataFrame,
+        title: str = "data",
+        value_labels: Mapping[Any, ValueLabels] | None = None,
+    ) -> None:
         self.data = data
         self.title = title
+        self._value_labels = {} if value_labels is None else value_labels
         self._keys: dict[Any, Key] = {}
 
     def __len__(self) -> int:
@@ -84,6 +91,18 @@ class Columns:
 
     def has(self, reference: Any) -> bool:
         return not isinstance(reference, Outside) and name_of(reference) in self.data.columns
+
+    def value_labels(self, reference: Any) -> ValueLabels | None:
+        return self._value_labels.get(name_of(reference)) if self.has(reference) else None
+
+    def refuse_suspect(self, reference: Any, rows: Ints | None, as_number: bool = True) -> None:
+        """Refuse to use the size or order of a code for no answer, in the `rows` in use.
+
+        If the values serve as categories and not `as_number`, only a term can do that.
+        """
+        if as_number and (labels := self.value_labels(reference)) and labels.suspect:
+            series = self.series(reference)
+            labels.refuse_suspect(series if rows is None else series.iloc[rows])
 
     def rows(self, where: Bools | Ints) -> str:
         labels = self.data.index[where]
@@ -212,8 +231,28 @@ class Columns:
                 missing |= self.key(label).codes < 0
         return missing
 
-    def numbers(self, reference: Any, if_text: str = "Pass a column of numbers.") -> Floats:
-        """The column as floats, with NaN for missing values. The result may be a view."""
+    def numbers(
+        self, reference: Any, if_text: str = "Pass a column of numbers.", summed: bool = False
+    ) -> Floats:
+        """The column as floats, with NaN for missing values. The result may be a view.
+
+        Values that are only `summed` are not searched for SAS's zeros, which add nothing.
+        """
+        values = self._floats(reference, if_text)
+        if not summed:
+            self.refuse_sas_zeros(reference, values)
+        return values
+
+    def refuse_sas_zeros(self, reference: Any, values: Floats) -> None:
+        self.refuse(
+            reference,
+            values == _SAS_ZERO,
+            "holds 5.4e-79",
+            "That is how pandas reads a 0 in a SAS transport file. After reading the file, write "
+            "data = data.replace(16.0**-65, 0).",
+        )
+
+    def _floats(self, reference: Any, if_text: str) -> Floats:
         if isinstance(reference, Expression) and not self.has(reference):
             factors = split(reference.code, ":")
             if any(inside_call(factor, _GROUPING) is not None for factor in factors):
@@ -247,7 +286,7 @@ class Columns:
         self, reference: Any, signed: bool = False, if_missing: str = "Every row needs a value."
     ) -> Floats:
         """Numbers that a design needs: finite, in every row, and not negative unless `signed`."""
-        values = self.numbers(reference)
+        values = self.numbers(reference, summed=True)
         low, high = values.min(initial=1), values.max(initial=1)
         if not np.isfinite(low) or not np.isfinite(high) or (low < 0 and not signed):
             self.refuse(reference, np.isnan(values), "is missing", if_missing)
@@ -263,18 +302,18 @@ class Columns:
         self.refuse(reference, wrong, f"is not a whole number of {least} or more", "Mend them.")
         return values
 
-    def key(self, reference: Any) -> Key:
+    def key(self, reference: Any, quiet: bool = False) -> Key:
         """The labels as codes. A term "a:b" is one key, whose labels are tuples."""
         if reference not in self._keys:
             parts = self._crossed(reference)
             if len(parts) > 1:
-                self._keys[reference] = combined([self.key(part) for part in parts])
+                self._keys[reference] = combined([self.key(part, quiet) for part in parts])
             else:
-                self._keys[reference] = encode(self.series(parts[0]), name_of(reference))
+                self._keys[reference] = encode(self.series(parts[0]), name_of(reference), quiet)
         return self._keys[reference]
 
     def complete_keys(self, references: Any) -> list[Key]:
-        keys = [self.key(reference) for reference in members(references)]
+        keys = [self.key(reference, quiet=True) for reference in members(references)]
         for reference, key in zip(members(references), keys, strict=True):
             if not key.complete:
                 self.refuse(reference, key.codes < 0, "is missing", "Every row needs a label.")

@@ -10,12 +10,12 @@ from typing import Any
 
 import pandas as pd
 
-from pydesign._errors import SurveyError, show, warn
+from pydesign._errors import SurveyError
 from pydesign.columns._columns import Columns
 from pydesign.columns._operands import for_query
-from pydesign.columns._references import QUOTED, quote_labels
+from pydesign.columns._references import QUOTED, inside_call, quote_labels, split
 from pydesign.columns._spellings import in_python, with_logical_words
-from pydesign.columns._usage import column_at, syntax_tree, usage_of
+from pydesign.columns._usage import callee, column_at, syntax_tree, usage_of
 
 EXAMPLE = """Pass a query such as "age >= 18", or a mask such as df.age >= 18."""
 OUTER = "_pydesign_outer_"  # stands for @ in the syntax tree
@@ -59,24 +59,26 @@ class Query:
         negated = first.left if isinstance(first, ast.Compare) else self.tree
         if not self.text.lstrip().startswith("~") or not isinstance(negated, ast.UnaryOp):
             return
-        label = column_at(negated.operand, self.labels)
-        if label is None:
+        bracketed = self.text.lstrip()[1:].lstrip().startswith("(")
+        if callee(negated.operand) == "I" or (
+            column_at(negated.operand, self.labels) is not None and not bracketed
+        ):
+            self.refuse_leading_tilde()
+
+    def refuse_leading_tilde(self) -> None:
+        if not self.text.lstrip().startswith("~") or self.columns.has(self.text):
             return
-        series = self.columns.series(label)
         rest = self.text.lstrip()[1:].strip()
-        alone = negated is self.tree
-        if series.dtype.kind == "b" or pd.api.types.infer_dtype(series) == "boolean":
-            negation = f"not {rest}" if alone else f"not ({rest})"
-            warn(
-                f"In the mask {self.text!r}, ~ is pandas' negation of {show(label)}, and does not "
-                f"start a formula. To say which rows you mean, write {negation!r} or {rest!r}."
-            )
-            return
-        wanted = f"{rest} == 1" if alone else rest
-        opposite = f"not ({wanted})"
+        rest = inside_call(rest, "I") or rest
+        first, *others = split(rest, "&")
+        label = column_at(getattr(self.tree, "operand", None), self.labels)
+        if label is not None and self.columns.series(label).dtype.kind in "iuf":
+            rest, opposite = f"{rest} == 1", f"{rest} == 0"
+        else:
+            opposite = " & ".join([f"not {first}", *filter(None, others)])
         raise SurveyError(
-            f"In the mask {self.text!r}, ~ would negate {show(label)}, which does not hold True "
-            f"and False. A mask is no formula: write {wanted!r}, or {opposite!r}."
+            f"{self.text!r} is a query, in which ~ means `not` and does not start a formula. To "
+            f"say which rows you mean, write {rest!r} or {opposite!r}."
         )
 
     def _flags(self) -> set[Any]:

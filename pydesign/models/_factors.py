@@ -267,7 +267,9 @@ def _holds_labels(series: pd.Series) -> bool:
 class Reading:
     """A factor whose columns have been read from the whole table."""
 
-    def __init__(self, written: str, columns: Columns, outer: dict[str, Any]) -> None:
+    def __init__(
+        self, written: str, columns: Columns, outer: dict[str, Any], is_predictor: bool = False
+    ) -> None:
         labels = columns.data.columns
         source = python_term(written, labels, outer)
         usage, tree = usage_of([source], labels, outer), syntax_tree(source, written)
