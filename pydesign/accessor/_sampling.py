@@ -41,7 +41,8 @@ class Sampling(Base):
         design : SurveyDesign or Stage
             How to draw.
         rng : int or numpy.random.Generator, optional
-            The seed. The same seed draws the same sample from the same frame.
+            The seed. Under one version of NumPy, the same seed draws the same sample from the same
+            frame.
 
         Returns
         -------
@@ -79,7 +80,8 @@ class Sampling(Base):
         Returns
         -------
         DataFrame
-            These rows, less any that are wholly empty, with the column ``svy_weight``.
+            These rows, less any that are wholly empty, with the column ``svy_weight``. An ordinary
+            column of that name, with other values, becomes ``svy_weight_old``.
 
         Examples
         --------
@@ -144,7 +146,8 @@ class Sampling(Base):
         -------
         DataFrame
             The rows that match, each with the weight and the other columns of its sampled row.
-            Later weighting steps act on them.
+            Later weighting steps act on them. A column that both tables have, with different
+            values, comes from the sample as ``name_sample``.
 
         Examples
         --------

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from pydesign.columns._references import CompositeKey, Expression
+from pydesign.columns._value_labels import Verdict
 from pydesign.design._post_cluster import PostCluster
 from pydesign.design._replicates import Replicates
 from pydesign.design._stage import Stage
@@ -94,7 +95,8 @@ KINDS = (
         Record,
         "design history given_weights population_rows replicates labels token sample_token",
     ),
-    Kind("labels", SampleLabels, "variables values"),
+    Kind("labels", SampleLabels, "variables values verdicts"),
+    Kind("verdict", Verdict, "is_categorical suspect unlabelled"),
     # ----- draws
     Kind("stages", Stages, "described stages unit weights parents"),
     Kind("expansion", Expansion, "words parent before weights"),

@@ -14,6 +14,7 @@ import json
 import os
 import zipfile
 import zlib
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 import pandas as pd
@@ -119,7 +120,10 @@ def _read(file: BinaryIO, name: str) -> pd.DataFrame:
     payload = _payload(file, header, sealed, name)
     content = objects_of(decode(payload), header["version"])
     data = from_arrow(reader.read(), content["table"])
-    return attach(data, content["record"], content["position"])
+    record = content["record"]
+    if header["version"] < 3:  # labels came without a verdict, which needs the columns
+        record = replace(record, labels=record.labels.judged(data))
+    return attach(data, record, content["position"])
 
 
 def load(path: FilePath) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from pydesign.storage._payload import Entry, with_entries
 # The keys that version 3 adds, each with the value that a file of version 2 is given.
 _ADDED: dict[str, dict[str, Any]] = {
     "design": {"inference": "adjusted"},
+    "labels": {"verdicts": {}},
     "replicates": {"check": True},
 }
 
