@@ -237,14 +237,6 @@ def test_the_shares_of_plausible_levels_are_pooled():
         assert pooled.variance.tolist() == pytest.approx([within + 1.5 * between] * 2)
 
 
-def test_a_limit_on_cases_says_that_a_mean_does_not_count_them():
-    sample = pd.DataFrame({"ill": np.arange(40) < 2, "w": 5.0}).svy.declare(weights="w")
-    with pytest.warns(pds.SurveyWarning, match="Use proportion"):
-        sample.svy.mean("ill").table(suppress={"cases": 5})
-    shown = sample.svy.proportion("ill").table("estimate", suppress={"cases": 5}).to_frame()
-    assert shown.isna().to_numpy().ravel().tolist() == [False, True]
-
-
 @pytest.mark.parametrize("margins", [False, True])
 @pytest.mark.parametrize(
     ("groups", "first", "second"),

@@ -20,7 +20,7 @@ class Estimating(Base):
         *,
         by: Groups | None = None,
         where: Mask | None = None,
-        skipna: bool = True,
+        skipna: bool | None = None,
         estimator: str | None = None,
         variance: str | None = None,
         margins: bool = False,
@@ -33,7 +33,13 @@ class Estimating(Base):
         ----------
         y : label, list or formula
             The columns of numbers.
-        {options}
+        {by}
+        {where}
+        skipna : bool, optional
+            By default a missing value is refused, since the total would fall short. True gives the
+            total over the rows that have a value, and False gives NaN.
+        {formulas}
+        {levels}
 
         Returns
         -------
@@ -50,8 +56,9 @@ class Estimating(Base):
         >>> sample.svy.total("y").estimate.tolist()
         [500.0]
         """
-        options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return _numeric.total(self._domains(options), y)
+        skips = True if skipna is None else skipna
+        options = Options(by, where, skips, estimator, variance, margins, observed, dropna)
+        return _numeric.total(self._domains(options), y, complete=skipna is None)
 
     @documented
     def count(
@@ -107,8 +114,10 @@ class Estimating(Base):
         ----------
         y : label, list or formula
             The columns of numbers.
-        ci : {"logit", "beta", "wilson"}, optional
-            For a column of 0 and 1, limits that suit a share, as in `proportion`.
+        ci : {"logit", "beta", "wilson", "t"}, optional
+            The limits for a column of 0 and 1, whose mean is a share. They are those of
+            `proportion`, and ``"logit"`` by default. ``"t"`` gives estimate ± t × se, which can
+            pass 0 or 1, and which every other column gets.
         standardize : mapping, optional
             From a column to the standard population's count or share of each of its classes. The
             estimate is then directly standardised within each domain. Several columns' shares

@@ -89,12 +89,13 @@ class DaskAccessor:
         >>> import dask.dataframe, pydesign.dask
         >>> rows = dask.dataframe.from_pandas(pds.datasets.nhanes(), npartitions=3)
         >>> design = pds.SurveyDesign(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
-        >>> rows.svy(design).total("HI_CHOL").estimate.round().tolist()
+        >>> rows.svy(design).total("HI_CHOL", skipna=True).estimate.round().tolist()
         [28635245.0]
         """
-        return estimate(
-            self._frame, self._design, partial(_numeric.total, y=y), options, {"y": y}, {}
-        )
+        if complete := options.get("skipna") is None:
+            options["skipna"] = True
+        statistic = partial(_numeric.total, y=y, complete=complete)
+        return estimate(self._frame, self._design, statistic, options, {"y": y}, {})
 
     def count(self, **options: Any) -> Estimate:
         """Estimate how many rows each domain has, as `pydesign.SurveyAccessor.count` does.
@@ -140,11 +141,8 @@ class DaskAccessor:
         >>> rows.svy(design).mean("HI_CHOL", by="RIAGENDR").estimate.round(3).tolist()
         [0.101, 0.123]
         """
-        if options.pop("ci", None) is not None:
-            raise unsupported("mean(ci=)", "Use proportion, which takes ci.")
-        return estimate(
-            self._frame, self._design, partial(_numeric.mean, y=y), options, {"y": y}, {}
-        )
+        statistic = partial(_numeric.mean, y=y, ci=options.pop("ci", None))
+        return estimate(self._frame, self._design, statistic, options, {"y": y}, {})
 
     def ratio(
         self, num: Labels, den: Labels, total: float | ByLabel | None = None, **options: Any

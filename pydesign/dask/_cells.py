@@ -21,6 +21,11 @@ def cells_of(keys: pd.DataFrame) -> tuple[Ints, pd.DataFrame]:
     return cell, keys.iloc[first_members(cell, count if len(keys) else 0)].reset_index(drop=True)
 
 
+def count_ones(cell: Ints, count: int, values: Floats) -> Floats:
+    """Cells × variables: the rows with 1, or NaN if any has a value other than 0 and 1."""
+    return indicator(cell, count) @ np.where(values * values == values, values, np.nan)
+
+
 def _root(rows: Floats, cell: Ints, count: int) -> Floats:
     """For each cell, a triangle R with R'R = rows' rows. Unlike the squares, it loses no digits."""
     width = rows.shape[1]
@@ -42,6 +47,7 @@ class Cells:
     mean: Floats  # cells × variables, weighted by the rows' mass
     root: Floats | None  # cells × variables × variables: the root of the scatter about the mean
     totals: Floats  # cells × anything that simply adds up
+    ones: Floats | None = None  # cells × variables: as `count_ones` gives them
 
     @classmethod
     def of(
@@ -53,6 +59,7 @@ class Cells:
         values: Floats,
         scatter: bool,
         totals: Floats,
+        ones: Floats | None = None,
         roots: Floats | None = None,
     ) -> Cells:
         count = len(keys)
@@ -67,7 +74,7 @@ class Cells:
                 spread = np.vstack([spread, roots.reshape(len(cell) * width, width)])
                 owner = np.concatenate([cell, np.repeat(cell, width)])
             root = _root(spread, owner, count)
-        return cls(keys, sums(cell, rows, count), whole, mean, root, totals)
+        return cls(keys, sums(cell, rows, count), whole, mean, root, totals, ones)
 
     @classmethod
     def merged(cls, parts: Sequence[Cells]) -> Cells:
@@ -82,7 +89,10 @@ class Cells:
         roots = [part.root for part in parts if part.root is not None]
         totals = indicator(cell, len(keys)) @ totals
         stacked = np.concatenate(roots) if roots else None
-        return cls.of(cell, keys, rows, mass, mean, bool(roots), totals, stacked)
+        ones = None
+        if parts[0].ones is not None:
+            ones = indicator(cell, len(keys)) @ np.concatenate([part.ones for part in parts])
+        return cls.of(cell, keys, rows, mass, mean, bool(roots), totals, ones, stacked)
 
     def points(self) -> tuple[Ints, float, Floats]:
         """A few equal points for each cell, with its mean and scatter.

@@ -11,11 +11,13 @@ from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pydesign._errors import SurveyError, choose, show
 from pydesign.columns._columns import Columns, name_of
 from pydesign.columns._references import Expression, members
+from pydesign.dask._cells import Cells
 from pydesign.dask._queries import variables_of
 from pydesign.dask._reduction import MASK, Reduction
 from pydesign.dask._rereading import SecondReading
@@ -23,6 +25,7 @@ from pydesign.dask._stand_in import stand_in
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
 from pydesign.estimation._domains import Options, TableDomains
+from pydesign.estimation._indicators import StandInOnes
 from pydesign.results._estimate import Estimate
 from pydesign.schemes._options import ByStratum
 from pydesign.selection._supplied import replicate_labels
@@ -141,10 +144,22 @@ def _read(frame: DaskFrame, reduction: Reduction, where: Any) -> Any:
     return reduced
 
 
+def _ones(reduction: Reduction, cells: Cells, frequency: Any) -> StandInOnes:
+    """Each cell's ones, shared out among the rows that stand in for it."""
+    counted = (
+        np.full((len(cells.rows), len(reduction.variables)), np.nan)
+        if cells.ones is None
+        else cells.ones
+    )
+    shares = np.repeat(counted / cells.rows[:, None], len(frequency) // len(cells.rows), axis=0)
+    by_row = np.where(frequency[:, None] > 0, shares * frequency[:, None], 0.0)
+    return dict(zip(reduction.variables, by_row.T, strict=True))
+
+
 def estimate(
     frame: DaskFrame,
     design: SurveyDesign | None,
-    statistic: Callable[[TableDomains], Estimate],
+    statistic: Callable[..., Estimate],
     given: dict[str, Any],
     variables: dict[str, Any],
     categories: dict[str, Any],
@@ -162,7 +177,10 @@ def estimate(
         reduced = _read(frame, reduction, options.where)
         sample, inside = stand_in(design, stages_that_count(design), reduction, reduced)
         domains = TableDomains.of(sample, replace(options, where=inside))
-        figures = statistic(replace(domains, options=options))._figures
+        ones = (
+            {"ones": _ones(reduction, reduced.cells, domains.basis.frequency)} if variables else {}
+        )
+        figures = statistic(replace(domains, options=options), **ones)._figures
         if reduction.replicates and sample.counts.group is None and design.df is None:
             figures = figures.described(notes=(*figures.description.notes, _RANK_NOT_KEPT))
         return Estimate(figures)

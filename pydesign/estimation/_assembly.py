@@ -72,18 +72,26 @@ def assemble(
     return Estimate(Figures.of(statistics, index, description, np.argsort(owners, kind="stable")))
 
 
+def of_variables(
+    words: Title, domains: TableDomains, statistics: Sequence[Statistic], how: str = ""
+) -> Estimate:
+    """Statistics that each have one variable, and one value in each domain."""
+    several = len(statistics) > 1
+    parts = [Labelled(s, variable_level(domains, s.variables[0], several)) for s in statistics]
+    return assemble(words, domains, parts, how)
+
+
 def of_each_variable(
     word: str,
     make: Callable[[Domains, Floats], Statistic],
     domains: TableDomains,
     y: Any,
     how: str = "",
-    only_adds: bool = False,
 ) -> Estimate:
     """A statistic that has one value in each domain, for each of the variables `y`."""
     references = domains.columns.variables("y", y)
-    read = domains.summands(references) if only_adds else map(domains.values, references)
-    names, parts = [name_of(reference) for reference in references], []
-    for (inner, values), name in zip(read, names, strict=True):
-        parts.append(Labelled(make(inner, values), variable_level(domains, name, len(names) > 1)))
-    return assemble((f"{word} of ", *listed(names)), domains, parts, how)
+    names = [name_of(reference) for reference in references]
+    statistics = [make(*domains.values(reference)) for reference in references]
+    for statistic, name in zip(statistics, names, strict=True):
+        statistic.variables = (name,)
+    return of_variables((f"{word} of ", *listed(names)), domains, statistics, how)

@@ -11,18 +11,20 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats
-from pydesign._errors import SurveyError, choose, first_few, is_number, show, some, warn
+from pydesign._errors import SurveyError, choose, first_few, is_number, plural, show, some, warn
 from pydesign.columns._references import name_of
 from pydesign.estimation import _gini, _moments, _quantiles, _ratios, _totals
 from pydesign.estimation._assembly import (
     Labelled,
     assemble,
     of_each_variable,
+    of_variables,
     require_rows,
     variable_level,
 )
 from pydesign.estimation._distribution import RULES
 from pydesign.estimation._domains import TableDomains
+from pydesign.estimation._indicators import StandInOnes, is_indicator
 from pydesign.estimation._levels import refuse_too_many
 from pydesign.estimation._standardising import Standard
 from pydesign.results._arithmetic import monotone, scaled
@@ -35,41 +37,84 @@ from pydesign.results._statistic import Statistic
 _MOST_POINTS = 100_000_000  # rows × quantiles, or rows × points of a distribution function
 
 
-def total(domains: TableDomains, y: Any) -> Estimate:
-    return of_each_variable("Total", _totals.total, domains, y, only_adds=True)
+def _of_column(
+    statistic: Statistic, reference: Any, indicator: bool, ones: StandInOnes | None
+) -> Statistic:
+    """The statistic, told which column it is of and whether that holds only 0 and 1."""
+    statistic.variables, statistic.counts_ones = (name_of(reference),), indicator
+    if indicator and ones is not None:
+        statistic.stand_in_ones = ones[name_of(reference)]
+    return statistic
+
+
+def _refuse_missing(reference: Any, domains: TableDomains, used: Domains) -> None:
+    """A total that skips a missing value counts it as 0, and so falls short."""
+    missing = np.broadcast_to(used.missing, used.count)
+    if missing.any():
+        rows = missing[-1] if domains.options.margins else missing.sum()
+        raise SurveyError(
+            f"Column {show(name_of(reference))} is missing in {plural(rows, 'row')}, so its total "
+            "would fall short of the population's. If a missing value means none, use fillna(0); "
+            "otherwise impute it. For the total over the rows that have a value, pass skipna=True."
+        )
+
+
+def total(
+    domains: TableDomains, y: Any, complete: bool = False, ones: StandInOnes | None = None
+) -> Estimate:
+    """With `complete`, a missing value is refused."""
+    domains.basis.require_weights()
+    references, statistics = domains.columns.variables("y", y), []
+    for reference, (inner, values) in zip(references, domains.summands(references), strict=True):
+        if complete:
+            _refuse_missing(reference, domains, inner)
+        indicator = is_indicator(domains, reference, inner, values, ones)
+        statistics.append(_of_column(_totals.total(inner, values), reference, indicator, ones))
+    return of_variables(("Total of ", *listed(list(map(name_of, references)))), domains, statistics)
 
 
 def count(domains: TableDomains) -> Estimate:
+    domains.basis.require_weights()
     statistic = _totals.Total(domains, domains.ones)
     level = variable_level(domains, "count", several=False)
     return assemble(("Population count",), domains, [Labelled(statistic, level)])
 
 
-def mean(domains: TableDomains, y: Any, ci: str | None = None, standardize: Any = None) -> Estimate:
+def mean(
+    domains: TableDomains,
+    y: Any,
+    ci: str | None = None,
+    standardize: Any = None,
+    ones: StandInOnes | None = None,
+) -> Estimate:
     require_rows(domains)
-    interval = "t" if ci is None else choose("ci", ci, SHARE_INTERVALS)
+    of_shares = "logit" if ci is None else choose("ci", ci, [*SHARE_INTERVALS, "t"])
 
-    def make(inner: Domains, values: Floats) -> Statistic:
-        if ci is not None and not _ratios.is_zero_or_one(values):
+    def make(inner: Domains, reference: Any, values: Floats) -> Statistic:
+        indicator = is_indicator(domains, reference, inner, values, ones)
+        if indicator:
+            statistic = _ratios.ratio(inner, values, interval=of_shares)
+        elif ci in SHARE_INTERVALS:
             raise SurveyError(
-                f"ci={ci!r} is for shares, and y has values other than 0 and 1. Leave ci out, or "
-                "pass a column of True and False."
+                f"ci={ci!r} is for shares, and {show(name_of(reference))} has values other than 0 "
+                "and 1. Leave ci out, or pass a column of True and False."
             )
-        return (_ratios.mean if standardize is None else _ratios.ratio)(
-            inner, values, interval=interval
-        )
+        else:
+            statistic = (_ratios.mean if standardize is None else _ratios.ratio)(inner, values)
+        return _of_column(statistic, reference, indicator, ones)
 
+    references = domains.columns.variables("y", y)
+    words = ("Mean of ", *listed(list(map(name_of, references))))
     if standardize is None:
-        return of_each_variable("Mean", make, domains, y, only_adds=True)
-    standard, references = Standard.read(domains, standardize), domains.columns.variables("y", y)
-    placed = standard.placed(domains)
-    names = [name_of(r) for r in references]
-    parts = []
-    for reference, name in zip(references, names, strict=True):
+        read = zip(references, domains.summands(references), strict=True)
+        return of_variables(words, domains, [make(inner, r, values) for r, (inner, values) in read])
+    standard = Standard.read(domains, standardize)
+    placed, statistics = standard.placed(domains), []
+    for reference in references:
         inner, (values,) = placed.numbers(reference)
-        statistic = standard.apply(inner, partial(make, values=values))
-        parts.append(Labelled(statistic, variable_level(domains, name, len(names) > 1)))
-    return assemble(("Mean of ", *listed(names), *standard.words), domains, parts)
+        statistics.append(standard.apply(inner, partial(make, reference=reference, values=values)))
+        statistics[-1].variables = (name_of(reference),)
+    return of_variables((*words, *standard.words), domains, statistics)
 
 
 def var(domains: TableDomains, y: Any) -> Estimate:
@@ -99,13 +144,17 @@ def _of_pairs(
     pairs: list[tuple[Any, Any]],
     joint: str,
     make: Callable[[TableDomains, Floats, Floats], Statistic],
+    ones: StandInOnes | None = None,
 ) -> list[Labelled]:
     require_rows(domains)
     parts = []
     for first, second in pairs:
         inner, values = domains.numbers(first, second)
+        indicator = is_indicator(domains, first, inner, values[0], ones)
+        statistic = _of_column(make(inner, *values), first, indicator, ones)
+        statistic.variables += (name_of(second),)
         name = f"{name_of(first)}{joint}{name_of(second)}"
-        parts.append(Labelled(make(inner, *values), variable_level(domains, name, len(pairs) > 1)))
+        parts.append(Labelled(statistic, variable_level(domains, name, len(pairs) > 1)))
     return parts
 
 
@@ -155,10 +204,12 @@ def corr(domains: TableDomains, x: Any, y: Any) -> Estimate:
     return _assembled_pairs("Correlation of ", pairs, " with ", domains, parts)
 
 
-def ratio(domains: TableDomains, num: Any, den: Any, known: Any) -> Estimate:
+def ratio(
+    domains: TableDomains, num: Any, den: Any, known: Any, ones: StandInOnes | None = None
+) -> Estimate:
     columns = domains.columns
     pairs = list(product(columns.variables("num", num), columns.variables("den", den)))
-    parts = _of_pairs(domains, pairs, "/", _ratios.ratio)
+    parts = _of_pairs(domains, pairs, "/", _ratios.ratio, ones)
     for (_, bottom), part in zip(pairs, parts, strict=True):
         if _is_undefined(part):
             warn(f"The total of {show(name_of(bottom))} is 0 in a domain, so its ratio is NaN.")
@@ -211,6 +262,7 @@ def _at_points(
         inner, (values,) = domains.numbers(reference)
         variable = variable_level(domains, name, len(names) > 1)
         for point, statistic in zip(points, make(inner, reference, values), strict=True):
+            statistic.variables = (name,)
             parts.append(Labelled(statistic, [*variable, (level, [point])]))
     return names, parts
 

@@ -16,10 +16,6 @@ from pydesign.variance._replicate_weights import ReplicateWeights
 from pydesign.variance._tables import Table, from_entries
 
 
-def is_zero_or_one(values: Floats) -> bool:
-    return bool((np.abs(values * (1 - values)) < 1e-12).all())
-
-
 def less_multiples(base: Ints, multiple: Floats, bases: int, live: Floats) -> Table:
     """The Jacobian that gives each of the first columns less a multiple of its base's column."""
     own = np.arange(len(base))
@@ -35,7 +31,6 @@ class Ratio(Statistic):
     ratio: Floats
     residuals: Floats
     x: Floats | None = None  # None: ones, for a mean
-    counts_cases: bool = False  # y marks a category, whose rows are the cases
 
     @property
     def estimate(self) -> Floats:  # type: ignore[override]
@@ -72,11 +67,11 @@ class Ratio(Statistic):
 
     @property
     def is_share(self) -> bool:
-        return super().is_share or (self.x is None and is_zero_or_one(self._y))
+        return super().is_share or (self.x is None and self.counts_ones)
 
     @property
     def cases(self) -> Floats:
-        return self.domains.tally(self._y > 0.5) if self.counts_cases else self.n
+        return self.ones_in(self._y) if self.counts_ones else self.n
 
     def unit_variance(self) -> Floats:
         per_row = divide(self.domains.total_weight, self._denominator)
@@ -97,7 +92,7 @@ def ratio(domains: Domains, y: Floats, x: Floats | None = None, interval: str = 
 def share_of(domains: Domains, marked: np.ndarray) -> Ratio:
     """The share of the rows that are marked True. Fixing a column's total does not fix that."""
     domains = domains.keeping_sums(replace(domains.detached(), fixed_by_design=False))
-    return replace(ratio(domains, marked.astype(float), interval="logit"), counts_cases=True)
+    return replace(ratio(domains, marked.astype(float), interval="logit"), counts_ones=True)
 
 
 @dataclass(eq=False)
@@ -121,8 +116,9 @@ class PlainCountMean(Ratio):
         return Influence([domains.columns_of(self._y), count], divide(1.0, self._count), jacobian)
 
 
-def mean(domains: Domains, y: Floats, interval: str = "t") -> Ratio:
-    plain = ratio(domains, y, interval=interval)
+def mean(domains: Domains, y: Floats) -> Ratio:
+    """Of a measured variable. A share must divide by its estimator's own count, as `ratio` does."""
+    plain = ratio(domains, y)
     if domains.basis.linearisation.plain_weights is None:
         return plain
-    return PlainCountMean(domains, plain.ratio, plain.residuals, interval=interval)
+    return PlainCountMean(domains, plain.ratio, plain.residuals)

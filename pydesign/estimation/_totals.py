@@ -39,6 +39,10 @@ class Total(Statistic):
             return np.abs(self.estimate)
         return self.domains.weighted(np.abs(self.y))  # a step may have calibrated the total to 0
 
+    @property
+    def cases(self) -> Floats:
+        return self.ones_in(self.y) if self.counts_ones else self.n
+
     def unit_variance(self) -> Floats:
         return population_variance(self.domains, self.y) * self.domains.total_weight**2
 

@@ -201,6 +201,8 @@ class Estimate(Operators, Presenting, Judging):
     def cases(self) -> pd.Series:
         """The number of sampled rows in each category or cell; of several, in the smallest.
 
+        For the mean, total or ratio of a column of 0 and 1, these are the rows with 1.
+
         Examples
         --------
         >>> sample = pd.DataFrame({"y": ["no", "no", "no", "yes"]}).svy.declare(fpc=100)

@@ -35,6 +35,12 @@ _MONOTONE: dict[str, Callable[[Floats], Floats]] = {
 }
 
 
+def _least(counts: Sequence[Floats]) -> Floats:
+    """Of the sources that have a count; NaN if none has."""
+    least = np.fmin.reduce(counts)
+    return np.where(np.isinf(least), np.nan, least)
+
+
 class Carried(NamedTuple):
     """Figures that are slope × function(parent[places]) + shift, and so take over its limits."""
 
@@ -252,8 +258,17 @@ class Figures:
 
     @property
     def cases(self) -> Floats:
-        least = np.fmin.reduce([source.cases for source in self.uncertainty.sources])
-        return np.where(np.isinf(least), np.nan, least)
+        return _least([source.cases for source in self.uncertainty.sources])
+
+    @property
+    def least_n(self) -> Floats:
+        """The `n` of the smallest estimate that each figure is made from."""
+        return _least([source.least_n for source in self.uncertainty.sources])
+
+    @property
+    def least_df(self) -> Floats:
+        """The fewest degrees of freedom of an estimate that each figure is made from."""
+        return np.min([self.df, *(source.least_df for source in self.uncertainty.sources)], axis=0)
 
     @property
     def method(self) -> str:

@@ -86,6 +86,10 @@ class Pooled(Source):
     def cases(self) -> Floats:
         return np.fmin.reduce([source.cases for part in self._within for source in part.sources])
 
+    @property
+    def least_n(self) -> Floats:
+        return np.fmin.reduce([source.least_n for part in self._within for source in part.sources])
+
     def method(self, linear: bool, how: str) -> str:
         return (
             f"Pooled over {len(self.parts)} results by Rubin's rules, with Barnard and Rubin's "

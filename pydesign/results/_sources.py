@@ -76,6 +76,14 @@ class Source(ABC):
         return np.full(self.jacobian.shape[1], np.nan)
 
     @property
+    def least_n(self) -> Floats:
+        return np.full(self.jacobian.shape[1], np.nan)
+
+    @property
+    def least_df(self) -> Floats:
+        return self.df
+
+    @property
     def understated(self) -> Bools:
         """Which estimates have a part that lies in one cluster, and so shows none of its error."""
         return np.zeros(self.jacobian.shape[1], dtype=bool)

@@ -8,7 +8,7 @@ be overridden, for speed or where a statistic has a rule of its own.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import KW_ONLY, dataclass, fields
 from functools import cached_property
 from typing import Any, ClassVar
@@ -43,7 +43,10 @@ class Statistic(ABC):
     interval: str = "t"  # a key of INTERVAL_WORDS
     df_lost: float = 0  # as by a model's coefficients
     df_fixed: float | None = None  # as the user gave it
-    # Rows that only stand in for the data do not show its spread.
+    variables: tuple[Hashable, ...] = ()  # the columns that it is a statistic of
+    counts_ones: bool = False  # its variable is 0 or 1, and the rows with 1 are the cases
+    # Rows that only stand in for the data do not show its ones, or its spread.
+    stand_in_ones: Floats | None = None  # by row of the record
     read_simple_variance: Callable[[], Floats] | None = None
 
     is_total: ClassVar[bool] = False
@@ -172,6 +175,12 @@ class Statistic(ABC):
     def cases(self) -> Floats:
         """The rows in each value's own category."""
         return self.n
+
+    def ones_in(self, y: Floats) -> Floats:
+        """The rows of each domain in which this variable of 0 and 1 is 1."""
+        if self.stand_in_ones is None:
+            return self.domains.tally(y > 0.5)
+        return self.domains.sums(self.domains.of_record(self.stand_in_ones))
 
     @property
     def missing(self) -> Floats:
