@@ -12,12 +12,12 @@ import pandas as pd
 from pydesign._arrays import Array, Bools, Floats, Ints, first_members
 from pydesign._errors import SurveyError, first_few, plural, show, warn
 from pydesign.columns._keys import narrowed, nest
-from pydesign.columns._mask import read_mask
+from pydesign.columns._mask import read_flags
 from pydesign.columns._references import name_of
 from pydesign.sample._sample import Sample
 from pydesign.variance._replicate_weights import single_set
 from pydesign.variance._steps import Step
-from pydesign.weighting._redoing import redone, warn_of_response
+from pydesign.weighting._redoing import redone
 
 AnyStep = TypeVar("AnyStep", bound=Step)
 _EVERY_ROW = "Weighting needs a value in every row of non-zero weight."
@@ -111,10 +111,7 @@ class WeightedRows:
         if holds_numbers or self.is_column(value):
             reference = self.columns.groups(argument, value)[0]
         else:
-            try:
-                return self.of_table(read_mask(self.columns, value))
-            except SurveyError as error:
-                raise SurveyError(str(error).replace("where must", f"{argument} must")) from None
+            return self.of_table(read_flags(self.columns, value, self.keep, argument))
         values = self.of_table(self.columns.numbers(reference, remedy))
         if excused is not None:
             values = np.where(excused & (values != 1), 0, values)
@@ -154,7 +151,6 @@ class WeightedRows:
         for step in steps:
             replicates = replicates and redone(replicates, step)
         record = record.changed(history=(*record.history, *steps), replicates=replicates)
-        warn_of_response(record, steps)
         return self.sample.with_record(record)
 
 
