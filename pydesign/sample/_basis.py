@@ -12,13 +12,14 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pydesign._arrays import Floats, Ints, divide
+from pydesign._arrays import Bools, Floats, Ints, divide
 from pydesign._errors import SurveyError, choose
 from pydesign.sample._labels import NO_LABELS, SampleLabels
 from pydesign.sample._phases import KnownCount, PostClusters
 from pydesign.sample._record import Record
 from pydesign.sample._stages import Expansion, Stages, stage_weights
 from pydesign.schemes._catalogue import ESTIMATORS, VARIANCES, suitable_estimator
+from pydesign.variance._clusters import Clusters
 from pydesign.variance._degrees import DesignDegrees
 from pydesign.variance._history import Event, Facts, Moment
 from pydesign.variance._interface import Degrees, VarianceEstimator
@@ -228,6 +229,14 @@ class Basis(Facts):
         found = self.variance_estimator.degrees(rows, domain, count)
         stated = self.record.design.df
         return found if stated is None else found._replace(df=np.full(count, float(stated)))
+
+    @property
+    def clusters(self) -> Clusters:
+        return Clusters(self.linearisation.now, self.record.replicates)
+
+    def in_one_cluster(self, rows: Ints | None, domain: Ints | None, count: int) -> Bools:
+        """The domains whose error the sample cannot show."""
+        return self.clusters.in_one(rows, domain, count)
 
     @property
     def interchangeable_rows(self) -> Ints | None:
