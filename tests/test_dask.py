@@ -17,7 +17,7 @@ DESIGNS = {
     "replicates": SurveyDesign(weights="w", replicates=pds.Replicates(r"r\d", method="sdr")),
 }
 CALLS = {
-    "total": lambda svy: svy.total(["y", "x"], by="g"),
+    "total": lambda svy: svy.total(["y", "x"], by="g", skipna=True),
     "mean": lambda svy: svy.mean("y", by=["g", "h"], where="x > 1.2"),
     "ratio": lambda svy: svy.ratio("y", "x", total=100),
     "proportion": lambda svy: svy.proportion("g", ci="beta", by="home"),

@@ -113,7 +113,7 @@ def test_missing_values_and_empty_domains(stratified):
     gappy = stratified.assign(
         y=stratified["S82"].where(stratified["REG"] > 1).mask(stratified["LABEL"] == 30)
     )
-    assert values(gappy.svy.total("y", by="REG")) == [0, 0]
+    assert values(gappy.svy.total("y", by="REG", skipna=True)) == [0, 0]
     for result in (
         gappy.svy.mean("y", by="REG"),
         gappy.svy.var("y", by="REG"),

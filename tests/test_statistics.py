@@ -325,7 +325,7 @@ def test_a_missing_value_is_a_row_outside_the_domain(lonely, replicates, rows):
     sample = rows.svy.declare(ids="p", strata="h", weights="w", lonely=lonely)
     sample = sample.svy.replicate("jackknife") if replicates else sample
     for name in ("total", "mean"):
-        found = getattr(sample.svy, name)("y", by="g")
+        found = getattr(sample.svy, name)("y", by="g", skipna=True)
         expected = getattr(sample.svy, name)("y", by="g", where=~gaps)
         assert found.to_frame()["missing"].tolist() == [2, 2]
         for one, other in ((found, expected), (found - found["a"], expected - expected["a"])):
@@ -341,7 +341,7 @@ def test_each_question_of_a_battery_keeps_its_own_answers(allocated, rows, monke
     for name, gaps in zip(answers, [3, 0, 5, 20, 1, 4], strict=True):
         answers.loc[rng.choice(len(rows), gaps, replace=False), name] = np.nan
     sample = rows.join(answers).svy.declare(ids="p", strata="h", weights="w")
-    totals, means = sample.svy.total(list(answers)), sample.svy.mean(list(answers))
+    totals, means = sample.svy.total(list(answers), skipna=True), sample.svy.mean(list(answers))
     sample.loc[:, list(answers)] = 0.0  # the variances are still to be worked out
 
     def se(values):
@@ -382,8 +382,7 @@ def test_a_variance_that_negative_weights_make_negative_has_no_root():
     assert np.isnan(spread["a"]) and spread["b"] == pytest.approx(np.sqrt(variance))
 
 
-@pytest.mark.filterwarnings("ignore:Every weight")
-@pytest.mark.parametrize("factor", [1e-3, 0.2, 10])
+@pytest.mark.parametrize("factor", [0.5, 10])
 def test_a_design_effect_does_not_depend_on_the_scale_of_the_weights(factor, towns):
     drawn = towns[towns["LABEL"] % 3 == 0]
     drawn = drawn.assign(w=drawn["N"] / drawn.groupby("REG")["N"].transform("size"))

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pydesign._arrays import Floats, Ints, divide, indicator, sums
+from pydesign._arrays import Bools, Floats, Ints, divide, indicator, sums
 from pydesign.estimation._levels import refuse_too_many
 from pydesign.estimation._ratios import less_multiples
 from pydesign.results._domains import Domains
@@ -88,6 +88,14 @@ class Shares(_ByCell):
     def redo(self, replicates: ReplicateWeights) -> Floats:
         (counts,) = replicates.totals([self._indicators])
         return divide(counts, self._of_base(counts.T).T, np.nan) - self.estimate
+
+    @property
+    def in_one_cluster(self) -> Bools:
+        """A row or a column of a table is a domain too."""
+        cells, bases = self.cells, self.domains
+        if self.bases != bases.count:
+            bases = Domains(cells.basis, cells.rows, self.base[cells.codes], self.bases)
+        return bases.in_one_cluster[self.base]
 
     @property
     def n(self) -> Floats:

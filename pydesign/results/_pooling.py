@@ -73,6 +73,10 @@ class Pooled(Source):
         return np.any([s.understated for part in self._within for s in part.sources], axis=0)
 
     @property
+    def leaves(self) -> list[Source]:
+        return [leaf for part in self._within for source in part.sources for leaf in source.leaves]
+
+    @property
     def bases(self) -> list[Basis]:
         return [basis for source in self.parts[0].sources for basis in source.bases]
 

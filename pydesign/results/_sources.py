@@ -62,6 +62,11 @@ class Source(ABC):
         return float(self.df.min())
 
     @property
+    def leaves(self) -> list[Source]:
+        """The sources that this one is made of, each with the same estimates."""
+        return [self]
+
+    @property
     def bases(self) -> list[Basis]:
         """The samples behind this source."""
         return []

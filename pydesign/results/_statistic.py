@@ -130,7 +130,8 @@ class Statistic(ABC):
     def df(self) -> Floats:
         if self.df_fixed is not None:
             return np.full(self.size, self.df_fixed, dtype=float)
-        return np.maximum(self.by_estimate(self.domains.df) - self.df_lost, 0)
+        lone = self.domains.in_one_cluster & (not self.is_total)
+        return np.maximum(self.by_estimate(np.where(lone, 0, self.domains.df)) - self.df_lost, 0)
 
     @property
     def exact(self) -> Bools:
