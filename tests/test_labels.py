@@ -85,8 +85,13 @@ def test_bad_labels(plain):
     ]:
         with pytest.raises(pds.SurveyError, match=message):
             plain.svy.label(*arguments)
-    with pytest.warns(pds.SurveyWarning, match="No value of 'sex' gets a label"):
-        plain.svy.label(values={"sex": {"1": "Men", "2": "Women"}})
+
+
+def test_codes_take_their_columns_type(plain):
+    from_json = plain.svy.label(values={"sex": {"1": "Men", "2": "Women"}})
+    as_text = plain.astype({"sex": str}).svy.label(values=VALUES)
+    for sample in (from_json, as_text):
+        assert "Women" in repr(sample.svy.mean("y", by="sex"))
 
 
 def test_describe_by_hand(labelled):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
@@ -21,20 +21,31 @@ class Publishing(Base):
         self,
         variables: Mapping[Label, str | None] | None = None,
         values: Mapping[Label, Mapping[Label, str | None]] | None = None,
+        *,
+        missing: Sequence[float | str] | Mapping[Label, Sequence[float | str]] | None = None,
     ) -> pd.DataFrame:
         """The same sample, whose tables, plots and reports use these words.
 
         The labels ride with the design, through filters, merges and `save`. The data and the
         indexes of results keep their codes. A second call adds to the first.
 
+        Value labels also say whether a column of numbers is categories, and which of its codes
+        stand for no answer, as -9 for "Refused" does. A mean, a slope or a query's ``<`` refuses
+        a row that holds such a code.
+
         Parameters
         ----------
         variables : mapping, optional
             From columns to their labels, such as pyreadstat's ``column_names_to_labels``. A label
-            of None is ignored, and so is one for a column that is not there.
+            of None is ignored. One for a column that is not there yet waits for it.
         values : mapping, optional
             From columns to mappings from their codes to labels, such as pyreadstat's
             ``variable_value_labels``. Codes match by value, so 1.0 is 1.
+        missing : list or mapping, optional
+            Codes, or their labels, to make NaN in the sample that is returned. A list, such as
+            ``[99, "Refused"]``, acts in every column, but only on codes that have a label. A
+            mapping gives each column its own list, and there ``[]`` says that all its codes are
+            true values. The design's columns are never changed.
 
         Returns
         -------
@@ -55,7 +66,7 @@ class Publishing(Base):
         Women     12.3  0.6
         ...
         """
-        return _labelling.label(self._sample(), variables, values)
+        return _labelling.label(self._sample(), variables, values, missing)
 
     @documented
     def describe(
@@ -72,9 +83,9 @@ class Publishing(Base):
         Parameters
         ----------
         columns : label, list or formula
-            A column of text, of True and False, a Categorical, or one with value labels gives the
-            count and the weighted percentage of each category. Any other gives its mean. Missing
-            values are counted in a row of their own.
+            A column of text, of True and False, a Categorical, or one in which over two thirds of
+            the values have labels gives the count and the weighted percentage of each category.
+            Any other gives its mean. Missing values are counted in a row of their own.
         by : label or Series, optional
             The groups to compare. Rows where it is missing are left out of the whole table.
         test : bool, default True
@@ -116,7 +127,7 @@ class Publishing(Base):
         ----------
         columns : label, list or formula
             A number gives its mean, and so does any column of 0 and 1, or of True and False. Text,
-            a Categorical, or other codes with value labels give the share of each category.
+            a Categorical, or codes that mostly have labels give the share of each category.
         by : label, list, formula or Series, optional
             After the whole sample come the domains of each of these in turn. To cross two
             columns, write ``"~a:b"``.

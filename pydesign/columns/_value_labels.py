@@ -13,7 +13,8 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats
 from pydesign._errors import SurveyError, first_few, show, some
-from pydesign.columns._keys import Key
+from pydesign._sameness import as_stored
+from pydesign.columns._keys import Key, find
 
 _NO_ANSWER = re.compile(
     r"\W*(don['’´`]?t know|do not know|dk|ref|refus\w*|no answer|niu|inapplicable|missing|unknown"
@@ -39,34 +40,34 @@ def _checksum(code: float) -> int:
     return zlib.crc32(repr(float(code) + 0.0).encode()) % 2**16
 
 
-def _numbers(values: Collection[Any], column: pd.Series | None = None) -> Floats:
-    """Codes as floats, in the precision of a `column`. One that is no number is NaN."""
+def _numbers(values: Collection[Any], dtype: Any = float) -> Floats:
+    """Codes as floats, in the precision of `dtype`. One that is no number is NaN."""
     series = values if isinstance(values, pd.Series) else pd.Series(list(values), dtype=object)
     if series.dtype.kind not in "iuf":
         series = pd.to_numeric(series.astype(object), errors="coerce")
-    numbers = series.to_numpy(dtype=float, na_value=np.nan)
-    if column is not None and getattr(column.dtype, "numpy_dtype", column.dtype) == np.float32:
-        return numbers.astype(np.float32).astype(float)
-    return numbers
+    return as_stored(series.to_numpy(dtype=float, na_value=np.nan), dtype)
 
 
 def _held_numbers(column: pd.Series) -> Floats | None:
-    """The distinct values of a column, or None if they are not all numbers."""
-    if column.dtype.kind not in "iufOU":
+    """The distinct values of a column, or None if it holds anything but numbers, or nothing."""
+    if column.dtype.kind not in "iufOU" or np.isnan(_numbers(column.iloc[:20].dropna())).any():
         return None
     try:
         distinct = column.drop_duplicates().dropna()
     except TypeError:  # lists, which the call that reads them refuses
         return None
     held = _numbers(distinct)
-    return None if np.isnan(held).any() or distinct.infer_objects().dtype == bool else held
+    is_boolean = distinct.iloc[:3].astype(object).infer_objects().dtype == bool
+    return None if is_boolean or not len(held) or np.isnan(held).any() else held
 
 
 def holds(column: pd.Series, codes: Collection[Any]) -> Bools:
     """The rows that hold one of these codes."""
     if column.dtype.kind in "iuf":
-        return np.isin(_numbers(column), _numbers(codes, column))
-    return column.isin(list(codes)).to_numpy(dtype=bool)
+        return np.isin(_numbers(column), _numbers(codes, column.dtype))
+    places, distinct = pd.factorize(column)
+    found = find(distinct, codes)
+    return np.isin(places, found[found >= 0])
 
 
 def without_code(code: Any, text: str) -> str:
@@ -109,21 +110,26 @@ def _suspect_by_look(words: Mapping[float, str], unlabelled: Floats) -> list[flo
     return suspect
 
 
-def judge(texts: Mapping[Any, str], column: pd.Series, trusted: bool = False) -> Verdict:
-    """The verdict on a column with these labels. If they are `trusted`, no code is suspect."""
+def judge(
+    texts: Mapping[Any, str], column: pd.Series, settled: Collection[Any] | None = None
+) -> Verdict | None:
+    """The verdict on a column of numbers. `settled` has its suspect codes, if they are known."""
     held = _held_numbers(column)
     if held is None:
-        return Verdict(is_categorical=True)
-    numbers = zip(_numbers(texts, column), texts, strict=True)
+        return None
+    numbers = zip(_numbers(texts, column.dtype), texts, strict=True)
     codes = {number: code for number, code in numbers if not np.isnan(number)}
     bare = {number: without_code(code, texts[code]) for number, code in codes.items()}
     words = {number: text for number, text in bare.items() if text}
     has_words = np.isin(held, list(words))
     unlabelled = np.r_[held[~has_words], [number for number in bare if number not in words]]
-    suspect = [] if trusted else _suspect_by_look(words, unlabelled)
+    if settled is None:
+        suspect = _suspect_by_look(words, unlabelled)
+    else:
+        suspect = [number for number, code in codes.items() if code in settled]
     answers = has_words[~np.isin(held, suspect)]
     is_categorical = bool(3 * answers.sum() > 2 * len(answers))
-    if not trusted and not is_categorical and len(unlabelled):
+    if settled is None and not is_categorical and len(unlabelled):
         above = [code for code in np.setdiff1d(list(words), suspect) if code > unlabelled.max()]
         suspect += above[1:]  # the first is the scale's end, or a top code
     known = held[~np.isin(held, list(codes))] if is_categorical else []
@@ -146,11 +152,11 @@ class ValueLabels:
     def of(
         cls, column: pd.Series, texts: Mapping[Any, str], verdict: Verdict | None
     ) -> ValueLabels:
-        """Those that fit the column as it is now. With no `verdict`, it came after its labels."""
+        """Those that fit the column as it is now. Without a `verdict`, it is judged here."""
         if verdict is None:
-            return cls(column.name, texts, judge(texts, column))
+            return cls(column.name, texts, judge(texts, column) or Verdict(is_categorical=True))
         if verdict.is_categorical and (held := _held_numbers(column)) is not None:
-            unlabelled = held[~np.isin(held, _numbers(texts, column))]
+            unlabelled = held[~np.isin(held, _numbers(texts, column.dtype))]
             if not all(_checksum(code) in verdict.unlabelled for code in unlabelled):
                 # It was recoded, so that 1 may no longer mean what it did.
                 texts = {code: texts[code] for code in verdict.suspect}
@@ -191,6 +197,17 @@ class ValueLabels:
             "looks like a code for no answer, which has no size or order. Make it missing with "
             f"svy.label(missing={{{name}: [{some(codes, len(codes))}]}}), or leave those rows out. "
             f"If it is a true value, say so with svy.label(missing={{{name}: []}})."
+        )
+
+    def ends(self, column: pd.Series) -> str:
+        """The lowest and highest labelled answers held, as in "1 (Never) to 4 (Always)"."""
+        answers = [code for code in self.texts if code not in self.suspect]
+        numbers = _numbers(answers, column.dtype)
+        held = np.flatnonzero(np.isin(numbers, _numbers(column.drop_duplicates())))
+        ranked = held[np.argsort(numbers[held])]
+        ends = (answers[k] for k in dict.fromkeys([*ranked[:1], *ranked[-1:]]))
+        return " to ".join(
+            f"{show(code)} ({without_code(code, self.texts[code])})" for code in ends
         )
 
     def suspect_last(self, key: Key) -> Key:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any, Self
 
@@ -12,12 +12,14 @@ import pandas as pd
 
 from pydesign._arrays import Array, Bools, Floats, Ints, dot, empty_arrays, few_places, group_order
 from pydesign._errors import SurveyError, checked_flag, plural, show
+from pydesign._sameness import as_stored
 from pydesign.columns._columns import Columns
-from pydesign.columns._keys import Key
-from pydesign.columns._mask import read_mask
-from pydesign.columns._references import name_of
+from pydesign.columns._keys import Key, combined
+from pydesign.columns._mask import read_where
+from pydesign.columns._references import crossed, name_of
+from pydesign.columns._value_labels import ValueLabels
 from pydesign.estimation._fixed import is_held_fixed
-from pydesign.estimation._levels import full_grid, index_of, levels_in, occurring
+from pydesign.estimation._levels import ALL, full_grid, index_of, levels_in, occurring
 from pydesign.results._description import Title, listed
 from pydesign.results._domains import Domains
 from pydesign.results._gaps import GappedDomains
@@ -60,17 +62,14 @@ class Options:
 
 def _without_misleading_labels(sample: Sample, by: Any) -> Sample:
     """A Series keeps the name of the column that it was recoded from, but not its codes' sense."""
-    labels = sample.record.labels
     recoded = [
         each.name
         for each in (by if isinstance(by, list | tuple) else [by])
         if isinstance(each, pd.Series)
-        and each.name in labels.values
+        and each.name in sample.labels.values
         and not (each.name in sample.data and each.equals(sample.data[each.name]))
     ]
-    if not recoded:
-        return sample
-    return replace(sample, record=replace(sample.record, labels=labels.without_codes(recoded)))
+    return sample.labelled(unworded=recoded) if recoded else sample
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -82,21 +81,35 @@ class TableDomains(Domains):
     keep: Ints | None = None  # by row: its place in the table. None: all, in order
     labels: dict[Any, pd.Index] | None = None  # by name of a `by` level: each domain's label
     inside: float = 0.0  # the data's rows that the filter and `where` left
-    unplaced: float = 0.0  # those of them left out for a missing `by`
+    undecided: float = 0.0  # those left out because `where` is missing
+    unplaced: float = 0.0  # those inside that were left out for a missing `by`
+    # By column: the categories that the call has used as numbers. Every copy adds to the same one.
+    scored: dict[Any, ValueLabels] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, sample: Sample, options: Options) -> TableDomains:
+    def of(cls, sample: Sample, options: Options, margin: str = ALL) -> TableDomains:
+        """`margin` is the label of the margins, if the options ask for them."""
         sample = _without_misleading_labels(sample, options.by)
         basis = sample.basis(options.estimator, options.variance)
         domains = cls(basis, sample.position, skipna=options.skipna, sample=sample, options=options)
         if options.where is not None:
-            domains = domains.only(read_mask(sample.columns, options.where))
+            domains = domains._within(options.where)
         inside = domains._weighted_rows()
         domains = replace(domains, inside=inside, fixed_by_design=inside == basis.weighted_rows)
-        if options.by is not None:
-            domains = domains._split(sample.columns.groups("by", options.by))
-        live = sample.record.live
-        return domains if live is None else domains.only(domains.of_record(live))
+        by = [] if options.by is None else sample.columns.groups("by", options.by)
+        if by:
+            domains = domains._split(by, margin)
+        if (live := sample.record.live) is not None:
+            domains = domains.only(domains.of_record(live))
+        domains._use_as_categories(by)
+        return domains
+
+    def _within(self, where: Any) -> TableDomains:
+        live = self.sample.record.live
+        in_use = None if live is None else np.flatnonzero(self.of_record(live))
+        mask = read_where(self.columns, where, in_use)
+        undecided = 0.0 if mask.missing is None else self.only(mask.missing)._weighted_rows()
+        return replace(self.only(mask.inside), undecided=undecided)
 
     def _weighted_rows(self) -> float:
         if self.rows is None:
@@ -105,7 +118,7 @@ class TableDomains(Domains):
             return len(self.rows)
         return float(self.tally(self.weights != 0).sum())
 
-    def _split(self, by: list[Any]) -> TableDomains:
+    def _split(self, by: list[Any], margin: str) -> TableDomains:
         options, keys, domains = self.options, [self.categories(column) for column in by], self
         if options.dropna and not all(key.complete for key in keys):
             domains = self.only(np.logical_and.reduce([self.of_table(k.codes) >= 0 for k in keys]))
@@ -114,7 +127,7 @@ class TableDomains(Domains):
         names = [name_of(column) for column in by]
         unused = not options.observed and any(k.labels.dtype == "category" for k in keys)
         if options.margins or unused:
-            grid = full_grid(names, keys, options.margins)
+            grid = full_grid(names, keys, margin if options.margins else None)
         else:
             grid = occurring(names, keys)
         if options.margins:
@@ -157,14 +170,34 @@ class TableDomains(Domains):
             )
 
     def categories(self, reference: Any) -> Key:
-        key = self.columns.key(reference)
+        """A key for all the table's rows, in which codes for no answer come last."""
+        parts = [reference] if self.columns.has(reference) else crossed(reference)
+        if len(parts) > 1:
+            key = combined([self.categories(part) for part in parts])
+        else:
+            key = self.columns.key(reference)
+            # A Series that is no recode has its column's labels.
+            name = name_of(parts[0])
+            if name in self.sample.labels.values and (labels := self.columns.value_labels(name)):
+                key = labels.suspect_last(key)
         if not len(key.labels):
             self._refuse_empty(reference)
         return key
 
-    def numbers(self, *references: Any) -> tuple[TableDomains, list[Floats]]:
+    def _use_as_categories(self, references: Sequence[Any]) -> None:
+        """A term that makes categories, as I(age < 30) does, may yet use a column's order."""
+        for reference in references:
+            self.columns.refuse_suspect(reference, self.keep, as_number=False)
+
+    def use_as_number(self, reference: Any) -> None:
+        """Refuse a code for no answer in these rows, and note categories that serve as numbers."""
+        self.columns.refuse_suspect(reference, self.keep)
+        if (labels := self.columns.value_labels(reference)) and labels.is_categorical:
+            self.scored[labels.column] = labels
+
+    def numbers(self, *references: Any, summed: bool = False) -> tuple[TableDomains, list[Floats]]:
         """These variables, which may be views, and the domains in which all have a value."""
-        whole = [self.columns.numbers(reference, IF_TEXT) for reference in references]
+        whole = [self.columns.numbers(reference, IF_TEXT, summed) for reference in references]
         values, missing = [self.of_table(column) for column in whole], None
         for reference, column, kept in zip(references, whole, values, strict=True):
             if _is_tame(kept):
@@ -174,14 +207,16 @@ class TableDomains(Domains):
                 self._refuse_empty(reference)
             missing = np.isnan(kept) if missing is None else missing | np.isnan(kept)
         if missing is None:
-            return reduce(TableDomains._having_read, references, self), values
-        return self.without(missing), [kept[~missing] for kept in values]
+            domains = reduce(TableDomains._having_read, references, self)
+        else:
+            domains, values = self.without(missing), [kept[~missing] for kept in values]
+        for reference in references:
+            domains.use_as_number(reference)
+        return domains, values
 
     def as_stored(self, reference: Any, bound: float) -> float:
         """A bound in the column's own precision, in which 4.9 is not above 4.9."""
-        dtype = self.columns.series(reference).dtype
-        stored = getattr(dtype, "numpy_dtype", dtype)
-        return float(np.float32(bound)) if stored == np.float32 and abs(bound) < 1e38 else bound
+        return float(as_stored(bound, self.columns.series(reference).dtype))
 
     def values(self, reference: Any) -> tuple[Domains, Floats]:
         domains, (values,) = self.numbers(reference)
@@ -193,17 +228,21 @@ class TableDomains(Domains):
         return (self._summands(reference, spare) for reference in references)
 
     def _summands(self, reference: Any, spare: Iterator[Floats]) -> tuple[Domains, Floats]:
-        values = self.of_table(self.columns.numbers(reference, IF_TEXT))
+        values = self.of_table(self.columns.numbers(reference, IF_TEXT, summed=True))
         if _is_tame(values[:_GLANCE]) and _is_tame(values):
+            self.use_as_number(reference)
             return self._having_read(reference).detached(), values
         gaps = few_places(np.isnan(values))
-        if 0 < 4 * len(gaps) < len(values):
+        # A term's gaps may be the very rows that hold a code for no answer.
+        if 0 < 4 * len(gaps) < len(values) and self.columns.has(reference):
             filled = next(spare)
             filled[:] = values
             filled[gaps] = 0
             if _is_tame(filled):
+                self.use_as_number(reference)
                 return GappedDomains.of(self.detached(), gaps), filled
-        return self.values(reference)
+        domains, (values,) = self.numbers(reference, summed=True)
+        return domains.detached(), values
 
     def keys(self, *references: Any) -> tuple[TableDomains, list[Key]]:
         """These categories, and the domains in which all of them have a value."""
@@ -212,6 +251,7 @@ class TableDomains(Domains):
         for key in keys:
             if self.options.dropna and not key.complete:
                 domains = domains.without(domains.of_table(key.codes) < 0)
+        domains._use_as_categories(references)
         return domains, [levels_in(key, domains.keep, self.options.observed) for key in keys]
 
     @property
@@ -244,9 +284,21 @@ class TableDomains(Domains):
         whole, notes = self.basis.weighted_rows, []
         if self.inside < whole:
             notes.append(f"Domain: {self.inside:,.0f} of {whole:,} sampled rows.")
+        if self.undecided:
+            notes.append(
+                f"Left out for a missing value in `where`: {plural(self.undecided, 'row')}."
+            )
         if self.unplaced:
             notes.append(f"Left out for a missing `by` value: {plural(self.unplaced, 'row')}.")
-        return tuple(notes)
+        return (*notes, *self.score_notes())
+
+    def score_notes(self) -> list[str]:
+        """Which way the categories run that were used as numbers."""
+        words, notes = self.sample.labels, []
+        for name, labels in self.scored.items():
+            if ends := labels.ends(self.columns.series(name)):
+                notes.append(f"{words.of_column(name)} is scored by its codes: {ends}.")
+        return notes
 
     def missing_note(self) -> tuple[str, ...]:
         """For results that have no column of missing counts."""

@@ -54,13 +54,13 @@ def levels_in(key: Key, rows: Ints | None, observed: bool) -> Key:
     return Key(np.where(lacking, len(labels), codes), _appended(labels, np.nan))
 
 
-def with_all(name: Any, labels: pd.Index) -> pd.Index:
-    if ALL in list(labels):
+def with_all(name: Any, labels: pd.Index, margin: str = ALL) -> pd.Index:
+    if margin in list(labels):
         raise SurveyError(
-            f"Column {show(name)} has a level called {ALL!r}, which is what margins=True calls the "
-            "margin. Rename that level."
+            f"Column {show(name)} has a level called {margin!r}, which is what margins=True "
+            "calls the margin. Rename that level."
         )
-    return _appended(labels, ALL)
+    return _appended(labels, margin)
 
 
 class Grid(NamedTuple):
@@ -80,10 +80,11 @@ def occurring(names: Sequence[Any], keys: Sequence[Key]) -> Grid:
     return Grid(domain, count, dict(zip(names, labels, strict=True)))
 
 
-def full_grid(names: Sequence[Any], keys: Sequence[Key], margins: bool) -> Grid:
-    """Every combination of levels."""
+def full_grid(names: Sequence[Any], keys: Sequence[Key], margin: str | None) -> Grid:
+    """Every combination of levels, with margins if they have a label."""
+    margins = margin is not None
     levels = [
-        with_all(name, key.labels) if margins else key.labels
+        key.labels if margin is None else with_all(name, key.labels, margin)
         for name, key in zip(names, keys, strict=True)
     ]
     shape = [len(level) for level in levels]

@@ -23,12 +23,12 @@ _QUARTILES = np.array([0.25, 0.5, 0.75])
 
 
 def _named(sample: Sample, reference: Any) -> str:
-    return sample.record.labels.of_column(name_of(reference))
+    return sample.labels.of_column(name_of(reference))
 
 
 def _title(domains: TableDomains, reference: Any) -> str:
     words = domains.titled("The population's distribution of ", Name(name_of(reference)))
-    return Description(words).title(domains.sample.record.labels.of_column)
+    return Description(words).title(domains.sample.labels.of_column)
 
 
 def _groups(domains: TableDomains) -> Groups | None:
@@ -36,7 +36,7 @@ def _groups(domains: TableDomains) -> Groups | None:
         return None
     if not domains.count:
         raise SurveyError("There are no rows to draw. Widen the domain.")
-    labels = domains.sample.record.labels
+    labels = domains.sample.labels
     levels = [[labels.of_code(name, c) for c in codes] for name, codes in domains.labels.items()]
     words = [", ".join(each) for each in zip(*levels, strict=True)]
     return Groups(", ".join(map(labels.of_column, domains.labels)), domains.codes, words)

@@ -25,7 +25,7 @@ from pydesign.display._table import Table
 from pydesign.estimation import _categorical, _chi_squared, _numeric
 from pydesign.estimation._domains import Options, TableDomains
 from pydesign.estimation._levels import ALL
-from pydesign.publishing._variables import is_categorical
+from pydesign.publishing._variables import is_categorical, undecided_note
 from pydesign.results._figures import Figures
 from pydesign.results._hypothesis import wald
 from pydesign.results._intervals import f_tail
@@ -68,9 +68,11 @@ def _equal_means_pvalue(means: Figures) -> float:
 
 class _Description:
     def __init__(self, sample: Sample, by: Any, where: Any, test: bool, digits: int | None) -> None:
-        self.sample, self.labels, self.digits = sample, sample.record.labels, digits
+        self.sample, self.labels, self.digits = sample, sample.labels, digits
         self.by = None if by is None else _one_group(sample, by)
-        self.domains = TableDomains.of(sample, Options(by, where, margins=by is not None))
+        self.overall = ALL if by is None else _name_of_whole(sample.columns.key(self.by).labels)
+        options = Options(by, where, margins=by is not None)
+        self.domains = TableDomains.of(sample, options, self.overall)
         if not self.domains.count or not self.domains.n[-1]:
             raise SurveyError("There are no rows to describe. Check the filter, and the by column.")
         if self.domains.count > _MOST_GROUPS + 1:
@@ -157,21 +159,22 @@ class _Description:
         if self.by is None:
             return columns
         name, code = name_of(self.by), self.domains.index[group]
-        if code == ALL:
-            return [column.under(("", f"Overall {size}"), (ALL,)) for column in columns]
-        labels = self.domains.sample.record.labels
+        if group == self.domains.count - 1:
+            return [column.under(("", f"Overall {size}"), (self.overall,)) for column in columns]
+        labels = self.domains.sample.labels
         spanners = (labels.of_column(name), f"{labels.of_code(name, code)} {size}")
         return [column.under(spanners, (code,)) for column in columns]
 
     def notes(self) -> list[str]:
         domains = self.domains
         notes = [rows_note(round(domains.n[-1]), domains.basis.weighted_rows)]
+        notes += undecided_note(domains)
         if domains.unplaced:
             name = self.labels.of_column(name_of(self.by))
             notes.append(
                 f"Left out because {name} is missing: {plural(domains.unplaced, 'observation')}."
             )
-        return [*notes, *dict.fromkeys(self.cautions), self.method]
+        return [*notes, *domains.score_notes(), *dict.fromkeys(self.cautions), self.method]
 
     def legend(self, columns: list[Column]) -> list[str]:
         legend = [*abbreviations(["n", "se"]), *missing_legend(columns)]
@@ -190,6 +193,14 @@ def _one_group(sample: Sample, by: Any) -> Any:
             "make one column of their combinations."
         )
     return groups[0]
+
+
+def _name_of_whole(groups: pd.Index) -> str:
+    """The key of the column for everybody, which must differ from every group's."""
+    name, taken = ALL, set(groups)
+    while name in taken:
+        name = f"({name})"
+    return name
 
 
 def _pvalue_column(lines: list[_Line]) -> Column:

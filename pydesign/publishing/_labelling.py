@@ -1,22 +1,32 @@
-"""Reading the labels that a user gives a sample."""
+"""Reading the labels that a user gives a sample, and making its codes for no answer missing."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pydesign._errors import SurveyError, show, some, warn
-from pydesign.publishing._variables import is_boolean
+from pydesign._errors import SurveyError, is_number, show, some
+from pydesign._sameness import as_stored
+from pydesign.columns._keys import encode, find
+from pydesign.columns._references import members
+from pydesign.columns._text import parse
+from pydesign.columns._value_labels import holds, judge, without_code
 from pydesign.sample._labels import SampleLabels, is_missing
 from pydesign.sample._record import new_token
-from pydesign.sample._sample import Sample
+from pydesign.sample._sample import WEIGHT, Sample, attach
 
 _VARIABLES = "variables must map columns to their labels, such as {'htn': 'Hypertension'}"
 _VALUES = "values must map columns to their codes' labels, such as {'sex': {1: 'Men', 2: 'Women'}}"
+_MISSING = "missing must be a list such as [99, 'Refused'], or map columns to such lists"
+_STAGE_COLUMNS = ("ids", "strata", "size", "probs", "population", "draw", "hits", "groups")
+
+Texts = dict[Any, str]
 
 
 def _mapping(given: object, rule: str) -> dict[Any, Any]:
@@ -25,9 +35,9 @@ def _mapping(given: object, rule: str) -> dict[Any, Any]:
     return {} if given is None else dict(given.items())
 
 
-def _texts(given: Mapping[Any, object], rule: str) -> dict[Any, str]:
+def _texts(given: Mapping[Any, object], rule: str) -> Texts:
     """Files from Stata and SPSS have None, or a blank, for what has no label."""
-    texts = {}
+    texts, for_missing = {}, set()
     for key, label in given.items():
         if isinstance(label, Mapping):
             raise SurveyError(f"{rule}. Pass the labels of the codes of {show(key)} as values=.")
@@ -35,38 +45,155 @@ def _texts(given: Mapping[Any, object], rule: str) -> dict[Any, str]:
             raise SurveyError(f"The label of {show(key)} must be text, not {label!r:.60}.")
         if isinstance(label, str) and label.strip():
             plain = key.item() if isinstance(key, np.number | np.bool_ | np.str_) else key
-            texts[None if is_missing(key) else plain] = str(label)
-    return texts
+            if is_missing(key):
+                for_missing.add(str(label))
+            else:
+                texts[plain] = str(label)
+    # Stata's .a and .b are both read as NaN, which then has neither one's meaning.
+    return texts | ({None: for_missing.pop()} if len(for_missing) == 1 else {})
 
 
-def _warn_of_wrong_type(column: Hashable, series: pd.Series, codes: Mapping[Any, str]) -> None:
-    """Codes that a column lacks are common, but "1" for 1 is a mistake, as after reading JSON."""
-    held = set(series.dropna().drop_duplicates().head(1000))
-    if held.isdisjoint(codes):
-        as_numbers = [
-            set(pd.to_numeric(pd.Series(list(side), dtype=object), errors="coerce").dropna())
-            for side in (held, codes)
-        ]
-        if as_numbers[0] & as_numbers[1]:
-            warn(
-                f"No value of {show(column)} gets a label: it holds {some(sorted(held, key=str))}, "
-                f"and the labels are for {some(codes)}. Give the codes the column's own type."
+def _in_own_type(texts: Texts, column: pd.Series) -> Texts:
+    """With codes as the column holds them. JSON, for one, turns the code 1 into "1"."""
+    codes = list(texts)
+    kind = pd.api.types.infer_dtype(column)
+    if kind == "string" and all(isinstance(code, str) for code in codes):
+        return texts
+    if kind == "boolean":
+        own = [bool(code) if code in (0, 1) else code for code in codes]
+    elif column.dtype.kind in "iuf":
+        numbers = as_stored(parse(pd.Index(codes, dtype=object))[0], column.dtype).tolist()
+        own = [c if np.isnan(n) or c == n else n for c, n in zip(codes, numbers, strict=True)]
+    else:
+        held = encode(column, column.name).labels
+        listed = held.tolist()
+        own = [c if k < 0 else listed[k] for c, k in zip(codes, find(held, codes), strict=True)]
+    return dict(zip(own, texts.values(), strict=True))
+
+
+def _design_columns(sample: Sample) -> set[Hashable]:
+    design = sample.record.design
+    keys = [getattr(stage, name, None) for stage in design.stages for name in _STAGE_COLUMNS]
+    replicates = None if design.replicates is None else design.replicates.columns
+    if isinstance(replicates, str):
+        keys += [label for label in sample.data if re.fullmatch(replicates, str(label))]
+    named = (label for key in (*keys, design.weights, replicates) for label in members(key))
+    return {WEIGHT, *(label for label in named if isinstance(label, str | int | tuple))}
+
+
+def _listed_codes(given: Any) -> list[Any]:
+    items = list(given) if pd.api.types.is_list_like(given) else [given]
+    if isinstance(given, Mapping) or not all(isinstance(x, str) or is_number(x) for x in items):
+        raise SurveyError(f"{_MISSING}, not {given!r:.60}.")
+    return items
+
+
+def _named_by(items: list[Any], texts: Texts) -> list[Any]:
+    """The labelled codes that these are, or are the labels of, in any case."""
+    words = {item.strip().casefold() for item in items if isinstance(item, str)}
+    return [
+        code
+        for code, text in texts.items()
+        if code is not None
+        and (
+            code in items or words & {text.strip().casefold(), without_code(code, text).casefold()}
+        )
+    ]
+
+
+def _missing_in_every_column(items: list[Any], values: Mapping[Any, Texts]) -> dict[Any, list[Any]]:
+    """By column: the labelled codes that a list names. One list may serve many files."""
+    found = {name: codes for name, texts in values.items() if (codes := _named_by(items, texts))}
+    kept = {
+        without_code(code, text)
+        for name, texts in values.items()
+        for code, text in texts.items()
+        if code not in found.get(name, ())
+    }
+    for item in items:
+        is_known = any(_named_by([item], texts) for texts in values.values())
+        if not is_known and (close := get_close_matches(str(item), kept, 1, 0.85)):
+            raise SurveyError(
+                f"missing= names {item!r}, which is no label. Did you mean {close[0]!r}? If not, "
+                "leave it out."
             )
+    if items and not found:
+        raise SurveyError(
+            f"missing= names {some(items)}, and no column outside the design has such a labelled "
+            "code. For codes without labels, name the columns, as in missing={'age': [99]}."
+        )
+    return found
 
 
-def label(sample: Sample, variables: object, values: object) -> pd.DataFrame:
-    def present(given: Mapping[Any, Any]) -> dict[Any, Any]:
-        return {name: each for name, each in given.items() if name in sample.data.columns}
+def _missing_in_column(items: list[Any], column: pd.Series, texts: Texts) -> list[Any]:
+    codes = []
+    for item in items:
+        named = _named_by([item], texts)
+        if not named and isinstance(item, str) and column.dtype.kind in "iufb":
+            raise SurveyError(
+                f"missing= names {item!r}, which is no label of column {show(column.name)}. "
+                + f"Its labels are {some(texts.values(), 20)}. " * bool(texts)
+                + "Pass the code itself, as a number."
+            )
+        codes += named or [item]
+    return codes
 
-    earlier = sample.record.labels
-    names = _texts(present(_mapping(variables, _VARIABLES)), _VARIABLES)
-    codes = dict(earlier.values)
-    for column, given in present(_mapping(values, _VALUES)).items():
-        if texts := _texts(_mapping(given, _VALUES), _VALUES):
-            _warn_of_wrong_type(column, sample.columns.series(column), texts)
-            if is_boolean(sample, column):
-                texts = {bool(k) if k in (0, 1) else k: text for k, text in texts.items()}
-            codes[column] = {**codes.get(column, {}), **texts}
-    labels = SampleLabels({**earlier.variables, **names}, codes)
+
+def _missing_codes(
+    sample: Sample, missing: Any, values: Mapping[Any, Texts]
+) -> dict[Any, list[Any]]:
+    """By column: the codes to make missing. An empty list says that none is suspect."""
+    fixed, columns = _design_columns(sample), sample.columns
+    if not isinstance(missing, Mapping):
+        free = {name: each for name, each in values.items() if columns.has(name)}
+        free = {name: each for name, each in free.items() if name not in fixed}
+        return _missing_in_every_column(_listed_codes(missing), free)
+    found = {}
+    for name, given in missing.items():
+        column = columns.series(name)
+        found[name] = _missing_in_column(_listed_codes(given), column, values.get(name, {}))
+        if name in fixed and holds(column, found[name]).any():
+            raise SurveyError(
+                f"Column {show(name)} is part of the design, which needs its value in every row. "
+                "Copy it to a column of another name, and name that one in missing=."
+            )
+    return found
+
+
+def _without(column: pd.Series, codes: list[Any]) -> pd.Series:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = column.dtype.categories
+        return column.cat.remove_categories(levels[holds(levels.to_series(), codes)])
+    return column.mask(holds(column, codes)).infer_objects()
+
+
+def label(sample: Sample, variables: object, values: object, missing: object) -> pd.DataFrame:
+    earlier, columns = sample.record.labels, sample.columns
+    names = _texts(_mapping(variables, _VARIABLES), _VARIABLES)
+    given = {k: _texts(_mapping(v, _VALUES), _VALUES) for k, v in _mapping(values, _VALUES).items()}
+    given = {name: texts for name, texts in given.items() if texts}
+    codes = {name: dict(texts) for name, texts in earlier.values.items()}
+    verdicts = dict(earlier.verdicts)
+    # What is to change starts from the labels that still fit, which a recode may have undone.
+    for name in given if missing is None else codes:
+        if fitting := columns.value_labels(name):
+            codes[name] = dict(fitting.texts)
+            if name in verdicts:
+                verdicts[name] = fitting.verdict
+    for name, texts in given.items():
+        own = _in_own_type(texts, columns.series(name)) if columns.has(name) else texts
+        codes[name] = codes.get(name, {}) | own
+        verdicts.pop(name, None)
+    data = sample.data.copy(deep=False)
+    for name, gone in ({} if missing is None else _missing_codes(sample, missing, codes)).items():
+        if gone:
+            data[name] = _without(columns.series(name), gone)
+        if name in codes:
+            if gone:
+                codes[name].pop(None, None)  # it is no longer the only way to be missing
+            settled = verdicts.pop(name).suspect if name in verdicts else None
+            if verdict := judge(codes[name], data[name], settled if gone else ()):
+                verdicts[name] = verdict
+    labels = SampleLabels({**earlier.variables, **names}, codes, verdicts).judged(data)
     # The sample's own token stays, so that its estimates combine with those of this copy.
-    return sample.with_record(replace(sample.record, labels=labels, token=new_token()))
+    return attach(data, replace(sample.record, labels=labels, token=new_token()), sample.position)

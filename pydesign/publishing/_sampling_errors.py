@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Floats, divide
+from pydesign._arrays import Bools, Floats, divide
 from pydesign.columns._references import name_of
 from pydesign.display._layout import Column, Layout, Row
 from pydesign.display._measures import (
@@ -22,10 +22,10 @@ from pydesign.display._table import Table
 from pydesign.estimation import _categorical, _numeric
 from pydesign.estimation._domains import Options, TableDomains
 from pydesign.estimation._levels import ALL
-from pydesign.publishing._variables import is_categorical
+from pydesign.publishing._variables import is_categorical, undecided_note
 from pydesign.results._figures import Figures
 from pydesign.results._intervals import root
-from pydesign.results._wording import cautions, rows_note
+from pydesign.results._wording import cautions, rows_note, shares_of
 from pydesign.sample._labels import SampleLabels
 from pydesign.sample._methods import methods_of
 from pydesign.sample._sample import Sample
@@ -54,11 +54,17 @@ def _has_categories(sample: Sample, reference: Any) -> bool:
     return not is_indicator and is_categorical(sample, reference)
 
 
+def _has_value(sample: Sample, reference: Any, has_categories: bool) -> Bools:
+    if has_categories:
+        return sample.columns.key(reference).codes >= 0
+    return ~np.isnan(sample.columns.numbers(reference, summed=True))
+
+
 def _domain_names(domains: TableDomains) -> list[tuple[tuple[Hashable, Hashable], tuple[str, str]]]:
     """For each domain: its column and its code, and then both in words."""
     if domains.labels is None:
         return [(("", ALL), ("Total", ""))]
-    labels, names = domains.sample.record.labels, list(domains.labels)
+    labels, names = domains.sample.labels, list(domains.labels)
     by = names[0] if len(names) == 1 else ":".join(map(str, names))
     by_words = " and ".join(map(labels.of_column, names))
     words = (", ".join(each) for each in zip(*labels.of_index(domains.index), strict=True))
@@ -109,34 +115,38 @@ def sampling_errors(sample: Sample, columns: Any, by: Any, where: Any, digits: i
     groups = _groupings(sample, by)
     splits = [TableDomains.of(sample, Options(group, where)) for group in (None, *groups)]
     entries: list[_Entry] = []
-    used, sampled = round(splits[0].n[0]), splits[0].basis.weighted_rows
-    notes = [rows_note(used, sampled)] if used < sampled else []
-    has_shares = False
+    whole, notes = splits[0], []
+    has_categories = has_shares = False
+    answered = np.zeros(len(sample.columns), dtype=bool)
     for reference in sample.columns.variables("columns", columns):
         split = _has_categories(sample, reference)
+        answered |= _has_value(sample, reference, split)
         own: list[_Entry] = []
         for domains in splits:
             if split:
                 figures = _categorical.proportion(domains, [reference], "logit")._figures
             else:
                 figures = _numeric.mean(domains, [reference])._figures
-            own += _entries(domains, figures, sample.record.labels, name_of(reference), split)
+            own += _entries(domains, figures, sample.labels, name_of(reference), split)
             notes += cautions(figures)
+            has_shares |= shares_of(figures) is not None
         # Each category is an indicator, with all of its domains together.
         order = {key: k for k, key in enumerate(dict.fromkeys(e.indicator for e in own))}
         entries += sorted(own, key=lambda entry: order[entry.indicator])
-        has_shares |= split
+        has_categories |= split
+    used, sampled = round(whole.only(whole.of_table(answered)).n[0]), whole.basis.weighted_rows
+    notes = [*[rows_note(used, sampled)] * (used < sampled), *undecided_note(whole), *notes]
     printed = _columns(entries, digits)
-    intervals = "Intervals: t" + ", on the logit scale for the share of a category" * has_shares
+    intervals = "Intervals: t" + ", on the logit scale for a share" * has_shares
     keys = [(*entry.indicator, *entry.domain) for entry in entries]
     index = pd.MultiIndex.from_tuples(keys, names=["variable", "category", "by", "domain"])
     layout = Layout(
         title=f"Sampling errors, where {where}" if isinstance(where, str) else "Sampling errors",
         stub=("Domain", "") if groups else ("Indicator",),
         rows=[entry.row if groups else Row((entry.row.group,)) for entry in entries],
-        index=index if has_shares else index.droplevel("category"),
+        index=index if has_categories else index.droplevel("category"),
         columns=printed,
         legend=(*abbreviations(["se", "n", "deft", "cv", "ci"]), *missing_legend(printed)),
         notes=(*dict.fromkeys(notes), f"{figures.method} {intervals}."),
     )
-    return Table(layout, [methods_of(splits[0].basis, used)])
+    return Table(layout, [methods_of(whole.basis, used)])

@@ -1,4 +1,4 @@
-"""Whether a table takes a column as categories or as a number."""
+"""What the tables of a report share: how they take a column, and which rows they leave out."""
 
 from __future__ import annotations
 
@@ -6,28 +6,30 @@ from typing import Any
 
 import pandas as pd
 
-from pydesign._errors import SurveyError, show
+from pydesign._errors import SurveyError, plural, show
 from pydesign.columns._references import name_of
+from pydesign.estimation._domains import TableDomains
 from pydesign.sample._sample import Sample
 
 _MOST_CATEGORIES = 200
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 
 
-def is_boolean(sample: Sample, reference: Any) -> bool:
-    return pd.api.types.infer_dtype(sample.columns.series(reference)) == "boolean"
-
-
 def is_categorical(sample: Sample, reference: Any) -> bool:
-    """Text, True and False, a Categorical, and codes that have labels are categories."""
-    series, name = sample.columns.series(reference), name_of(reference)
+    """Text, True and False, a Categorical, and codes that mostly have labels are categories."""
+    series, labels = sample.columns.series(reference), sample.columns.value_labels(reference)
     is_number = series.dtype.kind in "iufmM" or pd.api.types.infer_dtype(series) in _NUMBERS
-    if is_number and name not in sample.record.labels.values:
+    if is_number and not (labels and labels.is_categorical):
         return False
-    if (count := series.nunique()) > _MOST_CATEGORIES:
+    if (count := len(sample.columns.key(reference).labels)) > _MOST_CATEGORIES:
         raise SurveyError(
-            f"Column {show(name)} is text or has value labels, so it is taken as {count:,} "
-            f"categories, and the limit is {_MOST_CATEGORIES}. Group its values; or, if it is a "
-            "number, copy it to a numeric column of another name."
+            f"Column {show(name_of(reference))} is text or labelled codes, so it is taken as "
+            f"{count:,} categories, and the limit is {_MOST_CATEGORIES}. Group its values; or, if "
+            "it is a number, pass it as a term, as in '~I(x)'."
         )
     return True
+
+
+def undecided_note(domains: TableDomains) -> list[str]:
+    rows = plural(domains.undecided, "observation")
+    return [f"Left out for a missing value in the condition: {rows}."] * bool(domains.undecided)

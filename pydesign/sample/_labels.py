@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pydesign.columns._value_labels import Verdict, judge
+from pydesign.columns._columns import Columns
+from pydesign.columns._value_labels import ValueLabels, Verdict, judge
 
 MISSING_WORD = "Missing"
 
@@ -38,16 +39,17 @@ class SampleLabels:
     variables: Mapping[Any, str] = field(default_factory=dict)
     # By column, and then by code. The code of a missing value is None.
     values: Mapping[Any, Mapping[Any, str]] = field(default_factory=dict)
-    # By column. One that came after its labels has none, and is judged whenever it is read.
+    # By column. One that held no numbers when it was labelled is judged whenever it is read.
     verdicts: Mapping[Any, Verdict] = field(default_factory=dict)
 
     def judged(self, data: pd.DataFrame) -> SampleLabels:
         """These labels, with a verdict on each of this table's columns that still lacks one."""
         single = set(data.columns.drop_duplicates(keep=False))
         new = {
-            column: judge(texts, data[column])
+            column: verdict
             for column, texts in self.values.items()
             if column in single and column not in self.verdicts
+            if (verdict := judge(texts, data[column]))
         }
         return replace(self, verdicts={**self.verdicts, **new})
 
@@ -59,10 +61,6 @@ class SampleLabels:
         if isinstance(code, bool | np.bool_) and not any(isinstance(k, bool) for k in known):
             return str(code)  # True equals 1, but after `sex == 2` it does not mean what 1 did
         return known.get(None if is_missing(code) else code) or code_words(code)
-
-    def without_codes(self, columns: Collection[Hashable]) -> SampleLabels:
-        kept = {column: codes for column, codes in self.values.items() if column not in columns}
-        return SampleLabels(self.variables, kept)
 
     def of_index(self, index: pd.Index, counted: Hashable = None) -> list[list[str]]:
         """For each level of a result's index, the words for each entry.
@@ -96,3 +94,33 @@ class SampleLabels:
 
 
 NO_LABELS = SampleLabels()
+
+
+class CheckedLabels(Mapping[Any, ValueLabels]):
+    """By column: its value labels, as far as they fit what a table holds now.
+
+    A file may have hundreds, so each column is checked only when a call reads it. `words` is for
+    that call's results to print with. It is mended as columns are checked, and keeps no table.
+    """
+
+    def __init__(
+        self, given: SampleLabels, data: pd.DataFrame, unworded: Collection[Hashable] = ()
+    ) -> None:
+        self._given, self._columns = given, Columns(data)
+        self._checked: dict[Any, ValueLabels] = {}
+        self._texts = {name: each for name, each in given.values.items() if name not in unworded}
+        self.words = SampleLabels(given.variables, self._texts)
+
+    def __getitem__(self, name: Any) -> ValueLabels:
+        if name not in self._checked:
+            texts, verdict = self._given.values[name], self._given.verdicts.get(name)
+            self._checked[name] = ValueLabels.of(self._columns.series(name), texts, verdict)
+            if name in self._texts:
+                self._texts[name] = self._checked[name].texts
+        return self._checked[name]
+
+    def __iter__(self) -> Iterator[Any]:
+        return filter(self._columns.has, self._given.values)
+
+    def __len__(self) -> int:
+        return len(list(iter(self)))

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import warnings
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Array, Ints
-from pydesign._errors import SurveyError, plural, show, warn
+from pydesign._errors import SurveyError, plural, show
 from pydesign.columns._columns import Columns
-from pydesign.sample._alignment import warn_if_misplaced
+from pydesign.sample._alignment import refuse_if_misplaced
 from pydesign.sample._basis import Basis
+from pydesign.sample._labels import NO_LABELS, CheckedLabels, SampleLabels
 from pydesign.sample._record import Record
 from pydesign.sample._weight_array import (
     MISSING,
@@ -41,24 +44,16 @@ def refuse_if_sample(data: pd.DataFrame, action: str) -> None:
 def with_weights(data: pd.DataFrame, weights: Any) -> pd.DataFrame:
     result = data.copy(deep=not _COPIES_ON_WRITE)
     several = data.columns.nlevels - 1
-    result[(WEIGHT, *[""] * several) if several else WEIGHT] = pd.Series(
-        weights, index=result.index, copy=False
-    )
+    label = (WEIGHT, *[""] * several) if several else WEIGHT
+    with warnings.catch_warnings():
+        # read_csv leaves a wide table in many blocks, which does no harm here.
+        warnings.simplefilter("ignore", pd.errors.PerformanceWarning)
+        result[label] = pd.Series(weights, index=result.index, copy=False)
     return result
 
 
 def attach(data: pd.DataFrame, record: Record, position: Ints | None = None) -> pd.DataFrame:
     return with_weights(data, WeightArray._of(record, position))
-
-
-def attach_first(data: pd.DataFrame, record: Record) -> pd.DataFrame:
-    """Attach a record to rows that had none, and say so if that replaces other weights."""
-    if WEIGHT in data.columns and not np.array_equal(Columns(data).series(WEIGHT), record.weights):
-        warn(
-            f"The result's {WEIGHT!r} replaces the column of that name, which the design does not "
-            "use. Rename that column first to keep it."
-        )
-    return attach(data, record)
 
 
 def detach(data: pd.DataFrame) -> pd.DataFrame:
@@ -102,6 +97,7 @@ class Sample:
     columns: Columns
     record: Record
     position: Ints | None  # by row of the table: its row in the record. None: all, in order
+    labels: SampleLabels = field(default=NO_LABELS, kw_only=True)  # as they fit the table
 
     @classmethod
     def of(cls, data: pd.DataFrame) -> Sample:
@@ -109,8 +105,8 @@ class Sample:
         array = _weight_array(columns)
         record, position = array.dtype._record, array._position
         if np.array_equal(position, record.positions):
-            warn_if_misplaced(data, record, None)
-            return cls(columns, record, None)
+            refuse_if_misplaced(data, record, None)
+            return cls(columns, record, None).labelled()
         if position.min(initial=0) < 0:
             _refuse_rows_without_a_place(columns, position)
         if (repeated := _repeated(position, len(record.weights))).any():
@@ -119,11 +115,19 @@ class Sample:
                 "one-to-many merge, so they would count twice. Reduce the other table to one row "
                 "for each key, or attach its rows with svy.expand."
             )
-        warn_if_misplaced(data, record, position)
-        return cls(columns, record, position.astype(int))
+        refuse_if_misplaced(data, record, position)
+        return cls(columns, record, position.astype(int)).labelled()
+
+    def labelled(self, unworded: Collection[Hashable] = ()) -> Sample:
+        """With the record's labels. The codes of the columns `unworded` print as they are."""
+        if self.record.labels is NO_LABELS:
+            return self
+        checked = CheckedLabels(self.record.labels, self.data, unworded)
+        columns = Columns(self.data, value_labels=checked)
+        return replace(self, columns=columns, labels=checked.words)
 
     def basis(self, estimator: str | None = None, variance: str | None = None) -> Basis:
-        return Basis(self.record, estimator, variance)
+        return Basis(self.record, estimator, variance, self.labels)
 
     @property
     def data(self) -> pd.DataFrame:
