@@ -23,6 +23,7 @@ _WRITING_REMEDIES = {
     errno.EROFS: "Choose another disk.",
     errno.ENOSPC: _NO_ROOM,
     errno.EDQUOT: _NO_ROOM,
+    errno.EFBIG: "Choose another disk, or raise the limit on the size of a file.",
     errno.ENAMETOOLONG: "Choose a shorter name.",
 }
 

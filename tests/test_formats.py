@@ -2,11 +2,15 @@
 
 import csv
 import re
+import shutil
+import subprocess
 import sys
 from html import unescape
 from pathlib import Path
+from zipfile import ZipFile
 
 import docx
+import lxml.html
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -92,6 +96,43 @@ def test_html(crossed):
     assert frame.iloc[0].tolist() == ["a", 1234.2, 2, -2.0, 2]
 
 
+def test_the_title_and_the_notes_are_inside_the_html_table(crossed):
+    (table,) = lxml.html.fromstring(crossed._repr_html_()).iter("table")
+    assert [table.find(tag).text_content() for tag in ("caption", "tfoot")] == ["Title", "Note."]
+
+
+def latex_of(label):
+    return pds.Estimate.given(pd.Series({label: 1.0}), 1.0).table().to_latex()
+
+
+def test_latex_spells_out_symbols_and_names_the_engine_for_other_letters():
+    text = latex_of("CO₂ ≠ α, (65,∞) Jose\u0301")
+    assert r"CO\textsubscript{2} $\ne$ $\alpha$, (65,$\infty$) José" in text
+    assert text.startswith("% Needs \\usepackage{booktabs}.\n")
+    assert "fontenc" in latex_of("Śląskie").splitlines()[0]
+    for words in ("Αθήνα", "Hà Nội", "Москва", "東京"):
+        first, rest = latex_of(words).split("\n", 1)
+        assert "XeLaTeX" in first and words in rest
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdfLaTeX")
+def test_pdflatex_reads_every_character_for_which_no_other_engine_is_named():
+    characters = pd.Series(1.0, [chr(code) for code in range(0xA0, 0x2700)])
+    layout = pds.Estimate.given(characters[:1], 1.0).table()
+    by_first_line = {}
+    for character in characters.index:
+        first = layout.with_text(title=character, notes=[]).to_latex().split("\n", 1)[0]
+        by_first_line.setdefault(first, []).append(character)
+    assert len(by_first_line) == 3
+    for first, own in by_first_line.items():
+        if "XeLaTeX" not in first:
+            packages = "".join(re.findall(r"\\usepackage\S*\}", first))
+            table = layout.with_text(notes=" ".join(own)).to_latex()
+            page = rf"\documentclass{{article}}{packages}\begin{{document}}{table}\end{{document}}"
+            Path("t.tex").write_text(page, encoding="utf-8")
+            subprocess.run(["pdflatex", "-halt-on-error", "-draftmode", "t.tex"], check=True)
+
+
 def test_word(crossed):
     path = crossed.save("t.docx")
     assert word_rows(path)[1:4] == [
@@ -134,6 +175,65 @@ def test_csv(crossed):
         ["g", "h: x: Estimate", "h: x: n", "h: y: Estimate", "h: y: n"],
         ["a", "1234.25", "2", "-2", "2"],
     ]
+
+
+def test_a_negative_code_stays_a_number_in_a_csv_file():
+    means = sample_of(g=[-9, -0.5, 1] * 2, y=np.arange(6.0)).svy.mean("y", by="g")
+    assert pd.read_csv(means.table().save("t.csv"))["g"].tolist() == [-9, -0.5, 1]
+
+
+@pytest.mark.parametrize("dtype", ["int64", "uint64", "Int64", "float64"])
+def test_a_workbook_keeps_every_digit_of_a_long_id(dtype):
+    ids = [1234567890123451, 1234567890123452, 7]
+    frame = pd.DataFrame({"id": pd.Series(ids, dtype=dtype), "short": 10**15 - 1})
+    sheet = openpyxl.load_workbook(pds.report("R", frame, path="r.xlsx"))["Table 1"]
+    assert [row[1:] for row in list(sheet.values)[2:]] == [(str(k), 10**15 - 1) for k in ids]
+
+
+def test_long_prose_runs_on_over_rows_that_excel_can_show(crossed):
+    words = [f"word{k}" for k in range(6000)]
+    text = " ".join(words)
+    table = crossed.with_text(title=text, notes=text)
+    book = openpyxl.load_workbook(pds.report(text, text, table, path="r.xlsx"))
+    for sheet, times in zip(book, (3, 2), strict=True):
+        cells = [cell for cell in sheet["A"] if "word" in str(cell.value)]
+        assert re.findall(r"word\d+", " ".join(cell.value for cell in cells)) == times * words
+        assert max(sheet.row_dimensions[cell.row].height for cell in cells) < 409
+
+
+def test_a_label_too_long_for_a_cell_is_refused_and_one_that_fits_is_whole():
+    def table(length):
+        return pds.Estimate.given(pd.Series({"x" * length: 1.0}), 1.0).table()
+
+    assert len(openpyxl.load_workbook(table(32_767).save("t.xlsx")).active["A3"].value) == 32_767
+    with pytest.raises(pds.SurveyError, match=r"holds 32,767.*\.docx"):
+        table(32_768).save("t.xlsx")
+    assert len(word_rows(table(32_768).save("t.docx"))[1][0]) == 32_768
+
+
+def test_text_like_an_escape_of_excel_is_escaped(crossed):
+    with ZipFile(crossed.with_text(title="a_x0020_x000A_b").save("t.xlsx")) as book:
+        parts = [book.read(name) for name in book.namelist() if name.startswith("xl/")]
+    assert b"a_x005F_x0020_x005F_x000A_b" in b"".join(parts)
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_a_disk_that_fills_leaves_the_old_file_or_a_whole_new_one(suffix):
+    resource = pytest.importorskip("resource")
+    table = pds.Estimate.given(pd.Series(np.arange(150.0)), se=1.0).table()
+    size = table.save(f"whole.{suffix}").stat().st_size
+    path, usual = Path(f"t.{suffix}"), resource.getrlimit(resource.RLIMIT_FSIZE)
+    path.write_text("old")
+    try:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size // 2, usual[1]))
+        with pytest.raises(pds.SurveyError, match="cannot be written"):
+            table.save(path)
+        old = path.read_text()
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size + 100, usual[1]))
+        table.save(path)  # a sheet is larger than that until it is compressed
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    assert old == "old" and path.stat().st_size == pytest.approx(size, abs=20)
 
 
 def test_text_is_never_a_formula(awkward):

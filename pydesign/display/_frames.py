@@ -13,6 +13,7 @@ from pydesign.display._layout import Column, Field, Layout, Row
 from pydesign.display._numbers import column_text
 
 _NUMBER = re.compile(r"-?(0|[1-9]\d{0,2}(,\d{3})*)(\.\d+)?(e[+-]\d+)?")
+_TOO_LONG = 10**15  # a spreadsheet keeps 15 digits of a number
 
 
 def _is_words(texts: Sequence[str]) -> bool:
@@ -49,10 +50,23 @@ def layout_of_text(
     return Layout(title, stub, rows, index, columns, notes=tuple(notes))
 
 
+def _has_long_ids(column: pd.Series) -> bool:
+    """Whether it has whole numbers that only text can hold in full."""
+    if column.dtype.kind not in "iuf":
+        return False
+    sizes = np.abs(column.dropna().to_numpy(dtype=float))
+    is_whole = column.dtype.kind != "f" or ((sizes <= 2**53) & (sizes == np.round(sizes))).all()
+    return bool(is_whole and (sizes >= _TOO_LONG).any())
+
+
 def layout_of_frame(frame: pd.DataFrame) -> Layout:
     """A user's own table."""
-    texts = {}
-    for place, (_, column) in enumerate(frame.items()):
+    frame, texts = frame.copy(), {}
+    for place, (_, column) in enumerate(list(frame.items())):
+        if _has_long_ids(column):
+            ids = [None if pd.isna(each) else str(int(each)) for each in column]
+            frame.isetitem(place, np.array(ids, dtype=object))
+            column = frame.iloc[:, place]
         is_year_or_code = column.dtype.kind in "iu" and column.abs().lt(10_000).all()
         cells = map(str, column) if is_year_or_code else column_text(column)
         texts[place] = ["" if gone else c for c, gone in zip(cells, column.isna(), strict=True)]

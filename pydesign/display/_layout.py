@@ -26,6 +26,10 @@ class Field:
     values: Floats  # NaN where the text stands alone: a word, a symbol or a blank
     texts: Sequence[str]
 
+    @classmethod
+    def of_words(cls, head: str, texts: Sequence[str]) -> Field:
+        return cls(head, head, np.full(len(texts), np.nan), texts)
+
     def take(self, places: Sequence[int]) -> Field:
         """These rows; −1 gives a blank."""
         values = np.append(self.values, np.nan)[list(places)]
@@ -40,6 +44,8 @@ class Column:
     spanners: tuple[str, ...] = ()  # the headers above it, from the top down
     keys: tuple[Hashable, ...] = ()  # the codes that they stand for
     is_words: bool = False  # and so set flush left
+    # What the symbols of this column's group say, for the formats that have no symbols.
+    flags: Field | None = None
 
     @classmethod
     def of(cls, field: Field, is_words: bool = False) -> Column:
@@ -51,7 +57,16 @@ class Column:
         return self.template.format(*(field.texts[row] for field in self.fields))
 
     def take(self, places: Sequence[int]) -> Column:
-        return replace(self, fields=tuple(field.take(places) for field in self.fields))
+        fields = tuple(field.take(places) for field in self.fields)
+        return replace(self, fields=fields, flags=self.flags and self.flags.take(places))
+
+    def unjoined(self, with_flags: bool) -> list[Column]:
+        """A column for each field."""
+        alone = replace(self, template="{}", flags=None)
+        columns = [replace(alone, head=field.head, fields=(field,)) for field in self.fields]
+        if with_flags and self.flags:
+            columns += [replace(alone, head=self.flags.head, fields=(self.flags,), is_words=True)]
+        return columns
 
     def under(self, spanners: tuple[str, ...], keys: tuple[Hashable, ...]) -> Column:
         return replace(self, spanners=(*spanners, *self.spanners), keys=(*keys, *self.keys))
@@ -61,6 +76,7 @@ class Row(NamedTuple):
     labels: tuple[str, ...]  # one for each column of the stub
     group: str = ""  # the heading that it is indented under
     is_heading: bool = False  # the row is its group's heading, and has figures of its own
+    subject: Hashable = None  # the variable behind the words, which another variable may share
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,21 +101,15 @@ class Layout:
             columns=[column.take(places) for column in self.columns],
         )
 
-    def unjoined(self) -> Layout:
+    def unjoined(self, with_flags: bool = False) -> Layout:
         """The same table with a column for each field."""
-        columns = [
-            replace(column, head=field.head, fields=(field,), template="{}")
-            if len(column.fields) > 1
-            else column
-            for column in self.columns
-            for field in column.fields
-        ]
+        columns = [each for column in self.columns for each in column.unjoined(with_flags)]
         return replace(self, columns=columns)
 
     def to_frame(self) -> pd.DataFrame:
-        columns = self.unjoined().columns
-        numbers = {k: column.fields[0].values for k, column in enumerate(columns)}
-        frame = pd.DataFrame(numbers, self.index.copy(), copy=True)
+        columns = self.unjoined(with_flags=True).columns
+        cells = (c.fields[0].texts if c.is_words else c.fields[0].values for c in columns)
+        frame = pd.DataFrame(dict(enumerate(cells)), self.index.copy(), copy=True)
         depth = max((len(column.keys) for column in columns), default=0)
         names = [(*c.keys, *[""] * (depth - len(c.keys)), c.fields[0].name) for c in columns]
         flat = pd.Index([name[0] for name in names], tupleize_cols=False)

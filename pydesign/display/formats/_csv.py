@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import re
 
 import numpy as np
 
@@ -11,11 +12,14 @@ from pydesign.display._characters import one_line
 from pydesign.display._grid import grid_of
 from pydesign.display._layout import Column, Layout
 
+_NUMBER = re.compile(r"[+-](\d+(,\d{3})*\.?\d*|\.\d+)([eE][+-]?\d+)?%?", re.ASCII)
+
 
 def _safe(text: str) -> str:
-    """A spreadsheet would run text that starts like a formula."""
+    """A spreadsheet would run text that starts like a formula, and is more than a number."""
     text = one_line(text)
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
+    return f"'{text}" if is_formula else text
 
 
 def _cell(column: Column, row: int) -> str:
@@ -26,7 +30,7 @@ def _cell(column: Column, row: int) -> str:
 
 
 def csv_file(layout: Layout) -> bytes:
-    layout = layout.unjoined()
+    layout = layout.unjoined(with_flags=True)
     heads = grid_of(layout.take([])).flat_heads()
     is_grouped = any(row.group for row in layout.rows)
     if is_grouped:

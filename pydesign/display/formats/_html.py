@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+from dataclasses import replace
 from html import escape
 
 from pydesign.display._characters import one_line
@@ -16,14 +17,15 @@ max-width:58rem;margin:2.5rem auto;padding:0 1.2rem;overflow-wrap:break-word}
 h1{font-size:1.9rem;line-height:1.2;border-bottom:3px solid #0072B2;padding-bottom:.5rem}
 h2{font-size:1.25rem;margin-top:2rem}
 .pydesign{margin:1.5rem 0;break-inside:avoid}
+.notes{font-size:.85em;opacity:.8;margin:-1.1rem 0 1.5rem}
 table{font-size:.93rem;line-height:1.35}
 img{display:block;max-width:100%;margin:1.5rem 0}
 """
 # A table carries its own styles, since notebooks and mail programs drop a style sheet.
-_TABLE_STYLE = (
-    "border-collapse:collapse;border-top:2px solid;border-bottom:2px solid;"
-    "font-variant-numeric:tabular-nums"
-)
+_TABLE_STYLE = "border-collapse:collapse;min-width:26em;font-variant-numeric:tabular-nums"
+_CAPTION_STYLE = "caption-side:top;text-align:left;font-weight:600;color:inherit;padding:.4em 0"
+# A note fills the table's width, and does not add to it.
+_NOTE_STYLE = "width:0;min-width:100%;white-space:normal;font-size:.85em;opacity:.8"
 _UNBROKEN = ";white-space:nowrap"
 _PIXELS_PER_INCH = 96
 
@@ -73,18 +75,25 @@ def _line(grid: Grid, line: Line) -> str:
     return f"<tr>{''.join(cells)}</tr>"
 
 
-def as_html(layout: Layout, most: int | None = None) -> str:
-    grid = grid_of(layout, most)
-    title = f'<p class="title" style="font-weight:600;margin:.6em 0 .3em">{_safe(grid.title)}</p>'
-    notes = (
-        '<p class="notes" style="font-size:.85em;opacity:.8;max-width:54em;margin:.4em 0">'
-        f"{'<br>'.join(map(_safe, grid.notes))}</p>"
+def _foot(grid: Grid) -> str:
+    rows = (
+        f'<tr><td colspan="{len(grid.heads)}" style="padding:.15em 0;text-align:left">'
+        f'<div style="{_NOTE_STYLE}">{_safe(note)}</div></td></tr>'
+        for note in grid.notes
     )
+    return f"<tfoot>{''.join(rows)}</tfoot>" if grid.notes else ""
+
+
+def as_html(layout: Layout, most: int | None = None) -> str:
+    """The title and the notes are inside the table, which is all that Quarto takes to Word."""
+    grid = grid_of(layout, most)
+    caption = f'<caption style="{_CAPTION_STYLE}">{_safe(grid.title)}</caption>' * bool(grid.title)
     body = "\n".join(_line(grid, line) for line in grid.lines)
     return (
-        f'<div class="pydesign" style="overflow-x:auto">{title if grid.title else ""}\n'
-        f'<table style="{_TABLE_STYLE}">\n<thead>{_header(grid)}</thead>\n'
-        f"<tbody>\n{body}\n</tbody></table>\n{notes if grid.notes else ''}</div>"
+        '<div class="pydesign" style="overflow-x:auto">\n'
+        f'<table style="{_TABLE_STYLE}">{caption}\n'
+        f'<thead style="border-top:2px solid">{_header(grid)}</thead>\n'
+        f'<tbody style="border-bottom:2px solid">\n{body}\n</tbody>{_foot(grid)}</table></div>'
     )
 
 
@@ -98,7 +107,11 @@ def _block(block: Block) -> str:
             f'<img alt="{escape(block.description)}" width="{block.inches * _PIXELS_PER_INCH:.0f}" '
             f'src="data:image/png;base64,{base64.b64encode(block.png).decode()}">'
         )
-    return as_html(block)
+    # Below the table, the notes are not in the way of a program that reads its figures.
+    notes = "<br>".join(_safe(one_line(note)) for note in block.all_notes if note)
+    return as_html(replace(block, legend=(), notes=())) + f'\n<p class="notes">{notes}</p>' * bool(
+        notes
+    )
 
 
 def html_file(document: Document) -> bytes:

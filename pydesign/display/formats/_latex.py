@@ -15,19 +15,10 @@ _SIZES = {"small": 90, "footnotesize": 98, "scriptsize": 106, "tiny": 126}
 _PADDING = 1.6  # of a column, in characters
 _EM_PER_CHARACTER = 0.5
 
-_GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
-
-
-def _greek(letter: str) -> str:
-    *_, case, _, name = unicodedata.name(letter).replace("LAMDA", "LAMBDA").split()
-    return f"$\\{name.lower() if case == 'SMALL' else name.title()}$"
-
-
 _ESCAPES = str.maketrans(
     {character: f"\\{character}" for character in "&%$#_{}"}
     # After \\, a bracket or a star would be read as its argument.
     | {character: f"{{{character}}}" for character in "[]*"}
-    | {letter: _greek(letter) for letter in _GREEK}
     | {
         "\\": r"\textbackslash{}",
         "~": r"\textasciitilde{}",
@@ -37,18 +28,67 @@ _ESCAPES = str.maketrans(
         "|": r"\textbar{}",
         "`": r"\textasciigrave{}",
         '"': "''",
-        "−": "$-$",
-        "×": r"$\times$",
-        "≤": r"$\le$",
-        "≥": r"$\ge$",
-        "′": "$'$",
         "†": r"\dag{}",
     }
 )
+_MATHEMATICS = {
+    **{"−": "-", "×": r"\times", "≤": r"\le", "≥": r"\ge", "≦": r"\le", "≧": r"\ge", "≠": r"\ne"},
+    **{"⩽": r"\le", "⩾": r"\ge", "≈": r"\approx", "∼": r"\sim", "≃": r"\simeq", "≡": r"\equiv"},
+    **{"≪": r"\ll", "≫": r"\gg", "∓": r"\mp", "⋅": r"\cdot", "∙": r"\bullet", "∗": r"\ast"},
+    **{"∞": r"\infty", "√": r"\surd", "∑": r"\Sigma", "∏": r"\Pi", "∆": r"\Delta", "∝": r"\propto"},
+    **{"∂": r"\partial", "∈": r"\in", "∉": r"\notin", "∩": r"\cap", "∪": r"\cup", "⊂": r"\subset"},
+    **{"∅": r"\emptyset", "∧": r"\wedge", "∨": r"\vee", "′": "'", "″": "''", "ℓ": r"\ell"},
+    **{"↔": r"\leftrightarrow", "⇒": r"\Rightarrow", "⇔": r"\Leftrightarrow", "★": r"\star"},
+}
+_GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
+# What pdfLaTeX reads besides ASCII: with its default fonts, and with T1's.
+_PLAIN = re.compile(r"[\x00-\x7f\xa0-\u017e\u0218-\u021b\u2010-\u2016‘’“”‡•…‰⁄€₩₫₦₱฿№™℃←↑→↓◦]")
+_IN_T1 = frozenset("«»ÐÞðþĄąĐđĘęĮįŊŋŲų‚„‹›")
+_IN_NEITHER = frozenset("ĦħĸĿŀŉŦŧ")
+
+
+def _greek(letter: str) -> str:
+    *_, case, _, name = unicodedata.name(letter).replace("LAMDA", "LAMBDA").split()
+    return f"$\\{name.lower() if case == 'SMALL' else name.title()}$"
+
+
+def _is_for_pdflatex(character: str) -> bool:
+    return character in _IN_T1 or bool(_PLAIN.match(character) and character not in _IN_NEITHER)
+
+
+def _spelled(character: str) -> str:
+    """A symbol in LaTeX's own commands, if they have it."""
+    if character in _MATHEMATICS:
+        return f"${_MATHEMATICS[character]}$"
+    if _is_for_pdflatex(character):
+        return character
+    kind = unicodedata.decomposition(character).partition(" ")[0]
+    plain = unicodedata.normalize("NFKC", character)
+    if kind in ("<sub>", "<super>"):
+        return f"\\text{kind[1:-1]}script{{{_safe(plain)}}}"
+    if unicodedata.category(character) == "Cf" and character not in "\u200c\u200d":
+        return ""  # unseen, and unlike those two, no part of any script's spelling
+    # Such as a thin space, a fraction or a Roman numeral.
+    return _safe(plain) if all(map(_is_for_pdflatex, plain)) else character
 
 
 def _safe(text: str) -> str:
-    return re.sub(r"-(?=-)", "-{}", text.translate(_ESCAPES))
+    escaped = unicodedata.normalize("NFC", text).translate(_ESCAPES)
+    return re.sub(r"-(?=-)", "-{}", re.sub(r"[^\x00-\x7f]", lambda c: _spelled(c[0]), escaped))
+
+
+def _with_its_needs(lines: list[str], packages: str) -> str:
+    """The table, below a comment that says how to compile it."""
+    text = "\n".join(lines) + "\n"
+    foreign = {c for c in set(text) if not _is_for_pdflatex(c)} - set(_GREEK)
+    # Letters that stand alone are symbols. In Greek words they are text, and need a Greek font.
+    if not any(unicodedata.name(c, "").startswith("GREEK") for c in foreign):
+        text = text.translate({ord(letter): _greek(letter) for letter in _GREEK})
+    if foreign:
+        packages += ", and XeLaTeX or LuaLaTeX with a font (fontspec) that has the table's letters"
+    elif _IN_T1 & set(text):
+        packages += r", and \usepackage[T1]{fontenc}"
+    return f"% Needs {packages}.\n{text}"
 
 
 def _boxed(text: str, room: float, anchor: str, alignment: str) -> str:
@@ -98,7 +138,6 @@ def _floating(title: str, columns: str, rules: list[str], notes: list[str], size
     caption = [f"\\caption{{{title}}}", r"\smallskip"] if title else []
     table = [f"\\begin{{tabular}}{{{columns}}}", *rules, r"\bottomrule", r"\end{tabular}"]
     return [
-        r"% Needs \usepackage{booktabs}.",
         r"\begin{table}[htbp]",
         r"\centering",
         *caption,
@@ -114,7 +153,6 @@ def _long(
 ) -> list[str]:
     caption = [f"\\caption{{{title}}} \\\\"] if title else []
     return [
-        r"% Needs \usepackage{booktabs, longtable}, and two runs of LaTeX.",
         r"\begingroup",
         size,
         f"\\begin{{longtable}}{{{columns}}}",
@@ -146,5 +184,7 @@ def as_latex(layout: Layout) -> str:
             f"\\parbox{{\\linewidth}}{{\\footnotesize {text}}}\\par",
         ]
     if len(body) > _MOST_ON_A_PAGE:
-        return "\n".join(_long(_safe(grid.title), columns, header, body, notes, size)) + "\n"
-    return "\n".join(_floating(_safe(grid.title), columns, header + body, notes, size)) + "\n"
+        lines = _long(_safe(grid.title), columns, header, body, notes, size)
+        return _with_its_needs(lines, r"\usepackage{booktabs, longtable}, two runs of LaTeX")
+    lines = _floating(_safe(grid.title), columns, header + body, notes, size)
+    return _with_its_needs(lines, r"\usepackage{booktabs}")
