@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pydesign as pds
-from pydesign.results._reliability import nchs
+from pydesign.results._reliability import Shares
 
 EVERY = ["estimate", "se", "ci", "moe", "cv", "deff", "deft", "n", "cases", "pvalue"]
 
@@ -48,6 +48,22 @@ def test_rounding():
     assert lines(pds.Estimate.given(3e-4, 1e-4).table(percent=True))[0][1:] == ["0.03", "0.01"]
 
 
+def test_an_error_that_is_rounding_noise_neither_sets_the_decimals_nor_reads_as_0():
+    assert lines(pds.Estimate.given(5.925921734, 4e-6).table())[0][1:] == ["5.92592", "<0.00001"]
+    assert lines(pds.Estimate.given(12.0, 0.3).table(digits=0))[0][1:] == ["12", "<1"]
+    assert pds.Estimate.given(12.0, 0.3).table(digits=0).to_frame()["se"].item() == 0.3
+
+
+def test_an_error_of_0_is_not_available_unless_it_is_exact():
+    table = pd.DataFrame({"g": list("aaabbb"), "y": [1.0, 2, 6, 4, 4, 4]})
+    measures = ["estimate", "se", "moe", "cv", "deff", "deft"]
+    shown = table.svy.declare(fpc=60).svy.mean("y", by="g").table(measures)
+    assert lines(shown)[1] == ["b", "4.0", *"–" * 5] and "no variation" in repr(shown)
+    assert shown.to_frame().loc["a"].notna().all()
+    census = table.svy.declare(fpc=6).svy.mean("y", by="g").table(["se", "moe"])
+    assert (census.to_frame() == 0).all(axis=None)
+
+
 def test_each_variable_has_its_own_decimals():
     table = simple(big=[1000, 3000], small=[0.01, 0.03]).svy.mean(["big", "small"]).table()
     assert lines(table)[:2] == [["big", "2,000", "1,000"], ["small", "0.020", "0.010"]]
@@ -81,6 +97,49 @@ def test_beside_matches_rows_by_label():
     assert list(both.to_frame().index) == ["x", "y", "z"] and both.title == "Both"
     assert_allclose(both.to_frame(), [[1, 1, 10], [np.nan, np.nan, 20], [3, 1, 30]])
     assert both.notes[0] == "A: SE, standard error." and len(both.notes) == 2
+
+
+def test_beside_keeps_apart_variables_that_share_a_label():
+    rng = np.random.default_rng(0)
+    sample = simple(**{name: rng.integers(0, 3, 40) for name in "uvxy"})
+    sample = sample.svy.label({"u": "Trust in", "v": "Trust in"})
+    for pair in (("y ~ v", "y ~ u + v"), ("y ~ u", "y ~ v"), ("y ~ C(v)", "y ~ C(u) + C(v)")):
+        models = {formula: sample.svy.glm(formula) for formula in pair}
+        both = pds.Table.beside(models)
+        for formula, model in models.items():
+            shown = both.to_frame()[formula, "estimate"].dropna()
+            assert shown.to_dict() == pytest.approx(model.params.to_dict())
+        assert both.to_string().count("Trust in") == 2
+    means = {"A": sample.svy.mean(["x", "v"]), "B": sample.svy.mean(["x", "u", "v"])}
+    shown = pds.Table.beside(means).to_frame()["A", "estimate"].dropna()
+    assert shown.to_dict() == pytest.approx({"x": sample.x.mean(), "v": sample.v.mean()})
+
+
+def test_beside_matches_categories_by_code_only_where_their_labels_repeat():
+    def means(codes, words):
+        sample = simple(g=np.repeat(codes, 2), y=np.repeat(codes, 2) + np.tile([-1, 1], len(codes)))
+        labelled = sample.svy.label(values={"g": dict(zip(codes, words, strict=True))})
+        return labelled.svy.mean("y", by="g").table("estimate")
+
+    others = {"A": means([9], ["Other"]), "B": means([8, 9], ["Other", "Other"])}
+    assert_allclose(pds.Table.beside(others).to_frame(), [[np.nan, 8], [9, 9]])
+    recoded = {"A": means([1, 2], ["Men", "Women"]), "B": means([0, 1], ["Women", "Men"])}
+    assert_allclose(pds.Table.beside(recoded).to_frame(), [[1, 1], [2, 0]])
+
+
+def test_a_poisson_model_of_yes_or_no_gives_risk_ratios_unless_it_has_an_exposure():
+    place = np.arange(60)
+    sample = simple(y=1 * (place % 7 < 3), x=place % 2, t=1 + place % 3, g=place // 30)
+    sample = sample.assign(k=sample.y * (1 + sample.g))  # counts, though not in the first domain
+    for formula, by, head in (
+        ("y ~ x", None, "Risk ratio"),
+        ("y ~ x", "g", "Risk ratio"),
+        ("y ~ x + offset(np.log(t))", None, "Rate ratio"),
+        ("k ~ x", "g", "Rate ratio"),
+    ):
+        model = sample.svy.glm(formula, family="poisson", by=by)
+        assert model.table(exp=True).title.startswith(head)
+        assert head.lower() in repr(model.summary(exp=True))
 
 
 def test_beside_notices_rows_of_different_things(ragged):
@@ -126,13 +185,20 @@ def test_limits_suppress_all_but_the_counts(limits, hidden):
     assert ("share of 0" in repr(table)) == ("none" not in hidden)
 
 
-def by_the_standard(p, se, df, n):
-    """Parker and others (2017), with Clopper and Pearson's limits from the F distribution."""
-    effective = n if p in (0, 1) else p * (1 - p) / se**2
-    m = min(n, effective * (stats.t.ppf(0.975, n - 1) / stats.t.ppf(0.975, df)) ** 2)
+def korn_graubard(p, se, df, n):
+    """Clopper and Pearson's limits from the F distribution, on the adjusted and capped size."""
+    adjustment = (stats.t.ppf(0.975, n - 1) / stats.t.ppf(0.975, df)) ** 2
+    m = n if p in (0, 1) else min(n, adjustment * p * (1 - p) / se**2)
     x = m * p
     low = 0 if p == 0 else x / (x + (m - x + 1) / stats.f.ppf(0.025, 2 * x, 2 * (m - x + 1)))
     high = 1 if p == 1 else 1 / (1 + (m - x) / (x + 1) / stats.f.ppf(0.975, 2 * x + 2, 2 * (m - x)))
+    return low, high
+
+
+def by_the_standard(p, se, df, n):
+    """Parker and others (2017)."""
+    effective = n if p in (0, 1) else p * (1 - p) / se**2
+    low, high = korn_graubard(p, se, df, n)
     width = high - low
     if min(n, effective) < 30 or width >= 0.3 or (width > 0.05 and width > 1.3 * p):
         return "suppress"
@@ -143,9 +209,55 @@ def test_nchs_verdicts_follow_the_standard():
     grid = np.meshgrid([0, 0.01, 0.06, 0.5, 0.94, 1], [0.5, 1.1, 3], [7, 8, 60], [29, 45, 90, 900])
     p, deff, df, n = (each.ravel().astype(float) for each in grid)
     se = np.sqrt(deff * p * (1 - p) / n)
-    found = np.select(list(nchs(p, se, df, n, np.zeros(len(p), bool))), ["suppress", "review"], "")
+    found = Shares(p, se, df, n, np.zeros(len(p), bool)).verdicts().flags
     expected = list(map(by_the_standard, p, se, df, n))
     assert list(found) == expected and len(set(expected)) == 3
+
+
+@pytest.mark.parametrize(
+    ("ones", "relative_width", "flags"), [(10, 1.32, ["review", "suppress"]), (11, 1.25, ["", ""])]
+)
+def test_the_relative_width_on_both_sides_of_its_limit(ones, relative_width, flags):
+    limits = stats.binomtest(ones, 150).proportion_ci()
+    assert 0.05 < limits.high - limits.low < 0.3
+    assert (limits.high - limits.low) / (ones / 150) == pytest.approx(relative_width, abs=0.02)
+    assert simple(y=1 * (np.arange(150) < ones)).svy.proportion("y").flags().tolist() == flags
+
+
+@pytest.mark.parametrize("y", [0, 1])
+def test_a_share_of_none_or_all_is_judged_on_n_whatever_its_degrees_of_freedom(y):
+    sample = pd.DataFrame({"c": np.arange(80) % 10, "y": y}).svy.declare(ids="c", fpc=1000)
+    row = sample.svy.mean("y").table("ci", suppress="nchs").to_frame().iloc[0]
+    assert row["Flag"] == "review"
+    assert row["upper"] - row["lower"] == pytest.approx(1 - 0.025 ** (1 / 80))
+
+
+def test_a_table_shows_the_interval_that_the_standard_judged():
+    # Every cluster has 3 or 4 ones in 40, so the effective size is far above n, and is capped.
+    place = np.arange(400)
+    table = pd.DataFrame({"c": place % 10, "y": 1 * (place < 35), "w": 9.0})
+    rate = table.svy.declare(ids="c", weights="w").svy.mean("y")
+    low, high = stats.binomtest(35, 400).proportion_ci()
+    for shown, due in (
+        (rate, [low, high]),
+        (100 * (1 - rate), [100 - 100 * high, 100 - 100 * low]),
+    ):
+        assert_allclose(shown.table("ci", suppress="nchs").to_frame().iloc[0], due)
+    assert "Korn–Graubard" in rate.table("ci", suppress="nchs").notes[-1]
+
+
+def test_flags_are_a_column_where_there_are_no_symbols():
+    sample = simple(
+        g=["a"] * 200 + ["b"] * 200 + ["c"] * 10, y=[0, 1] * 100 + [0] * 200 + [0, 1] * 5
+    )
+    rate, flags = sample.svy.mean("y", by="g"), ["", "review", "suppress"]
+    table = rate.table(["estimate", "ci"], suppress="nchs")
+    assert table.to_frame()["Flag"].tolist() == flags and "Flag" not in table.to_string()
+    assert pd.read_csv(table.save("t.csv"))["Flag"].fillna("").tolist() == flags
+    across = rate.table(columns="g", suppress="nchs").to_frame()
+    assert across.xs("Flag", axis=1, level=-1).iloc[0].tolist() == flags
+    both = pds.Table.beside({"A": rate[["a"]].table(suppress="nchs"), "B": table}).to_frame()
+    assert both["B", "Flag"].tolist() == flags and "Flag" not in both["A"]
 
 
 def test_flags_reach_the_table_and_survive_a_change_of_units():
@@ -186,9 +298,12 @@ def test_bad_options(ragged, options, message):
         ragged.svy.mean("y", by="g").table(**options)
 
 
-def test_limits_that_could_never_act_are_noticed(ragged):
-    with pytest.warns(pds.SurveyWarning, match="pass 0.3"):
-        ragged.svy.mean("y").table(suppress={"cv": 30})
+def test_limits_that_could_never_act_are_refused(ragged):
+    means = ragged.svy.mean("y", by="g")  # with CVs of 0.39 and 0.57
+    with pytest.raises(pds.SurveyError, match=r"pass 0.3.*e\[e.cv <= "):
+        means.table(suppress={"cv": 30})
+    assert means.table(suppress={"cv": 0.3}).to_frame().isna().all(axis=None)
+    assert list(means[means.cv <= 1.5].table().to_frame().index) == ["a", "b"]
     with pytest.raises(pds.SurveyError, match="no known 'n'"):
         pds.Estimate.given(1.0, 0.1).table(suppress={"n": 30})
 

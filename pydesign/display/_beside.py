@@ -1,25 +1,55 @@
-"""Several tables side by side, with their rows matched by label."""
+"""Several tables side by side, with their rows matched by variable and by label."""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import pandas as pd
 
 from pydesign._errors import SurveyError, some, warn
 from pydesign.display._layout import Layout, Row
 
-# A row, and how many rows with the same labels came before it in its table.
-_Identity = tuple[Row, int]
+
+class _Identity(NamedTuple):
+    row: Row
+    code: Hashable  # only where the words are not enough
+    repeat: int  # how many rows of its table were the same
 
 
-def _identities(table: Layout) -> list[_Identity]:
-    seen: Counter[Row] = Counter()
-    found = []
-    for row in table.rows:
-        found.append((row, seen[row]))
-        seen[row] += 1
+def _variables(table: Layout) -> list[Hashable]:
+    """The code of each row's variable, if the table has variables down its side."""
+    names = [name for name in ("variable", "term") if list(table.index.names).count(name) == 1]
+    return list(table.index.get_level_values(names[0])) if names else [None] * len(table.rows)
+
+
+def _rows_with_subjects(tables: Sequence[Layout]) -> list[Sequence[Row]]:
+    """Tables of one variable each are set side by side to compare those, whatever their names."""
+    variables = [_variables(table) for table in tables]
+    if all(len(set(own)) == 1 for own in variables):
+        return [table.rows for table in tables]
+    return [
+        [
+            row._replace(subject=row.subject or name)
+            for row, name in zip(table.rows, own, strict=True)
+        ]
+        for table, own in zip(tables, variables, strict=True)
+    ]
+
+
+def _identities(tables: Sequence[Layout]) -> list[list[_Identity]]:
+    """Two samples may code one category differently, so a label that is clear holds over a code."""
+    rows = _rows_with_subjects(tables)
+    unclear = {row for own in rows for row, count in Counter(own).items() if count > 1}
+    found: list[list[_Identity]] = []
+    for table, own in zip(tables, rows, strict=True):
+        seen: Counter[tuple[Row, Hashable]] = Counter()
+        found.append([])
+        for row, code in zip(own, table.index, strict=True):
+            key = row, code if row in unclear else None
+            found[-1].append(_Identity(*key, seen[key]))
+            seen[key] += 1
     return found
 
 
@@ -39,10 +69,12 @@ def _merged(lists: list[list[_Identity]]) -> list[_Identity]:
     # The rows of one group, or of one outer label, stay together.
     first: dict[tuple[object, ...], int] = {}
     ranks = {}
-    for place, (row, count) in enumerate(merged):
-        path = (row.group or (row.labels[0], count), *row.labels[:-1])
-        ranks[row, count] = [first.setdefault(path[: k + 1], place) for k in range(len(path))]
-    return sorted(merged, key=lambda identity: (ranks[identity], not identity[0].is_heading))
+    for place, identity in enumerate(merged):
+        row = identity.row
+        outer = row.labels[0] if len(row.labels) > 1 else identity
+        path = ((row.group, row.subject) if row.group else outer, *row.labels[:-1])
+        ranks[identity] = [first.setdefault(path[: k + 1], place) for k in range(len(path))]
+    return sorted(merged, key=lambda identity: (ranks[identity], not identity.row.is_heading))
 
 
 def _stub(tables: Sequence[Layout]) -> tuple[str, ...]:
@@ -83,7 +115,7 @@ def side_by_side(
 ) -> Layout:
     """`heads` go above each table's columns, in place of its name."""
     stub = _stub(list(tables.values()))
-    identities = {name: _identities(table) for name, table in tables.items()}
+    identities = dict(zip(tables, _identities(list(tables.values())), strict=True))
     rows = _merged(list(identities.values()))
     columns = []
     codes: dict[_Identity, Hashable] = {}
@@ -101,4 +133,4 @@ def side_by_side(
         title = first.title if all(other.title == first.title for other in others) else ""
     legend = _said_once({str(name): table.legend for name, table in tables.items()})
     notes = _said_once({str(name): table.notes for name, table in tables.items()})
-    return Layout(title, stub, [row for row, _ in rows], index, columns, legend, notes)
+    return Layout(title, stub, [identity.row for identity in rows], index, columns, legend, notes)

@@ -83,7 +83,7 @@ def _lines(layout: Layout, places: Sequence[int]) -> Iterator[Line]:
     for place in places:
         row = layout.rows[place]
         outer = len(row.labels) - 1
-        if row.group != previous.group:
+        if row.group != previous.group or (row.group and row.subject != previous.subject):
             if row.group and not row.is_heading:
                 heading = [one_line(row.group), *[""] * (size - 1)]
                 yield Line(heading, None, True, opens_block=bool(outer and previous.labels))

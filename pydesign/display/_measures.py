@@ -55,9 +55,10 @@ def _decimals_to_show(size: float, digits: int) -> int:
 def common_decimals(values: Floats, se: Floats, percent: bool = False) -> int:
     """Enough for two digits of a typical error, or for one decimal of a percentage.
 
-    The smallest error keeps a digit too, unless it is a hundred times below the typical one.
+    The smallest error keeps a digit too, unless it is a hundred times below the typical one. No
+    error asks for more than six digits of its estimate: it may be only the rounding of the weights.
     """
-    errors = se[np.isfinite(se) & (se > 1e-9 * np.abs(values))]
+    errors = np.maximum(se, 1e-4 * np.abs(values))[np.isfinite(se) & (se > 1e-9 * np.abs(values))]
     if len(errors):
         typical = _decimals_to_show(float(np.median(errors)), 2)
         smallest = min(_decimals_to_show(2 * errors.min(), 1), typical + 1)
@@ -85,6 +86,14 @@ def number_field(name: str, head: str, values: Floats, decimals: Ints | int = 0)
         for value, place in zip(values, places, strict=True)
     ]
     return Field(name, head, values, texts)
+
+
+def error_field(name: str, head: str, errors: Floats, decimals: Ints | int) -> Field:
+    """Only an error of 0 reads as 0. One that would round to it reads as "<0.1"."""
+    steps = np.broadcast_to(10.0 ** -np.asarray(decimals), len(errors))
+    is_faint = (errors > 0) & (errors <= steps / 2)
+    field = number_field(name, head, np.where(is_faint, steps, errors), decimals)
+    return with_text(replace(field, values=errors), is_faint, "<{}")
 
 
 def pvalue_field(values: Floats) -> Field:

@@ -128,7 +128,8 @@ class Table:
     def beside(results: Mapping[Name, Table | Tabulated], *, title: str | None = None) -> Table:
         """Put several results side by side, each under its name.
 
-        Rows are matched by their labels, and a result that lacks a row leaves it blank.
+        A result that lacks a row leaves it blank. Variables are matched by name, so two that
+        share a label stay apart. Categories are matched by label, and by code if labels repeat.
 
         Parameters
         ----------
@@ -166,7 +167,8 @@ class Table:
         -------
         DataFrame
             A row for each row of figures, under its codes, and a column for each measure within
-            each group of columns. An interval is two columns, ``lower`` and ``upper``.
+            each group of columns. An interval is two columns, ``lower`` and ``upper``. If
+            ``suppress="nchs"`` flagged any figure, each group ends in a column ``Flag``.
 
         Examples
         --------
@@ -201,6 +203,8 @@ class Table:
     def to_latex(self) -> str:
         r"""The table in LaTeX. It needs the package booktabs, and past 40 rows, longtable.
 
+        Its first line is a comment that says so, and names the engine if pdfLaTeX will not do.
+
         Examples
         --------
         >>> total = pds.datasets.mu284().svy.declare(fpc=1000).svy.total("P85")
@@ -228,7 +232,7 @@ class Table:
         path : str or Path
             Its suffix gives the format: ``.docx``, ``.xlsx``, ``.tex``, ``.md``, ``.html`` or
             ``.csv``. The first two need the extra ``office``. A workbook and a CSV file hold the
-            unrounded numbers; a CSV file has no title, notes or symbols.
+            unrounded numbers; a CSV file has no title or notes, and has flags in place of symbols.
 
         Returns
         -------

@@ -15,7 +15,7 @@ from pydesign.display._measures import checked_digits, checked_measures
 from pydesign.display._table import Table, checked_title
 from pydesign.display._tables import Printed, Sheet, numbers_table
 from pydesign.models._inference import Inference
-from pydesign.models._table import MEASURES, Published
+from pydesign.models._table import MEASURES, Published, ratio_name
 from pydesign.results._tabulating import Look
 from pydesign.results._wording import methods_behind
 
@@ -27,7 +27,6 @@ _NO_VARIATION = (
 
 class Presenting(Inference, Printed):
     _heading: str
-    _ratio_name: str
 
     def plot(self, ax: Axes | None = None, *, alpha: float = 0.05, exp: bool = False) -> Axes:
         """Draw the coefficients, other than intercepts and thresholds, with their intervals.
@@ -136,7 +135,7 @@ class Presenting(Inference, Printed):
 
     def _sheet(self, exp: bool = False) -> Sheet:
         figures, numbers = self._figures, self.to_frame(exp=exp)
-        first = self._ratio_name.lower() if exp else "coef"
+        first = ratio_name(figures, self._first_fitted.outcome).lower() if exp else "coef"
         numbers.columns = pd.Index([first, "std err", "t", "P>|t|", "[0.025", "0.975]"])
         notes = [*self._facts(), *figures.description.notes]
         if ((figures.variances == 0) & ~figures.exact).any():

@@ -14,21 +14,30 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Floats, Ints
+from pydesign._arrays import Bools, Floats, Ints
 from pydesign._types import Axes
 from pydesign.display import _measures
 from pydesign.display._beside import side_by_side
 from pydesign.display._grouped_plots import Estimates, Groups, plot_rows
 from pydesign.display._layout import Column, Layout, Row
-from pydesign.display._measures import interval_column, marked, number_field, pvalue_field
+from pydesign.display._measures import (
+    error_field,
+    interval_column,
+    marked,
+    number_field,
+    pvalue_field,
+)
 from pydesign.models._coefficients import Coefficients
 from pydesign.models._fitted import Fitted
+from pydesign.models._glm import GeneralisedLinear
 from pydesign.models._meanings import Meaning
-from pydesign.models._outcomes import Mean, Ordered, Unordered
+from pydesign.models._outcomes import Mean, Ordered, Outcome, Unordered
 from pydesign.models._term_words import expression_words, plot_label, reference_row, row_of
 from pydesign.results._figures import Figures
-from pydesign.results._tabulating import Look
+from pydesign.results._statistic import Statistic
+from pydesign.results._tabulating import Look, published_se
 from pydesign.results._wording import cautions, published_notes
+from pydesign.sample._labels import NO_LABELS
 
 MEASURES = ("estimate", "se", "ci", "pvalue")
 _REFERENCE = "Ref."
@@ -42,6 +51,21 @@ def _decimals(values: Floats, se: Floats, exp: bool) -> Ints:
     common = 2 if exp else min(_measures.common_decimals(values, typical), 4)
     needed = -np.floor(np.log10(np.where(usable, 2 * se, 1.0)))
     return np.maximum(common, needed).astype(int)
+
+
+def ratio_name(figures: Figures, outcome: Outcome) -> str:
+    """A model for counts compares risks if each response is 0 or 1, and there is no exposure."""
+
+    def is_of_risks(coefficients: Statistic) -> Bools:
+        likelihood = cast(GeneralisedLinear, cast(Coefficients, coefficients).likelihood)
+        is_yes_or_no = np.isin(likelihood.y, (0, 1)).all()
+        return np.full(coefficients.size, is_yes_or_no and not np.any(likelihood.offset))
+
+    is_log_linear = (
+        isinstance(outcome, Mean) and outcome.family.is_count and outcome.family.link == "log"
+    )
+    are_risks = is_log_linear and np.all(np.asarray(figures.look_up(is_of_risks)))
+    return "Risk ratio" if are_risks else outcome.ratio_name
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +87,9 @@ class Published:
     def _response(self) -> str:
         return self.fitted.outcome.name
 
-    @property
+    @cached_property
     def _measure(self) -> str:
-        return self.fitted.outcome.ratio_name if self.exp else "Coefficient"
+        return ratio_name(self.figures, self.fitted.outcome) if self.exp else "Coefficient"
 
     @property
     def title(self) -> str:
@@ -99,10 +123,11 @@ class Published:
             self._numbers[name].to_numpy()
             for name in ("estimate", "se", "lower", "upper", "pvalue")
         )
+        se = np.where(np.isnan(published_se(self.figures)), np.nan, se)
         decimals = _decimals(values, se, self.exp) if look.digits is None else look.digits
         columns = {
             "estimate": Column.of(number_field("estimate", self._measure, values, decimals)),
-            "se": Column.of(number_field("se", "SE", se, decimals)),
+            "se": Column.of(error_field("se", "SE", se, decimals)),
             "ci": interval_column(lower, upper, decimals, look.alpha),
             "pvalue": Column.of(pvalue_field(pvalue)),
         }
@@ -114,9 +139,11 @@ class Published:
         lines: dict[object, tuple[Row, int]] = {}
         for place in coefficients:
             meaning = self.meanings[place]
+            subject = row_of(meaning, NO_LABELS, self._response).group
             if reference := reference_row(meaning, labels):
-                lines.setdefault(reference[0], (reference[1], -1))
-            lines[terms[place]] = (row_of(meaning, labels, self._response), place)
+                lines.setdefault(reference[0], (reference[1]._replace(subject=subject), -1))
+            row = row_of(meaning, labels, self._response)
+            lines[terms[place]] = (row._replace(subject=subject), place)
         rows, places = zip(*lines.values(), strict=True)
         first, *others = (column.take(places) for column in columns)
         columns = [marked(first, np.less(places, 0), _REFERENCE), *others]

@@ -18,7 +18,7 @@ from pydesign.display._tables import Printed, Sheet, estimates_table, two_way_ta
 from pydesign.results._drawing import draw
 from pydesign.results._figures import Figures
 from pydesign.results._intervals import check_alpha
-from pydesign.results._tabulating import MEASURES, Look, estimate_layout, nchs_verdicts
+from pydesign.results._tabulating import MEASURES, Look, estimate_layout, nchs_shares
 from pydesign.results._wording import cautions, in_words, levels_named, methods_behind
 
 
@@ -55,10 +55,11 @@ class Presenting(Printed):
         alpha : float, default 0.05
             0.1 gives 90% limits and margins.
         suppress : "nchs" or mapping, optional
-            ``"nchs"`` applies `flags`. A mapping such as ``{"n": 30, "cases": 5, "cv": 0.3}`` gives
-            the least counts and the greatest coefficient of variation that may be shown. Counts
-            stay, and every other measure of a suppressed cell goes. This is not disclosure
-            control: a cell can often be worked out from the margins.
+            ``"nchs"`` applies `flags`, and shows the interval that they judge. A mapping such as
+            ``{"n": 30, "cases": 5, "df": 8, "cv": 0.3}`` gives the least counts and degrees of
+            freedom, and the greatest coefficient of variation, that may be shown. Counts stay, and
+            every other measure of a suppressed cell goes. This is not disclosure control: a cell
+            can often be worked out from the margins.
         title : str, optional
 
         Returns
@@ -120,8 +121,8 @@ class Presenting(Printed):
         ['', '', '', '']
         """
         choose("rule", rule, ["nchs"])
-        flags = np.select(list(nchs_verdicts(self._figures)), ["suppress", "review"], "")
-        return pd.Series(flags, self._figures.index.copy(), name="flag")
+        flags = nchs_shares(self._figures).verdicts().flags
+        return pd.Series(flags, self._figures.index.copy(), dtype=str, name="flag")
 
     def plot(
         self,

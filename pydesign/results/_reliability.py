@@ -7,13 +7,14 @@ others (2017). *Data Presentation Standards for Proportions*. Vital and Health S
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from pydesign._arrays import Bools, Floats, divide
-from pydesign._errors import SurveyError, choose, is_number, warn
-from pydesign.results._intervals import clopper_pearson, t_quantile
+from pydesign._errors import SurveyError, choose, is_number
+from pydesign.results._intervals import Limits, clopper_pearson, t_quantile
 
 _LEAST_SIZE, _LEAST_DF = 30, 8
 _WIDE, _NARROW, _RELATIVELY_WIDE = 0.30, 0.05, 1.3
@@ -24,34 +25,67 @@ NCHS_REVIEW = (
     "To be reviewed under the NCHS standards: there are fewer than 8 degrees of freedom, the share "
     "is none or all, or its complement is unreliable."
 )
+NCHS_INTERVAL = "Korn–Graubard, on an effective sample size of at most n"
+# The limits that a user may set, and how a figure fails each.
+_FAILURES = {
+    "n": "it rests on fewer than {:,.10g} observations",
+    "cases": "it rests on fewer than {:,.10g} cases",
+    "df": "it has fewer than {:,.10g} degrees of freedom",
+    "cv": "its coefficient of variation is above {:.10g}% or unknown",
+}
 
 
 class Verdicts(NamedTuple):
     suppressed: Bools
     to_review: Bools
 
-
-def _interval_width(p: Floats, effective: Floats, df: Floats, n: Floats) -> Floats:
-    """Of Korn and Graubard's 95% interval. Its effective size may not exceed the real one."""
-    size = np.minimum(effective * (t_quantile(0.05, n - 1) / t_quantile(0.05, df)) ** 2, n)
-    lower, upper = clopper_pearson(p, size, 0.05)
-    return upper - lower
+    @property
+    def flags(self) -> list[str]:
+        return np.select(list(self), ["suppress", "review"], "").tolist()
 
 
-def nchs(p: Floats, se: Floats, df: Floats, n: Floats, exact: Bools) -> Verdicts:
-    """`exact` marks the shares that have no sampling error, for which only the count matters."""
-    at_an_end = np.minimum(np.abs(p), np.abs(1 - p)) < 1e-12
-    p = np.where(at_an_end, np.round(p), p)
-    effective = np.where(at_an_end, n, divide(p * (1 - p), se**2, np.nan))
-    width = _interval_width(p, effective, df, n)
+@dataclass(frozen=True)
+class Shares:
+    """Proportions, as the NCHS standards see them."""
 
-    def is_wide_for(share: Floats) -> Bools:
-        return (width > _NARROW) & (width > _RELATIVELY_WIDE * share)
+    p: Floats
+    se: Floats
+    df: Floats
+    n: Floats
+    exact: Bools  # those that have no sampling error, for which only the count matters
 
-    imprecise = (effective < _LEAST_SIZE) | ~(width < _WIDE) | is_wide_for(p)
-    suppressed = (n < _LEAST_SIZE) | (imprecise & ~exact)
-    doubtful = (df < _LEAST_DF) | at_an_end | is_wide_for(1 - p)
-    return Verdicts(suppressed, doubtful & ~suppressed & ~exact)
+    @property
+    def _at_an_end(self) -> Bools:
+        return np.minimum(np.abs(self.p), np.abs(1 - self.p)) < 1e-12
+
+    @property
+    def _effective_size(self) -> Floats:
+        return np.where(self._at_an_end, self.n, divide(self.p * (1 - self.p), self.se**2, np.nan))
+
+    def limits(self, alpha: float) -> Limits:
+        """Korn and Graubard's, as the Center's R package `surveytable` has them.
+
+        The effective size is adjusted for the degrees of freedom, and then capped at n. At a share
+        of 0 or 1 it is n, unadjusted.
+        """
+        p = np.where(self._at_an_end, np.round(self.p), self.p)
+        adjustment = (t_quantile(alpha, self.n - 1) / t_quantile(alpha, self.df)) ** 2
+        size = np.minimum(self._effective_size * adjustment, self.n)
+        size = np.where(self._at_an_end & (self.df > 0), self.n, size)
+        lower, upper = np.where(self.exact, p, clopper_pearson(p, size, alpha))
+        return lower, upper
+
+    def verdicts(self) -> Verdicts:
+        lower, upper = self.limits(0.05)
+        width = upper - lower
+
+        def is_wide_for(share: Floats) -> Bools:
+            return (width > _NARROW) & (width > _RELATIVELY_WIDE * share)
+
+        imprecise = (self._effective_size < _LEAST_SIZE) | ~(width < _WIDE) | is_wide_for(self.p)
+        suppressed = (self.n < _LEAST_SIZE) | (imprecise & ~self.exact)
+        doubtful = (self.df < _LEAST_DF) | self._at_an_end | is_wide_for(1 - self.p)
+        return Verdicts(suppressed, doubtful & ~suppressed & ~self.exact)
 
 
 def checked_limits(suppress: object) -> dict[str, float]:
@@ -61,14 +95,15 @@ def checked_limits(suppress: object) -> dict[str, float]:
             f"{suppress!r:.60}."
         )
     for name, limit in suppress.items():
-        choose("suppress", name, ("n", "cases", "cv"))
+        choose("suppress", name, list(_FAILURES))
         if not is_number(limit) or limit < 0:
             raise SurveyError(
                 f"The limit for {name!r} must be a number of 0 or more, not {limit!r}."
             )
     if suppress.get("cv", 0) > 1:
-        warn(
-            f"The limit for 'cv' is a share, so {suppress['cv']:g} hides little. For 30%, pass 0.3."
+        raise SurveyError(
+            f"The limit for 'cv' is a share, and {suppress['cv']:g} would hide almost nothing. For "
+            "30%, pass 0.3. For a limit above 100%, select the estimates: e[e.cv <= 1.5].table()."
         )
     return {name: float(limit) for name, limit in suppress.items()}
 
@@ -83,10 +118,5 @@ def beyond_limits(limits: Mapping[str, float], measures: Mapping[str, Floats]) -
 
 
 def limits_words(limits: Mapping[str, float]) -> str:
-    reasons = {
-        "n": "it rests on fewer than {:,.10g} observations",
-        "cases": "its category has fewer than {:,.10g} observations",
-        "cv": "its coefficient of variation is above {:.10g}% or unknown",
-    }
-    said = [reasons[name].format(100 * x if name == "cv" else x) for name, x in limits.items()]
+    said = [_FAILURES[name].format(100 * x if name == "cv" else x) for name, x in limits.items()]
     return f"Estimate suppressed: {', or '.join(said)}."

@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Bools, Floats, Ints, divide
-from pydesign._errors import SurveyError, choose, warn
+from pydesign._arrays import Floats, Ints, divide
+from pydesign._errors import SurveyError, choose
 from pydesign.display import _measures
-from pydesign.display._layout import Column, Layout, Row
-from pydesign.display._measures import interval_column, marked, number_field, pvalue_field
+from pydesign.display._layout import Column, Field, Layout, Row
+from pydesign.display._measures import (
+    error_field,
+    interval_column,
+    marked,
+    number_field,
+    pvalue_field,
+)
 from pydesign.display._pivot import pivoted
 from pydesign.results import _reliability, _wording
 from pydesign.results._figures import Figures
-from pydesign.results._intervals import margin, root
-from pydesign.results._reliability import Verdicts
+from pydesign.results._intervals import Limits, margin, root
+from pydesign.results._reliability import Shares, Verdicts
 
 MEASURES = ("estimate", "se", "ci", "moe", "cv", "deff", "deft", "n", "cases", "pvalue")
 _COUNTS = ("n", "cases")
@@ -35,7 +41,7 @@ class Look(NamedTuple):
     head: str = "Estimate"
 
 
-def nchs_verdicts(figures: Figures) -> Verdicts:
+def nchs_shares(figures: Figures) -> Shares:
     shares = _wording.shares_of(figures)
     if shares is None:
         raise SurveyError(
@@ -45,44 +51,64 @@ def nchs_verdicts(figures: Figures) -> Verdicts:
         )
     variances = figures.look_up(lambda statistic: statistic.variances)
     assert variances is not None
-    return _reliability.nchs(shares, root(variances), figures.df, figures.n, figures.exact)
+    return Shares(shares, root(variances), figures.df, figures.n, figures.exact)
 
 
-def _cv(figures: Figures) -> Floats:
-    """An error of 0 says nothing, unless the figure has no sampling error."""
-    se = np.where((figures.se > 0) | figures.exact, figures.se, np.nan)
-    return divide(se, np.abs(figures.values), np.nan)
+def published_se(figures: Figures) -> Floats:
+    """An error of 0 says nothing, and is NaN here, unless the figure has no sampling error."""
+    return np.where((figures.se > 0) | figures.exact, figures.se, np.nan)
 
 
-def _warn_of_uncounted_cases(figures: Figures) -> None:
-    shares = figures.look_up(lambda each: np.where(each.is_share, each.values, np.nan))
-    if shares is not None and ((figures.cases == figures.n) & (shares < 1 - 1e-9)).any():
-        warn(
-            "For a mean, 'cases' counts all its rows, so the limit does not hide a share that "
-            "rests on few people. Use proportion, which counts the rows in each category."
+class _Rule(NamedTuple):
+    """What a rule of suppression makes of some figures."""
+
+    verdicts: Verdicts
+    words: str  # why a figure is suppressed
+    limits: Callable[[float], Limits]  # the interval to show, for an alpha
+    interval_words: str
+    flags: Sequence[str] = ()
+
+
+def _nchs_rule(figures: Figures) -> _Rule:
+    """The table shows the interval that was judged."""
+    shares = nchs_shares(figures)
+    unit = 1 if np.allclose(figures.values, shares.p, equal_nan=True) else 100
+
+    def limits(alpha: float) -> Limits:
+        lower, upper = shares.limits(alpha)
+        return unit * lower, unit * upper
+
+    suppressed, to_review = shares.verdicts()
+    verdicts = Verdicts(suppressed & ~np.isnan(figures.values), to_review)
+    words = _reliability.NCHS_SUPPRESSED
+    return _Rule(verdicts, words, limits, _reliability.NCHS_INTERVAL, verdicts.flags)
+
+
+def _limited_measure(figures: Figures, name: str) -> Floats:
+    """A function of several estimates has the counts and the freedom of its smallest part."""
+    if name == "cv":
+        return divide(published_se(figures), np.abs(figures.values), np.nan)
+    measure = getattr(figures, {"n": "n", "cases": "cases", "df": "df"}[name])
+    if name in _COUNTS and len(figures) and np.isnan(measure).all():
+        raise SurveyError(
+            f"These estimates have no known {name!r}, as published figures have none. Suppress "
+            "them by 'cv'."
         )
+    return measure
 
 
-def _judged(figures: Figures, suppress: object) -> tuple[Verdicts, str]:
-    """Which figures go or are marked, and the words for the rule."""
-    none = np.zeros(len(figures), dtype=bool)
-    if suppress is None:
-        return Verdicts(none, none), ""
+def _rule(figures: Figures, suppress: object) -> _Rule:
     if isinstance(suppress, str):
         choose("suppress", suppress, ["nchs"])
-        return nchs_verdicts(figures), _reliability.NCHS_SUPPRESSED
-    limits = _reliability.checked_limits(suppress)
-    measures = {name: _cv(figures) if name == "cv" else getattr(figures, name) for name in limits}
-    for name in _COUNTS:
-        if name in limits and len(figures) and np.isnan(measures[name]).all():
-            raise SurveyError(
-                f"These estimates have no known {name!r}, as published figures have none. Suppress "
-                "them by 'cv'."
-            )
-    if "cases" in limits:
-        _warn_of_uncounted_cases(figures)
-    beyond = _reliability.beyond_limits(limits, measures)
-    return Verdicts(beyond, none), _reliability.limits_words(limits)
+        return _nchs_rule(figures)
+    beyond = none = np.zeros(len(figures), dtype=bool)
+    words = ""
+    if suppress is not None:
+        limits = _reliability.checked_limits(suppress)
+        measures = {name: _limited_measure(figures, name) for name in limits}
+        beyond = _reliability.beyond_limits(limits, measures) & ~np.isnan(figures.values)
+        words = _reliability.limits_words(limits)
+    return _Rule(Verdicts(beyond, none), words, figures.limits, figures.interval_words)
 
 
 def _variables(index: pd.Index) -> Ints:
@@ -99,16 +125,16 @@ def _decimals(figures: Figures, values: Floats, se: Floats, look: Look) -> Ints 
     return np.maximum(usual, 2) if figures.is_exponential and not look.percent else usual
 
 
-def measure_columns(figures: Figures, look: Look, hidden: Bools) -> list[Column]:
+def _measure_columns(figures: Figures, look: Look, rule: _Rule) -> list[Column]:
     """Hidden figures are dropped before anything else, so that not even the rounding shows them."""
-    shown = np.where(hidden, np.nan, 1.0)
+    shown = np.where(rule.verdicts.suppressed, np.nan, 1.0)
     scale = shown * (100 if look.percent else 1)
-    values, se = scale * figures.values, scale * figures.se
+    values, se = scale * figures.values, scale * published_se(figures)
     decimals = _decimals(figures, values, se, look)
 
     def deff() -> Floats:
         found = figures.look_up(lambda statistic: statistic.deff)
-        return shown * (np.nan if found is None else found)
+        return np.where(np.isnan(se), np.nan, np.nan if found is None else found)
 
     def moe() -> Floats:
         half = margin(np.where(se > 0, se, np.nan), figures.df, look.alpha)
@@ -116,8 +142,8 @@ def measure_columns(figures: Figures, look: Look, hidden: Bools) -> list[Column]
 
     fields = {
         "estimate": lambda: number_field("estimate", look.head, values, decimals),
-        "se": lambda: number_field("se", "SE", se, decimals),
-        "moe": lambda: number_field(
+        "se": lambda: error_field("se", "SE", se, decimals),
+        "moe": lambda: error_field(
             "moe", f"{_measures.level_words(look.alpha)} MOE", moe(), decimals
         ),
         "cv": lambda: number_field("cv", "CV", divide(se, np.abs(values), np.nan), 3),
@@ -131,32 +157,28 @@ def measure_columns(figures: Figures, look: Look, hidden: Bools) -> list[Column]
     def column(measure: str) -> Column:
         if measure != "ci":
             return Column.of(fields[measure]())
-        lower, upper = figures.limits(look.alpha)
+        lower, upper = rule.limits(look.alpha)
         return interval_column(scale * lower, scale * upper, decimals, look.alpha)
 
     return [column(measure) for measure in look.measures]
 
 
 def _with_marks(
-    columns: list[Column], measures: Sequence[str], verdicts: Verdicts, rule: str
+    columns: list[Column], measures: Sequence[str], rule: _Rule
 ) -> tuple[list[Column], list[str]]:
-    """The columns with their symbols, and the legend for those that occur."""
+    """The columns with their symbols and flags, and the legend for the symbols that occur."""
     figured = [place for place, measure in enumerate(measures) if measure not in _COUNTS]
     if not figured:
         return columns, []
+    suppressed, to_review = rule.verdicts
     for place in figured:
-        columns[place] = marked(columns[place], verdicts.suppressed, _SUPPRESSED)
+        columns[place] = marked(columns[place], suppressed, _SUPPRESSED)
     first = measures.index("estimate") if "estimate" in measures else figured[0]
-    columns[first] = marked(columns[first], verdicts.to_review, _TO_REVIEW + "{}")
-    legend = [f"{_SUPPRESSED} {rule}"] * bool(verdicts.suppressed.any())
-    return columns, legend + [f"{_TO_REVIEW} {_reliability.NCHS_REVIEW}"] * bool(
-        verdicts.to_review.any()
-    )
-
-
-def method_note(figures: Figures, measures: Sequence[str]) -> str:
-    intervals = f" Intervals: {figures.interval_words}."
-    return figures.method + intervals * ("ci" in measures)
+    columns[first] = marked(columns[first], to_review, _TO_REVIEW + "{}")
+    if any(rule.flags):
+        columns[-1] = replace(columns[-1], flags=Field.of_words("Flag", rule.flags))
+    legend = [f"{_SUPPRESSED} {rule.words}"] * bool(suppressed.any())
+    return columns, legend + [f"{_TO_REVIEW} {_reliability.NCHS_REVIEW}"] * bool(to_review.any())
 
 
 def _null_legend(figures: Figures, measures: Sequence[str]) -> list[str]:
@@ -185,15 +207,14 @@ def estimate_layout(
     across: Sequence[int] = (),
     suppress: str | Mapping[str, float] | None = None,
 ) -> Layout:
-    verdicts, rule = _judged(figures, suppress)
-    verdicts = verdicts._replace(suppressed=verdicts.suppressed & ~np.isnan(figures.values))
+    rule = _rule(figures, suppress)
     look = look._replace(head="Percent") if look.percent else look
-    columns = measure_columns(figures, look, verdicts.suppressed)
-    columns, marks = _with_marks(columns, look.measures, verdicts, rule)
+    columns, marks = _with_marks(_measure_columns(figures, look, rule), look.measures, rule)
     # A caution about a hidden figure, such as that it is 0, would give it away.
-    visible = figures.take(np.flatnonzero(~verdicts.suppressed)) if marks else figures
+    visible = figures.take(np.flatnonzero(~rule.verdicts.suppressed)) if marks else figures
     cautions = _wording.cautions(visible)
     cautions = [note for note in cautions if "ci" in look.measures or "Graubard" not in note]
+    method = figures.method + f" Intervals: {rule.interval_words}." * ("ci" in look.measures)
     stub = _wording.stub_of(figures)
     layout = Layout(
         title=_wording.title_of(figures, look.percent),
@@ -207,6 +228,6 @@ def estimate_layout(
             *marks,
             *_measures.missing_legend(columns),
         ),
-        notes=(*_wording.published_notes(figures), *cautions, method_note(figures, look.measures)),
+        notes=(*_wording.published_notes(figures), *cautions, method),
     )
     return _without_lone_variable(pivoted(layout, across) if across and len(figures) else layout)
