@@ -58,10 +58,31 @@ class SampledStage(Facts):
             return np.zeros(len(self.parent), int)
         return frame.count - self.scheme.drawable(frame)
 
+    @property
+    def probabilities(self) -> Floats:
+        """By unit: its inclusion probability, or NaN where that is not known."""
+        draw, rule = self.draw, self.rule
+        if draw.frame is not None and draw.joint is None:
+            try:
+                return self.scheme.inclusion(draw.frame)[draw.position]
+            except Refusal:
+                return np.full(len(draw.stratum), np.nan)
+        if draw.probs is None and draw.population is None:
+            return np.full(len(draw.stratum), np.nan)
+        return divide(1.0, (rule.plain or rule).weights) if draw.probs is None else draw.probs
+
+    @property
+    def groups(self) -> Ints | None:
+        """By unit: its random group, under a scheme that forms them."""
+        return None if self.draw.groups is None else self.draw.groups[self.draw.position]
+
+    def _rule_for(self, estimator: str | None, variance: str | None) -> StageEstimator:
+        return rule_for(self.scheme, self.draw, estimator, variance)
+
     def with_formulas(self, estimator: str | None, variance: str | None) -> StageVariance:
         name = partial(explain, self.labels)
         try:
-            rule = rule_for(self.scheme, self.draw, estimator, variance)
+            rule = self._rule_for(estimator, variance)
         except Refusal as refusal:
             raise name(refusal) from None
         return StageVariance(rule, self.draw.stratum, self.parent, name)
