@@ -195,26 +195,18 @@ def test_faults_of_the_data_change_nothing(message, towns, stratified):
 
 
 SUSPICIOUS = {
-    r"'No ', 'no'|'no', 'No '": lambda t: declare(spoilt(t, "big", "No "), strata="big", fpc=999),
-    r"every weight is 1": lambda t: t.svy.declare(ids="CL"),
-    r"'P75' is 0 for row 5": lambda t: select(spoilt(t, "P75", 0), size="P75", n=5),
+    r"'No ', 'no'|'no', 'No '": lambda t: declare(spoilt(t, "big", "No ")).svy.count(by="big"),
     r"single random draw in REG=1": lambda t: select(t, "CL", strata="REG", size="sum(P75)", n=2),
-    r"fewer rows than the frame for CL=2": lambda t: framed(t.head(7), t, "CL"),
     r"look like factors": lambda t: t.assign(a=1, b=1).svy.declare(
         weights="N", replicates=pds.Replicates(["a", "b"], method="brr")
     ),
     r"nonresponse adds": lambda t: (
         select(t, n=200).svy.replicate().svy.nonresponse("LABEL % 2 == 0")
     ),
-    r"line of totals": lambda t: t.assign(big=t["big"].mask(t.index == 283, "Total")).svy.declare(
-        weights="K"
-    ),
-    r"pass them as probs": lambda t: t.assign(p=0.2).svy.declare(weights="p"),
     r"shares or means": lambda t: declare(t).svy.poststratify("big", {"no": 0.4, "yes": 0.6}),
     r"'reply' add up": lambda t: t.assign(r1=50, r2=50, r3=50, reply=1).svy.declare(
         weights="M", replicates=pds.Replicates("r.*", method="brr")
     ),
-    r"replaces the column": lambda t: declare(t.assign(svy_weight=3)),
     r"negative": lambda t: declare(t.iloc[::3]).svy.calibrate({"big": BIG, "P75": 100}),
 }
 

@@ -45,21 +45,30 @@ def test_weights_on_sorted_rows_are_noticed(name, filtered):
     make, column = SAMPLES[name]
     sample = make()
     spoilt = put_back(sample, sample.sort_values("P85"))
-    with pytest.warns(pds.SurveyWarning, match=f"'{column}' no longer agrees.*svy_weight"):
+    with pytest.raises(pds.SurveyError, match=f"'{column}' no longer agrees.*svy_weight"):
         (spoilt.iloc[3:] if filtered else spoilt).svy.total("P85")
 
 
 def test_strata_of_equal_size_that_changed_places_are_noticed():
     sample = drawn(Stage(strata="REG", n=4)).sort_values("REG")
-    with pytest.warns(pds.SurveyWarning, match="'REG' no longer agrees"):
+    with pytest.raises(pds.SurveyError, match="'REG' no longer agrees"):
         put_back(sample, sample.sort_values("REG", ascending=False)).svy.total("P85")
 
 
 def test_a_shift_by_one_row_is_noticed_in_a_large_table():
     table = pd.DataFrame({"unit": np.arange(100_000) // 50, "y": 1.0})
     sample = table.svy.declare(ids="unit", fpc=10_000)
-    with pytest.warns(pds.SurveyWarning, match="'unit' no longer agrees"):
+    with pytest.raises(pds.SurveyError, match="'unit' no longer agrees"):
         put_back(sample, sample.iloc[np.roll(np.arange(len(sample)), 1)]).svy.total("y")
+
+
+def test_a_column_that_was_changed_on_purpose_may_be_renamed_or_dropped():
+    sample = drawn(Stage(strata="REG", n=4))
+    expected, changed = sample.svy.total("P85"), sample.assign(REG=sample["LABEL"] % 2)
+    with pytest.raises(pds.SurveyError, match="rename or drop it"):
+        changed.svy.total("P85")
+    for table in (changed.drop(columns="REG"), changed.rename(columns={"REG": "odd"})):
+        assert table.svy.total("P85").se.item() == expected.se.item()
 
 
 CHANGES = {

@@ -68,8 +68,11 @@ def test_keep_brings_the_parents_columns(areas, listing):
     assert homes["people"].tolist() == homes["CL"].map(listing.groupby("CL")["P75"].sum()).tolist()
     assert "found" not in homes
     assert "found" in areas.svy.subsample(Stage(n=2), listing, keep=True, rng=1)
-    with pytest.warns(SurveyWarning, match="both have 'people', with different values"):
-        clashing = areas.svy.subsample(Stage(n=2), listing.assign(people=0), keep=True, rng=1)
+    clashing = areas.svy.subsample(Stage(n=2), listing.assign(people=0), keep=True, rng=1)
+    assert (
+        clashing["people_sample"].tolist()
+        == clashing["CL"].map(areas.set_index("CL")["people"]).tolist()
+    )
     assert not clashing["people"].any()
 
 
@@ -185,7 +188,7 @@ def test_rows_that_match_none_are_dropped_with_a_warning(areas, listing, towns):
         (lambda a, t: a.svy.expand(t.assign(found=True), "found"), "'found' does not tell"),
         (lambda a, t: a.svy.expand(t.assign(CL=-1), "CL"), "No new row matches"),
         (lambda a, t: a.svy.expand(t.drop(columns="CL"), "CL"), "no column 'CL'"),
-        (lambda a, t: a.svy.expand(t.to_dict(), "CL"), "must be a DataFrame"),
+        (lambda a, t: a.svy.expand(t.to_dict(), "CL"), "must be a pandas DataFrame"),
         (lambda a, t: a.head(3).svy.expand(t, "CL"), "filtered out"),
     ],
 )
@@ -224,10 +227,12 @@ def test_a_stage_after_expand_says_which_units_it_draws_within(areas, listing, r
 def test_a_mistyped_id_is_not_quietly_taken_for_a_lost_unit(areas, listing):
     found = areas.svy.nonresponse("found").query("found")
     mistyped = listing[listing["CL"] % 10 > 0].replace({"CL": {2: 222}})
-    with pytest.warns(SurveyWarning, match="nothing for 1 selected unit.*mistyped"):
+    with pytest.raises(SurveyError, match=r"nothing for some selected units \(CL=2\).*mistyped"):
         found.svy.subsample(Stage(n=2), mistyped, empty="zero", rng=1)
     with pytest.raises(SurveyError, match=r"lacks some selected units \(CL=2\).*has CL=222"):
         found.svy.subsample(Stage(n=2), mistyped, rng=1)
+    drawn = found.svy.subsample(Stage(n=2), mistyped.query("CL != 222"), empty="zero", rng=1)
+    assert set(drawn["CL"]) == set(found["CL"]) - {2}
 
 
 def test_a_plan_for_expanded_rows_names_the_way_to_one(areas, listing):

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Ints
-from pydesign._errors import SurveyError, plural, some, warn
+from pydesign._errors import SurveyError, plural, show, some, warn
 from pydesign.columns._columns import Columns
 from pydesign.columns._keys import loosely
-from pydesign.columns._references import CompositeKey, name_of
+from pydesign.columns._references import CompositeKey, members, name_of
 from pydesign.design._stage import Stage
 from pydesign.sample._sample import WEIGHT, Sample, attach
 from pydesign.sample._stages import Expansion
-from pydesign.selection._growing import read_new_rows, with_parents_columns
+from pydesign.selection._growing import read_new_rows, same_values, with_parents_columns
 from pydesign.selection._matching import match_rows
 from pydesign.selection._stage_codes import StageCodes
 
@@ -24,7 +24,7 @@ def _with_a_key(columns: Columns, on: list[Any], needed: Any = False) -> tuple[C
     """The rows that have a value in every column of `on`, and their places."""
     complete = np.ones(len(columns), dtype=bool)
     for reference in on:
-        missing = columns.key(reference).codes < 0
+        missing = columns.key(reference, quiet=True).codes < 0
         columns.refuse(reference, missing & needed, "is missing", "Rows are matched on it.")
         complete &= ~missing
     places = np.flatnonzero(complete)
@@ -51,7 +51,7 @@ def _parent_rows(sample: Sample, rows: Columns, on: list[Any]) -> Ints:
 
 def _keys_of(columns: Columns, on: list[Any], where: Bools) -> dict[Any, tuple[Any, ...]]:
     """The distinct keys of these rows, under what is left of each if it is read loosely."""
-    keys = [columns.key(reference) for reference in on]
+    keys = [columns.key(reference, quiet=True) for reference in on]
     codes = pd.DataFrame({k: key.codes[where] for k, key in enumerate(keys)}).drop_duplicates()
     codes = codes[(codes >= 0).all(axis=1)]
     labels = (key.labels.take(codes[k]).tolist() for k, key in enumerate(keys))
@@ -64,6 +64,8 @@ def _in_one_case(keys: dict[Any, tuple[Any, ...]]) -> dict[Any, tuple[Any, ...]]
 
 def _refuse_miscoded(sample: Sample, rows: Columns, on: list[Any], parent_row: Ints) -> None:
     """Refuse to leave out new rows whose key is a sampled row's, written in another way."""
+    if all(side.series(c).dtype.kind in "iuf" for side in (rows, sample.columns) for c in on):
+        return
     spare = _keys_of(rows, on, parent_row < 0)
     childless = np.bincount(parent_row + 1, minlength=len(sample.data) + 1)[1:] == 0
     sampled = _keys_of(sample.columns, on, np.ones(len(childless), dtype=bool))
@@ -76,6 +78,20 @@ def _refuse_miscoded(sample: Sample, rows: Columns, on: list[Any], parent_row: I
                 f"Some new rows match no sampled row on {some([name_of(c) for c in on])}, and yet "
                 f"look as if they should: they have {some(new)} where the sample has {some(old)}. "
                 "Code both tables in the same way. If they belong to no sampled row, drop them."
+            )
+
+
+def _refuse_other_design_labels(
+    sample: Sample, rows: Columns, parent_row: Ints, labels: list[Any]
+) -> None:
+    """Later calls read the sample's strata and ids by name, so they cannot take a suffix."""
+    stages = sample.record.design._nested
+    named = {name_of(c) for stage in stages for c in (*members(stage.strata), *members(stage.ids))}
+    for label in (label for label in labels if label in named and rows.has(label)):
+        if not same_values(sample.columns.series(label).take(parent_row), rows.series(label)):
+            raise SurveyError(
+                f"The new rows have a column {show(label)} that differs from the sample's, where "
+                "it names strata or units. Rename or drop it in the new rows."
             )
 
 
@@ -113,4 +129,5 @@ def expand(sample: Sample, table: Any, on: Any) -> pd.DataFrame:
         population_rows=None,
     )
     labels = [label for label in sample.data.columns if label not in (WEIGHT, *names)]
+    _refuse_other_design_labels(sample, rows, parent_row, labels)
     return attach(with_parents_columns(rows, sample.data, parent_row, labels), record)
