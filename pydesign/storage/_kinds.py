@@ -116,7 +116,11 @@ KINDS = (
     Kind("centring", Centring, "stratum expected"),
     # ----- weighting steps
     Kind("adjustment", Adjustment, f"{_STEP} factor"),
-    Kind("calibration", Calibration, f"{_STEP} regressors targets names method lower upper limits"),
+    Kind(
+        "calibration",
+        Calibration,
+        f"{_STEP} regressors targets names method lower upper limits margins",
+    ),
     Kind("known_count", KnownCount, f"{_STEP} regressors"),
     Kind("response", Response, f"{_STEP} regressors names responded propensity unit exempt"),
     Kind("trimming", Trimming, f"{_STEP} classes names lower upper"),

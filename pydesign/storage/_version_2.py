@@ -15,8 +15,19 @@ _ADDED: dict[str, dict[str, Any]] = {
 }
 
 
+def _margins(words: str) -> tuple[tuple[str, ...], ...]:
+    """The columns that only a step's description held, as in "raking on x, a × b within g"."""
+    columns = words.partition(" on ")[2].partition(", with ")[0]
+    margins, _, within = columns.partition(" within ")
+    domains = within.split(" × ") if within else []
+    return tuple((*domains, *margin.split(" × ")) for margin in margins.split(", "))
+
+
 def _with_new_keys(entry: Entry) -> Entry:
-    return Entry(entry.kind, entry.values | _ADDED.get(entry.kind, {}))
+    added = _ADDED.get(entry.kind, {})
+    if entry.kind == "calibration":
+        added = added | {"margins": _margins(entry["words"])}
+    return Entry(entry.kind, entry.values | added)
 
 
 def migrated(content: Any, as_objects: Callable[[Any], Any]) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -30,6 +31,10 @@ class Step(Event):
 
     @property
     def meets_totals(self) -> bool:
+        return False
+
+    def fixes(self, columns: Collection[Hashable]) -> bool:
+        """Whether the step pins down the totals of these columns, crossed with each other."""
         return False
 
 

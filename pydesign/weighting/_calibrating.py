@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -166,6 +167,9 @@ def calibrate(
     words = _in_words(action, method, margins, domains, households)
     _warn_if_saturated(margins, domains, len(rows) if households is None else households.count)
 
+    def finished(step: Calibration) -> pd.DataFrame:
+        return rows.with_steps(applied(replace(step, margins=tuple(m.columns for m in margins))))
+
     before = rows.before
     first, *others = margins
     unrestricted = bounds is None and limits is None and same_within is None
@@ -173,7 +177,7 @@ def calibrate(
         # This is post-stratification, which needs no matrix.
         classes = Regressors(rows.to_record(first.codes), len(first.names))
         step = Calibration(words, before, before, classes, first.targets, first.names, method)
-        return rows.with_steps(applied(step))
+        return finished(step)
 
     columns, width = _columns_of_totals(margins, domains.count)
     _refuse_too_many_totals(action, width, domains.count)
@@ -196,7 +200,7 @@ def calibrate(
     step = Calibration(
         words, before, before, regressors, targets, list(names), method, *ratio_bounds, ends
     )
-    return rows.with_steps(applied(step))
+    return finished(step)
 
 
 def rake(sample: Sample, margins: Any, action: str = "rake") -> pd.DataFrame:

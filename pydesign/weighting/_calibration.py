@@ -7,6 +7,7 @@ replicates are solved together.
 
 from __future__ import annotations
 
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,6 +32,11 @@ class Calibration(RegressionStep):
     lower: float = -np.inf  # bounds on new weight / old weight
     upper: float = np.inf
     limits: Floats | None = None  # of shape (2, cells): further bounds on each cell's ratio
+    margins: tuple[tuple[Hashable, ...], ...] = ()  # the columns that each set of totals crosses
+
+    def fixes(self, columns: Collection[Hashable]) -> bool:
+        # Raking on age and on sex fixes the totals of each, but not those of their table.
+        return any(set(columns) <= set(margin) for margin in self.margins)
 
     def _ratio_and_slope(self, u: Floats) -> tuple[Floats, Floats]:
         low, high = self.lower, self.upper

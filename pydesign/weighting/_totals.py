@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ class Margin(NamedTuple):
     """The totals of one number, or of one set of categories, in each domain."""
 
     title: str
+    columns: tuple[Hashable, ...]  # with those of the domains
     names: list[str]  # by total
     targets: Floats  # by total
     domain: Ints  # by total
@@ -84,7 +85,8 @@ def _of_number(rows: WeightedRows, column: Any, targets: Floats, domains: Classe
     values = rows.numbers(reference, "For categories, map each one to its total.")
     title = str(name_of(reference))
     names = [f"{title} in {name}" for name in domains.names] if domains.references else [title]
-    return Margin(title, names, targets, np.arange(domains.count), domains.codes, values)
+    columns = tuple(map(name_of, [*domains.references, reference]))
+    return Margin(title, columns, names, targets, np.arange(domains.count), domains.codes, values)
 
 
 def read_margin(rows: WeightedRows, column: Any, totals: Any, domains: Classes) -> Margin:
@@ -110,7 +112,9 @@ def read_margin(rows: WeightedRows, column: Any, totals: Any, domains: Classes) 
     classes = rows.classes(crossed)
     domain = domains.codes[first_members(classes.codes, classes.count)]
     targets = _matched(classes, title, entries, True)
-    return Margin(title, classes.names, targets, domain, classes.codes)
+    return Margin(
+        title, tuple(map(name_of, crossed)), classes.names, targets, domain, classes.codes
+    )
 
 
 def agreeing(margins: list[Margin], domains: Classes) -> list[Margin]:
