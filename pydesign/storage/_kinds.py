@@ -123,7 +123,7 @@ KINDS = (
     ),
     Kind("known_count", KnownCount, f"{_STEP} regressors"),
     Kind("response", Response, f"{_STEP} regressors names responded propensity unit exempt"),
-    Kind("trimming", Trimming, f"{_STEP} classes names lower upper"),
+    Kind("trimming", Trimming, f"{_STEP} classes names lower upper take_all"),
     Kind("regressors", Regressors, "cell cells x domains"),
     # ----- replicates
     Kind(

@@ -12,6 +12,7 @@ _ADDED: dict[str, dict[str, Any]] = {
     "design": {"inference": "adjusted"},
     "labels": {"verdicts": {}},
     "replicates": {"check": True},
+    "trimming": {"take_all": None},
 }
 
 

@@ -15,6 +15,7 @@ from pydesign.columns._keys import narrowed, nest
 from pydesign.columns._mask import read_flags
 from pydesign.columns._references import name_of
 from pydesign.sample._sample import Sample
+from pydesign.variance._history import Drawn
 from pydesign.variance._replicate_weights import single_set
 from pydesign.variance._steps import Step
 from pydesign.weighting._redoing import redone
@@ -75,6 +76,11 @@ class WeightedRows:
     def before(self) -> Floats:
         """The present weights, by row of the record."""
         return self.sample.record.weights
+
+    @property
+    def draws(self) -> list[Drawn]:
+        """Every stage and phase so far, with units by row of the record."""
+        return self.sample.basis().linearisation.now.all_draws
 
     def of_table(self, values: Array) -> Array:
         return values if self.keep is None else values[self.keep]

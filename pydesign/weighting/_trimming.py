@@ -1,7 +1,8 @@
 """Trimming: in each class, shift all the weights alike and clip them, so that their sum stays.
 
 The shift depends on the sample, so the earlier z is z − (w′ − w) × the mean of z/w′ over the
-class's rows that were not clipped.
+class's rows that were not clipped. A row that was certain to be drawn stands for itself alone, so
+it keeps its weight and takes no part.
 """
 
 from __future__ import annotations
@@ -13,8 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Floats, divide
-from pydesign._errors import SurveyError, is_number
+from pydesign._arrays import Bools, Floats, divide
+from pydesign._errors import SurveyError, is_number, plural, warn
 from pydesign.sample._sample import Sample
 from pydesign.variance._history import Undone
 from pydesign.variance._influence import Influence, InfluenceColumns
@@ -33,6 +34,12 @@ class Trimming(Step):
     names: list[str]  # by class
     lower: float
     upper: float
+    take_all: Bools | None = None  # by row
+
+    @cached_property
+    def _takes_part(self) -> Bools:
+        weighted = self.before != 0
+        return weighted if self.take_all is None else weighted & ~self.take_all
 
     def _require_room(self, mean: Floats, used: Any) -> None:
         slack = 1e-12 * np.abs(mean)
@@ -50,7 +57,7 @@ class Trimming(Step):
     def _ratios(self, replicates: ReplicateWeights) -> Floats:
         """A replicate's row counts as so many copies of the sample's, each of them bounded."""
         classes, before = self.classes, self.before[:, None]
-        copies = divide(replicates.weights(), before)
+        copies = divide(replicates.weights(), before) * self._takes_part[:, None]
         total = classes.by_cell(copies * before)
         count = classes.by_cell(copies)
         self._require_room(divide(total, count), count != 0)
@@ -70,7 +77,7 @@ class Trimming(Step):
             step = shift - divide(excess, classes.by_cell(copies * (clipped == shifted)), np.inf)
             step = np.where((step > low) & (step < high), step, (low + high) / 2)
             shift = np.where(pending, step, shift)
-        return divide(clipped, before, 1.0)
+        return np.where(self._takes_part[:, None], divide(clipped, before), 1.0)
 
     def redo(self, replicates: ReplicateWeights) -> ReplicateWeights:
         return replicates.times(Factor(by_spans(replicates, len(self.before), 0, self._ratios)))
@@ -78,7 +85,8 @@ class Trimming(Step):
     @cached_property
     def _regression(self) -> Regression:
         weights = self.weights
-        free = 1.0 * ((weights > self.lower) & (weights < self.upper) & (weights != 0))
+        free = 1.0 * ((weights > self.lower) & (weights < self.upper) & self._takes_part)
+        free[weights == 0] = 0
         return Regression(self.classes, free, divide(free, weights))
 
     @cached_property
@@ -87,6 +95,26 @@ class Trimming(Step):
 
     def undo(self, z: Influence) -> Undone:
         return Undone(z.plus(self._moved, -self._regression.coefficients(z)))
+
+
+def _take_all(rows: WeightedRows) -> Bools | None:
+    """The rows whose probability was 1 at every stage and phase, if there are any."""
+    certain = rows.before != 0
+    for drawn in rows.draws:
+        by_unit = drawn.terms.stage.unit_draws == 0
+        certain &= by_unit if drawn.unit is None else by_unit[drawn.unit]
+    return certain if certain.any() else None
+
+
+def _warn_if_small_weights_rise(step: Trimming) -> None:
+    raised = (step.weights > 1.25 * step.before) & (step.weights > step.lower) & (step.before > 0)
+    if raised.any():
+        most = (step.weights[raised] / step.before[raised]).max()
+        warn(
+            f"To keep the sum of the weights, trimming raises {plural(raised.sum(), 'weight')} by "
+            f"over a quarter, and up to {most:.3g} times. If small weights go with large units, "
+            "that biases totals. Pass by= to trim among like units only."
+        )
 
 
 def trim(sample: Sample, lower: Any, upper: Any, by: Any) -> pd.DataFrame:
@@ -110,9 +138,11 @@ def trim(sample: Sample, lower: Any, upper: Any, by: Any) -> pd.DataFrame:
             classes.names,
             float(lower),
             float(upper),
+            _take_all(rows),
         )
     )
     # Multiplying by a ratio leaves a clipped weight a hair from its bound.
     for bound in bounds:
         step.weights[np.isclose(step.weights, bound, rtol=1e-15, atol=0)] = bound
+    _warn_if_small_weights_rise(step)
     return rows.with_steps(step)
