@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 from scipy.optimize import LinearConstraint, minimize
 
-from pydesign import Stage, SurveyError, SurveyWarning
+from pydesign import SurveyError
 
 BIG = {"no": 140, "yes": 144}
 
@@ -87,9 +87,6 @@ def test_units_that_respond_whole_are_as_rows_that_are_those_units(towns):
     assert (found.estimate.iloc[0], found.se.iloc[0]) == pytest.approx(
         (expected.estimate.iloc[0], expected.se.iloc[0])
     )
-    with pytest.warns(SurveyWarning, match="lost whole.*unit="):
-        unnamed = even.svy.nonresponse("reached")
-    assert unnamed.svy.total("P85").se.iloc[0] < found.se.iloc[0]
 
 
 def test_a_fixed_factor_is_a_part_of_y(stratified):
@@ -215,14 +212,3 @@ def test_the_variance_is_that_of_the_numerical_derivative(table, step):
 def test_what_cannot_be_right_is_refused(sample, call, message):
     with pytest.raises(SurveyError, match=message):
         call(sample)
-
-
-def test_as_many_totals_as_weights_are_warned_of(recwarn):
-    rows = pd.DataFrame({"g": list("aab"), "h": list("uvv"), "x": [1.0, 3, 2]})
-    sample = rows.svy.declare(fpc=30)
-    sample.svy.calibrate({"g": {"a": 18, "b": 12}})
-    assert not recwarn
-    with pytest.warns(SurveyWarning, match="3 totals to meet and 3 weights"):
-        sample.svy.rake({"g": {"a": 18, "b": 12}, "h": {"u": 9, "v": 21}})
-    with pytest.warns(SurveyWarning, match="in calibrate= leave no residuals"):
-        sample.svy.phase(Stage(), selected="x > 1", calibrate="~I(x == 3)")

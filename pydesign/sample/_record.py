@@ -16,6 +16,8 @@ from typing import Any
 import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, divide
+from pydesign.design._post_cluster import PostCluster
+from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
 from pydesign.sample._labels import NO_LABELS, SampleLabels
 from pydesign.sample._phases import KnownCount, Phase, PostClusters
@@ -58,6 +60,17 @@ class Record(Facts):
     @property
     def stages(self) -> list[SampledStage]:
         return [s for event in self.history if isinstance(event, Stages) for s in event.stages]
+
+    @property
+    def described_draws(self) -> list[Stage | PostCluster]:
+        """The description of each stage and phase, in the order that they were drawn."""
+        described: list[Stage | PostCluster] = []
+        for event in self.history:
+            if isinstance(event, Stages):
+                described += event.described
+            elif isinstance(event, Phase):
+                described.append(event.described)
+        return described
 
     @property
     def phases(self) -> list[Phase]:

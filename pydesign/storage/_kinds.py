@@ -119,10 +119,10 @@ KINDS = (
     Kind(
         "calibration",
         Calibration,
-        f"{_STEP} regressors targets names method lower upper limits margins",
+        f"{_STEP} regressors targets names method lower upper limits margins lone shared_out",
     ),
     Kind("known_count", KnownCount, f"{_STEP} regressors"),
-    Kind("response", Response, f"{_STEP} regressors names responded propensity unit exempt"),
+    Kind("response", Response, f"{_STEP} regressors names responded propensity unit exempt lone"),
     Kind("trimming", Trimming, f"{_STEP} classes names lower upper take_all"),
     Kind("regressors", Regressors, "cell cells x domains"),
     # ----- replicates

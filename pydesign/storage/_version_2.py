@@ -12,6 +12,8 @@ _ADDED: dict[str, dict[str, Any]] = {
     "design": {"inference": "adjusted"},
     "labels": {"verdicts": {}},
     "replicates": {"check": True},
+    "calibration": {"lone": None, "shared_out": None},
+    "response": {"lone": None},
     "trimming": {"take_all": None},
 }
 

@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Floats, Ints, divide, first_members
-from pydesign._errors import SurveyError, choose, is_number, plural, show, warn
+from pydesign._arrays import Bools, Floats, Ints, divide, first_members
+from pydesign._errors import SurveyError, choose, is_number, show
 from pydesign.columns._keys import Key, nest
 from pydesign.sample._sample import Sample
 from pydesign.variance._regression import Regressors
 from pydesign.variance._tables import Table, add_up, from_entries, scale_rows
 from pydesign.weighting._calibration import Calibration
+from pydesign.weighting._lone_cells import rest_on_one_unit
 from pydesign.weighting._rows import THE_WEIGHT, Classes, WeightedRows, applied, class_title
-from pydesign.weighting._totals import Margin, agreeing, read_margin
+from pydesign.weighting._totals import Margin, agreeing, as_counts, read_margin
 
 _MOST_TOTALS = 2_000  # in each domain
 _MOST_PRODUCTS = 40_000_000  # domains × totals²
@@ -114,17 +115,26 @@ def _households(rows: WeightedRows, same_within: Any, domains: Classes) -> Class
     return households
 
 
-def _warn_if_saturated(margins: list[Margin], domains: Classes, weights: int) -> None:
-    """With a total for every weight, the regression fits each row and leaves no residual."""
-    categorical = sum(margin.values is None for margin in margins)
-    # Each further set of categories repeats every domain's count.
-    totals = sum(len(m.targets) for m in margins) - max(categorical - 1, 0) * domains.count
-    if totals >= weights:
-        warn(
-            f"With {plural(totals, 'total')} to meet and {plural(weights, 'weight')} to change, "
-            "the fit leaves no residuals, so standard errors will be 0 or far too small. Use fewer "
-            "totals."
-        )
+def _lone_rows(
+    rows: WeightedRows, margins: list[Margin], domains: Classes, households: Classes | None
+) -> Bools | None:
+    """By row of the record: whether the fit leaves its unit no residual. None if there is none."""
+    unit, lone = rows.random_units(), np.zeros(len(rows), dtype=bool)
+    for margin in margins:
+        adds = slice(None) if margin.values is None else margin.values != 0
+        cell = margin.codes[adds]
+        if (alone := rest_on_one_unit(cell, len(margin.targets), unit[adds])).any():
+            lone[adds] |= alone[cell]
+    # So it is throughout a domain with a total for every weight. Each set of categories after the
+    # first repeats the domain's count.
+    repeats = max(sum(margin.values is None for margin in margins) - 1, 0)
+    totals = sum(np.bincount(m.domain, minlength=domains.count) for m in margins) - repeats
+    weighted = domains.codes
+    if households is not None:
+        weighted = weighted[first_members(households.codes, households.count)]
+    if (saturated := totals >= np.bincount(weighted, minlength=domains.count)).any():
+        lone |= saturated[domains.codes]
+    return rows.to_record(lone) if lone.any() else None
 
 
 def _refuse_too_many_totals(action: str, width: int, domains: int) -> None:
@@ -163,12 +173,18 @@ def calibrate(
     domains = rows.classes_of("by", by)
     households = _households(rows, same_within, domains)
     margins = [read_margin(rows, column, given, domains) for column, given in totals.items()]
+    margins, shared_out = as_counts(margins, domains, rows.of_record(rows.before))
     margins = agreeing(margins, domains)
     words = _in_words(action, method, margins, domains, households)
-    _warn_if_saturated(margins, domains, len(rows) if households is None else households.count)
 
     def finished(step: Calibration) -> pd.DataFrame:
-        return rows.with_steps(applied(replace(step, margins=tuple(m.columns for m in margins))))
+        step = replace(
+            applied(step),
+            margins=tuple(margin.columns for margin in margins),
+            lone=_lone_rows(rows, margins, domains, households),
+            shared_out=None if shared_out is None else rows.to_record(shared_out),
+        )
+        return rows.with_steps(step)
 
     before = rows.before
     first, *others = margins

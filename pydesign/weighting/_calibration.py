@@ -9,12 +9,17 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from pydesign._arrays import Bools, Floats, divide
+from pydesign._arrays import Bools, Floats, Ints, divide
+from pydesign.variance._history import Undone
+from pydesign.variance._influence import Influence
+from pydesign.variance._regression import Regression, Regressors
 from pydesign.variance._replicate_weights import Factor, ReplicateWeights
 from pydesign.variance._steps import RegressionStep
+from pydesign.weighting._lone_cells import LoneCells, sums_of
 from pydesign.weighting._redoing import CannotAdjust, by_spans
 from pydesign.weighting._rows import named
 
@@ -33,6 +38,9 @@ class Calibration(RegressionStep):
     upper: float = np.inf
     limits: Floats | None = None  # of shape (2, cells): further bounds on each cell's ratio
     margins: tuple[tuple[Hashable, ...], ...] = ()  # the columns that each set of totals crosses
+    lone: Bools | None = None  # by row: whether a total that it adds to rests on one unit
+    # If the targets were given as shares: by row, the group whose sum of weights they share out.
+    shared_out: Ints | None = None
 
     def fixes(self, columns: Collection[Hashable]) -> bool:
         # Raking on age and on sex fixes the totals of each, but not those of their table.
@@ -120,8 +128,12 @@ class Calibration(RegressionStep):
             f"No weights were found that meet the totals of {totals}. {remedy}", which
         )
 
-    def redo(self, replicates: ReplicateWeights) -> ReplicateWeights:
+    def _ratios(self, replicates: ReplicateWeights) -> Factor:
         regressors = self.regressors
+        if self.shared_out is not None:  # each replicate has its own sum to share out
+            own = replicates.by_cell(self.shared_out, self._groups.cells)
+            due = self._groups.by_cell(self.before)[:, None]
+            replicates = replicates.times(Factor(divide(due, own), self.shared_out))
         solve = self._poststratified if regressors.x is None else self._solved
         work = 0 if regressors.x is None else regressors.domains * regressors.width**2
 
@@ -129,5 +141,31 @@ class Calibration(RegressionStep):
             with np.errstate(over="ignore", invalid="ignore"):
                 return solve(some.by_cell(regressors.cell, regressors.cells))
 
-        matrix = by_spans(replicates, regressors.cells, work, ratios)
-        return replicates.times(Factor(matrix, regressors.cell))
+        return Factor(by_spans(replicates, regressors.cells, work, ratios), regressors.cell)
+
+    def redo(self, replicates: ReplicateWeights) -> ReplicateWeights:
+        if self.lone is None:
+            return replicates.times(self._ratios(replicates))
+        lone = LoneCells(self.lone, self.before, self.weights)
+        pinned = lone.pinned(replicates)
+        redone = pinned.times(self._ratios(pinned))
+        return lone.released(
+            redone, replicates, sums_of(redone if self.shared_out is None else replicates)
+        )
+
+    @cached_property
+    def _groups(self) -> Regressors:
+        assert self.shared_out is not None
+        return Regressors(self.shared_out, int(self.shared_out.max()) + 1)
+
+    def undo(self, z: Influence) -> Undone:
+        slopes = self._regression.coefficients(z)
+        earlier = z.plus(self._fitted, -slopes)
+        if self.lone is not None:
+            lone = LoneCells(self.lone, self.before, self.weights)
+            collapsed = lone.collapsing(z, earlier, self.regressors, slopes)
+            earlier = collapsed(earlier, self.weights, self.weights)
+        if self.shared_out is not None:  # the sum of the weights is still an estimate
+            means = Regression(self._groups, self.weights, np.ones(len(self.weights)))
+            earlier = earlier.plus(self._groups.columns(self.before), means.coefficients(z))
+        return Undone(earlier)

@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints, divide, sums
-from pydesign._errors import SurveyError, warn
+from pydesign._errors import SurveyError
+from pydesign.columns._references import members
 from pydesign.columns._regressors import read_regressors
 from pydesign.sample._sample import Sample
-from pydesign.variance._regression import Regressors
+from pydesign.variance._regression import Regressors, inverse
 from pydesign.variance._replicate_weights import single_set
+from pydesign.weighting._lone_cells import rest_on_one_unit
 from pydesign.weighting._response import NO_CHANCE, Response
-from pydesign.weighting._rows import Classes, WeightedRows, class_title, named
+from pydesign.weighting._rows import Classes, WeightedRows, class_title
 
 _ONE_VALUE = "With unit=, it must be the same in all the rows of a unit."
 
@@ -31,6 +33,13 @@ class _Outcomes(NamedTuple):
         if self.eligibility is None:
             return np.ones(len(self.answered), dtype=bool)
         return self.eligibility == 1
+
+
+class _Units(NamedTuple):
+    """Rows that respond together."""
+
+    codes: Ints  # by row that has weight
+    title: str
 
 
 def _read_outcomes(
@@ -72,33 +81,35 @@ def _read_eligible(rows: WeightedRows, eligible: Any, units: Classes | None) -> 
     return values
 
 
-def _warn_of_lone_respondents(classes: Classes, answered: Bools, asked: Bools, unit: Ints) -> None:
-    def units_in_classes(which: Bools) -> Ints:
-        first = np.unique(unit[which], return_index=True)[1]
-        return np.bincount(classes.codes[which][first], minlength=classes.count)
+def _lone_rows(step: Response) -> Bools | None:
+    """The rows that one responding unit stands for, with its own. None if there are none."""
+    asked = (step.before != 0) & (step.propensity < 1)
+    responding, x = np.flatnonzero(asked & step.responded), step.regressors.x
+    if x is None:
+        cell = step.regressors.grouping.codes
+        unit = responding if step.unit is None else step.unit[responding]
+        lone = rest_on_one_unit(cell[responding], step.regressors.cells, unit)[cell]
+    else:  # a respondent with a leverage of 1, and the rows whose fit is a multiple of its own
+        own = x[(step.before != 0) & step.responded]
+        directions = own @ inverse(own.T @ own)
+        alone = np.einsum("ij,ij->i", directions, own) > 1 - 1e-9
+        lone = np.abs(x @ directions[alone].sum(axis=0)) > 0.5
+    return lone & asked if (lone & asked).any() else None
 
-    lone = (units_in_classes(answered & asked) == 1) & (units_in_classes(asked) > 1)
-    if lone.any():
-        warn(
-            f"One respondent stands for all of {named(classes.names, lone)}, so the standard "
-            "errors miss its variation. Join it to another class."
-        )
 
-
-def _warn_of_lost_clusters(rows: WeightedRows, answered: Bools) -> None:
-    for drawn in rows.sample.basis().linearisation.now.all_draws:
+def _clusters_lost_whole(rows: WeightedRows, answered: Bools, asked: Bools) -> _Units | None:
+    """The largest units of the design that were lost whole, if none of them was lost in part."""
+    record = rows.sample.record
+    for drawn, described in zip(rows.draws, record.described_draws, strict=False):
         if drawn.unit is None:
             continue
         unit = rows.of_record(drawn.unit)
-        size = np.bincount(unit)
-        responding = sums(unit, answered, len(size))
-        lost = (responding == 0) & (size > 1)
-        if lost.sum() > 1 and not ((responding > 0) & (responding < size)).any():
-            warn(
-                f"{lost.sum():,} clusters were lost whole, and none in part. If clusters respond "
-                "as a whole, name their ids with unit=, or the standard errors may be too small."
-            )
-            return
+        size = np.bincount(unit, asked)
+        responding = sums(unit, answered & asked, len(size))
+        in_part = (responding > 0) & (responding < size)
+        if ((responding == 0) & (size > 1)).any() and not in_part.any():
+            return _Units(unit, class_title(members(described.ids)) or "sampled unit")
+    return None
 
 
 def _fitted(rows: WeightedRows, step: Response) -> Response:
@@ -114,7 +125,8 @@ def _fitted(rows: WeightedRows, step: Response) -> Response:
             "them. Drop a term, or join categories."
         )
     weights = divide(step.before * step.responded, propensity)
-    return replace(step, weights=weights, propensity=propensity)
+    step = replace(step, weights=weights, propensity=propensity)
+    return replace(step, lone=_lone_rows(step))
 
 
 def _regressors(
@@ -149,15 +161,16 @@ def nonresponse(
     words = f"nonresponse adjustment{how}"
     if status is not None:
         words += ", allowing for unknown eligibility"
-    if units is not None:
-        words += f", with each {class_title(units.references)} responding as a whole"
+    if units is None:
+        together = _clusters_lost_whole(rows, answered, outcomes.asked)
     else:
-        _warn_of_lost_clusters(rows, answered | ~outcomes.asked)
-    if model is None:
-        each = np.arange(len(rows)) if units is None else units.codes
-        _warn_of_lone_respondents(classes, answered, outcomes.asked, each)
+        together = _Units(units.codes, class_title(units.references))
+    if together is not None:
+        words += f", with each {together.title} responding as a whole"
 
-    def step(before: Floats, responding: Bools, exempt: Bools | None = None) -> Response:
+    def step(
+        before: Floats, responding: Bools, unit: _Units | None, exempt: Bools | None = None
+    ) -> Response:
         unfitted = Response(
             words,
             before,
@@ -166,12 +179,15 @@ def nonresponse(
             names=classes.names,
             responded=np.array(rows.to_record(responding)),
             propensity=np.ones(len(before)),
-            unit=None if units is None else rows.to_record(units.codes),
+            unit=None if unit is None else rows.to_record(unit.codes),
             exempt=None if exempt is None else rows.to_record(exempt),
         )
         return _fitted(rows, unfitted)
 
     if status is None:
-        return rows.with_steps(step(rows.before, answered))
-    known = step(rows.before, ~np.isnan(status))
-    return rows.with_steps(known, step(known.weights, answered | (status == 0), status == 0))
+        return rows.with_steps(step(rows.before, answered, together))
+    is_known, everyone = ~np.isnan(status), np.ones(len(rows), dtype=bool)
+    known_together = together if units else _clusters_lost_whole(rows, is_known, everyone)
+    known = step(rows.before, is_known, known_together)
+    second = step(known.weights, answered | (status == 0), together, status == 0)
+    return rows.with_steps(known, second)

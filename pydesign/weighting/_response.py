@@ -17,7 +17,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pydesign._arrays import Bools, Floats, Ints, divide
+from pydesign._arrays import Bools, Floats, Ints, divide, sums
 from pydesign.schemes._forms import Term, sum_of_squares
 from pydesign.variance._draw_forms import DrawForm, TermsForm
 from pydesign.variance._history import Moment, Undone
@@ -26,6 +26,7 @@ from pydesign.variance._phases import Overlap
 from pydesign.variance._regression import Regression, Regressors
 from pydesign.variance._replicate_weights import Factor, ReplicateWeights, refuse_too_many
 from pydesign.variance._steps import Step
+from pydesign.weighting._lone_cells import LoneCells, sums_of
 from pydesign.weighting._redoing import CannotAdjust
 from pydesign.weighting._rows import named
 
@@ -68,6 +69,7 @@ class Response(Step):
     unit: Ints | None = None  # by row, if rows respond together
     # The second step of `eligible=` passes over the ineligible, who keep their weight.
     exempt: Bools | None = None
+    lone: Bools | None = None  # by row: whether one responding unit stands for its whole class
 
     @property
     def is_random(self) -> bool:
@@ -110,6 +112,17 @@ class Response(Step):
     def redo(
         self, replicates: ReplicateWeights, responding: ReplicateWeights | None = None
     ) -> ReplicateWeights:
+        if self.lone is None:
+            return self._redone(replicates, responding)
+        lone = LoneCells(self.lone, self.before, self.weights)
+        pinned = lone.pinned(replicates)
+        redone = self._redone(pinned, responding and lone.pinned(responding))
+        sums_due = sums_of(redone) + sums_of(replicates) - sums_of(pinned)
+        return lone.released(redone, responding or replicates, sums_due)
+
+    def _redone(
+        self, replicates: ReplicateWeights, responding: ReplicateWeights | None
+    ) -> ReplicateWeights:
         cells = self.regressors.cells
         refuse_too_many(cells, replicates.count)
         ratios = np.ones((cells + 1, replicates.count))  # the last is for the exempt
@@ -137,17 +150,26 @@ class Response(Step):
         return Regression(self.regressors, self.before * p * (1 - p), 1 - p)
 
     @cached_property
-    def _fitted(self) -> tuple[InfluenceColumns, InfluenceColumns]:
-        """What γ multiplies, in the earlier z and in e."""
+    def _loads(self) -> tuple[Floats, Floats]:
+        """What x′γ is multiplied by, in the earlier z and in e."""
         own = self.before * self.responded
-        return self.regressors.columns(own - self.before * self.propensity), (
-            self.regressors.columns(own)
-        )
+        return own - self.before * self.propensity, own
+
+    @cached_property
+    def _fitted(self) -> list[InfluenceColumns]:
+        return [self.regressors.columns(load) for load in self._loads]
 
     def undo(self, z: Influence) -> Undone:
-        gamma, (for_earlier, for_e) = self._regression.coefficients(z), self._fitted
-        e = z.plus(for_e, -gamma)
-        return Undone(z.plus(for_earlier, -gamma), [e, e])
+        gamma = self._regression.coefficients(z)
+        earlier, e = (z.plus(fitted, -gamma) for fitted in self._fitted)
+        if self.lone is not None:
+            lone = LoneCells(self.lone, self.before, self.weights)
+            collapsed = lone.collapsing(z, e, self.regressors, gamma)
+            earlier, e = (
+                collapsed(each, load, load / self.propensity)
+                for each, load in zip((earlier, e), self._loads, strict=True)
+            )
+        return Undone(earlier, [e, e])
 
     def forms(self, earlier: Moment) -> list[DrawForm]:
         missed = (1 - self.propensity) * self.responded * (self.before != 0)
@@ -156,8 +178,9 @@ class Response(Step):
             return [_squares(Grouping(None, len(share)), share)] if share.any() else []
         # Whole units that respond are a Poisson phase.
         count = int(self.unit.max()) + 1
-        by_unit = np.zeros(count)
-        by_unit[self.unit[self.before != 0]] = missed[self.before != 0]
+        # Classes may cut across units that were not named by the user, so this is a mean.
+        asked = (self.before != 0) & (True if self.exempt is None else ~self.exempt)
+        by_unit = divide(sums(self.unit, missed, count), sums(self.unit, asked, count))
         own = _squares(Grouping(self.unit, count), by_unit)
         return [own, Overlap(earlier.all_forms, self.unit, own.terms, by_unit)]
 

@@ -82,6 +82,16 @@ class WeightedRows:
         """Every stage and phase so far, with units by row of the record."""
         return self.sample.basis().linearisation.now.all_draws
 
+    def random_units(self) -> Ints:
+        """By row: the first unit on its path that was drawn at random, or else the row itself."""
+        unit, offset = np.arange(len(self)), len(self)
+        for drawn in reversed(self.draws):
+            if drawn.unit is not None and drawn.kind == "stage":
+                own, random = self.of_record(drawn.unit), drawn.terms.stage.unit_draws > 0
+                unit = own + offset if random.all() else np.where(random[own], own + offset, unit)
+                offset += len(random)
+        return unit
+
     def of_table(self, values: Array) -> Array:
         return values if self.keep is None else values[self.keep]
 
@@ -183,6 +193,6 @@ def _warn_of_odd_weights(before: Floats, step: Step) -> None:
     if step.meets_totals and after.sum() < min(before.sum(), rows) / 2:
         warn(
             f"After {step.words} the weights add up to {after.sum():.3g}, for {rows:,} rows. If "
-            "the targets are shares or means, multiply them by the population's size, or totals "
-            "will be wrong."
+            "the targets are means, or in thousands, multiply them out: estimated totals follow "
+            "their scale."
         )

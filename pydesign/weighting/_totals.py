@@ -117,6 +117,64 @@ def read_margin(rows: WeightedRows, column: Any, totals: Any, domains: Classes) 
     )
 
 
+def _whole_of_shares(margin: Margin, group: Ints, rows: Ints, weights: Floats) -> Floats | None:
+    """What the targets add up to in each group, if that is 1 or 100 and too few to be a count.
+
+    `group` is by target. `rows` and `weights` are each group's own.
+    """
+    found = sums(group, margin.targets, len(rows))
+    for whole in (1, 100):
+        too_few = (whole < rows).any() or (10 * whole < weights).any()
+        if too_few and np.allclose(found, whole, rtol=0.011, atol=0):  # shares come rounded
+            return found
+    return None
+
+
+def _require_mean(margin: Margin, weights: Floats, scale: Floats) -> None:
+    """Beside shares, a number's target must be on their scale, which `scale` turns into counts."""
+    total = sums(margin.codes, weights * margin.values, len(margin.targets))
+    as_mean, as_total = np.abs(margin.targets * scale - total), np.abs(margin.targets - total)
+    if ((scale > 2) & (as_mean > scale / 2 * as_total) & (as_mean > np.abs(total))).any():
+        raise SurveyError(
+            f"The categories' targets are shares, and that of {margin.title} looks like a total. "
+            "Multiply the shares by the population's size, or give the mean."
+        )
+
+
+def as_counts(
+    margins: list[Margin], domains: Classes, weights: Floats
+) -> tuple[list[Margin], Ints | None]:
+    """The margins with shares turned into counts: of another margin, or else of the weights' sum.
+
+    In that last case, also each row's group, whose sum the weights keep.
+    """
+    counted = [margin for margin in margins if margin.values is None]
+    # Shares are of each domain, or else of the whole sample.
+    for group in (np.arange(domains.count), np.zeros(domains.count, dtype=int)):
+        count, of_row = int(group.max()) + 1, group[domains.codes] if group.any() else None
+        rows = np.array([len(weights)]) if of_row is None else np.bincount(of_row)
+        own = np.array([weights.sum()]) if of_row is None else sums(of_row, weights, count)
+        wholes = {id(m): _whole_of_shares(m, group[m.domain], rows, own) for m in counted}
+        if any(whole is not None for whole in wholes.values()):
+            break
+    else:
+        return margins, None
+    known = next((margin for margin in counted if wholes[id(margin)] is None), None)
+    for margin in margins if known is None else ():
+        if margin.values is not None:
+            wholes[id(margin)] = whole = wholes[id(counted[0])]
+            assert whole is not None
+            _require_mean(margin, weights, (own / whole)[group[margin.domain]])
+    size = own if known is None else sums(group[known.domain], known.targets, count)
+    scaled = [
+        m
+        if (whole := wholes.get(id(m))) is None
+        else m._replace(targets=m.targets * (size / whole)[group[m.domain]])
+        for m in margins
+    ]
+    return scaled, group[domains.codes] if known is None else None
+
+
 def agreeing(margins: list[Margin], domains: Classes) -> list[Margin]:
     """Every set of categories must count the same population, but for rounding in floats."""
     counted = [margin for margin in margins if margin.values is None]
