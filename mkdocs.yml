@@ -60,6 +60,7 @@ nav:
       - Analyse a survey:
           - designs.md
           - input.md
+          - labels.md
           - estimation.md
           - combining.md
           - models.md
