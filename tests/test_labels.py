@@ -236,3 +236,11 @@ def test_a_table_too_large_to_test_can_be_had_without_the_test():
     with pytest.raises(pds.SurveyError, match=r"'trade' has 2,600 cells.*test=False"):
         sample.svy.describe("trade", by="state")
     assert len(sample.svy.describe("trade", by="state", test=False).to_frame()) == 1 + 52
+
+
+def test_a_cell_with_no_variation_shows_no_error(labelled):
+    sample = labelled.assign(z=labelled["y"].where(labelled["sex"] == 1, 4.5))
+    described = sample.svy.describe("z", by="sex", digits=1)
+    assert "4.5 (–)" in repr(described) and "3.0 (1.0)" in repr(described)
+    errors = sample.svy.sampling_errors("z", by="sex").to_frame()
+    assert errors[["se", "deft", "cv"]].isna().sum(axis=1).tolist() == [0, 0, 3]

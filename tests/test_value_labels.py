@@ -71,7 +71,7 @@ def test_the_verdict(values, labels, suspect, is_categorical):
 @pytest.mark.parametrize(
     "call",
     [
-        lambda svy: svy.total("x"),
+        lambda svy: svy.total("x", skipna=True),
         lambda svy: svy.mean(["y", "x"], by="g"),
         lambda svy: svy.mean("~np.log(x + 1)"),
         lambda svy: svy.mean("y", by="~I(x > 5)"),

@@ -16,6 +16,7 @@ from pydesign.display._layout import Column, Layout, Row
 from pydesign.display._measures import (
     abbreviations,
     common_decimals,
+    error_field,
     missing_legend,
     number_field,
     pvalue_field,
@@ -29,6 +30,7 @@ from pydesign.publishing._variables import is_categorical, undecided_note
 from pydesign.results._figures import Figures
 from pydesign.results._hypothesis import wald
 from pydesign.results._intervals import f_tail
+from pydesign.results._tabulating import published_se
 from pydesign.results._wording import cautions, rows_note
 from pydesign.sample._labels import MISSING_WORD
 from pydesign.sample._methods import methods_of
@@ -93,10 +95,11 @@ class _Description:
     def _number(self, reference: Any, name: Hashable) -> Iterator[_Line]:
         means = self._noted(_numeric.mean(self.domains, [reference])._figures)
         label = f"{self.labels.of_column(name)}, mean (SE)"
-        decimals = common_decimals(means.values, means.se) if self.digits is None else self.digits
+        errors = published_se(means)
+        decimals = common_decimals(means.values, errors) if self.digits is None else self.digits
         pvalue = _equal_means_pvalue(means) if self.is_tested else None
         row = Row((label,), label, is_heading=True)
-        yield _Line((name, ""), row, means.n, means.values, means.se, decimals, pvalue)
+        yield _Line((name, ""), row, means.n, means.values, errors, decimals, pvalue)
         yield from self._missing(name, label, means.n)
 
     def _association_pvalue(self, reference: Any, cases: Floats) -> float:
@@ -119,7 +122,7 @@ class _Description:
         label = f"{self.labels.of_column(name)}, % (SE)"
         percents, errors, cases = (
             each.reshape(self.domains.count, -1).T
-            for each in (100 * shares.values, 100 * shares.se, shares.cases)
+            for each in (100 * shares.values, 100 * published_se(shares), shares.cases)
         )
         pvalue = self._association_pvalue(reference, cases) if self.is_tested else None
         yield _Line((name, ""), Row((label,), label, is_heading=True), pvalue=pvalue)
@@ -146,7 +149,8 @@ class _Description:
 
         def field(name: str, head: str, arrays: list[Floats | None]) -> Any:
             values = np.array([np.nan if each is None else each[group] for each in arrays])
-            found = number_field(name, head, values, 0 if name == "n" else decimals)
+            make = error_field if name == "se" else number_field
+            found = make(name, head, values, 0 if name == "n" else decimals)
             return with_text(found, np.array([each is None for each in arrays]), "")
 
         estimate = field("estimate", "Estimate", [line.estimate for line in lines])

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from pydesign._errors import SurveyError, is_number, show, some
-from pydesign._sameness import as_stored
 from pydesign.columns._keys import encode, find
 from pydesign.columns._references import members
 from pydesign.columns._text import parse
@@ -62,7 +61,7 @@ def _in_own_type(texts: Texts, column: pd.Series) -> Texts:
     if kind == "boolean":
         own = [bool(code) if code in (0, 1) else code for code in codes]
     elif column.dtype.kind in "iuf":
-        numbers = as_stored(parse(pd.Index(codes, dtype=object))[0], column.dtype).tolist()
+        numbers = parse(pd.Index(codes, dtype=object))[0].tolist()
         own = [c if np.isnan(n) or c == n else n for c, n in zip(codes, numbers, strict=True)]
     else:
         held = encode(column, column.name).labels

@@ -14,6 +14,7 @@ from pydesign.display._layout import Column, Layout, Row
 from pydesign.display._measures import (
     abbreviations,
     decimals_by_group,
+    error_field,
     interval_column,
     missing_legend,
     number_field,
@@ -25,6 +26,7 @@ from pydesign.estimation._levels import ALL
 from pydesign.publishing._variables import is_categorical, undecided_note
 from pydesign.results._figures import Figures
 from pydesign.results._intervals import root
+from pydesign.results._tabulating import published_se
 from pydesign.results._wording import cautions, rows_note, shares_of
 from pydesign.sample._labels import SampleLabels
 from pydesign.sample._methods import methods_of
@@ -44,7 +46,9 @@ def _numbers(figures: Figures) -> Floats:
     """A row for each figure: estimate, SE, rows, weighted rows, design effect and limits."""
     found = figures.look_up(lambda each: np.array([each.n, each.total_weight, each.deff]))
     assert found is not None
-    return np.column_stack([figures.values, figures.se, *found, *figures.limits(_ALPHA)])
+    (rows, weighted, deff), se = found, published_se(figures)
+    deff = np.where(np.isnan(se), np.nan, deff)
+    return np.column_stack([figures.values, se, rows, weighted, deff, *figures.limits(_ALPHA)])
 
 
 def _has_categories(sample: Sample, reference: Any) -> bool:
@@ -102,7 +106,7 @@ def _columns(entries: list[_Entry], digits: int | None) -> list[Column]:
     decimals = decimals_by_group(values, se, variables) if digits is None else digits
     fields = [
         number_field("estimate", "Estimate", values, decimals),
-        number_field("se", "SE", se, decimals),
+        error_field("se", "SE", se, decimals),
         number_field("n", "n", np.rint(rows)),
         number_field("weighted_n", "Weighted n", weighted),
         number_field("deft", "DEFT", root(deff), 2),

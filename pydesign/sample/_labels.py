@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pydesign._sameness import as_typed
 from pydesign.columns._columns import Columns
 from pydesign.columns._value_labels import ValueLabels, Verdict, judge
 
@@ -19,19 +20,24 @@ def is_missing(code: object) -> bool:
     return code is None or code is pd.NA or code is pd.NaT or code != code
 
 
+def _as_written(code: Any) -> Any:
+    """Such as 0.1, for what single precision makes of it."""
+    if isinstance(code, float | np.floating) and abs(code) < 1e15 and not code.is_integer():
+        return float(as_typed(float(code), np.float32))
+    return code
+
+
 def code_words(code: object) -> str:
     """A code that has no label, as a reader would write it: 2 for 2.0, and a day for midnight."""
     if is_missing(code):
         return MISSING_WORD
     if isinstance(code, float | np.floating) and code.is_integer() and abs(float(code)) < 1e15:
         return f"{code:z.0f}"
-    if isinstance(code, float) and abs(code) < 1e15 and float(np.float32(f"{code:.6g}")) == code:
-        return f"{code:.6g}"  # as 0.1 was written, before single precision stored it
     if isinstance(code, pd.Timestamp) and code == code.normalize():
         return str(code.date())
     if isinstance(code, tuple):
         return ", ".join(map(code_words, code))
-    return str(code)
+    return str(_as_written(code))
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +66,8 @@ class SampleLabels:
         known = self.values.get(column, {})
         if isinstance(code, bool | np.bool_) and not any(isinstance(k, bool) for k in known):
             return str(code)  # True equals 1, but after `sex == 2` it does not mean what 1 did
-        return known.get(None if is_missing(code) else code) or code_words(code)
+        found = known.get(None if is_missing(code) else code) or known.get(_as_written(code))
+        return found or code_words(code)
 
     def of_index(self, index: pd.Index, counted: Hashable = None) -> list[list[str]]:
         """For each level of a result's index, the words for each entry.
