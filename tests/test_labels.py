@@ -56,8 +56,8 @@ def test_labels_survive_filters_merges_weighting_and_saving(labelled):
 
 
 def test_a_labelled_copy_is_the_same_sample(plain, labelled):
-    twice = labelled.svy.total("y") + plain.svy.total("y")
-    assert_allclose(twice.se, 2 * plain.svy.total("y").se)
+    twice = labelled.svy.total("sex") + plain.svy.total("sex")
+    assert_allclose(twice.se, 2 * plain.svy.total("sex").se)
     gap = labelled.svy.mean("y", by="sex")[2] - plain.svy.mean("y")
     assert float(gap) == pytest.approx(8 - 36 / 7)
 
