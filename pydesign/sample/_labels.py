@@ -69,6 +69,11 @@ class SampleLabels:
         found = known.get(None if is_missing(code) else code) or known.get(_as_written(code))
         return found or code_words(code)
 
+    def are_codes(self, level: pd.Index) -> bool:
+        """Whether a level's entries stand for categories, and so have no place on a scale."""
+        verdict = self.verdicts.get(level.name)
+        return verdict is not None and (verdict.is_categorical or level.isin(verdict.suspect).any())
+
     def of_index(self, index: pd.Index, counted: Hashable = None) -> list[list[str]]:
         """For each level of a result's index, the words for each entry.
 
@@ -116,14 +121,15 @@ class CheckedLabels(Mapping[Any, ValueLabels]):
         self._given, self._columns = given, Columns(data)
         self._checked: dict[Any, ValueLabels] = {}
         self._texts = {name: each for name, each in given.values.items() if name not in unworded}
-        self.words = SampleLabels(given.variables, self._texts)
+        self._verdicts: dict[Any, Verdict] = {}
+        self.words = SampleLabels(given.variables, self._texts, self._verdicts)
 
     def __getitem__(self, name: Any) -> ValueLabels:
         if name not in self._checked:
             texts, verdict = self._given.values[name], self._given.verdicts.get(name)
-            self._checked[name] = ValueLabels.of(self._columns.series(name), texts, verdict)
+            found = self._checked[name] = ValueLabels.of(self._columns.series(name), texts, verdict)
             if name in self._texts:
-                self._texts[name] = self._checked[name].texts
+                self._texts[name], self._verdicts[name] = found.texts, found.verdict
         return self._checked[name]
 
     def __iter__(self) -> Iterator[Any]:
