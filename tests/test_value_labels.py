@@ -161,7 +161,7 @@ def test_a_list_of_missing_codes_spares_unlabelled_values_and_the_design():
     sample = data.svy.declare(strata="h", weights="w").svy.label(values={"h": words, "x": words})
     mended = sample.svy.label(missing=[9, "No such label"])
     assert mended.isna().sum().to_dict() == {"h": 0, "age": 0, "x": 1, "w": 0, "svy_weight": 0}
-    with pytest.raises(pds.SurveyError, match="part of the design.*Copy it"):
+    with pytest.raises(pds.SurveyError, match=r"part of the design.*Copy it"):
         sample.svy.label(missing={"h": [9]})
     assert sample.assign(k=sample["h"]).svy.label(missing={"k": [9]})["k"].isna().sum() == 2
 
