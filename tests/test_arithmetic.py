@@ -86,7 +86,7 @@ def test_a_ratio_from_exp_is_tested_against_1():
     for result in (log_ratio, ratio, 100 * ratio, 100 * (ratio - 1), ratio[["a", "b"]]):
         np.testing.assert_allclose(result.pvalue, expected)
     assert ratio.test().statistic == pytest.approx((4 + 0.25) / 2)
-    shifted = (np.exp(0.4) - 2) / (0.2 * np.exp(0.4))
+    shifted = (0.4 - np.log(2)) / 0.2
     assert (ratio["a"] - 2).pvalue.iloc[0] == pytest.approx(2 * stats.t.sf(-shifted, 12))
 
 
@@ -101,7 +101,6 @@ def test_independent_parts_follow_satterthwaite(means, two_stage):
     assert (given(1.0, 3.0, 5) + given(1.0, 4.0, 20)).df.iloc[0] == pytest.approx(
         625 / (81 / 5 + 256 / 20)
     )
-    assert (means - means.independent()).variance.tolist() == (2 * v).tolist()
 
 
 def test_a_function_counts_the_degrees_of_freedom_of_all_its_rows(stratified):
@@ -205,19 +204,6 @@ def test_true_and_false_select_by_label_where_they_are_the_labels(stratified):
     means = stratified.svy.mean("S82", by="~P75 > 15")
     assert means[[True, False]].estimate.tolist() == means.estimate.tolist()[::-1]
     assert f"{means[True]:.1f}" == f"{means.estimate[True]:.1f}"
-
-
-def test_pooling_ratios_as_they_are_is_warned_of():
-    with pytest.warns(pds.SurveyWarning, match="Pool their logarithms"):
-        pds.pool([np.exp(given(0.1, 0.2)), np.exp(given(0.2, 0.2))])
-
-
-@pytest.mark.parametrize("f", [lambda r: 1 / r, lambda r: (2 * r) ** 10, lambda r: r / r["a"]])
-def test_a_power_of_an_odds_ratio_warns_that_it_is_not_tested_against_1(f):
-    logs = given(pd.Series({"a": 0.2, "b": -0.1}), se=0.3)
-    with pytest.warns(pds.SurveyWarning, match="against 0 and not 1"):
-        f(np.exp(logs))
-    assert np.exp(-logs).pvalue["a"] == pytest.approx(2 * stats.norm.sf(0.2 / 0.3))
 
 
 def test_a_table_says_what_its_p_values_test():

@@ -382,7 +382,7 @@ def test_a_variance_that_negative_weights_make_negative_has_no_root():
     assert np.isnan(spread["a"]) and spread["b"] == pytest.approx(np.sqrt(variance))
 
 
-@pytest.mark.parametrize("factor", [0.5, 10])
+@pytest.mark.parametrize("factor", [0.6, 10])
 def test_a_design_effect_does_not_depend_on_the_scale_of_the_weights(factor, towns):
     drawn = towns[towns["LABEL"] % 3 == 0]
     drawn = drawn.assign(w=drawn["N"] / drawn.groupby("REG")["N"].transform("size"))

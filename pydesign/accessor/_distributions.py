@@ -340,6 +340,7 @@ class Distributions(Base):
         line: float | None = None,
         share: float = 0.6,
         *,
+        base: Mask | bool | None = None,
         by: Groups | None = None,
         where: Mask | None = None,
         skipna: bool = True,
@@ -356,11 +357,13 @@ class Distributions(Base):
         y : label, list or formula
             The incomes.
         line : float, optional
-            A fixed line. Without it, the line is `share` times the whole sample's median,
-            whatever `by` and `where` are, and the median's error counts, by way of a kernel
-            density.
+            A fixed line. Without it, the line is `share` times the median of `base`, and the
+            median's error counts, by way of a kernel density.
         share : float, default 0.6
             The share of the median.
+        base : str, mask or True, optional
+            The rows whose median sets the line, whatever `by` and `where` are. True is every row of
+            the table. It may be left out only for a whole sample without `where`.
         {options}
 
         Returns
@@ -380,7 +383,7 @@ class Distributions(Base):
         0.35
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return _poverty.poverty(self._domains(options), y, line, share)
+        return _poverty.poverty(self._domains(options), y, line, share, base)
 
     @documented
     def statistic(

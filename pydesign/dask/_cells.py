@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats, Ints, divide, first_members, indicator, renumber, sums
+from pydesign.columns._keys import factorized
 
 
 def cells_of(keys: pd.DataFrame) -> tuple[Ints, pd.DataFrame]:
     """Each row's cell, and the cells' labels. A missing label is one like any other."""
     cell, count = np.zeros(len(keys), dtype=int), 1
-    for _, column in keys.items():
-        codes, labels = pd.factorize(column, use_na_sentinel=False)
+    for label, column in keys.items():
+        codes, labels = factorized(column, label, use_na_sentinel=False)
         cell, present = renumber(cell * len(labels) + codes, count * len(labels))
         count = len(present)
     return cell, keys.iloc[first_members(cell, count if len(keys) else 0)].reset_index(drop=True)

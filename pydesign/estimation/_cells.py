@@ -11,7 +11,8 @@ from pydesign._arrays import Bools, Floats, Ints, divide, indicator, sums
 from pydesign.estimation._levels import refuse_too_many
 from pydesign.estimation._ratios import less_multiples
 from pydesign.results._domains import Domains
-from pydesign.results._statistic import Statistic
+from pydesign.results._intervals import SHARE_INTERVALS
+from pydesign.results._statistic import NOT_NEGATIVE, Statistic
 from pydesign.variance._influence import Influence, InfluenceColumns
 from pydesign.variance._replicate_weights import ReplicateWeights
 from pydesign.variance._tables import identity, side_by_side
@@ -35,6 +36,7 @@ class _ByCell(Statistic):
 @dataclass(eq=False)
 class Counts(_ByCell):
     is_total = True
+    bounds = NOT_NEGATIVE
 
     def evaluate(self, weights: Floats) -> Floats:
         return self.cells.sums(weights)
@@ -128,4 +130,5 @@ def shares(
     margins = int(margin.max(initial=0)) + 1
     base = (np.arange(domains.count)[:, None] * margins + margin).ravel()
     cells = domains.crossed(category, width)
-    return Shares(domains, cells, base, domains.count * margins, width=width, interval=interval)
+    kind = SHARE_INTERVALS[interval]
+    return Shares(domains, cells, base, domains.count * margins, width=width, interval=kind)

@@ -15,7 +15,7 @@ from pydesign._arrays import Floats, divide
 from pydesign._errors import warn
 from pydesign.estimation._sorting import SortedRows
 from pydesign.results._domains import Domains
-from pydesign.results._statistic import Statistic
+from pydesign.results._statistic import NOT_NEGATIVE, ZERO_TO_ONE, Bounds, Statistic
 from pydesign.variance._influence import Influence
 
 
@@ -51,6 +51,10 @@ class Gini(Statistic):
 
     def influence(self) -> Influence:
         return self._at_sample[1]
+
+    @property
+    def bounds(self) -> Bounds:
+        return NOT_NEGATIVE if self.rows.y.min(initial=0) < 0 else ZERO_TO_ONE
 
     @property
     def magnitude(self) -> Floats:

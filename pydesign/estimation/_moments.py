@@ -12,8 +12,8 @@ from pydesign._arrays import Floats, divide
 from pydesign.estimation._ratios import ratio
 from pydesign.estimation._totals import population_variance
 from pydesign.results._domains import Domains
-from pydesign.results._intervals import root
-from pydesign.results._statistic import Statistic
+from pydesign.results._intervals import Fisher, root
+from pydesign.results._statistic import NOT_NEGATIVE, Statistic
 from pydesign.variance._influence import Influence
 from pydesign.variance._replicate_weights import ReplicateWeights
 
@@ -83,9 +83,15 @@ class Covariance(_OfMeans):
         return self.x * self.y * self.domains.spread(factor) - self.domains.spread(estimate)
 
 
+class Variance(Covariance):
+    bounds = NOT_NEGATIVE
+
+
 @dataclass(eq=False)
 class Correlation(_OfMeans):
     """Here x and y also have a variance of 1 in each domain, or are 0 throughout it."""
+
+    bounds = (-1.0, 1.0)
 
     def _products(self) -> list[Floats]:
         return [self.x, self.y, self.x * self.y, self.x**2, self.y**2]
@@ -105,9 +111,9 @@ class Correlation(_OfMeans):
         return np.ones(self.size)
 
 
-def variance(domains: Domains, y: Floats) -> Covariance:
+def variance(domains: Domains, y: Floats) -> Variance:
     residuals = centred(domains, y)
-    return Covariance(domains, residuals, residuals)
+    return Variance(domains, residuals, residuals)
 
 
 def covariance(domains: Domains, x: Floats, y: Floats) -> Covariance:
@@ -122,4 +128,4 @@ def _standardised(domains: Domains, y: Floats) -> Floats:
 
 def correlation(domains: Domains, x: Floats, y: Floats) -> Correlation:
     x, y = _standardised(domains, x), _standardised(domains, y)
-    return Correlation(domains, x, y, interval="fisher")
+    return Correlation(domains, x, y, interval=Fisher())

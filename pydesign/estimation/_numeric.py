@@ -12,6 +12,7 @@ import pandas as pd
 
 from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, choose, first_few, is_number, plural, show, some, warn
+from pydesign.columns._keys import find
 from pydesign.columns._references import name_of
 from pydesign.estimation import _gini, _moments, _quantiles, _ratios, _totals
 from pydesign.estimation._assembly import (
@@ -27,14 +28,15 @@ from pydesign.estimation._domains import TableDomains
 from pydesign.estimation._indicators import StandInOnes, is_indicator
 from pydesign.estimation._levels import refuse_too_many
 from pydesign.estimation._standardising import Standard
-from pydesign.results._arithmetic import monotone, scaled
+from pydesign.results._arithmetic import monotone
 from pydesign.results._description import Name, listed
 from pydesign.results._domains import Domains
 from pydesign.results._estimate import Estimate
-from pydesign.results._intervals import SHARE_INTERVALS
+from pydesign.results._intervals import SHARE_INTERVALS, SYMMETRIC_SHARE
 from pydesign.results._statistic import Statistic
 
 _MOST_POINTS = 100_000_000  # rows × quantiles, or rows × points of a distribution function
+_MEAN_INTERVALS = SHARE_INTERVALS | {"t": SYMMETRIC_SHARE}
 
 
 def _of_column(
@@ -75,7 +77,7 @@ def total(
 
 def count(domains: TableDomains) -> Estimate:
     domains.basis.require_weights()
-    statistic = _totals.Total(domains, domains.ones)
+    statistic = _totals.Count(domains, domains.ones)
     level = variable_level(domains, "count", several=False)
     return assemble(("Population count",), domains, [Labelled(statistic, level)])
 
@@ -88,7 +90,7 @@ def mean(
     ones: StandInOnes | None = None,
 ) -> Estimate:
     require_rows(domains)
-    of_shares = "logit" if ci is None else choose("ci", ci, [*SHARE_INTERVALS, "t"])
+    of_shares = _MEAN_INTERVALS["logit" if ci is None else choose("ci", ci, _MEAN_INTERVALS)]
 
     def make(inner: Domains, reference: Any, values: Floats) -> Statistic:
         indicator = is_indicator(domains, reference, inner, values, ones)
@@ -129,7 +131,7 @@ def std(domains: TableDomains, y: Any) -> Estimate:
             f"Negative weights make the variance negative for {some(figures.index[negative])}, so "
             "the standard deviation is NaN. Calibrate with bounds, or by raking."
         )
-        figures = scaled(figures, np.where(negative, np.nan, 1.0))
+        figures = figures.through("times", np.where(negative, np.nan, 1.0))
     words = ("Population standard deviation of ", *figures.description.words[1:])
     return Estimate(monotone("sqrt", figures).described(words=words))
 
@@ -222,7 +224,8 @@ def ratio(
         for (top, _), part in zip(pairs, parts, strict=True)
     ]
     ratios = assemble(_pair_words("Total of ", pairs, ", by its ratio to "), domains, parts)
-    return Estimate(scaled(ratios._figures, np.repeat(_known_totals(domains, known), len(pairs))))
+    totals = np.repeat(_known_totals(domains, known), len(pairs))
+    return Estimate(ratios._figures.through("times", totals))
 
 
 def _known_totals(domains: TableDomains, known: Any) -> Floats:
@@ -233,12 +236,14 @@ def _known_totals(domains: TableDomains, known: Any) -> Floats:
             )
         return np.array([float(known)])
     given = dict(known) if isinstance(known, dict | pd.Series) else {}
-    if lacking := [label for label in domains.index if not is_number(given.get(label))]:
+    places = find(pd.Index(list(given), dtype=object, tupleize_cols=False), domains.index)
+    totals = np.array([*given.values(), None], dtype=object)[places]
+    if lacking := list(domains.index[[not is_number(each) for each in totals]]):
         raise SurveyError(
             "With by=, total must map each domain to its own total of den, and has no number for "
             f"{first_few(map(show, lacking), len(lacking))}."
         )
-    return np.array([given[label] for label in domains.index], dtype=float)
+    return totals.astype(float)
 
 
 def _at_points(

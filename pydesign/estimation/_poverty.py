@@ -1,8 +1,8 @@
 """The share of the population below a poverty line.
 
-A relative line is a share of the whole sample's median, so the median's error counts too. The
-rate moves with the line at the density f_d(line), and the line moves against F(median) at the rate
-share/f(median). Both densities come from a normal kernel.
+A relative line is a share of the median of some rows, the base, so the median's error counts too.
+The rate moves with the line at the density f_d(line), and the line moves against F(median) at the
+rate share/f(median). Both densities come from a normal kernel.
 """
 
 from __future__ import annotations
@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from pydesign._arrays import Floats, divide
-from pydesign._errors import SurveyError, is_number
+from pydesign._errors import SurveyError, is_number, plural
+from pydesign.columns._mask import read_where
 from pydesign.columns._references import name_of
 from pydesign.estimation._assembly import Labelled, assemble, require_rows, variable_level
 from pydesign.estimation._distribution import Distribution
@@ -23,6 +24,7 @@ from pydesign.results._combination import Combination, LinearStatistic
 from pydesign.results._description import listed
 from pydesign.results._domains import Domains
 from pydesign.results._estimate import Estimate
+from pydesign.results._intervals import LOGIT
 from pydesign.results._statistic import Statistic
 from pydesign.variance._tables import identity, stacked
 
@@ -39,9 +41,44 @@ def _density(domains: Domains, y: Floats, at: float, width: float) -> Floats:
     return divide(domains.weighted(kernel), domains.total_weight)
 
 
-def _relative(domains: TableDomains, reference: Any, share: float) -> tuple[Statistic, float]:
-    options = Options(estimator=domains.options.estimator, variance=domains.options.variance)
-    whole, (everyone,) = TableDomains.of(domains.sample, options).numbers(reference)
+def _base_rows(domains: TableDomains, base: Any) -> TableDomains:
+    """The rows whose median sets the line."""
+    sample, options = domains.sample, domains.options
+    filtered = sample.weighted_rows < sample.record.weighted_rows
+    if base is None and (filtered or options.where is not None):
+        cause = "this table was filtered" if filtered else "where= leaves rows out"
+        every = "the rows that are left" if filtered else "everybody's, as child poverty needs"
+        raise SurveyError(
+            f"The poverty line is a share of a median, and {cause}, so say whose. Pass base=True "
+            f"for {every}; or a query as base=, to keep out rows such as those coded 'not in "
+            "universe'; or a fixed line=."
+            + " For everybody's median, use the whole sample with where= and base=True."
+            * filtered
+        )
+    rows = TableDomains.of(sample, Options(estimator=options.estimator, variance=options.variance))
+    if base is None or base is True or base is np.True_:
+        return rows
+    return rows.only(rows.of_table(read_where(sample.columns, base, rows.keep, "base").inside))
+
+
+def _whose_median(base: TableDomains, given: Any) -> str:
+    if isinstance(given, str):
+        return f"the median where {given}"
+    rows = base.n[0]
+    return (
+        "the median" if rows == base.basis.weighted_rows else f"the median of {plural(rows, 'row')}"
+    )
+
+
+def _relative(
+    domains: TableDomains, base: TableDomains, reference: Any, share: float
+) -> tuple[Statistic, float]:
+    whole, (everyone,) = base.numbers(reference)
+    if not len(everyone):
+        raise SurveyError(
+            f"No row of the base has a value of {name_of(reference)!r}, so there is no median. "
+            "Widen base=, or pass line=."
+        )
     lower, median, upper = Distribution(whole, everyone).quantiles(np.c_[[0.25, 0.5, 0.75]])[:, 0]
     if not median > 0:
         raise SurveyError(
@@ -58,30 +95,29 @@ def _relative(domains: TableDomains, reference: Any, share: float) -> tuple[Stat
     pull *= (rate.estimate > 0) & (rate.estimate < 1 - 1e-12)
     jacobian = stacked([identity(inner.count), -pull[None]])
     parts = Combination([rate, share_of(whole, everyone <= median)], jacobian)
-    statistic = RelativePoverty(inner, parts, rate.estimate, interval="logit")
+    statistic = RelativePoverty(inner, parts, rate.estimate, interval=LOGIT)
     if whole.missing and not domains.skipna:  # the median is then unknown
         statistic.at_sample = np.full(inner.count, np.nan)
     return statistic, share * median
 
 
-def poverty(domains: TableDomains, y: Any, line: object, share: object) -> Estimate:
+def poverty(domains: TableDomains, y: Any, line: object, share: object, base: Any) -> Estimate:
     require_rows(domains)
     if line is not None and not is_number(line):
         raise SurveyError(f"line must be one number, in the units of y, not {line!r}.")
     if not is_number(share) or not 0 < share <= 2:
         raise SurveyError(f"share is a share of the median, such as 0.6, and cannot be {share!r}.")
-    if line is None and domains.sample.weighted_rows < domains.sample.record.weighted_rows:
-        raise SurveyError(
-            "The poverty line comes from the whole sample's median, and this table was filtered. "
-            "Use the whole sample with where=, or pass a fixed line=."
-        )
+    if line is None:
+        base_rows = _base_rows(domains, base)
+    elif base is not None:
+        raise SurveyError("base= says whose median sets a relative line. Leave it out, or line=.")
     references = domains.columns.variables("y", y)
     names = [name_of(reference) for reference in references]
     parts = []
     lines = []
     for reference, name in zip(references, names, strict=True):
         if line is None:
-            statistic, found = _relative(domains, reference, share)
+            statistic, found = _relative(domains, base_rows, reference, share)
         else:
             inner, (values,) = domains.numbers(reference)
             statistic = share_of(inner, values < domains.as_stored(reference, line))
@@ -89,6 +125,7 @@ def poverty(domains: TableDomains, y: Any, line: object, share: object) -> Estim
         lines.append(f"{found:,.6g}")
         parts.append(Labelled(statistic, variable_level(domains, name, len(names) > 1)))
     below = ", ".join(dict.fromkeys(lines))
-    below = below if line is not None else f"{100 * share:g}% of the median ({below})"
+    if line is None:
+        below = f"{100 * share:g}% of {_whose_median(base_rows, base)} ({below})"
     how = "" if line is not None else "with the median's error, through a kernel density"
     return assemble(("Share with ", *listed(names), f" below {below}"), domains, parts, how)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,12 +12,34 @@ from pydesign._arrays import Floats, divide
 from pydesign.estimation._distribution import Distribution
 from pydesign.estimation._ratios import Ratio, ratio
 from pydesign.results._domains import Domains
-from pydesign.results._intervals import Limits, margin, root, t_quantile
+from pydesign.results._intervals import SYMMETRIC, Interval, Limits, Sampled, root, t_quantile
 from pydesign.results._statistic import Statistic
 from pydesign.variance._influence import Influence
 from pydesign.variance._replicate_weights import ReplicateWeights
 
 HOW = "read from Woodruff's interval"
+
+
+@dataclass(frozen=True)
+class Woodruff(Interval):
+    """The quantiles at the limits of F, which is the share at or below the estimate."""
+
+    distribution: Distribution
+    rule: str
+    share: Ratio
+
+    description = "Woodruff's, with no limit where it passes the end of the data"
+
+    def limits(self, sampled: Sampled, alpha: float | Floats) -> Limits:
+        share = sampled._replace(values=self.share.values, se=root(self.share.variances))
+        lower, upper = self.distribution.quantiles(
+            np.array(SYMMETRIC.limits(share, alpha)), self.rule
+        )
+        return lower, upper
+
+    @property
+    def pooled(self) -> Interval:
+        return SYMMETRIC
 
 
 @dataclass(eq=False)
@@ -49,27 +72,16 @@ class Quantile(Statistic):
     def deviations(self, replicates: ReplicateWeights, span: slice) -> Floats:
         return self.share.deviations(replicates, span) * self._slope
 
-    def _woodruff(self, alpha: float, df: Floats) -> Limits:
-        share = self.share
-        # If F has no spread, as at the largest value, that says nothing of the quantile's error.
-        half = margin(np.where(share.variances > 0, root(share.variances), np.nan), df, alpha)
-        limits = self.distribution.quantiles(share.values + np.array([-half, half]), self.rule)
-        lower, upper = np.where(self.exact, self.values, limits)
-        return lower, upper
-
-    @cached_property
-    def _usual_limits(self) -> Limits:
-        return self._woodruff(0.05, self.df)
-
-    def limits(self, alpha: float, df: Floats) -> Limits:
-        usual = alpha == 0.05 and np.array_equal(df, self.df)
-        return self._usual_limits if usual else self._woodruff(alpha, df)
-
     @cached_property
     def variances(self) -> Floats:
-        lower, upper = self._usual_limits
+        unknown = np.full(self.size, np.nan)
+        lower, upper = self.interval.limits(Sampled(self.values, unknown, self.df, unknown), 0.05)
         se = np.where(self.exact, 0.0, (upper - lower) / (2 * t_quantile(0.05, self.df)))
         return np.where(np.isnan(self.values), np.nan, se**2)
+
+    @property
+    def kind(self) -> Hashable:
+        return super().kind, float(self.p)
 
     @property
     def exact(self) -> np.ndarray:
@@ -86,5 +98,6 @@ def quantiles(domains: Domains, y: Floats, probabilities: Floats, rule: str) -> 
     estimates = distribution.quantiles(probabilities[:, None] * np.ones(domains.count), rule)
     for p, estimate in zip(probabilities, estimates, strict=True):
         share = ratio(domains, (y <= domains.spread(estimate)).astype(float))
-        found.append(Quantile(domains, distribution, p, rule, estimate, share, interval="woodruff"))
+        interval = Woodruff(distribution, rule, share)
+        found.append(Quantile(domains, distribution, p, rule, estimate, share, interval=interval))
     return found

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,6 +11,7 @@ import numpy as np
 from pydesign._arrays import Floats, Ints, divide
 from pydesign.estimation._totals import population_variance
 from pydesign.results._domains import Domains
+from pydesign.results._intervals import LOGIT, SYMMETRIC, Interval
 from pydesign.results._statistic import Statistic
 from pydesign.variance._influence import Influence
 from pydesign.variance._replicate_weights import ReplicateWeights
@@ -66,8 +68,8 @@ class Ratio(Statistic):
         return np.maximum(super().noise(), 2 * np.abs(drift))
 
     @property
-    def is_share(self) -> bool:
-        return super().is_share or (self.x is None and self.counts_ones)
+    def kind(self) -> Hashable:
+        return "Mean" if self.x is None else "Ratio"
 
     @property
     def cases(self) -> Floats:
@@ -78,7 +80,9 @@ class Ratio(Statistic):
         return population_variance(self.domains, self.residuals) * per_row**2
 
 
-def ratio(domains: Domains, y: Floats, x: Floats | None = None, interval: str = "t") -> Ratio:
+def ratio(
+    domains: Domains, y: Floats, x: Floats | None = None, interval: Interval = SYMMETRIC
+) -> Ratio:
     """Without `x`, a mean."""
     domains = domains.detached()
     bottom = domains.total_weight if x is None else domains.weighted(x)
@@ -92,7 +96,7 @@ def ratio(domains: Domains, y: Floats, x: Floats | None = None, interval: str = 
 def share_of(domains: Domains, marked: np.ndarray) -> Ratio:
     """The share of the rows that are marked True. Fixing a column's total does not fix that."""
     domains = domains.keeping_sums(replace(domains.detached(), fixed_by_design=False))
-    return replace(ratio(domains, marked.astype(float), interval="logit"), counts_ones=True)
+    return replace(ratio(domains, marked.astype(float), interval=LOGIT), counts_ones=True)
 
 
 @dataclass(eq=False)

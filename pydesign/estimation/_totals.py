@@ -8,7 +8,7 @@ import numpy as np
 
 from pydesign._arrays import Floats, divide
 from pydesign.results._domains import Domains
-from pydesign.results._statistic import Statistic
+from pydesign.results._statistic import NOT_NEGATIVE, UNBOUNDED, Bounds, Statistic
 from pydesign.variance._influence import Influence
 from pydesign.variance._replicate_weights import ReplicateWeights
 
@@ -40,11 +40,19 @@ class Total(Statistic):
         return self.domains.weighted(np.abs(self.y))  # a step may have calibrated the total to 0
 
     @property
+    def bounds(self) -> Bounds:
+        return NOT_NEGATIVE if self.counts_ones else UNBOUNDED
+
+    @property
     def cases(self) -> Floats:
         return self.ones_in(self.y) if self.counts_ones else self.n
 
     def unit_variance(self) -> Floats:
         return population_variance(self.domains, self.y) * self.domains.total_weight**2
+
+
+class Count(Total):
+    bounds = NOT_NEGATIVE
 
 
 def total(domains: Domains, y: Floats) -> Total:

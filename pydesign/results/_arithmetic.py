@@ -1,7 +1,7 @@
 """Functions of estimates, by the delta method.
 
 Each operation gives its values and its derivatives, and `Uncertainty.times` does the rest. One
-that is monotone in a single estimate also carries that estimate's limits along.
+that is monotone in a single estimate also carries that estimate's limits and its test along.
 """
 
 from __future__ import annotations
@@ -13,11 +13,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Bools, Floats, Ints, divide
+from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, is_number, some, warn
 from pydesign.results._description import Description, Title
-from pydesign.results._figures import Carried, Figures
-from pydesign.results._labels import match, places_of
+from pydesign.results._figures import Figures, finite
+from pydesign.results._labels import NO_LABEL, Matched, match, match_numbers, places_of
+from pydesign.results._meaning import Meaning
+from pydesign.results._monotone import Step
 from pydesign.results._sources import Uncertainty
 from pydesign.results._wording import entry_words, stub_of
 from pydesign.variance._tables import from_entries, one_per_column
@@ -30,18 +32,17 @@ _SIGNS = {"+": "+", "-": "−", "*": "×", "/": "÷", "**": "^"}
 def constant(value: object) -> Figures:
     """A number, or a Series of them, as figures without error."""
     if is_number(value):
-        words = f"{value:,.10g}"
-        return Figures(
-            np.array([float(value)]), pd.Index([0]), Uncertainty(1), Description((words,))
+        values, index, words = np.array([float(value)]), NO_LABEL, f"{value:,.10g}"
+    elif isinstance(value, pd.Series) and len(value) and all(map(is_number, value)):
+        values, index = value.to_numpy(dtype=float, copy=True), value.index
+        words = "given numbers" if value.name is None else str(value.name)
+    else:
+        raise SurveyError(
+            "An Estimate combines with another Estimate, one finite number, or a Series of finite "
+            f"numbers with its labels; not with {value!r:.60}."
         )
-    if isinstance(value, pd.Series) and len(value) and all(map(is_number, value)):
-        name = "given numbers" if value.name is None else str(value.name)
-        values = value.to_numpy(dtype=float, copy=True)
-        return Figures(values, value.index, Uncertainty(len(values)), Description((name,)))
-    raise SurveyError(
-        "An Estimate combines with another Estimate, one finite number, or a Series of finite "
-        f"numbers with its labels; not with {value!r:.60}."
-    )
+    meaning = Meaning.unknown(len(values))._replace(null=values, low=values, high=values)
+    return Figures(values, index, Uncertainty(len(values)), Description((words,)), meaning)
 
 
 def _refuse_negative(what: str, values: Floats, index: pd.Index, matters: Any = True) -> None:
@@ -59,73 +60,91 @@ def _undefined_at_zero(what: str, zero: Bools, index: pd.Index) -> Floats:
     return np.where(zero, np.nan, 1.0)
 
 
-def _without_overflow(figures: Figures) -> Figures:
-    if (infinite := np.isinf(figures.values)).any():
+def _without_overflow(figures: Figures, *operands: Floats) -> Figures:
+    """What was infinite already, as a separated coefficient is, stays so."""
+    if (infinite := np.isinf(figures.values) & np.isfinite(operands).all(axis=0)).any():
         warn(f"The result for {some(figures.index[infinite])} is too large to hold, so it is NaN.")
         return replace(figures, values=np.where(infinite, np.nan, figures.values))
     return figures
 
 
+def _nonzero(what: str, figures: Figures, matters: Any = True) -> Figures:
+    """The figures, with NaN in place of a 0 that leaves `what` undefined."""
+    zero = (figures.values == 0) & matters
+    if not zero.any():
+        return figures
+    return figures.through("times", _undefined_at_zero(what, zero, figures.index))
+
+
+def _raised(figures: Figures, exponent: Floats | float) -> Figures:
+    """A power of figures that are not negative."""
+    x = figures.values
+    derivative = Step("power", exponent * np.ones(len(x))).derivative(x)
+    if (zero := x == 0).any():  # the slope is 0 or infinite there, which matters only if x varies
+        derivative = np.where(derivative == 0, _FAINT, derivative)
+        derivative[zero & (figures.variances == 0)] = 1.0
+    return figures.through("power", exponent, derivative)
+
+
 def monotone(function: str, figures: Figures) -> Figures:
     """np.exp, np.log or np.sqrt."""
-    x = figures.values
-    index = figures.index
-    defined = np.ones(len(figures))
     if function == "exp":
-        with np.errstate(over="ignore"):
-            derivative = np.exp(x)
+        result = figures.through("exp")
     elif function == "log":
-        _refuse_negative("logarithm", x, index)
-        defined = _undefined_at_zero("its logarithm", x == 0, index)
-        derivative = divide(1.0, x, np.nan)
+        _refuse_negative("logarithm", figures.values, figures.index)
+        result = _nonzero("its logarithm", figures).through("log")
     else:
-        _refuse_negative("square root", x, index)
-        derivative = divide(0.5, np.sqrt(x), np.nan)
-        if (x == 0).any():  # the slope is infinite there, which matters only if x varies
-            derivative[(x == 0) & (figures.variances == 0)] = 1.0
-    carried = Carried(figures, np.arange(len(figures)), function, defined)
-    result = figures.carrying(carried, _finite(derivative), index)
+        _refuse_negative("square root", figures.values, figures.index)
+        result = _raised(figures, 0.5)
     words = (f"{function}(", *figures.description.words, ")")
-    return _without_overflow(result.described(words=words, linear=False))
+    return _without_overflow(result.described(words=words, linear=False), figures.values)
 
 
-def _finite(derivative: Floats) -> Floats:
-    return np.where(np.isfinite(derivative) & (np.abs(derivative) < 1e150), derivative, np.nan)
-
-
-def scaled(figures: Figures, slope: Floats | float, shift: Floats | float = 0.0) -> Figures:
-    carried = Carried(figures, np.arange(len(figures)), "same", slope, shift)
-    return figures.carrying(carried, slope * np.ones(len(figures)), figures.index)
-
-
-def _with_constant(sign: str, left: Figures, right: Figures) -> Figures | None:
-    """A shift or a scaling; None if the operation is neither."""
-    on_right = not right.uncertainty.sources
-    if sign == "**" or not (on_right or (sign != "/" and not left.uncertainty.sources)):
+def _with_numbers(sign: str, own: Figures, numbers: Floats, on_right: bool) -> Figures | None:
+    """Estimates with numbers on their right or left; None if that is not monotone in them."""
+    if sign in ("+", "*"):
+        return own.through("plus" if sign == "+" else "times", numbers)
+    if sign == "-" and on_right:
+        return own.through("plus", -numbers)
+    if sign == "-":
+        return own.through("times", -1.0).through("plus", numbers)
+    if sign == "/" and on_right:
+        if not numbers.all():
+            raise SurveyError(
+                "An Estimate cannot be divided by 0. Leave out those labels, or mend the divisor."
+            )
+        return own.through("times", 1 / numbers)
+    if sign == "**" and not on_right:
+        return own.through("times", np.log(numbers)).through("exp") if min(numbers) > 0 else None
+    if (own.meaning.low < 0).any() or not numbers.all():
         return None
+    if sign == "/":
+        return _raised(_nonzero("division by it", own), -1.0).through("times", numbers)
+    return _raised(_nonzero("that power of it", own, numbers < 0), numbers)
+
+
+def _with_constant(sign: str, left: Figures, right: Figures, matched: Matched) -> Figures | None:
+    """A monotone function of one operand; None if the operation is not that."""
+    on_right = not right.uncertainty.sources
+    if not on_right and left.uncertainty.sources:
+        return None
+    ours, theirs, index = matched
     own, other = (left, right) if on_right else (right, left)
-    places, theirs, index = match(own.index, other.index)
-    numbers = other.values[theirs]
-    if sign == "/" and not numbers.all():
-        raise SurveyError(
-            "An Estimate cannot be divided by 0. Leave out those labels, or mend the divisor."
-        )
-    slope_and_shift: dict[str, tuple[Floats | float, Floats | float]] = {
-        "+": (1.0, numbers),
-        "-": (1.0, -numbers) if on_right else (-1.0, numbers),
-        "*": (numbers, 0.0),
-        "/": (divide(1.0, numbers), 0.0),
-    }
-    slope, shift = slope_and_shift[sign]
-    carried = Carried(own, places, "same", slope, shift)
-    result = own.carrying(carried, slope * np.ones(len(places)), index)
+    places, numbers = (ours, right.values[theirs]) if on_right else (theirs, left.values[ours])
+    result = _with_numbers(
+        sign, own if index is own.index else own.take(places, index), numbers, on_right
+    )
+    if result is None:
+        return None
+    if sign == "**" or (sign == "/" and not on_right):
+        return replace(result, description=_description(sign, left, right))
     words = _joined(sign, left, right)
     if sign == "+" and not numbers.any():  # as where sum() starts
         words = own.description.words
     elif on_right or sign != "-":
         words = (*own.description.words, f" ({_SIGNS[sign]} ", *other.description.words, ")")
     if index is not own.index:
-        return result.described(words=words, two_way=False, wording={})
+        return result.described(words=words, wording={})
     return result.described(words=words)
 
 
@@ -164,17 +183,6 @@ def _bracketed(words: str) -> str:
     return f"({words})" if any(f" {sign} " in words for sign in _SIGNS.values()) else words
 
 
-def _warn_of_ratios(sign: str, *operands: Figures) -> None:
-    """Whoever inverts an odds ratio expects to keep its p-value, and would not."""
-    estimates = [each for each in operands if each.uncertainty.sources]
-    if sign in ("*", "/", "**") and all(each.is_exponential for each in estimates):
-        warn(
-            "These estimates came from np.exp. Their product, quotient or power gets symmetric "
-            "limits, and is tested against 0 and not 1. Work on the exponents, and apply np.exp "
-            "last: np.exp(-b) for 1 / np.exp(b), or np.exp(10 * b) for np.exp(b) ** 10."
-        )
-
-
 def _power(a: Floats, b: Floats, index: pd.Index, b_varies: bool) -> tuple[Floats, Floats, Floats]:
     _refuse_negative("fractional power", a, index, b_varies | (b != np.round(b)))
     a = a * _undefined_at_zero("that power of it", (a == 0) & (b_varies | (b < 0)), index)
@@ -198,14 +206,37 @@ def _description(sign: str, left: Figures, right: Figures) -> Description:
     )
 
 
+def _matched(left: Figures, right: Figures) -> Matched:
+    """A Series of numbers goes by its labels, even if it has only one."""
+    if left.uncertainty.sources and right.uncertainty.sources:
+        return match(left.index, right.index)
+    if left.uncertainty.sources:
+        return match_numbers(left.index, right.index)
+    theirs, ours, index = match_numbers(right.index, left.index)
+    return Matched(ours, theirs, index)
+
+
 def combine(sign: str, left: Figures, right: Figures) -> Figures:
     """left + right, and likewise for -, *, / and **."""
-    if (result := _with_constant(sign, left, right)) is not None:
-        return _without_overflow(result)
-    ours, theirs, index = match(left.index, right.index)
-    _warn_of_ratios(sign, left, right)
-    if not left.uncertainty.sources and len(left) == 1:
-        index = right.index
+    matched = _matched(left, right)
+    result = _with_constant(sign, left, right, matched)
+    if result is None and sign in ("*", "/") and left.is_exponential and right.is_exponential:
+        result = _on_exponents(sign, left, right, matched)
+    if result is None:
+        result = _by_delta_method(sign, left, right, matched)
+    return _without_overflow(result, left.values[matched.left], right.values[matched.right])
+
+
+def _on_exponents(sign: str, left: Figures, right: Figures, matched: Matched) -> Figures:
+    """A product or quotient of ratios from np.exp, with limits on the log scale as they have."""
+    logs = left.through("log"), right.through("log")
+    result = _by_delta_method("+" if sign == "*" else "-", *logs, matched).through("exp")
+    meaning = left.meaning.take(matched.left).combined(sign, right.meaning.take(matched.right))
+    return replace(result, description=_description(sign, left, right), meaning=meaning)
+
+
+def _by_delta_method(sign: str, left: Figures, right: Figures, matched: Matched) -> Figures:
+    ours, theirs, index = matched
     a = left.values[ours]
     b = right.values[theirs]
     one = np.ones(len(index))
@@ -230,10 +261,10 @@ def combine(sign: str, left: Figures, right: Figures) -> Figures:
     flat_in_b = (by_b == 0) | (not right.uncertainty.sources)
     flat = flat_in_a & flat_in_b
     by_a, by_b = np.where(flat, _FAINT, by_a), np.where(flat, _FAINT, by_b)
-    first = left.uncertainty.times(one_per_column(_finite(by_a), ours, len(left)))
-    second = right.uncertainty.times(one_per_column(_finite(by_b), theirs, len(right)))
-    description = _description(sign, left, right)
-    return _without_overflow(Figures(values, index, first.plus(second), description))
+    first = left.uncertainty.times(one_per_column(finite(by_a), ours, len(left)))
+    second = right.uncertainty.times(one_per_column(finite(by_b), theirs, len(right)))
+    meaning = left.meaning.take(ours).combined(sign, right.meaning.take(theirs))
+    return Figures(values, index, first.plus(second), _description(sign, left, right), meaning)
 
 
 def _terms(coefficients: object) -> dict[Any, float]:

@@ -31,7 +31,6 @@ class Description:
     words: Title
     notes: tuple[str, ...] = ()
     how: str = ""  # how the variance was found, if not by linearising or replicating
-    interval: str = "t"  # a key of INTERVAL_WORDS
     linear: bool = True  # nothing but sums and multiples has been applied to the statistics
     two_way: bool = False  # it prints with the last level of its index across
     survival: bool = False  # it is drawn as steps over the level "time"

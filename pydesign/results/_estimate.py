@@ -13,7 +13,6 @@ from pydesign._arrays import Floats, divide
 from pydesign._errors import SurveyError
 from pydesign._types import ByLabel
 from pydesign.results._arithmetic import contrast
-from pydesign.results._figures import Carried
 from pydesign.results._hypothesis import HypothesisTest, joint_test
 from pydesign.results._intervals import check_alpha, check_df, margin
 from pydesign.results._judging import Judging
@@ -213,7 +212,10 @@ class Estimate(Operators, Presenting, Judging):
 
     @property
     def pvalue(self) -> pd.Series:
-        """Two-sided p-values of t-tests against 0. After ``np.exp`` they are against 1.
+        """Two-sided p-values of the tests that agree with the confidence limits.
+
+        Each estimate is tested against 0. A quotient of two estimates of one quantity, and a result
+        of ``np.exp``, is tested against 1. To test against another value, subtract it.
 
         Examples
         --------
@@ -283,7 +285,8 @@ class Estimate(Operators, Presenting, Judging):
         Returns
         -------
         DataFrame
-            Columns ``lower`` and ``upper``. They are NaN where the sample shows no variation,
+            Columns ``lower`` and ``upper``, which stay within the values that the estimate can
+            take. They are NaN where the sample shows no variation,
             except that a share of 0 or 1 gets Korn and Graubard's limits.
 
         Examples
@@ -349,7 +352,7 @@ class Estimate(Operators, Presenting, Judging):
         return Estimate(contrast(self._figures, coefficients))
 
     def test(self) -> HypothesisTest:
-        """Test that all the estimates are 0 (after ``np.exp``, 1), by Wald's F.
+        """Test all the estimates together, against the values of `pvalue`, by the adjusted Wald F.
 
         Estimates that only repeat others, as the third of three pairwise differences does, add
         no degree of freedom.
@@ -369,10 +372,11 @@ class Estimate(Operators, Presenting, Judging):
         return joint_test(self._figures)
 
     def independent(self) -> Estimate:
-        """The same estimates, to be taken as independent of every other Estimate.
+        """The same estimates, to be taken as independent of those of every other sample.
 
         Results of different samples combine only after this. Their variances then add, and their
-        degrees of freedom follow Satterthwaite's rule.
+        degrees of freedom follow Satterthwaite's rule. Results of one sample always keep their
+        covariance with each other.
 
         Returns
         -------
@@ -385,7 +389,4 @@ class Estimate(Operators, Presenting, Judging):
         >>> float(after - before.independent())
         2.0
         """
-        figures = self._figures
-        carried = Carried(figures, np.arange(len(self)))
-        apart = figures.uncertainty.independent()
-        return Estimate(replace(figures, uncertainty=apart, carried=carried))
+        return Estimate(replace(self._figures, uncertainty=self._figures.uncertainty.independent()))

@@ -11,10 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Array, Bools, Floats, Ints, divide
+from pydesign._arrays import Array, Bools, Floats, Ints
 from pydesign._errors import SurveyError, some, warn
 from pydesign.results._description import Description
-from pydesign.results._intervals import INTERVAL_WORDS, Limits, root, symmetric, t_tail
+from pydesign.results._intervals import SYMMETRIC, Interval, Limits, Log, Sampled, root, t_tail
+from pydesign.results._meaning import Meaning
+from pydesign.results._monotone import Step
 from pydesign.results._sample_source import SampleSource
 from pydesign.results._sources import Uncertainty
 from pydesign.results._statistic import Statistic
@@ -27,12 +29,6 @@ ONE_CLUSTER = (
     "estimated. Errors and p-values that rest on it are too small. Join that group to another."
 )
 _MOST_COVARIANCES = 10_000
-_MONOTONE: dict[str, Callable[[Floats], Floats]] = {
-    "same": lambda x: x,
-    "exp": np.exp,
-    "log": lambda x: np.log(np.maximum(x, 0)),
-    "sqrt": lambda x: np.sqrt(np.maximum(x, 0)),
-}
 
 
 def _least(counts: Sequence[Floats]) -> Floats:
@@ -41,23 +37,54 @@ def _least(counts: Sequence[Floats]) -> Floats:
     return np.where(np.isinf(least), np.nan, least)
 
 
+def _without_unused_labels(index: Any) -> pd.Index:
+    """An index keeps every label of the table that it was cut from, which may be a whole frame."""
+    if isinstance(index, pd.MultiIndex):
+        index = index.remove_unused_levels()
+        return index.set_levels([_without_unused_labels(level) for level in index.levels])
+    return index.remove_unused_categories() if isinstance(index, pd.CategoricalIndex) else index
+
+
+def finite(derivative: Floats) -> Floats:
+    """NaN in place of a derivative that is too large to square."""
+    return np.where(np.abs(derivative) < 1e150, derivative, np.nan)
+
+
 class Carried(NamedTuple):
-    """Figures that are slope × function(parent[places]) + shift, and so take over its limits."""
+    """Figures that are origin[places] put through some steps, and so take over its intervals."""
 
-    parent: Figures
+    origin: Figures  # never itself carried
     places: Ints
-    function: str = "same"
-    slope: Floats | float = 1.0
-    shift: Floats | float = 0.0
+    steps: tuple[Step, ...] = ()
 
-    def apply(self, of_parent: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            return self.slope * _MONOTONE[self.function](of_parent[self.places]) + self.shift
+    def take(self, places: Ints) -> Carried:
+        steps = tuple(step.take(places) for step in self.steps)
+        return Carried(self.origin, self.places[places], steps)
 
     def limits(self, alpha: float, df: float | None) -> Limits:
-        lower, upper = map(self.apply, self.parent.limits(alpha, df))
-        falling = np.less(self.slope, 0)
-        return np.where(falling, upper, lower), np.where(falling, lower, upper)
+        lower, upper = self.origin.limits(alpha, df)
+        limits = lower[self.places], upper[self.places]
+        for step in self.steps:
+            limits = step.limits(limits)
+        return limits
+
+    def t(self, null: Floats) -> Floats:
+        sign, t = np.ones(len(null)), np.empty(len(null))
+        for step in reversed(self.steps):
+            null, sign = step.invert(null), np.where(step.falling, -sign, sign)
+        # One of the origin's figures may stand in several places, each with its own null value.
+        turn = pd.Series(self.places).groupby(self.places).cumcount().to_numpy()
+        for now in (turn == each for each in range(turn.max(initial=-1) + 1)):
+            of_origin = self.origin.values.copy()
+            of_origin[self.places[now]] = null[now]
+            t[now] = self.origin.t_against(of_origin)[self.places[now]]
+        return sign * t
+
+    @property
+    def outside_exp(self) -> tuple[Step, ...] | None:
+        """The steps since the last np.exp; None if there was none."""
+        places = [k for k, step in enumerate(self.steps) if step.function == "exp"]
+        return self.steps[places[-1] + 1 :] if places else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +93,11 @@ class Figures:
     index: pd.Index
     uncertainty: Uncertainty
     description: Description
+    meaning: Meaning
+    # Each kind of interval, and the places of the figures that have it. Any others are symmetric.
+    intervals: tuple[tuple[Interval, Ints], ...] = ()
     carried: Carried | None = None
-    untouched: bool = False  # these are statistics' own values, which have their own limits
+    untouched: bool = False  # these are statistics' own values
 
     @classmethod
     def of(
@@ -78,32 +108,62 @@ class Figures:
         order: Ints | None = None,
     ) -> Figures:
         """The values of statistics of one sample, one after another or in this `order`."""
-        source = SampleSource.of(statistics, np.arange(len(index)) if order is None else order)
+        order = np.arange(len(index)) if order is None else order
+        source = SampleSource.of(statistics, order)
         values = source.look_up(lambda statistic: statistic.values)
-        description = replace(description, interval=statistics[0].interval)
-        return cls(values, index, Uncertainty(len(values), (source,)), description, untouched=True)
+        meaning = Meaning.of(statistics).take(order).holding(values)
+        if list(index.names).count("term") == 1:
+            meaning = meaning.of_terms(index.get_level_values("term"))
+        places = np.split(np.argsort(order), np.cumsum([each.size for each in statistics[:-1]]))
+        kinds = zip((each.interval for each in statistics), places, strict=True)
+        intervals = tuple((kind, own) for kind, own in kinds if kind != SYMMETRIC)
+        uncertainty = Uncertainty(len(values), (source,))
+        return cls(values, index, uncertainty, description, meaning, intervals, untouched=True)
 
     def __getstate__(self) -> dict[str, Any]:
         with suppress(SurveyError):  # the copy raises it too, when its errors are read
             _ = self.uncertainty.variances, self.df
-        return {name: value for name, value in vars(self).items() if name != "covariance"}
+        state = {name: value for name, value in vars(self).items() if name != "covariance"}
+        return state | {"index": _without_unused_labels(self.index)}
 
     def __len__(self) -> int:
         return len(self.values)
 
     def mapped(self, values: Floats, jacobian: Table, index: pd.Index, **changes: Any) -> Figures:
-        """Functions of these figures, with symmetric limits. `changes` are to the description."""
-        description = replace(self.description, interval="t", two_way=False, **changes)
-        return Figures(values, index, self.uncertainty.times(jacobian), description)
+        """Weighted sums of these figures. `changes` are to the description."""
+        description = replace(self.description, two_way=False, **changes)
+        uncertainty, meaning = self.uncertainty.times(jacobian), self.meaning.summed(jacobian)
+        return Figures(values, index, uncertainty, description, meaning)
 
-    def carrying(self, carried: Carried, derivative: Floats, index: pd.Index) -> Figures:
-        uncertainty = self.uncertainty.times(one_per_column(derivative, carried.places, len(self)))
-        return Figures(carried.apply(self.values), index, uncertainty, self.description, carried)
+    @property
+    def lineage(self) -> Carried:
+        """Where the intervals come from, even if that is these figures themselves."""
+        return self.carried or Carried(self, np.arange(len(self)))
 
     def take(self, places: Ints, index: pd.Index | None = None) -> Figures:
-        index = self.index[places] if index is None else index
-        taken = self.carrying(Carried(self, places), np.ones(len(places)), index)
-        return taken.described(two_way=False)
+        return Figures(
+            self.values[places],
+            self.index[places] if index is None else index,
+            self.uncertainty.times(one_per_column(np.ones(len(places)), places, len(self))),
+            replace(self.description, two_way=False),
+            self.meaning.take(places),
+            carried=self.lineage.take(places),
+        )
+
+    def through(
+        self, function: str, number: Floats | float = 1.0, derivative: Floats | None = None
+    ) -> Figures:
+        """A monotone function of each figure: see `Step`. `derivative` replaces its own."""
+        step, lineage = Step(function, number * np.ones(len(self))), self.lineage
+        derivative = finite(step.derivative(self.values) if derivative is None else derivative)
+        return Figures(
+            step.apply(self.values),
+            self.index,
+            self.uncertainty.times(one_per_column(derivative, np.arange(len(self)), len(self))),
+            self.description,
+            self.meaning.through(step),
+            carried=lineage._replace(steps=(*lineage.steps, step)),
+        )
 
     def described(self, **changes: Any) -> Figures:
         return replace(self, description=replace(self.description, **changes))
@@ -123,7 +183,7 @@ class Figures:
 
     @property
     def labels(self) -> SampleLabels:
-        return next((basis.record.labels for basis in self.bases), NO_LABELS)
+        return next((basis.labels for basis in self.bases), NO_LABELS)
 
     @property
     def title(self) -> str:
@@ -183,69 +243,93 @@ class Figures:
         matrix[unknown] = matrix[:, unknown] = np.nan
         return matrix
 
+    def _sampled(self, df: float | None = None) -> Sampled:
+        degrees = self.df if df is None else np.full(len(self), df)
+        rows = self.n if self.intervals else np.full(len(self), np.nan)
+        return Sampled(self.values, self.se, degrees, rows)
+
     def limits(self, alpha: float, df: float | None = None) -> Limits:
-        se = self.se
+        sampled = self._sampled(df)
         if self.carried is not None:
             limits = np.array(self.carried.limits(alpha, df))
-        elif self.untouched:
-            limits = self.samples[0].look_up(
-                lambda s: np.array(s.limits(alpha, s.df if df is None else np.full(s.size, df)))
-            )
         else:
-            degrees = self.df if df is None else np.full(len(self), df)
-            limits = np.array(symmetric(self.values, np.where(se > 0, se, np.nan), degrees, alpha))
+            limits = np.array(SYMMETRIC.limits(sampled, alpha))
+            for kind, places in self.intervals:
+                limits[:, places] = kind.limits(sampled.take(places), alpha)
+            limits = np.clip(limits, self.meaning.low, self.meaning.high)
             limits = np.where(self.exact, self.values, limits)
         limits[:, np.isnan(self.values)] = np.nan
         return limits[0], limits[1]
 
+    def t_against(self, null: Floats) -> Floats:
+        """Student's t for the test that agrees with the limits; infinite for an impossible null."""
+        sampled = self._sampled()
+        if self.carried is not None:
+            return np.where(np.isnan(self.values), np.nan, self.carried.t(null))
+        t = SYMMETRIC.t(sampled, null)
+        has_test = ~np.isnan(t)
+        for kind, places in self.intervals:
+            t[places] = kind.t(sampled.take(places), null[places])
+            limits = kind.limits(sampled.take(places), 0.05)
+            has_test[places] = ~np.isnan(limits).all(axis=0) & ~self.exact[places]
+        t = np.select([null < self.meaning.low, null > self.meaning.high], [np.inf, -np.inf], t)
+        return np.where(has_test, t, np.nan)
+
+    @property
+    def kinds_of_interval(self) -> Array:
+        """By figure: the kind that it has, or has taken over."""
+        origin, places, _ = self.lineage
+        kinds = np.full(len(origin), SYMMETRIC, dtype=object)
+        for kind, own in origin.intervals:
+            kinds[own] = kind
+        return kinds[places]
+
     @property
     def interval_words(self) -> str:
         """How the limits were found, with the functions that they have since been through."""
-        functions: list[str] = []
-        carried = self.carried
-        while carried is not None:
-            if carried.function != "same":
-                functions.insert(0, carried.function)
-            carried = carried.parent.carried
-        if functions == ["exp"] and self.description.interval == "t":
-            return INTERVAL_WORDS["log"]
-        words = INTERVAL_WORDS[self.description.interval]
+        kinds = list(dict.fromkeys(kind.description for kind in self.kinds_of_interval))
+        functions = [step.words for step in self.lineage.steps if not step.is_linear]
+        if len(kinds) > 1:  # as among the means of several variables
+            shares = next(kind for kind in kinds if kind != SYMMETRIC.description)
+            kinds = [f"{shares} for shares, and otherwise t"]
+        words = kinds[0] if kinds else SYMMETRIC.description
+        if words == SYMMETRIC.description and functions[:1] == ["exp"] and self.is_exponential:
+            return Log.description
         return f"{words}, then carried through {' and '.join(functions)}" if functions else words
-
-    def _exponent(self) -> tuple[Figures, Floats] | None:
-        """If these came from np.exp: the exponent, and what each figure is when that is 0."""
-        if self.carried is None or self.carried.function not in ("exp", "same"):
-            return None
-        parent, places = self.carried.parent, self.carried.places
-        found = parent._exponent()
-        if self.carried.function == "exp":
-            found = parent, np.zeros(len(parent))
-        return found and (found[0].take(places, self.index), self.carried.apply(found[1]))
 
     @property
     def is_exponential(self) -> bool:
-        """Whether these came from np.exp, and have since been at most selected or scaled."""
-        carried = self.carried
-        if carried is None or np.any(carried.shift):
-            return False
-        return carried.function == "exp" or (
-            carried.function == "same" and carried.parent.is_exponential
+        """Whether these came from np.exp, and have since been at most scaled or raised."""
+        steps = self.lineage.outside_exp
+        return steps is not None and all(
+            step.function == "power" or (step.function == "times" and (step.number > 0).all())
+            for step in steps
         )
 
     @property
-    def tested(self) -> Figures:
-        """What a test sets against 0: for a ratio that came from np.exp, its exponent."""
-        found = self._exponent()
-        if found is None or self.carried is None:
-            return self
-        exponent, null = found
-        # A shift asks a new question, unless it moves the null value to 0, as in ratio − 1.
-        return self if np.any(self.carried.shift) and null.any() else exponent
+    def null(self) -> Floats:
+        """What each figure is tested against: 1 for a ratio of like things, and usually 0."""
+        return self.meaning.null
 
     @property
     def t(self) -> Floats:
-        tested = self.tested
-        return divide(tested.values, tested.se, np.nan)
+        return self.t_against(self.null)
+
+    @property
+    def tested(self) -> Figures:
+        """What a joint test sets against 0: figures that lie t of these errors from 0."""
+        origin, _, steps = self.lineage
+        if not (origin.intervals or self.null.any()) and all(step.is_linear for step in steps):
+            return self
+        with np.errstate(invalid="ignore"):
+            values = np.where(np.isnan(t := self.t * self.se), self.values - self.null, t)
+        words = self.description.words
+        if self.null.any():
+            words = (*words, " less ", some(np.unique(self.null)))
+        description = replace(self.description, words=words)
+        return Figures(
+            values, self.index, self.uncertainty, description, Meaning.unknown(len(self))
+        )
 
     @property
     def pvalue(self) -> Floats:

@@ -1,26 +1,25 @@
-"""Confidence limits, and tail areas."""
+"""Confidence limits, the tests that agree with them, and tail areas.
+
+Each kind of interval is a small object. Its test of a null value has p < α exactly when its limits
+at α leave that value out.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from pydesign._arrays import Floats, divide
+from pydesign._arrays import Floats, Ints, divide
 from pydesign._errors import SurveyError, is_number
 
 Limits = tuple[Floats, Floats]
 
-INTERVAL_WORDS = {
-    "t": "t",
-    "logit": "t, on the logit scale",
-    "log": "t, on the log scale",
-    "fisher": "t, on Fisher's z scale",
-    "beta": "Korn–Graubard",
-    "wilson": "Wilson's, on the effective sample size",
-    "woodruff": "Woodruff's, with no limit where it passes the end of the data",
-}
-SHARE_INTERVALS = ("logit", "beta", "wilson")
+_SMALLEST_ALPHA = 1e-14
+_HALVINGS = 40
 
 
 def check_alpha(alpha: object) -> float:
@@ -46,10 +45,10 @@ def _usable(df: Any) -> Floats:
     return np.where(np.greater(df, 0), np.minimum(df, 1e15), np.nan)
 
 
-def t_quantile(alpha: float, df: Any) -> Floats:
+def t_quantile(alpha: float | Floats, df: Any) -> Floats:
     from scipy.special import ndtri, stdtrit
 
-    distinct, which = np.unique(df, return_inverse=True)
+    distinct, which = (df, ...) if np.ndim(alpha) else np.unique(df, return_inverse=True)
     level = 1 - alpha / 2
     return np.where(distinct == np.inf, ndtri(level), stdtrit(_usable(distinct), level))[which]
 
@@ -67,7 +66,7 @@ def f_tail(statistic: Any, top: Any, bottom: Any) -> Floats:
     return np.where(np.isposinf(bottom), limit, fdtrc(top, _usable(bottom), statistic))
 
 
-def margin(se: Floats, df: Floats, alpha: float) -> Floats:
+def margin(se: Floats, df: Floats, alpha: float | Floats) -> Floats:
     return t_quantile(alpha, df) * se
 
 
@@ -76,34 +75,7 @@ def symmetric(estimate: Floats, se: Floats, df: Floats, alpha: float) -> Limits:
     return estimate - half, estimate + half
 
 
-def logit(p: Floats, se: Floats, df: Floats, alpha: float) -> Limits:
-    from scipy.special import expit, logit
-
-    half = margin(se, df, alpha) * divide(1.0, p * (1 - p))
-    return expit(logit(p) - half), expit(logit(p) + half)
-
-
-def log(estimate: Floats, se: Floats, df: Floats, alpha: float) -> Limits:
-    factor = np.exp(np.minimum(divide(margin(se, df, alpha), estimate, np.nan), 700))
-    return estimate / factor, estimate * factor
-
-
-def fisher(r: Floats, se: Floats, df: Floats, alpha: float) -> Limits:
-    inside = np.where(np.abs(r) < 1, r, np.nan)
-    centre = np.arctanh(inside)
-    half = margin(se, df, alpha) / (1 - inside**2)
-    return np.tanh(centre - half), np.tanh(centre + half)
-
-
-def wilson(p: Floats, se: Floats, df: Floats, alpha: float) -> Limits:
-    """The roots x of (x − p)² = t² x(1 − x)/m, where m is the effective sample size."""
-    pull = divide(margin(se, df, alpha) ** 2, p * (1 - p), np.nan)  # t²/m
-    centre = p + pull / 2
-    half = root(pull * p * (1 - p) + pull**2 / 4)
-    return (centre - half) / (1 + pull), (centre + half) / (1 + pull)
-
-
-def clopper_pearson(p: Floats, size: Floats, alpha: float) -> Limits:
+def clopper_pearson(p: Floats, size: Floats, alpha: float | Floats) -> Limits:
     """For a share of so many trials, which need not be a whole number."""
     from scipy.special import betaincinv
 
@@ -114,11 +86,193 @@ def clopper_pearson(p: Floats, size: Floats, alpha: float) -> Limits:
     return lower, upper
 
 
-def beta(p: Floats, se: Floats, df: Floats, n: Floats, alpha: float) -> Limits:
+class Sampled(NamedTuple):
+    """Estimates, and what is known of how they vary from sample to sample.
+
+    An interval reaches Student's t through `margins` and `t` alone, and each undoes the other.
+    """
+
+    values: Floats
+    se: Floats
+    df: Floats
+    n: Floats  # the rows in a share's denominator
+
+    def take(self, places: Ints) -> Sampled:
+        return Sampled(*(field[places] for field in self))
+
+    def margins(self, alpha: float | Floats) -> Limits:
+        """How far the limits lie below and above. An error of 0 says nothing, and gives NaN."""
+        half = margin(np.where(self.se > 0, self.se, np.nan), self.df, alpha)
+        return half, half
+
+    def t(self, distance: Floats) -> Floats:
+        """For estimates that lie so far above their null values."""
+        return divide(distance, self.se, np.nan)
+
+
+@dataclass(frozen=True)
+class Interval(ABC):
+    description: ClassVar[str]
+
+    @abstractmethod
+    def limits(self, sampled: Sampled, alpha: float | Floats) -> Limits: ...
+
+    def t(self, sampled: Sampled, null: Floats) -> Floats:
+        """Student's t for the level at which a limit meets `null`, found by bisection."""
+
+        def leave_out(log_alpha: Floats) -> np.ndarray:
+            lower, upper = self.limits(sampled, np.exp(log_alpha))
+            return (null < lower) | (null > upper)
+
+        low, high = np.full(len(null), np.log(_SMALLEST_ALPHA)), np.zeros(len(null))
+        always = leave_out(low)
+        for _ in range(0 if always.all() else _HALVINGS):
+            middle = (low + high) / 2
+            outside = leave_out(middle)
+            low, high = np.where(outside, low, middle), np.where(outside, middle, high)
+        size = np.where(always, np.inf, t_quantile(np.exp(high), sampled.df))
+        return np.copysign(size, sampled.values - null)
+
+    @property
+    def pooled(self) -> Interval:
+        """The kind for a pool of several estimates that each have this one."""
+        return self
+
+
+class Symmetric(Interval):
+    """Estimate ± t × se. A subclass does that on another scale, by the delta method."""
+
+    description = "t"
+
+    def to_scale(self, x: Floats) -> Floats:
+        return x
+
+    def from_scale(self, z: Floats) -> Floats:
+        return z
+
+    def slope(self, x: Floats) -> Floats | float:
+        """The derivative of `to_scale`."""
+        return 1.0
+
+    @np.errstate(all="ignore")
+    def limits(self, sampled: Sampled, alpha: float | Floats) -> Limits:
+        centre, slope = self.to_scale(sampled.values), self.slope(sampled.values)
+        below, above = sampled.margins(alpha)
+        return self.from_scale(centre - slope * below), self.from_scale(centre + slope * above)
+
+    @np.errstate(all="ignore")
+    def t(self, sampled: Sampled, null: Floats) -> Floats:
+        distance = self.to_scale(sampled.values) - self.to_scale(null)
+        return sampled.t(distance / self.slope(sampled.values))
+
+
+class Logit(Symmetric):
+    description = "t, on the logit scale"
+
+    def to_scale(self, x: Floats) -> Floats:
+        return np.log(x) - np.log1p(-x)
+
+    def from_scale(self, z: Floats) -> Floats:
+        return 1 / (1 + np.exp(-z))
+
+    def slope(self, x: Floats) -> Floats:
+        return 1 / (x * (1 - x))
+
+
+class Log(Symmetric):
+    description = "t, on the log scale"
+
+    def to_scale(self, x: Floats) -> Floats:
+        return np.log(x)
+
+    def from_scale(self, z: Floats) -> Floats:
+        return np.exp(z)
+
+    def slope(self, x: Floats) -> Floats:
+        return 1 / x
+
+
+class Fisher(Symmetric):
+    description = "t, on Fisher's z scale"
+
+    def to_scale(self, x: Floats) -> Floats:
+        return np.arctanh(x)
+
+    def from_scale(self, z: Floats) -> Floats:
+        return np.tanh(z)
+
+    def slope(self, x: Floats) -> Floats:
+        return divide(1.0, 1 - x**2, np.nan)
+
+
+class Wilson(Interval):
+    """The roots x of (x − p)² = t² x(1 − x)/m, where m is the effective sample size."""
+
+    description = "Wilson's, on the effective sample size"
+
+    def limits(self, sampled: Sampled, alpha: float | Floats) -> Limits:
+        p = sampled.values
+
+        def limit(half: Floats, side: int) -> Floats:
+            pull = divide(half**2, p * (1 - p), np.nan)  # t²/m
+            return (p + pull / 2 + side * root(half**2 + pull**2 / 4)) / (1 + pull)
+
+        below, above = sampled.margins(alpha)
+        return limit(below, -1), limit(above, 1)
+
+    @np.errstate(all="ignore")
+    def t(self, sampled: Sampled, null: Floats) -> Floats:
+        p = sampled.values
+        return sampled.t((p - null) * np.sqrt(p * (1 - p) / (null * (1 - null))))
+
+
+class KornGraubard(Interval):
     """Korn and Graubard's (1998). At 0 or 1 the effective sample size is the number of rows."""
-    effective = np.where((p == 0) | (p == 1), n, divide(p * (1 - p), se**2, np.nan))
-    effective = effective * (t_quantile(alpha, n - 1) / t_quantile(alpha, df)) ** 2
-    return clopper_pearson(p, effective, alpha)
+
+    description = "Korn–Graubard"
+
+    def limits(self, sampled: Sampled, alpha: float | Floats) -> Limits:
+        p, se, df, n = sampled
+        effective = np.where((p == 0) | (p == 1), n, divide(p * (1 - p), se**2, np.nan))
+        shrinking = divide(t_quantile(alpha, n - 1), t_quantile(alpha, df), 1.0)
+        return clopper_pearson(p, effective * shrinking**2, alpha)
 
 
-FROM_THE_ERROR = {"t": symmetric, "logit": logit, "log": log, "fisher": fisher, "wilson": wilson}
+SYMMETRIC = Symmetric()
+
+
+@dataclass(frozen=True)
+class OfShare(Interval):
+    """The interval of a share, where that lies between 0 and 1.
+
+    At 0 or 1 the standard error is 0, and only Korn and Graubard's has limits. Beyond them, where
+    negative weights can put a share, only the symmetric one has.
+    """
+
+    usual: Interval
+
+    @property
+    def description(self) -> str:  # type: ignore[override]
+        return self.usual.description
+
+    def _by_case(self, sampled: Sampled, find: Callable[[Interval, Sampled], Any]) -> Any:
+        p = sampled.values
+        found = np.array(find(self.usual, sampled))
+        if (beyond := (p <= 0) | (p >= 1)).any():
+            found = np.where(beyond, find(SYMMETRIC, sampled), found)
+        if (at_end := (sampled.se == 0) & (np.abs(p * (1 - p)) < 1e-12)).any():
+            ends = sampled._replace(values=np.where(at_end, np.round(p), np.nan))
+            found = np.where(at_end, find(KornGraubard(), ends), found)
+        return found
+
+    def limits(self, sampled: Sampled, alpha: float | Floats) -> Limits:
+        lower, upper = self._by_case(sampled, lambda kind, each: kind.limits(each, alpha))
+        return lower, upper
+
+    def t(self, sampled: Sampled, null: Floats) -> Floats:
+        return self._by_case(sampled, lambda kind, each: kind.t(each, null))
+
+
+LOGIT, SYMMETRIC_SHARE = OfShare(Logit()), OfShare(SYMMETRIC)
+# By the name that ci= gives them.
+SHARE_INTERVALS = {"logit": LOGIT, "beta": OfShare(KornGraubard()), "wilson": OfShare(Wilson())}

@@ -10,11 +10,13 @@ import pandas as pd
 
 from pydesign._arrays import Ints
 from pydesign._errors import SurveyError, show, some
+from pydesign.columns._keys import find
 from pydesign.sample._labels import code_words
 
 _LOOKUP_ERRORS = (KeyError, IndexError, TypeError, ValueError, AssertionError)
 _PANDAS_ERRORS = (pd.errors.IndexingError, pd.errors.InvalidIndexError)
 _SPELT_OUT = (pd.Interval, pd.Timestamp, pd.Period, float)
+NO_LABEL = pd.Index([0], name="variable")  # the index of a bare number
 
 
 def _varying(index: Any) -> pd.Index:
@@ -137,11 +139,14 @@ def _shared_labels(left: pd.Index, right: pd.Index) -> tuple[pd.Index, pd.Index]
 
 def _places_in(unique: pd.Index, wanted: pd.Index) -> Ints:
     places = unique.get_indexer(wanted)
+    if (places < 0).any() and unique.nlevels == 1:  # such as 0.1 in single and double precision
+        places = np.where(places < 0, find(unique, wanted), places)
     unmatched = [*wanted[places < 0].unique(), *unique.delete(np.unique(places[places >= 0]))]
     if unmatched:
         raise SurveyError(
             f"The results' labels do not match: only one has {some(unmatched)}. Select the "
-            "labels that both have, as in a[['x', 'y']] - b[['x', 'y']]."
+            "labels that both have, as in a[['x', 'y']] - b[['x', 'y']]. A single Estimate, or a "
+            "bare number, goes with every label."
         )
     return places
 
@@ -154,6 +159,20 @@ def match(left: pd.Index, right: pd.Index) -> Matched:
         return Matched(each_left, 0 * each_left, left)
     if len(left) == 1:
         return Matched(0 * each_right, each_right, right)
+    return _by_label(left, right)
+
+
+def match_numbers(estimates: pd.Index, numbers: pd.Index) -> Matched:
+    """As `match`, but a single number goes with all only if its label names just a variable."""
+    if len(numbers) == 1 and numbers.names == ["variable"]:
+        return Matched(np.arange(len(estimates)), np.zeros(len(estimates), dtype=int), estimates)
+    if len(numbers) == 1 and (len(estimates) > 1 or estimates.names != ["variable"]):
+        return _by_label(estimates, numbers)
+    return match(estimates, numbers)
+
+
+def _by_label(left: pd.Index, right: pd.Index) -> Matched:
+    each_left, each_right = np.arange(len(left)), np.arange(len(right))
     if left.names == right.names and left.equals(right):
         return Matched(each_left, each_right, left)
     ours, theirs = _shared_labels(left, right)

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Bools, Floats, divide
-from pydesign._errors import SurveyError, some, warn
+from pydesign._arrays import Bools, Floats, Ints, divide
+from pydesign._errors import SurveyError, some
 from pydesign.results._description import Name
 from pydesign.results._estimate import Estimate
 from pydesign.results._figures import Figures
-from pydesign.results._labels import match
+from pydesign.results._intervals import SYMMETRIC, Interval, OfShare
+from pydesign.results._monotone import Step
 from pydesign.results._sources import Source, Uncertainty
 from pydesign.sample._basis import Basis
 from pydesign.variance._tables import identity, sparse
@@ -108,26 +110,115 @@ class Pooled(Source):
         )
 
 
-def _named_alike(first: pd.Index, other: Figures) -> pd.Index:
+def _level_names(figures: Figures) -> list[Hashable]:
     """The categories of each plausible value come in a level that is named after it."""
-    index = other.index
-    of_categories = other.description.words[:2] == ("Proportions of ", Name(index.names[-1]))
-    is_own = of_categories and index.nlevels == first.nlevels
-    return index.set_names([*index.names[:-1], first.names[-1]]) if is_own else index
+    *names, last = figures.index.names
+    columns = [word.column for word in figures.description.words if isinstance(word, Name)]
+    are_shares = all(isinstance(kind, OfShare) for kind in figures.kinds_of_interval)
+    of_categories = are_shares and columns[:1] == [last]
+    return [*names, "category" if of_categories else last]
+
+
+def _labels(figures: Figures, levels: list[int]) -> pd.Index:
+    """A single variable may have another name in each result."""
+    arrays = [figures.index.get_level_values(level) for level in levels]
+    return pd.MultiIndex.from_arrays(
+        [
+            np.zeros(len(each))
+            if each.name == "variable" and each.nunique() == 1
+            else each.astype(object)
+            for each in arrays
+        ]
+    )
 
 
 def _in_order_of(first: Figures, other: Figures) -> Figures:
-    ours, theirs, index = match(first.index, _named_alike(first.index, other))
-    alone = len(first) == len(other) == 1
-    if alone and "variable" not in first.index.names and not first.index.equals(other.index):
-        index = index[:0]
-    if not len(first) == len(other) == len(index) or first.index.nlevels != other.index.nlevels:
-        odd = [*first.index.difference(other.index), *other.index.difference(first.index)]
+    names, their_names = _level_names(first), _level_names(other)
+    if Counter(names) != Counter(their_names):
         raise SurveyError(
-            f"Results to be pooled need the same labels, and {some(odd)} are not in all. Make each "
-            "with the same call."
+            f"Results to be pooled need the same labels, and one is indexed by {some(names)} and "
+            f"another by {some(their_names)}. Make each with the same call. If a column differs "
+            "between the imputations, give it one name in all, with assign."
         )
-    return other.take(theirs[np.argsort(ours)], first.index)
+    levels = list(range(len(names)))
+    ours = _labels(first, levels)
+    theirs = _labels(other, levels if names == their_names else list(map(their_names.index, names)))
+    if not ours.equals(theirs):
+        places = theirs.get_indexer(ours) if theirs.is_unique else np.full(len(ours), -1)
+        odd = [*first.index[places < 0], *other.index.delete(places[places >= 0])]
+        if odd:
+            raise SurveyError(
+                f"Results to be pooled need the same labels, and {some(odd)} are not in all. Make "
+                "each with the same call and the same where=. If an imputation lacks a level, make "
+                "its column a Categorical of all the levels, and pass observed=False. If a model's "
+                "term differs between the imputations, give it one name in all, with assign."
+            )
+        other = other.take(places)
+    unlike = first.meaning.statistic != other.meaning.statistic
+    if (unlike := unlike | (first.meaning.in_percent != other.meaning.in_percent)).any():
+        raise SurveyError(
+            f"Results to be pooled must be the same statistic, and those for "
+            f"{some(first.index[unlike])} differ: one is from {first.title!r} and another from "
+            f"{other.title!r}. Make each with the same call. To average unlike estimates, write "
+            "(a + b) / 2."
+        )
+    return other
+
+
+def _outer_steps(figures: Figures) -> tuple[Step, ...]:
+    """The steps that come after pooling. Ratios from np.exp are pooled on their exponents."""
+    lineage = figures.lineage
+    since = lineage.outside_exp
+    if since is not None and all(step.function != "log" for step in since):
+        return lineage.steps[-len(since) - 1 :]
+    return lineage.steps if all(step.is_linear for step in lineage.steps) else ()
+
+
+def _are_same(steps: Sequence[Step], others: Sequence[Step]) -> bool:
+    return len(steps) == len(others) and all(
+        ours.function == theirs.function and np.array_equal(ours.number, theirs.number)
+        for ours, theirs in zip(steps, others, strict=True)
+    )
+
+
+def _through(figures: Figures, steps: Sequence[Step]) -> Figures:
+    for step in steps:
+        figures = figures.through(*step)
+    return figures
+
+
+def _before_last(count: int, figures: Figures) -> Figures:
+    """The figures as they were before their last so many steps."""
+    if not count:
+        return figures
+    origin, places, steps = figures.lineage
+    return _through(origin.take(places, figures.index), steps[:-count])
+
+
+def _common_intervals(parts: Sequence[Figures]) -> tuple[tuple[Interval, Ints], ...]:
+    """The kinds that all the parts have as their own, with their places."""
+    if any(part.lineage.steps for part in parts):
+        return ()
+    places = defaultdict(list)
+    for place, kinds in enumerate(zip(*(part.kinds_of_interval for part in parts), strict=True)):
+        if len(pooled := {kind.pooled for kind in kinds}) == 1:
+            places[pooled.pop()].append(place)
+    return tuple((kind, np.array(own)) for kind, own in places.items() if kind != SYMMETRIC)
+
+
+def _by_rubins_rules(parts: Sequence[Figures]) -> Figures:
+    first, values = parts[0], np.array([part.values for part in parts])
+    with np.errstate(invalid="ignore"):  # a separated coefficient is infinite
+        centre = np.where(np.isfinite(values[0]), values[0], 0.0)
+        mean = centre + (values - centre).mean(axis=0)
+        departures = values - mean
+    source = Pooled(sparse(identity(len(first))), tuple(p.uncertainty for p in parts), departures)
+    meaning = first.meaning._replace(
+        low=np.min([part.meaning.low for part in parts], axis=0),
+        high=np.max([part.meaning.high for part in parts], axis=0),
+    )
+    uncertainty, intervals = Uncertainty(len(first), (source,)), _common_intervals(parts)
+    return Figures(mean, first.index, uncertainty, first.description, meaning, intervals)
 
 
 def pool(results: Iterable[Estimate]) -> Estimate:
@@ -136,14 +227,15 @@ def pool(results: Iterable[Estimate]) -> Estimate:
     Parameters
     ----------
     results : list of Estimate
-        Two or more with the same labels; only the name of a single variable may differ. For a
-        model, pass each fit's ``coefficients``. Pool odds ratios on the log scale, and apply
-        ``np.exp`` afterwards.
+        Two or more of the same statistic, with the same labels; only the name of a single variable
+        may differ. For a model, pass each fit's ``coefficients``.
 
     Returns
     -------
     Estimate
-        Their mean, whose variance adds the spread between them to the sampling variance.
+        Their mean, whose variance adds the spread between them to the sampling variance. It has
+        their kind of limits, except that a quantile's are symmetric. Results of ``np.exp``, such as
+        odds ratios, are pooled on their exponents.
 
     References
     ----------
@@ -164,16 +256,12 @@ def pool(results: Iterable[Estimate]) -> Estimate:
             "pass each one's .coefficients."
         )
     first = listed[0]._figures
-    if first.tested is not first:
-        warn(
-            "These results came from np.exp. Pooled as they are, they get symmetric limits and are "
-            "tested against 0. Pool their logarithms, and apply np.exp afterwards."
-        )
     parts = [first, *(_in_order_of(first, result._figures) for result in listed[1:])]
-    values = np.array([part.values for part in parts])
-    mean = values[0] + (values - values[0]).mean(axis=0)
-    within = tuple(part.uncertainty for part in parts)
-    source = Pooled(sparse(identity(len(first))), within, values - mean)
+    outer = _outer_steps(first)
+    if not all(_are_same(outer, _outer_steps(part)) for part in parts):
+        outer = ()
+    pooled = _through(_by_rubins_rules([_before_last(len(outer), part) for part in parts]), outer)
     words = (*first.description.words, f", pooled over {len(parts)} results")
-    description = replace(first.description, words=words, interval="t", linear=False)
-    return Estimate(Figures(mean, first.index, Uncertainty(len(first), (source,)), description))
+    description = replace(first.description, words=words, linear=False)
+    meaning = pooled.meaning._replace(null=first.null)
+    return Estimate(replace(pooled, description=description, meaning=meaning))

@@ -10,6 +10,7 @@ from pydesign._errors import SurveyError, is_number, some
 from pydesign.results._description import Description
 from pydesign.results._figures import Figures
 from pydesign.results._intervals import check_df
+from pydesign.results._meaning import Meaning
 from pydesign.results._sources import Published, Uncertainty
 from pydesign.variance._tables import identity, sparse
 
@@ -46,4 +47,5 @@ def published(estimate: object, se: object, df: object) -> Figures:
         raise SurveyError(f"se is negative for {some(index[errors < 0])}. Check its sign.")
     degrees = np.array([check_df(each) for each in _for_each("df", df, index)])
     source = Published(sparse(identity(len(index))), errors, degrees, independent=True)
-    return Figures(values, index, Uncertainty(len(index), (source,)), Description(("Given",)))
+    uncertainty, meaning = Uncertainty(len(index), (source,)), Meaning.unknown(len(index))
+    return Figures(values, index, uncertainty, Description(("Given",)), meaning)

@@ -30,7 +30,7 @@ def new_key() -> str:
 class Source(ABC):
     jacobian: Table  # sparse: a row for each of the source's own figures
     key: Hashable = field(default_factory=new_key, kw_only=True)
-    # The user has vouched that this has no covariance with any other source.
+    # The user has vouched that this has no covariance with a source of another key.
     independent: bool = field(default=False, kw_only=True)
 
     @property
@@ -155,14 +155,17 @@ class Uncertainty:
         merged = {source.key: source for source in self.sources}
         for source in other.sources:
             known = merged.get(source.key)
-            merged[source.key] = source if known is None else known.plus(source)
+            if known is not None:
+                vouched = known.independent or source.independent
+                source = replace(known.plus(source), independent=vouched)
+            merged[source.key] = source
         unvouched = [source for source in merged.values() if not source.independent]
         if len(unvouched) > 1:
             raise SurveyError(unvouched[0].why_not_with(unvouched[1]))
         return Uncertainty(self.size, tuple(merged.values()))
 
     def independent(self) -> Uncertainty:
-        apart = (replace(source, key=new_key(), independent=True) for source in self.sources)
+        apart = (replace(source, independent=True) for source in self.sources)
         return Uncertainty(self.size, tuple(apart))
 
     @cached_property

@@ -16,9 +16,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pydesign._arrays import Bools, Floats, divide
-from pydesign.results import _intervals
 from pydesign.results._domains import Domains
-from pydesign.results._intervals import Limits, root
+from pydesign.results._intervals import SYMMETRIC, SYMMETRIC_SHARE, Interval, Log, OfShare, root
 from pydesign.variance._influence import Grouping, Influence
 from pydesign.variance._products import diagonal
 from pydesign.variance._replicate_weights import ReplicateWeights
@@ -28,6 +27,9 @@ from pydesign.variance._tables import scale_rows
 # A standard error below this share of the numbers that went into it is rounding noise.
 ROUNDING = 1e-13
 _WORTH_A_LOOK = 1e-8
+
+Bounds = tuple[float, float]
+UNBOUNDED, NOT_NEGATIVE, ZERO_TO_ONE = (-np.inf, np.inf), (0.0, np.inf), (0.0, 1.0)
 
 
 @dataclass(eq=False)
@@ -40,7 +42,7 @@ class Statistic(ABC):
     domains: Domains
     _: KW_ONLY
     width: int = 1
-    interval: str = "t"  # a key of INTERVAL_WORDS
+    interval: Interval = SYMMETRIC
     df_lost: float = 0  # as by a model's coefficients
     df_fixed: float | None = None  # as the user gave it
     variables: tuple[Hashable, ...] = ()  # the columns that it is a statistic of
@@ -53,6 +55,8 @@ class Statistic(ABC):
 
     def __post_init__(self) -> None:
         self.domains = self.domains.detached()
+        if isinstance(self.interval, str):
+            self.interval = Log()
 
     def __getstate__(self) -> dict[str, Any]:
         kept = [field.name for field in fields(self)] + ["estimate", "variances", "_deviations"]
@@ -147,25 +151,26 @@ class Statistic(ABC):
         """Which values have too few units to show their error. A total's is not too small."""
         return self.by_estimate(self.domains.in_one_cluster & (not self.is_total))
 
+    def lone_groups(self, place: int) -> list[str]:
+        """In words, the groups in one cluster that a value rests on, if not just its domain."""
+        return []
+
     @property
     def is_share(self) -> bool:
         """Whether the values are shares of the population."""
-        return self.interval in _intervals.SHARE_INTERVALS
+        return isinstance(self.interval, OfShare)
 
-    def limits(self, alpha: float, df: Floats) -> Limits:
-        values, se = self.values, root(self.variances)
-        if self.interval == "beta":
-            limits = np.array(_intervals.beta(values, se, df, self.n, alpha))
-        else:
-            limits = np.array(_intervals.FROM_THE_ERROR[self.interval](values, se, df, alpha))
-        if (still := se == 0).any():
-            limits[:, still] = np.nan
-            if self.is_share:
-                ends = still & (np.minimum(np.abs(values), np.abs(values - 1)) < 1e-12)
-                share = np.round(values[ends])
-                limits[:, ends] = _intervals.beta(share, se[ends], df[ends], self.n[ends], alpha)
-            limits = np.where(self.exact, values, limits)
-        return limits[0], limits[1]
+    @property
+    def bounds(self) -> Bounds:
+        """The least and the greatest value that it can have, which its limits do not pass."""
+        if self.interval == Log():
+            return ZERO_TO_ONE
+        return ZERO_TO_ONE if self.is_share and self.interval != SYMMETRIC_SHARE else UNBOUNDED
+
+    @property
+    def kind(self) -> Hashable:
+        """What it is of its variables. Only results of one kind can be pooled."""
+        return type(self).__name__
 
     @property
     def n(self) -> Floats:

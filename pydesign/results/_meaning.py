@@ -1,0 +1,137 @@
+"""What each estimate is an estimate of: its range, and the value that it is tested against.
+
+Both follow an estimate through arithmetic. A quotient of two estimates of one quantity is tested
+against 1, so each also has a code for its quantity, which is equal for equal formulas of equal
+statistics: p/(1 − p) has the same code in every domain.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import NamedTuple
+from zlib import crc32
+
+import numpy as np
+
+from pydesign._arrays import Bools, Floats, Ints
+from pydesign.results._intervals import Limits
+from pydesign.results._monotone import Step
+from pydesign.results._statistic import UNBOUNDED, Statistic
+from pydesign.variance._tables import Table, entries
+
+OPERATIONS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power}
+_MULTIPLIER = np.int64(6364136223846793005)  # odd, so that multiplying by it loses nothing
+_ROUNDING = 1e-9
+
+
+def _code(name: Hashable) -> int:
+    """Unlike `hash`, this is the same in every process, as a pickled result needs."""
+    return crc32(str(name).encode(errors="replace"))
+
+
+def _mixed(codes: Ints, operation: Hashable, others: Ints | int = 0) -> Ints:
+    return (codes * _MULTIPLIER + _code(operation)) * _MULTIPLIER + others
+
+
+class Meaning(NamedTuple):
+    """Each field has a value for each estimate."""
+
+    statistic: Ints  # a code for the kind of statistic, and the formula that it has been through
+    quantity: Ints  # a code for those, and the variables
+    in_percent: Bools  # it has been multiplied by 100
+    null: Floats
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def unknown(cls, size: int) -> Meaning:
+        """Of figures that were given as bare numbers."""
+        codes, zeros = np.zeros(size, dtype=np.int64), np.zeros(size)
+        return cls(codes, codes, zeros > 0, zeros, zeros - np.inf, zeros + np.inf)
+
+    @classmethod
+    def of(cls, statistics: Sequence[Statistic]) -> Meaning:
+        """Of the statistics' values, one after another. All shares are one quantity."""
+        sizes = [each.size for each in statistics]
+        kinds = [_code(each.kind) for each in statistics]
+        quantities = [_code("share" if s.is_share else (s.kind, *s.variables)) for s in statistics]
+        low, high = np.repeat([each.bounds for each in statistics], sizes, axis=0).T
+        return cls.unknown(sum(sizes))._replace(
+            statistic=np.repeat(np.array(kinds, dtype=np.int64), sizes),
+            quantity=np.repeat(np.array(quantities, dtype=np.int64), sizes),
+            low=low,
+            high=high,
+        )
+
+    def of_terms(self, terms: Iterable[Hashable]) -> Meaning:
+        """A model's terms each have a unit of their own."""
+        codes = np.array([_code(term) for term in terms], dtype=np.int64)
+        return self._replace(quantity=_mixed(self.quantity, "term", codes))
+
+    def holding(self, values: Floats) -> Meaning:
+        """Without the range of a value that lies outside it, as negative weights can make one."""
+        outside = (values < self.low - _ROUNDING) | (values > self.high + _ROUNDING)
+        low, high = np.where(outside, np.c_[list(UNBOUNDED)], [self.low, self.high])
+        return self._replace(low=low, high=high)
+
+    def take(self, places: Ints) -> Meaning:
+        return Meaning(*(field[places] for field in self))
+
+    def _after(self, operation: str, changed: Bools | bool = True) -> Meaning:
+        statistic, quantity = (np.where(changed, _mixed(c, operation), c) for c in self[:2])
+        return self._replace(statistic=statistic, quantity=quantity)
+
+    def through(self, step: Step) -> Meaning:
+        """The null value goes along, unless a shift asks a new question or it has no image."""
+        null, (low, high) = step.apply(self.null), step.limits((self.low, self.high))
+        if step.function == "plus":
+            moved = step.number != 0
+            meaning, null = self._after("plus", moved), np.where(moved, 0.0, null)
+        elif step.function == "times":
+            meaning = self._after("negative", step.number < 0)
+            meaning = meaning._replace(in_percent=self.in_percent | (step.number == 100))
+        else:
+            meaning = self._after(step.function)._replace(in_percent=np.zeros(len(null), bool))
+        return meaning._ranging(null, (low, high))
+
+    def _ranging(self, null: Floats, limits: Limits) -> Meaning:
+        """What could not be worked out is unknown: no bound, and a null value of 0."""
+        low, high = np.where(np.isnan(limits), np.c_[list(UNBOUNDED)], limits)
+        return self._replace(null=np.where(np.isfinite(null), null, 0.0) + 0.0, low=low, high=high)
+
+    def combined(self, sign: str, other: Meaning) -> Meaning:
+        """Of this + the other, and likewise for -, *, / and **."""
+        null = np.zeros(len(self.null))
+        with np.errstate(all="ignore"):
+            if sign in ("*", "/", "**"):
+                are_ratios = (self.null != 0) & (other.null != 0)
+                null = np.where(are_ratios, OPERATIONS[sign](self.null, other.null), 0.0)
+            if sign == "/":
+                even = 100.0 ** (1 * self.in_percent - other.in_percent)
+                null = np.where((self.quantity == other.quantity) & ~are_ratios, even, null)
+            limits = self._range_of(sign, other)
+        return self._replace(
+            statistic=_mixed(self.statistic, sign, other.statistic),
+            quantity=_mixed(self.quantity, sign, other.quantity),
+            in_percent=self.in_percent & (~other.in_percent if sign == "/" else True),
+        )._ranging(null, limits)
+
+    def _range_of(self, sign: str, other: Meaning) -> Limits:
+        if sign == "+":
+            return self.low + other.low, self.high + other.high
+        if sign == "-":
+            return self.low - other.high, self.high - other.low
+        positive = (self.low >= 0) & ((other.low >= 0) | (sign == "**"))
+        high = np.where(positive & (sign == "*"), self.high * other.high, np.inf)
+        return np.where(positive, 0.0, -np.inf), high
+
+    def summed(self, jacobian: Table) -> Meaning:
+        """Of the weighted sums that are the columns of `jacobian`."""
+        weight, row, column = entries(jacobian)
+        size = jacobian.shape[1]
+        with np.errstate(invalid="ignore"):
+            ends = weight * self.low[row], weight * self.high[row]
+            low, high = (np.bincount(column, f(*ends), size) for f in (np.minimum, np.maximum))
+        first = np.zeros(size, dtype=int)
+        first[column[::-1]] = row[::-1]
+        return self.take(first)._after("sum")._ranging(np.zeros(size), (low, high))
