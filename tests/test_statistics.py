@@ -291,7 +291,10 @@ def test_bad_arguments_are_named(message, sample):
 def test_relative_poverty_refuses_a_filter_and_takes_where(sample):
     with pytest.raises(pds.SurveyError, match="where="):
         sample[sample["g"] == "a"].svy.poverty("y")
-    inside, each = sample.svy.poverty("y", where="g == 'a'"), sample.svy.poverty("y", by="g")
+    inside, each = (
+        sample.svy.poverty("y", where="g == 'a'", base=True),
+        sample.svy.poverty("y", by="g"),
+    )
     np.testing.assert_allclose(inside.to_frame(), each[["a"]].to_frame())
 
 
@@ -382,7 +385,7 @@ def test_a_variance_that_negative_weights_make_negative_has_no_root():
     assert np.isnan(spread["a"]) and spread["b"] == pytest.approx(np.sqrt(variance))
 
 
-@pytest.mark.parametrize("factor", [0.6, 10])
+@pytest.mark.parametrize("factor", [0.5, 10])
 def test_a_design_effect_does_not_depend_on_the_scale_of_the_weights(factor, towns):
     drawn = towns[towns["LABEL"] % 3 == 0]
     drawn = drawn.assign(w=drawn["N"] / drawn.groupby("REG")["N"].transform("size"))
