@@ -81,7 +81,7 @@ def assert_same(found, saved, met):
 
 
 def assert_comes_back(sample, met=None):
-    sample.svy.save("sample.parquet")
+    sample.svy.save("sample.parquet", full=True)
     found = pds.load("sample.parquet")
     records = (table["svy_weight"].dtype._record for table in (found, sample))
     assert_same(*records, set() if met is None else met)
@@ -93,9 +93,11 @@ def assert_comes_back(sample, met=None):
 
 def test_a_record_with_every_kind_of_entry_comes_back():
     met = set()
-    for _, sample in MAKER["samples"]():
+    for name, sample in MAKER["samples"]():
         found = assert_comes_back(sample, met)
         np.testing.assert_equal(MAKER["figures_of"](found), MAKER["figures_of"](sample))
+        sample.svy.save("confined.parquet", full=name == "phase")  # which needs its first phase
+        assert_comes_back(pds.load("confined.parquet"), met)
     assert {kind.stands_for for kind in KINDS} <= met
 
 

@@ -248,13 +248,17 @@ class Sampling(Base):
         """
         return _summary.by_row(self._sample())
 
-    def save(self, path: FilePath) -> None:
+    def save(self, path: FilePath, full: bool = False) -> None:
         """Write the rows and their design as one Parquet file, for `pydesign.load`.
 
         Parameters
         ----------
         path : str or Path
             A file that is already there is replaced only once the new one is whole.
+        full : bool, default False
+            Also keep what the design knows of units that are not among these rows: the frame's
+            sizes, and the ids and weighting variables of rows that were dropped. Without that,
+            the file gives the same estimates and errors, and a call that needs more says so.
 
         Examples
         --------
@@ -265,7 +269,7 @@ class Sampling(Base):
         ...     pds.load(path).svy.design == sample.svy.design
         True
         """
-        _parquet.save(self._sample(), path)
+        _parquet.save(self._sample(), path, full)
 
     def detach(self) -> pd.DataFrame:
         """Drop the design.

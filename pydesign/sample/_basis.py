@@ -8,12 +8,14 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, divide
 from pydesign._errors import SurveyError, choose
+from pydesign.sample._confinement import confined
 from pydesign.sample._labels import NO_LABELS, SampleLabels
 from pydesign.sample._phases import KnownCount, PostClusters
 from pydesign.sample._record import Record
@@ -168,6 +170,13 @@ class Basis(Facts):
     estimator: str | None = None
     variance: str | None = None
     labels: SampleLabels = NO_LABELS  # the record's, as they fitted the table at the call
+    position: Ints | None = None  # the record's rows that the table held. None: all
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"record": confined(self.record, self.position)}
+
+    def __deepcopy__(self, memo: Any) -> Basis:
+        return self
 
     @cached_property
     def _built(self) -> _Built:

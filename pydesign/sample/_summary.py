@@ -16,7 +16,6 @@ from pydesign.sample._record import Record
 from pydesign.sample._sample import Sample
 from pydesign.sample._stages import SampledStage, Stages
 from pydesign.sample._words import history_sentences
-from pydesign.schemes._frame import Refusal
 from pydesign.variance._history import Event
 from pydesign.variance._influence import compose
 from pydesign.variance._steps import Step
@@ -104,23 +103,11 @@ def summary(sample: Sample) -> Captioned:
     return captioned(pd.DataFrame(table, index), title, notes)
 
 
-def _probabilities(stage: SampledStage) -> Floats:
-    draw, rule = stage.draw, stage.rule
-    if draw.frame is not None and draw.joint is None:
-        try:
-            return stage.scheme.inclusion(draw.frame)[draw.position]
-        except Refusal:
-            return np.full(len(draw.stratum), np.nan)
-    if draw.probs is None and draw.population is None:
-        return np.full(len(draw.stratum), np.nan)
-    return divide(1.0, (rule.plain or rule).weights) if draw.probs is None else draw.probs
-
-
 def _draw_columns(stage: SampledStage, unit: Ints, number: int) -> dict[str, Any]:
     """`unit` is −1 in a row that was not drawn."""
     draw = stage.draw
-    facts = {"prob": _probabilities(stage), "hits": draw.hits, "draw": draw.order}
-    facts["group"] = None if draw.groups is None else draw.groups[draw.position]
+    facts = {"prob": stage.probabilities, "hits": draw.hits, "draw": draw.order}
+    facts["group"] = stage.groups
     return {
         f"{name}_{number}": np.append(values, np.nan if name == "prob" else 0)[unit]
         for name, values in facts.items()

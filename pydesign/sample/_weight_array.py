@@ -18,11 +18,16 @@ from pandas.api.indexers import check_array_indexer
 from pandas.core.dtypes.dtypes import PandasExtensionDtype
 
 from pydesign._arrays import Floats, Ints
+from pydesign.sample._confinement import confined, require_errors
 from pydesign.sample._record import Record
 
 # Marks for a row with no place: it has no weight, a weight was written over its own, or pandas
 # kept only the distinct weights, as it does for a key of groupby.
 MISSING, OVERWRITTEN, USED_AS_KEY = -1, -2, -3
+_PICKLE_ALL = (
+    "Pickle the whole sample and filter afterwards, or write it with svy.save(path, full=True). "
+    "For the rows alone, pickle svy.detach()."
+)
 _PRINTING_OPTIONS = ("float_format", "na_rep", "digits", "decimal", "leading_space")
 _NUMPY_METHODS = (
     "all any clip cumprod cumsum dot flatten max mean min nonzero prod reshape squeeze std sum "
@@ -59,7 +64,7 @@ class WeightDtype(PandasExtensionDtype):
         return "float64 (survey weight)"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return WeightDtype, (self._record,)
+        return WeightDtype, (confined(self._record, self._record.positions[:0]),)
 
     def __deepcopy__(self, memo: Any) -> WeightDtype:
         return self
@@ -101,6 +106,15 @@ class WeightArray(ExtensionArray):
         whole = position is record.positions
         values = record.weights.copy() if whole else record.weights[position]
         return cls(values, position.astype(record.positions.dtype), WeightDtype(record))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        record = confined(self.dtype._record, self._position)
+        if len(self):
+            require_errors(record, _PICKLE_ALL)
+        return _unpickled, (self._numbers, self._position, record)
+
+    def __deepcopy__(self, memo: Any) -> WeightArray:
+        return self.copy()
 
     def _like(self, values: Floats, position: Ints) -> WeightArray:
         return WeightArray(values, position, self._dtype)
@@ -280,6 +294,10 @@ class WeightArray(ExtensionArray):
 
     def __abs__(self) -> Floats:
         return np.abs(self._numbers)
+
+
+def _unpickled(values: Floats, position: Ints, record: Record) -> WeightArray:
+    return WeightArray(values, position, WeightDtype(record))
 
 
 def _on_floats(operation: Callable[[Any, Any], Any], reflected: bool) -> Callable[..., Any]:

@@ -19,6 +19,7 @@ from pydesign.design._post_cluster import PostCluster
 from pydesign.design._replicates import Replicates
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
+from pydesign.sample._confinement import ConfinedStage, KeptForm, PairTable, Withheld
 from pydesign.sample._labels import SampleLabels
 from pydesign.sample._phases import Centring, KnownCount, Phase, PostClusters
 from pydesign.sample._record import Record
@@ -32,6 +33,14 @@ from pydesign.schemes import (
     RandomGroups,
     SequentialPoisson,
     Systematic,
+)
+from pydesign.schemes._forms import (
+    CentredSquares,
+    Contrasts,
+    Form,
+    Pairs,
+    Residuals,
+    StageEstimator,
 )
 from pydesign.schemes._frame import Draw, FrameArrays
 from pydesign.schemes._options import ByStratum
@@ -67,6 +76,7 @@ class Kind:
 
 
 _STEP = "words before weights"
+_SAMPLED = "draw parent labels scheme:choice estimator variance"
 _PHASE = "described stage before kept unit weights rows_in_hand centring x calibration_words"
 
 KINDS = (
@@ -102,7 +112,7 @@ KINDS = (
     Kind("expansion", Expansion, "words parent before weights"),
     Kind("phase", Phase, _PHASE),
     Kind("post_clusters", PostClusters, f"{_PHASE} known_count"),
-    Kind("sampled_stage", SampledStage, "draw parent labels scheme:choice estimator variance"),
+    Kind("sampled_stage", SampledStage, _SAMPLED),
     Kind(
         "draw",
         Draw,
@@ -114,6 +124,25 @@ KINDS = (
     ),
     Kind("parents", Parents, "of_earlier_row count earlier_weights"),
     Kind("centring", Centring, "stratum expected"),
+    # ----- what stands in for the frame, and for rows that are not in the table
+    Kind("withheld", Withheld, "what"),
+    Kind(
+        "confined_stage",
+        ConfinedStage,
+        f"{_SAMPLED} kept_rule kept_for kept_probabilities kept_groups kept_undrawable",
+    ),
+    Kind(
+        "rule",
+        StageEstimator,
+        "estimator weights fraction form hits given_lower_share independent residuals plain order",
+    ),
+    Kind("kept_form", KeptForm, "form refusal"),
+    Kind("form", Form, "terms words unbiased name"),
+    Kind("centred_squares", CentredSquares, "group a b m own units"),
+    Kind("pairs", Pairs, "group g u squares scale units"),
+    Kind("pair_table", PairTable, "values row column"),
+    Kind("contrasts", Contrasts, "group a matrix units"),
+    Kind("residuals", Residuals, "group w basis scale units"),
     # ----- weighting steps
     Kind("adjustment", Adjustment, f"{_STEP} factor"),
     Kind(

@@ -19,9 +19,10 @@ from typing import Any, BinaryIO
 
 import pandas as pd
 
-from pydesign._errors import SurveyError, optional, show
+from pydesign._errors import SurveyError, checked_flag, optional, show
 from pydesign._files import as_path, reading, replacing
 from pydesign._types import FilePath
+from pydesign.sample._confinement import confined, require_errors, without_unused_ids
 from pydesign.sample._sample import Sample, attach, detach
 from pydesign.storage._kinds import as_plain
 from pydesign.storage._migrations import VERSION, objects_of
@@ -33,6 +34,10 @@ _SEAL_MARK = b"pydesign sha256:"
 _DIGEST_BYTES = 32
 _SEAL_BYTES = len(_SEAL_MARK) + _DIGEST_BYTES
 _BYTES_AT_ONCE = 2**20
+_KEEP_ALL = (
+    "To keep everything, use svy.save(path, full=True). For a file to share, add replicates "
+    "first, with svy.replicate, which give the errors without it."
+)
 _GO_BACK = "Go back to the file that svy.save wrote."
 
 
@@ -53,10 +58,13 @@ def _digest(file: BinaryIO, stop: int, footer: bytes) -> bytes:
     return checksum.digest()
 
 
-def save(sample: Sample, path: FilePath) -> None:
-    target = as_path(path)
-    table, layout = to_arrow(detach(sample.data))
-    content = {"record": as_plain(sample.record), "position": sample.position, "table": layout}
+def save(sample: Sample, path: FilePath, full: bool) -> None:
+    target, data, record = as_path(path), detach(sample.data), sample.record
+    if not checked_flag("full", full):
+        data = without_unused_ids(data, record, sample.position)
+        record = require_errors(confined(record, sample.position), _KEEP_ALL)
+    table, layout = to_arrow(data)
+    content = {"record": as_plain(record), "position": sample.position, "table": layout}
     payload = encode(content)
     header = json.dumps({"version": VERSION, "bytes": len(payload)})
     table = table.replace_schema_metadata({**table.schema.metadata, _KEY: header})

@@ -114,6 +114,7 @@ class WeightedRows:
 
     def numbers(self, reference: Any, if_text: str) -> Floats:
         values = self.of_table(self.columns.numbers(reference, if_text))
+        self.columns.refuse_suspect(reference, self.keep)
         self.refuse(reference, ~np.isfinite(values), "is missing or infinite", _EVERY_ROW)
         return values
 
