@@ -11,7 +11,7 @@ import pydesign as pds
 
 
 def total(table, column="y"):
-    return table.svy.declare(weights="w").svy.total(column).estimate.iloc[0]
+    return table.svy.declare(weights="w").svy.total(column, skipna=True).estimate.iloc[0]
 
 
 def complaint(table, column="y"):
@@ -41,6 +41,12 @@ def test_the_options_that_are_advised_read_the_file(cells, expected):
     options = re.findall(r"""(\w+)=('[^']*'|"[^"]*"|\[.*\])""", advice)
     options = {name: eval(value) for name, value in options}
     assert total(pd.read_csv(io.StringIO(text), sep=";", **options)) == pytest.approx(expected)
+
+
+def test_the_advice_on_a_missing_code_works_without_read_csv():
+    table = pd.DataFrame({"w": 1, "y": ["1", ".", "2"]})
+    codes = eval(re.search(r"\.replace\((\[.*?\]), np\.nan\)", complaint(table))[1])
+    assert total(table.replace(codes, float("nan"))) == 3
 
 
 @pytest.mark.parametrize("mark", [";", "\t", "|", "  "])

@@ -197,16 +197,6 @@ def test_faults_of_the_data_change_nothing(message, towns, stratified):
 SUSPICIOUS = {
     r"'No ', 'no'|'no', 'No '": lambda t: declare(spoilt(t, "big", "No ")).svy.count(by="big"),
     r"single random draw in REG=1": lambda t: select(t, "CL", strata="REG", size="sum(P75)", n=2),
-    r"look like factors": lambda t: t.assign(a=1, b=1).svy.declare(
-        weights="N", replicates=pds.Replicates(["a", "b"], method="brr")
-    ),
-    r"nonresponse adds": lambda t: (
-        select(t, n=200).svy.replicate().svy.nonresponse("LABEL % 2 == 0")
-    ),
-    r"shares or means": lambda t: declare(t).svy.poststratify("big", {"no": 0.4, "yes": 0.6}),
-    r"'reply' add up": lambda t: t.assign(r1=50, r2=50, r3=50, reply=1).svy.declare(
-        weights="M", replicates=pds.Replicates("r.*", method="brr")
-    ),
     r"negative": lambda t: declare(t.iloc[::3]).svy.calibrate({"big": BIG, "P75": 100}),
 }
 

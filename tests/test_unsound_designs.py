@@ -156,6 +156,12 @@ def test_every_draw_refuses_twin_strata_and_sizes_of_zero(firms, draw):
     assert len(draw(table.iloc[1:], stage)) == len(draw(table.replace({"x": {0: 1}}), stage))
 
 
+@pytest.mark.parametrize("draw", DRAWS.values(), ids=DRAWS)
+def test_no_draw_keeps_the_other_ids_as_categories(firms, draw):
+    sample = draw(firms.assign(id=pd.Categorical(firms["k"])), Stage("id", n=2))
+    assert set(sample["id"].cat.categories) == set(sample["id"])
+
+
 def test_a_declared_frame_may_not_have_sizes_of_zero(firms):
     stage, rows = Stage("k", size="k", n=3), firms.iloc[[4, 7, 9]]
     with pytest.raises(SurveyError, match="'k' is 0 in the frame"):

@@ -115,7 +115,7 @@ def _stage_checks(
         (described.probs, stage.draw.probs),
         (described.size, stage.draw.size),
     ):
-        if reference is not None and numbers is not None:
+        if reference is not None and isinstance(numbers, np.ndarray):
             yield members(reference)[0], _OwnNumber(rows[probes], numbers[unit[probes]], numbers)
 
 
@@ -173,6 +173,3 @@ def refuse_if_misplaced(data: pd.DataFrame, record: Record, position: Ints | Non
                 "would be wrong: go back to the sample, and keep that column with its rows. If you "
                 f"changed {show(check[0])} on purpose, rename or drop it."
             )
-
-
-warn_if_misplaced = refuse_if_misplaced

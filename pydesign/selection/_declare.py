@@ -22,12 +22,12 @@ from pydesign.columns._text import without_empty_rows
 from pydesign.design._survey import SurveyDesign, require_design
 from pydesign.sample._basis import are_shares
 from pydesign.sample._record import Record, new_record
-from pydesign.sample._sample import refuse_if_sample
+from pydesign.sample._sample import attach, refuse_if_sample
 from pydesign.sample._stages import SampledStage, stage_weights
 from pydesign.schemes._auxiliary import BUILT_ON_HT
 from pydesign.selection._declared_stage import uses_frame
 from pydesign.selection._framed_stage import framed_stage
-from pydesign.selection._growing import attach_afresh
+from pydesign.selection._growing import keeping_old_weights
 from pydesign.selection._matching import locate_units
 from pydesign.selection._post_clusters import read_post_clusters
 from pydesign.selection._stage_codes import StageCodes, differ, read_stage_codes
@@ -255,4 +255,5 @@ def declare(data: pd.DataFrame, design: Any, frame: Any, shorthand: dict[str, An
     refuse_if_sample(data, "a new one")
     design = design_from(design, shorthand, data.columns)
     columns = Columns(without_empty_rows(data))
-    return attach_afresh(columns.data, declare_record(columns, design, frame))
+    record = declare_record(columns, design, frame)
+    return attach(keeping_old_weights(columns.data, record), record)

@@ -13,9 +13,14 @@ from pydesign.columns._columns import Columns
 from pydesign.columns._keys import loosely
 from pydesign.columns._references import CompositeKey, members, name_of
 from pydesign.design._stage import Stage
-from pydesign.sample._sample import WEIGHT, Sample, attach
+from pydesign.sample._sample import WEIGHT, Sample
 from pydesign.sample._stages import Expansion
-from pydesign.selection._growing import read_new_rows, same_values, with_parents_columns
+from pydesign.selection._growing import (
+    attach_taken,
+    read_new_rows,
+    same_values,
+    with_parents_columns,
+)
 from pydesign.selection._matching import match_rows
 from pydesign.selection._stage_codes import StageCodes
 
@@ -130,4 +135,4 @@ def expand(sample: Sample, table: Any, on: Any) -> pd.DataFrame:
     )
     labels = [label for label in sample.data.columns if label not in (WEIGHT, *names)]
     _refuse_other_design_labels(sample, rows, parent_row, labels)
-    return attach(with_parents_columns(rows, sample.data, parent_row, labels), record)
+    return attach_taken(with_parents_columns(rows, sample.data, parent_row, labels), record)

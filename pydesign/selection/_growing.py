@@ -15,6 +15,7 @@ from pydesign.columns._advice import require_pandas
 from pydesign.columns._columns import Columns
 from pydesign.columns._text import without_empty_rows
 from pydesign.replication._making import with_replicates
+from pydesign.sample._confinement import without_unused_ids
 from pydesign.sample._naming import name_rows
 from pydesign.sample._record import Record
 from pydesign.sample._sample import WEIGHT, attach
@@ -96,11 +97,16 @@ def _with_old_weights_aside(table: pd.DataFrame) -> pd.DataFrame:
     return table.rename(columns={WEIGHT: _suffixed(WEIGHT, "_old", top)}, level=0)
 
 
-def attach_afresh(data: pd.DataFrame, record: Record) -> pd.DataFrame:
-    """Attach a record to rows that had none. Other numbers under the weights' name are kept."""
+def attach_taken(rows: pd.DataFrame, record: Record) -> pd.DataFrame:
+    """Attach a record to rows of a larger table, whose other ids must not come along."""
+    return attach(without_unused_ids(rows, record, None), record)
+
+
+def keeping_old_weights(data: pd.DataFrame, record: Record) -> pd.DataFrame:
+    """Rows that have no design yet, with any other numbers under the weights' name set aside."""
     if WEIGHT in data.columns and not np.array_equal(Columns(data).series(WEIGHT), record.weights):
-        data = _with_old_weights_aside(data)
-    return attach(data, record)
+        return _with_old_weights_aside(data)
+    return data
 
 
 def read_new_rows(table: Any, title: str) -> Columns:

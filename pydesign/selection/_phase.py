@@ -21,13 +21,14 @@ from pydesign.columns._regressors import read_regressors
 from pydesign.design._stage import Stage
 from pydesign.sample._phases import Centring, Phase, calibrated_linearly
 from pydesign.sample._record import Record
-from pydesign.sample._sample import Sample, attach
+from pydesign.sample._sample import Sample
 from pydesign.sample._stages import SampledStage
 from pydesign.schemes._auxiliary import BUILT_ON_HT
 from pydesign.schemes._base import if_random
 from pydesign.selection._declared_stage import uses_frame
 from pydesign.selection._framed_stage import framed_stage
 from pydesign.selection._growing import (
+    attach_taken,
     carry_replicates,
     latest_draws,
     refuse_weightless_replicates,
@@ -199,4 +200,4 @@ def phase(sample: Sample, stage: Any, selected: Any, calibrate: Any, rng: Any) -
     record = _with_phase(record, event)
     if selected is None and len(kept):
         warn_if_lonely(latest_draws(record)[-1], drawn.stage, "The phase")
-    return attach(table.take(drawn.rows), record)
+    return attach_taken(table.take(drawn.rows), record)

@@ -13,7 +13,12 @@ from pydesign.columns._text import without_empty_rows
 from pydesign.design._survey import SurveyDesign, require_design
 from pydesign.sample._record import new_record
 from pydesign.sample._sample import refuse_if_sample
-from pydesign.selection._growing import attach_afresh, latest_draws, warn_if_lonely
+from pydesign.selection._growing import (
+    attach_taken,
+    keeping_old_weights,
+    latest_draws,
+    warn_if_lonely,
+)
 from pydesign.selection._post_clusters import draw_post_clusters
 from pydesign.selection._stage_frame import draw_stages, read_stage_frames
 
@@ -42,4 +47,4 @@ def select(frame: pd.DataFrame, design: Any, rng: Any) -> pd.DataFrame:
     data = columns.data.take(rows[order])
     if design._post is not None:
         data, record = draw_post_clusters(record, design._post, data, record.positions, rng)
-    return attach_afresh(data, record)
+    return attach_taken(keeping_old_weights(data, record), record)

@@ -20,9 +20,10 @@ from pydesign.columns._references import members, name_of
 from pydesign.design._post_cluster import PostCluster
 from pydesign.design._stage import Stage
 from pydesign.sample._record import Record
-from pydesign.sample._sample import WEIGHT, Sample, attach
+from pydesign.sample._sample import WEIGHT, Sample
 from pydesign.sample._stages import Parents, SampledStage, Stages
 from pydesign.selection._growing import (
+    attach_taken,
     carry_replicates,
     latest_draws,
     read_new_rows,
@@ -70,7 +71,9 @@ def _add_post_clusters(units: SelectedUnits, stage: PostCluster, rng: Generator)
     in_hand = np.flatnonzero(units.has_weight | (len(record.history) == 1))
     rows = units.columns.data.take(in_hand)
     rows, record = draw_post_clusters(record, stage, rows, units.position[in_hand], rng)
-    return attach(rows, carry_replicates(record, units.record.weights, record.history[-1].redo))
+    return attach_taken(
+        rows, carry_replicates(record, units.record.weights, record.history[-1].redo)
+    )
 
 
 def _own_rows(units: SelectedUnits) -> pd.DataFrame:
@@ -197,6 +200,6 @@ def _add_stage(
         population_rows=record.population_rows if listing is None else None,
     )
     warn_if_lonely(latest_draws(record)[-1], drawn, f"Stage {len(record.stages)}")
-    return attach(
+    return attach_taken(
         columns.data.take(rows), carry_replicates(record, parent_weights[units.live], hand_down)
     )
