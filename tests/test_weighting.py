@@ -133,7 +133,7 @@ def test_certainty_units_stay_fixed(towns, method):
 def test_written_out_and_declared_again(stratified):
     replicated = stratified.svy.replicate("jackknife").svy.poststratify("big", BIG)
     columns = replicated.svy.replicate_weights()
-    supplied = pds.Replicates(r"rep\d+", method="jackknife", **columns.attrs)
+    supplied = pds.Replicates(r"rep\d+", method="jackknife", check=False, **columns.attrs)
     again = (
         replicated.svy.detach().join(columns).svy.declare(weights="svy_weight", replicates=supplied)
     )
@@ -175,7 +175,9 @@ def test_many_rows_of_replicates_in_domains():
     table = pd.DataFrame(rng.uniform(1, 3, (n, 5)), columns=["y", "w", "r1", "r2", "r3"]).assign(
         g=rng.integers(3, size=n)
     )
-    sample = table.svy.declare(weights="w", replicates=pds.Replicates(r"r\d", method="brr"))
+    sample = table.svy.declare(
+        weights="w", replicates=pds.Replicates(r"r\d", method="brr", check=False)
+    )
     for part in (sample, sample[sample["y"] > 1.02]):
         totals = part[["w", "r1", "r2", "r3"]].mul(part["y"], axis=0).groupby(part["g"]).sum()
         expected = (totals.iloc[:, 1:].sub(totals["w"], axis=0) ** 2).mean(axis=1)
@@ -187,7 +189,9 @@ def test_models_and_tests_by_domain_keep_rows_of_weight_zero_in_their_own():
     table = pd.DataFrame(rng.uniform(1, 3, (90, 7)), columns=["y", "x", "w", *"abcd"])
     table = table.assign(g=np.arange(90) % 3, high=table["y"] > 2, wide=table["x"] > 2)
     table.loc[:9, "w"] = 0  # still in the replicates
-    sample = table.svy.declare(weights="w", replicates=pds.Replicates("[a-d]", method="brr"))
+    sample = table.svy.declare(
+        weights="w", replicates=pds.Replicates("[a-d]", method="brr", check=False)
+    )
     models, tests = sample.svy.glm("y ~ x", by="g"), sample.svy.chi2("high", "wide", by="g")
     for g, part in table.groupby("g"):
         full, *others = (np.polyfit(part["x"], part["y"], 1, w=part[c] ** 0.5) for c in "wabcd")

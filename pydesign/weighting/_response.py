@@ -90,7 +90,9 @@ class Response(Step):
         x, p = regressors.x, self.propensity[:, None]
         assert x is not None
         slope = p * (1 - p)
-        return p + slope * (x @ regressors.newton_direction(due * slope, x.T @ (found - p * due)))
+        change = (1 - p) * (x @ regressors.newton_direction(due * slope, x.T @ (found - p * due)))
+        # Below half of p the tangent bends, so that no propensity reaches 0.
+        return p * np.where(change > -0.5, 1 + change, 0.25 / np.maximum(-change, 0.5))
 
     def propensities(
         self, in_hand: ReplicateWeights, responding: ReplicateWeights | None = None
