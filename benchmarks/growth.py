@@ -49,7 +49,7 @@ def supplied(data: pd.DataFrame) -> pd.DataFrame:
     rng = np.random.default_rng(1)
     factors = rng.choice([0.5, 1.5], (data["psu"].max() + 1, REPLICATES))[data["psu"]]
     weights = pd.DataFrame(factors * data[["w"]].to_numpy()).add_prefix("rep")
-    replicates = pds.Replicates(list(weights), method="bootstrap")
+    replicates = pds.Replicates(list(weights), method="brr", fay=0.5)
     return data.join(weights).svy.declare(weights="w", replicates=replicates)
 
 

@@ -11,17 +11,19 @@ import pandas as pd
 
 from pydesign._arrays import indicator
 from pydesign.columns._columns import Columns
-from pydesign.columns._mask import read_mask
+from pydesign.columns._mask import read_where
 from pydesign.columns._references import CompositeKey, members
 from pydesign.columns._text import without_empty_rows
-from pydesign.dask._cells import Cells, cells_of
+from pydesign.dask._cells import Cells, cells_of, count_ones
 from pydesign.dask._products import Products
 from pydesign.estimation._domains import IF_TEXT, LARGEST, refuse_infinite
 from pydesign.selection._declare import ZERO_OUTSIDE
 from pydesign.selection._supplied import replicate_matrix
+from pydesign.selection._supplied_checks import Excerpt
 
 # Keys of our own. They are tuples so that no column of the user's has the same label.
 INSIDE, WEIGHTLESS = ("pydesign", "where"), ("pydesign", "weightless")
+UNANSWERED = ("pydesign", "where is missing")
 MASK = "pydesign where"  # the column that holds a mask
 _FAN_IN, _ROWS_AT_ONCE = 8, 250_000
 
@@ -33,7 +35,9 @@ def missing_key(place: int) -> tuple[str, str]:
 class Reduced(NamedTuple):
     cells: Cells
     products: Products
+    excerpt: Excerpt  # for checking the replicates
     dropped: int  # rows with nothing in any column that was read
+    largest: float  # the greatest weight
 
 
 @dataclass(frozen=True)
@@ -67,12 +71,17 @@ class Reduction:
         ones = np.ones(len(columns))
         factors = [columns.complete(c, if_missing=ZERO_OUTSIDE) for c in members(self.weights)]
         weights = np.prod([ones, *factors], axis=0)
-        inside = ones > 0 if self.where is None else read_mask(columns, self.where, self.names)
+        largest = weights.max(initial=0)
+        inside, unanswered = ones > 0, None
+        if self.where is not None:
+            inside, unanswered = read_where(columns, self.where, names=self.names)
         matrix = replicate_matrix(columns, list(self.replicates))
+        excerpt = Excerpt.of(matrix, weights)
         keys |= {INSIDE: inside, WEIGHTLESS: weights == 0}
+        keys[UNANSWERED] = np.zeros_like(inside) if unanswered is None else unanswered
         values = np.zeros((len(columns), len(self.variables)))
         for place, label in enumerate(self.variables):
-            column = columns.numbers(label, IF_TEXT)
+            column = columns.numbers(label, IF_TEXT, summed=True)
             refuse_infinite(
                 columns, label, np.flatnonzero(inside & (weights != 0) & (np.abs(column) > LARGEST))
             )
@@ -84,12 +93,13 @@ class Reduction:
         factors = [ones, *values.T] if self.replicates else []
         totals = [indicator(cell, len(labels), factor) @ matrix for factor in factors]
         stacked = np.hstack([np.zeros((len(labels), 0)), *totals])
+        cases = count_ones(cell, len(labels), values)
         if self.kind == "units":
             weights, values = ones, weights[:, None] * np.column_stack([ones, values])
-        cells = Cells.of(cell, labels, ones, weights, values, self.kind != "totals", stacked)
+        cells = Cells.of(cell, labels, ones, weights, values, self.kind != "totals", stacked, cases)
         of_domains = [*self.categories, INSIDE, *map(missing_key, range(len(self.variables)))]
         products = Products.of(table[pd.Index(of_domains, tupleize_cols=False)], matrix)
-        return Reduced(cells, products, len(data) - len(columns))
+        return Reduced(cells, products, excerpt, len(data) - len(columns), largest)
 
     def for_design_effects(self) -> Reduction:
         return replace(self, kind="spread", replicates=())
@@ -105,5 +115,11 @@ class Reduction:
 
 
 def _merge(parts: Sequence[Reduced]) -> Reduced:
-    cells, products, dropped = zip(*parts, strict=True)
-    return Reduced(Cells.merged(cells), Products.merged(products), sum(dropped))
+    cells, products, excerpts, dropped, largest = zip(*parts, strict=True)
+    return Reduced(
+        Cells.merged(cells),
+        Products.merged(products),
+        Excerpt.merged(excerpts),
+        sum(dropped),
+        max(largest),
+    )

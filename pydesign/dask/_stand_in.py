@@ -8,15 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Bools, Floats, Ints
+from pydesign._arrays import Floats, Ints
 from pydesign.columns._columns import Columns
 from pydesign.dask._counted import CountedSample, CountedStage, Counts
-from pydesign.dask._reduction import INSIDE, WEIGHTLESS, Reduced, Reduction, missing_key
+from pydesign.dask._reduction import INSIDE, UNANSWERED, WEIGHTLESS, Reduced, Reduction, missing_key
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
 from pydesign.sample._record import new_record
 from pydesign.sample._stages import stage_weights
-from pydesign.selection._declare import check_weights_known, refuse_all_zero
+from pydesign.selection._declare import (
+    check_weights_known,
+    refuse_all_zero,
+    refuse_cut_file,
+    refuse_probabilities,
+)
 from pydesign.selection._stage_codes import read_stage_codes
 from pydesign.selection._stated_stage import stated_stage
 from pydesign.selection._supplied import describe
@@ -56,8 +61,8 @@ def _with_replicates(reduction: Reduction, reduced: Reduced) -> tuple[Any, ...]:
 
 def stand_in(
     design: SurveyDesign, stages: list[Stage], reduction: Reduction, reduced: Reduced
-) -> tuple[CountedSample, Bools]:
-    """The sample, and which of its rows are inside `where`."""
+) -> tuple[CountedSample, pd.arrays.BooleanArray]:
+    """The sample, and `where` for its rows."""
     if reduction.replicates:
         cell, frequency, weights, values, matrix = _with_replicates(reduction, reduced)
     else:
@@ -76,16 +81,19 @@ def stand_in(
     unit = by_stage[-1].row_unit
     if given:
         refuse_all_zero(weights, design.weights)
+        refuse_probabilities(weights, design.weights, reduced.largest, frequency @ (weights != 0))
+        refuse_cut_file(design, by_stage[0], sampled[0], weights, frequency)
     else:
         check_weights_known(design, sampled, loose=False)
         weights = weights * stage_weights(sampled, unit)
     record = new_record(design, sampled, unit, weights)
     record, counts = replace(record, given_weights=given), Counts(frequency)
     if reduction.replicates and design.replicates is not None:
-        supplied = describe(design.replicates, reduction.replicates, matrix, weights.sum())
+        supplied = describe(design.replicates, reduction.replicates, matrix, reduced.excerpt)
         record = replace(record, replicates=supplied)
         group = reduced.products.group_of(reduced.cells.keys)
         counts = Counts(
             frequency, reduced.products.matrices, None if group is None else group[cell]
         )
-    return CountedSample(columns, record, None, counts), np.asarray(keys[INSIDE])
+    where = pd.arrays.BooleanArray(np.asarray(keys[INSIDE]), np.asarray(keys[UNANSWERED]))
+    return CountedSample(columns, record, None, counts), where

@@ -85,7 +85,8 @@ class Replicates(Described):
     center : {"estimate", "mean"}, default "estimate"
         Measure deviations from the full-sample estimate, or from the replicates' mean.
     check : bool, default True
-        Refuse columns that do not look like this method's replicates of the weight.
+        Refuse columns that do not look like this method's replicates of the weight. False
+        takes them as they are.
 
     Examples
     --------
@@ -114,3 +115,6 @@ class Replicates(Described):
             )
         if self.scale is not None:
             self._set(scale=_checked_scale(self.scale))
+
+    def _given(self) -> dict[str, Any]:
+        return super()._given() | ({} if self.check else {"check": False})

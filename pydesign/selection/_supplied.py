@@ -13,7 +13,7 @@ from pydesign.columns._columns import Columns
 from pydesign.columns._references import members
 from pydesign.design._replicates import Replicates, default_scale, replicate_words
 from pydesign.design._survey import SurveyDesign
-from pydesign.selection._supplied_checks import warn_of_labels, warn_of_values
+from pydesign.selection._supplied_checks import Excerpt, check_labels, check_values
 from pydesign.variance._replicate_weights import Factor, ReplicateWeights
 
 _ROWS_AT_ONCE = 2048
@@ -33,8 +33,9 @@ def replicate_labels(design: SurveyDesign, available: Any) -> list[Any]:
         )
     if both := [label for label in members(design.weights) if label in labels]:
         raise SurveyError(f"The replicate columns include the weights {some(both)}. Leave it out.")
-    used = {*labels, *members(design.weights)}
-    warn_of_labels(design.replicates, labels, (c for c in available if c not in used))
+    if design.replicates.check:
+        used = {*labels, *members(design.weights)}
+        check_labels(design.replicates, labels, (c for c in available if c not in used))
     return labels
 
 
@@ -47,17 +48,15 @@ def replicate_matrix(columns: Columns, labels: list[Any]) -> Floats:
     return matrix
 
 
-def describe(
-    spec: Replicates, labels: Any, matrix: Floats, weights: Floats | float
-) -> ReplicateWeights:
-    """`weights` is just their sum if the rows of `matrix` are sums of the data's rows."""
+def describe(spec: Replicates, labels: Any, matrix: Floats, excerpt: Excerpt) -> ReplicateWeights:
     count = matrix.shape[1]
     scale = np.array(
         default_scale(spec.method, count, spec.fay) if spec.scale is None else spec.scale
     )
     if scale.ndim and len(scale) != count:
         raise SurveyError(f"scale has {len(scale)} entries for {count} replicates. Give one each.")
-    warn_of_values(spec, labels, matrix, weights)
+    if spec.check:
+        check_values(spec, labels, excerpt)
     words = replicate_words(spec.method, spec.fay)
     return ReplicateWeights((Factor(matrix),), scale * np.ones(count), words, center=spec.center)
 
@@ -65,4 +64,5 @@ def describe(
 def read_replicates(columns: Columns, design: SurveyDesign, weights: Floats) -> ReplicateWeights:
     assert design.replicates is not None
     labels = replicate_labels(design, columns.data.columns)
-    return describe(design.replicates, labels, replicate_matrix(columns, labels), weights)
+    matrix = replicate_matrix(columns, labels)
+    return describe(design.replicates, labels, matrix, Excerpt.of(matrix, weights))

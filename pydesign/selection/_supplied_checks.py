@@ -1,8 +1,9 @@
-"""Warnings for supplied replicates that are not what they seem.
+"""Refusing supplied replicates that are not what they seem.
 
 Each of these mistakes gives a standard error that looks right. The checks on the numbers rest on
-one fact: whatever the method, a row's replicate weights average about its own weight. Sound files
-have zeros, negative weights, rounding and random noise, so each check allows for those.
+two facts that hold whatever the method. With factor = replicate weight / weight, a row's factors
+average about 1, and its Σ scale × (factor − 1)² is about 1 − π. Sound files have zeros, negative
+weights, certainty units, rounding and the noise of reweighting, so each check allows for those.
 """
 
 from __future__ import annotations
@@ -11,16 +12,26 @@ import re
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from pydesign._arrays import Floats
-from pydesign._errors import some, warn
-from pydesign.design._replicates import Replicates
+from pydesign._arrays import Bools, Floats, divide
+from pydesign._errors import SurveyError, some
+from pydesign.design._replicates import Replicates, default_scale
 
 _ROWS_EXAMINED = 4000
+_GOLDEN = (5**0.5 - 1) / 2
+_LARGE_FRACTION = (
+    "If the changes are small because a large fraction of the first-stage units was sampled, pass "
+    "the method's usual scale as scale=."
+)
 _NUMBERED = re.compile(r"(.*?)([0-9]{1,9})([^0-9]*)", re.DOTALL)
 Families = dict[tuple[str, str], dict[int, Hashable]]  # by the text around the number
+
+
+def _refusal(problem: str) -> SurveyError:
+    return SurveyError(f"{problem} To take the columns as they are, pass Replicates(check=False).")
 
 
 # ----- the columns' labels
@@ -57,27 +68,25 @@ def _gaps(taken: Families) -> list[int]:
     return [number for number in run if number not in members]
 
 
-def warn_of_labels(
-    spec: Replicates, labels: Sequence[Hashable], others: Iterable[Hashable]
-) -> None:
+def check_labels(spec: Replicates, labels: Sequence[Hashable], others: Iterable[Hashable]) -> None:
     """`others` are the table's columns but for the replicates and the weights."""
     if not (taken := _families(labels)):
         return
     sets = {re.sub("[0-9]+", "", "…".join(stem)) for stem, run in taken.items() if {1, 2} <= {*run}}
     if left_out := _left_out(taken, _families(others)):
         how = "pattern does not match" if isinstance(spec.columns, str) else "list leaves out"
-        warn(
+        raise _refusal(
             f"The replicates' {how} the columns {some(left_out)}, which are numbered like the "
             f"{len(labels)} that it takes. Standard errors need every replicate, so take those "
             "too. If they are something else, rename or drop them."
         )
-    elif len(sets) > 1:
-        warn(
+    if len(sets) > 1:
+        raise _refusal(
             f"The replicate columns are several numbered sets, {some(sorted(sets))}. Take only "
             "the set that goes with the weights."
         )
-    elif spec.method != "bootstrap" and spec.scale is None and (gaps := _gaps(taken)):
-        warn(
+    if spec.method != "bootstrap" and spec.scale is None and (gaps := _gaps(taken)):
+        raise _refusal(
             f"The replicate columns' numbers skip {some(gaps)}. Standard errors need every "
             "replicate: read those columns too, or pass scale= if there never were such."
         )
@@ -86,62 +95,111 @@ def warn_of_labels(
 # ----- their values
 
 
+class Excerpt(NamedTuple):
+    """What the checks need of a table, or of a part: its sums, and some rows that have weight."""
+
+    replicate_sums: Floats
+    weight_sum: float
+    replicates: Floats
+    weights: Floats
+    turn: Floats  # by row: the share of its part that was taken before it
+
+    @classmethod
+    def of(cls, matrix: Floats, weights: Floats) -> Excerpt:
+        rows = np.flatnonzero(weights > 0)
+        size, turn = len(rows), np.arange(min(len(rows), _ROWS_EXAMINED))
+        # Steps of the golden ratio spread evenly however many are taken, and follow no cycle.
+        place = turn * _GOLDEN % 1
+        rows = rows[(place * size).astype(int) if size > len(turn) else place.argsort().argsort()]
+        return cls(matrix.sum(axis=0), weights.sum(), matrix[rows], weights[rows], turn / size)
+
+    @classmethod
+    def merged(cls, parts: Sequence[Excerpt]) -> Excerpt:
+        replicate_sums, weight_sums, *by_row = zip(*parts, strict=True)
+        replicates, weights, turn = map(np.concatenate, by_row)
+        kept = turn.argsort(kind="stable")[:_ROWS_EXAMINED]
+        return cls(
+            np.sum(replicate_sums, axis=0),
+            sum(weight_sums),
+            replicates[kept],
+            weights[kept],
+            turn[kept],
+        )
+
+
+def _quartiles(values: Floats, weights: Floats) -> Floats:
+    order = values.argsort()
+    below = weights[order].cumsum()
+    return values[order[below.searchsorted(below[-1] * np.array([0.25, 0.5, 0.75]))]]
+
+
 @dataclass(frozen=True, eq=False)
 class _Supplied:
-    """Each check gives its warning, or None."""
+    """Each check gives what is wrong and its remedy, or None."""
 
     spec: Replicates
     labels: Sequence[Hashable]
-    matrix: Floats
-    weights: Floats
-    are_rows: bool = True  # or else, one row of sums
+    excerpt: Excerpt
 
     @property
     def count(self) -> int:
         return len(self.labels)
 
     @cached_property
-    def _examined(self) -> tuple[Floats, Floats]:
-        """Some rows with weight, evenly spaced: their replicate weights and their own."""
-        rows = np.flatnonzero(self.weights > 0)
-        rows = rows[:: max(1, len(rows) // _ROWS_EXAMINED)]
-        return self.matrix[rows], self.weights[rows]
+    def factors(self) -> Floats:
+        return self.excerpt.replicates / self.excerpt.weights[:, None]
 
     @cached_property
-    def factors(self) -> Floats:
-        replicates, weights = self._examined
-        return replicates / weights[:, None]
+    def mean_factors(self) -> Floats:
+        return self.factors.mean(axis=1)
 
     @cached_property
     def sums(self) -> Floats:
         """Each replicate's sum, over the weights' sum."""
-        return self.matrix.sum(axis=0) / self.weights.sum()
-
-    def error_of_mean(self, values: Floats) -> Floats:
-        """The standard error of a mean over the replicates, were they drawn at random."""
-        return values.std(axis=-1, ddof=1) / self.count**0.5
+        return self.excerpt.replicate_sums / self.excerpt.weight_sum
 
     @cached_property
-    def share_off_centre(self) -> float:
-        """Of the rows: those whose replicates average further from their weight than is usual."""
-        weights = self._examined[1]
-        rounding = 0.5 / weights if (weights == weights.round()).all() else 0
-        by_chance = (3 if self.spec.method == "bootstrap" else 2) * self.error_of_mean(self.factors)
-        allowed = by_chance + self.slack + rounding + 0.02
-        return float(np.mean(np.abs(self.factors.mean(axis=1) - 1) > allowed))
+    def rounding(self) -> float:
+        """How far a weight may have moved, if the file has two decimals or fewer."""
+        values = np.append(self.excerpt.weights, self.excerpt.replicates[:20])
+        for unit in (1, 0.1, 0.01):
+            if (np.abs(values / unit - np.rint(values / unit)) < 0.01).all():
+                return unit / 2
+        return 0.0
 
     @property
     def slack(self) -> float:
         """How far it may stray by design: a paired jackknife drops only one unit of each pair."""
-        paired = self.spec.method == "jackknife" and self.spec.scale is not None
-        return 1.5 / self.count if paired else 0.001
+        return 1.5 / self.count if self.spec.method == "jackknife" and self.spec.scale else 0.001
+
+    def off_centre(self, draws: float) -> Bools:
+        """By row: whether its mean factor is further from 1 than so many draws explain."""
+        error = self.factors.std(axis=1, ddof=1) / draws**0.5
+        by_chance = (3 if self.spec.method == "bootstrap" else 2) * error
+        allowed = self.slack + self.rounding / self.excerpt.weights + 0.02
+        if steps := {"brr": 1, "sdr": 2}.get(self.spec.method):
+            # Unless reweighted, these take two or three values, which leave nothing to chance.
+            ordered = np.sort(self.factors, axis=1)
+            as_made = (np.diff(ordered) > 1e-5).sum(axis=1) == steps
+            by_chance[as_made & (np.abs(ordered[:, [0, -1]].mean(axis=1) - 1) > 2 * allowed)] = 0
+        return np.abs(self.mean_factors - 1) > by_chance + allowed
+
+    @property
+    def directions(self) -> float:
+        """In about how many the replicates vary: no more than there are replicates, or units."""
+        changes = (self.factors - self.mean_factors[:, None])[:1000]
+        products = changes @ changes.T
+        return float(np.trace(products) ** 2 / (products**2).sum()) if products.any() else 1.0
+
+    # ----- the first fact: factors average 1
 
     def are_factors(self) -> str | None:
-        replicates, weights = self._examined
-        mean = replicates.mean(axis=1)
+        mean = self.excerpt.replicates.mean(axis=1)
         from_one = np.mean((mean - 1) ** 2)
-        from_weights = np.mean((mean - weights) ** 2)
-        if from_one > 0.5 or from_weights <= 2 * from_one + 1e-4 or not self.share_off_centre:
+        from_weights = np.mean((mean - self.excerpt.weights) ** 2)
+        if from_one > 0.5 or from_weights <= 2 * from_one + 1e-4:
+            return None
+        if not self.off_centre(self.count).any():
             return None
         return (
             "The replicate columns average 1 in each row, whatever its weight, so they look like "
@@ -150,31 +208,37 @@ class _Supplied:
 
     def have_strays(self) -> str | None:
         typical = np.median(self.sums)
-        stray = (self.sums <= 0.1 * typical) | (self.sums >= 10 * typical)
-        # In a part of a file, a replicate may drop all the units that are left.
-        if self.are_rows and len(self.weights) < self.count:
-            stray &= self.sums != 0
-        if not stray.any():
+        small, large = self.sums <= 0.1 * typical, self.sums >= 10 * max(typical, 1)
+        if small.any():
+            # A replicate that drops the heaviest units still gives the rest their weight or more.
+            kept = np.abs(self.excerpt.replicates)
+            small &= divide((kept * np.abs(self.factors)).sum(axis=0), kept.sum(axis=0)) < 0.3
+            # In a part of a file, it may drop all of the few units that are left.
+            dropped = self.factors[:, ~small] == 0
+            if dropped.any() and dropped.mean() ** len(np.unique(dropped, axis=0)) > 1e-6:
+                small &= self.sums != 0
+        if not (strays := [self.labels[k] for k in np.flatnonzero(small | large)]):
             return None
-        strays = [label for label, is_stray in zip(self.labels, stray, strict=True) if is_stray]
         return (
             f"The replicate columns {some(strays)} add up to far from the weights' sum. Check "
             "that they are replicates."
         )
 
-    def have_another_scale(self) -> str | None:
+    def are_rescaled(self) -> str | None:
         from scipy.special import stdtrit
 
-        ratio = self.sums.mean()
-        low, middle, high = np.quantile(self.factors.mean(axis=1), [0.05, 0.5, 0.95])
+        ratio, spread = self.sums.mean(), self.sums.std(ddof=1)
+        low, middle, high = np.quantile(self.mean_factors, [0.05, 0.5, 0.95])
         shift = max(min(ratio, middle) - 1, 1 - max(ratio, middle))  # that sums and rows both show
-        if self.are_rows and self.spec.method != "bootstrap" and high - low < shift / 2:
-            by_chance = 0.0  # it is the same in every row
-        else:
-            once_in_10_000 = stdtrit(self.count - 1, 1 - 5e-5)
-            by_chance = max(float(once_in_10_000 * self.error_of_mean(self.sums)), 0.01)
-        if 0.5 < ratio < 2 and shift <= max(by_chance, self.slack):
+        rounding = self.rounding / self.excerpt.weights.mean()
+        if shift <= min(max(self.slack, rounding, spread / 4), 0.45):
             return None
+        if self.spec.method == "bootstrap" or high - low >= shift / 2:  # it differs between rows
+            once_in_100_000 = stdtrit(self.count - 1, 1 - 5e-6) * spread / self.count**0.5
+            if shift <= min(max(once_in_100_000, 0.01), 0.45):
+                return None
+            if shift <= min(spread, 3 / self.directions):  # the bias of reweighting few units
+                return None
         return (
             f"The replicate weights add up to {ratio:.4g} times the weights, so standard errors "
             "will be wrong. If the weights were rescaled, rescale the replicates alike. If the "
@@ -182,27 +246,36 @@ class _Supplied:
         )
 
     def hold_the_weights(self) -> str | None:
-        alike = np.flatnonzero((np.abs(self.factors - 1) < 1e-6).all(axis=0)).tolist()
-        copies = [k for k in alike if np.allclose(self.matrix[:, k], self.weights, 1e-6, 0)]
+        alike = (np.abs(self.factors - 1) < 1e-6).all(axis=0) & (np.abs(self.sums - 1) < 1e-6)
+        copies = [self.labels[k] for k in np.flatnonzero(alike)]
         if len(copies) == self.count:
             return (
                 "Every replicate column equals the weights, so every standard error will be 0. "
                 "Check that these are the replicates."
             )
-        # With its own scale, a copy only adds a deviation of 0. And a full set of successive
-        # differences may have one, from a Hadamard matrix's row of ones.
-        harmless = self.spec.scale is not None and (
-            self.spec.center == "estimate" or len(copies) > 1
-        )
-        if len(copies) != 1 or harmless or (self.spec.method == "sdr" and self.count % 4 == 0):
+        method, several = self.spec.method, len(copies) > 1
+        if self.spec.scale is not None:  # a copy only adds a deviation of 0
+            harmless = several or self.spec.center == "estimate"
+        elif method == "sdr":  # a full set may have one, from a Hadamard matrix's row of ones
+            harmless = several or self.count % 4 == 0
+        else:  # one of a numbered run may have dropped only nonrespondents, or rows not here
+            runs = _families(self.labels).values()
+            inner = {run[number] for run in runs for number in run if 0 < number < max(run)}
+            harmless = method != "brr" and (several or inner.issuperset(copies))
+        if harmless or not copies:
             return None
         return (
-            f"The replicate column {some([self.labels[copies[0]]])} is a copy of the weights. "
+            f"The replicate column {some(copies[:1])} is a copy of the weights. "
             "Counted as a replicate, it changes every standard error: leave it out."
         )
 
     def go_with_other_weights(self) -> str | None:
-        if self.count < 8 or (share := self.share_off_centre) <= 1 / 3:
+        is_bootstrap = self.spec.method == "bootstrap"
+        share, most = self.off_centre(self.count).mean(), 1 / 4 if is_bootstrap else 1 / 3
+        if self.count < 8 or share <= most:
+            return None
+        # Reweighting a sample of few units biases its bootstrap, however long that is.
+        if is_bootstrap and self.off_centre(2 * self.directions).mean() <= most:
             return None
         return (
             f"In {share:.0%} of the rows, the replicate weights average far from the row's own "
@@ -210,30 +283,55 @@ class _Supplied:
             "weights, declare the original ones and use the weighting methods."
         )
 
+    # ----- the second fact: under the right scale, squared changes add up to 1 − π
+
+    @cached_property
+    def squares(self) -> Floats:
+        """By row: Σ scale × (factor − 1)², under the method's usual scale."""
+        scale = default_scale(self.spec.method, self.count, self.spec.fay)
+        return scale * ((self.factors - 1) ** 2).sum(axis=1)
+
+    def _squares_outside(self, least: float, most: float) -> float | None:
+        """The median of `squares`, if most are below least × (1 − π) or above `most`.
+
+        A wrong scale moves every row alike, while reweighting and certainty units move only some.
+        """
+        varies = self.squares > 1e-9
+        if not varies.any():
+            return None
+        squares, weights = self.squares[varies], self.excerpt.weights[varies]
+        are_counts = weights.mean() > 1.01 and np.mean(weights < 0.8) < 0.1
+        due = np.maximum(1 - 1 / weights, 1e-9) if are_counts else np.ones(len(weights))
+        lower, median, _ = _quartiles(squares, weights)
+        too_small = _quartiles(squares / due, weights * due)[2] < least
+        return float(median) if too_small or (median > most and lower > 0.9 * most) else None
+
     def have_another_fay(self) -> str | None:
         """Half-samples multiply every weight by 1 ± (1 − fay), or less with a sampling fraction."""
-        if self.spec.method != "brr" or self.spec.scale is not None:
+        if self.spec.method != "brr":
             return None
-        low, swing, high = np.quantile(np.abs(self.factors - 1), [0.25, 0.5, 0.75])
-        weight, due = np.median(self._examined[1]), 1 - (self.spec.fay or 0)
-        least = 0.8 * due * (np.sqrt(1 - 1 / weight) if weight > 1 else 1)
-        if high - low > swing / 4 or least <= swing <= 1.2 * due or not 0 < swing < 1.05:
+        varied = self.squares >= _quartiles(self.squares, self.excerpt.weights)[1] / 2
+        low, swing, high = np.quantile(np.abs(self.factors[varied] - 1), [0.25, 0.5, 0.75])
+        is_even = high - low <= swing / 4  # they were hardly reweighted
+        squares, fay = self._squares_outside(2 / 3, 1.44 if is_even else 2.5), self.spec.fay or 0
+        if squares is None or not 0 < low <= swing < 1.05 or swing < (1 - fay) * squares**0.5 / 2:
             return None
         return (
             f"The replicates multiply the weights by about 1 ± {swing:.2f}, which suggests "
-            f"fay={max(1 - swing, 0):.2f}, and not {self.spec.fay or 0:g}. Take fay from the "
-            "survey's guide, or pass scale=: every standard error depends on it."
+            f"fay={max(1 - swing, 0):.2f}, and not {fay:g}. Take fay from the survey's guide: "
+            f"every standard error depends on it. {_LARGE_FRACTION}"
         )
 
     def are_stratified(self) -> str | None:
         """The default scale suits a jackknife that drops each unit of one stratum."""
-        if self.spec.method != "jackknife" or self.spec.scale is not None or self.count < 6:
+        if self.spec.method != "jackknife" or self.count < 4:
             return None
-        change = self.factors - 1
-        untouched = np.mean(np.abs(change) < 0.25 / self.count) > 0.5
-        # Under the right scale, a row's squared changes add up to about 1.
-        squares = np.median((change**2).sum(axis=1)) * (self.count - 1) / self.count
-        if not untouched or squares < 1.2:
+        # With one stratum, each row is dropped once and otherwise rises by 1/(R − 1).
+        dropped_once = ((self.factors == 0).sum(axis=1) == 1)[self.squares > 0.5]
+        mostly_level = np.quantile(self.factors, 0.45) < 1 + 0.5 / self.count
+        if not (dropped_once.sum() > 0.75 * len(dropped_once) and mostly_level):
+            return None
+        if self._squares_outside(0, 1.1) is None:
             return None
         return (
             "These replicates look like a stratified jackknife, for which the default scale makes "
@@ -241,29 +339,31 @@ class _Supplied:
             "stratum of n units."
         )
 
+    def have_another_method(self) -> str | None:
+        if (squares := self._squares_outside(0.4, 2.5)) is None:
+            return None
+        return (
+            f"The replicates change the weights far {'more' if squares > 1 else 'less'} than "
+            f"method={self.spec.method!r} implies, so standard errors would be about "
+            f"{squares**0.5:.2g} times the right ones. Take the method, and any fay or scale=, "
+            f"from the survey's guide.{'' if squares > 1 else ' ' + _LARGE_FRACTION}"
+        )
 
-def warn_of_values(
-    spec: Replicates, labels: Sequence[Hashable], matrix: Floats, weights: Floats | float
-) -> None:
-    """Warn of the first thing that is amiss, since one mistake often trips several checks.
 
-    Given only the weights' sum, it checks only the replicates' sums.
-    """
-    if not np.sum(weights) > 0:
+def check_values(spec: Replicates, labels: Sequence[Hashable], excerpt: Excerpt) -> None:
+    """Name the first thing that is amiss, since one mistake often trips several checks."""
+    if not len(excerpt.weights):
         return
-    if isinstance(weights, np.ndarray):
-        supplied = _Supplied(spec, labels, matrix, weights)
-        checks = [
-            supplied.are_factors,
-            supplied.have_strays,
-            supplied.have_another_scale,
-            supplied.hold_the_weights,
-            supplied.go_with_other_weights,
-            supplied.have_another_fay,
-            supplied.are_stratified,
-        ]
-    else:
-        sums = _Supplied(spec, labels, matrix.sum(axis=0)[None], np.array([weights]), False)
-        checks = [sums.have_strays, sums.have_another_scale]
-    if (message := next(filter(None, (check() for check in checks)), None)) is not None:
-        warn(message)
+    supplied = _Supplied(spec, labels, excerpt)
+    checks = [
+        supplied.are_factors,
+        supplied.have_strays,
+        supplied.are_rescaled,
+        supplied.hold_the_weights,
+        supplied.go_with_other_weights,
+    ]
+    if spec.scale is None:
+        checks += [supplied.have_another_fay, supplied.are_stratified, supplied.have_another_method]
+    for check in checks:
+        if problem := check():
+            raise _refusal(problem)
