@@ -1,6 +1,4 @@
-"""Replicates that we make: never negative, and with the variance that each method promises."""
-
-import warnings
+"""Replicates that we make: the variance that each method promises, and their columns."""
 
 import numpy as np
 import pandas as pd
@@ -16,10 +14,7 @@ def variance(sample, y="P85"):
 
 def by_hand(sample, y="P85"):
     """What other software would find from the columns and their scale."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*drawn toward")
-        columns = sample.svy.replicate_weights()
-    assert (columns[sample["svy_weight"] >= 0] >= 0).all(axis=None)
+    columns = sample.svy.replicate_weights()
     deviations = columns.T @ sample[y] - sample["svy_weight"] @ sample[y]
     return columns.attrs["scale"] @ deviations**2
 
@@ -29,12 +24,30 @@ def test_a_bootstrap_with_unequal_probabilities_is_drawn_in(towns):
     sample = rows.svy.declare(Stage(scheme="sampford", probs="p", variance="brewer"))
     replicated = sample.svy.replicate("bootstrap", n=3000, rng=1)
     with pytest.warns(SurveyWarning, match=r"not the method's usual one.*attrs\['scale'\]"):
-        columns = replicated.svy.replicate_weights()
+        columns = replicated.svy.replicate_weights(nonnegative=True)
     assert columns.div(sample["svy_weight"], axis=0).min(axis=None) == pytest.approx(0.01)
+    deviations = columns.T @ sample["P85"] - sample["svy_weight"] @ sample["P85"]
+    assert columns.attrs["scale"] @ deviations**2 == pytest.approx(variance(replicated))
     assert by_hand(replicated) == pytest.approx(variance(replicated))
-    z = sample["svy_weight"] * sample["P85"]
-    corrected = np.sqrt(1 - sample["p"]) * (z - z.mean())
-    assert variance(replicated) == pytest.approx(30 * corrected.var(), rel=0.1)
+
+
+@pytest.mark.parametrize("p", [[0.95, 0.1], [0.9, 0.9, 0.99, 0.04], [0.97, 0.97, 0.05] * 10])
+def test_a_bootstrap_meets_brewers_formula_with_probabilities_near_0_and_1(towns, p):
+    rows = towns.head(len(p)).assign(p=p)
+    replicated = rows.svy.declare(probs="p", variance="brewer").svy.replicate(
+        "bootstrap", 20_000, rng=1
+    )
+    z = rows["P85"] / rows["p"]
+    brewer = len(p) / (len(p) - 1) * (1 - rows["p"]) @ (z - z.mean()) ** 2
+    assert variance(replicated) == pytest.approx(brewer, rel=0.03)
+
+
+def test_a_bootstrap_of_single_units_under_their_parents_is_not_inflated(towns):
+    clusters = towns.svy.select(Stage("CL", n=30), rng=1)
+    with pytest.warns(SurveyWarning, match="conservative"):
+        sample = clusters.svy.subsample(Stage(n=1), rng=1)
+    replicated = sample.svy.replicate("bootstrap", 4000, rng=1)
+    assert variance(replicated, "S82") == pytest.approx(variance(sample, "S82"), rel=0.07)
 
 
 def test_calibrated_replicates_are_drawn_in_and_still_meet_the_totals(towns):
@@ -50,8 +63,33 @@ def test_calibrated_replicates_are_drawn_in_and_still_meet_the_totals(towns):
     redone = np.array([regression_estimate(w) for w in plain.to_numpy().T])
     expected = ((redone - regression_estimate(np.full(11, 26.0))) ** 2).sum() / 199
     assert by_hand(calibrated) == pytest.approx(expected)
+    columns = calibrated.svy.replicate_weights()
+    assert columns.attrs["scale"] == pytest.approx([1 / 199] * 200)
+    np.testing.assert_allclose(columns.T @ sample["P85"], redone)
+    assert columns.min(axis=None) < 0 and (columns == 0).equals(plain == 0)
+    backwards = calibrated.iloc[::-2].svy.replicate_weights()
+    pd.testing.assert_frame_equal(backwards, columns.iloc[::-2])
     with pytest.warns(SurveyWarning, match="drawn toward"):
-        np.testing.assert_allclose(calibrated.svy.replicate_weights().T @ x, [[284, 13_500]] * 200)
+        drawn_in = calibrated.svy.replicate_weights(nonnegative=True)
+    assert (drawn_in[calibrated["svy_weight"] > 0] > 0).all(axis=None)
+    np.testing.assert_allclose(drawn_in.T @ x, [[284, 13_500]] * 200)
+
+
+def test_columns_that_do_not_fit_in_memory_can_be_taken_in_parts(stratified, monkeypatch):
+    replicated = stratified.svy.replicate("bootstrap", 50, rng=1)
+    whole, empty = replicated.svy.replicate_weights(), np.empty
+
+    def short_of_memory(shape, *more, **options):
+        if np.prod(shape) >= whole.size:
+            raise MemoryError
+        return empty(shape, *more, **options)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(np, "empty", short_of_memory)
+        with pytest.raises(SurveyError, match="some rows at a time"):
+            replicated.svy.replicate_weights()
+        parts = [replicated.iloc[top : top + 50].svy.replicate_weights() for top in (0, 50)]
+    np.testing.assert_array_equal(np.vstack(parts), whole)
 
 
 def test_the_grouped_jackknife_deletes_a_group(towns):
@@ -124,7 +162,7 @@ def test_generalized_replicates_give_the_designs_own_variance(towns, name):
 
 
 @pytest.mark.parametrize("options", [{}, {"model": "S82"}, {"unit": "CL"}])
-def test_only_generalized_replicates_hold_the_variance_of_response(towns, options):
+def test_generalized_replicates_hold_the_variance_of_response(towns, options):
     sample = towns[towns["CL"] > 5].svy.declare(ids="CL", fpc=50)
     responded = "CL % 3 > 0" if "unit" in options else "LABEL % 3 > 0"
     expected = variance(sample.svy.nonresponse(responded, **options), "SS82")
@@ -133,8 +171,65 @@ def test_only_generalized_replicates_hold_the_variance_of_response(towns, option
         sample.svy.replicate("generalized", rng=1).svy.nonresponse(responded, **options),
     ):
         assert by_hand(replicated, "SS82") == pytest.approx(expected, rel=0.03)
-    with pytest.warns(SurveyWarning, match="too small.*generalized"):
-        sample.svy.replicate("jackknife").svy.nonresponse(responded, **options)
+
+
+@pytest.mark.parametrize(
+    ("method", "n", "seeds"),
+    [
+        ("jackknife", None, 1),
+        ("jackknife", 40, 30),
+        ("bootstrap", 2000, 1),
+        ("brr", None, 12),
+        ("sdr", 256, 1),
+    ],
+)
+def test_every_method_holds_the_variance_of_response(method, n, seeds):
+    """Pairs from strata of three, and 40 units taken for certain. Half respond."""
+    rows = pd.DataFrame({"place": range(160), "P85": np.random.default_rng(0).normal(50, 9, 160)})
+    rows["h"] = np.minimum(rows["place"] // 2, 60)
+    rows["N"] = np.where(rows["h"] < 60, 3, 40)
+    rows["answered"] = rows["place"] % 4 % 3 == 0
+    formula = {"variance": "successive_difference", "draw": "place"} if method == "sdr" else {}
+    sample = rows.svy.declare(Stage(strata="h", population="N", **formula))
+    w, r = sample["svy_weight"].astype(float), rows["answered"]
+    e = r * 2 * w * (rows["P85"] - np.average(rows["P85"], weights=w * r))
+    z = e + w * np.average(rows["P85"], weights=w * r)
+    expected = (1 - 2 / 3) * (np.diff(z)[:120:2] ** 2).sum() + (e**2 / w / 2).sum()
+    for order in (
+        lambda seed: sample.svy.nonresponse("answered").svy.replicate(method, n, rng=seed),
+        lambda seed: sample.svy.replicate(method, n, rng=seed).svy.nonresponse("answered"),
+    ):
+        found = np.mean([by_hand(order(seed)) for seed in range(seeds)])
+        assert found == pytest.approx(expected, rel=0.1)
+
+
+def test_a_census_has_replicates_for_its_response(towns):
+    weighted = towns.svy.declare(fpc=284).svy.nonresponse("LABEL % 2 == 0")
+    simple = 284**2 * (1 - 1 / 2) * towns["P85"][towns["LABEL"] % 2 == 0].var() / 142
+    assert by_hand(weighted.svy.replicate()) == pytest.approx(simple, rel=0.01)
+
+
+def test_response_at_a_small_fraction_leaves_the_replicates_as_they_were_drawn(towns):
+    sample = towns.svy.declare(fpc=100_000).svy.replicate(
+        "bootstrap", 20, rng=np.random.default_rng(1)
+    )
+    before = sample.svy.replicate_weights()
+    kept = before.mul(towns["LABEL"] % 2 == 0, axis=0)
+    after = sample.svy.nonresponse("LABEL % 2 == 0").svy.replicate_weights()
+    np.testing.assert_allclose(after, kept * before.sum() / kept.sum())
+
+
+def test_clusters_that_respond_whole_are_replicated_unless_they_were_subsampled(towns):
+    whole = towns.svy.select(Stage("CL", n=45), rng=1)
+    weighted = whole.svy.replicate().svy.nonresponse("CL % 5 > 0", unit="CL")
+    totals = whole[whole["CL"] % 5 > 0].groupby("CL")["S82"].sum()
+    plain = whole.svy.nonresponse("CL % 5 > 0", unit="CL")
+    assert variance(weighted, "S82") == pytest.approx(variance(plain, "S82"), rel=0.06)
+    assert weighted.svy.replicate_weights().shape[1] == 45 + len(totals)
+    parts = whole.svy.subsample(Stage(n=3), rng=1).svy.nonresponse("CL % 5 > 0", unit="CL")
+    with pytest.raises(SurveyError, match=r"drawn separately.*generalized"):
+        parts.svy.replicate("bootstrap")
+    assert by_hand(parts.svy.replicate("generalized")) == pytest.approx(variance(parts), rel=0.06)
 
 
 def test_negative_eigenvalues_are_dropped_with_a_warning():

@@ -212,8 +212,8 @@ class Weighting(Base):
     ) -> pd.DataFrame:
         """Make replicate weights, which then give every variance.
 
-        Certainty units stay fixed, and no weight is negative where the sample's own is not.
-        Earlier and later weighting steps are redone in each replicate.
+        Certainty units stay fixed, but for their response. Earlier and later weighting steps are
+        redone in each replicate.
 
         Parameters
         ----------
@@ -227,7 +227,7 @@ class Weighting(Base):
         fay : float, optional
             Fay's coefficient, for BRR.
         rng : int or numpy.random.Generator, optional
-            The seed, for the methods that draw or shuffle.
+            The seed, for the methods that draw or shuffle. BRR draws only to vary response.
 
         Returns
         -------
@@ -241,13 +241,17 @@ class Weighting(Base):
         """
         return _making.replicate(self._sample(), method, n, fay, rng)
 
-    def replicate_weights(self, prefix: str = "rep") -> pd.DataFrame:
+    def replicate_weights(self, prefix: str = "rep", *, nonnegative: bool = False) -> pd.DataFrame:
         """The replicate weights as columns, for other software.
 
         Parameters
         ----------
         prefix : str, default "rep"
             The columns are named by this and a number, from 1.
+        nonnegative : bool, default False
+            By default the columns are on the method's usual scale, and some weights may be
+            negative. True draws them toward the sample's weights until none is, and whoever
+            uses them then needs ``attrs["scale"]``.
 
         Returns
         -------
@@ -262,7 +266,7 @@ class Weighting(Base):
         >>> weights.shape, weights.attrs["scale"][0]
         ((16, 16), 0.0625)
         """
-        return _making.as_columns(self._sample(), prefix)
+        return _making.as_columns(self._sample(), prefix, nonnegative)
 
     def plot_weights(self, ax: Axes | None = None) -> Axes:
         """Draw the spread of the weights, and that from before any weighting steps.

@@ -13,11 +13,18 @@ import pandas as pd
 from numpy.random import Generator
 
 from pydesign._arrays import Floats
-from pydesign._errors import SurveyError, choose, generator, warn, whole
+from pydesign._errors import SurveyError, checked_flag, choose, generator, warn, whole
 from pydesign.design._replicates import check_fay, replicate_words
 from pydesign.replication import _contrasts, _resampling
 from pydesign.replication._resampling import Changes
-from pydesign.replication._spread import PlacedTerm, Spread, between_units, placed_terms, spreads
+from pydesign.replication._spread import (
+    PlacedTerm,
+    Spread,
+    between_units,
+    carried,
+    placed_terms,
+    spreads,
+)
 from pydesign.replication._walking import walk
 from pydesign.sample._basis import Basis, linearisation_of
 from pydesign.sample._record import Record
@@ -25,7 +32,7 @@ from pydesign.sample._sample import Sample
 from pydesign.sample._stages import nested_form
 from pydesign.schemes._catalogue import FIXED_WEIGHTS
 from pydesign.variance._draw_forms import TermsForm
-from pydesign.variance._history import Event, Moment
+from pydesign.variance._history import Moment
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns
 from pydesign.variance._replicate_weights import (
     Recipe,
@@ -33,7 +40,8 @@ from pydesign.variance._replicate_weights import (
     refuse_too_many,
 )
 from pydesign.variance._stages import StageVariance
-from pydesign.weighting._redoing import warn_of_response
+from pydesign.variance._steps import Step
+from pydesign.weighting._redoing import redone
 
 _METHODS = ("jackknife", "bootstrap", "brr", "sdr", "generalized")
 _BOOTSTRAPS, _DIFFERENCES = 500, 80
@@ -69,8 +77,8 @@ def _refuse_unsuited(record: Record, method: str) -> None:
         )
 
 
-def _resampled(record: Record, recipe: Recipe, rng: Generator) -> tuple[list[Spread], Changes]:
-    method, n, fay, _ = recipe
+def _spreads(record: Record, method: str) -> list[Spread]:
+    """The draws that have variance, by the formulas that this method mimics."""
     own = Basis(record).linearisation.now
     # Half-samples cannot mimic later stages, so with those they go without the correction.
     later = [drawn.terms.reach for drawn in own.all_draws[1:]]
@@ -84,31 +92,30 @@ def _resampled(record: Record, recipe: Recipe, rng: Generator) -> tuple[list[Spr
         )
         return stage if exact else between_units(stage, uncorrected)
 
-    found = [spread for spread in spreads(replace(own, restate=restate)) if spread.terms]
+    return [spread for spread in spreads(replace(own, restate=restate)) if spread.terms]
+
+
+def _resampled(record: Record, recipe: Recipe, rng: Generator) -> tuple[list[Spread], Changes]:
+    method, n, fay, _ = recipe
+    found = _spreads(record, method)
     _require_randomness(bool(found))
     if method == "sdr":
         return found, _contrasts.successive_differences(found, n or _DIFFERENCES, rng)
     if method == "brr":
-        return found, _resampling.half_samples(found, n, fay or 0)
+        return found, _resampling.half_samples(found, n, fay or 0, rng)
     if method == "bootstrap":
-        carry = partial(_carried, record.history)
+        carry = partial(carried, record.history)
         return found, _resampling.bootstrap(found, n or _BOOTSTRAPS, rng, carry)
     if n is None:
         return found, _resampling.jackknife(found)
     return found, _resampling.grouped_jackknife(found, n, rng)
 
 
-def _carried(history: tuple[Event, ...], values: Floats, start: Event, end: Event) -> Floats:
-    for event in history[history.index(start) + 1 : history.index(end) + 1]:
-        values = event.carried(values)
-    return values
-
-
 def _require_randomness(random: bool) -> None:
     if not random:
         raise SurveyError(
             "No unit of this sample was drawn at random, so there is nothing to replicate. For the "
-            "variance of response alone, call nonresponse and then replicate('generalized')."
+            "variance of response alone, call nonresponse and then replicate."
         )
 
 
@@ -169,18 +176,25 @@ def with_replicates(record: Record, recipe: Recipe, rng: Generator | None = None
     full_rank = method == "brr" or (method == "jackknife" and n is None)
     most_df = float(count if full_rank else count - 1)
     blank = ReplicateWeights((), changes.coefficients, words, recipe=recipe, most_df=most_df)
-    record = record.changed(replicates=walk(record.history, blank, found, changes))
-    warn_of_response(record, record.history)
-    return record
+    return record.changed(replicates=walk(record.history, blank, found, changes))
 
 
 def with_response(sample: Sample, respond: Callable[[Sample], pd.DataFrame]) -> pd.DataFrame:
-    """Response is a draw too, so generalized replicates are made again to hold its term."""
-    recipe = sample.record.replicates and sample.record.replicates.recipe
-    if not recipe or recipe.method != "generalized":
+    """Response is a draw too, so our replicates are made again if they need its term."""
+    replicates = sample.record.replicates
+    if replicates is None or (recipe := replicates.recipe) is None:
         return respond(sample)
     adjusted = respond(replace(sample, record=replace(sample.record, replicates=None)))
-    return sample.with_record(with_replicates(Sample.of(adjusted).record, recipe))
+    record = Sample.of(adjusted).record
+    steps = record.history[len(sample.record.history) :]
+    if recipe.method == "generalized" or any(
+        spread.event in steps for spread in _spreads(record, recipe.method)
+    ):
+        return sample.with_record(with_replicates(record, recipe))
+    for step in steps:
+        assert isinstance(step, Step)
+        replicates = redone(replicates, step)
+    return sample.with_record(record.changed(replicates=replicates))
 
 
 def replicate(sample: Sample, method: str, n: Any, fay: Any, rng: Any) -> pd.DataFrame:
@@ -197,24 +211,45 @@ def replicate(sample: Sample, method: str, n: Any, fay: Any, rng: Any) -> pd.Dat
     return sample.with_record(with_replicates(sample.record, recipe, source))
 
 
-def as_columns(sample: Sample, prefix: str) -> pd.DataFrame:
-    replicates = sample.record.replicates
+def as_columns(sample: Sample, prefix: str, nonnegative: bool) -> pd.DataFrame:
+    replicates, rows = sample.record.replicates, len(sample.data)
     if replicates is None:
         raise SurveyError("This sample has no replicate weights. Make them with svy.replicate.")
-    refuse_too_many(len(sample.data), replicates.count)
-    matrix = np.empty((replicates.count, len(sample.data)))
-    for span in replicates.spans(len(sample.data)):
-        matrix[span] = replicates.weights(sample.position, span).T
+    # A file loses attrs, so replicates that were drawn in go back to their method's usual scale.
+    has_usual_scale = replicates.recipe is not None and replicates.recipe.method != "generalized"
+    drawn_in = replicates.shrunk_by if has_usual_scale else 1.0
+    stretch = 1.0 if checked_flag("nonnegative", nonnegative) else drawn_in
+    refuse_too_many(rows, replicates.count)
+    try:
+        matrix = _stretched(sample, replicates, stretch)
+    except MemoryError:
+        raise SurveyError(
+            f"There is no memory for {replicates.count:,} columns of {rows:,} rows, which take "
+            f"{rows * replicates.count * 8e-9:,.1f} GB beside the sample. Take some rows at a "
+            "time, as in sample.iloc[:100_000].svy.replicate_weights()."
+        ) from None
     labels = [f"{prefix}{number}" for number in range(1, replicates.count + 1)]
     table = pd.DataFrame(matrix.T, sample.data.index, labels, copy=False)
-    table.attrs = {"scale": replicates.coefficients.tolist(), "center": replicates.center}
-    if replicates.shrunk_by > 1:
-        scale = replicates.coefficients
+    scale = replicates.coefficients / stretch**2
+    table.attrs = {"scale": scale.tolist(), "center": replicates.center}
+    if drawn_in > stretch:
         due = f"{scale[0]:.12g}" if np.ptp(scale) == 0 else "given for each replicate"
         warn(
             "These replicates were drawn toward the sample's weights, so that none is negative. "
             f"Their scale is not the method's usual one, but {due}, in attrs['scale']. Pass it on "
-            f"with them, or standard errors will be too small by a factor of "
-            f"{replicates.shrunk_by:.3g}."
+            f"with them, or standard errors will be too small by a factor of {drawn_in:.3g}."
         )
     return table
+
+
+def _stretched(sample: Sample, replicates: ReplicateWeights, stretch: float) -> Floats:
+    """Replicates × rows, each `stretch` times as far from the sample's weight as it is held."""
+    weights = sample.of_rows(sample.record.weights)
+    matrix = np.empty((replicates.count, len(weights)))
+    for span in replicates.spans(len(weights), 2**21):
+        block = replicates.weights(sample.position, span).T
+        if stretch != 1:
+            block = weights + stretch * (block - weights)
+            block[np.abs(block) < 1e-10 * np.abs(weights)] = 0  # a dropped unit, but for rounding
+        matrix[span] = block
+    return matrix

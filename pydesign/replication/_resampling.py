@@ -6,8 +6,9 @@ change in the unit's weight as a share of that weight.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
@@ -26,6 +27,7 @@ from pydesign._errors import SurveyError
 from pydesign._progress import ProgressBar
 from pydesign.design._replicates import default_scale
 from pydesign.replication._spread import PlacedTerm, Spread
+from pydesign.sample._stages import Stages
 from pydesign.variance._history import Event
 from pydesign.variance._replicate_weights import refuse_too_many
 
@@ -120,8 +122,10 @@ def grouped_jackknife(spreads: Sequence[Spread], count: int, rng: Generator) -> 
     return Changes(changes, np.full(count, default_scale("jackknife", count, None)))
 
 
-def _resample(placed: PlacedTerm, matrix: Floats, square: Floats, rng: Generator) -> Floats:
-    """Multiply one stage's factors into `matrix`. Returns their mean square, by finest unit."""
+def _resample(
+    placed: PlacedTerm, matrix: Floats, square: Floats, compound: bool, rng: Generator
+) -> Floats:
+    """Put one stage's changes into `matrix`. Returns what that multiplies `square` by."""
     term, unit = placed.squares, placed.unit
     hits = np.maximum(term.multiple, 1)
     # The factors so far multiply this stage's variance by their mean square.
@@ -132,6 +136,12 @@ def _resample(placed: PlacedTerm, matrix: Floats, square: Floats, rng: Generator
     n = np.bincount(term.group[draws], minlength=term.count)
     group = np.repeat(np.arange(term.count), np.maximum(n - 1, 0))
     unmatched = np.flatnonzero((term.a > 0) & (term.b == 0))  # nothing to resample them against
+    # Draws of a fixed number are centred, which would lose the variance of Σ shrink × residual.
+    # That sum is 0 if a stratum's units shrink alike. Otherwise it comes back with a random sign,
+    # from a stream of its own so that the draws stay the same.
+    uneven = shrink - sums(term.group, term.b * hits * shrink, term.count)[term.group]
+    uneven *= (np.abs(uneven) > 1e-9) * hits * np.sqrt(divide(term.b, 1 - term.b))
+    signs = np.random.default_rng(copy.deepcopy(rng).integers(2**63)) if uneven.any() else None
     column_spans = _runs(matrix.shape[1], len(unit))
     with ProgressBar("Resampling", len(column_spans)) as bar:
         for run in bar.over(column_spans):
@@ -142,41 +152,67 @@ def _resample(placed: PlacedTerm, matrix: Floats, square: Floats, rng: Generator
             change = (shrink * (term.b > 0))[:, None] * (
                 drawn * divide(1.0, 1 - term.b)[:, None] - hits[:, None]
             )
+            if signs is not None:
+                change += uneven[:, None] * signs.choice([-1, 1], (term.count, width))[term.group]
             # Unequal shrinkage would move the stratum's total weight, so that is taken back.
             balance = term.b[:, None] * sums(term.group, change, term.count)[term.group]
             if len(unmatched):
                 change[unmatched] = shrink[unmatched, None] * rng.choice(
                     [-1, 1], (len(unmatched), width)
                 )
-            matrix[:, run] *= (1 + change / hits[:, None] - balance)[unit]
-    return (1 + shrink**2 * divide(1 / hits - term.b, 1 - term.b))[unit]
+            if compound:
+                matrix[:, run] *= (1 + change / hits[:, None] - balance)[unit]
+            else:
+                matrix[:, run] += (change / hits[:, None] - balance)[unit]
+    return 1 + compound * replace(term, a=term.a / so_far).diagonal()[unit]
+
+
+def _spans_parents(placed: PlacedTerm) -> bool:
+    """Whether units are compared with those of other parents, as when each has only one."""
+    assert placed.stage is not None
+    term, parent = placed.squares, placed.stage.parent[placed.stage.stratum]
+    compared = term.b > 0
+    one_parent = np.zeros(term.count, dtype=int)
+    one_parent[term.group[compared]] = parent[compared]
+    return bool((parent != one_parent[term.group])[compared].any())
 
 
 def bootstrap(spreads: Sequence[Spread], count: int, rng: Generator, carry: Carry) -> Changes:
     """Rao and Wu's (1988) rescaled draws of n − 1 from n, at every stage that counts."""
     changes, by_row = blank_changes(spreads, count), None
+    # Changes that cancel over several parents no longer would, once those had their own factors.
+    stages = (spread for spread in spreads if isinstance(spread.event, Stages))
+    compound = not any(_spans_parents(placed) for spread in stages for placed in spread.terms)
     for place, (spread, matrix) in enumerate(zip(spreads, changes, strict=True)):
         finest, square = spread.finest, np.ones(spread.finest.count)
         if by_row is not None:
             square[finest.codes] = carry(by_row, spreads[place - 1].event, spread.event)
         matrix += 1
         for placed in spread.terms:
-            square = square * _resample(placed, matrix, square, rng)
+            square = square * _resample(placed, matrix, square, compound, rng)
         for rows in _runs(len(matrix), count):
             matrix[rows][np.abs(matrix[rows]) < 1e-12] = 0
         matrix -= 1
         by_row = square[finest.codes]
-    return Changes(changes, np.full(count, default_scale("bootstrap", count, None)), compound=True)
+    return Changes(changes, np.full(count, default_scale("bootstrap", count, None)), compound)
 
 
-def half_samples(spreads: Sequence[Spread], count: int | None, fay: float) -> Changes:
-    """Balanced repeated replication: each stratum's pair follows a column of a Hadamard matrix."""
+def half_samples(
+    spreads: Sequence[Spread], count: int | None, fay: float, rng: Generator
+) -> Changes:
+    """Balanced repeated replication: each stratum's pair follows a column of a Hadamard matrix.
+
+    Respondents have no pairs. They take the columns in turn, with random signs.
+    """
     patterns, used = [], 0
     for place, spread in enumerate(spreads):
         for placed in spread.terms:
             term, stage = placed.squares, placed.stage
-            assert stage is not None
             live = term.a != 0
+            if stage is None:
+                sign = np.sqrt(term.a) * rng.choice([-1, 1], len(live))
+                patterns.append((place, sign, used + np.cumsum(live) - 1))
+                continue
             unpaired = live & ((term.b != 0.5) | (term.multiple != 1))
             stage.refuse(
                 sums(stage.stratum, unpaired, len(stage.parent)) > 0,
@@ -189,7 +225,7 @@ def half_samples(spreads: Sequence[Spread], count: int | None, fay: float) -> Ch
             sign = np.zeros(len(live))
             column = np.zeros(len(live), dtype=int)
             size = np.sqrt(np.bincount(pair, term.a[paired]) / 4)[pair]
-            sign[paired], column[paired] = np.where(first, size, -size), 1 + used + pair
+            sign[paired], column[paired] = np.where(first, size, -size), used + pair
             patterns.append((place, sign[placed.unit], column[placed.unit]))
             used += len(present)
     least = max(4, 2 ** used.bit_length())
@@ -203,6 +239,6 @@ def half_samples(spreads: Sequence[Spread], count: int | None, fay: float) -> Ch
     signs = np.array([1 - 2 * (k.bit_count() % 2) for k in range(count)])
     for place, sign, column in patterns:
         for run in _runs(count, len(sign)):
-            hadamard = signs[column[:, None] & np.arange(count)[run]]
+            hadamard = signs[(1 + column[:, None] % (count - 1)) & np.arange(count)[run]]
             changes[place][:, run] += (1 - fay) * sign[:, None] * hadamard
     return Changes(changes, np.full(count, default_scale("brr", count, fay)))

@@ -2,20 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from pydesign._arrays import Floats, Ints, divide, first_members
+from pydesign._arrays import Array, Bools, Floats, Ints, divide, first_members, sums
+from pydesign._errors import SurveyError
 from pydesign.sample._phases import Phase
 from pydesign.sample._stages import Stages, nested_form
-from pydesign.schemes._forms import CentredSquares, Form, Term, between_draws, scaled
+from pydesign.schemes._forms import (
+    CentredSquares,
+    Form,
+    Term,
+    between_draws,
+    scaled,
+    sum_of_squares,
+)
 from pydesign.variance._history import Event, Moment
 from pydesign.variance._influence import Grouping
 from pydesign.variance._nested import NestedForm
 from pydesign.variance._stages import StageVariance
+from pydesign.weighting._response import Response
+
+_NEGLIGIBLE = 0.02  # of a unit's variance, and so 1% of a standard error
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +89,61 @@ def between_units(stage: StageVariance, with_replacement: bool = False) -> Stage
     return replace(stage, rule=replace(rule, form=lambda: Form([term()], "")))
 
 
-def spreads(now: Moment) -> Iterator[Spread]:
-    """Each stage's terms, and each phase's as if it were one more stage. Response is left out."""
+def carried(history: tuple[Event, ...], values: Array, start: Event, end: Event) -> Array:
+    """Values by row at one event, for the rows at a later one."""
+    for event in history[history.index(start) + 1 : history.index(end) + 1]:
+        values = event.carried(values)
+    return values
+
+
+def _reach_of_whole_units(
+    now: Moment, units: Grouping, reach: Floats, earlier: Sequence[Spread]
+) -> Floats:
+    """By row: the reach, plus the share of each term that varies a unit's rows separately."""
+    rows = np.flatnonzero(now.event.weights)
+    unit, reach = units.codes[rows], reach.copy()
+    for spread in earlier:
+        finest = carried(now.history, spread.finest.codes, spread.event, now.event)[rows]
+        for placed in spread.terms:
+            drawn, one_drawn = placed.unit[finest], np.zeros(units.count, dtype=int)
+            one_drawn[unit] = drawn
+            is_split = sums(unit, drawn != one_drawn[unit], units.count) > 0
+            reach[rows] += is_split[unit] * placed.on_finest(placed.term.diagonal())[finest]
+    return reach
+
+
+def _of_response(now: Moment, reach: Floats, earlier: Sequence[Spread]) -> tuple[Spread, Floats]:
+    """The variance of response that the draws' corrections take off, and the reach after it.
+
+    It is Σ reach × (1 − p) e². At small sampling fractions that is negligible, and is left out.
+    """
+    step = now.event
+    assert isinstance(step, Response)
+    p = step.propensity
+
+    def matters(reach: Floats) -> Bools:
+        return (step.weights != 0) & (reach * (1 - p) > _NEGLIGIBLE * (1 - reach * p) + 1e-12)
+
+    units = Grouping(None, len(p))
+    if step.unit is not None:
+        units = Grouping(step.unit, int(step.unit.max()) + 1)
+        whole = _reach_of_whole_units(now, units, reach, earlier)
+        if (matters(whole) & (whole > reach)).any():
+            raise SurveyError(
+                "Units respond as a whole here, and their rows were drawn separately, so these "
+                "replicates would leave out much of the variance that nonresponse adds. Use "
+                "replicate('generalized') or no replicates, which both have all of it."
+            )
+    counted, share = matters(reach), np.zeros(units.count)
+    share[units.codes[counted]] = (reach * (1 - p))[counted]
+    term = sum_of_squares(np.zeros(units.count, dtype=int), share)
+    terms = [PlacedTerm(term, None, np.arange(units.count), units.count)] if counted.any() else []
+    return Spread(step, units, terms), np.where(counted, reach * p, reach)
+
+
+def spreads(now: Moment) -> list[Spread]:
+    """Each stage's terms, and those of each phase and of response as if it were one more stage."""
+    found: list[Spread] = []
     reach: Floats | None = None
     for moment in now.so_far:
         event = moment.event
@@ -87,14 +151,18 @@ def spreads(now: Moment) -> Iterator[Spread]:
             form = nested_form(moment)
             if event.parents is not None and reach is not None:
                 form = replace(form, reach=reach[event.parents.first_row])
-            yield Spread(event, form.cells, placed_terms(form))
+            found.append(Spread(event, form.cells, placed_terms(form)))
             reach = form.row_reach()
             continue
         reach = event.carried(reach)
+        assert reach is not None
         if isinstance(event, Phase):
-            assert reach is not None
             form = nested_form(moment)
             by_unit = reach[first_members(event.unit, form.cells.count)]
             terms = [replace(p, term=scaled(p.term, by_unit)) for p in placed_terms(form)]
-            yield Spread(event, form.cells, [p for p in terms if _has_variance(p.term)])
+            found.append(Spread(event, form.cells, [p for p in terms if _has_variance(p.term)]))
             reach = divide(reach, event.multipliers)
+        elif isinstance(event, Response):
+            spread, reach = _of_response(moment, reach, found)
+            found.append(spread)
+    return found

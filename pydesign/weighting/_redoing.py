@@ -7,18 +7,14 @@ That leaves the variance of every total as it was.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from pydesign._arrays import Floats
-from pydesign._errors import SurveyError, warn
-from pydesign.sample._basis import Basis
-from pydesign.sample._record import Record
-from pydesign.variance._history import Event
+from pydesign._errors import SurveyError
 from pydesign.variance._replicate_weights import Factor, ReplicateWeights, refuse_too_many
-from pydesign.variance._stages import NOTICEABLE_REACH
 from pydesign.variance._steps import Step
 
 
@@ -92,21 +88,3 @@ def redone(
         raise SurveyError(
             f"Replicate {error.which + 1} cannot repeat the {step.words}. {error}"
         ) from None
-
-
-def warn_of_response(record: Record, events: Sequence[Event]) -> None:
-    """Replicates shrink by the finite-population correction, which response does not have."""
-    recipe = record.replicates and record.replicates.recipe
-    if not recipe or recipe.method == "generalized":
-        return
-    for moment in Basis(record).linearisation.now.so_far:
-        step = moment.event
-        if isinstance(step, Step) and step.is_random and step in events:
-            added = step.weights * (step.weights - step.before)
-            if added @ moment.earlier.reach > NOTICEABLE_REACH * added.sum():
-                warn(
-                    "At these sampling fractions, replicates leave out much of the variance that "
-                    "nonresponse adds, so the standard errors are too small. Use "
-                    "replicate('generalized') or no replicates, which both have all of it."
-                )
-                return
