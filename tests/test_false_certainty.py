@@ -27,7 +27,7 @@ NO_INTERVAL = {
     "its median": lambda s: s.median("k"),
     "its Gini index": lambda s: s.gini("k"),
     "a gap in it": lambda s: s.mean("k", by="g").contrast({0: 1, 1: -1}),
-    "the square of nothing": lambda s: s.mean("never") ** 2,
+    "the square of nothing": lambda s: s.total("never") ** 2,
     "a total of nothing": lambda s: s.total("never"),
     "an exact ratio": lambda s: s.ratio("~I(0.3 * w)", "w"),
     "a perfect correlation": lambda s: s.corr("y", "~I(0.3 * y + 7)"),
@@ -102,31 +102,12 @@ def test_a_small_error_on_a_large_value_is_not_taken_for_noise(sample):
     assert gap == pytest.approx(sample.svy.ttest("y ~ I(g > 0)").statistic, rel=1e-3)
 
 
-WITH_ONE_CLUSTER = {
-    "a difference": lambda s: s.mean("y", where="p == 3") - s.mean("y", where="p != 3"),
-    "a contrast": lambda s: s.mean("y", by="~I(p == 3)").contrast({True: 1, False: -1}),
-    "a joint test": lambda s: (s.mean("y", by="~I(p == 3)") - s.mean("w")).test(),
-    "a t-test": lambda s: s.ttest("y ~ I(p == 3)"),
-    "a model": lambda s: s.glm("y ~ w + I(p == 3)"),
-    "models by domain": lambda s: s.glm("y ~ I(p == 3) + I(p == 2)", by="g"),
-    "a rank test": lambda s: s.ranktest("y ~ I(1 * (p == 3) + 2 * (p > 6))"),
-}
-
-
-@pytest.mark.filterwarnings("ignore:Some replicates give no estimate")
-@pytest.mark.parametrize("name", WITH_ONE_CLUSTER)
-def test_a_comparison_with_one_cluster_says_that_its_error_is_too_small(name, sample):
-    with pytest.warns(pds.SurveyWarning, match="within one sampled unit"):
-        printed = " ".join(str(WITH_ONE_CLUSTER[name](sample.svy)).split())
-    assert "too small" in printed
-
-
 def test_a_comparison_with_a_census_is_not_in_doubt():
     rows = pd.DataFrame({"h": [1, 1, 2, 2, 2], "N": [2, 2, 9, 9, 9], "y": [1, 3, 4, 5, 9]})
     means = rows.svy.declare(strata="h", fpc="N").svy.mean("y", by="h")
     gap = means[2] - means[1]
     assert gap.variance.iloc[0] == pytest.approx((1 - 3 / 9) * 7 / 3)
-    assert "too small" not in str(gap)
+    assert "one sampled unit" not in str(gap)
 
 
 @pytest.mark.parametrize("sample", ["replicates"], indirect=True)

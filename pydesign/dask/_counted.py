@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pydesign._arrays import Array, Floats, Ints, indicator
+from pydesign._arrays import Array, Bools, Floats, Ints, indicator
 from pydesign.sample._basis import Basis
 from pydesign.sample._sample import Sample
 from pydesign.sample._stages import SampledStage
@@ -63,9 +63,24 @@ class CountedBasis(Basis):
         return self.record.scale_for(self.counts.frequency)
 
     def degrees(self, rows: Ints | None, domain: Ints | None, count: int) -> Degrees:
-        products, group = self.counts.products, self.counts.group
-        if products is None or self.record.design.df is not None:
+        if self.record.design.df is not None:
             return super().degrees(rows, domain, count)
+        return self._counted_degrees(rows, domain, count)
+
+    def in_one_cluster(self, rows: Ints | None, domain: Ints | None, count: int) -> Bools:
+        """A stand-in row may stand for many units, or for part of one, so they are counted."""
+        (df, certain), used = self._counted_degrees(rows, domain, count), self.frequency
+        used = used if rows is None else used[rows]
+        in_domain = indicator(np.zeros(len(used), dtype=int) if domain is None else domain, count)
+        if self.record.replicates is not None:
+            totals = in_domain @ self.record.replicates.weights(rows)
+            certain = np.ptp(totals, axis=1) <= 1e-9 * np.abs(totals[:, 0])
+        return (df < 0.5) & ~certain & (in_domain @ used > 0)
+
+    def _counted_degrees(self, rows: Ints | None, domain: Ints | None, count: int) -> Degrees:
+        products, group = self.counts.products, self.counts.group
+        if products is None:
+            return self.variance_estimator.degrees(rows, domain, count)
         if group is None:
             used = self.frequency if rows is None else self.frequency[rows]
             n = used.sum(keepdims=True) if domain is None else np.bincount(domain, used, count)

@@ -20,35 +20,27 @@ from pydesign.columns._references import name_of
 from pydesign.estimation import _cells
 from pydesign.estimation._categorical import table_sides
 from pydesign.estimation._domains import TableDomains
-from pydesign.estimation._testing import alike, covariance_by_domain, tabulated
+from pydesign.estimation._testing import alike, covariance_by_domain, lone_group_notes, tabulated
 from pydesign.results._description import Name
-from pydesign.results._hypothesis import HypothesisTest, f_columns, wald
+from pydesign.results._hypothesis import FStatistic, HypothesisTest, f_columns, wald_f
 
 MOST_CELLS = 2_500
 _MOST_COVARIANCES = 50_000_000
 _METHODS = {"rao_scott": "Rao–Scott", "wald": "Adjusted Wald"}
-Outcome = tuple[Floats, Floats, Floats]  # by domain: F, and its two degrees of freedom
 
 
-def _second_order(pearson: Floats, effects: Floats, df: Floats) -> Outcome:
+def _second_order(pearson: Floats, effects: Floats, df: Floats) -> FStatistic:
     trace = np.trace(effects, axis1=1, axis2=2)
     trace = np.where(trace > 1e-24, trace, np.nan)
     top = divide(trace**2, np.einsum("dij,dji->d", effects, effects), np.nan)
-    return pearson / trace, top, top * df
-
-
-def _adjusted_wald(contrasts: Floats, covariance: Floats, df: Floats) -> Outcome:
-    statistic, k = wald(contrasts, covariance)
-    bottom = np.maximum(df - k + 1, 0)
-    shrinking = np.where(np.isinf(df), 1.0, divide(np.minimum(bottom, 1e300), df, np.nan))
-    return np.where(bottom > 0, statistic * shrinking / k, np.nan), 1.0 * k, bottom
+    return FStatistic(pearson / trace, top, top * df)
 
 
 def _interactions(count: int) -> Floats:
     return np.eye(count)[:, 1:] - 1 / count
 
 
-def _rao_scott(p: Floats, covariance: Floats, df: Floats) -> Outcome:
+def _rao_scott(p: Floats, covariance: Floats, df: Floats) -> FStatistic:
     """For the shares of tables, of shape (domains, height, width)."""
     expected = p.sum(axis=2, keepdims=True) * p.sum(axis=1, keepdims=True)
     contrasts = np.kron(_interactions(p.shape[1]), _interactions(p.shape[2]))
@@ -58,7 +50,7 @@ def _rao_scott(p: Floats, covariance: Floats, df: Floats) -> Outcome:
     return _second_order(divide((p - expected) ** 2, expected).sum(axis=(1, 2)), effects, df)
 
 
-def _wald_of_counts(counts: Floats, covariance: Floats, df: Floats) -> Outcome:
+def _wald_of_counts(counts: Floats, covariance: Floats, df: Floats) -> FStatistic:
     """The contrasts are N_ij − N_i· N_·j / N, outside the first row and column."""
     count, height, width = counts.shape
     total = counts.sum(axis=(1, 2))[:, None]
@@ -69,7 +61,7 @@ def _wald_of_counts(counts: Floats, covariance: Floats, df: Floats) -> Outcome:
     across = np.eye(width)[1:] - column[:, 1:, None]
     jacobian = np.einsum("dik,djl->dijkl", down, across).reshape(count, -1, height * width)
     contrasts = (jacobian @ counts.reshape(count, -1, 1))[..., 0]
-    return _adjusted_wald(contrasts, jacobian @ covariance @ jacobian.swapaxes(1, 2), df)
+    return wald_f(contrasts, jacobian @ covariance @ jacobian.swapaxes(1, 2), df, df, adjusted=True)
 
 
 def _refuse_too_large(domains: TableDomains, cells: int) -> None:
@@ -104,7 +96,8 @@ def _association(domains: TableDomains, references: list[Any], method: str) -> H
     )
     table = make(domains, rows.codes * shape[2] + columns.codes, shape[1] * shape[2])
     values, covariance = table.estimate.reshape(shape), covariance_by_domain(table, domains.count)
-    filled = table.cases.reshape(shape) > 0
+    cases = table.cases.reshape(shape)
+    filled = cases > 0
     outcome = np.full((3, domains.count), np.nan)
     # A domain's table has only the rows and columns that occur in it.
     for present, which in alike(np.hstack([filled.any(axis=2), filled.any(axis=1)])):
@@ -114,8 +107,14 @@ def _association(domains: TableDomains, references: list[Any], method: str) -> H
             tables = np.nan_to_num(values[np.ix_(which, in_rows, in_columns)])
             spread = covariance[np.ix_(which, cells, cells)]
             outcome[:, which] = test(tables, spread, domains.df[which])
+    notes: tuple[str, ...] = ()
+    for name, key, n in zip(names, (rows, columns), (cases.sum(2), cases.sum(1)), strict=True):
+        # A category of one row is too small to sway the test, and so does not void it.
+        lone = domains.crossed(key.codes, n.shape[1]).in_one_cluster.reshape(n.shape) & (n > 1)
+        outcome[0, lone.any(axis=1)] = np.nan
+        notes += lone_group_notes(domains, lone, name, key)
     words = (f"{_METHODS[method]} test of ", Name(names[0]), " × ", Name(names[1]))
-    return tabulated(words, domains, "F", f_columns(*outcome))
+    return tabulated(words, domains, "F", f_columns(*outcome), notes)
 
 
 def _expected_shares(name: Any, expected: object) -> dict[Any, float]:
@@ -144,10 +143,13 @@ def _fit(domains: TableDomains, reference: Any, expected: object, method: str) -
     gap = table.estimate.reshape(domains.count, len(null)) - null
     covariance = covariance_by_domain(table, domains.count)
     if method == "wald":
-        outcome = _adjusted_wald(gap[:, 1:], covariance[:, 1:, 1:], domains.df)
+        outcome = wald_f(gap[:, 1:], covariance[:, 1:, 1:], domains.df, domains.df, adjusted=True)
     else:
         effects = covariance / np.sqrt(np.outer(null, null))
         outcome = _second_order((gap**2 / null).sum(axis=1), effects, domains.df)
+    outcome = outcome._replace(
+        statistic=np.where(domains.in_one_cluster, np.nan, outcome.statistic)
+    )
     words = (f"{_METHODS[method]} test that ", Name(name), " has the expected shares")
     return tabulated(words, domains, "F", f_columns(*outcome))
 

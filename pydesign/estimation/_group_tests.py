@@ -7,18 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from pydesign._arrays import Floats, divide
-from pydesign._errors import SurveyError, show, some, warn
+from pydesign._arrays import Bools, Floats, divide
+from pydesign._errors import SurveyError, show, some
 from pydesign.columns._keys import Key
 from pydesign.columns._references import name_of, split, terms
 from pydesign.estimation._domains import TableDomains
 from pydesign.estimation._ratios import ratio
 from pydesign.estimation._sorting import SortedRows
-from pydesign.estimation._testing import alike, covariance_by_domain, tabulated
+from pydesign.estimation._testing import alike, covariance_by_domain, lone_group_notes, tabulated
 from pydesign.results._combination import Combination, LinearStatistic
 from pydesign.results._description import Name, Title
-from pydesign.results._figures import ONE_CLUSTER
-from pydesign.results._hypothesis import HypothesisTest, f_columns, wald
+from pydesign.results._hypothesis import (
+    HypothesisTest,
+    against_first,
+    f_columns,
+    is_adjusted,
+    wald_f,
+)
 from pydesign.results._intervals import root, t_tail
 from pydesign.results._statistic import Statistic
 from pydesign.variance._tables import from_entries
@@ -38,49 +43,51 @@ def _read(
     domains: TableDomains, y: Any, group: Any, by_order: bool = False
 ) -> tuple[TableDomains, Floats, Key]:
     """With `by_order`, an ordered Categorical gives the places of its levels."""
+    # The groups compared are those that occur, whatever was asked of `by`.
+    inner = replace(domains, options=replace(domains.options, observed=True, dropna=True))
+    inner = inner.without(inner.of_table(inner.categories(group).codes) < 0)
     if by_order and getattr(domains.columns.series(y).dtype, "ordered", False):
         values = domains.categories(y).codes.astype(float)
-        inner = domains._having_read(y).without(domains.of_table(values) < 0)
+        inner = inner._having_read(y).without(inner.of_table(values) < 0)
+        inner.use_as_number(y)
     else:
-        inner, values = domains.numbers(y)[0], domains.columns.numbers(y)
-    # The groups compared are those that occur, whatever was asked of `by`.
-    inner = replace(inner, options=replace(inner.options, observed=True, dropna=True))
+        inner, values = inner.numbers(y)[0], domains.columns.numbers(y)
     inner, (key,) = inner.keys(group)
     return inner, inner.of_table(values), key
 
 
-def _t_columns(statistic: Statistic) -> dict[str, Floats]:
-    se = root(statistic.variances)
+def _t_columns(statistic: Statistic, lone: Bools) -> dict[str, Floats]:
+    se = np.where(lone, np.nan, root(statistic.variances))
     df = np.maximum(statistic.domains.df - 1, 0)
     t = divide(statistic.estimate, se, np.nan)
     columns = {"estimate": statistic.estimate, "se": se, "statistic": t, "df": df}
     return columns | {"pvalue": t_tail(t, df)}
 
 
-def _difference(domains: TableDomains, means: Statistic) -> dict[str, Floats]:
+def _difference(domains: TableDomains, means: Statistic, lone: Bools) -> dict[str, Floats]:
     """The t-test of the second group's mean less the first's."""
     each = np.arange(2 * domains.count)
     signs = from_entries(each % 2 * 2.0 - 1, each, each // 2, (len(each), domains.count))
-    return _t_columns(LinearStatistic(domains, Combination([means], signs)))
+    return _t_columns(LinearStatistic(domains, Combination([means], signs)), lone)
 
 
-def _compared(words: Title, domains: TableDomains, values: Floats, key: Key) -> HypothesisTest:
+def _compared(
+    words: Title, domains: TableDomains, values: Floats, group: Any, key: Key
+) -> HypothesisTest:
     """The test that the groups' means are equal: t for two, and F for more."""
     groups = len(key.labels)
     means = ratio(domains.crossed(key.codes, groups), values)
-    columns = _difference(domains, means) if groups == 2 else _equal_means(domains, means, groups)
-    lone = means.in_one_cluster.reshape(domains.count, groups).any(axis=1)
-    notes: tuple[str, ...] = ()
-    if (lone & np.isfinite(columns["pvalue"])).any():
-        warn(ONE_CLUSTER)
-        notes = (ONE_CLUSTER,)
-    return tabulated(words, domains, "t" if groups == 2 else "F", columns, notes)
+    lone = means.in_one_cluster.reshape(domains.count, groups)
+    name, test = ("t", _difference) if groups == 2 else ("F", _equal_means)
+    columns = test(domains, means, lone.any(axis=1))
+    notes = lone_group_notes(domains, lone, name_of(group), key)
+    return tabulated(words, domains, name, columns, notes)
 
 
 def _difference_words(
     kind: str, domains: TableDomains, y: Any, group: Any, key: Key
 ) -> tuple[str | Name, ...]:
-    first, second = (domains.sample.record.labels.of_code(name_of(group), c) for c in key.labels)
+    first, second = (domains.sample.labels.of_code(name_of(group), c) for c in key.labels)
     which = f" {second} − {first}"
     return f"{kind} of ", Name(name_of(y)), ": ", Name(name_of(group)), which
 
@@ -90,28 +97,31 @@ def ttest(domains: TableDomains, formula: Any) -> HypothesisTest:
     if group is None:
         domains, (values,) = domains.numbers(y)
         words = ("t-test that the mean of ", Name(name_of(y)), " is 0")
-        return tabulated(words, domains, "t", _t_columns(ratio(domains, values)))
+        return tabulated(
+            words, domains, "t", _t_columns(ratio(domains, values), domains.in_one_cluster)
+        )
     domains, values, key = _read(domains, y, group)
     if len(key.labels) != 2:
         raise SurveyError(
             f"A t-test compares two groups, and {show(name_of(group))} has {len(key.labels):,} "
             f"here ({some(key.labels)}). Choose two with where=, or use glm and term_test."
         )
-    return _compared(_difference_words("t-test", domains, y, group, key), domains, values, key)
+    words = _difference_words("t-test", domains, y, group, key)
+    return _compared(words, domains, values, group, key)
 
 
-def _equal_means(domains: TableDomains, means: Statistic, groups: int) -> dict[str, Floats]:
+def _equal_means(domains: TableDomains, means: Statistic, lone: Bools) -> dict[str, Floats]:
     """Wald's F, among the groups that each domain has."""
-    estimates = means.estimate.reshape(domains.count, groups)
+    estimates = means.estimate.reshape(domains.count, means.size // max(domains.count, 1))
     covariance = covariance_by_domain(means, domains.count)
-    outcome = np.full((3, domains.count), np.nan)
+    outcome, adjusted = np.full((3, domains.count), np.nan), is_adjusted([domains.basis])
     for present, which in alike(np.isfinite(estimates)):
-        if (k := present.sum() - 1) > 0:
-            against_first = np.eye(k + 1)[1:] - np.eye(k + 1)[0]
-            gaps = estimates[np.ix_(which, present)] @ against_first.T
-            spread = against_first @ covariance[np.ix_(which, present, present)] @ against_first.T
-            statistic, rank = wald(gaps, spread)
-            outcome[:, which] = statistic / rank, rank, np.maximum(domains.df[which] - k, 0)
+        if (count := present.sum()) > 1:
+            contrasts, df = against_first(count), domains.df[which]
+            gaps = estimates[np.ix_(which, present)] @ contrasts.T
+            spread = contrasts @ covariance[np.ix_(which, present, present)] @ contrasts.T
+            outcome[:, which] = wald_f(gaps, spread, df, df - (count - 1), adjusted)
+    outcome[0, lone] = np.nan
     return f_columns(*outcome)
 
 
@@ -131,4 +141,4 @@ def ranktest(domains: TableDomains, formula: Any) -> HypothesisTest:
         words = _difference_words("Wilcoxon's rank test", domains, y, group, key)
     else:
         words = ("Kruskal–Wallis test of ", Name(name_of(y)), " across ", Name(name_of(group)))
-    return _compared(words, domains, ranks, key)
+    return _compared(words, domains, ranks, group, key)

@@ -4,29 +4,43 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain, compress, product
 from math import prod
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Floats, Ints
+from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, first_few, is_number, show, some, warn
 from pydesign.columns._keys import find
+from pydesign.columns._mask import read_mask
 from pydesign.columns._references import name_of
 from pydesign.estimation._domains import TableDomains
 from pydesign.estimation._levels import refuse_too_many
+from pydesign.estimation._testing import group_words
 from pydesign.results._combination import Combination, LinearStatistic
 from pydesign.results._description import Title, listed
-from pydesign.results._domains import Domains
+from pydesign.results._domains import Domains, one_cluster_note
 from pydesign.results._statistic import Statistic
 from pydesign.variance._tables import from_entries
 
 
+@dataclass(eq=False, kw_only=True)
 class Standardised(LinearStatistic):
+    lone_classes: dict[int, list[str]]  # by domain, in words: those that lie in one cluster
+
     @property
-    def is_share(self) -> bool:
-        return self.parts.statistics[0].is_share
+    def in_one_cluster(self) -> Bools:
+        return self.by_estimate(np.isin(np.arange(self.domains.count), list(self.lone_classes)))
+
+    def lone_groups(self, place: int) -> list[str]:
+        return self.lone_classes[place // self.width]
+
+    @cached_property
+    def variances(self) -> Floats:
+        return np.where(self.in_one_cluster, np.nan, super().variances)
 
     @property
     def cases(self) -> Floats:
@@ -44,9 +58,45 @@ def _shares(name: Any, totals: object) -> dict[Any, float]:
     return {label: total / sum(given.values()) for label, total in given.items()}
 
 
+def _places(classes: list[Any], labels: pd.Index) -> Ints:
+    """Each label's place among the classes, or −1. A class from pd.cut may be given by its text."""
+    known = pd.Index(classes, dtype=object, tupleize_cols=False)
+    place = find(known, labels)
+    as_text = {text: k for k, text in enumerate(classes) if isinstance(text, str)}
+    return np.where(place < 0, [as_text.get(str(label), -1) for label in labels], place)
+
+
+def _excluded(domains: TableDomains, column: Any, shares: dict[Any, float]) -> list[Any]:
+    """The classes that `where` leaves out, if it keeps every row of the others.
+
+    A domain may also lack a class by chance. A standard without that class would then give a rate
+    that cannot be compared with others, so the user must ask for it.
+    """
+    if domains.inside == domains.basis.weighted_rows:
+        return []
+    key, count = domains.categories(column), len(shares)
+    place = np.append(_places(list(shares), key.labels), -1).astype(int)[key.codes] + 1
+    in_table = np.bincount(place, minlength=count + 1)[1:]
+    if (where := domains.options.where) is not None:
+        place = place[read_mask(domains.columns, where)]
+    inside = np.bincount(place, minlength=count + 1)[1:]
+    absent = (inside == 0) & (np.array(list(shares.values())) > 0)
+    classes = list(compress(shares, absent))
+    if not classes or not inside.any():
+        return []
+    if in_table[absent].all() and (inside == in_table)[inside > 0].all():
+        return classes
+    raise SurveyError(
+        f"No row of this domain is in class {some(classes)} of {show(name_of(column))}. If it is "
+        "not meant to have any, remove that class from the standard, whose other shares are then "
+        "rescaled. Otherwise join the class to another."
+    )
+
+
 @dataclass(frozen=True)
 class Standard:
     shares: dict[Any, dict[Any, float]]  # by column, then class
+    left_out: tuple[Any, ...] = ()  # the classes that `where` excludes
 
     @classmethod
     def read(cls, domains: TableDomains, standardize: object) -> Standard:
@@ -55,12 +105,20 @@ class Standard:
                 "standardize maps a column to the standard population's totals, as in "
                 "{'age': {'young': 600, 'old': 400}}."
             )
-        column = domains.columns.variable
-        return cls({column("standardize", c): _shares(c, t) for c, t in standardize.items()})
+        shares, left_out = {}, []
+        for name, totals in standardize.items():
+            column = domains.columns.variable("standardize", name)
+            given = _shares(name, totals)
+            excluded = _excluded(domains, column, given)
+            shares[column] = _shares(name, given | dict.fromkeys(excluded, 0))
+            left_out += excluded
+        return cls(shares, tuple(left_out))
 
     @property
     def words(self) -> Title:
-        return (", standardised on ", *listed([name_of(c) for c in self.shares], " and "))
+        columns = listed([name_of(c) for c in self.shares], " and ")
+        without = (f" without {some(self.left_out)}",) * bool(self.left_out)
+        return (", standardised on ", *columns, *without)
 
     def placed(self, domains: TableDomains) -> TableDomains:
         """Without the rows whose class is missing."""
@@ -76,7 +134,7 @@ class Standard:
         for column, by_class in self.shares.items():
             key = domains.categories(column)
             own = domains.of_table(key.codes)
-            place = self._places(list(by_class), key.labels)
+            place = _places(list(by_class), key.labels)
             if (unknown := place[own] < 0).any():
                 lacking = key.labels[np.unique(own[unknown])]
                 raise SurveyError(
@@ -88,39 +146,34 @@ class Standard:
             shares = np.outer(shares, list(by_class.values())).ravel()
         return codes, shares
 
-    @staticmethod
-    def _places(classes: list[Any], labels: pd.Index) -> Ints:
-        """A class from pd.cut may be given by its text."""
-        known = pd.Index(classes, dtype=object, tupleize_cols=False)
-        place = find(known, labels)
-        as_text = {text: k for k, text in enumerate(classes) if isinstance(text, str)}
-        return np.where(place < 0, [as_text.get(str(label), -1) for label in labels], place)
+    def _named(self, domains: TableDomains, marked: Bools) -> dict[int, list[str]]:
+        """By domain, the words for the classes that a domains × classes table marks."""
+        named: dict[int, list[str]] = {}
+        if marked.any():
+            classes = list(product(*self.shares.values()))
+            for domain, place in np.argwhere(marked):
+                levels = zip(map(name_of, self.shares), classes[place], strict=True)
+                named.setdefault(int(domain), []).append(group_words(domains, domain, *levels))
+        return named
 
-    def _warn_of_empty(self, domains: TableDomains, empty: np.ndarray) -> None:
-        names = [list(by_class) for by_class in self.shares.values()]
-        domain, place = np.nonzero(empty & (domains.n > 0)[:, None])
-
-        def words(k: int) -> str:
-            codes = np.unravel_index(place[k], [len(each) for each in names])
-            label = " and ".join(show(each[code]) for each, code in zip(names, codes, strict=True))
-            return (
-                label if domains.labels is None else f"{label} in {show(domains.index[domain[k]])}"
-            )
-
-        if len(domain):
-            listing = first_few(map(words, range(len(domain))), len(domain), "; ")
+    def _warn_of_empty(self, domains: TableDomains, empty: Bools) -> None:
+        if classes := list(chain(*self._named(domains, empty).values())):
             warn(
-                f"No row is in class {listing}, so the standardised estimate is NaN there. Join "
-                "that class to another."
+                f"No row has {first_few(classes, len(classes), '; ')}, so the standardised "
+                "estimate is NaN there. Join that class to another, or remove it from the standard "
+                "if the estimate is not meant to cover it."
             )
 
     def apply(self, domains: TableDomains, make: Callable[[Domains], Statistic]) -> Statistic:
         """`make` gives the statistic for domains that have been cut up by class."""
         codes, shares = self._classes(domains)
         cells = domains.crossed(codes, len(shares))
-        self._warn_of_empty(
-            domains, (cells.total_weight.reshape(-1, len(shares)) == 0) & (shares > 0)
-        )
+        empty = (cells.total_weight.reshape(-1, len(shares)) == 0) & (shares > 0)
+        self._warn_of_empty(domains, empty & (domains.n > 0)[:, None])
+        lone = cells.in_one_cluster.reshape(empty.shape) & (shares > 0)
+        lone_classes = self._named(domains, lone & ~empty.any(axis=1, keepdims=True))
+        if lone_classes:
+            warn(one_cluster_note(list(chain(*lone_classes.values()))))
         by_class = make(cells)
         width = by_class.width
         cell, category = np.divmod(np.arange(by_class.size), max(width, 1))
@@ -131,4 +184,6 @@ class Standard:
         )
         jacobian.eliminate_zeros()
         parts = Combination([by_class], jacobian)
-        return Standardised(domains, parts, width=width, interval=by_class.interval)
+        return Standardised(
+            domains, parts, width=width, interval=by_class.interval, lone_classes=lone_classes
+        )

@@ -9,10 +9,13 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints, slices
+from pydesign._errors import warn
 from pydesign._progress import ProgressBar
+from pydesign.columns._keys import Key
 from pydesign.estimation._domains import TableDomains
 from pydesign.results._combination import Combination
 from pydesign.results._description import Description, Title
+from pydesign.results._domains import one_cluster_note
 from pydesign.results._hypothesis import HypothesisTest
 from pydesign.results._statistic import Statistic
 from pydesign.sample._words import method_words
@@ -79,6 +82,24 @@ def alike(present: Bools) -> Iterator[tuple[Bools, Ints]]:
     return zip(patterns, groups, strict=False)
 
 
+def group_words(domains: TableDomains, domain: int, *levels: tuple[Any, Any]) -> str:
+    """Such as "Sex = Women and Age = Old", for these columns' codes within a domain."""
+    labels = domains.sample.labels
+    own = [(name, codes[domain]) for name, codes in (domains.labels or {}).items()]
+    return " and ".join(
+        f"{labels.of_column(name)} = {labels.of_code(name, code)}" for name, code in (*own, *levels)
+    )
+
+
+def lone_group_notes(domains: TableDomains, lone: Bools, name: Any, key: Key) -> tuple[str, ...]:
+    """Warn of the groups that a domains × groups table marks as lying in one cluster."""
+    groups = [group_words(domains, d, (name, key.labels[k])) for d, k in np.argwhere(lone)]
+    if not groups:
+        return ()
+    warn(note := one_cluster_note(groups))
+    return (note,)
+
+
 def tabulated(
     words: Title,
     domains: TableDomains,
@@ -89,7 +110,7 @@ def tabulated(
     by_domain = domains.labels is not None
     table = pd.DataFrame(columns, domains.index if by_domain else [name], dtype=float)
     table.iloc[np.flatnonzero(domains.void), :] = np.nan
-    notes = domains.row_notes() + domains.missing_note() + cautions
+    notes = domains.row_notes() + domains.missing_note()
     description = Description(domains.titled(*words), notes)
     method = method_words(domains.basis, linear=False)
-    return HypothesisTest(description, table, by_domain, method, (domains.basis,))
+    return HypothesisTest(description, table, by_domain, method, (domains.basis,), cautions)

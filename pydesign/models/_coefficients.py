@@ -6,31 +6,56 @@ J⁻¹ s, which gives the sandwich variance (Binder 1983). Over replicates, the 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pydesign._arrays import Bools, Floats
-from pydesign._errors import SurveyError, warn
+from pydesign._errors import SurveyError, some, warn
 from pydesign._progress import ProgressBar
 from pydesign.models._lazy_columns import by_row
-from pydesign.models._newton import Fit, FitFailed, Likelihood, maximise, solve, unit_scale
+from pydesign.models._newton import (
+    Fit,
+    FitFailed,
+    Likelihood,
+    Separation,
+    maximise,
+    solve,
+    unit_scale,
+)
 from pydesign.results._combination import covariance_in_blocks
 from pydesign.results._statistic import Statistic
 from pydesign.variance._influence import Influence, InfluenceColumns
+from pydesign.variance._leverage import rows_needed
 from pydesign.variance._replicate_weights import ReplicateWeights
 
 _CELLS_AT_ONCE = 2**24
 _BATCH_CELLS = 2**22
+_TRACE = 1e-7  # of a row's weight: enough to fix what no other row does, and to move nothing else
 
 
 def is_singular(information: Floats) -> bool:
     scale = unit_scale(information)
     return bool(np.abs(np.linalg.eigvalsh(information * scale * scale[:, None])).min() < 1e-14)
+
+
+class OneCluster(NamedTuple):
+    """What a model learns from one cluster alone."""
+
+    directions: Floats  # columns of the likelihood's x × directions
+    moved: Bools  # the coefficients that they bear on
+    groups: list[str]
+
+
+class _Refits(NamedTuple):
+    coefficients: Floats  # replicates × those that were fitted
+    infinite: Bools  # the coefficients that run off in some replicate
+    drifts: list[Floats]  # the directions in which they do
 
 
 class _Along(NamedTuple):
@@ -56,7 +81,9 @@ class Coefficients(Statistic):
     fit: Fit
     basis: Floats  # these coefficients × those that were fitted
     known: Bools  # not collinear, nor compared with a level that has no row
-    infinite: Bools  # under separation
+    labels: pd.Index
+    sizes: Floats  # of their columns
+    lone: OneCluster
 
     def _shown(self, fitted: Floats) -> Floats:
         return np.where(self.known, fitted @ self.basis.T, np.nan)
@@ -65,8 +92,61 @@ class Coefficients(Statistic):
     def estimate(self) -> Floats:
         return self._shown(self.fit.coefficients)
 
+    def _reach(self, separation: Separation) -> Floats:
+        """How far a separation moves each coefficient's term; 0 where that is only rounding."""
+        reach = self.basis @ separation.drift * self.sizes
+        return np.where(np.abs(reach) > 1e-4 * np.abs(reach).max(), reach, 0.0)
+
+    def _infinite_in(self, fit: Fit) -> Bools:
+        """The coefficients that run off, or that only separated rows bear on."""
+        if fit.separation is None:
+            return np.zeros(self.size, dtype=bool)
+        before, now = (
+            np.abs(np.einsum("ij,ji->i", self.basis, solve(information, self.basis.T)))
+            for information in (fit.separation.first_information, fit.information)
+        )
+        return (self._reach(fit.separation) != 0) | (now > 1e6 * before)
+
+    @cached_property
+    def infinite(self) -> Bools:
+        return self._infinite_in(self.fit)
+
+    @cached_property
+    def values(self) -> Floats:
+        """Under separation the `estimate` is where the fit stopped, which suits predictions."""
+        values = super().values
+        if self.fit.separation is None:
+            return values
+        runs_on = self._reach(self.fit.separation) * values > 0
+        return np.where(
+            self.infinite, np.where(runs_on, np.copysign(np.inf, values), np.nan), values
+        )
+
+    @property
+    def in_one_cluster(self) -> Bools:
+        return self.lone.moved
+
+    @property
+    def kind(self) -> Hashable:
+        family = getattr(self.likelihood, "family", None)
+        names = () if family is None else (type(family.source), type(family.source.link))
+        return type(self.likelihood), *names
+
+    def lone_groups(self, place: int) -> list[str]:
+        return self.lone.groups
+
     def refit(self, weights: Floats) -> Fit | None:
-        """None if these weights leave a coefficient undetermined, or the fit fails."""
+        """None if the fit fails.
+
+        Weights that drop a whole level would leave its coefficient undetermined, and so lose the
+        others too. Its rows then keep a trace of their weight.
+        """
+        fit, kept = self._fit_to(weights), weights != 0
+        if fit is None and kept.any() and (needed := rows_needed(self.likelihood.x, kept)).any():
+            return self._fit_to(weights + _TRACE * needed * self.domains.weights)
+        return fit
+
+    def _fit_to(self, weights: Floats) -> Fit | None:
         with suppress(FitFailed):
             fit = maximise(self.likelihood, weights, self.fit.coefficients)
             if fit.separation is not None or not is_singular(fit.information):
@@ -118,41 +198,47 @@ class Coefficients(Statistic):
             return self.influence()
         return self.influence_along(self.basis[wanted]).times(np.eye(self.size)[wanted])
 
-    def _refit_the_rest(self, found: Floats, weights: Floats) -> int:
-        """Fill the rows of `found` that are NaN, one by one. Returns how many are separated."""
-        left, separated = np.flatnonzero(np.isnan(found[:, 0])), 0
+    def _refit_the_rest(self, found: Floats, weights: Floats) -> list[tuple[Bools, Floats]]:
+        """Fill the rows of `found` that are NaN, one by one.
+
+        Returns what is infinite, and the drift, in each that is separated.
+        """
+        left, separated = np.flatnonzero(np.isnan(found[:, 0])), []
         with ProgressBar("Refitting the model", len(left)) as bar:
             for place in bar.over(left):
                 if (fit := self.refit(np.ascontiguousarray(weights[:, place]))) is not None:
                     found[place] = fit.coefficients
-                    separated += fit.separation is not None
+                    if fit.separation is not None:
+                        separated.append((self._infinite_in(fit), fit.separation.drift))
         return separated
 
-    def _refit_all(self, replicates: ReplicateWeights) -> Floats:
-        found, separated = [], 0
+    def _refit_all(self, replicates: ReplicateWeights) -> _Refits:
+        found, separated = [], []
         with replicates.in_spans(len(self.domains)) as spans:
             for span in spans:
                 weights = replicates.weights(self.domains.rows, span)
                 with np.errstate(all="ignore"):
                     found.append(self.likelihood.refit_together(self.fit, weights))
                 separated += self._refit_the_rest(found[-1], weights)
-        if separated and self.fit.separation is None:
+        infinite = np.any([self.infinite, *(each for each, _ in separated)], axis=0)
+        if (only_there := infinite & ~self.infinite).any():
             warn(
-                f"In {separated:,} of {replicates.count:,} replicates a term separates the "
-                "responses, so some standard errors are far too large. Join rare categories, or "
-                "use replicates that keep every row, such as Fay's."
+                "Some replicates leave the responses separated by "
+                f"{some(self.labels[only_there])}, so those coefficients have no standard errors. "
+                "Join rare categories, or use the sample without replicates, or with some that "
+                "keep every row, such as Fay's."
             )
-        return np.vstack(found)
+        return _Refits(np.vstack(found), np.asarray(infinite), [drift for _, drift in separated])
 
     @cached_property
-    def _refits(self) -> Floats:
+    def _refits(self) -> _Refits:
         assert self.domains.basis.record.replicates is not None
         return self._refit_all(self.domains.basis.record.replicates)
 
     def refits(self, replicates: ReplicateWeights) -> Floats:
         """The fitted coefficients in each replicate."""
         is_own = replicates is self.domains.basis.record.replicates
-        return self._refits if is_own else self._refit_all(replicates)
+        return (self._refits if is_own else self._refit_all(replicates)).coefficients
 
     def redo(self, replicates: ReplicateWeights) -> Floats:
         return self._shown(self.refits(replicates) - self.fit.coefficients)
@@ -181,7 +267,19 @@ class Coefficients(Statistic):
 
     def cleaned(self, variances: Floats) -> Floats:
         variances = np.where(np.sqrt(np.abs(variances)) <= self.noise(), 0.0, variances)
-        return np.where(np.isnan(self.values) | self.infinite, np.nan, variances)
+        unknown = ~np.isfinite(self.values) | self.lone.moved
+        if self.domains.basis.record.replicates is not None:
+            unknown |= self._refits.infinite
+        return np.where(unknown, np.nan, variances)
+
+    def has_no_error(self, directions: Floats) -> Bools:
+        """Which of `directions` @ the fitted coefficients run off, or rest on one cluster."""
+        lone, separation = self.lone.directions, self.fit.separation
+        unknown = (np.abs(directions[:, : len(lone)] @ lone) > 1e-6).any(axis=1)
+        drifts = [] if self.domains.basis.record.replicates is None else self._refits.drifts
+        for drift in drifts if separation is None else [separation.drift, *drifts]:
+            unknown |= np.abs(directions @ drift) > 1e-3
+        return unknown
 
     @cached_property
     def variances(self) -> Floats:

@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from pydesign._arrays import Bools, Floats
+from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, plural, show, some
-from pydesign.models._coefficients import Coefficients, is_singular
+from pydesign.models._coefficients import Coefficients, OneCluster, is_singular
 from pydesign.models._conditioning import Conditioned, conditioned
 from pydesign.models._meanings import column_meanings
 from pydesign.models._model_matrix import ModelMatrix, refuse_too_wide
-from pydesign.models._newton import Fit, FitFailed, Likelihood, maximise, solve
+from pydesign.models._newton import Fit, FitFailed, Likelihood, maximise
 from pydesign.models._outcomes import Mean, Outcome, Reported, Survival
-from pydesign.results._domains import Domains
-from pydesign.results._figures import ONE_CLUSTER
+from pydesign.results._domains import Domains, one_cluster_note
+from pydesign.variance._leverage import lone_directions
 
-_LARGEST_CLUSTER = 10_000  # rows; to save time, a larger level is taken to be in several
+_ROWS_TO_JUDGE_BY = 1_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,18 @@ class Fitted:
         """For rows of a model matrix: whether the coefficients that were left out do not matter."""
         vanishes = np.abs(x @ self.null) <= 1e-7 * np.abs(x) @ np.abs(self.null)
         return np.asarray(vanishes.all(axis=1))
+
+    def spreads_one_cluster(self, places: Ints, changes: Iterable[Floats]) -> bool:
+        """Whether changes to these columns apply what one cluster alone sets to other rows."""
+        directions, x = self.coefficients.lone.directions, self.likelihood.x
+        if not directions.size or not len(places):
+            return False
+        rows = slice(None, None, len(x) // _ROWS_TO_JUDGE_BY + 1)
+        change = np.column_stack([np.broadcast_to(each, len(x))[rows] for each in changes])
+        moved = np.abs(change @ self.basis[places] @ directions)
+        noise = 1e-6 * (np.abs(change) @ np.abs(self.basis[places])).sum(axis=1, keepdims=True)
+        outside = np.abs(x[rows] @ directions) < 1e-6
+        return bool((outside & (moved > noise * np.abs(directions).max(axis=0))).any())
 
 
 def _tidy_null(null: Floats, lengths: Floats) -> Floats:
@@ -97,28 +110,6 @@ def _maximised(likelihood: Likelihood, weights: Floats, text: str) -> Fit:
     return fit
 
 
-def _model_variances(information: Floats, basis: Floats) -> Floats:
-    return np.abs(np.einsum("ij,ji->i", basis, solve(information, basis.T)))
-
-
-def _infinite(fit: Fit, reported: Reported, sizes: Floats, cautions: list[str]) -> Bools:
-    """The coefficients that run off, or that only separated rows bear on."""
-    if fit.separation is None:
-        return np.zeros(len(reported.labels), dtype=bool)
-    drift, first_information = fit.separation
-    reach = np.abs(reported.basis @ drift) * np.append(sizes, 1.0)[reported.column]
-    before, now = (
-        _model_variances(j, reported.basis) for j in (first_information, fit.information)
-    )
-    infinite = (reach > 1e-4 * reach.max()) | (now > 1e6 * before)
-    cautions.append(
-        f"The responses are separated by {some(reported.labels[infinite])}: those coefficients are "
-        "infinite or undetermined, so their values mean nothing and they have no standard errors. "
-        "Drop the terms, or join categories."
-    )
-    return infinite
-
-
 def _other_cautions(
     matrix: ModelMatrix, likelihood: Likelihood, outcome: Outcome, fit: Fit
 ) -> list[str]:
@@ -141,17 +132,38 @@ def _other_cautions(
 
 
 def _lone_levels(matrix: ModelMatrix, domains: Domains) -> list[str]:
-    """A level in one cluster is fitted perfectly there, so the sandwich sees none of its error."""
-    cautions = []
+    """In words, the levels of factors, and the values of two-valued columns, in one cluster."""
+    labels, found = domains.basis.labels, []
     for factor in matrix.factors:
-        if factor.levels is None or domains.df[0] <= 0:
-            continue
-        is_small = np.bincount(factor.values, minlength=len(factor.levels)) <= _LARGEST_CLUSTER
-        rows = np.flatnonzero(is_small[factor.values])
-        lone = domains.take(rows).crossed(factor.values[rows], len(factor.levels)).in_one_cluster
-        if lone.any():
-            cautions.append(f"For {factor.recipe.name} {some(factor.levels[lone])}: {ONE_CLUSTER}")
-    return cautions
+        levels, codes, name = factor.levels, factor.values, factor.recipe.name
+        if levels is None:
+            levels, codes = np.unique(codes[:, 0], return_inverse=True)
+            if len(levels) != 2:
+                continue
+        column = next((c for c in factor.recipe.labels if name in (c, f"C({c})")), name)
+        lone = levels[domains.crossed(codes, len(levels)).in_one_cluster]
+        found += [f"{labels.of_column(column)} = {labels.of_code(column, code)}" for code in lone]
+    return found
+
+
+def _in_one_cluster(
+    matrix: ModelMatrix,
+    sound: Conditioned,
+    counted: Bools,
+    sizes: Floats,
+    reported: Reported,
+    domains: Domains,
+) -> OneCluster:
+    directions = lone_directions(sound.x, counted, domains.clusters_of)
+    reach = np.abs(sound.basis @ directions) * sizes[:, None]
+    moved = (reach > 1e-6 * reach.max(axis=0)).any(axis=1)
+    moved = np.append(moved, moved[0])[reported.column]
+    if not moved.any():
+        return OneCluster(directions, moved, [])
+    if domains.in_one_cluster[0]:
+        return OneCluster(directions, moved, ["this domain"])
+    unnamed = f"a group that the terms {some(reported.labels[moved])} single out"
+    return OneCluster(directions, moved, _lone_levels(matrix, domains) or [unnamed])
 
 
 def _df_lost(columns: int, domains: Domains, cautions: list[str]) -> int:
@@ -160,7 +172,8 @@ def _df_lost(columns: int, domains: Domains, cautions: list[str]) -> int:
         remedy = "df='design'" if df > 0 else "a larger domain"
         cautions.append(
             f"The model has {plural(columns, 'coefficient')} and the design {df:g} degrees of "
-            f"freedom, so there are no p-values or intervals. Use fewer terms, or {remedy}."
+            f"freedom, so no coefficient has a p-value or an interval. Use fewer terms, "
+            f"or {remedy}."
         )
     return columns - 1
 
@@ -193,7 +206,8 @@ def fit_model(
     outcome = outcome.checked(weights != 0, cautions)
     width = len(matrix.columns) * outcome.equations
     refuse_too_wide(matrix.formula, width, len(weights), outcome.room)
-    sound, sizes, known = _regressors(matrix, outcome.informative(weights != 0), cautions)
+    counted = outcome.informative(weights != 0)
+    sound, sizes, known = _regressors(matrix, counted, cautions)
 
     first = int(not outcome.has_intercept)
     basis = sound.basis[:, first:]
@@ -204,7 +218,10 @@ def fit_model(
         )
     likelihood = outcome.likelihood(sound.x[:, first:], matrix.offset())
     fit = _maximised(likelihood, weights, text)
-    cautions += _other_cautions(matrix, likelihood, outcome, fit) + _lone_levels(matrix, domains)
+    cautions += _other_cautions(matrix, likelihood, outcome, fit)
+    lone = _in_one_cluster(matrix, sound, counted, sizes, reported, domains)
+    if lone.groups:
+        cautions.append(one_cluster_note(lone.groups))
 
     # Thresholds stand for the intercept. They count as one column, and a baseline hazard as none.
     columns = int(sound.kept.sum()) - isinstance(outcome, Survival)
@@ -214,11 +231,19 @@ def fit_model(
         fit,
         reported.basis,
         known=np.append(known, known[0])[reported.column] & outcome.has_its_base,
-        infinite=_infinite(fit, reported, sizes, cautions),
+        labels=reported.labels,
+        sizes=np.append(sizes, 1.0)[reported.column],
+        lone=lone._replace(directions=lone.directions[first:]),
         width=len(reported.labels),
         df_lost=_df_lost(columns, domains, cautions) if df is None else 0,
         df_fixed=df if isinstance(df, float) else None,
     )
+    if fit.separation is not None:
+        cautions.append(
+            f"The responses are separated by {some(reported.labels[coefficients.infinite])}: those "
+            "coefficients are infinite or undetermined, and have no standard errors. Drop the "
+            "terms, or join categories."
+        )
     return Fitted(
         matrix, outcome, reported, coefficients, basis, sound.kept, sound.null, tuple(cautions)
     )

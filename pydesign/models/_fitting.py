@@ -16,6 +16,7 @@ from pydesign.columns._columns import Columns, formula_names
 from pydesign.columns._formula import Formula, read_formula
 from pydesign.columns._references import Expression, name_of
 from pydesign.estimation._domains import TableDomains
+from pydesign.estimation._testing import group_words
 from pydesign.models import _responses
 from pydesign.models._coefficients import find_variances_together
 from pydesign.models._factors import Factor, Reading
@@ -65,6 +66,7 @@ def each_domain(domains: TableDomains) -> Iterator[tuple[Ints | None, Domains]]:
         rows = places if whole.rows is None else whole.rows[places]
         one = replace(whole, rows=rows, domain=None, count=1, missing=missing[k : k + 1])
         vars(one)["degrees"] = Degrees(df[k : k + 1], certain[k : k + 1])
+        vars(one)["in_one_cluster"] = domains.in_one_cluster[k : k + 1]
         yield places, one
 
 
@@ -145,11 +147,12 @@ def _pose(
     domains: TableDomains, formula: Formula, response: list[str], read: ReadOutcome, df: object
 ) -> _Problem:
     columns, outer, chosen_df = domains.columns, formula_names(), _read_df(df)
-    left, right, offsets = (
-        [Reading(written, columns, outer) for written in side]
-        for side in (response, formula.factors, formula.offsets)
-    )
+    left = [Reading(written, columns, outer) for written in response]
+    right = [Reading(written, columns, outer, is_predictor=True) for written in formula.factors]
+    offsets = [Reading(written, columns, outer) for written in formula.offsets]
     _refuse_own_predictor(formula, left, right)
+    if read == Survival.read:
+        _responses.refuse_time_as_term(left[0], [*right, *offsets])
     domains = complete_rows(domains, [*left, *right, *offsets], formula.text)
     outcome = read(left, domains.keep)
     if not outcome.has_intercept and () not in formula.terms:
@@ -175,21 +178,15 @@ def _one_model(problem: _Problem) -> Model:
     return Model(fitted, Description(domains.titled(problem.formula.text), notes))
 
 
-def _domain_words(domains: TableDomains, label: Any) -> str:
-    """Such as "Sex = Women and Region = North"."""
-    labels, names = domains.sample.record.labels, list(domains.labels or ())
-    pairs = zip(names, label if len(names) > 1 else [label], strict=True)
-    return " and ".join(f"{labels.of_column(n)} = {labels.of_code(n, code)}" for n, code in pairs)
-
-
 def _models_by_domain(problem: _Problem) -> Models:
     domains, text = problem.domains, problem.formula.text
     by, models = " and ".join(map(str, domains.labels or ())), {}
     where = f", where {domains.options.where}" if isinstance(domains.options.where, str) else ""
+    scores = domains.score_notes()
     concerned: dict[str, list[Hashable]] = {}
-    labelled = zip(domains.index, each_domain(domains), strict=True)
+    labelled = enumerate(zip(domains.index, each_domain(domains), strict=True))
     with ProgressBar(f"Fitting {domains.count:,} models", domains.count) as bar:
-        for label, (places, domain) in bar.over(labelled):
+        for k, (label, (places, domain)) in bar.over(labelled):
             if not domain.weights.any():
                 continue
             try:
@@ -199,8 +196,8 @@ def _models_by_domain(problem: _Problem) -> Models:
             for caution in fitted.cautions:
                 concerned.setdefault(caution, []).append(label)
             size = f"Domain: {domain.n[0]:,.0f} of {domain.basis.weighted_rows:,} sampled rows."
-            title = (text, f", for {_domain_words(domains, label)}{where}")
-            models[label] = Model(fitted, Description(title, (size, *fitted.cautions)))
+            title = (text, f", for {group_words(domains, k)}{where}")
+            models[label] = Model(fitted, Description(title, (size, *scores, *fitted.cautions)))
     cautions = [
         f"For {by} {first_few(map(show, labels), len(labels))}: {caution}"
         for caution, labels in concerned.items()

@@ -15,7 +15,7 @@ from pydesign.models._fitted import Fitted
 from pydesign.models._model_matrix import ModelMatrix
 from pydesign.models._newton import FitFailed, maximise
 from pydesign.models._outcomes import Mean, Ordered, Survival
-from pydesign.results._hypothesis import wald
+from pydesign.results._hypothesis import FStatistic, is_adjusted, wald_f
 
 METHODS = {"wald": "Wald test", "lrt": "Rao–Scott likelihood-ratio test"}
 
@@ -86,25 +86,35 @@ def _own_deviance(fitted: Fitted) -> float:
         return fitted.likelihood.deviance(fitted.fit.coefficients, fitted.domains.weights)
 
 
-def f_statistic(fitted: Fitted, held: Bools, method: str) -> tuple[float, float]:
-    """F, and the degrees of freedom of its numerator."""
+def term_f(fitted: Fitted, held: Bools, method: str) -> FStatistic:
+    """The test that the coefficients of these columns are 0."""
     coefficients = fitted.coefficients
     tested = np.append(held & fitted.kept, False)[fitted.reported.column]
-    count = int(tested.sum())
+    count, residual_df = int(tested.sum()), coefficients.df[0]
     if not count or not (coefficients.variances[tested] > 0).all():
-        return np.nan, count
+        return FStatistic(np.nan, count, residual_df)
     # The same hypothesis, in contrasts that are far from collinear.
     contrasts = np.linalg.qr(coefficients.basis[tested].T)[0].T
     covariance = contrasts @ coefficients.fitted_covariance @ contrasts.T
     if method == "wald":
-        statistic, rank = wald(contrasts @ fitted.fit.coefficients, covariance)
-        return float(statistic) / count if rank == count else np.nan, count
+        values, df = (
+            contrasts @ fitted.fit.coefficients,
+            coefficients.df_fixed or fitted.domains.df[0],
+        )
+        found = wald_f(values, covariance, df, residual_df, is_adjusted([fitted.domains.basis]))
+        return found if found.top == count else FStatistic(np.nan, count, residual_df)
     # The design effects of Rao and Scott (1984) are the eigenvalues of this matrix.
     effects = np.linalg.solve(
         contrasts @ coefficients.inverse_information @ contrasts.T, covariance
     )
     rise = max(_deviance_without(fitted, held) - _own_deviance(fitted), 0.0)
-    return rise / np.trace(effects), np.trace(effects) ** 2 / np.trace(effects @ effects)
+    trace = np.trace(effects)
+    return FStatistic(rise / trace, trace**2 / np.trace(effects @ effects), residual_df)
+
+
+def f_statistic(fitted: Fitted, held: Bools, method: str) -> tuple[float, float]:
+    statistic, top, _ = term_f(fitted, held, method)
+    return statistic, top
 
 
 def rsquared(fitted: Fitted) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple, Self, TypeVar
@@ -10,12 +11,22 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from pydesign._arrays import Array, Bools, Floats, Ints, dot, first_members, renumber, sums
+from pydesign._errors import first_few
 from pydesign.sample._basis import Basis
 from pydesign.variance._history import Facts
 from pydesign.variance._influence import Grouping, InfluenceColumns, compose
 from pydesign.variance._interface import Degrees
 
 _Copy = TypeVar("_Copy", bound="Domains")
+
+
+def one_cluster_note(groups: Sequence[str]) -> str:
+    """Why what rests on these groups is NaN."""
+    return (
+        f"The rows of {first_few(groups, len(groups), '; ')} lie within one sampled unit, which "
+        "cannot show their error. So what rests on them has no standard error, limits or p-value. "
+        "Join them to another group, or leave them out."
+    )
 
 
 class UnitCells(NamedTuple):
@@ -55,7 +66,7 @@ class Domains(Facts):
 
     def keeping_sums(self, copy: _Copy) -> _Copy:
         """Hand what has been worked out to a copy that has the same rows and domains."""
-        known = ("weights", "total_weight", "n", "degrees", "_grouping")
+        known = ("weights", "total_weight", "n", "degrees", "in_one_cluster", "_grouping")
         vars(copy).update({name: vars(self)[name] for name in known if name in vars(self)})
         return copy
 
@@ -166,10 +177,14 @@ class Domains(Facts):
     def df(self) -> Floats:
         return self.degrees.df
 
-    @property
+    @cached_property
     def in_one_cluster(self) -> Bools:
-        """The domains that were sampled, but hold no two random units of one stratum."""
-        return (self.df <= 0) & (self.n > 0) & ~self.degrees.certain
+        """The domains whose error the sample cannot show."""
+        return self.basis.in_one_cluster(self.rows, self.domain, self.count)
+
+    def clusters_of(self, places: Ints) -> list[Ints]:
+        """The clusters of some of the rows: in the stages, and in each later phase."""
+        return self.basis.clusters.of_rows(places if self.rows is None else self.rows[places])
 
     @property
     def void(self) -> Bools:

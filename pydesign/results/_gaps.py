@@ -13,9 +13,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pydesign._arrays import Floats, Ints, slices
+from pydesign._arrays import Bools, Floats, Ints, slices
 from pydesign.results._domains import Domains
-from pydesign.variance._influence import InfluenceColumns, compose
+from pydesign.variance._influence import InfluenceColumns
 from pydesign.variance._interface import Degrees
 
 _ROWS_IN_CACHE = 2**14
@@ -80,16 +80,25 @@ class GappedDomains(Domains):
         # Where the gaps hold most of a domain's weight, the difference would lose digits.
         return rest if (np.abs(rest) >= np.abs(whole) / 8).all() else self.weighted(self.ones)
 
-    @cached_property
-    def degrees(self) -> Degrees:
-        """The gaps matter only where they take all of a unit's rows out of a domain."""
+    def _as_if_listed(self) -> Domains:
+        """Domains with the same units. A gap matters only if it leaves a unit no row in one."""
         if (cells := self.whole.unit_cells) is None:
-            return self.in_use().degrees
+            return self.in_use()
         left = cells.size - np.bincount(cells.cell[self.gaps], minlength=len(cells.size))
-        if left.all():
-            return self.whole.degrees
-        leaders = cells.leader[left > 0]
-        return self.basis.degrees(compose(self.rows, leaders), self.codes[leaders], self.count)
+        return self.whole if left.all() else self.whole.detached().take(cells.leader[left > 0])
+
+    @cached_property
+    def _units(self) -> tuple[Degrees, Bools]:
+        listed = self._as_if_listed()
+        return listed.degrees, listed.in_one_cluster
+
+    @property
+    def degrees(self) -> Degrees:  # type: ignore[override]
+        return self._units[0]
+
+    @property
+    def in_one_cluster(self) -> Bools:  # type: ignore[override]
+        return self._units[1]
 
     def columns_of(self, values: Floats) -> InfluenceColumns:
         return replace(self.whole.columns_of(values), gaps=self.gaps)

@@ -2,28 +2,52 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from pydesign._arrays import Array, Bools, Floats, Ints, runs, starts
+from pydesign._arrays import Array, Bools, Floats, Ints, divide, runs, starts, sums
 from pydesign.results._combination import Combination, covariance_in_blocks
-from pydesign.results._sources import Source
+from pydesign.results._description import Description
+from pydesign.results._domains import one_cluster_note
+from pydesign.results._sources import Source, Uncertainty
 from pydesign.results._statistic import Statistic
 from pydesign.results._unions import measure_unions
 from pydesign.sample._basis import Basis
+from pydesign.sample._labels import SampleLabels
 from pydesign.sample._words import method_words
 from pydesign.variance._tables import Table, entries, from_entries, one_per_column, sparse
 
 # A variance below this share of its parts' is what rounding leaves when they cancel.
 _CANCELLED = 1e-22
+# Groups with this share of a whole's weight make it up: a few rows may lack a group.
+_NEARLY_ALL = 0.9
+# The least eigenvalue of correlations, below which such groups' gaps from the whole are dependent.
+_NEARLY_SINGULAR = 0.15
+
+
+class Naming(NamedTuple):
+    """What a statistic's values were called in the result that first held them."""
+
+    index: pd.Index
+    description: Description
+    places: Ints  # in that index, by value
+
+    def words(self, value: int, labels: SampleLabels) -> str:
+        entry = self.index[[self.places[value]]]
+        levels = zip(entry.names, labels.of_levels(entry), labels.of_index(entry), strict=True)
+        named = [f"{head} = {label}" for name, head, (label,) in levels if name != "variable"]
+        return " and ".join(named) or f"“{self.description.title(labels.of_column)}”"
 
 
 @dataclass(frozen=True, eq=False)
 class SampleSource(Source):
     statistics: tuple[Statistic, ...]
+    namings: Mapping[Statistic, Naming] = field(default_factory=dict)
 
     @classmethod
     def of(cls, statistics: Sequence[Statistic], order: Ints) -> SampleSource:
@@ -31,6 +55,14 @@ class SampleSource(Source):
         height = sum(statistic.size for statistic in statistics)
         jacobian = sparse(one_per_column(np.ones(len(order)), order, height))
         return cls(jacobian, tuple(statistics), key=statistics[0].domains.basis.key)
+
+    def named(self, index: pd.Index, description: Description) -> SampleSource:
+        """The statistics' own values, remembering their labels through any arithmetic."""
+        assert self.origin is not None
+        places = np.full(self.jacobian.shape[0], -1)
+        places[self.origin] = np.arange(len(index))
+        pairs = zip(self.statistics, np.split(places, starts(self._sizes)[1:]), strict=True)
+        return replace(self, namings={each: Naming(index, description, own) for each, own in pairs})
 
     @property
     def basis(self) -> Basis:
@@ -59,7 +91,9 @@ class SampleSource(Source):
         if len(used) in (0, len(sizes)):
             return replace(self, jacobian=product)
         kept = tuple(self.statistics[place] for place in used)
-        return replace(self, jacobian=product[runs(first[used], sizes[used])], statistics=kept)
+        namings = {each: self.namings[each] for each in kept if each in self.namings}
+        product = product[runs(first[used], sizes[used])]
+        return replace(self, jacobian=product, statistics=kept, namings=namings)
 
     def plus(self, other: SampleSource) -> SampleSource:
         merged = tuple(dict.fromkeys((*self.statistics, *other.statistics)))
@@ -71,7 +105,11 @@ class SampleSource(Source):
             values, row, column = entries(source.jacobian)
             return from_entries(values, place[row], column, (sizes.sum(), self.jacobian.shape[1]))
 
-        return replace(self, jacobian=sparse(widened(self) + widened(other)), statistics=merged)
+        jacobian, namings = (
+            sparse(widened(self) + widened(other)),
+            {**other.namings, **self.namings},
+        )
+        return replace(self, jacobian=jacobian, statistics=merged, namings=namings)
 
     @cached_property
     def origin(self) -> Ints | None:
@@ -114,27 +152,75 @@ class SampleSource(Source):
             matrix[which] = matrix[:, which] = value
         return matrix
 
+    def _df_less(self, lost: Floats | float) -> Floats:
+        df = measure_unions(self.statistics, self.jacobian, lambda domains: domains.df)
+        fixed = self._extreme(np.fmin, lambda s: np.full(s.size, s.df_fixed or np.nan), np.nan)
+        return np.where(np.isnan(fixed), np.maximum(df - lost, 0), fixed)
+
     @cached_property
     def df(self) -> Floats:
         if self.origin is not None:
             return self.look_up(lambda each: each.df)
-        df = measure_unions(self.statistics, self.jacobian, lambda domains: domains.df)
-        lost = self._extreme(np.maximum, lambda each: np.full(each.size, each.df_lost), 0.0)
-        fixed = self._extreme(np.fmin, lambda s: np.full(s.size, s.df_fixed or np.nan), np.nan)
-        return np.where(np.isnan(fixed), np.maximum(df - lost, 0), fixed)
+        return self._df_less(self._extreme(np.maximum, lambda s: np.full(s.size, s.df_lost), 0.0))
+
+    @cached_property
+    def together(self) -> SampleSource:
+        """One estimate that uses all that these do."""
+        every = sparse(np.ones((self.jacobian.shape[1], 1)))
+        return replace(self, jacobian=sparse(abs(self.combination.jacobian) @ every))
 
     @property
     def joint_df(self) -> float:
-        every = sparse(np.ones((self.jacobian.shape[1], 1)))
-        return float(replace(self, jacobian=sparse(abs(self.combination.jacobian) @ every)).df[0])
+        return float(self.together.df[0])
+
+    @property
+    def design_df(self) -> float:
+        """The same, before any are taken off for a model's coefficients."""
+        is_model = any(each.df_lost for each in self.statistics)
+        return float(self.together._df_less(0)[0]) if is_model else self.joint_df
 
     @property
     def exact(self) -> Bools:
         return self._extreme(np.minimum, lambda each: 1.0 * each.exact, 1.0) > 0
 
+    @cached_property
+    def _lone_parts(self) -> tuple[Ints, Ints]:
+        """Each value that cannot show its error, and the estimate that rests on it.
+
+        A total in one cluster does show its error, until it is divided by another such total.
+        """
+        slope, value, estimate = entries(self.jacobian)
+        gather, size = self.combination.gather, self.jacobian.shape[1]
+        lone = gather(lambda each: each.in_one_cluster)[value]
+        is_lone = gather(lambda s: s.by_estimate(s.is_total and s.domains.in_one_cluster))[value]
+        if is_lone.any():
+            terms = np.where(is_lone, slope * gather(lambda each: each.values)[value], 0.0)
+            cancelled = np.abs(sums(estimate, terms, size)) < 1e-9 * sums(
+                estimate, abs(terms), size
+            )
+            lone = lone | (is_lone & cancelled[estimate])
+        return value[lone & (slope != 0)], estimate[lone & (slope != 0)]
+
+    @property
+    def in_one_cluster(self) -> Bools:
+        """The estimates that rest on a group in one cluster."""
+        return np.bincount(self._lone_parts[1], minlength=self.jacobian.shape[1]) > 0
+
     @property
     def understated(self) -> Bools:
-        return self._extreme(np.maximum, lambda each: 1.0 * each.in_one_cluster, 0.0) > 0
+        return self.in_one_cluster
+
+    def lone_groups(self) -> list[str]:
+        """Those groups, in words."""
+        values, first = np.unique(self._lone_parts[0]), starts(self._sizes)
+        owners, found = np.searchsorted(first, values, side="right") - 1, []
+        for owner, place in zip(owners, values - first[owners], strict=True):
+            statistic = self.statistics[owner]
+            naming = self.namings.get(statistic)
+            found += statistic.lone_groups(place) or [
+                naming.words(place, self.basis.labels) if naming else "a group"
+            ]
+        return found
 
     @property
     def n(self) -> Floats:
@@ -147,6 +233,35 @@ class SampleSource(Source):
     def cases(self) -> Floats:
         """A function of several cells is as thin as the thinnest."""
         return self._extreme(np.minimum, lambda each: each.cases, np.inf)
+
+    @property
+    def least_n(self) -> Floats:
+        return self._extreme(np.minimum, lambda each: each.n, np.inf)
+
+    @property
+    def least_df(self) -> Floats:
+        return self._extreme(np.minimum, lambda each: each.df, np.inf)
+
+    def gaps_from_a_whole(self, covariance: Floats) -> list[Ints]:
+        """Each set of estimates that sets all the groups of some whole against that whole."""
+        by_column, gather = self.jacobian.tocsc(), self.combination.gather
+        pairs = np.flatnonzero((np.diff(by_column.indptr) == 2) & (np.diag(covariance) > 0))
+        if len(pairs) < 2 or not np.isfinite(covariance).all():
+            return []
+        size, values = gather(lambda each: each.total_weight), gather(lambda each: each.values)
+        used = by_column.indices[by_column.indptr[pairs, None] + [0, 1]]
+        group, whole = np.take_along_axis(used, np.argsort(size[used], axis=1), axis=1).T
+        families = []
+        for each in np.flatnonzero(np.bincount(whole) > 1):
+            family, groups = pairs[whole == each], group[whole == each]
+            shares, gaps = divide(size[groups], size[each]), values[groups] - values[each]
+            if not (_NEARLY_ALL <= shares.sum() <= 1 + 1e-9 and gaps.min() < 0 < gaps.max()):
+                continue
+            own = covariance[np.ix_(family, family)]
+            least = np.linalg.eigvalsh(own / np.sqrt(np.outer(np.diag(own), np.diag(own))))[0]
+            if abs(shares @ gaps) <= 1e-6 * shares @ np.abs(gaps) or least < _NEARLY_SINGULAR:
+                families.append(family)
+        return families
 
     def method(self, linear: bool, how: str) -> str:
         return method_words(self.basis, linear and all(s.is_total for s in self.statistics), how)
@@ -171,3 +286,21 @@ class SampleSource(Source):
             "write a - b.independent(). If they share units, as overlapping waves do, put both in "
             "one table, declare that once, and estimate with by=."
         )
+
+
+def samples_behind(uncertainty: Uncertainty) -> list[SampleSource]:
+    """The samples that give these errors, those within a pool too."""
+    leaves = (leaf for source in uncertainty.sources for leaf in source.leaves)
+    return [leaf for leaf in leaves if isinstance(leaf, SampleSource)]
+
+
+def resting_on_one_cluster(uncertainty: Uncertainty) -> Bools:
+    """Which estimates rest on a group in one cluster."""
+    found = [source.in_one_cluster for source in samples_behind(uncertainty)]
+    return np.logical_or.reduce([np.zeros(uncertainty.size, dtype=bool), *found])
+
+
+def one_cluster_notes(uncertainty: Uncertainty) -> tuple[str, ...]:
+    """A note that names the groups in one cluster that any of these estimates rest on."""
+    groups = [group for source in samples_behind(uncertainty) for group in source.lone_groups()]
+    return (one_cluster_note(list(dict.fromkeys(groups))),) if groups else ()

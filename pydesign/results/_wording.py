@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +12,9 @@ from pydesign._arrays import Ints
 from pydesign._errors import SurveyError, plural, show, some
 from pydesign.display._document import Methods
 from pydesign.results._description import Name
-from pydesign.results._figures import ONE_CLUSTER, Figures
-from pydesign.results._sample_source import SampleSource
+from pydesign.results._figures import Figures
+from pydesign.results._sample_source import SampleSource, one_cluster_notes, resting_on_one_cluster
 from pydesign.sample._methods import methods_of
-from pydesign.variance._tables import sparse
 
 # Levels that a statistic names itself.
 _OWN_LEVELS = ("variable", "category", "contrast", "quantile", "term", "time")
@@ -137,8 +135,7 @@ def levels_named(figures: Figures, argument: str, names: Any) -> list[int]:
 
 def rows_used(source: SampleSource) -> int:
     """By all the estimates together, counting each row once."""
-    every = sparse(np.ones((source.jacobian.shape[1], 1)))
-    return round(replace(source, jacobian=sparse(abs(source.combination.jacobian) @ every)).n[0])
+    return round(source.together.n[0])
 
 
 def rows_note(used: int, sampled: int) -> str:
@@ -166,23 +163,28 @@ def methods_behind(figures: Figures) -> list[Methods]:
     ]
 
 
-def cautions(figures: Figures) -> list[str]:
+def cautions(figures: Figures, with_limits: bool = True) -> list[str]:
     """Why some figures have no standard error or interval, or one of another kind."""
     lower, upper = figures.limits(0.05)
     known, variances = np.isfinite(figures.values), figures.variances
     still = (variances == 0) & ~figures.exact
     has_rows = figures.look_up(lambda statistic: statistic.n > 0)
     counted = known & (True if has_rows is None else has_rows) & ~figures.exact
+    lone = resting_on_one_cluster(figures.uncertainty)
+    no_interval = with_limits and bool(np.isnan(lower + upper)[still].all())
+    unvaried = "Where the sample shows no variation, it says nothing of the true error"
     reasons = {
         "A negative variance estimate gives no standard error.": variances < 0,
         "With 0 degrees of freedom, a standard error is not to be relied on, and there is no "
         "interval.": counted & (figures.df <= 0),
-        "Where the sample shows no variation, the standard error of 0 says nothing of the true "
-        "error, so there is no interval.": still & (figures.df > 0) & np.isnan(lower + upper),
-        "A share of 0 or 1 has Korn and Graubard's limits, since its standard error of 0 says "
-        "nothing of the true error.": still & (lower < upper),
+        unvaried + ", so there is no interval" * no_interval + ".": still & (figures.df > 0),
+        "A share of 0 or 1 has Korn and Graubard's limits.": with_limits & still & (lower < upper),
         "A quantile has no standard error where its interval reaches the end of the data, as at "
-        "the largest value.": counted & np.isnan(variances) & bool(figures.description.how),
-        ONE_CLUSTER: figures.understated,
+        "the largest value.": counted & np.isnan(variances) & ~lone & bool(figures.description.how),
     }
-    return [reason for reason, where in reasons.items() if where.any()]
+    notes = [reason for reason, where in reasons.items() if where.any()]
+    if (voided := lone & known & np.isnan(variances)).any():
+        said = " ".join(figures.description.notes)
+        named = one_cluster_notes(figures.take(np.flatnonzero(voided)).uncertainty)
+        notes += [note for note in named if note not in said]
+    return notes

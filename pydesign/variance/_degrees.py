@@ -3,6 +3,9 @@
 Only the draws that hold one of the domain's rows count. A certainty unit counts 1 if a later
 stage subsamples it, and a domain with no random draw at one stage is counted at the next. A
 later phase can only lower the count.
+
+A domain with one draw in each of its strata, as an arm of matched pairs has, would have none. But
+its variance is then the sum of those draws' squares, so it has their number less 1.
 """
 
 from __future__ import annotations
@@ -41,10 +44,15 @@ def _count(
     draws, stratum = stage.unit_draws[unit], drawn.terms.counted_stratum
     random = draws > 0
     strata = int(stratum.max(initial=0)) + 1
-    holding = distinct_pairs(stratum[unit[random]], strata, column[random], count)[1]
+    held, holding = distinct_pairs(stratum[unit[random]], strata, column[random], count)
     total = sums(column, draws, count)
     df = total - np.bincount(holding, minlength=count)
-    return (df if bonus is None else df + sums(column, bonus[unit], count)), total > 0
+    if bonus is not None:
+        df += sums(column, bonus[unit], count)
+    if (df == 0).any():
+        has_others = sums(stratum, stage.unit_draws, strata)[held] > 1
+        df = np.where(df == 0, np.maximum(sums(holding, has_others, count) - 1, 0), df)
+    return df, total > 0
 
 
 @dataclass(frozen=True, eq=False)
