@@ -68,7 +68,9 @@ CALLS = {
     "ratio": lambda d: d.two.ratio("RMT85", "P85"),
     "variance": lambda d: d.one.var("S82"),
     "domain means": lambda d: d.health.mean("HI_CHOL", by="race"),
-    "small domain": lambda d: [d.health.mean("HI_CHOL", where="race == 4").to_frame().iloc[:, :5]],
+    "small domain": lambda d: [
+        d.health.mean("HI_CHOL", where="race == 4", ci="t").to_frame().iloc[:, :5]
+    ],
     "contrast": lambda d: d.health.mean("HI_CHOL", by="race").contrast({1: 1, 2: -1}),
     "proportions": lambda d: d.health.proportion("agecat"),
     "counts": lambda d: d.one.crosstab("big", "left"),
@@ -124,7 +126,10 @@ def numbers(result):
 
 
 @pytest.mark.parametrize("name", R)
-def test_agrees_with_r(name, stratified, two_stage, health):
+def test_agrees_with_r(name, stratified, two_stage):
+    health = pds.datasets.nhanes().svy.declare(
+        ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR", inference="textbook"
+    )
     jackknife = stratified.svy.replicate("jackknife").svy
     samples = SimpleNamespace(
         one=stratified.svy, two=two_stage.svy, health=health.svy, jackknife=jackknife

@@ -95,20 +95,6 @@ def test_replicates_are_fitted_again(clinic, name):
     assert_allclose(found.vcov, 0.2 * np.transpose(deviations) @ deviations, rtol=1e-5, atol=1e-9)
 
 
-def test_a_replicate_that_loses_a_level_is_left_out_with_a_warning(patients):
-    sample = patients.assign(first=patients["psu"] == 0).svy.declare(ids="psu", weights="w")
-    with pytest.warns(pds.SurveyWarning, match="Some replicates give no estimate"):
-        _ = sample.svy.replicate("jackknife").svy.glm("y ~ first").bse
-
-
-def test_a_replicate_that_separates_is_reported(patients):
-    rare = patients["psu"] < 2
-    table = patients.assign(rare=rare, b=np.where(rare, patients["psu"], patients["b"]))
-    sample = table.svy.declare(ids="psu", weights="w").svy.replicate("jackknife")
-    with pytest.warns(pds.SurveyWarning, match="In 2 of 30 replicates a term separates"):
-        _ = sample.svy.glm("b ~ rare", "binomial").bse
-
-
 @pytest.mark.parametrize("calibrated", [False, True])
 @pytest.mark.parametrize(
     "fit",

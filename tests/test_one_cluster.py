@@ -208,6 +208,11 @@ class TestModels:
             errors = rows.svy.declare(**DESIGN).svy.glm("y ~ a * b").bse
         assert errors.isna().tolist() == [False, False, False, True]
 
+    def test_a_model_of_one_cluster_has_no_errors(self):
+        model = table().svy.declare(**DESIGN).svy.glm("y ~ x", where="p == 3")
+        assert model.bse.isna().all() and model.predict(se=True)["se"].isna().all()
+        assert "The rows of this domain lie" in " ".join(str(model).split())
+
     def test_a_large_cluster_is_found(self):
         rows = pd.DataFrame({"p": np.repeat(range(5), 12_000), "w": 2.0})
         rows["y"] = np.random.default_rng(1).normal(size=len(rows))

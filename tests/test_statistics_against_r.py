@@ -28,6 +28,11 @@ def geometric_mean(data, weights):
     return np.exp(np.average(np.log(data["P85"]), weights=weights))
 
 
+def textbook(svy):
+    rows = svy.detach().drop(columns="svy_weight")
+    return rows.svy.declare(strata="REG", fpc="N", inference="textbook").svy
+
+
 CALLS = {
     "power and quotient": lambda d: (
         d.one.total("RMT85") ** 2 / d.one.total("P85") - 3 * np.sqrt(d.one.total("P85"))
@@ -48,7 +53,9 @@ CALLS = {
     ],
     "adjusted wald": lambda d: d.health.chi2("race", "agecat", method="wald"),
     "wilcoxon": lambda d: d.one.ranktest("I(REV84 + LABEL / 1000) ~ left"),
-    "kruskal-wallis": lambda d: [d.one.ranktest("I(REV84 + LABEL / 1000) ~ I(LABEL % 4)").pvalue],
+    "kruskal-wallis": lambda d: [
+        textbook(d.one).ranktest("I(REV84 + LABEL / 1000) ~ I(LABEL % 4)").pvalue
+    ],
     "function over replicates": lambda d: d.one.replicate("jackknife").svy.statistic(
         geometric_mean
     ),
