@@ -1,4 +1,4 @@
-"""`where=` keeps the rows that pandas' query keeps, and says so where R would read it otherwise."""
+"""`where=` reads pandas' spellings and R's, and refuses a query that they would read apart."""
 
 import decimal
 import warnings
@@ -18,7 +18,7 @@ FRACTIONS = [0.6, 1.85, None, 2.0, 1.0, 0.1]
 TEXT = ["a", "b", None, "c", "a", "b"]
 FLAGS = [True, False, None, True, False, True]
 DICTIONARY = pd.ArrowDtype(pa.dictionary(pa.int8(), pa.string()))
-ON_NUMBERS = ["x != 1", "not x == 2", "x == 1.85", "x not in [1, 2]", "x != 1 or z > 2", "x != x"]
+ON_NUMBERS = ["x != 1", "not x == 2", "x == 1.85", "x not in [1, 2]", "x != 1 or z > 2"]
 IN_ORDER = ["x <= 1.85", "not x > 1", "x + 1 != 2", "x != z", "x.between(0.6, 1.85)"]
 ON_TEXT = ["x != 'a'", "not x == 'b'", "x not in ['a', 'b']", "x.str.len() != 2"]
 ON_FLAGS = ["x != True", "x or z > 1", "x == False"]
@@ -55,9 +55,15 @@ def kept(sample, where):
     + kinds([2**60 + 1, 2**60, None, 1, 2, 3], ["Int64", object], [f"x == {2**60 + 1}"])
     + kinds([1, 2, "refused", 1, 2, 3], [object], ["x == 1 or x == 'refused'"]),
 )
-def test_the_rows_are_those_of_pandas(column, query):
+def test_the_rows_are_those_of_pandas_that_need_no_missing_value(column, query):
     sample = sample_of(x=column, z=[1, 2, 3, 3, 1, 0])
-    assert kept(sample, query) == list(sample.query(query).index)
+    present = sample[column.notna()]
+    if column.dtype == "float[pyarrow]":  # in which pandas finds no 1.85
+        present = present.astype({"x": "float32"})
+    expected = set(present.query(query).index)
+    # Row 2 has no x, and its z of 3 decides an `or`.
+    expected |= set(np.flatnonzero(column.isna())) if "or z" in query else set()
+    assert kept(sample, query) == sorted(expected)
 
 
 def test_two_columns_of_codes_are_matched_as_text():
@@ -85,7 +91,7 @@ def people():
         ("!paid", [1, 4, 5]),
         ("g != 'a!' & g != 'TRUE' & g != 'c'", [0, 1, 3, 4]),
         ("µg > 3", [4, 5]),
-        ("~(x > 1)", [0, 2]),
+        ("~(x > 1)", [0]),
         ("~ok & x > 2", [3, 5]),
         ("~x.isna()", [0, 1, 3, 4, 5]),
         ("not ok", [1, 3, 5]),

@@ -14,7 +14,6 @@ from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, caller, show, some
 from pydesign.columns._advice import missing_column_advice, text_advice
 from pydesign.columns._keys import Key, combined, encode
-from pydesign.columns._operands import for_term
 from pydesign.columns._references import (
     Expression,
     Outside,
@@ -29,13 +28,12 @@ from pydesign.columns._references import (
     terms,
 )
 from pydesign.columns._spellings import advice_on_name
-from pydesign.columns._terms import evaluate
+from pydesign.columns._terms import Term
 from pydesign.columns._text import is_text, parse
-from pydesign.columns._usage import Usage
 from pydesign.columns._value_labels import ValueLabels
 
 _MISSING_CODE = "If that is a code for a missing value, put the true value in its place."
-_GROUPING = r"C|(?:as\.)?factor|interaction"
+_GROUPING = r"C|(?:as\.)?factor|relevel|interaction"
 # pandas reads each 0 in a SAS transport file as this number.
 _SAS_ZERO = 16.0**-65
 
@@ -81,6 +79,7 @@ class Columns:
         self.title = title
         self._value_labels = {} if value_labels is None else value_labels
         self._keys: dict[Any, Key] = {}
+        self._terms: dict[Expression, Term] = {}
 
     def __len__(self) -> int:
         return len(self.data)
@@ -100,9 +99,20 @@ class Columns:
 
         If the values serve as categories and not `as_number`, only a term can do that.
         """
-        if as_number and (labels := self.value_labels(reference)) and labels.suspect:
+        if isinstance(reference, Expression) and not self.has(reference):
+            parts = [reference] if as_number else crossed(reference)
+            for part in parts:
+                if isinstance(part, Expression) and not self.has(part):
+                    self._term(part).refuse_suspect(rows, as_number)
+        elif as_number and (labels := self.value_labels(reference)) and labels.suspect:
             series = self.series(reference)
             labels.refuse_suspect(series if rows is None else series.iloc[rows])
+
+    def sized(self, reference: Any) -> list[ValueLabels]:
+        """The value labels of the columns whose size a reference uses, when it is a number."""
+        is_term = isinstance(reference, Expression) and not self.has(reference)
+        labels = sorted(self._term(reference).amounts, key=str) if is_term else [reference]
+        return [found for label in labels if (found := self.value_labels(label)) is not None]
 
     def rows(self, where: Bools | Ints) -> str:
         labels = self.data.index[where]
@@ -206,7 +216,7 @@ class Columns:
             return _without_arrow_categories(reference.series)
         if not self.has(reference):
             if isinstance(reference, Expression):
-                return evaluate(self, reference.code, formula_names())
+                return self._term(reference).series()
             raise self.absent(reference)
         series = self.data[name_of(reference)]
         if isinstance(series, pd.DataFrame):
@@ -216,9 +226,10 @@ class Columns:
             )
         return _without_arrow_categories(series)
 
-    def operand(self, label: Any, usage: Usage) -> pd.Series:
-        """A column as a formula that makes this use of it should see it."""
-        return for_term(self, label, usage)
+    def _term(self, reference: Expression) -> Term:
+        if reference not in self._terms:
+            self._terms[reference] = Term(self, reference.code, formula_names())
+        return self._terms[reference]
 
     def lacking(self, labels: Iterable[Any]) -> Bools:
         """The rows in which any of these columns is missing or blank."""

@@ -7,8 +7,9 @@ Whatever patsy would drop without a word, such as the square in `x**2`, is refus
 
 from __future__ import annotations
 
+import math
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,8 @@ from pydesign.columns._references import NAME, inside_call, outer_marks, quote_l
 
 _OPERATOR = rf"\*\*|[-+*/:^()]|%in%(?=\s*{NAME}(?![\w.]|\s*\())"
 _IN_PATSY = {"^": "**", "%in%": ":"}
+MOST_COLUMNS = 5_000  # of a model's matrix
+_MOST_PRODUCTS = 10 * MOST_COLUMNS  # many turn out to be the same term
 
 Term = tuple[int, ...]  # the places of its factors; none for the intercept
 
@@ -55,12 +58,9 @@ def _tokens(text: str) -> Iterator[str]:
 
 def _factor_length(text: str) -> int:
     """A factor runs to the next operator outside its own brackets, or to a bracket around it."""
-    around = [place - 1 for place, mark in outer_marks(f"({text}") if mark == ")"]
-    inside = text[: around[0]] if around else text
-    for place, mark in outer_marks(inside):
-        if mark not in "()" and re.match(_OPERATOR, inside[place:]):
-            return place
-    return len(inside)
+    marks = (place for place, mark in outer_marks(text) if mark not in "()")
+    stop = next((place for place in marks if re.match(_OPERATOR, text[place:])), len(text))
+    return next((place - 1 for place, mark in outer_marks(f"({text[:stop]}") if mark == ")"), stop)
 
 
 class _RightSide:
@@ -90,21 +90,38 @@ class _RightSide:
         tight = code.replace("( ", "(").replace(" )", ")").replace(" : ", ":")
         return re.sub(r"f(\d+)", lambda found: self.factors[int(found[1])], tight)
 
-    def refuse_ignored(self, node: Any) -> None:
-        """Look through patsy's tree for arithmetic that it would take for something else."""
-        for child in node.args:
-            self.refuse_ignored(child)
-        if len(node.args) != 2 or node.type not in ("**", "*", ":", "/", "-"):
+    def terms(self) -> list[Term]:
+        """Patsy's terms. Its tree is worked from the leaves, since a long sum is a deep tree."""
+        from patsy.desc import Evaluator
+        from patsy.parse_formula import parse_formula
+
+        nodes, found = [parse_formula(self.code)], {}
+        for node in nodes:
+            nodes += node.args
+        evaluator = Evaluator()
+        evaluate, evaluator.eval = evaluator.eval, lambda node: found.get(node) or evaluate(node)
+        for node in reversed(nodes[1:]):
+            if len(node.args) == 2:
+                left, right = (getattr(found.get(side), "terms", ()) for side in node.args)
+                self._refuse_ignored(node, left, right)
+                _refuse_too_many(_products(node, len(left), len(right)), _MOST_PRODUCTS)
+            if node.type != "NUMBER":  # which has a meaning only as a power
+                found[node] = evaluate(node)
+                _refuse_too_many(len(found[node].terms), MOST_COLUMNS)
+        terms = evaluate(nodes[0], require_evalexpr=False).rhs_termlist
+        return [tuple(int(factor.code[1:]) for factor in term.factors) for term in terms]
+
+    def _refuse_ignored(self, node: Any, left: Sequence[Any], right: Sequence[Any]) -> None:
+        """Arithmetic that patsy would take for something else, given the terms on either side."""
+        if node.type == "+":
             return
-        left, right = node.args
         if node.type == "**":
-            ignored = len(_term_set(left)) < 2
+            ignored = len(left) < 2
         elif node.type == "-":
-            ignored = bool(_term_set(right)) and not _term_set(left) & _term_set(right)
-        elif "NUMBER" in (left.type, right.type):
-            ignored = True
+            ignored = bool(right) and not set(left) & set(right)
         else:
-            ignored = len(_term_set(left)) == 1 and _term_set(left) == _term_set(right)
+            has_number = any(side.type == "NUMBER" for side in node.args)
+            ignored = has_number or (len(left) == 1 and left == right)
         if ignored:
             written = self.written(_code_of(node))
             if node.type == "-":
@@ -122,32 +139,34 @@ def _code_of(node: Any) -> str:
     return "(" * -min(depths) + code + ")" * (depths[-1] - min(depths))
 
 
-def _terms(code: str) -> list[Term]:
-    import patsy
+def _products(node: Any, left: int, right: int) -> int:
+    """About how many products patsy lists for a node that joins so many terms."""
+    if node.type == "**":
+        power = node.args[1].token.extra if node.args[1].type == "NUMBER" else ""
+        highest = min(int(power), left, 20) if power.isdecimal() else 1
+        return sum(math.comb(left, order) for order in range(highest + 1))
+    return left * right if node.type in ("*", ":") else 0
 
-    terms = patsy.ModelDesc.from_formula(code).rhs_termlist
-    return [tuple(int(factor.code[1:]) for factor in term.factors) for term in terms]
 
-
-def _term_set(node: Any) -> set[frozenset[int]]:
-    if node.type == "NUMBER":
-        return set()
-    return {frozenset(term) for term in _terms(_code_of(node)) if term}
+def _refuse_too_many(terms: int, most: int) -> None:
+    if terms > most:
+        raise SurveyError(
+            f"The formula has too many terms: the limit is {MOST_COLUMNS:,}. Each * doubles them, "
+            "so for the products of pairs alone write (a + b + c) ** 2."
+        )
 
 
 def read_formula(text: object, labels: Collection[Any], example: str = "y ~ x + z") -> Formula:
     import patsy
-    from patsy.parse_formula import parse_formula
 
     sides = split(text, "~") if isinstance(text, str) else []
     if not isinstance(text, str) or len(sides) != 2 or not all(sides):
         raise SurveyError(f"A model's formula looks like {example!r}, and {text!r} does not.")
     right = _RightSide(sides[1], labels)
     try:
-        right.refuse_ignored(parse_formula(right.code))
-        terms = _terms(right.code)
-    except (patsy.PatsyError, RecursionError) as error:
-        cause = right.written(getattr(error, "message", "it is too long"))
+        terms = right.terms()
+    except patsy.PatsyError as error:
+        cause = right.written(error.message)
         raise SurveyError(
             f"The formula {text!r} cannot be read: {cause}. Put any arithmetic inside I()."
         ) from None

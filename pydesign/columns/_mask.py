@@ -34,7 +34,7 @@ def read_where(
         query = Query(columns, where, formula_names() if names is None else names)
         if names is None:
             query.check_leading_tilde()
-        return _as_mask(columns, query.evaluate(), argument)
+        return _as_mask(columns, query.evaluate(rows), argument)
     return _as_mask(columns, where(columns.data) if callable(where) else where, argument)
 
 

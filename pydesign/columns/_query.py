@@ -1,24 +1,39 @@
-"""A query such as "age >= 18", which pandas evaluates once its columns have been checked."""
+"""A query such as "age >= 18", in pandas' spelling or R's. It is run as a formula's term is."""
 
 from __future__ import annotations
 
 import ast
+import datetime
 import re
-import unicodedata
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from pydesign._arrays import Ints
 from pydesign._errors import SurveyError
+from pydesign.columns._code import Code, masked
 from pydesign.columns._columns import Columns
-from pydesign.columns._operands import for_query
+from pydesign.columns._conditions import any_of, truth
+from pydesign.columns._operands import read_operand
 from pydesign.columns._references import QUOTED, inside_call, quote_labels, split
 from pydesign.columns._spellings import in_python, with_logical_words
-from pydesign.columns._usage import callee, column_at, syntax_tree, usage_of
+from pydesign.columns._text import missing_rows
+from pydesign.columns._usage import callee, column_at, names_in, syntax_tree, usage_of
 
 EXAMPLE = """Pass a query such as "age >= 18", or a mask such as df.age >= 18."""
 OUTER = "_pydesign_outer_"  # stands for @ in the syntax tree
+# What a query of pandas' knows without @.
+_CONSTANTS = {"inf": np.inf, "Inf": np.inf}
+_FUNCTIONS = (
+    "abs ceil floor sqrt exp expm1 log log1p log10 sin cos tan sinh cosh tanh arcsin arccos arctan "
+    "arctan2 arcsinh arccosh arctanh"
+)
+_KNOWN = {
+    **{name: getattr(np, name) for name in _FUNCTIONS.split()},
+    **{"Timestamp": pd.Timestamp, "datetime": datetime.datetime, **_CONSTANTS},
+}
 
 
 def _conditions(node: ast.AST) -> Iterator[ast.AST]:
@@ -41,15 +56,15 @@ class Query:
         self.labels = columns.data.columns
         one_line = re.sub(rf"({QUOTED})|\s", lambda found: found[1] or " ", text)
         # A column's own label is a query too, whatever marks it has.
-        self._code = "True" if columns.has(text) else in_python(one_line, self.labels, None)
-        reached = re.findall(r"@(\w+)", re.sub(QUOTED, "", self._code))
+        code = "True" if columns.has(text) else in_python(one_line, self.labels, None)
+        reached = re.findall(r"@(\w+)", re.sub(QUOTED, "", code))
         if undefined := [name for name in reached if name not in outer]:
             raise SurveyError(
                 f"The query {text!r} reaches for @{undefined[0]}, and there is no variable of "
                 "that name. A column takes no @."
             )
         self.variables = {name: outer[name] for name in reached}
-        marked = re.sub(rf"({QUOTED})|@", lambda found: found[1] or OUTER, self._code)
+        marked = re.sub(rf"({QUOTED})|@", lambda found: found[1] or OUTER, code)
         self._python = quote_labels(with_logical_words(marked), self.labels).strip()
         self.tree = syntax_tree(self._python, text)
 
@@ -82,45 +97,59 @@ class Query:
         )
 
     def _flags(self) -> set[Any]:
-        """The columns that stand as whole conditions, and that pandas may take bit by bit."""
+        """The columns that stand as whole conditions."""
         if not isinstance(self.tree, ast.BoolOp | ast.UnaryOp):
             return set()
-        labels = {column_at(part, self.labels) for part in _conditions(self.tree)} - {None}
-        if any(isinstance(node, ast.Not | ast.Invert) for node in ast.walk(self.tree)):
-            return labels
-        return {label for label in labels if self.columns.series(label).dtype != object}
+        return {column_at(part, self.labels) for part in _conditions(self.tree)} - {None}
 
-    def evaluate(self) -> Any:
-        if self.columns.has(self.text):
-            return self.columns.series(self.text)
-        reached = {OUTER + name: value for name, value in self.variables.items()}
-        usage = usage_of([self._python], self.labels, reached)
-        usage.conditions |= self._flags()
-        operands = {label: for_query(self.columns, label, usage).array for label in usage.labels}
-        for label in [label for label in operands if str(label).isidentifier()]:
-            # Python turns a name such as µg into its normal form before it looks it up.
-            operands.setdefault(unicodedata.normalize("NFKC", label), operands[label])
-        table = pd.DataFrame(operands, self.columns.data.index, copy=False)
-        code = quote_labels(self._code, self.labels, "`{}`".format)
+    def _reached(self) -> dict[str, Any]:
+        """What the names that are not columns stand for."""
+        index = self.columns.data.index
+        named = {node.id for node in ast.walk(self.tree) if isinstance(node, ast.Name)}
+        levels = {name: index.get_level_values(name) for name in named & set(index.names)}
+        levels = ({"index": index} if "index" in named else {}) | levels
+        return {
+            **_KNOWN,
+            **{name: pd.Series(level, index) for name, level in levels.items()},
+            **{OUTER + name: value for name, value in self.variables.items()},
+        }
+
+    def evaluate(self, rows: Ints | None = None) -> Any:
+        """True, False or missing for each row. `rows` are those that have weight."""
+        columns, index = self.columns, self.columns.data.index
+        label = self.text if columns.has(self.text) else column_at(self.tree, self.labels)
+        if label is not None:
+            return columns.series(label)
+        self.require_columns()
         try:
-            return table.eval(code, engine="python", local_dict=self.variables)
+            code, inputs = Code.of(self._python, columns, self._reached())
+            code.is_query = True
+            usage = usage_of(self._python, self.labels, code.names | inputs)
+            usage.conditions |= self._flags()
+            inputs |= {label: read_operand(columns, label, usage) for label in usage.labels}
+            value = code.run(inputs, index)
+            answers = value.held
+            if not (value.by_row and isinstance(answers, pd.Series) and answers.dtype.kind == "b"):
+                return masked(value)
+            answers = columns.aligned("The query's result", answers)
+            inside = truth(answers)
+            unknown = any_of([value.unknown, missing_rows(answers)])
+            kept = inside if unknown is None else inside & ~unknown
+            if code.has_suspects:
+                in_use = np.flatnonzero(kept) if rows is None else rows[kept[rows]]
+                code.refuse_suspect(inputs, index, in_use, as_number=False)
+            return inside if unknown is None else pd.arrays.BooleanArray(kept, unknown)
+        except SurveyError:
+            raise
         except Exception as error:  # the query is the user's own code
-            if isinstance(error, NameError):
-                self.require_columns()
             raise SurveyError(
-                f"where={self.text!r} cannot be evaluated ({error}). {EXAMPLE}"
+                f"The query {self.text!r:.200} cannot be evaluated ({error}). {EXAMPLE}"
             ) from error
 
     def require_columns(self) -> None:
         """Refuse a name that is not a column, a level of the index, or one of pandas' own."""
-        nodes = list(ast.walk(self.tree))
-        called = [node.func for node in nodes if isinstance(node, ast.Call)]
-        known = {*self.labels, *self.columns.data.index.names, "index", "inf", "Inf"}
-        for node in nodes:
-            name: Any = None
-            if isinstance(node, ast.Name) and node not in called:
-                name = node.id
-            elif isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q" and node.args:
-                name = getattr(node.args[0], "value", None)
-            if name is not None and name not in known and not str(name).startswith(OUTER):
+        index_names = self.columns.data.index.names
+        known = {*index_names, "index", "str", "int", "float", "bool", *_CONSTANTS}
+        for name in names_in(self.tree):
+            if name not in self.labels and name not in known and not str(name).startswith(OUTER):
                 raise self.columns.absent(name, in_query=True)

@@ -19,7 +19,7 @@ _CALLS = {
     "is.na": "({}).isna()",
     "as.numeric": "(1 * ({}))",
 }
-_IN_FORMULAS = {"factor": "C({})", "as.factor": "C({})", "ifelse": "np.where({})"}
+_IN_FORMULAS = {"as.factor": "factor({})", "ifelse": "np.where({})"}
 _TOKEN = rf"{QUOTED}|%in%|%%|%/%|&&|\|\||!(?!=)|(?<![\w.@]){NAME}"
 _RANGE = r"(?<![\w.])(-?\d{1,5})\s*:\s*(-?\d{1,5})(?![\w.])"
 

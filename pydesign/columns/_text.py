@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Bools, Floats
+from pydesign._arrays import Array, Bools, Floats
 
 
 def is_text(series: pd.Series | pd.Index) -> bool:
@@ -18,7 +18,31 @@ def is_text(series: pd.Series | pd.Index) -> bool:
 
 
 def blank(values: Any) -> Bools:
-    return np.array([isinstance(v, str) and not v.strip() for v in values], dtype=bool)
+    return np.array([isinstance(v, str | bytes) and not v.strip() for v in values], dtype=bool)
+
+
+def holds_bytes(series: pd.Series) -> bool:
+    """As text does, if pandas read it from a SAS file and was told no encoding."""
+    if series.dtype.kind not in "OS" or isinstance(series.dtype, pd.StringDtype):
+        return False
+    first = series.iloc[:100].dropna()
+    return any(isinstance(v, bytes) for v in (first if len(first) else series.dropna().iloc[:1]))
+
+
+def missing_rows(values: pd.Series | pd.DataFrame | Array) -> Bools | None:
+    """The rows that are missing or blank, if there are any."""
+    dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype.kind in "iub":
+        return None
+    missing = np.asarray(pd.isna(values))
+    if missing.ndim > 1:
+        missing = missing.any(axis=1)
+    elif isinstance(values, pd.Series) and values.dtype.kind in "OUS":
+        with suppress(TypeError, NotImplementedError):  # lists, which are never blank
+            distinct = np.asarray(values.unique(), dtype=object)
+            if (is_blank := blank(distinct)).any():
+                missing = missing | values.isin(distinct[is_blank]).to_numpy(dtype=bool)
+    return missing if missing.any() else None
 
 
 def _number(value: Any) -> float | None:
@@ -47,7 +71,10 @@ def as_plain_numbers(series: pd.Series) -> pd.Series:
     """A text column as floats if it holds nothing but numbers. Codes such as "007" stay text."""
     if not is_text(series) or parse(series.iloc[:20].dropna())[1].any():
         return series
-    codes, distinct = pd.factorize(series)
+    try:
+        codes, distinct = pd.factorize(series)
+    except TypeError:  # lists among the numbers
+        return series
     numbers, unread = parse(distinct)
     if unread.any() or any(isinstance(v, str) and re.match(r"\s*0\d", v) for v in distinct):
         return series
@@ -56,11 +83,17 @@ def as_plain_numbers(series: pd.Series) -> pd.Series:
 
 def with_exact_integers(text: pd.Series, numbers: Floats) -> pd.Series:
     """The numbers read from a column; as integers if they are all whole, to keep long ids exact."""
-    if (np.abs(numbers) < 2**63).all() and (numbers == np.floor(numbers)).all():
+    missing = np.isnan(numbers)
+    present = numbers[~missing]
+    largest = np.abs(present).max(initial=0)
+    if largest < 2**63 and (present == np.floor(present)).all():
+        if largest < 2**53 and not missing.any():
+            return pd.Series(numbers.astype("int64"), text.index, name=text.name)
         with suppress(TypeError, ValueError):
-            exact = np.abs(numbers).max(initial=0) < 2**53
-            source = numbers if exact else text.to_numpy(dtype=object)
-            return pd.Series(source.astype("int64"), text.index, name=text.name)
+            if largest >= 2**53:
+                whole = np.where(missing, 0, text.to_numpy(dtype=object)).astype("int64")
+                array = pd.arrays.IntegerArray(whole, missing) if missing.any() else whole
+                return pd.Series(array, text.index, name=text.name)
     return pd.Series(numbers, text.index, name=text.name)
 
 

@@ -17,11 +17,11 @@ import pandas as pd
 
 from pydesign._errors import SurveyError
 
-_TESTS_OF_MISSING = {"isna", "notna", "isnull", "notnull", "isnan", "isfinite"}
-_ABOUT_MISSING = {"fillna", "nan_to_num", *_TESTS_OF_MISSING}
+TESTS_OF_MISSING = {"isna", "notna", "isnull", "notnull", "isnan", "isfinite"}
 _COMPARING = {"isin", "between", "eq", "ne", "lt", "le", "gt", "ge"}
-_GIVING_CONDITIONS = {"contains", "startswith", "endswith", *_COMPARING, *_TESTS_OF_MISSING}
-_KEEPING = {"C", "Q", "I", "where", "select", *_ABOUT_MISSING}
+_GIVING_CONDITIONS = {"contains", "startswith", "endswith", *_COMPARING, *TESTS_OF_MISSING}
+_CATEGORISING = {"C", "factor", "relevel"}
+_KEEPING = {"Q", "where", "select", "fillna", "nan_to_num", *TESTS_OF_MISSING}
 _ORDERING = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 
 
@@ -30,17 +30,20 @@ class Usage:
     """The labels of the columns that some code names, sorted by what it does with them."""
 
     labels: list[Any] = field(default_factory=list)
-    needed: list[Any] = field(default_factory=list)  # a missing value makes the result missing
     as_number: set[Any] = field(default_factory=set)
     as_text: set[Any] = field(default_factory=set)
     maybe_number: set[Any] = field(default_factory=set)  # as numbers, if that is what they hold
-    compared: set[Any] = field(default_factory=set)
     paired: list[set[Any]] = field(default_factory=list)  # tested for equality with each other
     ranked: set[Any] = field(default_factory=set)  # by <, <=, > or >=
+    amounts: set[Any] = field(default_factory=set)  # given as they are to arithmetic or a function
     computed: set[Any] = field(default_factory=set)  # anywhere inside arithmetic or a function
     added: set[Any] = field(default_factory=set)  # where True must count as 1
     conditions: set[Any] = field(default_factory=set)  # joined by & or |, or negated
-    negated: set[Any] = field(default_factory=set)  # anywhere under ~
+    with_methods: set[Any] = field(default_factory=set)  # as in x.fillna(0) and x.str
+
+
+def is_categorising(node: ast.AST) -> bool:
+    return isinstance(getattr(node, "func", None), ast.Name) and callee(node) in _CATEGORISING
 
 
 def callee(node: ast.AST) -> str:
@@ -49,24 +52,35 @@ def callee(node: ast.AST) -> str:
     return getattr(function, "id", None) or getattr(function, "attr", "")
 
 
-def column_at(node: ast.AST | None, labels: Collection[Any]) -> Any:
-    """The label that a node names, plainly or through Q(), if it names one."""
+def name_at(node: ast.AST | None) -> Any:
+    """The label that a node would name, plainly or through Q(), if the table had it."""
     label = node.id if isinstance(node, ast.Name) else None
     if isinstance(node, ast.Call) and callee(node) == "Q" and node.args:
         label = getattr(node.args[0], "value", None)
-    return label if isinstance(label, str | int) and label in labels else None
+    return label if isinstance(label, str | int) else None
+
+
+def column_at(node: ast.AST | None, labels: Collection[Any]) -> Any:
+    label = name_at(node)
+    return label if label is not None and label in labels else None
 
 
 def columns_in(tree: ast.AST, labels: Collection[Any]) -> list[Any]:
-    # A column that shares its name with a function is not used by calling that function.
+    return [name for name in names_in(tree) if name in labels]
+
+
+def names_in(tree: ast.AST) -> list[Any]:
+    # A column is not used by calling a function of its name, nor by naming a lambda's argument so.
     nodes = list(ast.walk(tree))
-    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
-    found = [column_at(node, labels) for node in nodes if id(node) not in called]
-    return [label for label in found if label is not None]
-
-
-def asks_about_missing(tree: ast.AST) -> bool:
-    return any(callee(node) in _ABOUT_MISSING for node in ast.walk(tree))
+    skipped = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+    for scope in nodes:
+        if isinstance(scope, ast.Lambda) or hasattr(scope, "generators"):
+            names = [node for node in ast.walk(scope) if isinstance(node, ast.Name)]
+            bound = {node.arg for node in ast.walk(scope) if isinstance(node, ast.arg)}
+            bound |= {node.id for node in names if isinstance(node.ctx, ast.Store)}
+            skipped |= {id(node) for node in names if node.id in bound}
+    found = [name_at(node) for node in nodes if id(node) not in skipped]
+    return list(dict.fromkeys(label for label in found if label is not None))
 
 
 def is_join(node: ast.AST) -> bool:
@@ -99,7 +113,11 @@ def syntax_tree(code: str, written: str | None = None) -> ast.expr:
     """The tree of `code`. An error quotes what was `written`, if that is something else."""
     try:
         return ast.parse(code, mode="eval").body
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
+    except (RecursionError, MemoryError):
+        raise SurveyError(
+            f"{written or code!r:.60}… is too long for Python to read. Make it a column first."
+        ) from None
+    except (SyntaxError, ValueError):
         raise SurveyError(
             f"{written or code!r:.200} is not a column or a valid expression. Compare with ==, "
             "and put a label that has spaces, or is a Python keyword, in `back quotes`."
@@ -113,6 +131,7 @@ class _Reader:
         self.labels = labels
         self.outer = outer
         self.usage = Usage()
+        self._in_arithmetic: set[ast.AST] = set()
 
     def columns(self, nodes: Iterable[ast.AST | None]) -> set[Any]:
         """Those of these nodes that are columns, and nothing more."""
@@ -125,8 +144,9 @@ class _Reader:
         if isinstance(node, ast.List | ast.Tuple | ast.Set | ast.Dict):
             items = node.keys if isinstance(node, ast.Dict) else node.elts
             return [value for item in items for value in self.constants(item)]
-        if isinstance(node, ast.Name) and not self.columns([node]):
-            value: Any = self.outer.get(node.id)
+        is_named = isinstance(node, ast.Name | ast.Attribute | ast.Subscript | ast.Call)
+        if node is not None and is_named and not columns_in(node, self.labels):
+            value: Any = self.outer.get(ast.unparse(node))
             if pd.api.types.is_list_like(value) and hasattr(value, "__len__"):
                 return list(islice(value, 20))
             return [value]
@@ -135,12 +155,11 @@ class _Reader:
     def compare(self, nodes: Sequence[ast.AST | None], ranked: bool) -> None:
         values = [value for node in nodes for value in self.constants(node)]
         columns = self.columns(nodes)
-        self.usage.compared |= columns
         if ranked:
             self.usage.ranked |= columns
-        if any(isinstance(value, str) for value in values):
+        if any(isinstance(value, str | bytes) for value in values):
             self.usage.as_text |= columns
-        elif any(isinstance(value, Real) for value in values):
+        elif any(isinstance(value, Real) and value == value for value in values):
             self.usage.as_number |= columns
         elif len(columns) == 1:  # with the result of some computation, taken for a number
             self.usage.ranked |= columns
@@ -149,7 +168,10 @@ class _Reader:
 
     def compute(self, nodes: Sequence[ast.AST], as_number: bool) -> None:
         for node in nodes:
-            self.usage.computed.update(columns_in(node, self.labels))
+            if node not in self._in_arithmetic:  # or a long sum would be read again at every term
+                self._in_arithmetic.update(ast.walk(node))
+                self.usage.computed.update(columns_in(node, self.labels))
+        self.usage.amounts |= self.columns(nodes)
         if as_number:
             self.usage.as_number |= self.columns(nodes)
 
@@ -161,13 +183,16 @@ class _Reader:
             self.operate(node)
         elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert):
             self.usage.conditions |= self.columns([node.operand])
-            self.usage.negated.update(columns_in(node.operand, self.labels))
+        elif isinstance(node, ast.BoolOp) or isinstance(getattr(node, "op", None), ast.Not):
+            self.usage.as_number |= self.columns(ast.iter_child_nodes(node))
         elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
             # pandas takes -True for False, and a negated unsigned integer wraps round.
             self.usage.added |= self.columns([node.operand])
             self.compute([node.operand], as_number=True)
-        elif isinstance(node, ast.Attribute) and node.attr == "str":
-            self.usage.as_text |= self.columns([node.value])
+        elif isinstance(node, ast.Attribute):
+            self.usage.with_methods |= self.columns([node.value])
+            if node.attr == "str":
+                self.usage.as_text |= self.columns([node.value])
         elif isinstance(node, ast.Call):
             self.call(node)
 
@@ -177,8 +202,12 @@ class _Reader:
             self.look_up(owner, node.args)
         elif name in _COMPARING:
             self.compare([owner, *node.args[:2]], ranked=name not in ("eq", "ne", "isin"))
-        elif name == "C":
+        elif is_categorising(node):
             self.categorise(node)
+        elif name == "I":
+            self.usage.amounts |= self.columns(node.args)
+        elif name == "astype" and [getattr(part, "id", "") for part in node.args] == ["str"]:
+            self.usage.as_text |= self.columns([owner])
         elif name not in _KEEPING:
             self.compute(node.args, as_number=getattr(owner, "id", "") == "np")
 
@@ -222,20 +251,15 @@ class _Reader:
             self.compute(sides, as_number=not isinstance(node.op, ast.Add))
 
 
-def usage_of(codes: Iterable[str], labels: Collection[Any], outer: Mapping[str, Any]) -> Usage:
-    """`outer` holds the caller's variables, which the code may compare columns with."""
-    reader = _Reader(labels, outer)
-    for code in map(str.strip, codes):
-        tree = syntax_tree(code)
-        found = columns_in(tree, labels)
-        reader.usage.labels += found
-        if not asks_about_missing(tree):
-            reader.usage.needed += found
-        for node in ast.walk(tree):
-            if joins_too_tightly(node, code):
-                raise SurveyError(
-                    f"In {ast.unparse(node)!r}, Python would work out & or | before it compares. "
-                    "Put each comparison in brackets, as in (x > 1) & (y < 2)."
-                )
-            reader.visit(node)
+def usage_of(code: str, labels: Collection[Any], outer: Mapping[str, Any]) -> Usage:
+    """`outer` holds the caller's values, which the code may compare columns with, by their code."""
+    reader, tree = _Reader(labels, outer), syntax_tree(code)
+    reader.usage.labels = columns_in(tree, labels)
+    for node in ast.walk(tree):
+        if joins_too_tightly(node, code):
+            raise SurveyError(
+                f"In {ast.unparse(node)!r}, Python would work out & or | before it compares. "
+                "Put each comparison in brackets, as in (x > 1) & (y < 2)."
+            )
+        reader.visit(node)
     return reader.usage

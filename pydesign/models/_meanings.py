@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pydesign.models._model_matrix import ModelMatrix, Piece
+from pydesign.columns._model_matrix import ModelMatrix, Piece
 
 
 class Part(NamedTuple):

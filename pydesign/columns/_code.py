@@ -1,0 +1,630 @@
+"""The Python code of a query or a term, such as bs(age, df=4), and the one way that it is run.
+
+The code is worked out a node at a time, so that each part knows in which rows it depends on a
+missing value. It keeps the caller's variables that it names, and what patsy's transforms learnt
+from the fitted rows, so that it can run on other rows. It keeps nothing else, and it pickles.
+"""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import copy
+import importlib
+import operator
+import pickle
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Bools, Ints
+from pydesign._errors import SurveyError
+from pydesign._sameness import as_typed, is_single
+from pydesign.columns._categories import CATEGORISING, Categories
+from pydesign.columns._conditions import (
+    Value,
+    among,
+    any_of,
+    as_codes,
+    joined,
+    refuse_unlike,
+    related,
+    stands_for_missing,
+    truth,
+    unknown_in_choice,
+)
+from pydesign.columns._text import missing_rows
+from pydesign.columns._usage import (
+    TESTS_OF_MISSING,
+    callee,
+    column_at,
+    columns_in,
+    is_categorising,
+    is_join,
+    name_at,
+    syntax_tree,
+)
+from pydesign.columns._value_labels import ValueLabels, holds
+
+if TYPE_CHECKING:
+    from pydesign.columns._columns import Columns
+
+Inputs = dict[Any, Any]  # Series, or a DataFrame for a matrix of the caller's
+_Span = tuple[Any, ...]  # where a node stands in the source
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    **{ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Pow: operator.pow},
+    **{ast.Div: operator.truediv, ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod},
+    **{ast.BitAnd: operator.and_, ast.BitOr: operator.or_, ast.MatMult: operator.matmul},
+    **{ast.LShift: operator.lshift, ast.RShift: operator.rshift},
+    **{ast.USub: operator.neg, ast.UAdd: operator.pos, ast.Is: operator.is_},
+    **{ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge},
+    ast.IsNot: operator.is_not,
+}
+_RELATIONS: dict[str, ast.cmpop] = {
+    **{"eq": ast.Eq(), "ne": ast.NotEq(), "isin": ast.In()},
+    **{"lt": ast.Lt(), "le": ast.LtE(), "gt": ast.Gt(), "ge": ast.GtE()},
+}
+_LOOKING_UP = {"map", "isin", "replace"}  # their argument is searched whole
+_CHOOSING = {"where", "mask", "select", "logical_and", "logical_or"}
+# These deal with missing values themselves, so the result is missing only where they say it is.
+_FILLING = {
+    *("fillna", "nan_to_num", "combine_first", "ffill", "bfill", "interpolate", "replace"),
+    *("fmin", "fmax", "shift", "transform", *TESTS_OF_MISSING),
+}
+_FILLING_OPTIONS = {"na", "fill_value"}
+_ROW_BY_ROW_METHODS = {"isna", "notna", "fillna", "clip", "abs", "round"}
+
+
+def _identity(values: Any, /) -> Any:
+    """I(). With patsy's, the slip I(x = 1) would pass for the number 1."""
+    return values
+
+
+def _span(node: ast.expr) -> _Span:
+    return node.lineno, node.col_offset, node.end_lineno, node.end_col_offset
+
+
+def _operands(node: ast.expr) -> list[ast.expr] | None:
+    """The parts that are worked out before a node. None for one that Python must run whole."""
+    parts: list[ast.expr]
+    match node:
+        case ast.Call(func=ast.Name() | ast.Attribute()) if all(k.arg for k in node.keywords):
+            owner = [node.func.value] if isinstance(node.func, ast.Attribute) else []
+            parts = [*owner, *node.args, *(keyword.value for keyword in node.keywords)]
+        case ast.Name() | ast.Constant():
+            parts = []
+        case ast.BinOp() | ast.UnaryOp() | ast.BoolOp() | ast.Compare() | ast.Attribute():
+            parts = [part for part in ast.iter_child_nodes(node) if isinstance(part, ast.expr)]
+        case ast.Subscript():
+            parts = [node.value, node.slice]
+        case ast.List() | ast.Tuple():
+            parts = node.elts
+        case _:
+            return None
+    return None if any(isinstance(part, ast.Starred) for part in parts) else parts
+
+
+def _searched(node: ast.expr) -> list[ast.expr]:
+    """The operands that are tables to look in, and have no value for each row."""
+    if isinstance(node, ast.Compare):
+        pairs = zip(node.ops, node.comparators, strict=True)
+        return [side for relation, side in pairs if isinstance(relation, ast.In | ast.NotIn)]
+    if isinstance(node, ast.Call) and callee(node) in _LOOKING_UP:
+        return [*node.args, *(keyword.value for keyword in node.keywords)]
+    return [node.value] if isinstance(node, ast.Subscript) else []
+
+
+def _root(node: ast.expr) -> str:
+    """The name that code such as table["z"].mean() starts from, if it starts from one."""
+    while isinstance(node, ast.Attribute | ast.Subscript | ast.Call):
+        node = node.func if isinstance(node, ast.Call) else node.value
+    return getattr(node, "id", "")
+
+
+def _fills(node: ast.AST) -> bool:
+    options = {keyword.arg for keyword in getattr(node, "keywords", ())}
+    return callee(node) in _FILLING or bool(options & _FILLING_OPTIONS)
+
+
+def _is_data(value: Any) -> bool:
+    return isinstance(value, pd.DataFrame | pd.Series | np.ndarray)
+
+
+def _widened(value: Any) -> Any:
+    """Single precision as the decimals that were typed, so that 1.85 stays at the cut-off 1.85."""
+    if isinstance(value, pd.Series) and value.dtype.kind == "f" and is_single(value.dtype):
+        typed = as_typed(value.to_numpy(dtype=float, na_value=np.nan), value.dtype)
+        return pd.Series(typed, value.index, name=value.name)
+    return float(as_typed(value, value.dtype)) if isinstance(value, np.float32) else value
+
+
+def masked(value: Value) -> Any:
+    """What a value holds, made missing in the rows where it is unknown."""
+    series, unknown = value.held, value.unknown
+    if isinstance(series, Categories):
+        return series._replace(values=masked(value._replace(held=series.values)))
+    if unknown is None or not isinstance(series, pd.Series) or not unknown.any():
+        return series
+    return (series.convert_dtypes() if series.dtype.kind in "biu" else series).mask(unknown)
+
+
+class _Module(NamedTuple):
+    name: str
+
+
+@dataclass(eq=False)
+class Code:
+    source: str
+    names: dict[Any, Any] = field(default_factory=dict)  # the caller's variables, and parts of them
+    inputs: dict[_Span, Any] = field(default_factory=dict)  # the label of each node that is one
+    constants: dict[_Span, str] = field(default_factory=dict)  # the nodes that are among `names`
+    value_labels: dict[Any, ValueLabels] = field(default_factory=dict)
+    is_query: bool = False  # then, as in pandas, `x == [1, 2]` means `in`
+    row_by_row: bool = True  # known to give each row a value that ignores the other rows
+    learnt: dict[_Span, dict[str, Any]] = field(default_factory=dict)  # a transform's state
+    lost: tuple[str, ...] = ()  # the caller's variables that could not be pickled
+
+    @classmethod
+    def of(cls, source: str, columns: Columns, outer: dict[str, Any]) -> tuple[Code, Inputs]:
+        """The code, and the caller's arrays in it that hold a value for each row."""
+        code, labels, outside = cls(source), columns.data.columns, {}
+        tree = syntax_tree(source)
+        has_data = any(_is_data(outer.get(getattr(node, "id", ""))) for node in ast.walk(tree))
+        waiting = [(tree, True)]
+        while waiting:
+            node, may_be_rows = waiting.pop()
+            if (label := column_at(node, labels)) is not None:
+                code.inputs[_span(node)] = label
+            elif callee(node) == "Q" and name_at(node) is not None:
+                raise columns.absent(name_at(node))
+            elif has_data and (found := _callers_data(node, columns, outer, may_be_rows)):
+                label = ast.unparse(node)
+                if found.by_row:
+                    code.inputs[_span(node)], outside[label] = label, found.held
+                else:
+                    code.constants[_span(node)], code.names[label] = label, found.held
+            else:
+                operands, searched = _operands(node), _searched(node)
+                waiting += [(part, part not in searched) for part in operands or ()]
+                own = ast.walk(node) if operands is None else [getattr(node, "func", node)]
+                named = {part.id for part in own if isinstance(part, ast.Name)}
+                code.names |= {name: outer[name] for name in named & outer.keys()}
+        for label in columns_in(tree, labels):
+            if (found_labels := columns.value_labels(label)) is not None:
+                code.value_labels[label] = found_labels
+        return code, outside
+
+    @property
+    def may_fill(self) -> bool:
+        """Whether it can give a value in a row where one of its columns has none."""
+        return any(
+            isinstance(node, ast.Compare | ast.BoolOp)
+            or is_join(node)
+            or _fills(node)
+            or callee(node) in _CHOOSING | _LOOKING_UP
+            for node in ast.walk(syntax_tree(self.source))
+        )
+
+    @property
+    def has_suspects(self) -> bool:
+        return any(labels.suspect for labels in self.value_labels.values())
+
+    def afresh(self) -> Code:
+        return replace(self, learnt={})
+
+    def detached(self) -> Code:
+        """With its own copies of the caller's variables, which the caller may go on to change."""
+        names = dict(self.names)
+        for name, value in self.names.items():
+            with suppress(Exception):  # a module has no copy, and needs none
+                names[name] = value if callable(value) else copy.deepcopy(value)
+        return replace(self, names=names)
+
+    def __getstate__(self) -> dict[str, Any]:
+        names, lost = {}, list(self.lost)
+        for name, value in self.names.items():
+            names[name] = _Module(value.__name__) if isinstance(value, ModuleType) else value
+            try:
+                pickle.dumps(names[name])
+            except Exception:  # such as a lambda
+                del names[name]
+                lost.append(name)
+        return vars(self) | {"names": names, "lost": tuple(lost)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        for name, value in self.names.items():
+            if type(value) is _Module:
+                self.names[name] = importlib.import_module(value.name)
+
+    def run(self, inputs: Inputs, index: pd.Index, complete: bool = False) -> Value:
+        """The value for rows with this index. `complete` says that no input is missing."""
+        if self.lost:
+            raise SurveyError(
+                f"The formula uses your {self.lost[0]!r}, which could not be pickled with the "
+                "model. Define it at the top of a module, or make the term a column, and fit again."
+            )
+        gaps = {} if complete else {label: missing_rows(rows) for label, rows in inputs.items()}
+        return _Run(self, inputs, index, gaps).result()
+
+    def refuse_suspect(
+        self, inputs: Inputs, index: pd.Index, rows: Ints | Bools | None, as_number: bool
+    ) -> None:
+        """Refuse if the result, in the `rows` in use, rests on the size of a code for no answer."""
+        in_use = np.zeros(len(index), dtype=bool)
+        in_use[slice(None) if rows is None else rows] = True
+        for label, labels in self.value_labels.items():
+            if labels.suspect and (held := holds(inputs[label], labels.suspect) & in_use).any():
+                run = _SuspectRun(self.afresh(), inputs, index, {label: held}, labels.suspect)
+                result = run.result()
+                unknown = result.unknown if as_number else run.unknown_as_category(result)
+                if unknown is not None:
+                    labels.refuse_suspect(inputs[label][unknown & held])
+
+
+def _callers_data(
+    node: ast.expr, columns: Columns, outer: dict[str, Any], may_be_rows: bool
+) -> Value | None:
+    """The value of a node such as z, table["z"] or np.mean(z), where those are the caller's."""
+    is_rooted = _is_data(outer.get(_root(node)))
+    if not (is_rooted or isinstance(node, ast.Call) or _operands(node) is None):
+        return None
+    has_data = any(_is_data(outer.get(getattr(part, "id", ""))) for part in ast.walk(node))
+    if not has_data or columns_in(node, columns.data.columns):
+        return None
+    try:
+        value = eval(ast.unparse(node), dict(outer))
+    except NameError:  # it calls a function that only formulas know
+        return None
+    rows = len(columns)
+    long_enough = isinstance(value, pd.Series) and len(value) >= rows
+    if not may_be_rows or not (long_enough or (_is_data(value) and value.shape[:1] == (rows,))):
+        return Value(value)
+    if not is_rooted and _operands(node) is not None:
+        return None  # a function of rows, such as center(z), must see only those in use
+    if isinstance(value, pd.Series):
+        value = columns.aligned(f"The Series {ast.unparse(node)}", value)
+    elif value.ndim == 1:
+        value = pd.Series(value, columns.data.index)
+    else:
+        value = pd.DataFrame(value).set_axis(columns.data.index)
+    return Value(value, by_row=True)
+
+
+@dataclass
+class _Run:
+    """One run of some code, which follows where its value depends on a missing one."""
+
+    code: Code
+    inputs: Inputs
+    index: pd.Index
+    gaps: dict[Any, Bools | None]  # by input: its unknown rows
+
+    def result(self) -> Value:
+        """It uses no recursion, because a sum of hundreds of items is a very deep tree."""
+        values: list[Value] = []
+        with np.errstate(all="ignore"):
+            for node, count in reversed(list(self._last_first())):
+                cut = len(values) - count
+                values[cut:] = [self._value(node, values[cut:])]
+        return values[0]
+
+    def _last_first(self) -> Iterator[tuple[ast.expr, int]]:
+        waiting = [syntax_tree(self.code.source)]
+        while waiting:
+            node = waiting.pop()
+            is_given = _span(node) in self.code.inputs or _span(node) in self.code.constants
+            operands = [] if is_given else _operands(node) or []
+            waiting += operands
+            yield node, len(operands)
+
+    def _value(self, node: ast.expr, parts: list[Value]) -> Value:
+        code = self.code
+        if _span(node) in code.inputs:
+            label = code.inputs[_span(node)]
+            return Value(self.inputs[label], self.gaps.get(label), True, label)
+        if _span(node) in code.constants:
+            return Value(code.names[code.constants[_span(node)]])
+        if _operands(node) is None:
+            return self._whole(node)
+        if not is_categorising(node) and callee(node) != "I":
+            parts = [self._plain(part) for part in parts]
+        match node:
+            case ast.Constant():
+                return Value(node.value)
+            case ast.Name():
+                return Value(self._named(node.id))
+            case ast.Call():
+                return self._call(node, parts)
+            case ast.Compare():
+                tests = map(self._compared, parts, node.ops, parts[1:])
+                return self._joined(list(tests), decisive=False)
+            case ast.BoolOp():
+                return self._joined(parts, decisive=isinstance(node.op, ast.Or))
+            case ast.BinOp() if is_join(node):
+                answer = self._joined(parts, decisive=isinstance(node.op, ast.BitOr))
+                if all(np.asarray(part.held).dtype.kind in "iu" for part in parts):
+                    # Whole numbers stay so, and a model still takes them for numbers.
+                    bits = _OPERATORS[type(node.op)](*(part.held for part in parts))
+                    return answer._replace(held=bits)
+                return answer
+            case ast.UnaryOp(op=ast.Not() | ast.Invert()):
+                return self._negated(parts[0])
+            case ast.BinOp() | ast.UnaryOp():
+                operate = _OPERATORS[type(node.op)]
+                return self._made_from(parts, operate(*(_widened(part.held) for part in parts)))
+            case ast.List() | ast.Tuple():
+                items = [part.held for part in parts]
+                held = items if isinstance(node, ast.List) else tuple(items)
+                return self._made_from(parts, held)._replace(items=tuple(parts))
+        code.row_by_row &= not any(part.by_row for part in parts)
+        if isinstance(node, ast.Attribute):
+            return self._made_from(parts, getattr(parts[0].held, node.attr))
+        return self._made_from(parts, parts[0].held[parts[1].held])
+
+    def _plain(self, value: Value) -> Value:
+        is_wrapped = isinstance(value.held, Categories)
+        return value._replace(held=masked(value).series()) if is_wrapped else value
+
+    def _named(self, name: str, is_called: bool = False) -> Any:
+        """The caller's names come first, but a variable hides no function, and nothing hides C."""
+        own, ours = self.code.names, {"I": _identity, **CATEGORISING}
+        if name in own and (not is_called or (callable(own[name]) and name not in ("C", "I"))):
+            return own[name]
+        if not self.code.is_query:
+            if name in ours:
+                return ours[name]
+            import patsy
+
+            if name in patsy.builtins.__all__:
+                return getattr(patsy.builtins, name)
+        if not hasattr(builtins, name):
+            raise NameError(f"name {name!r} is not defined", name=name)
+        return getattr(builtins, name)
+
+    def _whole(self, node: ast.expr) -> Value:
+        """A lambda, a comprehension or the like, which finds the columns by their own names."""
+        labels = columns_in(node, self.inputs)
+        names = {"Q": self.inputs.__getitem__}
+        for part in ast.walk(node):
+            if isinstance(part, ast.Name) and part.id != "Q":
+                with suppress(NameError):
+                    is_column = part.id in labels
+                    names[part.id] = self.inputs[part.id] if is_column else self._named(part.id)
+        held = eval(compile(ast.Expression(node), "<term>", "eval"), names)
+        if not labels:
+            return Value(held)
+        self.code.row_by_row = False
+        parts = [Value(self.inputs[label], self.gaps.get(label), True) for label in labels]
+        value = self._made_from(parts, held)
+        return self.filled(value, parts[0]) if any(map(_fills, ast.walk(node))) else value
+
+    def _made_from(self, parts: Sequence[Value], held: Any) -> Value:
+        """A result that is unknown wherever one of its parts is, unless it sums them up."""
+        if not any(part.by_row for part in parts) or pd.api.types.is_scalar(held):
+            return Value(held)
+        if hasattr(held, "shape") and held.shape[:1] != (len(self.index),):
+            return Value(held)
+        if isinstance(held, np.ndarray | pd.api.extensions.ExtensionArray) and held.ndim == 1:
+            held = pd.Series(held, self.index, copy=False)
+        return Value(held, any_of(part.unknown for part in parts), True)
+
+    def with_own_gaps(self, value: Value) -> Value:
+        """Unknown also where it came out missing, as log(−1) does, or was given so."""
+        if value.column is not None:
+            return value
+        if isinstance(value.held, pd.Series) and value.by_row:
+            own = missing_rows(value.held)
+        else:
+            is_missing = pd.api.types.is_scalar(value.held) and pd.isna(value.held)
+            own = np.ones(len(self.index), dtype=bool) if is_missing else None
+        return value._replace(unknown=any_of([value.unknown, own]))
+
+    def filled(self, result: Value, source: Value) -> Value:
+        """The result of a function that deals with the missing values of its `source`."""
+        return self.with_own_gaps(result._replace(unknown=None))
+
+    def matched(self, rows: Value, found: Bools, names_missing: bool) -> Value:
+        """The answer to whether rows equal some values, which may name the missing ones."""
+        if names_missing and rows.unknown is not None:
+            return self._made_from([rows._replace(unknown=None)], found | rows.unknown)
+        return self._made_from([rows], found)
+
+    def _joined(self, parts: list[Value], decisive: bool) -> Value:
+        if len(parts) == 1:
+            return parts[0]
+        answer, unknown = joined([self.with_own_gaps(part) for part in parts], decisive)
+        if not any(part.by_row for part in parts):
+            return Value(answer if any(np.ndim(part.held) for part in parts) else answer[0])
+        return self._made_from(parts, answer)._replace(unknown=unknown)
+
+    def _negated(self, value: Value) -> Value:
+        answer = ~truth(value.held)
+        return self._made_from(
+            [self.with_own_gaps(value)], answer if np.ndim(value.held) else answer[0]
+        )
+
+    def _compared(self, left: Value, relation: ast.cmpop, right: Value) -> Value:
+        for side in (left, right):
+            if callable(side.held):  # a column such as `type` is absent, and Python's was found
+                raise NameError(name=getattr(side.held, "__name__", None))
+        if isinstance(relation, ast.NotEq | ast.NotIn):
+            affirmed = ast.Eq() if isinstance(relation, ast.NotEq) else ast.In()
+            return self._negated(self._compared(left, affirmed, right))
+        if isinstance(relation, ast.Eq | ast.In):
+            rows, other = (right, left) if right.by_row and not left.by_row else (left, right)
+            if isinstance(rows.held, pd.Series) and (
+                isinstance(relation, ast.In) or self._is_looked_for(rows, other)
+            ):
+                return self._membership(rows, other)
+            if isinstance(relation, ast.In):
+                return Value(left.held in right.held)
+            if left.column is not None and left.column == right.column:  # pandas' test for NaN
+                return self._negated(self._membership(left, Value(None)))
+        answer = related(_OPERATORS.get(type(relation), operator.eq), left, right)
+        if isinstance(relation, ast.Eq) and not (left.by_row and right.by_row) and rows.by_row:
+            return self.matched(self.with_own_gaps(rows), answer, names_missing=False)
+        return self._made_from([self.with_own_gaps(left), self.with_own_gaps(right)], answer)
+
+    def _is_looked_for(self, rows: Value, other: Value) -> bool:
+        """Whether `==` must do more than compare: find a label, a missing value, or a list."""
+        if isinstance(other.held, list | tuple | set):
+            return self.code.is_query
+        is_label = isinstance(other.held, str) and rows.column in self.code.value_labels
+        return is_label or stands_for_missing(other.held)
+
+    def _membership(self, rows: Value, other: Value) -> Value:
+        self.code.row_by_row &= not other.by_row
+        wanted = other.held if pd.api.types.is_list_like(other.held) else [other.held]
+        # A list spells out what is meant, while an array's missing values are an accident.
+        names_missing = not hasattr(wanted, "dtype") and any(map(stands_for_missing, wanted))
+        if rows.column in self.code.value_labels and not other.by_row:
+            wanted = as_codes(rows.held, wanted, self.code.value_labels[rows.column])
+        return self.matched(self.with_own_gaps(rows), among(rows, wanted), names_missing)
+
+    def _call(self, node: ast.Call, parts: list[Value]) -> Value:
+        name, owner = callee(node), parts[0] if isinstance(node.func, ast.Attribute) else None
+        given = parts[owner is not None :]
+        options = dict(zip((k.arg for k in node.keywords), given[len(node.args) :], strict=True))
+        is_method = owner is not None and isinstance(owner.held, pd.Series) and owner.by_row
+        if is_method and name in _RELATIONS and len(given) == 1:
+            return self._compared(parts[0], _RELATIONS[name], given[0])
+        if is_method and name == "between":
+            return self._between(parts[0], *given[: len(node.args)], **options)  # type: ignore[misc]
+        if is_method and name == "map" and given:
+            table = given[0].held
+            refuse_unlike(parts[0], getattr(table, "keys", tuple)())
+        by_row = [part for part in parts if part.by_row]
+        is_table = is_method and name == "map" and not callable(given[0].held)
+        fills = bool(by_row) and (_fills(node) or is_table or self._asks_itself(node))
+        held = [_widened(self.for_filling(part) if fills else part.held) for part in parts]
+        function = self._named(name, True) if owner is None else getattr(held.pop(0), name)
+        if by_row:
+            function = self._on_rows(node, function)
+        keywords: Any = dict(zip(options, held[len(node.args) :], strict=True))
+        result = self._made_from(parts, function(*held[: len(node.args)], **keywords))
+        if not result.by_row:
+            return result
+        if fills:
+            return self.filled(result, by_row[0])
+        if function is _identity:
+            return given[0]
+        if isinstance(result.held, Categories):
+            return result._replace(unknown=self.unknown_as_category(result))
+        if owner is not None and name in _CHOOSING and (is_method or owner.held is np):
+            return result._replace(unknown=self._chosen(name, parts, result))
+        return result
+
+    def _asks_itself(self, node: ast.Call) -> bool:
+        """Whether a call is like x.apply(lambda v: 0 if pd.isna(v) else v)."""
+        functions = [part for part in node.args if isinstance(part, ast.Lambda)]
+        return any(_fills(part) for function in functions for part in ast.walk(function))
+
+    def for_filling(self, value: Value) -> Any:
+        return masked(value)
+
+    def unknown_as_category(self, value: Value) -> Bools | None:
+        return value.unknown
+
+    def _between(
+        self, rows: Value, left: Value, right: Value, inclusive: Value | None = None
+    ) -> Value:
+        ends = "both" if inclusive is None else inclusive.held
+        if ends not in ("both", "left", "right", "neither"):
+            raise ValueError("inclusive must be 'both', 'left', 'right' or 'neither'")
+        above = self._compared(rows, ast.GtE() if ends in ("both", "left") else ast.Gt(), left)
+        below = self._compared(rows, ast.LtE() if ends in ("both", "right") else ast.Lt(), right)
+        return self._joined([above, below], decisive=False)
+
+    def _chosen(self, name: str, parts: list[Value], result: Value) -> Bools | None:
+        """The unknown rows of np.where(test, a, b), a.where(test, b) and their like."""
+        is_method = parts[0].held is not np
+        parts = parts if is_method else parts[1:]
+        if name.startswith("logical_"):
+            return self._joined(parts[:2], decisive=name == "logical_or").unknown
+        first, second, other, *_ = [*parts, Value(None), Value(None)]
+        if name == "select":
+            if not first.items or len(first.items) != len(second.items):
+                return result.unknown
+            for test, yes in zip(first.items[::-1], second.items[::-1], strict=True):
+                other = Value(None, unknown_in_choice(test, yes, other))
+            return other.unknown
+        if callable(second.held):
+            return result.unknown
+        if not is_method:
+            return unknown_in_choice(self.with_own_gaps(first), second, other)
+        yes, no = (first, other) if name == "where" else (other, first)
+        return unknown_in_choice(self.with_own_gaps(second), yes, no)
+
+    def _on_rows(self, node: ast.Call, function: Any) -> Callable[..., Any]:
+        """A function that is given columns. Patsy's transforms learn from the first rows seen."""
+        if kind := getattr(function, "__patsy_stateful_transform__", None):
+            return partial(self._transform, _span(node), kind)
+        if isinstance(getattr(function, "__self__", None), pd.Series):
+            self.code.row_by_row &= function.__name__ in _ROW_BY_ROW_METHODS
+        elif not (isinstance(function, np.ufunc) or function is np.where):
+            self.code.row_by_row &= str(getattr(function, "__module__", "")).startswith("pydesign.")
+        return function  # type: ignore[no-any-return]
+
+    def _transform(self, call: _Span, kind: type, *arguments: Any, **options: Any) -> Any:
+        rows = len(self.index)
+        by_row = [_is_data(each) and each.shape[:1] == (rows,) for each in arguments]
+        gaps = any_of(missing_rows(each) for each, b in zip(arguments, by_row, strict=True) if b)
+        if gaps is not None:  # one missing value would make all of center(x) missing
+            if gaps.all():
+                return np.full(rows, np.nan)
+            pairs = zip(arguments, by_row, strict=True)
+            arguments = tuple(each[~gaps] if b else each for each, b in pairs)
+        transform = kind()
+        if call not in self.code.learnt:
+            transform.memorize_chunk(*arguments, **options)
+            transform.memorize_finish()
+            self.code.learnt[call] = dict(vars(transform))
+        vars(transform).update(self.code.learnt[call])
+        present = transform.transform(*arguments, **options)
+        if gaps is None:
+            return present
+        result = np.full((rows, *np.shape(present)[1:]), np.nan)
+        result[~gaps] = present
+        return result
+
+
+@dataclass
+class _SuspectRun(_Run):
+    """A run that follows where the value depends on the size or order of a code for no answer.
+
+    Such a code is unknown as a number, and known as a category.
+    """
+
+    codes: tuple[Any, ...]
+
+    def _is_code(self, value: Value) -> Bools:
+        held = value.held.values if isinstance(value.held, Categories) else value.held
+        if not isinstance(held, pd.Series) or held.dtype.kind == "b":
+            return np.zeros(len(self.index), dtype=bool)
+        return holds(held, self.codes)
+
+    def with_own_gaps(self, value: Value) -> Value:
+        return value
+
+    def for_filling(self, value: Value) -> Any:
+        return value.held
+
+    def unknown_as_category(self, value: Value) -> Bools | None:
+        return None if value.unknown is None else value.unknown & ~self._is_code(value)
+
+    def filled(self, result: Value, source: Value) -> Value:
+        if result.unknown is None:
+            return result
+        recoded = self._is_code(source) & ~self._is_code(result)
+        return result._replace(unknown=result.unknown & ~recoded)
+
+    def matched(self, rows: Value, found: Bools, names_missing: bool) -> Value:
+        return self._made_from([rows._replace(unknown=self.unknown_as_category(rows))], found)

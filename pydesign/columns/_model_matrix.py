@@ -1,0 +1,261 @@
+"""A model's factors, turned into the columns of its matrix.
+
+Patsy chooses the contrasts and names the columns, from the levels alone. What it chooses is kept
+as plain arrays, from which any column can be made for any rows.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Array, Bools, Floats, Ints
+from pydesign._errors import SurveyError, some
+from pydesign.columns._columns import Columns
+from pydesign.columns._factors import Factor
+from pydesign.columns._formula import MOST_COLUMNS, Formula, Term
+
+
+class Room(NamedTuple):
+    """The largest model matrix that can be fitted in 4 GB."""
+
+    columns: int
+    cells: int
+
+
+GLM_ROOM = Room(MOST_COLUMNS, 250_000_000)
+
+
+class Piece(NamedTuple):
+    """One of the things whose product is a column."""
+
+    factor: int
+    place: int  # among the factor's own columns, or those of its contrast
+    by_level: Floats | None = None  # for categories: that column of the contrast
+    suffix: str = ""
+
+
+class Column(NamedTuple):
+    name: str
+    term: int
+    pieces: tuple[Piece, ...]  # none for the intercept
+
+
+class _StandIn:
+    """What patsy asks of a factor, answered with one row."""
+
+    origin = None
+
+    def __init__(self, factor: Factor) -> None:
+        self.factor = factor
+
+    def name(self) -> str:
+        return self.factor.recipe.name
+
+    def memorize_passes_needed(self, state: Any, environment: Any) -> int:
+        return 0
+
+    def eval(self, state: Any, data: Any) -> Any:
+        import patsy
+
+        factor = self.factor
+        if factor.levels is None:
+            return np.zeros((1, factor.values.shape[1]))
+        levels = list(factor.levels)
+        return patsy.builtins.C(_one(levels[0]), factor.contrast, levels)
+
+
+def _one(value: Any) -> Array:
+    array = np.empty(1, dtype=object)
+    array[0] = value
+    return array
+
+
+def refuse_too_wide(formula: Formula, width: int, rows: int, most: Room = GLM_ROOM) -> None:
+    if width > most.columns or rows * width > most.cells:
+        raise SurveyError(
+            f"The formula {formula.text!r} makes {width:,} columns for {rows:,} rows, which is too "
+            f"many: the limits are {most.columns:,} columns and {most.cells:,} cells. Check "
+            "that no identifier or number is being taken as categories."
+        )
+
+
+def _least_width(factors: Sequence[Factor], terms: Sequence[Term]) -> int:
+    widths = [f.values.shape[1] if f.levels is None else len(f.levels) - 1 for f in factors]
+    # However a:b is coded, the matrix comes to tell all of its cells apart.
+    cells = [width + (f.levels is not None) for f, width in zip(factors, widths, strict=True)]
+    largest = max((math.prod(cells[place] for place in term) for term in terms), default=0)
+    return max(largest, sum(math.prod(widths[place] for place in term) for term in terms))
+
+
+def _pieces(place: int, factor: Factor, contrast: Any) -> list[Piece]:
+    if contrast is not None:
+        suffixes = enumerate(contrast.column_suffixes)
+        return [Piece(place, k, contrast.matrix[:, k], suffix) for k, suffix in suffixes]
+    count = factor.values.shape[1]
+    return [Piece(place, k, None, f"[{k}]" * (count > 1)) for k in range(count)]
+
+
+def code_columns(formula: Formula, factors: Sequence[Factor]) -> tuple[list[Term], list[Column]]:
+    """The terms in patsy's order, and their columns."""
+    import patsy
+
+    rows = len(factors[0].values) if factors else 0
+    if (least := _least_width(factors, formula.terms)) * max(rows, 50_000) > GLM_ROOM.cells:
+        refuse_too_wide(formula, least, rows)
+    stand_ins = [_StandIn(factor) for factor in factors]
+    wanted = [patsy.Term([stand_ins[place] for place in term]) for term in formula.terms]
+    try:
+        (design,) = patsy.design_matrix_builders(
+            [wanted], lambda: iter([{}]), patsy.EvalEnvironment([])
+        )
+    except (patsy.PatsyError, TypeError, ValueError) as error:
+        raise _explain(error, formula) from None
+    terms: list[Term] = []
+    columns = []
+    for term, subterms in design.term_codings.items():
+        for subterm in subterms:
+            choices = [
+                _pieces(stand_ins.index(each), each.factor, subterm.contrast_matrices.get(each))
+                for each in subterm.factors
+            ]
+            # The first factor's columns change fastest.
+            for backwards in itertools.product(*choices[::-1]):
+                pieces = backwards[::-1]
+                name = ":".join(factors[p.factor].recipe.name + p.suffix for p in pieces)
+                columns.append(Column(name or "Intercept", len(terms), pieces))
+        terms.append(tuple(map(stand_ins.index, term.factors)))
+    refuse_too_wide(formula, len(columns), rows)
+    return terms, columns
+
+
+def _explain(error: Exception, formula: Formula) -> SurveyError:
+    return SurveyError(
+        f"The formula {formula.text!r} cannot be used: {getattr(error, 'message', error)}. Check "
+        "its contrasts against the levels in the rows that are used."
+    )
+
+
+def reference_of(factor: Factor) -> int | None:
+    """The place of the level that the others are compared with, if the contrast has one."""
+    import patsy
+
+    contrast = factor.contrast
+    if factor.levels is None:
+        return None
+    if contrast is None or contrast is patsy.Treatment:
+        return 0
+    if not isinstance(contrast, patsy.Treatment):
+        return None
+    levels, wanted = list(factor.levels), contrast.reference
+    if wanted is None or wanted in levels:
+        return 0 if wanted is None else levels.index(wanted)
+    if isinstance(wanted, int) and -len(levels) <= wanted < len(levels):
+        return wanted % len(levels)
+    raise SurveyError(
+        f"The term {factor.recipe.written!r} has no level {wanted!r} in the rows used. Choose one "
+        f"of {some(levels, 10)}."
+    )
+
+
+def with_levels_in_use(factor: Factor, reference: int | None) -> Factor:
+    """Without the levels that no row has. The reference stays, so the rest keep their sense."""
+    import patsy
+
+    if factor.levels is None or reference is None:
+        return factor
+    used = np.bincount(factor.values, minlength=len(factor.levels)) > 0
+    used[reference] = True
+    if used.all():
+        return factor
+    contrast = patsy.Treatment(list(factor.levels)[reference])
+    codes = (np.cumsum(used) - 1)[factor.values]
+    return replace(factor, values=codes, levels=factor.levels[used], contrast=contrast)
+
+
+@dataclass(frozen=True, eq=False)
+class ModelMatrix:
+    """The makings of the matrix, on the rows that a model was fitted to."""
+
+    formula: Formula
+    factors: list[Factor]
+    references: list[int | None]  # by factor
+    offsets: list[Factor]
+    terms: list[Term]
+    columns: list[Column]
+    index: pd.Index
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
+    @property
+    def has_intercept(self) -> bool:
+        return bool(self.columns) and not self.columns[0].pieces
+
+    def term_name(self, term: Term) -> str:
+        return ":".join(self.factors[place].recipe.name for place in term) or "Intercept"
+
+    def factors_using(self, label: Hashable) -> list[int]:
+        return [k for k, factor in enumerate(self.factors) if label in factor.recipe.labels]
+
+    def columns_using(self, factors: Collection[int]) -> Ints:
+        uses = [any(piece.factor in factors for piece in each.pieces) for each in self.columns]
+        return np.flatnonzero(uses)
+
+    def each_column(
+        self, places: Sequence[int] | Ints, changed: Mapping[int, Array] | None = None
+    ) -> Iterator[Floats]:
+        """These columns, with `changed` values of some factors. One value serves for all rows."""
+        for place in places:
+            parts = []
+            for piece in self.columns[place].pieces:
+                values = (changed or {}).get(piece.factor, self.factors[piece.factor].values)
+                if piece.by_level is None:
+                    parts.append(values[:, piece.place])
+                else:  # the code of a missing value is −1
+                    parts.append(np.append(piece.by_level, np.nan)[values])
+            yield reduce(np.multiply, parts) if parts else np.ones(1)
+
+    def build(self, rows: int, changed: Mapping[int, Array] | None = None) -> Floats:
+        matrix = np.empty((rows, len(self.columns)), order="F")
+        for place, column in enumerate(self.each_column(range(len(self.columns)), changed)):
+            matrix[:, place] = column
+        return matrix
+
+    def offset(self) -> Floats:
+        none = np.broadcast_to(0.0, len(self.index))
+        return sum((factor.values[:, 0] for factor in self.offsets), none)
+
+    def new_rows(self, data: pd.DataFrame) -> tuple[Bools, Floats, Floats]:
+        """Which rows of another table are complete, and their regressors and offsets."""
+        columns, complete = Columns(data), np.ones(len(data), dtype=bool)
+        for factor in [*self.factors, *self.offsets]:
+            complete &= ~factor.recipe.missing(columns)
+        rows = np.flatnonzero(complete)
+        refuse_too_wide(self.formula, len(self.columns), len(rows))
+        if not len(rows):
+            return complete, np.zeros((0, len(self.columns))), np.zeros(0)
+        changed = {place: factor.on(columns, rows) for place, factor in enumerate(self.factors)}
+        offsets = (factor.on(columns, rows)[:, 0] for factor in self.offsets)
+        return complete, self.build(len(rows), changed), sum(offsets, np.zeros(len(rows)))
+
+    def with_column(self, label: Hashable, values: pd.Series) -> dict[int, Array]:
+        """The factors that would change if a column had these values, or this one in every row."""
+        changed = {}
+        for place in self.factors_using(label):
+            factor = self.factors[place]
+            others = {other: factor.column(other) for other in factor.recipe.labels}
+            if len(others) > 1 and len(values) == 1:
+                own = values.repeat(len(self.index)).reset_index(drop=True)
+            else:
+                own = values
+            changed[place] = factor.on(Columns(pd.DataFrame(others | {label: own})))
+        return changed
