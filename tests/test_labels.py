@@ -244,3 +244,28 @@ def test_a_cell_with_no_variation_shows_no_error(labelled):
     assert "4.5 (–)" in repr(described) and "3.0 (1.0)" in repr(described)
     errors = sample.svy.sampling_errors("z", by="sex").to_frame()
     assert errors[["se", "deft", "cv"]].isna().sum(axis=1).tolist() == [0, 0, 3]
+
+
+@pytest.fixture
+def clustered():
+    rng, row = np.random.default_rng(3), np.arange(240)
+    columns = {"cluster": row // 20, "g": row % 4, "y": rng.normal(size=240), "w": 2.0}
+    return pd.DataFrame(columns).assign(k=rng.choice(["a", "b"], 240), lone=row < 20)
+
+
+def test_describe_compares_means_by_the_adjusted_wald_test(clustered):
+    table = clustered.svy.declare(ids="cluster", weights="w").svy.describe("y", by="g")
+    # The design is balanced, so this is Hotelling's test on the 12 clusters' differences.
+    means = clustered.pivot_table("y", "cluster", "g").to_numpy()
+    gaps = means[:, 1:] - means[:, :1]
+    t2 = 12 * gaps.mean(axis=0) @ np.linalg.solve(np.cov(gaps.T), gaps.mean(axis=0))
+    expected = stats.f.sf(t2 * (12 - 3) / (3 * 11), 3, 12 - 3)
+    assert table.to_frame()[("", "pvalue")].iloc[0] == pytest.approx(expected)
+
+
+def test_describe_does_not_test_a_group_in_one_cluster(clustered):
+    table = clustered.svy.declare(ids="cluster", weights="w").svy.describe(["y", "k"], by="lone")
+    frame = table.to_frame()
+    assert frame[("", "pvalue")].isna().all() and frame[(True, "se")].isna().all()
+    assert frame.loc[("y", ""), (True, "estimate")] == pytest.approx(clustered["y"][:20].mean())
+    assert any("True" in note for note in table.notes)

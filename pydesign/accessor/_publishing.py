@@ -90,7 +90,7 @@ class Publishing(Base):
             The groups to compare. Rows where it is missing are left out of the whole table.
         test : bool, default True
             Add p-values for differences between the groups: Rao and Scott's for categories, and
-            for a number the Wald test of ``glm("y ~ group")``.
+            for a number the adjusted Wald test of ``glm("y ~ group")``.
         {where}
         digits : int, optional
             The decimals of the estimates and their errors.

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Floats, divide
+from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, plural, show
 from pydesign.columns._references import name_of
 from pydesign.display._layout import Column, Layout, Row
@@ -28,8 +28,7 @@ from pydesign.estimation._domains import Options, TableDomains
 from pydesign.estimation._levels import ALL
 from pydesign.publishing._variables import is_categorical, undecided_note
 from pydesign.results._figures import Figures
-from pydesign.results._hypothesis import wald
-from pydesign.results._intervals import f_tail
+from pydesign.results._hypothesis import HypothesisTest, equal_means_test, is_adjusted
 from pydesign.results._tabulating import published_se
 from pydesign.results._wording import cautions, rows_note
 from pydesign.sample._labels import MISSING_WORD
@@ -37,10 +36,6 @@ from pydesign.sample._methods import methods_of
 from pydesign.sample._sample import Sample
 
 _MOST_GROUPS = 50
-_TESTS = {
-    True: "Rao and Scott's chi-squared test for categories",
-    False: "a design-based Wald test for means",
-}
 
 
 class _Line(NamedTuple):
@@ -53,19 +48,6 @@ class _Line(NamedTuple):
     se: Floats | None = None
     decimals: int = 0
     pvalue: float | None = None
-
-
-def _equal_means_pvalue(means: Figures) -> float:
-    """The Wald test of the groups in glm("y ~ group"), whose coefficients are these differences."""
-    known = means.take(np.flatnonzero(np.isfinite(means.values[:-1])))
-    count = len(known) - 1
-    if count < 1:
-        return np.nan
-    differences = np.c_[-np.ones(count), np.eye(count)]
-    covariance = differences @ known.covariance @ differences.T
-    statistic, rank = wald(differences @ known.values, covariance)
-    df = known.uncertainty.joint_df - (count if known.bases[0].record.design.df is None else 0)
-    return float(f_tail(divide(statistic, rank, np.nan), rank, df))
 
 
 class _Description:
@@ -84,25 +66,35 @@ class _Description:
             )
         self.is_tested = test and self.domains.count > 2
         self.cautions: list[str] = []
-        self.tests: set[bool] = set()
+        self.tests: dict[bool, str] = {}  # by whether it is for categories
         self.method = ""
 
     def _noted(self, figures: Figures) -> Figures:
-        self.cautions += [note for note in cautions(figures) if "Graubard" not in note]
+        self.cautions += cautions(figures, with_limits=False)
         self.method = figures.method
         return figures
+
+    def _pvalue(self, test: HypothesisTest) -> float:
+        self.cautions += test._cautions
+        return float(test._table["pvalue"].iloc[0])
+
+    def _means_pvalue(self, means: Figures) -> float:
+        kind = "an adjusted" if is_adjusted(means.bases) else "a design-based"
+        self.tests[False] = f"{kind} Wald test for means"
+        return self._pvalue(equal_means_test(means.take(np.arange(len(means) - 1))))
 
     def _number(self, reference: Any, name: Hashable) -> Iterator[_Line]:
         means = self._noted(_numeric.mean(self.domains, [reference])._figures)
         label = f"{self.labels.of_column(name)}, mean (SE)"
         errors = published_se(means)
         decimals = common_decimals(means.values, errors) if self.digits is None else self.digits
-        pvalue = _equal_means_pvalue(means) if self.is_tested else None
+        pvalue = self._means_pvalue(means) if self.is_tested else None
         row = Row((label,), label, is_heading=True)
         yield _Line((name, ""), row, means.n, means.values, errors, decimals, pvalue)
         yield from self._missing(name, label, means.n)
 
     def _association_pvalue(self, reference: Any, cases: Floats) -> float:
+        self.tests[True] = "Rao and Scott's chi-squared test for categories"
         filled = cases[:, :-1] > 0
         groups, categories = filled.any(axis=0).sum(), filled.any(axis=1).sum()
         if min(groups, categories) < 2:
@@ -113,9 +105,7 @@ class _Description:
                 f"the limit is {_chi_squared.MOST_CELLS:,}. Pass test=False, or group the values."
             )
         whole = TableDomains.of(self.sample, Options(where=self.domains.options.where))
-        return float(
-            _chi_squared.chi2(whole, reference, self.by, "rao_scott", None)._table["pvalue"].iloc[0]
-        )
+        return self._pvalue(_chi_squared.chi2(whole, reference, self.by, "rao_scott", None))
 
     def _categories(self, reference: Any, name: Hashable) -> Iterator[_Line]:
         shares = self._noted(_categorical.proportion(self.domains, [reference], "logit")._figures)
@@ -138,11 +128,8 @@ class _Description:
             yield _Line((name, MISSING_WORD), Row((MISSING_WORD,), label), missing)
 
     def lines(self, reference: Any) -> list[_Line]:
-        categorical = is_categorical(self.sample, reference)
-        self.tests |= {categorical} if self.is_tested else set()
-        return list(
-            (self._categories if categorical else self._number)(reference, name_of(reference))
-        )
+        make = self._categories if is_categorical(self.sample, reference) else self._number
+        return list(make(reference, name_of(reference)))
 
     def group_columns(self, lines: list[_Line], group: int) -> list[Column]:
         decimals = np.array([line.decimals for line in lines])
@@ -184,7 +171,7 @@ class _Description:
         legend = [*abbreviations(["n", "se"]), *missing_legend(columns)]
         legend.append("Means and percentages are weighted, and leave out missing values.")
         if self.tests:
-            tests = (_TESTS[kind] for kind in sorted(self.tests, reverse=True))
+            tests = (self.tests[kind] for kind in sorted(self.tests, reverse=True))
             legend.append(f"The p-values are from {', and from '.join(tests)}.")
         return legend
 
