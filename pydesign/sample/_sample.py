@@ -127,7 +127,7 @@ class Sample:
         return replace(self, columns=columns, labels=checked.words)
 
     def basis(self, estimator: str | None = None, variance: str | None = None) -> Basis:
-        return Basis(self.record, estimator, variance, self.labels)
+        return Basis(self.record, estimator, variance, self.labels, self.position)
 
     @property
     def data(self) -> pd.DataFrame:
