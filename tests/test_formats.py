@@ -109,6 +109,7 @@ def test_latex_spells_out_symbols_and_names_the_engine_for_other_letters():
     text = latex_of("CO₂ ≠ α, (65,∞) Jose\u0301")
     assert r"CO\textsubscript{2} $\ne$ $\alpha$, (65,$\infty$) José" in text
     assert text.startswith("% Needs \\usepackage{booktabs}.\n")
+    assert r"1\textsuperscript{1}⁄\textsubscript{3}" in latex_of("1⅓")
     assert "fontenc" in latex_of("Śląskie").splitlines()[0]
     for words in ("Αθήνα", "Hà Nội", "Москва", "東京"):
         first, rest = latex_of(words).split("\n", 1)

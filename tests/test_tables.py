@@ -30,8 +30,9 @@ def test_every_measure_by_hand(percent):
     )
     p, se, scale = 0.25, np.sqrt(0.25 * 0.75 / 7), 100 if percent else 1
     moe = stats.t.ppf(0.95, 7) * se
-    scaled = scale * np.array([p, se, p - moe, p + moe, moe])
-    expected = [*scaled, se / p, 1, 1, 8, 8, 2 * stats.t.sf(p / se, 7)]
+    odds = p / (1 - p) * np.exp(np.array([-moe, moe]) / (p * (1 - p)))
+    scaled = scale * np.array([p, se, *odds / (1 + odds), moe])
+    expected = [*scaled, se / p, 1, 1, 8, 2, 2 * stats.t.sf(p / se, 7)]
     assert_allclose(table.to_frame().iloc[0], expected)
     assert list(table.to_frame())[:5] == ["estimate", "se", "lower", "upper", "moe"]
     assert "90% CI" in repr(table) and "90% MOE" in repr(table)
@@ -183,6 +184,30 @@ def test_limits_suppress_all_but_the_counts(limits, hidden):
     assert any(note.startswith("* ") for note in table.notes) == bool(hidden)
     # A note on shares of 0 would tell what the hidden one is.
     assert ("share of 0" in repr(table)) == ("none" not in hidden)
+
+
+@pytest.fixture
+def thin():
+    """Three groups: 40 rows in 10 clusters, 40 in 4, and 12 in 12; with 20, 3 and 6 ones."""
+    table = pd.DataFrame(
+        {
+            "g": np.repeat(list("abc"), [40, 40, 12]),
+            "c": np.r_[np.arange(40) % 10, np.arange(40) % 4, np.arange(12)],
+            "y": 1 * np.r_[np.arange(40) % 10 < 5, np.arange(40) < 3, np.arange(12) < 6],
+        }
+    )
+    return table.assign(w=10.0).svy.declare(ids="c", weights="w")
+
+
+@pytest.mark.parametrize(
+    ("limits", "hidden"), [({"n": 13}, "c"), ({"cases": 4}, "b"), ({"df": 4}, "b"), ({"df": 3}, "")]
+)
+def test_limits_count_the_ones_and_judge_the_smallest_part(thin, limits, hidden):
+    means = thin.svy.mean("y", by="g")
+    totals = thin.svy.total("y", by="g")
+    for result in (means, totals, means - thin.svy.mean("y"), totals / thin.svy.count()):
+        shown = result.table("estimate", suppress=limits).to_frame()["estimate"]
+        assert "".join(shown.index[shown.isna()]) == hidden
 
 
 def korn_graubard(p, se, df, n):

@@ -117,6 +117,9 @@ def beyond_limits(limits: Mapping[str, float], measures: Mapping[str, Floats]) -
     return ~np.logical_and.reduce(meets)
 
 
-def limits_words(limits: Mapping[str, float]) -> str:
+def limits_words(limits: Mapping[str, float], has_parts: bool) -> str:
     said = [_FAILURES[name].format(100 * x if name == "cv" else x) for name, x in limits.items()]
-    return f"Estimate suppressed: {', or '.join(said)}."
+    parts = " A figure made from several is judged by the smallest of them."
+    return f"Estimate suppressed: {', or '.join(said)}." + parts * (
+        has_parts and list(limits) != ["cv"]
+    )

@@ -88,7 +88,7 @@ def _limited_measure(figures: Figures, name: str) -> Floats:
     """A function of several estimates has the counts and the freedom of its smallest part."""
     if name == "cv":
         return divide(published_se(figures), np.abs(figures.values), np.nan)
-    measure = getattr(figures, {"n": "n", "cases": "cases", "df": "df"}[name])
+    measure = getattr(figures, {"n": "least_n", "cases": "cases", "df": "least_df"}[name])
     if name in _COUNTS and len(figures) and np.isnan(measure).all():
         raise SurveyError(
             f"These estimates have no known {name!r}, as published figures have none. Suppress "
@@ -107,7 +107,8 @@ def _rule(figures: Figures, suppress: object) -> _Rule:
         limits = _reliability.checked_limits(suppress)
         measures = {name: _limited_measure(figures, name) for name in limits}
         beyond = _reliability.beyond_limits(limits, measures) & ~np.isnan(figures.values)
-        words = _reliability.limits_words(limits)
+        has_parts = figures.sole_sample is None or figures.sole_sample.origin is None
+        words = _reliability.limits_words(limits, has_parts)
     return _Rule(Verdicts(beyond, none), words, figures.limits, figures.interval_words)
 
 

@@ -66,10 +66,14 @@ def _spelled(character: str) -> str:
     plain = unicodedata.normalize("NFKC", character)
     if kind in ("<sub>", "<super>"):
         return f"\\text{kind[1:-1]}script{{{_safe(plain)}}}"
+    if kind == "<fraction>":  # as plain digits, 1⅓ would read as 11/3
+        top, _, bottom = plain.partition("⁄")
+        return f"\\textsuperscript{{{top}}}⁄\\textsubscript{{{bottom}}}"
     if unicodedata.category(character) == "Cf" and character not in "\u200c\u200d":
         return ""  # unseen, and unlike those two, no part of any script's spelling
-    # Such as a thin space, a fraction or a Roman numeral.
-    return _safe(plain) if all(map(_is_for_pdflatex, plain)) else character
+    # Such as a thin space, a ligature or a Roman numeral. A circled digit is not that digit.
+    is_same = kind != "<circle>" and all(map(_is_for_pdflatex, plain))
+    return _safe(plain) if is_same else character
 
 
 def _safe(text: str) -> str:
