@@ -67,6 +67,13 @@ def test_text(crossed):
     ]
 
 
+def test_columns_line_up_beside_wide_letters_accents_and_joined_emoji():
+    family = "\U0001f468\u200d\U0001f469\u200d\U0001f467"
+    labels = ["ab", "語", "e\u0301e\u0301", family]  # two columns each
+    table = pds.Estimate.given(pd.Series(1.0, labels), 1.0).table("estimate")
+    assert table.to_string().splitlines()[3:7] == [f"{label}       1.0" for label in labels]
+
+
 def test_markdown(crossed):
     title, table, note = crossed.to_markdown().split("\n\n")
     rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in table.splitlines()]

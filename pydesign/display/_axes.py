@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from wcwidth import width
 
 from pydesign._arrays import Ints
 from pydesign._errors import SurveyError, optional
 from pydesign._types import Axes
-from pydesign.display._characters import one_line, width, wrap
+from pydesign.display._characters import one_line, wrap
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")

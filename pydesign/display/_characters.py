@@ -1,10 +1,11 @@
-"""Users' text on its way to a page: what cannot be shown, how wide it is, and where it breaks."""
+"""Users' text on its way to a page: what cannot be shown, and where it breaks."""
 
 from __future__ import annotations
 
 import re
 import sys
-import unicodedata
+
+import wcwidth
 
 _BREAKS = re.compile(r"[\t\n\v\f\r\x85\u2028\u2029]+")
 # A terminal obeys control characters, XML forbids them, and UTF-8 has no lone surrogates.
@@ -39,27 +40,8 @@ def printable(text: str) -> str:
     return "".join(map(stand_in, text))
 
 
-def width(text: str) -> int:
-    """The columns that the text takes in a terminal: two for 語, and none for an accent."""
-    if text.isascii():
-        return len(text)
-    spacing = (c for c in text if unicodedata.category(c) not in ("Mn", "Me", "Cf"))
-    return sum(2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in spacing)
-
-
 def wrap(text: str, most: int) -> list[str]:
-    """Lines of at most `most` columns, broken at spaces where there are any. Nothing is cut."""
-    if width(text) <= most:
+    """One or more lines of at most `most` columns, broken at spaces where there are any."""
+    if wcwidth.width(text) <= most:
         return [text]
-    lines = [""]
-    for word in text.split():
-        if lines[-1] and width(lines[-1]) + 1 + width(word) <= most:
-            lines[-1] += f" {word}"
-            continue
-        if lines[-1]:
-            lines.append("")
-        for character in word:
-            if lines[-1] and width(lines[-1] + character) > most:
-                lines.append("")
-            lines[-1] += character
-    return lines
+    return wcwidth.wrap(text, max(most, 1), break_on_hyphens=False) or [""]

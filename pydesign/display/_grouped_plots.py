@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from wcwidth import width
 
 from pydesign._arrays import Floats, Ints
 from pydesign._types import Axes
@@ -25,7 +26,6 @@ from pydesign.display._axes import (
     rows_of,
     wrapped,
 )
-from pydesign.display._characters import width
 
 # Shapes differ as well as colours, so that a plot survives printing in grey.
 _MARKERS = "osD^vPX*"

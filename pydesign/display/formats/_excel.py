@@ -11,9 +11,10 @@ from typing import Any
 from zipfile import ZIP_DEFLATED, ZipFile
 
 import numpy as np
+from wcwidth import width
 
 from pydesign._errors import SurveyError, optional
-from pydesign.display._characters import one_line, width, wrap
+from pydesign.display._characters import one_line, wrap
 from pydesign.display._document import Document, Heading, Paragraph, Picture
 from pydesign.display._grid import Grid, Line, grid_of
 from pydesign.display._layout import Layout

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 
-from pydesign.display._characters import width
+from wcwidth import width
+
 from pydesign.display._grid import Line, grid_of
 from pydesign.display._layout import Layout
 

@@ -6,7 +6,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import zip_longest
 
-from pydesign.display._characters import printable, width, wrap
+from wcwidth import width
+
+from pydesign.display._characters import printable, wrap
 from pydesign.display._grid import Grid, Line, Span, grid_of
 from pydesign.display._layout import Layout
 

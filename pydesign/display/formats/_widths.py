@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from pydesign.display._characters import width
+from wcwidth import width
+
 from pydesign.display._grid import Grid
 
 _WIDEST_LABEL = 45
