@@ -78,10 +78,9 @@ class Published:
 
     @cached_property
     def _numbers(self) -> pd.DataFrame:
-        """A coefficient that ran off to infinity stopped at a value that means nothing."""
-        infinite = self.figures.look_up(lambda each: cast(Coefficients, each).infinite)
-        finite = np.isfinite(self.frame["estimate"].to_numpy())
-        return self.frame.mul(np.where(finite & ~np.asarray(infinite), 1.0, np.nan), axis=0)
+        """An infinite coefficient is not shown, nor the ratio of 0 that it may give."""
+        finite = np.isfinite(self.figures.values) & np.isfinite(self.frame["estimate"].to_numpy())
+        return self.frame.mul(np.where(finite, 1.0, np.nan), axis=0)
 
     @property
     def _response(self) -> str:

@@ -42,7 +42,7 @@ def _groups(figures: Figures, levels: Sequence[int]) -> Groups:
     labels = [", ".join(stub.labels[level][entry] for level in levels) for entry in first]
     heads = published_heads(figures, stub)
     name = ", ".join(heads[k] for k in levels if heads[k] not in ("", "Variable", "Category"))
-    is_coded = len(levels) != 1 or index.names[levels[0]] in figures.labels.values
+    is_coded = len(levels) != 1 or figures.labels.are_codes(index.get_level_values(levels[0]))
     positions = None if is_coded else _positions(index.get_level_values(levels[0])[first])
     return Groups(name, codes, labels, positions)
 

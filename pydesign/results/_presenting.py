@@ -183,7 +183,7 @@ class Presenting(Printed):
         description = figures.description
         if description.two_way:
             notes = ["Standard errors are in brackets.", *description.notes]
-            notes += [note for note in cautions(figures) if "Graubard" not in note]
+            notes += cautions(figures, with_limits=False)
             text = two_way_table(table, figures.index.get_level_values(-1).nunique(dropna=False))
             return Sheet(figures.title, text, [*notes, figures.method])
         method = f"{figures.method} Intervals: {figures.interval_words}."

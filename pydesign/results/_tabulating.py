@@ -213,8 +213,7 @@ def estimate_layout(
     columns, marks = _with_marks(_measure_columns(figures, look, rule), look.measures, rule)
     # A caution about a hidden figure, such as that it is 0, would give it away.
     visible = figures.take(np.flatnonzero(~rule.verdicts.suppressed)) if marks else figures
-    cautions = _wording.cautions(visible)
-    cautions = [note for note in cautions if "ci" in look.measures or "Graubard" not in note]
+    cautions = _wording.cautions(visible, with_limits="ci" in look.measures)
     method = figures.method + f" Intervals: {rule.interval_words}." * ("ci" in look.measures)
     stub = _wording.stub_of(figures)
     layout = Layout(
