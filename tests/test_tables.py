@@ -25,17 +25,23 @@ def lines(table):
 @pytest.mark.parametrize("percent", [False, True])
 def test_every_measure_by_hand(percent):
     # Two of eight: p = 1/4, and se² = p(1 − p)/(n − 1).
-    table = (
-        simple(y=[1, 1, 0, 0, 0, 0, 0, 0]).svy.mean("y").table(EVERY, percent=percent, alpha=0.1)
-    )
+    rate = simple(y=[1, 1, 0, 0, 0, 0, 0, 0]).svy.mean("y", ci="t")
+    table = rate.table(EVERY, percent=percent, alpha=0.1)
     p, se, scale = 0.25, np.sqrt(0.25 * 0.75 / 7), 100 if percent else 1
     moe = stats.t.ppf(0.95, 7) * se
-    odds = p / (1 - p) * np.exp(np.array([-moe, moe]) / (p * (1 - p)))
-    scaled = scale * np.array([p, se, *odds / (1 + odds), moe])
+    scaled = scale * np.array([p, se, p - moe, p + moe, moe])
     expected = [*scaled, se / p, 1, 1, 8, 2, 2 * stats.t.sf(p / se, 7)]
     assert_allclose(table.to_frame().iloc[0], expected)
     assert list(table.to_frame())[:5] == ["estimate", "se", "lower", "upper", "moe"]
     assert "90% CI" in repr(table) and "90% MOE" in repr(table)
+
+
+def test_the_legend_says_what_each_pvalue_is_against(ragged):
+    means = ragged.svy.mean("y", by="g")
+    ratio = means["b"] / means["a"]
+    assert "the estimate is 0." in repr(means.table("pvalue"))
+    assert "the ratio is 1." in repr(ratio.table("pvalue"))
+    assert "the ratio is 100." in repr(ratio.table("pvalue", percent=True))
 
 
 def test_rounding():

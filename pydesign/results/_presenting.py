@@ -75,8 +75,8 @@ class Presenting(Printed):
         HI_CHOL (%), by RIAGENDR
         RIAGENDR  Percent        95% CI
         -------------------------------
-        1            10.1   8.6 to 11.5
-        2            12.3  10.9 to 13.7
+        1            10.1   8.7 to 11.6
+        2            12.3  11.0 to 13.7
         ...
         """
         figures = self._figures

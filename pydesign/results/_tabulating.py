@@ -46,8 +46,8 @@ def nchs_shares(figures: Figures) -> Shares:
     if shares is None:
         raise SurveyError(
             "The NCHS standards are for a proportion, a share in a crosstab, or the mean of a 0/1 "
-            "variable, from one sample; on Dask, use proportion. For other estimates, use limits "
-            "of your own, as in table(suppress={'n': 30, 'cv': 0.3})."
+            "variable, from one sample. For other estimates, use limits of your own, as in "
+            "table(suppress={'n': 30, 'cv': 0.3})."
         )
     variances = figures.look_up(lambda statistic: statistic.variances)
     assert variances is not None
@@ -182,12 +182,16 @@ def _with_marks(
     return columns, legend + [f"{_TO_REVIEW} {_reliability.NCHS_REVIEW}"] * bool(to_review.any())
 
 
-def _null_legend(figures: Figures, measures: Sequence[str]) -> list[str]:
-    """A reader takes the p-value beside a ratio to be against 1, and it may not be."""
-    if "pvalue" not in measures:
+def _null_legend(figures: Figures, look: Look) -> list[str]:
+    """What each p-value is against, which a reader cannot tell from the figures."""
+    if "pvalue" not in look.measures:
         return []
-    null = "the estimate is 0" if figures.tested is figures else "the ratio is 1"
-    return [f"Each p-value tests that {null}."]
+    nulls = np.unique(figures.null[~np.isnan(figures.values)]) * (100 if look.percent else 1)
+    if not nulls.any():
+        return ["Each p-value tests that the estimate is 0."]
+    if len(nulls) == 1:
+        return [f"Each p-value tests that the ratio is {nulls[0]:.6g}."]
+    return ["Each p-value tests that a ratio's two sides are equal, or that another estimate is 0."]
 
 
 def _without_lone_variable(layout: Layout) -> Layout:
@@ -224,7 +228,7 @@ def estimate_layout(
         columns=columns,
         legend=(
             *_measures.abbreviations(look.measures),
-            *_null_legend(figures, look.measures),
+            *_null_legend(figures, look),
             *marks,
             *_measures.missing_legend(columns),
         ),
