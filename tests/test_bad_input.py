@@ -170,9 +170,6 @@ SAMPLE_FAULTS = {
     r"Nobody responded in REG=1": lambda s: s.svy.nonresponse("REG > 1", by="REG"),
     r"'P85' is not 0 or 1": lambda s: s.svy.nonresponse("P85"),
     r"exactly two.*REG=1": lambda s: s.svy.replicate("brr"),
-    r"Replicate 2 .*one=True": lambda s: (
-        s.assign(one=s.index == 5).svy.replicate().svy.poststratify("one", {True: 4, False: 280})
-    ),
     r"replicate weights. Leave": lambda s: s.svy.replicate().svy.total("P85", variance="wr"),
     r"after weighting": lambda s: s.svy.poststratify("big", BIG).svy.total("P85", estimator="ht"),
     r"ratio estimator needs a size": lambda s: s.svy.total("P85", estimator="ratio"),

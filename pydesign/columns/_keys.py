@@ -180,12 +180,14 @@ def find(labels: pd.Index, wanted: Any) -> Ints:
         usable = np.flatnonzero(~our_text & ~pd.Index(ours).duplicated(keep=False))
         again = np.append(usable, -1)[pd.Index(ours[usable]).get_indexer(pd.Index(theirs))]
         # Two different texts, such as "07" and "7", stay different.
-        ours_is_str, theirs_is_str = ([isinstance(v, str) for v in side] for side in (have, want))
-        differ = np.append(ours_is_str, False)[again] != np.array(theirs_is_str)
+        ours_is_str, theirs_is_str = (
+            np.array([isinstance(v, str) for v in side], dtype=bool) for side in (have, want)
+        )
+        differ = np.append(ours_is_str, False)[again] != theirs_is_str
         found = np.where((found < 0) & ~their_text & differ, again, found)
         # 0.1 finds the float32 nearest to it. Whole numbers were matched exactly above.
         near = np.append(usable, -1)[find_same(ours[usable], theirs)]
-        as_text = np.append(ours_is_str, False)[near] & np.array(theirs_is_str)
+        as_text = np.append(ours_is_str, False)[near] & theirs_is_str
         found = np.where(
             (found < 0) & ~their_text & ~as_text & (theirs != np.floor(theirs)), near, found
         )

@@ -116,7 +116,7 @@ def read_weights(columns: Columns, references: Any) -> Floats:
     first, *others = (columns.complete(c, if_missing=ZERO_OUTSIDE) for c in members(references))
     weights = np.prod([first, *others], axis=0) if others else first.copy()
     refuse_all_zero(weights, references)
-    refuse_probabilities(weights, references, weights.max(), np.count_nonzero(weights))
+    refuse_probabilities(weights, references, weights.max(), int(np.count_nonzero(weights)))
     return weights
 
 

@@ -59,7 +59,7 @@ def _keys_of(columns: Columns, on: list[Any], where: Bools) -> dict[Any, tuple[A
     keys = [columns.key(reference, quiet=True) for reference in on]
     codes = pd.DataFrame({k: key.codes[where] for k, key in enumerate(keys)}).drop_duplicates()
     codes = codes[(codes >= 0).all(axis=1)]
-    labels = (key.labels.take(codes[k]).tolist() for k, key in enumerate(keys))
+    labels = (key.labels.take(codes[k].to_numpy()).tolist() for k, key in enumerate(keys))
     return {tuple(map(loosely, key)): key for key in zip(*labels, strict=True)}
 
 
