@@ -264,7 +264,9 @@ def test_describe_compares_means_by_the_adjusted_wald_test(clustered):
 
 
 def test_describe_does_not_test_a_group_in_one_cluster(clustered):
-    table = clustered.svy.declare(ids="cluster", weights="w").svy.describe(["y", "k"], by="lone")
+    sample = clustered.svy.declare(ids="cluster", weights="w")
+    with pytest.warns(pds.SurveyWarning, match="within one sampled unit"):
+        table = sample.svy.describe(["y", "k"], by="lone")
     frame = table.to_frame()
     assert frame[("", "pvalue")].isna().all() and frame[(True, "se")].isna().all()
     assert frame.loc[("y", ""), (True, "estimate")] == pytest.approx(clustered["y"][:20].mean())

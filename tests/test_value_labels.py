@@ -259,3 +259,17 @@ def test_sampling_errors_count_the_rows_that_they_use(trust):
     sample = trust.assign(a=trust["y"].where(trust["x"] < 3), b=trust["y"].where(trust["x"] == 5))
     assert "Based on 12 of the 52" in repr(sample.svy.sampling_errors("a"))
     assert "Based on 8 of the 52" in repr(sample.svy.sampling_errors(["a", "b"], where="g == 0"))
+
+
+def test_a_label_whose_code_was_made_missing_does_not_find_nobody(trust):
+    mended = trust.svy.label(missing=["Refus"]).svy.label(missing=["Refus", 88])
+    mended.svy.save("mended.parquet")
+    for sample in (mended, pds.load("mended.parquet")):
+        with pytest.raises(pds.SurveyError, match=r"was made missing.*isna"):
+            sample.svy.mean("y", where="x == 'Refus'")
+        assert sample.svy.mean("y", where="x.isna()").n.tolist() == [8]
+
+
+def test_true_values_stay_so_when_other_codes_are_made_missing(trust):
+    sample = trust.svy.label(missing={"x": []}).svy.label(missing={"x": [77]})
+    assert_allclose(sample.svy.mean("x").estimate, mean_without(trust, [77]))

@@ -33,6 +33,8 @@ class Verdict(NamedTuple):
     is_categorical: bool
     suspect: tuple[Any, ...] = ()  # the labelled codes that seem to stand for no answer
     unlabelled: tuple[int, ...] = ()  # the `_checksum` of each category that had no label
+    removed: tuple[Any, ...] = ()  # the labelled codes that have been made missing
+    is_trusted: bool = False  # the user has said that no code is suspect
 
 
 def _checksum(code: float) -> int:
@@ -110,10 +112,8 @@ def _suspect_by_look(words: Mapping[float, str], unlabelled: Floats) -> list[flo
     return suspect
 
 
-def judge(
-    texts: Mapping[Any, str], column: pd.Series, settled: Collection[Any] | None = None
-) -> Verdict | None:
-    """The verdict on a column of numbers. `settled` has its suspect codes, if they are known."""
+def judge(texts: Mapping[Any, str], column: pd.Series, is_trusted: bool = False) -> Verdict | None:
+    """The verdict on a column of numbers. None for any other column."""
     held = _held_numbers(column)
     if held is None:
         return None
@@ -123,13 +123,10 @@ def judge(
     words = {number: text for number, text in bare.items() if text}
     has_words = np.isin(held, list(words))
     unlabelled = np.r_[held[~has_words], [number for number in bare if number not in words]]
-    if settled is None:
-        suspect = _suspect_by_look(words, unlabelled)
-    else:
-        suspect = [number for number, code in codes.items() if code in settled]
+    suspect = [] if is_trusted else _suspect_by_look(words, unlabelled)
     answers = has_words[~np.isin(held, suspect)]
     is_categorical = bool(3 * answers.sum() > 2 * len(answers))
-    if settled is None and not is_categorical and len(unlabelled):
+    if not is_trusted and not is_categorical and len(unlabelled):
         above = [code for code in np.setdiff1d(list(words), suspect) if code > unlabelled.max()]
         suspect += above[1:]  # the first is the scale's end, or a top code
     known = held[~np.isin(held, list(codes))] if is_categorical else []
@@ -137,6 +134,7 @@ def judge(
         is_categorical,
         tuple(codes[number] for number in sorted(suspect)),
         tuple(sorted(map(_checksum, known))),
+        is_trusted=is_trusted,
     )
 
 
@@ -181,6 +179,11 @@ class ValueLabels:
             raise SurveyError(
                 f"No code of column {show(self.column)} has the label {label!r}. {known}Use a "
                 "label as it is written, or the code itself."
+            )
+        if set(found) <= set(self.verdict.removed):
+            raise SurveyError(
+                f"The code for {label!r} in column {show(self.column)} was made missing, so no row "
+                "holds it. Use isna(), or the sample from before label(missing=)."
             )
         return found
 

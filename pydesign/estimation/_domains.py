@@ -192,8 +192,8 @@ class TableDomains(Domains):
     def use_as_number(self, reference: Any) -> None:
         """Refuse a code for no answer in these rows, and note categories that serve as numbers."""
         self.columns.refuse_suspect(reference, self.keep)
-        if (labels := self.columns.value_labels(reference)) and labels.is_categorical:
-            self.scored[labels.column] = labels
+        sized = self.columns.sized(reference)
+        self.scored.update({labels.column: labels for labels in sized if labels.is_categorical})
 
     def numbers(self, *references: Any, summed: bool = False) -> tuple[TableDomains, list[Floats]]:
         """These variables, which may be views, and the domains in which all have a value."""

@@ -15,7 +15,7 @@ from pydesign._errors import SurveyError, is_number, show, some
 from pydesign.columns._keys import encode, find
 from pydesign.columns._references import members
 from pydesign.columns._text import parse
-from pydesign.columns._value_labels import holds, judge, without_code
+from pydesign.columns._value_labels import ValueLabels, holds, judge, without_code
 from pydesign.sample._labels import SampleLabels, is_missing
 from pydesign.sample._record import new_token
 from pydesign.sample._sample import WEIGHT, Sample, attach
@@ -25,7 +25,7 @@ _VALUES = "values must map columns to their codes' labels, such as {'sex': {1: '
 _MISSING = "missing must be a list such as [99, 'Refused'], or map columns to such lists"
 _STAGE_COLUMNS = ("ids", "strata", "size", "probs", "population", "draw", "hits", "groups")
 
-Texts = dict[Any, str]
+Texts = Mapping[Any, str]
 
 
 def _mapping(given: object, rule: str) -> dict[Any, Any]:
@@ -139,13 +139,13 @@ def _missing_in_column(items: list[Any], column: pd.Series, texts: Texts) -> lis
 
 
 def _missing_codes(
-    sample: Sample, missing: Any, values: Mapping[Any, Texts]
+    sample: Sample, missing: Any, labels: Mapping[Any, ValueLabels]
 ) -> dict[Any, list[Any]]:
     """By column: the codes to make missing. An empty list says that none is suspect."""
     fixed, columns = _design_columns(sample), sample.columns
+    values = {name: each.texts for name, each in labels.items()}
     if not isinstance(missing, Mapping):
-        free = {name: each for name, each in values.items() if columns.has(name)}
-        free = {name: each for name, each in free.items() if name not in fixed}
+        free = {name: texts for name, texts in values.items() if name not in fixed}
         return _missing_in_every_column(_listed_codes(missing), free)
     found = {}
     for name, given in missing.items():
@@ -166,33 +166,50 @@ def _without(column: pd.Series, codes: list[Any]) -> pd.Series:
     return column.mask(holds(column, codes)).infer_objects()
 
 
-def label(sample: Sample, variables: object, values: object, missing: object) -> pd.DataFrame:
-    earlier, columns = sample.record.labels, sample.columns
-    names = _texts(_mapping(variables, _VARIABLES), _VARIABLES)
-    given = {k: _texts(_mapping(v, _VALUES), _VALUES) for k, v in _mapping(values, _VALUES).items()}
-    given = {name: texts for name, texts in given.items() if texts}
-    codes = {name: dict(texts) for name, texts in earlier.values.items()}
-    verdicts = dict(earlier.verdicts)
-    # What is to change starts from the labels that still fit, which a recode may have undone.
-    for name in given if missing is None else codes:
-        if fitting := columns.value_labels(name):
-            codes[name] = dict(fitting.texts)
-            if name in verdicts:
-                verdicts[name] = fitting.verdict
+def _with_values(sample: Sample, labels: SampleLabels, given: Mapping[Any, Texts]) -> SampleLabels:
+    """More value labels, added to those that a recode has not undone. Their columns are judged."""
+    columns, values = sample.columns, dict(labels.values)
     for name, texts in given.items():
+        fitting = columns.value_labels(name)
         own = _in_own_type(texts, columns.series(name)) if columns.has(name) else texts
-        codes[name] = codes.get(name, {}) | own
-        verdicts.pop(name, None)
-    data = sample.data.copy(deep=False)
-    for name, gone in ({} if missing is None else _missing_codes(sample, missing, codes)).items():
+        values[name] = {**(fitting.texts if fitting else values.get(name, {})), **own}
+    verdicts = {name: each for name, each in labels.verdicts.items() if name not in given}
+    return SampleLabels(labels.variables, values, verdicts).judged(sample.data)
+
+
+def _with_missing(sample: Sample, missing: object) -> tuple[pd.DataFrame, SampleLabels]:
+    labels, columns, data = sample.record.labels, sample.columns, sample.data.copy(deep=False)
+    fitting = {name: each for name in labels.values if (each := columns.value_labels(name))}
+    values, verdicts = dict(labels.values), dict(labels.verdicts)
+    for name, gone in _missing_codes(sample, missing, fitting).items():
         if gone:
             data[name] = _without(columns.series(name), gone)
-        if name in codes:
-            if gone:
-                codes[name].pop(None, None)  # it is no longer the only way to be missing
-            settled = verdicts.pop(name).suspect if name in verdicts else None
-            if verdict := judge(codes[name], data[name], settled if gone else ()):
-                verdicts[name] = verdict
-    labels = SampleLabels({**earlier.variables, **names}, codes, verdicts).judged(data)
+        if name in fitting:
+            before = fitting[name].verdict
+            # A label for NaN no longer fits all the rows that are missing.
+            values[name] = {
+                k: v for k, v in fitting[name].texts.items() if k is not None or not gone
+            }
+            removed = tuple(code for code in values[name] if code in (*gone, *before.removed))
+            if verdict := judge(values[name], data[name], before.is_trusted or not gone):
+                verdicts[name] = verdict._replace(removed=removed)
+    return data, SampleLabels(labels.variables, values, verdicts)
+
+
+def _carrying(sample: Sample, labels: SampleLabels) -> Sample:
     # The sample's own token stays, so that its estimates combine with those of this copy.
-    return attach(data, replace(sample.record, labels=labels, token=new_token()), sample.position)
+    return replace(
+        sample, record=replace(sample.record, labels=labels, token=new_token())
+    ).labelled()
+
+
+def label(sample: Sample, variables: object, values: object, missing: object) -> pd.DataFrame:
+    earlier, data = sample.record.labels, sample.data
+    names = {**earlier.variables, **_texts(_mapping(variables, _VARIABLES), _VARIABLES)}
+    given = {k: _texts(_mapping(v, _VALUES), _VALUES) for k, v in _mapping(values, _VALUES).items()}
+    given = {name: texts for name, texts in given.items() if texts}
+    sample = _carrying(sample, _with_values(sample, replace(earlier, variables=names), given))
+    if missing is not None:
+        data, labels = _with_missing(sample, missing)
+        sample = _carrying(sample, labels)
+    return attach(data, sample.record, sample.position)
