@@ -440,3 +440,12 @@ def test_limits_of_a_prediction_under_a_falling_link(patients, clinic):
     half = stats.t.ppf(0.975, model.df_resid) * spread
     due = np.column_stack([1 / eta, spread / eta**2, 1 / (eta + half), 1 / (eta - half)])
     assert_allclose(model.predict(rows, se=True), due)
+
+
+def test_limits_of_a_prediction_stop_at_the_links_pole():
+    table = pd.DataFrame({"x": [1, 2, 3, 4, 5, 6], "y": [0.5, 9, 1, 14, 3, 40]})
+    model = table.svy.declare(fpc=100).svy.glm("y ~ x", "gamma")
+    linear, mean = model.predict(se=True, which="linear"), model.predict(se=True)
+    assert (linear["lower"] < 0).tolist() == [True] * 5 + [False]
+    assert_allclose(mean["lower"], 1 / linear["upper"])
+    assert_allclose(mean["upper"], [np.inf] * 5 + [1 / linear["lower"].iloc[5]])

@@ -126,6 +126,16 @@ class Family:
             return np.exp(eta)
         return eta if self.link == "identity" else self.source.link.inverse(eta)
 
+    def limits(self, eta: Floats, ends: Floats) -> Floats:
+        """The lower and upper limits of means, from those of their linear predictors `eta`."""
+        if getattr(self.source.link, "power", 1) != 1:
+            # A power has its pole or its turn at 0, so an interval stops there.
+            ends = np.where(ends * eta < 0, np.copysign(0.0, eta), ends)
+        with np.errstate(all="ignore"):
+            limits, mean = np.sort(self.mean(ends), axis=0), self.mean(eta)
+        least, most = -np.inf if self.is_gaussian else 0, 1 if self.is_binomial else np.inf
+        return np.clip(limits, np.minimum(least, mean), np.maximum(most, mean))
+
     def slope(self, eta: Floats, mean: Floats) -> Floats:
         """dμ/dη."""
         if self.link == "logit":

@@ -49,7 +49,6 @@ class Model(Presenting):
         self._meanings = fitted.reported.meanings
         self._heading = fitted.outcome.heading
         self._first_fitted = fitted
-        self._ratio_name = fitted.outcome.ratio_name
 
     @property
     def nobs(self) -> int:

@@ -62,7 +62,6 @@ class Models(Mapping[Hashable, Model], Presenting):
         first = next(iter(models.values()))
         self._heading = first._heading
         self._first_fitted = first._fitted
-        self._ratio_name = first._ratio_name
 
     def __getitem__(self, label: Hashable) -> Model:
         if label not in self._models:

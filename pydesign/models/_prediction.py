@@ -9,6 +9,7 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats
 from pydesign._errors import SurveyError, warn
+from pydesign.columns._advice import require_pandas
 from pydesign.columns._columns import Columns
 from pydesign.models._fitted import Fitted
 from pydesign.models._outcomes import Categorical, Mean, Unordered
@@ -31,8 +32,7 @@ def _rows(fitted: Fitted, data: pd.DataFrame | None) -> _Rows:
     if data is None:
         index, likelihood = fitted.matrix.index.copy(), fitted.likelihood
         return _Rows(index, np.ones(len(index), dtype=bool), likelihood.x, likelihood.offset)
-    if not isinstance(data, pd.DataFrame):
-        raise SurveyError("predict takes a DataFrame with the model's regressors as columns.")
+    data = require_pandas(data, "data to predict for")
     usable, x, offset = fitted.matrix.new_rows(data)
     defined = np.isfinite(x).all(axis=1) & np.isfinite(offset)
     with np.errstate(invalid="ignore"):
@@ -93,9 +93,9 @@ def predict(
     limits = np.array(symmetric(eta, spread, coefficients.df[:1], alpha))
     limits[:, spread == 0] = eta[spread == 0] if coefficients.exact.all() else np.nan
     if which == "mean":
+        limits = outcome.family.limits(eta, limits) if isinstance(outcome, Mean) else np.exp(limits)
         eta, slope = _inverse_link(fitted, eta)
         spread = spread * np.abs(slope)
-        limits = np.sort(_inverse_link(fitted, limits)[0], axis=0)
     table = rows.filled(np.column_stack([eta, spread, *limits]))
     return pd.DataFrame(table, rows.labels, ["estimate", "se", "lower", "upper"])
 
