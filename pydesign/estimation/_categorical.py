@@ -100,6 +100,8 @@ def crosstab(domains: TableDomains, a: Any, b: Any, normalize: Any) -> Estimate:
         of = "cell" if normalize else None
     else:
         of = _NORMALIZE[choose("normalize", normalize, _NORMALIZE)]
+    if of is None:
+        domains.basis.require_weights()
     inner, (rows, columns) = domains.keys(*references)
     refuse_too_many(domains.count * len(rows.labels) * len(columns.labels))
     names, labels = [name_of(r) for r in references], [rows.labels, columns.labels]
