@@ -65,7 +65,8 @@ def every_sample(first, second, **options):
 @pytest.mark.parametrize("second", SECOND_PHASES)
 @pytest.mark.parametrize("first", ["srs", "stratified", "sampford"])
 def test_total_and_variance_are_unbiased(first, second):
-    results = [(chance, sample.svy.total("y")) for chance, sample in every_sample(first, second)]
+    samples = every_sample(first, second, variance="unbiased")
+    results = [(chance, sample.svy.total("y")) for chance, sample in samples]
     chance, total, variance = np.array(
         [(c, r.estimate.iloc[0], r.variance.iloc[0]) for c, r in results]
     ).T
@@ -175,7 +176,7 @@ def nonnegative_by_hand(initial, y):
 def test_the_nonnegative_form_follows_its_formula(towns, y):
     initial = towns.iloc[::7].assign(w=lambda t: 5 + t["LABEL"] % 4, g=lambda t: t["LABEL"] % 5)
     initial["hits"] = 1 * (initial["g"] < 3)
-    post = PostCluster("g", n=3, hits="hits", variance="nonnegative")
+    post = PostCluster("g", n=3, hits="hits")
     result = initial.svy.declare(SurveyDesign(Stage(population=284), post, weights="w")).svy.total(
         y
     )

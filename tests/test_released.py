@@ -52,7 +52,9 @@ def pairs():
 
 def declared_post_clusters():
     listed = drawn(Stage(n=60)).svy.detach().drop(columns="svy_weight")
-    design = SurveyDesign(Stage(population=284), PostCluster("REG", n=4, hits="hits"))
+    design = SurveyDesign(
+        Stage(population=284), PostCluster("REG", n=4, hits="hits", variance="unbiased")
+    )
     return listed.assign(hits=1 * listed["REG"].isin([1, 4, 5, 7])).svy.declare(design)
 
 
@@ -67,9 +69,11 @@ MADE_TODAY = {
     ),
     "jackknife": lambda: pairs().svy.replicate("jackknife"),
     "brr": lambda: pairs().svy.replicate("brr", fay=0.3),
-    "post_pps": lambda: drawn(Stage(n=60), PostCluster("REG", n=4, scheme="sampford")),
+    "post_pps": lambda: drawn(
+        Stage(n=60), PostCluster("REG", n=4, scheme="sampford", variance="unbiased")
+    ),
     "post_ratio": lambda: drawn(
-        Stage(n=60), PostCluster("CL", n=20, population=50, estimator="ratio")
+        Stage(n=60), PostCluster("CL", n=20, population=50, estimator="ratio", variance="unbiased")
     ),
     "post_declared": declared_post_clusters,
 }

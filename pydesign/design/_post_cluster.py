@@ -32,9 +32,9 @@ class PostCluster(Described):
         For `declare`: how often each row's group was drawn, 0 if it was not.
     estimator : str, optional
         ``"ratio"`` makes a total N times the mean.
-    variance : {"unbiased", "nonnegative"}, default "unbiased"
-        The unbiased estimate of a variance can be negative. The other form, which is this
-        package's own, always gives a standard error.
+    variance : {"nonnegative", "unbiased"}, default "nonnegative"
+        The first form, which is this package's own, always gives a standard error. The unbiased
+        estimate of a variance can be negative.
 
     Examples
     --------
@@ -49,16 +49,16 @@ class PostCluster(Described):
     scheme: str | Options = "srs"
     hits: Label | None = None
     estimator: str | None = None
-    variance: str = "unbiased"
+    variance: str = "nonnegative"
 
     def _given(self) -> dict[str, Any]:
         given = super()._given()
-        if self.variance == "unbiased":
+        if self.variance == "nonnegative":
             del given["variance"]
         return given
 
     def __post_init__(self) -> None:
-        choose("variance", self.variance, ("unbiased", "nonnegative"))
+        choose("variance", self.variance, ("nonnegative", "unbiased"))
         self._set(ids=key_of("ids", self.ids), hits=column_of("hits", self.hits))
         self._set(n=whole("n", self.n), scheme="srs" if self.scheme is None else self.scheme)
         scheme = scheme_of(self.scheme)
