@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import pydesign as pds
 from pydesign import Stage, SurveyError, SurveyWarning
 from pydesign.schemes import Cube, LocalPivotal
 
@@ -100,11 +101,13 @@ def test_cube_variance_by_hand(towns, balance, size):
     assert result.variance["yes"] == pytest.approx(expected)
 
 
-def test_cube_without_its_frame_leaves_out_the_landing(towns):
+def test_cube_without_its_frame_gets_no_credit_for_the_balance(towns):
     sample = towns.svy.select(Stage(scheme=Cube(SEATS), n=20), rng=1)
     declared = towns.loc[sample.index].svy.declare(Stage(scheme=Cube(SEATS), population=284))
+    assert variance(declared, "SS82") == pytest.approx(284 * 264 / 20 * sample["SS82"].var())
     with pytest.warns(SurveyWarning, match="Without the frame"):
-        assert variance(declared) == pytest.approx(cube_terms(sample, towns, sample["RMT85"])[0])
+        asked = declared.svy.total("RMT85", variance="deville_tille").variance.iloc[0]
+    assert asked == pytest.approx(cube_terms(sample, towns, sample["RMT85"])[0])
 
 
 def test_cube_with_too_few_draws_falls_back_on_brewers_formula(towns):
@@ -113,17 +116,42 @@ def test_cube_with_too_few_draws_falls_back_on_brewers_formula(towns):
         assert variance(sample) == pytest.approx(284 * 281 / 3 * sample["RMT85"].var())
 
 
+def between_sites(sample, y, frame, size):
+    """The term for the number of units that is drawn at each site, in one stratum."""
+    pi = pds.inclusion_probabilities(frame[size] if size else np.ones(len(frame)), len(sample))
+    odd = frame.assign(pi=np.asarray(pi)).groupby(SEATS)["pi"].sum() % 1
+    weights = sample["svy_weight"].to_numpy()
+    random = sample[SEATS].assign(z=y * weights)[weights > 1]
+    sites = random.groupby(SEATS)["z"].agg(["mean", "size"])
+    squares = odd * (1 - odd) * (sites["mean"] - random["z"].mean()) ** 2 * (sites["size"] > 1)
+    return squares.sum() * len(sites) / (len(sites) - 1)
+
+
 @pytest.mark.parametrize("size", [None, "P75"])
 def test_local_variance_by_hand_with_tied_and_coincident_neighbours(towns, size):
     stage = Stage(strata="big", scheme=LocalPivotal(SEATS), size=size, n=110)
     sample = towns.svy.select(stage, rng=1)
     assert sample.duplicated(["big", *SEATS]).any()
     expected = sum(
-        local_variance(part, part["RMT85"] * (part["left"] == "yes"))
-        for _, part in sample.groupby("big")
+        local_variance(part, part["y"])
+        + between_sites(part, part["y"], towns[towns["big"] == big], size)
+        for big, part in sample.assign(y=sample["RMT85"] * (sample["left"] == "yes")).groupby("big")
     )
     result = sample.drop(columns=SEATS).svy.total("RMT85", by="left")
     assert result.variance["yes"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("framed", [True, False])
+def test_limits_cover_when_many_units_share_their_coordinates(towns, framed):
+    frame = towns.assign(y=towns["REG"] + np.random.default_rng(0).normal(0, 0.1, 284))
+    sample = repeated(frame, 300, scheme=LocalPivotal("REG"), n=24)
+    if not framed:
+        stage = Stage(strata="run", scheme=LocalPivotal("REG"), population=284)
+        sample = sample.drop(columns="svy_weight").svy.declare(stage)
+    found = sample.svy.total("y", by="run")
+    errors = found.estimate - frame["y"].sum()
+    assert 1 < found.variance.mean() / (errors**2).mean() < 3
+    assert (errors.abs() < 2.07 * found.se).mean() > 0.93
 
 
 def test_local_pivotal_finishes_on_a_line_of_growing_gaps():

@@ -1,9 +1,10 @@
 """Samples on permanent random numbers."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from pydesign import PostCluster, Stage, SurveyError, SurveyWarning
+from pydesign import PostCluster, Stage, SurveyError
 from pydesign.schemes import Pareto, Poisson, SequentialPoisson
 
 KINDS = [Pareto, SequentialPoisson, Poisson]
@@ -51,19 +52,42 @@ def test_compare_draws_fresh_numbers(register, kind):
     assert tables[0]["mse"].iloc[0] == tables[1]["mse"].iloc[0]
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_numbers_that_units_share_are_refused(register, kind):
+    shared = register.assign(u=register.groupby("CL")["u"].transform("first"))
+    with pytest.raises(SurveyError, match=r"'u', 234 of 284 units repeat.*cluster in ids"):
+        shared.svy.select(Stage(scheme=kind("u"), n=9))
+    assert len(shared.svy.select(Stage("CL", scheme=kind("u"), n=9)))
+
+
+@pytest.mark.parametrize("rounded", [np.floor, np.round])
+@pytest.mark.parametrize("kind", KINDS)
+def test_rounded_numbers_give_every_unit_its_chance(kind, rounded):
+    frame = pd.DataFrame({"u": rounded(10 * np.random.default_rng(1).random(40_000)) / 10})
+    drawn = frame.svy.select(Stage(scheme=kind("u"), n=1000), rng=1).index.to_numpy()
+    assert len(drawn) == pytest.approx(1000, abs=100)
+    assert drawn.mean() == pytest.approx(20_000, abs=1200)
+
+
 @pytest.mark.parametrize("kind", KEYS)
-def test_tied_numbers_go_by_the_frames_order_and_warn(register, kind):
-    with pytest.warns(SurveyWarning, match="'u', 283 of 284 units repeat"):
-        sample = register.assign(u=0.5).svy.select(Stage(scheme=kind("u"), n=3))
-    assert sample.index.tolist() == [0, 1, 2]
+def test_a_tie_for_the_last_place_goes_by_lot(kind):
+    frame = pd.DataFrame({"u": [0.01, 0.1, 0.1, *np.linspace(0.2, 0.95, 12)]})
+    stage = Stage(scheme=kind("u"), n=2)
+    drawn = {tuple(frame.svy.select(stage, rng=seed).index) for seed in range(12)}
+    assert drawn == {(0, 1), (0, 2)}
 
 
 @pytest.mark.parametrize("spoilt", ["u / 10", "u ** 3", "S82.rank(method='first') / 285"])
-def test_numbers_that_are_not_uniform_warn(register, spoilt):
-    with pytest.warns(SurveyWarning, match="'u' are not spread evenly"):
+def test_numbers_that_are_not_uniform_are_refused(register, spoilt):
+    with pytest.raises(SurveyError, match="'u' are not spread evenly"):
         register.assign(u=register.eval(spoilt)).svy.select(
             Stage(scheme=Pareto("u"), size="S82", n=9)
         )
+
+
+def test_ranks_mend_random_numbers_on_another_scale(register):
+    ranked = register.assign(u=(register["u"] / 10).rank(pct=True))
+    assert len(ranked.svy.select(Stage(scheme=Poisson("u"), n=40))) == pytest.approx(40, abs=1)
 
 
 @pytest.mark.parametrize("value", [1.2, -0.1, np.nan])

@@ -133,7 +133,7 @@ class Scheme(Traits):
         """Refuse an n that a later stage would meet by taking the stratum whole."""
 
     def caution(self, frame: FrameArrays) -> None:
-        """Warn of what a user should know before drawing from this frame."""
+        """Warn of, or refuse, what would spoil a real draw from this frame."""
 
     def draw(self, frame: FrameArrays, rng: Generator) -> Picks:
         """Draw a sample. Its units are listed in the frame's order."""

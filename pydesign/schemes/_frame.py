@@ -221,6 +221,8 @@ class Draw:
     # The columns that the scheme balanced or spread the sample on, with a row for each unit.
     covariates: Floats | None = None
     covariate_totals: Floats | None = None  # by stratum, over the units that can be drawn
+    # The variance of the number drawn at each unit's coordinates, where sampled units share some.
+    site_variance: Floats | None = None
     fraction: Floats | None = None  # by stratum: n/N, where some N is infinite and so gives no π
 
     @classmethod

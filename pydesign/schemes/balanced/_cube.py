@@ -38,7 +38,8 @@ class Cube(Options):
     """Balanced sampling: the sample's estimates of some known totals are exact, or nearly.
 
     The variance is Deville and Tillé's approximation, plus a term of our own for the balance
-    that could not be reached. That term rests on simulation.
+    that could not be reached. That term rests on simulation. A sample that is declared without
+    its frame gets Brewer's formula, which gives no credit for the balance.
 
     Parameters
     ----------
@@ -104,8 +105,8 @@ def _deville_tille(draw: Draw, covariates: Floats, pi: Floats) -> Form:
         words += " with a term for the landing"
     elif fits.any():
         warn(
-            "Without the frame, the variance of scheme 'cube' leaves out the balance that "
-            "could not be reached, and may be far too small. Pass frame= to declare."
+            "Without the frame, variance='deville_tille' leaves out the balance that could not be "
+            "reached, and may be far too small. Pass frame= to declare, or variance='brewer'."
         )
         words += " without a term for the landing"
     if (too_few := ~fits & (n > 1)).any():
@@ -171,12 +172,16 @@ class CubeScheme(UnknownJoint):
         drawable = x if frame.size.all() else x * (frame.size > 0)[:, None]
         return replace(draw, covariate_totals=frame.sums(drawable))
 
+    def _default_variance(self, draw: Draw) -> str:
+        """Without the frame the landing is unknown, and it can be the whole of the error."""
+        return "brewer" if draw.covariate_totals is None else "deville_tille"
+
     def _form(self, draw: Draw, pi: Floats, variance: str | None) -> Form:
-        if variance == "brewer":
-            return super()._form(draw, pi, variance)
+        if (variance or self._default_variance(draw)) == "brewer":
+            return super()._form(draw, pi, "brewer")
         if draw.covariates is None:
             raise Refusal(
-                "The variance of scheme 'cube' needs the sampled units' values of balance",
+                "The variance 'deville_tille' needs the sampled units' values of balance",
                 "Pass frame= to declare, or variance='brewer', which ignores the balance.",
             )
         return _deville_tille(draw, draw.covariates, pi)

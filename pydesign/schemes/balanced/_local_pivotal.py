@@ -8,6 +8,12 @@ With z̄_i the mean of z = y/π over unit i and its nearest sampled neighbours, 
     v = Σ (1 − π_i) m_i/(m_i − 1) (z_i − z̄_i)²
 
 That is Grafström and Schelin's (2014) formula, with the factor 1 − π added.
+
+Units at one site are each other's nearest, so the formula sees no difference between sites. But a
+site whose π add up to k + f gets k or k + 1 units, and the odd units are drawn among the sites.
+So each site with several sampled units adds f(1 − f) K/(K − 1) times the square of its mean of z
+less the stratum's, where K counts the sampled sites. That term is our own. It gives the odd units
+no credit for their spread, since they may pass far.
 """
 
 from __future__ import annotations
@@ -18,7 +24,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 
-from pydesign._arrays import Array, Floats, Ints, divide, first_members, indicator
+from pydesign._arrays import Array, Floats, Ints, divide, first_members, indicator, sums
 from pydesign._progress import ProgressBar
 from pydesign._types import Labels
 from pydesign.schemes._approximate import UnknownJoint
@@ -92,28 +98,44 @@ def _meet(p: Floats, first: Ints, second: Ints, rng: Generator) -> None:
     p[second] = np.where(first_gains, low, high)
 
 
-def _local_means(stratum: Ints, points: Floats, correction: Floats, units: Ints) -> list[Term]:
-    """The variance's terms for these sampled units. `correction` is 1 − π."""
+def _sites(stratum: Ints, points: Floats) -> Ints:
+    """Numbers the distinct points of each stratum."""
+    keys = np.column_stack([stratum, points])
+    order = np.lexsort(keys.T[::-1])
+    site = np.zeros(len(keys), dtype=int)
+    site[order[1:]] = np.cumsum(np.diff(keys[order], axis=0).any(axis=1))
+    return site
+
+
+def _local_means(draw: Draw, points: Floats, pi: Floats) -> list[Term]:
+    """The variance's terms, for the units that were drawn at random."""
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
 
-    sites, site = np.unique(apart(stratum, points), axis=0, return_inverse=True)
-    site, count = site.ravel(), len(units)
-    crowd = np.bincount(site)[site]
+    units = np.flatnonzero(pi < 1)
+    stratum, correction, count = draw.stratum[units], 1 - pi[units], len(units)
+    points = apart(stratum, points[units])
+    site = _sites(stratum, points)
+    first, crowd = first_members(site, site.max() + 1), np.bincount(site)[site]
+    sites = np.bincount(stratum[first])[stratum]
+    odd = np.zeros(count) if draw.site_variance is None else draw.site_variance[units]
+    odd = odd * (crowd > 1) * divide(sites, sites - 1) / crowd
+    # Squares about the stratum's mean, less those about the site's, leave those of site means.
+    between = CentredSquares(stratum, odd, 1 / np.bincount(stratum)[stratum], units=units)
     # Units at the same site are each other's neighbourhood, which needs no list of pairs.
-    shared = CentredSquares(site, correction * divide(crowd, crowd - 1), 1 / crowd, units=units)
+    within = np.maximum(correction * divide(crowd, crowd - 1) - odd, 0)
+    shared = CentredSquares(site, within, 1 / crowd, units=units)
 
-    alone = (crowd == 1) & (np.bincount(stratum)[stratum] > 1)
-    asking, near = all_nearest(sites, site[alone])
-    owner = first_members(site, len(sites))[asking]
-    near_sites = sparse.csr_array((np.ones(len(owner)), (owner, near)), (count, len(sites)))
-    neighbours = near_sites @ indicator(site, len(sites))
+    asking, near = all_nearest(points[first], site[(crowd == 1) & (sites > 1)])
+    near_sites = sparse.csr_array((np.ones(len(near)), (first[asking], near)), (count, len(first)))
+    neighbours = near_sites @ indicator(site, len(first))
     others = neighbours @ np.ones(count)  # m − 1
     # z_i − z̄_i is the sum of z_i − z_j over the neighbours j, divided by m.
     matrix = sparse.csr_array(sparse.diags_array(others) - neighbours)
     factor = divide(correction, others * (others + 1))
     group = connected_components(neighbours, directed=False)[1].astype(int)
-    return [shared, Contrasts(group, factor, matrix, units)]
+    terms: list[Term] = [shared, Contrasts(group, factor, matrix, units)]
+    return [*terms, between] if odd.any() else terms
 
 
 @dataclass(frozen=True)
@@ -169,7 +191,15 @@ class LocalPivotalScheme(UnknownJoint):
     def keep_columns(
         self, draw: Draw, sampled: Mapping[str, Array], frame: FrameArrays | None
     ) -> Draw:
-        return replace(draw, covariates=sampled.get("spread"))
+        points = sampled.get("spread")
+        draw = replace(draw, covariates=points)
+        if points is None or _sites(draw.stratum, points).max(initial=-1) + 1 == len(points):
+            return draw
+        if frame is None:  # f(1 − f) is at most this
+            return replace(draw, site_variance=np.full(len(points), 0.25))
+        site = _sites(frame.stratum, frame.by_unit["spread"])
+        odd = sums(site, self.inclusion(frame), site.max() + 1)[site[draw.position]] % 1
+        return replace(draw, site_variance=odd * (1 - odd))
 
     def _form(self, draw: Draw, pi: Floats, variance: str | None) -> Form:
         if variance == "brewer":
@@ -180,9 +210,6 @@ class LocalPivotalScheme(UnknownJoint):
                 "Keep those columns in the sample, or pass frame= to declare, or "
                 "variance='brewer', which ignores the spread.",
             )
-        units = np.flatnonzero(pi < 1)
-        terms = []
-        if len(units):
-            terms = _local_means(draw.stratum[units], draw.covariates[units], 1 - pi[units], units)
+        terms = _local_means(draw, draw.covariates, pi) if (pi < 1).any() else []
         words = "Grafström and Schelin's approximation from nearest neighbours"
         return Form(terms, words, False, "local_mean")

@@ -14,7 +14,7 @@ from numpy.random import Generator
 from pydesign._arrays import Floats, divide
 from pydesign.schemes._approximate import UnknownJoint
 from pydesign.schemes._base import Scheme
-from pydesign.schemes._draws import earliest
+from pydesign.schemes._draws import earliest, shuffle
 from pydesign.schemes._forms import Form, StageEstimator
 from pydesign.schemes._frame import Draw, FrameArrays, Picks
 from pydesign.schemes.coordinated._random_numbers import OnRandomNumbers, RandomNumberOptions
@@ -85,7 +85,13 @@ class OrderSampling(OnRandomNumbers, UnknownJoint):
     def _draw(self, rest: FrameArrays, rng: Generator) -> Picks:
         keys = self._keys(self._numbers(rest, rng), self._inclusion(rest))
         # About n keys of a stratum are below 1, so this puts them on the scale of `earliest`.
-        return Picks(earliest(rest, keys * rest.spread(rest.n), rest.n))
+        keys = keys * rest.spread(rest.n)
+        chosen = earliest(rest, keys, rest.n)
+        last = rest.spread(keys[chosen[np.cumsum(rest.n) - 1]])
+        if np.count_nonzero(keys <= last) > len(chosen):  # a tie for the last place goes by lot
+            order = shuffle(rest, rng)
+            chosen = order[earliest(rest, keys[order], rest.n)]
+        return Picks(chosen)
 
     def _is_simple_random(self, draw: Draw) -> bool:
         """With equal sizes, the least keys are those of the least random numbers."""
