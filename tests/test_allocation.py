@@ -118,16 +118,21 @@ def test_bad_input(towns, message):
         REFUSED[message](towns)
 
 
-WARNED = {
+MISREAD = {
+    "does not use y.*neyman": {"n": 40, "y": "P85"},
     "does not use size": {"n": 40, "method": "equal", "size": "P75"},
     "does not use power": {"n": 40, "power": 0.3},
     "does not use y or method": {"cv": {"P85": 0.1}, "method": "neyman", "y": "P75"},
-    "favours no allocation": {"n": 40, "method": "neyman", "y": "REG"},
     "means 500%": {"cv": {"P85": 5}},
 }
 
 
-@pytest.mark.parametrize("message", WARNED)
-def test_what_is_unused_or_unlikely_is_pointed_out(towns, message):
-    with pytest.warns(pds.SurveyWarning, match=message):
-        towns.svy.allocate("REG", **WARNED[message])
+def test_a_y_that_favours_no_allocation_is_pointed_out(towns):
+    with pytest.warns(pds.SurveyWarning, match="favours no allocation"):
+        towns.svy.allocate("REG", 40, "neyman", y="REG")
+
+
+@pytest.mark.parametrize("message", MISREAD)
+def test_what_is_unused_or_in_percent_is_refused(towns, message):
+    with pytest.raises(pds.SurveyError, match=message):
+        towns.svy.allocate("REG", **MISREAD[message])

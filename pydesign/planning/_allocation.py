@@ -71,13 +71,16 @@ def allocate(
         targets = read_targets(codes, cv, domains)
         given["method"] = method != "proportional"
         if unused := [argument for argument in given if given[argument]]:
-            warn(f"With cv, the targets set the allocation. It does not use {' or '.join(unused)}.")
+            raise SurveyError(
+                f"With cv, the targets set the allocation. It does not use {' or '.join(unused)}. "
+                "Leave that out, or pass n in place of cv."
+            )
         counts = cheapest_allocation(targets, costs, least, codes.count)
     else:
         if domains is not None:
             raise SurveyError("domains says where the targets in cv hold. With n, leave it out.")
         n = whole("n", n)
-        _warn_if_unused(method, given)
+        _refuse_unused(method, given)
         squares = _squared_importance(codes, method, y, size, float(power)) / costs
         _check_reach(n, minimum, least, len(columns))
         if not squares.any() and least.sum() < n < len(columns):
@@ -98,7 +101,7 @@ def _read_costs(codes: StageCodes, cost: Amount) -> Floats:
     return costs
 
 
-def _warn_if_unused(method: str, given: dict[str, bool]) -> None:
+def _refuse_unused(method: str, given: dict[str, bool]) -> None:
     remedies = {
         "y": "To follow its spread, pass method='neyman'.",
         "size": "To follow it, pass method='proportional' or 'power'.",
@@ -106,7 +109,9 @@ def _warn_if_unused(method: str, given: dict[str, bool]) -> None:
     }
     for argument, remedy in remedies.items():
         if given[argument] and argument not in _ARGUMENTS_USED[method]:
-            warn(f"The {method} allocation does not use {argument}. {remedy}")
+            raise SurveyError(
+                f"The {method} allocation does not use {argument}. {remedy} Or leave it out."
+            )
 
 
 def _squared_importance(

@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints, divide, renumber, sums
-from pydesign._errors import SurveyError, is_number, show, warn
+from pydesign._errors import SurveyError, is_number, show
 from pydesign._types import ByLabel, Groups
 from pydesign.planning._population import FrameDomains, read_values
 from pydesign.selection._stage_codes import StageCodes
@@ -51,8 +51,9 @@ def read_targets(codes: StageCodes, cv: ByLabel, domains: Groups | None) -> Any:
                 f"The cv for {show(label)} must be a positive share, such as 0.05, not {target!r}."
             )
         if target >= 1:
-            warn(
-                f"cv is a share, so {show(target)} means {show(target * 100)}%. For 5%, pass 0.05."
+            raise SurveyError(
+                f"cv is a share, so {show(target)} means {show(target * 100)}%. For 5%, pass 0.05. "
+                f"To set {show(label)} no real target, leave it out, or pass 0.99."
             )
         y = read_values(columns, columns.variable("cv", label), signed=True)
         for level in levels:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from pydesign._arrays import Floats, Ints, first_members, sums
 from pydesign._types import Groups
+from pydesign.columns._advice import refuse_line_of_totals
 from pydesign.columns._columns import Columns
 from pydesign.columns._keys import nest
 from pydesign.columns._references import CompositeKey, name_of
@@ -26,6 +27,7 @@ def frame_columns(frame: pd.DataFrame, action: str) -> Columns:
     refuse_if_sample(frame, f"{action}, which takes its rows for the whole population,")
     columns = Columns(without_empty_rows(frame), "frame")
     columns.require_rows()
+    refuse_line_of_totals(columns.data, "frame")
     return columns
 
 
