@@ -15,7 +15,6 @@ from measure import header, row
 
 import pydesign as pds
 from pydesign import Stage, SurveyDesign
-from pydesign.schemes import Systematic
 
 RUNS = int(sys.argv[1]) if len(sys.argv) > 1 else 400
 
@@ -70,13 +69,6 @@ def _cases() -> list[Case]:
             [replaced],
             {"unstratified": [replace(replaced, strata=None, size="in_region", n=16)]},
             weights_alone=True,
-        ),
-        Case(
-            "Belgium, systematic 60, sorted by Tot03",
-            belgium,
-            taxes,
-            [Stage(scheme=Systematic(sort="Tot03"), n=60)],
-            {"unstratified": [Stage(n=60)]},
         ),
     ]
 

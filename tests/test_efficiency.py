@@ -127,8 +127,8 @@ def test_what_a_comparison_lacks_is_named(stratified, health):
     with pytest.raises(pds.SurveyError, match=r"size.*frame="):
         stratified.svy.efficiency("P85", "ratio")
     with pytest.raises(pds.SurveyError, match="population="):
-        health.svy.efficiency("HI_CHOL", "equal_probability")
-    assert "sum of the weights" in health.svy.efficiency("HI_CHOL", "srs")["method"].iloc[0]
+        health.svy.efficiency("race", "equal_probability")
+    assert "no finite-population" in health.svy.efficiency("race", "srs")["method"].iloc[0]
     assert "without first-stage strata" in repr(stratified.svy.efficiency("P85"))
 
 

@@ -147,7 +147,7 @@ def test_the_gain_is_the_same_in_any_units(pps, unit):
 
 def test_weights_alone_by_the_formula(health):
     z = (health["WTMEC2YR"] * health["HI_CHOL"]).groupby([health.SDMVSTRA, health.SDMVPSU]).sum()
-    found = health.svy.total("HI_CHOL").efficiency().iloc[0]
+    found = health.svy.total("HI_CHOL", skipna=True).efficiency().iloc[0]
     assert found["alternative"] == pytest.approx(z @ z - (z.sum() ** 2 - found["variance"]) / 31)
     assert found["allocation_percent"] == 0
     assert "same probabilities" in found["method"]
@@ -231,7 +231,7 @@ def test_limits_with_weights_alone(health):
     h, n = z.index.get_level_values(0).to_numpy(), z.groupby(level=0).transform("size").to_numpy()
     squares = np.subtract.outer(z.to_numpy(), z.to_numpy()) ** 2
     own = (h[:, None] == h) * squares / (n - 1)
-    found = health.svy.total("HI_CHOL").efficiency()[["lower", "upper"]].iloc[0]
+    found = health.svy.total("HI_CHOL", skipna=True).efficiency()[["lower", "upper"]].iloc[0]
     assert_allclose(found, limits_from_terms((squares + own) / 31, own, 16, 0.05))
 
 
@@ -324,12 +324,15 @@ def test_an_order_or_a_balance_shows_its_gain_over_a_plain_draw(towns, scheme):
         assert np.isnan(sample.svy.total("SS82", variance="brewer").efficiency().iloc[0, 2])
 
 
-def test_other_forced_gains_are_withheld(rows, health):
-    one_cluster = health.svy.total("HI_CHOL", where="SDMVSTRA == 75 and SDMVPSU == 1")
-    equal_weights = rows.assign(w=3.0).svy.declare(weights="w").svy.mean("P85")
-    for estimate, against in [(one_cluster, "unstratified"), (equal_weights, "srs")]:
-        with pytest.warns(SurveyWarning, match="from the variance formula"):
-            assert estimate.efficiency(against)[NUMBERS[2:]].isna().all(axis=None)
+def test_equal_weights_alone_are_a_simple_random_sample(rows):
+    result = rows.assign(w=3.0).svy.declare(weights="w").svy.mean("P85").efficiency("srs")
+    assert result[NUMBERS[2:]].to_numpy().tolist() == [[0, 0, 0]]
+
+
+def test_other_forced_gains_are_withheld(health):
+    one_cluster = health.svy.total("HI_CHOL", skipna=True, where="SDMVSTRA == 75 and SDMVPSU == 1")
+    with pytest.warns(SurveyWarning, match="from the variance formula"):
+        assert one_cluster.efficiency()[NUMBERS[2:]].isna().all(axis=None)
 
 
 def test_an_estimate_without_variance_has_no_gain(pps, towns):
@@ -398,13 +401,44 @@ def test_phases_and_supplied_replicates_answer_only_for_srs(stratified):
         assert result["gain_percent"].notna().all() and "There are no limits" in printed(result)
 
 
-def test_small_weights_are_not_taken_for_a_population(rows):
-    rows["w"] = rows["S82"] / rows["S82"].mean()
-    with pytest.raises(SurveyError, match=r"svy\.adjust"):
-        rows.svy.declare(weights="w").svy.efficiency("SS82", "srs")
-    with pytest.warns(SurveyWarning, match="add up to only"):
-        rows.svy.declare(weights="w").svy.adjust(1.01).svy.efficiency("SS82", "srs")
-    assert answers(rows.svy.declare(weights="w").svy.adjust(3), "srs")
+@pytest.mark.parametrize("form", ["pairs", "moments"])
+@pytest.mark.parametrize("facts", [{}, {"strata": "big", "fpc": "N"}])
+def test_a_gain_does_not_depend_on_the_scale_of_the_weights(towns, form, facts):
+    frame = towns.assign(N=towns.groupby("big")["big"].transform("size"))
+    table = frame.groupby("big").head(20).eval("w = N / 20")
+    gains = [
+        table.assign(w=table["w"] / table["w"].mean() * mean)
+        .svy.declare(weights="w", **facts)
+        .svy.mean("SS82")
+        .efficiency("srs", form)["gain_percent"]
+        .item()
+        for mean in (7.1, 3, 1.2, 1)
+    ]
+    assert gains == pytest.approx([gains[0]] * 4)
+
+
+def test_a_systematic_samples_gain_has_no_limits_and_no_verdict(towns):
+    sample = towns.svy.select(Stage(scheme=Systematic(sort="SS82"), n=40), rng=1)
+    result = sample.svy.total("SS82").efficiency()
+    assert result["gain_percent"].item() > 300 and result[["lower", "upper"]].isna().all(axis=None)
+    assert "in step with its interval" in printed(result) and "better" not in printed(result)
+
+
+def test_the_short_call_refuses_a_total_with_missing_values(stratified):
+    gappy = stratified.assign(y=stratified["P85"].where(stratified["P85"] > 10))
+    with pytest.raises(SurveyError, match=r"'y'.*total\(y, skipna=True\)\.efficiency\(\)"):
+        gappy.svy.efficiency("y")
+    due = gappy.assign(y=gappy["y"].fillna(0)).svy.efficiency("y")
+    assert_allclose(gappy.svy.total("y", skipna=True).efficiency()[NUMBERS[:3]], due[NUMBERS[:3]])
+
+
+def test_clusters_are_not_called_rows_after_one_is_lost(towns):
+    clusters = towns[["CL"]].drop_duplicates().svy.select(Stage("CL", n=9), rng=1)
+    kept = clusters.assign(ok=np.arange(9) > 0).svy.nonresponse("ok")
+    listing = towns[towns["CL"].isin(kept.loc[kept["ok"], "CL"])]
+    sample = kept.svy.subsample(Stage(n=3), listing, rng=1)
+    result = sample.svy.mean("SS82").efficiency("with_replacement")
+    assert "first-stage units, where this one has 9" in printed(result)
 
 
 @pytest.mark.parametrize("method", ["efficiency", "components", "plan"])

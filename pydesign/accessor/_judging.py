@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import pandas as pd
 
+from pydesign._errors import SurveyError, some
 from pydesign._types import Labels
 from pydesign.accessor._base import Base
-from pydesign.efficiency._efficiency import of_totals
 from pydesign.estimation._domains import Options
+from pydesign.estimation._numeric import total
 
 
 class Judging(Base):
@@ -16,7 +17,7 @@ class Judging(Base):
     ) -> pd.DataFrame:
         """Estimate, from this sample, the variance of totals under another design.
 
-        ``svy.total(y).efficiency()`` gives the same with limits, as does any other estimate.
+        It is short for ``svy.total(y).efficiency()``, which any other estimate has too.
 
         Parameters
         ----------
@@ -30,8 +31,7 @@ class Judging(Base):
         Returns
         -------
         DataFrame
-            ``variance``, ``alternative``, ``gain_percent`` and ``method`` for each variable's
-            total. Its ``plot(ax=None)`` draws the gains.
+            A row for each variable's total, as from `Estimate.efficiency`.
 
         References
         ----------
@@ -44,4 +44,12 @@ class Judging(Base):
         >>> bool(sample.svy.efficiency("y", "equal_probability")["gain_percent"].iloc[0] > 0)
         True
         """
-        return of_totals(self._domains(Options()), y, against, form)
+        totals = total(self._domains(Options()), y)
+        missing = totals._figures.look_up(lambda statistic: statistic.missing)
+        if missing is not None and missing.any():
+            raise SurveyError(
+                f"Some values of {some(totals._figures.index[missing > 0])} are missing, so the "
+                "total would fall short. Use fillna(0) if they are zeros, or else impute them. For "
+                "the rows that have a value, use svy.total(y, skipna=True).efficiency()."
+            )
+        return totals.efficiency(against, form)

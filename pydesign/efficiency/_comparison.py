@@ -10,7 +10,7 @@ and the limits for A/v are (A/v) exp(∓ t s).
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -63,7 +63,6 @@ class Comparison:
     judged: Judged
     against: str
     over_pairs: bool
-    wants_limits: bool
 
     def check(self) -> None:
         judged, first, call = self.judged, self.judged.first, f"against={self.against!r}"
@@ -100,7 +99,7 @@ class Comparison:
         unweighted = all(isinstance(e, Expansion) or e is basis.record.post_clusters for e in later)
         if self.own_estimator is None or not unweighted:
             return basis
-        return Basis(basis.record, "ht", basis.variance)
+        return replace(basis, estimator="ht")
 
     @property
     def has_one_stratum(self) -> bool:
@@ -122,8 +121,9 @@ class Comparison:
     @cached_property
     def has_limits(self) -> bool:
         judged = self.judged
-        possible = self.wants_limits and self.over_pairs and judged.obstacle is None
-        return possible and not judged.stops_at_lonely_strata
+        if not self.over_pairs or judged.obstacle is not None:
+            return False
+        return not (judged.stops_at_lonely_strata or judged.first.has_unseen_variance)
 
     # ----- the figures
 

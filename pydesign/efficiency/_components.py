@@ -164,7 +164,7 @@ def _notes(judged: Judged, parts: Floats, methods: list[str]) -> list[str]:
         notes.append("Stage 1 is what is left of a variance with no finite-population correction.")
     if any(event.is_random for event in judged.basis.history):
         notes.append("The variance of response counts with the last stage before it.")
-    if not judged.first.rows_are_units:
+    if not judged.rows_are_units:
         notes.append("icc is the correlation of two rows of a first-stage unit, within strata.")
     return notes
 

@@ -98,8 +98,9 @@ class FirstStage:
     def is_equal(self) -> bool:
         """Whether the scheme gives the units of a stratum the same chance."""
         draw = self.draw
-        unequal_frame = draw.frame is not None and np.ptp(draw.frame.size) > 0
-        return self.scheme.equal or not (self.is_sized or draw.probs is not None or unequal_frame)
+        if self.scheme.equal or self.is_sized or draw.probs is not None:
+            return self.scheme.equal
+        return draw.frame is None or bool(np.ptp(draw.frame.size) == 0)
 
     @cached_property
     def weights_fit(self) -> bool:
@@ -141,6 +142,11 @@ class FirstStage:
     def hides_arrangement(self) -> bool:
         arranged = self.arrangement is not None and bool(self.random.any())
         return arranged and not self.shows_arrangement
+
+    @property
+    def has_unseen_variance(self) -> bool:
+        """Whether the true variance turns on an arrangement that the sample cannot show."""
+        return self.hides_arrangement or (self.arrangement == "order" and bool(self.random.any()))
 
     @property
     def assumes_replacement(self) -> bool:

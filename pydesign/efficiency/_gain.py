@@ -114,6 +114,8 @@ class Gain:
         words = ["pairs" if comparison.over_pairs else "moments"]
         words += ["same probabilities"] * self.outline.keeps_probabilities
         words += ["collapsed strata"] * (judged.obstacle is None and judged.first.is_collapsed)
+        if comparison.against == "srs" and np.isinf(self.outline.population):
+            return "; ".join([*words, "approximate, with no finite-population correction"])
         if comparison.against == "srs" and judged.record.population_rows is None:
             return "; ".join([*words, "approximate, with N taken as the sum of the weights"])
         verdict = "unbiased" if self._is_unbiased else "approximate"
@@ -138,9 +140,8 @@ class Gain:
             "alternative": self.alternative,
             "gain_percent": 100 * (self.ratio - 1),
         }
-        if self.comparison.wants_limits:
-            columns["lower"], columns["upper"] = self.limits
-            if self.comparison.against == "unstratified":
-                columns["allocation_percent"] = self.allocation
+        columns["lower"], columns["upper"] = self.limits
+        if self.comparison.against == "unstratified":
+            columns["allocation_percent"] = self.allocation
         columns["method"] = self.method
         return pd.DataFrame(columns, self.judged.figures.index.copy(), copy=True)

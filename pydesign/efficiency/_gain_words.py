@@ -6,7 +6,6 @@ import numpy as np
 
 from pydesign._arrays import Bools
 from pydesign.efficiency._gain import Gain
-from pydesign.schemes._variances import SUCCESSIVE
 
 OTHERS = {
     "unstratified": "the same scheme without first-stage strata",
@@ -51,6 +50,8 @@ def verdicts(gain: Gain) -> list[str]:
             f"There are no limits{_which(gain, lacking)}, so the sample cannot tell how far to "
             f"trust the gain: {_why_no_limits(gain)}."
         )
+    if np.isfinite(lower[differ]).any():
+        notes.append("The limits are approximate, and tend to be wide.")
     return notes
 
 
@@ -60,6 +61,10 @@ def _why_no_limits(gain: Gain) -> str:
         return f"it has {obstacle}"
     if gain.judged.stops_at_lonely_strata:
         return "some strata are lonely, and limits need lonely='collapse'"
+    if gain.judged.first.hides_arrangement:
+        return "the variance formula ignores how the draw was arranged"
+    if gain.judged.first.has_unseen_variance:
+        return "no sample drawn in order shows a pattern that falls in step with its interval"
     if not comparison.over_pairs:
         return "limits need form='pairs'"
     return "one of the variances rests on too few first-stage units"
@@ -80,17 +85,6 @@ def warnings(gain: Gain) -> list[str]:
         found.append(
             f"No gain is given{_which(gain, gain.forced)}: it would come from the variance formula "
             "and not from the data, since the formula sees no difference between the designs."
-        )
-    rows, population = gain.outline.random, gain.outline.population
-    if (
-        gain.comparison.against == "srs"
-        and judged.record.population_rows is None
-        and population < 2 * rows
-    ):
-        found.append(
-            f"The weights add up to only {population:,.6g} for {rows:,.0f} rows, so the simple "
-            "random sample is taken to be most of the population. If they were scaled down, scale "
-            "them back with svy.adjust."
         )
     return found
 
@@ -166,11 +160,6 @@ def _about_the_variance(gain: Gain) -> list[str]:
         notes.append(
             "This design's variance has no finite-population correction, and the other's has."
         )
-    if judged.obstacle is None and judged.first.formula == SUCCESSIVE:
-        notes.append(
-            "Successive differences cannot see a pattern that falls in step with the interval, so "
-            "the true gain can lie well outside any limits."
-        )
     if judged.record.replicates is not None and not judged.has_supplied_replicates:
         notes.append("The gain comes from the linearised design, and the variance from replicates.")
     return notes
@@ -178,7 +167,7 @@ def _about_the_variance(gain: Gain) -> list[str]:
 
 def legend(gain: Gain) -> str:
     """How to read the columns."""
-    rows = gain.comparison.against == "srs" or gain.judged.first.rows_are_units
+    rows = gain.comparison.against == "srs" or gain.judged.rows_are_units
     size = gain.outline.random + gain.outline.certain
     text = (
         "The gain is the other design's extra variance. For the same error it would have needed "

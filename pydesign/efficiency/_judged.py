@@ -20,7 +20,7 @@ from pydesign.results._sample_source import SampleSource
 from pydesign.results._wording import in_words
 from pydesign.sample._basis import Basis
 from pydesign.sample._record import Record
-from pydesign.sample._stages import nested_form
+from pydesign.sample._stages import Expansion, nested_form
 from pydesign.sample._words import variance_words
 from pydesign.variance._influence import Influence
 from pydesign.variance._steps import Step
@@ -70,6 +70,12 @@ class Judged:
     @cached_property
     def first(self) -> FirstStage:
         return FirstStage.of(self.basis)
+
+    @property
+    def rows_are_units(self) -> bool:
+        """Whether each row that is measured is a first-stage unit."""
+        expanded = any(isinstance(event, Expansion) for event in self.record.history)
+        return self.first.rows_are_units and len(self.record.stages) == 1 and not expanded
 
     @property
     def is_linear(self) -> bool:

@@ -21,7 +21,7 @@ from pydesign.efficiency._printed import printed_series
 from pydesign.efficiency._resizing import Outcome, TwoStages
 from pydesign.efficiency._unit_totals import UnitTotals
 from pydesign.results._figures import Figures
-from pydesign.sample._stages import Expansion, Stages
+from pydesign.sample._stages import Stages
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns
 
 # ----- the arguments
@@ -72,8 +72,7 @@ def _check(judged: Judged) -> None:
     judged.require_first_stage("plan", "pds.sample_size with the estimate's deff")
     first, stages = judged.first, judged.record.stages
     instead = "For another sample size, use pds.sample_size with the estimate's deff."
-    expanded = any(isinstance(event, Expansion) for event in judged.record.history)
-    if len(stages) == 1 and first.rows_are_units and not expanded:
+    if judged.rows_are_units:
         raise SurveyError(f"plan needs clusters, and this sample's only stage drew rows. {instead}")
     if len(stages) == 1 and (first.rows_are_units or not first.is_blind):
         raise SurveyError(

@@ -13,7 +13,6 @@ from functools import cached_property
 import numpy as np
 
 from pydesign._arrays import Floats, divide
-from pydesign._errors import SurveyError
 from pydesign.efficiency._entries import Entries
 from pydesign.efficiency._first_stage import FirstStage
 from pydesign.efficiency._pair_sums import Sum, form_times
@@ -32,15 +31,11 @@ def misses_units(basis: Basis) -> bool:
 
 
 def population_rows(basis: Basis) -> float:
-    known, count, rows = basis.record.population_rows, basis.total_weight, basis.weighted_rows
-    population = known or count
-    if population < rows * (1 - 1e-9) or (known is None and population < rows * (1 + 1e-9)):
-        raise SurveyError(
-            "against='srs' needs the size of the population, and the weights add up to "
-            f"{count:,.6g} for {rows:,} rows. Scale them to the population, as svy.adjust does, "
-            "or declare the sample with frame=."
-        )
-    return population
+    """N. It is infinite, as for `deff`, unless the design says that the weights are counts."""
+    if known := basis.record.population_rows:
+        return known
+    population = basis.total_weight * (basis.population_scale or np.inf)
+    return population if population >= basis.weighted_rows * (1 - 1e-9) else np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,9 +151,14 @@ def _total(basis: Basis, y: Entries) -> Total:
 
 def simple_random(spread: RowSpread, over_pairs: bool, first: FirstStage | None) -> Sum:
     """With `first`, each of its units' terms is found too."""
-    population, rows = population_rows(spread.basis), spread.basis.weighted_rows
-    factor = float(divide(max(population - rows, 0), rows * (population - 1)))
+    basis = spread.basis
+    population, rows = population_rows(basis), basis.weighted_rows
+    factor = float(divide(max(1 - rows / population, 0), rows * (1 - 1 / population)))
+    # D is on the scale of the weights, which need not be that of the population.
+    count = basis.total_weight
+    if np.isfinite(population):
+        count = population / (basis.population_scale or 1)
     if not over_pairs:
-        return Sum(factor * spread.in_moments(population))
-    total = spread.over_pairs(population)
+        return Sum(factor * spread.in_moments(count))
+    total = spread.over_pairs(count)
     return Sum(factor * total, None if first is None else factor * spread.by_unit(first, total))

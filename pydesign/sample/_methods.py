@@ -72,6 +72,8 @@ def _stage_sentence(record: Record, described: Stage, stage: SampledStage, depth
         which = f"The {_ORDINALS[depth]} stage" if depth < len(_ORDINALS) else f"Stage {depth + 1}"
         return f"{which} selected {units}{' within those' * bool(depth)}{how}."
     if not how and described.ids is None and described.strata is None:
+        if record.replicates is not None and record.replicates.recipe is None:
+            return "Replicate weights came with the data, and stand for any strata and clusters."
         return "No clusters or strata were declared, so each observation is taken as drawn alone."
     return f"The design selected {units}{how}." if how else f"The design has {units}."
 
