@@ -53,7 +53,7 @@ def test_multinomial_agrees_with_r(health):
     assert_allclose(model.params[3], [-0.633847734, 0.239859703, -0.293988939], rtol=1e-6)
     assert_allclose(model.bse[3], [0.264252846, 0.0558826853, 0.161712933], rtol=1e-6)
     test = model.term_test("HI_CHOL")
-    assert_allclose([test.statistic, *test.df], [5.66336439, 3, 14], rtol=1e-6)
+    assert_allclose([test.statistic, *test.df], [5.66336439 * 14 / 16, 3, 14], rtol=1e-6)
 
 
 @pytest.mark.parametrize("formula", ["b ~ I(x + 1000) + g", "b ~ x"])
@@ -154,3 +154,36 @@ REFUSED = {
 def test_bad_input(clinic, message):
     with pytest.raises(pds.SurveyError, match=message):
         REFUSED[message](clinic)
+
+
+@pytest.fixture
+def with_refusals(clinic):
+    answered = np.arange(len(clinic)) % 10 > 0
+    coded = clinic.assign(
+        **{name: clinic[name].where(answered, -9) for name in ("grade", "b", "t")}
+    )
+    return coded.svy.label(values={name: {-9: "Refused"} for name in ("grade", "b", "t")})
+
+
+@pytest.mark.parametrize(
+    ("model", "formula"),
+    [
+        ("glm", "t ~ x"),
+        ("glm", "np.abs(t) ~ x"),
+        ("ordinal", "grade ~ x"),
+        ("ordinal", "C(grade) ~ x"),
+        ("coxph", "Surv(t, died) ~ x"),
+        ("coxph", "Surv(x, b) ~ z"),
+    ],
+)
+def test_a_code_for_no_answer_is_no_response(clinic, with_refusals, model, formula):
+    with pytest.raises(pds.SurveyError, match="'Refused'"):
+        getattr(with_refusals.svy, model)(formula)
+    answered = with_refusals["grade"] >= 0
+    found, due = (getattr(s.svy, model)(formula, where=answered) for s in (with_refusals, clinic))
+    assert_allclose(found.params, due.params)
+
+
+def test_a_code_for_no_answer_is_a_multinomials_last_category(with_refusals):
+    categories = with_refusals.svy.multinomial("grade ~ x").params.index.unique("category")
+    assert categories.tolist() == [1, 2, 3, -9]

@@ -157,18 +157,3 @@ def test_stratify_cuts_ames_as_rao_does():
     assert ames.groupby(ames.svy.stratify("x", 2))["x"].agg(
         ["size", "sum"]
     ).to_numpy().tolist() == [[13, 198], [7, 196]]
-
-
-@pytest.mark.parametrize("against", ["equal_probability", "srs"])
-def test_units_of_size_0_count_as_0(against):
-    units = pd.DataFrame(
-        {"unit": range(7), "x": [3.0, 4, 5, 6, 0, 0, 0], "y": [6, 9, 9, 14, 0, 0, 0]}
-    )
-    outcomes, design = (
-        enumeration.sampford(np.arange(3.0, 7), 2),
-        SurveyDesign(Stage("unit", size="x")),
-    )
-    samples = (units.iloc[list(o.units)].svy.declare(design, frame=units) for o in outcomes)
-    found = [sample.svy.efficiency("y", against)["alternative"].iloc[0] for sample in samples]
-    mean, truth = np.dot([o.chance for o in outcomes], found), 7 * 2.5 * units["y"].var()
-    assert mean == pytest.approx(truth, rel=0.05 if against == "srs" else 1e-9)

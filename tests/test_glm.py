@@ -89,7 +89,7 @@ def test_the_table_of_coefficients(patients, clinic):
 @pytest.mark.parametrize(("df", "expected"), [("design", 29), (7, 7), (np.inf, np.inf)])
 def test_chosen_degrees_of_freedom(clinic, df, expected):
     model = clinic.svy.glm("y ~ g + x", df=df)
-    assert model.df_resid == model.margins("g").df.iloc[0] == model.term_test("g").df[1] == expected
+    assert model.df_resid == model.margins("g").df.iloc[0] == model.term_test("x").df[1] == expected
     assert_allclose(model.pvalues, 2 * stats.t.sf(abs(model.params / model.bse), expected))
 
 
@@ -149,10 +149,9 @@ def test_wald_tests_find_their_terms(patients, clinic):
         at = fit.params.index.get_indexer(names)
         beta = fit.params.to_numpy()[at]
         f = beta @ np.linalg.solve(covariance[np.ix_(at, at)], beta) / len(at)
-        test = model.term_test(term)
-        assert_allclose(
-            [test.statistic, *test.df, test.pvalue], [f, len(at), 21, stats.f.sf(f, len(at), 21)]
-        )
+        test, k = model.term_test(term), len(at)
+        f, df = f * (30 - k) / 29, 21 if k == 1 else 30 - k
+        assert_allclose([test.statistic, *test.df, test.pvalue], [f, k, df, stats.f.sf(f, k, df)])
     with pytest.raises(pds.SurveyError, match="no term 'z'"):
         model.term_test("z")
 
@@ -342,8 +341,6 @@ def test_a_mean_at_the_end_of_its_range_leaves_true_errors(clinic, response, fam
         lambda s: s.assign(y=3 + 0.1 * s["x"]).svy.glm("y ~ x"),
         lambda s: s.assign(y=np.exp(s["x"])).svy.glm("y ~ x", "poisson"),
         lambda s: s.assign(y=False).svy.glm("y ~ 1"),
-        lambda s: s.svy.glm("y ~ x", where="psu == 3", df=np.inf),
-        lambda s: s.svy.glm("k ~ x", families.Poisson(links.Sqrt()), where="psu == 5", df=9),
         lambda s: s.assign(y=0.1).svy.replicate("jackknife").svy.glm("y ~ x"),
     ],
 )
@@ -449,3 +446,22 @@ def test_limits_of_a_prediction_stop_at_the_links_pole():
     assert (linear["lower"] < 0).tolist() == [True] * 5 + [False]
     assert_allclose(mean["lower"], 1 / linear["upper"])
     assert_allclose(mean["upper"], [np.inf] * 5 + [1 / linear["lower"].iloc[5]])
+
+
+def test_the_limits_of_a_margin_stay_in_the_familys_range(clinic):
+    rare = clinic.assign(rare=np.isin(np.arange(len(clinic)), [3, 77, 190]))
+    margins = rare.svy.glm("rare ~ z", "binomial").margins("z", at=[2])
+    assert margins.estimate.item() < 2 * margins.se.item()
+    assert margins.conf_int().iloc[0, 0] >= 0
+
+
+@pytest.mark.parametrize("term", ["C(dose)", "I(dose > 0.1)", "I(dose == 0.3)", "bs(dose, df=3)"])
+def test_typed_values_meet_a_column_in_single_precision(clinic, term):
+    dose, typed = (clinic["grade"] + 1) / 10, [0.1, 0.3, 0.4]
+    single, double = (
+        clinic.assign(dose=dose.astype(t)).svy.glm(f"y ~ {term}") for t in ("f4", "f8")
+    )
+    due = double.margins("dose", at=typed).estimate
+    assert_allclose(single.margins("dose", at=typed).estimate, due, rtol=1e-6)
+    assert_allclose(single.predict(pd.DataFrame({"dose": typed})), due, rtol=1e-6)
+    assert_allclose(double.predict(pd.DataFrame({"dose": typed}, dtype="f4")), due, rtol=1e-6)

@@ -157,6 +157,7 @@ SPELLS = pd.DataFrame(
     ("time", "dtype"),
     [
         ("exit - entry", "float64"),
+        ("exit - entry", "float32"),
         ("years", "float32"),
         ("years", "Float32"),
     ],
@@ -168,3 +169,25 @@ def test_times_that_print_alike_are_tied(time, dtype):
     assert len(sample.svy.kaplan_meier(f"Surv({time}, died)").estimate) == 4
     due = PHReg(SPELLS["tenths"], SPELLS[["x"]], SPELLS["died"], ties="efron").fit().params
     assert_allclose(sample.svy.coxph(f"Surv({time}, died) ~ x").params, due, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "Surv(years, died) ~ x + x:years",
+        "Surv(years, died) ~ x:np.log(years)",
+        "Surv(years * 12, died) ~ x + offset(years)",
+        "Surv((exit - entry) * 12, died) ~ x:exit",
+    ],
+)
+def test_the_follow_up_time_is_no_term(formula):
+    with pytest.raises(pds.SurveyError, match=r"on both sides.*another name"):
+        SPELLS.svy.declare(fpc=500).svy.coxph(formula)
+
+
+def test_the_time_of_entry_is_a_term_and_so_is_a_copy_of_the_follow_up():
+    sample = SPELLS.assign(copy=SPELLS["years"]).svy.declare(fpc=500)
+    for term, values in [("entry", SPELLS["entry"]), ("x:copy", SPELLS.eval("x * years"))]:
+        due = PHReg(SPELLS["tenths"], values - values.mean(), SPELLS["died"], ties="efron").fit()
+        found = sample.svy.coxph(f"Surv(exit - entry, died) ~ {term}")
+        assert_allclose(found.params, due.params, rtol=1e-5)

@@ -18,12 +18,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Floats, Ints, divide
+from pydesign._arrays import Bools, Floats, Ints, divide
+from pydesign.columns._model_matrix import ModelMatrix
 from pydesign.models._families import Family
 from pydesign.models._fitted import Fitted
 from pydesign.models._lazy_columns import LazyColumns
-from pydesign.models._model_matrix import ModelMatrix
-from pydesign.results._statistic import Statistic
+from pydesign.results._statistic import Bounds, Statistic
 from pydesign.variance._influence import Influence
 from pydesign.variance._replicate_weights import ReplicateWeights
 
@@ -133,16 +133,31 @@ class Average(Statistic):
         return Influence(both.columns, both.scale / domains.total_weight, both.jacobian)
 
     @cached_property
+    def in_one_cluster(self) -> Bools:
+        spreads = self.fitted.spreads_one_cluster
+        found = [spreads(self.places, self.change(place)) for place in range(self.width)]
+        return np.array(found) | self.domains.in_one_cluster
+
+    def lone_groups(self, place: int) -> list[str]:
+        return self.fitted.coefficients.lone.groups
+
+    @cached_property
     def variances(self) -> Floats:
         variances = self.domains.basis.variance_estimator.variances(self)
         noise = self.noise()
         variances[np.sqrt(np.abs(variances)) <= noise] = 0
-        return np.where(np.isnan(self.values) | np.isinf(noise), np.nan, variances)
+        return np.where(
+            np.isnan(self.values) | np.isinf(noise) | self.in_one_cluster, np.nan, variances
+        )
 
 
 @dataclass(eq=False)
 class Margins(Average):
     at: pd.Series
+
+    @property
+    def bounds(self) -> Bounds:
+        return self.family.bounds
 
     def _value(self, place: int) -> pd.Series:
         return self.at.iloc[[place]].reset_index(drop=True)

@@ -11,6 +11,7 @@ import numpy as np
 
 from pydesign._arrays import Bools, Floats
 from pydesign._errors import choose
+from pydesign.results._statistic import NOT_NEGATIVE, UNBOUNDED, ZERO_TO_ONE, Bounds
 
 _BY_NAME = {
     "gaussian": "Gaussian",
@@ -108,6 +109,11 @@ class Family:
     def has_edges(self) -> bool:
         return any(self._reaches)
 
+    @property
+    def bounds(self) -> Bounds:
+        """The range of a mean."""
+        return ZERO_TO_ONE if self.is_binomial else UNBOUNDED if self.is_gaussian else NOT_NEGATIVE
+
     def out_of_range(self, y: Floats) -> tuple[Bools, str]:
         """The responses that this family cannot give, and what it can."""
         if self.is_binomial:
@@ -133,7 +139,7 @@ class Family:
             ends = np.where(ends * eta < 0, np.copysign(0.0, eta), ends)
         with np.errstate(all="ignore"):
             limits, mean = np.sort(self.mean(ends), axis=0), self.mean(eta)
-        least, most = -np.inf if self.is_gaussian else 0, 1 if self.is_binomial else np.inf
+        least, most = self.bounds
         return np.clip(limits, np.minimum(least, mean), np.maximum(most, mean))
 
     def slope(self, eta: Floats, mean: Floats) -> Floats:

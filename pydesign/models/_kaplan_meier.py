@@ -11,11 +11,11 @@ from pydesign._arrays import Bools, Floats
 from pydesign._errors import SurveyError, is_number
 from pydesign._sameness import tied_to
 from pydesign.columns._columns import formula_names
+from pydesign.columns._factors import Reading
 from pydesign.columns._references import split
 from pydesign.estimation._domains import TableDomains
 from pydesign.estimation._levels import index_of, refuse_too_many
 from pydesign.models._cox import periods_in_order
-from pydesign.models._factors import Reading
 from pydesign.models._fitting import complete_rows, each_domain
 from pydesign.models._responses import survival_parts, times_and_events
 from pydesign.models._survival_curve import SurvivalCurve
@@ -23,6 +23,7 @@ from pydesign.results._description import Description
 from pydesign.results._domains import Domains
 from pydesign.results._estimate import Estimate
 from pydesign.results._figures import Figures
+from pydesign.results._intervals import Log
 
 
 def _response(formula: object) -> str:
@@ -62,7 +63,7 @@ def _curve(
         reached = tied_to(np.append(event_times, last), times)
         asked = np.searchsorted(event_times, reached, side="right")
     observed = reached <= last
-    curve = SurvivalCurve(domain, period, event, asked, observed, width=len(times), interval="log")
+    curve = SurvivalCurve(domain, period, event, asked, observed, width=len(times), interval=Log())
     return curve, times
 
 

@@ -12,11 +12,11 @@ import pandas as pd
 
 from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, is_number, show, some, warn
+from pydesign.columns._factors import Factor
 from pydesign.columns._keys import encode
+from pydesign.columns._model_matrix import ModelMatrix
 from pydesign.models._averages import Average, Margins, Slope, offset_with
-from pydesign.models._factors import Factor
 from pydesign.models._fitted import Fitted
-from pydesign.models._model_matrix import ModelMatrix
 
 MOST_VALUES = 1_000
 

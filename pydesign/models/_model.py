@@ -40,7 +40,7 @@ class Model(Presenting):
     >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
     >>> model = sample.svy.glm("HI_CHOL ~ agecat", family="binomial")
     >>> model.df_resid, model.term_test("agecat").df
-    (13.0, (3.0, 13.0))
+    (13.0, (3.0, 14.0))
     """
 
     def __init__(self, fitted: Fitted, description: Description) -> None:
@@ -115,8 +115,8 @@ class Model(Presenting):
             A term as in the formula, or a column's label, which stands for every term that uses
             that column and no other. ``"a:b"`` is an interaction. A list is tested jointly.
         method : {"wald", "lrt"}, default "wald"
-            Wald's F, or Rao and Scott's (1984) likelihood-ratio test with Satterthwaite's
-            degrees of freedom.
+            The adjusted Wald F, or Rao and Scott's (1984) likelihood-ratio test with
+            Satterthwaite's degrees of freedom.
 
         Returns
         -------
@@ -132,9 +132,9 @@ class Model(Presenting):
         """
         names, chosen = term_names(term), choose("method", method, _term_tests.METHODS)
         held = _term_tests.columns_of_terms(self._fitted, names)
-        statistic, top = _term_tests.f_statistic(self._fitted, held, chosen)
+        outcome = _term_tests.term_f(self._fitted, held, chosen)
         title = title_of_test(names, chosen, self._figures.description)
-        return f_test(self._figures, title, statistic, top, self.df_resid)
+        return f_test(self._figures, title, *outcome)
 
     def margins(self, col: Label, at: Values | None = None) -> Estimate:
         """Predictive margins: the mean response if every row had one value of a column.

@@ -148,7 +148,7 @@ class Models(Mapping[Hashable, Model], Presenting):
         rows = []
         for model in self.values():
             held = _term_tests.columns_of_terms(model._fitted, names)
-            rows.append((*_term_tests.f_statistic(model._fitted, held, chosen), model.df_resid))
+            rows.append(_term_tests.term_f(model._fitted, held, chosen))
         table = pd.DataFrame(f_columns(*np.transpose(rows)), self._fitted_domains, dtype=float)
         title = title_of_test(names, chosen, self._description)
         description = Description(title, self._description.notes)

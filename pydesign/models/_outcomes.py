@@ -12,13 +12,13 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints, divide
 from pydesign._errors import SurveyError, plural, show, some
+from pydesign.columns._factors import Reading
+from pydesign.columns._model_matrix import GLM_ROOM, Room
 from pydesign.models import _responses
 from pydesign.models._cox import ProportionalHazards, event_periods
-from pydesign.models._factors import Reading
 from pydesign.models._families import Family
 from pydesign.models._glm import GeneralisedLinear
 from pydesign.models._meanings import Meaning
-from pydesign.models._model_matrix import GLM_ROOM, Room
 from pydesign.models._multinomial import MultinomialLogit, log_denominator
 from pydesign.models._newton import Likelihood
 from pydesign.models._ordinal import ProportionalOdds, category_probabilities

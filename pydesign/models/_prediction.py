@@ -49,11 +49,10 @@ def _rows(fitted: Fitted, data: pd.DataFrame | None) -> _Rows:
 
 def _errors(fitted: Fitted, directions: Floats) -> Floats:
     """The standard errors of `directions` @ the fitted coefficients."""
-    coefficients, separation = fitted.coefficients, fitted.fit.separation
+    coefficients = fitted.coefficients
     se = root(np.einsum("ij,ij->i", directions @ coefficients.fitted_covariance, directions))
     se[se <= coefficients.noise_along(directions)] = 0
-    if separation is not None:
-        se[np.abs(directions @ separation.drift) > 1e-3] = np.nan
+    se[coefficients.has_no_error(directions)] = np.nan
     return se
 
 

@@ -13,12 +13,12 @@ from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, plural, show, some, warn
 from pydesign._sameness import as_typed, tied
 from pydesign.columns._columns import Columns
+from pydesign.columns._factors import Factor, Reading
 from pydesign.columns._formula import Formula
 from pydesign.columns._keys import find
+from pydesign.columns._model_matrix import reference_of
 from pydesign.columns._references import inside_call, split
 from pydesign.columns._text import parse
-from pydesign.models._factors import Factor, Reading
-from pydesign.models._model_matrix import reference_of
 
 LARGEST = 1e100
 
@@ -145,7 +145,7 @@ def _declared_levels(reading: Reading) -> pd.Index:
     if reading.recipe.is_bare and isinstance(dtype, pd.CategoricalDtype):
         return pd.Index(list(dtype.categories), tupleize_cols=False)
     present = np.flatnonzero(~reading.missing) if reading.missing.any() else None
-    levels = _reference_first(reading.on_rows(present)).levels
+    levels = _reference_first(reading.on_rows(present, in_use=False)).levels
     assert levels is not None
     return levels
 
@@ -203,17 +203,21 @@ def _refuse_sorted_text(reading: Reading, factor: Factor) -> None:
 
 def categories_of(reading: Reading, rows: Ints | None, ordered: bool) -> tuple[Ints, pd.Index]:
     """Codes, and the categories: in a Categorical's order, or else sorted."""
-    factor = evaluated(reading, rows)
+    reading = reading if ordered else reading.as_categories()
+    factor, column = evaluated(reading, rows), reading.recipe.column
+    if ordered and column is not None:
+        reading.columns.refuse_suspect(column, rows)  # even as a category, it has no rank
     if ordered:
         _refuse_sorted_text(reading, factor)
-    factor, stored = _reference_first(factor), reading.inputs.get(reading.recipe.column)
+    factor, dtype = _reference_first(factor), getattr(reading.inputs.get(column), "dtype", None)
     if factor.levels is None:
-        values = numbers_of(reading, rows, "The response")
-        codes, distinct = pd.factorize(values, sort=True)
+        codes, distinct = pd.factorize(numbers_of(reading, rows, "The response"), sort=True)
         is_whole = (distinct == np.round(distinct)).all() and np.abs(distinct).max() < 2**53
         return codes, pd.Index(distinct.astype(int) if is_whole else distinct)
-    is_declared = isinstance(getattr(stored, "dtype", None), pd.CategoricalDtype)
-    if not factor.recipe.is_bare or (rows is None and not is_declared):
+    may_have_others = isinstance(dtype, pd.CategoricalDtype) or (
+        rows is not None and not reading.recipe.numeric
+    )
+    if not (reading.recipe.is_bare and may_have_others):
         return factor.values, factor.levels
     whole = _declared_levels(reading)
     return find(whole, factor.levels)[factor.values], whole

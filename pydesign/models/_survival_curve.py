@@ -19,8 +19,7 @@ from pydesign._arrays import Bools, Floats, Ints, divide, renumber, slices, sums
 from pydesign._errors import SurveyError
 from pydesign.models._cox import from_the_end
 from pydesign.models._running_variance import Leaving, running_variances
-from pydesign.results._intervals import Limits
-from pydesign.results._statistic import Statistic
+from pydesign.results._statistic import ZERO_TO_ONE, Statistic
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns, compose
 from pydesign.variance._replicate_weights import ReplicateWeights
 from pydesign.variance._tables import Table, from_entries
@@ -76,6 +75,8 @@ class SurvivalCurve(Statistic):
     event: Bools
     asked: Ints  # the period of each estimate
     observed: Bools  # by estimate: whether some row was followed for so long
+
+    bounds = ZERO_TO_ONE
 
     @cached_property
     def _periods(self) -> int:
@@ -172,10 +173,6 @@ class SurvivalCurve(Statistic):
             variances = basis.variance_estimator.variances(self)
         still = (np.sqrt(np.abs(variances)) <= self.noise()) | np.isin(self.estimate, (0, 1))
         return np.where(np.isnan(self.values), np.nan, np.where(still, 0.0, variances))
-
-    def limits(self, alpha: float, df: Floats) -> Limits:
-        lower, upper = super().limits(alpha, df)
-        return lower, np.minimum(upper, 1)
 
     @property
     def cases(self) -> Floats:
