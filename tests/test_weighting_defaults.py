@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import brentq
 
 import pydesign as pds
 from pydesign import Stage
@@ -190,3 +191,45 @@ def test_a_population_of_100_is_a_count_and_a_number_beside_shares_is_a_mean():
     assert float(weighted.svy.mean("S82")) == pytest.approx(47.5)
     with pytest.raises(pds.SurveyError, match=r"are shares.*Multiply"):
         CLUSTERS.svy.calibrate({"big": {True: 0.5, False: 0.5}, "S82": 13_500})
+
+
+@pytest.mark.parametrize("by", [None, "big"])
+def test_the_variance_after_trimming_is_that_of_the_numerical_derivative(by):
+    table = TOWNS.iloc[::7].assign(big=lambda t: t["P75"] > 15, w=lambda t: 4 + t["LABEL"] % 11 / 2)
+
+    def total(weights):
+        sample = table.assign(w=weights).svy.declare(weights="w")
+        return sample.svy.trim(4.7, 8.2, by=by).svy.total("SS82")
+
+    weights, step = table["w"].to_numpy(), 1e-6
+    # A row's influence is that of more copies of it, each of which is bounded on its own.
+    z = []
+    for row in range(len(table)):
+        copies = np.ones(len(table))
+        copies[row] += step
+        z.append(
+            (trimmed_total(table, copies, by) - trimmed_total(table, 1 + 0 * copies, by)) / step
+        )
+    assert total(weights).variance.item() == pytest.approx(len(z) * np.var(z, ddof=1), rel=1e-4)
+
+
+def trimmed_total(table, copies, by):
+    total = 0
+    for _, rows in table.assign(copies=copies).groupby(by or (lambda _: 0)):
+        w, c = rows["w"].to_numpy(), rows["copies"].to_numpy()
+        shift = brentq(lambda s, w=w, c=c: c @ (np.clip(w + s, 4.7, 8.2) - w), -5, 5, xtol=1e-15)
+        total += c @ (np.clip(w + shift, 4.7, 8.2) * rows["SS82"])
+    return total
+
+
+def test_a_constant_within_strata_is_not_known_exactly():
+    sample = TOWNS.assign(y=7.0).svy.select(Stage(strata="REG", n=5), rng=1)
+    assert sample.svy.mean("y", by="REG").conf_int().isna().all(axis=None)
+    counts = sample.svy.count(by="REG").conf_int()
+    assert_allclose(counts["lower"], TOWNS.groupby("REG").size())
+
+
+def test_an_income_on_the_relative_poverty_line_is_not_below_it():
+    incomes = pd.DataFrame({"income": [10.0, 50, 70, 100, 100, 100, 140, 170, 200], "w": 1.0})
+    rate = incomes.svy.declare(weights="w").svy.poverty("income", share=0.5)
+    assert rate.estimate.item() == pytest.approx(1 / 9)

@@ -342,7 +342,7 @@ def without_unused_ids(data: pd.DataFrame, record: Record, position: Ints | None
     Categories are taken for ids if the design says so, or if many are unused and each of the
     others lies within one first-stage unit.
     """
-    ids = {column for stage in record.design.stages for column in members(stage.ids)}
+    ids = {column for stage in record.described_draws for column in members(stage.ids)}
 
     def are_ids(codes: Ints) -> bool:
         unit = compose(Moment(record.history, record.design.lonely).all_draws[0].unit, position)
