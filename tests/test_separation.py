@@ -59,3 +59,14 @@ def test_separation_in_one_replicate_voids_that_coefficients_error_alone():
     assert np.isnan(model.term_test("g").pvalue)
     new = pd.DataFrame({"g": ["a", "c"], "x": 0.0})
     assert model.predict(new, se=True)["se"].isna().tolist() == [False, True]
+
+
+def test_a_replicate_that_loses_a_response_category_counts_for_the_others():
+    sample = sample_with(20)
+    sample["k"] = np.where(sample["p"] == 0, "z", np.where(sample["y"], "b", "a"))
+    sample = sample.svy.replicate("jackknife")
+    with pytest.warns(pds.SurveyWarning, match="replicates leave the responses separated"):
+        errors = sample.svy.multinomial("k ~ 1").bse
+    logit = sample.svy.glm("y ~ 1", family="binomial", where="p > 0").bse
+    assert errors.isna().tolist() == [False, True]
+    assert errors.iloc[0] == pytest.approx(logit.item(), rel=1e-5)

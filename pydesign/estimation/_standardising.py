@@ -15,7 +15,7 @@ import pandas as pd
 from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, first_few, is_number, show, some, warn
 from pydesign.columns._keys import find
-from pydesign.columns._mask import read_mask
+from pydesign.columns._mask import read_where
 from pydesign.columns._references import name_of
 from pydesign.estimation._domains import TableDomains
 from pydesign.estimation._levels import refuse_too_many
@@ -78,7 +78,7 @@ def _excluded(domains: TableDomains, column: Any, shares: dict[Any, float]) -> l
     place = np.append(_places(list(shares), key.labels), -1).astype(int)[key.codes] + 1
     in_table = np.bincount(place, minlength=count + 1)[1:]
     if (where := domains.options.where) is not None:
-        place = place[read_mask(domains.columns, where)]
+        place = place[read_where(domains.columns, where, domains.keep).inside]
     inside = np.bincount(place, minlength=count + 1)[1:]
     absent = (inside == 0) & (np.array(list(shares.values())) > 0)
     classes = list(compress(shares, absent))

@@ -138,12 +138,18 @@ class Coefficients(Statistic):
     def refit(self, weights: Floats) -> Fit | None:
         """None if the fit fails.
 
-        Weights that drop a whole level would leave its coefficient undetermined, and so lose the
-        others too. Its rows then keep a trace of their weight.
+        Weights that drop a whole level, or a category of the response, leave some coefficients
+        undetermined. So that the others are not lost too, the rows keep a trace of their weight.
         """
-        fit, kept = self._fit_to(weights), weights != 0
-        if fit is None and kept.any() and (needed := rows_needed(self.likelihood.x, kept)).any():
-            return self._fit_to(weights + _TRACE * needed * self.domains.weights)
+        fit, kept, trace = self._fit_to(weights), weights != 0, _TRACE * self.domains.weights
+        if fit is not None or not kept.any():
+            return fit
+        if (needed := rows_needed(self.likelihood.x, kept)).any():
+            fit = self._fit_to(weights + trace * needed)
+        if fit is None and not kept.all() and (fit := self._fit_to(weights + trace)) is not None:
+            # A lost category's coefficients are as good as infinite, which their information shows.
+            drift = 0 * fit.coefficients if fit.separation is None else fit.separation.drift
+            return fit._replace(separation=Separation(drift, self.fit.information))
         return fit
 
     def _fit_to(self, weights: Floats) -> Fit | None:

@@ -9,10 +9,10 @@ import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, plural, show, some
+from pydesign.columns._model_matrix import ModelMatrix, refuse_too_wide
 from pydesign.models._coefficients import Coefficients, OneCluster, is_singular
 from pydesign.models._conditioning import Conditioned, conditioned
 from pydesign.models._meanings import column_meanings
-from pydesign.models._model_matrix import ModelMatrix, refuse_too_wide
 from pydesign.models._newton import Fit, FitFailed, Likelihood, maximise
 from pydesign.models._outcomes import Mean, Outcome, Reported, Survival
 from pydesign.results._domains import Domains, one_cluster_note
@@ -168,7 +168,7 @@ def _in_one_cluster(
 
 def _df_lost(columns: int, domains: Domains, cautions: list[str]) -> int:
     (df,), (certain,) = domains.degrees
-    if df < columns and not certain:
+    if df < columns and not certain and not domains.in_one_cluster[0]:
         remedy = "df='design'" if df > 0 else "a larger domain"
         cautions.append(
             f"The model has {plural(columns, 'coefficient')} and the design {df:g} degrees of "

@@ -13,22 +13,22 @@ from pydesign._arrays import Ints, group_order
 from pydesign._errors import SurveyError, first_few, show, warn
 from pydesign._progress import ProgressBar
 from pydesign.columns._columns import Columns, formula_names
+from pydesign.columns._factors import Factor, Reading
 from pydesign.columns._formula import Formula, read_formula
-from pydesign.columns._references import Expression, name_of
-from pydesign.estimation._domains import TableDomains
-from pydesign.estimation._testing import group_words
-from pydesign.models import _responses
-from pydesign.models._coefficients import find_variances_together
-from pydesign.models._factors import Factor, Reading
-from pydesign.models._families import Family
-from pydesign.models._fitted import Fitted, fit_model
-from pydesign.models._model import Model
-from pydesign.models._model_matrix import (
+from pydesign.columns._model_matrix import (
     ModelMatrix,
     code_columns,
     reference_of,
     with_levels_in_use,
 )
+from pydesign.columns._references import Expression, name_of
+from pydesign.estimation._domains import TableDomains
+from pydesign.estimation._testing import group_words
+from pydesign.models import _responses
+from pydesign.models._coefficients import find_variances_together
+from pydesign.models._families import Family
+from pydesign.models._fitted import Fitted, fit_model
+from pydesign.models._model import Model
 from pydesign.models._models import Models
 from pydesign.models._outcomes import Mean, Ordered, Outcome, Survival, Unordered
 from pydesign.results._description import Description
@@ -154,6 +154,8 @@ def _pose(
     if read == Survival.read:
         _responses.refuse_time_as_term(left[0], [*right, *offsets])
     domains = complete_rows(domains, [*left, *right, *offsets], formula.text)
+    for reading in (*right, *offsets):
+        domains.scored.update({each.column: each for each in reading.sized if each.is_categorical})
     outcome = read(left, domains.keep)
     if not outcome.has_intercept and () not in formula.terms:
         formula = replace(formula, terms=[(), *formula.terms])

@@ -22,10 +22,11 @@ _Copy = TypeVar("_Copy", bound="Domains")
 
 def one_cluster_note(groups: Sequence[str]) -> str:
     """Why what rests on these groups is NaN."""
+    listed = first_few(groups, len(groups), "; ") + " each" * (len(groups) > 1)
     return (
-        f"The rows of {first_few(groups, len(groups), '; ')} lie within one sampled unit, which "
-        "cannot show their error. So what rests on them has no standard error, limits or p-value. "
-        "Join them to another group, or leave them out."
+        f"The rows of {listed} lie within one sampled unit, which cannot show their error. So what "
+        "rests on them has no standard error, limits or p-value. Join them to another group, or "
+        "leave them out."
     )
 
 

@@ -274,6 +274,3 @@ def equal_means_test(means: Figures) -> HypothesisTest:
         is_adjusted(means.bases),
     )
     return f_test(means, words, *outcome, *notes)
-
-
-wald = _quadratic_form

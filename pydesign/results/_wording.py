@@ -149,7 +149,11 @@ def published_notes(figures: Figures) -> list[str]:
     notes, source = list(figures.description.notes), figures.sole_sample
     if source is None or not len(figures):
         return notes
-    others = [note.replace("`by`", "grouping") for note in notes if not note.startswith("Domain:")]
+    others = [
+        note.replace("`by`", "grouping").replace("`where`", "the condition")
+        for note in notes
+        if not note.startswith("Domain:")
+    ]
     return [rows_note(rows_used(source), source.basis.weighted_rows), *others]
 
 
