@@ -141,8 +141,17 @@ def test_the_order_of_rows_is_not_taken_for_the_order_of_selection(rows, stage):
 def test_a_doubtful_order_is_warned_of(towns, rows):
     with pytest.warns(SurveyWarning, match="tie on 'REG'"):
         rows.svy.declare(Stage(population=284, scheme=Systematic("REG")))
-    with pytest.warns(SurveyWarning, match="not evenly spaced"):
-        towns.head(40).svy.declare(Stage("LABEL", variance=SUCCESSIVE), frame=towns)
+
+
+def test_a_frame_in_another_order_is_refused(towns):
+    first = towns.head(40)
+    with pytest.raises(SurveyError, match=r"not evenly spaced.*draw=.*'brewer'"):
+        first.svy.declare(Stage("LABEL", variance=SUCCESSIVE), frame=towns)
+    plain = first.svy.declare(Stage("LABEL", variance="brewer"), frame=towns)
+    assert plain.svy.total("S82").variance.item() == pytest.approx(
+        284 * 244 / 40 * first["S82"].var()
+    )
+    assert len(first.svy.declare(Stage("LABEL", variance=SUCCESSIVE, draw="LABEL"), frame=towns))
 
 
 def test_true_variance_follows_the_sort_and_ignores_the_start():

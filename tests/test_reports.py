@@ -91,3 +91,12 @@ def test_the_weighting_history_is_a_table(small):
     # Kish's is n Σw² / (Σw)²: 4 × 12/36, and then with weights 5, 5, 2 and 6, 4 × 90/324.
     assert rows[1] == ["Design weights", "4", "6", "1", "3", "1.333"]
     assert rows[2][1:] == ["4", "18", "2", "6", "1.111"] and "post-stratification" in rows[2][0]
+
+
+def test_the_methods_of_a_replicate_file_do_not_deny_its_clusters(towns):
+    drawn = towns.svy.select(Stage("CL", n=12), rng=1).assign(w=50 / 12)
+    columns = drawn.svy.replicate("jackknife").svy.replicate_weights()
+    public = drawn[["P85", "w"]].join(columns)
+    replicates = pds.Replicates(list(columns), method="jackknife", scale=columns.attrs["scale"])
+    text = " ".join(methods(public.svy.declare(weights="w", replicates=replicates).svy.mean("P85")))
+    assert "stand for any strata and clusters" in text and "drawn alone" not in text

@@ -53,3 +53,12 @@ def test_only_rounding_ties_values():
     assert pd.factorize(tied(times))[0].tolist() == [0, 0, 0, 1, 2, -1]
     for distinct in (1.7e9 + np.arange(1000) / 10, np.array([1.0, 2, 1e12])):
         np.testing.assert_array_equal(tied(distinct), distinct)
+
+
+def test_models_know_a_single_precision_code_as_it_was_typed(clinic):
+    sample = clinic.assign(dose=((clinic["grade"] + 1) / 10).astype("float32"))
+    models = sample.svy.glm("y ~ x", by="dose")
+    due = clinic.svy.glm("y ~ x", where="grade == 2")
+    np.testing.assert_allclose(models[0.3].params, due.params)
+    assert 0.35 not in models
+    assert sample.svy.ordinal("dose ~ x").params.index[1] == "0.1|0.2"

@@ -61,6 +61,7 @@ def test_a_goal_out_of_reach_is_refused_with_remedies_that_work(goal):
 
 
 REFUSED = {
+    "power is not used": {"p": 0.3, "margin": 0.03, "power": 0.9},
     "one of p and sd.*none": {"margin": 1},
     "given margin and cv": {"p": 0.5, "margin": 0.1, "cv": 0.1},
     "p must be a share": {"p": 30, "margin": 0.03},
@@ -90,7 +91,6 @@ def test_bad_input(message):
 
 WARNED = {
     "mean is not used": {"sd": 3, "mean": 10, "margin": 0.1},
-    "power is not used": {"p": 0.3, "margin": 0.03, "power": 0.9},
     "0.005 of the rarer answer": {"p": 0.999, "margin": 0.03},
     "only 2 clusters": {"p": 0.3, "margin": 0.3, "icc": 0.1, "take": 50},
     "only 4 respondents": {"sd": 1, "margin": 1},

@@ -110,6 +110,11 @@ def test_bad_input(towns, message):
         towns.svy.stratify(**{"size": "P75"} | REFUSED[message])
 
 
-def test_an_unused_n_is_pointed_out(towns):
-    with pytest.warns(pds.SurveyWarning, match="does not use n"):
+def test_a_unit_at_the_threshold_is_taken_in_single_precision_too():
+    frame = pd.DataFrame({"x": np.arange(1, 61) / 10}, dtype="float32")
+    assert frame.svy.stratify("x", 3, take_all=5.1).value_counts().sort_index().iloc[-1] == 10
+
+
+def test_an_unused_n_is_refused(towns):
+    with pytest.raises(pds.SurveyError, match="does not use n"):
         towns.svy.stratify("P75", 3, n=30)

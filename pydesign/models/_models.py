@@ -19,6 +19,7 @@ from pydesign.results._description import Description
 from pydesign.results._estimate import Estimate
 from pydesign.results._figures import Figures
 from pydesign.results._hypothesis import HypothesisTest, f_columns
+from pydesign.results._labels import places_of
 from pydesign.results._statistic import Statistic
 
 
@@ -64,9 +65,15 @@ class Models(Mapping[Hashable, Model], Presenting):
         self._first_fitted = first._fitted
 
     def __getitem__(self, label: Hashable) -> Model:
-        if label not in self._models:
-            raise _NoSuchDomain(f"There is no model for {show(label)}, only for {some(self)}.")
-        return self._models[label]
+        if label in self._models:
+            return self._models[label]
+        try:  # as an estimate is found, so that 0.1 finds the float32 nearest to it
+            (place,) = places_of(self._fitted_domains, [label])
+        except SurveyError:
+            raise _NoSuchDomain(
+                f"There is no model for {show(label)}, only for {some(self)}."
+            ) from None
+        return self._models[self._fitted_domains[place]]
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self._models)

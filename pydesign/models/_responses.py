@@ -74,6 +74,10 @@ def numbers_of(reading: Reading, rows: Ints | None, role: str) -> Floats:
             f"{role} must be one number in each row, and {factor.recipe.name!r} is not. Convert "
             "it, or compare it with a value."
         )
+    if reading.recipe.is_bare:
+        return as_typed(
+            factor.values[:, 0].copy(), reading.columns.series(reading.recipe.column).dtype
+        )
     return factor.values[:, 0].copy()
 
 
@@ -112,8 +116,6 @@ def survival_parts(text: str) -> list[str]:
 def times_and_events(readings: list[Reading], rows: Ints | None) -> tuple[Floats, Bools]:
     time, event = numbers_of(readings[0], rows, "A time"), numbers_of(readings[1], rows, "An event")
     columns, (time_name, event_name) = readings[0].columns, (r.recipe.name for r in readings)
-    if readings[0].recipe.is_bare:
-        time = as_typed(time, columns.series(readings[0].recipe.column).dtype)
     remedy = "Count time from each row's start, or make those values missing."
     refuse_rows(columns, rows, time < 0, f"The time {time_name!r} is negative", remedy)
     wrong = (event != 0) & (event != 1)

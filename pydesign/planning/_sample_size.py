@@ -113,7 +113,10 @@ def sample_size(
     if p is not None:
         p = mean = float(p)
     if difference is None and power != _USUAL_POWER:
-        warn("power is not used. It goes with difference; the confidence of a margin is 1 − alpha.")
+        raise SurveyError(
+            "power is not used. It goes with difference; the confidence of a margin is 1 − alpha. "
+            "Set alpha, or leave power out."
+        )
     z = -_NORMAL.inv_cdf(alpha / 2)
     if margin is not None:
         goal = _margin_goal(margin, z * deviation, is_share=p is not None)

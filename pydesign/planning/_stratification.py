@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats, Ints
-from pydesign._errors import SurveyError, choose, is_number, plural, show, warn, whole
+from pydesign._errors import SurveyError, choose, is_number, plural, show, whole
+from pydesign._sameness import as_stored
 from pydesign._types import Label
 from pydesign.planning._optimal_strata import can_be_cut, optimal_cuts
 from pydesign.planning._population import frame_columns, read_values
@@ -32,7 +33,8 @@ def stratify(
     columns = frame_columns(frame, "stratify")
     k = whole("k", k)
     method = choose("method", method, ("equal_size", "cumrootf", "optimal"))
-    sizes = read_values(columns, columns.variable("size", size), signed=False)
+    reference = columns.variable("size", size)
+    sizes = read_values(columns, reference, signed=False)
     if len(sizes) < 2:
         raise SurveyError("The frame has one row, and a stratum needs two. Pass the whole frame.")
     n = _read_n(n, method, len(sizes))
@@ -40,6 +42,8 @@ def stratify(
     ascending = sizes[order]
 
     threshold, choose_top = _read_take_all(take_all, k, method, n)
+    if threshold is not None:
+        threshold = float(as_stored(threshold, columns.series(reference).dtype))
     taken = 0 if threshold is None else _count_taken(ascending, threshold, k)
     rest = ascending[: len(sizes) - taken]
     strata = k - 1 if taken else k
@@ -65,7 +69,10 @@ def _read_n(n: int | None, method: str, rows: int) -> int | None:
     if n > rows:
         raise SurveyError(f"n = {n:,} is more than the frame's {rows:,} rows. Lower n.")
     if method != "optimal":
-        warn(f"method={method!r} does not use n. For the best cuts at that n, pass 'optimal'.")
+        raise SurveyError(
+            f"method={method!r} does not use n. For the best cuts at that n, pass 'optimal'. Or "
+            "leave n out."
+        )
     return n
 
 

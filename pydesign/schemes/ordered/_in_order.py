@@ -14,7 +14,6 @@ from typing import ClassVar
 import numpy as np
 
 from pydesign._arrays import Array, Floats, Ints
-from pydesign._errors import warn
 from pydesign.schemes._approximate import Approximate
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
 from pydesign.schemes._variances import SUCCESSIVE
@@ -73,8 +72,9 @@ class InOrder(Approximate):
         # The k-th unit drawn ends between k and k + 2. A rounded step may move it a little.
         beyond = right_ends(line)[drawn] - places_by(line.strata_of(drawn), drawn)
         if (np.abs(beyond - 1) > 2).any():
-            warn(
+            raise Refusal(
                 "The sampled units are not evenly spaced along the frame, so they were not drawn "
-                "in this order, and successive differences may be far out. Pass the frame in the "
-                "order of the draw, or name a column that holds that order in Stage(draw=...)."
+                "in this order, and successive differences would be wrong",
+                "Pass the frame in the order of the draw, or name a column that holds that order "
+                "in Stage(draw=...). Or pass variance='brewer', which ignores the order.",
             )
