@@ -109,7 +109,7 @@ def test_a_function_counts_the_degrees_of_freedom_of_all_its_rows(stratified):
     gaps = by_region[[2, 3]] - by_region[1]
     assert gaps.df.tolist() == [rows[1] + rows[k] - 2 for k in (2, 3)]
     assert gaps.n.tolist() == [rows[1] + rows[k] for k in (2, 3)]
-    assert gaps.test().df == (2, rows[:3].sum() - 3)
+    assert gaps.test().df == (2, rows[:3].sum() - 4)
     assert by_region.contrast({1: 1, 2: -1, 3: 0}).df.tolist() == [rows[1] + rows[2] - 2]
     assert set((by_region - stratified.svy.mean("S82")).df) == {len(stratified) - 8}
 
@@ -119,10 +119,11 @@ def test_a_joint_test_leaves_out_estimates_that_repeat_others(stratified):
     pairs = {"a": {1: 1, 2: -1}, "b": {1: 1, 3: -1}}
     gaps = means.contrast(pairs)
     wald = gaps.estimate @ np.linalg.solve(gaps.vcov, gaps.estimate)
+    wald *= 1 - 1 / (gaps.test().df[1] + 1)
     for result in (gaps, means.contrast(pairs | {"c": {2: 1, 3: -1}})):
         assert result.test().statistic == pytest.approx(wald / 2)
         assert result.test().pvalue == pytest.approx(stats.f.sf(wald / 2, *result.test().df))
-    assert np.isnan(stratified.svy.proportion("left").test().pvalue)  # they add up to 1, not 0
+    assert stratified.svy.proportion("left").test().pvalue == 0  # they add up to 1, not 0
 
 
 def test_cv_and_moe(means):

@@ -137,7 +137,10 @@ def test_a_power_of_a_ratio_is_worked_on_its_exponent(f, exponent):
         (lambda s: 100 * s.mean("y", where="g == 1") / s.mean("y"), 100),
         (lambda s: 1 / quotient(s.mean("y", by="g")), 1),
         (lambda s: quotient(s.mean("y", by="g")) - 1, 0),
+        (lambda s: s.mean("ill") / given(0.4, 0.02), 1),
+        (lambda s: 2 / s.mean("x"), 0),
         (lambda s: s.total("y") / s.count(), 0),
+        (lambda s: (model := s.glm("y ~ x + g")).slopes("g") / model.slopes("x"), 0),
         (lambda s: s.mean("x") / s.mean("y"), 0),
         (lambda s: (b := s.glm("y ~ x + g").coefficients)["g"] / b["x"], 0),
     ],
@@ -277,3 +280,26 @@ def test_a_pickled_result_has_no_unused_label(by):
     result = 100 * sample.svy.mean("y", by=by)
     assert b"not drawn" not in pickle.dumps(result)
     assert float(pickle.loads(pickle.dumps(result)) - result) == 0
+
+
+@pytest.mark.parametrize("design", [{}, {"ids": "k"}, {"replicates": "jackknife"}])
+def test_dask_knows_a_column_of_0_and_1(design, people):
+    dask_dataframe = pytest.importorskip("dask.dataframe")
+    import pydesign.dask  # noqa: F401
+
+    rows = pd.DataFrame(people.drop(columns="svy_weight")).assign(k=np.arange(120) // 10)
+    rows["halves"] = np.arange(120) % 2 * 0.5 + 0.25
+    rows["ill"] = rows["ill"].astype(float).mask(rows.index == 7)
+    if "replicates" in design:
+        rows = rows.assign(**{f"r{k}": rows["w"] * (rows["k"] != k) * 12 / 11 for k in range(12)})
+        design = {"replicates": pds.Replicates(r"r\d+", method="jackknife")}
+    design = pds.SurveyDesign(weights="w", **design)
+    svy, columns = (
+        dask_dataframe.from_pandas(rows, npartitions=3).svy(design),
+        ["ill", "halves", "y"],
+    )
+    found, expected = (each.mean(columns, by="g") for each in (svy, rows.svy.declare(design).svy))
+    assert_allclose(found.conf_int(), expected.conf_int(), atol=1e-12)
+    assert found[:, "ill"].cases.tolist() == rows.groupby("g")["ill"].sum().tolist()
+    with pytest.raises(pds.SurveyError, match="skipna=True"):
+        svy.total("ill")

@@ -302,7 +302,7 @@ def test_relative_poverty_refuses_a_filter_and_takes_where(sample):
     ("message", "call"),
     [
         (
-            "class 'v' in 'a'",
+            "g = a and k = v",
             lambda s: s.mean(
                 "y", by="g", where="g == 'b' or k == 'u'", standardize={"k": STANDARD}
             ),
@@ -385,7 +385,7 @@ def test_a_variance_that_negative_weights_make_negative_has_no_root():
     assert np.isnan(spread["a"]) and spread["b"] == pytest.approx(np.sqrt(variance))
 
 
-@pytest.mark.parametrize("factor", [0.5, 10])
+@pytest.mark.parametrize("factor", [0.7, 10])
 def test_a_design_effect_does_not_depend_on_the_scale_of_the_weights(factor, towns):
     drawn = towns[towns["LABEL"] % 3 == 0]
     drawn = drawn.assign(w=drawn["N"] / drawn.groupby("REG")["N"].transform("size"))

@@ -48,7 +48,7 @@ class Cells:
     mean: Floats  # cells × variables, weighted by the rows' mass
     root: Floats | None  # cells × variables × variables: the root of the scatter about the mean
     totals: Floats  # cells × anything that simply adds up
-    ones: Floats | None = None  # cells × variables: as `count_ones` gives them
+    ones: Floats  # cells × variables: as `count_ones` gives them
 
     @classmethod
     def of(
@@ -60,7 +60,7 @@ class Cells:
         values: Floats,
         scatter: bool,
         totals: Floats,
-        ones: Floats | None = None,
+        ones: Floats,
         roots: Floats | None = None,
     ) -> Cells:
         count = len(keys)
@@ -83,16 +83,14 @@ class Cells:
         if len(parts) == 1:
             return parts[0]
         cell, keys = cells_of(pd.concat([part.keys for part in parts], ignore_index=True))
-        rows, mass, mean, totals = (
+        rows, mass, mean, totals, ones = (
             np.concatenate([getattr(part, name) for part in parts])
-            for name in ("rows", "mass", "mean", "totals")
+            for name in ("rows", "mass", "mean", "totals", "ones")
         )
         roots = [part.root for part in parts if part.root is not None]
-        totals = indicator(cell, len(keys)) @ totals
+        adding = indicator(cell, len(keys))
+        totals, ones = adding @ totals, adding @ ones
         stacked = np.concatenate(roots) if roots else None
-        ones = None
-        if parts[0].ones is not None:
-            ones = indicator(cell, len(keys)) @ np.concatenate([part.ones for part in parts])
         return cls.of(cell, keys, rows, mass, mean, bool(roots), totals, ones, stacked)
 
     def points(self) -> tuple[Ints, float, Floats]:

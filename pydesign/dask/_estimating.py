@@ -146,12 +146,7 @@ def _read(frame: DaskFrame, reduction: Reduction, where: Any) -> Any:
 
 def _ones(reduction: Reduction, cells: Cells, frequency: Any) -> StandInOnes:
     """Each cell's ones, shared out among the rows that stand in for it."""
-    counted = (
-        np.full((len(cells.rows), len(reduction.variables)), np.nan)
-        if cells.ones is None
-        else cells.ones
-    )
-    shares = np.repeat(counted / cells.rows[:, None], len(frequency) // len(cells.rows), axis=0)
+    shares = np.repeat(cells.ones / cells.rows[:, None], len(frequency) // len(cells.rows), axis=0)
     by_row = np.where(frequency[:, None] > 0, shares * frequency[:, None], 0.0)
     return dict(zip(reduction.variables, by_row.T, strict=True))
 

@@ -21,9 +21,12 @@ _ROWS_IN_CACHE = 2**14
 
 def _is_zero_or_one(values: Floats) -> bool:
     """Missing values aside. A measured variable shows itself in the first piece."""
-    pieces = (values[rows] for rows in slices(len(values), _ROWS_IN_CACHE))
     with np.errstate(over="ignore"):
-        return not any((piece * piece != piece).sum() > np.isnan(piece).sum() for piece in pieces)
+        for piece in (values[rows] for rows in slices(len(values), _ROWS_IN_CACHE)):
+            others = np.count_nonzero(piece * piece != piece)
+            if others and others > np.count_nonzero(np.isnan(piece)):
+                return False
+    return True
 
 
 def is_indicator(

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -27,14 +28,17 @@ class Woodruff(Interval):
     distribution: Distribution
     rule: str
     share: Ratio
+    # The 95% limits give the standard error, and are usually asked for next.
+    _last: dict[str, Any] = field(default_factory=dict, compare=False)
 
     description = "Woodruff's, with no limit where it passes the end of the data"
 
     def limits(self, sampled: Sampled, alpha: float | Floats) -> Limits:
         share = sampled._replace(values=self.share.values, se=root(self.share.variances))
-        lower, upper = self.distribution.quantiles(
-            np.array(SYMMETRIC.limits(share, alpha)), self.rule
-        )
+        wanted = np.array(SYMMETRIC.limits(share, alpha))
+        if not np.array_equal(wanted, self._last.get("wanted", ()), equal_nan=True):
+            self._last.update(wanted=wanted, found=self.distribution.quantiles(wanted, self.rule))
+        lower, upper = self._last["found"]
         return lower, upper
 
     @property

@@ -41,7 +41,7 @@ def constant(value: object) -> Figures:
             "An Estimate combines with another Estimate, one finite number, or a Series of finite "
             f"numbers with its labels; not with {value!r:.60}."
         )
-    meaning = Meaning.unknown(len(values))._replace(null=values, low=values, high=values)
+    meaning = Meaning.of_numbers(values)
     return Figures(values, index, Uncertainty(len(values)), Description((words,)), meaning)
 
 

@@ -367,7 +367,7 @@ class Estimate(Operators, Presenting, Judging):
         >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
         >>> rate = sample.svy.mean("HI_CHOL", by="race")
         >>> (rate[[2, 3, 4]] - rate[1]).test().df
-        (3.0, 16.0)
+        (3.0, 14.0)
         """
         return joint_test(self._figures)
 

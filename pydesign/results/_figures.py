@@ -17,18 +17,15 @@ from pydesign.results._description import Description
 from pydesign.results._intervals import SYMMETRIC, Interval, Limits, Log, Sampled, root, t_tail
 from pydesign.results._meaning import Meaning
 from pydesign.results._monotone import Step
-from pydesign.results._sample_source import SampleSource
+from pydesign.results._sample_source import SampleSource, one_cluster_notes, resting_on_one_cluster
 from pydesign.results._sources import Uncertainty
 from pydesign.results._statistic import Statistic
 from pydesign.sample._basis import Basis
 from pydesign.sample._labels import NO_LABELS, SampleLabels
 from pydesign.variance._tables import Table, one_per_column
 
-ONE_CLUSTER = (
-    "A group lies within one sampled unit, or one in each stratum, so its own error cannot be "
-    "estimated. Errors and p-values that rest on it are too small. Join that group to another."
-)
 _MOST_COVARIANCES = 10_000
+_TERM_LEVELS = ("term", "statistic", "variable")
 
 
 def _least(counts: Sequence[Floats]) -> Floats:
@@ -109,11 +106,12 @@ class Figures:
     ) -> Figures:
         """The values of statistics of one sample, one after another or in this `order`."""
         order = np.arange(len(index)) if order is None else order
-        source = SampleSource.of(statistics, order)
+        source = SampleSource.of(statistics, order).named(index, description)
         values = source.look_up(lambda statistic: statistic.values)
         meaning = Meaning.of(statistics).take(order).holding(values)
-        if list(index.names).count("term") == 1:
-            meaning = meaning.of_terms(index.get_level_values("term"))
+        if not any(each.variables or each.is_share or each.is_total for each in statistics):
+            for level in (k for k, name in enumerate(index.names) if name in _TERM_LEVELS):
+                meaning = meaning.of_terms(index.get_level_values(level))
         places = np.split(np.argsort(order), np.cumsum([each.size for each in statistics[:-1]]))
         kinds = zip((each.interval for each in statistics), places, strict=True)
         intervals = tuple((kind, own) for kind, own in kinds if kind != SYMMETRIC)
@@ -202,17 +200,18 @@ class Figures:
                 f"The variance estimate is negative for {some(self.index[variances < 0])}, so the "
                 f"standard error is NaN. An unbiased formula can give this; {self._remedy()}"
             )
-        if (understated := self.understated).any():
-            warn(f"For {some(self.index[understated])}: {ONE_CLUSTER}")
-        return variances
+        if (lone := self.in_one_cluster).any():
+            warn(*one_cluster_notes(self.uncertainty))
+        return np.where(lone, np.nan, variances)
 
     @cached_property
-    def understated(self) -> Bools:
-        """Which figures have an error and limits, although a part of them shows none."""
+    def in_one_cluster(self) -> Bools:
+        """Which figures combine a group in one cluster with more, and so have no known error."""
+        if self.carried is not None:
+            return self.carried.origin.in_one_cluster[self.carried.places]
         if self.untouched:
             return np.zeros(len(self), dtype=bool)
-        parts = np.any([source.understated for source in self.uncertainty.sources], axis=0)
-        return parts & (self.uncertainty.variances > 0) & (self.df > 0 if parts.any() else False)
+        return resting_on_one_cluster(self.uncertainty)
 
     def _remedy(self) -> str:
         if any(basis.record.post_clusters is not None for basis in self.bases):
@@ -239,7 +238,7 @@ class Figures:
                 f"vcov is limited to {_MOST_COVARIANCES:,} estimates, and there are "
                 f"{len(self):,}. Select some, or use contrast."
             )
-        matrix, unknown = self.uncertainty.covariance(), np.isnan(self.values)
+        matrix, unknown = self.uncertainty.covariance(), np.isnan(self.values) | self.in_one_cluster
         matrix[unknown] = matrix[:, unknown] = np.nan
         return matrix
 

@@ -13,7 +13,7 @@ from zlib import crc32
 
 import numpy as np
 
-from pydesign._arrays import Bools, Floats, Ints
+from pydesign._arrays import Bools, Floats, Ints, sums
 from pydesign.results._intervals import Limits
 from pydesign.results._monotone import Step
 from pydesign.results._statistic import UNBOUNDED, Statistic
@@ -21,6 +21,7 @@ from pydesign.variance._tables import Table, entries
 
 OPERATIONS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power}
 _MULTIPLIER = np.int64(6364136223846793005)  # odd, so that multiplying by it loses nothing
+_ANY = np.int64(0)
 _ROUNDING = 1e-9
 
 
@@ -45,9 +46,14 @@ class Meaning(NamedTuple):
 
     @classmethod
     def unknown(cls, size: int) -> Meaning:
-        """Of figures that were given as bare numbers."""
-        codes, zeros = np.zeros(size, dtype=np.int64), np.zeros(size)
+        """Of published figures, which may be estimates of any quantity."""
+        codes, zeros = np.full(size, _ANY), np.zeros(size)
         return cls(codes, codes, zeros > 0, zeros, zeros - np.inf, zeros + np.inf)
+
+    @classmethod
+    def of_numbers(cls, values: Floats) -> Meaning:
+        """Of numbers without error, which are their own range and null value."""
+        return cls.unknown(len(values))._after("number")._ranging(values, (values, values))
 
     @classmethod
     def of(cls, statistics: Sequence[Statistic]) -> Meaning:
@@ -64,7 +70,7 @@ class Meaning(NamedTuple):
         )
 
     def of_terms(self, terms: Iterable[Hashable]) -> Meaning:
-        """A model's terms each have a unit of their own."""
+        """A model's terms, and the entries of the user's own statistic, are each a quantity."""
         codes = np.array([_code(term) for term in terms], dtype=np.int64)
         return self._replace(quantity=_mixed(self.quantity, "term", codes))
 
@@ -75,7 +81,7 @@ class Meaning(NamedTuple):
         return self._replace(low=low, high=high)
 
     def take(self, places: Ints) -> Meaning:
-        return Meaning(*(field[places] for field in self))
+        return self._make(field[places] for field in self)
 
     def _after(self, operation: str, changed: Bools | bool = True) -> Meaning:
         statistic, quantity = (np.where(changed, _mixed(c, operation), c) for c in self[:2])
@@ -107,14 +113,20 @@ class Meaning(NamedTuple):
                 are_ratios = (self.null != 0) & (other.null != 0)
                 null = np.where(are_ratios, OPERATIONS[sign](self.null, other.null), 0.0)
             if sign == "/":
-                even = 100.0 ** (1 * self.in_percent - other.in_percent)
-                null = np.where((self.quantity == other.quantity) & ~are_ratios, even, null)
+                null = np.where(are_ratios, null, self._null_of_quotient(other))
             limits = self._range_of(sign, other)
         return self._replace(
             statistic=_mixed(self.statistic, sign, other.statistic),
             quantity=_mixed(self.quantity, sign, other.quantity),
             in_percent=self.in_percent & (~other.in_percent if sign == "/" else True),
         )._ranging(null, limits)
+
+    def _null_of_quotient(self, other: Meaning) -> Floats:
+        """1 for one quantity, or 100 if only the numerator is in percent; otherwise 0."""
+        both_vary = (self.low < self.high) & (other.low < other.high)
+        published = both_vary & ((self.quantity == _ANY) | (other.quantity == _ANY))
+        even = 100.0 ** (1 * self.in_percent - other.in_percent)
+        return np.where(self.quantity == other.quantity, even, 1.0 * published)
 
     def _range_of(self, sign: str, other: Meaning) -> Limits:
         if sign == "+":
@@ -131,7 +143,7 @@ class Meaning(NamedTuple):
         size = jacobian.shape[1]
         with np.errstate(invalid="ignore"):
             ends = weight * self.low[row], weight * self.high[row]
-            low, high = (np.bincount(column, f(*ends), size) for f in (np.minimum, np.maximum))
+            low, high = (sums(column, pick(*ends), size) for pick in (np.minimum, np.maximum))
         first = np.zeros(size, dtype=int)
         first[column[::-1]] = row[::-1]
         return self.take(first)._after("sum")._ranging(np.zeros(size), (low, high))

@@ -71,10 +71,6 @@ class Pooled(Source):
         return self._all_parts_exact & (self.variances == 0)
 
     @property
-    def understated(self) -> Bools:
-        return np.any([s.understated for part in self._within for s in part.sources], axis=0)
-
-    @property
     def leaves(self) -> list[Source]:
         return [leaf for part in self._within for source in part.sources for leaf in source.leaves]
 
@@ -150,8 +146,8 @@ def _in_order_of(first: Figures, other: Figures) -> Figures:
             raise SurveyError(
                 f"Results to be pooled need the same labels, and {some(odd)} are not in all. Make "
                 "each with the same call and the same where=. If an imputation lacks a level, make "
-                "its column a Categorical of all the levels, and pass observed=False. If a model's "
-                "term differs between the imputations, give it one name in all, with assign."
+                "its column a Categorical of all the levels, and pass observed=False. If a term or "
+                "variable differs between the imputations, give it one name in all, with assign."
             )
         other = other.take(places)
     unlike = first.meaning.statistic != other.meaning.statistic

@@ -89,11 +89,6 @@ class Source(ABC):
         return self.df
 
     @property
-    def understated(self) -> Bools:
-        """Which estimates have a part that lies in one cluster, and so shows none of its error."""
-        return np.zeros(self.jacobian.shape[1], dtype=bool)
-
-    @property
     def involved(self) -> Bools:
         return np.bincount(self.jacobian.indices, minlength=self.jacobian.shape[1]) > 0
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from pydesign._arrays import Bools, Floats, divide
 from pydesign.results._domains import Domains
-from pydesign.results._intervals import SYMMETRIC, SYMMETRIC_SHARE, Interval, Log, OfShare, root
+from pydesign.results._intervals import SYMMETRIC, SYMMETRIC_SHARE, Interval, OfShare, root
 from pydesign.variance._influence import Grouping, Influence
 from pydesign.variance._products import diagonal
 from pydesign.variance._replicate_weights import ReplicateWeights
@@ -55,8 +55,6 @@ class Statistic(ABC):
 
     def __post_init__(self) -> None:
         self.domains = self.domains.detached()
-        if isinstance(self.interval, str):
-            self.interval = Log()
 
     def __getstate__(self) -> dict[str, Any]:
         kept = [field.name for field in fields(self)] + ["estimate", "variances", "_deviations"]
@@ -163,8 +161,6 @@ class Statistic(ABC):
     @property
     def bounds(self) -> Bounds:
         """The least and the greatest value that it can have, which its limits do not pass."""
-        if self.interval == Log():
-            return ZERO_TO_ONE
         return ZERO_TO_ONE if self.is_share and self.interval != SYMMETRIC_SHARE else UNBOUNDED
 
     @property
