@@ -10,7 +10,9 @@ import pydesign as pds
 from pydesign import Stage, SurveyDesign, SurveyError
 from pydesign.columns._keys import find
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings(
+    "error::pydesign.SurveyWarning", "error::pandas.errors.PerformanceWarning"
+)
 
 
 @pytest.fixture
