@@ -154,9 +154,9 @@ def _pose(
     if read == Survival.read:
         _responses.refuse_time_as_term(left[0], [*right, *offsets])
     domains = complete_rows(domains, [*left, *right, *offsets], formula.text)
-    for reading in (*right, *offsets):
-        domains.scored.update({each.column: each for each in reading.sized if each.is_categorical})
     outcome = read(left, domains.keep)
+    for reading in (*(left if isinstance(outcome, Mean) else []), *right, *offsets):
+        domains.scored.update({each.column: each for each in reading.sized if each.is_categorical})
     if not outcome.has_intercept and () not in formula.terms:
         formula = replace(formula, terms=[(), *formula.terms])
     if not formula.terms:

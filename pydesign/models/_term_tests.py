@@ -112,11 +112,6 @@ def term_f(fitted: Fitted, held: Bools, method: str) -> FStatistic:
     return FStatistic(rise / trace, trace**2 / np.trace(effects @ effects), residual_df)
 
 
-def f_statistic(fitted: Fitted, held: Bools, method: str) -> tuple[float, float]:
-    statistic, top, _ = term_f(fitted, held, method)
-    return statistic, top
-
-
 def rsquared(fitted: Fitted) -> float:
     outcome, weights = fitted.outcome, fitted.domains.weights
     if isinstance(outcome, Survival):
