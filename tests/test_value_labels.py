@@ -1,6 +1,7 @@
 """The rule for value labels: categories or a number, codes for no answer, and recodes."""
 
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -273,3 +274,16 @@ def test_a_label_whose_code_was_made_missing_does_not_find_nobody(trust):
 def test_true_values_stay_so_when_other_codes_are_made_missing(trust):
     sample = trust.svy.label(missing={"x": []}).svy.label(missing={"x": [77]})
     assert_allclose(sample.svy.mean("x").estimate, mean_without(trust, [77]))
+
+
+def test_labels_from_a_file_of_format_2_are_judged_when_it_is_opened():
+    sample = pds.load(Path(__file__).parent / "data" / "version_2" / "labels.parquet")
+    # Only cluster 1 has a label. Judged on these rows alone, it would be a category.
+    ones = sample.drop(columns="CL").iloc[:1].assign(CL=1)
+    assert list(ones.svy.describe("CL").to_frame().index) == [("CL", "")]
+
+
+def test_a_number_with_a_top_code_is_drawn_on_its_scale():
+    ages = labelled([20, 30, 40, 80], {80: "80 or older"})
+    line = ages.svy.mean("y", by="x").plot(kind="line").get_lines()[0]
+    assert list(line.get_xdata()) == [20, 30, 40, 80]

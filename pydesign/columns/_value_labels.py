@@ -129,7 +129,7 @@ def judge(texts: Mapping[Any, str], column: pd.Series, is_trusted: bool = False)
     if not is_trusted and not is_categorical and len(unlabelled):
         above = [code for code in np.setdiff1d(list(words), suspect) if code > unlabelled.max()]
         suspect += above[1:]  # the first is the scale's end, or a top code
-    known = held[~np.isin(held, list(codes))] if is_categorical else []
+    known = held[~np.isin(held, list(codes))] if is_categorical else held[:0]
     return Verdict(
         is_categorical,
         tuple(codes[number] for number in sorted(suspect)),

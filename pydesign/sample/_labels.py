@@ -22,7 +22,7 @@ def is_missing(code: object) -> bool:
 
 def _as_written(code: Any) -> Any:
     """Such as 0.1, for what single precision makes of it."""
-    if isinstance(code, float | np.floating) and abs(code) < 1e15 and not code.is_integer():
+    if isinstance(code, float | np.floating) and abs(float(code)) < 1e15 and not code.is_integer():
         return float(as_typed(float(code), np.float32))
     return code
 
@@ -72,7 +72,7 @@ class SampleLabels:
     def are_codes(self, level: pd.Index) -> bool:
         """Whether a level's entries stand for categories, and so have no place on a scale."""
         verdict = self.verdicts.get(level.name)
-        return verdict is not None and (verdict.is_categorical or level.isin(verdict.suspect).any())
+        return bool(verdict and (verdict.is_categorical or level.isin(verdict.suspect).any()))
 
     def of_index(self, index: pd.Index, counted: Hashable = None) -> list[list[str]]:
         """For each level of a result's index, the words for each entry.
