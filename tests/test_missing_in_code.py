@@ -138,7 +138,12 @@ def test_a_model_drops_the_rows_in_which_a_term_is_missing(code, expected):
 
 def test_a_missing_date_is_neither_early_nor_late():
     sample = sample_of(day=pd.to_datetime(["2020-01-01", "2021-01-01", None]))
-    for code in ("day > '2020-06-01'", "day.dt.year != 2020", "day not in ['2020-01-01']"):
+    for code in (
+        "day > '2020-06-01'",
+        "day.dt.year != 2020",
+        "day not in ['2020-01-01']",
+        "day > 20200601",
+    ):
         assert by_query(sample, code) == [F, T, U]
 
 
@@ -179,3 +184,9 @@ def test_single_precision_is_compared_as_it_prints(dtype, code, expected):
     stored = pd.CategoricalDtype(ordered=True) if dtype == "ordered" else dtype
     sample = sample_of(x=z.astype("float32").astype(stored), z=z)
     assert by_query(sample, code) == by_term(sample, code) == expected
+
+
+def test_rounding_is_forgiven_and_a_cent_is_not():
+    sample = sample_of(a=[0.1, 1e6, 1e13], b=[0.2, 0.01, 1.0])
+    assert by_query(sample, "a + b in [0.3, 1e6, 1e13]") == [T, F, F]
+    assert by_query(sample, "a + b > 0.3 and a + b != 1e6 and a + b != 1e13") == [F, T, T]

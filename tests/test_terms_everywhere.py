@@ -52,6 +52,7 @@ def class_means(table, values):
         "relevel(factor(k), ref=2)",
         "C(g, Treatment('c'))",
         "C(k, Sum)",
+        "C(k, [3, 1, 2])",
         "pd.cut(x, cut, right=False)",
         "ifelse(k %in% 1:1, 'one', g)",
         "C(gappy.fillna(2))",

@@ -39,7 +39,7 @@ class Categories(NamedTuple):
 def _categories(
     values: Any, contrast: Any = None, levels: Any = None, labels: Any = None
 ) -> Categories:
-    if levels is None and labels is not None and isinstance(contrast, list):  # as in factor()
+    if levels is None and isinstance(contrast, list) and np.ndim(contrast) == 1:  # as in factor()
         contrast, levels = None, contrast
     inner = values if isinstance(values, Categories) else Categories(values)
     contrast = inner.contrast if contrast is None else contrast

@@ -33,6 +33,7 @@ from pydesign.columns._conditions import (
     any_of,
     as_codes,
     joined,
+    kind_of,
     refuse_unlike,
     related,
     stands_for_missing,
@@ -63,9 +64,10 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     **{ast.Div: operator.truediv, ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod},
     **{ast.BitAnd: operator.and_, ast.BitOr: operator.or_, ast.MatMult: operator.matmul},
     **{ast.LShift: operator.lshift, ast.RShift: operator.rshift},
-    **{ast.USub: operator.neg, ast.UAdd: operator.pos, ast.Is: operator.is_},
+    **{ast.Is: operator.is_, ast.IsNot: operator.is_not, ast.Eq: operator.eq},
     **{ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge},
-    ast.IsNot: operator.is_not,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
 }
 _RELATIONS: dict[str, ast.cmpop] = {
     **{"eq": ast.Eq(), "ne": ast.NotEq(), "isin": ast.In()},
@@ -152,7 +154,9 @@ def masked(value: Value) -> Any:
         return series._replace(values=masked(value._replace(held=series.values)))
     if unknown is None or not isinstance(series, pd.Series) or not unknown.any():
         return series
-    return (series.convert_dtypes() if series.dtype.kind in "biu" else series).mask(unknown)
+    if series.dtype == bool:
+        return pd.Series(pd.arrays.BooleanArray(series.to_numpy(), unknown), series.index)
+    return (series.convert_dtypes() if series.dtype.kind in "iu" else series).mask(unknown)
 
 
 class _Module(NamedTuple):
@@ -350,7 +354,7 @@ class _Run:
                 return self._joined(parts, decisive=isinstance(node.op, ast.Or))
             case ast.BinOp() if is_join(node):
                 answer = self._joined(parts, decisive=isinstance(node.op, ast.BitOr))
-                if all(np.asarray(part.held).dtype.kind in "iu" for part in parts):
+                if all(kind_of(part.held) in "iu" for part in parts):
                     # Whole numbers stay so, and a model still takes them for numbers.
                     bits = _OPERATORS[type(node.op)](*(part.held for part in parts))
                     return answer._replace(held=bits)
@@ -468,7 +472,7 @@ class _Run:
                 return Value(left.held in right.held)
             if left.column is not None and left.column == right.column:  # pandas' test for NaN
                 return self._negated(self._membership(left, Value(None)))
-        answer = related(_OPERATORS.get(type(relation), operator.eq), left, right)
+        answer = related(_OPERATORS[type(relation)], left, right)
         if isinstance(relation, ast.Eq) and not (left.by_row and right.by_row) and rows.by_row:
             return self.matched(self.with_own_gaps(rows), answer, names_missing=False)
         return self._made_from([self.with_own_gaps(left), self.with_own_gaps(right)], answer)
@@ -492,12 +496,15 @@ class _Run:
     def _call(self, node: ast.Call, parts: list[Value]) -> Value:
         name, owner = callee(node), parts[0] if isinstance(node.func, ast.Attribute) else None
         given = parts[owner is not None :]
-        options = dict(zip((k.arg for k in node.keywords), given[len(node.args) :], strict=True))
+        arguments = given[: len(node.args)]
+        options = {
+            str(k.arg): v for k, v in zip(node.keywords, given[len(arguments) :], strict=True)
+        }
         is_method = owner is not None and isinstance(owner.held, pd.Series) and owner.by_row
         if is_method and name in _RELATIONS and len(given) == 1:
             return self._compared(parts[0], _RELATIONS[name], given[0])
         if is_method and name == "between":
-            return self._between(parts[0], *given[: len(node.args)], **options)  # type: ignore[misc]
+            return self._between(parts[0], *arguments, **options)
         if is_method and name == "map" and given:
             table = given[0].held
             refuse_unlike(parts[0], getattr(table, "keys", tuple)())
@@ -508,7 +515,7 @@ class _Run:
         function = self._named(name, True) if owner is None else getattr(held.pop(0), name)
         if by_row:
             function = self._on_rows(node, function)
-        keywords: Any = dict(zip(options, held[len(node.args) :], strict=True))
+        keywords = dict(zip(options, held[len(node.args) :], strict=True))
         result = self._made_from(parts, function(*held[: len(node.args)], **keywords))
         if not result.by_row:
             return result

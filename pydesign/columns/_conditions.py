@@ -15,11 +15,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Bools
+from pydesign._arrays import Bools, Floats
 from pydesign._errors import SurveyError, show
 from pydesign._sameness import as_stored, find_same, is_single, same
 from pydesign.columns._text import holds_bytes
 from pydesign.columns._value_labels import ValueLabels
+
+_ROUNDING = 1e-12  # of a number's own size: what arithmetic in double precision may leave
 
 
 class Value(NamedTuple):
@@ -39,9 +41,9 @@ def any_of(masks: Iterable[Bools | None]) -> Bools | None:
 
 def truth(value: Any) -> Bools:
     """A condition as plain True and False. Any number but 0 is True."""
+    if getattr(value, "dtype", None) == np.bool_ and np.ndim(value):
+        return np.asarray(value)
     values = pd.Series(value, copy=False) if np.ndim(value) else pd.Series([value])
-    if values.dtype == bool:
-        return values.to_numpy()
     if values.dtype.kind not in "iufb":
         values = values.astype(object)
         if pd.api.types.infer_dtype(values) not in ("boolean", "integer", "floating", "empty"):
@@ -115,15 +117,34 @@ def _is_worked_out(value: Value) -> bool:
     return is_float and value.column is None
 
 
-def _floats(values: Any) -> Any:
+def _floats(values: Any) -> Floats:
     if isinstance(values, pd.Series):
         return values.to_numpy(dtype=float, na_value=np.nan)
     return np.asarray(values, dtype=float)
 
 
+def kind_of(values: Any) -> str:
+    return str((values if hasattr(values, "dtype") else np.asarray(values)).dtype.kind)
+
+
 def _is_numeric(values: Any) -> bool:
-    dtype = values.dtype if hasattr(values, "dtype") else np.asarray(values).dtype
-    return bool(dtype.kind in "iuf")
+    return kind_of(values) in "iuf"
+
+
+def _moved_to(values: Floats, targets: Floats) -> Floats:
+    """Each value that misses its target only by the rounding of arithmetic, made equal to it."""
+    values, targets = np.broadcast_arrays(values, targets)
+    near = np.flatnonzero(np.abs(values - targets) < _ROUNDING * np.abs(targets))
+    near = near[same(values[near], targets[near])]
+    moved = values.copy()
+    moved[near] = targets[near]
+    return moved
+
+
+def _in_single_precision(values: Any) -> Floats:
+    if is_single(getattr(values, "dtype", None)):
+        return _floats(values)
+    return as_stored(_floats(values), np.dtype(np.float32))
 
 
 def among(rows: Value, wanted: Any) -> Bools:
@@ -133,11 +154,12 @@ def among(rows: Value, wanted: Any) -> Bools:
     wanted = pd.Series(wanted if hasattr(wanted, "dtype") else list(wanted)).dropna()
     if series.dtype.kind in "mM":
         wanted = wanted.astype(series.dtype)
-    elif _is_numeric(wanted) and (_is_worked_out(rows) or is_single(wanted.dtype)):
-        if _is_numeric(series):
-            return find_same(_floats(wanted), _floats(series)) >= 0
-    elif _is_numeric(wanted) and is_single(series.dtype):
-        return np.isin(_floats(series), as_stored(_floats(wanted), series.dtype))
+    elif _is_numeric(wanted) and (is_single(series.dtype) or is_single(wanted.dtype)):
+        return np.isin(_in_single_precision(series), _in_single_precision(wanted))
+    elif _is_numeric(wanted) and _is_worked_out(rows):
+        values, listed = _floats(series), _floats(wanted)
+        nearest = np.append(listed, np.nan)[find_same(listed, values)]
+        return np.asarray(_moved_to(values, nearest) == nearest)
     return truth(series.isin(wanted))
 
 
@@ -149,15 +171,11 @@ def related(relation: Callable[[Any, Any], Any], left: Value, right: Value) -> A
     a, b = left.held, right.held
     if not (left.by_row or right.by_row) or np.ndim(a) > 1 or np.ndim(b) > 1:
         return relation(a, b)
-    if _is_numeric(a) and _is_numeric(b):
+    if "M" in (kind_of(a), kind_of(b)):  # pandas' queries take 20200601 for a day
+        a, b = (str(side) if isinstance(side, int) else side for side in (a, b))
+    elif _is_numeric(a) and _is_numeric(b):
         if any(is_single(getattr(side, "dtype", None)) for side in (a, b)):
-            a, b = (_in_single_precision(side) for side in (a, b))
+            a, b = _in_single_precision(a), _in_single_precision(b)
         elif _is_worked_out(left) or _is_worked_out(right):
-            a, b = np.where(same(_floats(a), _floats(b)), _floats(b), _floats(a)), _floats(b)
+            a, b = _moved_to(_floats(a), _floats(b)), _floats(b)
     return truth(relation(a, b))
-
-
-def _in_single_precision(values: Any) -> Any:
-    if is_single(getattr(values, "dtype", None)):
-        return np.asarray(_floats(values))
-    return as_stored(_floats(values), np.dtype(np.float32))

@@ -60,7 +60,8 @@ def _run(recipe: Recipe, inputs: Inputs, rows: int, columns: Columns) -> Categor
             return np.asarray(values, dtype=float)
         series = pd.Series(values, copy=False).infer_objects()
         if series.dtype.kind in "iuf" and recipe.as_categories:
-            return Categories(series.convert_dtypes(convert_floating=False))  # 2, and not 2.0
+            is_whole = series.dtype.kind == "f" and (series % 1 == 0).all() and series.max() < 2**53
+            return Categories(series.astype("int64") if is_whole else series)  # 2, and not 2.0
         if series.dtype.kind in "iuf":
             return series.to_numpy(dtype=float, na_value=np.nan)[:, None]
         if series.dtype.kind in "mMc":

@@ -95,7 +95,8 @@ class _RightSide:
         from patsy.desc import Evaluator
         from patsy.parse_formula import parse_formula
 
-        nodes, found = [parse_formula(self.code)], {}
+        nodes = [parse_formula(self.code)]
+        found: dict[Any, Any] = {}
         for node in nodes:
             nodes += node.args
         evaluator = Evaluator()

@@ -53,7 +53,7 @@ def _widened(columns: Columns, label: Any, series: pd.Series, usage: Usage) -> p
         if is_single(series.dtype):  # widened, the float32 nearest to 1.85 would exceed 1.85
             return series.astype("float32")
         series = series if series.dtype == np.float64 else series.astype("float64")
-        columns.refuse_sas_zeros(label, series.to_numpy())
+        columns.refuse_sas_zeros(label, series.to_numpy(dtype=np.float64))
         return series
     if series.dtype.kind not in "iu" or (series.dtype == np.int64 and label not in usage.computed):
         return series

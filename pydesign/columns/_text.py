@@ -34,7 +34,7 @@ def missing_rows(values: pd.Series | pd.DataFrame | Array) -> Bools | None:
     dtype = getattr(values, "dtype", None)
     if isinstance(dtype, np.dtype) and dtype.kind in "iub":
         return None
-    missing = np.asarray(pd.isna(values))
+    missing: Any = np.asarray(pd.isna(values))
     if missing.ndim > 1:
         missing = missing.any(axis=1)
     elif isinstance(values, pd.Series) and values.dtype.kind in "OUS":
