@@ -200,7 +200,8 @@ def test_a_table_names_a_pair_by_its_labels(labelled):
 def test_codes_in_single_precision_read_as_they_were_written(plain):
     dosed = plain.assign(dose=(plain["sex"] / 10).astype("float32"))
     means = dosed.svy.mean("y", by="dose", margins=True)
-    assert "\n0.1 " in repr(means.table()) and "\n0.2 " in repr(means.table())
+    for text in (repr(means), repr(means.table())):
+        assert "\n0.1 " in text and "\n0.2 " in text
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pydesign._errors import is_number
 from pydesign._sameness import as_typed
 from pydesign.columns._columns import Columns
 from pydesign.columns._value_labels import ValueLabels, Verdict, judge
@@ -22,9 +23,16 @@ def is_missing(code: object) -> bool:
 
 def _as_written(code: Any) -> Any:
     """Such as 0.1, for what single precision makes of it."""
-    if isinstance(code, float | np.floating) and abs(float(code)) < 1e15 and not code.is_integer():
+    is_fraction = isinstance(code, float | np.floating) and abs(float(code)) < 1e15 and code % 1
+    if is_fraction and float(np.float32(code)) == float(code):
         return float(as_typed(float(code), np.float32))
     return code
+
+
+def _has_single_precision(index: pd.Index) -> bool:
+    levels = index.levels if isinstance(index, pd.MultiIndex) else [index]
+    codes = (code for level in levels if level.dtype.kind in "fO" for code in level.dropna())
+    return any(_as_written(code) != float(code) for code in codes if is_number(code))
 
 
 def code_words(code: object) -> str:
@@ -96,8 +104,8 @@ class SampleLabels:
         return ["" if name is None else self.of_column(name) for name in index.names]
 
     def printed(self, index: pd.Index, counted: Hashable = None) -> pd.Index:
-        """The index in words. Without any labels, it prints as pandas holds it."""
-        if not self.variables and not self.values:
+        """The index in words. Without labels it prints as pandas holds it, if that is legible."""
+        if not self.variables and not self.values and not _has_single_precision(index):
             return index
         words = pd.MultiIndex.from_arrays(
             self.of_index(index, counted), names=self.of_levels(index)
