@@ -106,7 +106,7 @@ KINDS = (
         "design history given_weights population_rows replicates labels token sample_token",
     ),
     Kind("labels", SampleLabels, "variables values verdicts"),
-    Kind("verdict", Verdict, "is_categorical suspect unlabelled"),
+    Kind("verdict", Verdict, "is_categorical suspect unlabelled removed is_trusted"),
     # ----- draws
     Kind("stages", Stages, "described stages unit weights parents"),
     Kind("expansion", Expansion, "words parent before weights"),
@@ -117,7 +117,7 @@ KINDS = (
         "draw",
         Draw,
         "stratum n population probs size total_size hits order joint frame position groups "
-        "covariates covariate_totals fraction",
+        "covariates covariate_totals fraction site_variance",
     ),
     Kind(
         "frame", FrameArrays, "size count n stratum_numbers unit_numbers asked by_unit by_stratum"

@@ -10,6 +10,7 @@ from pydesign.storage._payload import Entry, with_entries
 # The keys that version 3 adds, each with the value that a file of version 2 is given.
 _ADDED: dict[str, dict[str, Any]] = {
     "design": {"inference": "adjusted"},
+    "draw": {"site_variance": None},
     "labels": {"verdicts": {}},
     "replicates": {"check": True},
     "calibration": {"lone": None, "shared_out": None},
@@ -26,10 +27,18 @@ def _margins(words: str) -> tuple[tuple[str, ...], ...]:
     return tuple((*domains, *margin.split(" × ")) for margin in margins.split(", "))
 
 
+def _is_cube_without_its_frame(stage: Entry) -> bool:
+    is_cube = getattr(stage["scheme"], "kind", None) == "cube_options"
+    draw = stage["draw"]
+    return is_cube and draw["covariates"] is not None and draw["covariate_totals"] is None
+
+
 def _with_new_keys(entry: Entry) -> Entry:
     added = _ADDED.get(entry.kind, {})
     if entry.kind == "calibration":
         added = added | {"margins": _margins(entry["words"])}
+    if entry.kind == "sampled_stage" and _is_cube_without_its_frame(entry):
+        added = {"variance": entry["variance"] or "deville_tille"}  # the default of version 2
     return Entry(entry.kind, entry.values | added)
 
 
