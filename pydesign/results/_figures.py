@@ -34,12 +34,14 @@ def _least(counts: Sequence[Floats]) -> Floats:
     return np.where(np.isinf(least), np.nan, least)
 
 
-def _without_unused_labels(index: Any) -> pd.Index:
-    """An index keeps every label of the table that it was cut from, which may be a whole frame."""
-    if isinstance(index, pd.MultiIndex):
-        index = index.remove_unused_levels()
-        return index.set_levels([_without_unused_labels(level) for level in index.levels])
-    return index.remove_unused_categories() if isinstance(index, pd.CategoricalIndex) else index
+def without_unused_labels(index: Any) -> pd.Index:
+    """A Categorical keeps every label of the table that it was cut from, which may be a frame."""
+    if isinstance(index, pd.CategoricalIndex):
+        return index.remove_unused_categories()
+    if not any(isinstance(level, pd.CategoricalIndex) for level in getattr(index, "levels", ())):
+        return index
+    index = index.remove_unused_levels()
+    return index.set_levels([without_unused_labels(level) for level in index.levels])
 
 
 def finite(derivative: Floats) -> Floats:
@@ -106,7 +108,7 @@ class Figures:
     ) -> Figures:
         """The values of statistics of one sample, one after another or in this `order`."""
         order = np.arange(len(index)) if order is None else order
-        source = SampleSource.of(statistics, order).named(index, description)
+        source = SampleSource.of(statistics, order).named(without_unused_labels(index), description)
         values = source.look_up(lambda statistic: statistic.values)
         meaning = Meaning.of(statistics).take(order).holding(values)
         if not any(each.variables or each.is_share or each.is_total for each in statistics):
@@ -122,7 +124,7 @@ class Figures:
         with suppress(SurveyError):  # the copy raises it too, when its errors are read
             _ = self.uncertainty.variances, self.df
         state = {name: value for name, value in vars(self).items() if name != "covariance"}
-        return state | {"index": _without_unused_labels(self.index)}
+        return state | {"index": without_unused_labels(self.index)}
 
     def __len__(self) -> int:
         return len(self.values)

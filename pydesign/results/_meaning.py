@@ -8,7 +8,7 @@ statistics: p/(1 − p) has the same code in every domain.
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from zlib import crc32
 
 import numpy as np
@@ -22,6 +22,7 @@ from pydesign.variance._tables import Table, entries
 OPERATIONS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power}
 _MULTIPLIER = np.int64(6364136223846793005)  # odd, so that multiplying by it loses nothing
 _ANY = np.int64(0)
+_NO_BOUNDS = np.array(UNBOUNDED)[:, None]
 _ROUNDING = 1e-9
 
 
@@ -77,11 +78,12 @@ class Meaning(NamedTuple):
     def holding(self, values: Floats) -> Meaning:
         """Without the range of a value that lies outside it, as negative weights can make one."""
         outside = (values < self.low - _ROUNDING) | (values > self.high + _ROUNDING)
-        low, high = np.where(outside, np.c_[list(UNBOUNDED)], [self.low, self.high])
+        low, high = np.where(outside, _NO_BOUNDS, (self.low, self.high))
         return self._replace(low=low, high=high)
 
     def take(self, places: Ints) -> Meaning:
-        return self._make(field[places] for field in self)
+        fields: list[Any] = [field[places] for field in self]
+        return Meaning(*fields)
 
     def _after(self, operation: str, changed: Bools | bool = True) -> Meaning:
         statistic, quantity = (np.where(changed, _mixed(c, operation), c) for c in self[:2])
@@ -102,7 +104,7 @@ class Meaning(NamedTuple):
 
     def _ranging(self, null: Floats, limits: Limits) -> Meaning:
         """What could not be worked out is unknown: no bound, and a null value of 0."""
-        low, high = np.where(np.isnan(limits), np.c_[list(UNBOUNDED)], limits)
+        low, high = np.where(np.isnan(limits), _NO_BOUNDS, limits)
         return self._replace(null=np.where(np.isfinite(null), null, 0.0) + 0.0, low=low, high=high)
 
     def combined(self, sign: str, other: Meaning) -> Meaning:
