@@ -28,6 +28,7 @@ class Weighting(Base):
             The columns whose categories, or combinations of them, are the post-strata.
         totals : mapping or Series
             By category; by tuple, for several columns.
+            Counts that add up to 1 or 100 are shares, and the weights then keep their sum.
 
         Returns
         -------
@@ -54,6 +55,7 @@ class Weighting(Base):
         ----------
         margins : mapping
             From each column, or tuple of columns, to its categories' population counts.
+            Counts that add up to 1 or 100 are shares, and the weights then keep their sum.
 
         Returns
         -------
@@ -86,6 +88,7 @@ class Weighting(Base):
         totals : mapping
             From a numeric column to its total, or from a categorical one to its counts. Nothing
             else is met: to fix the population's size, give counts, or a column of ones.
+            Counts that add up to 1 or 100 are shares, and the weights then keep their sum.
         method : {"linear", "raking", "logit"}, default "linear"
             How the change in the weights is measured.
         bounds : (float, float), optional
@@ -116,6 +119,8 @@ class Weighting(Base):
         self, lower: float | None = None, upper: float | None = None, *, by: Groups | None = None
     ) -> pd.DataFrame:
         """Bring the weights within bounds, sharing the difference equally to keep their sum.
+
+        Rows that were certain to be drawn keep their weight.
 
         Parameters
         ----------
@@ -160,7 +165,8 @@ class Weighting(Base):
             In place of `by`, the right side of a formula. Each weight is divided by the
             propensity from a weighted logistic fit.
         unit : label or list of labels, optional
-            The ids of what responds as a whole, such as a school with all its pupils.
+            The ids of what responds as a whole, such as a school with all its pupils. By
+            default, the design's clusters if some were lost whole and none in part, else the rows.
         eligible : label, optional
             True, False, or missing where that is not known. The weight of the unknown first goes
             to the known, and the ineligible then keep theirs.
