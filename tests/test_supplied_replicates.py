@@ -223,6 +223,13 @@ def test_weights_that_were_adjusted_a_little_are_refused(name):
     assert_refused(table, "belong to these weights", **options)
 
 
+@pytest.mark.parametrize("name", ["brr", "unused zones", "bootstrap"])
+def test_replicates_raked_to_another_total_than_the_weights_are_refused(name):
+    factors, options = FILES[name]
+    table = raked(table_of(factors, WEIGHTS))
+    assert_refused(table.assign(w=table["w"] / 1.02), r"add up to 1\.02 times", **options)
+
+
 def test_a_large_first_stage_fraction_passes_with_its_scale():
     corrected = table_of(1 + (half_samples() - 1) * (1 - 2 / 3) ** 0.5, WEIGHTS)
     assert_refused(corrected, "large fraction.*scale=", method="brr")

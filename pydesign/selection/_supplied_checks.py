@@ -184,10 +184,10 @@ class _Supplied:
             by_chance[as_made & (np.abs(ordered[:, [0, -1]].mean(axis=1) - 1) > 2 * allowed)] = 0
         return np.abs(self.mean_factors - 1) > by_chance + allowed
 
-    @property
+    @cached_property
     def directions(self) -> float:
         """In about how many the replicates vary: no more than there are replicates, or units."""
-        changes = (self.factors - self.mean_factors[:, None])[:1000]
+        changes = (self.factors - self.mean_factors[:, None])[:500]
         products = changes @ changes.T
         return float(np.trace(products) ** 2 / (products**2).sum()) if products.any() else 1.0
 
@@ -224,21 +224,27 @@ class _Supplied:
             "that they are replicates."
         )
 
-    def are_rescaled(self) -> str | None:
+    def _shift_is_explained(self) -> bool:
+        """Whether rounding, chance or reweighting can have moved the replicates' sums so far."""
         from scipy.special import stdtrit
 
         ratio, spread = self.sums.mean(), self.sums.std(ddof=1)
+        rounding = self.rounding / self.excerpt.weights.mean()
+        if spread < 1e-4 and self.count >= 8:  # all were made to meet one total
+            return bool(abs(ratio - 1) <= min(max(rounding, 0.001), 0.45))
         low, middle, high = np.quantile(self.mean_factors, [0.05, 0.5, 0.95])
         shift = max(min(ratio, middle) - 1, 1 - max(ratio, middle))  # that sums and rows both show
-        rounding = self.rounding / self.excerpt.weights.mean()
-        if shift <= min(max(self.slack, rounding, spread / 4), 0.45):
-            return None
-        if self.spec.method == "bootstrap" or high - low >= shift / 2:  # it differs between rows
+        allowed = max(self.slack, rounding, spread / 4)
+        if shift > allowed and (self.spec.method == "bootstrap" or high - low >= shift / 2):
             once_in_100_000 = stdtrit(self.count - 1, 1 - 5e-6) * spread / self.count**0.5
-            if shift <= min(max(once_in_100_000, 0.01), 0.45):
-                return None
-            if shift <= min(spread, 3 / self.directions):  # the bias of reweighting few units
-                return None
+            bias_of_few_units = min(spread, 3 / self.directions)
+            allowed = max(allowed, once_in_100_000, bias_of_few_units, 0.01)
+        return bool(shift <= min(allowed, 0.45))
+
+    def are_rescaled(self) -> str | None:
+        if self._shift_is_explained():
+            return None
+        ratio = self.sums.mean()
         return (
             f"The replicate weights add up to {ratio:.4g} times the weights, so standard errors "
             "will be wrong. If the weights were rescaled, rescale the replicates alike. If the "
@@ -271,7 +277,9 @@ class _Supplied:
 
     def go_with_other_weights(self) -> str | None:
         is_bootstrap = self.spec.method == "bootstrap"
-        share, most = self.off_centre(self.count).mean(), 1 / 4 if is_bootstrap else 1 / 3
+        share, most = self.off_centre(self.count).mean(), 1 / 10 if is_bootstrap else 1 / 5
+        if share > most and self.directions < 25:  # a few units can be a large share of the rows
+            most += 0.15
         if self.count < 8 or share <= most:
             return None
         # Reweighting a sample of few units biases its bootstrap, however long that is.
