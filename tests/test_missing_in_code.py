@@ -158,7 +158,9 @@ def test_the_rows_left_out_are_counted():
 def test_dask_follows_the_rule():
     table = sample_of(x=[1, 2, 2, NAN, NAN, 3]).drop(columns="svy_weight").reset_index(drop=True)
     parts = dd.from_pandas(table, npartitions=3).svy(pds.SurveyDesign(weights="w"))
-    assert rows_in(float(parts.total("y", where="x not in [1]"))) == {1, 2, 5}
+    total = parts.total("y", where="x not in [1]")
+    assert rows_in(float(total)) == {1, 2, 5}
+    assert "Left out for a missing value in `where`: 2 rows." in str(total)
 
 
 def test_an_unknown_outcome_is_no_response():

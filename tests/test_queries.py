@@ -208,3 +208,12 @@ def test_dask_crosses_groups_and_refuses_a_series(visits):
     assert_allclose(shares.estimate, [1 / 3, 1 / 3, 1 / 6, 1 / 6])
     with pytest.raises(pds.SurveyError, match="Assign it to a column"):
         parts.svy(DESIGN).mean("y", by=parts["odd"])
+
+
+@pytest.mark.parametrize("query", ["~ok", "~(ok)", "~ok & y > 0"])
+def test_who_responded_or_was_selected_takes_no_leading_tilde(people, query):
+    for step in (people.svy.nonresponse, lambda q: people.svy.phase(pds.Stage(), selected=q)):
+        with pytest.raises(pds.SurveyError, match=r"write '\(?ok.* or 'not \(?ok"):
+            step(query)
+        assert float(step(query[1:]).svy.total("y")) == 2 * (1 + 4 + 16)
+        assert float(step(f"not {query[1:]}").svy.total("y")) == 2 * (2 + 8 + 32)

@@ -60,6 +60,8 @@ def class_means(table, values):
         "C((k == 1) + 2 * (g == 'b' and x > 0))",
         "C(outside)",
         "code",
+        "factor(code, labels=c('r', 'm', 'w'))",
+        "C(2 * np.isin(code, [1]) + (code == 'Women'))",
     ],
 )
 def test_each_makes_the_same_three_classes(table, sample, term):
@@ -163,6 +165,9 @@ def test_a_bare_predictor_follows_its_labels(table, sample):
         params = sample.svy.glm(f"y ~ {term}").params
         assert list(params.index[1:]) == [f"{term}[T.2]", f"{term}[T.-9]"]
         assert_allclose(params, [means[1], means[2] - means[1], means[-9] - means[1]])
+    as_category = sample.astype({"code": "category"})
+    assert_allclose(as_category.svy.glm("y ~ code").params.iloc[0], means[1])
+    assert list(sample.svy.mean("y", by="~C(code)").estimate.index) == [1, 2, -9]
     assert_allclose(sample.svy.glm("y ~ relevel(code, 'Women')").params.iloc[0], means[2])
     slope = sample.svy.glm("y ~ I(code)", where="code > 0").params.iloc[1]
     assert_allclose(slope, means[2] - means[1])

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pydesign._errors import some
-from pydesign.columns._keys import find
+from pydesign.columns._keys import Key, encode, find
+from pydesign.columns._value_labels import ValueLabels
 
 
 class Categories(NamedTuple):
@@ -17,6 +18,12 @@ class Categories(NamedTuple):
     contrast: Any = None  # patsy's. It matters only in a model
     levels: Any = None
     first: Any = None  # the level that relevel() puts first
+
+    def key(self, name: Any, labels: ValueLabels | None) -> Key:
+        """The values as codes of sorted levels, among which those for no answer come last."""
+        key = encode(self.values, name)
+        key = key._replace(labels=pd.Index(list(key.labels), tupleize_cols=False))
+        return key if labels is None else labels.suspect_last(key)
 
     def series(self) -> pd.Series:
         """As a Categorical, with its levels in order."""

@@ -119,7 +119,8 @@ def _searched(node: ast.expr) -> list[ast.expr]:
         pairs = zip(node.ops, node.comparators, strict=True)
         return [side for relation, side in pairs if isinstance(relation, ast.In | ast.NotIn)]
     if isinstance(node, ast.Call) and callee(node) in _LOOKING_UP:
-        return [*node.args, *(keyword.value for keyword in node.keywords)]
+        tables = [*node.args, *(keyword.value for keyword in node.keywords)]
+        return tables[1:] if _root(node) == "np" else tables
     return [node.value] if isinstance(node, ast.Subscript) else []
 
 
@@ -133,6 +134,12 @@ def _root(node: ast.expr) -> str:
 def _fills(node: ast.AST) -> bool:
     options = {keyword.arg for keyword in getattr(node, "keywords", ())}
     return callee(node) in _FILLING or bool(options & _FILLING_OPTIONS)
+
+
+def _asks_itself(node: ast.Call) -> bool:
+    """Whether a call is like x.apply(lambda v: 0 if pd.isna(v) else v)."""
+    functions = [part for part in node.args if isinstance(part, ast.Lambda)]
+    return any(_fills(part) for function in functions for part in ast.walk(function))
 
 
 def _is_data(value: Any) -> bool:
@@ -431,6 +438,13 @@ class _Run:
             own = np.ones(len(self.index), dtype=bool) if is_missing else None
         return value._replace(unknown=any_of([value.unknown, own]))
 
+    def for_filling(self, value: Value) -> Any:
+        """What a function that deals with missing values is given."""
+        return masked(value)
+
+    def unknown_as_category(self, value: Value) -> Bools | None:
+        return value.unknown
+
     def filled(self, result: Value, source: Value) -> Value:
         """The result of a function that deals with the missing values of its `source`."""
         return self.with_own_gaps(result._replace(unknown=None))
@@ -462,18 +476,16 @@ class _Run:
         if isinstance(relation, ast.NotEq | ast.NotIn):
             affirmed = ast.Eq() if isinstance(relation, ast.NotEq) else ast.In()
             return self._negated(self._compared(left, affirmed, right))
-        if isinstance(relation, ast.Eq | ast.In):
-            rows, other = (right, left) if right.by_row and not left.by_row else (left, right)
-            if isinstance(rows.held, pd.Series) and (
-                isinstance(relation, ast.In) or self._is_looked_for(rows, other)
-            ):
-                return self._membership(rows, other)
-            if isinstance(relation, ast.In):
-                return Value(left.held in right.held)
-            if left.column is not None and left.column == right.column:  # pandas' test for NaN
-                return self._negated(self._membership(left, Value(None)))
+        rows, other = (right, left) if right.by_row and not left.by_row else (left, right)
+        is_equality, is_series = isinstance(relation, ast.Eq), isinstance(rows.held, pd.Series)
+        if isinstance(relation, ast.In):
+            return self._membership(rows, other) if is_series else Value(left.held in right.held)
+        if is_equality and is_series and self._is_looked_for(rows, other):
+            return self._membership(rows, other)
+        if is_equality and left.column is not None and left.column == right.column:
+            return self._negated(self._membership(left, Value(None)))  # pandas' test for NaN
         answer = related(_OPERATORS[type(relation)], left, right)
-        if isinstance(relation, ast.Eq) and not (left.by_row and right.by_row) and rows.by_row:
+        if is_equality and rows.by_row and not other.by_row:
             return self.matched(self.with_own_gaps(rows), answer, names_missing=False)
         return self._made_from([self.with_own_gaps(left), self.with_own_gaps(right)], answer)
 
@@ -503,14 +515,15 @@ class _Run:
         is_method = owner is not None and isinstance(owner.held, pd.Series) and owner.by_row
         if is_method and name in _RELATIONS and len(given) == 1:
             return self._compared(parts[0], _RELATIONS[name], given[0])
+        if name == "isin" and parts[0].held is np and len(given) == 2 and given[0].by_row:
+            return self._compared(given[0], ast.In(), given[1])
         if is_method and name == "between":
             return self._between(parts[0], *arguments, **options)
-        if is_method and name == "map" and given:
-            table = given[0].held
-            refuse_unlike(parts[0], getattr(table, "keys", tuple)())
+        is_table = is_method and name == "map" and not any(callable(g.held) for g in given[:1])
+        if is_table:
+            refuse_unlike(parts[0], getattr(given[0].held, "keys", tuple)())
         by_row = [part for part in parts if part.by_row]
-        is_table = is_method and name == "map" and not callable(given[0].held)
-        fills = bool(by_row) and (_fills(node) or is_table or self._asks_itself(node))
+        fills = bool(by_row) and (_fills(node) or is_table or _asks_itself(node))
         held = [_widened(self.for_filling(part) if fills else part.held) for part in parts]
         function = self._named(name, True) if owner is None else getattr(held.pop(0), name)
         if by_row:
@@ -524,21 +537,10 @@ class _Run:
         if function is _identity:
             return given[0]
         if isinstance(result.held, Categories):
-            return result._replace(unknown=self.unknown_as_category(result))
+            return result._replace(unknown=self.unknown_as_category(by_row[0]))
         if owner is not None and name in _CHOOSING and (is_method or owner.held is np):
             return result._replace(unknown=self._chosen(name, parts, result))
         return result
-
-    def _asks_itself(self, node: ast.Call) -> bool:
-        """Whether a call is like x.apply(lambda v: 0 if pd.isna(v) else v)."""
-        functions = [part for part in node.args if isinstance(part, ast.Lambda)]
-        return any(_fills(part) for function in functions for part in ast.walk(function))
-
-    def for_filling(self, value: Value) -> Any:
-        return masked(value)
-
-    def unknown_as_category(self, value: Value) -> Bools | None:
-        return value.unknown
 
     def _between(
         self, rows: Value, left: Value, right: Value, inclusive: Value | None = None

@@ -92,7 +92,10 @@ def refuse_unlike(rows: Value, others: Any) -> None:
         return
     what = "A value" if rows.column is None else f"Column {show(rows.column)}"
     if is_numeric:
-        raise SurveyError(f"{what} is taken as numbers, and compared with text. Remove the quotes.")
+        raise SurveyError(
+            f"{what} is taken as numbers, and compared with text. Remove the quotes. A value label "
+            "can stand for its code only with ==, != and in."
+        )
     raise SurveyError(
         f"{what} holds bytes, which never equal text. Read a SAS file with encoding='latin-1', or "
         "whichever it has; or decode the column with .str.decode('latin-1')."

@@ -168,10 +168,7 @@ def _evaluated(recipe: Recipe, inputs: Inputs, rows: int, columns: Columns) -> F
         return Factor(recipe, kept, result, viewed=inputs.get(recipe.column))
     labels = recipe.code.value_labels.get(recipe.column)
     if result.levels is None:
-        key = encode(result.values, recipe.name)
-        if labels is not None:
-            key = labels.suspect_last(key)
-        codes, levels = key.codes, pd.Index(list(key.labels), tupleize_cols=False)
+        codes, levels, _ = result.key(recipe.name, labels)
     else:
         with recipe.explaining(columns):
             levels = pd.Index(list(dict.fromkeys(result.levels)), tupleize_cols=False)
@@ -208,7 +205,7 @@ class Reading:
             columns.numbers(recipe.column)  # refuses
         if not is_categorising(syntax_tree(recipe.code.source)):
             for label, series in self.inputs.items():
-                if label not in recipe.usage.with_methods:
+                if label not in recipe.usage.as_text:
                     _refuse_misread(columns, label, series)
         numeric = frozenset(k for k, series in self.inputs.items() if series.dtype.kind in "iuf")
         labels = columns.value_labels(recipe.column) if recipe.is_bare else None

@@ -45,10 +45,6 @@ def read_flags(columns: Columns, flags: Any, rows: Ints | None, argument: str) -
     return read_where(columns, flags, rows, argument).inside
 
 
-def read_mask(columns: Columns, where: Any, names: dict[str, Any] | None = None) -> Bools:
-    return read_where(columns, where, names=names).inside
-
-
 def _as_mask(columns: Columns, answers: Any, argument: str) -> Mask:
     if isinstance(answers, pd.Series):
         answers = columns.aligned("The mask", answers)

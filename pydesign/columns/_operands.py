@@ -48,11 +48,11 @@ def read_operand(columns: Columns, label: Any, usage: Usage) -> pd.Series:
 def _widened(columns: Columns, label: Any, series: pd.Series, usage: Usage) -> pd.Series:
     """Numbers in a dtype of NumPy's in which arithmetic does not wrap round."""
     if series.dtype.kind == "b" and label in usage.added:  # True + True would be True
-        return series.astype("float64")
+        return _as_floats(series)
     if series.dtype.kind == "f":
         if is_single(series.dtype):  # widened, the float32 nearest to 1.85 would exceed 1.85
-            return series.astype("float32")
-        series = series if series.dtype == np.float64 else series.astype("float64")
+            return _as_floats(series, np.float32)
+        series = _as_floats(series)
         columns.refuse_sas_zeros(label, series.to_numpy(dtype=np.float64))
         return series
     if series.dtype.kind not in "iu" or (series.dtype == np.int64 and label not in usage.computed):
@@ -61,7 +61,15 @@ def _widened(columns: Columns, label: Any, series: pd.Series, usage: Usage) -> p
     is_long = len(present) and max(int(present.max()), -int(present.min())) > 2**53
     if is_long and (label in usage.added or label not in usage.computed):
         return series  # ids, which floats would round
-    return series.astype("float64" if label in usage.computed or series.hasnans else "int64")
+    return (
+        _as_floats(series) if label in usage.computed or series.hasnans else series.astype("int64")
+    )
+
+
+def _as_floats(series: pd.Series, dtype: type = np.float64) -> pd.Series:
+    if series.dtype == dtype:
+        return series
+    return pd.Series(series.to_numpy(dtype=dtype, na_value=np.nan), series.index, name=series.name)
 
 
 def _partners(columns: Columns, label: Any, usage: Usage) -> list[bool]:

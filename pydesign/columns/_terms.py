@@ -187,7 +187,11 @@ class Term:
     def _factor(self, recipe: Recipe, outside: Inputs) -> pd.Series:
         index = self.columns.data.index
         values = recipe.run(self._inputs(recipe, outside), index)
-        values = values.series() if isinstance(values, Categories) else values
+        if isinstance(values, Categories):
+            labels = recipe.code.value_labels.get(recipe.column)
+            if labels is not None and values.levels is None:
+                values = values._replace(levels=values.key(recipe.name, labels).labels)
+            values = values.series()
         # A Series that was built from an array is numbered 0, 1, …, whatever the rows are called.
         if isinstance(values, pd.Series) and not isinstance(values.index, pd.RangeIndex):
             return self.columns.aligned(f"The term {self.written!r}", values)
