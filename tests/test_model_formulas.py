@@ -125,7 +125,7 @@ CALLS = {
     "no finite slope": lambda s: s.svy.glm("y ~ np.sqrt(k)").slopes("k"),
     "within the range": lambda s: s.svy.glm("y ~ bs(x, df=4)").margins("x", at=9),
     "Only glm": lambda s: s.svy.ordinal("grade ~ g").margins("g"),
-    "takes a DataFrame": lambda s: s.svy.glm("y ~ x").predict({"x": [1]}),
+    "must be a pandas DataFrame": lambda s: s.svy.glm("y ~ x").predict({"x": [1]}),
     "no column 'x'": lambda s: s.svy.glm("y ~ x").predict(s[["z"]]),
 }
 
