@@ -72,6 +72,8 @@ def assert_same(found, saved, met):
         assert type(found) is type(saved)
         for name in field_names(type(saved)):
             assert_same(getattr(found, name), getattr(saved, name), met)
+    elif isinstance(saved, dict):
+        assert_same(list(found.items()), list(saved.items()), met)
     elif isinstance(saved, list | tuple):
         assert type(found) is type(saved)
         for pair in zip(found, saved, strict=True):

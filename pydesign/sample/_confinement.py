@@ -85,7 +85,7 @@ class PairTable:
         order = group_order(term.group, len(count))
         column = np.empty(len(order), dtype=int)
         column[order] = np.arange(len(order)) - starts(count)[term.group[order]]
-        row = starts(count**2)[term.group] + column * count[term.group]
+        row: Ints = starts(count * count)[term.group] + column * count[term.group]
         values = np.zeros(term.count)
         for i, j, block in term.blocks():
             values[row[i][:, :, None] + column[j][:, None, :]] = block

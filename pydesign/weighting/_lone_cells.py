@@ -56,9 +56,9 @@ class LoneCells:
         It must use a lone row. And if every other row is fitted exactly too, it is a total that
         the step meets, which has no error.
         """
-        uses = _sum(z.pattern(), 1.0 * self.rows) > 0
+        uses = _sum(z.pattern(), self.rows.astype(float)) > 0
         if not self.weights[~self.rows].any():
-            return 1.0 * uses
+            return uses.astype(float)
         # A fixed random sum shows residuals of 0 without the cancelling that squares would bring.
         probe = np.random.default_rng(0).standard_normal(len(self.rows))
         return 1.0 * uses * (np.abs(_sum(residuals, probe)) > 1e-11 * np.abs(_sum(z, probe)))

@@ -132,6 +132,7 @@ def _whole_of_shares(margin: Margin, group: Ints, rows: Ints, weights: Floats) -
 
 def _require_mean(margin: Margin, weights: Floats, scale: Floats) -> None:
     """Beside shares, a number's target must be on their scale, which `scale` turns into counts."""
+    assert margin.values is not None
     total = sums(margin.codes, weights * margin.values, len(margin.targets))
     as_mean, as_total = np.abs(margin.targets * scale - total), np.abs(margin.targets - total)
     if ((scale > 2) & (as_mean > scale / 2 * as_total) & (as_mean > np.abs(total))).any():

@@ -85,8 +85,8 @@ class Trimming(Step):
     @cached_property
     def _regression(self) -> Regression:
         weights = self.weights
-        free = 1.0 * ((weights > self.lower) & (weights < self.upper) & self._takes_part)
-        free[weights == 0] = 0
+        inside = (weights > self.lower) & (weights < self.upper) & (weights != 0)
+        free = (inside & self._takes_part).astype(float)
         return Regression(self.classes, free, divide(free, weights))
 
     @cached_property
