@@ -170,7 +170,7 @@ def test_a_cluster_that_was_certain_is_no_lone_group(replicates):
 def test_a_stratum_that_no_supplied_replicate_moves_is_no_lone_group():
     rows = table()
     for k in set(range(16)) - {3}:
-        rows[f"r{k}"] = rows["w"] * np.where(rows["rare"], 1, (rows["p"] != k) * 15 / 14)
+        rows[f"r{k - (k > 3)}"] = rows["w"] * np.where(rows["rare"], 1, (rows["p"] != k) * 15 / 14)
     sample = rows.svy.declare(weights="w", replicates=pds.Replicates(r"r\d+", method="jackknife"))
     assert 0 < sample.svy.ttest("y ~ rare").pvalue < 1
 
@@ -254,3 +254,14 @@ def test_dask_finds_the_same_groups(design):
             found.append((means[[1, 2]] - means[0]).se)
     pd.testing.assert_series_equal(*found)
     assert found[0].isna().tolist() == ["ids" in design, True]
+
+
+def test_dask_finds_a_cluster_in_replicates_that_were_raked_again():
+    dask = pytest.importorskip("dask.dataframe")
+    pytest.importorskip("pydesign.dask")
+    sample = KINDS["supplied and raked again"](table().svy.declare(**DESIGN))
+    rows = sample.svy.detach().drop(columns="svy_weight")
+    large = dask.from_pandas(rows, npartitions=2).svy(sample.svy.design)
+    with pytest.warns(pds.SurveyWarning, match="rare = 1"):
+        assert large.mean("y", by="rare").contrast({1: 1, 0: -1}).se.isna().all()
+    assert large.mean("y", by="h").contrast({1: 1, 0: -1}).se.gt(0).all()

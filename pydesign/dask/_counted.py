@@ -18,6 +18,9 @@ from pydesign.variance._interface import Degrees
 from pydesign.variance._replicates import ranks
 from pydesign.variance._stages import StageVariance
 
+# How much of a cluster's change between replicates may differ by row, from rounding or raking.
+_REWEIGHTING = 0.05
+
 
 @dataclass(frozen=True, eq=False)
 class CountedStage(SampledStage):
@@ -62,36 +65,42 @@ class CountedBasis(Basis):
     def population_scale(self) -> float | None:
         return self.record.scale_for(self.counts.frequency)
 
+    def _rows_by_domain(self, rows: Ints | None, domain: Ints | None, count: int) -> Floats:
+        used = self.frequency if rows is None else self.frequency[rows]
+        return used.sum(keepdims=True) if domain is None else np.bincount(domain, used, count)
+
+    def _products(self, rows: Ints | None, domain: Ints | None, count: int) -> Floats:
+        """By domain: the cross-products of its rows' replicate weights."""
+        products, group = self.counts.products, self.counts.group
+        assert products is not None and group is not None
+        member, owner = distinct_pairs(compose(group, rows), len(products), domain, count)
+        flat = products.reshape(len(products), -1)
+        return np.reshape(indicator(owner, count) @ flat[member], (count, *products.shape[1:]))
+
     def degrees(self, rows: Ints | None, domain: Ints | None, count: int) -> Degrees:
-        if self.record.design.df is not None:
+        products = self.counts.products
+        if products is None or self.record.design.df is not None:
             return super().degrees(rows, domain, count)
-        return self._counted_degrees(rows, domain, count)
+        if self.counts.group is None:
+            rank = np.minimum(
+                ranks(products.sum(axis=0)), self._rows_by_domain(rows, domain, count)
+            )
+        else:
+            rank = ranks(self._products(rows, domain, count))
+        return Degrees(np.maximum(rank - 1.0, 0), np.zeros(count, dtype=bool))
 
     def in_one_cluster(self, rows: Ints | None, domain: Ints | None, count: int) -> Bools:
         """A stand-in row may stand for many units, or for part of one, so they are counted."""
-        (df, certain), used = self._counted_degrees(rows, domain, count), self.frequency
-        used = used if rows is None else used[rows]
-        in_domain = indicator(np.zeros(len(used), dtype=int) if domain is None else domain, count)
-        if self.record.replicates is not None:
-            totals = in_domain @ self.record.replicates.weights(rows)
-            certain = np.ptp(totals, axis=1) <= 1e-9 * np.abs(totals[:, 0])
-        return (df < 0.5) & ~certain & (in_domain @ used > 0)
-
-    def _counted_degrees(self, rows: Ints | None, domain: Ints | None, count: int) -> Degrees:
-        products, group = self.counts.products, self.counts.group
-        if products is None:
-            return self.variance_estimator.degrees(rows, domain, count)
-        if group is None:
-            used = self.frequency if rows is None else self.frequency[rows]
-            n = used.sum(keepdims=True) if domain is None else np.bincount(domain, used, count)
-            rank = np.minimum(ranks(products.sum(axis=0)), n)
-        else:
-            member, owner = distinct_pairs(compose(group, rows), len(products), domain, count)
-            flat = products.reshape(len(products), -1)
-            rank = ranks(
-                (indicator(owner, count) @ flat[member]).reshape(count, *products.shape[1:])
-            )
-        return Degrees(np.maximum(rank - 1.0, 0), np.zeros(count, dtype=bool))
+        n = self._rows_by_domain(rows, domain, count)
+        if self.counts.products is None:
+            df, certain = self.variance_estimator.degrees(rows, domain, count)
+            return (df < 0.5) & ~certain & (n > 0)
+        if self.counts.group is None:
+            return np.rint(n) == 1
+        # The rows of one cluster have nearly one direction, which changes between replicates.
+        spread, axes = np.linalg.eigh(self._products(rows, domain, count))
+        along = spread[:, -1] * axes[:, :, -1].var(axis=1) * spread.shape[1]
+        return (spread[:, :-1].sum(axis=1) < _REWEIGHTING * along) & (along > 1e-9 * spread[:, -1])
 
 
 @dataclass(frozen=True, eq=False)

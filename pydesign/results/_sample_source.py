@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,7 +29,8 @@ _NEARLY_ALL = 0.9
 _NEARLY_SINGULAR = 0.15
 
 
-class Naming(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Naming:
     """What a statistic's values were called in the result that first held them."""
 
     index: pd.Index
@@ -205,10 +205,6 @@ class SampleSource(Source):
     def in_one_cluster(self) -> Bools:
         """The estimates that rest on a group in one cluster."""
         return np.bincount(self._lone_parts[1], minlength=self.jacobian.shape[1]) > 0
-
-    @property
-    def understated(self) -> Bools:
-        return self.in_one_cluster
 
     def lone_groups(self) -> list[str]:
         """Those groups, in words."""
