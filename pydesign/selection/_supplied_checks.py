@@ -12,6 +12,7 @@ import re
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -217,7 +218,7 @@ class _Supplied:
             dropped = self.factors[:, ~small] == 0
             if dropped.any() and dropped.mean() ** len(np.unique(dropped, axis=0)) > 1e-6:
                 small &= self.sums != 0
-        if not (strays := [self.labels[k] for k in np.flatnonzero(small | large)]):
+        if not (strays := list(compress(self.labels, small | large))):
             return None
         return (
             f"The replicate columns {some(strays)} add up to far from the weights' sum. Check "
@@ -253,7 +254,7 @@ class _Supplied:
 
     def hold_the_weights(self) -> str | None:
         alike = (np.abs(self.factors - 1) < 1e-6).all(axis=0) & (np.abs(self.sums - 1) < 1e-6)
-        copies = [self.labels[k] for k in np.flatnonzero(alike)]
+        copies = list(compress(self.labels, alike))
         if len(copies) == self.count:
             return (
                 "Every replicate column equals the weights, so every standard error will be 0. "
