@@ -53,6 +53,11 @@ class Entries:
         found = sums(self.cells(units), self.values, units.count * self.width)
         return found.reshape(units.count, self.width)
 
+    def weighted_totals(self, units: Grouping, weights: Floats) -> Floats:
+        if self.rows is None and self.column is None:  # no product need be held
+            return units.weighted_sums(weights, self.values)[:, None]
+        return self.having(self.of_rows(weights) * self.values).totals(units)
+
     def kept_apart(self, units: Grouping) -> Influence:
         """The same values, with a column for each unit and estimate."""
         width = units.count * self.width

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pydesign._arrays import Floats, divide
+from pydesign._arrays import Floats, divide, sums
 from pydesign.efficiency._entries import Entries
 from pydesign.efficiency._first_stage import FirstStage
 from pydesign.efficiency._pair_sums import Sum, form_times
@@ -109,9 +109,8 @@ class RowSpread:
     def _unit_totals(self, units: Grouping) -> tuple[Floats, Floats, Floats]:
         """M, T and Q by unit."""
         weights = self.basis.weights
-        w = self.d.of_rows(weights)
-        t, q = (each.having(w * each.values).totals(units) for each in (self.d, self._squares))
-        return units.weighted_sums(weights, np.ones(len(weights)))[:, None], t, q
+        t, q = (each.weighted_totals(units, weights) for each in (self.d, self._squares))
+        return sums(units.codes, weights, units.count)[:, None], t, q
 
     def _own_diagonals(self) -> Floats:
         """What turns M Q − cov(M, Q) − T² + v into the pair sum, where F_ii is not 1 − π_i."""

@@ -72,7 +72,8 @@ def first_totals(linearisation: Linearisation, influence: Influence) -> Floats:
 
 
 def _first_totals(form: NestedForm, z: Influence) -> Floats:
-    totals = Totals(z.totals(form.units(0)), z.plain_counts, sparse(z.full_jacobian))
+    units = form.cells if len(form.active) == 1 else form.units(0)  # `cells` keeps its matrix
+    totals = Totals(z.totals(units), z.plain_counts, sparse(z.full_jacobian))
     table, plain_counts, jacobian = totals.densely(np.arange(z.size))
     residuals = form.stages[0].rule.residuals
     if residuals is not None:
