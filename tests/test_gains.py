@@ -442,10 +442,11 @@ def test_clusters_are_not_called_rows_after_one_is_lost(towns):
 
 
 @pytest.mark.parametrize("method", ["efficiency", "components", "plan"])
-def test_estimates_without_influence_values_are_refused(two_stage, method):
+def test_estimates_without_influence_values_are_refused(two_stage, stratified, method):
     mean = two_stage.svy.mean("P85")
     custom = two_stage.svy.replicate("jackknife").svy.statistic(lambda t, w: w @ t["P85"])
-    for estimate in (pds.Estimate.given(1.0, 0.1), mean - mean.independent(), custom):
+    other = stratified.svy.mean("P85")
+    for estimate in (pds.Estimate.given(1.0, 0.1), mean - other.independent(), custom):
         with pytest.raises(SurveyError, match="influence"):
             getattr(estimate, method)()
 

@@ -72,7 +72,9 @@ def test_one_paragraph_for_each_sample_counts_the_rows_analysed(small, stratifie
     assert "has 4 observations" in text and "use 3 of the observations" in text
     (text,) = methods(small.svy.mean("y", where="g == 'a'"), small.svy.describe("y"))
     assert "use 2 to 4 of" in text and "3 degrees of freedom" in text
-    first, second = methods(small.svy.mean("y"), stratified.svy.mean("P85"), small.svy.total("y", skipna=True))
+    first, second = methods(
+        small.svy.mean("y"), stratified.svy.mean("P85"), small.svy.total("y", skipna=True)
+    )
     assert first.startswith("The sample behind Tables 1 and 3 ") and "8 strata (REG)" in second
 
 
