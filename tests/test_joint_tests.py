@@ -1,5 +1,7 @@
 """Wald's test of several restrictions keeps its size on few degrees of freedom."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -81,14 +83,14 @@ def test_a_pooled_test_is_adjusted(survey):
 
 
 def test_a_test_of_nine_equal_groups_on_16_degrees_of_freedom_keeps_its_size():
-    row = np.arange(400 * 288)
+    row, rng = np.arange(1000 * 288), np.random.default_rng(11)
     rows = pd.DataFrame({"run": row // 288, "h": row // 18, "c": row // 9, "g": row % 9, "w": 3.0})
-    rows["y"] = np.random.default_rng(7).normal(size=len(row))
+    rows["y"] = rng.normal(size=len(row)) + rng.normal(size=len(row) // 9).repeat(9) / 2
     rejected = {}
     for inference in ("adjusted", "textbook"):
         sample = rows.svy.declare(ids="c", strata="h", weights="w", inference=inference)
         rejected[inference] = (sample.svy.ranktest("y ~ g", by="run").pvalue < 0.05).mean()
-    assert 0.025 < rejected["adjusted"] < 0.08 and rejected["textbook"] > 0.1
+    assert 0.035 < rejected["adjusted"] < 0.065 and rejected["textbook"] > 0.15
 
 
 @pytest.mark.parametrize(
@@ -109,3 +111,10 @@ def test_a_test_of_nine_equal_groups_on_16_degrees_of_freedom_keeps_its_size():
 )
 def test_gaps_from_the_whole_make_one_restriction_fewer(survey, gaps, restrictions):
     assert gaps(survey.svy).test().df[0] == restrictions
+
+
+def test_a_pickled_test_names_no_domain_that_it_lacks(survey):
+    place = pd.Categorical(np.where(survey["race"] == 1, "a", "b"), ["a", "b", "elsewhere"])
+    test = survey.assign(place=place).svy.ttest("HI_CHOL ~ RIAGENDR", by="place")
+    assert b"elsewhere" not in (saved := pickle.dumps(test))
+    assert pickle.loads(saved).pvalue.tolist() == test.pvalue.tolist()

@@ -82,7 +82,7 @@ def test_covariances_of_tables_in_batches_are_those_of_each_alone(monkeypatch):
 
 def test_a_large_wald_test_is_the_quadratic_form(monkeypatch):
     monkeypatch.setattr(_hypothesis, "_SMALL_MATRIX", 1)
-    means = FRAME.svy.declare(weights="z").svy.mean(["x", "y"], by="a")
+    means = FRAME.svy.declare(weights="z", inference="textbook").svy.mean(["x", "y"], by="a")
     expected = means.estimate @ np.linalg.solve(means.vcov, means.estimate) / 6
     assert_allclose(means.test().statistic, expected, rtol=1e-9)
 

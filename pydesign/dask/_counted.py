@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pydesign._arrays import Array, Bools, Floats, Ints, indicator
+from pydesign._arrays import Array, Bools, Floats, Ints, indicator, sums
 from pydesign.sample._basis import Basis
 from pydesign.sample._sample import Sample
 from pydesign.sample._stages import SampledStage
@@ -67,7 +67,7 @@ class CountedBasis(Basis):
 
     def _rows_by_domain(self, rows: Ints | None, domain: Ints | None, count: int) -> Floats:
         used = self.frequency if rows is None else self.frequency[rows]
-        return used.sum(keepdims=True) if domain is None else np.bincount(domain, used, count)
+        return used.sum(keepdims=True) if domain is None else sums(domain, used, count)
 
     def _products(self, rows: Ints | None, domain: Ints | None, count: int) -> Floats:
         """By domain: the cross-products of its rows' replicate weights."""

@@ -79,14 +79,12 @@ def _compared(
     means = ratio(domains.crossed(key.codes, groups), values)
     lone = means.in_one_cluster.reshape(domains.count, groups)
     name, test = ("t", _difference) if groups == 2 else ("F", _equal_means)
-    columns = test(domains, means, lone.any(axis=1))
+    columns = test(domains, means, lone.sum(axis=1) > 0)
     notes = lone_group_notes(domains, lone, name_of(group), key)
     return tabulated(words, domains, name, columns, notes)
 
 
-def _difference_words(
-    kind: str, domains: TableDomains, y: Any, group: Any, key: Key
-) -> tuple[str | Name, ...]:
+def _difference_words(kind: str, domains: TableDomains, y: Any, group: Any, key: Key) -> Title:
     first, second = (domains.sample.labels.of_code(name_of(group), c) for c in key.labels)
     which = f" {second} − {first}"
     return f"{kind} of ", Name(name_of(y)), ": ", Name(name_of(group)), which
@@ -94,6 +92,7 @@ def _difference_words(
 
 def ttest(domains: TableDomains, formula: Any) -> HypothesisTest:
     y, group = _sides(domains, formula, "ttest takes 'y ~ group', or 'y ~ 1' for a mean of 0")
+    words: Title
     if group is None:
         domains, (values,) = domains.numbers(y)
         words = ("t-test that the mean of ", Name(name_of(y)), " is 0")

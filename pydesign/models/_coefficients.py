@@ -281,7 +281,7 @@ class Coefficients(Statistic):
     def has_no_error(self, directions: Floats) -> Bools:
         """Which of `directions` @ the fitted coefficients run off, or rest on one cluster."""
         lone, separation = self.lone.directions, self.fit.separation
-        unknown = (np.abs(directions[:, : len(lone)] @ lone) > 1e-6).any(axis=1)
+        unknown = np.asarray((np.abs(directions[:, : len(lone)] @ lone) > 1e-6).any(axis=1))
         drifts = [] if self.domains.basis.record.replicates is None else self._refits.drifts
         for drift in drifts if separation is None else [separation.drift, *drifts]:
             unknown |= np.abs(directions @ drift) > 1e-3

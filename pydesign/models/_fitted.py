@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, plural, show, some
@@ -137,7 +138,7 @@ def _lone_levels(matrix: ModelMatrix, domains: Domains) -> list[str]:
     for factor in matrix.factors:
         levels, codes, name = factor.levels, factor.values, factor.recipe.name
         if levels is None:
-            levels, codes = np.unique(codes[:, 0], return_inverse=True)
+            codes, levels = pd.factorize(pd.Index(codes[:, 0]))
             if len(levels) != 2:
                 continue
         column = next((c for c in factor.recipe.labels if name in (c, f"C({c})")), name)

@@ -15,7 +15,7 @@ from pydesign.display._document import Methods
 from pydesign.display._layout import Layout
 from pydesign.display._tables import Printed, Sheet, numbers_table
 from pydesign.results._description import Description, Title
-from pydesign.results._figures import Figures
+from pydesign.results._figures import Figures, without_unused_labels
 from pydesign.results._intervals import f_tail, root
 from pydesign.results._sample_source import SampleSource, one_cluster_notes, samples_behind
 from pydesign.sample._basis import Basis
@@ -64,6 +64,10 @@ class HypothesisTest(Printed):
     """The estimator and the variance formula."""
     _bases: tuple[Basis, ...] = ()
     _cautions: tuple[str, ...] = ()  # which groups void the test, or were left out of it
+
+    def __getstate__(self) -> dict[str, Any]:
+        table = self._table.set_axis(without_unused_labels(self._table.index))
+        return {**vars(self), "_table": table}
 
     def _read(self, column: str) -> Any:
         return self._table[column].copy() if self._by_domain else float(self._table[column].iloc[0])

@@ -209,7 +209,8 @@ class SampleSource(Source):
     def lone_groups(self) -> list[str]:
         """Those groups, in words."""
         values, first = np.unique(self._lone_parts[0]), starts(self._sizes)
-        owners, found = np.searchsorted(first, values, side="right") - 1, []
+        owners = np.searchsorted(first, values, side="right") - 1
+        found: list[str] = []
         for owner, place in zip(owners, values - first[owners], strict=True):
             statistic = self.statistics[owner]
             naming = self.namings.get(statistic)

@@ -35,7 +35,7 @@ def _products(x: Floats, places: Ints) -> tuple[Floats, Floats]:
 def _directions_in(x: Floats, inverse: Floats) -> Floats:
     """Where these rows have a leverage of 1. `inverse` is that of all rows' cross-products."""
     used = np.flatnonzero(x.any(axis=0))
-    triangle = np.linalg.qr(x[:, used], mode="r")
+    triangle = np.asarray(np.linalg.qr(x[:, used], mode="r"))
     leverage, axes = np.linalg.eigh(triangle @ inverse[np.ix_(used, used)] @ triangle.T)
     return np.asarray(inverse[:, used] @ triangle.T @ axes[:, leverage > 1 - _ROUNDING])
 
