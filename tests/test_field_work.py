@@ -90,7 +90,7 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_everything_comes_back(towns, stratified, kind):
     sample = KINDS[kind](towns, stratified)
-    sample.svy.save("sample.parquet")
+    sample.svy.save("sample.parquet", full=True)
     same_results(pds.load("sample.parquet"), sample)
     np.testing.assert_array_equal(
         pq.read_table("sample.parquet")["svy_weight"], sample["svy_weight"]
@@ -168,5 +168,7 @@ def test_the_file_grows_with_the_frame_and_not_its_square():
     frame = pd.DataFrame({"x": np.random.default_rng(0).lognormal(size=50_000)})
     sample = frame.svy.select(SurveyDesign(Stage(size="x", n=1000)), rng=1)
     assert sample.svy.total("~np.sqrt(x)").se.iloc[0] > 0
-    sample.svy.save("sample.parquet")
+    sample.svy.save("sample.parquet", full=True)
     assert Path("sample.parquet").stat().st_size < 10 * len(frame)
+    sample.svy.save("sample.parquet")  # the pairs that were drawn, in place of the frame
+    assert Path("sample.parquet").stat().st_size < 10 * len(sample) ** 2

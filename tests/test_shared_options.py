@@ -96,7 +96,8 @@ def test_a_missing_value_is_skipped_or_gives_nan(name, patients):
     gaps = patients.astype({"k": float, "grade": float})
     gaps.loc[5, ["k", "grade", "t", "y"]] = np.nan
     sample = declared(gaps)
-    assert_allclose(figures(call(name, sample)), of_parts(name, patients.drop(5)), rtol=1e-6)
+    skipped = call(name, sample, **({"skipna": True} if name == "total" else {}))
+    assert_allclose(figures(skipped), of_parts(name, patients.drop(5)), rtol=1e-6)
     assert np.isnan(figures(call(name, sample, skipna=False))).all()
 
 

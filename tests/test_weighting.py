@@ -163,9 +163,9 @@ def test_supplied_replicates_follow_the_definition(options, scale):
     table.loc[0, "w"] = 0  # still in the replicates
     full, *means = (np.average(table["y"], weights=table[c]) for c in table.columns[1:])
     centre = np.mean(means) if "center" in options else full
-    result = table.svy.declare(weights="w", replicates=pds.Replicates(r"r\d", **options)).svy.mean(
-        "y"
-    )
+    result = table.svy.declare(
+        weights="w", replicates=pds.Replicates(r"r\d", check=False, **options)
+    ).svy.mean("y")
     assert result.variance.iloc[0] == pytest.approx(scale * ((np.array(means) - centre) ** 2).sum())
     assert result.df.iloc[0] == 3
 

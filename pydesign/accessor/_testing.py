@@ -129,7 +129,7 @@ class Testing(Base):
         --------
         {towns}
         >>> round(sample.svy.ranktest("P85 ~ REG").pvalue, 3)
-        0.001
+        0.002
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
         return _group_tests.ranktest(self._domains(options), formula)

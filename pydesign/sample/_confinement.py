@@ -37,7 +37,7 @@ from pydesign.variance._steps import Step
 from pydesign.variance._tables import dense, entries
 
 MOST_PAIRS = 50_000_000
-_FEW_CATEGORIES = 20
+_FEW_CATEGORIES = 8
 _Part = TypeVar("_Part")
 
 
@@ -339,29 +339,32 @@ def confined(record: Record, position: Ints | None) -> Record:
 def without_unused_ids(data: pd.DataFrame, record: Record, position: Ints | None) -> pd.DataFrame:
     """The table without the unused categories and index levels that would name other units.
 
-    Categories are taken for ids if the design says so, or if many are unused and each of the
-    others lies within one first-stage unit.
+    Categories are taken for ids if the design says so, or if there are enough of them to name the
+    first-stage units, and each that is used lies within one of those.
     """
     ids = {column for stage in record.described_draws for column in members(stage.ids)}
+    units = len(record.stages[0].draw.stratum)
 
     def are_ids(codes: Ints) -> bool:
         unit = compose(Moment(record.history, record.design.lonely).all_draws[0].unit, position)
-        units = pd.Series(np.arange(len(data)) if unit is None else unit)[codes >= 0]
-        return bool((units.groupby(codes[codes >= 0]).nunique() == 1).all())
+        owner = pd.Series(np.arange(len(data)) if unit is None else unit)[codes >= 0]
+        return bool((owner.groupby(codes[codes >= 0]).nunique() == 1).all())
 
     def pruned(values: Any, name: Any) -> Any:
         if values.dtype != "category":
             return values
         used = values.remove_unused_categories()
-        unused = len(values.categories) - len(used.categories)
-        return used if name in ids or (unused > _FEW_CATEGORIES and are_ids(used.codes)) else values
+        count = len(values.categories)
+        may_be_ids = count > len(used.categories) and count >= max(units, _FEW_CATEGORIES)
+        return used if name in ids or (may_be_ids and are_ids(used.codes)) else values
 
     result = data.copy(deep=False)
     for place, (name, dtype) in enumerate(data.dtypes.items()):
         if isinstance(dtype, pd.CategoricalDtype):
             result.isetitem(place, pruned(data.iloc[:, place].array, name))
     if isinstance(index := data.index, pd.MultiIndex):
-        levels = [pruned(index.get_level_values(k), name) for k, name in enumerate(index.names)]
+        unnamed = index.set_names([None] * index.nlevels)  # a level's name may be another's number
+        levels = [pruned(unnamed.get_level_values(k), name) for k, name in enumerate(index.names)]
         result.index = pd.MultiIndex.from_arrays(levels, names=index.names)
     else:
         result.index = pruned(index, index.name)
