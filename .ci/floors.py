@@ -9,5 +9,5 @@ extras = project["optional-dependencies"]
 for_users = [extras[name] for name in ("plot", "io", "dask", "office")]
 for requirements in (project["dependencies"], *for_users):
     for requirement in requirements:
-        name, floor = re.fullmatch(r"([\w-]+)(?:\[.*\])?>=([\d.]+)", requirement).groups()
+        name, floor = re.fullmatch(r"([\w-]+)(?:\[.*\])?>=([\d.]+)(?:,<.*)?", requirement).groups()
         print(f"{name}=={floor}")

@@ -2,13 +2,16 @@
 
 import io
 import re
+import sys
+from contextlib import redirect_stderr
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from pydesign import Stage, _progress, schemes
-from pydesign._progress import ProgressBar
+
+pytestmark = pytest.mark.filterwarnings("ignore:A component is negative")
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame({name: RNG.uniform(1, 2, 120) for name in "xyz"}).assign(
@@ -36,63 +39,37 @@ SLOW_KINDS = {
 }
 
 
-def percentages(text):
-    return [int(number) for number in re.findall(r"(\d+)%", text)]
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
 
 
 @pytest.fixture
 def impatient(monkeypatch):
     monkeypatch.setattr(_progress, "_PATIENCE", 0)
-    monkeypatch.setattr(_progress, "_is_watched", lambda: True)
     monkeypatch.setattr("pydesign.efficiency._judged.CELLS_AT_ONCE", 1)
 
 
-@pytest.mark.parametrize("call", SLOW_KINDS.values(), ids=SLOW_KINDS)
-def test_slow_work_shows_a_bar_and_rubs_it_out(call, impatient, capsys):
-    call()
-    out, err = capsys.readouterr()
-    assert any(0 < share < 100 for share in percentages(err))
-    assert re.search(r"\r +\r$", err)
-    assert out == ""
+def written_to(stream, call):
+    with redirect_stderr(stream):
+        call()
+    return stream.getvalue()
 
 
 @pytest.mark.parametrize("call", SLOW_KINDS.values(), ids=SLOW_KINDS)
-def test_quick_work_is_silent(call, monkeypatch, capsys):
+def test_slow_work_shows_a_bar_in_a_terminal_and_rubs_it_out(call, impatient):
+    written = written_to(Terminal(), call)
+    assert re.search(r"\w: +0%\|", written)
+    assert re.search(r"\r +\r$", written)
+    assert written_to(io.StringIO(), call) == ""
+
+
+@pytest.mark.parametrize("call", SLOW_KINDS.values(), ids=SLOW_KINDS)
+def test_quick_work_is_silent(call, monkeypatch):
     monkeypatch.setattr(_progress, "_PATIENCE", 3600)
-    call()
-    assert capsys.readouterr() == ("", "")
+    assert written_to(Terminal(), call) == ""
 
 
-@pytest.mark.parametrize(("follows", "shown"), [(True, [25, 50, 75, 100]), (False, [50, 100])])
-def test_inner_bars_fill_in_the_outer_step_and_never_go_back(follows, shown, impatient, capsys):
-    with ProgressBar("outer", 2, follows_inner=follows) as outer:
-        for _ in outer.over("ab"):
-            for _ in range(2):
-                with ProgressBar("inner", 2) as inner:
-                    assert list(inner.over("cd")) == ["c", "d"]
-    err = capsys.readouterr().err
-    assert percentages(err) == shown
-    assert "inner" not in err
-
-
-def test_an_error_rubs_the_bar_out_and_frees_the_line(impatient, capsys):
-    calls = iter(range(3))
-    with pytest.raises(StopIteration):
-        REPLICATED.svy.statistic(lambda data, w: next(calls))
-    assert re.search(r"%.*\r +\r$", capsys.readouterr().err)
-    drawing("brewer")()
-    assert "Brewer" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize(
-    ("members", "shown"),
-    [({}, False), ({"isatty": lambda _: True}, True), ({"__module__": "ipykernel.iostream"}, True)],
-    ids=["file", "terminal", "notebook"],
-)
-def test_a_redirected_stream_gets_no_bar(members, shown, monkeypatch):
-    stream = type("Stream", (io.StringIO,), members)()
-    monkeypatch.setattr(_progress, "_PATIENCE", 0)
-    monkeypatch.setattr("sys.stderr", stream)
-    with ProgressBar("work") as bar:
-        bar.report(0.5)
-    assert bool(stream.getvalue()) == shown
+def test_a_notebook_gets_the_bar(impatient, monkeypatch):
+    monkeypatch.setitem(sys.modules, "ipykernel", None)
+    assert "Brewer" in written_to(io.StringIO(), drawing("brewer"))

@@ -135,12 +135,11 @@ class Comparison:
             return found._replace(alternative=judged.figures.variances / judged.scale), outline
         by_row = self.against == "srs" or judged.has_later_draws
         compare = self._of_rows if self.against == "srs" else self._of_units
-        with judged.batches(reads_rows=by_row, holds_rows=by_row) as batches:
-            for places, influence in batches:
-                with judged.first.part.stage.naming():
-                    some, outline = compare(influence)
-                for whole, part in zip(found, some, strict=True):
-                    whole[places] = part
+        for places, influence in judged.batches(reads_rows=by_row, holds_rows=by_row):
+            with judged.first.part.stage.naming():
+                some, outline = compare(influence)
+            for whole, part in zip(found, some, strict=True):
+                whole[places] = part
         return found, outline
 
     def _of_rows(self, influence: Influence) -> tuple[Found, Outline]:

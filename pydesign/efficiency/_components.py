@@ -78,15 +78,14 @@ def _within_clusters(judged: Judged) -> tuple[Floats, Floats]:
     drawn, final = latest(judged, Stages), latest(judged, Stages, Expansion)
     if len(final.event.weights) == first.count and len(final.history) == 1:
         return icc, second
-    with judged.batches(reads_rows=True, holds_rows=False) as batches:
-        for places, influence in batches:
-            clusters = Clusters.at(judged, influence, final)
-            icc[places] = clusters.correlation(
-                first, first_totals(judged.basis.linearisation, influence)
-            )
-            if rows_stand_for_a_stage(judged):
-                clusters = clusters if drawn is final else Clusters.at(judged, influence, drawn)
-                second[places] = first.random @ clusters.per_row
+    for places, influence in judged.batches(reads_rows=True, holds_rows=False):
+        clusters = Clusters.at(judged, influence, final)
+        icc[places] = clusters.correlation(
+            first, first_totals(judged.basis.linearisation, influence)
+        )
+        if rows_stand_for_a_stage(judged):
+            clusters = clusters if drawn is final else Clusters.at(judged, influence, drawn)
+            second[places] = first.random @ clusters.per_row
     return icc, second
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
@@ -13,7 +12,7 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints, divide, slices
 from pydesign._errors import SurveyError, plural, some
-from pydesign._progress import ProgressBar
+from pydesign._progress import progress
 from pydesign.efficiency._first_stage import FirstStage
 from pydesign.results._figures import Figures
 from pydesign.results._sample_source import SampleSource
@@ -176,8 +175,7 @@ class Judged:
         later = len(now.all_draws) > 1 or any(event.is_random for event in now.history)
         return later and bool(self.first.rule.lower_share.any())
 
-    @contextmanager
-    def batches(self, reads_rows: bool, holds_rows: bool) -> Iterator[Iterator[Batch]]:
+    def batches(self, reads_rows: bool, holds_rows: bool) -> Iterator[Batch]:
         """A few estimates at a time, so that tables by unit, or by row, stay small."""
         units = rows = self.first.count if self.obstacle is None else 1
         if reads_rows and len(self) > 1 and self._fills_rows:
@@ -191,8 +189,7 @@ class Judged:
         at_once = CELLS_AT_ONCE // (rows if holds_rows else units)
         # NumPy works through a table of a few columns more slowly than through each in turn.
         batches = slices(len(self), at_once if at_once >= _FEWEST_COLUMNS else 1)
-        with ProgressBar("Judging the estimates", len(batches)) as bar:
-            yield map(self._batch, bar.over(batches))
+        return map(self._batch, progress("Judging the estimates", batches))
 
     def _batch(self, span: slice) -> Batch:
         places = np.arange(span.start, span.stop)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, warn
-from pydesign._progress import ProgressBar
+from pydesign._progress import progress
 from pydesign.estimation._assembly import Labelled, assemble, variable_level
 from pydesign.estimation._domains import TableDomains
 from pydesign.results._estimate import Estimate
@@ -89,14 +89,13 @@ def _in_domain(
             f"The function must use its second argument, and not the column {WEIGHT!r}, which is "
             "the same in every replicate."
         ) from None
-    with replicates.one_by_one(domain.rows, len(domain)) as sets:
-        for weights in sets:
-            try:
-                with np.errstate(divide="ignore", invalid="ignore"):
-                    result = call(weights)
-            except (ArithmeticError, np.linalg.LinAlgError):  # as when it leaves the domain empty
-                result = {}
-            results.append(_read(result))
+    for weights in replicates.one_by_one(domain.rows, len(domain)):
+        try:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                result = call(weights)
+        except (ArithmeticError, np.linalg.LinAlgError):  # as when it leaves the domain empty
+            result = {}
+        results.append(_read(result))
     return results
 
 
@@ -109,8 +108,12 @@ def statistic(domains: TableDomains, f: Function) -> Estimate:
             "The error of an arbitrary function comes from replicate weights, and this sample has "
             "none. Call svy.replicate() first, as in svy.replicate('jackknife')."
         )
-    with ProgressBar("Calling the function on each replicate", domains.count) as bar:
-        results = [_in_domain(f, domain, replicates) for domain in bar.over(domains.each_domain())]
+    results = [
+        _in_domain(f, domain, replicates)
+        for domain in progress(
+            "Calling the function on each replicate", domains.each_domain(), domains.count
+        )
+    ]
     labels = list(dict.fromkeys(label for found in results for label in found[0])) or [None]
     by_replicate = zip(*results, strict=True)
     rows = [[each.get(label, np.nan) for each in row for label in labels] for row in by_replicate]

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints, slices
 from pydesign._errors import warn
-from pydesign._progress import ProgressBar
+from pydesign._progress import progress
 from pydesign.columns._keys import Key
 from pydesign.estimation._domains import TableDomains
 from pydesign.results._combination import Combination
@@ -52,9 +52,8 @@ def _by_pairs(statistic: Statistic, count: int, width: int) -> Floats:
     i, j = np.triu_indices(width, 1)
     step = max(1, _PAIRS_AT_ONCE // max(len(i), 1))
     batches = [np.arange(span.start, span.stop) for span in slices(count, step)]
-    with ProgressBar("Finding the covariances", len(batches)) as bar:
-        offsets = (width * domains[:, None] for domains in bar.over(batches))
-        of_sums = np.vstack([_variances_of_sums(statistic, at + i, at + j) for at in offsets])
+    offsets = (width * domains[:, None] for domains in progress("Finding the covariances", batches))
+    of_sums = np.vstack([_variances_of_sums(statistic, at + i, at + j) for at in offsets])
     own, blocks = statistic.variances.reshape(count, width), np.zeros((count, width, width))
     blocks[:, i, j] = blocks[:, j, i] = (of_sums - own[:, i] - own[:, j]) / 2
     blocks[:, np.arange(width), np.arange(width)] = own

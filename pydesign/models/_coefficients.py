@@ -17,7 +17,7 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats
 from pydesign._errors import SurveyError, some, warn
-from pydesign._progress import ProgressBar
+from pydesign._progress import progress
 from pydesign.models._lazy_columns import by_row
 from pydesign.models._newton import (
     Fit,
@@ -210,22 +210,20 @@ class Coefficients(Statistic):
         Returns what is infinite, and the drift, in each that is separated.
         """
         left, separated = np.flatnonzero(np.isnan(found[:, 0])), []
-        with ProgressBar("Refitting the model", len(left)) as bar:
-            for place in bar.over(left):
-                if (fit := self.refit(np.ascontiguousarray(weights[:, place]))) is not None:
-                    found[place] = fit.coefficients
-                    if fit.separation is not None:
-                        separated.append((self._infinite_in(fit), fit.separation.drift))
+        for place in progress("Refitting the model", left):
+            if (fit := self.refit(np.ascontiguousarray(weights[:, place]))) is not None:
+                found[place] = fit.coefficients
+                if fit.separation is not None:
+                    separated.append((self._infinite_in(fit), fit.separation.drift))
         return separated
 
     def _refit_all(self, replicates: ReplicateWeights) -> _Refits:
         found, separated = [], []
-        with replicates.in_spans(len(self.domains)) as spans:
-            for span in spans:
-                weights = replicates.weights(self.domains.rows, span)
-                with np.errstate(all="ignore"):
-                    found.append(self.likelihood.refit_together(self.fit, weights))
-                separated += self._refit_the_rest(found[-1], weights)
+        for span in replicates.in_spans(len(self.domains)):
+            weights = replicates.weights(self.domains.rows, span)
+            with np.errstate(all="ignore"):
+                found.append(self.likelihood.refit_together(self.fit, weights))
+            separated += self._refit_the_rest(found[-1], weights)
         infinite = np.any([self.infinite, *(each for each, _ in separated)], axis=0)
         if (only_there := infinite & ~self.infinite).any():
             warn(

@@ -11,7 +11,7 @@ import numpy as np
 
 from pydesign._arrays import Ints, group_order
 from pydesign._errors import SurveyError, first_few, show, warn
-from pydesign._progress import ProgressBar
+from pydesign._progress import progress
 from pydesign.columns._columns import Columns, formula_names
 from pydesign.columns._factors import Factor, Reading
 from pydesign.columns._formula import Formula, read_formula
@@ -187,19 +187,20 @@ def _models_by_domain(problem: _Problem) -> Models:
     scores = domains.score_notes()
     concerned: dict[str, list[Hashable]] = {}
     labelled = enumerate(zip(domains.index, each_domain(domains), strict=True))
-    with ProgressBar(f"Fitting {domains.count:,} models", domains.count) as bar:
-        for k, (label, (places, domain)) in bar.over(labelled):
-            if not domain.weights.any():
-                continue
-            try:
-                fitted = problem.fit(places, domain)
-            except SurveyError as error:
-                raise SurveyError(f"For {by} {show(label)}: {error}") from None
-            for caution in fitted.cautions:
-                concerned.setdefault(caution, []).append(label)
-            size = f"Domain: {domain.n[0]:,.0f} of {domain.basis.weighted_rows:,} sampled rows."
-            title = (text, f", for {group_words(domains, k)}{where}")
-            models[label] = Model(fitted, Description(title, (size, *scores, *fitted.cautions)))
+    for k, (label, (places, domain)) in progress(
+        f"Fitting {domains.count:,} models", labelled, domains.count
+    ):
+        if not domain.weights.any():
+            continue
+        try:
+            fitted = problem.fit(places, domain)
+        except SurveyError as error:
+            raise SurveyError(f"For {by} {show(label)}: {error}") from None
+        for caution in fitted.cautions:
+            concerned.setdefault(caution, []).append(label)
+        size = f"Domain: {domain.n[0]:,.0f} of {domain.basis.weighted_rows:,} sampled rows."
+        title = (text, f", for {group_words(domains, k)}{where}")
+        models[label] = Model(fitted, Description(title, (size, *scores, *fitted.cautions)))
     cautions = [
         f"For {by} {first_few(map(show, labels), len(labels))}: {caution}"
         for caution, labels in concerned.items()

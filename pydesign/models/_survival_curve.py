@@ -102,8 +102,10 @@ class SurvivalCurve(Statistic):
         return np.where(self.observed | (curve == 0), curve, np.nan)
 
     def redo(self, replicates: ReplicateWeights) -> Floats:
-        with replicates.in_spans(len(self.domains), _CELLS_AT_ONCE) as spans:
-            curves = [self.evaluate(replicates.weights(self.domains.rows, span)) for span in spans]
+        curves = [
+            self.evaluate(replicates.weights(self.domains.rows, span))
+            for span in replicates.in_spans(len(self.domains), _CELLS_AT_ONCE)
+        ]
         return np.hstack(curves).T - self.estimate
 
     @cached_property

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.random import Generator
 
 from pydesign._errors import SurveyError, choose, generator, show, some, warn, whole
-from pydesign._progress import ProgressBar
+from pydesign._progress import progress
 from pydesign._types import Amount, Groups, Label, Labels, Seed
 from pydesign.columns._columns import Columns
 from pydesign.design._stage import Stage
@@ -147,14 +147,18 @@ class _Comparison:
     def of_all(self, designs: Designs) -> dict[Hashable, DesignResult]:
         results: dict[Hashable, DesignResult] = {}
         framed = None
-        with ProgressBar("Comparing", len(designs), follows_inner=False) as bar:
-            for name, design in bar.over(designs.items()):
-                bar.relabel(f"Comparing {name}")
+        with progress("Comparing", total=len(designs)) as bar:
+
+            def report(share: float) -> None:
+                bar.update(len(results) + share - bar.n)
+
+            for name, design in designs.items():
+                report(0)
                 try:
                     previous, framed = framed, FramedDesign.read(self.columns, design)
                     if self.ranked and previous is not None:
                         framed = framed.reusing(previous)
-                    results[name] = self._of_one(framed, str(name), bar.report)
+                    results[name] = self._of_one(framed, str(name), report)
                 except SurveyError as error:
                     # What stops a simple random sample is a fault of the input, not of a scheme.
                     if not self.ranked or not results:

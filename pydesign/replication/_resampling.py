@@ -24,7 +24,7 @@ from pydesign._arrays import (
     sums,
 )
 from pydesign._errors import SurveyError
-from pydesign._progress import ProgressBar
+from pydesign._progress import progress
 from pydesign.design._replicates import default_scale
 from pydesign.replication._spread import PlacedTerm, Spread
 from pydesign.sample._stages import Stages
@@ -143,27 +143,26 @@ def _resample(
     uneven *= (np.abs(uneven) > 1e-9) * hits * np.sqrt(divide(term.b, 1 - term.b))
     signs = np.random.default_rng(copy.deepcopy(rng).integers(2**63)) if uneven.any() else None
     column_spans = _runs(matrix.shape[1], len(unit))
-    with ProgressBar("Resampling", len(column_spans)) as bar:
-        for run in bar.over(column_spans):
-            width = run.stop - run.start
-            picked = draws[starts(n)[group] + rng.integers(n[group], size=(width, len(group)))]
-            cell = picked * width + np.arange(width)[:, None]
-            drawn = np.bincount(cell.ravel(), minlength=len(hits) * width).reshape(-1, width)
-            change = (shrink * (term.b > 0))[:, None] * (
-                drawn * divide(1.0, 1 - term.b)[:, None] - hits[:, None]
+    for run in progress("Resampling", column_spans):
+        width = run.stop - run.start
+        picked = draws[starts(n)[group] + rng.integers(n[group], size=(width, len(group)))]
+        cell = picked * width + np.arange(width)[:, None]
+        drawn = np.bincount(cell.ravel(), minlength=len(hits) * width).reshape(-1, width)
+        change = (shrink * (term.b > 0))[:, None] * (
+            drawn * divide(1.0, 1 - term.b)[:, None] - hits[:, None]
+        )
+        if signs is not None:
+            change += uneven[:, None] * signs.choice([-1, 1], (term.count, width))[term.group]
+        # Unequal shrinkage would move the stratum's total weight, so that is taken back.
+        balance = term.b[:, None] * sums(term.group, change, term.count)[term.group]
+        if len(unmatched):
+            change[unmatched] = shrink[unmatched, None] * rng.choice(
+                [-1, 1], (len(unmatched), width)
             )
-            if signs is not None:
-                change += uneven[:, None] * signs.choice([-1, 1], (term.count, width))[term.group]
-            # Unequal shrinkage would move the stratum's total weight, so that is taken back.
-            balance = term.b[:, None] * sums(term.group, change, term.count)[term.group]
-            if len(unmatched):
-                change[unmatched] = shrink[unmatched, None] * rng.choice(
-                    [-1, 1], (len(unmatched), width)
-                )
-            if compound:
-                matrix[:, run] *= (1 + change / hits[:, None] - balance)[unit]
-            else:
-                matrix[:, run] += (change / hits[:, None] - balance)[unit]
+        if compound:
+            matrix[:, run] *= (1 + change / hits[:, None] - balance)[unit]
+        else:
+            matrix[:, run] += (change / hits[:, None] - balance)[unit]
     return 1 + compound * replace(term, a=term.a / so_far).diagonal()[unit]
 
 

@@ -79,8 +79,10 @@ class Statistic(ABC):
 
     def redo(self, replicates: ReplicateWeights) -> Floats:
         """A row for each replicate: its values less the sample's."""
-        with replicates.one_by_one(self.domains.rows, len(self.domains)) as sets:
-            found = [self.evaluate(np.ascontiguousarray(weights)) for weights in sets]
+        found = [
+            self.evaluate(np.ascontiguousarray(weights))
+            for weights in replicates.one_by_one(self.domains.rows, len(self.domains))
+        ]
         return np.array(found) - self.estimate
 
     @cached_property

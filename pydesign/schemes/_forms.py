@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pydesign._arrays import Array, Bools, Floats, Ints, divide, indicator, pair_blocks, sums
-from pydesign._progress import ProgressBar
+from pydesign._progress import progress
 
 # Takes blocks (i, j) as `pair_blocks` yields them, and returns an array of shape (b, r, c).
 PairFunction = Callable[[Ints, Ints], Floats]
@@ -137,14 +137,14 @@ class Pairs:
             right = np.zeros_like(left)
         else:
             left, right = z, self.squares[:, None] * z
-        with ProgressBar("Adding up the variance over pairs of units") as bar:
+        with progress("Adding up the variance over pairs of units", total=1) as bar:
             done = 0
             for i, j, g in self.blocks():
                 right[i] -= g @ left[j]
                 if self.squares is None:
                     right[i] += g.sum(axis=2, keepdims=True) * left[i]
                 done += g.size
-                bar.report(done / self.count)
+                bar.update(done / self.count - bar.n)
         if self.squares is not None:
             # This form cannot be centred, and rounding would take a variance of 0 below it.
             right[np.abs(right) < 1e-13 * np.abs(self.squares[:, None] * z)] = 0

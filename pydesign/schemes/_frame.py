@@ -12,7 +12,7 @@ import numpy as np
 
 from pydesign._arrays import Array, Bools, Floats, Ints, divide, equal_values, runs, starts, sums
 from pydesign._errors import SurveyError, some
-from pydesign._progress import ProgressBar
+from pydesign._progress import progress
 
 T = TypeVar("T")
 
@@ -178,8 +178,10 @@ class FrameArrays:
 
         def run() -> list[T]:
             first, kind = self.kinds()
-            with ProgressBar("Working out the probabilities", len(first)) as bar:
-                solved = [solve(self.share[self.span(h)], int(self.n[h])) for h in bar.over(first)]
+            solved = [
+                solve(self.share[self.span(h)], int(self.n[h]))
+                for h in progress("Working out the probabilities", first)
+            ]
             return [solved[k] for k in kind]
 
         return self.memo(key, run)

@@ -12,7 +12,7 @@ from itertools import combinations
 import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, slices
-from pydesign._progress import ProgressBar
+from pydesign._progress import progress
 from pydesign.variance._tables import (
     DENSE_CELLS,
     Table,
@@ -121,7 +121,6 @@ def covariance_by_pairs(of_some: Callable[[Ints], Floats], blocks: Sequence[Ints
     """A covariance matrix, from those of each two of the blocks that its estimates are cut into."""
     matrix = np.empty((sum(map(len, blocks)),) * 2)
     pairs = list(combinations(blocks, 2))
-    with ProgressBar("Finding the covariances", len(pairs)) as bar:
-        for both in map(np.concatenate, bar.over(pairs)):
-            matrix[np.ix_(both, both)] = of_some(both)
+    for both in map(np.concatenate, progress("Finding the covariances", pairs)):
+        matrix[np.ix_(both, both)] = of_some(both)
     return matrix

@@ -11,7 +11,6 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -19,7 +18,7 @@ import numpy as np
 
 from pydesign._arrays import Floats, Ints, starts
 from pydesign._errors import SurveyError
-from pydesign._progress import ProgressBar
+from pydesign._progress import progress
 from pydesign.variance._influence import Grouping, InfluenceColumns, compose
 from pydesign.variance._tables import dense, from_entries
 
@@ -84,19 +83,19 @@ class ReplicateWeights:
         step = max(1, cells // max(length, 1))
         return (slice(start, start + step) for start in range(0, self.count, step))
 
-    @contextmanager
-    def in_spans(self, length: int, cells: int = 4 * _BLOCK_CELLS) -> Iterator[Iterator[slice]]:
+    def in_spans(self, length: int, cells: int = 4 * _BLOCK_CELLS) -> Iterator[slice]:
         """The same runs, with a progress bar."""
         spans = list(self.spans(length, cells))
-        with ProgressBar(f"Going through {self.count:,} replicates", len(spans)) as bar:
-            yield bar.over(spans)
+        return progress(f"Going through {self.count:,} replicates", spans)
 
-    @contextmanager
-    def one_by_one(self, rows: Ints | None, length: int) -> Iterator[Iterator[Floats]]:
+    def one_by_one(self, rows: Ints | None, length: int) -> Iterator[Floats]:
         """Each replicate's weights for these rows, which are `length` many, with a progress bar."""
         blocks = (self.weights(rows, span).T for span in self.spans(length))
-        with ProgressBar("Going through the replicates", self.count) as bar:
-            yield bar.over(weights for block in blocks for weights in block)
+        return progress(
+            "Going through the replicates",
+            (weights for block in blocks for weights in block),
+            self.count,
+        )
 
     def _product(self, rows: Ints | slice, span: slice = slice(None)) -> Floats:
         """Of the factors, without the base. It may be a view."""

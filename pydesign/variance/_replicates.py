@@ -37,18 +37,17 @@ class Replication:
     def variances(self, estimated: Estimated) -> Floats:
         """Replicates come a few at a time, so their sums are gathered and centred afterwards."""
         usable, counted, plain, mass, first, second = np.zeros((6, estimated.size))
-        with self.replicates.in_spans(estimated.size, DEVIATIONS_AT_ONCE) as spans:
-            for span in spans:
-                deviations = estimated.deviations(self.replicates, span)
-                coefficients, finite = self.replicates.coefficients[span], np.isfinite(deviations)
-                deviations = np.where(finite, deviations, 0.0)
-                usable += finite.sum(axis=0)
-                second += np.einsum("r,rk,rk->k", coefficients, deviations, deviations)
-                if self.replicates.center == "mean":
-                    counted += finite[coefficients > 0].sum(axis=0)
-                    plain += deviations[coefficients > 0].sum(axis=0)
-                    mass += coefficients @ finite
-                    first += coefficients @ deviations
+        for span in self.replicates.in_spans(estimated.size, DEVIATIONS_AT_ONCE):
+            deviations = estimated.deviations(self.replicates, span)
+            coefficients, finite = self.replicates.coefficients[span], np.isfinite(deviations)
+            deviations = np.where(finite, deviations, 0.0)
+            usable += finite.sum(axis=0)
+            second += np.einsum("r,rk,rk->k", coefficients, deviations, deviations)
+            if self.replicates.center == "mean":
+                counted += finite[coefficients > 0].sum(axis=0)
+                plain += deviations[coefficients > 0].sum(axis=0)
+                mass += coefficients @ finite
+                first += coefficients @ deviations
         _warn_if_some_failed(usable, self.replicates.count)
         centre = divide(plain, counted)
         variances = np.maximum(second - 2 * centre * first + centre**2 * mass, 0)
@@ -61,8 +60,12 @@ class Replication:
                 f"The covariances of {estimated.size:,} estimates over {replicates.count:,} "
                 "replicates would not fit in memory. Select fewer estimates, or use contrast."
             )
-        with replicates.in_spans(estimated.size, DEVIATIONS_AT_ONCE) as spans:
-            deviations = np.vstack([estimated.deviations(replicates, span) for span in spans])
+        deviations = np.vstack(
+            [
+                estimated.deviations(replicates, span)
+                for span in replicates.in_spans(estimated.size, DEVIATIONS_AT_ONCE)
+            ]
+        )
         finite = np.isfinite(deviations)
         _warn_if_some_failed(finite.sum(axis=0), replicates.count)
         deviations[~finite] = 0

@@ -32,12 +32,11 @@ def by_spans(
     """A cells × replicates matrix, in runs of replicates that each take `work` numbers."""
     refuse_too_many(cells, replicates.count)
     result = np.empty((cells, replicates.count))
-    with replicates.in_spans(max(work, cells), 2**21) as spans:
-        for span in spans:
-            try:
-                result[:, span] = solve(replicates.some(span))
-            except CannotAdjust as error:
-                raise CannotAdjust(str(error), span.start + error.which) from None
+    for span in replicates.in_spans(max(work, cells), 2**21):
+        try:
+            result[:, span] = solve(replicates.some(span))
+        except CannotAdjust as error:
+            raise CannotAdjust(str(error), span.start + error.which) from None
     return result
 
 

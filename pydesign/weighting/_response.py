@@ -128,17 +128,16 @@ class Response(Step):
         cells = self.regressors.cells
         refuse_too_many(cells, replicates.count)
         ratios = np.ones((cells + 1, replicates.count))  # the last is for the exempt
-        with replicates.in_spans(cells, 2**21) as spans:
-            for span in spans:
-                varied = None if responding is None else responding.some(span)
-                try:
-                    p = self.propensities(replicates.some(span), varied)
-                except CannotAdjust as error:
-                    raise CannotAdjust(str(error), span.start + error.which) from None
-                if (hopeless := (p < NO_CHANCE).any(axis=0)).any():
-                    problem = "Some propensities run to 0. Use fewer terms, or join categories."
-                    raise CannotAdjust(problem, span.start + int(hopeless.argmax()))
-                ratios[:-1, span] = 1 / p
+        for span in replicates.in_spans(cells, 2**21):
+            varied = None if responding is None else responding.some(span)
+            try:
+                p = self.propensities(replicates.some(span), varied)
+            except CannotAdjust as error:
+                raise CannotAdjust(str(error), span.start + error.which) from None
+            if (hopeless := (p < NO_CHANCE).any(axis=0)).any():
+                problem = "Some propensities run to 0. Use fewer terms, or join categories."
+                raise CannotAdjust(problem, span.start + int(hopeless.argmax()))
+            ratios[:-1, span] = 1 / p
         cell = self.regressors.grouping.codes
         cell = cell if self.exempt is None else np.where(self.exempt, cells, cell)
         respondents = (responding or replicates).scaled(self.responded.astype(float))

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pydesign._arrays import Bools, Floats, Ints, divide, runs, starts
-from pydesign._progress import ProgressBar
+from pydesign._progress import progress
 from pydesign.schemes._draws import shuffle
 from pydesign.schemes._frame import FrameArrays
 
@@ -87,7 +87,7 @@ def balanced_draw(rest: FrameArrays, pi: Floats, x: Floats, rng: Generator) -> I
     columns /= np.maximum(np.abs(columns).max(axis=1, keepdims=True), 1e-300)
     p, units = pi.copy(), shuffle(rest, rng)
     kept = np.full(len(rest.n), len(columns))  # how many columns each stratum still balances
-    with ProgressBar("Drawing a balanced sample") as bar:
+    with progress("Drawing a balanced sample", total=1) as bar:
         while len(units):
             count = np.bincount(rest.stratum[units], minlength=len(kept))
             used = int(kept[count > 0].max())
@@ -105,7 +105,7 @@ def balanced_draw(rest: FrameArrays, pi: Floats, x: Floats, rng: Generator) -> I
                 p[some[present]] = moved[present]
                 # A pass decides about half of its units.
                 flown = min(1, (first + at_once) / members.shape[1])
-                bar.report(1 - len(units) * (1 - flown / 2) / len(pi))
+                bar.update(1 - len(units) * (1 - flown / 2) / len(pi) - bar.n)
             # A stratum that flew as one block has no direction left, and gives up a column.
             kept -= blocks == 1
             undecided = (p[units] > _DECIDED) & (p[units] < 1 - _DECIDED)

@@ -25,7 +25,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pydesign._arrays import Array, Floats, Ints, divide, first_members, indicator, sums
-from pydesign._progress import ProgressBar
+from pydesign._progress import progress
 from pydesign._types import Labels
 from pydesign.schemes._approximate import UnknownJoint
 from pydesign.schemes._base import Scheme
@@ -175,7 +175,7 @@ class LocalPivotalScheme(UnknownJoint):
         points[:, :-1] += _JITTER * rng.random((len(points), points.shape[1] - 1))  # breaks ties
         p = self._inclusion(rest).copy()
         units = np.arange(len(points))
-        with ProgressBar("Drawing a spread sample") as bar:
+        with progress("Drawing a spread sample", total=1) as bar:
             for _ in range(_MOST_ROUNDS):
                 first, second = _meetings(nearest(points[units]), rng)
                 _meet(p, units[first], units[second], rng)
@@ -183,7 +183,7 @@ class LocalPivotalScheme(UnknownJoint):
                 # A stratum's last undecided unit is off 0 or 1 only by rounding.
                 stratum = rest.stratum[units]
                 units = units[np.bincount(stratum)[stratum] > 1]
-                bar.report(1 - len(units) / len(points))
+                bar.update(1 - len(units) / len(points) - bar.n)
                 if not len(units):
                     return Picks(np.flatnonzero(p > 0.5))
         raise Refusal(f"Scheme 'local_pivotal' did not finish in {_MOST_ROUNDS:,} rounds", _FEWER)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pydesign._arrays import Array, Bools, Floats, Ints
-from pydesign._progress import ProgressBar
+from pydesign._progress import progress
 from pydesign.schemes._approximate import UnknownJoint
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._draws import Line, one_each
@@ -57,23 +57,20 @@ class Brewer(UnknownJoint):
         taken = np.zeros(len(pi), dtype=bool)
         mass = rest.n.astype(float)  # D
         strata = np.arange(len(rest.n))
-        with ProgressBar("Drawing by Brewer's method", rest.n.max()) as bar:
-            for done in bar.over(range(rest.n.max())):
-                strata = strata[rest.n[strata] > done]
-                draws_left = rest.n[strata] - done
-                # Few strata can have more proposals for the same cost.
-                tries = int(np.clip(2000 // len(strata), 6, 64))
-                proposed = line.locate(strata[:, None], rng.random((len(strata), tries)))
-                chance = _boost(pi[proposed], mass[strata, None], draws_left[:, None])
-                chance /= _boost(largest[strata], mass[strata], draws_left)[:, None]
-                accepted = (rng.random(proposed.shape) < chance) & ~taken[proposed]
-                drawn = proposed[np.arange(len(strata)), accepted.argmax(axis=1)]
-                if (failed := ~accepted.any(axis=1)).any():
-                    drawn[failed] = self._by_definition(
-                        rest, strata[failed], taken, mass, done, rng
-                    )
-                taken[drawn] = True
-                mass[strata] -= pi[drawn]
+        for done in progress("Drawing by Brewer's method", range(rest.n.max())):
+            strata = strata[rest.n[strata] > done]
+            draws_left = rest.n[strata] - done
+            # Few strata can have more proposals for the same cost.
+            tries = int(np.clip(2000 // len(strata), 6, 64))
+            proposed = line.locate(strata[:, None], rng.random((len(strata), tries)))
+            chance = _boost(pi[proposed], mass[strata, None], draws_left[:, None])
+            chance /= _boost(largest[strata], mass[strata], draws_left)[:, None]
+            accepted = (rng.random(proposed.shape) < chance) & ~taken[proposed]
+            drawn = proposed[np.arange(len(strata)), accepted.argmax(axis=1)]
+            if (failed := ~accepted.any(axis=1)).any():
+                drawn[failed] = self._by_definition(rest, strata[failed], taken, mass, done, rng)
+            taken[drawn] = True
+            mass[strata] -= pi[drawn]
         return Picks(np.flatnonzero(taken))
 
     def _by_definition(
