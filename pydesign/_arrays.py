@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.signedinteger[Any]]
@@ -30,8 +31,6 @@ def sums(group: Ints, values: Array, count: int) -> Floats:
 
 def indicator(group: Ints, count: int, values: Array | None = None) -> Any:
     """The sparse groups × members matrix, with ones or `values` as entries."""
-    from scipy import sparse
-
     entries = np.ones(len(group)) if values is None else values
     indices, pointer = indicator_pattern(group, count)
     own = indices.copy() if indices is group else indices  # SciPy may change a matrix in place

@@ -7,6 +7,7 @@ import numbers
 import sys
 import warnings
 from collections.abc import Collection, Iterable
+from difflib import get_close_matches
 from itertools import islice
 from types import FrameType
 from typing import Any, TypeGuard
@@ -87,8 +88,6 @@ def choose(argument: str, value: Any, options: Collection[str]) -> str:
     """Return `value` if it is one of `options`."""
     if isinstance(value, str) and value in options:
         return value
-    from difflib import get_close_matches
-
     close = get_close_matches(str(value).lower(), list(options), n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     raise SurveyError(f"{argument}={value!r} is not known.{hint} Choose from {some(options, 30)}.")

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from pydesign._errors import some
 from pydesign.columns._keys import Key, encode, find
@@ -68,8 +69,6 @@ def _factor(values: Any, levels: Any = None, labels: Any = None) -> Categories:
 
 
 def _relevel(values: Any, ref: Any) -> Categories:
-    import patsy
-
     return _categories(values, patsy.Treatment(ref))._replace(first=ref)
 
 

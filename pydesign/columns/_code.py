@@ -22,6 +22,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from pydesign._arrays import Bools, Ints
 from pydesign._errors import SurveyError
@@ -392,8 +393,6 @@ class _Run:
         if not self.code.is_query:
             if name in ours:
                 return ours[name]
-            import patsy
-
             if name in patsy.builtins.__all__:
                 return getattr(patsy.builtins, name)
         if not hasattr(builtins, name):

@@ -13,6 +13,10 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import patsy
+from patsy.desc import Evaluator
+from patsy.parse_formula import parse_formula
+
 from pydesign._errors import SurveyError
 from pydesign.columns._references import NAME, inside_call, outer_marks, quote_labels, split
 
@@ -35,8 +39,6 @@ class Formula:
 
 def factor_name(written: str, labels: Collection[Any]) -> str:
     """Patsy's name for a factor, without the quoting that it needs for odd labels."""
-    import patsy
-
     try:
         spaced = patsy.EvalFactor(quote_labels(written, labels)).name()
     except Exception:  # R's spellings need not be tokens of Python
@@ -92,9 +94,6 @@ class _RightSide:
 
     def terms(self) -> list[Term]:
         """Patsy's terms. Its tree is worked from the leaves, since a long sum is a deep tree."""
-        from patsy.desc import Evaluator
-        from patsy.parse_formula import parse_formula
-
         nodes = [parse_formula(self.code)]
         found: dict[Any, Any] = {}
         for node in nodes:
@@ -158,8 +157,6 @@ def _refuse_too_many(terms: int, most: int) -> None:
 
 
 def read_formula(text: object, labels: Collection[Any], example: str = "y ~ x + z") -> Formula:
-    import patsy
-
     sides = split(text, "~") if isinstance(text, str) else []
     if not isinstance(text, str) or len(sides) != 2 or not all(sides):
         raise SurveyError(f"A model's formula looks like {example!r}, and {text!r} does not.")

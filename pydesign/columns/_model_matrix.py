@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from pydesign._arrays import Array, Bools, Floats, Ints
 from pydesign._errors import SurveyError, some
@@ -63,8 +64,6 @@ class _StandIn:
         return 0
 
     def eval(self, state: Any, data: Any) -> Any:
-        import patsy
-
         factor = self.factor
         if factor.levels is None:
             return np.zeros((1, factor.values.shape[1]))
@@ -105,8 +104,6 @@ def _pieces(place: int, factor: Factor, contrast: Any) -> list[Piece]:
 
 def code_columns(formula: Formula, factors: Sequence[Factor]) -> tuple[list[Term], list[Column]]:
     """The terms in patsy's order, and their columns."""
-    import patsy
-
     rows = len(factors[0].values) if factors else 0
     if (least := _least_width(factors, formula.terms)) * max(rows, 50_000) > GLM_ROOM.cells:
         refuse_too_wide(formula, least, rows)
@@ -145,8 +142,6 @@ def _explain(error: Exception, formula: Formula) -> SurveyError:
 
 def reference_of(factor: Factor) -> int | None:
     """The place of the level that the others are compared with, if the contrast has one."""
-    import patsy
-
     contrast = factor.contrast
     if factor.levels is None:
         return None
@@ -167,8 +162,6 @@ def reference_of(factor: Factor) -> int | None:
 
 def with_levels_in_use(factor: Factor, reference: int | None) -> Factor:
     """Without the levels that no row has. The reference stays, so the rest keep their sense."""
-    import patsy
-
     if factor.levels is None or reference is None:
         return factor
     used = np.bincount(factor.values, minlength=len(factor.levels)) > 0

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import block_diag, csr_array
 
 from pydesign._arrays import Bools, Floats
 from pydesign._errors import SurveyError, some, warn
@@ -294,8 +295,6 @@ class Coefficients(Statistic):
 
 def find_variances_together(models: Sequence[Coefficients]) -> None:
     """One pass over the design for many domains' models, in place of one for each."""
-    from scipy.sparse import block_diag, csr_array
-
     basis = models[0].domains.basis
     if basis.record.replicates is not None:
         return

@@ -10,6 +10,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from pydesign._arrays import Bools, Floats, divide, slices
 
@@ -78,8 +79,6 @@ def _independent(triangle: Floats, lengths: Floats) -> Bools:
 
 def conditioned(x: Floats, has_intercept: bool, counted: Bools | None = None) -> Conditioned:
     """Overwrites `x`. Only the `counted` rows say what is collinear. An intercept comes first."""
-    from scipy.linalg import solve_triangular
-
     count = x.shape[1]
     products = np.zeros((count, count))
     for block, inside in _counted_blocks(x, counted):

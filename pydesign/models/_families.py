@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import rel_entr
 
 from pydesign._arrays import Bools, Floats
 from pydesign._errors import choose
@@ -187,8 +188,6 @@ class Family:
         return (mean.min(axis=0) >= least) & (mean.max(axis=0) <= most)
 
     def unit_deviances(self, y: Floats, mean: Floats) -> Floats:
-        from scipy.special import rel_entr
-
         if self.is_gaussian:
             return (y - mean) ** 2
         inside = np.clip(mean, 1e-300, 1 - 1e-16 if self.is_binomial else np.inf)

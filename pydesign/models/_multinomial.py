@@ -11,6 +11,7 @@ from functools import partial
 from typing import Self
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from pydesign._arrays import Floats, Ints, sums
 from pydesign.models._lazy_columns import LazyColumns
@@ -42,8 +43,6 @@ class MultinomialLogit(Likelihood):
         return np.zeros((self.categories - 1) * self.x.shape[1])
 
     def derivatives(self, beta: Floats, weights: Floats) -> Derivatives | None:
-        from scipy.linalg import block_diag
-
         if not sums(self.y, weights, self.categories).all():
             return None
         others, count = self.categories - 1, self.x.shape[1]

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from pydesign._arrays import Floats, Ints, sums
 from pydesign.models._newton import Derivatives, Likelihood
@@ -94,8 +95,6 @@ class ProportionalOdds(Likelihood):
         return float(2 * weights @ (tails - gap_terms[self.y]))
 
     def scores(self, beta: Floats, weights: Floats, rows: Ints | None) -> Influence:
-        from scipy.linalg import block_diag
-
         above, below = self._tails(beta, slice(None))
         pull = (1 / np.expm1(np.diff(self._parts(beta)[1])))[self.y]
         columns = [

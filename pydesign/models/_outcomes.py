@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from pydesign._arrays import Bools, Floats, Ints, divide
 from pydesign._errors import SurveyError, plural, show, some
@@ -217,8 +218,6 @@ class Ordered(Categorical):
         return f"Proportional odds of a higher category, in the order {order}."
 
     def reported(self, names: list[str], meanings: list[Meaning], basis: Floats) -> Reported:
-        from scipy.linalg import block_diag
-
         pairs = list(itertools.pairwise(self.categories))
         cuts = [Meaning(f"{low}|{high}", between=(low, high)) for low, high in pairs]
         whole = block_diag(basis[1:], np.eye(len(cuts)))

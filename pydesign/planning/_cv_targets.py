@@ -19,6 +19,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pydesign._arrays import Bools, Floats, Ints, divide, renumber, sums
 from pydesign._errors import SurveyError, is_number, show
@@ -34,8 +35,6 @@ _FULL_LOAD = 1 + 1e-12  # a target that is met exactly must not be lost to round
 
 def read_targets(codes: StageCodes, cv: ByLabel, domains: Groups | None) -> Any:
     """The b_jh, as a sparse matrix of targets × strata."""
-    from scipy import sparse
-
     if not isinstance(cv, Mapping | pd.Series) or not len(cv):
         raise SurveyError(
             f"cv={cv!r:.40} names no variable. Map each to its target, as in cv={{'income': 0.05}}."
@@ -76,8 +75,6 @@ def _totals(y: Floats, domains: FrameDomains, label: Any) -> Floats:
 
 def _stratum_terms(y: Floats, codes: StageCodes, domains: FrameDomains) -> Any:
     """N_h² S_h² of y zeroed outside each domain, as a sparse matrix of domains × strata."""
-    from scipy import sparse
-
     code = domains.of_row * codes.strata + codes.row_stratum
     cell, present = renumber(code, domains.count * codes.strata)
     domain, stratum = np.divmod(present, codes.strata)

@@ -13,6 +13,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pydesign._arrays import Floats, divide, indicator
 from pydesign.display._numbers import rounded
@@ -94,8 +95,6 @@ def _totals(
     effort: Effort,
     needs_square_weights: bool = False,
 ) -> _Totals | None:
-    from scipy import sparse
-
     if design.post is not None:
         return _post_cluster_totals(design, y, domains, effort)
     mean = domains.table(y, design.weighted_unit)

@@ -10,6 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import gammaln
 
 from pydesign._arrays import Floats, Ints, divide
 
@@ -75,8 +76,6 @@ class GroupMoments:
 
     def with_replacement(self, n: int, m: int) -> float:
         """The variance after m draws with replacement, in proportion to the sampled rows."""
-        from scipy.special import gammaln
-
         population = self.population
         outside = population - self.rows
         # A group is missed with chance C(N − N_g, n)/C(N, n), which is 0 if N − N_g < n.

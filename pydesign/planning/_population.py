@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pydesign._arrays import Floats, Ints, first_members, sums
 from pydesign._types import Groups
@@ -81,7 +82,5 @@ class FrameDomains:
 
     def table(self, values: Floats, unit: Ints) -> Any:
         """The totals of `values` by unit and domain, as a sparse matrix. Both are given by row."""
-        from scipy import sparse
-
         shape = (int(unit.max()) + 1, self.count)
         return sparse.csr_array((values, (unit, self.of_row)), shape)

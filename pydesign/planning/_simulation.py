@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from scipy import sparse
 
 from pydesign._arrays import Bools, Floats, divide
 from pydesign._errors import SurveyError, warn
@@ -59,8 +60,6 @@ class Simulation:
 
     def _batches(self, runs: int) -> Iterator[Any]:
         """The matrices W. A unit that is drawn twice in a run has the sum of its weights."""
-        from scipy import sparse
-
         units = int(self.design.weighted_unit.max()) + 1
         at_once = max(1, _UNITS_AT_ONCE // self._room())
         for done in range(0, runs, at_once):

@@ -16,6 +16,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pydesign._arrays import Floats, Ints, divide, equal_values, group_order, renumber, sums
 from pydesign.planning._framed_design import estimator_of
@@ -66,8 +67,6 @@ def stage_moments(
     stage: StageFrame, table: Any, effort: Effort, needs_square_weight: bool
 ) -> StageMoments | None:
     """From the units' totals in a sparse units × domains `table`. None if there is no formula."""
-    from scipy import sparse
-
     cells = _Cells.of(stage.frame, table)
     # A cell's turn is its place among the cells of its stratum.
     turn = np.arange(len(cells.stratum)) - np.searchsorted(cells.stratum, cells.stratum)

@@ -13,6 +13,7 @@ from itertools import count as counting
 
 import numpy as np
 from numpy.random import Generator
+from scipy.sparse.csgraph import connected_components
 
 from pydesign._arrays import Floats, Ints, divide, equal_values, group_order, starts, sums
 from pydesign._errors import SurveyError, warn
@@ -79,8 +80,6 @@ def of_matrices(blocks: Sequence[tuple[Ints, Floats]], units: int, unit: Ints) -
 
 def _blocks(terms: Sequence[Term], units: int) -> Iterator[tuple[Ints, Floats]]:
     """The matrix of the sum of these terms, for the sets of units that they tie together."""
-    from scipy.sparse.csgraph import connected_components
-
     members = [np.arange(units) if term.units is None else term.units for term in terms]
     leaders = []
     for term, own in zip(terms, members, strict=True):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import eigh
 
 from pydesign._arrays import Floats, divide
 from pydesign._errors import SurveyError
@@ -159,8 +160,6 @@ def _eigen(matrices: Floats) -> tuple[Floats, Floats]:
     """Overwrites them. NumPy takes a whole stack at once, but makes four copies of each."""
     if matrices.ndim > 2 or len(matrices) <= _SMALL_MATRIX:
         return np.linalg.eigh(matrices)
-    from scipy.linalg import eigh
-
     return eigh(matrices.T, overwrite_a=True, check_finite=False, driver="evr")
 
 

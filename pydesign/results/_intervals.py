@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from scipy.special import betaincinv, chdtrc, fdtrc, ndtri, stdtr, stdtrit
 
 from pydesign._arrays import Floats, Ints, divide
 from pydesign._errors import SurveyError, is_number
@@ -46,22 +47,16 @@ def _usable(df: Any) -> Floats:
 
 
 def t_quantile(alpha: float | Floats, df: Any) -> Floats:
-    from scipy.special import ndtri, stdtrit
-
     distinct, which = (df, ...) if np.ndim(alpha) else np.unique(df, return_inverse=True)
     level = 1 - alpha / 2
     return np.where(distinct == np.inf, ndtri(level), stdtrit(_usable(distinct), level))[which]
 
 
 def t_tail(statistic: Any, df: Any) -> Floats:
-    from scipy.special import stdtr
-
     return 2 * stdtr(_usable(df), -np.abs(statistic))
 
 
 def f_tail(statistic: Any, top: Any, bottom: Any) -> Floats:
-    from scipy.special import chdtrc, fdtrc
-
     limit = chdtrc(top, np.multiply(top, statistic))
     return np.where(np.isposinf(bottom), limit, fdtrc(top, _usable(bottom), statistic))
 
@@ -77,8 +72,6 @@ def symmetric(estimate: Floats, se: Floats, df: Floats, alpha: float) -> Limits:
 
 def clopper_pearson(p: Floats, size: Floats, alpha: float | Floats) -> Limits:
     """For a share of so many trials, which need not be a whole number."""
-    from scipy.special import betaincinv
-
     hits = size * p
     misses = size * (1 - p)
     lower = np.where(p == 0, 0 * size, betaincinv(hits, misses + 1, alpha / 2))

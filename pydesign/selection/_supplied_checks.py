@@ -16,6 +16,7 @@ from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 from pydesign._arrays import Bools, Floats, divide
 from pydesign._errors import SurveyError, some
@@ -227,8 +228,6 @@ class _Supplied:
 
     def _shift_is_explained(self) -> bool:
         """Whether rounding, chance or reweighting can have moved the replicates' sums so far."""
-        from scipy.special import stdtrit
-
         ratio, spread = self.sums.mean(), self.sums.std(ddof=1)
         rounding = self.rounding / self.excerpt.weights.mean()
         if spread < 1e-4 and self.count >= 8:  # all were made to meet one total

@@ -21,6 +21,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from pydesign._arrays import Array
 from pydesign._errors import SurveyError
@@ -124,8 +125,6 @@ def _inferred_table(index: Any, names: Any, *columns: Any) -> pd.DataFrame:
 
 
 def _sparse(data: Array, indices: Array, pointers: Array, shape: tuple[int, int]) -> Any:
-    from scipy.sparse import csr_array
-
     table = csr_array((data, indices, pointers), shape)
     table.check_format()
     return table

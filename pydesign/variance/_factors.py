@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from pydesign._arrays import Ints, renumber, sums
 from pydesign.schemes._forms import CentredSquares, Contrasts, Pairs, Term
@@ -69,8 +70,6 @@ def _sparse_pairs(term: Pairs, table: Table) -> Iterator[Factors]:
 
     As in `_sparse_squares`, only cells that are full could cancel badly, and they are centred.
     """
-    from scipy.sparse import csr_array
-
     units = len(term.group)
     scale = np.ones(units) if term.scale is None else term.scale
     if term.squares is None:

@@ -19,6 +19,7 @@ from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy.sparse import block_diag, coo_array
 
 from pydesign._arrays import Bools, Floats, Ints, indicator, indicator_pattern, sums
 from pydesign.variance._tables import (
@@ -59,8 +60,6 @@ class Grouping:
     @cached_property
     def _matrix(self) -> Table:
         """Stored as coordinates, whose product with a vector is a single loop."""
-        from scipy.sparse import coo_array
-
         group, pointer = indicator_pattern(self.codes, self.count)
         ones = np.broadcast_to(1.0, len(group))
         return coo_array((ones, (group, pointer[:-1])), (self.count, len(group)))
@@ -182,8 +181,6 @@ def _row_totals(x: Table, values: Floats, group: Ints | None, count: int) -> Tab
     if group is None:
         return scale_rows(x, values)
     if is_dense(x) and 8 * len(values) < count:  # a small domain's model leaves most groups empty
-        from scipy.sparse import coo_array
-
         places = np.repeat(group, x.shape[1]), np.tile(np.arange(x.shape[1]), len(values))
         return coo_array(((x * values[:, None]).ravel(), places), (count, x.shape[1]))
     summing = indicator(group, count, values)
@@ -288,8 +285,6 @@ def together(influences: Sequence[Influence]) -> Influence:
     """The influence of all these statistics, one after another."""
     if len(influences) == 1:
         return influences[0]
-    from scipy.sparse import block_diag
-
     columns = [block for each in influences for block in each.columns]
     scale = np.concatenate([each.scale for each in influences])
     if all(each.jacobian is None for each in influences):

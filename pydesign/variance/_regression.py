@@ -11,6 +11,7 @@ from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy.sparse import bsr_array
 
 from pydesign._arrays import Floats, Ints, divide, runs, sums
 from pydesign.variance._history import Facts
@@ -138,8 +139,6 @@ class Regression:
         blocks = inverse(regressors.cross_products(mass[:, None])[0])
         if len(blocks) == 1:
             return blocks[0]
-        from scipy.sparse import bsr_array
-
         return sparse(bsr_array((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1))))
 
     def coefficients(self, z: Influence) -> Table:

@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from pydesign._arrays import Floats, Ints, starts
 from pydesign._errors import SurveyError
@@ -165,8 +166,6 @@ class ReplicateWeights:
 
     def _slice_totals(self, blocks: Sequence[InfluenceColumns], widths: Ints, cut: slice) -> Floats:
         """One pass over these rows' weights serves all the blocks."""
-        from scipy.sparse import csc_array
-
         rows = cut if blocks[0].rows is None else blocks[0].rows[cut]
         values = np.column_stack([block.values[cut] for block in blocks])
         if self.base is not None:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.sparse import coo_array, csr_array, hstack, vstack
 
 from pydesign._arrays import Floats, Ints, indicator, renumber, starts, sums
 
@@ -31,15 +32,11 @@ def dense(table: Table) -> Floats:
 
 
 def sparse(table: Table) -> Table:
-    from scipy.sparse import csr_array
-
     return csr_array(table)
 
 
 def from_entries(values: Floats, row: Ints, column: Ints, shape: tuple[int, int]) -> Table:
     """A sparse table. Entries of the same cell add up."""
-    from scipy.sparse import csr_array
-
     return csr_array((values, (row, column)), shape)
 
 
@@ -74,15 +71,11 @@ def side_by_side(tables: Sequence[Table]) -> Table:
         return tables[0] if is_dense(tables[0]) else sparse(tables[0])
     if all(map(is_dense, tables)):
         return np.hstack(tables)
-    from scipy.sparse import coo_array, hstack
-
     return sparse(hstack([coo_array(table) for table in tables]))
 
 
 def stacked(tables: Sequence[Table]) -> Table:
     """The tables one below another, as a sparse table."""
-    from scipy.sparse import vstack
-
     return sparse(vstack([sparse(table) for table in tables], format="csr"))
 
 

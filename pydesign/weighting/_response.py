@@ -16,6 +16,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import expit
 
 from pydesign._arrays import Bools, Floats, Ints, divide, sums
 from pydesign.schemes._forms import Term, sum_of_squares
@@ -36,8 +37,6 @@ NO_CHANCE = 1e-7
 
 def logistic_propensities(regressors: Regressors, due: Floats, found: Floats) -> Floats:
     """Solve Σ (found − p due) x = 0, for each column of the cells × sets tables of weight."""
-    from scipy.special import expit
-
     x, eta = regressors.x, np.zeros(due.shape)
     assert x is not None
     size = np.abs(x).T @ np.abs(due)

@@ -23,6 +23,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from pydesign._arrays import Array, Floats, Ints, divide, first_members, indicator, sums
 from pydesign._progress import progress
@@ -109,9 +111,6 @@ def _sites(stratum: Ints, points: Floats) -> Ints:
 
 def _local_means(draw: Draw, points: Floats, pi: Floats) -> list[Term]:
     """The variance's terms, for the units that were drawn at random."""
-    from scipy import sparse
-    from scipy.sparse.csgraph import connected_components
-
     units = np.flatnonzero(pi < 1)
     stratum, correction, count = draw.stratum[units], 1 - pi[units], len(units)
     points = apart(stratum, points[units])

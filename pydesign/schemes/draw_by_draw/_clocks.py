@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expn, factorial
 
 from pydesign._arrays import Floats, Ints
 
@@ -145,8 +146,6 @@ def _differences(z: Floats) -> Callable[[Floats, Floats], Floats]:
 
 def _scaled_e2(t: Floats) -> Floats:
     """e^t E₂(t)."""
-    from scipy.special import expn, factorial
-
     k = np.arange(1, 10)[:, None]
     near = np.minimum(t, 500)
     far = np.maximum(t, 500)
