@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from pydesign._errors import SurveyError
+from pydesign._limits import MOST_REPORTED_ROWS
 from pydesign._types import FilePath
 from pydesign.design._survey import SurveyDesign
 from pydesign.display._document import Document, Picture, text_blocks
@@ -18,13 +19,11 @@ from pydesign.display._tables import Captioned, Printed
 from pydesign.publishing._reporting import Item, composed
 from pydesign.sample._sample import detach
 
-_MOST_ROWS = 10_000
-
 
 def _check_length(rows: int) -> None:
-    if rows > _MOST_ROWS:
+    if rows > MOST_REPORTED_ROWS:
         raise SurveyError(
-            f"A table in a report is limited to {_MOST_ROWS:,} rows. Summarise it first."
+            f"A table in a report is limited to {MOST_REPORTED_ROWS:,} rows. Summarise it first."
         )
 
 

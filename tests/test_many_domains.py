@@ -72,7 +72,7 @@ def test_a_large_regression_in_batches_is_the_same_as_at_once(weighted, monkeypa
 
 def test_covariances_of_tables_in_batches_are_those_of_each_alone(monkeypatch):
     monkeypatch.setattr(_testing, "_AT_ONCE", 20)
-    monkeypatch.setattr(_testing, "_PAIRS_AT_ONCE", 100)
+    monkeypatch.setattr(_testing, "BLOCK_CELLS", 100)
     sample = FRAME.assign(b=FRAME["x"] > 1.5).svy.declare(weights="z")
     together = sample.svy.chi2("a", "b", by="h").statistic
     for stratum in (0, 17, 39):

@@ -9,6 +9,7 @@ import numpy as np
 
 from pydesign._arrays import Floats, Ints, divide, slices
 from pydesign._errors import SurveyError
+from pydesign._limits import CACHED_CELLS
 from pydesign.columns._columns import Columns, formula_names
 from pydesign.columns._factors import Reading
 from pydesign.columns._formula import MOST_COLUMNS, Formula, read_formula
@@ -16,7 +17,6 @@ from pydesign.columns._model_matrix import ModelMatrix, Room, code_columns, refu
 from pydesign.columns._references import split
 
 _ROOM = Room(MOST_COLUMNS, 100_000_000)
-_BLOCK_CELLS = 2**18
 
 
 def _orthonormal(x: Floats) -> Floats:
@@ -30,7 +30,7 @@ def _orthonormal(x: Floats) -> Floats:
     mean = x.mean(axis=0)
     x -= mean
     x *= divide(1.0, np.maximum(high - mean, mean - low)) * (high > low)
-    height = max(_BLOCK_CELLS // width, 2 * width)
+    height = max(CACHED_CELLS // width, 2 * width)
     blocks = [x[span] for span in slices(rows, height)]
     triangle = np.zeros((0, width))  # R of x = QR, which has the singular values of x
     for block in blocks:

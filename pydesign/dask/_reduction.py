@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import indicator
+from pydesign._limits import LARGEST_VALUE
 from pydesign.columns._columns import Columns
 from pydesign.columns._mask import read_where
 from pydesign.columns._references import CompositeKey, members
 from pydesign.columns._text import without_empty_rows
 from pydesign.dask._cells import Cells, cells_of, count_ones
 from pydesign.dask._products import Products
-from pydesign.estimation._domains import IF_TEXT, LARGEST, refuse_infinite
+from pydesign.estimation._domains import IF_TEXT, refuse_infinite
 from pydesign.selection._declare import ZERO_OUTSIDE
 from pydesign.selection._supplied import replicate_matrix
 from pydesign.selection._supplied_checks import Excerpt
@@ -83,10 +84,12 @@ class Reduction:
         for place, label in enumerate(self.variables):
             column = columns.numbers(label, IF_TEXT, summed=True)
             refuse_infinite(
-                columns, label, np.flatnonzero(inside & (weights != 0) & (np.abs(column) > LARGEST))
+                columns,
+                label,
+                np.flatnonzero(inside & (weights != 0) & (np.abs(column) > LARGEST_VALUE)),
             )
             keys[missing_key(place)] = np.isnan(column)
-            values[:, place] = np.where(np.abs(column) <= LARGEST, column, 0)
+            values[:, place] = np.where(np.abs(column) <= LARGEST_VALUE, column, 0)
         table = pd.DataFrame(dict(enumerate(keys.values())), copy=False)
         table = table.set_axis(pd.Index(list(keys), tupleize_cols=False), axis=1)
         cell, labels = cells_of(table)

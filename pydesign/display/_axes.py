@@ -12,6 +12,7 @@ from wcwidth import width
 
 from pydesign._arrays import Ints
 from pydesign._errors import SurveyError, optional
+from pydesign._limits import MOST_PLOTTED_GROUPS, MOST_PLOTTED_ROWS
 from pydesign._types import Axes
 from pydesign.display._characters import one_line, wrap
 
@@ -19,8 +20,6 @@ from pydesign.display._characters import one_line, wrap
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
 BLUE, ORANGE, GREY, PALE = COLOURS[0], COLOURS[1], "#666666", "#DDDDDD"
 
-_MOST_ROWS = 150
-_MOST_GROUPS = 28
 CHARACTER = 0.08  # the width of a character of a label, in inches
 _ROW_LABEL, _LEGEND_LABEL = 40, 24  # in characters
 _LINE = 0.17  # in inches
@@ -117,10 +116,10 @@ def ratio_ticks(axis: Any) -> None:
 
 def legend_room(labels: Sequence[str], title: str) -> tuple[float, float]:
     """The width and height of a legend, in inches."""
-    if len(labels) > _MOST_GROUPS:
+    if len(labels) > MOST_PLOTTED_GROUPS:
         raise SurveyError(
             f"{len(labels):,} groups of {title or 'estimates'} could not be told apart; the "
-            f"limit is {_MOST_GROUPS}. Choose fewer, or draw from to_frame()."
+            f"limit is {MOST_PLOTTED_GROUPS}. Choose fewer, or draw from to_frame()."
         )
     texts = [wrapped(text, _LEGEND_LABEL) for text in (title, *labels)]
     return 0.7 + CHARACTER * _widest(texts), 0.9 + sum(0.24 + _LINE * t.count("\n") for t in texts)
@@ -141,9 +140,9 @@ def add_legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], title: s
 
 
 def check_rows(count: int) -> None:
-    if count > _MOST_ROWS:
+    if count > MOST_PLOTTED_ROWS:
         raise SurveyError(
-            f"A plot of {count:,} rows or columns would be illegible; the limit is {_MOST_ROWS}. "
+            f"A plot of {count:,} rows or columns would be illegible; the limit is {MOST_PLOTTED_ROWS}. "
             "Choose fewer domains, or draw from to_frame()."
         )
 

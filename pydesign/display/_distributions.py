@@ -9,6 +9,7 @@ import numpy as np
 
 from pydesign._arrays import Floats, divide
 from pydesign._errors import SurveyError, is_number, warn
+from pydesign._limits import MOST_BINS
 from pydesign._types import Axes
 from pydesign.display._axes import (
     BLUE,
@@ -21,7 +22,6 @@ from pydesign.display._axes import (
 )
 from pydesign.display._grouped_plots import DASHES, Groups, colour
 
-_MOST_BINS = 2_000
 _MOST_OUTLIERS = 500  # drawn for one box
 
 
@@ -38,14 +38,14 @@ def _bins_asked(values: Floats, bins: Any) -> float:
 def _edges(values: Floats, bins: Any) -> Floats:
     try:
         asked = _bins_asked(values, bins)
-        if asked > _MOST_BINS and isinstance(bins, str):
+        if asked > MOST_BINS and isinstance(bins, str):
             warn(
                 f"bins={bins!r} asks for {asked:,.0f} bins, since some values lie far out, and "
                 "200 are drawn. Leave those values out with where=, or pass the edges."
             )
             bins = 200
-        elif asked > _MOST_BINS:
-            raise ValueError(f"the limit is {_MOST_BINS:,} bins")
+        elif asked > MOST_BINS:
+            raise ValueError(f"the limit is {MOST_BINS:,} bins")
         edges = np.histogram_bin_edges(values, bins).astype(float)
         if len(edges) < 2 or not np.isfinite(edges).all():
             raise ValueError("it needs two or more finite edges")

@@ -10,9 +10,8 @@ import pandas as pd
 
 from pydesign._arrays import Ints
 from pydesign._errors import SurveyError
+from pydesign._limits import MOST_COLUMN_GROUPS
 from pydesign.display._layout import Layout, Row
-
-_MOST_GROUPS = 500
 
 
 def _natural_ranks(level: pd.Index) -> Ints:
@@ -62,10 +61,10 @@ def pivoted(layout: Layout, across: Sequence[int]) -> Layout:
     words = list(zip(*(row.labels for row in layout.rows), strict=True))
     row, first_of_row = ordered_codes(index, down, words)
     group, first_of_group = ordered_codes(index, across, words)
-    if len(first_of_group) > _MOST_GROUPS:
+    if len(first_of_group) > MOST_COLUMN_GROUPS:
         raise SurveyError(
             f"That would be {len(first_of_group):,} groups of columns, and the limit is "
-            f"{_MOST_GROUPS}. Move another level across."
+            f"{MOST_COLUMN_GROUPS}. Move another level across."
         )
     if index.has_duplicates:
         raise SurveyError("Some estimates have the same labels. Select each once, to use columns=.")

@@ -7,10 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pydesign._arrays import Floats, Ints, divide, slices, sums
+from pydesign._limits import CACHED_CELLS
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns
 from pydesign.variance._tables import Table, dense, entries, is_dense, sparse
-
-_CELLS_AT_ONCE = 2**19
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +86,7 @@ def squares_within(z: Influence, units: Grouping, rows_each: Floats) -> Floats:
     # Most rows have influence on most estimates, as after weighting.
     mean = dense(z.totals(units) @ jacobian) * divide(1.0, rows_each)[:, None]
     jacobian, squares = dense(jacobian), np.zeros(mean.shape)
-    height = max(_CELLS_AT_ONCE // z.size, units.count)
+    height = max(CACHED_CELLS // z.size, units.count)
     for rows in slices(len(unit), height):
         deviations = table[rows] @ jacobian - mean[unit[rows]]
         squares += sums(unit[rows], np.square(deviations, out=deviations), units.count)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints, divide, slices
 from pydesign._errors import SurveyError, plural, some
+from pydesign._limits import BLOCK_CELLS, MOST_GAIN_CELLS
 from pydesign._progress import progress
 from pydesign.efficiency._first_stage import FirstStage
 from pydesign.results._figures import Figures
@@ -25,8 +26,6 @@ from pydesign.variance._influence import Influence
 from pydesign.variance._steps import Step
 from pydesign.variance._tables import one_per_column
 
-CELLS_AT_ONCE = 2**21
-MOST_CELLS = 500_000_000
 _FEWEST_COLUMNS = 8
 
 Batch = tuple[Ints, Influence]  # the places of some estimates, and their influence
@@ -180,13 +179,13 @@ class Judged:
         units = rows = self.first.count if self.obstacle is None else 1
         if reads_rows and len(self) > 1 and self._fills_rows:
             rows = max(len(event.weights) for event in self.basis.history)
-        if rows * len(self) > MOST_CELLS:
+        if rows * len(self) > MOST_GAIN_CELLS:
             raise SurveyError(
                 f"{plural(len(self), 'estimate')} on {rows:,} units is past the limit of "
-                f"{MOST_CELLS:,} for the two multiplied. Select at most "
-                f"{MOST_CELLS // rows:,} of the estimates, as in e[labels]."
+                f"{MOST_GAIN_CELLS:,} for the two multiplied. Select at most "
+                f"{MOST_GAIN_CELLS // rows:,} of the estimates, as in e[labels]."
             )
-        at_once = CELLS_AT_ONCE // (rows if holds_rows else units)
+        at_once = BLOCK_CELLS // (rows if holds_rows else units)
         # NumPy works through a table of a few columns more slowly than through each in turn.
         batches = slices(len(self), at_once if at_once >= _FEWEST_COLUMNS else 1)
         return map(self._batch, progress("Judging the estimates", batches))

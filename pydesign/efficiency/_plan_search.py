@@ -12,19 +12,17 @@ import numpy as np
 
 from pydesign._arrays import Bools, Floats
 from pydesign._errors import SurveyError, plural
+from pydesign._limits import BLOCK_CELLS, MOST_PLAN_CELLS, MOST_TAKES
 from pydesign.display._numbers import rounded
 from pydesign.efficiency._resizing import Outcome, Takes, TwoStages
 
-MOST_TAKES = 20_000
-_CELLS_AT_ONCE = 2**21
-_MOST_CELLS = 200_000_000
 _SLACK = 1 + 1e-12  # so that a plan which meets its bound exactly survives rounding
 
 
 def every_take(sample: TwoStages) -> Floats:
     """From 1 to the largest. Where those are too many, the larger ones rise by equal ratios."""
     largest = int(np.ceil(10 * sample.taken.max() if sample.size is None else sample.size.max()))
-    allowed = int(np.clip(_MOST_CELLS // sample.count, 200, MOST_TAKES))
+    allowed = int(np.clip(MOST_PLAN_CELLS // sample.count, 200, MOST_TAKES))
     if largest <= allowed:
         return np.arange(1.0, largest + 1)
     spaced = np.geomspace(allowed // 2, largest, allowed // 2)
@@ -52,7 +50,7 @@ class Search:
     most: float
 
     def _for_each_take(self, choose: Callable[[Takes, int], Floats]) -> Outcome:
-        at_once, found = max(1, _CELLS_AT_ONCE // self.sample.count), []
+        at_once, found = max(1, BLOCK_CELLS // self.sample.count), []
         for start in range(0, len(self.takes), at_once):
             some = self.takes[start : start + at_once]
             takes = self.sample.with_takes(some)

@@ -12,6 +12,7 @@ import numpy as np
 
 from pydesign._arrays import Floats, divide, sums
 from pydesign._errors import SurveyError
+from pydesign._limits import MOST_EXACTLY_PAIRED
 from pydesign.efficiency._alternatives import Other, OtherStage, equal_probability, single_draws
 from pydesign.efficiency._first_stage import FirstStage
 from pydesign.efficiency._pair_sums import Sum
@@ -20,8 +21,6 @@ from pydesign.schemes._base import Scheme
 from pydesign.schemes._frame import FrameArrays, Refusal
 from pydesign.schemes._pairs import sides
 from pydesign.schemes.proportional._sampford import Sampford
-
-MOST_PAIRED_UNITS = 20_000
 
 
 def knows_its_strata(first: FirstStage) -> bool:
@@ -71,7 +70,7 @@ def _horvitz_thompson(other: OtherStage, z: Floats, over_pairs: bool, framed: bo
     if not scheme.fixed_size:
         variance = Sum.of_units((1 / pi - 1)[:, None] * z * t)
         return Other(variance, pi, "" if framed or first.is_equal else "estimated probabilities")
-    if framed and first.count <= MOST_PAIRED_UNITS:
+    if framed and first.count <= MOST_EXACTLY_PAIRED:
         return Other(_by_pairs(other, scheme, t, pi, over_pairs), pi)
     # Hájek (1964): π_i π_j − π_ij is close to b_i b_j / Σ b, with b = π(1 − π).
     b = (pi * (1 - pi))[:, None]

@@ -15,6 +15,7 @@ import pandas as pd
 
 from pydesign._arrays import Floats, divide
 from pydesign._errors import SurveyError, choose, is_number, show, some
+from pydesign._limits import MOST_TEST_CELLS, MOST_TEST_COVARIANCES
 from pydesign.columns._keys import find
 from pydesign.columns._references import name_of
 from pydesign.estimation import _cells
@@ -24,8 +25,6 @@ from pydesign.estimation._testing import alike, covariance_by_domain, lone_group
 from pydesign.results._description import Name
 from pydesign.results._hypothesis import FStatistic, HypothesisTest, f_columns, wald_f
 
-MOST_CELLS = 2_500
-_MOST_COVARIANCES = 50_000_000
 _METHODS = {"rao_scott": "Rao–Scott", "wald": "Adjusted Wald"}
 
 
@@ -65,14 +64,14 @@ def _wald_of_counts(counts: Floats, covariance: Floats, df: Floats) -> FStatisti
 
 
 def _refuse_too_large(domains: TableDomains, cells: int) -> None:
-    if cells > MOST_CELLS:
+    if cells > MOST_TEST_CELLS:
         raise SurveyError(
-            f"The table has {cells:,} cells, and the limit is {MOST_CELLS:,}. Group the values."
+            f"The table has {cells:,} cells, and the limit is {MOST_TEST_CELLS:,}. Group the values."
         )
-    if domains.count * cells**2 > _MOST_COVARIANCES:
+    if domains.count * cells**2 > MOST_TEST_COVARIANCES:
         raise SurveyError(
             f"{domains.count:,} tables of {cells:,} cells have more than the limit of "
-            f"{_MOST_COVARIANCES:,} covariances. Group the values, or test fewer domains at once."
+            f"{MOST_TEST_COVARIANCES:,} covariances. Group the values, or test fewer domains at once."
         )
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 from pydesign._arrays import Array, Bools, Floats, Ints, dot, empty_arrays, few_places, group_order
 from pydesign._errors import SurveyError, checked_flag, plural, show
+from pydesign._limits import LARGEST_VALUE
 from pydesign._sameness import as_stored
 from pydesign.columns._columns import Columns
 from pydesign.columns._keys import Key, combined
@@ -27,7 +28,6 @@ from pydesign.sample._sample import Sample
 from pydesign.variance._influence import compose
 
 IF_TEXT = "For the share of each category, use proportion."
-LARGEST = 1e100
 _GLANCE = 1000  # rows; where values are missing, one of the first nearly always is
 
 
@@ -202,7 +202,7 @@ class TableDomains(Domains):
         for reference, column, kept in zip(references, whole, values, strict=True):
             if _is_tame(kept):
                 continue
-            refuse_infinite(self.columns, reference, self.table_rows(np.abs(kept) > LARGEST))
+            refuse_infinite(self.columns, reference, self.table_rows(np.abs(kept) > LARGEST_VALUE))
             if np.isnan(column).all():
                 self._refuse_empty(reference)
             missing = np.isnan(kept) if missing is None else missing | np.isnan(kept)

@@ -9,6 +9,7 @@ import numpy as np
 
 from pydesign._arrays import Bools, Floats, divide
 from pydesign._errors import SurveyError, show, some
+from pydesign._limits import MOST_RANKED_GROUPS
 from pydesign.columns._keys import Key
 from pydesign.columns._references import name_of, split, terms
 from pydesign.estimation._domains import TableDomains
@@ -27,8 +28,6 @@ from pydesign.results._hypothesis import (
 from pydesign.results._intervals import root, t_tail
 from pydesign.results._statistic import Statistic
 from pydesign.variance._tables import from_entries
-
-_MOST_GROUPS = 1_000
 
 
 def _sides(domains: TableDomains, formula: Any, usage: str) -> tuple[Any, Any]:
@@ -130,9 +129,9 @@ def ranktest(domains: TableDomains, formula: Any) -> HypothesisTest:
     if group is None:
         raise SurveyError("A rank test compares groups. Write the formula as 'y ~ group'.")
     domains, values, key = _read(domains, y, group, by_order=True)
-    if not 2 <= len(key.labels) <= _MOST_GROUPS:
+    if not 2 <= len(key.labels) <= MOST_RANKED_GROUPS:
         raise SurveyError(
-            f"A rank test compares from 2 to {_MOST_GROUPS:,} groups, and {show(name_of(group))} "
+            f"A rank test compares from 2 to {MOST_RANKED_GROUPS:,} groups, and {show(name_of(group))} "
             f"has {len(key.labels):,} here. Choose another column, or group its values."
         )
     ranks = SortedRows.of(domains, values).mid_ranks(domains.weights)

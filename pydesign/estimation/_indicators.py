@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pydesign._arrays import Floats, slices
+from pydesign._limits import CACHED_ROWS
 from pydesign.columns._references import name_of
 from pydesign.estimation._domains import TableDomains
 from pydesign.results._domains import Domains
@@ -16,13 +17,11 @@ from pydesign.results._domains import Domains
 # many ones the row stands for, or NaN if it stands for any value other than 0 and 1.
 StandInOnes = Mapping[Hashable, Floats]
 
-_ROWS_IN_CACHE = 2**14
-
 
 def _is_zero_or_one(values: Floats) -> bool:
     """Missing values aside. A measured variable shows itself in the first piece."""
     with np.errstate(over="ignore"):
-        for piece in (values[rows] for rows in slices(len(values), _ROWS_IN_CACHE)):
+        for piece in (values[rows] for rows in slices(len(values), CACHED_ROWS)):
             others = np.count_nonzero(piece * piece != piece)
             if others and others > np.count_nonzero(np.isnan(piece)):
                 return False

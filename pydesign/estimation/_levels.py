@@ -12,12 +12,11 @@ import pandas as pd
 
 from pydesign._arrays import Ints, first_members, renumber
 from pydesign._errors import SurveyError, show
+from pydesign._limits import MOST_ESTIMATES, MOST_MARGIN_ROWS
 from pydesign.columns._keys import Key, nest
 from pydesign.columns._text import blank
 
 ALL = "All"
-MOST_ESTIMATES = 5_000_000
-_MOST_LISTED_ROWS = 50_000_000
 
 
 def refuse_too_many(estimates: int) -> None:
@@ -89,10 +88,10 @@ def full_grid(names: Sequence[Any], keys: Sequence[Key], margin: str | None) -> 
     ]
     shape = [len(level) for level in levels]
     refuse_too_many(prod(shape))
-    if margins and len(keys[0].codes) * 2 ** len(keys) > _MOST_LISTED_ROWS:
+    if margins and len(keys[0].codes) * 2 ** len(keys) > MOST_MARGIN_ROWS:
         raise SurveyError(
             f"margins=True counts each row {2 ** len(keys)} times here, and the limit is "
-            f"{_MOST_LISTED_ROWS:,} in all. Use fewer by columns, or ask for each margin apart."
+            f"{MOST_MARGIN_ROWS:,} in all. Use fewer by columns, or ask for each margin apart."
         )
     if not prod(shape):
         return occurring(names, keys)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, choose, first_few, is_number, plural, show, some, warn
+from pydesign._limits import MOST_POINTS
 from pydesign.columns._keys import find
 from pydesign.columns._references import name_of
 from pydesign.estimation import _gini, _moments, _quantiles, _ratios, _totals
@@ -35,7 +36,6 @@ from pydesign.results._estimate import Estimate
 from pydesign.results._intervals import SHARE_INTERVALS, SYMMETRIC_SHARE
 from pydesign.results._statistic import Statistic
 
-_MOST_POINTS = 100_000_000  # rows × quantiles, or rows × points of a distribution function
 _MEAN_INTERVALS = SHARE_INTERVALS | {"t": SYMMETRIC_SHARE}
 
 
@@ -257,10 +257,10 @@ def _at_points(
     require_rows(domains)
     references = domains.columns.variables("y", y)
     refuse_too_many(domains.count * len(points) * len(references))
-    if len(domains) * len(points) * len(references) > _MOST_POINTS:
+    if len(domains) * len(points) * len(references) > MOST_POINTS:
         raise SurveyError(
             f"{len(points) * len(references):,} points on {len(domains):,} rows pass the limit of "
-            f"{_MOST_POINTS:,} for their product. Ask for fewer at a time."
+            f"{MOST_POINTS:,} for their product. Ask for fewer at a time."
         )
     names, parts = [name_of(reference) for reference in references], []
     for reference, name in zip(references, names, strict=True):

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints, slices
 from pydesign._errors import warn
+from pydesign._limits import BLOCK_CELLS
 from pydesign._progress import progress
 from pydesign.columns._keys import Key
 from pydesign.estimation._domains import TableDomains
@@ -22,7 +23,6 @@ from pydesign.sample._words import method_words
 from pydesign.variance._tables import from_entries, one_per_column, sparse
 
 _AT_ONCE = 1000  # estimates whose whole covariance matrix is cheap
-_PAIRS_AT_ONCE = 2**20
 
 
 def _by_batches(statistic: Statistic, count: int, width: int) -> Floats:
@@ -50,7 +50,7 @@ def _variances_of_sums(statistic: Statistic, first: Ints, second: Ints) -> Float
 def _by_pairs(statistic: Statistic, count: int, width: int) -> Floats:
     """2 cov(a, b) = var(a + b) − var(a) − var(b), and variances cost no more than the rows do."""
     i, j = np.triu_indices(width, 1)
-    step = max(1, _PAIRS_AT_ONCE // max(len(i), 1))
+    step = max(1, BLOCK_CELLS // max(len(i), 1))
     batches = [np.arange(span.start, span.stop) for span in slices(count, step)]
     offsets = (width * domains[:, None] for domains in progress("Finding the covariances", batches))
     of_sums = np.vstack([_variances_of_sums(statistic, at + i, at + j) for at in offsets])

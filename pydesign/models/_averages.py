@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints, divide
+from pydesign._limits import BLOCK_CELLS
 from pydesign.columns._model_matrix import ModelMatrix
 from pydesign.models._families import Family
 from pydesign.models._fitted import Fitted
@@ -112,7 +113,7 @@ class Average(Statistic):
         refits = self.fitted.coefficients.refits(replicates)
         means = [
             self._means(refits[span].T, replicates.weights(self.domains.rows, span))
-            for span in replicates.spans(len(self.domains), 2**21)
+            for span in replicates.spans(len(self.domains), BLOCK_CELLS)
         ]
         return np.vstack(means) - self.estimate
 

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from pydesign._arrays import Bools, Floats, divide, slices
+from pydesign._limits import CACHED_CELLS
 
-_BLOCK_CELLS = 2**17  # so that a block stays in the cache
 _COLLINEAR = 1e-11  # the share of a column's length that the earlier ones must leave unexplained
 _WELL_CONDITIONED = 1e-4
 
@@ -27,7 +27,7 @@ class Conditioned(NamedTuple):
 
 
 def row_blocks(rows: int, width: int) -> list[slice]:
-    height = max(_BLOCK_CELLS // max(width, 1), min(width, 1024))
+    height = max(CACHED_CELLS // max(width, 1), min(width, 1024))
     return slices(rows, height)
 
 

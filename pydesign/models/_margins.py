@@ -12,13 +12,12 @@ import pandas as pd
 
 from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, is_number, show, some, warn
+from pydesign._limits import MOST_MARGIN_VALUES
 from pydesign.columns._factors import Factor
 from pydesign.columns._keys import encode
 from pydesign.columns._model_matrix import ModelMatrix
 from pydesign.models._averages import Average, Margins, Slope, offset_with
 from pydesign.models._fitted import Fitted
-
-MOST_VALUES = 1_000
 
 
 def _factors_of(fitted: Fitted, label: Hashable, what: str) -> list[Factor]:
@@ -51,9 +50,9 @@ def _levels_of(factors: list[Factor], label: Hashable) -> pd.Index | None:
 def _values_at(at: Any, label: Hashable) -> pd.Index:
     values = pd.Index(list(at) if pd.api.types.is_list_like(at) else [at], tupleize_cols=False)
     unusable = values.hasnans or (values.dtype.kind == "f" and np.isinf(values).any())
-    if not 0 < len(values) <= MOST_VALUES or unusable or values.has_duplicates:
+    if not 0 < len(values) <= MOST_MARGIN_VALUES or unusable or values.has_duplicates:
         raise SurveyError(
-            f"at= takes from 1 to {MOST_VALUES:,} different values of {show(label)}, none of them "
+            f"at= takes from 1 to {MOST_MARGIN_VALUES:,} different values of {show(label)}, none of them "
             "missing or infinite."
         )
     return values

@@ -13,6 +13,7 @@ from scipy.linalg import block_diag
 
 from pydesign._arrays import Bools, Floats, Ints, divide
 from pydesign._errors import SurveyError, plural, show, some
+from pydesign._limits import MOST_RESPONSE_CATEGORIES
 from pydesign.columns._factors import Reading
 from pydesign.columns._model_matrix import GLM_ROOM, Room
 from pydesign.models import _responses
@@ -23,8 +24,6 @@ from pydesign.models._meanings import Meaning
 from pydesign.models._multinomial import MultinomialLogit, log_denominator
 from pydesign.models._newton import Likelihood
 from pydesign.models._ordinal import ProportionalOdds, category_probabilities
-
-MOST_CATEGORIES = 100
 
 
 class Reported(NamedTuple):
@@ -174,10 +173,10 @@ class Categorical(Outcome):
     def read(cls, readings: list[Reading], rows: Ints | None) -> Self:
         name = readings[0].recipe.name
         y, categories = _responses.categories_of(readings[0], rows, cls.is_ordered)
-        if len(categories) > MOST_CATEGORIES:
+        if len(categories) > MOST_RESPONSE_CATEGORIES:
             raise SurveyError(
                 f"The response {name!r} has {len(categories):,} categories, and the limit is "
-                f"{MOST_CATEGORIES}. Group them, or use glm if it is a measurement."
+                f"{MOST_RESPONSE_CATEGORIES}. Group them, or use glm if it is a measurement."
             )
         return cls(name, y, categories, categories[y.min()])
 

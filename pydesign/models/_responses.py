@@ -11,6 +11,7 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, plural, show, some, warn
+from pydesign._limits import LARGEST_VALUE
 from pydesign._sameness import as_typed, tied
 from pydesign.columns._columns import Columns
 from pydesign.columns._factors import Factor, Reading
@@ -19,8 +20,6 @@ from pydesign.columns._keys import find
 from pydesign.columns._model_matrix import reference_of
 from pydesign.columns._references import inside_call, split
 from pydesign.columns._text import parse
-
-LARGEST = 1e100
 
 
 def refuse_rows(columns: Columns, rows: Ints | None, wrong: Bools, before: str, after: str) -> None:
@@ -34,10 +33,10 @@ def refuse_undefined(factor: Factor, columns: Columns, rows: Ints | None) -> Non
     values = factor.values
     if factor.levels is not None:
         wrong = values < 0
-    elif max(values.max(initial=0), -values.min(initial=0)) <= LARGEST:
+    elif max(values.max(initial=0), -values.min(initial=0)) <= LARGEST_VALUE:
         return
     else:
-        wrong = ~(np.abs(values).max(axis=1) <= LARGEST)
+        wrong = ~(np.abs(values).max(axis=1) <= LARGEST_VALUE)
     problem = f"{factor.recipe.name!r} is infinite or undefined"
     refuse_rows(
         columns, rows, wrong, problem, "Mend those values, or leave the rows out with where=."

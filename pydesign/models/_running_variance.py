@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pydesign._arrays import Floats, Ints, renumber, starts, sums
+from pydesign._limits import CACHED_ROWS
 from pydesign.schemes._forms import CentredSquares
 from pydesign.variance._influence import Influence, InfluenceColumns, compose
 from pydesign.variance._interface import VarianceEstimator
@@ -21,7 +22,6 @@ from pydesign.variance._linearisation import Linearisation
 from pydesign.variance._nested import NestedForm
 
 _CANCELLED = 1e-12
-_ROWS_AT_ONCE = 2**14  # so that a stretch of rows is sorted and summed within the cache
 
 
 class Leaving(NamedTuple):
@@ -58,8 +58,8 @@ def _products(
     ours, theirs = (_Running(group, len(present), weights) for weights in (left, right))
     # What each row takes from the sums of A² and of AB, and what it adds to that of B².
     squares, mixed, plain = np.zeros((3, len(group) + 1))
-    for top in range(0, len(group), _ROWS_AT_ONCE):
-        codes, groups = renumber(group[top : top + _ROWS_AT_ONCE], len(present))
+    for top in range(0, len(group), CACHED_ROWS):
+        codes, groups = renumber(group[top : top + CACHED_ROWS], len(present))
         rows = top + np.argsort(codes.astype(np.uint16), kind="stable")
         stretch = rows, leaving.after[rows], groups, np.bincount(codes)
         (a0, a1, b0, b1), (p0, p1, q0, q1) = ours.advance(*stretch), theirs.advance(*stretch)

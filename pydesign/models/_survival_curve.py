@@ -17,16 +17,13 @@ import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, divide, renumber, slices, sums
 from pydesign._errors import SurveyError
+from pydesign._limits import BLOCK_CELLS, MOST_CURVE_CELLS, MOST_CURVE_WORK
 from pydesign.models._cox import from_the_end
 from pydesign.models._running_variance import Leaving, running_variances
 from pydesign.results._statistic import ZERO_TO_ONE, Statistic
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns, compose
 from pydesign.variance._replicate_weights import ReplicateWeights
 from pydesign.variance._tables import Table, from_entries
-
-_MOST_CELLS = 50_000_000  # of units × times, held at once
-_MOST_WORK = 2_000_000_000  # of units × times, where there is no single pass
-_CELLS_AT_ONCE = 2**21
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -43,7 +40,7 @@ class _RunningColumns(InfluenceColumns):
 
     def _totals(self, grouping: Grouping, weights: Floats | None) -> Table:
         shape = (grouping.count, self.width + 1)
-        if shape[0] * self.width > _MOST_CELLS:
+        if shape[0] * self.width > MOST_CURVE_CELLS:
             raise SurveyError(
                 f"This needs a table of {shape[0]:,} units × {self.width:,} times, which is too "
                 "large. Select fewer of the estimates, or pass times= to kaplan_meier."
@@ -104,7 +101,7 @@ class SurvivalCurve(Statistic):
     def redo(self, replicates: ReplicateWeights) -> Floats:
         curves = [
             self.evaluate(replicates.weights(self.domains.rows, span))
-            for span in replicates.in_spans(len(self.domains), _CELLS_AT_ONCE)
+            for span in replicates.in_spans(len(self.domains), BLOCK_CELLS)
         ]
         return np.hstack(curves).T - self.estimate
 
@@ -145,12 +142,12 @@ class SurvivalCurve(Statistic):
         basis = self.domains.basis
         units = max(form.cells.count for form, _ in basis.linearisation.now.all_forms)
         height = max(units, len(basis.weights) // 20)
-        if height * len(periods) > _MOST_WORK:
+        if height * len(periods) > MOST_CURVE_WORK:
             raise SurveyError(
                 f"With this design, errors at {len(periods):,} times would take too long. Pass "
-                f"times= with at most {_MOST_WORK // height:,}, or round the times."
+                f"times= with at most {MOST_CURVE_WORK // height:,}, or round the times."
             )
-        step = max(1, _CELLS_AT_ONCE // units)
+        step = max(1, BLOCK_CELLS // units)
         blocks = (periods[span] for span in slices(len(periods), step))
         variances = basis.linearisation.variances
         return np.concatenate([variances(self._log_influence(block)) for block in blocks])

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.random import Generator
 
 from pydesign._errors import SurveyError, choose, generator, show, some, warn, whole
+from pydesign._limits import MOST_COMPARED_ROWS, MOST_SIMULATED_RUNS
 from pydesign._progress import progress
 from pydesign._types import Amount, Groups, Label, Labels, Seed
 from pydesign.columns._columns import Columns
@@ -27,8 +28,6 @@ from pydesign.planning._stage_moments import Effort
 from pydesign.planning._target import Errors, Target, anticipated_target, known_target
 
 USUAL_CORRELATION = 0.9
-_MOST_RUNS = 100_000_000
-_MOST_TABLE_ROWS = 5_000_000
 # A formula may pass over the frame once for each domain. Past these it gives way to simulation.
 _PASSES_IN_RANKING = 12
 _PASSES_BY_DEFAULT = 60
@@ -65,10 +64,10 @@ def compare(
     else:
         # Under the model, `size` names x and belongs to no design.
         _check_designs(designs, ids=ids, strata=strata, n=n, size=None if y is None else size)
-    if len(designs) * domains.count > _MOST_TABLE_ROWS:
+    if len(designs) * domains.count > MOST_COMPARED_ROWS:
         raise SurveyError(
             f"{len(designs):,} designs in {domains.count:,} domains make too long a table; the "
-            f"limit is {_MOST_TABLE_ROWS:,} rows. Choose fewer designs, or a coarser by."
+            f"limit is {MOST_COMPARED_ROWS:,} rows. Choose fewer designs, or a coarser by."
         )
     comparison = _Comparison(
         columns, target, _read_method(method, target), _read_runs(runs), generator(rng), ranked
@@ -130,8 +129,8 @@ def _read_method(method: str | None, target: Target) -> str | None:
 def _read_runs(runs: int | None) -> int | None:
     if runs is None:
         return None
-    if whole("runs", runs, 2) > _MOST_RUNS:
-        raise SurveyError(f"runs is limited to {_MOST_RUNS:,}. Pass fewer.")
+    if whole("runs", runs, 2) > MOST_SIMULATED_RUNS:
+        raise SurveyError(f"runs is limited to {MOST_SIMULATED_RUNS:,}. Pass fewer.")
     return int(runs)
 
 

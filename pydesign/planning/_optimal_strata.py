@@ -11,10 +11,10 @@ import numpy as np
 
 from pydesign._arrays import Floats, Ints
 from pydesign._errors import SurveyError, plural
+from pydesign._limits import MOST_OPTIMAL_STRATA
 from pydesign.planning._cut_search import Runs, best_path
 
 _GRID = 1_000  # cuts that are searched at once
-_MOST_STRATA = 50
 _MOST_REFINEMENTS = 12
 
 
@@ -42,7 +42,10 @@ def optimal_cuts(
 def can_be_cut(ascending: Floats, strata: int) -> bool:
     """Whether `optimal_cuts` would find so many strata, even beside one that is taken whole."""
     sizes = _DistinctSizes(ascending)
-    return strata < _MOST_STRATA and len(sizes.smallest_strata(len(sizes.value), strata)) == strata
+    return (
+        strata < MOST_OPTIMAL_STRATA
+        and len(sizes.smallest_strata(len(sizes.value), strata)) == strata
+    )
 
 
 class _DistinctSizes:
@@ -92,9 +95,9 @@ def _check_reach(
     sizes: _DistinctSizes, strata: int, n: int | None, choose_top: bool, already_taken: int
 ) -> None:
     k = strata + bool(already_taken)
-    if k > _MOST_STRATA:
+    if k > MOST_OPTIMAL_STRATA:
         raise SurveyError(
-            f"method='optimal' is limited to k = {_MOST_STRATA}. Lower k, or use 'equal_size'."
+            f"method='optimal' is limited to k = {MOST_OPTIMAL_STRATA}. Lower k, or use 'equal_size'."
         )
     sampled = strata - choose_top
     possible = len(sizes.smallest_strata(len(sizes.value) - choose_top, sampled))

@@ -11,6 +11,7 @@ import pandas as pd
 
 from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, plural, show
+from pydesign._limits import MOST_DESCRIBED_GROUPS
 from pydesign.columns._references import name_of
 from pydesign.display._layout import Column, Layout, Row
 from pydesign.display._measures import (
@@ -35,8 +36,6 @@ from pydesign.sample._labels import MISSING_WORD
 from pydesign.sample._methods import methods_of
 from pydesign.sample._sample import Sample
 
-_MOST_GROUPS = 50
-
 
 class _Line(NamedTuple):
     """A row of the table. Its arrays go by group with the whole last, and None is a blank."""
@@ -59,9 +58,9 @@ class _Description:
         self.domains = TableDomains.of(sample, options, self.overall)
         if not self.domains.count or not self.domains.n[-1]:
             raise SurveyError("There are no rows to describe. Check the filter, and the by column.")
-        if self.domains.count > _MOST_GROUPS + 1:
+        if self.domains.count > MOST_DESCRIBED_GROUPS + 1:
             raise SurveyError(
-                f"by has {self.domains.count - 1:,} groups, and the limit is {_MOST_GROUPS}. Group "
+                f"by has {self.domains.count - 1:,} groups, and the limit is {MOST_DESCRIBED_GROUPS}. Group "
                 "its values, or use sampling_errors, which lists domains down the page."
             )
         self.is_tested = test and self.domains.count > 2
@@ -99,10 +98,10 @@ class _Description:
         groups, categories = filled.any(axis=0).sum(), filled.any(axis=1).sum()
         if min(groups, categories) < 2:
             return np.nan
-        if groups * categories > _chi_squared.MOST_CELLS:
+        if groups * categories > _chi_squared.MOST_TEST_CELLS:
             raise SurveyError(
                 f"The test of {show(name_of(reference))} has {groups * categories:,} cells, and "
-                f"the limit is {_chi_squared.MOST_CELLS:,}. Pass test=False, or group the values."
+                f"the limit is {_chi_squared.MOST_TEST_CELLS:,}. Pass test=False, or group the values."
             )
         whole = TableDomains.of(self.sample, Options(where=self.domains.options.where))
         return self._pvalue(_chi_squared.chi2(whole, reference, self.by, "rao_scott", None))

@@ -7,11 +7,11 @@ from typing import Any
 import pandas as pd
 
 from pydesign._errors import SurveyError, plural, show
+from pydesign._limits import MOST_DESCRIBED_CATEGORIES
 from pydesign.columns._references import name_of
 from pydesign.estimation._domains import TableDomains
 from pydesign.sample._sample import Sample
 
-_MOST_CATEGORIES = 200
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 
 
@@ -21,10 +21,10 @@ def is_categorical(sample: Sample, reference: Any) -> bool:
     is_number = series.dtype.kind in "iufmM" or pd.api.types.infer_dtype(series) in _NUMBERS
     if is_number and not (labels and labels.is_categorical):
         return False
-    if (count := len(sample.columns.key(reference).labels)) > _MOST_CATEGORIES:
+    if (count := len(sample.columns.key(reference).labels)) > MOST_DESCRIBED_CATEGORIES:
         raise SurveyError(
             f"Column {show(name_of(reference))} is text or labelled codes, so it is taken as "
-            f"{count:,} categories, and the limit is {_MOST_CATEGORIES}. Group its values; or, if "
+            f"{count:,} categories, and the limit is {MOST_DESCRIBED_CATEGORIES}. Group its values; or, if "
             "it is a number, pass it as a term, as in '~I(x)'."
         )
     return True

@@ -17,6 +17,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pydesign._arrays import Floats, Ints, divide, equal_values, group_order, starts, sums
 from pydesign._errors import SurveyError, warn
+from pydesign._limits import MOST_GENERALIZED_UNITS
 from pydesign.replication._hadamard import hadamard, has_hadamard
 from pydesign.replication._resampling import Changes, blank_changes, column_runs
 from pydesign.replication._spread import PlacedTerm, Spread
@@ -24,8 +25,6 @@ from pydesign.schemes._forms import CentredSquares, Form, Term
 from pydesign.variance._replicate_weights import refuse_too_many
 from pydesign.variance._stages import StageVariance
 from pydesign.variance._tables import from_entries
-
-MOST_IN_A_BLOCK = 5_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +49,10 @@ def _of_squares(placed: PlacedTerm) -> ContrastSet:
 
 
 def refuse_large_block(units: int, remedy: str) -> None:
-    if units > MOST_IN_A_BLOCK:
+    if units > MOST_GENERALIZED_UNITS:
         raise SurveyError(
             f"Generalized replicates of this design need the eigenvectors of a matrix of {units:,} "
-            f"units or rows, and the limit is {MOST_IN_A_BLOCK:,}. {remedy}"
+            f"units or rows, and the limit is {MOST_GENERALIZED_UNITS:,}. {remedy}"
         )
 
 
@@ -207,10 +206,12 @@ def in_order_of_selection(stage: StageVariance) -> StageVariance:
 
 
 def successive_differences(spreads: Sequence[Spread], count: int, rng: Generator) -> Changes:
-    if count > 2 * MOST_IN_A_BLOCK or count < 4 or not has_hadamard(count):
-        start = min(count, 2 * MOST_IN_A_BLOCK)
+    if count > 2 * MOST_GENERALIZED_UNITS or count < 4 or not has_hadamard(count):
+        start = min(count, 2 * MOST_GENERALIZED_UNITS)
         nearby = (start + sign * gap for gap in counting() for sign in (-1, 1))
-        nearest = next(k for k in nearby if 4 <= k <= 2 * MOST_IN_A_BLOCK and has_hadamard(k))
+        nearest = next(
+            k for k in nearby if 4 <= k <= 2 * MOST_GENERALIZED_UNITS and has_hadamard(k)
+        )
         raise SurveyError(
             f"'sdr' needs a Hadamard matrix of order n, and none of order {count:,} is known "
             f"here. The nearest is n={nearest}."

@@ -14,6 +14,7 @@ from numpy.random import Generator
 
 from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, checked_flag, choose, generator, warn, whole
+from pydesign._limits import BLOCK_CELLS
 from pydesign.design._replicates import check_fay, replicate_words
 from pydesign.replication import _contrasts, _resampling
 from pydesign.replication._resampling import Changes
@@ -246,7 +247,7 @@ def _stretched(sample: Sample, replicates: ReplicateWeights, stretch: float) -> 
     """Replicates × rows, each `stretch` times as far from the sample's weight as it is held."""
     weights = sample.of_rows(sample.record.weights)
     matrix = np.empty((replicates.count, len(weights)))
-    for span in replicates.spans(len(weights), 2**21):
+    for span in replicates.spans(len(weights), BLOCK_CELLS):
         block = replicates.weights(sample.position, span).T
         if stretch != 1:
             block = weights + stretch * (block - weights)

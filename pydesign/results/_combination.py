@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pydesign._arrays import Array, Floats, Ints
+from pydesign._limits import BLOCK_CELLS
 from pydesign.results._statistic import Statistic
 from pydesign.variance._influence import Influence, together
 from pydesign.variance._products import covariance_by_pairs
 from pydesign.variance._replicate_weights import ReplicateWeights
-from pydesign.variance._replicates import DEVIATIONS_AT_ONCE
 from pydesign.variance._tables import Table, sparse
 
 
@@ -38,7 +38,7 @@ class Combination:
     def deviations(self, replicates: ReplicateWeights, span: slice) -> Floats:
         # There may be far more values than functions of them, so the span is cut up again.
         wanted = range(replicates.count)[span]
-        step = max(1, DEVIATIONS_AT_ONCE // max(self.jacobian.shape[0], 1))
+        step = max(1, BLOCK_CELLS // max(self.jacobian.shape[0], 1))
         pieces = [slice(start, min(start + step, wanted.stop)) for start in wanted[::step]]
         return np.vstack([self._deviations(replicates, piece) for piece in pieces])
 

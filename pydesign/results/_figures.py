@@ -13,6 +13,7 @@ import pandas as pd
 
 from pydesign._arrays import Array, Bools, Floats, Ints
 from pydesign._errors import SurveyError, some, warn
+from pydesign._limits import MOST_VCOV_ESTIMATES
 from pydesign.results._description import Description
 from pydesign.results._intervals import SYMMETRIC, Interval, Limits, Log, Sampled, root, t_tail
 from pydesign.results._meaning import Meaning
@@ -24,7 +25,6 @@ from pydesign.sample._basis import Basis
 from pydesign.sample._labels import NO_LABELS, SampleLabels
 from pydesign.variance._tables import Table, one_per_column
 
-_MOST_COVARIANCES = 10_000
 _TERM_LEVELS = ("term", "statistic", "variable")
 
 
@@ -235,9 +235,9 @@ class Figures:
 
     @cached_property
     def covariance(self) -> Floats:
-        if len(self) > _MOST_COVARIANCES:
+        if len(self) > MOST_VCOV_ESTIMATES:
             raise SurveyError(
-                f"vcov is limited to {_MOST_COVARIANCES:,} estimates, and there are "
+                f"vcov is limited to {MOST_VCOV_ESTIMATES:,} estimates, and there are "
                 f"{len(self):,}. Select some, or use contrast."
             )
         matrix, unknown = self.uncertainty.covariance(), np.isnan(self.values) | self.in_one_cluster

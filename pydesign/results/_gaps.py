@@ -14,11 +14,10 @@ from functools import cached_property
 import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, slices
+from pydesign._limits import CACHED_ROWS
 from pydesign.results._domains import Domains
 from pydesign.variance._influence import InfluenceColumns
 from pydesign.variance._interface import Degrees
-
-_ROWS_IN_CACHE = 2**14
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -64,7 +63,7 @@ class GappedDomains(Domains):
 
     def less(self, values: Floats, by_domain: Floats) -> Floats:
         """In place, for the same reason; and in pieces that fit the cache."""
-        for rows in slices(len(values), _ROWS_IN_CACHE):
+        for rows in slices(len(values), CACHED_ROWS):
             values[rows] -= by_domain if self.domain is None else by_domain.take(self.domain[rows])
         values[self.gaps] = 0
         return values

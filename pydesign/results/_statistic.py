@@ -16,12 +16,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pydesign._arrays import Bools, Floats, divide
+from pydesign._limits import BLOCK_CELLS
 from pydesign.results._domains import Domains
 from pydesign.results._intervals import SYMMETRIC, SYMMETRIC_SHARE, Interval, OfShare, root
 from pydesign.variance._influence import Grouping, Influence
 from pydesign.variance._products import diagonal
 from pydesign.variance._replicate_weights import ReplicateWeights
-from pydesign.variance._replicates import DEVIATIONS_AT_ONCE
 from pydesign.variance._tables import scale_rows
 
 # A standard error below this share of the numbers that went into it is rounding noise.
@@ -107,7 +107,7 @@ class Statistic(ABC):
         return self.redo(replicates)
 
     def deviations(self, replicates: ReplicateWeights, span: slice) -> Floats:
-        if self.size * replicates.count <= DEVIATIONS_AT_ONCE:
+        if self.size * replicates.count <= BLOCK_CELLS:
             return self._deviations[span]
         return self.redo(replicates.some(span))
 

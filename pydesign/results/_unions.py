@@ -11,11 +11,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pydesign._arrays import Floats, Ints, first_members, renumber, starts
+from pydesign._limits import TABLE_CELLS
 from pydesign.results._domains import Domains
 from pydesign.results._statistic import Statistic
 from pydesign.variance._tables import Table, entries, from_entries, sparse, stacked
-
-_ROWS_AT_ONCE = 2**23
 
 
 def _rows_by_domain(domains: Domains) -> Table:
@@ -69,7 +68,7 @@ def measure_unions(
         return result
     codes, first = _distinct_rows(sparse(used[pending]))
     distinct = sparse(used[pending[first]])
-    batch = np.cumsum(distinct @ sizes) // _ROWS_AT_ONCE
+    batch = np.cumsum(distinct @ sizes) // TABLE_CELLS
     found = []
     for some in np.split(np.arange(len(first)), np.flatnonzero(np.diff(batch)) + 1):
         _, union, rows = entries(distinct[some] @ members)

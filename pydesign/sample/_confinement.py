@@ -19,6 +19,7 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints, group_order, starts
 from pydesign._errors import SurveyError
+from pydesign._limits import MOST_SAVED_PAIRS
 from pydesign.columns._references import members
 from pydesign.design._post_cluster import PostCluster
 from pydesign.design._stage import Stage
@@ -36,7 +37,6 @@ from pydesign.variance._regression import Regressors
 from pydesign.variance._steps import Step
 from pydesign.variance._tables import dense, entries
 
-MOST_PAIRS = 50_000_000
 _FEW_CATEGORIES = 8
 _Part = TypeVar("_Part")
 
@@ -65,7 +65,9 @@ class Withheld:
 _FRAME: Any = Withheld("the frame that the sample was drawn from")
 _SIZES: Any = Withheld("the sizes or balancing values of sampled units that are not in the table")
 _REGRESSORS: Any = Withheld("the weighting variables of rows that are not in the table")
-_PAIRS: Any = Withheld(f"the frame, for the probabilities of over {MOST_PAIRS:,} pairs of units")
+_PAIRS: Any = Withheld(
+    f"the frame, for the probabilities of over {MOST_SAVED_PAIRS:,} pairs of units"
+)
 
 
 # ----- a stage's formulas, without the frame that they came from
@@ -112,7 +114,7 @@ class KeptForm:
 def _kept_terms(terms: list[Term], whole: bool) -> list[Term]:
     if isinstance(terms, Withheld):
         return terms
-    if sum(term.count for term in terms if isinstance(term, Pairs)) > MOST_PAIRS:
+    if sum(term.count for term in terms if isinstance(term, Pairs)) > MOST_SAVED_PAIRS:
         return _PAIRS
     if not whole and any(isinstance(term, Residuals) for term in terms):
         return _SIZES

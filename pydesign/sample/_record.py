@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, divide
+from pydesign._limits import CACHED_ROWS
 from pydesign.design._post_cluster import PostCluster
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
@@ -104,8 +105,8 @@ class Record(Facts):
         live = self.weights != 0
         if self.replicates is not None and self.replicates.recipe is None:
             weightless = np.flatnonzero(~live)
-            for top in range(0, len(weightless), 2**14):
-                rows = weightless[top : top + 2**14]
+            for top in range(0, len(weightless), CACHED_ROWS):
+                rows = weightless[top : top + CACHED_ROWS]
                 live[rows] = self.replicates.weights(rows).any(axis=1)
         return live
 

@@ -11,10 +11,9 @@ from collections.abc import Callable
 import numpy as np
 
 from pydesign._arrays import Array, Floats, Ints, pair_blocks
+from pydesign._limits import MOST_FRAME_PAIRS
 from pydesign.schemes._forms import PairFunction
 from pydesign.schemes._frame import FrameArrays
-
-MOST_FRAME_PAIRS = 100_000_000
 
 
 def sides(values: Array, i: Ints, j: Ints) -> tuple[Array, Array]:

@@ -7,12 +7,11 @@ from numpy.typing import ArrayLike
 
 from pydesign._arrays import Floats, pair_blocks
 from pydesign._errors import SurveyError, is_number, some, warn, whole
+from pydesign._limits import MOST_JOINT_UNITS
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._catalogue import SCHEMES, scheme_of
 from pydesign.schemes._frame import FrameArrays, out_of_range
 from pydesign.schemes._options import Options
-
-_MOST_UNITS = 10_000
 
 
 def _prepare(size: ArrayLike, n: float, scheme: str | Options) -> tuple[Scheme, FrameArrays]:
@@ -105,10 +104,10 @@ def joint_probabilities(
         or not 0 <= wanted.min() <= wanted.max() < count
     ):
         raise SurveyError(f"units must list positions from 0 to {count - 1}, as integers.")
-    if len(wanted) > _MOST_UNITS:
+    if len(wanted) > MOST_JOINT_UNITS:
         raise SurveyError(
             f"A matrix for {len(wanted):,} units would take {len(wanted) ** 2 * 8e-9:,.1f} GB. "
-            f"Pass units= with at most {_MOST_UNITS:,} positions."
+            f"Pass units= with at most {MOST_JOINT_UNITS:,} positions."
         )
     joint = chosen.joint(frame)
     matrix = np.empty((len(wanted), len(wanted)))

@@ -10,6 +10,7 @@ from numpy.random import Generator
 
 from pydesign._arrays import Floats, Ints, runs, starts
 from pydesign._errors import SurveyError, show, warn
+from pydesign._limits import MOST_POST_CLUSTERS
 from pydesign.columns._columns import Columns
 from pydesign.columns._references import members
 from pydesign.design._post_cluster import PostCluster
@@ -25,8 +26,6 @@ from pydesign.variance._history import Event, Moment
 from pydesign.variance._influence import Influence, InfluenceColumns
 from pydesign.variance._linearisation import Linearisation
 
-_MOST_GROUPS = 50_000_000
-
 
 def group_frame(stage: PostCluster, rows: Floats, met: Ints) -> tuple[FrameArrays, Ints]:
     """The groups to draw from, for one initial sample or several; and where the groups met are.
@@ -40,9 +39,9 @@ def group_frame(stage: PostCluster, rows: Floats, met: Ints) -> tuple[FrameArray
                 f"The PostCluster's population is {stage.population:,} groups, but {met.max():,} "
                 f"appear in {show(stage.ids)}. Give the number of groups in the whole population."
             )
-        if stage.population > _MOST_GROUPS:
+        if stage.population > MOST_POST_CLUSTERS:
             raise SurveyError(
-                f"A PostCluster's population is limited to {_MOST_GROUPS:,} groups. Leave "
+                f"A PostCluster's population is limited to {MOST_POST_CLUSTERS:,} groups. Leave "
                 "population out, to draw among the groups that appear."
             )
         count = np.full(len(met), stage.population)

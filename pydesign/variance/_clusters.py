@@ -11,13 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pydesign._arrays import Bools, Ints, divide, slices, sums
+from pydesign._limits import CACHED_CELLS
 from pydesign.variance._history import Drawn, Moment
 from pydesign.variance._influence import compose
 from pydesign.variance._replicate_weights import ReplicateWeights
 
 CERTAIN = -1
 _FIRST_LOOK = 32  # rows for each domain, which nearly always show two clusters
-_CELLS_AT_ONCE = 2**18
 # A row's Σ coefficient × (factor − 1)² is about 1 − π. Below this, only reweighting has moved it.
 _LEAST_SPREAD = 0.05
 # A change below this share of a row's largest is put down to rounding or reweighting. It is clear
@@ -46,7 +46,7 @@ class Clusters:
         rows, weights = rows if group is None else group[rows], self.now.history[0].weights
         marks = 1.0 * np.random.default_rng(0).integers(2**36, size=replicates.count)
         found = np.empty(len(rows), dtype=np.int64)
-        for block in slices(len(rows), _CELLS_AT_ONCE // replicates.count + 1):
+        for block in slices(len(rows), CACHED_CELLS // replicates.count + 1):
             change = divide(matrix[rows[block]], weights[rows[block], None], 1.0) - 1
             random = change**2 @ replicates.coefficients > _LEAST_SPREAD
             size = np.minimum(np.abs(change), 1)

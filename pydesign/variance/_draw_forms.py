@@ -88,7 +88,7 @@ class DrawForm(ABC):
         self.check(z)
         units, width = self.cells.count, len(z.plain_counts)
         # A few statistics after a step with many regressors are a far smaller table than those.
-        few = 4 * z.size <= width and units * z.size <= _tables.DENSE_CELLS < units * width
+        few = 4 * z.size <= width and units * z.size <= _tables.TABLE_CELLS < units * width
         if few and not z.plain_counts.any():
             return Totals(z.totals_by_block(self.cells), np.zeros(z.size, dtype=bool))
         jacobian = None if z.jacobian is None else sparse(z.jacobian)
@@ -120,7 +120,7 @@ class DrawForm(ABC):
         table, plain_counts, jacobian = totals
         if jacobian is None and is_dense(table):
             return self._summed(totals, size)
-        at_once = max(1, _tables.DENSE_CELLS // max(table.shape[0], 1))
+        at_once = max(1, _tables.TABLE_CELLS // max(table.shape[0], 1))
         total, pending = np.zeros(size), np.arange(size)
         if not totals.stays_dense(size) and (size > at_once or (jacobian is None and size > 1)):
             try:
@@ -142,7 +142,7 @@ class DrawForm(ABC):
     def add_covariance(self, total: Floats, z: Influence) -> None:
         """Add this form's share to `total`, before the statistics' scale."""
         totals = self.totals(z)
-        if totals.stays_dense(z.size) or totals.table.shape[0] * z.size <= _tables.DENSE_CELLS:
+        if totals.stays_dense(z.size) or totals.table.shape[0] * z.size <= _tables.TABLE_CELLS:
             totals = totals.densely(np.arange(z.size))
         elif totals.jacobian is not None:
             totals = totals._replace(table=sparse(totals.table))

@@ -13,9 +13,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pydesign._arrays import Ints, renumber, sums
+from pydesign._limits import TABLE_CELLS
 from pydesign.schemes._forms import CentredSquares, Contrasts, Pairs, Term
 from pydesign.variance._tables import (
-    DENSE_CELLS,
     Table,
     entries,
     from_entries,
@@ -83,7 +83,7 @@ def _sparse_pairs(term: Pairs, table: Table) -> Iterator[Factors]:
         block = csr_array(((g * -scale[i][:, :, None]).ravel(), partners, pointer), (i.size, units))
         rows.append(i.ravel())
         products.append(block @ table)
-        if sum(product.nnz for product in products) > DENSE_CELLS // 8:
+        if sum(product.nnz for product in products) > TABLE_CELLS // 8:
             yield table[np.concatenate(rows)], stacked(products)
             rows, products = [], []
     if rows:

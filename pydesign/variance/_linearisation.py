@@ -11,6 +11,7 @@ import numpy as np
 
 from pydesign._arrays import Floats, Ints
 from pydesign._errors import warn
+from pydesign._limits import TABLE_CELLS
 from pydesign.variance._degrees import DesignDegrees
 from pydesign.variance._draw_forms import DrawForm
 from pydesign.variance._history import Moment
@@ -18,7 +19,6 @@ from pydesign.variance._influence import Influence
 from pydesign.variance._interface import Degrees, Linearisable, VarianceWords
 from pydesign.variance._products import covariance_by_pairs
 from pydesign.variance._stages import StageVariance
-from pydesign.variance._tables import DENSE_CELLS
 
 FormAndInput = tuple[DrawForm, Influence]
 
@@ -79,13 +79,13 @@ class Linearisation:
 
     def variances(self, estimated: Linearisable) -> Floats:
         influence = estimated.influence()
-        if len(batches := self._batches(influence, DENSE_CELLS)) == 1:
+        if len(batches := self._batches(influence, TABLE_CELLS)) == 1:
             return sum_of_variances(self.parts(influence), estimated.size)
         return np.concatenate([self.variances(influence.narrowed(some)) for some in batches])
 
     def covariance(self, estimated: Linearisable) -> Floats:
         influence = estimated.influence()
-        if len(batches := self._batches(influence, 2 * DENSE_CELLS)) == 1:
+        if len(batches := self._batches(influence, 2 * TABLE_CELLS)) == 1:
             return sum_of_covariances(self.parts(influence), influence.scale)
         return covariance_by_pairs(lambda some: self.covariance(influence.narrowed(some)), batches)
 

@@ -24,13 +24,12 @@ import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, divide, renumber, sums
 from pydesign._errors import SurveyError
+from pydesign._limits import MOST_PHASE_UNITS
 from pydesign.schemes._forms import CentredSquares, Pairs, Term
 from pydesign.variance._draw_forms import DrawForm, Share, Totals
 from pydesign.variance._factors import Factors, factors_by_unit
 from pydesign.variance._influence import Grouping
 from pydesign.variance._tables import Table, TooFull, add_up, entries, from_entries, scale_rows
-
-MOST_PAIRED_UNITS = 5_000
 
 # Takes a right factor whose rows are (row of the earlier factor, group), and those two numbers.
 Weigher = Callable[[Table, Ints, Ints], Table]
@@ -114,10 +113,10 @@ class Overlap(DrawForm):
         if not terms:
             return None
         units = len(self.within_unit)
-        if units > MOST_PAIRED_UNITS:
+        if units > MOST_PHASE_UNITS:
             raise SurveyError(
                 "The variance of this phase, or of these post-clusters, goes pair by pair, and is "
-                f"limited to {MOST_PAIRED_UNITS:,} units. Use scheme='srs' or 'with_replacement', "
+                f"limited to {MOST_PHASE_UNITS:,} units. Use scheme='srs' or 'with_replacement', "
                 "or in a phase variance='brewer', which have no limit."
             )
         matrix = np.zeros((units, units))

@@ -12,9 +12,9 @@ from itertools import combinations
 import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, slices
+from pydesign._limits import TABLE_CELLS
 from pydesign._progress import progress
 from pydesign.variance._tables import (
-    DENSE_CELLS,
     Table,
     dense,
     entries,
@@ -76,7 +76,7 @@ def _only(table: Table, columns: Bools) -> Table:
 def _diagonal_by_rows(left: Table, right: Table, jacobian: Table, uses: Ints) -> Floats:
     work = int(max(uses[left.indices].sum(), uses[right.indices].sum()))
     total = np.zeros(jacobian.shape[1])
-    height = max(1, left.shape[0] * DENSE_CELLS // (4 * work + 1))
+    height = max(1, left.shape[0] * TABLE_CELLS // (4 * work + 1))
     for rows in slices(left.shape[0], height):
         total += _column_sums_of_product(left[rows] @ jacobian, right[rows] @ jacobian)
     return total
@@ -94,7 +94,7 @@ def _diagonal_of_sandwich(middle: Table, jacobian: Table, uses: Ints) -> Floats:
     middle, by_column = from_entries(values, row, column, middle.shape), jacobian.tocsc()
     total = np.zeros(jacobian.shape[1])
     work = min(int(uses[column].sum()), jacobian.shape[0] * len(total))
-    width = max(1, len(total) * DENSE_CELLS // (2 * work + 1))
+    width = max(1, len(total) * TABLE_CELLS // (2 * work + 1))
     for span in slices(len(total), width):
         some = by_column[:, span]
         total[span] = _column_sums_of_product(some, middle @ some)
@@ -105,7 +105,7 @@ def add_product(total: Floats, left: Table, right: Table, jacobian: Table | None
     """Add J′L′RJ to `total` in strips, so that no second matrix of its size is made."""
     count = len(total)
     strips = slices(count, max(1, 2**19 // max(count, 1)))
-    if left.shape[0] * count <= DENSE_CELLS // 4 or (is_dense(left) and jacobian is None):
+    if left.shape[0] * count <= TABLE_CELLS // 4 or (is_dense(left) and jacobian is None):
         left, right = (dense(t if jacobian is None else t @ jacobian) for t in (left, right))
         for strip in strips:
             total[strip] += left[:, strip].T @ right

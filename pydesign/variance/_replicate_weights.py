@@ -19,19 +19,17 @@ from scipy.sparse import csc_array
 
 from pydesign._arrays import Floats, Ints, starts
 from pydesign._errors import SurveyError
+from pydesign._limits import BLOCK_CELLS, MOST_REPLICATE_WEIGHTS
 from pydesign._progress import progress
 from pydesign.variance._influence import Grouping, InfluenceColumns, compose
 from pydesign.variance._tables import dense, from_entries
 
-MOST_WEIGHTS = 250_000_000
-_BLOCK_CELLS = 2**21
-
 
 def refuse_too_many(rows: int, replicates: int) -> None:
-    if rows * replicates > MOST_WEIGHTS:
+    if rows * replicates > MOST_REPLICATE_WEIGHTS:
         raise SurveyError(
             f"{replicates:,} replicates for {rows:,} rows or units would take "
-            f"{rows * replicates * 8e-9:,.1f} GB, and the limit is {MOST_WEIGHTS * 8e-9:g}. Pass a "
+            f"{rows * replicates * 8e-9:,.1f} GB, and the limit is {MOST_REPLICATE_WEIGHTS * 8e-9:g}. Pass a "
             "smaller n to replicate, as in replicate('bootstrap', n=200), or use no replicates."
         )
 
@@ -79,12 +77,12 @@ class ReplicateWeights:
         factors = tuple(Factor(np.ascontiguousarray(m[:, span]), g) for m, g in self.factors)
         return replace(self, factors=factors, coefficients=self.coefficients[span])
 
-    def spans(self, length: int, cells: int = 4 * _BLOCK_CELLS) -> Iterator[slice]:
+    def spans(self, length: int, cells: int = 4 * BLOCK_CELLS) -> Iterator[slice]:
         """Runs of replicates, so short that `length` numbers for each stay within `cells`."""
         step = max(1, cells // max(length, 1))
         return (slice(start, start + step) for start in range(0, self.count, step))
 
-    def in_spans(self, length: int, cells: int = 4 * _BLOCK_CELLS) -> Iterator[slice]:
+    def in_spans(self, length: int, cells: int = 4 * BLOCK_CELLS) -> Iterator[slice]:
         """The same runs, with a progress bar."""
         spans = list(self.spans(length, cells))
         return progress(f"Going through {self.count:,} replicates", spans)
@@ -138,7 +136,7 @@ class ReplicateWeights:
         if any(block.x is not None for block in blocks):
             return [self._totals_of_x(block) for block in blocks]
         widths = np.array([block.count for block in blocks])
-        height = max(_BLOCK_CELLS // self.count, 4 * int(widths.sum()))
+        height = max(BLOCK_CELLS // self.count, 4 * int(widths.sum()))
         tops = range(0, len(blocks[0].values), height)
 
         def of_slice(top: int) -> Floats:

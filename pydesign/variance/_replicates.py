@@ -11,12 +11,12 @@ import numpy as np
 
 from pydesign._arrays import Floats, Ints, divide, group_order, starts
 from pydesign._errors import SurveyError, warn
+from pydesign._limits import BLOCK_CELLS, MOST_REPLICATE_WEIGHTS
 from pydesign.variance._degrees import distinct_pairs
 from pydesign.variance._influence import compose
 from pydesign.variance._interface import Degrees, Estimated, VarianceWords
-from pydesign.variance._replicate_weights import MOST_WEIGHTS, ReplicateWeights
+from pydesign.variance._replicate_weights import ReplicateWeights
 
-DEVIATIONS_AT_ONCE = 2**21
 _NEGLIGIBLE = 1e-11  # an eigenvalue, as a share of the largest
 CountDegrees = Callable[[Ints | None, Ints | None, int], Degrees]
 
@@ -37,7 +37,7 @@ class Replication:
     def variances(self, estimated: Estimated) -> Floats:
         """Replicates come a few at a time, so their sums are gathered and centred afterwards."""
         usable, counted, plain, mass, first, second = np.zeros((6, estimated.size))
-        for span in self.replicates.in_spans(estimated.size, DEVIATIONS_AT_ONCE):
+        for span in self.replicates.in_spans(estimated.size, BLOCK_CELLS):
             deviations = estimated.deviations(self.replicates, span)
             coefficients, finite = self.replicates.coefficients[span], np.isfinite(deviations)
             deviations = np.where(finite, deviations, 0.0)
@@ -55,7 +55,7 @@ class Replication:
 
     def covariance(self, estimated: Estimated) -> Floats:
         replicates = self.replicates
-        if replicates.count * estimated.size > MOST_WEIGHTS // 4:
+        if replicates.count * estimated.size > MOST_REPLICATE_WEIGHTS // 4:
             raise SurveyError(
                 f"The covariances of {estimated.size:,} estimates over {replicates.count:,} "
                 "replicates would not fit in memory. Select fewer estimates, or use contrast."
@@ -63,7 +63,7 @@ class Replication:
         deviations = np.vstack(
             [
                 estimated.deviations(replicates, span)
-                for span in replicates.in_spans(estimated.size, DEVIATIONS_AT_ONCE)
+                for span in replicates.in_spans(estimated.size, BLOCK_CELLS)
             ]
         )
         finite = np.isfinite(deviations)

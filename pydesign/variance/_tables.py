@@ -12,10 +12,10 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array, hstack, vstack
 
 from pydesign._arrays import Floats, Ints, indicator, renumber, starts, sums
+from pydesign._limits import TABLE_CELLS
 
 Table = Any  # an ndarray or a SciPy sparse array
 
-DENSE_CELLS = 2**23
 _MOST_NARROW_CELLS = 2**25
 
 
@@ -55,7 +55,7 @@ def identity(count: int) -> Table:
 
 
 def fits_densely(shape: tuple[int, int], entries: int) -> bool:
-    return shape[0] * shape[1] <= max(2**18, min(8 * entries, DENSE_CELLS))
+    return shape[0] * shape[1] <= max(2**18, min(8 * entries, TABLE_CELLS))
 
 
 def tabulate(values: Floats, row: Ints, column: Ints, shape: tuple[int, int]) -> Table:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints, divide, first_members
 from pydesign._errors import SurveyError, choose, is_number, show
+from pydesign._limits import MOST_TOTAL_PRODUCTS, MOST_TOTALS
 from pydesign.columns._keys import Key, nest
 from pydesign.sample._sample import Sample
 from pydesign.variance._regression import Regressors
@@ -20,8 +21,6 @@ from pydesign.weighting._lone_cells import rest_on_one_unit
 from pydesign.weighting._rows import THE_WEIGHT, Classes, WeightedRows, applied, class_title
 from pydesign.weighting._totals import Margin, agreeing, as_counts, read_margin
 
-_MOST_TOTALS = 2_000  # in each domain
-_MOST_PRODUCTS = 40_000_000  # domains × totals²
 _VERBS = {"poststratify": "post-stratification", "rake": "raking"}
 
 
@@ -138,9 +137,9 @@ def _lone_rows(
 
 
 def _refuse_too_many_totals(action: str, width: int, domains: int) -> None:
-    if width > _MOST_TOTALS or domains * width**2 > _MOST_PRODUCTS:
+    if width > MOST_TOTALS or domains * width**2 > MOST_TOTAL_PRODUCTS:
         raise SurveyError(
-            f"{action} takes up to {_MOST_TOTALS:,} totals in a domain, and {_MOST_PRODUCTS:,} for "
+            f"{action} takes up to {MOST_TOTALS:,} totals in a domain, and {MOST_TOTAL_PRODUCTS:,} for "
             f"domains × totals²; there are {width:,} in {domains:,}. Use poststratify, or "
             "join cells."
         )

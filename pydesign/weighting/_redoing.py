@@ -14,6 +14,7 @@ import numpy as np
 
 from pydesign._arrays import Floats
 from pydesign._errors import SurveyError
+from pydesign._limits import BLOCK_CELLS
 from pydesign.variance._replicate_weights import Factor, ReplicateWeights, refuse_too_many
 from pydesign.variance._steps import Step
 
@@ -32,7 +33,7 @@ def by_spans(
     """A cells × replicates matrix, in runs of replicates that each take `work` numbers."""
     refuse_too_many(cells, replicates.count)
     result = np.empty((cells, replicates.count))
-    for span in replicates.in_spans(max(work, cells), 2**21):
+    for span in replicates.in_spans(max(work, cells), BLOCK_CELLS):
         try:
             result[:, span] = solve(replicates.some(span))
         except CannotAdjust as error:
@@ -44,7 +45,7 @@ def _least_ratio(replicates: ReplicateWeights, weights: Floats) -> float:
     if all(matrix.min(initial=0) >= 0 for matrix, _ in replicates.factors):
         return 0.0
     positive, least = np.flatnonzero(weights > 0), 0.0
-    height = max(1, 2**21 // replicates.count)
+    height = max(1, BLOCK_CELLS // replicates.count)
     for top in range(0, len(positive), height):
         rows = positive[top : top + height]
         least = min(least, (replicates.weights(rows).min(axis=1) / weights[rows]).min())

@@ -19,6 +19,7 @@ import numpy as np
 from scipy.special import expit
 
 from pydesign._arrays import Bools, Floats, Ints, divide, sums
+from pydesign._limits import BLOCK_CELLS
 from pydesign.schemes._forms import Term, sum_of_squares
 from pydesign.variance._draw_forms import DrawForm, TermsForm
 from pydesign.variance._history import Moment, Undone
@@ -127,7 +128,7 @@ class Response(Step):
         cells = self.regressors.cells
         refuse_too_many(cells, replicates.count)
         ratios = np.ones((cells + 1, replicates.count))  # the last is for the exempt
-        for span in replicates.in_spans(cells, 2**21):
+        for span in replicates.in_spans(cells, BLOCK_CELLS):
             varied = None if responding is None else responding.some(span)
             try:
                 p = self.propensities(replicates.some(span), varied)

@@ -19,6 +19,7 @@ from numpy.random import Generator
 
 from pydesign._arrays import Array, Floats, Ints, divide, sums
 from pydesign._errors import plural, warn
+from pydesign._limits import MOST_CUBE_COLUMNS, MOST_CUBE_WORK
 from pydesign._types import Labels
 from pydesign.schemes._approximate import UnknownJoint
 from pydesign.schemes._base import Scheme
@@ -28,8 +29,6 @@ from pydesign.schemes._options import Options, labels_of
 from pydesign.schemes._requests import Request, Totals
 from pydesign.schemes.balanced._flight import balanced_draw
 
-_MOST_COLUMNS = 50
-_MOST_WORK = 2_000_000_000  # units × columns²
 _DEPENDENT = 1e-10
 
 
@@ -71,10 +70,10 @@ class Cube(Options):
 
 
 def _check_shape(units: int, columns: int) -> None:
-    if columns > _MOST_COLUMNS or units * columns**2 > _MOST_WORK:
+    if columns > MOST_CUBE_COLUMNS or units * columns**2 > MOST_CUBE_WORK:
         raise Refusal(
-            f"Scheme 'cube' is limited to {_MOST_COLUMNS} columns, and to units × columns² of "
-            f"{_MOST_WORK:,}. Here balance makes {columns:,} columns for {units:,} units",
+            f"Scheme 'cube' is limited to {MOST_CUBE_COLUMNS} columns, and to units × columns² of "
+            f"{MOST_CUBE_WORK:,}. Here balance makes {columns:,} columns for {units:,} units",
             "Balance on fewer, or use the labels as strata. A column of text counts once for each "
             "label, so convert it if it holds numbers.",
         )

@@ -27,6 +27,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pydesign._arrays import Array, Floats, Ints, divide, first_members, indicator, sums
+from pydesign._limits import MOST_SPREAD_UNITS
 from pydesign._progress import progress
 from pydesign._types import Labels
 from pydesign.schemes._approximate import UnknownJoint
@@ -37,7 +38,6 @@ from pydesign.schemes._options import Options, labels_of
 from pydesign.schemes._requests import Coordinates, Request
 from pydesign.schemes.balanced._neighbours import all_nearest, apart, nearest
 
-_MOST_UNITS = 2_000_000
 _MOST_ROUNDS = 2_000
 _JITTER = 1e-11
 _DECIDED = 1e-12
@@ -155,8 +155,8 @@ class LocalPivotalScheme(UnknownJoint):
 
     def _check_work(self, rest: FrameArrays) -> None:
         """The limits hold for the strata drawn from, and not for the whole of a later stage."""
-        if len(rest.size) > _MOST_UNITS:
-            problem = f"Scheme 'local_pivotal' is limited to {_MOST_UNITS:,} units"
+        if len(rest.size) > MOST_SPREAD_UNITS:
+            problem = f"Scheme 'local_pivotal' is limited to {MOST_SPREAD_UNITS:,} units"
             raise Refusal(problem, "Draw clusters first, or use Systematic(sort=...).")
         # A k-d tree slows down as the dimensions grow.
         dimensions = rest.by_unit["spread"].shape[1]

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pydesign._arrays import Array, Bools, Floats, Ints
+from pydesign._limits import MOST_BREWER_DRAWS
 from pydesign._progress import progress
 from pydesign.schemes._approximate import UnknownJoint
 from pydesign.schemes._base import Scheme
@@ -20,8 +21,6 @@ from pydesign.schemes._forms import Form, PairFunction
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
 from pydesign.schemes._messages import USE_SAMPFORD
 from pydesign.schemes.proportional._sampford import Sampford
-
-_MOST_DRAWS = 50_000
 
 
 def _boost(pi: Floats, mass: Floats, draws_left: Array) -> Floats:
@@ -44,8 +43,8 @@ class Brewer(UnknownJoint):
 
     def _check(self, rest: FrameArrays) -> None:
         rest.refuse(
-            rest.n > _MOST_DRAWS,
-            f"Scheme 'brewer' makes its draws in turn, and is limited to {_MOST_DRAWS:,} in a "
+            rest.n > MOST_BREWER_DRAWS,
+            f"Scheme 'brewer' makes its draws in turn, and is limited to {MOST_BREWER_DRAWS:,} in a "
             "stratum",
             USE_SAMPFORD,
         )

@@ -15,9 +15,9 @@ import numpy as np
 from scipy.special import expn, factorial
 
 from pydesign._arrays import Floats, Ints
+from pydesign._limits import CACHED_CELLS
 
 _NEGLIGIBLE = -40.0
-_CELLS = 200_000
 
 
 def _log_tail(mean: float, count: float) -> float:
@@ -67,7 +67,7 @@ class Nodes(NamedTuple):
         return g, rung * inverse, p[:, None] * silent * inverse
 
     def chunks(self, units: int) -> Iterator[Nodes]:
-        size = max(1, _CELLS // units)
+        size = max(1, CACHED_CELLS // units)
         for start in range(0, len(self.time), size):
             yield Nodes(*(part[start : start + size] for part in self))
 

@@ -12,11 +12,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, equal_values, group_order, starts
+from pydesign._limits import BLOCK_CELLS
 from pydesign.schemes._forms import Form, Pairs, StageEstimator
 from pydesign.schemes._frame import Draw, Refusal
 from pydesign.schemes._pairs import sides
-
-_CELLS = 2_000_000
 
 
 def _nodes(p: Floats, q: Floats) -> tuple[Floats, Floats, Floats]:
@@ -67,7 +66,7 @@ def murthy_weights(p: Floats, q: Floats) -> tuple[Floats, Floats]:
         return others / (p * both[:, None]), p.prod(axis=1) * both / others.prod(axis=1)
     weights = np.empty_like(p)
     chances = np.empty(len(p))
-    height = max(1, _CELLS // (100 * n))
+    height = max(1, BLOCK_CELLS // (100 * n))
     for top in range(0, len(p), height):
         rows = slice(top, top + height)
         time, weight, log_chance = _nodes(p[rows], q[rows])

@@ -9,6 +9,7 @@ from numpy.random import Generator
 
 from pydesign._arrays import Floats, sums
 from pydesign._errors import warn
+from pydesign._limits import MOST_OPTIMAL_PAIRS
 from pydesign.schemes._approximate import Approximate
 from pydesign.schemes._draws import one_each
 from pydesign.schemes._forms import PairFunction
@@ -16,7 +17,6 @@ from pydesign.schemes._frame import FrameArrays, Picks, Refusal
 from pydesign.schemes._messages import USE_SAMPFORD, require_two
 from pydesign.schemes._pairs import from_matrix, stratum_by_stratum
 
-_MOST_PAIRS = 200_000
 _STRATUM_COST = 100
 
 
@@ -52,11 +52,11 @@ class DesRajOptimal(Approximate):
         require_two(self.name, rest)
         # Strata that are alike share one programme, but a huge one is refused without comparing.
         count = rest.count
-        if count.max() ** 2 <= 2 * _MOST_PAIRS:
+        if count.max() ** 2 <= 2 * MOST_OPTIMAL_PAIRS:
             count = count[rest.kinds()[0]]
-        if (count * (count - 1) / 2 + _STRATUM_COST).sum() > _MOST_PAIRS:
+        if (count * (count - 1) / 2 + _STRATUM_COST).sum() > MOST_OPTIMAL_PAIRS:
             raise Refusal(
-                f"The linear programme of scheme 'des_raj_optimal' is limited to {_MOST_PAIRS:,} "
+                f"The linear programme of scheme 'des_raj_optimal' is limited to {MOST_OPTIMAL_PAIRS:,} "
                 "pairs of units in all, or one stratum of about 630",
                 USE_SAMPFORD,
             )
