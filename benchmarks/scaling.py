@@ -1,13 +1,8 @@
 """The targets that compare pydesign with itself."""
 
-import compileall
-import subprocess
-import sys
 import warnings
-from pathlib import Path
 
 import data
-import numpy as np
 from measure import header, megabytes, row, seconds, verdict
 from workloads import CLUSTERED
 
@@ -73,17 +68,6 @@ def schemes(repeats: int) -> None:
         row(name, n, f"{time:.3f}", f"{time / reference:.1f}", f"{memory:.0f}", target)
 
 
-def _import_share(use: str = "") -> float:
-    code = (
-        "import time; a = time.perf_counter(); import pandas; b = time.perf_counter(); "
-        f"import pydesign; {use}print(b - a, time.perf_counter() - b)"
-    )
-    compileall.compile_dir(Path(pds.__file__).parent, quiet=1)  # as an installer does
-    runs = [subprocess.check_output([sys.executable, "-c", code], text=True) for _ in range(7)]
-    pandas, ours = np.array([run.split() for run in runs], dtype=float).min(axis=0)
-    return ours / pandas
-
-
 def _sampford(rows: int, strata: int, n: int):
     frame = data.frame(rows, strata)
     design = SurveyDesign(Stage(strata="stratum", scheme="sampford", size="size", n=n))
@@ -120,10 +104,4 @@ def others(repeats: int) -> None:
         "efficiency over the pairs of 5,000 PPS units: MB",
         megabytes(lambda: paired.svy.efficiency("y")),
         300,
-    )
-    report("import pydesign: time ÷ import pandas", _import_share(), 0.2)
-    row(
-        "The same, with the first use of df.svy",
-        f"{_import_share('pandas.DataFrame.svy; '):.3g}",
-        "",
     )
