@@ -60,10 +60,10 @@ def warn(message: str) -> None:
     warnings.warn(message, SurveyWarning, stacklevel=caller()[1])
 
 
-def show(value: Any) -> str:
+def format_label(value: Any) -> str:
     """A label as the user would type it."""
     if isinstance(value, tuple):
-        return f"({', '.join(map(show, value))})"
+        return f"({', '.join(map(format_label, value))})"
     if isinstance(value, str):
         return repr(str(value))
     if isinstance(value, float | np.floating):
@@ -76,21 +76,23 @@ def first_few(texts: Iterable[str], count: int, separator: str = ", ", most: int
     return listed if count <= most else f"{listed} and {count - most:,} more"
 
 
-def some(values: Collection[Any], most: int = 5) -> str:
-    return first_few(map(show, values), len(values), most=most)
+def format_labels(values: Collection[Any], most: int = 5) -> str:
+    return first_few(map(format_label, values), len(values), most=most)
 
 
 def plural(count: float, noun: str, many: str = "") -> str:
     return f"{count:,.10g} {noun if count == 1 else many or noun + 's'}"
 
 
-def choose(argument: str, value: Any, options: Collection[str]) -> str:
+def check_choice(argument: str, value: Any, options: Collection[str]) -> str:
     """Return `value` if it is one of `options`."""
     if isinstance(value, str) and value in options:
         return value
     close = get_close_matches(str(value).lower(), list(options), n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
-    raise SurveyError(f"{argument}={value!r} is not known.{hint} Choose from {some(options, 30)}.")
+    raise SurveyError(
+        f"{argument}={value!r} is not known.{hint} Choose from {format_labels(options, 30)}."
+    )
 
 
 def is_number(value: Any) -> TypeGuard[float]:
@@ -102,7 +104,7 @@ def is_number(value: Any) -> TypeGuard[float]:
     )
 
 
-def whole(argument: str, value: Any, least: int = 1) -> int:
+def check_integer(argument: str, value: Any, least: int = 1) -> int:
     if not is_number(value) or value != int(value) or value < least:
         raise SurveyError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
     if value > 2**53:
@@ -110,13 +112,13 @@ def whole(argument: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def positive(argument: str, value: Any) -> float:
+def check_positive(argument: str, value: Any) -> float:
     if not is_number(value) or value <= 0:
         raise SurveyError(f"{argument} must be a positive number, not {value!r}.")
     return float(value)
 
 
-def checked_flag(argument: str, value: object) -> bool:
+def check_flag(argument: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise SurveyError(f"{argument} must be True or False, not {value!r:.60}.")
     return bool(value)
@@ -131,7 +133,7 @@ def generator(rng: Any) -> np.random.Generator:
         ) from None
 
 
-def optional(module: str, extra: str, package: str = "") -> Any:
+def import_extra(module: str, extra: str, package: str = "") -> Any:
     """Import a module that comes with one of the extras. `package` is pip's name for it."""
     try:
         return importlib.import_module(module)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pydesign as pds
-from pydesign.results._reliability import Shares
+from pydesign.results._reliability import JudgedShares
 
 EVERY = ["estimate", "se", "ci", "moe", "cv", "deff", "deft", "n", "cases", "pvalue"]
 
@@ -240,7 +240,7 @@ def test_nchs_verdicts_follow_the_standard():
     grid = np.meshgrid([0, 0.01, 0.06, 0.5, 0.94, 1], [0.5, 1.1, 3], [7, 8, 60], [29, 45, 90, 900])
     p, deff, df, n = (each.ravel().astype(float) for each in grid)
     se = np.sqrt(deff * p * (1 - p) / n)
-    found = Shares(p, se, df, n, np.zeros(len(p), bool)).verdicts().flags
+    found = JudgedShares(p, se, df, n, np.zeros(len(p), bool)).verdicts().flags
     expected = list(map(by_the_standard, p, se, df, n))
     assert list(found) == expected and len(set(expected)) == 3
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
-from pydesign._errors import SurveyError, some
+from pydesign._errors import SurveyError, format_labels
 from pydesign._types import Labels
 from pydesign.accessor._base import Base
 from pydesign.estimation._domains import Options
@@ -48,7 +48,7 @@ class Judging(Base):
         missing = totals._figures.look_up(lambda statistic: statistic.missing)
         if missing is not None and missing.any():
             raise SurveyError(
-                f"Some values of {some(totals._figures.index[missing > 0])} are missing, so the "
+                f"Some values of {format_labels(totals._figures.index[missing > 0])} are missing, so the "
                 "total would fall short. Use fillna(0) if they are zeros, or else impute them. For "
                 "the rows that have a value, use svy.total(y, skipna=True).efficiency()."
             )

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
-from pydesign._errors import checked_flag
+from pydesign._errors import check_flag
 from pydesign._types import Groups, Label, Labels, Mask
 from pydesign.accessor._base import Base
 from pydesign.accessor._docstrings import documented
@@ -106,7 +106,7 @@ class Publishing(Base):
         >>> table.to_frame().loc[("HI_CHOL", ""), "All"].round(4).tolist()
         [7846.0, 0.1121, 0.0054]
         """
-        test, digits = checked_flag("test", test), checked_digits(digits)
+        test, digits = check_flag("test", test), checked_digits(digits)
         return _describing.describe(self._sample(), columns, by, where, test, digits)
 
     @documented

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats
-from pydesign._errors import SurveyError, show, some
+from pydesign._errors import SurveyError, format_label, format_labels
 from pydesign.columns._text import parse
 
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+(?:%s\d+)?"
@@ -125,8 +125,8 @@ def reading_advice(label: Any, unread: Sequence[Any], some_are_numbers: bool) ->
             "mend the rest."
         )
     return (
-        f"If that marks a missing value, call .replace([{some(unread, 10)}], np.nan) on the "
-        f"column, or give read_csv na_values=[{some(unread, 10)}]. Otherwise mend those rows."
+        f"If that marks a missing value, call .replace([{format_labels(unread, 10)}], np.nan) on the "
+        f"column, or give read_csv na_values=[{format_labels(unread, 10)}]. Otherwise mend those rows."
     )
 
 
@@ -209,7 +209,7 @@ def missing_column_advice(data: pd.DataFrame, label: Any) -> str:
     if wanted in alike:
         twin = alike[wanted]
         same_look = isinstance(twin, str) and unicodedata.normalize("NFC", twin) != twin
-        return f"Did you mean {ascii(twin) if same_look else show(twin)}?"
+        return f"Did you mean {ascii(twin) if same_look else format_label(twin)}?"
     if isinstance(label, str):
         if (row := _header_row(data, wanted)) is not None:
             return (
@@ -222,9 +222,11 @@ def missing_column_advice(data: pd.DataFrame, label: Any) -> str:
         if len(parts) > 1 and all(part in data.columns for part in parts):
             return f"A formula starts with a tilde: write {'~' + label!r}."
         if longer := [c for c in data.columns if label in re.split(r"\s*[:+]\s*", str(c))]:
-            return f"If you mean {show(longer[0])}, put it in `back quotes` in a formula."
+            return f"If you mean {format_label(longer[0])}, put it in `back quotes` in a formula."
         if (holder := _holder_of(data, label)) is not None:
-            return f"It is a value of column {show(holder)}. In a query, put text in quotes."
+            return (
+                f"It is a value of column {format_label(holder)}. In a query, put text in quotes."
+            )
     if close := get_close_matches(wanted, list(alike), n=1):
-        return f"Did you mean {show(alike[close[0]])}?"
-    return f"The columns are {some(data.columns, 12)}."
+        return f"Did you mean {format_label(alike[close[0]])}?"
+    return f"The columns are {format_labels(data.columns, 12)}."

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from pydesign._errors import some
+from pydesign._errors import format_labels
 from pydesign.columns._keys import Key, encode, find
 from pydesign.columns._value_labels import ValueLabels
 
@@ -33,7 +33,7 @@ class Categories(NamedTuple):
         levels = held if self.levels is None else pd.Index(list(dict.fromkeys(self.levels)))
         places = find(levels, held)
         if (places < 0).any():
-            raise ValueError(f"levels leaves out {some(held[places < 0])}")
+            raise ValueError(f"levels leaves out {format_labels(held[places < 0])}")
         codes = np.append(places, -1)[series.cat.codes.to_numpy()]
         ordered = series.cat.ordered
         series = pd.Series(pd.Categorical.from_codes(codes, levels, ordered), series.index)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints
-from pydesign._errors import SurveyError, caller, show, some
+from pydesign._errors import SurveyError, caller, format_label, format_labels
 from pydesign.columns._advice import missing_column_advice, text_advice
 from pydesign.columns._keys import Key, combined, encode
 from pydesign.columns._references import (
@@ -116,14 +116,14 @@ class Columns:
 
     def rows(self, where: Bools | Ints) -> str:
         labels = self.data.index[where]
-        return f"row{'s' * (len(labels) > 1)} {some(labels)}"
+        return f"row{'s' * (len(labels) > 1)} {format_labels(labels)}"
 
     def refuse(self, reference: Any, where: Bools | Ints, problem: str, remedy: str) -> None:
         """Raise an error if `where`, a mask or a list of places, holds any row."""
         if len(where) and (where.dtype != bool or where.any()):
             of = "" if self.title == "data" else f" of the {self.title}"
             raise SurveyError(
-                f"Column {show(name_of(reference))}{of} {problem} in {self.rows(where)}. {remedy}"
+                f"Column {format_label(name_of(reference))}{of} {problem} in {self.rows(where)}. {remedy}"
             )
 
     def absent(self, label: Any, in_query: bool = False) -> SurveyError:
@@ -132,7 +132,7 @@ class Columns:
             advice = advice_on_name(label) or advice
         if in_query and label in formula_names():
             advice = f"For your variable of that name, write @{label}. {advice}"
-        return SurveyError(f"The {self.title} has no column {show(label)}. {advice}")
+        return SurveyError(f"The {self.title} has no column {format_label(label)}. {advice}")
 
     def unknown_name(self, name: Any, code: str) -> SurveyError:
         """The error for a name in a term that is neither a column nor a variable."""
@@ -222,7 +222,7 @@ class Columns:
         if isinstance(series, pd.DataFrame):
             raise SurveyError(
                 f"The {self.title} has {series.shape[1]} columns named "
-                f"{show(name_of(reference))}. Rename or drop all but one."
+                f"{format_label(name_of(reference))}. Rename or drop all but one."
             )
         return _without_arrow_categories(series)
 
@@ -275,7 +275,7 @@ class Columns:
             return series.to_numpy(dtype=float, na_value=np.nan)
         if not (is_text(series) or series.dtype.kind == "O"):
             raise SurveyError(
-                f"Column {show(name_of(reference))} holds {series.dtype} values. Convert it to "
+                f"Column {format_label(name_of(reference))} holds {series.dtype} values. Convert it to "
                 "numbers."
             )
         return self._numbers_from_labels(reference, series, if_text)
@@ -290,7 +290,9 @@ class Columns:
             texts = list(distinct[unread])
             where = np.append(unread, False)[codes]
             advice = text_advice(name_of(reference), series, texts, where, numbers)
-            self.refuse(reference, where, f"holds text ({some(texts, 3)})", advice or if_text)
+            self.refuse(
+                reference, where, f"holds text ({format_labels(texts, 3)})", advice or if_text
+            )
         return np.append(numbers, np.nan)[codes]
 
     def complete(

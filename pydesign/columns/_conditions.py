@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats
-from pydesign._errors import SurveyError, show
+from pydesign._errors import SurveyError, format_label
 from pydesign._sameness import as_stored, find_same, is_single, same
 from pydesign.columns._text import holds_bytes
 from pydesign.columns._value_labels import ValueLabels
@@ -90,7 +90,7 @@ def refuse_unlike(rows: Value, others: Any) -> None:
     is_numeric = series.dtype.kind in "iufb"
     if not (is_numeric or holds_bytes(series)) or _first_text(others) is None:
         return
-    what = "A value" if rows.column is None else f"Column {show(rows.column)}"
+    what = "A value" if rows.column is None else f"Column {format_label(rows.column)}"
     if is_numeric:
         raise SurveyError(
             f"{what} is taken as numbers, and compared with text. Remove the quotes. A value label "

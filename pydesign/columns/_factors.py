@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Array, Ints
-from pydesign._errors import SurveyError, some
+from pydesign._errors import SurveyError, format_labels
 from pydesign.columns._advice import reading_advice
 from pydesign.columns._categories import Categories
 from pydesign.columns._code import Inputs
 from pydesign.columns._columns import Columns
 from pydesign.columns._formula import factor_name
 from pydesign.columns._keys import encode, factorized, find
-from pydesign.columns._terms import Recipe
+from pydesign.columns._terms import FactorRecipe
 from pydesign.columns._text import is_text, parse
 from pydesign.columns._usage import is_categorising, syntax_tree
 from pydesign.columns._value_labels import ValueLabels
@@ -45,7 +45,7 @@ def _on_rows(inputs: Inputs, rows: Ints | None) -> Inputs:
     return taken
 
 
-def _run(recipe: Recipe, inputs: Inputs, rows: int, columns: Columns) -> Categories | Array:
+def _run(recipe: FactorRecipe, inputs: Inputs, rows: int, columns: Columns) -> Categories | Array:
     """Categories, or a rows × columns array of floats."""
     with recipe.explaining(columns):
         result = recipe.run(inputs, pd.RangeIndex(rows), complete=recipe.column is not None)
@@ -73,7 +73,7 @@ def _run(recipe: Recipe, inputs: Inputs, rows: int, columns: Columns) -> Categor
 class Factor:
     """A factor's values on some rows: numbers, or codes of its `levels`."""
 
-    recipe: Recipe
+    recipe: FactorRecipe
     inputs: Inputs  # on these rows; none if the values tell as much
     values: Array
     levels: pd.Index | None = None
@@ -150,18 +150,18 @@ class Factor:
         return apart[fitted:]
 
 
-def _codes_among(levels: pd.Index, series: pd.Series, recipe: Recipe, whose: str) -> Ints:
+def _codes_among(levels: pd.Index, series: pd.Series, recipe: FactorRecipe, whose: str) -> Ints:
     key = encode(series, recipe.name)
     places = find(levels, key.labels) if len(key.labels) else np.zeros(0, dtype=int)
     if (places < 0).any():
         raise SurveyError(
-            f"{recipe.name!r} takes the value {some(key.labels[places < 0])}, and {whose} "
-            f"{some(levels, 10)}. Recode it, or leave those rows out."
+            f"{recipe.name!r} takes the value {format_labels(key.labels[places < 0])}, and {whose} "
+            f"{format_labels(levels, 10)}. Recode it, or leave those rows out."
         )
     return np.append(places, -1)[key.codes]
 
 
-def _evaluated(recipe: Recipe, inputs: Inputs, rows: int, columns: Columns) -> Factor:
+def _evaluated(recipe: FactorRecipe, inputs: Inputs, rows: int, columns: Columns) -> Factor:
     result = _run(recipe, inputs, rows, columns)
     kept = inputs if recipe.column is None else {}
     if not isinstance(result, Categories):
@@ -199,7 +199,7 @@ class Reading:
     def __init__(
         self, written: str, columns: Columns, outer: dict[str, Any], is_predictor: bool = False
     ) -> None:
-        recipe, outside = Recipe.of(written, columns, outer)
+        recipe, outside = FactorRecipe.of(written, columns, outer)
         self.columns, self.inputs = columns, recipe.read(columns)
         if recipe.is_bare and self.inputs[recipe.column].dtype.kind in "mM":
             columns.numbers(recipe.column)  # refuses

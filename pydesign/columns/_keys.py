@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Ints, first_members, renumber
-from pydesign._errors import SurveyError, first_few, show, warn
+from pydesign._errors import SurveyError, first_few, format_label, warn
 from pydesign._sameness import find_same
 from pydesign.columns._text import blank, is_text, parse
 
@@ -80,9 +80,12 @@ def _twins(name: Any, labels: pd.Index, any_case: bool) -> tuple[str, str] | Non
         tidy += ".str.normalize('NFKC'), and take out any invisible marks"
         how, named = "look alike and are coded differently", map(ascii, map(str, twins))
     else:
-        how, named = f"differ only in {'case, ' * any_case}type or outer spaces", map(show, twins)
+        how, named = (
+            f"differ only in {'case, ' * any_case}type or outer spaces",
+            map(format_label, twins),
+        )
     return (
-        f"Column {show(name)} has labels that {how}: {first_few(named, len(twins))}.",
+        f"Column {format_label(name)} has labels that {how}: {first_few(named, len(twins))}.",
         f"If they are the same, tidy the column with {tidy}.",
     )
 
@@ -99,7 +102,7 @@ def factorized(series: pd.Series, name: Any, **options: Any) -> tuple[Ints, pd.I
         return pd.factorize(series, **options)
     except (TypeError, NotImplementedError):  # the second is Arrow's
         raise SurveyError(
-            f"Column {show(name)} holds lists or other values that cannot be labels. Turn them "
+            f"Column {format_label(name)} holds lists or other values that cannot be labels. Turn them "
             "into text or numbers."
         ) from None
 

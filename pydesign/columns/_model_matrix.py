@@ -18,7 +18,7 @@ import pandas as pd
 import patsy
 
 from pydesign._arrays import Array, Bools, Floats, Ints
-from pydesign._errors import SurveyError, some
+from pydesign._errors import SurveyError, format_labels
 from pydesign.columns._columns import Columns
 from pydesign.columns._factors import Factor
 from pydesign.columns._formula import MOST_COLUMNS, Formula, Term
@@ -43,7 +43,7 @@ class Piece(NamedTuple):
     suffix: str = ""
 
 
-class Column(NamedTuple):
+class MatrixColumn(NamedTuple):
     name: str
     term: int
     pieces: tuple[Piece, ...]  # none for the intercept
@@ -102,7 +102,9 @@ def _pieces(place: int, factor: Factor, contrast: Any) -> list[Piece]:
     return [Piece(place, k, None, f"[{k}]" * (count > 1)) for k in range(count)]
 
 
-def code_columns(formula: Formula, factors: Sequence[Factor]) -> tuple[list[Term], list[Column]]:
+def code_columns(
+    formula: Formula, factors: Sequence[Factor]
+) -> tuple[list[Term], list[MatrixColumn]]:
     """The terms in patsy's order, and their columns."""
     rows = len(factors[0].values) if factors else 0
     if (least := _least_width(factors, formula.terms)) * max(rows, 50_000) > GLM_ROOM.cells:
@@ -127,7 +129,7 @@ def code_columns(formula: Formula, factors: Sequence[Factor]) -> tuple[list[Term
             for backwards in itertools.product(*choices[::-1]):
                 pieces = backwards[::-1]
                 name = ":".join(factors[p.factor].recipe.name + p.suffix for p in pieces)
-                columns.append(Column(name or "Intercept", len(terms), pieces))
+                columns.append(MatrixColumn(name or "Intercept", len(terms), pieces))
         terms.append(tuple(map(stand_ins.index, term.factors)))
     refuse_too_wide(formula, len(columns), rows)
     return terms, columns
@@ -156,7 +158,7 @@ def reference_of(factor: Factor) -> int | None:
         return wanted % len(levels)
     raise SurveyError(
         f"The term {factor.recipe.written!r} has no level {wanted!r} in the rows used. Choose one "
-        f"of {some(levels, 10)}."
+        f"of {format_labels(levels, 10)}."
     )
 
 
@@ -182,7 +184,7 @@ class ModelMatrix:
     references: list[int | None]  # by factor
     offsets: list[Factor]
     terms: list[Term]
-    columns: list[Column]
+    columns: list[MatrixColumn]
     index: pd.Index
 
     @property

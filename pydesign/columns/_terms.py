@@ -76,7 +76,7 @@ def _as_labels(stored: pd.Series, read: pd.Series) -> pd.Series:
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
+class FactorRecipe:
     """How a factor, which is a term or one part of a:b, is made from columns."""
 
     written: str
@@ -91,7 +91,9 @@ class Recipe:
     as_categories: bool = False  # a bare column of numbers that are codes
 
     @classmethod
-    def of(cls, written: str, columns: Columns, outer: dict[str, Any]) -> tuple[Recipe, Inputs]:
+    def of(
+        cls, written: str, columns: Columns, outer: dict[str, Any]
+    ) -> tuple[FactorRecipe, Inputs]:
         """With the caller's arrays that it reads. `outer` holds the caller's variables."""
         labels = columns.data.columns
         source = _python_term(written, labels, outer)
@@ -172,19 +174,19 @@ class Term:
                 "label with such marks in back quotes."
             )
         self.columns, self.written = columns, written
-        self.factors = [Recipe.of(factor, columns, outer) for factor in split(written, ":")]
+        self.factors = [FactorRecipe.of(factor, columns, outer) for factor in split(written, ":")]
         if len(self.factors) > 1:
             for recipe, _ in self.factors:
                 recipe.usage.computed.update(recipe.labels)
 
-    def _inputs(self, recipe: Recipe, outside: Inputs) -> Inputs:
+    def _inputs(self, recipe: FactorRecipe, outside: Inputs) -> Inputs:
         if recipe.column is not None and not recipe.is_bare and not recipe.usage.maybe_number:
             series = self.columns.series(recipe.column)
             if series.dtype.kind != "f":
                 return outside | {recipe.column: series}  # categories keep their own type
         return outside | recipe.read(self.columns)
 
-    def _factor(self, recipe: Recipe, outside: Inputs) -> pd.Series:
+    def _factor(self, recipe: FactorRecipe, outside: Inputs) -> pd.Series:
         index = self.columns.data.index
         values = recipe.run(self._inputs(recipe, outside), index)
         if isinstance(values, Categories):

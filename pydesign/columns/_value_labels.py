@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats
-from pydesign._errors import SurveyError, first_few, show, some
+from pydesign._errors import SurveyError, first_few, format_label, format_labels
 from pydesign._sameness import as_stored
 from pydesign.columns._keys import Key, find
 
@@ -175,14 +175,16 @@ class ValueLabels:
         found = [code for code, text in texts.items() if text.strip() == label.strip()]
         found = found or [code for code, text in texts.items() if without_code(code, text) == label]
         if not found:
-            known = f"Its labels are {some(dict.fromkeys(texts.values()), 20)}. " * bool(texts)
+            known = f"Its labels are {format_labels(dict.fromkeys(texts.values()), 20)}. " * bool(
+                texts
+            )
             raise SurveyError(
-                f"No code of column {show(self.column)} has the label {label!r}. {known}Use a "
+                f"No code of column {format_label(self.column)} has the label {label!r}. {known}Use a "
                 "label as it is written, or the code itself."
             )
         if set(found) <= set(self.verdict.removed):
             raise SurveyError(
-                f"The code for {label!r} in column {show(self.column)} was made missing, so no row "
+                f"The code for {label!r} in column {format_label(self.column)} was made missing, so no row "
                 "holds it. Use isna(), or the sample from before label(missing=)."
             )
         return found
@@ -193,12 +195,12 @@ class ValueLabels:
             return
         found = in_use[is_suspect].drop_duplicates()
         codes = [code for code in self.suspect if holds(found, [code]).any()]
-        labelled = first_few((f"{show(c)} ({self.texts[c]!r})" for c in codes), len(codes))
-        name = show(self.column)
+        labelled = first_few((f"{format_label(c)} ({self.texts[c]!r})" for c in codes), len(codes))
+        name = format_label(self.column)
         raise SurveyError(
             f"Column {name} holds {labelled} in {is_suspect.sum():,} of the rows in use. That "
             "looks like a code for no answer, which has no size or order. Make it missing with "
-            f"svy.label(missing={{{name}: [{some(codes, len(codes))}]}}), or leave those rows out. "
+            f"svy.label(missing={{{name}: [{format_labels(codes, len(codes))}]}}), or leave those rows out. "
             f"If it is a true value, say so with svy.label(missing={{{name}: []}})."
         )
 
@@ -210,7 +212,7 @@ class ValueLabels:
         ranked = held[np.argsort(numbers[held])]
         ends = (answers[k] for k in dict.fromkeys([*ranked[:1], *ranked[-1:]]))
         return " to ".join(
-            f"{show(code)} ({without_code(code, self.texts[code])})" for code in ends
+            f"{format_label(code)} ({without_code(code, self.texts[code])})" for code in ends
         )
 
     def suspect_last(self, key: Key) -> Key:

@@ -1,6 +1,6 @@
 """Importing this module adds `svy` to Dask DataFrames: ``ddf.svy(design).mean("y")``."""
 
-from pydesign._errors import optional as _optional
+from pydesign._errors import import_extra as _optional
 from pydesign.dask._accessor import DaskAccessor
 
 __all__ = ["DaskAccessor"]

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from pydesign._arrays import Array, Bools, Floats, Ints, indicator, sums
-from pydesign.sample._basis import Basis
+from pydesign.sample._context import EstimationContext
 from pydesign.sample._sample import Sample
 from pydesign.sample._stages import SampledStage
 from pydesign.schemes._forms import Form, between_draws
@@ -39,7 +39,7 @@ class CountedStage(SampledStage):
 
 
 @dataclass(frozen=True, eq=False)
-class Counts:
+class RowCounts:
     """What the stand-in rows do not show of the data's rows."""
 
     frequency: Floats
@@ -50,8 +50,8 @@ class Counts:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class CountedBasis(Basis):
-    counts: Counts
+class CountedContext(EstimationContext):
+    counts: RowCounts
 
     @cached_property
     def frequency(self) -> Floats:
@@ -105,7 +105,9 @@ class CountedBasis(Basis):
 
 @dataclass(frozen=True, eq=False)
 class CountedSample(Sample):
-    counts: Counts
+    counts: RowCounts
 
-    def basis(self, estimator: str | None = None, variance: str | None = None) -> Basis:
-        return CountedBasis(self.record, estimator, variance, counts=self.counts)
+    def context(
+        self, estimator: str | None = None, variance: str | None = None
+    ) -> EstimationContext:
+        return CountedContext(self.record, estimator, variance, counts=self.counts)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pydesign._errors import SurveyError, choose, show
+from pydesign._errors import SurveyError, check_choice, format_label
 from pydesign.columns._columns import Columns, name_of
 from pydesign.columns._references import Expression, members
 from pydesign.dask._cells import Cells
@@ -87,7 +87,7 @@ def _labels(frame: DaskFrame, references: Sequence[Any]) -> tuple[Any, ...]:
         if not columns.has(reference):
             if isinstance(reference, Expression):
                 raise unsupported(
-                    f"The term {show(reference.code)}", "Assign it to a column first."
+                    f"The term {format_label(reference.code)}", "Assign it to a column first."
                 )
             raise Columns(frame.head(20, compute=False).compute()).absent(reference)
     return tuple(dict.fromkeys(map(name_of, references)))
@@ -163,7 +163,7 @@ def estimate(
     if given.pop("standardize", None) is not None:
         raise unsupported("standardize=", "Estimate by class, and use contrast.")
     for name in given:
-        choose("option", name, [option.name for option in fields(Options)])
+        check_choice("option", name, [option.name for option in fields(Options)])
     options = Options(**given)
     if design is None:
         raise SurveyError("A Dask DataFrame carries no design. Write ddf.svy(design).mean(...).")
@@ -173,7 +173,9 @@ def estimate(
         sample, inside = stand_in(design, stages_that_count(design), reduction, reduced)
         domains = TableDomains.of(sample, replace(options, where=inside))
         ones = (
-            {"ones": _ones(reduction, reduced.cells, domains.basis.frequency)} if variables else {}
+            {"ones": _ones(reduction, reduced.cells, domains.context.frequency)}
+            if variables
+            else {}
         )
         figures = statistic(replace(domains, options=options), **ones)._figures
         if reduction.replicates and sample.counts.group is None and design.df is None:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pydesign._arrays import Floats, Ints
 from pydesign.columns._columns import Columns
-from pydesign.dask._counted import CountedSample, CountedStage, Counts
+from pydesign.dask._counted import CountedSample, CountedStage, RowCounts
 from pydesign.dask._reduction import INSIDE, UNANSWERED, WEIGHTLESS, Reduced, Reduction, missing_key
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
@@ -87,12 +87,12 @@ def stand_in(
         check_weights_known(design, sampled, loose=False)
         weights = weights * stage_weights(sampled, unit)
     record = new_record(design, sampled, unit, weights)
-    record, counts = replace(record, given_weights=given), Counts(frequency)
+    record, counts = replace(record, given_weights=given), RowCounts(frequency)
     if reduction.replicates and design.replicates is not None:
         supplied = describe(design.replicates, reduction.replicates, matrix, reduced.excerpt)
         record = replace(record, replicates=supplied)
         group = reduced.products.group_of(reduced.cells.keys)
-        counts = Counts(
+        counts = RowCounts(
             frequency, reduced.products.matrices, None if group is None else group[cell]
         )
     where = pd.arrays.BooleanArray(np.asarray(keys[INSIDE]), np.asarray(keys[UNANSWERED]))

@@ -5,13 +5,13 @@ from __future__ import annotations
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from pydesign._errors import SurveyError, choose, whole
+from pydesign._errors import SurveyError, check_choice, check_integer
 from pydesign._types import Label, Labels
 from pydesign.columns._references import column_of, key_of
 from pydesign.design._described import Described
 from pydesign.schemes._catalogue import scheme_of
 from pydesign.schemes._options import ByStratum as ByStratum
-from pydesign.schemes._options import Options
+from pydesign.schemes._options import SchemeOptions
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,7 +46,7 @@ class PostCluster(Described):
     _: KW_ONLY
     n: int
     population: int | None = None
-    scheme: str | Options = "srs"
+    scheme: str | SchemeOptions = "srs"
     hits: Label | None = None
     estimator: str | None = None
     variance: str = "nonnegative"
@@ -58,18 +58,20 @@ class PostCluster(Described):
         return given
 
     def __post_init__(self) -> None:
-        choose("variance", self.variance, ("nonnegative", "unbiased"))
+        check_choice("variance", self.variance, ("nonnegative", "unbiased"))
         self._set(ids=key_of("ids", self.ids), hits=column_of("hits", self.hits))
-        self._set(n=whole("n", self.n), scheme="srs" if self.scheme is None else self.scheme)
+        self._set(
+            n=check_integer("n", self.n), scheme="srs" if self.scheme is None else self.scheme
+        )
         scheme = scheme_of(self.scheme)
         if self.ids is None:
             raise SurveyError("A PostCluster needs ids: the column that names the groups.")
         scheme.check_drawing_rows("post-clusters")
         scheme.check_alone("post-clusters")
         if self.estimator is not None:
-            choose("estimator", self.estimator, (scheme.estimators[0], "ratio"))
+            check_choice("estimator", self.estimator, (scheme.estimators[0], "ratio"))
         if self.population is not None:
-            self._set(population=whole("population", self.population))
+            self._set(population=check_integer("population", self.population))
             if scheme.equal and self.n > self.population:
                 raise SurveyError(
                     f"n = {self.n} groups cannot be drawn from population = {self.population}. "

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pydesign._errors import SurveyError, checked_flag, choose, is_number, some
+from pydesign._errors import SurveyError, check_choice, check_flag, format_labels, is_number
 from pydesign._types import Labels
 from pydesign.columns._references import CompositeKey, is_list, one_label
 from pydesign.design._described import Described
@@ -47,7 +47,9 @@ def _checked_columns(columns: Any) -> CompositeKey | str:
     if is_list(columns) or isinstance(columns, tuple):
         labels = CompositeKey(one_label("columns", label) for label in columns)
         if twice := {label for label in labels if labels.count(label) > 1}:
-            raise SurveyError(f"columns lists {some(twice)} twice. List each replicate once.")
+            raise SurveyError(
+                f"columns lists {format_labels(twice)} twice. List each replicate once."
+            )
         return labels
     try:
         return re.compile(columns).pattern
@@ -103,9 +105,9 @@ class Replicates(Described):
     check: bool = field(default=True, compare=False)
 
     def __post_init__(self) -> None:
-        choose("method", self.method, METHODS)
-        choose("center", self.center, ("estimate", "mean"))
-        checked_flag("check", self.check)
+        check_choice("method", self.method, METHODS)
+        check_choice("center", self.center, ("estimate", "mean"))
+        check_flag("check", self.check)
         self._set(columns=_checked_columns(self.columns))
         check_fay(self.method, self.fay)
         if self.scale is None and self.method == "generalized":

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pydesign._errors import SurveyError, choose, is_number, positive, whole
+from pydesign._errors import SurveyError, check_choice, check_integer, check_positive, is_number
 from pydesign._types import Amount, Label, Labels
 from pydesign.columns._references import column_of, key_of, members
 from pydesign.design._described import Described
@@ -22,14 +22,14 @@ from pydesign.schemes._catalogue import (
     scheme_of,
     suitable_estimator,
 )
-from pydesign.schemes._options import Options, amounts_of, share_of
+from pydesign.schemes._options import SchemeOptions, amounts_of, share_of
 
 ALL = "all"
 
 
 def _positive(argument: str, value: Any) -> float:
     """A whole number stays an int, so that it prints as one."""
-    number = positive(argument, value)
+    number = check_positive(argument, value)
     return int(value) if number.is_integer() else number
 
 
@@ -41,14 +41,14 @@ def _positive_or_infinite(argument: str, value: Any) -> float:
 
 def amount_of(argument: str, value: Any, integral: bool) -> Any:
     """A positive number, a mapping of them by stratum, or a column."""
-    return amounts_of(argument, value, whole if integral else _positive, column_of)
+    return amounts_of(argument, value, check_integer if integral else _positive, column_of)
 
 
 def _n_of(value: Any, scheme: Scheme) -> Any:
     def number_of(argument: str, n: Any) -> Any:
         if isinstance(n, str) and n == ALL:
             return ALL
-        return whole(argument, n) if scheme.fixed_size else _positive(argument, n)
+        return check_integer(argument, n) if scheme.fixed_size else _positive(argument, n)
 
     return amounts_of("n", value, number_of, column_of)
 
@@ -120,7 +120,7 @@ class Stage(Described):
     ids: Labels | None = None
     _: KW_ONLY
     strata: Labels | None = None
-    scheme: str | Options | None = None
+    scheme: str | SchemeOptions | None = None
     size: Label | None = None
     n: Amount | None = None
     fraction: Amount | None = None
@@ -141,7 +141,7 @@ class Stage(Described):
         for name in ("size", "probs", "draw", "hits"):
             self._set(**{name: column_of(name, getattr(self, name))})
         if self.variance is not None:
-            choose("variance", self.variance, VARIANCES)
+            check_choice("variance", self.variance, VARIANCES)
         scheme = self._scheme(counted=True)
         called = "fpc" if self._is_fpc else "population"
         self._set(

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pydesign._errors import SurveyError, choose, is_number, plural
+from pydesign._errors import SurveyError, check_choice, is_number, plural
 from pydesign._types import Amount, Labels
 from pydesign.columns._references import Expression, is_formula, is_list, key_of, terms
 from pydesign.design._described import Described
@@ -18,7 +18,7 @@ from pydesign.design._post_cluster import PostCluster
 from pydesign.design._replicates import METHODS, Replicates
 from pydesign.design._stage import Stage
 from pydesign.design._words import listed, post_cluster_words, stage_words
-from pydesign.schemes._options import Options
+from pydesign.schemes._options import SchemeOptions
 
 LONELY = ("raise", "remove", "adjust", "average", "collapse", "certainty")
 
@@ -129,7 +129,7 @@ class SurveyDesign(Described):
         strata: Labels | None = None,
         probs: Labels | None = None,
         fpc: Amount | Sequence[Amount] | None = None,
-        scheme: str | Options | None = None,
+        scheme: str | SchemeOptions | None = None,
         joint: ArrayLike | pd.DataFrame | None = None,
         variance: str | None = None,
     ) -> None:
@@ -160,9 +160,9 @@ class SurveyDesign(Described):
         if replicates is not None and isinstance(stages[-1], PostCluster):
             raise SurveyError("Replicate weights cannot go with a PostCluster. Leave one out.")
         self._set(stages=stages, weights=key_of("weights", weights), replicates=replicates)
-        lonely = choose("lonely", lonely, LONELY)
+        lonely = check_choice("lonely", lonely, LONELY)
         self._set(lonely="remove" if lonely == "certainty" else lonely, df=_checked_df(df))
-        self._set(inference=choose("inference", inference, ("adjusted", "textbook")))
+        self._set(inference=check_choice("inference", inference, ("adjusted", "textbook")))
 
     @property
     def _nested(self) -> list[Stage]:

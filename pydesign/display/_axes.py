@@ -11,7 +11,7 @@ import pandas as pd
 from wcwidth import width
 
 from pydesign._arrays import Ints
-from pydesign._errors import SurveyError, optional
+from pydesign._errors import SurveyError, import_extra
 from pydesign._limits import MOST_PLOTTED_GROUPS, MOST_PLOTTED_ROWS
 from pydesign._types import Axes
 from pydesign.display._characters import one_line, wrap
@@ -36,7 +36,7 @@ def _widest(labels: Sequence[str]) -> int:
 def axes(ax: Axes | None, height: float = 3.8, wider: float = 0) -> Axes:
     """The user's Axes, or new ones with `wider` more inches for labels."""
     if ax is None:
-        pyplot = optional("matplotlib.pyplot", "plot")
+        pyplot = import_extra("matplotlib.pyplot", "plot")
         size = (min(max(7, 5.6 + wider), 30), min(height, 120))
         ax = pyplot.subplots(figsize=size, layout="constrained")[1]
     elif not hasattr(ax, "set_xlabel"):
@@ -97,14 +97,14 @@ def plain_numbers(axis: Any) -> None:
         are_years = len(ticks) and ticks.min() >= 1800 and ticks.max() <= 2200
         return f"{value:z{'' if are_years else ','}.12g}" if abs(value) > 1e-9 * step else "0"
 
-    ticker = optional("matplotlib.ticker", "plot")
+    ticker = import_extra("matplotlib.ticker", "plot")
     axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
     axis.set_major_formatter(text)
 
 
 def ratio_ticks(axis: Any) -> None:
     """Plain numbers on a logarithmic axis, at round values that suit its span."""
-    ticker = optional("matplotlib.ticker", "plot")
+    ticker = import_extra("matplotlib.ticker", "plot")
     decades = np.ptp(np.log10(axis.get_view_interval()))
     if decades < 0.7:
         axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))

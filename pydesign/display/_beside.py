@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from pydesign._errors import SurveyError, some, warn
+from pydesign._errors import SurveyError, format_labels, warn
 from pydesign.display._layout import Layout, Row
 
 
@@ -79,7 +79,7 @@ def _merged(lists: list[list[_Identity]]) -> list[_Identity]:
 
 def _stub(tables: Sequence[Layout]) -> tuple[str, ...]:
     stubs = list(dict.fromkeys(table.stub for table in tables))
-    described = some([" and ".join(stub) for stub in stubs])
+    described = format_labels([" and ".join(stub) for stub in stubs])
     if len({len(stub) for stub in stubs}) > 1:
         raise SurveyError(
             f"These tables have different kinds of row ({described}), so they cannot stand side by "

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints
-from pydesign._errors import SurveyError, choose, whole
+from pydesign._errors import SurveyError, check_choice, check_integer
 from pydesign.display._layout import NOT_AVAILABLE, Column, Field
 from pydesign.display._numbers import fixed
 
@@ -30,11 +30,11 @@ def checked_measures(show: str | Sequence[str], known: Sequence[str]) -> list[st
         show = [show]
     if not isinstance(show, Sequence) or not show:
         raise SurveyError(f"show takes a list of measures, from {', '.join(known)}.")
-    return list(dict.fromkeys(choose("show", measure, known) for measure in show))
+    return list(dict.fromkeys(check_choice("show", measure, known) for measure in show))
 
 
 def checked_digits(digits: int | None) -> int | None:
-    if digits is not None and whole("digits", digits, least=0) > _MOST_DIGITS:
+    if digits is not None and check_integer("digits", digits, least=0) > _MOST_DIGITS:
         raise SurveyError(f"digits={digits!r} is too many. Pass 0 to {_MOST_DIGITS}.")
     return None if digits is None else int(digits)
 

@@ -9,7 +9,7 @@ from typing import Protocol, TypeVar
 
 import pandas as pd
 
-from pydesign._errors import SurveyError, show
+from pydesign._errors import SurveyError, format_label
 from pydesign._types import FilePath
 from pydesign.display._beside import side_by_side
 from pydesign.display._document import Methods
@@ -252,6 +252,6 @@ def _as_table(name: Hashable, result: Table | Tabulated) -> Table:
         return result
     if not callable(getattr(type(result), "table", None)):
         raise SurveyError(
-            f"{show(name)} is a {type(result).__name__}. beside takes Tables, Estimates and Models."
+            f"{format_label(name)} is a {type(result).__name__}. beside takes Tables, Estimates and Models."
         )
     return result.table()

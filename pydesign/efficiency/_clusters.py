@@ -14,38 +14,38 @@ import numpy as np
 from pydesign._arrays import Floats, divide, sums
 from pydesign.efficiency._entries import squares_within
 from pydesign.efficiency._first_stage import FirstStage
-from pydesign.efficiency._judged import Judged
-from pydesign.variance._history import Moment
+from pydesign.efficiency._judged import GainInputs
+from pydesign.variance._history import SampleState
 from pydesign.variance._influence import Grouping, Influence
 
 
-def latest(judged: Judged, *kinds: type) -> Moment:
+def latest(judged: GainInputs, *kinds: type) -> SampleState:
     """The moment after the last event of these kinds."""
-    so_far = judged.basis.linearisation.now.so_far
+    so_far = judged.context.linearisation.now.so_far
     return next(moment for moment in reversed(so_far) if isinstance(moment.event, kinds))
 
 
-def z_at(judged: Judged, influence: Influence, then: Moment) -> Influence:
+def z_at(judged: GainInputs, influence: Influence, then: SampleState) -> Influence:
     """Weight × influence on the rows in hand at an earlier moment."""
-    linearisation = judged.basis.linearisation
+    linearisation = judged.context.linearisation
     z = influence.weighted(linearisation.now.event.weights, linearisation.plain_weights)
     for event in reversed(linearisation.now.history[len(then.history) :]):
-        z = event.undo(z).earlier
+        z = event.linearise(z).earlier
     return z
 
 
 @dataclass(frozen=True, eq=False)
-class Clusters:
+class WithinClusters:
     rows: Floats  # m, by first-stage unit
     within: Floats  # W, by unit and estimate
 
     @classmethod
-    def of(cls, z: Influence, units: Grouping) -> Clusters:
+    def of(cls, z: Influence, units: Grouping) -> WithinClusters:
         rows = np.bincount(units.codes, minlength=units.count).astype(float)
         return cls(rows, divide(rows**2, rows - 1)[:, None] * squares_within(z, units, rows))
 
     @classmethod
-    def at(cls, judged: Judged, influence: Influence, then: Moment) -> Clusters:
+    def at(cls, judged: GainInputs, influence: Influence, then: SampleState) -> WithinClusters:
         units = Grouping(then.all_draws[0].unit, judged.first.count)
         return cls.of(z_at(judged, influence, then), units)
 
@@ -70,7 +70,7 @@ def distances(first: FirstStage, z: Floats) -> Floats:
     return divide(n, n - 1)[stratum] * divide(1.0, draws) * (z - draws * mean[stratum]) ** 2
 
 
-def rows_stand_for_a_stage(judged: Judged) -> bool:
+def rows_stand_for_a_stage(judged: GainInputs) -> bool:
     """Whether the sample is of clusters, and was declared with weights alone."""
     first = judged.first
     return len(judged.record.stages) == 1 and first.is_blind and not first.rows_are_units

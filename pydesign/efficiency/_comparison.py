@@ -21,11 +21,11 @@ from pydesign._errors import SurveyError
 from pydesign.efficiency import _alternatives, _unstratified
 from pydesign.efficiency._alternatives import Other, OtherStage
 from pydesign.efficiency._first_stage import FirstStage
-from pydesign.efficiency._judged import Judged
+from pydesign.efficiency._judged import GainInputs
 from pydesign.efficiency._pair_sums import Sum
 from pydesign.efficiency._simple_random import RowSpread, population_rows, simple_random
 from pydesign.efficiency._unit_totals import UnitTotals
-from pydesign.sample._basis import Basis
+from pydesign.sample._context import EstimationContext
 from pydesign.sample._phases import KnownCount
 from pydesign.sample._stages import Expansion
 from pydesign.schemes._auxiliary import BUILT_ON_HT
@@ -60,7 +60,7 @@ class Outline(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    judged: Judged
+    judged: GainInputs
     against: str
     over_pairs: bool
 
@@ -75,7 +75,7 @@ class Comparison:
                 f"{call} needs pairs of units in each stratum, and lonely='collapse' had to join "
                 "some. Use against='unstratified' or 'srs'."
             )
-        keeps_estimator = self.against == "unstratified" or self.plain is judged.basis
+        keeps_estimator = self.against == "unstratified" or self.plain is judged.context
         if self.own_estimator is not None and keeps_estimator and not self.is_itself:
             raise SurveyError(
                 f"{call} has no formula for the estimator {self.own_estimator!r}"
@@ -92,14 +92,16 @@ class Comparison:
         return name if name in BUILT_ON_HT else None
 
     @cached_property
-    def plain(self) -> Basis:
+    def plain(self) -> EstimationContext:
         """The sample under Horvitz and Thompson's estimator, as far as that can be had."""
-        basis = self.judged.basis
-        later = [event for event in basis.history[1:] if not isinstance(event, KnownCount)]
-        unweighted = all(isinstance(e, Expansion) or e is basis.record.post_clusters for e in later)
+        context = self.judged.context
+        later = [event for event in context.history[1:] if not isinstance(event, KnownCount)]
+        unweighted = all(
+            isinstance(e, Expansion) or e is context.record.post_clusters for e in later
+        )
         if self.own_estimator is None or not unweighted:
-            return basis
-        return replace(basis, estimator="ht")
+            return context
+        return replace(context, estimator="ht")
 
     @property
     def has_one_stratum(self) -> bool:
@@ -151,7 +153,7 @@ class Comparison:
         other = simple_random(RowSpread.of(plain, estimator, influence), self.over_pairs, first)
         error = np.full(influence.size, np.nan)
         if self.has_limits:
-            error = self._error(other, UnitTotals.of(self.judged.basis.linearisation, influence))
+            error = self._error(other, UnitTotals.of(self.judged.context.linearisation, influence))
         fixed = other.total * divide(rows, population - rows)
         return Found(other.total, error, 0 * fixed, fixed), Outline(rows, population=population)
 
@@ -170,7 +172,7 @@ class Comparison:
         variance = other.variance + Sum.of_units(lower)
         error = np.full(influence.size, np.nan)
         if self.has_limits:
-            own = self.judged.basis
+            own = self.judged.context
             own_totals = (
                 totals if self.plain is own else UnitTotals.of(own.linearisation, influence)
             )

@@ -18,13 +18,13 @@ from pydesign._errors import warn
 from pydesign.display._gain_plot import plot_components
 from pydesign.display._numbers import fixed, rounded
 from pydesign.display._tables import Captioned
-from pydesign.efficiency._clusters import Clusters, latest, rows_stand_for_a_stage
-from pydesign.efficiency._judged import Judged
+from pydesign.efficiency._clusters import WithinClusters, latest, rows_stand_for_a_stage
+from pydesign.efficiency._judged import GainInputs
 from pydesign.efficiency._printed import Style, printed_table
 from pydesign.efficiency._unit_totals import first_totals
-from pydesign.results._figures import Figures
+from pydesign.results._figures import EstimateData
 from pydesign.sample._stages import Expansion, Parents, Stages, nested_form
-from pydesign.variance._history import Event, Moment, Undone
+from pydesign.variance._history import Event, Linearised, SampleState
 from pydesign.variance._influence import Influence
 from pydesign.variance._linearisation import Linearisation, sum_of_variances
 from pydesign.variance._replicate_weights import ReplicateWeights
@@ -37,16 +37,16 @@ class _Given(Event):
     weights: Floats
     strata: Ints
 
-    def undo(self, z: Influence) -> Undone:
-        return Undone(z)
+    def linearise(self, z: Influence) -> Linearised:
+        return Linearised(z)
 
-    def redo(self, replicates: ReplicateWeights) -> ReplicateWeights:
+    def apply_to_replicates(self, replicates: ReplicateWeights) -> ReplicateWeights:
         return replicates
 
-    def reach(self, now: Moment) -> Floats:
+    def reach(self, now: SampleState) -> Floats:
         return self.weights
 
-    def stratum(self, now: Moment) -> Ints:
+    def stratum(self, now: SampleState) -> Ints:
         return self.strata
 
 
@@ -63,7 +63,7 @@ def _begun_afresh(whole: Linearisation) -> list[Linearisation]:
             parents = Parents(np.arange(len(strata)), len(strata), ones)
             rest = replace(event, stages=event.stages[depth:], parents=parents)
             history = (_Given(ones, strata), rest, *whole.now.history[len(moment.history) :])
-            found.append(Linearisation(Moment(history, whole.now.lonely), whole.plain_weights))
+            found.append(Linearisation(SampleState(history, whole.now.lonely), whole.plain_weights))
     return found
 
 
@@ -72,27 +72,27 @@ def _variances(linearisation: Linearisation, influence: Influence) -> Floats:
     return sum_of_variances(parts, influence.size)
 
 
-def _within_clusters(judged: Judged) -> tuple[Floats, Floats]:
+def _within_clusters(judged: GainInputs) -> tuple[Floats, Floats]:
     """The intraclass correlation; and R_2, if the rows were drawn with replacement."""
     first, (icc, second) = judged.first, np.full((2, len(judged)), np.nan)
     drawn, final = latest(judged, Stages), latest(judged, Stages, Expansion)
     if len(final.event.weights) == first.count and len(final.history) == 1:
         return icc, second
     for places, influence in judged.batches(reads_rows=True, holds_rows=False):
-        clusters = Clusters.at(judged, influence, final)
+        clusters = WithinClusters.at(judged, influence, final)
         icc[places] = clusters.correlation(
-            first, first_totals(judged.basis.linearisation, influence)
+            first, first_totals(judged.context.linearisation, influence)
         )
         if rows_stand_for_a_stage(judged):
-            clusters = clusters if drawn is final else Clusters.at(judged, influence, drawn)
+            clusters = clusters if drawn is final else WithinClusters.at(judged, influence, drawn)
             second[places] = first.random @ clusters.per_row
     return icc, second
 
 
-def _later_stages(judged: Judged) -> tuple[list[Floats], list[str]]:
+def _later_stages(judged: GainInputs) -> tuple[list[Floats], list[str]]:
     """R_k for each later stage, and its method. R_k is NaN if the sample cannot show it."""
     influence, left, methods = judged.source.combination.influence(), [], []
-    for shortened in _begun_afresh(judged.basis.linearisation):
+    for shortened in _begun_afresh(judged.context.linearisation):
         part = shortened.now.all_draws[0].terms
         if part.alone.any() and not (part.stage.draws > 0)[~part.alone].any():
             left.append(np.full(len(judged), np.nan))
@@ -123,8 +123,8 @@ def _with_stages(index: pd.Index, stages: int) -> pd.MultiIndex:
     return pd.MultiIndex.from_arrays([*levels, number], names=[*index.names, "stage"])
 
 
-def components(figures: Figures) -> Captioned:
-    judged = Judged.of(figures, "components")
+def components(figures: EstimateData) -> Captioned:
+    judged = GainInputs.of(figures, "components")
     judged.require_first_stage("components", "efficiency(against='srs')")
     variance, (icc, second) = figures.variances, _within_clusters(judged)
     later, methods = _later_stages(judged)
@@ -150,7 +150,7 @@ def components(figures: Figures) -> Captioned:
     return printed_table(table, figures, "the variance by stage", notes, style)
 
 
-def _notes(judged: Judged, parts: Floats, methods: list[str]) -> list[str]:
+def _notes(judged: GainInputs, parts: Floats, methods: list[str]) -> list[str]:
     notes = []
     if (negative := np.nan_to_num(parts).min(axis=1) < 0).any():
         notes.append(
@@ -161,7 +161,7 @@ def _notes(judged: Judged, parts: Floats, methods: list[str]) -> list[str]:
     notes += [f"Stage {number}: {method}." for number, method in enumerate(methods, 1)]
     if judged.first.assumes_replacement and len(methods) > 1:
         notes.append("Stage 1 is what is left of a variance with no finite-population correction.")
-    if any(event.is_random for event in judged.basis.history):
+    if any(event.is_random for event in judged.context.history):
         notes.append("The variance of response counts with the last stage before it.")
     if not judged.rows_are_units:
         notes.append("icc is the correlation of two rows of a first-stage unit, within strata.")

@@ -7,24 +7,24 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from pydesign._errors import choose, warn
+from pydesign._errors import check_choice, warn
 from pydesign.display._gain_plot import plot_gains
 from pydesign.display._numbers import decimals_for, fixed, rounded
 from pydesign.display._tables import Captioned
 from pydesign.efficiency import _gain_words as words
 from pydesign.efficiency._comparison import Comparison
 from pydesign.efficiency._gain import Gain
-from pydesign.efficiency._judged import Judged
+from pydesign.efficiency._judged import GainInputs
 from pydesign.efficiency._printed import Style, printed_table
-from pydesign.results._figures import Figures
+from pydesign.results._figures import EstimateData
 from pydesign.results._intervals import check_alpha, root
 
 
-def of_estimates(figures: Figures, against: str, form: str, alpha: float) -> Captioned:
-    choose("against", against, words.OTHERS)
-    over_pairs = choose("form", form, ("pairs", "moments")) == "pairs"
+def of_estimates(figures: EstimateData, against: str, form: str, alpha: float) -> Captioned:
+    check_choice("against", against, words.OTHERS)
+    over_pairs = check_choice("form", form, ("pairs", "moments")) == "pairs"
     alpha = check_alpha(alpha)
-    comparison = Comparison(Judged.of(figures, "efficiency"), against, over_pairs)
+    comparison = Comparison(GainInputs.of(figures, "efficiency"), against, over_pairs)
     comparison.check()
     return _result(Gain(comparison, *comparison.run(), alpha))
 

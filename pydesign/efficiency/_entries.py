@@ -9,7 +9,7 @@ import numpy as np
 from pydesign._arrays import Floats, Ints, divide, slices, sums
 from pydesign._limits import CACHED_CELLS
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns
-from pydesign.variance._tables import Table, dense, entries, is_dense, sparse
+from pydesign.variance._tables import Matrix, dense, entries, is_dense, sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Entries:
         return cls.from_table(influence.totals(Grouping(None, rows)) @ influence.full_jacobian)
 
     @classmethod
-    def from_table(cls, table: Table) -> Entries:
+    def from_table(cls, table: Matrix) -> Entries:
         if is_dense(table) and table.shape[1] == 1:
             return cls(table[:, 0], None, None, 1)
         values, row, column = entries(table)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, divide, sums
 from pydesign.design._stage import Stage
-from pydesign.sample._basis import Basis
+from pydesign.sample._context import EstimationContext
 from pydesign.sample._stages import SampledStage, Stages, nested_form, stage_weights
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._catalogue import VARIANCES, scheme_of
@@ -29,10 +29,10 @@ class FirstStage:
     given_weights: bool
 
     @classmethod
-    def of(cls, basis: Basis) -> FirstStage:
-        start = basis.linearisation.now.so_far[0]
+    def of(cls, context: EstimationContext) -> FirstStage:
+        start = context.linearisation.now.so_far[0]
         assert isinstance(start.event, Stages)
-        return cls(start.event, nested_form(start).parts[0], basis.record.given_weights)
+        return cls(start.event, nested_form(start).parts[0], context.record.given_weights)
 
     @property
     def stage(self) -> SampledStage:

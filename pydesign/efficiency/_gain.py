@@ -10,7 +10,7 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats, divide
 from pydesign.efficiency._comparison import Comparison, Found, Outline
-from pydesign.efficiency._judged import Judged
+from pydesign.efficiency._judged import GainInputs
 from pydesign.efficiency._simple_random import misses_units
 from pydesign.results._intervals import t_quantile
 from pydesign.sample._words import variance_words
@@ -24,7 +24,7 @@ class Gain:
     alpha: float
 
     @property
-    def judged(self) -> Judged:
+    def judged(self) -> GainInputs:
         return self.comparison.judged
 
     @property
@@ -53,7 +53,7 @@ class Gain:
             return False
         if against == "srs" and not (comparison.has_one_stratum and first.rows_are_units):
             return False
-        if against == "srs" and len(self.judged.basis.history) > 1:
+        if against == "srs" and len(self.judged.context.history) > 1:
             return False
         estimator = "ratio" if against == "ratio" else None
         return comparison.own_estimator == estimator and first.has_equal_chances

@@ -146,7 +146,7 @@ def _about_what_is_included(gain: Gain) -> list[str]:
     ):
         bias = ", whose bias is left out" * (estimator != "hartley_ross")
         notes.append(f"The gain includes that of the estimator {estimator!r}{bias}.")
-    if against == "srs" and (judged.figures.n < 0.9 * judged.basis.weighted_rows).any():
+    if against == "srs" and (judged.figures.n < 0.9 * judged.context.weighted_rows).any():
         notes.append(
             "A domain gets only its share of a simple random sample, so the gain includes any "
             "oversampling, which deff leaves out."

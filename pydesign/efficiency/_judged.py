@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints, divide, slices
-from pydesign._errors import SurveyError, plural, some
+from pydesign._errors import SurveyError, format_labels, plural
 from pydesign._limits import BLOCK_CELLS, MOST_GAIN_CELLS
 from pydesign._progress import progress
 from pydesign.efficiency._first_stage import FirstStage
-from pydesign.results._figures import Figures
+from pydesign.results._figures import EstimateData
 from pydesign.results._sample_source import SampleSource
 from pydesign.results._wording import in_words
-from pydesign.sample._basis import Basis
+from pydesign.sample._context import EstimationContext
 from pydesign.sample._record import Record
 from pydesign.sample._stages import Expansion, nested_form
 from pydesign.sample._words import variance_words
@@ -32,12 +32,12 @@ Batch = tuple[Ints, Influence]  # the places of some estimates, and their influe
 
 
 @dataclass(frozen=True, eq=False)
-class Judged:
-    figures: Figures
+class GainInputs:
+    figures: EstimateData
     source: SampleSource
 
     @classmethod
-    def of(cls, figures: Figures, call: str) -> Judged:
+    def of(cls, figures: EstimateData, call: str) -> GainInputs:
         source = figures.sole_sample
         if source is None:
             raise SurveyError(
@@ -45,12 +45,12 @@ class Judged:
                 "pooled imputations and results of several samples do not have. Call it on an "
                 "estimate from each sample or imputation in turn."
             )
-        if type(source.basis) is not Basis:
+        if type(source.context) is not EstimationContext:
             raise SurveyError(
                 f"{call} needs the sample's own rows, and a result from Dask keeps only their "
                 "sums. Bring the columns that it uses into pandas, and declare the sample there."
             )
-        if not source.basis.weighted_rows:
+        if not source.context.weighted_rows:
             raise SurveyError("The sample is empty, so it says nothing of any design. Draw again.")
         return cls(figures, source)
 
@@ -58,16 +58,16 @@ class Judged:
         return len(self.figures)
 
     @property
-    def basis(self) -> Basis:
-        return self.source.basis
+    def context(self) -> EstimationContext:
+        return self.source.context
 
     @property
     def record(self) -> Record:
-        return self.basis.record
+        return self.context.record
 
     @cached_property
     def first(self) -> FirstStage:
-        return FirstStage.of(self.basis)
+        return FirstStage.of(self.context)
 
     @property
     def rows_are_units(self) -> bool:
@@ -83,7 +83,7 @@ class Judged:
     @property
     def is_unbiased(self) -> bool:
         """Whether their own variance estimates are."""
-        return self.is_linear and variance_words(self.basis).unbiased
+        return self.is_linear and variance_words(self.context).unbiased
 
     def named(self, where: Bools) -> str:
         """Some of the estimates, for a sentence."""
@@ -91,7 +91,9 @@ class Judged:
         while index.nlevels > 1 and index.get_level_values(0).nunique() == 1:
             index = cast(pd.MultiIndex, index).droplevel(0)  # it never changes, so tells nothing
         is_by = index.nlevels == 1 and index.dtype.kind in "biuf" and index.name is not None
-        return f"{index.name} {some(index[where])}" if is_by else some(index[where])
+        return (
+            f"{index.name} {format_labels(index[where])}" if is_by else format_labels(index[where])
+        )
 
     # ----- what the sample can answer
 
@@ -118,7 +120,7 @@ class Judged:
             return False
         if part.option != "raise":
             return True
-        linearisation = self.basis.linearisation
+        linearisation = self.context.linearisation
         *_, (start, [(_, z)]) = linearisation.going_back(self.source.combination.influence())
         try:
             nested_form(start).check(z)
@@ -155,13 +157,13 @@ class Judged:
         """What takes a linearised variance to the estimate's own, if our replicates gave that."""
         if self.record.replicates is None or self.has_supplied_replicates:
             return np.ones(len(self))
-        linearised = self.basis.linearisation.variances(self.source.combination)
+        linearised = self.context.linearisation.variances(self.source.combination)
         return divide(self.figures.variances, linearised, 1.0)
 
     @property
     def _fills_rows(self) -> bool:
         """Whether a row may have influence on many of the estimates, and not on just a few."""
-        if any(isinstance(event, Step) for event in self.basis.history):
+        if any(isinstance(event, Step) for event in self.context.history):
             return True
         influence = self.source.combination.influence()
         block, *others = influence.columns
@@ -170,7 +172,7 @@ class Judged:
     @property
     def has_later_draws(self) -> bool:
         """Whether later stages, or response, add anything to the variance."""
-        now = self.basis.linearisation.now
+        now = self.context.linearisation.now
         later = len(now.all_draws) > 1 or any(event.is_random for event in now.history)
         return later and bool(self.first.rule.lower_share.any())
 
@@ -178,7 +180,7 @@ class Judged:
         """A few estimates at a time, so that tables by unit, or by row, stay small."""
         units = rows = self.first.count if self.obstacle is None else 1
         if reads_rows and len(self) > 1 and self._fills_rows:
-            rows = max(len(event.weights) for event in self.basis.history)
+            rows = max(len(event.weights) for event in self.context.history)
         if rows * len(self) > MOST_GAIN_CELLS:
             raise SurveyError(
                 f"{plural(len(self), 'estimate')} on {rows:,} units is past the limit of "

@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats, divide, sums
-from pydesign._errors import SurveyError, is_number, plural, warn, whole
+from pydesign._errors import SurveyError, check_integer, is_number, plural, warn
 from pydesign.display._numbers import fixed, rounded
 from pydesign.display._tables import Sheet
-from pydesign.efficiency._clusters import Clusters, distances, latest, z_at
+from pydesign.efficiency._clusters import WithinClusters, distances, latest, z_at
 from pydesign.efficiency._costs import usable_costs
 from pydesign.efficiency._entries import Entries
 from pydesign.efficiency._first_stage import ARRANGED_FORMULAS
-from pydesign.efficiency._judged import Judged
+from pydesign.efficiency._judged import GainInputs
 from pydesign.efficiency._plan_search import Search, every_take
 from pydesign.efficiency._printed import printed_series
-from pydesign.efficiency._resizing import Outcome, TwoStages
+from pydesign.efficiency._resizing import Prospect, TwoStages
 from pydesign.efficiency._unit_totals import UnitTotals
-from pydesign.results._figures import Figures
+from pydesign.results._figures import EstimateData
 from pydesign.sample._stages import Stages
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns
 
@@ -45,7 +45,7 @@ def _read_costs(costs: Any) -> tuple[float, float]:
 
 
 def _read_clusters(clusters: Any, sample: TwoStages) -> float:
-    count = whole("clusters", clusters)
+    count = check_integer("clusters", clusters)
     if count < sample.fewest:
         certain = f", with the {sample.certain:,} that are certain" if sample.certain else ""
         raise SurveyError(
@@ -63,7 +63,7 @@ def _read_clusters(clusters: Any, sample: TwoStages) -> float:
 # ----- the sample in hand
 
 
-def _check(judged: Judged) -> None:
+def _check(judged: GainInputs) -> None:
     if len(judged) != 1:
         raise SurveyError(
             f"plan is for one estimate, and this holds {len(judged):,}. Select the one that "
@@ -91,11 +91,11 @@ def _check(judged: Judged) -> None:
         )
 
 
-def _clusters(judged: Judged) -> tuple[Clusters, Floats | None, bool]:
+def _clusters(judged: GainInputs) -> tuple[WithinClusters, Floats | None, bool]:
     """The spread within the clusters, their sizes if known, and whether the take is of rows."""
     influence, then = judged.source.combination.influence(), latest(judged, Stages)
     if judged.first.is_blind:
-        return Clusters.at(judged, influence, then), None, True
+        return WithinClusters.at(judged, influence, then), None, True
     top, second, *_ = then.all_draws
     units = Grouping(second.unit, len(second.terms.stage.stratum))
     rows = np.arange(len(then.event.weights))
@@ -103,22 +103,22 @@ def _clusters(judged: Judged) -> tuple[Clusters, Floats | None, bool]:
     owner[units.codes] = rows if top.unit is None else top.unit
     totals = Entries.of(z_at(judged, influence, then), len(rows)).totals(units)[:, 0]
     z = Influence([InfluenceColumns(totals)], np.ones(1))
-    clusters, size = Clusters.of(z, Grouping(owner, judged.first.count)), None
+    clusters, size = WithinClusters.of(z, Grouping(owner, judged.first.count)), None
     draw = judged.record.stages[1].draw
     if draw.population is not None:
         strata, one_unit = np.unique(draw.stratum, return_index=True)
         size = sums(owner[one_unit], draw.population[strata], judged.first.count)
-    return clusters, size, units.count == len(judged.basis.weights)
+    return clusters, size, units.count == len(judged.context.weights)
 
 
-def _two_stages(judged: Judged, clusters: Clusters, size: Floats | None) -> TwoStages:
+def _two_stages(judged: GainInputs, clusters: WithinClusters, size: Floats | None) -> TwoStages:
     if not (clusters.rows > 1).any():
         raise SurveyError(
             "plan needs clusters with two rows or more, to tell the variance within them from that "
             "between them. Use pds.sample_size with the estimate's deff."
         )
     first, scale = judged.first, judged.scale[0]
-    totals = UnitTotals.of(judged.basis.linearisation, judged.source.combination.influence())
+    totals = UnitTotals.of(judged.context.linearisation, judged.source.combination.influence())
     distance = distances(first, totals.z)[:, 0]
     if first.shows_arrangement:  # the new sample is to be sorted or balanced as this one was
         distance = totals.first_stage[0][:, 0] / np.where(first.random, 1 - first.rule.fraction, 1)
@@ -132,7 +132,7 @@ def _two_stages(judged: Judged, clusters: Clusters, size: Floats | None) -> TwoS
     return TwoStages(variance, first.rule.fraction, distance, spread, clusters.rows, size)
 
 
-def _second_stage_does_better(judged: Judged) -> bool:
+def _second_stage_does_better(judged: GainInputs) -> bool:
     """Whether it has strata, an order, a balance or an estimator that the rows do not show."""
     stage = judged.record.stages[1].for_engine
     has_strata = len(np.unique(stage.parent)) < len(stage.parent)
@@ -142,7 +142,9 @@ def _second_stage_does_better(judged: Judged) -> bool:
 # ----- the plan
 
 
-def plan(figures: Figures, costs: Any, clusters: Any, take: Any, budget: Any, se: Any) -> pd.Series:
+def plan(
+    figures: EstimateData, costs: Any, clusters: Any, take: Any, budget: Any, se: Any
+) -> pd.Series:
     take = _positive_or_none("take", take, least=1)
     budget = _positive_or_none("budget", budget)
     se = _positive_or_none("se", se)
@@ -151,7 +153,7 @@ def plan(figures: Figures, costs: Any, clusters: Any, take: Any, budget: Any, se
         raise SurveyError("Pass budget or se, not both: the plan for one of them gives the other.")
     if costs is None and (budget or se):
         raise SurveyError("A plan for a budget or an se needs costs=(of a cluster, of a row).")
-    judged = Judged.of(figures, "plan")
+    judged = GainInputs.of(figures, "plan")
     _check(judged)
     within, size, of_rows = _clusters(judged)
     sample = _two_stages(judged, within, size)
@@ -168,7 +170,7 @@ def plan(figures: Figures, costs: Any, clusters: Any, take: Any, budget: Any, se
     return _result(judged, outcome, take, costs, [*notes, *_notes(judged, sample, outcome)])
 
 
-def _notes(judged: Judged, sample: TwoStages, outcome: Outcome) -> list[str]:
+def _notes(judged: GainInputs, sample: TwoStages, outcome: Prospect) -> list[str]:
     first, notes = judged.first, []
     if outcome.between[0] < -1e-9 * sample.variance:
         notes.append(
@@ -195,7 +197,7 @@ def _notes(judged: Judged, sample: TwoStages, outcome: Outcome) -> list[str]:
 
 
 def _result(
-    judged: Judged, outcome: Outcome, take: float | None, costs: Any, notes: list[str]
+    judged: GainInputs, outcome: Prospect, take: float | None, costs: Any, notes: list[str]
 ) -> pd.Series:
     clusters = float(outcome.clusters[0])
     rows = round(float(outcome.rows[0]), 9)

@@ -14,7 +14,7 @@ from pydesign._arrays import Bools, Floats
 from pydesign._errors import SurveyError, plural
 from pydesign._limits import BLOCK_CELLS, MOST_PLAN_CELLS, MOST_TAKES
 from pydesign.display._numbers import rounded
-from pydesign.efficiency._resizing import Outcome, Takes, TwoStages
+from pydesign.efficiency._resizing import Prospect, Takes, TwoStages
 
 _SLACK = 1 + 1e-12  # so that a plan which meets its bound exactly survives rounding
 
@@ -49,13 +49,13 @@ class Search:
     fewest: float
     most: float
 
-    def _for_each_take(self, choose: Callable[[Takes, int], Floats]) -> Outcome:
+    def _for_each_take(self, choose: Callable[[Takes, int], Floats]) -> Prospect:
         at_once, found = max(1, BLOCK_CELLS // self.sample.count), []
         for start in range(0, len(self.takes), at_once):
             some = self.takes[start : start + at_once]
             takes = self.sample.with_takes(some)
             found.append(takes.at(np.clip(choose(takes, len(some)), self.fewest, self.most)))
-        return Outcome(*map(np.concatenate, zip(*found, strict=True)))
+        return Prospect(*map(np.concatenate, zip(*found, strict=True)))
 
     def for_budget(self, budget: float) -> tuple[float, float]:
         """The clusters and take of the least error that the budget buys."""
@@ -97,11 +97,11 @@ class Search:
             outcome, np.where(fits, outcome.cost(self.costs), np.inf), outcome.variance
         )
 
-    def _best(self, outcome: Outcome, aim: Floats, tie_break: Floats) -> tuple[float, float]:
+    def _best(self, outcome: Prospect, aim: Floats, tie_break: Floats) -> tuple[float, float]:
         best = int(np.where(aim <= aim.min() * _SLACK, tie_break, np.inf).argmin())
         return float(outcome.clusters[best]), float(self.takes[best])
 
-    def _words(self, outcome: Outcome, place: int) -> str:
+    def _words(self, outcome: Prospect, place: int) -> str:
         return (
             f"{plural(outcome.clusters[place], 'cluster')} with a take of {self.takes[place]:,.6g}"
         )

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pydesign._types import Axes
 from pydesign.display._tables import Captioned, Printed, Sheet, numbers_table
-from pydesign.results._figures import Figures
+from pydesign.results._figures import EstimateData
 from pydesign.results._wording import in_words
 from pydesign.sample._methods import methods_of
 
@@ -37,7 +37,7 @@ class PrintedTable(Captioned):
 
 
 def printed_table(
-    table: pd.DataFrame, figures: Figures, heading: str, notes: list[str], style: Style
+    table: pd.DataFrame, figures: EstimateData, heading: str, notes: list[str], style: Style
 ) -> PrintedTable:
     def labelled(rows: pd.DataFrame) -> pd.DataFrame:
         return (
@@ -51,7 +51,7 @@ def printed_table(
 
     result, title = PrintedTable(table.copy()), f"{figures.title}: {heading}"
     notes = [*figures.description.notes, *notes]
-    result._caption = (title, notes, draw, partial(methods_of, figures.bases[0]))
+    result._caption = (title, notes, draw, partial(methods_of, figures.contexts[0]))
     result._printing = (table, lambda: style.as_text(labelled(table)).replace(["NaN", "nan"], ""))
     return result
 

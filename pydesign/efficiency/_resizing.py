@@ -22,7 +22,7 @@ from pydesign._arrays import Floats, Ints, divide, sums
 _NO_LIMIT = 2.0**40  # clusters, where the population has no known size
 
 
-class Outcome(NamedTuple):
+class Prospect(NamedTuple):
     """By take."""
 
     clusters: Floats
@@ -108,20 +108,20 @@ class TwoStages:
         return Takes(
             self,
             self.variance - noise.sum() - between.sum(),
-            _Running.of(self._by_group(rows), limit),
-            _Running.of(self._by_group(between), 1 / limit),
-            _Running.of(self._by_group(within), 1 / limit),
+            _RunningSums.of(self._by_group(rows), limit),
+            _RunningSums.of(self._by_group(between), 1 / limit),
+            _RunningSums.of(self._by_group(within), 1 / limit),
         )
 
 
-class _Running(NamedTuple):
+class _RunningSums(NamedTuple):
     """Groups × takes: sums up to each group, weighted as at their limits, and plain sums after."""
 
     full: Floats
     others: Floats
 
     @classmethod
-    def of(cls, by_group: Floats, at_limit: Floats) -> _Running:
+    def of(cls, by_group: Floats, at_limit: Floats) -> _RunningSums:
         from_each = np.cumsum(by_group[::-1], axis=0)[::-1]
         after = np.vstack([from_each[1:], np.zeros((1, by_group.shape[1]))])
         return cls(np.cumsum(by_group * at_limit, axis=0), after)
@@ -134,12 +134,12 @@ class _Running(NamedTuple):
 class Takes(NamedTuple):
     sample: TwoStages
     constant: float  # the part of the variance between clusters that their number leaves alone
-    rows: _Running
-    between: _Running
-    within: _Running
+    rows: _RunningSums
+    between: _RunningSums
+    within: _RunningSums
 
-    def at(self, clusters: Floats | float) -> Outcome:
+    def at(self, clusters: Floats | float) -> Prospect:
         counts = np.broadcast_to(np.asarray(clusters, dtype=float), self.rows.full.shape[1])
         last, a = self.sample.multiples(counts)
         between = self.constant + self.between.at(last, 1 / a)
-        return Outcome(counts, self.rows.at(last, a), between, self.within.at(last, 1 / a))
+        return Prospect(counts, self.rows.at(last, a), between, self.within.at(last, 1 / a))

@@ -19,44 +19,46 @@ from pydesign.efficiency._pair_sums import Sum, form_times
 from pydesign.estimation._totals import Total
 from pydesign.results._combination import Combination
 from pydesign.results._domains import Domains
-from pydesign.sample._basis import Basis
+from pydesign.sample._context import EstimationContext
 from pydesign.variance._draw_forms import term_entries
 from pydesign.variance._influence import Grouping, Influence
 from pydesign.variance._interface import VarianceEstimator
 from pydesign.variance._tables import from_entries
 
 
-def misses_units(basis: Basis) -> bool:
-    return any(stage.undrawable.any() for stage in basis.record.stages)
+def misses_units(context: EstimationContext) -> bool:
+    return any(stage.undrawable.any() for stage in context.record.stages)
 
 
-def population_rows(basis: Basis) -> float:
+def population_rows(context: EstimationContext) -> float:
     """N. It is infinite, as for `deff`, unless the design says that the weights are counts."""
-    if known := basis.record.population_rows:
+    if known := context.record.population_rows:
         return known
-    population = basis.total_weight * (basis.population_scale or np.inf)
-    return population if population >= basis.weighted_rows * (1 - 1e-9) else np.inf
+    population = context.total_weight * (context.population_scale or np.inf)
+    return population if population >= context.weighted_rows * (1 - 1e-9) else np.inf
 
 
 @dataclass(frozen=True, eq=False)
 class RowSpread:
     """D for some estimates, from their influence values d + centre."""
 
-    basis: Basis
+    context: EstimationContext
     estimator: VarianceEstimator
     d: Entries
     centre: Floats
 
     @classmethod
-    def of(cls, basis: Basis, estimator: VarianceEstimator, influence: Influence) -> RowSpread:
-        y = Entries.of(influence, len(basis.weights))
+    def of(
+        cls, context: EstimationContext, estimator: VarianceEstimator, influence: Influence
+    ) -> RowSpread:
+        y = Entries.of(influence, len(context.weights))
         # An estimate that leaves rows out has zeros among its values, and needs no centring.
         listed = len(y.values) if y.column is None else np.bincount(y.column, minlength=y.width)
-        full = np.atleast_1d(listed == len(basis.weights))
+        full = np.atleast_1d(listed == len(context.weights))
         if not full.any():
-            return cls(basis, estimator, y, np.zeros(y.width))
-        centre = full * _total(basis, y).estimate / basis.total_weight
-        return cls(basis, estimator, y.having(y.values - y.of_columns(centre)), centre)
+            return cls(context, estimator, y, np.zeros(y.width))
+        centre = full * _total(context, y).estimate / context.total_weight
+        return cls(context, estimator, y.having(y.values - y.of_columns(centre)), centre)
 
     @cached_property
     def _squares(self) -> Entries:
@@ -64,16 +66,16 @@ class RowSpread:
 
     @cached_property
     def _t(self) -> Total:
-        return _total(self.basis, self.d)
+        return _total(self.context, self.d)
 
     @cached_property
     def _q(self) -> Total:
-        return _total(self.basis, self._squares)
+        return _total(self.context, self._squares)
 
     def _variances(self, *multiples: tuple[Floats | float, ...]) -> Floats:
         """The variances of a T + b Q + c M, with a row for each (a, b, c)."""
         width = self.d.width
-        domains = Domains(self.basis)
+        domains = Domains(self.context)
         own = np.arange(self.d.width)
         sources = np.concatenate([own, width + own, np.full(width, 2 * width)])
         jacobian = from_entries(
@@ -86,36 +88,36 @@ class RowSpread:
         return self.estimator.variances(totals).reshape(len(multiples), width)
 
     def in_moments(self, population: float) -> Floats:
-        count, centre = self.basis.total_weight, self.centre
+        count, centre = self.context.total_weight, self.centre
         t, q = self._t.estimate, self._q.estimate
         gap = 0.0 if abs(population - count) < 1e-12 * population else population - count
         (variance,) = self._variances((1, 0, centre))
         return population * q - t**2 + gap * centre * (2 * t + centre * count) + variance
 
     def over_pairs(self, population: float) -> Floats:
-        count, centre = self.basis.total_weight, self.centre
+        count, centre = self.context.total_weight, self.centre
         t, q = self._t.estimate, self._q.estimate
         # A covariance is a quarter of the difference between the variances of a sum and of a
         # difference. Q is first brought to the size of M.
         scale = divide(count, q)
         variance, plus, minus = self._variances((1, 0, 0), (0, scale, 1), (0, scale, -1))
         spread = count * q - t**2 + variance - divide(plus - minus, 4 * scale)
-        if self.estimator.words().unbiased and not self.basis.record.phases:
+        if self.estimator.words().unbiased and not self.context.record.phases:
             spread += self._own_diagonals()
-        if misses_units(self.basis):  # their rows are in no sampled pair, and count as 0
+        if misses_units(self.context):  # their rows are in no sampled pair, and count as 0
             spread += (population - count) * (q + centre * (2 * t + centre * count))
         return spread
 
     def _unit_totals(self, units: Grouping) -> tuple[Floats, Floats, Floats]:
         """M, T and Q by unit."""
-        weights = self.basis.weights
+        weights = self.context.weights
         t, q = (each.weighted_totals(units, weights) for each in (self.d, self._squares))
         return sums(units.codes, weights, units.count)[:, None], t, q
 
     def _own_diagonals(self) -> Floats:
         """What turns M Q − cov(M, Q) − T² + v into the pair sum, where F_ii is not 1 − π_i."""
         total = np.zeros(self.d.width)
-        for part, unit, _ in self.basis.linearisation.now.all_draws:
+        for part, unit, _ in self.context.linearisation.now.all_draws:
             stage, count = part.stage, len(part.stage.stratum)
             if unit is None or (part.reach is not None and not part.reach.any()):
                 continue  # a row has no pairs within it
@@ -130,7 +132,7 @@ class RowSpread:
 
     def by_unit(self, first: FirstStage, spread: Floats) -> Floats:
         """Each first-stage unit's terms of `spread`: its pairs with others, and those within it."""
-        unit = self.basis.linearisation.now.all_draws[0].unit
+        unit = self.context.linearisation.now.all_draws[0].unit
         m, t, q = self._unit_totals(Grouping(unit, first.count))
         terms = first.part.terms
         own = 1 - term_entries(terms, first.count)[:, None]
@@ -144,19 +146,19 @@ class RowSpread:
         return between + within * divide(spread - between.sum(axis=0) / 2, within.sum(axis=0))
 
 
-def _total(basis: Basis, y: Entries) -> Total:
-    return Total(Domains(basis, y.rows, y.column, y.width), y.values)
+def _total(context: EstimationContext, y: Entries) -> Total:
+    return Total(Domains(context, y.rows, y.column, y.width), y.values)
 
 
 def simple_random(spread: RowSpread, over_pairs: bool, first: FirstStage | None) -> Sum:
     """With `first`, each of its units' terms is found too."""
-    basis = spread.basis
-    population, rows = population_rows(basis), basis.weighted_rows
+    context = spread.context
+    population, rows = population_rows(context), context.weighted_rows
     factor = float(divide(max(1 - rows / population, 0), rows * (1 - 1 / population)))
     # D is on the scale of the weights, which need not be that of the population.
-    count = basis.total_weight
+    count = context.total_weight
     if np.isfinite(population):
-        count = population / (basis.population_scale or 1)
+        count = population / (context.population_scale or 1)
     if not over_pairs:
         return Sum(factor * spread.in_moments(count))
     total = spread.over_pairs(count)

@@ -16,7 +16,7 @@ from pydesign.estimation._levels import index_of, refuse_too_many
 from pydesign.results._description import Description, Title, listed
 from pydesign.results._domains import Domains
 from pydesign.results._estimate import Estimate
-from pydesign.results._figures import Figures
+from pydesign.results._figures import EstimateData
 from pydesign.results._statistic import Statistic
 
 # For each level of the index after `by`: its name, and a label for each estimate of a domain.
@@ -69,7 +69,9 @@ def assemble(
     width = sum(statistic.width for statistic in statistics)
     index = domain_index(domains, [part.levels for part in parts], width)
     description = Description(domains.titled(*words), domains.row_notes(), how)
-    return Estimate(Figures.of(statistics, index, description, np.argsort(owners, kind="stable")))
+    return Estimate(
+        EstimateData.of(statistics, index, description, np.argsort(owners, kind="stable"))
+    )
 
 
 def of_variables(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pydesign._arrays import Ints
-from pydesign._errors import SurveyError, choose
+from pydesign._errors import SurveyError, check_choice
 from pydesign.columns._columns import Columns
 from pydesign.columns._keys import Key
 from pydesign.columns._references import name_of
@@ -26,7 +26,7 @@ from pydesign.estimation._levels import refuse_too_many, with_all
 from pydesign.estimation._standardising import Standard
 from pydesign.results._description import Description, Name, listed
 from pydesign.results._estimate import Estimate
-from pydesign.results._figures import Figures
+from pydesign.results._figures import EstimateData
 from pydesign.results._intervals import SHARE_INTERVALS
 from pydesign.results._statistic import Statistic
 
@@ -36,7 +36,7 @@ _NORMALIZE |= {"columns": "column", "column": "column"}
 
 def proportion(domains: TableDomains, col: Any, ci: str, standardize: Any = None) -> Estimate:
     require_rows(domains)
-    interval = choose("ci", ci, SHARE_INTERVALS)
+    interval = check_choice("ci", ci, SHARE_INTERVALS)
     standard = None if standardize is None else Standard.read(domains, standardize)
     placed = domains if standard is None else standard.placed(domains)
     references = domains.columns.variables("col", col)
@@ -99,9 +99,9 @@ def crosstab(domains: TableDomains, a: Any, b: Any, normalize: Any) -> Estimate:
     if isinstance(normalize, bool | np.bool_):
         of = "cell" if normalize else None
     else:
-        of = _NORMALIZE[choose("normalize", normalize, _NORMALIZE)]
+        of = _NORMALIZE[check_choice("normalize", normalize, _NORMALIZE)]
     if of is None:
-        domains.basis.require_weights()
+        domains.context.require_weights()
     inner, (rows, columns) = domains.keys(*references)
     refuse_too_many(domains.count * len(rows.labels) * len(columns.labels))
     names, labels = [name_of(r) for r in references], [rows.labels, columns.labels]
@@ -117,4 +117,4 @@ def crosstab(domains: TableDomains, a: Any, b: Any, normalize: Any) -> Estimate:
     words = domains.titled(kind, Name(names[0]), " × ", Name(names[1]))
     description = Description(words, domains.row_notes() + inner.missing_note(), two_way=True)
     index = domain_index(domains, [levels], len(row))
-    return Estimate(Figures.of(statistics, index, description, order))
+    return Estimate(EstimateData.of(statistics, index, description, order))

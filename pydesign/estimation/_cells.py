@@ -44,7 +44,7 @@ class Counts(_ByCell):
     def influence(self) -> Influence:
         return Influence([self._indicators], np.ones(self.size))
 
-    def redo(self, replicates: ReplicateWeights) -> Floats:
+    def replicate_deviations(self, replicates: ReplicateWeights) -> Floats:
         return replicates.totals([self._indicators])[0] - self.estimate
 
     def unit_variance(self) -> Floats:
@@ -87,7 +87,7 @@ class Shares(_ByCell):
             return self.domains.columns_of(cells.ones)
         return InfluenceColumns(cells.ones, cells.rows, self.base[cells.codes], self.bases)
 
-    def redo(self, replicates: ReplicateWeights) -> Floats:
+    def replicate_deviations(self, replicates: ReplicateWeights) -> Floats:
         (counts,) = replicates.totals([self._indicators])
         return divide(counts, self._of_base(counts.T).T, np.nan) - self.estimate
 
@@ -96,7 +96,7 @@ class Shares(_ByCell):
         """A row or a column of a table is a domain too."""
         cells, bases = self.cells, self.domains
         if self.bases != bases.count:
-            bases = Domains(cells.basis, cells.rows, self.base[cells.codes], self.bases)
+            bases = Domains(cells.context, cells.rows, self.base[cells.codes], self.bases)
         return bases.in_one_cluster[self.base]
 
     @property

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats, divide
-from pydesign._errors import SurveyError, choose, is_number, show, some
+from pydesign._errors import SurveyError, check_choice, format_label, format_labels, is_number
 from pydesign._limits import MOST_TEST_CELLS, MOST_TEST_COVARIANCES
 from pydesign.columns._keys import find
 from pydesign.columns._references import name_of
@@ -78,8 +78,8 @@ def _refuse_too_large(domains: TableDomains, cells: int) -> None:
 def _require_two(name: Any, labels: pd.Index) -> None:
     if len(labels) == 1:
         raise SurveyError(
-            f"A chi-squared test needs two or more categories, and {show(name)} has only "
-            f"{some(labels)} here. Choose another column, or widen the domain."
+            f"A chi-squared test needs two or more categories, and {format_label(name)} has only "
+            f"{format_labels(labels)} here. Choose another column, or widen the domain."
         )
 
 
@@ -120,7 +120,7 @@ def _expected_shares(name: Any, expected: object) -> dict[Any, float]:
     given = dict(expected) if isinstance(expected, Mapping | pd.Series) else {}
     if len(given) < 2 or not all(is_number(value) and value > 0 for value in given.values()):
         raise SurveyError(
-            f"expected must map two or more categories of {show(name)} to positive counts or "
+            f"expected must map two or more categories of {format_label(name)} to positive counts or "
             "shares."
         )
     return {label: value / sum(given.values()) for label, value in given.items()}
@@ -133,8 +133,8 @@ def _fit(domains: TableDomains, reference: Any, expected: object, method: str) -
     place = find(pd.Index(list(by_label), dtype=object, tupleize_cols=False), key.labels)
     if (unknown := place[key.codes] < 0).any():
         raise SurveyError(
-            f"expected has no share for {some(key.labels[np.unique(key.codes[unknown])])} of "
-            f"{show(name)}. Add those categories, or leave their rows out with where=."
+            f"expected has no share for {format_labels(key.labels[np.unique(key.codes[unknown])])} of "
+            f"{format_label(name)}. Add those categories, or leave their rows out with where=."
         )
     null = np.array(list(by_label.values()))
     _refuse_too_large(domains, len(null))
@@ -154,7 +154,7 @@ def _fit(domains: TableDomains, reference: Any, expected: object, method: str) -
 
 
 def chi2(domains: TableDomains, a: Any, b: Any, method: str, expected: object) -> HypothesisTest:
-    choose("method", method, _METHODS)
+    check_choice("method", method, _METHODS)
     if expected is None:
         return _association(domains, table_sides(domains.columns, a, b), method)
     if b is not None:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Array, Bools, Floats, Ints, dot, empty_arrays, few_places, group_order
-from pydesign._errors import SurveyError, checked_flag, plural, show
+from pydesign._errors import SurveyError, check_flag, format_label, plural
 from pydesign._limits import LARGEST_VALUE
 from pydesign._sameness import as_stored
 from pydesign.columns._columns import Columns
@@ -57,7 +57,7 @@ class Options:
 
     def __post_init__(self) -> None:
         for name in ("skipna", "margins", "observed", "dropna"):
-            checked_flag(name, getattr(self, name))
+            check_flag(name, getattr(self, name))
 
 
 def _without_misleading_labels(sample: Sample, by: Any) -> Sample:
@@ -90,12 +90,14 @@ class TableDomains(Domains):
     def of(cls, sample: Sample, options: Options, margin: str = ALL) -> TableDomains:
         """`margin` is the label of the margins, if the options ask for them."""
         sample = _without_misleading_labels(sample, options.by)
-        basis = sample.basis(options.estimator, options.variance)
-        domains = cls(basis, sample.position, skipna=options.skipna, sample=sample, options=options)
+        context = sample.context(options.estimator, options.variance)
+        domains = cls(
+            context, sample.position, skipna=options.skipna, sample=sample, options=options
+        )
         if options.where is not None:
             domains = domains._within(options.where)
         inside = domains._weighted_rows()
-        domains = replace(domains, inside=inside, fixed_by_design=inside == basis.weighted_rows)
+        domains = replace(domains, inside=inside, fixed_by_design=inside == context.weighted_rows)
         by = [] if options.by is None else sample.columns.groups("by", options.by)
         if by:
             domains = domains._split(by, margin)
@@ -113,8 +115,8 @@ class TableDomains(Domains):
 
     def _weighted_rows(self) -> float:
         if self.rows is None:
-            return self.basis.weighted_rows
-        if self.sample.record.live is None and self.basis.frequency is None:
+            return self.context.weighted_rows
+        if self.sample.record.live is None and self.context.frequency is None:
             return len(self.rows)
         return float(self.tally(self.weights != 0).sum())
 
@@ -165,7 +167,7 @@ class TableDomains(Domains):
     def _refuse_empty(self, reference: Any) -> None:
         if self.sample.weighted_rows == self.sample.record.weighted_rows > 0:
             raise SurveyError(
-                f"Column {show(name_of(reference))} is missing in every row of the sample. Check "
+                f"Column {format_label(name_of(reference))} is missing in every row of the sample. Check "
                 "how it was read or merged."
             )
 
@@ -281,7 +283,7 @@ class TableDomains(Domains):
 
     def row_notes(self) -> tuple[str, ...]:
         """Which of the sample's rows a result rests on."""
-        whole, notes = self.basis.weighted_rows, []
+        whole, notes = self.context.weighted_rows, []
         if self.inside < whole:
             notes.append(f"Domain: {self.inside:,.0f} of {whole:,} sampled rows.")
         if self.undecided:

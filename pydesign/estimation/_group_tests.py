@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pydesign._arrays import Bools, Floats, divide
-from pydesign._errors import SurveyError, show, some
+from pydesign._errors import SurveyError, format_label, format_labels
 from pydesign._limits import MOST_RANKED_GROUPS
 from pydesign.columns._keys import Key
 from pydesign.columns._references import name_of, split, terms
@@ -101,8 +101,8 @@ def ttest(domains: TableDomains, formula: Any) -> HypothesisTest:
     domains, values, key = _read(domains, y, group)
     if len(key.labels) != 2:
         raise SurveyError(
-            f"A t-test compares two groups, and {show(name_of(group))} has {len(key.labels):,} "
-            f"here ({some(key.labels)}). Choose two with where=, or use glm and term_test."
+            f"A t-test compares two groups, and {format_label(name_of(group))} has {len(key.labels):,} "
+            f"here ({format_labels(key.labels)}). Choose two with where=, or use glm and term_test."
         )
     words = _difference_words("t-test", domains, y, group, key)
     return _compared(words, domains, values, group, key)
@@ -112,7 +112,7 @@ def _equal_means(domains: TableDomains, means: Statistic, lone: Bools) -> dict[s
     """Wald's F, among the groups that each domain has."""
     estimates = means.estimate.reshape(domains.count, means.size // max(domains.count, 1))
     covariance = covariance_by_domain(means, domains.count)
-    outcome, adjusted = np.full((3, domains.count), np.nan), is_adjusted([domains.basis])
+    outcome, adjusted = np.full((3, domains.count), np.nan), is_adjusted([domains.context])
     for present, which in alike(np.isfinite(estimates)):
         if (count := present.sum()) > 1:
             contrasts, df = against_first(count), domains.df[which]
@@ -131,7 +131,7 @@ def ranktest(domains: TableDomains, formula: Any) -> HypothesisTest:
     domains, values, key = _read(domains, y, group, by_order=True)
     if not 2 <= len(key.labels) <= MOST_RANKED_GROUPS:
         raise SurveyError(
-            f"A rank test compares from 2 to {MOST_RANKED_GROUPS:,} groups, and {show(name_of(group))} "
+            f"A rank test compares from 2 to {MOST_RANKED_GROUPS:,} groups, and {format_label(name_of(group))} "
             f"has {len(key.labels):,} here. Choose another column, or group its values."
         )
     ranks = SortedRows.of(domains, values).mid_ranks(domains.weights)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Ints, first_members, renumber
-from pydesign._errors import SurveyError, show
+from pydesign._errors import SurveyError, format_label
 from pydesign._limits import MOST_ESTIMATES, MOST_MARGIN_ROWS
 from pydesign.columns._keys import Key, nest
 from pydesign.columns._text import blank
@@ -56,30 +56,30 @@ def levels_in(key: Key, rows: Ints | None, observed: bool) -> Key:
 def with_all(name: Any, labels: pd.Index, margin: str = ALL) -> pd.Index:
     if margin in list(labels):
         raise SurveyError(
-            f"Column {show(name)} has a level called {margin!r}, which is what margins=True "
+            f"Column {format_label(name)} has a level called {margin!r}, which is what margins=True "
             "calls the margin. Rename that level."
         )
     return _appended(labels, margin)
 
 
-class Grid(NamedTuple):
+class DomainGrid(NamedTuple):
     domain: Ints  # by row; with margins, by row for each way of leaving levels out, in turn
     domains: int
     labels: dict[Any, pd.Index]  # by name of the level: each domain's label
 
 
-def occurring(names: Sequence[Any], keys: Sequence[Key]) -> Grid:
+def occurring(names: Sequence[Any], keys: Sequence[Key]) -> DomainGrid:
     """The combinations of levels that occur."""
     if len(keys) == 1:
-        return Grid(keys[0].codes, len(keys[0].labels), {names[0]: keys[0].labels})
+        return DomainGrid(keys[0].codes, len(keys[0].labels), {names[0]: keys[0].labels})
     domain, count = nest(None, 1, keys)
     assert domain is not None
     first = first_members(domain, count)
     labels = [key.labels.take(key.codes[first]) for key in keys]
-    return Grid(domain, count, dict(zip(names, labels, strict=True)))
+    return DomainGrid(domain, count, dict(zip(names, labels, strict=True)))
 
 
-def full_grid(names: Sequence[Any], keys: Sequence[Key], margin: str | None) -> Grid:
+def full_grid(names: Sequence[Any], keys: Sequence[Key], margin: str | None) -> DomainGrid:
     """Every combination of levels, with margins if they have a label."""
     margins = margin is not None
     levels = [
@@ -102,7 +102,7 @@ def full_grid(names: Sequence[Any], keys: Sequence[Key], margin: str | None) -> 
     domain = np.concatenate([np.ravel_multi_index(codes, shape) for codes in product(*choices)])
     places = np.unravel_index(np.arange(prod(shape)), shape)
     labels = [level.take(place) for level, place in zip(levels, places, strict=True)]
-    return Grid(domain, prod(shape), dict(zip(names, labels, strict=True)))
+    return DomainGrid(domain, prod(shape), dict(zip(names, labels, strict=True)))
 
 
 def index_of(levels: Sequence[tuple[Any, Any]]) -> pd.Index:

@@ -51,7 +51,7 @@ class _OfMeans(Statistic):
         terms = [self.domains.ones, *self._products()]
         return self._from_totals(*(self.domains.weighted(term, weights) for term in terms))
 
-    def redo(self, replicates: ReplicateWeights) -> Floats:
+    def replicate_deviations(self, replicates: ReplicateWeights) -> Floats:
         columns = [self.domains.columns_of(t) for t in (self.domains.ones, *self._products())]
         return self._from_totals(*replicates.totals(columns)) - self.estimate
 

@@ -11,7 +11,16 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats
-from pydesign._errors import SurveyError, choose, first_few, is_number, plural, show, some, warn
+from pydesign._errors import (
+    SurveyError,
+    check_choice,
+    first_few,
+    format_label,
+    format_labels,
+    is_number,
+    plural,
+    warn,
+)
 from pydesign._limits import MOST_POINTS
 from pydesign.columns._keys import find
 from pydesign.columns._references import name_of
@@ -55,7 +64,7 @@ def _refuse_missing(reference: Any, domains: TableDomains, used: Domains) -> Non
     if missing.any():
         rows = missing[-1] if domains.options.margins else missing.sum()
         raise SurveyError(
-            f"Column {show(name_of(reference))} is missing in {plural(rows, 'row')}, so its total "
+            f"Column {format_label(name_of(reference))} is missing in {plural(rows, 'row')}, so its total "
             "would fall short of the population's. If a missing value means none, use fillna(0); "
             "otherwise impute it. For the total over the rows that have a value, pass skipna=True."
         )
@@ -65,7 +74,7 @@ def total(
     domains: TableDomains, y: Any, complete: bool = False, ones: StandInOnes | None = None
 ) -> Estimate:
     """With `complete`, a missing value is refused."""
-    domains.basis.require_weights()
+    domains.context.require_weights()
     references, statistics = domains.columns.variables("y", y), []
     for reference, (inner, values) in zip(references, domains.summands(references), strict=True):
         if complete:
@@ -76,7 +85,7 @@ def total(
 
 
 def count(domains: TableDomains) -> Estimate:
-    domains.basis.require_weights()
+    domains.context.require_weights()
     statistic = _totals.Count(domains, domains.ones)
     level = variable_level(domains, "count", several=False)
     return assemble(("Population count",), domains, [Labelled(statistic, level)])
@@ -90,7 +99,7 @@ def mean(
     ones: StandInOnes | None = None,
 ) -> Estimate:
     require_rows(domains)
-    of_shares = _MEAN_INTERVALS["logit" if ci is None else choose("ci", ci, _MEAN_INTERVALS)]
+    of_shares = _MEAN_INTERVALS["logit" if ci is None else check_choice("ci", ci, _MEAN_INTERVALS)]
 
     def make(inner: Domains, reference: Any, values: Floats) -> Statistic:
         indicator = is_indicator(domains, reference, inner, values, ones)
@@ -98,7 +107,7 @@ def mean(
             statistic = _ratios.ratio(inner, values, interval=of_shares)
         elif ci in SHARE_INTERVALS:
             raise SurveyError(
-                f"ci={ci!r} is for shares, and {show(name_of(reference))} has values other than 0 "
+                f"ci={ci!r} is for shares, and {format_label(name_of(reference))} has values other than 0 "
                 "and 1. Leave ci out, or pass a column of True and False."
             )
         else:
@@ -128,7 +137,7 @@ def std(domains: TableDomains, y: Any) -> Estimate:
     figures = var(domains, y)._figures
     if (negative := figures.values < 0).any():
         warn(
-            f"Negative weights make the variance negative for {some(figures.index[negative])}, so "
+            f"Negative weights make the variance negative for {format_labels(figures.index[negative])}, so "
             "the standard deviation is NaN. Calibrate with bounds, or by raking."
         )
         figures = figures.through("times", np.where(negative, np.nan, 1.0))
@@ -199,7 +208,7 @@ def corr(domains: TableDomains, x: Any, y: Any) -> Estimate:
     parts = _of_pairs(domains, pairs, ", ", _moments.correlation)
     for pair, part in zip(pairs, parts, strict=True):
         if _is_undefined(part):
-            names = " or ".join(show(name_of(each)) for each in pair)
+            names = " or ".join(format_label(name_of(each)) for each in pair)
             signed = bool((part.statistic.domains.weights < 0).any())
             also = ", or negative weights leave it no variance," * signed or ","
             warn(f"Column {names} is constant in a domain{also} so the correlation is NaN there.")
@@ -214,7 +223,9 @@ def ratio(
     parts = _of_pairs(domains, pairs, "/", _ratios.ratio, ones)
     for (_, bottom), part in zip(pairs, parts, strict=True):
         if _is_undefined(part):
-            warn(f"The total of {show(name_of(bottom))} is 0 in a domain, so its ratio is NaN.")
+            warn(
+                f"The total of {format_label(name_of(bottom))} is 0 in a domain, so its ratio is NaN."
+            )
     if known is None:
         return _assembled_pairs("Ratio of ", pairs, " to ", domains, parts)
     if len({bottom for _, bottom in pairs}) > 1:
@@ -241,7 +252,7 @@ def _known_totals(domains: TableDomains, known: Any) -> Floats:
     if lacking := list(domains.index[[not is_number(each) for each in totals]]):
         raise SurveyError(
             "With by=, total must map each domain to its own total of den, and has no number for "
-            f"{first_few(map(show, lacking), len(lacking))}."
+            f"{first_few(map(format_label, lacking), len(lacking))}."
         )
     return totals.astype(float)
 
@@ -277,7 +288,7 @@ def _listed_points(value: Any) -> list[Any]:
 
 
 def quantile(domains: TableDomains, y: Any, q: Any, method: str = RULES[0]) -> Estimate:
-    wanted, rule = _listed_points(q), choose("method", method, RULES)
+    wanted, rule = _listed_points(q), check_choice("method", method, RULES)
     if not wanted or not all(is_number(p) and 0 <= p <= 1 for p in wanted):
         raise SurveyError(f"q must lie from 0 to 1, and {q!r} does not. For the median, pass 0.5.")
     points = list(dict.fromkeys(map(float, wanted)))
@@ -291,7 +302,7 @@ def quantile(domains: TableDomains, y: Any, q: Any, method: str = RULES[0]) -> E
 
 def median(domains: TableDomains, y: Any, method: str = RULES[0]) -> Estimate:
     require_rows(domains)
-    rule = choose("method", method, RULES)
+    rule = check_choice("method", method, RULES)
 
     def make(inner: Domains, values: Floats) -> Statistic:
         return _quantiles.quantiles(inner, values, np.array([0.5]), rule)[0]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pydesign._arrays import group_order
-from pydesign._errors import SurveyError, show
+from pydesign._errors import SurveyError, format_label
 from pydesign._types import Axes
 from pydesign.columns._references import name_of
 from pydesign.display._axes import check_rows
@@ -55,7 +55,9 @@ def boxplot(sample: Sample, y: Any, options: Options, ax: Axes | None) -> Axes:
     reference = sample.columns.variable("y", y)
     domains, (values,) = TableDomains.of(sample, options).numbers(reference)
     if not len(values):
-        raise SurveyError(f"No row has a value of {show(name_of(reference))}. Widen the domain.")
+        raise SurveyError(
+            f"No row has a value of {format_label(name_of(reference))}. Widen the domain."
+        )
     groups = _groups(domains) or Groups("", domains.codes, ["All"])
     check_rows(domains.count)
     quartiles = Distribution(domains, values).quantiles(

@@ -66,7 +66,9 @@ def _whose_median(base: TableDomains, given: Any) -> str:
         return f"the median where {given}"
     rows = base.n[0]
     return (
-        "the median" if rows == base.basis.weighted_rows else f"the median of {plural(rows, 'row')}"
+        "the median"
+        if rows == base.context.weighted_rows
+        else f"the median of {plural(rows, 'row')}"
     )
 
 

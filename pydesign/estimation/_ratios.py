@@ -15,10 +15,10 @@ from pydesign.results._intervals import LOGIT, SYMMETRIC, Interval
 from pydesign.results._statistic import Statistic
 from pydesign.variance._influence import Influence
 from pydesign.variance._replicate_weights import ReplicateWeights
-from pydesign.variance._tables import Table, from_entries
+from pydesign.variance._tables import Matrix, from_entries
 
 
-def less_multiples(base: Ints, multiple: Floats, bases: int, live: Floats) -> Table:
+def less_multiples(base: Ints, multiple: Floats, bases: int, live: Floats) -> Matrix:
     """The Jacobian that gives each of the first columns less a multiple of its base's column."""
     own = np.arange(len(base))
     values = np.concatenate([live, -multiple * live])
@@ -57,7 +57,7 @@ class Ratio(Statistic):
     def influence(self) -> Influence:
         return Influence([self.domains.columns_of(self.residuals)], divide(1.0, self._denominator))
 
-    def redo(self, replicates: ReplicateWeights) -> Floats:
+    def replicate_deviations(self, replicates: ReplicateWeights) -> Floats:
         columns = [self.domains.columns_of(values) for values in (self.residuals, self._x)]
         top, bottom = replicates.totals(columns)
         return divide(top, bottom, np.nan)
@@ -105,7 +105,7 @@ class PlainCountMean(Ratio):
 
     @cached_property
     def _count(self) -> Floats:
-        plain_weights = self.domains.basis.linearisation.plain_weights
+        plain_weights = self.domains.context.linearisation.plain_weights
         assert plain_weights is not None
         return self.domains.weighted(self.domains.ones, self.domains.of_record(plain_weights))
 
@@ -123,6 +123,6 @@ class PlainCountMean(Ratio):
 def mean(domains: Domains, y: Floats) -> Ratio:
     """Of a measured variable. A share must divide by its estimator's own count, as `ratio` does."""
     plain = ratio(domains, y)
-    if domains.basis.linearisation.plain_weights is None:
+    if domains.context.linearisation.plain_weights is None:
         return plain
     return PlainCountMean(domains, plain.ratio, plain.residuals)

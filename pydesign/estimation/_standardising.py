@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints
-from pydesign._errors import SurveyError, first_few, is_number, show, some, warn
+from pydesign._errors import SurveyError, first_few, format_label, format_labels, is_number, warn
 from pydesign.columns._keys import find
 from pydesign.columns._mask import read_where
 from pydesign.columns._references import name_of
@@ -52,7 +52,7 @@ def _shares(name: Any, totals: object) -> dict[Any, float]:
     given = dict(totals) if isinstance(totals, Mapping | pd.Series) else {}
     if not all(is_number(v) and v >= 0 for v in given.values()) or not any(given.values()):
         raise SurveyError(
-            f"standardize must map each class of {show(name)} to its count or share in the "
+            f"standardize must map each class of {format_label(name)} to its count or share in the "
             "standard population: a number that is not negative."
         )
     return {label: total / sum(given.values()) for label, total in given.items()}
@@ -72,7 +72,7 @@ def _excluded(domains: TableDomains, column: Any, shares: dict[Any, float]) -> l
     A domain may also lack a class by chance. A standard without that class would then give a rate
     that cannot be compared with others, so the user must ask for it.
     """
-    if domains.inside == domains.basis.weighted_rows:
+    if domains.inside == domains.context.weighted_rows:
         return []
     key, count = domains.categories(column), len(shares)
     place = np.append(_places(list(shares), key.labels), -1).astype(int)[key.codes] + 1
@@ -87,7 +87,7 @@ def _excluded(domains: TableDomains, column: Any, shares: dict[Any, float]) -> l
     if in_table[absent].all() and (inside == in_table)[inside > 0].all():
         return classes
     raise SurveyError(
-        f"No row of this domain is in class {some(classes)} of {show(name_of(column))}. If it is "
+        f"No row of this domain is in class {format_labels(classes)} of {format_label(name_of(column))}. If it is "
         "not meant to have any, remove that class from the standard, whose other shares are then "
         "rescaled. Otherwise join the class to another."
     )
@@ -117,7 +117,7 @@ class Standard:
     @property
     def words(self) -> Title:
         columns = listed([name_of(c) for c in self.shares], " and ")
-        without = (f" without {some(self.left_out)}",) * bool(self.left_out)
+        without = (f" without {format_labels(self.left_out)}",) * bool(self.left_out)
         return (", standardised on ", *columns, *without)
 
     def placed(self, domains: TableDomains) -> TableDomains:
@@ -138,8 +138,8 @@ class Standard:
             if (unknown := place[own] < 0).any():
                 lacking = key.labels[np.unique(own[unknown])]
                 raise SurveyError(
-                    f"The standard population has no total for {some(lacking)} of "
-                    f"{show(name_of(column))}. Add those classes, or leave their rows out with "
+                    f"The standard population has no total for {format_labels(lacking)} of "
+                    f"{format_label(name_of(column))}. Add those classes, or leave their rows out with "
                     "where=."
                 )
             codes = codes * len(by_class) + place[own]

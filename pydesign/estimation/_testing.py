@@ -26,7 +26,7 @@ _AT_ONCE = 1000  # estimates whose whole covariance matrix is cheap
 
 
 def _by_batches(statistic: Statistic, count: int, width: int) -> Floats:
-    estimator, blocks = statistic.domains.basis.variance_estimator, []
+    estimator, blocks = statistic.domains.context.variance_estimator, []
     step = max(1, _AT_ONCE // width)
     for first in range(0, count, step):
         batch = min(step, count - first)
@@ -43,7 +43,7 @@ def _variances_of_sums(statistic: Statistic, first: Ints, second: Ints) -> Float
     pair = np.arange(first.size)
     shape = (statistic.size, len(pair))
     adding = from_entries(np.ones(len(members)), members, np.tile(pair, 2), shape)
-    estimator = statistic.domains.basis.variance_estimator
+    estimator = statistic.domains.context.variance_estimator
     return estimator.variances(Combination([statistic], adding)).reshape(first.shape)
 
 
@@ -111,5 +111,5 @@ def tabulated(
     table.iloc[np.flatnonzero(domains.void), :] = np.nan
     notes = domains.row_notes() + domains.missing_note()
     description = Description(domains.titled(*words), notes)
-    method = method_words(domains.basis, linear=False)
-    return HypothesisTest(description, table, by_domain, method, (domains.basis,), cautions)
+    method = method_words(domains.context, linear=False)
+    return HypothesisTest(description, table, by_domain, method, (domains.context,), cautions)

@@ -30,12 +30,12 @@ class Total(Statistic):
     def influence(self) -> Influence:
         return Influence([self.domains.columns_of(self.y)], np.ones(self.size))
 
-    def redo(self, replicates: ReplicateWeights) -> Floats:
+    def replicate_deviations(self, replicates: ReplicateWeights) -> Floats:
         return replicates.totals([self.domains.columns_of(self.y)])[0] - self.estimate
 
     @property
     def magnitude(self) -> Floats:
-        if len(self.domains.basis.history) == 1:
+        if len(self.domains.context.history) == 1:
             return np.abs(self.estimate)
         return self.domains.weighted(np.abs(self.y))  # a step may have calibrated the total to 0
 

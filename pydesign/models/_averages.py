@@ -109,7 +109,7 @@ class Average(Statistic):
         beta = self.fitted.coefficients.refitted(weights)
         return self._means(beta[:, None], weights[:, None])[0]
 
-    def redo(self, replicates: ReplicateWeights) -> Floats:
+    def replicate_deviations(self, replicates: ReplicateWeights) -> Floats:
         refits = self.fitted.coefficients.refits(replicates)
         means = [
             self._means(refits[span].T, replicates.weights(self.domains.rows, span))
@@ -144,7 +144,7 @@ class Average(Statistic):
 
     @cached_property
     def variances(self) -> Floats:
-        variances = self.domains.basis.variance_estimator.variances(self)
+        variances = self.domains.context.variance_estimator.variances(self)
         noise = self.noise()
         variances[np.sqrt(np.abs(variances)) <= noise] = 0
         return np.where(

@@ -17,7 +17,7 @@ import pandas as pd
 from scipy.sparse import block_diag, csr_array
 
 from pydesign._arrays import Bools, Floats
-from pydesign._errors import SurveyError, some, warn
+from pydesign._errors import SurveyError, format_labels, warn
 from pydesign._progress import progress
 from pydesign.models._lazy_columns import by_row
 from pydesign.models._newton import (
@@ -174,10 +174,10 @@ class Coefficients(Statistic):
     @cached_property
     def most_at_once(self) -> float:  # type: ignore[override]
         """With no clusters, the engine makes several tables as large as the model matrix."""
-        basis = self.domains.basis
-        if basis.record.replicates is not None or len(self.domains) * self.size <= _CELLS_AT_ONCE:
+        context = self.domains.context
+        if context.record.replicates is not None or len(self.domains) * self.size <= _CELLS_AT_ONCE:
             return np.inf
-        units = max(form.cells.count for form, _ in basis.linearisation.now.all_forms)
+        units = max(form.cells.count for form, _ in context.linearisation.now.all_forms)
         return np.inf if units * self.size <= _CELLS_AT_ONCE else max(_CELLS_AT_ONCE // units, 2)
 
     def sandwich(self, directions: Floats) -> Influence:
@@ -229,7 +229,7 @@ class Coefficients(Statistic):
         if (only_there := infinite & ~self.infinite).any():
             warn(
                 "Some replicates leave the responses separated by "
-                f"{some(self.labels[only_there])}, so those coefficients have no standard errors. "
+                f"{format_labels(self.labels[only_there])}, so those coefficients have no standard errors. "
                 "Join rare categories, or use the sample without replicates, or with some that "
                 "keep every row, such as Fay's."
             )
@@ -237,21 +237,24 @@ class Coefficients(Statistic):
 
     @cached_property
     def _refits(self) -> _Refits:
-        assert self.domains.basis.record.replicates is not None
-        return self._refit_all(self.domains.basis.record.replicates)
+        assert self.domains.context.record.replicates is not None
+        return self._refit_all(self.domains.context.record.replicates)
 
     def refits(self, replicates: ReplicateWeights) -> Floats:
         """The fitted coefficients in each replicate."""
-        is_own = replicates is self.domains.basis.record.replicates
+        is_own = replicates is self.domains.context.record.replicates
         return (self._refits if is_own else self._refit_all(replicates)).coefficients
 
-    def redo(self, replicates: ReplicateWeights) -> Floats:
+    def replicate_deviations(self, replicates: ReplicateWeights) -> Floats:
         return self._shown(self.refits(replicates) - self.fit.coefficients)
 
     @cached_property
     def fitted_covariance(self) -> Floats:
         """Sums of these lose no digits, as those of a year's and its square's coefficients do."""
-        estimator, each = self.domains.basis.variance_estimator, np.eye(len(self.fit.coefficients))
+        estimator, each = (
+            self.domains.context.variance_estimator,
+            np.eye(len(self.fit.coefficients)),
+        )
         return covariance_in_blocks(
             lambda some: estimator.covariance(_Along(self, each[some])),
             len(each),
@@ -273,7 +276,7 @@ class Coefficients(Statistic):
     def cleaned(self, variances: Floats) -> Floats:
         variances = np.where(np.sqrt(np.abs(variances)) <= self.noise(), 0.0, variances)
         unknown = ~np.isfinite(self.values) | self.lone.moved
-        if self.domains.basis.record.replicates is not None:
+        if self.domains.context.record.replicates is not None:
             unknown |= self._refits.infinite
         return np.where(unknown, np.nan, variances)
 
@@ -281,22 +284,22 @@ class Coefficients(Statistic):
         """Which of `directions` @ the fitted coefficients run off, or rest on one cluster."""
         lone, separation = self.lone.directions, self.fit.separation
         unknown = np.asarray((np.abs(directions[:, : len(lone)] @ lone) > 1e-6).any(axis=1))
-        drifts = [] if self.domains.basis.record.replicates is None else self._refits.drifts
+        drifts = [] if self.domains.context.record.replicates is None else self._refits.drifts
         for drift in drifts if separation is None else [separation.drift, *drifts]:
             unknown |= np.abs(directions @ drift) > 1e-3
         return unknown
 
     @cached_property
     def variances(self) -> Floats:
-        estimator = self.domains.basis.variance_estimator
+        estimator = self.domains.context.variance_estimator
         blocks = np.array_split(self.basis, max(np.ceil(self.size / self.most_at_once), 1))
         return self.cleaned(np.hstack([estimator.variances(_Along(self, each)) for each in blocks]))
 
 
 def find_variances_together(models: Sequence[Coefficients]) -> None:
     """One pass over the design for many domains' models, in place of one for each."""
-    basis = models[0].domains.basis
-    if basis.record.replicates is not None:
+    context = models[0].domains.context
+    if context.record.replicates is not None:
         return
     small = [each for each in models if len(each.domains) * each.size <= _BATCH_CELLS]
     batch = np.cumsum([len(each.domains) * each.size for each in small]) // _BATCH_CELLS
@@ -308,7 +311,7 @@ def find_variances_together(models: Sequence[Coefficients]) -> None:
         rows = np.concatenate([np.asarray(each.domains.rows) for each in some])
         columns = InfluenceColumns(np.ones(len(rows)), rows, x=table)
         with suppress(SurveyError):  # it is raised again when the errors are read
-            found = basis.linearisation.variances(Influence([columns], np.ones(table.shape[1])))
+            found = context.linearisation.variances(Influence([columns], np.ones(table.shape[1])))
             ends = np.cumsum([each.size for each in some])
             for each, variances in zip(some, np.split(found, ends[:-1]), strict=True):
                 vars(each)["variances"] = each.cleaned(variances)

@@ -9,11 +9,11 @@ from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 from pydesign.models._fitted import Fitted
-from pydesign.models._meanings import Meaning
+from pydesign.models._meanings import CoefficientMeaning
 from pydesign.models._outcomes import Mean
 from pydesign.models._term_words import expression_words, plot_label
 from pydesign.results._description import Description, Name, Title
-from pydesign.results._figures import Figures
+from pydesign.results._figures import EstimateData
 from pydesign.sample._labels import SampleLabels
 
 
@@ -26,7 +26,9 @@ def _response(fitted: Fitted, labels: SampleLabels) -> Title:
     return (Name(outcome.name) if words == labels.of_column(outcome.name) else words,)
 
 
-def of_coefficients(model: Figures, meanings: Sequence[Meaning], fitted: Fitted) -> Description:
+def of_coefficients(
+    model: EstimateData, meanings: Sequence[CoefficientMeaning], fitted: Fitted
+) -> Description:
     labels, (_, *domain) = model.labels, model.description.words
     by_term = dict(zip(model.index.get_level_values(-1), meanings, strict=True))
     wording: dict[tuple[Hashable, Hashable], str] = {
@@ -38,7 +40,7 @@ def of_coefficients(model: Figures, meanings: Sequence[Meaning], fitted: Fitted)
 
 
 def _of_average(
-    what: str, joint: str, column: Hashable, model: Figures, fitted: Fitted
+    what: str, joint: str, column: Hashable, model: EstimateData, fitted: Fitted
 ) -> Description:
     labels, (_, *domain) = model.labels, model.description.words
     used = (label for factor in fitted.matrix.factors for label in factor.recipe.labels)
@@ -48,9 +50,9 @@ def _of_average(
     return Description(words, (*adjusted, *model.description.notes))
 
 
-def of_margins(column: Hashable, model: Figures, fitted: Fitted) -> Description:
+def of_margins(column: Hashable, model: EstimateData, fitted: Fitted) -> Description:
     return _of_average("Predictive margins of ", " at each value of ", column, model, fitted)
 
 
-def of_slope(column: Hashable, model: Figures, fitted: Fitted) -> Description:
+def of_slope(column: Hashable, model: EstimateData, fitted: Fitted) -> Description:
     return _of_average("Average slope of ", " in ", column, model, fitted)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import rel_entr
 
 from pydesign._arrays import Bools, Floats
-from pydesign._errors import choose
+from pydesign._errors import check_choice
 from pydesign.results._statistic import NOT_NEGATIVE, UNBOUNDED, ZERO_TO_ONE, Bounds
 
 _BY_NAME = {
@@ -43,7 +43,9 @@ class Family:
             return cls(copy.deepcopy(family))
         # R's quasi families differ only in a dispersion, which the sandwich does not use.
         name = family.lower().removeprefix("quasi") if isinstance(family, str) else family
-        return cls(getattr(families, _BY_NAME[choose("family", name, _BY_NAME)])(check_link=False))
+        return cls(
+            getattr(families, _BY_NAME[check_choice("family", name, _BY_NAME)])(check_link=False)
+        )
 
     def _is(self, *names: str) -> bool:
         from statsmodels.genmod import families

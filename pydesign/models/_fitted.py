@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints
-from pydesign._errors import SurveyError, plural, show, some
+from pydesign._errors import SurveyError, format_label, format_labels, plural
 from pydesign.columns._model_matrix import ModelMatrix, refuse_too_wide
 from pydesign.models._coefficients import Coefficients, OneCluster, is_singular
 from pydesign.models._conditioning import Conditioned, conditioned
@@ -91,7 +91,7 @@ def _unanchored(
             lost |= involved
             level = factor.levels[absent][0] if reference is None else factor.levels[reference]
             cautions.append(
-                f"No row has {factor.recipe.name!r} at {show(level)}, its reference level, "
+                f"No row has {factor.recipe.name!r} at {format_label(level)}, its reference level, "
                 "so the coefficients that are measured from that are NaN. Choose a level that "
                 "every domain has, as in C(column, Treatment(level))."
             )
@@ -118,7 +118,7 @@ def _other_cautions(
     coded = {column.term for column in matrix.columns}
     if empty := [matrix.term_name(t) for k, t in enumerate(matrix.terms) if k not in coded]:
         cautions.append(
-            f"The rows used have only one category of {some(empty)}, so it has no coefficient. "
+            f"The rows used have only one category of {format_labels(empty)}, so it has no coefficient. "
             "Drop it from the formula."
         )
     if isinstance(outcome, Mean) and outcome.family.has_edges:
@@ -134,7 +134,7 @@ def _other_cautions(
 
 def _lone_levels(matrix: ModelMatrix, domains: Domains) -> list[str]:
     """In words, the levels of factors, and the values of two-valued columns, in one cluster."""
-    labels, found = domains.basis.labels, []
+    labels, found = domains.context.labels, []
     for factor in matrix.factors:
         levels, codes, name = factor.levels, factor.values, factor.recipe.name
         if levels is None:
@@ -163,7 +163,7 @@ def _in_one_cluster(
         return OneCluster(directions, moved, [])
     if domains.in_one_cluster[0]:
         return OneCluster(directions, moved, ["this domain"])
-    unnamed = f"a group that the terms {some(reported.labels[moved])} single out"
+    unnamed = f"a group that the terms {format_labels(reported.labels[moved])} single out"
     return OneCluster(directions, moved, _lone_levels(matrix, domains) or [unnamed])
 
 
@@ -187,13 +187,15 @@ def _regressors(
     names = np.array(matrix.names, dtype=object)
     sizes = np.sqrt(np.einsum("ij,ij->j", x, x) / len(x))
     if not np.isfinite(sizes).all():
-        raise SurveyError(f"{some(names[~np.isfinite(sizes)])} is too large to square. Rescale it.")
+        raise SurveyError(
+            f"{format_labels(names[~np.isfinite(sizes)])} is too large to square. Rescale it."
+        )
     sound = conditioned(x, matrix.has_intercept, None if counted.all() else counted)
     sound = sound._replace(null=_tidy_null(sound.null, sizes))
     lost = _unanchored(matrix, sound, counted, cautions)
     if (collinear := ~sound.kept & ~lost).any():
         cautions.append(
-            f"The terms {some(names[collinear])} are collinear with earlier ones, so they are left "
+            f"The terms {format_labels(names[collinear])} are collinear with earlier ones, so they are left "
             "out and their coefficients are NaN. Drop them from the formula."
         )
     return sound, sizes, sound.kept & ~lost
@@ -241,7 +243,7 @@ def fit_model(
     )
     if fit.separation is not None:
         cautions.append(
-            f"The responses are separated by {some(reported.labels[coefficients.infinite])}: those "
+            f"The responses are separated by {format_labels(reported.labels[coefficients.infinite])}: those "
             "coefficients are infinite or undetermined, and have no standard errors. Drop the "
             "terms, or join categories."
         )

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pydesign._arrays import Ints, group_order
-from pydesign._errors import SurveyError, first_few, show, warn
+from pydesign._errors import SurveyError, first_few, format_label, warn
 from pydesign._progress import progress
 from pydesign.columns._columns import Columns, formula_names
 from pydesign.columns._factors import Factor, Reading
@@ -195,14 +195,14 @@ def _models_by_domain(problem: _Problem) -> Models:
         try:
             fitted = problem.fit(places, domain)
         except SurveyError as error:
-            raise SurveyError(f"For {by} {show(label)}: {error}") from None
+            raise SurveyError(f"For {by} {format_label(label)}: {error}") from None
         for caution in fitted.cautions:
             concerned.setdefault(caution, []).append(label)
-        size = f"Domain: {domain.n[0]:,.0f} of {domain.basis.weighted_rows:,} sampled rows."
+        size = f"Domain: {domain.n[0]:,.0f} of {domain.context.weighted_rows:,} sampled rows."
         title = (text, f", for {group_words(domains, k)}{where}")
         models[label] = Model(fitted, Description(title, (size, *scores, *fitted.cautions)))
     cautions = [
-        f"For {by} {first_few(map(show, labels), len(labels))}: {caution}"
+        f"For {by} {first_few(map(format_label, labels), len(labels))}: {caution}"
         for caution, labels in concerned.items()
     ]
     for caution in cautions:

@@ -8,18 +8,18 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pydesign._errors import checked_flag
+from pydesign._errors import check_flag
 from pydesign.models._descriptions import of_coefficients
 from pydesign.models._fitted import Fitted
-from pydesign.models._meanings import Meaning
+from pydesign.models._meanings import CoefficientMeaning
 from pydesign.results._estimate import Estimate
-from pydesign.results._figures import Figures
+from pydesign.results._figures import EstimateData
 from pydesign.results._intervals import check_alpha
 
 
 class Inference:
-    _figures: Figures  # the coefficients
-    _meanings: list[Meaning]  # one for each
+    _figures: EstimateData  # the coefficients
+    _meanings: list[CoefficientMeaning]  # one for each
     _first_fitted: Fitted  # with `by`, that of the first domain
 
     @property
@@ -36,7 +36,7 @@ class Inference:
         return Estimate(self._coefficients)
 
     @cached_property
-    def _coefficients(self) -> Figures:
+    def _coefficients(self) -> EstimateData:
         words = of_coefficients(self._figures, self._meanings, self._first_fitted)
         return replace(self._figures, description=words)
 
@@ -143,7 +143,7 @@ class Inference:
         return self.coefficients.conf_int(alpha, df)
 
     def _table(self, alpha: float, exp: bool) -> pd.DataFrame:
-        exp = checked_flag("exp", exp)
+        exp = check_flag("exp", exp)
         figures = self._figures
         values = figures.values
         se = figures.se

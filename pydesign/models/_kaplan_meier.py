@@ -22,7 +22,7 @@ from pydesign.models._survival_curve import SurvivalCurve
 from pydesign.results._description import Description
 from pydesign.results._domains import Domains
 from pydesign.results._estimate import Estimate
-from pydesign.results._figures import Figures
+from pydesign.results._figures import EstimateData
 from pydesign.results._intervals import Log
 
 
@@ -92,4 +92,4 @@ def kaplan_meier(domains: TableDomains, formula: str, times: object) -> Estimate
     if any(not curve.observed.all() and np.isnan(curve.estimate).any() for curve in curves):
         notes += ("Survival is NaN after the last time to which any row was followed.",)
     description = Description(domains.titled(f"Survival, from {response}"), notes, survival=True)
-    return Estimate(Figures.of([curve for curve in curves if curve.size], index, description))
+    return Estimate(EstimateData.of([curve for curve in curves if curve.size], index, description))

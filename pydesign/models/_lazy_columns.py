@@ -10,7 +10,7 @@ import numpy as np
 
 from pydesign._arrays import Floats
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns
-from pydesign.variance._tables import Table, dense, side_by_side
+from pydesign.variance._tables import Matrix, dense, side_by_side
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -28,7 +28,7 @@ class LazyColumns(InfluenceColumns):
         values = self.values * self.piece(place)
         return InfluenceColumns(values, self.rows, self.column, self.count, self.x)
 
-    def _totals(self, grouping: Grouping, weights: Floats | None) -> Table:
+    def _totals(self, grouping: Grouping, weights: Floats | None) -> Matrix:
         return side_by_side([self._block(k).totals(grouping, weights) for k in range(self.pieces)])
 
     def pattern(self) -> InfluenceColumns:

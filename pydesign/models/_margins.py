@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats
-from pydesign._errors import SurveyError, is_number, show, some, warn
+from pydesign._errors import SurveyError, format_label, format_labels, is_number, warn
 from pydesign._limits import MOST_MARGIN_VALUES
 from pydesign.columns._factors import Factor
 from pydesign.columns._keys import encode
@@ -28,7 +28,7 @@ def _factors_of(fitted: Fitted, label: Hashable, what: str) -> list[Factor]:
         used = list(dict.fromkeys(k for factor in every for k in factor.recipe.labels))
         raise SurveyError(
             f"{what} takes the label of one of the model's columns, and {label!r:.60} is not one. "
-            f"Its terms use {some(used, 12) or 'none'}."
+            f"Its terms use {format_labels(used, 12) or 'none'}."
         )
     return factors
 
@@ -52,7 +52,7 @@ def _values_at(at: Any, label: Hashable) -> pd.Index:
     unusable = values.hasnans or (values.dtype.kind == "f" and np.isinf(values).any())
     if not 0 < len(values) <= MOST_MARGIN_VALUES or unusable or values.has_duplicates:
         raise SurveyError(
-            f"at= takes from 1 to {MOST_MARGIN_VALUES:,} different values of {show(label)}, none of them "
+            f"at= takes from 1 to {MOST_MARGIN_VALUES:,} different values of {format_label(label)}, none of them "
             "missing or infinite."
         )
     return values
@@ -65,7 +65,7 @@ def _inherited(fitted: Fitted) -> dict[str, Any]:
 def _warn_if_undetermined(statistic: Average, index: pd.Index) -> None:
     if np.isnan(statistic.estimate).any():
         warn(
-            f"The result for {some(index[np.isnan(statistic.estimate)])} is NaN: it needs a "
+            f"The result for {format_labels(index[np.isnan(statistic.estimate)])} is NaN: it needs a "
             "combination of values that no fitted row has, or a term is undefined there. Drop the "
             "collinear terms, or choose other values."
         )
@@ -77,12 +77,12 @@ def margins(fitted: Fitted, label: Hashable, at: Any) -> tuple[Margins, pd.Index
     values = levels if at is None else _values_at(at, label)
     if values is None:
         raise SurveyError(
-            f"Column {show(label)} has no levels, so margins needs at=, a list of its values. For "
+            f"Column {format_label(label)} has no levels, so margins needs at=, a list of its values. For "
             "the average effect of a number, use slopes."
         )
     if levels is None and label in factors[0].recipe.numeric and not all(map(is_number, values)):
         raise SurveyError(
-            f"Column {show(label)} holds numbers, so at= must, and {at!r:.60} does not."
+            f"Column {format_label(label)} holds numbers, so at= must, and {at!r:.60} does not."
         )
     statistic = Margins(
         fitted.domains, fitted, label, pd.Series(values), width=len(values), **_inherited(fitted)
@@ -126,11 +126,11 @@ def slope(fitted: Fitted, label: Hashable) -> tuple[Slope, pd.Index]:
     remedy = "Compare its values with margins"
     if _levels_of(factors, label) is not None or any(f.levels is not None for f in factors):
         raise SurveyError(
-            f"The model takes {show(label)} as categories, which have no slope. {remedy}."
+            f"The model takes {format_label(label)} as categories, which have no slope. {remedy}."
         )
     if factors[0].column(label).dtype.kind in "mM":
         raise SurveyError(
-            f"Column {show(label)} holds times. Convert it to numbers, and fit again."
+            f"Column {format_label(label)} holds times. Convert it to numbers, and fit again."
         )
     values = factors[0].column(label).to_numpy(dtype=float)
     derivatives = _differences(fitted.matrix, label, values, 1e-7)
@@ -140,7 +140,7 @@ def slope(fitted: Fitted, label: Hashable) -> tuple[Slope, pd.Index]:
         for near, far in zip(derivatives, wider if in_offset else wider[:-1], strict=False):
             if not np.abs(near - far).max() <= 0.1 * np.abs(far).max() or not far.any():
                 raise SurveyError(
-                    f"A term of {show(label)} jumps, or has no finite slope in some rows. "
+                    f"A term of {format_label(label)} jumps, or has no finite slope in some rows. "
                     f"{remedy}(..., at=)."
                 )
     statistic = Slope(

@@ -21,7 +21,7 @@ class Part(NamedTuple):
     suffix: str = ""  # patsy's, such as "[T.2]", a spline's "[0]" or a contrast's ".Linear"
 
 
-class Meaning(NamedTuple):
+class CoefficientMeaning(NamedTuple):
     term: str
     parts: tuple[Part, ...] = ()  # none for an intercept or a threshold
     category: Any = None  # in a multinomial model, the response's
@@ -42,9 +42,9 @@ def _part(matrix: ModelMatrix, piece: Piece) -> Part:
     return part._replace(level=levels[marked[0]], reference=compared, levels=levels)
 
 
-def column_meanings(matrix: ModelMatrix) -> list[Meaning]:
+def column_meanings(matrix: ModelMatrix) -> list[CoefficientMeaning]:
     return [
-        Meaning(
+        CoefficientMeaning(
             matrix.term_name(matrix.terms[column.term]),
             tuple(_part(matrix, piece) for piece in column.pieces),
         )

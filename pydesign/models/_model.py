@@ -8,14 +8,14 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from pydesign._errors import choose
+from pydesign._errors import check_choice
 from pydesign._types import Label, Values
 from pydesign.models import _descriptions, _margins, _prediction, _term_tests
 from pydesign.models._fitted import Fitted
 from pydesign.models._presenting import Presenting
 from pydesign.results._description import Description, Title
 from pydesign.results._estimate import Estimate
-from pydesign.results._figures import Figures
+from pydesign.results._figures import EstimateData
 from pydesign.results._hypothesis import HypothesisTest, f_test
 from pydesign.results._intervals import check_alpha
 
@@ -45,7 +45,7 @@ class Model(Presenting):
 
     def __init__(self, fitted: Fitted, description: Description) -> None:
         self._fitted = fitted
-        self._figures = Figures.of([fitted.coefficients], fitted.reported.labels, description)
+        self._figures = EstimateData.of([fitted.coefficients], fitted.reported.labels, description)
         self._meanings = fitted.reported.meanings
         self._heading = fitted.outcome.heading
         self._first_fitted = fitted
@@ -130,7 +130,7 @@ class Model(Presenting):
         >>> round(model.term_test("race", method="lrt").pvalue, 3)
         0.292
         """
-        names, chosen = term_names(term), choose("method", method, _term_tests.METHODS)
+        names, chosen = term_names(term), check_choice("method", method, _term_tests.METHODS)
         held = _term_tests.columns_of_terms(self._fitted, names)
         outcome = _term_tests.term_f(self._fitted, held, chosen)
         title = title_of_test(names, chosen, self._figures.description)
@@ -163,7 +163,7 @@ class Model(Presenting):
         """
         statistic, index = _margins.margins(self._fitted, col, at)
         description = _descriptions.of_margins(col, self._figures, self._fitted)
-        return Estimate(Figures.of([statistic], index, description))
+        return Estimate(EstimateData.of([statistic], index, description))
 
     def slopes(self, col: Label) -> Estimate:
         """The average derivative of the fitted mean in a column, through all its terms.
@@ -188,7 +188,7 @@ class Model(Presenting):
         """
         statistic, index = _margins.slope(self._fitted, col)
         description = _descriptions.of_slope(col, self._figures, self._fitted)
-        return Estimate(Figures.of([statistic], index, description))
+        return Estimate(EstimateData.of([statistic], index, description))
 
     def predict(
         self,
@@ -226,7 +226,7 @@ class Model(Presenting):
         >>> model.predict(pd.DataFrame({"x": [10]})).round(1).tolist()
         [19.3]
         """
-        scale = choose("which", which, ("mean", "linear"))
+        scale = check_choice("which", which, ("mean", "linear"))
         return _prediction.predict(self._fitted, data, se, scale, check_alpha(alpha))
 
     def _facts(self) -> list[str]:

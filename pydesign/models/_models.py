@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from pydesign._errors import SurveyError, choose, show, some
+from pydesign._errors import SurveyError, check_choice, format_label, format_labels
 from pydesign._types import Label, Values
 from pydesign.estimation._levels import index_of
 from pydesign.models import _descriptions, _margins, _term_tests
@@ -17,7 +17,7 @@ from pydesign.models._model import Model, term_names, title_of_test
 from pydesign.models._presenting import Presenting
 from pydesign.results._description import Description
 from pydesign.results._estimate import Estimate
-from pydesign.results._figures import Figures
+from pydesign.results._figures import EstimateData
 from pydesign.results._hypothesis import HypothesisTest, f_columns
 from pydesign.results._labels import places_of
 from pydesign.results._statistic import Statistic
@@ -71,7 +71,7 @@ class Models(Mapping[Hashable, Model], Presenting):
             (place,) = places_of(self._fitted_domains, [label])
         except SurveyError:
             raise _NoSuchDomain(
-                f"There is no model for {show(label)}, only for {some(self)}."
+                f"There is no model for {format_label(label)}, only for {format_labels(self)}."
             ) from None
         return self._models[self._fitted_domains[place]]
 
@@ -85,12 +85,14 @@ class Models(Mapping[Hashable, Model], Presenting):
     def _fitted_domains(self) -> pd.Index:
         return self._domains[[label in self._models for label in self._domains]]
 
-    def _together(self, parts: Sequence[tuple[Statistic, pd.Index]], words: Description) -> Figures:
+    def _together(
+        self, parts: Sequence[tuple[Statistic, pd.Index]], words: Description
+    ) -> EstimateData:
         index = _stacked(self._fitted_domains, [index for _, index in parts])
-        return Figures.of([statistic for statistic, _ in parts], index, words)
+        return EstimateData.of([statistic for statistic, _ in parts], index, words)
 
     @cached_property
-    def _figures(self) -> Figures:  # type: ignore[override]
+    def _figures(self) -> EstimateData:  # type: ignore[override]
         parts = [(each._fitted.coefficients, each._figures.index) for each in self.values()]
         return self._together(parts, self._description)
 
@@ -151,7 +153,7 @@ class Models(Mapping[Hashable, Model], Presenting):
         >>> sample.svy.glm("HI_CHOL ~ agecat", by="RIAGENDR").term_test("agecat").df.shape
         (2, 2)
         """
-        names, chosen = term_names(term), choose("method", method, _term_tests.METHODS)
+        names, chosen = term_names(term), check_choice("method", method, _term_tests.METHODS)
         rows = []
         for model in self.values():
             held = _term_tests.columns_of_terms(model._fitted, names)
@@ -159,7 +161,7 @@ class Models(Mapping[Hashable, Model], Presenting):
         table = pd.DataFrame(f_columns(*np.transpose(rows)), self._fitted_domains, dtype=float)
         title = title_of_test(names, chosen, self._description)
         description = Description(title, self._description.notes)
-        return HypothesisTest(description, table, True, self.method, tuple(self._figures.bases))
+        return HypothesisTest(description, table, True, self.method, tuple(self._figures.contexts))
 
     def margins(self, col: Label, at: Values | None = None) -> Estimate:
         """Predictive margins in each domain, over that domain's rows.

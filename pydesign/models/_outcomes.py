@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from pydesign._arrays import Bools, Floats, Ints, divide
-from pydesign._errors import SurveyError, plural, show, some
+from pydesign._errors import SurveyError, format_label, format_labels, plural
 from pydesign._limits import MOST_RESPONSE_CATEGORIES
 from pydesign.columns._factors import Reading
 from pydesign.columns._model_matrix import GLM_ROOM, Room
@@ -20,7 +20,7 @@ from pydesign.models import _responses
 from pydesign.models._cox import ProportionalHazards, event_periods
 from pydesign.models._families import Family
 from pydesign.models._glm import GeneralisedLinear
-from pydesign.models._meanings import Meaning
+from pydesign.models._meanings import CoefficientMeaning
 from pydesign.models._multinomial import MultinomialLogit, log_denominator
 from pydesign.models._newton import Likelihood
 from pydesign.models._ordinal import ProportionalOdds, category_probabilities
@@ -30,7 +30,7 @@ class Reported(NamedTuple):
     """The coefficients that the user sees, which are `basis` @ those that were fitted."""
 
     labels: pd.Index
-    meanings: list[Meaning]
+    meanings: list[CoefficientMeaning]
     column: Ints  # of the model matrix; −1 for a threshold
     basis: Floats
 
@@ -67,7 +67,9 @@ class Outcome(ABC):
         """The rows that add to the information."""
         return weighted
 
-    def reported(self, names: list[str], meanings: list[Meaning], basis: Floats) -> Reported:
+    def reported(
+        self, names: list[str], meanings: list[CoefficientMeaning], basis: Floats
+    ) -> Reported:
         """`basis` has a row for each column of the model matrix, the intercept's too."""
         first = int(not self.has_intercept)
         column = np.arange(first, len(names))
@@ -188,13 +190,13 @@ class Categorical(Outcome):
         if used.sum() < 2:
             raise SurveyError(
                 f"The response {self.name!r} has {plural(used.sum(), 'category', 'categories')} "
-                f"({some(self.categories[used])}) in the rows used, and a model needs two or "
+                f"({format_labels(self.categories[used])}) in the rows used, and a model needs two or "
                 "more. Widen the domain."
             )
         if used.all():
             return self
         cautions.append(
-            f"No row in use has {self.name!r} equal to {some(self.categories[~used])}, so the "
+            f"No row in use has {self.name!r} equal to {format_labels(self.categories[~used])}, so the "
             "model leaves that out."
         )
         y = np.maximum(np.cumsum(used) - 1, 0)[self.y]
@@ -216,9 +218,11 @@ class Ordered(Categorical):
         order = " < ".join(map(str, self.categories))
         return f"Proportional odds of a higher category, in the order {order}."
 
-    def reported(self, names: list[str], meanings: list[Meaning], basis: Floats) -> Reported:
+    def reported(
+        self, names: list[str], meanings: list[CoefficientMeaning], basis: Floats
+    ) -> Reported:
         pairs = list(itertools.pairwise(self.categories))
-        cuts = [Meaning(f"{low}|{high}", between=(low, high)) for low, high in pairs]
+        cuts = [CoefficientMeaning(f"{low}|{high}", between=(low, high)) for low, high in pairs]
         whole = block_diag(basis[1:], np.eye(len(cuts)))
         # The fitted columns may have been centred, which moved every threshold.
         whole[-len(cuts) :, : basis.shape[1]] = -basis[0]
@@ -238,7 +242,7 @@ class Unordered(Categorical):
         return MultinomialLogit(x, offset, self.y, len(self.categories))
 
     def facts(self) -> str:
-        return f"Log odds of each category against {show(self.base)}."
+        return f"Log odds of each category against {format_label(self.base)}."
 
     @property
     def has_its_base(self) -> bool:
@@ -252,12 +256,14 @@ class Unordered(Categorical):
         checked = super().checked(weighted, cautions)
         if not checked.has_its_base:
             cautions.append(
-                f"{show(self.base)} is the base category, and without it the coefficients are NaN. "
+                f"{format_label(self.base)} is the base category, and without it the coefficients are NaN. "
                 "Make the column a Categorical whose first category is in every domain."
             )
         return checked
 
-    def reported(self, names: list[str], meanings: list[Meaning], basis: Floats) -> Reported:
+    def reported(
+        self, names: list[str], meanings: list[CoefficientMeaning], basis: Floats
+    ) -> Reported:
         others = self.categories[1:]
         levels = [others.repeat(len(names)), pd.Index(names * len(others))]
         return Reported(

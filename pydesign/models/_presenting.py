@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from pydesign._errors import checked_flag
+from pydesign._errors import check_flag
 from pydesign._types import Axes
 from pydesign.display._document import Methods
 from pydesign.display._layout import Layout
@@ -15,7 +15,7 @@ from pydesign.display._measures import checked_digits, checked_measures
 from pydesign.display._table import Table, checked_title
 from pydesign.display._tables import Printed, Sheet, numbers_table
 from pydesign.models._inference import Inference
-from pydesign.models._table import MEASURES, Published, ratio_name
+from pydesign.models._table import MEASURES, CoefficientTable, ratio_name
 from pydesign.results._tabulating import Look
 from pydesign.results._wording import methods_behind
 
@@ -51,9 +51,9 @@ class Presenting(Inference, Printed):
         """
         return self._in_words(alpha, exp).plot(ax, alpha)
 
-    def _in_words(self, alpha: float, exp: bool) -> Published:
+    def _in_words(self, alpha: float, exp: bool) -> CoefficientTable:
         frame = self._table(alpha, exp)
-        return Published(self._figures, self._meanings, self._first_fitted, frame, bool(exp))
+        return CoefficientTable(self._figures, self._meanings, self._first_fitted, frame, bool(exp))
 
     def table(
         self,
@@ -103,7 +103,7 @@ class Presenting(Inference, Printed):
         ...
         """
         look = Look(checked_measures(show, MEASURES), checked_digits(digits), alpha=alpha)
-        layout = self._in_words(alpha, exp).layout(look, checked_flag("intercept", intercept))
+        layout = self._in_words(alpha, exp).layout(look, check_flag("intercept", intercept))
         return Table(replace(layout, title=checked_title(title, layout.title)), self._methods())
 
     def summary(self, *, exp: bool = False) -> Printed:

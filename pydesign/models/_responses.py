@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints
-from pydesign._errors import SurveyError, plural, show, some, warn
+from pydesign._errors import SurveyError, format_label, format_labels, plural, warn
 from pydesign._limits import LARGEST_VALUE
 from pydesign._sameness import as_typed, tied
 from pydesign.columns._columns import Columns
@@ -119,7 +119,7 @@ def times_and_events(readings: list[Reading], rows: Ints | None) -> tuple[Floats
     refuse_rows(columns, rows, time < 0, f"The time {time_name!r} is negative", remedy)
     wrong = (event != 0) & (event != 1)
     if wrong.any():
-        code = show(event[wrong][0])
+        code = format_label(event[wrong][0])
         problem = f"The event {event_name!r} must be True or False, or 1 or 0, and is {code}"
         remedy = f"Say which code is the event, as in Surv({time_name}, {event_name} == {code})."
         refuse_rows(columns, rows, event == event[wrong][0], problem, remedy)
@@ -135,7 +135,7 @@ def refuse_time_as_term(time: Reading, terms: list[Reading]) -> None:
         raise SurveyError(
             f"The follow-up time {time.recipe.name!r} is on both sides of the formula. It is not "
             "known until a row leaves, so its term would find an effect where there is none. Take "
-            f"{some(ends)} out of the right side; to see an effect change with time, compare "
+            f"{format_labels(ends)} out of the right side; to see an effect change with time, compare "
             "kaplan_meier's curves. If you mean it, copy the column under another name."
         )
 
@@ -164,13 +164,13 @@ def success_or_not(reading: Reading, factor: Factor, is_subset: bool) -> tuple[F
         others = ", or use ordinal or multinomial" * (len(levels) > 2)
         raise SurveyError(
             f"The response {name!r} has {plural(len(levels), 'category', 'categories')} "
-            f"({some(levels)}) in the rows used, and needs two. Write I({name} == "
-            f"{show(levels[-1])}){others}."
+            f"({format_labels(levels)}) in the rows used, and needs two. Write I({name} == "
+            f"{format_label(levels[-1])}){others}."
         )
     if len(whole) > 2:
         warn(
             f"The response {name!r} has {len(whole)} categories, of which the rows used hold two. "
-            f"{show(levels[1])} is taken as 1. To say so, write I({name} == {show(levels[1])})."
+            f"{format_label(levels[1])} is taken as 1. To say so, write I({name} == {format_label(levels[1])})."
         )
     return factor.values.astype(float), levels[1]
 
@@ -196,7 +196,7 @@ def _refuse_sorted_text(reading: Reading, factor: Factor) -> None:
     if (only_sorted or not factor.has_own_order) and not (np.diff(numbers) > 0).all():
         raise SurveyError(
             f"The categories of {factor.recipe.name!r} are text with no order but the alphabet's: "
-            f"{some(levels, 8)}. List them from lowest to highest, even if that is the same, as "
+            f"{format_labels(levels, 8)}. List them from lowest to highest, even if that is the same, as "
             "in pd.Categorical(column, categories=[...], ordered=True). If they have no order, "
             "use multinomial."
         )

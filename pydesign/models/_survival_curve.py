@@ -23,7 +23,7 @@ from pydesign.models._running_variance import Leaving, running_variances
 from pydesign.results._statistic import ZERO_TO_ONE, Statistic
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns, compose
 from pydesign.variance._replicate_weights import ReplicateWeights
-from pydesign.variance._tables import Table, from_entries
+from pydesign.variance._tables import Matrix, from_entries
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,7 +38,7 @@ class _RunningColumns(InfluenceColumns):
     def width(self) -> int:
         return len(self.factor)
 
-    def _totals(self, grouping: Grouping, weights: Floats | None) -> Table:
+    def _totals(self, grouping: Grouping, weights: Floats | None) -> Matrix:
         shape = (grouping.count, self.width + 1)
         if shape[0] * self.width > MOST_CURVE_CELLS:
             raise SurveyError(
@@ -98,7 +98,7 @@ class SurvivalCurve(Statistic):
         curve = self.evaluate(self.domains.weights)
         return np.where(self.observed | (curve == 0), curve, np.nan)
 
-    def redo(self, replicates: ReplicateWeights) -> Floats:
+    def replicate_deviations(self, replicates: ReplicateWeights) -> Floats:
         curves = [
             self.evaluate(replicates.weights(self.domains.rows, span))
             for span in replicates.in_spans(len(self.domains), BLOCK_CELLS)
@@ -139,9 +139,9 @@ class SurvivalCurve(Statistic):
         return self.influence_for(np.ones(self.size, dtype=bool))
 
     def _log_variances_in_blocks(self, periods: Ints) -> Floats:
-        basis = self.domains.basis
-        units = max(form.cells.count for form, _ in basis.linearisation.now.all_forms)
-        height = max(units, len(basis.weights) // 20)
+        context = self.domains.context
+        units = max(form.cells.count for form, _ in context.linearisation.now.all_forms)
+        height = max(units, len(context.weights) // 20)
         if height * len(periods) > MOST_CURVE_WORK:
             raise SurveyError(
                 f"With this design, errors at {len(periods):,} times would take too long. Pass "
@@ -149,7 +149,7 @@ class SurvivalCurve(Statistic):
             )
         step = max(1, BLOCK_CELLS // units)
         blocks = (periods[span] for span in slices(len(periods), step))
-        variances = basis.linearisation.variances
+        variances = context.linearisation.variances
         return np.concatenate([variances(self._log_influence(block)) for block in blocks])
 
     def _log_variances(self, periods: Ints) -> Floats:
@@ -157,19 +157,19 @@ class SurvivalCurve(Statistic):
         assert domains.rows is not None
         gone = np.cumsum(np.bincount(self.period))[periods]
         leaving = Leaving(domains.rows, after, gone, factor[periods])
-        found = running_variances(domains.basis.variance_estimator, leaving)
+        found = running_variances(domains.context.variance_estimator, leaving)
         return self._log_variances_in_blocks(periods) if found is None else found
 
     @cached_property
     def variances(self) -> Floats:
-        basis = self.domains.basis
+        context = self.domains.context
         if not self.size or not len(self.domains):
             return np.full(self.size, np.nan)
-        if basis.record.replicates is None:
+        if context.record.replicates is None:
             which, periods = renumber(self.asked, self._periods)
             variances = self._log_variances(periods)[which] * self.estimate**2
         else:
-            variances = basis.variance_estimator.variances(self)
+            variances = context.variance_estimator.variances(self)
         still = (np.sqrt(np.abs(variances)) <= self.noise()) | np.isin(self.estimate, (0, 1))
         return np.where(np.isnan(self.values), np.nan, np.where(still, 0.0, variances))
 

@@ -30,10 +30,10 @@ from pydesign.display._measures import (
 from pydesign.models._coefficients import Coefficients
 from pydesign.models._fitted import Fitted
 from pydesign.models._glm import GeneralisedLinear
-from pydesign.models._meanings import Meaning
+from pydesign.models._meanings import CoefficientMeaning
 from pydesign.models._outcomes import Mean, Ordered, Outcome, Unordered
 from pydesign.models._term_words import expression_words, plot_label, reference_row, row_of
-from pydesign.results._figures import Figures
+from pydesign.results._figures import EstimateData
 from pydesign.results._statistic import Statistic
 from pydesign.results._tabulating import Look, published_se
 from pydesign.results._wording import cautions, published_notes
@@ -53,7 +53,7 @@ def _decimals(values: Floats, se: Floats, exp: bool) -> Ints:
     return np.maximum(common, needed).astype(int)
 
 
-def ratio_name(figures: Figures, outcome: Outcome) -> str:
+def ratio_name(figures: EstimateData, outcome: Outcome) -> str:
     """A model for counts compares risks if each response is 0 or 1, and there is no exposure."""
 
     def is_of_risks(coefficients: Statistic) -> Bools:
@@ -69,9 +69,9 @@ def ratio_name(figures: Figures, outcome: Outcome) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Published:
-    figures: Figures
-    meanings: Sequence[Meaning]
+class CoefficientTable:
+    figures: EstimateData
+    meanings: Sequence[CoefficientMeaning]
     fitted: Fitted  # with `by`, that of the first domain
     frame: pd.DataFrame  # as `to_frame` gives it
     exp: bool

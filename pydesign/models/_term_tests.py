@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pydesign._arrays import Bools, Floats
-from pydesign._errors import SurveyError, some
+from pydesign._errors import SurveyError, format_labels
 from pydesign.columns._formula import factor_name
 from pydesign.columns._model_matrix import ModelMatrix
 from pydesign.columns._references import split
@@ -47,7 +47,9 @@ def _terms_named(matrix: ModelMatrix, name: Hashable, has_intercept: bool) -> li
     ]
     if not found:
         names = [matrix.term_name(term) for term in matrix.terms if term or has_intercept]
-        raise SurveyError(f"The model has no term {name!r}. Its terms are {some(names, 12)}.")
+        raise SurveyError(
+            f"The model has no term {name!r}. Its terms are {format_labels(names, 12)}."
+        )
     return found
 
 
@@ -101,7 +103,7 @@ def term_f(fitted: Fitted, held: Bools, method: str) -> FStatistic:
             contrasts @ fitted.fit.coefficients,
             coefficients.df_fixed or fitted.domains.df[0],
         )
-        found = wald_f(values, covariance, df, residual_df, is_adjusted([fitted.domains.basis]))
+        found = wald_f(values, covariance, df, residual_df, is_adjusted([fitted.domains.context]))
         return found if found.top == count else FStatistic(np.nan, count, residual_df)
     # The design effects of Rao and Scott (1984) are the eigenvalues of this matrix.
     effects = np.linalg.solve(

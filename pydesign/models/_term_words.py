@@ -6,7 +6,7 @@ import re
 
 from pydesign.columns._references import inside_call, split
 from pydesign.display._layout import Row
-from pydesign.models._meanings import Meaning, Part
+from pydesign.models._meanings import CoefficientMeaning, Part
 from pydesign.sample._labels import SampleLabels
 
 _TEXT_OR_NAME = re.compile(r"""'[^']*'|"[^"]*"|(?<![\w.])[^\W\d][\w.]*(?![\w.]|\s*(\(|=[^=]))""")
@@ -47,7 +47,7 @@ def _alone(words: str) -> Row:
     return Row((words,), words, is_heading=True)
 
 
-def row_of(meaning: Meaning, labels: SampleLabels, response: str) -> Row:
+def row_of(meaning: CoefficientMeaning, labels: SampleLabels, response: str) -> Row:
     if meaning.between:
         low, high = (labels.of_code(response, code) for code in meaning.between)
         return Row((f"{low} | {high}",), "Thresholds")
@@ -58,7 +58,7 @@ def row_of(meaning: Meaning, labels: SampleLabels, response: str) -> Row:
     return Row((levels,), variables) if levels else _alone(variables)
 
 
-def reference_row(meaning: Meaning, labels: SampleLabels) -> tuple[str, Row] | None:
+def reference_row(meaning: CoefficientMeaning, labels: SampleLabels) -> tuple[str, Row] | None:
     """The name and the row of the level that a main effect is compared with, if there is one."""
     if len(meaning.parts) != 1 or meaning.parts[0].reference is None:
         return None
@@ -67,7 +67,7 @@ def reference_row(meaning: Meaning, labels: SampleLabels) -> tuple[str, Row] | N
     return f"{part.name}[{part.reference}]", row
 
 
-def plot_label(meaning: Meaning, labels: SampleLabels, response: str) -> str:
+def plot_label(meaning: CoefficientMeaning, labels: SampleLabels, response: str) -> str:
     row, reference = row_of(meaning, labels, response), reference_row(meaning, labels)
     if row.is_heading:
         return row.group

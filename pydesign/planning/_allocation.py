@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats, Ints, sums
-from pydesign._errors import SurveyError, choose, is_number, plural, warn, whole
+from pydesign._errors import SurveyError, check_choice, check_integer, is_number, plural, warn
 from pydesign._types import Amount, ByLabel, Groups, Label, Labels
 from pydesign.columns._references import CompositeKey
 from pydesign.design._stage import Stage, amount_of
@@ -52,8 +52,8 @@ def allocate(
     domains: Groups | None,
 ) -> pd.Series:
     columns = frame_columns(frame, "allocate")
-    minimum = whole("minimum", minimum)
-    method = choose("method", method, _ARGUMENTS_USED)
+    minimum = check_integer("minimum", minimum)
+    method = check_choice("method", method, _ARGUMENTS_USED)
     if not is_number(power) or not 0 <= power <= 1:
         raise SurveyError(f"power must be from 0 (equal) to 1 (proportional), not {power!r}.")
     if (n is None) == (cv is None):
@@ -79,7 +79,7 @@ def allocate(
     else:
         if domains is not None:
             raise SurveyError("domains says where the targets in cv hold. With n, leave it out.")
-        n = whole("n", n)
+        n = check_integer("n", n)
         _refuse_unused(method, given)
         squares = _squared_importance(codes, method, y, size, float(power)) / costs
         _check_reach(n, minimum, least, len(columns))

@@ -9,7 +9,15 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from pydesign._errors import SurveyError, choose, generator, show, some, warn, whole
+from pydesign._errors import (
+    SurveyError,
+    check_choice,
+    check_integer,
+    format_label,
+    format_labels,
+    generator,
+    warn,
+)
 from pydesign._limits import MOST_COMPARED_ROWS, MOST_SIMULATED_RUNS
 from pydesign._progress import progress
 from pydesign._types import Amount, Groups, Label, Labels, Seed
@@ -84,11 +92,11 @@ def _read_target(
     gamma: float | None,
     correlation: float,
 ) -> Target:
-    is_mean = choose("statistic", statistic, ("total", "mean")) == "mean"
+    is_mean = check_choice("statistic", statistic, ("total", "mean")) == "mean"
     if y is not None:
         if gamma is not None:
             raise SurveyError(
-                f"gamma describes a y that is not known yet, and y={show(y)} is. Leave gamma out, "
+                f"gamma describes a y that is not known yet, and y={format_label(y)} is. Leave gamma out, "
                 "or pass y=None."
             )
         if not np.array_equal(correlation, USUAL_CORRELATION):
@@ -112,13 +120,16 @@ def _check_designs(designs: object, **one_line: object) -> None:
         raise SurveyError(f"{either}.")
     extra = [argument for argument, value in one_line.items() if value is not None]
     if extra:
-        raise SurveyError(f"{either}. Move {some(extra)} into the designs' stages.")
+        raise SurveyError(f"{either}. Move {format_labels(extra)} into the designs' stages.")
 
 
 def _read_method(method: str | None, target: Target) -> str | None:
     if not method:
         return None
-    if choose("method", method, ("exact", "series", "simulated")) == "exact" and target.is_mean:
+    if (
+        check_choice("method", method, ("exact", "series", "simulated")) == "exact"
+        and target.is_mean
+    ):
         raise SurveyError(
             "A mean is a ratio, and there is no exact result for it. Pass method='series' or "
             "'simulated', or leave method out."
@@ -129,7 +140,7 @@ def _read_method(method: str | None, target: Target) -> str | None:
 def _read_runs(runs: int | None) -> int | None:
     if runs is None:
         return None
-    if whole("runs", runs, 2) > MOST_SIMULATED_RUNS:
+    if check_integer("runs", runs, 2) > MOST_SIMULATED_RUNS:
         raise SurveyError(f"runs is limited to {MOST_SIMULATED_RUNS:,}. Pass fewer.")
     return int(runs)
 
@@ -161,7 +172,7 @@ class _Comparison:
                 except SurveyError as error:
                     # What stops a simple random sample is a fault of the input, not of a scheme.
                     if not self.ranked or not results:
-                        raise SurveyError(f"Design {show(name)}: {error}") from None
+                        raise SurveyError(f"Design {format_label(name)}: {error}") from None
                     results[name] = self._cannot_run(error)
         return results
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import divide
-from pydesign._errors import plural, show, some
+from pydesign._errors import format_label, format_labels, plural
 from pydesign.display._comparison_plot import plot_comparison
 from pydesign.display._tables import Captioned, captioned
 from pydesign.planning._expected_rows import ExpectedRows
@@ -92,8 +92,8 @@ def _title(target: Target) -> str:
 def _model_note(target: Target) -> str:
     return (
         f"The model is y = {target.name} + error. The error's variance grows as {target.name} to "
-        f"the power {show(target.gamma)}, and the correlation of y with {target.name} is "
-        f"{show(target.correlation)}."
+        f"the power {format_label(target.gamma)}, and the correlation of y with {target.name} is "
+        f"{format_label(target.correlation)}."
     )
 
 
@@ -101,12 +101,12 @@ def _notes(results: dict[Hashable, DesignResult], target: Target, ranked: bool) 
     methods = {result.errors.method for result in results.values()}
     where = ", in the same domain" if target.domains.given else ""
     notes = [
-        f"Efficiency is 100 × the mse of {show(next(iter(results)))} over the row's{where}. Rows "
+        f"Efficiency is 100 × the mse of {format_label(next(iter(results)))} over the row's{where}. Rows "
         "is the expected number measured."
     ]
     counted = [name for name, result in results.items() if result.rows.simulated]
     if counted:
-        notes[0] += f" For {some(counted)} that number is simulated."
+        notes[0] += f" For {format_labels(counted)} that number is simulated."
     if "simulated" in methods:
         runs = [result.errors.runs for result in results.values() if result.errors.runs]
         span = " to ".join(f"{count:,}" for count in sorted({min(runs), max(runs)}))
@@ -127,13 +127,15 @@ def _notes(results: dict[Hashable, DesignResult], target: Target, ranked: bool) 
         )
     for caution in dict.fromkeys(text for result in results.values() for text in result.cautions):
         names = [name for name, result in results.items() if caution in result.cautions]
-        notes.append(f"{caution}: {some(names, 10)}.")
+        notes.append(f"{caution}: {format_labels(names, 10)}.")
     return notes + _notes_on_designs(results, ranked)
 
 
 def _notes_on_designs(results: dict[Hashable, DesignResult], ranked: bool) -> list[str]:
     errors = {name: result.errors for name, result in results.items() if result.errors.note}
-    notes = {name: f"{show(name)} {found.note.rstrip('.')}." for name, found in errors.items()}
+    notes = {
+        name: f"{format_label(name)} {found.note.rstrip('.')}." for name, found in errors.items()
+    }
     missing = sorted(
         (name for name in errors if errors[name].missed), key=lambda name: errors[name].missed
     )

@@ -22,7 +22,7 @@ import pandas as pd
 from scipy import sparse
 
 from pydesign._arrays import Bools, Floats, Ints, divide, renumber, sums
-from pydesign._errors import SurveyError, is_number, show
+from pydesign._errors import SurveyError, format_label, is_number
 from pydesign._types import ByLabel, Groups
 from pydesign.planning._population import FrameDomains, read_values
 from pydesign.selection._stage_codes import StageCodes
@@ -47,12 +47,12 @@ def read_targets(codes: StageCodes, cv: ByLabel, domains: Groups | None) -> Any:
     for label, target in cv.items():
         if not is_number(target) or target < 1e-12:
             raise SurveyError(
-                f"The cv for {show(label)} must be a positive share, such as 0.05, not {target!r}."
+                f"The cv for {format_label(label)} must be a positive share, such as 0.05, not {target!r}."
             )
         if target >= 1:
             raise SurveyError(
-                f"cv is a share, so {show(target)} means {show(target * 100)}%. For 5%, pass 0.05. "
-                f"To set {show(label)} no real target, leave it out, or pass 0.99."
+                f"cv is a share, so {format_label(target)} means {format_label(target * 100)}%. For 5%, pass 0.05. "
+                f"To set {format_label(label)} no real target, leave it out, or pass 0.99."
             )
         y = read_values(columns, columns.variable("cv", label), signed=True)
         for level in levels:
@@ -68,7 +68,7 @@ def _totals(y: Floats, domains: FrameDomains, label: Any) -> Floats:
         where = f" in {domains.name(zero)}" if domains.given else ""
         remedy = "Join such domains to others, or leave" if domains.given else "Leave"
         raise SurveyError(
-            f"The total of {show(label)} is 0{where}, so it has no cv. {remedy} it out of cv."
+            f"The total of {format_label(label)} is 0{where}, so it has no cv. {remedy} it out of cv."
         )
     return totals
 
@@ -88,14 +88,14 @@ def _stratum_terms(y: Floats, codes: StageCodes, domains: FrameDomains) -> Any:
 
 def cheapest_allocation(terms: Any, cost: Floats, least: Ints, population: Ints) -> Ints:
     """Whole n_h from `least` to `population` that meet every target. A census always does."""
-    problem = _Problem(terms, cost / cost.max(), least, population)
+    problem = _Targets(terms, cost / cost.max(), least, population)
     real = problem.chromy()
     n = problem.add_missing_units(np.ceil(real - 1e-9).astype(int))
     return problem.trade(problem.remove_spare_units(n, least))
 
 
 @dataclass(frozen=True, eq=False)
-class _Problem:
+class _Targets:
     terms: Any  # the b_jh
     cost: Floats
     least: Ints

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from pydesign._errors import SurveyError, is_number, plural, positive, warn, whole
+from pydesign._errors import SurveyError, check_integer, check_positive, is_number, plural, warn
 
 _NORMAL = NormalDist()
 _LARGEST_SAMPLE = 1e15
@@ -129,7 +129,7 @@ def sample_size(
     units = math.inf
     inflation = design_effect
     if population is not None and not (isinstance(population, float) and population == math.inf):
-        units = whole("population", population, 2)
+        units = check_integer("population", population, 2)
         if p is not None:  # the variance S² of a share is p (1 − p) N/(N − 1)
             inflation *= units / (units - 1)
     respondents = _respondents(goal.simple_size * inflation, units, response)
@@ -172,7 +172,7 @@ def _standard_deviation(
     p: float | None, sd: float | None, mean: float | None, cv: float | None
 ) -> float:
     if p is None:
-        deviation = positive("sd", sd)
+        deviation = check_positive("sd", sd)
         if mean is not None and cv is None:
             warn("mean is not used. It goes with cv.")
         return deviation
@@ -225,7 +225,7 @@ def _precision_goal(argument: str, wanted: float, with_one_unit: float) -> _Goal
 
 
 def _margin_goal(margin: float, with_one_unit: float, is_share: bool) -> _Goal:
-    wanted = _share("margin", margin, 0.03) if is_share else positive("margin", margin)
+    wanted = _share("margin", margin, 0.03) if is_share else check_positive("margin", margin)
     return _precision_goal("margin", wanted, with_one_unit)
 
 
@@ -274,7 +274,7 @@ def _design_effect(deff: float | None, icc: float | None, take: float | None) ->
     if take is not None and (not is_number(take) or take < 1):
         raise SurveyError(f"take is the respondents in a cluster: 1 or more, not {take!r}.")
     if icc is None:
-        return 1.0 if deff is None else positive("deff", deff)
+        return 1.0 if deff is None else check_positive("deff", deff)
     if deff is not None:
         raise SurveyError("icc and take determine deff. Pass either icc or deff, and not both.")
     if take is None:

@@ -13,7 +13,14 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats, Ints
-from pydesign._errors import SurveyError, choose, is_number, plural, show, whole
+from pydesign._errors import (
+    SurveyError,
+    check_choice,
+    check_integer,
+    format_label,
+    is_number,
+    plural,
+)
 from pydesign._sameness import as_stored
 from pydesign._types import Label
 from pydesign.planning._optimal_strata import can_be_cut, optimal_cuts
@@ -31,8 +38,8 @@ def stratify(
     take_all: bool | float | None,
 ) -> pd.Series:
     columns = frame_columns(frame, "stratify")
-    k = whole("k", k)
-    method = choose("method", method, ("equal_size", "cumrootf", "optimal"))
+    k = check_integer("k", k)
+    method = check_choice("method", method, ("equal_size", "cumrootf", "optimal"))
     reference = columns.variable("size", size)
     sizes = read_values(columns, reference, signed=False)
     if len(sizes) < 2:
@@ -65,7 +72,7 @@ def stratify(
 def _read_n(n: int | None, method: str, rows: int) -> int | None:
     if n is None:
         return None
-    n = whole("n", n)
+    n = check_integer("n", n)
     if n > rows:
         raise SurveyError(f"n = {n:,} is more than the frame's {rows:,} rows. Lower n.")
     if method != "optimal":
@@ -103,13 +110,13 @@ def _count_taken(ascending: Floats, threshold: float, k: int) -> int:
     below = int(np.searchsorted(ascending, threshold))
     if below == len(ascending):
         raise SurveyError(
-            f"No unit has a size of take_all={show(threshold)} or more: the largest is "
-            f"{show(ascending[-1])}. Lower take_all, or leave it out."
+            f"No unit has a size of take_all={format_label(threshold)} or more: the largest is "
+            f"{format_label(ascending[-1])}. Lower take_all, or leave it out."
         )
     if below < 2 * (k - 1):
         or_fewer = f", or lower k to at most {below // 2 + 1:,}" if below >= 2 else ""
         raise SurveyError(
-            f"take_all={show(threshold)} leaves {plural(below, 'unit')}, too few for "
+            f"take_all={format_label(threshold)} leaves {plural(below, 'unit')}, too few for "
             f"{plural(k - 1, 'stratum', 'strata')} of two or more. Raise take_all{or_fewer}."
         )
     return len(ascending) - below

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pydesign._arrays import Floats
-from pydesign._errors import SurveyError, is_number, show
+from pydesign._errors import SurveyError, format_label, is_number
 from pydesign._types import Label
 from pydesign.columns._columns import Columns
 from pydesign.columns._references import column_of, name_of
@@ -94,7 +94,7 @@ def anticipated_target(
     x = np.ones(len(columns)) if kind == "count" else read_values(columns, reference, signed=False)
     if x.min() == x.max():
         raise SurveyError(
-            f"size={show(size)} is constant over the rows, so y can have no correlation with it. "
+            f"size={format_label(size)} is constant over the rows, so y can have no correlation with it. "
             "Name a column that varies."
         )
     shape = (x / x.max()) ** float(gamma)

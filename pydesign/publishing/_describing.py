@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats
-from pydesign._errors import SurveyError, plural, show
+from pydesign._errors import SurveyError, format_label, plural
 from pydesign._limits import MOST_DESCRIBED_GROUPS
 from pydesign.columns._references import name_of
 from pydesign.display._layout import Column, Layout, Row
@@ -28,7 +28,7 @@ from pydesign.estimation import _categorical, _chi_squared, _numeric
 from pydesign.estimation._domains import Options, TableDomains
 from pydesign.estimation._levels import ALL
 from pydesign.publishing._variables import is_categorical, undecided_note
-from pydesign.results._figures import Figures
+from pydesign.results._figures import EstimateData
 from pydesign.results._hypothesis import HypothesisTest, equal_means_test, is_adjusted
 from pydesign.results._tabulating import published_se
 from pydesign.results._wording import cautions, rows_note
@@ -68,7 +68,7 @@ class _Description:
         self.tests: dict[bool, str] = {}  # by whether it is for categories
         self.method = ""
 
-    def _noted(self, figures: Figures) -> Figures:
+    def _noted(self, figures: EstimateData) -> EstimateData:
         self.cautions += cautions(figures, with_limits=False)
         self.method = figures.method
         return figures
@@ -77,8 +77,8 @@ class _Description:
         self.cautions += test._cautions
         return float(test._table["pvalue"].iloc[0])
 
-    def _means_pvalue(self, means: Figures) -> float:
-        kind = "an adjusted" if is_adjusted(means.bases) else "a design-based"
+    def _means_pvalue(self, means: EstimateData) -> float:
+        kind = "an adjusted" if is_adjusted(means.contexts) else "a design-based"
         self.tests[False] = f"{kind} Wald test for means"
         return self._pvalue(equal_means_test(means.take(np.arange(len(means) - 1))))
 
@@ -100,7 +100,7 @@ class _Description:
             return np.nan
         if groups * categories > _chi_squared.MOST_TEST_CELLS:
             raise SurveyError(
-                f"The test of {show(name_of(reference))} has {groups * categories:,} cells, and "
+                f"The test of {format_label(name_of(reference))} has {groups * categories:,} cells, and "
                 f"the limit is {_chi_squared.MOST_TEST_CELLS:,}. Pass test=False, or group the values."
             )
         whole = TableDomains.of(self.sample, Options(where=self.domains.options.where))
@@ -157,7 +157,7 @@ class _Description:
 
     def notes(self) -> list[str]:
         domains = self.domains
-        notes = [rows_note(round(domains.n[-1]), domains.basis.weighted_rows)]
+        notes = [rows_note(round(domains.n[-1]), domains.context.weighted_rows)]
         notes += undecided_note(domains)
         if domains.unplaced:
             name = self.labels.of_column(name_of(self.by))
@@ -228,4 +228,6 @@ def describe(
         notes=tuple(description.notes()),
     )
     layout = replace(layout, legend=tuple(description.legend(printed)))
-    return Table(layout, [methods_of(description.domains.basis, round(description.domains.n[-1]))])
+    return Table(
+        layout, [methods_of(description.domains.context, round(description.domains.n[-1]))]
+    )

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pydesign._errors import SurveyError, is_number, show, some
+from pydesign._errors import SurveyError, format_label, format_labels, is_number
 from pydesign.columns._keys import encode, find
 from pydesign.columns._references import members
 from pydesign.columns._text import parse
@@ -39,9 +39,11 @@ def _texts(given: Mapping[Any, object], rule: str) -> Texts:
     texts, for_missing = {}, set()
     for key, label in given.items():
         if isinstance(label, Mapping):
-            raise SurveyError(f"{rule}. Pass the labels of the codes of {show(key)} as values=.")
+            raise SurveyError(
+                f"{rule}. Pass the labels of the codes of {format_label(key)} as values=."
+            )
         if not isinstance(label, str) and not (pd.api.types.is_scalar(label) and is_missing(label)):
-            raise SurveyError(f"The label of {show(key)} must be text, not {label!r:.60}.")
+            raise SurveyError(f"The label of {format_label(key)} must be text, not {label!r:.60}.")
         if isinstance(label, str) and label.strip():
             plain = key.item() if isinstance(key, np.number | np.bool_ | np.str_) else key
             if is_missing(key):
@@ -118,7 +120,7 @@ def _missing_in_every_column(items: list[Any], values: Mapping[Any, Texts]) -> d
             )
     if items and not found:
         raise SurveyError(
-            f"missing= names {some(items)}, and no column outside the design has such a labelled "
+            f"missing= names {format_labels(items)}, and no column outside the design has such a labelled "
             "code. For codes without labels, name the columns, as in missing={'age': [99]}."
         )
     return found
@@ -130,8 +132,8 @@ def _missing_in_column(items: list[Any], column: pd.Series, texts: Texts) -> lis
         named = _named_by([item], texts)
         if not named and isinstance(item, str) and column.dtype.kind in "iufb":
             raise SurveyError(
-                f"missing= names {item!r}, which is no label of column {show(column.name)}. "
-                + f"Its labels are {some(texts.values(), 20)}. " * bool(texts)
+                f"missing= names {item!r}, which is no label of column {format_label(column.name)}. "
+                + f"Its labels are {format_labels(texts.values(), 20)}. " * bool(texts)
                 + "Pass the code itself, as a number."
             )
         codes += named or [item]
@@ -153,7 +155,7 @@ def _missing_codes(
         found[name] = _missing_in_column(_listed_codes(given), column, values.get(name, {}))
         if name in fixed and holds(column, found[name]).any():
             raise SurveyError(
-                f"Column {show(name)} is part of the design, which needs its value in every row. "
+                f"Column {format_label(name)} is part of the design, which needs its value in every row. "
                 "Copy it to a column of another name, and name that one in missing=."
             )
     return found

@@ -24,7 +24,7 @@ from pydesign.estimation import _categorical, _numeric
 from pydesign.estimation._domains import Options, TableDomains
 from pydesign.estimation._levels import ALL
 from pydesign.publishing._variables import is_categorical, undecided_note
-from pydesign.results._figures import Figures
+from pydesign.results._figures import EstimateData
 from pydesign.results._intervals import root
 from pydesign.results._tabulating import published_se
 from pydesign.results._wording import cautions, rows_note, shares_of
@@ -42,7 +42,7 @@ class _Entry(NamedTuple):
     numbers: Floats  # as `_numbers` orders them
 
 
-def _numbers(figures: Figures) -> Floats:
+def _numbers(figures: EstimateData) -> Floats:
     """A row for each figure: estimate, SE, rows, weighted rows, design effect and limits."""
     found = figures.look_up(lambda each: np.array([each.n, each.total_weight, each.deff]))
     assert found is not None
@@ -76,7 +76,7 @@ def _domain_names(domains: TableDomains) -> list[tuple[tuple[Hashable, Hashable]
 
 
 def _entries(
-    domains: TableDomains, figures: Figures, labels: SampleLabels, name: Hashable, split: bool
+    domains: TableDomains, figures: EstimateData, labels: SampleLabels, name: Hashable, split: bool
 ) -> Iterator[_Entry]:
     numbers = _numbers(figures)
     width = len(figures) // max(domains.count, 1)
@@ -138,7 +138,7 @@ def sampling_errors(sample: Sample, columns: Any, by: Any, where: Any, digits: i
         order = {key: k for k, key in enumerate(dict.fromkeys(e.indicator for e in own))}
         entries += sorted(own, key=lambda entry: order[entry.indicator])
         has_categories |= split
-    used, sampled = round(whole.only(whole.of_table(answered)).n[0]), whole.basis.weighted_rows
+    used, sampled = round(whole.only(whole.of_table(answered)).n[0]), whole.context.weighted_rows
     notes = [*[rows_note(used, sampled)] * (used < sampled), *undecided_note(whole), *notes]
     printed = _columns(entries, digits)
     intervals = "Intervals: t" + ", on the logit scale for a share" * has_shares
@@ -153,4 +153,4 @@ def sampling_errors(sample: Sample, columns: Any, by: Any, where: Any, digits: i
         legend=(*abbreviations(["se", "n", "deft", "cv", "ci"]), *missing_legend(printed)),
         notes=(*dict.fromkeys(notes), f"{figures.method} {intervals}."),
     )
-    return Table(layout, [methods_of(whole.basis, used)])
+    return Table(layout, [methods_of(whole.context, used)])

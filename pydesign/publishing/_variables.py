@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from pydesign._errors import SurveyError, plural, show
+from pydesign._errors import SurveyError, format_label, plural
 from pydesign._limits import MOST_DESCRIBED_CATEGORIES
 from pydesign.columns._references import name_of
 from pydesign.estimation._domains import TableDomains
@@ -23,7 +23,7 @@ def is_categorical(sample: Sample, reference: Any) -> bool:
         return False
     if (count := len(sample.columns.key(reference).labels)) > MOST_DESCRIBED_CATEGORIES:
         raise SurveyError(
-            f"Column {show(name_of(reference))} is text or labelled codes, so it is taken as "
+            f"Column {format_label(name_of(reference))} is text or labelled codes, so it is taken as "
             f"{count:,} categories, and the limit is {MOST_DESCRIBED_CATEGORIES}. Group its values; or, if "
             "it is a number, pass it as a term, as in '~I(x)'."
         )

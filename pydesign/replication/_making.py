@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.random import Generator
 
 from pydesign._arrays import Floats
-from pydesign._errors import SurveyError, checked_flag, choose, generator, warn, whole
+from pydesign._errors import SurveyError, check_choice, check_flag, check_integer, generator, warn
 from pydesign._limits import BLOCK_CELLS
 from pydesign.design._replicates import check_fay, replicate_words
 from pydesign.replication import _contrasts, _resampling
@@ -27,16 +27,16 @@ from pydesign.replication._spread import (
     spreads,
 )
 from pydesign.replication._walking import walk
-from pydesign.sample._basis import Basis, linearisation_of
+from pydesign.sample._context import EstimationContext, linearisation_of
 from pydesign.sample._record import Record
 from pydesign.sample._sample import Sample
 from pydesign.sample._stages import nested_form
 from pydesign.schemes._catalogue import FIXED_WEIGHTS
 from pydesign.variance._draw_forms import TermsForm
-from pydesign.variance._history import Moment
+from pydesign.variance._history import SampleState
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns
 from pydesign.variance._replicate_weights import (
-    Recipe,
+    ReplicateRecipe,
     ReplicateWeights,
     refuse_too_many,
 )
@@ -80,7 +80,7 @@ def _refuse_unsuited(record: Record, method: str) -> None:
 
 def _spreads(record: Record, method: str) -> list[Spread]:
     """The draws that have variance, by the formulas that this method mimics."""
-    own = Basis(record).linearisation.now
+    own = EstimationContext(record).linearisation.now
     # Half-samples cannot mimic later stages, so with those they go without the correction.
     later = [drawn.terms.reach for drawn in own.all_draws[1:]]
     uncorrected = method == "brr" and any(reach is None or reach.any() for reach in later)
@@ -96,7 +96,9 @@ def _spreads(record: Record, method: str) -> list[Spread]:
     return [spread for spread in spreads(replace(own, restate=restate)) if spread.terms]
 
 
-def _resampled(record: Record, recipe: Recipe, rng: Generator) -> tuple[list[Spread], Changes]:
+def _resampled(
+    record: Record, recipe: ReplicateRecipe, rng: Generator
+) -> tuple[list[Spread], Changes]:
     method, n, fay, _ = recipe
     found = _spreads(record, method)
     _require_randomness(bool(found))
@@ -120,7 +122,7 @@ def _require_randomness(random: bool) -> None:
         )
 
 
-def _whole_variance(moment: Moment) -> tuple[Spread, _contrasts.ContrastSet]:
+def _whole_variance(moment: SampleState) -> tuple[Spread, _contrasts.ContrastSet]:
     """The variance up to a phase as one matrix on its rows, since its parts are indefinite."""
     weights = moment.event.weights
     rows = np.flatnonzero(weights)
@@ -141,7 +143,7 @@ def _whole_variance(moment: Moment) -> tuple[Spread, _contrasts.ContrastSet]:
 
 
 def _generalized(record: Record, n: int | None, rng: Generator) -> tuple[list[Spread], Changes]:
-    moments = Basis(record).linearisation.now.so_far
+    moments = EstimationContext(record).linearisation.now.so_far
     phases = [k for k, m in enumerate(moments) if len(m.forms) > 1]  # these have an overlap
     found, sets = [], []
     if phases:
@@ -160,7 +162,9 @@ def _generalized(record: Record, n: int | None, rng: Generator) -> tuple[list[Sp
     return found, _contrasts.generalized(found, sets, n, rng)
 
 
-def with_replicates(record: Record, recipe: Recipe, rng: Generator | None = None) -> Record:
+def with_replicates(
+    record: Record, recipe: ReplicateRecipe, rng: Generator | None = None
+) -> Record:
     """The record with replicates made from its whole history."""
     method, n, fay, seed = recipe
     record, rng = replace(record, replicates=None), rng or np.random.default_rng(seed)
@@ -199,7 +203,7 @@ def with_response(sample: Sample, respond: Callable[[Sample], pd.DataFrame]) -> 
 
 
 def replicate(sample: Sample, method: str, n: Any, fay: Any, rng: Any) -> pd.DataFrame:
-    choose("method", method, _METHODS)
+    check_choice("method", method, _METHODS)
     sample.require_whole("replicate")
     if sample.record.replicates is not None:
         raise SurveyError("This sample already has replicate weights. Go back to the one without.")
@@ -208,7 +212,7 @@ def replicate(sample: Sample, method: str, n: Any, fay: Any, rng: Any) -> pd.Dat
     # A further stage makes the replicates again. Its seed comes from a copy, so that the user's
     # generator is left as it would be otherwise.
     seed = int(rng if isinstance(rng, int | np.integer) else copy.deepcopy(source).integers(2**63))
-    recipe = Recipe(method, None if n is None else whole("n", n, 2), fay, seed)
+    recipe = ReplicateRecipe(method, None if n is None else check_integer("n", n, 2), fay, seed)
     return sample.with_record(with_replicates(sample.record, recipe, source))
 
 
@@ -219,7 +223,7 @@ def as_columns(sample: Sample, prefix: str, nonnegative: bool) -> pd.DataFrame:
     # A file loses attrs, so replicates that were drawn in go back to their method's usual scale.
     has_usual_scale = replicates.recipe is not None and replicates.recipe.method != "generalized"
     drawn_in = replicates.shrunk_by if has_usual_scale else 1.0
-    stretch = 1.0 if checked_flag("nonnegative", nonnegative) else drawn_in
+    stretch = 1.0 if check_flag("nonnegative", nonnegative) else drawn_in
     refuse_too_many(rows, replicates.count)
     try:
         matrix = _stretched(sample, replicates, stretch)

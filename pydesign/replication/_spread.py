@@ -20,7 +20,7 @@ from pydesign.schemes._forms import (
     scaled,
     sum_of_squares,
 )
-from pydesign.variance._history import Event, Moment
+from pydesign.variance._history import Event, SampleState
 from pydesign.variance._influence import Grouping
 from pydesign.variance._nested import NestedForm
 from pydesign.variance._stages import StageVariance
@@ -97,7 +97,7 @@ def carried(history: tuple[Event, ...], values: Array, start: Event, end: Event)
 
 
 def _reach_of_whole_units(
-    now: Moment, units: Grouping, reach: Floats, earlier: Sequence[Spread]
+    now: SampleState, units: Grouping, reach: Floats, earlier: Sequence[Spread]
 ) -> Floats:
     """By row: the reach, plus the share of each term that varies a unit's rows separately."""
     rows = np.flatnonzero(now.event.weights)
@@ -112,7 +112,9 @@ def _reach_of_whole_units(
     return reach
 
 
-def _of_response(now: Moment, reach: Floats, earlier: Sequence[Spread]) -> tuple[Spread, Floats]:
+def _of_response(
+    now: SampleState, reach: Floats, earlier: Sequence[Spread]
+) -> tuple[Spread, Floats]:
     """The variance of response that the draws' corrections take off, and the reach after it.
 
     It is Σ reach × (1 − p) e². At small sampling fractions that is negligible, and is left out.
@@ -141,7 +143,7 @@ def _of_response(now: Moment, reach: Floats, earlier: Sequence[Spread]) -> tuple
     return Spread(step, units, terms), np.where(counted, reach * p, reach)
 
 
-def spreads(now: Moment) -> list[Spread]:
+def spreads(now: SampleState) -> list[Spread]:
     """Each stage's terms, and those of each phase and of response as if it were one more stage."""
     found: list[Spread] = []
     reach: Floats | None = None

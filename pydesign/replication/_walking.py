@@ -16,7 +16,7 @@ from pydesign.replication._spread import Spread
 from pydesign.sample._phases import Phase
 from pydesign.sample._stages import Stages
 from pydesign.variance._history import Event
-from pydesign.variance._replicate_weights import Factor, ReplicateWeights, refuse_too_many
+from pydesign.variance._replicate_weights import ReplicateWeights, WeightFactor, refuse_too_many
 from pydesign.variance._steps import Step
 from pydesign.weighting._redoing import never_negative, redone
 from pydesign.weighting._response import Response
@@ -36,25 +36,29 @@ class _Change:
         matrix /= replicates.shrunk_by  # as the earlier changes were, and the scale made up for it
         if self.compound:
             matrix += 1
-            return replicates.times(Factor(matrix, group))
+            return replicates.times(WeightFactor(matrix, group))
         refuse_too_many(len(weights), replicates.count)
         matrix = matrix if group is None else matrix[group]
         for span in replicates.spans(len(weights)):
             matrix[:, span] += divide(replicates.weights(span=span), weights[:, None])
-        return replace(replicates, factors=(Factor(matrix),), base=weights)
+        return replace(replicates, factors=(WeightFactor(matrix),), base=weights)
 
 
 def _after(event: Event, replicates: ReplicateWeights, change: _Change | None) -> ReplicateWeights:
     if change is None:
-        return redone(replicates, event) if isinstance(event, Step) else event.redo(replicates)
+        return (
+            redone(replicates, event)
+            if isinstance(event, Step)
+            else event.apply_to_replicates(replicates)
+        )
     if isinstance(event, Response):
         responding = change.applied(replicates, event.before)
-        return redone(replicates, event, partial(event.redo, responding=responding))
+        return redone(replicates, event, partial(event.apply_to_replicates, responding=responding))
     if isinstance(event, Phase):
         # Changed first, so that the two draws' changes together keep each stratum's weight.
         drawn = change.applied(replicates.taken(event.kept), event.carried(event.before))
         return event.recalibrated(replicates, event.redrawn(replicates, drawn))
-    return change.applied(event.redo(replicates), event.weights)
+    return change.applied(event.apply_to_replicates(replicates), event.weights)
 
 
 def walk(
@@ -69,10 +73,12 @@ def walk(
     if isinstance(first.event, Stages) or not first.terms:  # or the whole variance up to a phase
         matrix = by_event[first.event].matrix
         matrix += 1
-        factor = Factor(matrix, first.finest.group)
+        factor = WeightFactor(matrix, first.finest.group)
     else:  # response or a phase, which is redone from the weights before it
         start -= 1
-        factor = Factor(np.ones((1, blank.count)), np.zeros(len(history[start].weights), dtype=int))
+        factor = WeightFactor(
+            np.ones((1, blank.count)), np.zeros(len(history[start].weights), dtype=int)
+        )
     weights = history[start].weights
     replicates = never_negative(replace(blank, factors=(factor,), base=weights), weights)
     for event in history[start + 1 :]:

@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints
-from pydesign._errors import SurveyError, is_number, some, warn
+from pydesign._errors import SurveyError, format_labels, is_number, warn
 from pydesign.results._description import Description, Title
-from pydesign.results._figures import Figures, finite
+from pydesign.results._figures import EstimateData, finite
 from pydesign.results._labels import NO_LABEL, Matched, match, match_numbers, places_of
 from pydesign.results._meaning import Meaning
-from pydesign.results._monotone import Step
+from pydesign.results._monotone import MonotoneFunction
 from pydesign.results._sources import Uncertainty
 from pydesign.results._wording import entry_words, stub_of
 from pydesign.variance._tables import from_entries, one_per_column
@@ -29,7 +29,7 @@ _FAINT = 1e-200  # a derivative whose square is 0
 _SIGNS = {"+": "+", "-": "−", "*": "×", "/": "÷", "**": "^"}
 
 
-def constant(value: object) -> Figures:
+def constant(value: object) -> EstimateData:
     """A number, or a Series of them, as figures without error."""
     if is_number(value):
         values, index, words = np.array([float(value)]), NO_LABEL, f"{value:,.10g}"
@@ -42,13 +42,13 @@ def constant(value: object) -> Figures:
             f"numbers with its labels; not with {value!r:.60}."
         )
     meaning = Meaning.of_numbers(values)
-    return Figures(values, index, Uncertainty(len(values)), Description((words,)), meaning)
+    return EstimateData(values, index, Uncertainty(len(values)), Description((words,)), meaning)
 
 
 def _refuse_negative(what: str, values: Floats, index: pd.Index, matters: Any = True) -> None:
     if (negative := (values < 0) & matters).any():
         raise SurveyError(
-            f"The estimate for {some(index[negative])} is negative, so it has no {what}. Select "
+            f"The estimate for {format_labels(index[negative])} is negative, so it has no {what}. Select "
             "the others first."
         )
 
@@ -56,19 +56,21 @@ def _refuse_negative(what: str, values: Floats, index: pd.Index, matters: Any = 
 def _undefined_at_zero(what: str, zero: Bools, index: pd.Index) -> Floats:
     """A factor that is NaN where an estimate of 0 leaves the result undefined."""
     if zero.any():
-        warn(f"The estimate for {some(index[zero])} is 0, so {what} is NaN.")
+        warn(f"The estimate for {format_labels(index[zero])} is 0, so {what} is NaN.")
     return np.where(zero, np.nan, 1.0)
 
 
-def _without_overflow(figures: Figures, *operands: Floats) -> Figures:
+def _without_overflow(figures: EstimateData, *operands: Floats) -> EstimateData:
     """What was infinite already, as a separated coefficient is, stays so."""
     if (infinite := np.isinf(figures.values) & np.isfinite(operands).all(axis=0)).any():
-        warn(f"The result for {some(figures.index[infinite])} is too large to hold, so it is NaN.")
+        warn(
+            f"The result for {format_labels(figures.index[infinite])} is too large to hold, so it is NaN."
+        )
         return replace(figures, values=np.where(infinite, np.nan, figures.values))
     return figures
 
 
-def _nonzero(what: str, figures: Figures, matters: Any = True) -> Figures:
+def _nonzero(what: str, figures: EstimateData, matters: Any = True) -> EstimateData:
     """The figures, with NaN in place of a 0 that leaves `what` undefined."""
     zero = (figures.values == 0) & matters
     if not zero.any():
@@ -76,17 +78,17 @@ def _nonzero(what: str, figures: Figures, matters: Any = True) -> Figures:
     return figures.through("times", _undefined_at_zero(what, zero, figures.index))
 
 
-def _raised(figures: Figures, exponent: Floats | float) -> Figures:
+def _raised(figures: EstimateData, exponent: Floats | float) -> EstimateData:
     """A power of figures that are not negative."""
     x = figures.values
-    derivative = Step("power", exponent * np.ones(len(x))).derivative(x)
+    derivative = MonotoneFunction("power", exponent * np.ones(len(x))).derivative(x)
     if (zero := x == 0).any():  # the slope is 0 or infinite there, which matters only if x varies
         derivative = np.where(derivative == 0, _FAINT, derivative)
         derivative[zero & (figures.variances == 0)] = 1.0
     return figures.through("power", exponent, derivative)
 
 
-def monotone(function: str, figures: Figures) -> Figures:
+def monotone(function: str, figures: EstimateData) -> EstimateData:
     """np.exp, np.log or np.sqrt."""
     if function == "exp":
         result = figures.through("exp")
@@ -100,7 +102,9 @@ def monotone(function: str, figures: Figures) -> Figures:
     return _without_overflow(result.described(words=words, linear=False), figures.values)
 
 
-def _with_numbers(sign: str, own: Figures, numbers: Floats, on_right: bool) -> Figures | None:
+def _with_numbers(
+    sign: str, own: EstimateData, numbers: Floats, on_right: bool
+) -> EstimateData | None:
     """Estimates with numbers on their right or left; None if that is not monotone in them."""
     if sign in ("+", "*"):
         return own.through("plus" if sign == "+" else "times", numbers)
@@ -123,7 +127,9 @@ def _with_numbers(sign: str, own: Figures, numbers: Floats, on_right: bool) -> F
     return _raised(_nonzero("that power of it", own, numbers < 0), numbers)
 
 
-def _with_constant(sign: str, left: Figures, right: Figures, matched: Matched) -> Figures | None:
+def _with_constant(
+    sign: str, left: EstimateData, right: EstimateData, matched: Matched
+) -> EstimateData | None:
     """A monotone function of one operand; None if the operation is not that."""
     on_right = not right.uncertainty.sources
     if not on_right and left.uncertainty.sources:
@@ -148,7 +154,7 @@ def _with_constant(sign: str, left: Figures, right: Figures, matched: Matched) -
     return result.described(words=words)
 
 
-def _operand_words(figures: Figures, partner: Figures) -> Title:
+def _operand_words(figures: EstimateData, partner: EstimateData) -> Title:
     words = figures.description.words
     if not figures.uncertainty.sources:
         return words
@@ -158,7 +164,7 @@ def _operand_words(figures: Figures, partner: Figures) -> Title:
     return ("[", *shared, *entry_words(figures, [0]), "]")
 
 
-def _joined(sign: str, left: Figures, right: Figures) -> Title:
+def _joined(sign: str, left: EstimateData, right: EstimateData) -> Title:
     words = (*_operand_words(left, right), f" {_SIGNS[sign]} ", *_operand_words(right, left))
     if not set(left.description.words) <= set(words):
         words = (*left.description.words, ": ", *words)
@@ -166,7 +172,9 @@ def _joined(sign: str, left: Figures, right: Figures) -> Title:
     return ("A function of several estimates",) if too_long else words
 
 
-def _wording(sign: str, left: Figures, right: Figures) -> dict[tuple[Hashable, Hashable], str]:
+def _wording(
+    sign: str, left: EstimateData, right: EstimateData
+) -> dict[tuple[Hashable, Hashable], str]:
     """Two single estimates leave the first one's label, which a table must not show as it is."""
     wording = dict(max(left, right, key=len).description.wording)
     are_single = len(left) == len(right) == 1 and left.index.names == right.index.names
@@ -190,12 +198,12 @@ def _power(a: Floats, b: Floats, index: pd.Index, b_varies: bool) -> tuple[Float
     return values, np.where(b == 0, 0.0, b * a ** (b - 1)), values * np.log(np.abs(a))
 
 
-def _blame(operand: Figures, places: Ints, index: pd.Index) -> pd.Index:
+def _blame(operand: EstimateData, places: Ints, index: pd.Index) -> pd.Index:
     """The labels to name if this operand is at fault."""
     return operand.index[places] if operand.uncertainty.sources else index
 
 
-def _description(sign: str, left: Figures, right: Figures) -> Description:
+def _description(sign: str, left: EstimateData, right: EstimateData) -> Description:
     described = left.description, right.description
     return Description(
         _joined(sign, left, right),
@@ -206,7 +214,7 @@ def _description(sign: str, left: Figures, right: Figures) -> Description:
     )
 
 
-def _matched(left: Figures, right: Figures) -> Matched:
+def _matched(left: EstimateData, right: EstimateData) -> Matched:
     """A Series of numbers goes by its labels, even if it has only one."""
     if left.uncertainty.sources and right.uncertainty.sources:
         return match(left.index, right.index)
@@ -216,7 +224,7 @@ def _matched(left: Figures, right: Figures) -> Matched:
     return Matched(ours, theirs, index)
 
 
-def combine(sign: str, left: Figures, right: Figures) -> Figures:
+def combine(sign: str, left: EstimateData, right: EstimateData) -> EstimateData:
     """left + right, and likewise for -, *, / and **."""
     matched = _matched(left, right)
     result = _with_constant(sign, left, right, matched)
@@ -227,7 +235,9 @@ def combine(sign: str, left: Figures, right: Figures) -> Figures:
     return _without_overflow(result, left.values[matched.left], right.values[matched.right])
 
 
-def _on_exponents(sign: str, left: Figures, right: Figures, matched: Matched) -> Figures:
+def _on_exponents(
+    sign: str, left: EstimateData, right: EstimateData, matched: Matched
+) -> EstimateData:
     """A product or quotient of ratios from np.exp, with limits on the log scale as they have."""
     logs = left.through("log"), right.through("log")
     result = _by_delta_method("+" if sign == "*" else "-", *logs, matched).through("exp")
@@ -235,7 +245,9 @@ def _on_exponents(sign: str, left: Figures, right: Figures, matched: Matched) ->
     return replace(result, description=_description(sign, left, right), meaning=meaning)
 
 
-def _by_delta_method(sign: str, left: Figures, right: Figures, matched: Matched) -> Figures:
+def _by_delta_method(
+    sign: str, left: EstimateData, right: EstimateData, matched: Matched
+) -> EstimateData:
     ours, theirs, index = matched
     a = left.values[ours]
     b = right.values[theirs]
@@ -264,7 +276,7 @@ def _by_delta_method(sign: str, left: Figures, right: Figures, matched: Matched)
     first = left.uncertainty.times(one_per_column(finite(by_a), ours, len(left)))
     second = right.uncertainty.times(one_per_column(finite(by_b), theirs, len(right)))
     meaning = left.meaning.take(ours).combined(sign, right.meaning.take(theirs))
-    return Figures(values, index, first.plus(second), _description(sign, left, right), meaning)
+    return EstimateData(values, index, first.plus(second), _description(sign, left, right), meaning)
 
 
 def _terms(coefficients: object) -> dict[Any, float]:
@@ -293,7 +305,7 @@ def _named_contrasts(coefficients: object) -> dict[Any, dict[Any, float]]:
     return {name: _terms(each) for name, each in given.items()} if are_named else {}
 
 
-def contrast(figures: Figures, coefficients: object) -> Figures:
+def contrast(figures: EstimateData, coefficients: object) -> EstimateData:
     named = _named_contrasts(coefficients)
     sums = list(named.values()) or [_terms(coefficients)]
     names = list(named) or [_sum_words(sums[0], list(sums[0]))]

@@ -13,13 +13,13 @@ from pydesign.results._statistic import Statistic
 from pydesign.variance._influence import Influence, together
 from pydesign.variance._products import covariance_by_pairs
 from pydesign.variance._replicate_weights import ReplicateWeights
-from pydesign.variance._tables import Table, sparse
+from pydesign.variance._tables import Matrix, sparse
 
 
 @dataclass(frozen=True, eq=False)
 class Combination:
     statistics: Sequence[Statistic]
-    jacobian: Table  # sparse: a row for each of their values, and a column for each function
+    jacobian: Matrix  # sparse: a row for each of their values, and a column for each function
 
     @property
     def size(self) -> int:
@@ -68,7 +68,7 @@ class LinearStatistic(Statistic):
         return self.parts.gather(lambda part: part.estimate) @ self.parts.jacobian
 
     def evaluate(self, weights: Floats) -> Floats:
-        whole = self.domains.basis.weights.copy()
+        whole = self.domains.context.weights.copy()
         whole[slice(None) if self.domains.rows is None else self.domains.rows] = weights
         moved = self.parts.gather(lambda p: p.evaluate(p.domains.of_record(whole)) - p.estimate)
         return self.estimate + moved @ self.parts.jacobian
@@ -76,8 +76,11 @@ class LinearStatistic(Statistic):
     def influence(self) -> Influence:
         return self.parts.influence()
 
-    def redo(self, replicates: ReplicateWeights) -> Floats:
-        return self.parts.gather(lambda part: part.redo(replicates)) @ self.parts.jacobian
+    def replicate_deviations(self, replicates: ReplicateWeights) -> Floats:
+        return (
+            self.parts.gather(lambda part: part.replicate_deviations(replicates))
+            @ self.parts.jacobian
+        )
 
     def deviations(self, replicates: ReplicateWeights, span: slice) -> Floats:
         return self.parts.deviations(replicates, span)

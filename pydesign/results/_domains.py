@@ -12,8 +12,8 @@ import numpy as np
 
 from pydesign._arrays import Array, Bools, Floats, Ints, dot, first_members, renumber, sums
 from pydesign._errors import first_few
-from pydesign.sample._basis import Basis
-from pydesign.variance._history import Facts
+from pydesign.sample._context import EstimationContext
+from pydesign.variance._history import PickledByFields
 from pydesign.variance._influence import Grouping, InfluenceColumns, compose
 from pydesign.variance._interface import Degrees
 
@@ -39,10 +39,10 @@ class UnitCells(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Domains(Facts):
+class Domains(PickledByFields):
     """An array "by row" follows `rows`. With margins, a row is listed once for each domain."""
 
-    basis: Basis
+    context: EstimationContext
     rows: Ints | None = None  # of the record; None: all, in order
     domain: Ints | None = None  # by row; None: there is one
     count: int = 1
@@ -72,14 +72,14 @@ class Domains(Facts):
         return copy
 
     def __len__(self) -> int:
-        return len(self.basis.weights if self.rows is None else self.rows)
+        return len(self.context.weights if self.rows is None else self.rows)
 
     def of_record(self, by_record_row: Array) -> Array:
         return by_record_row if self.rows is None else by_record_row[self.rows]
 
     @cached_property
     def weights(self) -> Floats:
-        return self.of_record(self.basis.weights)
+        return self.of_record(self.context.weights)
 
     @property
     def ones(self) -> Floats:
@@ -142,18 +142,18 @@ class Domains(Facts):
     @cached_property
     def total_weight(self) -> Floats:
         if self.domain is None and self.rows is None:
-            return np.array([self.basis.total_weight])
+            return np.array([self.context.total_weight])
         return self.sums(self.weights)
 
     def tally(self, mask: Bools) -> Floats:
         """How many of the data's rows these are, by domain."""
-        frequency = self.basis.frequency
+        frequency = self.context.frequency
         return self.sums(np.where(mask, 1.0 if frequency is None else self.of_record(frequency), 0))
 
     @cached_property
     def n(self) -> Floats:
-        if self.basis.frequency is not None:
-            return self.sums(self.of_record(self.basis.frequency))
+        if self.context.frequency is not None:
+            return self.sums(self.of_record(self.context.frequency))
         if self.domain is None:
             return np.array([float(len(self))])
         return np.bincount(self.domain, minlength=self.count).astype(float)
@@ -162,12 +162,12 @@ class Domains(Facts):
     def degrees(self) -> Degrees:
         if not self.count:
             return Degrees(np.zeros(0), np.zeros(0, dtype=bool))
-        return self.basis.degrees(self.rows, self.domain, self.count)
+        return self.context.degrees(self.rows, self.domain, self.count)
 
     @cached_property
     def unit_cells(self) -> UnitCells | None:
         """None, unless any one row of such a cell gives the same degrees of freedom as all."""
-        if (unit := self.basis.interchangeable_rows) is None:
+        if (unit := self.context.interchangeable_rows) is None:
             return None
         keys = self.of_record(unit) * self.count + self.codes
         cell, present = renumber(keys, (int(unit.max(initial=0)) + 1) * self.count)
@@ -181,11 +181,11 @@ class Domains(Facts):
     @cached_property
     def in_one_cluster(self) -> Bools:
         """The domains whose error the sample cannot show."""
-        return self.basis.in_one_cluster(self.rows, self.domain, self.count)
+        return self.context.in_one_cluster(self.rows, self.domain, self.count)
 
     def clusters_of(self, places: Ints) -> list[Ints]:
         """The clusters of some of the rows: in the stages, and in each later phase."""
-        return self.basis.clusters.of_rows(places if self.rows is None else self.rows[places])
+        return self.context.clusters.of_rows(places if self.rows is None else self.rows[places])
 
     @property
     def void(self) -> Bools:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pydesign._errors import SurveyError, choose, is_number, some
+from pydesign._errors import SurveyError, check_choice, format_labels, is_number
 from pydesign._types import Axes
 from pydesign.display._grouped_plots import (
     Estimates,
@@ -19,7 +19,7 @@ from pydesign.display._grouped_plots import (
 )
 from pydesign.display._measures import level_words
 from pydesign.display._pivot import ordered_codes
-from pydesign.results._figures import Figures
+from pydesign.results._figures import EstimateData
 from pydesign.results._wording import levels_named, published_heads, stub_of, title_of
 from pydesign.sample._labels import is_missing
 
@@ -36,7 +36,7 @@ def _positions(codes: pd.Index) -> np.ndarray | None:
     return codes.to_numpy(dtype=float) if is_scale else None
 
 
-def _groups(figures: Figures, levels: Sequence[int]) -> Groups:
+def _groups(figures: EstimateData, levels: Sequence[int]) -> Groups:
     stub, index = stub_of(figures), figures.index
     codes, first = ordered_codes(index, levels, stub.labels)
     labels = [", ".join(stub.labels[level][entry] for level in levels) for entry in first]
@@ -47,13 +47,13 @@ def _groups(figures: Figures, levels: Sequence[int]) -> Groups:
     return Groups(name, codes, labels, positions)
 
 
-def _roles(figures: Figures, x: object, hue: object, kind: str) -> tuple[list[int], list[int]]:
+def _roles(figures: EstimateData, x: object, hue: object, kind: str) -> tuple[list[int], list[int]]:
     """The levels along the axis, and those that are colours. Every level that varies is one."""
     index = figures.index
     along = [] if x is None else levels_named(figures, "x", x)
     colours = [] if hue is None else levels_named(figures, "hue", hue)
     if set(along) & set(colours):
-        raise SurveyError(f"x and hue must be different levels, from {some(index.names)}.")
+        raise SurveyError(f"x and hue must be different levels, from {format_labels(index.names)}.")
     free = [level for level in range(index.nlevels) if level not in along + colours]
     varying = [k for k in free if index.get_level_values(k).nunique(dropna=False) > 1]
     if along:
@@ -66,7 +66,7 @@ def _roles(figures: Figures, x: object, hue: object, kind: str) -> tuple[list[in
     return varying or free[-1:], colours
 
 
-def _on_the_line(figures: Figures, level: int) -> Figures:
+def _on_the_line(figures: EstimateData, level: int) -> EstimateData:
     """The margin and the missing values lie nowhere along a line."""
     codes = figures.index.get_level_values(level)
     on_it = [not is_missing(code) and code != "All" for code in codes]
@@ -74,7 +74,7 @@ def _on_the_line(figures: Figures, level: int) -> Figures:
 
 
 def draw(
-    figures: Figures,
+    figures: EstimateData,
     ax: Axes | None,
     alpha: float,
     x: object,
@@ -84,7 +84,7 @@ def draw(
 ) -> Axes:
     is_survival = figures.description.survival and "time" in figures.index.names
     if kind is not None:
-        choose("kind", kind, _KINDS)
+        check_choice("kind", kind, _KINDS)
     is_curve = is_survival and kind in (None, "line") and x in (None, "time")
     kind = "step" if is_curve else kind or "point"
     along, colours = _roles(figures, x, hue, kind)

@@ -12,18 +12,18 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Array, Bools, Floats, Ints
-from pydesign._errors import SurveyError, some, warn
+from pydesign._errors import SurveyError, format_labels, warn
 from pydesign._limits import MOST_VCOV_ESTIMATES
 from pydesign.results._description import Description
 from pydesign.results._intervals import SYMMETRIC, Interval, Limits, Log, Sampled, root, t_tail
 from pydesign.results._meaning import Meaning
-from pydesign.results._monotone import Step
+from pydesign.results._monotone import MonotoneFunction
 from pydesign.results._sample_source import SampleSource, one_cluster_notes, resting_on_one_cluster
 from pydesign.results._sources import Uncertainty
 from pydesign.results._statistic import Statistic
-from pydesign.sample._basis import Basis
+from pydesign.sample._context import EstimationContext
 from pydesign.sample._labels import NO_LABELS, SampleLabels
-from pydesign.variance._tables import Table, one_per_column
+from pydesign.variance._tables import Matrix, one_per_column
 
 _TERM_LEVELS = ("term", "statistic", "variable")
 
@@ -49,16 +49,16 @@ def finite(derivative: Floats) -> Floats:
     return np.where(np.abs(derivative) < 1e150, derivative, np.nan)
 
 
-class Carried(NamedTuple):
+class MonotoneTransform(NamedTuple):
     """Figures that are origin[places] put through some steps, and so take over its intervals."""
 
-    origin: Figures  # never itself carried
+    origin: EstimateData  # never itself carried
     places: Ints
-    steps: tuple[Step, ...] = ()
+    steps: tuple[MonotoneFunction, ...] = ()
 
-    def take(self, places: Ints) -> Carried:
+    def take(self, places: Ints) -> MonotoneTransform:
         steps = tuple(step.take(places) for step in self.steps)
-        return Carried(self.origin, self.places[places], steps)
+        return MonotoneTransform(self.origin, self.places[places], steps)
 
     def limits(self, alpha: float, df: float | None) -> Limits:
         lower, upper = self.origin.limits(alpha, df)
@@ -80,14 +80,14 @@ class Carried(NamedTuple):
         return sign * t
 
     @property
-    def outside_exp(self) -> tuple[Step, ...] | None:
+    def outside_exp(self) -> tuple[MonotoneFunction, ...] | None:
         """The steps since the last np.exp; None if there was none."""
         places = [k for k, step in enumerate(self.steps) if step.function == "exp"]
         return self.steps[places[-1] + 1 :] if places else None
 
 
 @dataclass(frozen=True, eq=False)
-class Figures:
+class EstimateData:
     values: Floats
     index: pd.Index
     uncertainty: Uncertainty
@@ -95,7 +95,7 @@ class Figures:
     meaning: Meaning
     # Each kind of interval, and the places of the figures that have it. Any others are symmetric.
     intervals: tuple[tuple[Interval, Ints], ...] = ()
-    carried: Carried | None = None
+    carried: MonotoneTransform | None = None
     untouched: bool = False  # these are statistics' own values
 
     @classmethod
@@ -105,7 +105,7 @@ class Figures:
         index: pd.Index,
         description: Description,
         order: Ints | None = None,
-    ) -> Figures:
+    ) -> EstimateData:
         """The values of statistics of one sample, one after another or in this `order`."""
         order = np.arange(len(index)) if order is None else order
         source = SampleSource.of(statistics, order).named(without_unused_labels(index), description)
@@ -129,19 +129,21 @@ class Figures:
     def __len__(self) -> int:
         return len(self.values)
 
-    def mapped(self, values: Floats, jacobian: Table, index: pd.Index, **changes: Any) -> Figures:
+    def mapped(
+        self, values: Floats, jacobian: Matrix, index: pd.Index, **changes: Any
+    ) -> EstimateData:
         """Weighted sums of these figures. `changes` are to the description."""
         description = replace(self.description, two_way=False, **changes)
         uncertainty, meaning = self.uncertainty.times(jacobian), self.meaning.summed(jacobian)
-        return Figures(values, index, uncertainty, description, meaning)
+        return EstimateData(values, index, uncertainty, description, meaning)
 
     @property
-    def lineage(self) -> Carried:
+    def lineage(self) -> MonotoneTransform:
         """Where the intervals come from, even if that is these figures themselves."""
-        return self.carried or Carried(self, np.arange(len(self)))
+        return self.carried or MonotoneTransform(self, np.arange(len(self)))
 
-    def take(self, places: Ints, index: pd.Index | None = None) -> Figures:
-        return Figures(
+    def take(self, places: Ints, index: pd.Index | None = None) -> EstimateData:
+        return EstimateData(
             self.values[places],
             self.index[places] if index is None else index,
             self.uncertainty.times(one_per_column(np.ones(len(places)), places, len(self))),
@@ -152,11 +154,11 @@ class Figures:
 
     def through(
         self, function: str, number: Floats | float = 1.0, derivative: Floats | None = None
-    ) -> Figures:
+    ) -> EstimateData:
         """A monotone function of each figure: see `Step`. `derivative` replaces its own."""
-        step, lineage = Step(function, number * np.ones(len(self))), self.lineage
+        step, lineage = MonotoneFunction(function, number * np.ones(len(self))), self.lineage
         derivative = finite(step.derivative(self.values) if derivative is None else derivative)
-        return Figures(
+        return EstimateData(
             step.apply(self.values),
             self.index,
             self.uncertainty.times(one_per_column(derivative, np.arange(len(self)), len(self))),
@@ -165,7 +167,7 @@ class Figures:
             carried=lineage._replace(steps=(*lineage.steps, step)),
         )
 
-    def described(self, **changes: Any) -> Figures:
+    def described(self, **changes: Any) -> EstimateData:
         return replace(self, description=replace(self.description, **changes))
 
     @property
@@ -178,12 +180,12 @@ class Figures:
         return self.samples[0] if len(self.samples) == len(self.uncertainty.sources) == 1 else None
 
     @property
-    def bases(self) -> list[Basis]:
-        return [basis for source in self.uncertainty.sources for basis in source.bases]
+    def contexts(self) -> list[EstimationContext]:
+        return [context for source in self.uncertainty.sources for context in source.contexts]
 
     @property
     def labels(self) -> SampleLabels:
-        return next((basis.labels for basis in self.bases), NO_LABELS)
+        return next((context.labels for context in self.contexts), NO_LABELS)
 
     @property
     def title(self) -> str:
@@ -199,7 +201,7 @@ class Figures:
         variances = np.where(np.isnan(self.values), np.nan, self.uncertainty.variances)
         if (variances < 0).any():
             warn(
-                f"The variance estimate is negative for {some(self.index[variances < 0])}, so the "
+                f"The variance estimate is negative for {format_labels(self.index[variances < 0])}, so the "
                 f"standard error is NaN. An unbiased formula can give this; {self._remedy()}"
             )
         if (lone := self.in_one_cluster).any():
@@ -216,7 +218,7 @@ class Figures:
         return resting_on_one_cluster(self.uncertainty)
 
     def _remedy(self) -> str:
-        if any(basis.record.post_clusters is not None for basis in self.bases):
+        if any(context.record.post_clusters is not None for context in self.contexts):
             return "PostCluster(variance='nonnegative') is an approximation that cannot."
         return "variance='brewer' or 'wr' approximates the first stage by one that cannot."
 
@@ -317,7 +319,7 @@ class Figures:
         return self.t_against(self.null)
 
     @property
-    def tested(self) -> Figures:
+    def tested(self) -> EstimateData:
         """What a joint test sets against 0: figures that lie t of these errors from 0."""
         origin, _, steps = self.lineage
         if not (origin.intervals or self.null.any()) and all(step.is_linear for step in steps):
@@ -326,9 +328,9 @@ class Figures:
             values = np.where(np.isnan(t := self.t * self.se), self.values - self.null, t)
         words = self.description.words
         if self.null.any():
-            words = (*words, " less ", some(np.unique(self.null)))
+            words = (*words, " less ", format_labels(np.unique(self.null)))
         description = replace(self.description, words=words)
-        return Figures(
+        return EstimateData(
             values, self.index, self.uncertainty, description, Meaning.unknown(len(self))
         )
 

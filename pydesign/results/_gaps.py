@@ -29,7 +29,7 @@ class GappedDomains(Domains):
     @classmethod
     def of(cls, whole: Domains, gaps: Ints) -> GappedDomains:
         lacking = whole.take(gaps)
-        listed = whole.basis, whole.rows, whole.domain, whole.count
+        listed = whole.context, whole.rows, whole.domain, whole.count
         missing, lost = whole.missing + lacking.n, lacking.total_weight
         return cls(*listed, missing, whole.skipna, whole=whole, gaps=gaps, lost_weight=lost)
 

@@ -16,10 +16,10 @@ from pydesign.display._document import Methods
 from pydesign.display._layout import Layout
 from pydesign.display._tables import Printed, Sheet, numbers_table
 from pydesign.results._description import Description, Title
-from pydesign.results._figures import Figures, without_unused_labels
+from pydesign.results._figures import EstimateData, without_unused_labels
 from pydesign.results._intervals import f_tail, root
 from pydesign.results._sample_source import SampleSource, one_cluster_notes, samples_behind
-from pydesign.sample._basis import Basis
+from pydesign.sample._context import EstimationContext
 from pydesign.sample._labels import NO_LABELS
 from pydesign.sample._methods import methods_of
 
@@ -63,7 +63,7 @@ class HypothesisTest(Printed):
     _by_domain: bool
     method: str
     """The estimator and the variance formula."""
-    _bases: tuple[Basis, ...] = ()
+    _bases: tuple[EstimationContext, ...] = ()
     _cautions: tuple[str, ...] = ()  # which groups void the test, or were left out of it
 
     def __getstate__(self) -> dict[str, Any]:
@@ -124,7 +124,7 @@ class HypothesisTest(Printed):
         return self._table.copy()
 
     def _methods(self) -> list[Methods]:
-        return [methods_of(basis) for basis in self._bases]
+        return [methods_of(context) for context in self._bases]
 
     def _published(self) -> Layout:
         layout = self._sheet().layout()
@@ -202,9 +202,9 @@ def wald_f(
     return FStatistic(statistic, 1.0 * k, np.maximum(np.where(adjusts, df - k + 1, residual_df), 0))
 
 
-def is_adjusted(bases: Sequence[Basis]) -> bool:
+def is_adjusted(contexts: Sequence[EstimationContext]) -> bool:
     """Whether Wald's F is to be adjusted. Published figures have no covariance to allow for."""
-    return any(basis.record.design.inference == "adjusted" for basis in bases)
+    return any(context.record.design.inference == "adjusted" for context in contexts)
 
 
 def against_first(count: int) -> Floats:
@@ -213,15 +213,15 @@ def against_first(count: int) -> Floats:
 
 
 def f_test(
-    figures: Figures, words: Title, statistic: Any, top: Any, bottom: Any, *cautions: str
+    figures: EstimateData, words: Title, statistic: Any, top: Any, bottom: Any, *cautions: str
 ) -> HypothesisTest:
     """An F test about these figures."""
     table = pd.DataFrame(f_columns(statistic, top, bottom), ["F"], dtype=float)
-    description, bases = Description(words, figures.description.notes), tuple(figures.bases)
-    return HypothesisTest(description, table, False, figures.method, bases, cautions)
+    description, contexts = Description(words, figures.description.notes), tuple(figures.contexts)
+    return HypothesisTest(description, table, False, figures.method, contexts, cautions)
 
 
-def _restrictions(figures: Figures, samples: list[SampleSource]) -> tuple[Floats, Floats]:
+def _restrictions(figures: EstimateData, samples: list[SampleSource]) -> tuple[Floats, Floats]:
     """The values to test, and their covariance.
 
     Groups' gaps from the whole are all 0 once they are equal, so k of them make k − 1
@@ -239,7 +239,7 @@ def _restrictions(figures: Figures, samples: list[SampleSource]) -> tuple[Floats
     return contrasts @ values, contrasts @ covariance @ contrasts.T
 
 
-def joint_test(figures: Figures, words: Title | None = None) -> HypothesisTest:
+def joint_test(figures: EstimateData, words: Title | None = None) -> HypothesisTest:
     """Wald's test that all the figures are 0."""
     if not len(figures):
         raise SurveyError("There are no estimates to test. Widen the domain or the selection.")
@@ -252,12 +252,12 @@ def joint_test(figures: Figures, words: Title | None = None) -> HypothesisTest:
     df = residual_df = uncertainty.joint_df
     if samples and np.isfinite(of_design := samples[0].design_df):
         df += of_design - samples[0].joint_df  # what a model's coefficients took
-    outcome = wald_f(values, covariance, df, residual_df, is_adjusted(tested.bases))
+    outcome = wald_f(values, covariance, df, residual_df, is_adjusted(tested.contexts))
     words = words or ("Wald test that all are 0: ", *tested.description.words)
     return f_test(tested, words, *outcome, *lone)
 
 
-def equal_means_test(means: Figures) -> HypothesisTest:
+def equal_means_test(means: EstimateData) -> HypothesisTest:
     """Wald's test that one sample's groups have the same mean, as `glm` would test their factor.
 
     A group of one row shows no error, and is left out so that the others can be compared.
@@ -268,12 +268,12 @@ def equal_means_test(means: Figures) -> HypothesisTest:
     if (lone := one_cluster_notes(compared.uncertainty)) or count < 2:
         return f_test(means, words, np.nan, np.nan, np.nan, *notes, *lone)
     contrasts, df = against_first(count), compared.uncertainty.joint_df
-    lost = count - 1 if means.bases[0].record.design.df is None else 0
+    lost = count - 1 if means.contexts[0].record.design.df is None else 0
     outcome = wald_f(
         contrasts @ compared.values,
         contrasts @ compared.covariance @ contrasts.T,
         df,
         df - lost,
-        is_adjusted(means.bases),
+        is_adjusted(means.contexts),
     )
     return f_test(means, words, *outcome, *notes)

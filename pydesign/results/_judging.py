@@ -9,11 +9,11 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from pydesign.results._figures import Figures
+from pydesign.results._figures import EstimateData
 
 
 class Judging:
-    _figures: Figures
+    _figures: EstimateData
 
     def efficiency(
         self, against: str = "unstratified", form: str = "pairs", alpha: float = 0.05

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Ints
-from pydesign._errors import SurveyError, show, some
+from pydesign._errors import SurveyError, format_label, format_labels
 from pydesign.columns._keys import find
 from pydesign.sample._labels import code_words
 
@@ -64,7 +64,9 @@ def _find(index: pd.Index, key: Any) -> tuple[Ints, pd.Index | None] | None:
 
 
 def _unknown(index: pd.Index, label: Any) -> SurveyError:
-    return SurveyError(f"No estimate is labelled {show(label)}. There are {some(index, 8)}.")
+    return SurveyError(
+        f"No estimate is labelled {format_label(label)}. There are {format_labels(index, 8)}."
+    )
 
 
 def _is_mask(index: pd.Index, key: list[Any]) -> bool:
@@ -110,7 +112,9 @@ class Matched(NamedTuple):
 
 
 def _levels(index: pd.Index) -> str:
-    return " and ".join(show(name) if name is not None else "no name" for name in index.names)
+    return " and ".join(
+        format_label(name) if name is not None else "no name" for name in index.names
+    )
 
 
 def _is_one_variable(index: pd.Index) -> bool:
@@ -144,7 +148,7 @@ def _places_in(unique: pd.Index, wanted: pd.Index) -> Ints:
     unmatched = [*wanted[places < 0].unique(), *unique.delete(np.unique(places[places >= 0]))]
     if unmatched:
         raise SurveyError(
-            f"The results' labels do not match: only one has {some(unmatched)}. Select the "
+            f"The results' labels do not match: only one has {format_labels(unmatched)}. Select the "
             "labels that both have, as in a[['x', 'y']] - b[['x', 'y']]. A single Estimate, or a "
             "bare number, goes with every label."
         )

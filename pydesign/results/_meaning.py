@@ -15,9 +15,9 @@ import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, sums
 from pydesign.results._intervals import Limits
-from pydesign.results._monotone import Step
+from pydesign.results._monotone import MonotoneFunction
 from pydesign.results._statistic import UNBOUNDED, Statistic
-from pydesign.variance._tables import Table, entries
+from pydesign.variance._tables import Matrix, entries
 
 OPERATIONS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power}
 _MULTIPLIER = np.int64(6364136223846793005)  # odd, so that multiplying by it loses nothing
@@ -89,7 +89,7 @@ class Meaning(NamedTuple):
         statistic, quantity = (np.where(changed, _mixed(c, operation), c) for c in self[:2])
         return self._replace(statistic=statistic, quantity=quantity)
 
-    def through(self, step: Step) -> Meaning:
+    def through(self, step: MonotoneFunction) -> Meaning:
         """The null value goes along, unless a shift asks a new question or it has no image."""
         null, (low, high) = step.apply(self.null), step.limits((self.low, self.high))
         if step.function == "plus":
@@ -139,7 +139,7 @@ class Meaning(NamedTuple):
         high = np.where(positive & (sign == "*"), self.high * other.high, np.inf)
         return np.where(positive, 0.0, -np.inf), high
 
-    def summed(self, jacobian: Table) -> Meaning:
+    def summed(self, jacobian: Matrix) -> Meaning:
         """Of the weighted sums that are the columns of `jacobian`."""
         weight, row, column = entries(jacobian)
         size = jacobian.shape[1]

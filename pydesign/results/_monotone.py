@@ -38,7 +38,7 @@ _FUNCTIONS = {
 }
 
 
-class Step(NamedTuple):
+class MonotoneFunction(NamedTuple):
     function: str  # "plus", "times", "power", "exp" or "log"
     number: Floats  # by estimate: the shift, the factor or the exponent
 
@@ -67,8 +67,8 @@ class Step(NamedTuple):
         lower, upper = map(self.apply, limits)
         return np.where(self.falling, upper, lower), np.where(self.falling, lower, upper)
 
-    def take(self, places: Ints) -> Step:
-        return Step(self.function, self.number[places])
+    def take(self, places: Ints) -> MonotoneFunction:
+        return MonotoneFunction(self.function, self.number[places])
 
     @property
     def words(self) -> str:

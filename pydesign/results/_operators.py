@@ -10,7 +10,7 @@ import pandas as pd
 
 from pydesign._errors import SurveyError
 from pydesign.results._arithmetic import combine, constant, monotone
-from pydesign.results._figures import Figures
+from pydesign.results._figures import EstimateData
 
 Operand: TypeAlias = "Operators | float | pd.Series"
 
@@ -28,7 +28,7 @@ _COMPOSED: dict[np.ufunc, Callable[[Any], Any]] = {
 }
 
 
-def _figures_of(operand: object) -> Figures:
+def _figures_of(operand: object) -> EstimateData:
     if isinstance(operand, np.ndarray) and operand.ndim == 0:
         operand = operand.item()
     return operand._figures if isinstance(operand, Operators) else constant(operand)
@@ -37,7 +37,7 @@ def _figures_of(operand: object) -> Figures:
 class Operators:
     __pandas_priority__ = 5000  # so that a Series leaves `series * estimate` to us
 
-    def __init__(self, figures: Figures) -> None:
+    def __init__(self, figures: EstimateData) -> None:
         self._figures = figures
 
     def _combined(self, sign: str, left: object, right: object) -> Self:

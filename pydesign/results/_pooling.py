@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints, divide
-from pydesign._errors import SurveyError, some
+from pydesign._errors import SurveyError, format_labels
 from pydesign.results._description import Name
 from pydesign.results._estimate import Estimate
-from pydesign.results._figures import Figures
+from pydesign.results._figures import EstimateData
 from pydesign.results._intervals import SYMMETRIC, Interval, OfShare
-from pydesign.results._monotone import Step
+from pydesign.results._monotone import MonotoneFunction
 from pydesign.results._sources import Source, Uncertainty
-from pydesign.sample._basis import Basis
+from pydesign.sample._context import EstimationContext
 from pydesign.variance._tables import identity, sparse
 
 
@@ -75,8 +75,8 @@ class Pooled(Source):
         return [leaf for part in self._within for source in part.sources for leaf in source.leaves]
 
     @property
-    def bases(self) -> list[Basis]:
-        return [basis for source in self.parts[0].sources for basis in source.bases]
+    def contexts(self) -> list[EstimationContext]:
+        return [context for source in self.parts[0].sources for context in source.contexts]
 
     @property
     def n(self) -> Floats:
@@ -106,7 +106,7 @@ class Pooled(Source):
         )
 
 
-def _level_names(figures: Figures) -> list[Hashable]:
+def _level_names(figures: EstimateData) -> list[Hashable]:
     """The categories of each plausible value come in a level that is named after it."""
     *names, last = figures.index.names
     columns = [word.column for word in figures.description.words if isinstance(word, Name)]
@@ -115,7 +115,7 @@ def _level_names(figures: Figures) -> list[Hashable]:
     return [*names, "category" if of_categories else last]
 
 
-def _labels(figures: Figures, levels: list[int]) -> pd.Index:
+def _labels(figures: EstimateData, levels: list[int]) -> pd.Index:
     """A single variable may have another name in each result."""
     arrays = [figures.index.get_level_values(level) for level in levels]
     return pd.MultiIndex.from_arrays(
@@ -128,12 +128,12 @@ def _labels(figures: Figures, levels: list[int]) -> pd.Index:
     )
 
 
-def _in_order_of(first: Figures, other: Figures) -> Figures:
+def _in_order_of(first: EstimateData, other: EstimateData) -> EstimateData:
     names, their_names = _level_names(first), _level_names(other)
     if Counter(names) != Counter(their_names):
         raise SurveyError(
-            f"Results to be pooled need the same labels, and one is indexed by {some(names)} and "
-            f"another by {some(their_names)}. Make each with the same call. If a column differs "
+            f"Results to be pooled need the same labels, and one is indexed by {format_labels(names)} and "
+            f"another by {format_labels(their_names)}. Make each with the same call. If a column differs "
             "between the imputations, give it one name in all, with assign."
         )
     levels = list(range(len(names)))
@@ -144,7 +144,7 @@ def _in_order_of(first: Figures, other: Figures) -> Figures:
         odd = [*first.index[places < 0], *other.index.delete(places[places >= 0])]
         if odd:
             raise SurveyError(
-                f"Results to be pooled need the same labels, and {some(odd)} are not in all. Make "
+                f"Results to be pooled need the same labels, and {format_labels(odd)} are not in all. Make "
                 "each with the same call and the same where=. If an imputation lacks a level, make "
                 "its column a Categorical of all the levels, and pass observed=False. If a term or "
                 "variable differs between the imputations, give it one name in all, with assign."
@@ -154,14 +154,14 @@ def _in_order_of(first: Figures, other: Figures) -> Figures:
     if (unlike := unlike | (first.meaning.in_percent != other.meaning.in_percent)).any():
         raise SurveyError(
             f"Results to be pooled must be the same statistic, and those for "
-            f"{some(first.index[unlike])} differ: one is from {first.title!r} and another from "
+            f"{format_labels(first.index[unlike])} differ: one is from {first.title!r} and another from "
             f"{other.title!r}. Make each with the same call. To average unlike estimates, write "
             "(a + b) / 2."
         )
     return other
 
 
-def _outer_steps(figures: Figures) -> tuple[Step, ...]:
+def _outer_steps(figures: EstimateData) -> tuple[MonotoneFunction, ...]:
     """The steps that come after pooling. Ratios from np.exp are pooled on their exponents."""
     lineage = figures.lineage
     since = lineage.outside_exp
@@ -170,20 +170,20 @@ def _outer_steps(figures: Figures) -> tuple[Step, ...]:
     return lineage.steps if all(step.is_linear for step in lineage.steps) else ()
 
 
-def _are_same(steps: Sequence[Step], others: Sequence[Step]) -> bool:
+def _are_same(steps: Sequence[MonotoneFunction], others: Sequence[MonotoneFunction]) -> bool:
     return len(steps) == len(others) and all(
         ours.function == theirs.function and np.array_equal(ours.number, theirs.number)
         for ours, theirs in zip(steps, others, strict=True)
     )
 
 
-def _through(figures: Figures, steps: Sequence[Step]) -> Figures:
+def _through(figures: EstimateData, steps: Sequence[MonotoneFunction]) -> EstimateData:
     for step in steps:
         figures = figures.through(*step)
     return figures
 
 
-def _before_last(count: int, figures: Figures) -> Figures:
+def _before_last(count: int, figures: EstimateData) -> EstimateData:
     """The figures as they were before their last so many steps."""
     if not count:
         return figures
@@ -191,7 +191,7 @@ def _before_last(count: int, figures: Figures) -> Figures:
     return _through(origin.take(places, figures.index), steps[:-count])
 
 
-def _common_intervals(parts: Sequence[Figures]) -> tuple[tuple[Interval, Ints], ...]:
+def _common_intervals(parts: Sequence[EstimateData]) -> tuple[tuple[Interval, Ints], ...]:
     """The kinds that all the parts have as their own, with their places."""
     if any(part.lineage.steps for part in parts):
         return ()
@@ -202,7 +202,7 @@ def _common_intervals(parts: Sequence[Figures]) -> tuple[tuple[Interval, Ints], 
     return tuple((kind, np.array(own)) for kind, own in places.items() if kind != SYMMETRIC)
 
 
-def _by_rubins_rules(parts: Sequence[Figures]) -> Figures:
+def _by_rubins_rules(parts: Sequence[EstimateData]) -> EstimateData:
     first, values = parts[0], np.array([part.values for part in parts])
     with np.errstate(invalid="ignore"):  # a separated coefficient is infinite
         centre = np.where(np.isfinite(values[0]), values[0], 0.0)
@@ -214,7 +214,7 @@ def _by_rubins_rules(parts: Sequence[Figures]) -> Figures:
         high=np.max([part.meaning.high for part in parts], axis=0),
     )
     uncertainty, intervals = Uncertainty(len(first), (source,)), _common_intervals(parts)
-    return Figures(mean, first.index, uncertainty, first.description, meaning, intervals)
+    return EstimateData(mean, first.index, uncertainty, first.description, meaning, intervals)
 
 
 def pool(results: Iterable[Estimate]) -> Estimate:

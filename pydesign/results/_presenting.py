@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pydesign._errors import checked_flag, choose
+from pydesign._errors import check_choice, check_flag
 from pydesign._types import Axes, Labels
 from pydesign.display._document import Methods
 from pydesign.display._layout import Layout
@@ -16,14 +16,14 @@ from pydesign.display._measures import checked_digits, checked_measures
 from pydesign.display._table import Table, checked_title
 from pydesign.display._tables import Printed, Sheet, estimates_table, two_way_table
 from pydesign.results._drawing import draw
-from pydesign.results._figures import Figures
+from pydesign.results._figures import EstimateData
 from pydesign.results._intervals import check_alpha
 from pydesign.results._tabulating import MEASURES, Look, estimate_layout, nchs_shares
 from pydesign.results._wording import cautions, in_words, levels_named, methods_behind
 
 
 class Presenting(Printed):
-    _figures: Figures
+    _figures: EstimateData
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         raise NotImplementedError
@@ -83,7 +83,7 @@ class Presenting(Printed):
         look = Look(
             checked_measures(show, MEASURES),
             checked_digits(digits),
-            checked_flag("percent", percent),
+            check_flag("percent", percent),
             check_alpha(alpha),
         )
         across = [] if columns is None else levels_named(figures, "columns", columns)
@@ -120,7 +120,7 @@ class Presenting(Printed):
         >>> sample.svy.mean("HI_CHOL", by="race").flags().tolist()
         ['', '', '', '']
         """
-        choose("rule", rule, ["nchs"])
+        check_choice("rule", rule, ["nchs"])
         flags = nchs_shares(self._figures).verdicts().flags
         return pd.Series(flags, self._figures.index.copy(), dtype=str, name="flag")
 
@@ -164,7 +164,7 @@ class Presenting(Printed):
         >>> rate.plot(x="agecat", hue="RIAGENDR", kind="line").get_xlabel()
         'agecat'
         """
-        percent = checked_flag("percent", percent)
+        percent = check_flag("percent", percent)
         return draw(self._figures, ax, check_alpha(alpha), x, hue, kind, percent)
 
     def _methods(self) -> list[Methods]:

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats
-from pydesign._errors import SurveyError, is_number, some
+from pydesign._errors import SurveyError, format_labels, is_number
 from pydesign.results._description import Description
-from pydesign.results._figures import Figures
+from pydesign.results._figures import EstimateData
 from pydesign.results._intervals import check_df
 from pydesign.results._meaning import Meaning
 from pydesign.results._sources import Published, Uncertainty
@@ -21,7 +21,7 @@ def _for_each(argument: str, given: object, index: pd.Index) -> list[object]:
     by_label = dict(given)
     if odd := [label for label in (*index, *by_label) if (label in by_label) != (label in index)]:
         raise SurveyError(
-            f"{argument} and estimate need the same labels, and {some(odd)} occur in only one. "
+            f"{argument} and estimate need the same labels, and {format_labels(odd)} occur in only one. "
             "Give a value for each label, or one number for all."
         )
     return [by_label[label] for label in index]
@@ -31,12 +31,12 @@ def _numbers(argument: str, values: list[object], index: pd.Index) -> Floats:
     if (wrong := np.array([not is_number(value) for value in values])).any():
         raise SurveyError(
             f"{argument} must be a finite number, or a Series of them, and is not for "
-            f"{some(index[wrong])}."
+            f"{format_labels(index[wrong])}."
         )
     return np.array(values, dtype=float)
 
 
-def published(estimate: object, se: object, df: object) -> Figures:
+def published(estimate: object, se: object, df: object) -> EstimateData:
     labelled = pd.Series(estimate) if isinstance(estimate, pd.Series | dict) else None
     index = pd.Index(["given"]) if labelled is None else labelled.index
     if not len(index) or index.has_duplicates:
@@ -44,8 +44,8 @@ def published(estimate: object, se: object, df: object) -> Figures:
     values = _numbers("estimate", _for_each("estimate", estimate, index), index)
     errors = _numbers("se", _for_each("se", se, index), index)
     if (errors < 0).any():
-        raise SurveyError(f"se is negative for {some(index[errors < 0])}. Check its sign.")
+        raise SurveyError(f"se is negative for {format_labels(index[errors < 0])}. Check its sign.")
     degrees = np.array([check_df(each) for each in _for_each("df", df, index)])
     source = Published(sparse(identity(len(index))), errors, degrees, independent=True)
     uncertainty, meaning = Uncertainty(len(index), (source,)), Meaning.unknown(len(index))
-    return Figures(values, index, uncertainty, Description(("Given",)), meaning)
+    return EstimateData(values, index, uncertainty, Description(("Given",)), meaning)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pydesign._arrays import Bools, Floats, divide
-from pydesign._errors import SurveyError, choose, is_number
+from pydesign._errors import SurveyError, check_choice, is_number
 from pydesign.results._intervals import Limits, clopper_pearson, t_quantile
 
 _LEAST_SIZE, _LEAST_DF = 30, 8
@@ -45,7 +45,7 @@ class Verdicts(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Shares:
+class JudgedShares:
     """Proportions, as the NCHS standards see them."""
 
     p: Floats
@@ -95,7 +95,7 @@ def checked_limits(suppress: object) -> dict[str, float]:
             f"{suppress!r:.60}."
         )
     for name, limit in suppress.items():
-        choose("suppress", name, list(_FAILURES))
+        check_choice("suppress", name, list(_FAILURES))
         if not is_number(limit) or limit < 0:
             raise SurveyError(
                 f"The limit for {name!r} must be a number of 0 or more, not {limit!r}."

@@ -16,10 +16,10 @@ from pydesign.results._domains import one_cluster_note
 from pydesign.results._sources import Source, Uncertainty
 from pydesign.results._statistic import Statistic
 from pydesign.results._unions import measure_unions
-from pydesign.sample._basis import Basis
+from pydesign.sample._context import EstimationContext
 from pydesign.sample._labels import SampleLabels
 from pydesign.sample._words import method_words
-from pydesign.variance._tables import Table, entries, from_entries, one_per_column, sparse
+from pydesign.variance._tables import Matrix, entries, from_entries, one_per_column, sparse
 
 # A variance below this share of its parts' is what rounding leaves when they cancel.
 _CANCELLED = 1e-22
@@ -54,7 +54,7 @@ class SampleSource(Source):
         """The statistics' own values, in this order."""
         height = sum(statistic.size for statistic in statistics)
         jacobian = sparse(one_per_column(np.ones(len(order)), order, height))
-        return cls(jacobian, tuple(statistics), key=statistics[0].domains.basis.key)
+        return cls(jacobian, tuple(statistics), key=statistics[0].domains.context.key)
 
     def named(self, index: pd.Index, description: Description) -> SampleSource:
         """The statistics' own values, remembering their labels through any arithmetic."""
@@ -65,12 +65,12 @@ class SampleSource(Source):
         return replace(self, namings={each: Naming(index, description, own) for each, own in pairs})
 
     @property
-    def basis(self) -> Basis:
-        return self.statistics[0].domains.basis
+    def context(self) -> EstimationContext:
+        return self.statistics[0].domains.context
 
     @property
-    def bases(self) -> list[Basis]:
-        return [self.basis]
+    def contexts(self) -> list[EstimationContext]:
+        return [self.context]
 
     @cached_property
     def combination(self) -> Combination:
@@ -83,7 +83,7 @@ class SampleSource(Source):
     def _sizes(self) -> Ints:
         return np.array([statistic.size for statistic in self.statistics])
 
-    def times(self, jacobian: Table) -> SampleSource:
+    def times(self, jacobian: Matrix) -> SampleSource:
         """Statistics that no longer matter are dropped, so that none is worked out in vain."""
         product, sizes = sparse(self.jacobian @ jacobian), self._sizes
         first = starts(sizes)
@@ -100,7 +100,7 @@ class SampleSource(Source):
         sizes = np.array([statistic.size for statistic in merged])
         first = dict(zip(merged, starts(sizes), strict=True))
 
-        def widened(source: SampleSource) -> Table:
+        def widened(source: SampleSource) -> Matrix:
             place = runs(np.array([first[each] for each in source.statistics]), source._sizes)
             values, row, column = entries(source.jacobian)
             return from_entries(values, place[row], column, (sizes.sum(), self.jacobian.shape[1]))
@@ -135,7 +135,7 @@ class SampleSource(Source):
         if self.origin is not None:
             return squares @ own
         gross = squares @ np.abs(own)  # NaN if any part has no standard error
-        variances = self.basis.variance_estimator.variances(self.combination)
+        variances = self.context.variance_estimator.variances(self.combination)
         cancelled = (gross == 0) | (np.abs(variances) <= _CANCELLED * gross)
         noise = self.combination.gather(lambda each: np.nan_to_num(each.magnitude)) * 1e-15
         cancelled |= np.sqrt(np.abs(variances)) <= abs(self.combination.jacobian).T @ noise
@@ -144,7 +144,7 @@ class SampleSource(Source):
     def covariance(self) -> Floats:
         def of_some(places: Ints) -> Floats:
             some = Combination(self.statistics, self.combination.jacobian[:, places])
-            return self.basis.variance_estimator.covariance(some)
+            return self.context.variance_estimator.covariance(some)
 
         most = min(each.most_at_once for each in self.statistics)
         matrix = covariance_in_blocks(of_some, self.jacobian.shape[1], most)
@@ -215,7 +215,7 @@ class SampleSource(Source):
             statistic = self.statistics[owner]
             naming = self.namings.get(statistic)
             found += statistic.lone_groups(place) or [
-                naming.words(place, self.basis.labels) if naming else "a group"
+                naming.words(place, self.context.labels) if naming else "a group"
             ]
         return found
 
@@ -261,17 +261,17 @@ class SampleSource(Source):
         return families
 
     def method(self, linear: bool, how: str) -> str:
-        return method_words(self.basis, linear and all(s.is_total for s in self.statistics), how)
+        return method_words(self.context, linear and all(s.is_total for s in self.statistics), how)
 
     def why_not_with(self, other: Source) -> str:
         if not isinstance(other, SampleSource):
             return other.why_not_with(self)
-        if self.basis.record.sample_token == other.basis.record.sample_token:
+        if self.context.record.sample_token == other.context.record.sample_token:
             return (
                 "These estimates come from one sample under different estimator= or variance=, so "
                 "no one formula gives their covariance. Make both with the same options."
             )
-        if self.basis.frequency is not None and other.basis.frequency is not None:
+        if self.context.frequency is not None and other.context.frequency is not None:
             return (
                 "Each call on Dask keeps only its own totals, so the covariance of two is unknown. "
                 "Make both estimates in one call, with a list of columns, by= or margins=True, and "

@@ -18,8 +18,8 @@ import numpy as np
 
 from pydesign._arrays import Bools, Floats, divide
 from pydesign._errors import SurveyError
-from pydesign.sample._basis import Basis
-from pydesign.variance._tables import Table, dense, scale_rows, sparse
+from pydesign.sample._context import EstimationContext
+from pydesign.variance._tables import Matrix, dense, scale_rows, sparse
 
 
 def new_key() -> str:
@@ -28,7 +28,7 @@ def new_key() -> str:
 
 @dataclass(frozen=True, eq=False)
 class Source(ABC):
-    jacobian: Table  # sparse: a row for each of the source's own figures
+    jacobian: Matrix  # sparse: a row for each of the source's own figures
     key: Hashable = field(default_factory=new_key, kw_only=True)
     # The user has vouched that this has no covariance with a source of another key.
     independent: bool = field(default=False, kw_only=True)
@@ -67,7 +67,7 @@ class Source(ABC):
         return [self]
 
     @property
-    def bases(self) -> list[Basis]:
+    def contexts(self) -> list[EstimationContext]:
         """The samples behind this source."""
         return []
 
@@ -92,7 +92,7 @@ class Source(ABC):
     def involved(self) -> Bools:
         return np.bincount(self.jacobian.indices, minlength=self.jacobian.shape[1]) > 0
 
-    def times(self, jacobian: Table) -> Self:
+    def times(self, jacobian: Matrix) -> Self:
         return replace(self, jacobian=sparse(self.jacobian @ jacobian))
 
     def plus(self, other: Any) -> Self:
@@ -107,7 +107,7 @@ class Published(Source):
     own_df: Floats
 
     @cached_property
-    def _shares(self) -> Table:
+    def _shares(self) -> Matrix:
         return scale_rows(self.jacobian.power(2), self.se**2)
 
     @property
@@ -140,7 +140,7 @@ class Uncertainty:
     size: int
     sources: tuple[Source, ...] = ()
 
-    def times(self, jacobian: Table) -> Uncertainty:
+    def times(self, jacobian: Matrix) -> Uncertainty:
         """That of functions of the estimates: the one operation behind all arithmetic."""
         sources = tuple(source.times(jacobian) for source in self.sources)
         used = tuple(source for source in sources if source.jacobian.nnz)

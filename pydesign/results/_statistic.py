@@ -77,7 +77,7 @@ class Statistic(ABC):
         """The influence, which need be right only for the `wanted` values."""
         return self.influence()
 
-    def redo(self, replicates: ReplicateWeights) -> Floats:
+    def replicate_deviations(self, replicates: ReplicateWeights) -> Floats:
         """A row for each replicate: its values less the sample's."""
         found = [
             self.evaluate(np.ascontiguousarray(weights))
@@ -102,20 +102,20 @@ class Statistic(ABC):
 
     @cached_property
     def _deviations(self) -> Floats:
-        replicates = self.domains.basis.record.replicates
+        replicates = self.domains.context.record.replicates
         assert replicates is not None
-        return self.redo(replicates)
+        return self.replicate_deviations(replicates)
 
     def deviations(self, replicates: ReplicateWeights, span: slice) -> Floats:
         if self.size * replicates.count <= BLOCK_CELLS:
             return self._deviations[span]
-        return self.redo(replicates.some(span))
+        return self.replicate_deviations(replicates.some(span))
 
     @cached_property
     def variances(self) -> Floats:
         if not self.size:
             return np.zeros(0)
-        variances = self.domains.basis.variance_estimator.variances(self)
+        variances = self.domains.context.variance_estimator.variances(self)
         spread = np.sqrt(np.abs(variances))
         if ((spread > 0) & (spread <= _WORTH_A_LOOK * self.magnitude)).any():
             variances = np.where(spread <= self.noise(), 0.0, variances)
@@ -197,7 +197,7 @@ class Statistic(ABC):
 
     def unit_variance(self) -> Floats:
         """The population variance of one row's contribution: that of N × its influence."""
-        influence, weights = self.influence(), self.domains.basis.weights
+        influence, weights = self.influence(), self.domains.context.weights
         table = influence.totals(Grouping(None, len(weights)))
         jacobian = influence.jacobian
         squares = diagonal(table, scale_rows(table, weights), jacobian)
@@ -209,7 +209,7 @@ class Statistic(ABC):
         """The variance that a simple random sample of as many rows would have had."""
         if self.read_simple_variance is not None:
             return self.read_simple_variance()
-        n, scale = self.n, self.domains.basis.population_scale
+        n, scale = self.n, self.domains.context.population_scale
         unsampled = 1.0 if scale is None else 1 - divide(n, self.total_weight * scale)
         simple = divide(self.unit_variance() * unsampled, n - 1)
         return np.where((unsampled > 1e-12) & (root(simple) > self.noise()), simple, 0.0)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats, Ints, divide
-from pydesign._errors import SurveyError, choose
+from pydesign._errors import SurveyError, check_choice
 from pydesign.display import _measures
 from pydesign.display._layout import Column, Field, Layout, Row
 from pydesign.display._measures import (
@@ -22,9 +22,9 @@ from pydesign.display._measures import (
 )
 from pydesign.display._pivot import pivoted
 from pydesign.results import _reliability, _wording
-from pydesign.results._figures import Figures
+from pydesign.results._figures import EstimateData
 from pydesign.results._intervals import Limits, margin, root
-from pydesign.results._reliability import Shares, Verdicts
+from pydesign.results._reliability import JudgedShares, Verdicts
 
 MEASURES = ("estimate", "se", "ci", "moe", "cv", "deff", "deft", "n", "cases", "pvalue")
 _COUNTS = ("n", "cases")
@@ -41,7 +41,7 @@ class Look(NamedTuple):
     head: str = "Estimate"
 
 
-def nchs_shares(figures: Figures) -> Shares:
+def nchs_shares(figures: EstimateData) -> JudgedShares:
     shares = _wording.shares_of(figures)
     if shares is None:
         raise SurveyError(
@@ -51,10 +51,10 @@ def nchs_shares(figures: Figures) -> Shares:
         )
     variances = figures.look_up(lambda statistic: statistic.variances)
     assert variances is not None
-    return Shares(shares, root(variances), figures.df, figures.n, figures.exact)
+    return JudgedShares(shares, root(variances), figures.df, figures.n, figures.exact)
 
 
-def published_se(figures: Figures) -> Floats:
+def published_se(figures: EstimateData) -> Floats:
     """An error of 0 says nothing, and is NaN here, unless the figure has no sampling error."""
     return np.where((figures.se > 0) | figures.exact, figures.se, np.nan)
 
@@ -69,7 +69,7 @@ class _Rule(NamedTuple):
     flags: Sequence[str] = ()
 
 
-def _nchs_rule(figures: Figures) -> _Rule:
+def _nchs_rule(figures: EstimateData) -> _Rule:
     """The table shows the interval that was judged."""
     shares = nchs_shares(figures)
     unit = 1 if np.allclose(figures.values, shares.p, equal_nan=True) else 100
@@ -84,7 +84,7 @@ def _nchs_rule(figures: Figures) -> _Rule:
     return _Rule(verdicts, words, limits, _reliability.NCHS_INTERVAL, verdicts.flags)
 
 
-def _limited_measure(figures: Figures, name: str) -> Floats:
+def _limited_measure(figures: EstimateData, name: str) -> Floats:
     """A function of several estimates has the counts and the freedom of its smallest part."""
     if name == "cv":
         return divide(published_se(figures), np.abs(figures.values), np.nan)
@@ -97,9 +97,9 @@ def _limited_measure(figures: Figures, name: str) -> Floats:
     return measure
 
 
-def _rule(figures: Figures, suppress: object) -> _Rule:
+def _rule(figures: EstimateData, suppress: object) -> _Rule:
     if isinstance(suppress, str):
-        choose("suppress", suppress, ["nchs"])
+        check_choice("suppress", suppress, ["nchs"])
         return _nchs_rule(figures)
     beyond = none = np.zeros(len(figures), dtype=bool)
     words = ""
@@ -118,7 +118,7 @@ def _variables(index: pd.Index) -> Ints:
     return pd.factorize(index.get_level_values(names[0]))[0] if names else np.zeros(len(index), int)
 
 
-def _decimals(figures: Figures, values: Floats, se: Floats, look: Look) -> Ints | int:
+def _decimals(figures: EstimateData, values: Floats, se: Floats, look: Look) -> Ints | int:
     if look.digits is not None:
         return look.digits
     usual = _measures.decimals_by_group(values, se, _variables(figures.index), look.percent)
@@ -126,7 +126,7 @@ def _decimals(figures: Figures, values: Floats, se: Floats, look: Look) -> Ints 
     return np.maximum(usual, 2) if figures.is_exponential and not look.percent else usual
 
 
-def _measure_columns(figures: Figures, look: Look, rule: _Rule) -> list[Column]:
+def _measure_columns(figures: EstimateData, look: Look, rule: _Rule) -> list[Column]:
     """Hidden figures are dropped before anything else, so that not even the rounding shows them."""
     shown = np.where(rule.verdicts.suppressed, np.nan, 1.0)
     scale = shown * (100 if look.percent else 1)
@@ -182,7 +182,7 @@ def _with_marks(
     return columns, legend + [f"{_TO_REVIEW} {_reliability.NCHS_REVIEW}"] * bool(to_review.any())
 
 
-def _null_legend(figures: Figures, look: Look) -> list[str]:
+def _null_legend(figures: EstimateData, look: Look) -> list[str]:
     """What each p-value is against, which a reader cannot tell from the figures."""
     if "pvalue" not in look.measures:
         return []
@@ -207,7 +207,7 @@ def _without_lone_variable(layout: Layout) -> Layout:
 
 
 def estimate_layout(
-    figures: Figures,
+    figures: EstimateData,
     look: Look,
     across: Sequence[int] = (),
     suppress: str | Mapping[str, float] | None = None,

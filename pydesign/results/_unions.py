@@ -14,16 +14,16 @@ from pydesign._arrays import Floats, Ints, first_members, renumber, starts
 from pydesign._limits import TABLE_CELLS
 from pydesign.results._domains import Domains
 from pydesign.results._statistic import Statistic
-from pydesign.variance._tables import Table, entries, from_entries, sparse, stacked
+from pydesign.variance._tables import Matrix, entries, from_entries, sparse, stacked
 
 
-def _rows_by_domain(domains: Domains) -> Table:
+def _rows_by_domain(domains: Domains) -> Matrix:
     rows = np.arange(len(domains)) if domains.rows is None else domains.rows
-    shape = (domains.count, len(domains.basis.weights))
+    shape = (domains.count, len(domains.context.weights))
     return from_entries(np.ones(len(rows), dtype=bool), domains.codes, rows, shape)
 
 
-def _domains_used(statistics: Sequence[Statistic], jacobian: Table) -> Table:
+def _domains_used(statistics: Sequence[Statistic], jacobian: Matrix) -> Matrix:
     """A row for each function, which marks the domains that it uses, statistic by statistic."""
     counts = np.array([each.domains.count for each in statistics])
     owner = np.concatenate(
@@ -38,7 +38,7 @@ def _domains_used(statistics: Sequence[Statistic], jacobian: Table) -> Table:
     return from_entries(marks, function, owner[value], shape)
 
 
-def _distinct_rows(table: Table) -> tuple[Ints, Ints]:
+def _distinct_rows(table: Matrix) -> tuple[Ints, Ints]:
     """Number the rows so that equal ones share a number. Also returns one row of each."""
     table.sort_indices()
     numbers: dict[bytes, int] = {}
@@ -48,14 +48,14 @@ def _distinct_rows(table: Table) -> tuple[Ints, Ints]:
 
 
 def measure_unions(
-    statistics: Sequence[Statistic], jacobian: Table, measure: Callable[[Domains], Floats]
+    statistics: Sequence[Statistic], jacobian: Matrix, measure: Callable[[Domains], Floats]
 ) -> Floats:
     """For each function, the `measure` of its rows. That must grow as rows are added."""
-    basis, used = statistics[0].domains.basis, _domains_used(statistics, jacobian)
+    context, used = statistics[0].domains.context, _domains_used(statistics, jacobian)
     members = stacked([_rows_by_domain(each.domains.in_use()) for each in statistics])
     sizes = np.diff(members.indptr)
     any_row = renumber(members.indices, members.shape[1], codes_too=False)[1]
-    of_all = measure(Domains(basis, any_row.astype(int)))[0]
+    of_all = measure(Domains(context, any_row.astype(int)))[0]
     own = np.concatenate([measure(each.domains) for each in statistics])
     # Where the largest domain already measures what all rows do, as in "each domain less the
     # whole", there is no need to list the union.
@@ -72,6 +72,6 @@ def measure_unions(
     found = []
     for some in np.split(np.arange(len(first)), np.flatnonzero(np.diff(batch)) + 1):
         _, union, rows = entries(distinct[some] @ members)
-        found.append(measure(Domains(basis, rows.astype(int), union, len(some))))
+        found.append(measure(Domains(context, rows.astype(int), union, len(some))))
     result[pending] = np.concatenate(found)[codes]
     return result

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Ints
-from pydesign._errors import SurveyError, plural, show, some
+from pydesign._errors import SurveyError, format_label, format_labels, plural
 from pydesign.display._document import Methods
 from pydesign.results._description import Name
-from pydesign.results._figures import Figures
+from pydesign.results._figures import EstimateData
 from pydesign.results._sample_source import SampleSource, one_cluster_notes, resting_on_one_cluster
 from pydesign.sample._methods import methods_of
 
@@ -27,7 +27,7 @@ class Stub(NamedTuple):
     labels: list[list[str]]
 
 
-def _counted(figures: Figures) -> Hashable:
+def _counted(figures: EstimateData) -> Hashable:
     """The column whose categories the index lists, unless the title leaves that in doubt."""
     columns = [word.column for word in figures.description.words if isinstance(word, Name)]
     counted = {column for column in columns if column not in figures.index.names}
@@ -35,7 +35,7 @@ def _counted(figures: Figures) -> Hashable:
     return counted.pop() if len(counted) == 1 else None
 
 
-def stub_of(figures: Figures) -> Stub:
+def stub_of(figures: EstimateData) -> Stub:
     index, labels = figures.index, figures.labels
     words, own = labels.of_index(index, _counted(figures)), figures.description.wording
     for level, name in enumerate(index.names if own else ()):
@@ -48,7 +48,7 @@ def _varies(index: pd.Index, level: int) -> bool:
     return index.get_level_values(level).nunique(dropna=False) > 1
 
 
-def entry_words(figures: Figures, places: Sequence[int] | Ints) -> list[str]:
+def entry_words(figures: EstimateData, places: Sequence[int] | Ints) -> list[str]:
     """What tells these entries from the others, such as "Women, Urban"."""
     levels = stub_of(figures.take(np.asarray(places))).labels
     index = figures.index
@@ -60,7 +60,7 @@ def entry_words(figures: Figures, places: Sequence[int] | Ints) -> list[str]:
     return [", ".join(entry) for entry in zip(*(telling or levels), strict=True)]
 
 
-def selected(figures: Figures, places: Ints, index: pd.Index) -> Figures:
+def selected(figures: EstimateData, places: Ints, index: pd.Index) -> EstimateData:
     """A selection, whose title keeps the label of each level that its index has lost."""
     taken = figures.take(places, index)
     lost = [
@@ -75,7 +75,7 @@ def selected(figures: Figures, places: Ints, index: pd.Index) -> Figures:
     return taken.described(words=(*figures.description.words, f" ({chosen})"))
 
 
-def in_words(figures: Figures) -> pd.Index:
+def in_words(figures: EstimateData) -> pd.Index:
     if not figures.description.wording:
         return figures.labels.printed(figures.index, _counted(figures))
     stub = stub_of(figures)
@@ -83,14 +83,14 @@ def in_words(figures: Figures) -> pd.Index:
     return words if words.nlevels > 1 else words.get_level_values(0)
 
 
-def published_heads(figures: Figures, stub: Stub) -> list[str]:
+def published_heads(figures: EstimateData, stub: Stub) -> list[str]:
     return [
         head.capitalize() if head == name and name in _OWN_LEVELS else head
         for head, name in zip(stub.heads, figures.index.names, strict=True)
     ]
 
 
-def title_of(figures: Figures, percent: bool) -> str:
+def title_of(figures: EstimateData, percent: bool) -> str:
     """In percent, "Mean of y, by g" becomes "y (%), by g" if y is 0 or 1."""
     if not percent:
         return figures.title
@@ -102,7 +102,7 @@ def title_of(figures: Figures, percent: bool) -> str:
     return figures.described(words=tuple(words)).title
 
 
-def shares_of(figures: Figures) -> np.ndarray | None:
+def shares_of(figures: EstimateData) -> np.ndarray | None:
     """The shares that these figures show: as they are, in percent, or as their complements."""
     found = figures.look_up(lambda s: s.values if s.is_share else np.full(s.size, np.inf))
     if found is None or np.isinf(found).any():
@@ -114,7 +114,7 @@ def shares_of(figures: Figures) -> np.ndarray | None:
     return None
 
 
-def levels_named(figures: Figures, argument: str, names: Any) -> list[int]:
+def levels_named(figures: EstimateData, argument: str, names: Any) -> list[int]:
     """The places of these levels of the index. A level answers to its label too."""
     known, heads = list(figures.index.names), figures.labels.of_levels(figures.index)
     is_several = isinstance(names, list) or (isinstance(names, tuple) and names not in known)
@@ -126,8 +126,8 @@ def levels_named(figures: Figures, argument: str, names: Any) -> list[int]:
         )
         if among is None:
             raise SurveyError(
-                f"{argument}={show(name):.60} is not a level of these estimates, which are indexed "
-                f"by {some(known)}. Name one of those, or add it to by=."
+                f"{argument}={format_label(name):.60} is not a level of these estimates, which are indexed "
+                f"by {format_labels(known)}. Name one of those, or add it to by=."
             )
         places.append(next(k for k, each in enumerate(among) if each == name))
     return list(dict.fromkeys(places))
@@ -144,7 +144,7 @@ def rows_note(used: int, sampled: int) -> str:
     return f"Based on {used:,} of the {sampled:,} observations in the sample."
 
 
-def published_notes(figures: Figures) -> list[str]:
+def published_notes(figures: EstimateData) -> list[str]:
     """The description's notes, with the rows that were used in place of those in the domain."""
     notes, source = list(figures.description.notes), figures.sole_sample
     if source is None or not len(figures):
@@ -154,20 +154,21 @@ def published_notes(figures: Figures) -> list[str]:
         for note in notes
         if not note.startswith("Domain:")
     ]
-    return [rows_note(rows_used(source), source.basis.weighted_rows), *others]
+    return [rows_note(rows_used(source), source.context.weighted_rows), *others]
 
 
-def methods_behind(figures: Figures) -> list[Methods]:
+def methods_behind(figures: EstimateData) -> list[Methods]:
     return [
         methods_of(
-            basis, rows_used(source) if isinstance(source, SampleSource) and len(figures) else None
+            context,
+            rows_used(source) if isinstance(source, SampleSource) and len(figures) else None,
         )
         for source in figures.uncertainty.sources
-        for basis in source.bases
+        for context in source.contexts
     ]
 
 
-def cautions(figures: Figures, with_limits: bool = True) -> list[str]:
+def cautions(figures: EstimateData, with_limits: bool = True) -> list[str]:
     """Why some figures have no standard error or interval, or one of another kind."""
     lower, upper = figures.limits(0.05)
     known, variances = np.isfinite(figures.values), figures.variances

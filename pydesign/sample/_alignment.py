@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats, Ints
-from pydesign._errors import SurveyError, show
+from pydesign._errors import SurveyError, format_label
 from pydesign.columns._references import members
 from pydesign.design._post_cluster import PostCluster
 from pydesign.design._stage import Stage
@@ -168,8 +168,8 @@ def refuse_if_misplaced(data: pd.DataFrame, record: Record, position: Ints | Non
     for check in checks:
         if _disagrees(data, check):
             raise SurveyError(
-                f"Column {show(check[0])} no longer agrees with the design that 'svy_weight' "
+                f"Column {format_label(check[0])} no longer agrees with the design that 'svy_weight' "
                 "carries. If 'svy_weight' was assigned to rows in another order, every result "
                 "would be wrong: go back to the sample, and keep that column with its rows. If you "
-                f"changed {show(check[0])} on purpose, rename or drop it."
+                f"changed {format_label(check[0])} on purpose, rename or drop it."
             )

@@ -31,7 +31,7 @@ from pydesign.schemes._catalogue import rule_for, suitable_estimator
 from pydesign.schemes._forms import Form, Pairs, Residuals, StageEstimator, Term
 from pydesign.schemes._frame import Refusal
 from pydesign.schemes._options import ByStratum
-from pydesign.variance._history import Event, Moment
+from pydesign.variance._history import Event, SampleState
 from pydesign.variance._influence import compose
 from pydesign.variance._regression import Regressors
 from pydesign.variance._steps import Step
@@ -348,7 +348,9 @@ def without_unused_ids(data: pd.DataFrame, record: Record, position: Ints | None
     units = len(record.stages[0].draw.stratum)
 
     def are_ids(codes: Ints) -> bool:
-        unit = compose(Moment(record.history, record.design.lonely).all_draws[0].unit, position)
+        unit = compose(
+            SampleState(record.history, record.design.lonely).all_draws[0].unit, position
+        )
         owner = pd.Series(np.arange(len(data)) if unit is None else unit)[codes >= 0]
         return bool((owner.groupby(codes[codes >= 0]).nunique() == 1).all())
 

@@ -16,7 +16,7 @@ from pydesign.design._words import post_cluster_words
 from pydesign.display._document import Methods
 from pydesign.display._layout import Column, Layout, Row
 from pydesign.display._measures import common_decimals, number_field
-from pydesign.sample._basis import Basis
+from pydesign.sample._context import EstimationContext
 from pydesign.sample._phases import KnownCount, Phase
 from pydesign.sample._record import Record
 from pydesign.sample._stages import Expansion, SampledStage, Stages
@@ -113,8 +113,8 @@ def _design_sentences(record: Record) -> Iterator[str]:
             yield f"Sampling weights came with the data ({_named(record, record.design.weights)})."
 
 
-def _variance_sentences(basis: Basis) -> Iterator[str]:
-    record, (formula, unbiased, caution) = basis.record, variance_words(basis)
+def _variance_sentences(context: EstimationContext) -> Iterator[str]:
+    record, (formula, unbiased, caution) = context.record, variance_words(context)
     yield f"Estimates use the {estimator_words(basis, weighting=False)}."
     if record.replicates is not None:
         yield f"Standard errors come from {formula}."
@@ -126,7 +126,9 @@ def _variance_sentences(basis: Basis) -> Iterator[str]:
         yield "The standard errors allow for the weighting."
     if caution:
         yield caution
-    df = basis.degrees(None if record.live is None else np.flatnonzero(record.live), None, 1).df[0]
+    df = context.degrees(None if record.live is None else np.flatnonzero(record.live), None, 1).df[
+        0
+    ]
     if record.design.df is None:
         degrees = plural(df, "degree")
         yield f"The design has {degrees} of freedom; a domain or a model may have fewer."
@@ -161,14 +163,14 @@ def _weighting_table(record: Record) -> Layout:
     )
 
 
-def methods_of(basis: Basis, rows: int | None = None) -> Methods:
+def methods_of(context: EstimationContext, rows: int | None = None) -> Methods:
     """`rows` is how many of the sample's a result rests on, where that is known."""
-    record = basis.record
+    record = context.record
     return Methods(
         sample=record.sample_token,
         design=" ".join(_design_sentences(record)),
-        variance=" ".join(_variance_sentences(basis)),
-        sampled_rows=round(basis.weighted_rows),
+        variance=" ".join(_variance_sentences(context)),
+        sampled_rows=round(context.weighted_rows),
         rows=rows,
         weighting=_weighting_table(record) if record.steps else None,
     )

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Ints
-from pydesign._errors import SurveyError, first_few, show
+from pydesign._errors import SurveyError, first_few, format_label
 from pydesign.schemes._frame import Refusal
 
 
 def name_rows(labels: pd.DataFrame, which: Ints) -> str:
     """Rows of a table of labels, as "REG=1, CL=3; REG=2, CL=9"."""
     texts = (
-        ", ".join(f"{name}={show(value)}" for name, value in zip(labels, row, strict=True))
+        ", ".join(f"{name}={format_label(value)}" for name, value in zip(labels, row, strict=True))
         for row in labels.iloc[which[:5]].itertuples(index=False, name=None)
     )
     return first_few(texts, len(which), "; ")

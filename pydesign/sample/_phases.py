@@ -24,18 +24,18 @@ from pydesign.design._post_cluster import PostCluster
 from pydesign.design._stage import Stage
 from pydesign.sample._stages import SampledStage, nested_form
 from pydesign.variance._draw_forms import DrawForm
-from pydesign.variance._history import Drawn, Event, Facts, Moment, Undone
+from pydesign.variance._history import Drawn, Event, Linearised, PickledByFields, SampleState
 from pydesign.variance._influence import Grouping, Influence
 from pydesign.variance._nested import NestedForm
 from pydesign.variance._phases import Overlap
 from pydesign.variance._regression import Regression, Regressors
-from pydesign.variance._replicate_weights import Factor, ReplicateWeights, refuse_too_many
+from pydesign.variance._replicate_weights import ReplicateWeights, WeightFactor, refuse_too_many
 from pydesign.variance._steps import RegressionStep
 from pydesign.variance._tables import scale_rows
 
 
 @dataclass(frozen=True, eq=False)
-class Centring(Facts):
+class Centring(PickledByFields):
     """What centring needs to know of each row that was in hand, drawn or not."""
 
     stratum: Ints
@@ -94,7 +94,7 @@ class Phase(Event):
         """A row that was not drawn has z = 0, so it can stand in any unit."""
         return np.maximum(self.unit, 0)
 
-    def forms(self, earlier: Moment) -> list[DrawForm]:
+    def forms(self, earlier: SampleState) -> list[DrawForm]:
         stage = earlier.restate(self.stage.for_engine)
         if not len(stage.stratum):
             return []
@@ -104,10 +104,10 @@ class Phase(Event):
             terms = own.parts[0].terms
         return [own, Overlap(before, self._any_unit, terms, 1 - divide(1.0, stage.rule.weights))]
 
-    def draws(self, now: Moment) -> list[Drawn]:
+    def draws(self, now: SampleState) -> list[Drawn]:
         return [Drawn(nested_form(now).parts[0], self._any_unit, self.kind)] if now.forms else []
 
-    def reach(self, now: Moment) -> Floats:
+    def reach(self, now: SampleState) -> Floats:
         return divide(self.carried(now.earlier.reach), self.multipliers)
 
     # ----- going back
@@ -125,7 +125,7 @@ class Phase(Event):
         unit_weight = sums(self.unit, weights, len(stage.stratum))
         return weights * divide(stage.unit_draws, unit_weight)[self.unit]
 
-    def undo(self, z: Influence) -> Undone:
+    def linearise(self, z: Influence) -> Linearised:
         e, given_back = z, []
         if self.x is not None:
             slopes = self._regression.coefficients(z)
@@ -143,11 +143,11 @@ class Phase(Event):
         earlier = e.moved(self.kept)
         for block, coefficients in given_back:
             earlier = earlier.plus(block, coefficients)
-        return Undone(earlier, [e, e])
+        return Linearised(earlier, [e, e])
 
     # ----- over replicates (Kim, Navarro and Fuller 2006)
 
-    def redo(self, replicates: ReplicateWeights) -> ReplicateWeights:
+    def apply_to_replicates(self, replicates: ReplicateWeights) -> ReplicateWeights:
         return self.recalibrated(replicates, self.redrawn(replicates, replicates.taken(self.kept)))
 
     def redrawn(self, in_hand: ReplicateWeights, drawn: ReplicateWeights) -> ReplicateWeights:
@@ -168,7 +168,7 @@ class Phase(Event):
         )
         ratios = np.vstack([divide(due, found, 1.0), np.ones(in_hand.count)])
         cell = np.where(stage.unit_draws[self.unit] > 0, stratum, strata)
-        return drawn.scaled(self.multipliers).times(Factor(ratios, cell))
+        return drawn.scaled(self.multipliers).times(WeightFactor(ratios, cell))
 
     def recalibrated(self, in_hand: ReplicateWeights, drawn: ReplicateWeights) -> ReplicateWeights:
         if self.x is None:
@@ -180,7 +180,7 @@ class Phase(Event):
             weights = drawn.weights(span=span)
             targets = self.x.T @ in_hand.weights(span=span)
             ratios[:, span] = divide(calibrated_linearly(x, weights, targets), weights, 1.0)
-        return drawn.times(Factor(ratios))
+        return drawn.times(WeightFactor(ratios))
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,16 +195,16 @@ class PostClusters(Phase):
     def is_nonnegative(self) -> bool:
         return self.described.variance == "nonnegative"
 
-    def undo(self, z: Influence) -> Undone:
+    def linearise(self, z: Influence) -> Linearised:
         if not self.is_nonnegative:
-            return super().undo(z)
+            return super().linearise(z)
         # The unbiased form estimates the variance of the first phase's sum of weights from the
         # groups drawn. Here the mean of z goes to all the first phase's rows, which show it.
         drawn = _constant(len(self.weights))
         in_hand = _constant(len(self.before))
         mean = Regression(drawn, self.weights, np.ones(len(self.weights))).coefficients(z)
         e = z.plus(drawn.columns(self.weights), -mean)
-        return Undone(e.moved(self.kept).plus(in_hand.columns(self.before), mean), [z, e])
+        return Linearised(e.moved(self.kept).plus(in_hand.columns(self.before), mean), [z, e])
 
 
 def _constant(rows: int) -> Regressors:
@@ -231,6 +231,8 @@ class KnownCount(RegressionStep):
             )
         return cls("ratio", weights, weights * (count / weights.sum()), _constant(len(weights)))
 
-    def redo(self, replicates: ReplicateWeights) -> ReplicateWeights:
+    def apply_to_replicates(self, replicates: ReplicateWeights) -> ReplicateWeights:
         cell = self.regressors.cell
-        return replicates.times(Factor(self.weights.sum() / replicates.by_cell(cell, 1), cell))
+        return replicates.times(
+            WeightFactor(self.weights.sum() / replicates.by_cell(cell, 1), cell)
+        )

@@ -23,7 +23,7 @@ from pydesign.design._survey import SurveyDesign
 from pydesign.sample._labels import NO_LABELS, SampleLabels
 from pydesign.sample._phases import KnownCount, Phase, PostClusters
 from pydesign.sample._stages import SampledStage, Stages, stage_weights
-from pydesign.variance._history import Event, Facts
+from pydesign.variance._history import Event, PickledByFields
 from pydesign.variance._replicate_weights import ReplicateWeights
 from pydesign.variance._steps import Step
 
@@ -33,7 +33,7 @@ def new_token() -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Record(Facts):
+class Record(PickledByFields):
     design: SurveyDesign
     history: tuple[Event, ...]
     given_weights: bool = False  # the first weights came from a column, and not from the stages

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Array, Ints
-from pydesign._errors import SurveyError, plural, show
+from pydesign._errors import SurveyError, format_label, plural
 from pydesign.columns._columns import Columns
 from pydesign.sample._alignment import refuse_if_misplaced
-from pydesign.sample._basis import Basis
+from pydesign.sample._context import EstimationContext
 from pydesign.sample._labels import NO_LABELS, CheckedLabels, SampleLabels
 from pydesign.sample._record import Record
 from pydesign.sample._weight_array import (
@@ -66,7 +66,7 @@ def _weight_array(columns: Columns) -> WeightArray:
         if renamed := _carriers(data):
             raise SurveyError(
                 f"The design rides in the column {WEIGHT!r}, which is now called "
-                f"{show(renamed[0])}. Rename it back."
+                f"{format_label(renamed[0])}. Rename it back."
             )
         raise SurveyError(
             "This table carries no design. Call svy.declare(...) on a sample or "
@@ -126,8 +126,10 @@ class Sample:
         columns = Columns(self.data, value_labels=checked)
         return replace(self, columns=columns, labels=checked.words)
 
-    def basis(self, estimator: str | None = None, variance: str | None = None) -> Basis:
-        return Basis(self.record, estimator, variance, self.labels, self.position)
+    def context(
+        self, estimator: str | None = None, variance: str | None = None
+    ) -> EstimationContext:
+        return EstimationContext(self.record, estimator, variance, self.labels, self.position)
 
     @property
     def data(self) -> pd.DataFrame:

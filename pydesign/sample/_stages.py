@@ -18,7 +18,7 @@ from pydesign.schemes._catalogue import UNNAMED, rule_for, scheme_of, suitable_e
 from pydesign.schemes._forms import StageEstimator
 from pydesign.schemes._frame import Draw, Refusal
 from pydesign.variance._draw_forms import DrawForm
-from pydesign.variance._history import Drawn, Event, Facts, Moment, Undone
+from pydesign.variance._history import Drawn, Event, Linearised, PickledByFields, SampleState
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns, compose
 from pydesign.variance._nested import NestedForm, unit_of_row
 from pydesign.variance._replicate_weights import ReplicateWeights
@@ -27,7 +27,7 @@ from pydesign.variance._tables import side_by_side
 
 
 @dataclass(frozen=True, eq=False)
-class SampledStage(Facts):
+class SampledStage(PickledByFields):
     """What was drawn at one stage, and how it is estimated from."""
 
     draw: Draw
@@ -109,7 +109,7 @@ def stage_weights(stages: Sequence[SampledStage], unit: Ints | None, plain: bool
 
 
 @dataclass(frozen=True, eq=False)
-class Parents(Facts):
+class Parents(PickledByFields):
     """The units that new rows lie under, and the earlier rows that made up those units."""
 
     of_earlier_row: Ints  # −1 for a row of weight 0
@@ -177,15 +177,15 @@ class Stages(Event):
     def earlier_row(self) -> Ints | None:
         return None if self.parents is None else self.parents.first_row[self._parent_of_row]
 
-    def undo(self, z: Influence) -> Undone:
+    def linearise(self, z: Influence) -> Linearised:
         earlier = z if self.parents is None else self.parents.hand_up(z, self._parent_of_row)
-        return Undone(earlier, [z])
+        return Linearised(earlier, [z])
 
-    def redo(self, replicates: ReplicateWeights) -> ReplicateWeights:
+    def apply_to_replicates(self, replicates: ReplicateWeights) -> ReplicateWeights:
         assert self.parents is not None
         return self.parents.hand_down(replicates, self._parent_of_row, self.weights)
 
-    def forms(self, earlier: Moment) -> list[DrawForm]:
+    def forms(self, earlier: SampleState) -> list[DrawForm]:
         stages = [earlier.restate(stage.for_engine) for stage in self.stages]
         if self.parents is None:
             return [NestedForm(stages, self.unit, earlier.lonely)]
@@ -193,19 +193,19 @@ class Stages(Event):
         reach, stratum = earlier.reach[row], earlier.stratum[row]
         return [NestedForm(stages, self.unit, earlier.lonely, reach, stratum)]
 
-    def draws(self, now: Moment) -> list[Drawn]:
+    def draws(self, now: SampleState) -> list[Drawn]:
         parts = nested_form(now).parts
         return [Drawn(part, self.unit_of_row(k), "stage") for k, part in enumerate(parts)]
 
-    def reach(self, now: Moment) -> Floats:
+    def reach(self, now: SampleState) -> Floats:
         return nested_form(now).row_reach()
 
-    def stratum(self, now: Moment) -> Ints:
+    def stratum(self, now: SampleState) -> Ints:
         stratum = self.stages[-1].draw.stratum
         return stratum if self.unit is None else stratum[self.unit]
 
 
-def nested_form(now: Moment) -> NestedForm:
+def nested_form(now: SampleState) -> NestedForm:
     """The form of the stages, or of the phase's own draw, that led to this moment."""
     form = now.forms[0]
     assert isinstance(form, NestedForm)
@@ -225,8 +225,8 @@ class Expansion(Event):
     def earlier_row(self) -> Ints:
         return self.parent
 
-    def undo(self, z: Influence) -> Undone:
-        return Undone(z.moved(self.parent))
+    def linearise(self, z: Influence) -> Linearised:
+        return Linearised(z.moved(self.parent))
 
-    def redo(self, replicates: ReplicateWeights) -> ReplicateWeights:
+    def apply_to_replicates(self, replicates: ReplicateWeights) -> ReplicateWeights:
         return replicates.taken(self.parent)

@@ -70,7 +70,7 @@ def _rows_at_each_event(record: Record) -> list[tuple[Event, Ints]]:
 
 
 def summary(sample: Sample) -> Captioned:
-    record, basis = sample.record, sample.basis()
+    record, context = sample.record, sample.context()
     stage, live = record.first.stages[0], np.flatnonzero(record.weights)
     strata, weights = len(stage.parent), record.weights[live]
     unit = compose(record.first.unit_of_row(0), _rows_at_each_event(record)[0][1][live])
@@ -86,7 +86,7 @@ def summary(sample: Sample) -> Captioned:
     for name in ("min", "max"):
         extreme = pd.Series(weights).groupby(stratum).agg(name)
         table[f"{name}_weight"] = extreme.reindex(range(strata)).to_numpy()
-    table["df"] = basis.linearisation.degrees(live, stratum, strata).df.astype(int)
+    table["df"] = context.linearisation.degrees(live, stratum, strata).df.astype(int)
     index = pd.Index(["all"])
     if stage.labels.shape[1]:
         index = stage.labels.set_index(list(stage.labels)).index
@@ -98,7 +98,7 @@ def summary(sample: Sample) -> Captioned:
         notes.append(
             f"This table holds {sample.weighted_rows:,} of {record.weighted_rows:,} sampled rows."
         )
-    df = basis.degrees(live, None, 1).df[0]
+    df = context.degrees(live, None, 1).df[0]
     title = f"A sample of {plural(record.weighted_rows, 'row')}, with {df:,.0f} degrees of freedom"
     return captioned(pd.DataFrame(table, index), title, notes)
 

@@ -6,39 +6,39 @@ from pydesign._errors import plural
 from pydesign.design._post_cluster import PostCluster
 from pydesign.design._stage import Stage
 from pydesign.design._words import listed, post_cluster_words, stage_words
-from pydesign.sample._basis import Basis
+from pydesign.sample._context import EstimationContext
 from pydesign.sample._phases import KnownCount, Phase
 from pydesign.sample._record import Record
 from pydesign.sample._stages import Expansion, SampledStage, Stages
 from pydesign.variance._interface import VarianceWords
 
 
-def estimator_words(basis: Basis, linear: bool = True, weighting: bool = True) -> str:
+def estimator_words(context: EstimationContext, linear: bool = True, weighting: bool = True) -> str:
     """`linear` says whether the statistic is a total, and not a function of several."""
-    record, draws = basis.record, basis.linearisation.now.all_draws
+    record, draws = context.record, context.linearisation.now.all_draws
     stages = (drawn.terms.stage for drawn in draws if drawn.kind != "post-clusters")
     names = list(dict.fromkeys(stage.rule.estimator for stage in stages))
     text = " and ".join(names) + " estimator" + "s" * (len(names) > 1)
     if record.post_clusters is not None:
-        is_ratio = not linear or any(isinstance(event, KnownCount) for event in basis.history)
+        is_ratio = not linear or any(isinstance(event, KnownCount) for event in context.history)
         text += f", with Ghosh's {'ratio' if is_ratio else 'unbiased'} estimate from post-clusters"
     if record.steps and weighting:
         text += f", after {' and '.join(dict.fromkeys(s.words.split()[0] for s in record.steps))}"
     return text
 
 
-def variance_words(basis: Basis) -> VarianceWords:
-    words = basis.variance_estimator.words()
-    return words._replace(unbiased=words.unbiased and basis.record.weights_fit_stages)
+def variance_words(context: EstimationContext) -> VarianceWords:
+    words = context.variance_estimator.words()
+    return words._replace(unbiased=words.unbiased and context.record.weights_fit_stages)
 
 
-def method_words(basis: Basis, linear: bool, how: str = "") -> str:
+def method_words(context: EstimationContext, linear: bool, how: str = "") -> str:
     """`how` says how the statistic's variance was found, if not by linearising or replicating."""
-    formula, unbiased, caution = variance_words(basis)
-    how = how or ("" if linear or basis.record.replicates else "linearised")
+    formula, unbiased, caution = variance_words(context)
+    how = how or ("" if linear or context.record.replicates else "linearised")
     verdict = "exact, that is, unbiased" if unbiased and linear else "approximate"
     verdict = f"{how}, so {verdict}" if how else verdict
-    estimator = estimator_words(basis, linear)
+    estimator = estimator_words(context, linear)
     text = f"{estimator[0].upper()}{estimator[1:]}. Variance: {formula}; {verdict}."
     return f"{text} {caution}" if caution else text
 

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pydesign._arrays import Array, Bools, Floats, Ints
-from pydesign._errors import some, warn
+from pydesign._errors import format_labels, warn
 from pydesign.schemes._forms import Form, PairFunction, StageEstimator
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
 from pydesign.schemes._pairs import (
@@ -226,7 +226,7 @@ class Scheme(Traits):
         if variance is not None and variance not in self.variances:
             raise Refusal(
                 f"variance={variance!r} does not suit scheme {self.name!r}",
-                f"Choose from {some(self.variances)}.",
+                f"Choose from {format_labels(self.variances)}.",
             )
         chosen = variance or self._default_variance(draw)
         order = self._selection_order(draw)

@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from pydesign._errors import SurveyError, choose, some, whole
+from pydesign._errors import SurveyError, check_choice, check_integer, format_labels
 from pydesign.schemes._auxiliary import BUILT_ON_HT
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._forms import StageEstimator
 from pydesign.schemes._frame import Draw
-from pydesign.schemes._options import Options
+from pydesign.schemes._options import SchemeOptions
 from pydesign.schemes._variances import SUCCESSIVE
 from pydesign.schemes.balanced._cube import CubeScheme
 from pydesign.schemes.balanced._local_pivotal import LocalPivotalScheme
@@ -73,7 +73,7 @@ UNNAMED = Unnamed()
 
 
 @dataclass(frozen=True)
-class RandomGroups(Options):
+class RandomGroups(SchemeOptions):
     """Keep two of three random groups, `depth` times over, and draw within those left.
 
     Parameters
@@ -97,9 +97,9 @@ class RandomGroups(Options):
             suitable = [name for name, scheme in SCHEMES.items() if _can_be_inner(scheme)]
             raise SurveyError(
                 f"inner={self.inner!r} cannot run within random groups, which need a fixed n and "
-                f"no groups or columns of its own. Choose from {some(suitable, 30)}."
+                f"no groups or columns of its own. Choose from {format_labels(suitable, 30)}."
             )
-        if self.depth is not None and whole("depth", self.depth, 0) > 15:
+        if self.depth is not None and check_integer("depth", self.depth, 0) > 15:
             raise SurveyError(f"depth={self.depth} needs more units than any frame has.")
 
     def _scheme(self) -> Scheme:
@@ -113,11 +113,11 @@ def _can_be_inner(scheme: Scheme) -> bool:
 
 def scheme_of(choice: Any) -> Scheme:
     """The scheme that a name or an object of options stands for."""
-    if isinstance(choice, Options):
+    if isinstance(choice, SchemeOptions):
         return choice._scheme()
-    if isinstance(choice, type) and issubclass(choice, Options):
+    if isinstance(choice, type) and issubclass(choice, SchemeOptions):
         raise SurveyError(f"scheme is the class itself. Call it, as in {choice.__name__}(...).")
-    name = choose("scheme", choice, [*SCHEMES, *NEED_OPTIONS])
+    name = check_choice("scheme", choice, [*SCHEMES, *NEED_OPTIONS])
     if name in NEED_OPTIONS:
         raise SurveyError(
             f"Scheme {name!r} needs columns to work on. Write "
@@ -138,10 +138,10 @@ def default_scheme(*, sized: bool, counted: bool, variance: str | None = None) -
 def suitable_estimator(scheme: Scheme, estimator: str | None) -> str:
     if estimator is None:
         return scheme.estimators[0]
-    if choose("estimator", estimator, ESTIMATORS) not in scheme.estimators:
+    if check_choice("estimator", estimator, ESTIMATORS) not in scheme.estimators:
         raise SurveyError(
             f"estimator={estimator!r} does not suit {scheme.words}. Those that do: "
-            f"{some(scheme.estimators, 10)}."
+            f"{format_labels(scheme.estimators, 10)}."
         )
     return estimator
 
@@ -159,7 +159,7 @@ def rule_for(
 ) -> StageEstimator:
     name = suitable_estimator(scheme, estimator)
     if variance is not None:
-        choose("variance", variance, VARIANCES)
+        check_choice("variance", variance, VARIANCES)
     if name in BUILT_ON_HT:
         return BUILT_ON_HT[name](scheme, draw, scheme.rule(draw, "ht", variance), variance)
     return scheme.rule(draw, name, variance)

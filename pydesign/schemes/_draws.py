@@ -9,7 +9,7 @@ from pydesign._arrays import Floats, Ints, runs, starts
 from pydesign.schemes._frame import FrameArrays
 
 
-class Line:
+class SizeLine:
     """The frame's units laid end to end, each as long as its weight."""
 
     def __init__(self, frame: FrameArrays, weight: Floats) -> None:
@@ -32,7 +32,7 @@ def independent_draws(frame: FrameArrays, weight: Floats, n: Ints, rng: Generato
     """n draws with replacement in each stratum, in proportion to `weight`."""
     strata = np.repeat(np.arange(len(n)), n)
     # Shares, so that a stratum of small sizes loses no precision beside one of large sizes.
-    line = Line(frame, weight / frame.spread(frame.sums(weight)))
+    line = SizeLine(frame, weight / frame.spread(frame.sums(weight)))
     return line.locate(strata, rng.random(len(strata)))
 
 
@@ -44,7 +44,7 @@ def systematic_draw(frame: FrameArrays, pi: Floats, rng: Generator) -> Ints:
     strata = np.repeat(np.arange(len(frame.n)), frame.n)
     step = runs(np.zeros_like(frame.n), frame.n)
     fractions = (rng.random(len(frame.n))[strata] + step) / frame.n[strata]
-    return Line(frame, pi).locate(strata, fractions)
+    return SizeLine(frame, pi).locate(strata, fractions)
 
 
 def shuffle(frame: FrameArrays, rng: Generator) -> Ints:

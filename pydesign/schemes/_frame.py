@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from pydesign._arrays import Array, Bools, Floats, Ints, divide, equal_values, runs, starts, sums
-from pydesign._errors import SurveyError, some
+from pydesign._errors import SurveyError, format_labels
 from pydesign._progress import progress
 
 T = TypeVar("T")
@@ -24,7 +24,7 @@ class Refusal(SurveyError):
         self, problem: str, remedy: str, strata: Ints | None = None, units: Ints | None = None
     ) -> None:
         self.problem, self.remedy, self.strata, self.units = problem, remedy, strata, units
-        where = "" if units is None else f" (positions {some(units)})"
+        where = "" if units is None else f" (positions {format_labels(units)})"
         super().__init__(f"{problem}{where}. {remedy}")
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -13,14 +13,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pydesign._errors import SurveyError, is_number, show, some
+from pydesign._errors import SurveyError, format_label, format_labels, is_number
 
 if TYPE_CHECKING:
     from pydesign.schemes._base import Scheme
 
 
 @dataclass(frozen=True)
-class Options:
+class SchemeOptions:
     def _scheme(self) -> Scheme:
         raise NotImplementedError
 
@@ -99,11 +99,11 @@ def amounts_of(
     names = value.names if isinstance(value, ByStratum) else ()
     if is_series:
         if value.index.has_duplicates:
-            twice = some(value.index[value.index.duplicated()].unique())
+            twice = format_labels(value.index[value.index.duplicated()].unique())
             raise SurveyError(f"{argument} lists the strata {twice} twice. Give each one value.")
         names = tuple(value.index.names)
     checked = {
-        key: number_of(f"{argument} for stratum {show(key)}", number)
+        key: number_of(f"{argument} for stratum {format_label(key)}", number)
         for key, number in value.items()
     }
     return ByStratum(checked, names)

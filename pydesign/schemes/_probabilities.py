@@ -6,15 +6,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pydesign._arrays import Floats, pair_blocks
-from pydesign._errors import SurveyError, is_number, some, warn, whole
+from pydesign._errors import SurveyError, check_integer, format_labels, is_number, warn
 from pydesign._limits import MOST_JOINT_UNITS
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._catalogue import SCHEMES, scheme_of
 from pydesign.schemes._frame import FrameArrays, out_of_range
-from pydesign.schemes._options import Options
+from pydesign.schemes._options import SchemeOptions
 
 
-def _prepare(size: ArrayLike, n: float, scheme: str | Options) -> tuple[Scheme, FrameArrays]:
+def _prepare(size: ArrayLike, n: float, scheme: str | SchemeOptions) -> tuple[Scheme, FrameArrays]:
     chosen = scheme_of(scheme)
     try:
         sizes = np.asarray(size, dtype=float)
@@ -24,24 +24,28 @@ def _prepare(size: ArrayLike, n: float, scheme: str | Options) -> tuple[Scheme, 
         raise SurveyError(f"size must list one number for each unit; its shape is {sizes.shape}.")
     if len(bad := np.flatnonzero(~np.isfinite(sizes) | (sizes < 0))):
         raise SurveyError(
-            f"size is negative, missing or infinite at positions {some(bad)}. Mend those values."
+            f"size is negative, missing or infinite at positions {format_labels(bad)}. Mend those values."
         )
     if len(bad := out_of_range(sizes)):
-        raise SurveyError(f"size is too large or too small at positions {some(bad)}. Rescale it.")
+        raise SurveyError(
+            f"size is too large or too small at positions {format_labels(bad)}. Rescale it."
+        )
     expected = not chosen.fixed_size and is_number(n) and n > 0
-    frame = FrameArrays.single(sizes, n if expected else whole("n", n))
+    frame = FrameArrays.single(sizes, n if expected else check_integer("n", n))
     drawable = int(chosen.drawable(frame)[0])
     if n > chosen.most_draws(np.array(drawable)):
         raise SurveyError(f"n = {n} is more than the {drawable} units that can be drawn. Lower n.")
     if drawable < len(sizes):
-        warn(f"size is 0 at positions {some(np.flatnonzero(sizes == 0))}: they are never drawn.")
+        warn(
+            f"size is 0 at positions {format_labels(np.flatnonzero(sizes == 0))}: they are never drawn."
+        )
     chosen.check_first_stage(frame)
     chosen.check(frame)
     return chosen, frame
 
 
 def inclusion_probabilities(
-    size: ArrayLike, n: float, scheme: str | Options = "sampford"
+    size: ArrayLike, n: float, scheme: str | SchemeOptions = "sampford"
 ) -> Floats:
     """Each unit's chance of being in the sample.
 
@@ -69,7 +73,10 @@ def inclusion_probabilities(
 
 
 def joint_probabilities(
-    size: ArrayLike, n: float, scheme: str | Options = "sampford", units: ArrayLike | None = None
+    size: ArrayLike,
+    n: float,
+    scheme: str | SchemeOptions = "sampford",
+    units: ArrayLike | None = None,
 ) -> Floats:
     """Each pair's chance of being in the sample together.
 
@@ -146,7 +153,9 @@ def revised_sizes(size: ArrayLike, n: int, scheme: str) -> Floats:
     """
     if not scheme_of(scheme).revises_sizes:
         revising = [name for name, other in SCHEMES.items() if other.revises_sizes]
-        raise SurveyError(f"Scheme {scheme!r} has no revised sizes. Choose from {some(revising)}.")
+        raise SurveyError(
+            f"Scheme {scheme!r} has no revised sizes. Choose from {format_labels(revising)}."
+        )
     chosen, frame = _prepare(size, n, scheme)
     split = chosen.split(frame)
     frame.refuse_units(

@@ -49,7 +49,7 @@ class Coordinates(Request):
 
 
 @dataclass(frozen=True)
-class Totals(Request):
+class TotalsRequest(Request):
     """Gives such a matrix too, from numbers, sums over a unit's rows, or indicators of labels."""
 
     check_shape: Callable[[int, int], None]  # refuses a matrix before it is made

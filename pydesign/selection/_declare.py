@@ -14,13 +14,13 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats, Ints, divide, sums
-from pydesign._errors import SurveyError, some
+from pydesign._errors import SurveyError, format_labels
 from pydesign.columns._advice import refuse_line_of_totals, require_pandas
 from pydesign.columns._columns import Columns
 from pydesign.columns._references import is_formula, members
 from pydesign.columns._text import without_empty_rows
 from pydesign.design._survey import SurveyDesign, require_design
-from pydesign.sample._basis import are_shares
+from pydesign.sample._context import are_shares
 from pydesign.sample._record import Record, new_record
 from pydesign.sample._sample import attach, refuse_if_sample
 from pydesign.sample._stages import SampledStage, stage_weights
@@ -47,8 +47,8 @@ ZERO_OUTSIDE = (
 def design_from(design: Any, shorthand: dict[str, Any], labels: Any) -> SurveyDesign:
     if unknown := [name for name in shorthand if name not in _KEYWORDS]:
         raise SurveyError(
-            f"declare has no argument {some(unknown)}. It takes a SurveyDesign, or "
-            f"{some(_KEYWORDS, 12)}."
+            f"declare has no argument {format_labels(unknown)}. It takes a SurveyDesign, or "
+            f"{format_labels(_KEYWORDS, 12)}."
         )
     keywords = dict(shorthand)
     if not isinstance(keywords.pop("nest", True), bool | np.bool_):
@@ -60,7 +60,9 @@ def design_from(design: Any, shorthand: dict[str, Any], labels: Any) -> SurveyDe
         }
         return SurveyDesign(**given)
     if others := [name for name in keywords if name not in ("df", "inference")]:
-        raise SurveyError(f"Pass either a design or keywords. Move {some(others)} into the design.")
+        raise SurveyError(
+            f"Pass either a design or keywords. Move {format_labels(others)} into the design."
+        )
     design = require_design(design)
     return design._with(*design.stages, **keywords) if keywords else design
 
@@ -98,7 +100,9 @@ def _read_codes(columns: Columns, design: SurveyDesign, frame: Any) -> _Codes:
 
 def refuse_all_zero(weights: Floats, references: Any) -> None:
     if not weights.any():
-        raise SurveyError(f"Every weight in {some(members(references))} is 0. Check the column.")
+        raise SurveyError(
+            f"Every weight in {format_labels(members(references))} is 0. Check the column."
+        )
 
 
 def refuse_probabilities(weights: Floats, references: Any, largest: float, rows: float) -> None:
@@ -106,7 +110,7 @@ def refuse_probabilities(weights: Floats, references: Any, largest: float, rows:
     # Probabilities reach 1 where some units were certain, and a column of ones is no fault.
     if (largest < 1 or (largest == 1 and weights.sum() < 0.9 * rows)) and not are_shares(weights):
         raise SurveyError(
-            f"No weight in {some(members(references))} is above 1, as if they were "
+            f"No weight in {format_labels(members(references))} is above 1, as if they were "
             "probabilities. If they are, pass them as probs=. If they are weights, multiply the "
             "column so that it adds up to the population's size or to the number of rows."
         )

@@ -7,7 +7,7 @@ way the result is what `select` would have recorded, as far as that can be known
 from __future__ import annotations
 
 from pydesign._arrays import Floats, Ints
-from pydesign._errors import show
+from pydesign._errors import format_label
 from pydesign.columns._columns import Columns
 from pydesign.columns._references import members
 from pydesign.design._stage import Stage
@@ -52,6 +52,6 @@ def require_same_probs(codes: StageCodes, stated: Floats, implied: Floats, sourc
     """Refuse `probs` that differ from those which the frame or total_size implies."""
     codes.refuse_units(
         differ(stated, implied, 1e-3),
-        f"The probabilities in {show(codes.stage.probs)} are not those that the {source} gives",
+        f"The probabilities in {format_label(codes.stage.probs)} are not those that the {source} gives",
         f"Leave out probs or {source}.",
     )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Ints
-from pydesign._errors import SurveyError, plural, show, some, warn
+from pydesign._errors import SurveyError, format_label, format_labels, plural, warn
 from pydesign.columns._columns import Columns
 from pydesign.columns._keys import loosely
 from pydesign.columns._references import CompositeKey, members, name_of
@@ -43,7 +43,7 @@ def _parent_rows(sample: Sample, rows: Columns, on: list[Any]) -> Ints:
     keyed = StageCodes.read(parents, Stage(CompositeKey(on)), None)
     keyed.refuse_units(
         np.bincount(keyed.unit) > 1,
-        f"on={some([name_of(c) for c in on])} does not tell the sampled rows apart",
+        f"on={format_labels([name_of(c) for c in on])} does not tell the sampled rows apart",
         "Name all the columns that identify one sampled row.",
     )
     children, place = _with_a_key(rows, on)
@@ -80,8 +80,8 @@ def _refuse_miscoded(sample: Sample, rows: Columns, on: list[Any], parent_row: I
         if alike := [loose for loose in theirs if loose in ours]:
             new, old = (side[alike[0]] for side in (theirs, ours))
             raise SurveyError(
-                f"Some new rows match no sampled row on {some([name_of(c) for c in on])}, and yet "
-                f"look as if they should: they have {some(new)} where the sample has {some(old)}. "
+                f"Some new rows match no sampled row on {format_labels([name_of(c) for c in on])}, and yet "
+                f"look as if they should: they have {format_labels(new)} where the sample has {format_labels(old)}. "
                 "Code both tables in the same way. If they belong to no sampled row, drop them."
             )
 
@@ -95,7 +95,7 @@ def _refuse_other_design_labels(
     for label in (label for label in labels if label in named and rows.has(label)):
         if not same_values(sample.columns.series(label).take(parent_row), rows.series(label)):
             raise SurveyError(
-                f"The new rows have a column {show(label)} that differs from the sample's, where "
+                f"The new rows have a column {format_label(label)} that differs from the sample's, where "
                 "it names strata or units. Rename or drop it in the new rows."
             )
 
@@ -114,12 +114,12 @@ def expand(sample: Sample, table: Any, on: Any) -> pd.DataFrame:
         _refuse_miscoded(sample, rows, references, parent_row)
     if unmatched.all():
         raise SurveyError(
-            f"No new row matches a sampled row on {some(names)}. Check that both tables code "
+            f"No new row matches a sampled row on {format_labels(names)}. Check that both tables code "
             "those columns in the same way."
         )
     if unmatched.any():
         warn(
-            f"{plural(unmatched.sum(), 'new row')} matched no sampled row on {some(names)} "
+            f"{plural(unmatched.sum(), 'new row')} matched no sampled row on {format_labels(names)} "
             f"({rows.rows(unmatched)}), and the result leaves them out."
         )
         rows, parent_row = Columns(rows.data[~unmatched], rows.title), parent_row[~unmatched]
@@ -130,7 +130,7 @@ def expand(sample: Sample, table: Any, on: Any) -> pd.DataFrame:
     expansion = Expansion(words, parent, record.weights, record.weights[parent])
     record = record.changed(
         history=(*record.history, expansion),
-        replicates=record.replicates and expansion.redo(record.replicates),
+        replicates=record.replicates and expansion.apply_to_replicates(record.replicates),
         population_rows=None,
     )
     labels = [label for label in sample.data.columns if label not in (WEIGHT, *names)]

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from pydesign._arrays import Ints
-from pydesign._errors import show
+from pydesign._errors import format_label
 from pydesign.columns._references import members
 from pydesign.design._stage import size_parts
 from pydesign.sample._naming import explain
@@ -34,7 +34,7 @@ def _check_sizes(codes: StageCodes, stage_frame: StageFrame, units: Ints) -> Non
     if column is not None and codes.columns.has(column) and (kind == "column" or one_row):
         codes.refuse_units(
             differ(codes.by_unit(column, codes.columns.complete(column)), size, 1e-6),
-            f"The sample and the frame disagree on {show(column)}",
+            f"The sample and the frame disagree on {format_label(column)}",
             "Pass the frame that the sample was drawn from, or drop the column from the sample.",
         )
     with codes.naming():
@@ -49,7 +49,7 @@ def _number_groups(stage_frame: StageFrame, part: Subframe) -> Ints | None:
         groups.append(codes.by_unit(column, codes.columns.key(column).codes)[part.units])
         split.rest.refuse_units(
             split.of_rest(groups[-1]) < 0,
-            f"groups (column {show(column)}) is missing in the frame",
+            f"groups (column {format_label(column)}) is missing in the frame",
             "Give every unit its group.",
         )
     return stage_frame.scheme.number_groups(part.frame, groups) if groups else None

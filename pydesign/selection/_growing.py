@@ -21,13 +21,13 @@ from pydesign.sample._record import Record
 from pydesign.sample._sample import WEIGHT, attach
 from pydesign.sample._stages import SampledStage
 from pydesign.sample._weight_array import WeightDtype
-from pydesign.variance._history import Drawn, Moment
+from pydesign.variance._history import Drawn, SampleState
 from pydesign.variance._replicate_weights import ReplicateWeights
 from pydesign.variance._stages import LONELY_OPTIONS, NOTICEABLE_REACH
 
 
 def latest_draws(record: Record) -> list[Drawn]:
-    return Moment(record.history, record.design.lonely).all_draws
+    return SampleState(record.history, record.design.lonely).all_draws
 
 
 def warn_if_lonely(drawn: Drawn, stage: SampledStage, name: str) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Ints, first_members, renumber
-from pydesign._errors import SurveyError, some
+from pydesign._errors import SurveyError, format_labels
 from pydesign.columns._columns import Columns
 from pydesign.columns._keys import find
 from pydesign.columns._references import CompositeKey, members
@@ -75,7 +75,7 @@ def _by_index(ours: StageCodes, theirs: StageCodes, stages: Sequence[StageCodes]
             wrong |= differ(sample.complete(column), frame.complete(column)[found], 1e-6)
     if wrong.any():
         raise SurveyError(
-            f"Matched by index, the sample and the frame disagree on {some(checked)} in "
+            f"Matched by index, the sample and the frame disagree on {format_labels(checked)} in "
             f"{sample.rows(wrong)}. {_USE_IDS}"
         )
     return found

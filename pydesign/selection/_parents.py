@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints, first_members
-from pydesign._errors import SurveyError, some
+from pydesign._errors import SurveyError, format_labels
 from pydesign.columns._columns import Columns
 from pydesign.columns._references import CompositeKey, members
 from pydesign.design._stage import Stage
@@ -168,9 +168,9 @@ class SelectedUnits:
         if len(keyed.stratum) < self._in_sight and not repeats:
             lacking = [c for c in path if c not in shared]
             raise SurveyError(
-                f"The columns {some(shared)} do not tell the selected units apart. "
+                f"The columns {format_labels(shared)} do not tell the selected units apart. "
                 + (
-                    f"Add {some(lacking)} to the listing, and keep them in the sample."
+                    f"Add {format_labels(lacking)} to the listing, and keep them in the sample."
                     if lacking
                     else "Restore their values."
                 )

@@ -159,7 +159,7 @@ def _with_phase(record: Record, phase: Phase) -> Record:
                 "are known for all the rows in hand and whose units lie within first-stage units. "
                 "Declare the sample by its ids and strata, without replicates."
             )
-        return phase.redo(supplied)
+        return phase.apply_to_replicates(supplied)
 
     return carry_replicates(record.changed(history=(*record.history, phase)), phase.before, hand_on)
 

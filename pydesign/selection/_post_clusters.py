@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.random import Generator
 
 from pydesign._arrays import Floats, Ints, runs, starts
-from pydesign._errors import SurveyError, show, warn
+from pydesign._errors import SurveyError, format_label, warn
 from pydesign._limits import MOST_POST_CLUSTERS
 from pydesign.columns._columns import Columns
 from pydesign.columns._references import members
@@ -22,7 +22,7 @@ from pydesign.schemes._catalogue import scheme_of
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
 from pydesign.selection._growing import latest_draws, warn_if_lonely
 from pydesign.selection._stage_codes import StageCodes
-from pydesign.variance._history import Event, Moment
+from pydesign.variance._history import Event, SampleState
 from pydesign.variance._influence import Influence, InfluenceColumns
 from pydesign.variance._linearisation import Linearisation
 
@@ -37,7 +37,7 @@ def group_frame(stage: PostCluster, rows: Floats, met: Ints) -> tuple[FrameArray
         if stage.population < met.max():
             raise SurveyError(
                 f"The PostCluster's population is {stage.population:,} groups, but {met.max():,} "
-                f"appear in {show(stage.ids)}. Give the number of groups in the whole population."
+                f"appear in {format_label(stage.ids)}. Give the number of groups in the whole population."
             )
         if stage.population > MOST_POST_CLUSTERS:
             raise SurveyError(
@@ -70,7 +70,7 @@ def _declared_picks(stage: PostCluster, codes: StageCodes, frame: FrameArrays) -
     column = members(stage.hits)[0]
     n = int(frame.n[0])
     hits = codes.by_unit(column, codes.columns.counts(column, 0), "hits belong to groups.")
-    drawn, name = np.flatnonzero(hits), f"hits (column {show(column)})"
+    drawn, name = np.flatnonzero(hits), f"hits (column {format_label(column)})"
     if not scheme.counts_hits:
         problem = f"{name} is above 1, and the scheme draws without replacement"
         codes.refuse_units(hits > 1, problem, "Pass scheme='with_replacement' if it did not.")
@@ -104,7 +104,7 @@ def _known_count(record: Record) -> float | None:
             return None
     count = Influence([InfluenceColumns(np.ones(len(weights)))], np.ones(1))
     try:
-        variance = Linearisation(Moment(record.history, record.design.lonely)).variances(count)
+        variance = Linearisation(SampleState(record.history, record.design.lonely)).variances(count)
     except SurveyError:
         return None
     total = float(weights.sum())

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Array, Floats, Ints
-from pydesign._errors import show, some, warn
+from pydesign._errors import format_label, format_labels, warn
 from pydesign.columns._columns import Columns, name_of
 from pydesign.columns._references import Expression, crossed
 from pydesign.design._stage import size_parts
-from pydesign.schemes._requests import RandomNumbers, Request, SortKeys, Start, Totals
+from pydesign.schemes._requests import RandomNumbers, Request, SortKeys, Start, TotalsRequest
 from pydesign.schemes.groups._rao_hartley_cochran import number_within
 from pydesign.schemes.ordered._sorting import sorted_places
 from pydesign.selection._stage_codes import StageCodes
@@ -45,7 +45,7 @@ def _ranks(codes: StageCodes, reference: Any) -> Ints:
         rank = columns.key(reference).codes
     if (missing := rank < 0).any():
         warn(
-            f"The sort column {show(name_of(reference))} is missing in {columns.rows(missing)}. "
+            f"The sort column {format_label(name_of(reference))} is missing in {columns.rows(missing)}. "
             "A missing value is sorted as the greatest."
         )
         rank = np.where(missing, rank.max() + 1, rank)
@@ -57,7 +57,7 @@ def _places(codes: StageCodes, request: SortKeys, in_sample: bool) -> Ints:
     ranks = [_ranks(codes, reference) for reference in references]
     if in_sample and pd.DataFrame(np.column_stack([codes.stratum, *ranks])).duplicated().any():
         warn(
-            f"Some sampled units tie on {some([name_of(r) for r in references])}, and are taken to "
+            f"Some sampled units tie on {format_labels([name_of(r) for r in references])}, and are taken to "
             "have been selected in the order of their rows. If they were not, pass frame= to "
             "declare, or name a column that holds the order in Stage(draw=...)."
         )
@@ -99,7 +99,7 @@ def _label_numbers(codes: StageCodes, reference: Any) -> Ints | None:
     return number_within(codes.stratum, codes.by_unit(reference, key.codes))[0]
 
 
-def _totals(codes: StageCodes, request: Totals) -> Floats:
+def _totals(codes: StageCodes, request: TotalsRequest) -> Floats:
     references = _references(codes.columns, request)
     labels = [_label_numbers(codes, reference) for reference in references]
     width = sum(1 if numbers is None else int(numbers.max()) + 1 for numbers in labels)
@@ -119,7 +119,7 @@ def _by_unit(codes: StageCodes, request: Request, in_sample: bool) -> Array:
         return _places(codes, request, in_sample)
     if isinstance(request, RandomNumbers):
         return _random_numbers(codes, request)
-    if isinstance(request, Totals):
+    if isinstance(request, TotalsRequest):
         return _totals(codes, request)
     return _coordinates(codes, request)
 

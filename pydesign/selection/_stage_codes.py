@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Array, Bools, Floats, Ints, first_members, group_order
-from pydesign._errors import SurveyError, plural, show, some
+from pydesign._errors import SurveyError, format_label, format_labels, plural
 from pydesign.columns._columns import Columns, name_of
 from pydesign.columns._keys import Key, find_tuples, nest, refuse_twins
 from pydesign.columns._references import CompositeKey, members
@@ -137,7 +137,9 @@ class StageCodes:
         problem = refusal.problem
         for argument in ("size", "draw", "groups"):
             given = [name_of(reference) for reference in members(getattr(self.stage, argument))]
-            problem = problem.replace(f"`{argument}`", f"{argument} ({some(given) or 'not given'})")
+            problem = problem.replace(
+                f"`{argument}`", f"{argument} ({format_labels(given) or 'not given'})"
+            )
         if refusal.units is None:
             return explain(self.labels, Refusal(problem, refusal.remedy, refusal.strata))
         return SurveyError(f"{problem} ({self.name_units(refusal.units)}). {refusal.remedy}")
@@ -166,7 +168,7 @@ class StageCodes:
 
     def by_unit(self, reference: Any, by_row: Array, remedy: str = "Give each one value.") -> Array:
         if self.row_unit is not None:
-            problem = f"Column {show(name_of(reference))} varies within a unit"
+            problem = f"Column {format_label(name_of(reference))} varies within a unit"
             self.refuse_units(self.varies(by_row), problem, remedy)
         return self.of_units(by_row)
 
@@ -191,7 +193,7 @@ class StageCodes:
         varies[self.row_stratum[differ(by_row, values[self.row_stratum])]] = True
         self.refuse(
             varies,
-            f"Column {show(name_of(reference))} gives {argument}, and varies within a stratum",
+            f"Column {format_label(name_of(reference))} gives {argument}, and varies within a stratum",
             f"Give each stratum one value{remedy}.",
         )
         return values
@@ -202,7 +204,7 @@ class StageCodes:
         if not 0 < depth <= labels.shape[1] or any(len(key) != depth for key in keys):
             raise SurveyError(
                 f"{argument} is given by stratum, but its keys do not fit the stage's strata "
-                f"({some(list(labels)) or 'there are none'}). Pass a number, or set strata."
+                f"({format_labels(list(labels)) or 'there are none'}). Pass a number, or set strata."
             )
         by_name = amounts.names and all(name in labels for name in amounts.names)
         names = list(amounts.names) if by_name else list(labels)[-depth:]
@@ -221,7 +223,7 @@ class StageCodes:
         if strata and self.stage._scheme(counted=True).fixed_size:
             raise SurveyError(
                 f"{argument} lists {plural(len(strata), 'stratum', 'strata')} with no rows in the "
-                f"{self.columns.title} ({some(strata)}), which every estimate would leave out. "
+                f"{self.columns.title} ({format_labels(strata)}), which every estimate would leave out. "
                 "Restore the rows, or join each such stratum to another. To estimate for the "
                 "other strata alone, drop the entry."
             )

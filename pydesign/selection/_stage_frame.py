@@ -15,7 +15,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pydesign._arrays import Bools, Floats, Ints, group_order, runs, starts
-from pydesign._errors import SurveyError, show, warn
+from pydesign._errors import SurveyError, format_label, warn
 from pydesign.columns._advice import refuse_line_of_totals
 from pydesign.columns._columns import Columns
 from pydesign.design._stage import Stage
@@ -157,7 +157,9 @@ def _planned_n(codes: StageCodes, scheme: Scheme, frame: FrameArrays) -> tuple[F
     if stage.size is None and stage.probs is not None:
         if not stage._has_n:
             n = scheme.as_sample_size(frame.total)
-        problem = f"The probabilities in {show(stage.probs)} do not add up to a sample size n"
+        problem = (
+            f"The probabilities in {format_label(stage.probs)} do not add up to a sample size n"
+        )
         codes.refuse(differ(frame.total, n, 1e-6), problem, "Pass the column as size, with n.")
     return n, whole
 
@@ -176,7 +178,7 @@ def _check_stated_totals(codes: StageCodes, frame: FrameArrays, n: Floats) -> No
     if stage.total_size is not None:
         codes.refuse(
             differ(codes.by_stratum("total_size", stage.total_size), frame.total, 1e-6),
-            f"The stage's total_size is not the frame's total of {show(stage.size)}",
+            f"The stage's total_size is not the frame's total of {format_label(stage.size)}",
             "Leave total_size out, or pass the whole frame.",
         )
 
@@ -187,7 +189,7 @@ def _check_undrawable(
     if (scheme.drawable(frame) == frame.count).all():
         return
     message = (
-        f"The size {show(codes.stage.size)} is 0 in the {codes.columns.title} for "
+        f"The size {format_label(codes.stage.size)} is 0 in the {codes.columns.title} for "
         f"{codes.name_units(np.flatnonzero(frame.size == 0))}. Such a unit is never drawn, so "
         "every estimate leaves it out. Give it a small positive size, or drop its rows if it is "
         "outside the population."

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from pydesign._arrays import Array, Bools, Floats
-from pydesign._errors import SurveyError, show
+from pydesign._errors import SurveyError, format_label
 from pydesign.design._stage import size_parts
 from pydesign.sample._stages import SampledStage
 from pydesign.schemes._base import Scheme
@@ -41,7 +41,7 @@ def _stated_scheme(codes: StageCodes) -> Scheme:
 
 def _stated_population(codes: StageCodes, scheme: Scheme, draw: Draw, n: Array) -> Floats:
     population, given = read_population(codes, n), codes.stage.population
-    source = show(given) if isinstance(given, str) else "population"
+    source = format_label(given) if isinstance(given, str) else "population"
     codes.refuse(
         (population < codes.count * (1 - 1e-9)) & scheme.lists_units_once(draw.hits),
         f"The population given by {source} is smaller than the sample",
@@ -55,7 +55,7 @@ def _with_total_size(codes: StageCodes, scheme: Scheme, draw: Draw) -> Draw:
     stage = codes.stage
     if size_parts(stage.size, codes.columns.data.columns)[0] != "column":
         raise SurveyError(
-            f"With total_size and no frame, size={show(stage.size)} would count only the sampled "
+            f"With total_size and no frame, size={format_label(stage.size)} would count only the sampled "
             "rows. Put each unit's size in a column, and name that."
         )
     size, total = read_sizes(codes), codes.by_stratum("total_size", stage.total_size)

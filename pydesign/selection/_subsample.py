@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.random import Generator
 
 from pydesign._arrays import Floats, Ints, first_members
-from pydesign._errors import SurveyError, choose, generator, show, some, warn
+from pydesign._errors import SurveyError, check_choice, format_label, format_labels, generator, warn
 from pydesign.columns._columns import Columns
 from pydesign.columns._references import members, name_of
 from pydesign.design._post_cluster import PostCluster
@@ -49,7 +49,7 @@ def subsample(
     sample: Sample, stage: Any, listing: Any, keep: Any, empty: str, rng: Any
 ) -> pd.DataFrame:
     rng = generator(rng)
-    choose("empty", empty, ("raise", "zero"))
+    check_choice("empty", empty, ("raise", "zero"))
     if not isinstance(stage, Stage | PostCluster):
         raise SurveyError(f"subsample takes one Stage or PostCluster, not {stage!r:.60}.")
     if sample.record.post_clusters is not None:
@@ -72,7 +72,7 @@ def _add_post_clusters(units: SelectedUnits, stage: PostCluster, rng: Generator)
     rows = units.columns.data.take(in_hand)
     rows, record = draw_post_clusters(record, stage, rows, units.position[in_hand], rng)
     return attach_taken(
-        rows, carry_replicates(record, units.record.weights, record.history[-1].redo)
+        rows, carry_replicates(record, units.record.weights, record.history[-1].apply_to_replicates)
     )
 
 
@@ -110,7 +110,7 @@ def _warn_if_skipping_a_level(units: SelectedUnits, stage: Stage, listing: Colum
     # A listing of the expanded rows themselves, with what was measured on them, skips nothing.
     if len(listing) > len(units.columns) and not all(map(units.share, shared)):
         warn(
-            f"This stage draws within each unit of {some(members(units.ids))}, and not within each "
+            f"This stage draws within each unit of {format_labels(members(units.ids))}, and not within each "
             "of the rows that expand put under them. To draw within each of those, add them with "
             "subsample(Stage(ids, n='all'), listing) in place of expand."
         )
@@ -126,7 +126,7 @@ def _kept_labels(units: SelectedUnits, keep: Any) -> list[Any]:
     for label in labels:
         if not units.share(columns.series(label)):
             raise SurveyError(
-                f"keep names {show(label)}, which varies within a selected unit. Keep only columns "
+                f"keep names {format_label(label)}, which varies within a selected unit. Keep only columns "
                 "that describe whole units."
             )
     return [label for label in labels if label != WEIGHT]

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from pydesign._arrays import Floats
-from pydesign._errors import SurveyError, plural, some
+from pydesign._errors import SurveyError, format_labels, plural
 from pydesign.columns._columns import Columns
 from pydesign.columns._references import members
 from pydesign.design._replicates import Replicates, default_scale, replicate_words
 from pydesign.design._survey import SurveyDesign
 from pydesign.selection._supplied_checks import Excerpt, check_labels, check_values
-from pydesign.variance._replicate_weights import Factor, ReplicateWeights
+from pydesign.variance._replicate_weights import ReplicateWeights, WeightFactor
 
 _ROWS_AT_ONCE = 2048
 
@@ -29,10 +29,12 @@ def replicate_labels(design: SurveyDesign, available: Any) -> list[Any]:
     if len(labels) < 2:
         raise SurveyError(
             f"The replicate columns {wanted!r} match {plural(len(labels), 'column')}, and at least "
-            f"2 are needed. A pattern must match the whole label; there are {some(available, 12)}."
+            f"2 are needed. A pattern must match the whole label; there are {format_labels(available, 12)}."
         )
     if both := [label for label in members(design.weights) if label in labels]:
-        raise SurveyError(f"The replicate columns include the weights {some(both)}. Leave it out.")
+        raise SurveyError(
+            f"The replicate columns include the weights {format_labels(both)}. Leave it out."
+        )
     if design.replicates.check:
         used = {*labels, *members(design.weights)}
         check_labels(design.replicates, labels, (c for c in available if c not in used))
@@ -58,7 +60,9 @@ def describe(spec: Replicates, labels: Any, matrix: Floats, excerpt: Excerpt) ->
     if spec.check:
         check_values(spec, labels, excerpt)
     words = replicate_words(spec.method, spec.fay)
-    return ReplicateWeights((Factor(matrix),), scale * np.ones(count), words, center=spec.center)
+    return ReplicateWeights(
+        (WeightFactor(matrix),), scale * np.ones(count), words, center=spec.center
+    )
 
 
 def read_replicates(columns: Columns, design: SurveyDesign, weights: Floats) -> ReplicateWeights:

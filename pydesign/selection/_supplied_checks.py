@@ -19,7 +19,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from pydesign._arrays import Bools, Floats, divide
-from pydesign._errors import SurveyError, some
+from pydesign._errors import SurveyError, format_labels
 from pydesign.design._replicates import Replicates, default_scale
 
 _ROWS_EXAMINED = 4000
@@ -78,18 +78,18 @@ def check_labels(spec: Replicates, labels: Sequence[Hashable], others: Iterable[
     if left_out := _left_out(taken, _families(others)):
         how = "pattern does not match" if isinstance(spec.columns, str) else "list leaves out"
         raise _refusal(
-            f"The replicates' {how} the columns {some(left_out)}, which are numbered like the "
+            f"The replicates' {how} the columns {format_labels(left_out)}, which are numbered like the "
             f"{len(labels)} that it takes. Standard errors need every replicate, so take those "
             "too. If they are something else, rename or drop them."
         )
     if len(sets) > 1:
         raise _refusal(
-            f"The replicate columns are several numbered sets, {some(sorted(sets))}. Take only "
+            f"The replicate columns are several numbered sets, {format_labels(sorted(sets))}. Take only "
             "the set that goes with the weights."
         )
     if spec.method != "bootstrap" and spec.scale is None and (gaps := _gaps(taken)):
         raise _refusal(
-            f"The replicate columns' numbers skip {some(gaps)}. Standard errors need every "
+            f"The replicate columns' numbers skip {format_labels(gaps)}. Standard errors need every "
             "replicate: read those columns too, or pass scale= if there never were such."
         )
 
@@ -222,7 +222,7 @@ class _Supplied:
         if not (strays := list(compress(self.labels, small | large))):
             return None
         return (
-            f"The replicate columns {some(strays)} add up to far from the weights' sum. Check "
+            f"The replicate columns {format_labels(strays)} add up to far from the weights' sum. Check "
             "that they are replicates."
         )
 
@@ -271,7 +271,7 @@ class _Supplied:
         if harmless or not copies:
             return None
         return (
-            f"The replicate column {some(copies[:1])} is a copy of the weights. "
+            f"The replicate column {format_labels(copies[:1])} is a copy of the weights. "
             "Counted as a replicate, it changes every standard error: leave it out."
         )
 

@@ -18,16 +18,16 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Array
-from pydesign._errors import optional
+from pydesign._errors import import_extra
 
-Recipe = dict[str, Any]
+ColumnRecipe = dict[str, Any]
 _MISSING = (None, np.nan, pd.NA, pd.NaT)
 _SCALARS = (str, bytes, int, float, decimal.Decimal, np.integer, np.floating, np.bool_, pd.Interval)
 
 
 def arrow_errors() -> tuple[type[Exception], ...]:
     """What pyarrow raises for values that it cannot hold."""
-    return optional("pyarrow", "io").ArrowException, TypeError, ValueError, OverflowError
+    return import_extra("pyarrow", "io").ArrowException, TypeError, ValueError, OverflowError
 
 
 def _is_dictionary(values: pd.Series) -> bool:
@@ -90,17 +90,17 @@ def _same(values: pd.Series, rebuilt: pd.Series) -> bool:
 
 def _as_parquet(column: Any) -> Array:
     buffer = io.BytesIO()
-    table = optional("pyarrow", "io").table({"values": column})
-    optional("pyarrow.parquet", "io").write_table(table, buffer)
+    table = import_extra("pyarrow", "io").table({"values": column})
+    import_extra("pyarrow.parquet", "io").write_table(table, buffer)
     return np.frombuffer(buffer.getvalue(), dtype=np.uint8)
 
 
 def _from_parquet(content: Array) -> Any:
-    reader = optional("pyarrow.parquet", "io").ParquetFile(io.BytesIO(content.tobytes()))
+    reader = import_extra("pyarrow.parquet", "io").ParquetFile(io.BytesIO(content.tobytes()))
     return reader.read(use_threads=False).column(0)
 
 
-def _missing_kinds(values: pd.Series) -> Recipe:
+def _missing_kinds(values: pd.Series) -> ColumnRecipe:
     """Arrow has one missing value, and a column of objects has four."""
     places = np.flatnonzero(values.isna().to_numpy())
     kinds = [
@@ -111,17 +111,17 @@ def _missing_kinds(values: pd.Series) -> Recipe:
 
 
 def _schema_of(dtype: Any) -> Array:
-    schema = optional("pyarrow", "io").schema({"values": dtype.pyarrow_dtype})
+    schema = import_extra("pyarrow", "io").schema({"values": dtype.pyarrow_dtype})
     return np.frombuffer(schema.serialize(), dtype=np.uint8)
 
 
 def _cast(column: Any, schema: Array) -> Any:
-    arrow = optional("pyarrow", "io")
+    arrow = import_extra("pyarrow", "io")
     wanted = arrow.ipc.read_schema(arrow.py_buffer(schema.tobytes())).field(0).type
     return pd.arrays.ArrowExtensionArray(column.cast(wanted))
 
 
-def _candidates(values: pd.Series) -> Iterator[Recipe]:
+def _candidates(values: pd.Series) -> Iterator[ColumnRecipe]:
     dtype = values.dtype
     if isinstance(dtype, np.dtype) and dtype.kind == "O":
         missing = _missing_kinds(values)
@@ -147,7 +147,7 @@ def _is_safe(values: pd.Series) -> bool:
     return isinstance(values.dtype, pd.StringDtype)
 
 
-def _listed(values: pd.Series) -> Recipe:
+def _listed(values: pd.Series) -> ColumnRecipe:
     """The last resort: each value goes in the design's own encoding."""
     if values.dtype != object or not all(map(is_plain, values.dropna())):
         raise ValueError("Parquet would not give its values back unchanged")
@@ -157,10 +157,10 @@ def _listed(values: pd.Series) -> Recipe:
 
 
 def _as_arrow(values: pd.Series) -> Any:
-    return optional("pyarrow", "io").array(for_any_reader(values), from_pandas=True)
+    return import_extra("pyarrow", "io").array(for_any_reader(values), from_pandas=True)
 
 
-def recipe_for(values: pd.Series) -> Recipe:
+def recipe_for(values: pd.Series) -> ColumnRecipe:
     """How to rebuild these values from their Arrow column, once it has been through Parquet."""
     column = _as_arrow(values)
     if _is_dictionary(values):
@@ -184,7 +184,7 @@ def recipe_for(values: pd.Series) -> Recipe:
     return _listed(values)
 
 
-def whole_recipe(values: pd.Series) -> Recipe:
+def whole_recipe(values: pd.Series) -> ColumnRecipe:
     """A recipe that also holds the values, for labels that are no column of the table."""
     try:
         return {**recipe_for(values), "parquet": _as_parquet(_as_arrow(values))}
@@ -192,7 +192,7 @@ def whole_recipe(values: pd.Series) -> Recipe:
         return _listed(values)
 
 
-def _objects(recipe: Recipe, column: Any) -> Array:
+def _objects(recipe: ColumnRecipe, column: Any) -> Array:
     if recipe["kind"] == "objects":
         values = np.array(column.to_numpy(), dtype=object)
     else:
@@ -202,7 +202,7 @@ def _objects(recipe: Recipe, column: Any) -> Array:
     return values
 
 
-def _text_dtype(recipe: Recipe) -> Any:
+def _text_dtype(recipe: ColumnRecipe) -> Any:
     storage: Any = recipe["storage"] if recipe["storage"] == "python" else "pyarrow"
     if recipe["nullable"]:
         return pd.StringDtype(storage)
@@ -212,7 +212,7 @@ def _text_dtype(recipe: Recipe) -> Any:
         return None
 
 
-def _from_arrow(recipe: Recipe, column: Any) -> Any:
+def _from_arrow(recipe: ColumnRecipe, column: Any) -> Any:
     kind = recipe["kind"]
     if kind == "numpy":
         return np.array(column.to_numpy(), dtype=recipe["dtype"])
@@ -226,7 +226,7 @@ def _from_arrow(recipe: Recipe, column: Any) -> Any:
     return column.to_pandas().to_numpy() if dtype is None else dtype.__from_arrow__(column)
 
 
-def rebuilt(recipe: Recipe, column: Any = None) -> pd.Series:
+def rebuilt(recipe: ColumnRecipe, column: Any = None) -> pd.Series:
     """The values that a recipe was made for."""
     if "parquet" in recipe:
         column = _from_parquet(recipe["parquet"])
@@ -234,7 +234,7 @@ def rebuilt(recipe: Recipe, column: Any = None) -> pd.Series:
         categories = as_index(rebuilt(recipe["categories"]))
         values: Any = pd.Categorical.from_codes(recipe["codes"], categories, recipe["ordered"])
         if "schema" in recipe:
-            values = _cast(optional("pyarrow", "io").array(values), recipe["schema"])
+            values = _cast(import_extra("pyarrow", "io").array(values), recipe["schema"])
     elif "markers" in recipe:
         values = _objects(recipe, column)
     else:

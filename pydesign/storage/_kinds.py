@@ -46,7 +46,7 @@ from pydesign.schemes._frame import Draw, FrameArrays
 from pydesign.schemes._options import ByStratum
 from pydesign.storage._payload import Entry, with_entries
 from pydesign.variance._regression import Regressors
-from pydesign.variance._replicate_weights import Factor, Recipe, ReplicateWeights
+from pydesign.variance._replicate_weights import ReplicateRecipe, ReplicateWeights, WeightFactor
 from pydesign.weighting._adjustment import Adjustment
 from pydesign.weighting._calibration import Calibration
 from pydesign.weighting._response import Response
@@ -160,8 +160,8 @@ KINDS = (
         ReplicateWeights,
         "factors coefficients description base center recipe most_df shrunk_by",
     ),
-    Kind("factor", Factor, "matrix group"),
-    Kind("recipe", Recipe, "method n fay seed"),
+    Kind("factor", WeightFactor, "matrix group"),
+    Kind("recipe", ReplicateRecipe, "method n fay seed"),
 )
 _BY_CLASS = {kind.stands_for: kind for kind in KINDS}
 _BY_NAME = {kind.name: kind for kind in KINDS}

@@ -19,7 +19,7 @@ from typing import Any, BinaryIO
 
 import pandas as pd
 
-from pydesign._errors import SurveyError, checked_flag, optional, show
+from pydesign._errors import SurveyError, check_flag, format_label, import_extra
 from pydesign._files import as_path, reading, replacing
 from pydesign._types import FilePath
 from pydesign.sample._confinement import confined, require_errors, without_unused_ids
@@ -60,7 +60,7 @@ def _digest(file: BinaryIO, stop: int, footer: bytes) -> bytes:
 
 def save(sample: Sample, path: FilePath, full: bool) -> None:
     target, data, record = as_path(path), detach(sample.data), sample.record
-    if not checked_flag("full", full):
+    if not check_flag("full", full):
         data = without_unused_ids(data, record, sample.position)
         record = require_errors(confined(record, sample.position), _KEEP_ALL)
     table, layout = to_arrow(data)
@@ -69,7 +69,7 @@ def save(sample: Sample, path: FilePath, full: bool) -> None:
     header = json.dumps({"version": VERSION, "bytes": len(payload)})
     table = table.replace_schema_metadata({**table.schema.metadata, _KEY: header})
     with replacing(target) as file:
-        optional("pyarrow.parquet", "io").write_table(table, file, write_page_checksum=True)
+        import_extra("pyarrow.parquet", "io").write_table(table, file, write_page_checksum=True)
         start = file.seek(_footer_start(file))
         footer = file.read()
         file.seek(start)
@@ -123,7 +123,9 @@ def _payload(file: BinaryIO, header: dict[str, Any], sealed: bool, name: str) ->
 
 def _read(file: BinaryIO, name: str) -> pd.DataFrame:
     sealed = _is_sealed(file, name)
-    reader = optional("pyarrow.parquet", "io").ParquetFile(file, page_checksum_verification=True)
+    reader = import_extra("pyarrow.parquet", "io").ParquetFile(
+        file, page_checksum_verification=True
+    )
     header = _header(reader.metadata.metadata, name)
     payload = _payload(file, header, sealed, name)
     content = objects_of(decode(payload), header["version"])
@@ -155,8 +157,8 @@ def load(path: FilePath) -> pd.DataFrame:
     True
     """
     source = as_path(path)
-    name = show(str(source))
-    damage = (optional("pyarrow", "io").ArrowException, zipfile.BadZipFile, zlib.error, OSError)
+    name = format_label(str(source))
+    damage = (import_extra("pyarrow", "io").ArrowException, zipfile.BadZipFile, zlib.error, OSError)
     with reading(source) as file:
         try:
             return _read(file, name)

@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pydesign._errors import SurveyError, optional, show, some, warn
+from pydesign._errors import SurveyError, format_label, format_labels, import_extra, warn
 from pydesign.storage._arrow_columns import (
-    Recipe,
+    ColumnRecipe,
     arrow_errors,
     as_index,
     for_any_reader,
@@ -27,7 +27,7 @@ from pydesign.storage._arrow_columns import (
     whole_recipe,
 )
 
-Layout = dict[str, Any]
+TableLayout = dict[str, Any]
 
 
 def _levels(index: pd.Index) -> list[pd.Series]:
@@ -38,10 +38,12 @@ def _levels(index: pd.Index) -> list[pd.Series]:
     return [pd.Series(level.array, dtype=level.dtype) for level in levels]
 
 
-def _axis_layout(index: pd.Index, recipes: list[Recipe]) -> Layout:
+def _axis_layout(index: pd.Index, recipes: list[ColumnRecipe]) -> TableLayout:
     if not is_plain(list(index.names)):
-        raise SurveyError(f"The names {some(index.names)} cannot be saved. Turn them into text.")
-    layout: Layout = {"names": list(index.names), "levels": recipes}
+        raise SurveyError(
+            f"The names {format_labels(index.names)} cannot be saved. Turn them into text."
+        )
+    layout: TableLayout = {"names": list(index.names), "levels": recipes}
     if isinstance(index, pd.RangeIndex):
         layout["range"] = (index.start, index.stop, index.step)
     elif isinstance(index, pd.MultiIndex):
@@ -51,7 +53,7 @@ def _axis_layout(index: pd.Index, recipes: list[Recipe]) -> Layout:
     return layout
 
 
-def _axis(layout: Layout, levels: list[pd.Series]) -> pd.Index:
+def _axis(layout: TableLayout, levels: list[pd.Series]) -> pd.Index:
     if "range" in layout:
         start, stop, step = layout["range"]
         return pd.RangeIndex(start, stop, step, name=layout["names"][0])
@@ -65,12 +67,12 @@ def _axis(layout: Layout, levels: list[pd.Series]) -> pd.Index:
     return index
 
 
-def _whole_axis_layout(index: pd.Index) -> Layout:
+def _whole_axis_layout(index: pd.Index) -> TableLayout:
     """A layout that also holds the labels."""
     return _axis_layout(index, [whole_recipe(level) for level in _levels(index)])
 
 
-def _whole_axis(layout: Layout) -> pd.Index:
+def _whole_axis(layout: TableLayout) -> pd.Index:
     return _axis(layout, [rebuilt(recipe) for recipe in layout["levels"]])
 
 
@@ -88,7 +90,7 @@ def _arrow_table(data: pd.DataFrame) -> Any:
     names = pd.Index([str(label) for label in data.columns], dtype=object)
     if names.has_duplicates:
         raise SurveyError(
-            f"Columns named {some(names[names.duplicated()])} occur twice. Rename them to save."
+            f"Columns named {format_labels(names[names.duplicated()])} occur twice. Rename them to save."
         )
     columns = [for_any_reader(column).reset_index(drop=True) for _, column in data.items()]
     plain = pd.DataFrame(dict(zip(names, columns, strict=True)), copy=False)
@@ -98,7 +100,9 @@ def _arrow_table(data: pd.DataFrame) -> Any:
     else:
         plain.index = levels[0] if levels else data.index.copy()
     plain.index.names = [None if name is None else str(name) for name in data.index.names]
-    table = optional("pyarrow", "io").Table.from_pandas(plain, preserve_index=bool(levels) or None)
+    table = import_extra("pyarrow", "io").Table.from_pandas(
+        plain, preserve_index=bool(levels) or None
+    )
     return _with_readable_types(table)
 
 
@@ -114,9 +118,9 @@ def _refusing(part: str) -> Iterator[None]:
         ) from None
 
 
-def to_arrow(data: pd.DataFrame) -> tuple[Any, Layout]:
+def to_arrow(data: pd.DataFrame) -> tuple[Any, TableLayout]:
     """The table and its layout. What would not come back unchanged is refused."""
-    parts = [(f"Column {show(label)}", column) for label, column in data.items()]
+    parts = [(f"Column {format_label(label)}", column) for label, column in data.items()]
     parts += [("The index", level) for level in _levels(data.index)]
     recipes = []
     for part, values in parts:
@@ -128,7 +132,7 @@ def to_arrow(data: pd.DataFrame) -> tuple[Any, Layout]:
         table = _arrow_table(data)
     attrs = {name: value for name, value in data.attrs.items() if is_plain((name, value))}
     if lost := [name for name in data.attrs if name not in attrs]:
-        warn(f"The table's attrs {some(lost)} are not plain data, and are not saved.")
+        warn(f"The table's attrs {format_labels(lost)} are not plain data, and are not saved.")
     width = data.shape[1]
     return table, {
         "columns": recipes[:width],
@@ -138,7 +142,7 @@ def to_arrow(data: pd.DataFrame) -> tuple[Any, Layout]:
     }
 
 
-def from_arrow(table: Any, layout: Layout) -> pd.DataFrame:
+def from_arrow(table: Any, layout: TableLayout) -> pd.DataFrame:
     if "index" not in layout:
         return _with_inferred_types(table, layout)
     recipes = [*layout["columns"], *layout["index"]["levels"]]
@@ -151,7 +155,7 @@ def from_arrow(table: Any, layout: Layout) -> pd.DataFrame:
     return data
 
 
-def _with_inferred_types(table: Any, layout: Layout) -> pd.DataFrame:
+def _with_inferred_types(table: Any, layout: TableLayout) -> pd.DataFrame:
     """Version 1 left the dtypes to pyarrow, and kept only the categories and labels itself."""
     data = _with_readable_types(table).to_pandas()
     for place, codes, categories, ordered in layout["categories"]:
@@ -163,10 +167,10 @@ def _with_inferred_types(table: Any, layout: Layout) -> pd.DataFrame:
     return data
 
 
-def small_table_layout(data: pd.DataFrame) -> Layout:
+def small_table_layout(data: pd.DataFrame) -> TableLayout:
     """A layout that also holds the values, for a table inside the design."""
     with _refusing("A column that names the design's strata or units"):
-        layout: Layout = {
+        layout: TableLayout = {
             "index": _whole_axis_layout(data.index),
             "labels": _whole_axis_layout(data.columns),
         }
@@ -175,7 +179,7 @@ def small_table_layout(data: pd.DataFrame) -> Layout:
         return layout | {"columns": [whole_recipe(column) for _, column in data.items()]}
 
 
-def small_table(layout: Layout) -> pd.DataFrame:
+def small_table(layout: TableLayout) -> pd.DataFrame:
     if "matrix" in layout:
         data = pd.DataFrame(layout["matrix"], copy=False)
     else:

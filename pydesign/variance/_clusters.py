@@ -12,7 +12,7 @@ import numpy as np
 
 from pydesign._arrays import Bools, Ints, divide, slices, sums
 from pydesign._limits import CACHED_CELLS
-from pydesign.variance._history import Drawn, Moment
+from pydesign.variance._history import Drawn, SampleState
 from pydesign.variance._influence import compose
 from pydesign.variance._replicate_weights import ReplicateWeights
 
@@ -37,7 +37,7 @@ def _random_units(draws: list[Drawn], rows: Ints) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class Clusters:
-    now: Moment
+    now: SampleState
     replicates: ReplicateWeights | None
 
     def _moving_together(self, replicates: ReplicateWeights, rows: Ints) -> Ints:

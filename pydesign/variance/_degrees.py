@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, renumber, sums
-from pydesign.variance._history import Drawn, Moment
+from pydesign.variance._history import Drawn, SampleState
 from pydesign.variance._influence import compose
 from pydesign.variance._interface import Degrees
 
@@ -57,7 +57,7 @@ def _count(
 
 @dataclass(frozen=True, eq=False)
 class DesignDegrees:
-    now: Moment
+    now: SampleState
 
     @cached_property
     def _stages(self) -> list[Drawn]:

@@ -21,7 +21,7 @@ from pydesign.variance._factors import factors
 from pydesign.variance._influence import Grouping, Influence
 from pydesign.variance._products import add_product, diagonal
 from pydesign.variance._tables import (
-    Table,
+    Matrix,
     TooFull,
     dense,
     identity,
@@ -35,17 +35,17 @@ from pydesign.variance._tables import (
 class Share(NamedTuple):
     """J′L′RJ is one share of a covariance matrix."""
 
-    left: Table
-    right: Table
-    jacobian: Table | None  # None: it has been applied, or there is none
+    left: Matrix
+    right: Matrix
+    jacobian: Matrix | None  # None: it has been applied, or there is none
 
 
 class Totals(NamedTuple):
     """The statistics' totals in the cells of a form are table @ jacobian."""
 
-    table: Table
+    table: Matrix
     plain_counts: Bools  # by column of the table
-    jacobian: Table | None = None
+    jacobian: Matrix | None = None
 
     def stays_dense(self, statistics: int) -> bool:
         """Whether the table is dense already, and the Jacobian would make it no larger."""

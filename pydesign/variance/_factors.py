@@ -16,7 +16,7 @@ from pydesign._arrays import Ints, renumber, sums
 from pydesign._limits import TABLE_CELLS
 from pydesign.schemes._forms import CentredSquares, Contrasts, Pairs, Term
 from pydesign.variance._tables import (
-    Table,
+    Matrix,
     entries,
     from_entries,
     is_dense,
@@ -26,10 +26,10 @@ from pydesign.variance._tables import (
     within_groups,
 )
 
-Factors = tuple[Table, Table]
+Factors = tuple[Matrix, Matrix]
 
 
-def _sparse_squares(term: CentredSquares, table: Table) -> Iterator[Factors]:
+def _sparse_squares(term: CentredSquares, table: Matrix) -> Iterator[Factors]:
     """Expand the square, since subtracting the centres would fill the table.
 
     Where every unit of a group has an entry, subtracting fills nothing, and only there could
@@ -55,7 +55,7 @@ def _sparse_squares(term: CentredSquares, table: Table) -> Iterator[Factors]:
         yield centres, scale_rows(centres, term.mass) - 2 * pulls
 
 
-def _centred_where_full(table: Table, group: Ints) -> Table:
+def _centred_where_full(table: Matrix, group: Ints) -> Matrix:
     """Less the group's mean, in the columns where every unit of the group has an entry."""
     values, row, column = entries(table)
     size, width = np.bincount(group), table.shape[1]
@@ -65,7 +65,7 @@ def _centred_where_full(table: Table, group: Ints) -> Table:
     return from_entries(values - means[cell], row, column, table.shape)
 
 
-def _sparse_pairs(term: Pairs, table: Table) -> Iterator[Factors]:
+def _sparse_pairs(term: Pairs, table: Matrix) -> Iterator[Factors]:
     """The products of different units, for some units at a time; and then the squares.
 
     As in `_sparse_squares`, only cells that are full could cancel badly, and they are centred.
@@ -91,7 +91,7 @@ def _sparse_pairs(term: Pairs, table: Table) -> Iterator[Factors]:
     yield table, scale_rows(table, scale * (row_sums if term.squares is None else term.squares))
 
 
-def factors(term: Term, table: Table) -> Iterator[Factors]:
+def factors(term: Term, table: Matrix) -> Iterator[Factors]:
     if not len(term.group):
         return
     if term.units is not None:
@@ -109,7 +109,7 @@ def factors(term: Term, table: Table) -> Iterator[Factors]:
         yield factors_by_unit(term, table)
 
 
-def factors_by_unit(term: Term, table: Table) -> Factors:
+def factors_by_unit(term: Term, table: Matrix) -> Factors:
     """For a sparse table, one pair of factors with the table's own rows. They may be far fuller."""
     narrow, restore = within_groups(table, term.group)
     left, right = term.factors(narrow)

@@ -21,7 +21,7 @@ from pydesign.variance._replicate_weights import ReplicateWeights
 from pydesign.variance._stages import StageTerms, StageVariance
 
 
-class Facts:
+class PickledByFields:
     """A dataclass that is pickled without what it has worked out from its fields."""
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
@@ -30,7 +30,7 @@ class Facts:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
 
-class Undone(NamedTuple):
+class Linearised(NamedTuple):
     earlier: Influence  # z, on the rows that were in hand before the event
     inputs: Sequence[Influence] = ()  # what each of the event's forms acts on
 
@@ -43,7 +43,7 @@ class Drawn(NamedTuple):
     kind: str  # "stage", "phase" or "post-clusters"
 
 
-class Event(Facts, ABC):
+class Event(PickledByFields, ABC):
     """One thing that happened to a sample. Subclasses are frozen dataclasses."""
 
     weights: Floats  # by row in hand afterwards
@@ -63,23 +63,23 @@ class Event(Facts, ABC):
         return False
 
     @abstractmethod
-    def undo(self, z: Influence) -> Undone: ...
+    def linearise(self, z: Influence) -> Linearised: ...
 
     @abstractmethod
-    def redo(self, replicates: ReplicateWeights) -> ReplicateWeights:
+    def apply_to_replicates(self, replicates: ReplicateWeights) -> ReplicateWeights:
         """The replicates' weights after the event, from those before it."""
 
-    def forms(self, earlier: Moment) -> list[DrawForm]:
+    def forms(self, earlier: SampleState) -> list[DrawForm]:
         return []
 
-    def draws(self, now: Moment) -> list[Drawn]:
+    def draws(self, now: SampleState) -> list[Drawn]:
         return []
 
-    def reach(self, now: Moment) -> Floats:
+    def reach(self, now: SampleState) -> Floats:
         """By row: the share of a later stage's variance that the forms so far do not hold."""
         return self.carried(now.earlier.reach)
 
-    def stratum(self, now: Moment) -> Ints:
+    def stratum(self, now: SampleState) -> Ints:
         """By row: its stratum in the latest stage."""
         return self.carried(now.earlier.stratum)
 
@@ -93,7 +93,7 @@ def _as_stated(stage: StageVariance) -> StageVariance:
 
 
 @dataclass(frozen=True, eq=False)
-class Moment:
+class SampleState:
     """The sample just after an event, with what the events so far imply. All of it is lazy."""
 
     history: tuple[Event, ...]  # up to and including that event
@@ -105,11 +105,11 @@ class Moment:
         return self.history[-1]
 
     @cached_property
-    def earlier(self) -> Moment:
-        return Moment(self.history[:-1], self.lonely, self.restate)
+    def earlier(self) -> SampleState:
+        return SampleState(self.history[:-1], self.lonely, self.restate)
 
     @property
-    def so_far(self) -> list[Moment]:
+    def so_far(self) -> list[SampleState]:
         return [*self.earlier.so_far, self] if self.history else []
 
     @cached_property

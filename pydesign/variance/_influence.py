@@ -23,7 +23,7 @@ from scipy.sparse import block_diag, coo_array
 
 from pydesign._arrays import Bools, Floats, Ints, indicator, indicator_pattern, sums
 from pydesign.variance._tables import (
-    Table,
+    Matrix,
     dense,
     fits_densely,
     identity,
@@ -58,13 +58,13 @@ class Grouping:
         return np.arange(self.count) if self.group is None else self.group
 
     @cached_property
-    def _matrix(self) -> Table:
+    def _matrix(self) -> Matrix:
         """Stored as coordinates, whose product with a vector is a single loop."""
         group, pointer = indicator_pattern(self.codes, self.count)
         ones = np.broadcast_to(1.0, len(group))
         return coo_array((ones, (group, pointer[:-1])), (self.count, len(group)))
 
-    def _summing(self, weights: Floats) -> Table:
+    def _summing(self, weights: Floats) -> Matrix:
         """The groups × rows matrix of these weights. A shallow copy skips SciPy's checks."""
         matrix = copy(self._matrix)
         matrix.data = weights
@@ -92,12 +92,12 @@ class InfluenceColumns:
     rows: Ints | None = None  # of the sample; None: all, in order
     column: Ints | None = None
     count: int = 1  # the number of values that `column` can take
-    x: Table | None = None
+    x: Matrix | None = None
     # A ratio-type estimator gives totals, and leaves a count to Horvitz and Thompson's weights.
     is_plain_count: bool = False
     weights: Floats | None = None  # by row of the sample: a factor that is not yet multiplied in
     # A weighting step's columns serve every statistic, so their totals are worth keeping.
-    remembered: WeakKeyDictionary[Grouping, Table] | None = None
+    remembered: WeakKeyDictionary[Grouping, Matrix] | None = None
     # Blocks with the same rows and columns share the work of crossing those with a grouping.
     cells: WeakKeyDictionary[Grouping, Grouping] | None = None
     gaps: Ints | None = None  # places of rows that are listed with the value 0, and not in use
@@ -111,7 +111,7 @@ class InfluenceColumns:
             return self.values
         return self.values * (weights if self.rows is None else weights[self.rows])
 
-    def totals(self, grouping: Grouping, factor: Floats | None = None) -> Table:
+    def totals(self, grouping: Grouping, factor: Floats | None = None) -> Matrix:
         """The groups × columns table of totals, after multiplying each row by its `factor`."""
         if factor is not None:
             weights = factor if self.weights is None else factor * self.weights
@@ -140,7 +140,7 @@ class InfluenceColumns:
             self.cells[grouping] = Grouping(cell, grouping.count * self.count)
         return self.cells[grouping]
 
-    def _totals(self, grouping: Grouping, weights: Floats | None) -> Table:
+    def _totals(self, grouping: Grouping, weights: Floats | None) -> Matrix:
         single = self.x is None and self.count == 1
         if single and self.rows is None and weights is not None:
             return grouping.weighted_sums(weights, self.values)[:, None]
@@ -176,7 +176,7 @@ class InfluenceColumns:
         )
 
 
-def _row_totals(x: Table, values: Floats, group: Ints | None, count: int) -> Table:
+def _row_totals(x: Matrix, values: Floats, group: Ints | None, count: int) -> Matrix:
     """The totals by group of values[i] × row i of x."""
     if group is None:
         return scale_rows(x, values)
@@ -195,7 +195,7 @@ class Influence:
 
     columns: Sequence[InfluenceColumns]
     scale: Floats
-    jacobian: Table | None = None  # None: each column is a statistic
+    jacobian: Matrix | None = None  # None: each column is a statistic
 
     @property
     def size(self) -> int:
@@ -205,11 +205,11 @@ class Influence:
         return self
 
     @property
-    def unscaled_jacobian(self) -> Table:
+    def unscaled_jacobian(self) -> Matrix:
         return identity(self.size) if self.jacobian is None else sparse(self.jacobian)
 
     @property
-    def full_jacobian(self) -> Table:
+    def full_jacobian(self) -> Matrix:
         scaling = one_per_column(self.scale, np.arange(self.size), self.size)
         return sparse(scaling if self.jacobian is None else sparse(self.jacobian) @ scaling)
 
@@ -218,7 +218,7 @@ class Influence:
         flags = [block.is_plain_count for block in self.columns]
         return np.repeat(flags, [block.width for block in self.columns])
 
-    def times(self, jacobian: Table) -> Influence:
+    def times(self, jacobian: Matrix) -> Influence:
         """The influence of functions of these statistics, which have this Jacobian."""
         return Influence(self.columns, np.ones(jacobian.shape[1]), self.full_jacobian @ jacobian)
 
@@ -244,11 +244,11 @@ class Influence:
         ]
         return replace(self, columns=columns)
 
-    def totals(self, grouping: Grouping, factor: Floats | None = None) -> Table:
+    def totals(self, grouping: Grouping, factor: Floats | None = None) -> Matrix:
         """The columns' totals by group. The Jacobian and the scale are still to be applied."""
         return side_by_side([block.totals(grouping, factor) for block in self.columns])
 
-    def unscaled_totals(self, grouping: Grouping, factor: Floats | None = None) -> Table:
+    def unscaled_totals(self, grouping: Grouping, factor: Floats | None = None) -> Matrix:
         table = self.totals(grouping, factor)
         return table if self.jacobian is None else table @ self.jacobian
 
@@ -265,7 +265,7 @@ class Influence:
                 table += dense(block.totals(grouping) @ own)
         return table
 
-    def plus(self, block: InfluenceColumns, coefficients: Table) -> Influence:
+    def plus(self, block: InfluenceColumns, coefficients: Matrix) -> Influence:
         """Add `block` @ `coefficients`, which like the Jacobian come before the scale."""
         jacobian = stacked([self.unscaled_jacobian, coefficients])
         return Influence([*self.columns, block], self.scale, jacobian)

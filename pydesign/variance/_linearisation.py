@@ -14,7 +14,7 @@ from pydesign._errors import warn
 from pydesign._limits import TABLE_CELLS
 from pydesign.variance._degrees import DesignDegrees
 from pydesign.variance._draw_forms import DrawForm
-from pydesign.variance._history import Moment
+from pydesign.variance._history import SampleState
 from pydesign.variance._influence import Influence
 from pydesign.variance._interface import Degrees, Linearisable, VarianceWords
 from pydesign.variance._products import covariance_by_pairs
@@ -50,7 +50,7 @@ def sum_of_covariances(parts: Sequence[FormAndInput], scale: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
-    now: Moment
+    now: SampleState
     plain_weights: Floats | None = None  # what a ratio-type estimator counts with
 
     def restated(self, restate: Callable[[StageVariance], StageVariance]) -> Linearisation:
@@ -62,13 +62,13 @@ class Linearisation:
         """For statistics that divide by a plain count, which only the plain forms can take."""
         return self.restated(_with_plain_form)
 
-    def going_back(self, influence: Influence) -> Iterator[tuple[Moment, list[FormAndInput]]]:
+    def going_back(self, influence: Influence) -> Iterator[tuple[SampleState, list[FormAndInput]]]:
         """Each moment from the last, with its event's forms and what they act on."""
         counts = any(block.is_plain_count for block in influence.columns)
         now = self._counting.now if counts else self.now
         z = influence.weighted(now.event.weights, self.plain_weights)
         for moment in reversed(now.so_far):
-            z, inputs = moment.event.undo(z)
+            z, inputs = moment.event.linearise(z)
             yield moment, list(zip(moment.forms, inputs, strict=False))
 
     def parts(self, influence: Influence) -> list[FormAndInput]:

@@ -19,7 +19,7 @@ from pydesign.variance._draw_forms import DrawForm, Share, Totals, term_entries
 from pydesign.variance._factors import factors
 from pydesign.variance._influence import Grouping, Influence, compose
 from pydesign.variance._stages import StageTerms, StageVariance
-from pydesign.variance._tables import Table, add_up, is_dense, sparse, within_groups
+from pydesign.variance._tables import Matrix, add_up, is_dense, sparse, within_groups
 
 
 def unit_of_row(stages: Sequence[StageVariance], last_unit: Ints | None, depth: int) -> Ints | None:
@@ -107,7 +107,7 @@ def _reach_below(part: StageTerms) -> Floats:
     return share if part.reach is None else share * part.reach[part.stage.above]
 
 
-def _residuals(stage: StageVariance, table: Table, plain_counts: Bools) -> Table:
+def _residuals(stage: StageVariance, table: Matrix, plain_counts: Bools) -> Matrix:
     """What a ratio-type estimator puts through the form in place of the totals."""
     assert stage.rule.residuals is not None
     if is_dense(table):

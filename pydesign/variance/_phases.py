@@ -29,10 +29,10 @@ from pydesign.schemes._forms import CentredSquares, Pairs, Term
 from pydesign.variance._draw_forms import DrawForm, Share, Totals
 from pydesign.variance._factors import Factors, factors_by_unit
 from pydesign.variance._influence import Grouping
-from pydesign.variance._tables import Table, TooFull, add_up, entries, from_entries, scale_rows
+from pydesign.variance._tables import Matrix, TooFull, add_up, entries, from_entries, scale_rows
 
 # Takes a right factor whose rows are (row of the earlier factor, group), and those two numbers.
-Weigher = Callable[[Table, Ints, Ints], Table]
+Weigher = Callable[[Matrix, Ints, Ints], Matrix]
 
 
 class EarlierForm(NamedTuple):
@@ -130,14 +130,14 @@ class Overlap(DrawForm):
         for left, right in self._factors(totals.table, totals.plain_counts):
             yield Share(left, -right, totals.jacobian)
 
-    def _factors(self, table: Table, plain_counts: Bools) -> Iterator[Factors]:
+    def _factors(self, table: Matrix, plain_counts: Bools) -> Iterator[Factors]:
         parts, own = self._low_rank
         for group, loading, coefficient in parts:
             loaded = scale_rows(table, loading[self.unit])
             yield from self._by_group(loaded, plain_counts, group[self.unit], coefficient)
         if (pairs := self._pairs) is not None:
 
-            def weigh(right: Table, row: Ints, unit: Ints) -> Table:
+            def weigh(right: Matrix, row: Ints, unit: Ints) -> Matrix:
                 def entry(i: Ints, j: Ints) -> Floats:
                     return -pairs[unit[i][:, :, None], unit[j][:, None, :]]
 
@@ -150,11 +150,11 @@ class Overlap(DrawForm):
             yield from self._by_group(table, plain_counts, self.unit, own)
 
     def _by_group(
-        self, table: Table, plain_counts: Bools, group: Ints, coefficient: Floats
+        self, table: Matrix, plain_counts: Bools, group: Ints, coefficient: Floats
     ) -> list[Factors]:
         """Σ coefficient[g] × F(e; g)."""
 
-        def weigh(right: Table, _: Ints, of_group: Ints) -> Table:
+        def weigh(right: Matrix, _: Ints, of_group: Ints) -> Matrix:
             return scale_rows(right, coefficient[of_group])
 
         used = np.flatnonzero(coefficient)
@@ -169,7 +169,7 @@ class Overlap(DrawForm):
         return [f for half in halves for f in self._by_group(table, plain_counts, group, half)]
 
     def _split(
-        self, table: Table, plain_counts: Bools, group: Ints, weigh: Weigher
+        self, table: Matrix, plain_counts: Bools, group: Ints, weigh: Weigher
     ) -> Iterator[Factors]:
         """The earlier forms' factors, with each group's rows kept apart from the others'.
 

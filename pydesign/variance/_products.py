@@ -15,7 +15,7 @@ from pydesign._arrays import Bools, Floats, Ints, slices
 from pydesign._limits import TABLE_CELLS
 from pydesign._progress import progress
 from pydesign.variance._tables import (
-    Table,
+    Matrix,
     dense,
     entries,
     from_entries,
@@ -25,13 +25,13 @@ from pydesign.variance._tables import (
 )
 
 
-def _column_sums_of_product(left: Table, right: Table) -> Floats:
+def _column_sums_of_product(left: Matrix, right: Matrix) -> Floats:
     if is_dense(left):
         return np.einsum("ij,ij->j", left, right)
     return np.asarray(left.multiply(right).sum(axis=0)).ravel()
 
 
-def diagonal(left: Table, right: Table, jacobian: Table | None = None) -> Floats:
+def diagonal(left: Matrix, right: Matrix, jacobian: Matrix | None = None) -> Floats:
     """The diagonal of J′L′RJ.
 
     Applying J first is the more accurate. But a column that enters many statistics, as the whole
@@ -53,7 +53,7 @@ def diagonal(left: Table, right: Table, jacobian: Table | None = None) -> Floats
     return own + _diagonal_of_sandwich(middle, jacobian, uses)
 
 
-def _shared_columns(left: Table, right: Table, uses: Ints) -> Bools:
+def _shared_columns(left: Matrix, right: Matrix, uses: Ints) -> Bools:
     """The columns whose products with the rest of their rows are far less work than J's."""
     jacobian_first, product_first = np.zeros((2, len(uses)))
     for table, other in ((left, right), (right, left)):
@@ -65,7 +65,7 @@ def _shared_columns(left: Table, right: Table, uses: Ints) -> Bools:
     return shared & (2 * jacobian_first[shared].sum() > jacobian_first.sum())
 
 
-def _only(table: Table, columns: Bools) -> Table:
+def _only(table: Matrix, columns: Bools) -> Matrix:
     """A sparse table, with its other columns emptied."""
     kept = table.copy()
     kept.data[~columns[kept.indices]] = 0
@@ -73,7 +73,7 @@ def _only(table: Table, columns: Bools) -> Table:
     return kept
 
 
-def _diagonal_by_rows(left: Table, right: Table, jacobian: Table, uses: Ints) -> Floats:
+def _diagonal_by_rows(left: Matrix, right: Matrix, jacobian: Matrix, uses: Ints) -> Floats:
     work = int(max(uses[left.indices].sum(), uses[right.indices].sum()))
     total = np.zeros(jacobian.shape[1])
     height = max(1, left.shape[0] * TABLE_CELLS // (4 * work + 1))
@@ -82,7 +82,7 @@ def _diagonal_by_rows(left: Table, right: Table, jacobian: Table, uses: Ints) ->
     return total
 
 
-def _diagonal_of_sandwich(middle: Table, jacobian: Table, uses: Ints) -> Floats:
+def _diagonal_of_sandwich(middle: Matrix, jacobian: Matrix, uses: Ints) -> Floats:
     """The diagonal of J′MJ, which is the same if an entry of M moves across the diagonal.
 
     Each goes to the side where it multiplies the shorter row of J. A calibration variable enters
@@ -101,7 +101,7 @@ def _diagonal_of_sandwich(middle: Table, jacobian: Table, uses: Ints) -> Floats:
     return total
 
 
-def add_product(total: Floats, left: Table, right: Table, jacobian: Table | None) -> None:
+def add_product(total: Floats, left: Matrix, right: Matrix, jacobian: Matrix | None) -> None:
     """Add J′L′RJ to `total` in strips, so that no second matrix of its size is made."""
     count = len(total)
     strips = slices(count, max(1, 2**19 // max(count, 1)))

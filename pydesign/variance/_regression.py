@@ -14,10 +14,10 @@ import numpy as np
 from scipy.sparse import bsr_array
 
 from pydesign._arrays import Floats, Ints, divide, runs, sums
-from pydesign.variance._history import Facts
+from pydesign.variance._history import PickledByFields
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns
 from pydesign.variance._tables import (
-    Table,
+    Matrix,
     dense,
     entries,
     from_entries,
@@ -56,10 +56,10 @@ def solve(matrices: Floats, right: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Regressors(Facts):
+class Regressors(PickledByFields):
     cell: Ints | None  # by row; None: each row is one
     cells: int
-    x: Table | None = None  # cells × variables; None: the cells' own indicators
+    x: Matrix | None = None  # cells × variables; None: the cells' own indicators
     # With several domains, the variables fall into as many equal runs, and a cell uses one run.
     domains: int = 1
 
@@ -80,7 +80,7 @@ class Regressors(Facts):
         return self.x.shape[1] // self.domains
 
     @cached_property
-    def _pair_products(self) -> Table | None:
+    def _pair_products(self) -> Matrix | None:
         """x_j x_k by cell, with a column for each entry of the domains' matrices."""
         values, cell, column = entries(self.x)
         length = np.bincount(cell, minlength=self.cells)
@@ -132,7 +132,7 @@ class Regression:
     factor: Floats  # by row
 
     @cached_property
-    def _inverse(self) -> Table:
+    def _inverse(self) -> Matrix:
         regressors, mass = self.regressors, self.regressors.by_cell(self.mass)
         if regressors.x is None:
             return divide(1.0, mass)
@@ -141,7 +141,7 @@ class Regression:
             return blocks[0]
         return sparse(bsr_array((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1))))
 
-    def coefficients(self, z: Influence) -> Table:
+    def coefficients(self, z: Influence) -> Matrix:
         """Variables × statistics, before the statistics' scale."""
         x, table = self.regressors.x, z.totals(self.regressors.grouping, self.factor)
         products = table if x is None else x.T @ table

@@ -34,12 +34,12 @@ def refuse_too_many(rows: int, replicates: int) -> None:
         )
 
 
-class Factor(NamedTuple):
+class WeightFactor(NamedTuple):
     matrix: Floats  # groups × replicates
     group: Ints | None = None  # by row; None: the row itself
 
 
-class Recipe(NamedTuple):
+class ReplicateRecipe(NamedTuple):
     """What it takes to make the same kind of replicates again, after a further stage."""
 
     method: str
@@ -50,12 +50,12 @@ class Recipe(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ReplicateWeights:
-    factors: tuple[Factor, ...]
+    factors: tuple[WeightFactor, ...]
     coefficients: Floats  # of the squared deviations
     description: str
     base: Floats | None = None  # None: ones
     center: str = "estimate"
-    recipe: Recipe | None = None  # None: they were supplied
+    recipe: ReplicateRecipe | None = None  # None: they were supplied
     most_df: float = np.inf
     shrunk_by: float = (
         1.0  # how far they were drawn toward the sample's weights, to keep their sign
@@ -74,7 +74,7 @@ class ReplicateWeights:
         """These replicates only."""
         if len(range(self.count)[span]) == self.count:
             return self
-        factors = tuple(Factor(np.ascontiguousarray(m[:, span]), g) for m, g in self.factors)
+        factors = tuple(WeightFactor(np.ascontiguousarray(m[:, span]), g) for m, g in self.factors)
         return replace(self, factors=factors, coefficients=self.coefficients[span])
 
     def spans(self, length: int, cells: int = 4 * BLOCK_CELLS) -> Iterator[slice]:
@@ -109,7 +109,7 @@ class ReplicateWeights:
         product = self._product(rows, span)
         return product if self.base is None else product * self.base[rows, None]
 
-    def times(self, factor: Factor) -> ReplicateWeights:
+    def times(self, factor: WeightFactor) -> ReplicateWeights:
         return replace(self, factors=(*self.factors, factor))
 
     def scaled(self, by_row: Floats) -> ReplicateWeights:
@@ -119,7 +119,9 @@ class ReplicateWeights:
         """For other rows, each of which takes the weights of one of these."""
         if rows is None:
             return self
-        factors = tuple(Factor(matrix, compose(group, rows)) for matrix, group in self.factors)
+        factors = tuple(
+            WeightFactor(matrix, compose(group, rows)) for matrix, group in self.factors
+        )
         return replace(self, factors=factors, base=None if self.base is None else self.base[rows])
 
     def totals(self, blocks: Sequence[InfluenceColumns]) -> list[Floats]:
@@ -191,4 +193,4 @@ class ReplicateWeights:
 
 def single_set(weights: Floats) -> ReplicateWeights:
     """The sample's own weights as one replicate, so that a step needs only one way to be done."""
-    return ReplicateWeights((Factor(weights[:, None]),), np.ones(1), "")
+    return ReplicateWeights((WeightFactor(weights[:, None]),), np.ones(1), "")

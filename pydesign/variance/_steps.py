@@ -7,14 +7,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from pydesign._arrays import Floats, divide
-from pydesign.variance._history import Event, Undone
+from pydesign.variance._history import Event, Linearised
 from pydesign.variance._influence import Influence, InfluenceColumns
 from pydesign.variance._regression import Regression, Regressors
 
 
 @dataclass(frozen=True, eq=False)
 class Step(Event):
-    """A change to the weights of the rows in hand. A subclass defines `redo` and `undo`."""
+    """A change to the weights of the rows in hand. A subclass defines `apply_to_replicates` and `linearise`."""
 
     words: str  # such as "raking on age, sex"; the first word names the kind of step
     before: Floats
@@ -60,5 +60,5 @@ class RegressionStep(Step):
     def _fitted(self) -> InfluenceColumns:
         return self.regressors.columns(self.weights)
 
-    def undo(self, z: Influence) -> Undone:
-        return Undone(z.plus(self._fitted, -self._regression.coefficients(z)))
+    def linearise(self, z: Influence) -> Linearised:
+        return Linearised(z.plus(self._fitted, -self._regression.coefficients(z)))

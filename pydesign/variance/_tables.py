@@ -14,7 +14,7 @@ from scipy.sparse import coo_array, csr_array, hstack, vstack
 from pydesign._arrays import Floats, Ints, indicator, renumber, starts, sums
 from pydesign._limits import TABLE_CELLS
 
-Table = Any  # an ndarray or a SciPy sparse array
+Matrix = Any  # an ndarray or a SciPy sparse array
 
 _MOST_NARROW_CELLS = 2**25
 
@@ -23,34 +23,34 @@ class TooFull(Exception):
     """A sparse table would fill up, so its columns must be taken a few at a time."""
 
 
-def is_dense(table: Table) -> bool:
+def is_dense(table: Matrix) -> bool:
     return isinstance(table, np.ndarray)
 
 
-def dense(table: Table) -> Floats:
+def dense(table: Matrix) -> Floats:
     return table if is_dense(table) else table.toarray()
 
 
-def sparse(table: Table) -> Table:
+def sparse(table: Matrix) -> Matrix:
     return csr_array(table)
 
 
-def from_entries(values: Floats, row: Ints, column: Ints, shape: tuple[int, int]) -> Table:
+def from_entries(values: Floats, row: Ints, column: Ints, shape: tuple[int, int]) -> Matrix:
     """A sparse table. Entries of the same cell add up."""
     return csr_array((values, (row, column)), shape)
 
 
-def entries(table: Table) -> tuple[Floats, Ints, Ints]:
+def entries(table: Matrix) -> tuple[Floats, Ints, Ints]:
     table = sparse(table)
     return table.data, np.repeat(np.arange(table.shape[0]), np.diff(table.indptr)), table.indices
 
 
-def one_per_column(values: Floats, row: Ints, height: int) -> Table:
+def one_per_column(values: Floats, row: Ints, height: int) -> Matrix:
     """The sparse matrix whose column j holds values[j] in row[j]."""
     return indicator(row, height, values)
 
 
-def identity(count: int) -> Table:
+def identity(count: int) -> Matrix:
     return one_per_column(np.ones(count), np.arange(count), count)
 
 
@@ -58,7 +58,7 @@ def fits_densely(shape: tuple[int, int], entries: int) -> bool:
     return shape[0] * shape[1] <= max(2**18, min(8 * entries, TABLE_CELLS))
 
 
-def tabulate(values: Floats, row: Ints, column: Ints, shape: tuple[int, int]) -> Table:
+def tabulate(values: Floats, row: Ints, column: Ints, shape: tuple[int, int]) -> Matrix:
     if not fits_densely(shape, len(values)):
         return from_entries(values, row, column, shape)
     cell = row * shape[1]
@@ -66,7 +66,7 @@ def tabulate(values: Floats, row: Ints, column: Ints, shape: tuple[int, int]) ->
     return sums(cell, values, shape[0] * shape[1]).reshape(shape)
 
 
-def side_by_side(tables: Sequence[Table]) -> Table:
+def side_by_side(tables: Sequence[Matrix]) -> Matrix:
     if len(tables) == 1:
         return tables[0] if is_dense(tables[0]) else sparse(tables[0])
     if all(map(is_dense, tables)):
@@ -74,18 +74,18 @@ def side_by_side(tables: Sequence[Table]) -> Table:
     return sparse(hstack([coo_array(table) for table in tables]))
 
 
-def stacked(tables: Sequence[Table]) -> Table:
+def stacked(tables: Sequence[Matrix]) -> Matrix:
     """The tables one below another, as a sparse table."""
     return sparse(vstack([sparse(table) for table in tables], format="csr"))
 
 
-def add_up(table: Table, group: Ints, count: int) -> Table:
+def add_up(table: Matrix, group: Ints, count: int) -> Matrix:
     if is_dense(table):
         return sums(group, table, count)
     return sparse(indicator(group, count)) @ table
 
 
-def scale_rows(table: Table, scale: Floats) -> Table:
+def scale_rows(table: Matrix, scale: Floats) -> Matrix:
     if is_dense(table):
         return table * scale[:, None]
     table = sparse(table)
@@ -94,7 +94,7 @@ def scale_rows(table: Table, scale: Floats) -> Table:
     return scaled
 
 
-def within_groups(table: Table, group: Ints) -> tuple[Floats, Callable[[Floats], Table]]:
+def within_groups(table: Matrix, group: Ints) -> tuple[Floats, Callable[[Floats], Matrix]]:
     """A dense stand-in for an operation that keeps within groups, and the way back from it.
 
     Each group numbers for itself the columns that it touches, so the stand-in is narrow.
@@ -110,7 +110,7 @@ def within_groups(table: Table, group: Ints) -> tuple[Floats, Callable[[Floats],
     narrow = np.zeros((len(group), max(touched.max(), 1)))
     narrow[row, cell - first[group[row]]] = values
 
-    def restore(result: Floats) -> Table:
+    def restore(result: Floats) -> Matrix:
         rows, places = np.nonzero(result)
         columns = present[first[group[rows]] + places] % width
         return from_entries(result[rows, places], rows, columns, table.shape)

@@ -12,7 +12,7 @@ from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, is_number
 from pydesign.columns._references import name_of
 from pydesign.sample._sample import Sample
-from pydesign.variance._history import Undone
+from pydesign.variance._history import Linearised
 from pydesign.variance._influence import Influence
 from pydesign.variance._replicate_weights import ReplicateWeights
 from pydesign.variance._steps import Step
@@ -23,11 +23,11 @@ from pydesign.weighting._rows import WeightedRows, applied
 class Adjustment(Step):
     factor: Floats  # by row
 
-    def redo(self, replicates: ReplicateWeights) -> ReplicateWeights:
+    def apply_to_replicates(self, replicates: ReplicateWeights) -> ReplicateWeights:
         return replicates.scaled(self.factor)
 
-    def undo(self, z: Influence) -> Undone:
-        return Undone(z)  # a fixed factor is as good as a part of y
+    def linearise(self, z: Influence) -> Linearised:
+        return Linearised(z)  # a fixed factor is as good as a part of y
 
 
 def adjust(sample: Sample, factor: Any) -> pd.DataFrame:

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints, divide, first_members
-from pydesign._errors import SurveyError, choose, is_number, show
+from pydesign._errors import SurveyError, check_choice, format_label, is_number
 from pydesign._limits import MOST_TOTAL_PRODUCTS, MOST_TOTALS
 from pydesign.columns._keys import Key, nest
 from pydesign.sample._sample import Sample
 from pydesign.variance._regression import Regressors
-from pydesign.variance._tables import Table, add_up, from_entries, scale_rows
+from pydesign.variance._tables import Matrix, add_up, from_entries, scale_rows
 from pydesign.weighting._calibration import Calibration
 from pydesign.weighting._lone_cells import rest_on_one_unit
 from pydesign.weighting._rows import THE_WEIGHT, Classes, WeightedRows, applied, class_title
@@ -73,7 +73,7 @@ def _columns_of_totals(margins: list[Margin], domains: int) -> tuple[list[Ints],
     return [m.domain * width + place for m, place in zip(margins, places, strict=True)], width
 
 
-def _matrix(margins: list[Margin], columns: list[Ints], rows: Ints, width: int) -> Table:
+def _matrix(margins: list[Margin], columns: list[Ints], rows: Ints, width: int) -> Matrix:
     """x for these rows. It is dense if a good part of it would be filled anyway."""
     values = [np.ones(len(rows)) if m.values is None else m.values[rows] for m in margins]
     places = [column[m.codes[rows]] for m, column in zip(margins, columns, strict=True)]
@@ -166,7 +166,7 @@ def calibrate(
     action: str = "calibrate",
 ) -> pd.DataFrame:
     rows = WeightedRows(sample, action)
-    ratio_bounds = _bounds(choose("method", method, ("linear", "raking", "logit")), bounds)
+    ratio_bounds = _bounds(check_choice("method", method, ("linear", "raking", "logit")), bounds)
     if not isinstance(totals, Mapping) or not totals:
         raise SurveyError(f"{action} takes a mapping from columns to their population totals.")
     domains = rows.classes_of("by", by)
@@ -222,7 +222,7 @@ def rake(sample: Sample, margins: Any, action: str = "rake") -> pd.DataFrame:
     for column, totals in margins.items() if isinstance(margins, Mapping) else ():
         if is_number(totals):
             raise SurveyError(
-                f"{action} needs a total for each category of {show(column)}. To meet the total of "
+                f"{action} needs a total for each category of {format_label(column)}. To meet the total of "
                 "a numeric column, use calibrate."
             )
     return calibrate(sample, margins, "raking", action=action)

@@ -14,10 +14,10 @@ from functools import cached_property
 import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, divide
-from pydesign.variance._history import Undone
+from pydesign.variance._history import Linearised
 from pydesign.variance._influence import Influence
 from pydesign.variance._regression import Regression, Regressors
-from pydesign.variance._replicate_weights import Factor, ReplicateWeights
+from pydesign.variance._replicate_weights import ReplicateWeights, WeightFactor
 from pydesign.variance._steps import RegressionStep
 from pydesign.weighting._lone_cells import LoneCells, sums_of
 from pydesign.weighting._redoing import CannotAdjust, by_spans
@@ -128,12 +128,12 @@ class Calibration(RegressionStep):
             f"No weights were found that meet the totals of {totals}. {remedy}", which
         )
 
-    def _ratios(self, replicates: ReplicateWeights) -> Factor:
+    def _ratios(self, replicates: ReplicateWeights) -> WeightFactor:
         regressors = self.regressors
         if self.shared_out is not None:  # each replicate has its own sum to share out
             own = replicates.by_cell(self.shared_out, self._groups.cells)
             due = self._groups.by_cell(self.before)[:, None]
-            replicates = replicates.times(Factor(divide(due, own), self.shared_out))
+            replicates = replicates.times(WeightFactor(divide(due, own), self.shared_out))
         solve = self._poststratified if regressors.x is None else self._solved
         work = 0 if regressors.x is None else regressors.domains * regressors.width**2
 
@@ -141,9 +141,9 @@ class Calibration(RegressionStep):
             with np.errstate(over="ignore", invalid="ignore"):
                 return solve(some.by_cell(regressors.cell, regressors.cells))
 
-        return Factor(by_spans(replicates, regressors.cells, work, ratios), regressors.cell)
+        return WeightFactor(by_spans(replicates, regressors.cells, work, ratios), regressors.cell)
 
-    def redo(self, replicates: ReplicateWeights) -> ReplicateWeights:
+    def apply_to_replicates(self, replicates: ReplicateWeights) -> ReplicateWeights:
         if self.lone is None:
             return replicates.times(self._ratios(replicates))
         lone = LoneCells(self.lone, self.before, self.weights)
@@ -158,7 +158,7 @@ class Calibration(RegressionStep):
         assert self.shared_out is not None
         return Regressors(self.shared_out, int(self.shared_out.max()) + 1)
 
-    def undo(self, z: Influence) -> Undone:
+    def linearise(self, z: Influence) -> Linearised:
         slopes = self._regression.coefficients(z)
         earlier = z.plus(self._fitted, -slopes)
         if self.lone is not None:
@@ -168,4 +168,4 @@ class Calibration(RegressionStep):
         if self.shared_out is not None:  # the sum of the weights is still an estimate
             means = Regression(self._groups, self.weights, np.ones(len(self.weights)))
             earlier = earlier.plus(self._groups.columns(self.before), means.coefficients(z))
-        return Undone(earlier)
+        return Linearised(earlier)

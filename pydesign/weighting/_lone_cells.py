@@ -16,8 +16,8 @@ import numpy as np
 from pydesign._arrays import Bools, Floats, Ints, divide, sums
 from pydesign.variance._influence import Grouping, Influence
 from pydesign.variance._regression import Regressors
-from pydesign.variance._replicate_weights import Factor, ReplicateWeights, refuse_too_many
-from pydesign.variance._tables import Table, dense, one_per_column, sparse
+from pydesign.variance._replicate_weights import ReplicateWeights, WeightFactor, refuse_too_many
+from pydesign.variance._tables import Matrix, dense, one_per_column, sparse
 
 _GLANCE = 4096  # rows
 
@@ -64,7 +64,7 @@ class LoneCells:
         return 1.0 * uses * (np.abs(_sum(residuals, probe)) > 1e-11 * np.abs(_sum(z, probe)))
 
     def collapsing(
-        self, z: Influence, residuals: Influence, regressors: Regressors, slopes: Table
+        self, z: Influence, residuals: Influence, regressors: Regressors, slopes: Matrix
     ) -> Callable[[Influence, Floats, Floats], Influence]:
         """A function that puts load × the mean of z/w′ in place of fit × x′slopes, in lone rows."""
         concern, mass = self.concern(z, residuals), self.before * (self.weights != 0)
@@ -88,7 +88,7 @@ class LoneCells:
         for matrix, group in replicates.factors:
             group = np.arange(len(matrix)) if group is None else group
             with_ones = np.vstack([matrix, np.ones(replicates.count)])
-            factors.append(Factor(with_ones, np.where(self.rows, len(matrix), group)))
+            factors.append(WeightFactor(with_ones, np.where(self.rows, len(matrix), group)))
         base = np.where(self.rows, self.before, 1.0 if replicates.base is None else replicates.base)
         return replace(replicates, factors=tuple(factors), base=base)
 
@@ -100,12 +100,12 @@ class LoneCells:
         refuse_too_many(len(lone), redone.count)
         place = np.where(self.rows, np.cumsum(self.rows) - 1, len(lone))
         ratios = divide(earlier.weights(lone), self.before[lone, None])
-        varied = redone.times(Factor(np.vstack([ratios, np.ones(redone.count)]), place))
+        varied = redone.times(WeightFactor(np.vstack([ratios, np.ones(redone.count)]), place))
         has_others = self.weights[~self.rows].any()
         is_fixed = 1 * self.rows * has_others
         free, fixed = varied.by_cell(is_fixed, 2)
         making_up = np.vstack([divide(sums_due - fixed, free, 1.0), np.ones(redone.count)])
-        return varied.times(Factor(making_up, is_fixed))
+        return varied.times(WeightFactor(making_up, is_fixed))
 
 
 def sums_of(replicates: ReplicateWeights) -> Floats:

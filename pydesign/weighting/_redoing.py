@@ -15,7 +15,7 @@ import numpy as np
 from pydesign._arrays import Floats
 from pydesign._errors import SurveyError
 from pydesign._limits import BLOCK_CELLS
-from pydesign.variance._replicate_weights import Factor, ReplicateWeights, refuse_too_many
+from pydesign.variance._replicate_weights import ReplicateWeights, WeightFactor, refuse_too_many
 from pydesign.variance._steps import Step
 
 
@@ -70,7 +70,7 @@ def never_negative(replicates: ReplicateWeights, weights: Floats) -> ReplicateWe
     matrix += 1
     return replace(
         replicates,
-        factors=(Factor(matrix, group),),
+        factors=(WeightFactor(matrix, group),),
         base=weights,
         coefficients=replicates.coefficients * tau**2,
         shrunk_by=replicates.shrunk_by * tau,
@@ -80,10 +80,12 @@ def never_negative(replicates: ReplicateWeights, weights: Floats) -> ReplicateWe
 def redone(
     replicates: ReplicateWeights,
     step: Step,
-    redo: Callable[[ReplicateWeights], ReplicateWeights] | None = None,
+    apply_to_replicates: Callable[[ReplicateWeights], ReplicateWeights] | None = None,
 ) -> ReplicateWeights:
     try:
-        return never_negative((redo or step.redo)(replicates), step.weights)
+        return never_negative(
+            (apply_to_replicates or step.apply_to_replicates)(replicates), step.weights
+        )
     except CannotAdjust as error:
         raise SurveyError(
             f"Replicate {error.which + 1} cannot repeat the {step.words}. {error}"

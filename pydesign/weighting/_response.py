@@ -22,11 +22,11 @@ from pydesign._arrays import Bools, Floats, Ints, divide, sums
 from pydesign._limits import BLOCK_CELLS
 from pydesign.schemes._forms import Term, sum_of_squares
 from pydesign.variance._draw_forms import DrawForm, TermsForm
-from pydesign.variance._history import Moment, Undone
+from pydesign.variance._history import Linearised, SampleState
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns
 from pydesign.variance._phases import Overlap
 from pydesign.variance._regression import Regression, Regressors
-from pydesign.variance._replicate_weights import Factor, ReplicateWeights, refuse_too_many
+from pydesign.variance._replicate_weights import ReplicateWeights, WeightFactor, refuse_too_many
 from pydesign.variance._steps import Step
 from pydesign.weighting._lone_cells import LoneCells, sums_of
 from pydesign.weighting._redoing import CannotAdjust
@@ -111,7 +111,7 @@ class Response(Step):
             raise CannotAdjust(f"Nobody responded in {classes}. Join it to another class.", which)
         return divide(found, due, 1.0)
 
-    def redo(
+    def apply_to_replicates(
         self, replicates: ReplicateWeights, responding: ReplicateWeights | None = None
     ) -> ReplicateWeights:
         if self.lone is None:
@@ -141,7 +141,7 @@ class Response(Step):
         cell = self.regressors.grouping.codes
         cell = cell if self.exempt is None else np.where(self.exempt, cells, cell)
         respondents = (responding or replicates).scaled(self.responded.astype(float))
-        return respondents.times(Factor(ratios, cell))
+        return respondents.times(WeightFactor(ratios, cell))
 
     # ----- linearising
 
@@ -160,7 +160,7 @@ class Response(Step):
     def _fitted(self) -> list[InfluenceColumns]:
         return [self.regressors.columns(load) for load in self._loads]
 
-    def undo(self, z: Influence) -> Undone:
+    def linearise(self, z: Influence) -> Linearised:
         gamma = self._regression.coefficients(z)
         earlier, e = (z.plus(fitted, -gamma) for fitted in self._fitted)
         if self.lone is not None:
@@ -170,9 +170,9 @@ class Response(Step):
                 collapsed(each, load, load / self.propensity)
                 for each, load in zip((earlier, e), self._loads, strict=True)
             )
-        return Undone(earlier, [e, e])
+        return Linearised(earlier, [e, e])
 
-    def forms(self, earlier: Moment) -> list[DrawForm]:
+    def forms(self, earlier: SampleState) -> list[DrawForm]:
         missed = (1 - self.propensity) * self.responded * (self.before != 0)
         if self.unit is None:
             share = missed * earlier.reach
@@ -185,7 +185,7 @@ class Response(Step):
         own = _squares(Grouping(self.unit, count), by_unit)
         return [own, Overlap(earlier.all_forms, self.unit, own.terms, by_unit)]
 
-    def reach(self, now: Moment) -> Floats:
+    def reach(self, now: SampleState) -> Floats:
         return now.earlier.reach * self.propensity
 
 

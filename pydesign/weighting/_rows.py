@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Array, Bools, Floats, Ints, first_members
-from pydesign._errors import SurveyError, first_few, plural, show, warn
+from pydesign._errors import SurveyError, first_few, format_label, plural, warn
 from pydesign.columns._keys import narrowed, nest
 from pydesign.columns._mask import read_flags
 from pydesign.columns._references import name_of
@@ -27,7 +27,9 @@ _EVERY_ROW = "Weighting needs a value in every row of non-zero weight."
 def class_names(references: Sequence[Any], labels: Sequence[Any]) -> list[str]:
     """Such as "age='old', sex=1", for each class."""
     return [
-        ", ".join(f"{name_of(c)}={show(value)}" for c, value in zip(references, row, strict=True))
+        ", ".join(
+            f"{name_of(c)}={format_label(value)}" for c, value in zip(references, row, strict=True)
+        )
         for row in zip(*labels, strict=True)
     ]
 
@@ -80,7 +82,7 @@ class WeightedRows:
     @property
     def draws(self) -> list[Drawn]:
         """Every stage and phase so far, with units by row of the record."""
-        return self.sample.basis().linearisation.now.all_draws
+        return self.sample.context().linearisation.now.all_draws
 
     def random_units(self) -> Ints:
         """By row: the first unit on its path that was drawn at random, or else the row itself."""
@@ -158,7 +160,7 @@ class WeightedRows:
         differs = ~np.isclose(values, first, rtol=1e-9, atol=0, equal_nan=True)
         wrong = np.bincount(units.codes, differs.reshape(len(values), -1).any(axis=1)) > 0
         if wrong.any():
-            what = reference if isinstance(reference, _Words) else show(name_of(reference))
+            what = reference if isinstance(reference, _Words) else format_label(name_of(reference))
             raise SurveyError(f"{what} varies within {named(units.names, wrong)}. {remedy}")
 
     def with_steps(self, *steps: Step) -> pd.DataFrame:
@@ -180,7 +182,9 @@ THE_WEIGHT = _Words("The weight")
 
 def applied(step: AnyStep) -> AnyStep:
     """A step that was made with its earlier weights in place of its own, now with its own."""
-    return replace(step, weights=step.redo(single_set(step.before)).weights()[:, 0].copy())
+    return replace(
+        step, weights=step.apply_to_replicates(single_set(step.before)).weights()[:, 0].copy()
+    )
 
 
 def _warn_of_odd_weights(before: Floats, step: Step) -> None:

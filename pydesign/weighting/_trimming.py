@@ -17,10 +17,10 @@ import pandas as pd
 from pydesign._arrays import Bools, Floats, divide
 from pydesign._errors import SurveyError, is_number, plural, warn
 from pydesign.sample._sample import Sample
-from pydesign.variance._history import Undone
+from pydesign.variance._history import Linearised
 from pydesign.variance._influence import Influence, InfluenceColumns
 from pydesign.variance._regression import Regression, Regressors
-from pydesign.variance._replicate_weights import Factor, ReplicateWeights
+from pydesign.variance._replicate_weights import ReplicateWeights, WeightFactor
 from pydesign.variance._steps import Step
 from pydesign.weighting._redoing import CannotAdjust, by_spans
 from pydesign.weighting._rows import WeightedRows, applied
@@ -79,8 +79,10 @@ class Trimming(Step):
             shift = np.where(pending, step, shift)
         return np.where(self._takes_part[:, None], divide(clipped, before), 1.0)
 
-    def redo(self, replicates: ReplicateWeights) -> ReplicateWeights:
-        return replicates.times(Factor(by_spans(replicates, len(self.before), 0, self._ratios)))
+    def apply_to_replicates(self, replicates: ReplicateWeights) -> ReplicateWeights:
+        return replicates.times(
+            WeightFactor(by_spans(replicates, len(self.before), 0, self._ratios))
+        )
 
     @cached_property
     def _regression(self) -> Regression:
@@ -93,8 +95,8 @@ class Trimming(Step):
     def _moved(self) -> InfluenceColumns:
         return self.classes.columns(self.weights - self.before)
 
-    def undo(self, z: Influence) -> Undone:
-        return Undone(z.plus(self._moved, -self._regression.coefficients(z)))
+    def linearise(self, z: Influence) -> Linearised:
+        return Linearised(z.plus(self._moved, -self._regression.coefficients(z)))
 
 
 def _take_all(rows: WeightedRows) -> Bools | None:

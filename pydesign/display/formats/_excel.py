@@ -13,7 +13,7 @@ from zipfile import ZIP_DEFLATED, ZipFile
 import numpy as np
 from wcwidth import width
 
-from pydesign._errors import SurveyError, optional
+from pydesign._errors import SurveyError, import_extra
 from pydesign.display._characters import one_line, wrap
 from pydesign.display._document import Document, Heading, Paragraph, Picture
 from pydesign.display._grid import Grid, Line, grid_of
@@ -244,7 +244,7 @@ def _zipped(book: Any) -> bytes:
 
 
 def excel_file(document: Document) -> bytes:
-    book = optional("openpyxl", "office").Workbook()
+    book = import_extra("openpyxl", "office").Workbook()
     book.properties.title, book.properties.creator = document.name[:255], None
     only = document.blocks[0] if len(document.blocks) == 1 and not document.title else None
     if isinstance(only, Layout):

@@ -7,7 +7,7 @@ import re
 from datetime import UTC, datetime
 from typing import Any
 
-from pydesign._errors import SurveyError, optional
+from pydesign._errors import SurveyError, import_extra
 from pydesign.display._characters import one_line
 from pydesign.display._document import Block, Document, Heading, Paragraph, Picture
 from pydesign.display._grid import Grid, Line, grid_of
@@ -39,7 +39,7 @@ def _element(parent: Any, tag: str, **attributes: object) -> Any:
 
 
 def _new_file(name: str) -> Any:
-    file = optional("docx", "office", "python-docx").Document()
+    file = import_extra("docx", "office", "python-docx").Document()
     from docx.enum.style import WD_STYLE_TYPE
     from docx.shared import RGBColor
 

@@ -25,15 +25,15 @@ from pydesign.schemes._approximate import UnknownJoint
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._forms import CentredSquares, Form, Residuals, Term, between_draws
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
-from pydesign.schemes._options import Options, labels_of
-from pydesign.schemes._requests import Request, Totals
+from pydesign.schemes._options import SchemeOptions, labels_of
+from pydesign.schemes._requests import Request, TotalsRequest
 from pydesign.schemes.balanced._flight import balanced_draw
 
 _DEPENDENT = 1e-10
 
 
 @dataclass(frozen=True, repr=False)
-class Cube(Options):
+class Cube(SchemeOptions):
     """Balanced sampling: the sample's estimates of some known totals are exact, or nearly.
 
     The variance is Deville and Tillé's approximation, plus a term of our own for the balance
@@ -153,7 +153,7 @@ class CubeScheme(UnknownJoint):
     draw_cost = 10
 
     def requests(self) -> tuple[Request, ...]:
-        return (Totals("balance", self.balance, _check_shape),)
+        return (TotalsRequest("balance", self.balance, _check_shape),)
 
     def details(self) -> list[str]:
         return [f"balanced on {', '.join(map(str, self.balance))}"]

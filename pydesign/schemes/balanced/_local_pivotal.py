@@ -34,7 +34,7 @@ from pydesign.schemes._approximate import UnknownJoint
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._forms import CentredSquares, Contrasts, Form, Term
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
-from pydesign.schemes._options import Options, labels_of
+from pydesign.schemes._options import SchemeOptions, labels_of
 from pydesign.schemes._requests import Coordinates, Request
 from pydesign.schemes.balanced._neighbours import all_nearest, apart, nearest
 
@@ -45,7 +45,7 @@ _FEWER = "Make more strata, or spread on fewer columns."
 
 
 @dataclass(frozen=True, repr=False)
-class LocalPivotal(Options):
+class LocalPivotal(SchemeOptions):
     """The local pivotal method: units that are close together are seldom drawn together.
 
     The variance is an approximation, from each sampled unit's nearest sampled neighbours.

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.random import Generator
 
 from pydesign._arrays import Floats
-from pydesign._errors import SurveyError, is_number, show
+from pydesign._errors import SurveyError, format_label, is_number
 from pydesign._types import Label
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._frame import FrameArrays
-from pydesign.schemes._options import Options, label_of
+from pydesign.schemes._options import SchemeOptions, label_of
 from pydesign.schemes._requests import RandomNumbers, Request
 
 _FALSE_ALARM = 1e-6
@@ -53,7 +53,7 @@ def _most_ties(frame: FrameArrays, step: float) -> float:
 
 
 @dataclass(frozen=True, repr=False)
-class RandomNumberOptions(Options):
+class RandomNumberOptions(SchemeOptions):
     prn: Label | None = None
     shift: float = 0
 
@@ -95,14 +95,14 @@ class OnRandomNumbers(Scheme):
         is_large = frame.share * frame.spread(frame.count) > 1
         if step and repeats > _most_ties(frame, step):
             raise SurveyError(
-                f"In column {show(self.prn)}, {repeats:,} of {len(numbers):,} units repeat a "
+                f"In column {format_label(self.prn)}, {repeats:,} of {len(numbers):,} units repeat a "
                 "random number of their stratum, so they would not be drawn independently. Give "
                 "each unit its own number, or leave prn out. If units share a number so as to be "
                 "drawn together, name their cluster in ids."
             )
         if _is_uneven(numbers, step) or _is_uneven(numbers[is_large], step):
             raise SurveyError(
-                f"The numbers in column {show(self.prn)} are not spread evenly from 0 to 1, over "
+                f"The numbers in column {format_label(self.prn)} are not spread evenly from 0 to 1, over "
                 "all the units or over the larger ones, so the weights would be wrong. Draw them "
                 "uniformly, or leave prn out. If they are random on another scale, or have "
                 "already decided who is in the frame, use their .rank(pct=True)."

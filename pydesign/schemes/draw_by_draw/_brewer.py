@@ -16,7 +16,7 @@ from pydesign._limits import MOST_BREWER_DRAWS
 from pydesign._progress import progress
 from pydesign.schemes._approximate import UnknownJoint
 from pydesign.schemes._base import Scheme
-from pydesign.schemes._draws import Line, one_each
+from pydesign.schemes._draws import SizeLine, one_each
 from pydesign.schemes._forms import Form, PairFunction
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
 from pydesign.schemes._messages import USE_SAMPFORD
@@ -52,7 +52,7 @@ class Brewer(UnknownJoint):
     def _draw(self, rest: FrameArrays, rng: Generator) -> Picks:
         """Propose a few units ∝ π, and accept one by its boost over the largest boost."""
         pi = self._inclusion(rest)
-        line, largest = Line(rest, pi), np.maximum.reduceat(pi, rest.start)
+        line, largest = SizeLine(rest, pi), np.maximum.reduceat(pi, rest.start)
         taken = np.zeros(len(pi), dtype=bool)
         mass = rest.n.astype(float)  # D
         strata = np.arange(len(rest.n))

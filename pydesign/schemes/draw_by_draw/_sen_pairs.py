@@ -13,7 +13,7 @@ from numpy.random import Generator
 
 from pydesign._arrays import Array, Bools, Floats, Ints, runs, starts
 from pydesign.schemes._base import Scheme, Truth
-from pydesign.schemes._draws import Line, independent_draws
+from pydesign.schemes._draws import SizeLine, independent_draws
 from pydesign.schemes._forms import Form, PairFunction, Pairs, StageEstimator, Term
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
 from pydesign.schemes._messages import USE_SAMPFORD, no_other_variance
@@ -47,7 +47,7 @@ class SenPairs(Scheme):
     def _draw(self, rest: FrameArrays, rng: Generator) -> Picks:
         pairs = rest.n // 2
         strata = np.repeat(np.arange(len(pairs)), pairs)
-        line = Line(rest, rest.share)
+        line = SizeLine(rest, rest.share)
         first = line.locate(strata, rng.random(len(strata)))
         # A unit with most of the size could be redrawn for ever, so its partner comes from a
         # line without it. For any other unit a redraw succeeds at least half the time.

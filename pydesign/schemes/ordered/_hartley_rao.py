@@ -20,7 +20,7 @@ from pydesign.schemes._draws import shuffle, systematic_draw
 from pydesign.schemes._forms import CentredSquares, Form, PairFunction, Pairs, Term
 from pydesign.schemes._frame import Draw, FrameArrays, Picks
 from pydesign.schemes._messages import with_impossible_pairs
-from pydesign.schemes._options import Options
+from pydesign.schemes._options import SchemeOptions
 from pydesign.schemes._pairs import by_block, from_matrix, sides, stratum_by_stratum
 from pydesign.schemes.ordered._systematic import overlap
 
@@ -114,7 +114,7 @@ def _half(pi: Floats, n: Floats, s2: Floats, s3: Floats, order: int) -> Floats:
 
 
 @dataclass(frozen=True)
-class HartleyRao(Options):
+class HartleyRao(SchemeOptions):
     """Systematic PPS sampling after a random shuffle, with a choice of variance formula.
 
     Parameters

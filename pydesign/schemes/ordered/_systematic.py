@@ -14,13 +14,13 @@ import numpy as np
 from numpy.random import Generator
 
 from pydesign._arrays import Floats, Ints, runs, starts
-from pydesign._errors import SurveyError, checked_flag, is_number
+from pydesign._errors import SurveyError, check_flag, is_number
 from pydesign._types import Amount, Labels
 from pydesign.schemes._base import Scheme, Truth
 from pydesign.schemes._draws import systematic_draw
 from pydesign.schemes._forms import PairFunction
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
-from pydesign.schemes._options import Options, amounts_of, labels_of, share_of
+from pydesign.schemes._options import SchemeOptions, amounts_of, labels_of, share_of
 from pydesign.schemes._pairs import sides
 from pydesign.schemes._requests import Request, SortKeys, Start
 from pydesign.schemes._traits import WeightsAlone
@@ -32,7 +32,7 @@ _ON_THE_END = 1e-9
 
 
 @dataclass(frozen=True, repr=False)
-class Systematic(Options):
+class Systematic(SchemeOptions):
     """Systematic sampling from a sorted frame, or from a given start.
 
     Parameters
@@ -64,7 +64,7 @@ class Systematic(Options):
     start: Amount | None = None
 
     def __post_init__(self) -> None:
-        checked_flag("serpentine", self.serpentine)
+        check_flag("serpentine", self.serpentine)
         if self.serpentine and self.sort is None:
             raise SurveyError("serpentine=True needs sort, the columns to run up and down.")
         self._set(

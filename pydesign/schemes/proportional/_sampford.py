@@ -13,7 +13,7 @@ from numpy.random import Generator
 
 from pydesign._arrays import Floats, Ints, starts
 from pydesign.schemes._base import Scheme
-from pydesign.schemes._draws import Line
+from pydesign.schemes._draws import SizeLine
 from pydesign.schemes._forms import PairFunction
 from pydesign.schemes._frame import FrameArrays, Picks
 from pydesign.schemes._messages import USE_SAMPFORD, require_two
@@ -28,8 +28,8 @@ def poisson_of_size_n(frame: FrameArrays, p: Floats, rng: Generator, seeded: boo
     The mean size is within 1 of n, so about one try in √(2π Σp(1 − p)) succeeds whatever p is.
     """
     # A unit is in if a Poisson process hits it, so a try costs about n steps and not N.
-    process = Line(frame, -np.log1p(-p))
-    seeds = Line(frame, p * (1 - p)) if seeded else None
+    process = SizeLine(frame, -np.log1p(-p))
+    seeds = SizeLine(frame, p * (1 - p)) if seeded else None
     pending = np.arange(len(frame.n))
     found = []
     units = len(p)

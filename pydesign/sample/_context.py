@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, divide
-from pydesign._errors import SurveyError, choose
+from pydesign._errors import SurveyError, check_choice
 from pydesign.sample._confinement import confined
 from pydesign.sample._labels import NO_LABELS, SampleLabels
 from pydesign.sample._phases import KnownCount, PostClusters
@@ -23,7 +23,7 @@ from pydesign.sample._stages import Expansion, Stages, stage_weights
 from pydesign.schemes._catalogue import ESTIMATORS, VARIANCES, suitable_estimator
 from pydesign.variance._clusters import Clusters
 from pydesign.variance._degrees import DesignDegrees
-from pydesign.variance._history import Event, Facts, Moment
+from pydesign.variance._history import Event, PickledByFields, SampleState
 from pydesign.variance._interface import Degrees, VarianceEstimator
 from pydesign.variance._linearisation import FlooredLinearisation, Linearisation
 from pydesign.variance._lonely_domains import LonelyDomains
@@ -64,11 +64,11 @@ def _overridden(record: Record, estimator: str | None, variance: str | None) -> 
             "them out, or use the sample without replicates."
         )
     if variance is not None:
-        choose("variance", variance, VARIANCES)
+        check_choice("variance", variance, VARIANCES)
     stage = record.first.stages[0]
     if estimator is None:
         return _with_first_stage(record.history, stage.estimator, variance)
-    choose("estimator", estimator, ESTIMATORS)
+    check_choice("estimator", estimator, ESTIMATORS)
     history = tuple(event for event in record.history if not isinstance(event, KnownCount))
     if not all(map(_multiplies_only, history[1:])):
         raise SurveyError(
@@ -116,7 +116,7 @@ def _rescales(step: Step) -> bool:
 
 
 def linearisation_of(history: History, lonely: str) -> Linearisation:
-    now, plain_weights = Moment(history, lonely), _plain_weights(history)
+    now, plain_weights = SampleState(history, lonely), _plain_weights(history)
     for place, event in enumerate(history):
         if isinstance(event, PostClusters) and event.is_nonnegative:
             return FlooredLinearisation(now, plain_weights, place)
@@ -165,7 +165,7 @@ _BUILT: WeakKeyDictionary[Record, dict[tuple[str, str], _Built]] = WeakKeyDictio
 
 
 @dataclass(frozen=True, eq=False)
-class Basis(Facts):
+class EstimationContext(PickledByFields):
     record: Record
     estimator: str | None = None
     variance: str | None = None
@@ -175,7 +175,7 @@ class Basis(Facts):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"record": confined(self.record, self.position)}
 
-    def __deepcopy__(self, memo: Any) -> Basis:
+    def __deepcopy__(self, memo: Any) -> EstimationContext:
         return self
 
     @cached_property
