@@ -20,8 +20,7 @@ from pydesign.schemes.draw_by_draw._brewer import Brewer
 from pydesign.schemes.draw_by_draw._midzuno import Midzuno, MidzunoRevised, RaoTwoDraws
 from pydesign.schemes.draw_by_draw._sen_pairs import SenPairs
 from pydesign.schemes.draw_by_draw._successive import Inverse, Quadratic, Successive, YatesGrundy
-from pydesign.schemes.groups._one_of_three import OneOfThree
-from pydesign.schemes.groups._random_groups import TwoOfThree
+from pydesign.schemes.groups._random_groups import OneOfThree, TwoOfThree
 from pydesign.schemes.groups._rao_hartley_cochran import RaoHartleyCochran
 from pydesign.schemes.groups._stevens import Stevens
 from pydesign.schemes.ordered._hartley_rao import HartleyRao, RandomSystematic

@@ -13,9 +13,9 @@ from pydesign._errors import format_label, format_labels, warn
 from pydesign.columns._columns import Columns, name_of
 from pydesign.columns._references import Expression, crossed
 from pydesign.design._stage import size_parts
-from pydesign.schemes._requests import RandomNumbers, Request, SortKeys, Start, TotalsRequest
+from pydesign.schemes._options import RandomNumbers, Request, SortKeys, Start, TotalsRequest
 from pydesign.schemes.groups._rao_hartley_cochran import number_within
-from pydesign.schemes.ordered._sorting import sorted_places
+from pydesign.schemes.ordered._in_order import sorted_places
 from pydesign.selection._stage_codes import StageCodes
 from pydesign.selection._stage_values import read_shares, unit_values
 

@@ -16,8 +16,7 @@ from pydesign._errors import SurveyError, format_label, is_number
 from pydesign._types import Label
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._frame import FrameArrays
-from pydesign.schemes._options import SchemeOptions, label_of
-from pydesign.schemes._requests import RandomNumbers, Request
+from pydesign.schemes._options import RandomNumbers, Request, SchemeOptions, label_of
 
 _FALSE_ALARM = 1e-6
 _BINS = 100

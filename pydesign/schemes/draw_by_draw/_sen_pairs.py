@@ -12,13 +12,12 @@ import numpy as np
 from numpy.random import Generator
 
 from pydesign._arrays import Array, Bools, Floats, Ints, runs, starts
-from pydesign.schemes._base import Scheme, Truth
+from pydesign.schemes._base import Scheme, Truth, whole_numbers
 from pydesign.schemes._draws import SizeLine, independent_draws
 from pydesign.schemes._forms import Form, PairFunction, Pairs, StageEstimator, Term
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
 from pydesign.schemes._messages import USE_SAMPFORD, no_other_variance
 from pydesign.schemes._pairs import by_block, sides
-from pydesign.schemes._traits import whole_numbers
 from pydesign.schemes.draw_by_draw._successive import Successive, pair_inclusion, pair_joint
 from pydesign.schemes.simple._replacement import both_ever_drawn, ever_drawn
 

@@ -1,4 +1,6 @@
-"""What the schemes that go along the frame have in common.
+"""What the schemes that go through a frame in order share.
+
+What the schemes that go along the frame have in common.
 
 The units are laid end to end on a line, each as long as its π, and one is drawn from each interval
 of length 1. So the order acts as fine strata. Neighbours are never drawn together, and no variance
@@ -7,17 +9,71 @@ estimate is unbiased: Brewer's ignores the order, and successive differences cre
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
-from pydesign._arrays import Array, Floats, Ints
+from pydesign._arrays import Array, Floats, Ints, renumber, starts
 from pydesign.schemes._approximate import Approximate
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
 from pydesign.schemes._variances import SUCCESSIVE
-from pydesign.schemes.ordered._sorting import places_by
+
+# ----- putting the units of each stratum in order
+
+
+def _places(stratum: Ints, order: Ints) -> Ints:
+    """Each unit's place in its stratum, from an order that takes the strata one by one."""
+    count = np.bincount(stratum)
+    place = np.empty(len(order), dtype=int)
+    place[order] = np.arange(len(order)) - np.repeat(starts(count), count)
+    return place
+
+
+def places_by(stratum: Ints, values: Array) -> Ints:
+    """Each unit's place in its stratum, from 0, as the values ascend. Ties keep their order."""
+    return _places(stratum, np.lexsort((values, stratum)))
+
+
+def sorted_places(stratum: Ints, ranks: Sequence[Ints], serpentine: bool) -> Ints:
+    """The same by several columns, whose values are given as ranks from 0.
+
+    In a serpentine, each column after the first goes up, down, up, … over the successive groups
+    that the earlier columns form, so that neighbours in the list stay alike across groups.
+    """
+    units = len(stratum)
+    strata = int(stratum.max(initial=0)) + 1
+    # One integer stands for the stratum and the columns so far, since integers sort quickly.
+    key, span = stratum.astype(np.int64), strata
+    for depth, rank in enumerate(ranks):
+        width = int(rank.max(initial=0)) + 1
+        turns = serpentine and depth > 0
+        if turns or span * width >= 2**63:
+            key, present = renumber(key, span)
+            span = len(present)
+        if turns:
+            first_group = np.full(strata, span)
+            np.minimum.at(first_group, stratum, key)
+            descends = (key - first_group[stratum]) % 2 == 1
+            rank = np.where(descends, width - 1 - rank, rank)
+        key = key * width + rank
+        span = span * width
+    if span * units >= 2**63:
+        return _places(stratum, np.argsort(key, kind="stable"))
+    # With the position in it no two keys are equal, so any sort gives the same order.
+    return _places(stratum, np.sort(key * units + np.arange(units)) % units)
+
+
+def order_from_places(count: Ints, place: Ints) -> Ints:
+    """The units of a frame in the order of their places, which may have gaps."""
+    room = np.maximum.reduceat(place, starts(count)) + 1
+    slots = np.full(room.sum(), -1)
+    slots[np.repeat(starts(room), count) + place] = np.arange(len(place))
+    return slots[slots >= 0]
+
+
+# ----- what the schemes that go along the frame have in common
 
 
 def right_ends(line: FrameArrays) -> Floats:

@@ -16,17 +16,22 @@ from numpy.random import Generator
 from pydesign._arrays import Floats, Ints, runs, starts
 from pydesign._errors import SurveyError, check_flag, is_number
 from pydesign._types import Amount, Labels
-from pydesign.schemes._base import Scheme, Truth
+from pydesign.schemes._base import Scheme, Truth, WeightsAlone
 from pydesign.schemes._draws import systematic_draw
 from pydesign.schemes._forms import PairFunction
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
-from pydesign.schemes._options import SchemeOptions, amounts_of, labels_of, share_of
+from pydesign.schemes._options import (
+    Request,
+    SchemeOptions,
+    SortKeys,
+    Start,
+    amounts_of,
+    labels_of,
+    share_of,
+)
 from pydesign.schemes._pairs import sides
-from pydesign.schemes._requests import Request, SortKeys, Start
-from pydesign.schemes._traits import WeightsAlone
 from pydesign.schemes._variances import SUCCESSIVE
-from pydesign.schemes.ordered._in_order import InOrder, right_ends
-from pydesign.schemes.ordered._sorting import order_from_places
+from pydesign.schemes.ordered._in_order import InOrder, order_from_places, right_ends
 
 _ON_THE_END = 1e-9
 
