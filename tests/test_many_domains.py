@@ -11,7 +11,7 @@ from pydesign import Stage, SurveyWarning, schemes
 from pydesign.estimation import _testing
 from pydesign.replication import _resampling
 from pydesign.results import _hypothesis
-from pydesign.variance import _factors, _linearisation, _products, _tables
+from pydesign.variance import _linearisation, _products
 
 RNG = np.random.default_rng(3)
 ROWS = 4000

@@ -12,7 +12,8 @@ from pydesign.accessor._base import Base
 from pydesign.accessor._docstrings import documented
 from pydesign.display._measures import checked_digits
 from pydesign.display._table import Table
-from pydesign.publishing import _describing, _labelling, _sampling_errors
+from pydesign.publishing import _describing, _sampling_errors
+from pydesign.sample import _labelling
 
 
 class Publishing(Base):

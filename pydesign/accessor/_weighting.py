@@ -11,7 +11,7 @@ from pydesign._types import Axes, ByLabel, Groups, Label, Labels, Mask, Seed
 from pydesign.accessor._base import Base
 from pydesign.estimation import _pictures
 from pydesign.replication import _making
-from pydesign.weighting import _adjustment, _calibrating, _nonresponse, _trimming
+from pydesign.weighting import _adjustment, _calibration, _nonresponse, _trimming
 
 Totals: TypeAlias = float | ByLabel | pd.DataFrame
 Range: TypeAlias = tuple[float | None, float | None]
@@ -46,7 +46,7 @@ class Weighting(Base):
         >>> weighted.groupby("REG")["svy_weight"].sum().round().tolist()
         [25.0, 48.0, 32.0, 38.0, 56.0, 41.0, 15.0, 29.0]
         """
-        return _calibrating.poststratify(self._sample(), col, totals)
+        return _calibration.poststratify(self._sample(), col, totals)
 
     def rake(self, margins: Mapping[Column, ByLabel]) -> pd.DataFrame:
         """Adjust the weights to meet several margins at once (Deming and Stephan 1940).
@@ -69,7 +69,7 @@ class Weighting(Base):
         >>> round(float(raked["svy_weight"].sum()))
         284
         """
-        return _calibrating.rake(self._sample(), margins)
+        return _calibration.rake(self._sample(), margins)
 
     def calibrate(
         self,
@@ -113,7 +113,7 @@ class Weighting(Base):
         8182
         """
         sample = self._sample()
-        return _calibrating.calibrate(sample, totals, method, bounds, by, same_within, limits)
+        return _calibration.calibrate(sample, totals, method, bounds, by, same_within, limits)
 
     def trim(
         self, lower: float | None = None, upper: float | None = None, *, by: Groups | None = None

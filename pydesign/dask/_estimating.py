@@ -26,9 +26,9 @@ from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
 from pydesign.estimation._domains import Options, TableDomains
 from pydesign.estimation._indicators import StandInOnes
+from pydesign.replication._supplied import replicate_labels
 from pydesign.results._estimate import Estimate
 from pydesign.schemes._options import ByStratum
-from pydesign.selection._supplied import replicate_labels
 
 DaskFrame = Any  # Dask is an extra, and its DataFrame has no types to check
 

@@ -18,9 +18,8 @@ from pydesign.columns._text import without_empty_rows
 from pydesign.dask._cells import Cells, cells_of, count_ones
 from pydesign.dask._products import Products
 from pydesign.estimation._domains import IF_TEXT, refuse_infinite
+from pydesign.replication._supplied import Excerpt, replicate_matrix
 from pydesign.selection._declare import ZERO_OUTSIDE
-from pydesign.selection._supplied import replicate_matrix
-from pydesign.selection._supplied_checks import Excerpt
 
 # Keys of our own. They are tuples so that no column of the user's has the same label.
 INSIDE, WEIGHTLESS = ("pydesign", "where"), ("pydesign", "weightless")

@@ -14,6 +14,7 @@ from pydesign.dask._counted import CountedSample, CountedStage, RowCounts
 from pydesign.dask._reduction import INSIDE, UNANSWERED, WEIGHTLESS, Reduced, Reduction, missing_key
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
+from pydesign.replication._supplied import describe
 from pydesign.sample._record import new_record
 from pydesign.sample._stages import stage_weights
 from pydesign.selection._declare import (
@@ -24,7 +25,6 @@ from pydesign.selection._declare import (
 )
 from pydesign.selection._stage_codes import read_stage_codes
 from pydesign.selection._stated_stage import stated_stage
-from pydesign.selection._supplied import describe
 
 
 def _points(reduction: Reduction, reduced: Reduced) -> tuple[Ints, Floats, Floats, Floats]:

@@ -9,7 +9,7 @@ import numpy as np
 from pydesign._arrays import Floats, Ints, divide, slices, sums
 from pydesign._limits import CACHED_CELLS
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns
-from pydesign.variance._tables import Matrix, dense, entries, is_dense, sparse
+from pydesign.variance._matrices import Matrix, dense, entries, is_dense, sparse
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,8 +23,8 @@ from pydesign.sample._record import Record
 from pydesign.sample._stages import Expansion, nested_form
 from pydesign.sample._words import variance_words
 from pydesign.variance._influence import Influence
+from pydesign.variance._matrices import one_per_column
 from pydesign.variance._steps import Step
-from pydesign.variance._tables import one_per_column
 
 _FEWEST_COLUMNS = 8
 

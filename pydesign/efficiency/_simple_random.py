@@ -23,7 +23,7 @@ from pydesign.sample._context import EstimationContext
 from pydesign.variance._draw_forms import term_entries
 from pydesign.variance._influence import Grouping, Influence
 from pydesign.variance._interface import VarianceEstimator
-from pydesign.variance._tables import from_entries
+from pydesign.variance._matrices import from_entries
 
 
 def misses_units(context: EstimationContext) -> bool:

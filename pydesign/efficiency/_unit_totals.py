@@ -18,9 +18,8 @@ from pydesign.sample._stages import Stages
 from pydesign.variance._draw_forms import DrawForm, Totals
 from pydesign.variance._influence import Grouping, Influence
 from pydesign.variance._linearisation import Linearisation
-from pydesign.variance._nested import NestedForm
-from pydesign.variance._stages import StageTerms
-from pydesign.variance._tables import sparse
+from pydesign.variance._matrices import sparse
+from pydesign.variance._stages import NestedForm, StageTerms
 
 
 @dataclass(frozen=True, eq=False)

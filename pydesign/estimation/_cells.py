@@ -14,8 +14,8 @@ from pydesign.results._domains import Domains
 from pydesign.results._intervals import SHARE_INTERVALS
 from pydesign.results._statistic import NOT_NEGATIVE, Statistic
 from pydesign.variance._influence import Influence, InfluenceColumns
+from pydesign.variance._matrices import identity, side_by_side
 from pydesign.variance._replicate_weights import ReplicateWeights
-from pydesign.variance._tables import identity, side_by_side
 
 _FEW_CATEGORIES = 10
 

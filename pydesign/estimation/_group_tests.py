@@ -27,7 +27,7 @@ from pydesign.results._hypothesis import (
 )
 from pydesign.results._intervals import root, t_tail
 from pydesign.results._statistic import Statistic
-from pydesign.variance._tables import from_entries
+from pydesign.variance._matrices import from_entries
 
 
 def _sides(domains: TableDomains, formula: Any, usage: str) -> tuple[Any, Any]:

@@ -26,7 +26,7 @@ from pydesign.results._domains import Domains
 from pydesign.results._estimate import Estimate
 from pydesign.results._intervals import LOGIT
 from pydesign.results._statistic import Statistic
-from pydesign.variance._tables import identity, stacked
+from pydesign.variance._matrices import identity, stacked
 
 
 class RelativePoverty(LinearStatistic):

@@ -14,8 +14,8 @@ from pydesign.results._domains import Domains
 from pydesign.results._intervals import LOGIT, SYMMETRIC, Interval
 from pydesign.results._statistic import Statistic
 from pydesign.variance._influence import Influence
+from pydesign.variance._matrices import Matrix, from_entries
 from pydesign.variance._replicate_weights import ReplicateWeights
-from pydesign.variance._tables import Matrix, from_entries
 
 
 def less_multiples(base: Ints, multiple: Floats, bases: int, live: Floats) -> Matrix:

@@ -24,7 +24,7 @@ from pydesign.results._combination import Combination, LinearStatistic
 from pydesign.results._description import Title, listed
 from pydesign.results._domains import Domains, one_cluster_note
 from pydesign.results._statistic import Statistic
-from pydesign.variance._tables import from_entries
+from pydesign.variance._matrices import from_entries
 
 
 @dataclass(eq=False, kw_only=True)

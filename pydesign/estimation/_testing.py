@@ -20,7 +20,7 @@ from pydesign.results._domains import one_cluster_note
 from pydesign.results._hypothesis import HypothesisTest
 from pydesign.results._statistic import Statistic
 from pydesign.sample._words import method_words
-from pydesign.variance._tables import from_entries, one_per_column, sparse
+from pydesign.variance._matrices import from_entries, one_per_column, sparse
 
 _AT_ONCE = 1000  # estimates whose whole covariance matrix is cheap
 

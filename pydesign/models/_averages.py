@@ -23,9 +23,8 @@ from pydesign._limits import BLOCK_CELLS
 from pydesign.columns._model_matrix import ModelMatrix
 from pydesign.models._families import Family
 from pydesign.models._fitted import Fitted
-from pydesign.models._lazy_columns import LazyColumns
 from pydesign.results._statistic import Bounds, Statistic
-from pydesign.variance._influence import Influence
+from pydesign.variance._influence import Influence, LazyColumns
 from pydesign.variance._replicate_weights import ReplicateWeights
 
 

@@ -19,7 +19,6 @@ from scipy.sparse import block_diag, csr_array
 from pydesign._arrays import Bools, Floats
 from pydesign._errors import SurveyError, format_labels, warn
 from pydesign._progress import progress
-from pydesign.models._lazy_columns import by_row
 from pydesign.models._newton import (
     Fit,
     FitFailed,
@@ -31,7 +30,7 @@ from pydesign.models._newton import (
 )
 from pydesign.results._combination import covariance_in_blocks
 from pydesign.results._statistic import Statistic
-from pydesign.variance._influence import Influence, InfluenceColumns
+from pydesign.variance._influence import Influence, InfluenceColumns, by_row
 from pydesign.variance._leverage import rows_needed
 from pydesign.variance._replicate_weights import ReplicateWeights
 

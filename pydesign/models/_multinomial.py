@@ -14,9 +14,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pydesign._arrays import Floats, Ints, sums
-from pydesign.models._lazy_columns import LazyColumns
 from pydesign.models._newton import Derivatives, Likelihood
-from pydesign.variance._influence import Influence
+from pydesign.variance._influence import Influence, LazyColumns
 
 
 def log_denominator(logits: Floats) -> Floats:

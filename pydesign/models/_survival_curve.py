@@ -19,11 +19,11 @@ from pydesign._arrays import Bools, Floats, Ints, divide, renumber, slices, sums
 from pydesign._errors import SurveyError
 from pydesign._limits import BLOCK_CELLS, MOST_CURVE_CELLS, MOST_CURVE_WORK
 from pydesign.models._cox import from_the_end
-from pydesign.models._running_variance import Leaving, running_variances
 from pydesign.results._statistic import ZERO_TO_ONE, Statistic
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns, compose
+from pydesign.variance._matrices import Matrix, from_entries
 from pydesign.variance._replicate_weights import ReplicateWeights
-from pydesign.variance._tables import Matrix, from_entries
+from pydesign.variance._running_variance import Leaving, running_variances
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -17,8 +17,8 @@ from pydesign.columns._columns import Columns
 from pydesign.columns._keys import nest
 from pydesign.columns._references import CompositeKey, name_of
 from pydesign.columns._text import without_empty_rows
-from pydesign.sample._naming import name_rows
 from pydesign.sample._sample import refuse_if_sample
+from pydesign.sample._stages import name_rows
 
 # The error of a simulated variance takes fourth powers, which must not overflow.
 _LARGEST = 1e60

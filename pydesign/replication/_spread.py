@@ -22,9 +22,8 @@ from pydesign.schemes._forms import (
 )
 from pydesign.variance._history import Event, SampleState
 from pydesign.variance._influence import Grouping
-from pydesign.variance._nested import NestedForm
-from pydesign.variance._stages import StageVariance
-from pydesign.weighting._response import Response
+from pydesign.variance._stages import NestedForm, StageVariance
+from pydesign.weighting._nonresponse import Response
 
 _NEGLIGIBLE = 0.02  # of a unit's variance, and so 1% of a standard error
 

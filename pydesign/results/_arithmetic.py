@@ -22,7 +22,7 @@ from pydesign.results._meaning import Meaning
 from pydesign.results._monotone import MonotoneFunction
 from pydesign.results._sources import Uncertainty
 from pydesign.results._wording import entry_words, stub_of
-from pydesign.variance._tables import from_entries, one_per_column
+from pydesign.variance._matrices import from_entries, one_per_column
 
 _LONGEST_TITLE = 160
 _FAINT = 1e-200  # a derivative whose square is 0

@@ -11,9 +11,9 @@ from pydesign._arrays import Array, Floats, Ints
 from pydesign._limits import BLOCK_CELLS
 from pydesign.results._statistic import Statistic
 from pydesign.variance._influence import Influence, together
+from pydesign.variance._matrices import Matrix, sparse
 from pydesign.variance._products import covariance_by_pairs
 from pydesign.variance._replicate_weights import ReplicateWeights
-from pydesign.variance._tables import Matrix, sparse
 
 
 @dataclass(frozen=True, eq=False)

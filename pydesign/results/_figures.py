@@ -23,7 +23,7 @@ from pydesign.results._sources import Uncertainty
 from pydesign.results._statistic import Statistic
 from pydesign.sample._context import EstimationContext
 from pydesign.sample._labels import NO_LABELS, SampleLabels
-from pydesign.variance._tables import Matrix, one_per_column
+from pydesign.variance._matrices import Matrix, one_per_column
 
 _TERM_LEVELS = ("term", "statistic", "variable")
 

@@ -17,7 +17,7 @@ from pydesign._arrays import Bools, Floats, Ints, sums
 from pydesign.results._intervals import Limits
 from pydesign.results._monotone import MonotoneFunction
 from pydesign.results._statistic import UNBOUNDED, Statistic
-from pydesign.variance._tables import Matrix, entries
+from pydesign.variance._matrices import Matrix, entries
 
 OPERATIONS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power}
 _MULTIPLIER = np.int64(6364136223846793005)  # odd, so that multiplying by it loses nothing

@@ -19,7 +19,7 @@ from pydesign.results._intervals import SYMMETRIC, Interval, OfShare
 from pydesign.results._monotone import MonotoneFunction
 from pydesign.results._sources import Source, Uncertainty
 from pydesign.sample._context import EstimationContext
-from pydesign.variance._tables import identity, sparse
+from pydesign.variance._matrices import identity, sparse
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from pydesign.results._figures import EstimateData
 from pydesign.results._intervals import check_df
 from pydesign.results._meaning import Meaning
 from pydesign.results._sources import Published, Uncertainty
-from pydesign.variance._tables import identity, sparse
+from pydesign.variance._matrices import identity, sparse
 
 
 def _for_each(argument: str, given: object, index: pd.Index) -> list[object]:

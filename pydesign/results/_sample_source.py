@@ -19,7 +19,7 @@ from pydesign.results._unions import measure_unions
 from pydesign.sample._context import EstimationContext
 from pydesign.sample._labels import SampleLabels
 from pydesign.sample._words import method_words
-from pydesign.variance._tables import Matrix, entries, from_entries, one_per_column, sparse
+from pydesign.variance._matrices import Matrix, entries, from_entries, one_per_column, sparse
 
 # A variance below this share of its parts' is what rounding leaves when they cancel.
 _CANCELLED = 1e-22

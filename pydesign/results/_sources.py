@@ -19,7 +19,7 @@ import numpy as np
 from pydesign._arrays import Bools, Floats, divide
 from pydesign._errors import SurveyError
 from pydesign.sample._context import EstimationContext
-from pydesign.variance._tables import Matrix, dense, scale_rows, sparse
+from pydesign.variance._matrices import Matrix, dense, scale_rows, sparse
 
 
 def new_key() -> str:

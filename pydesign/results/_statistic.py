@@ -20,9 +20,9 @@ from pydesign._limits import BLOCK_CELLS
 from pydesign.results._domains import Domains
 from pydesign.results._intervals import SYMMETRIC, SYMMETRIC_SHARE, Interval, OfShare, root
 from pydesign.variance._influence import Grouping, Influence
+from pydesign.variance._matrices import scale_rows
 from pydesign.variance._products import diagonal
 from pydesign.variance._replicate_weights import ReplicateWeights
-from pydesign.variance._tables import scale_rows
 
 # A standard error below this share of the numbers that went into it is rounding noise.
 ROUNDING = 1e-13

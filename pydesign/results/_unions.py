@@ -14,7 +14,7 @@ from pydesign._arrays import Floats, Ints, first_members, renumber, starts
 from pydesign._limits import TABLE_CELLS
 from pydesign.results._domains import Domains
 from pydesign.results._statistic import Statistic
-from pydesign.variance._tables import Matrix, entries, from_entries, sparse, stacked
+from pydesign.variance._matrices import Matrix, entries, from_entries, sparse, stacked
 
 
 def _rows_by_domain(domains: Domains) -> Matrix:

@@ -33,9 +33,9 @@ from pydesign.schemes._frame import Refusal
 from pydesign.schemes._options import ByStratum
 from pydesign.variance._history import Event, SampleState
 from pydesign.variance._influence import compose
+from pydesign.variance._matrices import dense, entries
 from pydesign.variance._regression import Regressors
 from pydesign.variance._steps import Step
-from pydesign.variance._tables import dense, entries
 
 _FEW_CATEGORIES = 8
 _Part = TypeVar("_Part")

@@ -25,8 +25,7 @@ from pydesign.variance._clusters import Clusters
 from pydesign.variance._degrees import DesignDegrees
 from pydesign.variance._history import Event, PickledByFields, SampleState
 from pydesign.variance._interface import Degrees, VarianceEstimator
-from pydesign.variance._linearisation import FlooredLinearisation, Linearisation
-from pydesign.variance._lonely_domains import LonelyDomains
+from pydesign.variance._linearisation import FlooredLinearisation, Linearisation, LonelyDomains
 from pydesign.variance._replicates import RankDegrees, Replication
 from pydesign.variance._steps import Step
 

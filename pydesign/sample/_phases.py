@@ -26,12 +26,12 @@ from pydesign.sample._stages import SampledStage, nested_form
 from pydesign.variance._draw_forms import DrawForm
 from pydesign.variance._history import Drawn, Event, Linearised, PickledByFields, SampleState
 from pydesign.variance._influence import Grouping, Influence
-from pydesign.variance._nested import NestedForm
+from pydesign.variance._matrices import scale_rows
 from pydesign.variance._phases import Overlap
 from pydesign.variance._regression import Regression, Regressors
 from pydesign.variance._replicate_weights import ReplicateWeights, WeightFactor, refuse_too_many
+from pydesign.variance._stages import NestedForm
 from pydesign.variance._steps import RegressionStep
-from pydesign.variance._tables import scale_rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats, Ints, divide, first_members
+from pydesign._errors import SurveyError, first_few, format_label
 from pydesign.design._stage import Stage
-from pydesign.sample._naming import explain
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._catalogue import UNNAMED, rule_for, scheme_of, suitable_estimator
 from pydesign.schemes._forms import StageEstimator
@@ -20,10 +20,31 @@ from pydesign.schemes._frame import Draw, Refusal
 from pydesign.variance._draw_forms import DrawForm
 from pydesign.variance._history import Drawn, Event, Linearised, PickledByFields, SampleState
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns, compose
-from pydesign.variance._nested import NestedForm, unit_of_row
+from pydesign.variance._matrices import side_by_side
 from pydesign.variance._replicate_weights import ReplicateWeights
-from pydesign.variance._stages import StageVariance
-from pydesign.variance._tables import side_by_side
+from pydesign.variance._stages import NestedForm, StageVariance, unit_of_row
+
+# ----- naming strata and units in messages, by their labels
+
+
+def name_rows(labels: pd.DataFrame, which: Ints) -> str:
+    """Rows of a table of labels, as "REG=1, CL=3; REG=2, CL=9"."""
+    texts = (
+        ", ".join(f"{name}={format_label(value)}" for name, value in zip(labels, row, strict=True))
+        for row in labels.iloc[which[:5]].itertuples(index=False, name=None)
+    )
+    return first_few(texts, len(which), "; ")
+
+
+def explain(labels: pd.DataFrame, refusal: Refusal) -> SurveyError:
+    """A scheme's refusal, with the names of its strata."""
+    where = ""
+    if refusal.strata is not None and labels.shape[1]:
+        where = f" (in {name_rows(labels, np.unique(refusal.strata))})"
+    return SurveyError(f"{refusal.problem}{where}. {refusal.remedy}")
+
+
+# ----- the events that go down a level: stages of sampling, and expanding rows to those under them
 
 
 @dataclass(frozen=True, eq=False)

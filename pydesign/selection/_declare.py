@@ -20,6 +20,7 @@ from pydesign.columns._columns import Columns
 from pydesign.columns._references import is_formula, members
 from pydesign.columns._text import without_empty_rows
 from pydesign.design._survey import SurveyDesign, require_design
+from pydesign.replication._supplied import read_replicates
 from pydesign.sample._context import are_shares
 from pydesign.sample._record import Record, new_record
 from pydesign.sample._sample import attach, refuse_if_sample
@@ -32,7 +33,6 @@ from pydesign.selection._matching import locate_units
 from pydesign.selection._post_clusters import read_post_clusters
 from pydesign.selection._stage_codes import StageCodes, differ, read_stage_codes
 from pydesign.selection._stated_stage import stated_stage
-from pydesign.selection._supplied import read_replicates
 
 _KEYWORDS = (
     *("ids", "strata", "weights", "probs", "fpc", "scheme", "joint", "variance"),

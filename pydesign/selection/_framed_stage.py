@@ -12,8 +12,7 @@ from pydesign._arrays import Ints
 from pydesign._errors import format_label
 from pydesign.columns._references import members
 from pydesign.design._stage import size_parts
-from pydesign.sample._naming import explain
-from pydesign.sample._stages import SampledStage
+from pydesign.sample._stages import SampledStage, explain
 from pydesign.schemes._frame import Picks, Refusal, Subframe
 from pydesign.selection._declared_stage import read_facts, require_same_probs
 from pydesign.selection._stage_codes import StageCodes, differ

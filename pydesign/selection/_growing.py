@@ -16,10 +16,9 @@ from pydesign.columns._columns import Columns
 from pydesign.columns._text import without_empty_rows
 from pydesign.replication._making import with_replicates
 from pydesign.sample._confinement import without_unused_ids
-from pydesign.sample._naming import name_rows
 from pydesign.sample._record import Record
 from pydesign.sample._sample import WEIGHT, attach
-from pydesign.sample._stages import SampledStage
+from pydesign.sample._stages import SampledStage, name_rows
 from pydesign.sample._weight_array import WeightDtype
 from pydesign.variance._history import Drawn, SampleState
 from pydesign.variance._replicate_weights import ReplicateWeights

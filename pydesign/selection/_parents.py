@@ -22,7 +22,7 @@ from pydesign.selection._growing import same_values
 from pydesign.selection._matching import match_rows
 from pydesign.selection._stage_codes import StageCodes, differ
 from pydesign.variance._history import Event
-from pydesign.weighting._response import Response
+from pydesign.weighting._nonresponse import Response
 
 
 def _splits_a_unit(event: Event, unit: Ints, count: int) -> bool:

@@ -21,7 +21,7 @@ from pydesign.columns._columns import Columns, name_of
 from pydesign.columns._keys import Key, find_tuples, nest, refuse_twins
 from pydesign.columns._references import CompositeKey, members
 from pydesign.design._stage import ALL, Stage
-from pydesign.sample._naming import explain, name_rows
+from pydesign.sample._stages import explain, name_rows
 from pydesign.schemes._frame import Refusal
 from pydesign.schemes._options import ByStratum
 

@@ -49,7 +49,7 @@ from pydesign.variance._regression import Regressors
 from pydesign.variance._replicate_weights import ReplicateRecipe, ReplicateWeights, WeightFactor
 from pydesign.weighting._adjustment import Adjustment
 from pydesign.weighting._calibration import Calibration
-from pydesign.weighting._response import Response
+from pydesign.weighting._nonresponse import Response
 from pydesign.weighting._trimming import Trimming
 
 

@@ -16,11 +16,9 @@ import numpy as np
 from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError
 from pydesign.schemes._forms import Term
-from pydesign.variance import _tables
-from pydesign.variance._factors import factors
+from pydesign.variance import _matrices
 from pydesign.variance._influence import Grouping, Influence
-from pydesign.variance._products import add_product, diagonal
-from pydesign.variance._tables import (
+from pydesign.variance._matrices import (
     Matrix,
     TooFull,
     dense,
@@ -30,6 +28,7 @@ from pydesign.variance._tables import (
     sparse,
     stacked,
 )
+from pydesign.variance._products import add_product, diagonal, factors
 
 
 class Share(NamedTuple):
@@ -88,7 +87,7 @@ class DrawForm(ABC):
         self.check(z)
         units, width = self.cells.count, len(z.plain_counts)
         # A few statistics after a step with many regressors are a far smaller table than those.
-        few = 4 * z.size <= width and units * z.size <= _tables.TABLE_CELLS < units * width
+        few = 4 * z.size <= width and units * z.size <= _matrices.TABLE_CELLS < units * width
         if few and not z.plain_counts.any():
             return Totals(z.totals_by_block(self.cells), np.zeros(z.size, dtype=bool))
         jacobian = None if z.jacobian is None else sparse(z.jacobian)
@@ -120,7 +119,7 @@ class DrawForm(ABC):
         table, plain_counts, jacobian = totals
         if jacobian is None and is_dense(table):
             return self._summed(totals, size)
-        at_once = max(1, _tables.TABLE_CELLS // max(table.shape[0], 1))
+        at_once = max(1, _matrices.TABLE_CELLS // max(table.shape[0], 1))
         total, pending = np.zeros(size), np.arange(size)
         if not totals.stays_dense(size) and (size > at_once or (jacobian is None and size > 1)):
             try:
@@ -142,7 +141,7 @@ class DrawForm(ABC):
     def add_covariance(self, total: Floats, z: Influence) -> None:
         """Add this form's share to `total`, before the statistics' scale."""
         totals = self.totals(z)
-        if totals.stays_dense(z.size) or totals.table.shape[0] * z.size <= _tables.TABLE_CELLS:
+        if totals.stays_dense(z.size) or totals.table.shape[0] * z.size <= _matrices.TABLE_CELLS:
             totals = totals.densely(np.arange(z.size))
         elif totals.jacobian is not None:
             totals = totals._replace(table=sparse(totals.table))

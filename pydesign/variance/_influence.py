@@ -1,5 +1,7 @@
 """A statistic's influence: its derivative in each row's weight.
 
+A statistic's influence: its derivative in each row's weight.
+
 To first order a statistic varies as the total of weight × influence does, so that is all that
 the engine needs of it. For many statistics at once the rows × statistics matrix is too large to
 hold. It is kept as
@@ -12,17 +14,17 @@ entry in each row, and a contrast or a calibration only adds to the Jacobian.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.sparse import block_diag, coo_array
 
 from pydesign._arrays import Bools, Floats, Ints, indicator, indicator_pattern, sums
-from pydesign.variance._tables import (
+from pydesign.variance._matrices import (
     Matrix,
     dense,
     fits_densely,
@@ -35,6 +37,8 @@ from pydesign.variance._tables import (
     stacked,
     tabulate,
 )
+
+# ----- a statistic's influence: its derivative in each row's weight
 
 _FEW_ROWS = 10_000
 
@@ -290,3 +294,47 @@ def together(influences: Sequence[Influence]) -> Influence:
     if all(each.jacobian is None for each in influences):
         return Influence(columns, scale)
     return Influence(columns, scale, sparse(block_diag([e.unscaled_jacobian for e in influences])))
+
+
+# ----- influence values that are worked out a piece at a time, so that they are never all held
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LazyColumns(InfluenceColumns):
+    """`pieces` blocks side by side. Block k is this one, with its values times `piece(k)`."""
+
+    piece: Callable[[int], Floats]
+    pieces: int
+
+    @property
+    def width(self) -> int:
+        return self.pieces * super().width
+
+    def _block(self, place: int) -> InfluenceColumns:
+        values = self.values * self.piece(place)
+        return InfluenceColumns(values, self.rows, self.column, self.count, self.x)
+
+    def _totals(self, grouping: Grouping, weights: Floats | None) -> Matrix:
+        return side_by_side([self._block(k).totals(grouping, weights) for k in range(self.pieces)])
+
+    def pattern(self) -> InfluenceColumns:
+        return replace(super().pattern(), piece=_everywhere)  # type: ignore[call-arg]
+
+
+def _everywhere(place: int) -> Floats:
+    return np.ones(1)
+
+
+def _times(block: InfluenceColumns, jacobian: Floats) -> Floats:
+    if isinstance(block, LazyColumns):
+        parts = enumerate(np.split(jacobian, block.pieces))
+        return reduce(np.add, (_times(block._block(place), part) for place, part in parts))
+    by_column = jacobian if block.x is None else block.x @ jacobian
+    return (by_column if block.column is None else by_column[block.column]) * block.values[:, None]
+
+
+def by_row(influence: Influence) -> Floats:
+    """A model's influence as a table of its own rows × statistics, with the Jacobian applied."""
+    ends = np.cumsum([block.width for block in influence.columns])
+    parts = np.split(dense(influence.full_jacobian), ends[:-1])
+    return reduce(np.add, map(_times, influence.columns, parts))

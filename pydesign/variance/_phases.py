@@ -27,9 +27,9 @@ from pydesign._errors import SurveyError
 from pydesign._limits import MOST_PHASE_UNITS
 from pydesign.schemes._forms import CentredSquares, Pairs, Term
 from pydesign.variance._draw_forms import DrawForm, Share, Totals
-from pydesign.variance._factors import Factors, factors_by_unit
 from pydesign.variance._influence import Grouping
-from pydesign.variance._tables import Matrix, TooFull, add_up, entries, from_entries, scale_rows
+from pydesign.variance._matrices import Matrix, TooFull, add_up, entries, from_entries, scale_rows
+from pydesign.variance._products import Factors, factors_by_unit
 
 # Takes a right factor whose rows are (row of the earlier factor, group), and those two numbers.
 Weigher = Callable[[Matrix, Ints, Ints], Matrix]

@@ -16,7 +16,7 @@ from scipy.sparse import bsr_array
 from pydesign._arrays import Floats, Ints, divide, runs, sums
 from pydesign.variance._history import PickledByFields
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns
-from pydesign.variance._tables import (
+from pydesign.variance._matrices import (
     Matrix,
     dense,
     entries,

@@ -22,7 +22,7 @@ from pydesign._errors import SurveyError
 from pydesign._limits import BLOCK_CELLS, MOST_REPLICATE_WEIGHTS
 from pydesign._progress import progress
 from pydesign.variance._influence import Grouping, InfluenceColumns, compose
-from pydesign.variance._tables import dense, from_entries
+from pydesign.variance._matrices import dense, from_entries
 
 
 def refuse_too_many(rows: int, replicates: int) -> None:

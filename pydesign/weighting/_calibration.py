@@ -1,4 +1,6 @@
-"""Calibration: change the weights as little as will meet known totals (Deville and Särndal 1992).
+"""`calibrate`, `rake` and `poststratify`.
+
+Calibration: change the weights as little as will meet known totals (Deville and Särndal 1992).
 
 Each weight is multiplied by g(x′λ), where g depends on the method, and Newton's method finds the
 λ for which Σ w g(x′λ) x meets the totals. Post-stratification and raking are special cases. All
@@ -7,21 +9,31 @@ replicates are solved together.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from pydesign._arrays import Bools, Floats, Ints, divide
+from pydesign._arrays import Bools, Floats, Ints, divide, first_members
+from pydesign._errors import SurveyError, check_choice, format_label, is_number
+from pydesign._limits import MOST_TOTAL_PRODUCTS, MOST_TOTALS
+from pydesign.columns._keys import Key, nest
+from pydesign.sample._sample import Sample
 from pydesign.variance._history import Linearised
 from pydesign.variance._influence import Influence
+from pydesign.variance._matrices import Matrix, add_up, from_entries, scale_rows
 from pydesign.variance._regression import Regression, Regressors
 from pydesign.variance._replicate_weights import ReplicateWeights, WeightFactor
 from pydesign.variance._steps import RegressionStep
-from pydesign.weighting._lone_cells import LoneCells, sums_of
+from pydesign.weighting._lone_cells import LoneCells, rest_on_one_unit, sums_of
 from pydesign.weighting._redoing import CannotAdjust, by_spans
-from pydesign.weighting._rows import named
+from pydesign.weighting._rows import THE_WEIGHT, Classes, WeightedRows, applied, class_title, named
+from pydesign.weighting._totals import Margin, agreeing, as_counts, read_margin
+
+# ----- calibration: change the weights as little as will meet known totals (Deville and Särndal 19
 
 MOST_STEPS = 200
 _PATIENCE = 30  # steps without progress, after which the totals are taken to be out of reach
@@ -169,3 +181,218 @@ class Calibration(RegressionStep):
             means = Regression(self._groups, self.weights, np.ones(len(self.weights)))
             earlier = earlier.plus(self._groups.columns(self.before), means.coefficients(z))
         return Linearised(earlier)
+
+
+# ----- `calibrate`, `rake` and `poststratify`: from the user's totals to a calibration step
+
+_VERBS = {"poststratify": "post-stratification", "rake": "raking"}
+
+
+def _pair(given: Any) -> tuple[float, float]:
+    """(low, high), with None for no limit; NaN if it is no such pair."""
+    try:
+        low, high = given
+        return float(-np.inf if low is None else low), float(np.inf if high is None else high)
+    except (TypeError, ValueError):
+        return np.nan, np.nan
+
+
+def _bounds(method: str, bounds: Any) -> tuple[float, float]:
+    if bounds is None and method != "logit":
+        return -np.inf, np.inf
+    low, high = _pair(bounds)
+    if not low < 1 < high or (method == "logit" and not np.isfinite(high - low)):
+        raise SurveyError(
+            f"bounds={bounds!r} does not suit method={method!r}. Pass (low, high), the limits on "
+            "new weight / old weight, with low < 1 < high; for 'logit', both finite."
+        )
+    return low, high
+
+
+def _ratio_limits(limits: Any, weights: Floats, bounds: tuple[float, float]) -> Floats:
+    """Limits on the final weights, as limits on each cell's ratio."""
+    low, high = _pair(limits)
+    if not low < high or high <= 0:
+        raise SurveyError(
+            f"limits={limits!r} is not usable. Pass (low, high), the least and the greatest final "
+            "weight, with None for no limit."
+        )
+    ends = np.sort([divide(low, weights, -np.inf), divide(high, weights, np.inf)], axis=0)
+    if (ends[0] > bounds[1]).any() or (ends[1] < bounds[0]).any():
+        raise SurveyError(
+            f"Some weights cannot reach limits={limits!r} within the bounds on their ratios. "
+            "Widen the limits or the bounds."
+        )
+    return ends
+
+
+def _columns_of_totals(margins: list[Margin], domains: int) -> tuple[list[Ints], int]:
+    """Each total's column of x, where every domain has a run of the same length."""
+    places, used = [], np.zeros(domains, dtype=int)
+    for margin in margins:  # a margin's totals are sorted by domain
+        within = np.arange(len(margin.domain)) - np.searchsorted(margin.domain, margin.domain)
+        places.append(used[margin.domain] + within)
+        used += np.bincount(margin.domain, minlength=domains)
+    width = int(used.max())
+    return [m.domain * width + place for m, place in zip(margins, places, strict=True)], width
+
+
+def _matrix(margins: list[Margin], columns: list[Ints], rows: Ints, width: int) -> Matrix:
+    """x for these rows. It is dense if a good part of it would be filled anyway."""
+    values = [np.ones(len(rows)) if m.values is None else m.values[rows] for m in margins]
+    places = [column[m.codes[rows]] for m, column in zip(margins, columns, strict=True)]
+    if 4 * sum(m.values is not None for m in margins) >= width:
+        x = np.zeros((len(rows), width), order="F")
+        for value, place in zip(values, places, strict=True):
+            x[np.arange(len(rows)), place] = value
+        return x
+    row = np.tile(np.arange(len(rows)), len(margins))
+    return from_entries(np.concatenate(values), row, np.concatenate(places), (len(rows), width))
+
+
+def _cells(
+    rows: WeightedRows, margins: list[Margin], households: Classes | None, by_row: bool
+) -> tuple[Ints, int]:
+    """Rows that get the same ratio: those of a household, or those alike in every margin."""
+    if households is not None:
+        return households.codes, households.count
+    if by_row or any(margin.values is not None for margin in margins):
+        return np.arange(len(rows)), len(rows)
+    cell, cells = nest(None, 1, [Key(m.codes, pd.RangeIndex(len(m.names))) for m in margins])
+    assert cell is not None
+    return cell, cells
+
+
+def _households(rows: WeightedRows, same_within: Any, domains: Classes) -> Classes | None:
+    if same_within is None:
+        return None
+    households = rows.classes_of("same_within", same_within)
+    remedy = (
+        "same_within needs weights that start out equal in each. Pass it in earlier calibrations "
+        "too, and adjust for nonresponse by what a household shares, or after calibrating."
+    )
+    rows.refuse_varying(THE_WEIGHT, rows.of_record(rows.before), households, remedy)
+    for reference in domains.references:
+        codes = rows.of_table(rows.columns.key(reference).codes)
+        rows.refuse_varying(reference, codes, households, "Each must lie in one domain of by=.")
+    return households
+
+
+def _lone_rows(
+    rows: WeightedRows, margins: list[Margin], domains: Classes, households: Classes | None
+) -> Bools | None:
+    """By row of the record: whether the fit leaves its unit no residual. None if there is none."""
+    unit, lone = rows.random_units(), np.zeros(len(rows), dtype=bool)
+    for margin in margins:
+        adds = slice(None) if margin.values is None else margin.values != 0
+        cell = margin.codes[adds]
+        if (alone := rest_on_one_unit(cell, len(margin.targets), unit[adds])).any():
+            lone[adds] |= alone[cell]
+    # So it is throughout a domain with a total for every weight. Each set of categories after the
+    # first repeats the domain's count.
+    repeats = max(sum(margin.values is None for margin in margins) - 1, 0)
+    totals = sum(np.bincount(m.domain, minlength=domains.count) for m in margins) - repeats
+    weighted = domains.codes
+    if households is not None:
+        weighted = weighted[first_members(households.codes, households.count)]
+    if (saturated := totals >= np.bincount(weighted, minlength=domains.count)).any():
+        lone |= saturated[domains.codes]
+    return rows.to_record(lone) if lone.any() else None
+
+
+def _refuse_too_many_totals(action: str, width: int, domains: int) -> None:
+    if width > MOST_TOTALS or domains * width**2 > MOST_TOTAL_PRODUCTS:
+        raise SurveyError(
+            f"{action} takes up to {MOST_TOTALS:,} totals in a domain, and {MOST_TOTAL_PRODUCTS:,} for "
+            f"domains × totals²; there are {width:,} in {domains:,}. Use poststratify, or "
+            "join cells."
+        )
+
+
+def _in_words(
+    action: str, method: str, margins: list[Margin], domains: Classes, households: Classes | None
+) -> str:
+    words = _VERBS.get(action, f"calibration ({method})")
+    words += f" on {', '.join(margin.title for margin in margins)}{domains.within}"
+    if households is not None:
+        words += f", with one weight for each {class_title(households.references)}"
+    return words
+
+
+def calibrate(
+    sample: Sample,
+    totals: Any,
+    method: str,
+    bounds: Any = None,
+    by: Any = None,
+    same_within: Any = None,
+    limits: Any = None,
+    action: str = "calibrate",
+) -> pd.DataFrame:
+    rows = WeightedRows(sample, action)
+    ratio_bounds = _bounds(check_choice("method", method, ("linear", "raking", "logit")), bounds)
+    if not isinstance(totals, Mapping) or not totals:
+        raise SurveyError(f"{action} takes a mapping from columns to their population totals.")
+    domains = rows.classes_of("by", by)
+    households = _households(rows, same_within, domains)
+    margins = [read_margin(rows, column, given, domains) for column, given in totals.items()]
+    margins, shared_out = as_counts(margins, domains, rows.of_record(rows.before))
+    margins = agreeing(margins, domains)
+    words = _in_words(action, method, margins, domains, households)
+
+    def finished(step: Calibration) -> pd.DataFrame:
+        step = replace(
+            applied(step),
+            margins=tuple(margin.columns for margin in margins),
+            lone=_lone_rows(rows, margins, domains, households),
+            shared_out=None if shared_out is None else rows.to_record(shared_out),
+        )
+        return rows.with_steps(step)
+
+    before = rows.before
+    first, *others = margins
+    unrestricted = bounds is None and limits is None and same_within is None
+    if not others and first.values is None and unrestricted:
+        # This is post-stratification, which needs no matrix.
+        classes = Regressors(rows.to_record(first.codes), len(first.names))
+        step = Calibration(words, before, before, classes, first.targets, first.names, method)
+        return finished(step)
+
+    columns, width = _columns_of_totals(margins, domains.count)
+    _refuse_too_many_totals(action, width, domains.count)
+    cell, cells = _cells(rows, margins, households, by_row=limits is not None)
+    leader, all_columns = first_members(cell, cells), width * domains.count
+    if households is None:
+        x = _matrix(margins, columns, leader, all_columns)
+    else:  # Lemaître and Dufour (1987): every member takes the household's mean
+        x = _matrix(margins, columns, np.arange(len(rows)), all_columns)
+        x = scale_rows(add_up(x, cell, cells), 1 / np.bincount(cell))
+    targets, names = np.zeros(all_columns), np.full(all_columns, "", dtype=object)
+    for margin, place in zip(margins, columns, strict=True):
+        targets[place], names[place] = margin.targets, margin.names
+    ends = None
+    if limits is not None:
+        ends = _ratio_limits(limits, rows.of_record(before)[leader], ratio_bounds)
+        lowest, highest = _pair(limits)
+        words += f", with final weights from {lowest:g} to {highest:g}"
+    regressors = Regressors(rows.to_record(cell), cells, x, domains.count)
+    step = Calibration(
+        words, before, before, regressors, targets, list(names), method, *ratio_bounds, ends
+    )
+    return finished(step)
+
+
+def rake(sample: Sample, margins: Any, action: str = "rake") -> pd.DataFrame:
+    for column, totals in margins.items() if isinstance(margins, Mapping) else ():
+        if is_number(totals):
+            raise SurveyError(
+                f"{action} needs a total for each category of {format_label(column)}. To meet the total of "
+                "a numeric column, use calibrate."
+            )
+    return calibrate(sample, margins, "raking", action=action)
+
+
+def poststratify(sample: Sample, col: Any, totals: Any) -> pd.DataFrame:
+    references = sample.columns.groups("col", col)
+    key = tuple(references) if len(references) > 1 else references[0]
+    return rake(sample, {key: totals}, "poststratify")

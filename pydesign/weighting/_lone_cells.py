@@ -15,9 +15,9 @@ import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, divide, sums
 from pydesign.variance._influence import Grouping, Influence
+from pydesign.variance._matrices import Matrix, dense, one_per_column, sparse
 from pydesign.variance._regression import Regressors
 from pydesign.variance._replicate_weights import ReplicateWeights, WeightFactor, refuse_too_many
-from pydesign.variance._tables import Matrix, dense, one_per_column, sparse
 
 _GLANCE = 4096  # rows
 

@@ -1,23 +1,215 @@
-"""`nonresponse`: from the user's columns to one step of response, or two with `eligible=`."""
+"""`nonresponse`: one step of response, or two with `eligible=`.
+
+Response, which is both a weighting step and a draw.
+
+Each row responds (r = 1) with a propensity p, and respondents get the weight w′ = w/p. The
+propensity is a class's weighted response rate, or comes from a weighted logistic fit on x; the
+first is the second with the classes' indicators for x. Following Kim and Kim (2007), let
+
+    γ = [Σ w p(1 − p) x x′]⁻¹ Σ (1 − p) x z
+
+Then the earlier z is z − (r − p) w x′γ. The earlier draws' forms hold part of the variance of
+response. The rest is Σ reach × (1 − p) e², with e = r (z − w x′γ).
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from pydesign._arrays import Bools, Floats, Ints, divide, sums
 from pydesign._errors import SurveyError
+from pydesign._limits import BLOCK_CELLS
 from pydesign.columns._references import members
 from pydesign.columns._regressors import read_regressors
 from pydesign.sample._sample import Sample
-from pydesign.variance._regression import Regressors, inverse
-from pydesign.variance._replicate_weights import single_set
-from pydesign.weighting._lone_cells import rest_on_one_unit
-from pydesign.weighting._response import NO_CHANCE, Response
-from pydesign.weighting._rows import Classes, WeightedRows, class_title
+from pydesign.schemes._forms import Term, sum_of_squares
+from pydesign.variance._draw_forms import DrawForm, TermsForm
+from pydesign.variance._history import Linearised, SampleState
+from pydesign.variance._influence import Grouping, Influence, InfluenceColumns
+from pydesign.variance._phases import Overlap
+from pydesign.variance._regression import Regression, Regressors, inverse
+from pydesign.variance._replicate_weights import (
+    ReplicateWeights,
+    WeightFactor,
+    refuse_too_many,
+    single_set,
+)
+from pydesign.variance._steps import Step
+from pydesign.weighting._lone_cells import LoneCells, rest_on_one_unit, sums_of
+from pydesign.weighting._redoing import CannotAdjust
+from pydesign.weighting._rows import Classes, WeightedRows, class_title, named
+
+# ----- response, which is both a weighting step and a draw
+
+MOST_STEPS = 100
+NO_CHANCE = 1e-7
+
+
+def logistic_propensities(regressors: Regressors, due: Floats, found: Floats) -> Floats:
+    """Solve Σ (found − p due) x = 0, for each column of the cells × sets tables of weight."""
+    x, eta = regressors.x, np.zeros(due.shape)
+    assert x is not None
+    size = np.abs(x).T @ np.abs(due)
+    for _ in range(MOST_STEPS):
+        p = expit(eta)
+        gap = x.T @ (found - p * due)
+        pending = (np.abs(gap) > 1e-12 * size).any(axis=0)
+        if not pending.any():
+            return p
+        move = x @ regressors.newton_direction(due * p * expit(-eta), gap)
+        # A step that is long where the curve is steep could throw a row far into its flat ends.
+        steepest = (np.abs(move) * (np.abs(eta) < 15) * (due != 0)).max(axis=0)
+        eta += move * pending / np.maximum(steepest / 5, 1)
+    if (np.abs(gap) <= 1e-9 * size).all():  # some propensities are still creeping to 0 or 1
+        return expit(eta)
+    raise CannotAdjust(
+        f"The model of response propensities did not converge in {MOST_STEPS} steps. Use fewer "
+        "terms, or classes with by=.",
+        int(pending.argmax()),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Response(Step):
+    regressors: Regressors  # the classes, or the model's x
+    names: list[str]  # by class
+    responded: Bools
+    propensity: Floats  # by row
+    unit: Ints | None = None  # by row, if rows respond together
+    # The second step of `eligible=` passes over the ineligible, who keep their weight.
+    exempt: Bools | None = None
+    lone: Bools | None = None  # by row: whether one responding unit stands for its whole class
+
+    @property
+    def is_random(self) -> bool:
+        return True
+
+    @property
+    def continues_previous(self) -> bool:
+        return self.exempt is not None
+
+    # ----- applying
+
+    def _nudged_propensities(self, regressors: Regressors, due: Floats, found: Floats) -> Floats:
+        """Solve the model's equations along its tangent at the sample's own propensities.
+
+        A replicate that varies the response may find more weight than was due, which no logistic
+        curve can fit. Along the tangent a propensity may pass 1, as a class's rate does.
+        """
+        x, p = regressors.x, self.propensity[:, None]
+        assert x is not None
+        slope = p * (1 - p)
+        change = (1 - p) * (x @ regressors.newton_direction(due * slope, x.T @ (found - p * due)))
+        # Below half of p the tangent bends, so that no propensity reaches 0.
+        return p * np.where(change > -0.5, 1 + change, 0.25 / np.maximum(-change, 0.5))
+
+    def propensities(
+        self, in_hand: ReplicateWeights, responding: ReplicateWeights | None = None
+    ) -> Floats:
+        """By cell and replicate. `responding` has the respondents' weights, if response varies."""
+        cell, cells = self.regressors.cell, self.regressors.cells
+        asked = np.ones(len(self.before)) if self.exempt is None else (~self.exempt).astype(float)
+        due = in_hand.by_cell(cell, cells, asked)
+        found = (responding or in_hand).by_cell(cell, cells, asked * self.responded)
+        if self.regressors.x is not None:
+            fit = logistic_propensities if responding is None else self._nudged_propensities
+            return np.where(due == 0, 1.0, fit(self.regressors, due, found))
+        if (empty := (due != 0) & (found <= 0)).any():
+            which = int(empty.any(axis=0).argmax())
+            classes = named(self.names, empty[:, which])
+            raise CannotAdjust(f"Nobody responded in {classes}. Join it to another class.", which)
+        return divide(found, due, 1.0)
+
+    def apply_to_replicates(
+        self, replicates: ReplicateWeights, responding: ReplicateWeights | None = None
+    ) -> ReplicateWeights:
+        if self.lone is None:
+            return self._redone(replicates, responding)
+        lone = LoneCells(self.lone, self.before, self.weights)
+        pinned = lone.pinned(replicates)
+        redone = self._redone(pinned, responding and lone.pinned(responding))
+        sums_due = sums_of(redone) + sums_of(replicates) - sums_of(pinned)
+        return lone.released(redone, responding or replicates, sums_due)
+
+    def _redone(
+        self, replicates: ReplicateWeights, responding: ReplicateWeights | None
+    ) -> ReplicateWeights:
+        cells = self.regressors.cells
+        refuse_too_many(cells, replicates.count)
+        ratios = np.ones((cells + 1, replicates.count))  # the last is for the exempt
+        for span in replicates.in_spans(cells, BLOCK_CELLS):
+            varied = None if responding is None else responding.some(span)
+            try:
+                p = self.propensities(replicates.some(span), varied)
+            except CannotAdjust as error:
+                raise CannotAdjust(str(error), span.start + error.which) from None
+            if (hopeless := (p < NO_CHANCE).any(axis=0)).any():
+                problem = "Some propensities run to 0. Use fewer terms, or join categories."
+                raise CannotAdjust(problem, span.start + int(hopeless.argmax()))
+            ratios[:-1, span] = 1 / p
+        cell = self.regressors.grouping.codes
+        cell = cell if self.exempt is None else np.where(self.exempt, cells, cell)
+        respondents = (responding or replicates).scaled(self.responded.astype(float))
+        return respondents.times(WeightFactor(ratios, cell))
+
+    # ----- linearising
+
+    @cached_property
+    def _regression(self) -> Regression:
+        p = self.propensity
+        return Regression(self.regressors, self.before * p * (1 - p), 1 - p)
+
+    @cached_property
+    def _loads(self) -> tuple[Floats, Floats]:
+        """What x′γ is multiplied by, in the earlier z and in e."""
+        own = self.before * self.responded
+        return own - self.before * self.propensity, own
+
+    @cached_property
+    def _fitted(self) -> list[InfluenceColumns]:
+        return [self.regressors.columns(load) for load in self._loads]
+
+    def linearise(self, z: Influence) -> Linearised:
+        gamma = self._regression.coefficients(z)
+        earlier, e = (z.plus(fitted, -gamma) for fitted in self._fitted)
+        if self.lone is not None:
+            lone = LoneCells(self.lone, self.before, self.weights)
+            collapsed = lone.collapsing(z, e, self.regressors, gamma)
+            earlier, e = (
+                collapsed(each, load, load / self.propensity)
+                for each, load in zip((earlier, e), self._loads, strict=True)
+            )
+        return Linearised(earlier, [e, e])
+
+    def forms(self, earlier: SampleState) -> list[DrawForm]:
+        missed = (1 - self.propensity) * self.responded * (self.before != 0)
+        if self.unit is None:
+            share = missed * earlier.reach
+            return [_squares(Grouping(None, len(share)), share)] if share.any() else []
+        # Whole units that respond are a Poisson phase.
+        count = int(self.unit.max()) + 1
+        # Classes may cut across units that were not named by the user, so this is a mean.
+        asked = (self.before != 0) & (True if self.exempt is None else ~self.exempt)
+        by_unit = divide(sums(self.unit, missed, count), sums(self.unit, asked, count))
+        own = _squares(Grouping(self.unit, count), by_unit)
+        return [own, Overlap(earlier.all_forms, self.unit, own.terms, by_unit)]
+
+    def reach(self, now: SampleState) -> Floats:
+        return now.earlier.reach * self.propensity
+
+
+def _squares(units: Grouping, coefficients: Floats) -> TermsForm:
+    terms: list[Term] = [sum_of_squares(np.zeros(units.count, dtype=int), coefficients)]
+    return TermsForm(units, terms)
+
+
+# ----- `nonresponse`: from the user's columns to one step of response, or two with `eligible=`
 
 _ONE_VALUE = "With unit=, it must be the same in all the rows of a unit."
 

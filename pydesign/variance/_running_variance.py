@@ -19,7 +19,7 @@ from pydesign.schemes._forms import CentredSquares
 from pydesign.variance._influence import Influence, InfluenceColumns, compose
 from pydesign.variance._interface import VarianceEstimator
 from pydesign.variance._linearisation import Linearisation
-from pydesign.variance._nested import NestedForm
+from pydesign.variance._stages import NestedForm
 
 _CANCELLED = 1e-12
 
