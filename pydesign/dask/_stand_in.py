@@ -23,8 +23,8 @@ from pydesign.selection._declare import (
     refuse_cut_file,
     refuse_probabilities,
 )
-from pydesign.selection._stage_codes import read_stage_codes
-from pydesign.selection._stated_stage import stated_stage
+from pydesign.selection.stages._codes import read_stage_codes
+from pydesign.selection.stages._declared import stated_stage
 
 
 def _points(reduction: Reduction, reduced: Reduced) -> tuple[Ints, Floats, Floats, Floats]:

@@ -26,7 +26,7 @@ from pydesign.design._stage import Stage, amount_of
 from pydesign.planning._cv_targets import cheapest_allocation, read_targets
 from pydesign.planning._ghosh import GroupMoments
 from pydesign.planning._population import frame_columns, read_values
-from pydesign.selection._stage_codes import StageCodes
+from pydesign.selection.stages._codes import StageCodes
 
 USUAL_POWER = 0.5
 _ARGUMENTS_USED = {

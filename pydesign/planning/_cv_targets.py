@@ -25,7 +25,7 @@ from pydesign._arrays import Bools, Floats, Ints, divide, renumber, sums
 from pydesign._errors import SurveyError, format_label, is_number
 from pydesign._types import ByLabel, Groups
 from pydesign.planning._population import FrameDomains, read_values
-from pydesign.selection._stage_codes import StageCodes
+from pydesign.selection.stages._codes import StageCodes
 
 _MOST_ROUNDS = 1_000
 _MOST_TRADES = 400

@@ -16,7 +16,7 @@ from pydesign.planning._population import FrameDomains
 from pydesign.planning._simulation import Simulation
 from pydesign.schemes._catalogue import scheme_of
 from pydesign.schemes._frame import Refusal
-from pydesign.selection._stage_frame import StageFrame
+from pydesign.selection.stages._frames import StageFrame
 
 _UNITS_IN_ALL = 2_000_000
 _MOST_RUNS = 5_000

@@ -23,7 +23,7 @@ from pydesign.planning._population import FrameDomains
 from pydesign.planning._stage_moments import Effort, StageMoments, stage_moments
 from pydesign.planning._target import Errors, Target
 from pydesign.schemes._catalogue import scheme_of
-from pydesign.selection._stage_frame import StageFrame
+from pydesign.selection.stages._frames import StageFrame
 
 ROWS_FOR_SERIES = 30  # in a domain, below which the series for a mean is too low
 # Limits on the work of listing the groups met: by default, and when a formula is asked for.

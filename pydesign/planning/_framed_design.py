@@ -19,8 +19,8 @@ from pydesign.schemes._catalogue import is_unbiased, scheme_of, suitable_estimat
 from pydesign.schemes._frame import Refusal
 from pydesign.selection._post_clusters import group_frame, post_cluster_stage
 from pydesign.selection._select import require_plan
-from pydesign.selection._stage_codes import StageCodes
-from pydesign.selection._stage_frame import StageFrame, read_stage_frames
+from pydesign.selection.stages._codes import StageCodes
+from pydesign.selection.stages._frames import StageFrame, read_stage_frames
 
 
 def estimator_of(stage: StageFrame) -> str:

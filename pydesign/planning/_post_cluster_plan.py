@@ -19,7 +19,7 @@ from pydesign.design._stage import Stage
 from pydesign.efficiency._costs import usable_costs
 from pydesign.planning._ghosh import GroupMoments
 from pydesign.planning._population import frame_columns, read_values
-from pydesign.selection._stage_codes import StageCodes
+from pydesign.selection.stages._codes import StageCodes
 
 
 def plan_post_clusters(

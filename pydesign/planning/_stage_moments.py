@@ -24,7 +24,7 @@ from pydesign.schemes._base import Truth
 from pydesign.schemes._frame import FrameArrays, Refusal
 from pydesign.schemes._moments import true_moments
 from pydesign.schemes._pairs import pair_sum, sides
-from pydesign.selection._stage_frame import StageFrame
+from pydesign.selection.stages._frames import StageFrame
 
 
 class Effort(NamedTuple):

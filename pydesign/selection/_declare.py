@@ -26,13 +26,11 @@ from pydesign.sample._record import Record, new_record
 from pydesign.sample._sample import attach, refuse_if_sample
 from pydesign.sample._stages import SampledStage, stage_weights
 from pydesign.schemes._auxiliary import BUILT_ON_HT
-from pydesign.selection._declared_stage import uses_frame
-from pydesign.selection._framed_stage import framed_stage
 from pydesign.selection._growing import keeping_old_weights
 from pydesign.selection._matching import locate_units
 from pydesign.selection._post_clusters import read_post_clusters
-from pydesign.selection._stage_codes import StageCodes, differ, read_stage_codes
-from pydesign.selection._stated_stage import stated_stage
+from pydesign.selection.stages._codes import StageCodes, differ, read_stage_codes
+from pydesign.selection.stages._declared import framed_stage, stated_stage, uses_frame
 
 _KEYWORDS = (
     *("ids", "strata", "weights", "probs", "fpc", "scheme", "joint", "variance"),

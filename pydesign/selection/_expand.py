@@ -22,7 +22,7 @@ from pydesign.selection._growing import (
     with_parents_columns,
 )
 from pydesign.selection._matching import match_rows
-from pydesign.selection._stage_codes import StageCodes
+from pydesign.selection.stages._codes import StageCodes
 
 
 def _with_a_key(columns: Columns, on: list[Any], needed: Any = False) -> tuple[Columns, Ints]:

@@ -14,7 +14,7 @@ from pydesign.columns._columns import Columns
 from pydesign.columns._keys import find
 from pydesign.columns._references import CompositeKey, members
 from pydesign.design._stage import size_parts
-from pydesign.selection._stage_codes import StageCodes, differ
+from pydesign.selection.stages._codes import StageCodes, differ
 
 _USE_IDS = "Name the columns that identify a row in Stage(ids=...), or keep the frame's index."
 

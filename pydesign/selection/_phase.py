@@ -25,8 +25,6 @@ from pydesign.sample._sample import Sample
 from pydesign.sample._stages import SampledStage
 from pydesign.schemes._auxiliary import BUILT_ON_HT
 from pydesign.schemes._base import if_random
-from pydesign.selection._declared_stage import uses_frame
-from pydesign.selection._framed_stage import framed_stage
 from pydesign.selection._growing import (
     attach_taken,
     carry_replicates,
@@ -34,9 +32,9 @@ from pydesign.selection._growing import (
     refuse_weightless_replicates,
     warn_if_lonely,
 )
-from pydesign.selection._stage_codes import StageCodes
-from pydesign.selection._stage_frame import StageFrame, draw_stages, require_drawable
-from pydesign.selection._stated_stage import stated_stage
+from pydesign.selection.stages._codes import StageCodes
+from pydesign.selection.stages._declared import framed_stage, stated_stage, uses_frame
+from pydesign.selection.stages._frames import StageFrame, draw_stages, require_drawable
 from pydesign.variance._replicate_weights import ReplicateWeights
 from pydesign.weighting._rows import WeightedRows
 

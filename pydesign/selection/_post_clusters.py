@@ -21,7 +21,7 @@ from pydesign.sample._stages import SampledStage
 from pydesign.schemes._catalogue import scheme_of
 from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
 from pydesign.selection._growing import latest_draws, warn_if_lonely
-from pydesign.selection._stage_codes import StageCodes
+from pydesign.selection.stages._codes import StageCodes
 from pydesign.variance._history import Event, SampleState
 from pydesign.variance._influence import Influence, InfluenceColumns
 from pydesign.variance._linearisation import Linearisation

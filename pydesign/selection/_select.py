@@ -20,7 +20,7 @@ from pydesign.selection._growing import (
     warn_if_lonely,
 )
 from pydesign.selection._post_clusters import draw_post_clusters
-from pydesign.selection._stage_frame import draw_stages, read_stage_frames
+from pydesign.selection.stages._frames import draw_stages, read_stage_frames
 
 
 def require_plan(design: Any) -> SurveyDesign:

@@ -25,9 +25,9 @@ from pydesign._types import FilePath
 from pydesign.sample._confinement import confined, require_errors, without_unused_ids
 from pydesign.sample._sample import Sample, attach, detach
 from pydesign.storage._kinds import as_plain
-from pydesign.storage._migrations import VERSION, objects_of
 from pydesign.storage._payload import decode, encode
 from pydesign.storage._table import from_arrow, to_arrow
+from pydesign.storage.migrations._chain import VERSION, objects_of
 
 _KEY = b"pydesign"
 _SEAL_MARK = b"pydesign sha256:"

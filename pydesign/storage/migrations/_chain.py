@@ -6,8 +6,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from pydesign.storage import _version_1, _version_2
 from pydesign.storage._kinds import as_objects
+from pydesign.storage.migrations import _version_1, _version_2
 
 VERSION = 3
 

@@ -1,0 +1,1 @@
+"""Reading one stage of a design from a table."""

@@ -1,0 +1,1 @@
+"""Turning a file of an earlier format into today's."""
