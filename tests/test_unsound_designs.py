@@ -8,7 +8,7 @@ import pytest
 
 import pydesign as pds
 from pydesign import Stage, SurveyDesign, SurveyError
-from pydesign.columns._keys import find
+from pydesign.values._keys import find
 
 pytestmark = pytest.mark.filterwarnings(
     "error::pydesign.SurveyWarning", "error::pandas.errors.PerformanceWarning"

@@ -2,9 +2,9 @@ from __future__ import annotations
 
 import pandas as pd
 
-from pydesign.columns._advice import require_pandas
 from pydesign.estimation._domains import Options, TableDomains
 from pydesign.sample._sample import Sample
+from pydesign.values._advice import require_pandas
 
 
 class Base:

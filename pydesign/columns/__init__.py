@@ -1,1 +1,1 @@
-"""Reading columns, keys, formulas and queries from a DataFrame, with advice on untidy files."""
+"""Reading a user's table: columns, masks and model matrices, with every check that needs names."""

@@ -12,9 +12,7 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, caller, format_label, format_labels
-from pydesign.columns._advice import missing_column_advice, text_advice
-from pydesign.columns._keys import Key, combined, encode
-from pydesign.columns._references import (
+from pydesign.formula._references import (
     Expression,
     Outside,
     crossed,
@@ -27,10 +25,12 @@ from pydesign.columns._references import (
     split,
     terms,
 )
-from pydesign.columns._spellings import advice_on_name
-from pydesign.columns._terms import Term
-from pydesign.columns._text import is_text, parse
-from pydesign.columns._value_labels import ValueLabels
+from pydesign.formula._spellings import advice_on_name
+from pydesign.formula._terms import Term
+from pydesign.values._advice import missing_column_advice, text_advice
+from pydesign.values._keys import Key, combined, encode
+from pydesign.values._text import is_text, parse
+from pydesign.values._value_labels import ValueLabels
 
 _MISSING_CODE = "If that is a code for a missing value, put the true value in its place."
 _GROUPING = r"C|(?:as\.)?factor|relevel|interaction"

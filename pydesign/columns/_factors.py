@@ -11,16 +11,16 @@ import pandas as pd
 
 from pydesign._arrays import Array, Ints
 from pydesign._errors import SurveyError, format_labels
-from pydesign.columns._advice import reading_advice
-from pydesign.columns._categories import Categories
-from pydesign.columns._code import Inputs
 from pydesign.columns._columns import Columns
-from pydesign.columns._formula import factor_name
-from pydesign.columns._keys import encode, factorized, find
-from pydesign.columns._terms import FactorRecipe
-from pydesign.columns._text import is_text, parse
-from pydesign.columns._usage import is_categorising, syntax_tree
-from pydesign.columns._value_labels import ValueLabels
+from pydesign.formula._categories import Categories
+from pydesign.formula._code import Inputs
+from pydesign.formula._formula import factor_name
+from pydesign.formula._terms import FactorRecipe
+from pydesign.formula._usage import is_categorising, syntax_tree
+from pydesign.values._advice import reading_advice
+from pydesign.values._keys import encode, factorized, find
+from pydesign.values._text import is_text, parse
+from pydesign.values._value_labels import ValueLabels
 
 # With copy-on-write, a view of a column is safe from later changes to its table.
 _VIEWS_ARE_SAFE = int(pd.__version__.split(".")[0]) >= 3

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats, Ints, divide, first_members, indicator, renumber, sums
-from pydesign.columns._keys import factorized
+from pydesign.values._keys import factorized
 
 
 def cells_of(keys: pd.DataFrame) -> tuple[Ints, pd.DataFrame]:

@@ -16,9 +16,7 @@ import pandas as pd
 
 from pydesign._errors import SurveyError, check_choice, format_label
 from pydesign.columns._columns import Columns, name_of
-from pydesign.columns._references import Expression, members
 from pydesign.dask._cells import Cells
-from pydesign.dask._queries import variables_of
 from pydesign.dask._reduction import MASK, Reduction
 from pydesign.dask._rereading import SecondReading
 from pydesign.dask._stand_in import stand_in
@@ -26,6 +24,8 @@ from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
 from pydesign.estimation._domains import Options, TableDomains
 from pydesign.estimation._indicators import StandInOnes
+from pydesign.formula._references import Expression, members
+from pydesign.formula._row_wise import variables_of
 from pydesign.replication._supplied import replicate_labels
 from pydesign.results._estimate import Estimate
 from pydesign.schemes._options import ByStratum

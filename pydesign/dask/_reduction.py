@@ -12,14 +12,14 @@ import pandas as pd
 from pydesign._arrays import indicator
 from pydesign._limits import LARGEST_VALUE
 from pydesign.columns._columns import Columns
-from pydesign.columns._mask import read_where
-from pydesign.columns._references import CompositeKey, members
-from pydesign.columns._text import without_empty_rows
+from pydesign.columns._masks import read_where
 from pydesign.dask._cells import Cells, cells_of, count_ones
 from pydesign.dask._products import Products
 from pydesign.estimation._domains import IF_TEXT, refuse_infinite
+from pydesign.formula._references import CompositeKey, members
 from pydesign.replication._supplied import Excerpt, replicate_matrix
 from pydesign.selection._declare import ZERO_OUTSIDE
+from pydesign.values._text import without_empty_rows
 
 # Keys of our own. They are tuples so that no column of the user's has the same label.
 INSIDE, WEIGHTLESS = ("pydesign", "where"), ("pydesign", "weightless")

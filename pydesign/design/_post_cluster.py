@@ -7,8 +7,8 @@ from typing import Any
 
 from pydesign._errors import SurveyError, check_choice, check_integer
 from pydesign._types import Label, Labels
-from pydesign.columns._references import column_of, key_of
 from pydesign.design._described import Described
+from pydesign.formula._references import column_of, key_of
 from pydesign.schemes._catalogue import scheme_of
 from pydesign.schemes._options import ByStratum as ByStratum
 from pydesign.schemes._options import SchemeOptions

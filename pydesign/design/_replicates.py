@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from pydesign._errors import SurveyError, check_choice, check_flag, format_labels, is_number
 from pydesign._types import Labels
-from pydesign.columns._references import CompositeKey, is_list, one_label
 from pydesign.design._described import Described
+from pydesign.formula._references import CompositeKey, is_list, one_label
 
 METHODS = {
     "brr": "balanced repeated replication",

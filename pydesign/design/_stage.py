@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from pydesign._errors import SurveyError, check_choice, check_integer, check_positive, is_number
 from pydesign._types import Amount, Label, Labels
-from pydesign.columns._references import column_of, key_of, members
 from pydesign.design._described import Described
+from pydesign.formula._references import column_of, key_of, members
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._catalogue import (
     VARIANCES,

@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 
 from pydesign._errors import SurveyError, check_choice, is_number, plural
 from pydesign._types import Amount, Labels
-from pydesign.columns._references import Expression, is_formula, is_list, key_of, terms
 from pydesign.design._described import Described
 from pydesign.design._post_cluster import PostCluster
 from pydesign.design._replicates import METHODS, Replicates
 from pydesign.design._stage import Stage
 from pydesign.design._words import listed, post_cluster_words, stage_words
+from pydesign.formula._references import Expression, is_formula, is_list, key_of, terms
 from pydesign.schemes._options import SchemeOptions
 
 LONELY = ("raise", "remove", "adjust", "average", "collapse", "certainty")

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from pydesign.columns._references import members
 from pydesign.design._post_cluster import PostCluster
 from pydesign.design._stage import Stage, size_parts
+from pydesign.formula._references import members
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._catalogue import scheme_of
 

@@ -10,9 +10,9 @@ import pandas as pd
 
 from pydesign._arrays import Floats
 from pydesign._errors import SurveyError
-from pydesign.columns._references import name_of
 from pydesign.estimation._domains import TableDomains
 from pydesign.estimation._levels import index_of, refuse_too_many
+from pydesign.formula._references import name_of
 from pydesign.results._description import Description, Title, listed
 from pydesign.results._domains import Domains
 from pydesign.results._estimate import Estimate

@@ -16,14 +16,14 @@ import pandas as pd
 from pydesign._arrays import Floats, divide
 from pydesign._errors import SurveyError, check_choice, format_label, format_labels, is_number
 from pydesign._limits import MOST_TEST_CELLS, MOST_TEST_COVARIANCES
-from pydesign.columns._keys import find
-from pydesign.columns._references import name_of
 from pydesign.estimation import _cells
 from pydesign.estimation._categorical import table_sides
 from pydesign.estimation._domains import TableDomains
 from pydesign.estimation._testing import alike, covariance_by_domain, lone_group_notes, tabulated
+from pydesign.formula._references import name_of
 from pydesign.results._description import Name
 from pydesign.results._hypothesis import FStatistic, HypothesisTest, f_columns, wald_f
+from pydesign.values._keys import find
 
 _METHODS = {"rao_scott": "Rao–Scott", "wald": "Adjusted Wald"}
 

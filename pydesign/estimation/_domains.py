@@ -15,16 +15,16 @@ from pydesign._errors import SurveyError, check_flag, format_label, plural
 from pydesign._limits import LARGEST_VALUE
 from pydesign._sameness import as_stored
 from pydesign.columns._columns import Columns
-from pydesign.columns._keys import Key, combined
-from pydesign.columns._mask import read_where
-from pydesign.columns._references import crossed, name_of
-from pydesign.columns._value_labels import ValueLabels
+from pydesign.columns._masks import read_where
 from pydesign.estimation._fixed import is_held_fixed
 from pydesign.estimation._levels import ALL, full_grid, index_of, levels_in, occurring
+from pydesign.formula._references import crossed, name_of
 from pydesign.results._description import Title, listed
 from pydesign.results._domains import Domains
 from pydesign.results._gaps import GappedDomains
 from pydesign.sample._sample import Sample
+from pydesign.values._keys import Key, combined
+from pydesign.values._value_labels import ValueLabels
 from pydesign.variance._influence import compose
 
 IF_TEXT = "For the share of each category, use proportion."

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable
 
-from pydesign.columns._references import members, name_of
+from pydesign.formula._references import members, name_of
 from pydesign.sample._record import Record
 
 

@@ -10,12 +10,11 @@ import numpy as np
 from pydesign._arrays import Bools, Floats, divide
 from pydesign._errors import SurveyError, format_label, format_labels
 from pydesign._limits import MOST_RANKED_GROUPS
-from pydesign.columns._keys import Key
-from pydesign.columns._references import name_of, split, terms
 from pydesign.estimation._domains import TableDomains
 from pydesign.estimation._ratios import ratio
 from pydesign.estimation._sorting import SortedRows
 from pydesign.estimation._testing import alike, covariance_by_domain, lone_group_notes, tabulated
+from pydesign.formula._references import name_of, split, terms
 from pydesign.results._combination import Combination, LinearStatistic
 from pydesign.results._description import Name, Title
 from pydesign.results._hypothesis import (
@@ -27,6 +26,7 @@ from pydesign.results._hypothesis import (
 )
 from pydesign.results._intervals import root, t_tail
 from pydesign.results._statistic import Statistic
+from pydesign.values._keys import Key
 from pydesign.variance._matrices import from_entries
 
 

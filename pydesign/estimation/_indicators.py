@@ -9,8 +9,8 @@ import numpy as np
 
 from pydesign._arrays import Floats, slices
 from pydesign._limits import CACHED_ROWS
-from pydesign.columns._references import name_of
 from pydesign.estimation._domains import TableDomains
+from pydesign.formula._references import name_of
 from pydesign.results._domains import Domains
 
 # For rows that only stand in for the data, as on Dask. By variable, then by row of the record: how

@@ -13,8 +13,8 @@ import pandas as pd
 from pydesign._arrays import Ints, first_members, renumber
 from pydesign._errors import SurveyError, format_label
 from pydesign._limits import MOST_ESTIMATES, MOST_MARGIN_ROWS
-from pydesign.columns._keys import Key, nest
-from pydesign.columns._text import blank
+from pydesign.values._keys import Key, nest
+from pydesign.values._text import blank
 
 ALL = "All"
 

@@ -9,13 +9,13 @@ import numpy as np
 from pydesign._arrays import group_order
 from pydesign._errors import SurveyError, format_label
 from pydesign._types import Axes
-from pydesign.columns._references import name_of
 from pydesign.display._axes import check_rows
 from pydesign.display._distributions import Box, plot_boxes, plot_histogram
 from pydesign.display._grouped_plots import Groups
 from pydesign.display._plots import plot_scatter, plot_weights
 from pydesign.estimation._distribution import Distribution
 from pydesign.estimation._domains import Options, TableDomains
+from pydesign.formula._references import name_of
 from pydesign.results._description import Description, Name
 from pydesign.sample._sample import Sample
 

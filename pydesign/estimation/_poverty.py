@@ -13,13 +13,13 @@ import numpy as np
 
 from pydesign._arrays import Floats, divide
 from pydesign._errors import SurveyError, is_number, plural
-from pydesign.columns._mask import read_where
-from pydesign.columns._references import name_of
+from pydesign.columns._masks import read_where
 from pydesign.estimation._assembly import Labelled, assemble, require_rows, variable_level
 from pydesign.estimation._distribution import Distribution
 from pydesign.estimation._domains import Options, TableDomains
 from pydesign.estimation._ratios import Ratio, share_of
 from pydesign.estimation._totals import population_variance
+from pydesign.formula._references import name_of
 from pydesign.results._combination import Combination, LinearStatistic
 from pydesign.results._description import listed
 from pydesign.results._domains import Domains

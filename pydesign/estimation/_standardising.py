@@ -14,16 +14,16 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, first_few, format_label, format_labels, is_number, warn
-from pydesign.columns._keys import find
-from pydesign.columns._mask import read_where
-from pydesign.columns._references import name_of
+from pydesign.columns._masks import read_where
 from pydesign.estimation._domains import TableDomains
 from pydesign.estimation._levels import refuse_too_many
 from pydesign.estimation._testing import group_words
+from pydesign.formula._references import name_of
 from pydesign.results._combination import Combination, LinearStatistic
 from pydesign.results._description import Title, listed
 from pydesign.results._domains import Domains, one_cluster_note
 from pydesign.results._statistic import Statistic
+from pydesign.values._keys import find
 from pydesign.variance._matrices import from_entries
 
 

@@ -12,7 +12,6 @@ from pydesign._arrays import Bools, Floats, Ints, slices
 from pydesign._errors import warn
 from pydesign._limits import BLOCK_CELLS
 from pydesign._progress import progress
-from pydesign.columns._keys import Key
 from pydesign.estimation._domains import TableDomains
 from pydesign.results._combination import Combination
 from pydesign.results._description import Description, Title
@@ -20,6 +19,7 @@ from pydesign.results._domains import one_cluster_note
 from pydesign.results._hypothesis import HypothesisTest
 from pydesign.results._statistic import Statistic
 from pydesign.sample._words import method_words
+from pydesign.values._keys import Key
 from pydesign.variance._matrices import from_entries, one_per_column, sparse
 
 _AT_ONCE = 1000  # estimates whose whole covariance matrix is cheap

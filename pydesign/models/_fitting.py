@@ -14,16 +14,16 @@ from pydesign._errors import SurveyError, first_few, format_label, warn
 from pydesign._progress import progress
 from pydesign.columns._columns import Columns, formula_names
 from pydesign.columns._factors import Factor, Reading
-from pydesign.columns._formula import Formula, read_formula
 from pydesign.columns._model_matrix import (
     ModelMatrix,
     code_columns,
     reference_of,
     with_levels_in_use,
 )
-from pydesign.columns._references import Expression, name_of
 from pydesign.estimation._domains import TableDomains
 from pydesign.estimation._testing import group_words
+from pydesign.formula._formula import Formula, read_formula
+from pydesign.formula._references import Expression, name_of
 from pydesign.models import _responses
 from pydesign.models._coefficients import find_variances_together
 from pydesign.models._families import Family

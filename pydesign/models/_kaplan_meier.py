@@ -12,9 +12,9 @@ from pydesign._errors import SurveyError, is_number
 from pydesign._sameness import tied_to
 from pydesign.columns._columns import formula_names
 from pydesign.columns._factors import Reading
-from pydesign.columns._references import split
 from pydesign.estimation._domains import TableDomains
 from pydesign.estimation._levels import index_of, refuse_too_many
+from pydesign.formula._references import split
 from pydesign.models._cox import periods_in_order
 from pydesign.models._fitting import complete_rows, each_domain
 from pydesign.models._responses import survival_parts, times_and_events

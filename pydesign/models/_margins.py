@@ -14,10 +14,10 @@ from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, format_label, format_labels, is_number, warn
 from pydesign._limits import MOST_MARGIN_VALUES
 from pydesign.columns._factors import Factor
-from pydesign.columns._keys import encode
 from pydesign.columns._model_matrix import ModelMatrix
 from pydesign.models._averages import Average, Margins, Slope, offset_with
 from pydesign.models._fitted import Fitted
+from pydesign.values._keys import encode
 
 
 def _factors_of(fitted: Fitted, label: Hashable, what: str) -> list[Factor]:

@@ -15,11 +15,11 @@ from pydesign._limits import LARGEST_VALUE
 from pydesign._sameness import as_typed, tied
 from pydesign.columns._columns import Columns
 from pydesign.columns._factors import Factor, Reading
-from pydesign.columns._formula import Formula
-from pydesign.columns._keys import find
 from pydesign.columns._model_matrix import reference_of
-from pydesign.columns._references import inside_call, split
-from pydesign.columns._text import parse
+from pydesign.formula._formula import Formula
+from pydesign.formula._references import inside_call, split
+from pydesign.values._keys import find
+from pydesign.values._text import parse
 
 
 def refuse_rows(columns: Columns, rows: Ints | None, wrong: Bools, before: str, after: str) -> None:

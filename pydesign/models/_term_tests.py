@@ -9,9 +9,9 @@ import numpy as np
 
 from pydesign._arrays import Bools, Floats
 from pydesign._errors import SurveyError, format_labels
-from pydesign.columns._formula import factor_name
 from pydesign.columns._model_matrix import ModelMatrix
-from pydesign.columns._references import split
+from pydesign.formula._formula import factor_name
+from pydesign.formula._references import split
 from pydesign.models._fitted import Fitted
 from pydesign.models._newton import FitFailed, maximise
 from pydesign.models._outcomes import Mean, Ordered, Survival

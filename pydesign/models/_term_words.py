@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import re
 
-from pydesign.columns._references import inside_call, split
 from pydesign.display._layout import Row
+from pydesign.formula._references import inside_call, split
 from pydesign.models._meanings import CoefficientMeaning, Part
 from pydesign.sample._labels import SampleLabels
 

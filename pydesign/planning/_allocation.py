@@ -21,8 +21,8 @@ import pandas as pd
 from pydesign._arrays import Floats, Ints, sums
 from pydesign._errors import SurveyError, check_choice, check_integer, is_number, plural, warn
 from pydesign._types import Amount, ByLabel, Groups, Label, Labels
-from pydesign.columns._references import CompositeKey
 from pydesign.design._stage import Stage, amount_of
+from pydesign.formula._references import CompositeKey
 from pydesign.planning._cv_targets import cheapest_allocation, read_targets
 from pydesign.planning._ghosh import GroupMoments
 from pydesign.planning._population import frame_columns, read_values

@@ -12,13 +12,13 @@ from scipy import sparse
 
 from pydesign._arrays import Floats, Ints, first_members, sums
 from pydesign._types import Groups
-from pydesign.columns._advice import refuse_line_of_totals
 from pydesign.columns._columns import Columns
-from pydesign.columns._keys import nest
-from pydesign.columns._references import CompositeKey, name_of
-from pydesign.columns._text import without_empty_rows
+from pydesign.formula._references import CompositeKey, name_of
 from pydesign.sample._sample import refuse_if_sample
 from pydesign.sample._stages import name_rows
+from pydesign.values._advice import refuse_line_of_totals
+from pydesign.values._keys import nest
+from pydesign.values._text import without_empty_rows
 
 # The error of a simulated variance takes fourth powers, which must not overflow.
 _LARGEST = 1e60

@@ -14,9 +14,9 @@ import pandas as pd
 from pydesign._arrays import divide
 from pydesign._errors import SurveyError, is_number
 from pydesign._types import Label, Labels
-from pydesign.columns._references import CompositeKey
 from pydesign.design._stage import Stage
 from pydesign.efficiency._costs import usable_costs
+from pydesign.formula._references import CompositeKey
 from pydesign.planning._ghosh import GroupMoments
 from pydesign.planning._population import frame_columns, read_values
 from pydesign.selection.stages._codes import StageCodes

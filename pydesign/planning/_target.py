@@ -23,8 +23,8 @@ from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, format_label, is_number
 from pydesign._types import Label
 from pydesign.columns._columns import Columns
-from pydesign.columns._references import column_of, name_of
 from pydesign.design._stage import size_parts
+from pydesign.formula._references import column_of, name_of
 from pydesign.planning._population import FrameDomains, read_values
 
 

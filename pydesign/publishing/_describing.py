@@ -12,7 +12,6 @@ import pandas as pd
 from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, format_label, plural
 from pydesign._limits import MOST_DESCRIBED_GROUPS
-from pydesign.columns._references import name_of
 from pydesign.display._layout import Column, Layout, Row
 from pydesign.display._measures import (
     abbreviations,
@@ -27,6 +26,7 @@ from pydesign.display._table import Table
 from pydesign.estimation import _categorical, _chi_squared, _numeric
 from pydesign.estimation._domains import Options, TableDomains
 from pydesign.estimation._levels import ALL
+from pydesign.formula._references import name_of
 from pydesign.publishing._variables import is_categorical, undecided_note
 from pydesign.results._figures import EstimateData
 from pydesign.results._hypothesis import HypothesisTest, equal_means_test, is_adjusted

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, divide
-from pydesign.columns._references import name_of
 from pydesign.display._layout import Column, Layout, Row
 from pydesign.display._measures import (
     abbreviations,
@@ -23,6 +22,7 @@ from pydesign.display._table import Table
 from pydesign.estimation import _categorical, _numeric
 from pydesign.estimation._domains import Options, TableDomains
 from pydesign.estimation._levels import ALL
+from pydesign.formula._references import name_of
 from pydesign.publishing._variables import is_categorical, undecided_note
 from pydesign.results._figures import EstimateData
 from pydesign.results._intervals import root

@@ -8,8 +8,8 @@ import pandas as pd
 
 from pydesign._errors import SurveyError, format_label, plural
 from pydesign._limits import MOST_DESCRIBED_CATEGORIES
-from pydesign.columns._references import name_of
 from pydesign.estimation._domains import TableDomains
+from pydesign.formula._references import name_of
 from pydesign.sample._sample import Sample
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")

@@ -23,9 +23,9 @@ from scipy.special import stdtrit
 from pydesign._arrays import Bools, Floats, divide
 from pydesign._errors import SurveyError, format_labels, plural
 from pydesign.columns._columns import Columns
-from pydesign.columns._references import members
 from pydesign.design._replicates import Replicates, default_scale, replicate_words
 from pydesign.design._survey import SurveyDesign
+from pydesign.formula._references import members
 from pydesign.variance._replicate_weights import ReplicateWeights, WeightFactor
 
 # ----- refusing supplied replicates that are not what they seem

@@ -10,8 +10,8 @@ import pandas as pd
 
 from pydesign._arrays import Ints
 from pydesign._errors import SurveyError, format_label, format_labels
-from pydesign.columns._keys import find
 from pydesign.sample._labels import code_words
+from pydesign.values._keys import find
 
 _LOOKUP_ERRORS = (KeyError, IndexError, TypeError, ValueError, AssertionError)
 _PANDAS_ERRORS = (pd.errors.IndexingError, pd.errors.InvalidIndexError)

@@ -22,9 +22,9 @@ import pandas as pd
 
 from pydesign._arrays import Floats, Ints
 from pydesign._errors import SurveyError, format_label
-from pydesign.columns._references import members
 from pydesign.design._post_cluster import PostCluster
 from pydesign.design._stage import Stage
+from pydesign.formula._references import members
 from pydesign.sample._phases import Phase
 from pydesign.sample._record import Record
 from pydesign.sample._stages import SampledStage, Stages

@@ -20,9 +20,9 @@ import pandas as pd
 from pydesign._arrays import Bools, Floats, Ints, group_order, starts
 from pydesign._errors import SurveyError
 from pydesign._limits import MOST_SAVED_PAIRS
-from pydesign.columns._references import members
 from pydesign.design._post_cluster import PostCluster
 from pydesign.design._stage import Stage
+from pydesign.formula._references import members
 from pydesign.sample._phases import Phase
 from pydesign.sample._record import Record
 from pydesign.sample._stages import SampledStage, Stages

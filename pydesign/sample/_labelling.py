@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from pydesign._errors import SurveyError, format_label, format_labels, is_number
-from pydesign.columns._keys import encode, find
-from pydesign.columns._references import members
-from pydesign.columns._text import parse
-from pydesign.columns._value_labels import ValueLabels, holds, judge, without_code
+from pydesign.formula._references import members
 from pydesign.sample._labels import SampleLabels, is_missing
 from pydesign.sample._record import new_token
 from pydesign.sample._sample import WEIGHT, Sample, attach
+from pydesign.values._keys import encode, find
+from pydesign.values._text import parse
+from pydesign.values._value_labels import ValueLabels, holds, judge, without_code
 
 _VARIABLES = "variables must map columns to their labels, such as {'htn': 'Hypertension'}"
 _VALUES = "values must map columns to their codes' labels, such as {'sex': {1: 'Men', 2: 'Women'}}"

@@ -12,7 +12,7 @@ import pandas as pd
 from pydesign._errors import is_number
 from pydesign._sameness import as_typed
 from pydesign.columns._columns import Columns
-from pydesign.columns._value_labels import ValueLabels, Verdict, judge
+from pydesign.values._value_labels import ValueLabels, Verdict, judge
 
 MISSING_WORD = "Missing"
 

@@ -9,13 +9,13 @@ import pandas as pd
 
 from pydesign._arrays import Floats
 from pydesign._errors import plural
-from pydesign.columns._references import members, name_of
 from pydesign.design._post_cluster import PostCluster
 from pydesign.design._stage import Stage, size_parts
 from pydesign.design._words import post_cluster_words
 from pydesign.display._document import Methods
 from pydesign.display._layout import Column, Layout, Row
 from pydesign.display._measures import common_decimals, number_field
+from pydesign.formula._references import members, name_of
 from pydesign.sample._context import EstimationContext
 from pydesign.sample._phases import KnownCount, Phase
 from pydesign.sample._record import Record

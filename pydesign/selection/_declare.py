@@ -15,11 +15,9 @@ import pandas as pd
 
 from pydesign._arrays import Floats, Ints, divide, sums
 from pydesign._errors import SurveyError, format_labels
-from pydesign.columns._advice import refuse_line_of_totals, require_pandas
 from pydesign.columns._columns import Columns
-from pydesign.columns._references import is_formula, members
-from pydesign.columns._text import without_empty_rows
 from pydesign.design._survey import SurveyDesign, require_design
+from pydesign.formula._references import is_formula, members
 from pydesign.replication._supplied import read_replicates
 from pydesign.sample._context import are_shares
 from pydesign.sample._record import Record, new_record
@@ -31,6 +29,8 @@ from pydesign.selection._matching import locate_units
 from pydesign.selection._post_clusters import read_post_clusters
 from pydesign.selection.stages._codes import StageCodes, differ, read_stage_codes
 from pydesign.selection.stages._declared import framed_stage, stated_stage, uses_frame
+from pydesign.values._advice import refuse_line_of_totals, require_pandas
+from pydesign.values._text import without_empty_rows
 
 _KEYWORDS = (
     *("ids", "strata", "weights", "probs", "fpc", "scheme", "joint", "variance"),

@@ -10,9 +10,8 @@ import pandas as pd
 from pydesign._arrays import Bools, Ints
 from pydesign._errors import SurveyError, format_label, format_labels, plural, warn
 from pydesign.columns._columns import Columns
-from pydesign.columns._keys import loosely
-from pydesign.columns._references import CompositeKey, members, name_of
 from pydesign.design._stage import Stage
+from pydesign.formula._references import CompositeKey, members, name_of
 from pydesign.sample._sample import WEIGHT, Sample
 from pydesign.sample._stages import Expansion
 from pydesign.selection._growing import (
@@ -23,6 +22,7 @@ from pydesign.selection._growing import (
 )
 from pydesign.selection._matching import match_rows
 from pydesign.selection.stages._codes import StageCodes
+from pydesign.values._keys import loosely
 
 
 def _with_a_key(columns: Columns, on: list[Any], needed: Any = False) -> tuple[Columns, Ints]:

@@ -11,15 +11,15 @@ import pandas as pd
 
 from pydesign._arrays import Floats, Ints
 from pydesign._errors import SurveyError, warn
-from pydesign.columns._advice import require_pandas
 from pydesign.columns._columns import Columns
-from pydesign.columns._text import without_empty_rows
 from pydesign.replication._making import with_replicates
 from pydesign.sample._confinement import without_unused_ids
 from pydesign.sample._record import Record
 from pydesign.sample._sample import WEIGHT, attach
 from pydesign.sample._stages import SampledStage, name_rows
 from pydesign.sample._weight_array import WeightDtype
+from pydesign.values._advice import require_pandas
+from pydesign.values._text import without_empty_rows
 from pydesign.variance._history import Drawn, SampleState
 from pydesign.variance._replicate_weights import ReplicateWeights
 from pydesign.variance._stages import LONELY_OPTIONS, NOTICEABLE_REACH

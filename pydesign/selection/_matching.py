@@ -11,10 +11,10 @@ import pandas as pd
 from pydesign._arrays import Ints, first_members, renumber
 from pydesign._errors import SurveyError, format_labels
 from pydesign.columns._columns import Columns
-from pydesign.columns._keys import find
-from pydesign.columns._references import CompositeKey, members
 from pydesign.design._stage import size_parts
+from pydesign.formula._references import CompositeKey, members
 from pydesign.selection.stages._codes import StageCodes, differ
+from pydesign.values._keys import find
 
 _USE_IDS = "Name the columns that identify a row in Stage(ids=...), or keep the frame's index."
 

@@ -16,9 +16,9 @@ from numpy.random import Generator
 from pydesign._arrays import Bools, Floats, Ints, divide, sums
 from pydesign._errors import SurveyError, generator, plural, warn
 from pydesign.columns._columns import Columns
-from pydesign.columns._references import members
-from pydesign.columns._regressors import read_regressors
+from pydesign.columns._model_matrix import read_regressors
 from pydesign.design._stage import Stage
+from pydesign.formula._references import members
 from pydesign.sample._phases import Centring, Phase, calibrated_linearly
 from pydesign.sample._record import Record
 from pydesign.sample._sample import Sample

@@ -12,9 +12,9 @@ from pydesign._arrays import Floats, Ints, runs, starts
 from pydesign._errors import SurveyError, format_label, warn
 from pydesign._limits import MOST_POST_CLUSTERS
 from pydesign.columns._columns import Columns
-from pydesign.columns._references import members
 from pydesign.design._post_cluster import PostCluster
 from pydesign.design._stage import Stage
+from pydesign.formula._references import members
 from pydesign.sample._phases import KnownCount, PostClusters
 from pydesign.sample._record import Record
 from pydesign.sample._stages import SampledStage

@@ -9,7 +9,6 @@ import pandas as pd
 
 from pydesign._errors import SurveyError, generator
 from pydesign.columns._columns import Columns
-from pydesign.columns._text import without_empty_rows
 from pydesign.design._survey import SurveyDesign, require_design
 from pydesign.sample._record import new_record
 from pydesign.sample._sample import refuse_if_sample
@@ -21,6 +20,7 @@ from pydesign.selection._growing import (
 )
 from pydesign.selection._post_clusters import draw_post_clusters
 from pydesign.selection.stages._frames import draw_stages, read_stage_frames
+from pydesign.values._text import without_empty_rows
 
 
 def require_plan(design: Any) -> SurveyDesign:

@@ -19,9 +19,9 @@ from numpy.random import Generator
 from pydesign._arrays import Bools, Floats, Ints, first_members
 from pydesign._errors import SurveyError, check_choice, format_label, format_labels, generator, warn
 from pydesign.columns._columns import Columns
-from pydesign.columns._references import CompositeKey, members, name_of
 from pydesign.design._post_cluster import PostCluster
 from pydesign.design._stage import Stage
+from pydesign.formula._references import CompositeKey, members, name_of
 from pydesign.sample._phases import Phase
 from pydesign.sample._record import Record
 from pydesign.sample._sample import WEIGHT, Sample

@@ -13,12 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from pydesign.columns._references import CompositeKey, Expression
-from pydesign.columns._value_labels import Verdict
 from pydesign.design._post_cluster import PostCluster
 from pydesign.design._replicates import Replicates
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
+from pydesign.formula._references import CompositeKey, Expression
 from pydesign.sample._confinement import ConfinedStage, KeptForm, PairTable, Withheld
 from pydesign.sample._labels import SampleLabels
 from pydesign.sample._phases import Centring, KnownCount, Phase, PostClusters
@@ -45,6 +44,7 @@ from pydesign.schemes._forms import (
 from pydesign.schemes._frame import Draw, FrameArrays
 from pydesign.schemes._options import ByStratum
 from pydesign.storage._payload import Entry, with_entries
+from pydesign.values._value_labels import Verdict
 from pydesign.variance._regression import Regressors
 from pydesign.variance._replicate_weights import ReplicateRecipe, ReplicateWeights, WeightFactor
 from pydesign.weighting._adjustment import Adjustment

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, is_number
-from pydesign.columns._references import name_of
+from pydesign.formula._references import name_of
 from pydesign.sample._sample import Sample
 from pydesign.variance._history import Linearised
 from pydesign.variance._influence import Influence

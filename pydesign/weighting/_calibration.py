@@ -20,8 +20,8 @@ import pandas as pd
 from pydesign._arrays import Bools, Floats, Ints, divide, first_members
 from pydesign._errors import SurveyError, check_choice, format_label, is_number
 from pydesign._limits import MOST_TOTAL_PRODUCTS, MOST_TOTALS
-from pydesign.columns._keys import Key, nest
 from pydesign.sample._sample import Sample
+from pydesign.values._keys import Key, nest
 from pydesign.variance._history import Linearised
 from pydesign.variance._influence import Influence
 from pydesign.variance._matrices import Matrix, add_up, from_entries, scale_rows

@@ -25,8 +25,8 @@ from scipy.special import expit
 from pydesign._arrays import Bools, Floats, Ints, divide, sums
 from pydesign._errors import SurveyError
 from pydesign._limits import BLOCK_CELLS
-from pydesign.columns._references import members
-from pydesign.columns._regressors import read_regressors
+from pydesign.columns._model_matrix import read_regressors
+from pydesign.formula._references import members
 from pydesign.sample._sample import Sample
 from pydesign.schemes._forms import Term, sum_of_squares
 from pydesign.variance._draw_forms import DrawForm, TermsForm

@@ -11,10 +11,10 @@ import pandas as pd
 
 from pydesign._arrays import Array, Bools, Floats, Ints, first_members
 from pydesign._errors import SurveyError, first_few, format_label, plural, warn
-from pydesign.columns._keys import narrowed, nest
-from pydesign.columns._mask import read_flags
-from pydesign.columns._references import name_of
+from pydesign.columns._masks import read_flags
+from pydesign.formula._references import name_of
 from pydesign.sample._sample import Sample
+from pydesign.values._keys import narrowed, nest
 from pydesign.variance._history import Drawn
 from pydesign.variance._replicate_weights import single_set
 from pydesign.variance._steps import Step

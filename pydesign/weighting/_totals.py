@@ -10,8 +10,8 @@ import pandas as pd
 
 from pydesign._arrays import Floats, Ints, divide, first_members, sums
 from pydesign._errors import SurveyError, first_few, is_number
-from pydesign.columns._keys import find_tuples
-from pydesign.columns._references import name_of
+from pydesign.formula._references import name_of
+from pydesign.values._keys import find_tuples
 from pydesign.weighting._rows import Classes, WeightedRows, class_names, class_title
 
 

@@ -20,13 +20,13 @@ import pandas as pd
 from pydesign._arrays import Array, Bools, Floats, Ints, first_members, group_order, sums
 from pydesign._errors import SurveyError, format_label, format_labels, plural
 from pydesign.columns._columns import Columns, name_of
-from pydesign.columns._keys import Key, find_tuples, nest, refuse_twins
-from pydesign.columns._references import CompositeKey, members
 from pydesign.design._stage import ALL, Stage, size_parts
+from pydesign.formula._references import CompositeKey, members
 from pydesign.sample._stages import explain, name_rows
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._frame import Refusal, out_of_range
 from pydesign.schemes._options import ByStratum
+from pydesign.values._keys import Key, find_tuples, nest, refuse_twins
 
 # ----- how the rows of a table fall into each stage's strata and units
 

@@ -24,9 +24,8 @@ import pandas as pd
 from pydesign._arrays import Array, Bools, Floats, Ints
 from pydesign._errors import SurveyError, format_label
 from pydesign.columns._columns import Columns
-from pydesign.columns._keys import find
-from pydesign.columns._references import members
 from pydesign.design._stage import Stage, size_parts
+from pydesign.formula._references import members
 from pydesign.sample._stages import SampledStage, explain
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._catalogue import UNNAMED
@@ -43,6 +42,7 @@ from pydesign.selection.stages._codes import (
     takes_some_whole,
 )
 from pydesign.selection.stages._frames import StageFrame, has_columns, read_from_sample
+from pydesign.values._keys import find
 
 # ----- whether a stage of a declared sample is read from the frame or from its own columns
 

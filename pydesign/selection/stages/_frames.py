@@ -20,10 +20,9 @@ from numpy.random import Generator
 
 from pydesign._arrays import Array, Bools, Floats, Ints, group_order, runs, starts
 from pydesign._errors import SurveyError, format_label, format_labels, warn
-from pydesign.columns._advice import refuse_line_of_totals
 from pydesign.columns._columns import Columns, name_of
-from pydesign.columns._references import Expression, crossed
 from pydesign.design._stage import Stage, size_parts
+from pydesign.formula._references import Expression, crossed
 from pydesign.sample._stages import SampledStage
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._frame import FrameArrays, Picks, Subframe
@@ -42,6 +41,7 @@ from pydesign.selection.stages._codes import (
     read_stage_codes,
     unit_values,
 )
+from pydesign.values._advice import refuse_line_of_totals
 
 # ----- reading the columns that a scheme asks for, as a value for each unit or each stratum
 

@@ -14,7 +14,7 @@ import pandas as pd
 from pydesign._arrays import Bools, Floats
 from pydesign._errors import SurveyError, first_few, format_label, format_labels
 from pydesign._sameness import as_stored
-from pydesign.columns._keys import Key, find
+from pydesign.values._keys import Key, find
 
 _NO_ANSWER = re.compile(
     r"\W*(don['’´`]?t know|do not know|dk|ref|refus\w*|no answer|niu|inapplicable|missing|unknown"

@@ -18,8 +18,8 @@ import pandas as pd
 from pydesign._arrays import Bools, Floats
 from pydesign._errors import SurveyError, format_label
 from pydesign._sameness import as_stored, find_same, is_single, same
-from pydesign.columns._text import holds_bytes
-from pydesign.columns._value_labels import ValueLabels
+from pydesign.values._text import holds_bytes
+from pydesign.values._value_labels import ValueLabels
 
 _ROUNDING = 1e-12  # of a number's own size: what arithmetic in double precision may leave
 

@@ -18,7 +18,7 @@ from patsy.desc import Evaluator
 from patsy.parse_formula import parse_formula
 
 from pydesign._errors import SurveyError
-from pydesign.columns._references import NAME, inside_call, outer_marks, quote_labels, split
+from pydesign.formula._references import NAME, inside_call, outer_marks, quote_labels, split
 
 _OPERATOR = rf"\*\*|[-+*/:^()]|%in%(?=\s*{NAME}(?![\w.]|\s*\())"
 _IN_PATSY = {"^": "**", "%in%": ":"}

@@ -16,14 +16,12 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Ints
 from pydesign._errors import SurveyError
-from pydesign.columns._categories import Categories
-from pydesign.columns._code import Code, Inputs, masked
-from pydesign.columns._keys import encode
-from pydesign.columns._operands import read_operand
-from pydesign.columns._references import QUOTED, outer_marks, quote_labels, split
-from pydesign.columns._spellings import in_python, with_logical_words
-from pydesign.columns._text import is_text, missing_rows
-from pydesign.columns._usage import (
+from pydesign.formula._categories import Categories
+from pydesign.formula._code import Code, Inputs, masked
+from pydesign.formula._operands import read_operand
+from pydesign.formula._references import QUOTED, outer_marks, quote_labels, split
+from pydesign.formula._spellings import in_python, with_logical_words
+from pydesign.formula._usage import (
     Usage,
     column_at,
     is_categorising,
@@ -31,6 +29,8 @@ from pydesign.columns._usage import (
     syntax_tree,
     usage_of,
 )
+from pydesign.values._keys import encode
+from pydesign.values._text import is_text, missing_rows
 
 if TYPE_CHECKING:
     from pydesign.columns._columns import Columns

@@ -14,7 +14,7 @@ import pandas as pd
 
 from pydesign._errors import SurveyError
 from pydesign.columns._columns import Columns, formula_names
-from pydesign.columns._query import OUTER, Query
+from pydesign.columns._masks import OUTER, Query
 
 _METHODS = {
     *("isna", "notna", "isnull", "notnull", "fillna", "between", "abs", "round", "clip"),

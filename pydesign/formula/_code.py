@@ -27,8 +27,8 @@ import patsy
 from pydesign._arrays import Bools, Ints
 from pydesign._errors import SurveyError
 from pydesign._sameness import as_typed, is_single
-from pydesign.columns._categories import CATEGORISING, Categories
-from pydesign.columns._conditions import (
+from pydesign.formula._categories import CATEGORISING, Categories
+from pydesign.formula._conditions import (
     Value,
     among,
     any_of,
@@ -41,8 +41,7 @@ from pydesign.columns._conditions import (
     truth,
     unknown_in_choice,
 )
-from pydesign.columns._text import missing_rows
-from pydesign.columns._usage import (
+from pydesign.formula._usage import (
     TESTS_OF_MISSING,
     callee,
     column_at,
@@ -52,7 +51,8 @@ from pydesign.columns._usage import (
     name_at,
     syntax_tree,
 )
-from pydesign.columns._value_labels import ValueLabels, holds
+from pydesign.values._text import missing_rows
+from pydesign.values._value_labels import ValueLabels, holds
 
 if TYPE_CHECKING:
     from pydesign.columns._columns import Columns

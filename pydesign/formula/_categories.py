@@ -10,8 +10,8 @@ import pandas as pd
 import patsy
 
 from pydesign._errors import format_labels
-from pydesign.columns._keys import Key, encode, find
-from pydesign.columns._value_labels import ValueLabels
+from pydesign.values._keys import Key, encode, find
+from pydesign.values._value_labels import ValueLabels
 
 
 class Categories(NamedTuple):

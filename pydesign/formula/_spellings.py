@@ -10,7 +10,7 @@ import re
 from collections.abc import Collection
 from typing import Any
 
-from pydesign.columns._references import NAME, QUOTED, outer_marks
+from pydesign.formula._references import NAME, QUOTED, outer_marks
 
 _WORDS = {"TRUE": "True", "FALSE": "False"}
 _MARKS = {"%in%": " in ", "%%": "%", "%/%": "//", "&&": "&", "||": "|", "!": " not "}

@@ -14,9 +14,9 @@ import pandas as pd
 
 from pydesign._errors import SurveyError, format_label
 from pydesign._sameness import is_single
-from pydesign.columns._keys import factorized
-from pydesign.columns._text import as_plain_numbers, is_text, parse, with_exact_integers
-from pydesign.columns._usage import Usage
+from pydesign.formula._usage import Usage
+from pydesign.values._keys import factorized
+from pydesign.values._text import as_plain_numbers, is_text, parse, with_exact_integers
 
 if TYPE_CHECKING:
     from pydesign.columns._columns import Columns

@@ -16,7 +16,7 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats
 from pydesign._errors import SurveyError, format_label, format_labels
-from pydesign.columns._text import parse
+from pydesign.values._text import parse
 
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+(?:%s\d+)?"
 _DECIMAL_COMMA = r"[-+]?\d*,\d+(?:[eE][-+]?\d+)?"

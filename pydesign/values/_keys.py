@@ -13,7 +13,7 @@ import pandas as pd
 from pydesign._arrays import Ints, first_members, renumber
 from pydesign._errors import SurveyError, first_few, format_label, warn
 from pydesign._sameness import find_same
-from pydesign.columns._text import blank, is_text, parse
+from pydesign.values._text import blank, is_text, parse
 
 _UNSEEN = str.maketrans("", "", "\u200b\ufeff\xad")
 _PADDED = re.compile(r"0*(\d+?)(?:\.0*)?")

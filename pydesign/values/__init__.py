@@ -1,0 +1,1 @@
+"""The values of one column: labels as codes, numbers that came as text, and value labels."""
