@@ -4,19 +4,19 @@ import pandas as _pd
 
 from pydesign import datasets, schemes
 from pydesign._errors import SurveyError, SurveyWarning
-from pydesign._report import report
 from pydesign.accessor import SurveyAccessor
+from pydesign.api._estimate import Estimate
+from pydesign.api._model import Model
+from pydesign.api._models import Models
+from pydesign.api._report import report
+from pydesign.api._table import Table
 from pydesign.design._post_cluster import PostCluster
 from pydesign.design._replicates import Replicates
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
-from pydesign.display._table import Table
-from pydesign.models._model import Model
-from pydesign.models._models import Models
+from pydesign.inference._hypothesis import HypothesisTest
+from pydesign.inference._pooling import pool
 from pydesign.planning._sample_size import sample_size
-from pydesign.results._estimate import Estimate
-from pydesign.results._hypothesis import HypothesisTest
-from pydesign.results._pooling import pool
 from pydesign.schemes._probabilities import (
     inclusion_probabilities,
     joint_probabilities,

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 from pydesign import Stage, SurveyWarning, schemes
 from pydesign.estimation import _testing
+from pydesign.inference import _hypothesis
 from pydesign.replication import _resampling
-from pydesign.results import _hypothesis
 from pydesign.variance import _linearisation, _products
 
 RNG = np.random.default_rng(3)

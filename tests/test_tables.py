@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pydesign as pds
-from pydesign.results._reliability import JudgedShares
+from pydesign.output.tables._reliability import JudgedShares
 
 EVERY = ["estimate", "se", "ci", "moe", "cv", "deff", "deft", "n", "cases", "pvalue"]
 

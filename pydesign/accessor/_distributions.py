@@ -9,9 +9,9 @@ import pandas as pd
 from pydesign._types import Groups, Labels, Mask
 from pydesign.accessor._base import Base
 from pydesign.accessor._docstrings import documented
+from pydesign.api._estimate import Estimate
 from pydesign.estimation import _custom, _numeric, _poverty
 from pydesign.estimation._domains import Options
-from pydesign.results._estimate import Estimate
 
 
 class Distributions(Base):

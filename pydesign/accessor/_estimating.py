@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from pydesign._types import ByLabel, Groups, Label, Labels, Mask
 from pydesign.accessor._base import Base
 from pydesign.accessor._docstrings import documented
+from pydesign.api._estimate import Estimate
 from pydesign.estimation import _categorical, _numeric
 from pydesign.estimation._domains import Options
-from pydesign.results._estimate import Estimate
 
 
 class Estimating(Base):

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Literal, TypeAlias, overload
 from pydesign._types import Groups, Labels, Mask, Values
 from pydesign.accessor._base import Base
 from pydesign.accessor._docstrings import documented
+from pydesign.api._estimate import Estimate
+from pydesign.api._model import Model
+from pydesign.api._models import Models
 from pydesign.estimation._domains import Options
 from pydesign.models import _fitting, _kaplan_meier
-from pydesign.models._model import Model
-from pydesign.models._models import Models
-from pydesign.results._estimate import Estimate
 
 if TYPE_CHECKING:
     from statsmodels.genmod.families import Family

@@ -10,8 +10,8 @@ from pydesign._errors import check_flag
 from pydesign._types import Groups, Label, Labels, Mask
 from pydesign.accessor._base import Base
 from pydesign.accessor._docstrings import documented
+from pydesign.api._table import Table
 from pydesign.display._measures import checked_digits
-from pydesign.display._table import Table
 from pydesign.publishing import _describing, _sampling_errors
 from pydesign.sample import _labelling
 

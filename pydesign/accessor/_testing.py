@@ -7,7 +7,7 @@ from pydesign.accessor._base import Base
 from pydesign.accessor._docstrings import documented
 from pydesign.estimation import _chi_squared, _group_tests
 from pydesign.estimation._domains import Options
-from pydesign.results._hypothesis import HypothesisTest
+from pydesign.inference._hypothesis import HypothesisTest
 
 
 class Testing(Base):

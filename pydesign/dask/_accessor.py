@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 from pydesign._types import ByLabel, Label, Labels
 from pydesign.accessor import SurveyAccessor
+from pydesign.api._estimate import Estimate
 from pydesign.dask._estimating import (
     IN_PANDAS,
     DaskFrame,
@@ -16,7 +17,6 @@ from pydesign.dask._estimating import (
 )
 from pydesign.design._survey import SurveyDesign, require_design
 from pydesign.estimation import _categorical, _numeric
-from pydesign.results._estimate import Estimate
 from pydesign.sample._sample import refuse_if_sample
 
 

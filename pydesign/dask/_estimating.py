@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._errors import SurveyError, check_choice, format_label
+from pydesign.api._estimate import Estimate
 from pydesign.columns._columns import Columns, name_of
 from pydesign.dask._cells import Cells
 from pydesign.dask._reduction import MASK, Reduction
@@ -27,7 +28,6 @@ from pydesign.estimation._indicators import StandInOnes
 from pydesign.formula._references import Expression, members
 from pydesign.formula._row_wise import variables_of
 from pydesign.replication._supplied import replicate_labels
-from pydesign.results._estimate import Estimate
 from pydesign.schemes._options import ByStratum
 
 DaskFrame = Any  # Dask is an extra, and its DataFrame has no types to check

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 from typing import Any
 
 from pydesign._arrays import Floats
-from pydesign.results._estimate import Estimate
+from pydesign.api._estimate import Estimate
 
 
 class SecondReading:

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from pydesign._errors import SurveyError
+from pydesign.api._table import Table
 from pydesign.display._document import Methods
 from pydesign.display._frames import layout_of_text
 from pydesign.display._layout import Layout
 from pydesign.display._numbers import column_text, decimals_for, fixed
-from pydesign.display._table import Table
 
 
 class Printed:

@@ -22,7 +22,7 @@ from pydesign.efficiency._clusters import WithinClusters, latest, rows_stand_for
 from pydesign.efficiency._judged import GainInputs
 from pydesign.efficiency._printed import Style, printed_table
 from pydesign.efficiency._unit_totals import first_totals
-from pydesign.results._figures import EstimateData
+from pydesign.inference._estimate_data import EstimateData
 from pydesign.sample._stages import Expansion, Parents, Stages, nested_form
 from pydesign.variance._history import Event, Linearised, SampleState
 from pydesign.variance._influence import Influence

@@ -16,8 +16,8 @@ from pydesign.efficiency._comparison import Comparison
 from pydesign.efficiency._gain import Gain
 from pydesign.efficiency._judged import GainInputs
 from pydesign.efficiency._printed import Style, printed_table
-from pydesign.results._figures import EstimateData
-from pydesign.results._intervals import check_alpha, root
+from pydesign.inference._estimate_data import EstimateData
+from pydesign.inference._intervals import check_alpha, root
 
 
 def of_estimates(figures: EstimateData, against: str, form: str, alpha: float) -> Captioned:

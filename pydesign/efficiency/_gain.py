@@ -12,7 +12,7 @@ from pydesign._arrays import Bools, Floats, divide
 from pydesign.efficiency._comparison import Comparison, Found, Outline
 from pydesign.efficiency._judged import GainInputs
 from pydesign.efficiency._simple_random import misses_units
-from pydesign.results._intervals import t_quantile
+from pydesign.inference._intervals import t_quantile
 from pydesign.sample._words import variance_words
 
 

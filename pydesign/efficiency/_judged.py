@@ -15,9 +15,9 @@ from pydesign._errors import SurveyError, format_labels, plural
 from pydesign._limits import BLOCK_CELLS, MOST_GAIN_CELLS
 from pydesign._progress import progress
 from pydesign.efficiency._first_stage import FirstStage
-from pydesign.results._figures import EstimateData
-from pydesign.results._sample_source import SampleSource
-from pydesign.results._wording import in_words
+from pydesign.inference._estimate_data import EstimateData
+from pydesign.inference._sample_source import SampleSource
+from pydesign.output.text._estimates import in_words
 from pydesign.sample._context import EstimationContext
 from pydesign.sample._record import Record
 from pydesign.sample._stages import Expansion, nested_form

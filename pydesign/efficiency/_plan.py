@@ -20,7 +20,7 @@ from pydesign.efficiency._plan_search import Search, every_take
 from pydesign.efficiency._printed import printed_series
 from pydesign.efficiency._resizing import Prospect, TwoStages
 from pydesign.efficiency._unit_totals import UnitTotals
-from pydesign.results._figures import EstimateData
+from pydesign.inference._estimate_data import EstimateData
 from pydesign.sample._stages import Stages
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns
 

@@ -10,8 +10,8 @@ import pandas as pd
 
 from pydesign._types import Axes
 from pydesign.display._tables import Captioned, Printed, Sheet, numbers_table
-from pydesign.results._figures import EstimateData
-from pydesign.results._wording import in_words
+from pydesign.inference._estimate_data import EstimateData
+from pydesign.output.text._estimates import in_words
 from pydesign.sample._methods import methods_of
 
 

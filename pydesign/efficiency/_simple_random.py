@@ -17,8 +17,8 @@ from pydesign.efficiency._entries import Entries
 from pydesign.efficiency._first_stage import FirstStage
 from pydesign.efficiency._pair_sums import Sum, form_times
 from pydesign.estimation._totals import Total
-from pydesign.results._combination import Combination
-from pydesign.results._domains import Domains
+from pydesign.inference._domains import Domains
+from pydesign.inference._sample_source import Combination
 from pydesign.sample._context import EstimationContext
 from pydesign.variance._draw_forms import term_entries
 from pydesign.variance._influence import Grouping, Influence

@@ -10,14 +10,14 @@ import pandas as pd
 
 from pydesign._arrays import Floats
 from pydesign._errors import SurveyError
+from pydesign.api._estimate import Estimate
 from pydesign.estimation._domains import TableDomains
 from pydesign.estimation._levels import index_of, refuse_too_many
 from pydesign.formula._references import name_of
-from pydesign.results._description import Description, Title, listed
-from pydesign.results._domains import Domains
-from pydesign.results._estimate import Estimate
-from pydesign.results._figures import EstimateData
-from pydesign.results._statistic import Statistic
+from pydesign.inference._description import Description, Title, listed
+from pydesign.inference._domains import Domains
+from pydesign.inference._estimate_data import EstimateData
+from pydesign.inference._statistic import Statistic
 
 # For each level of the index after `by`: its name, and a label for each estimate of a domain.
 Levels = list[tuple[Any, Any]]

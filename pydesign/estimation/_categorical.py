@@ -10,6 +10,7 @@ import numpy as np
 
 from pydesign._arrays import Ints
 from pydesign._errors import SurveyError, check_choice
+from pydesign.api._estimate import Estimate
 from pydesign.columns._columns import Columns
 from pydesign.estimation import _cells
 from pydesign.estimation._assembly import (
@@ -23,11 +24,10 @@ from pydesign.estimation._domains import TableDomains
 from pydesign.estimation._levels import refuse_too_many, with_all
 from pydesign.estimation._standardising import Standard
 from pydesign.formula._references import name_of
-from pydesign.results._description import Description, Name, listed
-from pydesign.results._estimate import Estimate
-from pydesign.results._figures import EstimateData
-from pydesign.results._intervals import SHARE_INTERVALS
-from pydesign.results._statistic import Statistic
+from pydesign.inference._description import Description, Name, listed
+from pydesign.inference._estimate_data import EstimateData
+from pydesign.inference._intervals import SHARE_INTERVALS
+from pydesign.inference._statistic import Statistic
 from pydesign.values._keys import Key
 
 _NORMALIZE = {"all": "cell", "cell": "cell", "index": "row", "row": "row", "rows": "row"}

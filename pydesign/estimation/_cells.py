@@ -10,9 +10,9 @@ import numpy as np
 from pydesign._arrays import Bools, Floats, Ints, divide, indicator, sums
 from pydesign.estimation._levels import refuse_too_many
 from pydesign.estimation._ratios import less_multiples
-from pydesign.results._domains import Domains
-from pydesign.results._intervals import SHARE_INTERVALS
-from pydesign.results._statistic import NOT_NEGATIVE, Statistic
+from pydesign.inference._domains import Domains
+from pydesign.inference._intervals import SHARE_INTERVALS
+from pydesign.inference._statistic import NOT_NEGATIVE, Statistic
 from pydesign.variance._influence import Influence, InfluenceColumns
 from pydesign.variance._matrices import identity, side_by_side
 from pydesign.variance._replicate_weights import ReplicateWeights

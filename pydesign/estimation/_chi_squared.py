@@ -21,8 +21,8 @@ from pydesign.estimation._categorical import table_sides
 from pydesign.estimation._domains import TableDomains
 from pydesign.estimation._testing import alike, covariance_by_domain, lone_group_notes, tabulated
 from pydesign.formula._references import name_of
-from pydesign.results._description import Name
-from pydesign.results._hypothesis import FStatistic, HypothesisTest, f_columns, wald_f
+from pydesign.inference._description import Name
+from pydesign.inference._hypothesis import FStatistic, HypothesisTest, f_columns, wald_f
 from pydesign.values._keys import find
 
 _METHODS = {"rao_scott": "Rao–Scott", "wald": "Adjusted Wald"}

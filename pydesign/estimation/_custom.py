@@ -12,10 +12,10 @@ import pandas as pd
 from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, warn
 from pydesign._progress import progress
+from pydesign.api._estimate import Estimate
 from pydesign.estimation._assembly import Labelled, assemble, variable_level
 from pydesign.estimation._domains import TableDomains
-from pydesign.results._estimate import Estimate
-from pydesign.results._statistic import Statistic
+from pydesign.inference._statistic import Statistic
 from pydesign.sample._sample import WEIGHT
 from pydesign.variance._influence import Influence
 from pydesign.variance._replicate_weights import ReplicateWeights

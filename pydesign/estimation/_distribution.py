@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pydesign._arrays import Floats, divide, sums
-from pydesign.results._domains import Domains
+from pydesign.inference._domains import Domains
 
 RULES = ("inverted_cdf", "averaged_inverted_cdf", "interpolated_inverted_cdf")
 _ROUNDING = 1e-10  # F counts as having reached p within this

@@ -19,9 +19,8 @@ from pydesign.columns._masks import read_where
 from pydesign.estimation._fixed import is_held_fixed
 from pydesign.estimation._levels import ALL, full_grid, index_of, levels_in, occurring
 from pydesign.formula._references import crossed, name_of
-from pydesign.results._description import Title, listed
-from pydesign.results._domains import Domains
-from pydesign.results._gaps import GappedDomains
+from pydesign.inference._description import Title, listed
+from pydesign.inference._domains import Domains, GappedDomains
 from pydesign.sample._sample import Sample
 from pydesign.values._keys import Key, combined
 from pydesign.values._value_labels import ValueLabels

@@ -14,8 +14,8 @@ import numpy as np
 from pydesign._arrays import Floats, divide
 from pydesign._errors import warn
 from pydesign.estimation._sorting import SortedRows
-from pydesign.results._domains import Domains
-from pydesign.results._statistic import NOT_NEGATIVE, ZERO_TO_ONE, Bounds, Statistic
+from pydesign.inference._domains import Domains
+from pydesign.inference._statistic import NOT_NEGATIVE, ZERO_TO_ONE, Bounds, Statistic
 from pydesign.variance._influence import Influence
 
 

@@ -15,17 +15,17 @@ from pydesign.estimation._ratios import ratio
 from pydesign.estimation._sorting import SortedRows
 from pydesign.estimation._testing import alike, covariance_by_domain, lone_group_notes, tabulated
 from pydesign.formula._references import name_of, split, terms
-from pydesign.results._combination import Combination, LinearStatistic
-from pydesign.results._description import Name, Title
-from pydesign.results._hypothesis import (
+from pydesign.inference._description import Name, Title
+from pydesign.inference._hypothesis import (
     HypothesisTest,
     against_first,
     f_columns,
     is_adjusted,
     wald_f,
 )
-from pydesign.results._intervals import root, t_tail
-from pydesign.results._statistic import Statistic
+from pydesign.inference._intervals import root, t_tail
+from pydesign.inference._sample_source import Combination, LinearStatistic
+from pydesign.inference._statistic import Statistic
 from pydesign.values._keys import Key
 from pydesign.variance._matrices import from_entries
 

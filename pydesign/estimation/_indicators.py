@@ -11,7 +11,7 @@ from pydesign._arrays import Floats, slices
 from pydesign._limits import CACHED_ROWS
 from pydesign.estimation._domains import TableDomains
 from pydesign.formula._references import name_of
-from pydesign.results._domains import Domains
+from pydesign.inference._domains import Domains
 
 # For rows that only stand in for the data, as on Dask. By variable, then by row of the record: how
 # many ones the row stands for, or NaN if it stands for any value other than 0 and 1.

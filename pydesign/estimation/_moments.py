@@ -11,9 +11,9 @@ import numpy as np
 from pydesign._arrays import Floats, divide
 from pydesign.estimation._ratios import ratio
 from pydesign.estimation._totals import population_variance
-from pydesign.results._domains import Domains
-from pydesign.results._intervals import Fisher, root
-from pydesign.results._statistic import NOT_NEGATIVE, Statistic
+from pydesign.inference._domains import Domains
+from pydesign.inference._intervals import Fisher, root
+from pydesign.inference._statistic import NOT_NEGATIVE, Statistic
 from pydesign.variance._influence import Influence
 from pydesign.variance._replicate_weights import ReplicateWeights
 

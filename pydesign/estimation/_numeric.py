@@ -22,6 +22,7 @@ from pydesign._errors import (
     warn,
 )
 from pydesign._limits import MOST_POINTS
+from pydesign.api._estimate import Estimate
 from pydesign.estimation import _gini, _moments, _quantiles, _ratios, _totals
 from pydesign.estimation._assembly import (
     Labelled,
@@ -37,12 +38,11 @@ from pydesign.estimation._indicators import StandInOnes, is_indicator
 from pydesign.estimation._levels import refuse_too_many
 from pydesign.estimation._standardising import Standard
 from pydesign.formula._references import name_of
-from pydesign.results._arithmetic import monotone
-from pydesign.results._description import Name, listed
-from pydesign.results._domains import Domains
-from pydesign.results._estimate import Estimate
-from pydesign.results._intervals import SHARE_INTERVALS, SYMMETRIC_SHARE
-from pydesign.results._statistic import Statistic
+from pydesign.inference._arithmetic import monotone
+from pydesign.inference._description import Name, listed
+from pydesign.inference._domains import Domains
+from pydesign.inference._intervals import SHARE_INTERVALS, SYMMETRIC_SHARE
+from pydesign.inference._statistic import Statistic
 from pydesign.values._keys import find
 
 _MEAN_INTERVALS = SHARE_INTERVALS | {"t": SYMMETRIC_SHARE}

@@ -16,7 +16,7 @@ from pydesign.display._plots import plot_scatter, plot_weights
 from pydesign.estimation._distribution import Distribution
 from pydesign.estimation._domains import Options, TableDomains
 from pydesign.formula._references import name_of
-from pydesign.results._description import Description, Name
+from pydesign.inference._description import Description, Name
 from pydesign.sample._sample import Sample
 
 _QUARTILES = np.array([0.25, 0.5, 0.75])

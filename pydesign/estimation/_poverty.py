@@ -13,6 +13,7 @@ import numpy as np
 
 from pydesign._arrays import Floats, divide
 from pydesign._errors import SurveyError, is_number, plural
+from pydesign.api._estimate import Estimate
 from pydesign.columns._masks import read_where
 from pydesign.estimation._assembly import Labelled, assemble, require_rows, variable_level
 from pydesign.estimation._distribution import Distribution
@@ -20,12 +21,11 @@ from pydesign.estimation._domains import Options, TableDomains
 from pydesign.estimation._ratios import Ratio, share_of
 from pydesign.estimation._totals import population_variance
 from pydesign.formula._references import name_of
-from pydesign.results._combination import Combination, LinearStatistic
-from pydesign.results._description import listed
-from pydesign.results._domains import Domains
-from pydesign.results._estimate import Estimate
-from pydesign.results._intervals import LOGIT
-from pydesign.results._statistic import Statistic
+from pydesign.inference._description import listed
+from pydesign.inference._domains import Domains
+from pydesign.inference._intervals import LOGIT
+from pydesign.inference._sample_source import Combination, LinearStatistic
+from pydesign.inference._statistic import Statistic
 from pydesign.variance._matrices import identity, stacked
 
 

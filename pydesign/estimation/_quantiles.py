@@ -12,9 +12,9 @@ import numpy as np
 from pydesign._arrays import Floats, divide
 from pydesign.estimation._distribution import Distribution
 from pydesign.estimation._ratios import Ratio, ratio
-from pydesign.results._domains import Domains
-from pydesign.results._intervals import SYMMETRIC, Interval, Limits, Sampled, root, t_quantile
-from pydesign.results._statistic import Statistic
+from pydesign.inference._domains import Domains
+from pydesign.inference._intervals import SYMMETRIC, Interval, Limits, Sampled, root, t_quantile
+from pydesign.inference._statistic import Statistic
 from pydesign.variance._influence import Influence
 from pydesign.variance._replicate_weights import ReplicateWeights
 

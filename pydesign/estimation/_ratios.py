@@ -10,9 +10,9 @@ import numpy as np
 
 from pydesign._arrays import Floats, Ints, divide
 from pydesign.estimation._totals import population_variance
-from pydesign.results._domains import Domains
-from pydesign.results._intervals import LOGIT, SYMMETRIC, Interval
-from pydesign.results._statistic import Statistic
+from pydesign.inference._domains import Domains
+from pydesign.inference._intervals import LOGIT, SYMMETRIC, Interval
+from pydesign.inference._statistic import Statistic
 from pydesign.variance._influence import Influence
 from pydesign.variance._matrices import Matrix, from_entries
 from pydesign.variance._replicate_weights import ReplicateWeights

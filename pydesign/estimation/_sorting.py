@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pydesign._arrays import Floats, Ints, group_order, starts
-from pydesign.results._domains import Domains
+from pydesign.inference._domains import Domains
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,10 +19,10 @@ from pydesign.estimation._domains import TableDomains
 from pydesign.estimation._levels import refuse_too_many
 from pydesign.estimation._testing import group_words
 from pydesign.formula._references import name_of
-from pydesign.results._combination import Combination, LinearStatistic
-from pydesign.results._description import Title, listed
-from pydesign.results._domains import Domains, one_cluster_note
-from pydesign.results._statistic import Statistic
+from pydesign.inference._description import Title, listed
+from pydesign.inference._domains import Domains, one_cluster_note
+from pydesign.inference._sample_source import Combination, LinearStatistic
+from pydesign.inference._statistic import Statistic
 from pydesign.values._keys import find
 from pydesign.variance._matrices import from_entries
 

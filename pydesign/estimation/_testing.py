@@ -13,11 +13,11 @@ from pydesign._errors import warn
 from pydesign._limits import BLOCK_CELLS
 from pydesign._progress import progress
 from pydesign.estimation._domains import TableDomains
-from pydesign.results._combination import Combination
-from pydesign.results._description import Description, Title
-from pydesign.results._domains import one_cluster_note
-from pydesign.results._hypothesis import HypothesisTest
-from pydesign.results._statistic import Statistic
+from pydesign.inference._description import Description, Title
+from pydesign.inference._domains import one_cluster_note
+from pydesign.inference._hypothesis import HypothesisTest
+from pydesign.inference._sample_source import Combination
+from pydesign.inference._statistic import Statistic
 from pydesign.sample._words import method_words
 from pydesign.values._keys import Key
 from pydesign.variance._matrices import from_entries, one_per_column, sparse

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pydesign._arrays import Floats, divide
-from pydesign.results._domains import Domains
-from pydesign.results._statistic import NOT_NEGATIVE, UNBOUNDED, Bounds, Statistic
+from pydesign.inference._domains import Domains
+from pydesign.inference._statistic import NOT_NEGATIVE, UNBOUNDED, Bounds, Statistic
 from pydesign.variance._influence import Influence
 from pydesign.variance._replicate_weights import ReplicateWeights
 

@@ -21,9 +21,9 @@ import pandas as pd
 from pydesign._arrays import Bools, Floats, Ints, divide
 from pydesign._limits import BLOCK_CELLS
 from pydesign.columns._model_matrix import ModelMatrix
+from pydesign.inference._statistic import Bounds, Statistic
 from pydesign.models._families import Family
 from pydesign.models._fitted import Fitted
-from pydesign.results._statistic import Bounds, Statistic
 from pydesign.variance._influence import Influence, LazyColumns
 from pydesign.variance._replicate_weights import ReplicateWeights
 

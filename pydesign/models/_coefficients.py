@@ -19,6 +19,8 @@ from scipy.sparse import block_diag, csr_array
 from pydesign._arrays import Bools, Floats
 from pydesign._errors import SurveyError, format_labels, warn
 from pydesign._progress import progress
+from pydesign.inference._sample_source import covariance_in_blocks
+from pydesign.inference._statistic import Statistic
 from pydesign.models._newton import (
     Fit,
     FitFailed,
@@ -28,8 +30,6 @@ from pydesign.models._newton import (
     solve,
     unit_scale,
 )
-from pydesign.results._combination import covariance_in_blocks
-from pydesign.results._statistic import Statistic
 from pydesign.variance._influence import Influence, InfluenceColumns, by_row
 from pydesign.variance._leverage import rows_needed
 from pydesign.variance._replicate_weights import ReplicateWeights

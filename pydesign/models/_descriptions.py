@@ -8,12 +8,12 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
+from pydesign.inference._description import Description, Name, Title
+from pydesign.inference._estimate_data import EstimateData
 from pydesign.models._fitted import Fitted
 from pydesign.models._meanings import CoefficientMeaning
 from pydesign.models._outcomes import Mean
 from pydesign.models._term_words import expression_words, plot_label
-from pydesign.results._description import Description, Name, Title
-from pydesign.results._figures import EstimateData
 from pydesign.sample._labels import SampleLabels
 
 

@@ -12,7 +12,7 @@ from scipy.special import rel_entr
 
 from pydesign._arrays import Bools, Floats
 from pydesign._errors import check_choice
-from pydesign.results._statistic import NOT_NEGATIVE, UNBOUNDED, ZERO_TO_ONE, Bounds
+from pydesign.inference._statistic import NOT_NEGATIVE, UNBOUNDED, ZERO_TO_ONE, Bounds
 
 _BY_NAME = {
     "gaussian": "Gaussian",

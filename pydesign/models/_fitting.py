@@ -12,6 +12,8 @@ import numpy as np
 from pydesign._arrays import Ints, group_order
 from pydesign._errors import SurveyError, first_few, format_label, warn
 from pydesign._progress import progress
+from pydesign.api._model import Model
+from pydesign.api._models import Models
 from pydesign.columns._columns import Columns, formula_names
 from pydesign.columns._factors import Factor, Reading
 from pydesign.columns._model_matrix import (
@@ -24,16 +26,14 @@ from pydesign.estimation._domains import TableDomains
 from pydesign.estimation._testing import group_words
 from pydesign.formula._formula import Formula, read_formula
 from pydesign.formula._references import Expression, name_of
+from pydesign.inference._description import Description
+from pydesign.inference._domains import Domains
+from pydesign.inference._intervals import check_df
 from pydesign.models import _responses
 from pydesign.models._coefficients import find_variances_together
 from pydesign.models._families import Family
 from pydesign.models._fitted import Fitted, fit_model
-from pydesign.models._model import Model
-from pydesign.models._models import Models
 from pydesign.models._outcomes import Mean, Ordered, Outcome, Survival, Unordered
-from pydesign.results._description import Description
-from pydesign.results._domains import Domains
-from pydesign.results._intervals import check_df
 from pydesign.variance._interface import Degrees
 
 ReadOutcome = Callable[[list[Reading], Ints | None], Outcome]

@@ -10,20 +10,20 @@ import pandas as pd
 from pydesign._arrays import Bools, Floats
 from pydesign._errors import SurveyError, is_number
 from pydesign._sameness import tied_to
+from pydesign.api._estimate import Estimate
 from pydesign.columns._columns import formula_names
 from pydesign.columns._factors import Reading
 from pydesign.estimation._domains import TableDomains
 from pydesign.estimation._levels import index_of, refuse_too_many
 from pydesign.formula._references import split
+from pydesign.inference._description import Description
+from pydesign.inference._domains import Domains
+from pydesign.inference._estimate_data import EstimateData
+from pydesign.inference._intervals import Log
 from pydesign.models._cox import periods_in_order
 from pydesign.models._fitting import complete_rows, each_domain
 from pydesign.models._responses import survival_parts, times_and_events
 from pydesign.models._survival_curve import SurvivalCurve
-from pydesign.results._description import Description
-from pydesign.results._domains import Domains
-from pydesign.results._estimate import Estimate
-from pydesign.results._figures import EstimateData
-from pydesign.results._intervals import Log
 
 
 def _response(formula: object) -> str:

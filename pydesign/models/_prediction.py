@@ -10,9 +10,9 @@ import pandas as pd
 from pydesign._arrays import Bools, Floats
 from pydesign._errors import SurveyError, warn
 from pydesign.columns._columns import Columns
+from pydesign.inference._intervals import root, symmetric
 from pydesign.models._fitted import Fitted
 from pydesign.models._outcomes import Categorical, Mean, Unordered
-from pydesign.results._intervals import root, symmetric
 from pydesign.values._advice import require_pandas
 
 

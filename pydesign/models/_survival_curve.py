@@ -18,8 +18,8 @@ import numpy as np
 from pydesign._arrays import Bools, Floats, Ints, divide, renumber, slices, sums
 from pydesign._errors import SurveyError
 from pydesign._limits import BLOCK_CELLS, MOST_CURVE_CELLS, MOST_CURVE_WORK
+from pydesign.inference._statistic import ZERO_TO_ONE, Statistic
 from pydesign.models._cox import from_the_end
-from pydesign.results._statistic import ZERO_TO_ONE, Statistic
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns, compose
 from pydesign.variance._matrices import Matrix, from_entries
 from pydesign.variance._replicate_weights import ReplicateWeights

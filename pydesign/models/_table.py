@@ -27,16 +27,16 @@ from pydesign.display._measures import (
     number_field,
     pvalue_field,
 )
+from pydesign.inference._estimate_data import EstimateData
+from pydesign.inference._statistic import Statistic
 from pydesign.models._coefficients import Coefficients
 from pydesign.models._fitted import Fitted
 from pydesign.models._glm import GeneralisedLinear
 from pydesign.models._meanings import CoefficientMeaning
 from pydesign.models._outcomes import Mean, Ordered, Outcome, Unordered
 from pydesign.models._term_words import expression_words, plot_label, reference_row, row_of
-from pydesign.results._figures import EstimateData
-from pydesign.results._statistic import Statistic
-from pydesign.results._tabulating import Look, published_se
-from pydesign.results._wording import cautions, published_notes
+from pydesign.output.tables._estimates import Look, published_se
+from pydesign.output.text._estimates import cautions, published_notes
 from pydesign.sample._labels import NO_LABELS
 
 MEASURES = ("estimate", "se", "ci", "pvalue")

@@ -12,10 +12,10 @@ from pydesign._errors import SurveyError, format_labels
 from pydesign.columns._model_matrix import ModelMatrix
 from pydesign.formula._formula import factor_name
 from pydesign.formula._references import split
+from pydesign.inference._hypothesis import FStatistic, is_adjusted, wald_f
 from pydesign.models._fitted import Fitted
 from pydesign.models._newton import FitFailed, maximise
 from pydesign.models._outcomes import Mean, Ordered, Survival
-from pydesign.results._hypothesis import FStatistic, is_adjusted, wald_f
 
 METHODS = {"wald": "Wald test", "lrt": "Rao–Scott likelihood-ratio test"}
 

@@ -12,6 +12,7 @@ import pandas as pd
 from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, format_label, plural
 from pydesign._limits import MOST_DESCRIBED_GROUPS
+from pydesign.api._table import Table
 from pydesign.display._layout import Column, Layout, Row
 from pydesign.display._measures import (
     abbreviations,
@@ -22,16 +23,15 @@ from pydesign.display._measures import (
     pvalue_field,
     with_text,
 )
-from pydesign.display._table import Table
 from pydesign.estimation import _categorical, _chi_squared, _numeric
 from pydesign.estimation._domains import Options, TableDomains
 from pydesign.estimation._levels import ALL
 from pydesign.formula._references import name_of
+from pydesign.inference._estimate_data import EstimateData
+from pydesign.inference._hypothesis import HypothesisTest, equal_means_test, is_adjusted
+from pydesign.output.tables._estimates import published_se
+from pydesign.output.text._estimates import cautions, rows_note
 from pydesign.publishing._variables import is_categorical, undecided_note
-from pydesign.results._figures import EstimateData
-from pydesign.results._hypothesis import HypothesisTest, equal_means_test, is_adjusted
-from pydesign.results._tabulating import published_se
-from pydesign.results._wording import cautions, rows_note
 from pydesign.sample._labels import MISSING_WORD
 from pydesign.sample._methods import methods_of
 from pydesign.sample._sample import Sample

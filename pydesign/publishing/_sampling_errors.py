@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, divide
+from pydesign.api._table import Table
 from pydesign.display._layout import Column, Layout, Row
 from pydesign.display._measures import (
     abbreviations,
@@ -18,16 +19,15 @@ from pydesign.display._measures import (
     missing_legend,
     number_field,
 )
-from pydesign.display._table import Table
 from pydesign.estimation import _categorical, _numeric
 from pydesign.estimation._domains import Options, TableDomains
 from pydesign.estimation._levels import ALL
 from pydesign.formula._references import name_of
+from pydesign.inference._estimate_data import EstimateData
+from pydesign.inference._intervals import root
+from pydesign.output.tables._estimates import published_se
+from pydesign.output.text._estimates import cautions, rows_note, shares_of
 from pydesign.publishing._variables import is_categorical, undecided_note
-from pydesign.results._figures import EstimateData
-from pydesign.results._intervals import root
-from pydesign.results._tabulating import published_se
-from pydesign.results._wording import cautions, rows_note, shares_of
 from pydesign.sample._labels import SampleLabels
 from pydesign.sample._methods import methods_of
 from pydesign.sample._sample import Sample

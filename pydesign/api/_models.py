@@ -11,16 +11,15 @@ import pandas as pd
 
 from pydesign._errors import SurveyError, check_choice, format_label, format_labels
 from pydesign._types import Label, Values
+from pydesign.api._estimate import Estimate
+from pydesign.api._model import Model, Presenting, term_names, title_of_test
 from pydesign.estimation._levels import index_of
+from pydesign.inference._description import Description
+from pydesign.inference._estimate_data import EstimateData
+from pydesign.inference._hypothesis import HypothesisTest, f_columns
+from pydesign.inference._indexing import places_of
+from pydesign.inference._statistic import Statistic
 from pydesign.models import _descriptions, _margins, _term_tests
-from pydesign.models._model import Model, term_names, title_of_test
-from pydesign.models._presenting import Presenting
-from pydesign.results._description import Description
-from pydesign.results._estimate import Estimate
-from pydesign.results._figures import EstimateData
-from pydesign.results._hypothesis import HypothesisTest, f_columns
-from pydesign.results._labels import places_of
-from pydesign.results._statistic import Statistic
 
 
 class _NoSuchDomain(SurveyError, KeyError):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints
-from pydesign.results._intervals import Limits
+from pydesign.inference._intervals import Limits
 
 _OfTwo = Callable[[Floats, Floats], Floats]
 

@@ -12,12 +12,12 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints, divide
 from pydesign._errors import SurveyError, format_labels
-from pydesign.results._description import Name
-from pydesign.results._estimate import Estimate
-from pydesign.results._figures import EstimateData
-from pydesign.results._intervals import SYMMETRIC, Interval, OfShare
-from pydesign.results._monotone import MonotoneFunction
-from pydesign.results._sources import Source, Uncertainty
+from pydesign.api._estimate import Estimate
+from pydesign.inference._description import Name
+from pydesign.inference._estimate_data import EstimateData
+from pydesign.inference._intervals import SYMMETRIC, Interval, OfShare
+from pydesign.inference._monotone import MonotoneFunction
+from pydesign.inference._sources import Source, Uncertainty
 from pydesign.sample._context import EstimationContext
 from pydesign.variance._matrices import identity, sparse
 

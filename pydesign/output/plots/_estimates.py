@@ -19,8 +19,8 @@ from pydesign.display._grouped_plots import (
 )
 from pydesign.display._measures import level_words
 from pydesign.display._pivot import ordered_codes
-from pydesign.results._figures import EstimateData
-from pydesign.results._wording import levels_named, published_heads, stub_of, title_of
+from pydesign.inference._estimate_data import EstimateData
+from pydesign.output.text._estimates import levels_named, published_heads, stub_of, title_of
 from pydesign.sample._labels import is_missing
 
 _KINDS = ("point", "bar", "line")

@@ -14,7 +14,7 @@ import numpy as np
 
 from pydesign._arrays import Bools, Floats, divide
 from pydesign._errors import SurveyError, check_choice, is_number
-from pydesign.results._intervals import Limits, clopper_pearson, t_quantile
+from pydesign.inference._intervals import Limits, clopper_pearson, t_quantile
 
 _LEAST_SIZE, _LEAST_DF = 30, 8
 _WIDE, _NARROW, _RELATIVELY_WIDE = 0.30, 0.05, 1.3

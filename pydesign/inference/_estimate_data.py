@@ -14,13 +14,17 @@ import pandas as pd
 from pydesign._arrays import Array, Bools, Floats, Ints
 from pydesign._errors import SurveyError, format_labels, warn
 from pydesign._limits import MOST_VCOV_ESTIMATES
-from pydesign.results._description import Description
-from pydesign.results._intervals import SYMMETRIC, Interval, Limits, Log, Sampled, root, t_tail
-from pydesign.results._meaning import Meaning
-from pydesign.results._monotone import MonotoneFunction
-from pydesign.results._sample_source import SampleSource, one_cluster_notes, resting_on_one_cluster
-from pydesign.results._sources import Uncertainty
-from pydesign.results._statistic import Statistic
+from pydesign.inference._description import Description
+from pydesign.inference._intervals import SYMMETRIC, Interval, Limits, Log, Sampled, root, t_tail
+from pydesign.inference._meaning import Meaning
+from pydesign.inference._monotone import MonotoneFunction
+from pydesign.inference._sample_source import (
+    SampleSource,
+    one_cluster_notes,
+    resting_on_one_cluster,
+)
+from pydesign.inference._sources import Uncertainty
+from pydesign.inference._statistic import Statistic
 from pydesign.sample._context import EstimationContext
 from pydesign.sample._labels import NO_LABELS, SampleLabels
 from pydesign.variance._matrices import Matrix, one_per_column

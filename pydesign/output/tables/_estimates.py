@@ -21,10 +21,11 @@ from pydesign.display._measures import (
     pvalue_field,
 )
 from pydesign.display._pivot import pivoted
-from pydesign.results import _reliability, _wording
-from pydesign.results._figures import EstimateData
-from pydesign.results._intervals import Limits, margin, root
-from pydesign.results._reliability import JudgedShares, Verdicts
+from pydesign.inference._estimate_data import EstimateData
+from pydesign.inference._intervals import Limits, margin, root
+from pydesign.output.tables import _reliability
+from pydesign.output.tables._reliability import JudgedShares, Verdicts
+from pydesign.output.text import _estimates
 
 MEASURES = ("estimate", "se", "ci", "moe", "cv", "deff", "deft", "n", "cases", "pvalue")
 _COUNTS = ("n", "cases")
@@ -42,7 +43,7 @@ class Look(NamedTuple):
 
 
 def nchs_shares(figures: EstimateData) -> JudgedShares:
-    shares = _wording.shares_of(figures)
+    shares = _estimates.shares_of(figures)
     if shares is None:
         raise SurveyError(
             "The NCHS standards are for a proportion, a share in a crosstab, or the mean of a 0/1 "
@@ -217,12 +218,12 @@ def estimate_layout(
     columns, marks = _with_marks(_measure_columns(figures, look, rule), look.measures, rule)
     # A caution about a hidden figure, such as that it is 0, would give it away.
     visible = figures.take(np.flatnonzero(~rule.verdicts.suppressed)) if marks else figures
-    cautions = _wording.cautions(visible, with_limits="ci" in look.measures)
+    cautions = _estimates.cautions(visible, with_limits="ci" in look.measures)
     method = figures.method + f" Intervals: {rule.interval_words}." * ("ci" in look.measures)
-    stub = _wording.stub_of(figures)
+    stub = _estimates.stub_of(figures)
     layout = Layout(
-        title=_wording.title_of(figures, look.percent),
-        stub=tuple(_wording.published_heads(figures, stub)),
+        title=_estimates.title_of(figures, look.percent),
+        stub=tuple(_estimates.published_heads(figures, stub)),
         rows=[Row(labels) for labels in zip(*stub.labels, strict=True)],
         index=figures.index,
         columns=columns,
@@ -232,6 +233,6 @@ def estimate_layout(
             *marks,
             *_measures.missing_legend(columns),
         ),
-        notes=(*_wording.published_notes(figures), *cautions, method),
+        notes=(*_estimates.published_notes(figures), *cautions, method),
     )
     return _without_lone_variable(pivoted(layout, across) if across and len(figures) else layout)

@@ -17,8 +17,8 @@ import numpy as np
 
 from pydesign._arrays import Bools, Floats, divide
 from pydesign._limits import BLOCK_CELLS
-from pydesign.results._domains import Domains
-from pydesign.results._intervals import SYMMETRIC, SYMMETRIC_SHARE, Interval, OfShare, root
+from pydesign.inference._domains import Domains
+from pydesign.inference._intervals import SYMMETRIC, SYMMETRIC_SHARE, Interval, OfShare, root
 from pydesign.variance._influence import Grouping, Influence
 from pydesign.variance._matrices import scale_rows
 from pydesign.variance._products import diagonal

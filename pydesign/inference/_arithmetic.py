@@ -15,13 +15,13 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, format_labels, is_number, warn
-from pydesign.results._description import Description, Title
-from pydesign.results._figures import EstimateData, finite
-from pydesign.results._labels import NO_LABEL, Matched, match, match_numbers, places_of
-from pydesign.results._meaning import Meaning
-from pydesign.results._monotone import MonotoneFunction
-from pydesign.results._sources import Uncertainty
-from pydesign.results._wording import entry_words, stub_of
+from pydesign.inference._description import Description, Title
+from pydesign.inference._estimate_data import EstimateData, finite
+from pydesign.inference._indexing import NO_LABEL, Matched, match, match_numbers, places_of
+from pydesign.inference._meaning import Meaning
+from pydesign.inference._monotone import MonotoneFunction
+from pydesign.inference._sources import Uncertainty
+from pydesign.output.text._estimates import entry_words, stub_of
 from pydesign.variance._matrices import from_entries, one_per_column
 
 _LONGEST_TITLE = 160

@@ -14,9 +14,9 @@ from zlib import crc32
 import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, sums
-from pydesign.results._intervals import Limits
-from pydesign.results._monotone import MonotoneFunction
-from pydesign.results._statistic import UNBOUNDED, Statistic
+from pydesign.inference._intervals import Limits
+from pydesign.inference._monotone import MonotoneFunction
+from pydesign.inference._statistic import UNBOUNDED, Statistic
 from pydesign.variance._matrices import Matrix, entries
 
 OPERATIONS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power}

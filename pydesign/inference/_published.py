@@ -7,11 +7,11 @@ import pandas as pd
 
 from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, format_labels, is_number
-from pydesign.results._description import Description
-from pydesign.results._figures import EstimateData
-from pydesign.results._intervals import check_df
-from pydesign.results._meaning import Meaning
-from pydesign.results._sources import Published, Uncertainty
+from pydesign.inference._description import Description
+from pydesign.inference._estimate_data import EstimateData
+from pydesign.inference._intervals import check_df
+from pydesign.inference._meaning import Meaning
+from pydesign.inference._sources import Published, Uncertainty
 from pydesign.variance._matrices import identity, sparse
 
 

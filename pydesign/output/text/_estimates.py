@@ -11,9 +11,13 @@ import pandas as pd
 from pydesign._arrays import Ints
 from pydesign._errors import SurveyError, format_label, format_labels, plural
 from pydesign.display._document import Methods
-from pydesign.results._description import Name
-from pydesign.results._figures import EstimateData
-from pydesign.results._sample_source import SampleSource, one_cluster_notes, resting_on_one_cluster
+from pydesign.inference._description import Name
+from pydesign.inference._estimate_data import EstimateData
+from pydesign.inference._sample_source import (
+    SampleSource,
+    one_cluster_notes,
+    resting_on_one_cluster,
+)
 from pydesign.sample._methods import methods_of
 
 # Levels that a statistic names itself.

@@ -1,4 +1,10 @@
-"""Estimates that are functions of the statistics of one sample."""
+"""Estimates that are functions of the statistics of one sample.
+
+The rows that several estimates use between them.
+
+A function of estimates has the degrees of freedom of all their rows together, which is neither
+the least nor the sum of their own.
+"""
 
 from __future__ import annotations
 
@@ -9,17 +15,182 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Array, Bools, Floats, Ints, divide, runs, starts, sums
-from pydesign.results._combination import Combination, covariance_in_blocks
-from pydesign.results._description import Description
-from pydesign.results._domains import one_cluster_note
-from pydesign.results._sources import Source, Uncertainty
-from pydesign.results._statistic import Statistic
-from pydesign.results._unions import measure_unions
+from pydesign._arrays import (
+    Array,
+    Bools,
+    Floats,
+    Ints,
+    divide,
+    first_members,
+    renumber,
+    runs,
+    starts,
+    sums,
+)
+from pydesign._limits import BLOCK_CELLS, TABLE_CELLS
+from pydesign.inference._description import Description
+from pydesign.inference._domains import Domains, one_cluster_note
+from pydesign.inference._sources import Source, Uncertainty
+from pydesign.inference._statistic import Statistic
 from pydesign.sample._context import EstimationContext
 from pydesign.sample._labels import SampleLabels
 from pydesign.sample._words import method_words
-from pydesign.variance._matrices import Matrix, entries, from_entries, one_per_column, sparse
+from pydesign.variance._influence import Influence, together
+from pydesign.variance._matrices import (
+    Matrix,
+    entries,
+    from_entries,
+    one_per_column,
+    sparse,
+    stacked,
+)
+from pydesign.variance._products import covariance_by_pairs
+from pydesign.variance._replicate_weights import ReplicateWeights
+
+# ----- linear functions of one sample's statistics, as the variance engine sees them
+
+
+@dataclass(frozen=True, eq=False)
+class Combination:
+    statistics: Sequence[Statistic]
+    jacobian: Matrix  # sparse: a row for each of their values, and a column for each function
+
+    @property
+    def size(self) -> int:
+        return self.jacobian.shape[1]
+
+    def gather(self, read: Callable[[Statistic], Array]) -> Array:
+        """Something of each statistic, joined so that it follows the rows of the Jacobian."""
+        return np.concatenate([read(statistic) for statistic in self.statistics], axis=-1)
+
+    def influence(self) -> Influence:
+        used = np.diff(sparse(self.jacobian).indptr) > 0
+        wanted = np.split(used, np.cumsum([each.size for each in self.statistics])[:-1])
+        pairs = zip(self.statistics, wanted, strict=True)
+        return together([each.influence_for(own) for each, own in pairs]).times(self.jacobian)
+
+    def deviations(self, replicates: ReplicateWeights, span: slice) -> Floats:
+        # There may be far more values than functions of them, so the span is cut up again.
+        wanted = range(replicates.count)[span]
+        step = max(1, BLOCK_CELLS // max(self.jacobian.shape[0], 1))
+        pieces = [slice(start, min(start + step, wanted.stop)) for start in wanted[::step]]
+        return np.vstack([self._deviations(replicates, piece) for piece in pieces])
+
+    def _deviations(self, replicates: ReplicateWeights, span: slice) -> Floats:
+        return self.gather(lambda each: each.deviations(replicates, span)) @ self.jacobian
+
+
+def covariance_in_blocks(of_some: Callable[[Ints], Floats], size: int, most: float) -> Floats:
+    """A covariance matrix, from those of at most `most` of its estimates at a time."""
+    if size <= most:
+        return of_some(np.arange(size))
+    blocks = np.array_split(np.arange(size), -(-size // max(int(most) // 2, 1)))
+    return covariance_by_pairs(of_some, blocks)
+
+
+@dataclass(eq=False)
+class LinearStatistic(Statistic):
+    """A statistic that varies as a linear function of others does, such as a standardised mean."""
+
+    parts: Combination
+    at_sample: Floats | None = None  # its values, if they are not that function's own
+
+    @property
+    def estimate(self) -> Floats:  # type: ignore[override]
+        if self.at_sample is not None:
+            return self.at_sample
+        return self.parts.gather(lambda part: part.estimate) @ self.parts.jacobian
+
+    def evaluate(self, weights: Floats) -> Floats:
+        whole = self.domains.context.weights.copy()
+        whole[slice(None) if self.domains.rows is None else self.domains.rows] = weights
+        moved = self.parts.gather(lambda p: p.evaluate(p.domains.of_record(whole)) - p.estimate)
+        return self.estimate + moved @ self.parts.jacobian
+
+    def influence(self) -> Influence:
+        return self.parts.influence()
+
+    def replicate_deviations(self, replicates: ReplicateWeights) -> Floats:
+        return (
+            self.parts.gather(lambda part: part.replicate_deviations(replicates))
+            @ self.parts.jacobian
+        )
+
+    def deviations(self, replicates: ReplicateWeights, span: slice) -> Floats:
+        return self.parts.deviations(replicates, span)
+
+    @property
+    def magnitude(self) -> Floats:
+        return self.parts.gather(lambda part: part.magnitude) @ abs(self.parts.jacobian)
+
+    def noise(self) -> Floats:
+        return self.parts.gather(lambda part: part.noise()) @ abs(self.parts.jacobian)
+
+
+# ----- the rows that several estimates use between them
+
+
+def _rows_by_domain(domains: Domains) -> Matrix:
+    rows = np.arange(len(domains)) if domains.rows is None else domains.rows
+    shape = (domains.count, len(domains.context.weights))
+    return from_entries(np.ones(len(rows), dtype=bool), domains.codes, rows, shape)
+
+
+def _domains_used(statistics: Sequence[Statistic], jacobian: Matrix) -> Matrix:
+    """A row for each function, which marks the domains that it uses, statistic by statistic."""
+    counts = np.array([each.domains.count for each in statistics])
+    owner = np.concatenate(
+        [
+            first + each.by_estimate(np.arange(each.domains.count))
+            for each, first in zip(statistics, starts(counts), strict=True)
+        ]
+    )
+    _, value, function = entries(jacobian)
+    marks = np.ones(len(value), dtype=bool)
+    shape = (jacobian.shape[1], int(counts.sum()))
+    return from_entries(marks, function, owner[value], shape)
+
+
+def _distinct_rows(table: Matrix) -> tuple[Ints, Ints]:
+    """Number the rows so that equal ones share a number. Also returns one row of each."""
+    table.sort_indices()
+    numbers: dict[bytes, int] = {}
+    rows = np.split(table.indices, table.indptr[1:-1])
+    codes = np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in rows])
+    return codes, first_members(codes, len(numbers))
+
+
+def measure_unions(
+    statistics: Sequence[Statistic], jacobian: Matrix, measure: Callable[[Domains], Floats]
+) -> Floats:
+    """For each function, the `measure` of its rows. That must grow as rows are added."""
+    context, used = statistics[0].domains.context, _domains_used(statistics, jacobian)
+    members = stacked([_rows_by_domain(each.domains.in_use()) for each in statistics])
+    sizes = np.diff(members.indptr)
+    any_row = renumber(members.indices, members.shape[1], codes_too=False)[1]
+    of_all = measure(Domains(context, any_row.astype(int)))[0]
+    own = np.concatenate([measure(each.domains) for each in statistics])
+    # Where the largest domain already measures what all rows do, as in "each domain less the
+    # whole", there is no need to list the union.
+    _, function, domain = entries(used)
+    order = np.lexsort((sizes[domain], function))
+    result = np.full(used.shape[0], of_all)
+    result[function[order]] = own[domain[order]]
+    pending = np.flatnonzero((result != of_all) & (np.diff(used.indptr) > 1))
+    if not len(pending):
+        return result
+    codes, first = _distinct_rows(sparse(used[pending]))
+    distinct = sparse(used[pending[first]])
+    batch = np.cumsum(distinct @ sizes) // TABLE_CELLS
+    found = []
+    for some in np.split(np.arange(len(first)), np.flatnonzero(np.diff(batch)) + 1):
+        _, union, rows = entries(distinct[some] @ members)
+        found.append(measure(Domains(context, rows.astype(int), union, len(some))))
+    result[pending] = np.concatenate(found)[codes]
+    return result
+
+
+# ----- estimates that are functions of the statistics of one sample
 
 # A variance below this share of its parts' is what rounding leaves when they cancel.
 _CANCELLED = 1e-22

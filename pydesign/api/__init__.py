@@ -1,0 +1,1 @@
+"""The public classes and functions. They check nothing and compute nothing: they forward, and wrap."""

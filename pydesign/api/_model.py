@@ -1,0 +1,549 @@
+"""`Model`: a fitted model."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from pydesign._errors import check_choice, check_flag
+from pydesign._types import Axes, Label, Values
+from pydesign.api._estimate import Estimate
+from pydesign.api._table import Table, checked_title
+from pydesign.display._document import Methods
+from pydesign.display._layout import Layout
+from pydesign.display._measures import checked_digits, checked_measures
+from pydesign.display._tables import Printed, Sheet, numbers_table
+from pydesign.inference._description import Description, Title
+from pydesign.inference._estimate_data import EstimateData
+from pydesign.inference._hypothesis import HypothesisTest, f_test
+from pydesign.inference._intervals import check_alpha
+from pydesign.models import _descriptions, _margins, _prediction, _term_tests
+from pydesign.models._descriptions import of_coefficients
+from pydesign.models._fitted import Fitted
+from pydesign.models._meanings import CoefficientMeaning
+from pydesign.models._table import MEASURES, CoefficientTable, ratio_name
+from pydesign.output.tables._estimates import Look
+from pydesign.output.text._estimates import methods_behind
+
+# ----- the coefficients of one model or of a set of models, with their errors, tests and limits
+
+
+class Inference:
+    _figures: EstimateData  # the coefficients
+    _meanings: list[CoefficientMeaning]  # one for each
+    _first_fitted: Fitted  # with `by`, that of the first domain
+
+    @property
+    def coefficients(self) -> Estimate:
+        """The coefficients as an Estimate, which combines with others from the same sample.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
+        >>> model = table.svy.declare(fpc=100).svy.glm("y ~ x")
+        >>> (10 * model.coefficients["x"]).estimate.round(1).tolist()
+        [18.0]
+        """
+        return Estimate(self._coefficients)
+
+    @cached_property
+    def _coefficients(self) -> EstimateData:
+        words = of_coefficients(self._figures, self._meanings, self._first_fitted)
+        return replace(self._figures, description=words)
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients; NaN for a term that is collinear with earlier ones.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
+        >>> model = table.svy.declare(fpc=100).svy.glm("y ~ x")
+        >>> model.params.round(2).to_dict()
+        {'Intercept': 1.3, 'x': 1.8}
+        """
+        return self._column(self.coefficients.estimate)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The coefficients' standard errors.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
+        >>> model = table.svy.declare(fpc=100).svy.glm("y ~ x")
+        >>> model.bse.round(3).to_dict()
+        {'Intercept': 0.487, 'x': 0.204}
+        """
+        return self._column(self.coefficients.se)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The coefficients over their standard errors.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
+        >>> model = table.svy.declare(fpc=100).svy.glm("y ~ x")
+        >>> model.tvalues.round(3).to_dict()
+        {'Intercept': 2.669, 'x': 8.839}
+        """
+        return self._column(pd.Series(self._figures.t, self._figures.index.copy()))
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values, on the residual degrees of freedom.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
+        >>> model = table.svy.declare(fpc=100).svy.glm("y ~ x")
+        >>> model.pvalues.round(3).to_dict()
+        {'Intercept': 0.116, 'x': 0.013}
+        """
+        return self._column(self.coefficients.pvalue)
+
+    @property
+    def method(self) -> str:
+        """The estimator and the variance formula.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
+        >>> model = table.svy.declare(fpc=100).svy.glm("y ~ x")
+        >>> model.method
+        'Horvitz–Thompson estimator. Variance: the SRS formula; ...'
+        """
+        return self._figures.method
+
+    def _column(self, series: pd.Series) -> pd.Series:
+        return series.rename(None)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The coefficients' covariance matrix.
+
+        Examples
+        --------
+        >>> towns = pds.datasets.mu284().svy.select(pds.SurveyDesign(pds.Stage(n=60)), rng=1)
+        >>> towns.svy.glm("RMT85 ~ P85").cov_params().shape
+        (2, 2)
+        """
+        return self.coefficients.vcov
+
+    def conf_int(self, alpha: float = 0.05, df: float | None = None) -> pd.DataFrame:
+        """Confidence limits for the coefficients.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            0.05 gives 95% limits.
+        df : float, optional
+            In place of the residual degrees of freedom. ``np.inf`` gives normal limits.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> sample = pd.DataFrame({"y": [3, 5, 4, 8]}).svy.declare(fpc=100)
+        >>> sample.svy.glm("y ~ 1").conf_int(0.1).round(2).to_numpy().tolist()
+        [[2.51, 7.49]]
+        """
+        return self.coefficients.conf_int(alpha, df)
+
+    def _table(self, alpha: float, exp: bool) -> pd.DataFrame:
+        exp = check_flag("exp", exp)
+        figures = self._figures
+        values = figures.values
+        se = figures.se
+        lower, upper = figures.limits(check_alpha(alpha))
+        if exp:
+            with np.errstate(over="ignore", invalid="ignore"):
+                values, lower, upper = np.exp([values, lower, upper])
+                se = se * values
+        columns = {"estimate": values, "se": se, "t": figures.t, "pvalue": figures.pvalue}
+        return pd.DataFrame(
+            columns | {"lower": lower, "upper": upper}, figures.index.copy(), copy=True
+        )
+
+    def to_frame(self, alpha: float = 0.05, *, exp: bool = False) -> pd.DataFrame:
+        """The coefficients as a table.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            0.05 gives 95% limits.
+        exp : bool, default False
+            Give odds, rate or hazard ratios. ``t`` and ``pvalue`` stay those of the coefficients.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``t``, ``pvalue``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> nhanes = pds.datasets.nhanes()
+        >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+        >>> model = sample.svy.glm("HI_CHOL ~ C(RIAGENDR)", family="binomial")
+        >>> model.to_frame(exp=True)["estimate"].round(2).tolist()
+        [0.11, 1.25]
+        """
+        return self._table(alpha, exp)
+
+
+# ----- the coefficients of one model or of a set of models, as text, a table to publish or a plot
+
+_NO_VARIATION = (
+    "A standard error of 0 means that the sample shows no variation there, as in a perfect fit or "
+    "a single cluster. It says nothing of the true error, so there is no p-value or interval."
+)
+
+
+class Presenting(Inference, Printed):
+    _heading: str
+
+    def plot(self, ax: Axes | None = None, *, alpha: float = 0.05, exp: bool = False) -> Axes:
+        """Draw the coefficients, other than intercepts and thresholds, with their intervals.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+        alpha : float, default 0.05
+            0.05 gives 95% limits.
+        exp : bool, default False
+            Draw odds, rate or hazard ratios, on a log scale.
+
+        Returns
+        -------
+        matplotlib Axes
+
+        Examples
+        --------
+        >>> towns = pds.datasets.mu284().svy.select(pds.SurveyDesign(pds.Stage(n=60)), rng=1)
+        >>> towns.svy.glm("S82 ~ P85 + CS82").plot().get_xlabel()
+        'Coefficient, with its 95% confidence interval'
+        """
+        return self._in_words(alpha, exp).plot(ax, alpha)
+
+    def _in_words(self, alpha: float, exp: bool) -> CoefficientTable:
+        frame = self._table(alpha, exp)
+        return CoefficientTable(self._figures, self._meanings, self._first_fitted, frame, bool(exp))
+
+    def table(
+        self,
+        exp: bool = False,
+        *,
+        show: str | Sequence[str] = ("estimate", "ci", "pvalue"),
+        intercept: bool = True,
+        digits: int | None = None,
+        alpha: float = 0.05,
+        title: str | None = None,
+    ) -> Table:
+        """The coefficients as a table to publish: terms in words, with their reference levels.
+
+        Domains, and the categories of a multinomial model, stand side by side.
+
+        Parameters
+        ----------
+        exp : bool, default False
+            Give odds, rate or hazard ratios.
+        show : list of str, default ("estimate", "ci", "pvalue")
+            The measures, in order. There is also ``"se"``.
+        intercept : bool, default True
+            If False, leave out the intercept or the thresholds.
+        digits : int, optional
+            Decimals for the estimates, their errors and their limits.
+        alpha : float, default 0.05
+            0.05 gives 95% limits.
+        title : str, optional
+
+        Returns
+        -------
+        Table
+
+        Examples
+        --------
+        >>> nhanes = pds.datasets.nhanes()
+        >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+        >>> sample = sample.svy.label({"RIAGENDR": "Sex"}, {"RIAGENDR": {1: "Men", 2: "Women"}})
+        >>> model = sample.svy.glm("HI_CHOL ~ C(RIAGENDR)", family="binomial")
+        >>> model.table(exp=True, intercept=False)
+        Odds ratios for HI_CHOL
+        Term     Odds ratio        95% CI  p-value
+        ------------------------------------------
+        Sex
+          Men          Ref.
+          Women        1.25  1.06 to 1.48    0.011
+        ...
+        """
+        look = Look(checked_measures(show, MEASURES), checked_digits(digits), alpha=alpha)
+        layout = self._in_words(alpha, exp).layout(look, check_flag("intercept", intercept))
+        return Table(replace(layout, title=checked_title(title, layout.title)), self._methods())
+
+    def summary(self, *, exp: bool = False) -> Printed:
+        """The table of coefficients, which prints as text and in a notebook.
+
+        Parameters
+        ----------
+        exp : bool, default False
+            Show odds, rate or hazard ratios.
+
+        Examples
+        --------
+        >>> nhanes = pds.datasets.nhanes()
+        >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+        >>> model = sample.svy.glm("HI_CHOL ~ agecat", family="binomial")
+        >>> "odds ratio" in repr(model.summary(exp=True))
+        True
+        """
+        return self._sheet(exp)
+
+    def _facts(self) -> list[str]:
+        raise NotImplementedError
+
+    def _methods(self) -> list[Methods]:
+        return methods_behind(self._figures)
+
+    def _published(self) -> Layout:
+        return self.table()._published()
+
+    def _sheet(self, exp: bool = False) -> Sheet:
+        figures, numbers = self._figures, self.to_frame(exp=exp)
+        first = ratio_name(figures, self._first_fitted.outcome).lower() if exp else "coef"
+        numbers.columns = pd.Index([first, "std err", "t", "P>|t|", "[0.025", "0.975]"])
+        notes = [*self._facts(), *figures.description.notes]
+        if ((figures.variances == 0) & ~figures.exact).any():
+            notes.append(_NO_VARIATION)
+        title = f"Survey {self._heading}: {figures.title}"
+        text = numbers_table(numbers)
+        text["P>|t|"] = [
+            "<0.0001" if p < 1e-4 else f"{p:.4f}".replace("nan", "NaN") for p in numbers["P>|t|"]
+        ]
+        return Sheet(title, text, [*notes, self.method], numbers)
+
+
+# ----- a fitted model
+
+
+def term_names(term: Label | Sequence[Label]) -> list[Hashable]:
+    return list(term) if isinstance(term, list | tuple | pd.Index) else [term]
+
+
+def title_of_test(names: list[Hashable], method: str, model: Description) -> Title:
+    return (f"{_term_tests.METHODS[method]} of {' and '.join(map(str, names))} in ", *model.words)
+
+
+class Model(Presenting):
+    """A regression with design-based errors, under statsmodels' names.
+
+    It is the result of `glm`, `ordinal`, `multinomial` and `coxph`. It keeps its own copy of the
+    values that it was fitted to, and it pickles.
+
+    Examples
+    --------
+    >>> nhanes = pds.datasets.nhanes()
+    >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+    >>> model = sample.svy.glm("HI_CHOL ~ agecat", family="binomial")
+    >>> model.df_resid, model.term_test("agecat").df
+    (13.0, (3.0, 14.0))
+    """
+
+    def __init__(self, fitted: Fitted, description: Description) -> None:
+        self._fitted = fitted
+        self._figures = EstimateData.of([fitted.coefficients], fitted.reported.labels, description)
+        self._meanings = fitted.reported.meanings
+        self._heading = fitted.outcome.heading
+        self._first_fitted = fitted
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
+        >>> model = table.svy.declare(fpc=100).svy.glm("y ~ x")
+        >>> model.nobs
+        4
+        """
+        return len(self._fitted.domains)
+
+    @property
+    def df_resid(self) -> float:
+        """The design's degrees of freedom, plus 1, less the model's columns; or as `df` set it.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
+        >>> model = table.svy.declare(fpc=100).svy.glm("y ~ x")
+        >>> model.df_resid
+        2.0
+        """
+        return float(self._fitted.coefficients.df[0])
+
+    @property
+    def rsquared(self) -> float:
+        """The weighted R² in the Gaussian family, and otherwise Nagelkerke's (Lumley 2017).
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
+        >>> model = table.svy.declare(fpc=100).svy.glm("y ~ x")
+        >>> round(model.rsquared, 3)
+        0.9
+        """
+        return _term_tests.rsquared(self._fitted)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less its fitted mean, for the rows used. Only for `glm`.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
+        >>> model = table.svy.declare(fpc=100).svy.glm("y ~ x")
+        >>> model.resid.round(1).tolist()
+        [-0.3, 0.9, -0.9, 0.3]
+        """
+        residuals = self._fitted.glm_only("resid").y - self.predict()
+        assert isinstance(residuals, pd.Series)
+        return residuals.rename("resid")
+
+    def term_test(
+        self, term: Label | Sequence[Label], method: Literal["wald", "lrt"] = "wald"
+    ) -> HypothesisTest:
+        """Test that all of a term's coefficients are 0.
+
+        Parameters
+        ----------
+        term : label or list
+            A term as in the formula, or a column's label, which stands for every term that uses
+            that column and no other. ``"a:b"`` is an interaction. A list is tested jointly.
+        method : {"wald", "lrt"}, default "wald"
+            The adjusted Wald F, or Rao and Scott's (1984) likelihood-ratio test with
+            Satterthwaite's degrees of freedom.
+
+        Returns
+        -------
+        HypothesisTest
+
+        Examples
+        --------
+        >>> nhanes = pds.datasets.nhanes()
+        >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+        >>> model = sample.svy.glm("HI_CHOL ~ agecat + C(race) + RIAGENDR", family="binomial")
+        >>> round(model.term_test("race", method="lrt").pvalue, 3)
+        0.292
+        """
+        names, chosen = term_names(term), check_choice("method", method, _term_tests.METHODS)
+        held = _term_tests.columns_of_terms(self._fitted, names)
+        outcome = _term_tests.term_f(self._fitted, held, chosen)
+        title = title_of_test(names, chosen, self._figures.description)
+        return f_test(self._figures, title, *outcome)
+
+    def margins(self, col: Label, at: Values | None = None) -> Estimate:
+        """Predictive margins: the mean response if every row had one value of a column.
+
+        The errors count the sampling of the other covariates as well as that of the coefficients
+        (Graubard and Korn 1999). Only for `glm`.
+
+        Parameters
+        ----------
+        col : label
+            A column that the model's terms or its offset use.
+        at : value or list, optional
+            The values to give it. By default its levels; a column of numbers has none.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> nhanes = pds.datasets.nhanes()
+        >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+        >>> model = sample.svy.glm("HI_CHOL ~ agecat + C(race) + RIAGENDR", family="binomial")
+        >>> model.margins("race").estimate.round(3).tolist()
+        [0.123, 0.115, 0.085, 0.109]
+        """
+        statistic, index = _margins.margins(self._fitted, col, at)
+        description = _descriptions.of_margins(col, self._figures, self._fitted)
+        return Estimate(EstimateData.of([statistic], index, description))
+
+    def slopes(self, col: Label) -> Estimate:
+        """The average derivative of the fitted mean in a column, through all its terms.
+
+        The errors are as for `margins`. Only for `glm`.
+
+        Parameters
+        ----------
+        col : label
+            A column of numbers that the model's terms or its offset use.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"x": [0, 1, 2, 3, 4], "y": [1, 0, 5, 8, 17]})
+        >>> model = table.svy.declare(fpc=100).svy.glm("y ~ x + I(x ** 2)")
+        >>> model.slopes("x").estimate.round(3).tolist()
+        [4.0]
+        """
+        statistic, index = _margins.slope(self._fitted, col)
+        description = _descriptions.of_slope(col, self._figures, self._fitted)
+        return Estimate(EstimateData.of([statistic], index, description))
+
+    def predict(
+        self,
+        data: pd.DataFrame | None = None,
+        *,
+        se: bool = False,
+        which: Literal["mean", "linear"] = "mean",
+        alpha: float = 0.05,
+    ) -> pd.Series | pd.DataFrame:
+        """The fitted value for each row.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            By default, the rows that the model was fitted to.
+        se : bool, default False
+            Also give standard errors, and confidence limits worked out on the link's scale. Not
+            for predictions by category.
+        which : {"mean", "linear"}, default "mean"
+            "linear" is x′β, with any offset. "mean" is the mean response in `glm`, each category's
+            probability in `ordinal` and `multinomial`, and the relative hazard exp(x′β) in `coxph`.
+        alpha : float, default 0.05
+            0.05 gives 95% limits.
+
+        Returns
+        -------
+        Series or DataFrame
+            With `se`, the columns are ``estimate``, ``se``, ``lower`` and ``upper``. Predictions
+            by category have a column for each. A row that lacks a value gets NaN.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
+        >>> model = table.svy.declare(fpc=100).svy.glm("y ~ x")
+        >>> model.predict(pd.DataFrame({"x": [10]})).round(1).tolist()
+        [19.3]
+        """
+        scale = check_choice("which", which, ("mean", "linear"))
+        return _prediction.predict(self._fitted, data, se, scale, check_alpha(alpha))
+
+    def _facts(self) -> list[str]:
+        missing = int(np.sum(self._fitted.domains.missing))
+        rows = f"{self.nobs:,}" + f" ({missing:,} missing)" * (missing > 0)
+        counts = f"No. observations: {rows}. Df residuals: {self.df_resid:g}."
+        return [f"{self._fitted.outcome.facts()} {counts}"]

@@ -1,0 +1,1 @@
+"""Statistics and their sources of error; arithmetic, intervals, tests and pooling."""

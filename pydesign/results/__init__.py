@@ -1,1 +1,0 @@
-"""What statistics and tests return: values with their influence, and their limits."""
