@@ -8,8 +8,8 @@ from pydesign._arrays import Floats
 from pydesign._types import Axes, Groups, Label, Mask
 from pydesign.accessor._base import Base
 from pydesign.accessor._docstrings import documented
-from pydesign.estimation import _pictures
 from pydesign.estimation._domains import Options
+from pydesign.output.plots import _samples
 
 
 class Plotting(Base):
@@ -45,7 +45,7 @@ class Plotting(Base):
         >>> round(sum(bar.get_height() for bar in sample.svy.hist("SS82").patches))
         284
         """
-        return _pictures.hist(self._sample(), y, bins, Options(by, where), ax)
+        return _samples.hist(self._sample(), y, bins, Options(by, where), ax)
 
     @documented
     def boxplot(
@@ -84,7 +84,7 @@ class Plotting(Base):
         >>> len(sample.svy.boxplot("SS82", by="REG").patches)
         8
         """
-        return _pictures.boxplot(self._sample(), y, Options(by, where), ax)
+        return _samples.boxplot(self._sample(), y, Options(by, where), ax)
 
     @documented
     def scatter(
@@ -108,4 +108,4 @@ class Plotting(Base):
         >>> sample.svy.scatter("P75", "P85").get_ylabel()
         'P85'
         """
-        return _pictures.scatter(self._sample(), x, y, where, ax)
+        return _samples.scatter(self._sample(), x, y, where, ax)

@@ -11,8 +11,8 @@ from pydesign._types import Groups, Label, Labels, Mask
 from pydesign.accessor._base import Base
 from pydesign.accessor._docstrings import documented
 from pydesign.api._table import Table
-from pydesign.display._measures import checked_digits
-from pydesign.publishing import _describing, _sampling_errors
+from pydesign.output.tables import _describe, _sampling_errors
+from pydesign.output.tables._measures import checked_digits
 from pydesign.sample import _labelling
 
 
@@ -108,7 +108,7 @@ class Publishing(Base):
         [7846.0, 0.1121, 0.0054]
         """
         test, digits = check_flag("test", test), checked_digits(digits)
-        return _describing.describe(self._sample(), columns, by, where, test, digits)
+        return _describe.describe(self._sample(), columns, by, where, test, digits)
 
     @documented
     def sampling_errors(

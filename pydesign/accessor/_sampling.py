@@ -11,7 +11,8 @@ from pydesign.accessor._base import Base
 from pydesign.design._post_cluster import PostCluster
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign, require_design
-from pydesign.sample import _sample, _summary
+from pydesign.output.tables import _summary
+from pydesign.sample import _sample
 from pydesign.selection import _declare, _expand, _phase, _select, _subsample
 from pydesign.storage import _parquet
 

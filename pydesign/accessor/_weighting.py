@@ -9,7 +9,7 @@ import pandas as pd
 
 from pydesign._types import Axes, ByLabel, Groups, Label, Labels, Mask, Seed
 from pydesign.accessor._base import Base
-from pydesign.estimation import _pictures
+from pydesign.output.plots import _samples
 from pydesign.replication import _making
 from pydesign.weighting import _adjustment, _calibration, _nonresponse, _trimming
 
@@ -291,4 +291,4 @@ class Weighting(Base):
         >>> sample = pds.datasets.mu284().svy.select(pds.Stage(size="P75", n=40), rng=1)
         >>> ax = sample.svy.trim(upper=28).svy.plot_weights()
         """
-        return _pictures.weights(self._sample(), ax)
+        return _samples.weights(self._sample(), ax)

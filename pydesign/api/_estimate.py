@@ -18,18 +18,17 @@ from pydesign._arrays import Floats, divide
 from pydesign._errors import SurveyError, check_choice, check_flag
 from pydesign._types import Axes, ByLabel, Labels
 from pydesign.api._table import Table, checked_title
-from pydesign.display._document import Methods
-from pydesign.display._layout import Layout
-from pydesign.display._measures import checked_digits, checked_measures
-from pydesign.display._tables import Printed, Sheet, estimates_table, two_way_table
 from pydesign.inference._arithmetic import combine, constant, contrast, monotone
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._hypothesis import HypothesisTest, joint_test
 from pydesign.inference._indexing import locate
 from pydesign.inference._intervals import check_alpha, check_df, margin
 from pydesign.inference._published import published
+from pydesign.output._document import Methods
 from pydesign.output.plots._estimates import draw
 from pydesign.output.tables._estimates import MEASURES, Look, estimate_layout, nchs_shares
+from pydesign.output.tables._layout import Layout
+from pydesign.output.tables._measures import checked_digits, checked_measures
 from pydesign.output.text._estimates import (
     cautions,
     in_words,
@@ -37,6 +36,7 @@ from pydesign.output.text._estimates import (
     methods_behind,
     selected,
 )
+from pydesign.output.text._printed import Printed, Sheet, estimates_table, two_way_table
 
 # ----- the operators and NumPy functions that an Estimate takes
 

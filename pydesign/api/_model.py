@@ -14,10 +14,6 @@ from pydesign._errors import check_choice, check_flag
 from pydesign._types import Axes, Label, Values
 from pydesign.api._estimate import Estimate
 from pydesign.api._table import Table, checked_title
-from pydesign.display._document import Methods
-from pydesign.display._layout import Layout
-from pydesign.display._measures import checked_digits, checked_measures
-from pydesign.display._tables import Printed, Sheet, numbers_table
 from pydesign.inference._description import Description, Title
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._hypothesis import HypothesisTest, f_test
@@ -26,9 +22,13 @@ from pydesign.models import _descriptions, _margins, _prediction, _term_tests
 from pydesign.models._descriptions import of_coefficients
 from pydesign.models._fitted import Fitted
 from pydesign.models._meanings import CoefficientMeaning
-from pydesign.models._table import MEASURES, CoefficientTable, ratio_name
+from pydesign.output._document import Methods
 from pydesign.output.tables._estimates import Look
+from pydesign.output.tables._layout import Layout
+from pydesign.output.tables._measures import checked_digits, checked_measures
+from pydesign.output.tables._models import MEASURES, CoefficientTable, ratio_name
 from pydesign.output.text._estimates import methods_behind
+from pydesign.output.text._printed import Printed, Sheet, numbers_table
 
 # ----- the coefficients of one model or of a set of models, with their errors, tests and limits
 

@@ -12,11 +12,11 @@ from pydesign._limits import MOST_REPORTED_ROWS
 from pydesign._types import FilePath
 from pydesign.api._table import Table
 from pydesign.design._survey import SurveyDesign
-from pydesign.display._document import Document, Picture, text_blocks
-from pydesign.display._frames import layout_of_frame
-from pydesign.display._saving import report_path, save_report
-from pydesign.display._tables import Captioned, Printed
-from pydesign.publishing._reporting import Item, composed
+from pydesign.output._document import Document, Picture, text_blocks
+from pydesign.output._reports import Item, composed
+from pydesign.output.formats._saving import report_path, save_report
+from pydesign.output.tables._frames import layout_of_frame
+from pydesign.output.text._printed import Captioned, Printed
 from pydesign.sample._sample import detach
 
 

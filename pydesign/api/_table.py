@@ -11,14 +11,14 @@ import pandas as pd
 
 from pydesign._errors import SurveyError, format_label
 from pydesign._types import FilePath
-from pydesign.display._beside import side_by_side
-from pydesign.display._document import Methods
-from pydesign.display._layout import Layout
-from pydesign.display._saving import save_table
-from pydesign.display.formats._html import as_html
-from pydesign.display.formats._latex import as_latex
-from pydesign.display.formats._markdown import as_markdown
-from pydesign.display.formats._text import as_text
+from pydesign.output._document import Methods
+from pydesign.output.formats._html import as_html
+from pydesign.output.formats._latex import as_latex
+from pydesign.output.formats._markdown import as_markdown
+from pydesign.output.formats._saving import save_table
+from pydesign.output.formats._text import as_text
+from pydesign.output.tables._beside import side_by_side
+from pydesign.output.tables._layout import Layout
 
 _MOST_PRINTED = 60
 

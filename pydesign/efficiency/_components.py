@@ -15,14 +15,14 @@ import pandas as pd
 
 from pydesign._arrays import Floats, Ints, divide
 from pydesign._errors import warn
-from pydesign.display._gain_plot import plot_components
-from pydesign.display._numbers import fixed, rounded
-from pydesign.display._tables import Captioned
 from pydesign.efficiency._clusters import WithinClusters, latest, rows_stand_for_a_stage
 from pydesign.efficiency._judged import GainInputs
-from pydesign.efficiency._printed import Style, printed_table
 from pydesign.efficiency._unit_totals import first_totals
 from pydesign.inference._estimate_data import EstimateData
+from pydesign.output.plots._designs import plot_components
+from pydesign.output.text._frames import Style, printed_table
+from pydesign.output.text._numbers import fixed, rounded
+from pydesign.output.text._printed import Captioned
 from pydesign.sample._stages import Expansion, Parents, Stages, nested_form
 from pydesign.variance._history import Event, Linearised, SampleState
 from pydesign.variance._influence import Influence

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from pydesign._errors import check_choice, warn
-from pydesign.display._gain_plot import plot_gains
-from pydesign.display._numbers import decimals_for, fixed, rounded
-from pydesign.display._tables import Captioned
-from pydesign.efficiency import _gain_words as words
 from pydesign.efficiency._comparison import Comparison
 from pydesign.efficiency._gain import Gain
 from pydesign.efficiency._judged import GainInputs
-from pydesign.efficiency._printed import Style, printed_table
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._intervals import check_alpha, root
+from pydesign.output.plots._designs import plot_gains
+from pydesign.output.text import _gains as words
+from pydesign.output.text._frames import Style, printed_table
+from pydesign.output.text._numbers import decimals_for, fixed, rounded
+from pydesign.output.text._printed import Captioned
 
 
 def of_estimates(figures: EstimateData, against: str, form: str, alpha: float) -> Captioned:

@@ -9,18 +9,18 @@ import pandas as pd
 
 from pydesign._arrays import Floats, divide, sums
 from pydesign._errors import SurveyError, check_integer, is_number, plural, warn
-from pydesign.display._numbers import fixed, rounded
-from pydesign.display._tables import Sheet
 from pydesign.efficiency._clusters import WithinClusters, distances, latest, z_at
 from pydesign.efficiency._costs import usable_costs
 from pydesign.efficiency._entries import Entries
 from pydesign.efficiency._first_stage import ARRANGED_FORMULAS
 from pydesign.efficiency._judged import GainInputs
 from pydesign.efficiency._plan_search import Search, every_take
-from pydesign.efficiency._printed import printed_series
 from pydesign.efficiency._resizing import Prospect, TwoStages
 from pydesign.efficiency._unit_totals import UnitTotals
 from pydesign.inference._estimate_data import EstimateData
+from pydesign.output.text._frames import printed_series
+from pydesign.output.text._numbers import fixed, rounded
+from pydesign.output.text._printed import Sheet
 from pydesign.sample._stages import Stages
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns
 

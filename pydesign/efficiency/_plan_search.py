@@ -13,8 +13,8 @@ import numpy as np
 from pydesign._arrays import Bools, Floats
 from pydesign._errors import SurveyError, plural
 from pydesign._limits import BLOCK_CELLS, MOST_PLAN_CELLS, MOST_TAKES
-from pydesign.display._numbers import rounded
 from pydesign.efficiency._resizing import Prospect, Takes, TwoStages
+from pydesign.output.text._numbers import rounded
 
 _SLACK = 1 + 1e-12  # so that a plan which meets its bound exactly survives rounding
 

@@ -12,13 +12,13 @@ from scipy.linalg import eigh
 
 from pydesign._arrays import Floats, divide
 from pydesign._errors import SurveyError
-from pydesign.display._document import Methods
-from pydesign.display._layout import Layout
-from pydesign.display._tables import Printed, Sheet, numbers_table
 from pydesign.inference._description import Description, Title
 from pydesign.inference._estimate_data import EstimateData, without_unused_labels
 from pydesign.inference._intervals import f_tail, root
 from pydesign.inference._sample_source import SampleSource, one_cluster_notes, samples_behind
+from pydesign.output._document import Methods
+from pydesign.output.tables._layout import Layout
+from pydesign.output.text._printed import Printed, Sheet, numbers_table
 from pydesign.sample._context import EstimationContext
 from pydesign.sample._labels import NO_LABELS
 from pydesign.sample._methods import methods_of

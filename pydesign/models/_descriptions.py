@@ -13,7 +13,7 @@ from pydesign.inference._estimate_data import EstimateData
 from pydesign.models._fitted import Fitted
 from pydesign.models._meanings import CoefficientMeaning
 from pydesign.models._outcomes import Mean
-from pydesign.models._term_words import expression_words, plot_label
+from pydesign.output.text._terms import expression_words, plot_label
 from pydesign.sample._labels import SampleLabels
 
 

@@ -1,1 +1,1 @@
-""""""
+"""Everything that a reader sees: text, tables, plots and reports."""

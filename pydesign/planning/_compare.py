@@ -24,8 +24,8 @@ from pydesign._types import Amount, Groups, Label, Labels, Seed
 from pydesign.columns._columns import Columns
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
-from pydesign.display._tables import Captioned
-from pydesign.planning._comparison_table import DesignResult, comparison_table
+from pydesign.output.tables._comparison import DesignResult, comparison_table
+from pydesign.output.text._printed import Captioned
 from pydesign.planning._expected_rows import ExpectedRows, expected_rows
 from pydesign.planning._formulas import ROWS_FOR_SERIES, errors_by_formula
 from pydesign.planning._framed_design import FramedDesign, estimator_of

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from pydesign._arrays import Floats, divide, indicator
-from pydesign.display._numbers import rounded
+from pydesign.output.text._numbers import rounded
 from pydesign.planning._framed_design import FramedDesign, estimator_of
 from pydesign.planning._ghosh import GroupMoments
 from pydesign.planning._population import FrameDomains

@@ -12,15 +12,15 @@ from pydesign._errors import plural
 from pydesign.design._post_cluster import PostCluster
 from pydesign.design._stage import Stage, size_parts
 from pydesign.design._words import post_cluster_words
-from pydesign.display._document import Methods
-from pydesign.display._layout import Column, Layout, Row
-from pydesign.display._measures import common_decimals, number_field
 from pydesign.formula._references import members, name_of
+from pydesign.output._document import Methods
+from pydesign.output.tables._layout import Column, Layout, Row
+from pydesign.output.tables._measures import common_decimals, number_field
+from pydesign.output.tables._summary import weight_facts, weighting_history
 from pydesign.sample._context import EstimationContext
 from pydesign.sample._phases import KnownCount, Phase
 from pydesign.sample._record import Record
 from pydesign.sample._stages import Expansion, SampledStage, Stages
-from pydesign.sample._summary import weight_facts, weighting_history
 from pydesign.sample._words import estimator_words, units_drawn, variance_words
 from pydesign.variance._steps import Step
 

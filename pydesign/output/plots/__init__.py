@@ -1,1 +1,1 @@
-""""""
+"""Pictures, through matplotlib."""

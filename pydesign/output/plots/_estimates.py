@@ -9,7 +9,8 @@ import pandas as pd
 
 from pydesign._errors import SurveyError, check_choice, format_labels, is_number
 from pydesign._types import Axes
-from pydesign.display._grouped_plots import (
+from pydesign.inference._estimate_data import EstimateData
+from pydesign.output.plots._grouped import (
     Estimates,
     Groups,
     plot_columns,
@@ -17,9 +18,8 @@ from pydesign.display._grouped_plots import (
     plot_rows,
     plot_steps,
 )
-from pydesign.display._measures import level_words
-from pydesign.display._pivot import ordered_codes
-from pydesign.inference._estimate_data import EstimateData
+from pydesign.output.tables._measures import level_words
+from pydesign.output.tables._pivot import ordered_codes
 from pydesign.output.text._estimates import levels_named, published_heads, stub_of, title_of
 from pydesign.sample._labels import is_missing
 

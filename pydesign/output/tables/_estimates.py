@@ -11,19 +11,18 @@ import pandas as pd
 
 from pydesign._arrays import Floats, Ints, divide
 from pydesign._errors import SurveyError, check_choice
-from pydesign.display import _measures
-from pydesign.display._layout import Column, Field, Layout, Row
-from pydesign.display._measures import (
+from pydesign.inference._estimate_data import EstimateData
+from pydesign.inference._intervals import Limits, margin, root
+from pydesign.output.tables import _measures, _reliability
+from pydesign.output.tables._layout import Column, Field, Layout, Row
+from pydesign.output.tables._measures import (
     error_field,
     interval_column,
     marked,
     number_field,
     pvalue_field,
 )
-from pydesign.display._pivot import pivoted
-from pydesign.inference._estimate_data import EstimateData
-from pydesign.inference._intervals import Limits, margin, root
-from pydesign.output.tables import _reliability
+from pydesign.output.tables._pivot import pivoted
 from pydesign.output.tables._reliability import JudgedShares, Verdicts
 from pydesign.output.text import _estimates
 

@@ -1,1 +1,1 @@
-""""""
+"""Results and designs in words."""

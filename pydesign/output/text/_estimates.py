@@ -10,7 +10,6 @@ import pandas as pd
 
 from pydesign._arrays import Ints
 from pydesign._errors import SurveyError, format_label, format_labels, plural
-from pydesign.display._document import Methods
 from pydesign.inference._description import Name
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._sample_source import (
@@ -18,6 +17,7 @@ from pydesign.inference._sample_source import (
     one_cluster_notes,
     resting_on_one_cluster,
 )
+from pydesign.output._document import Methods
 from pydesign.sample._methods import methods_of
 
 # Levels that a statistic names itself.

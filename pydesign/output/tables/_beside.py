@@ -1,0 +1,136 @@
+"""Several tables side by side, with their rows matched by variable and by label."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
+
+import pandas as pd
+
+from pydesign._errors import SurveyError, format_labels, warn
+from pydesign.output.tables._layout import Layout, Row
+
+
+class _Identity(NamedTuple):
+    row: Row
+    code: Hashable  # only where the words are not enough
+    repeat: int  # how many rows of its table were the same
+
+
+def _variables(table: Layout) -> list[Hashable]:
+    """The code of each row's variable, if the table has variables down its side."""
+    names = [name for name in ("variable", "term") if list(table.index.names).count(name) == 1]
+    return list(table.index.get_level_values(names[0])) if names else [None] * len(table.rows)
+
+
+def _rows_with_subjects(tables: Sequence[Layout]) -> list[Sequence[Row]]:
+    """Tables of one variable each are set side by side to compare those, whatever their names."""
+    variables = [_variables(table) for table in tables]
+    if all(len(set(own)) == 1 for own in variables):
+        return [table.rows for table in tables]
+    return [
+        [
+            row._replace(subject=row.subject or name)
+            for row, name in zip(table.rows, own, strict=True)
+        ]
+        for table, own in zip(tables, variables, strict=True)
+    ]
+
+
+def _identities(tables: Sequence[Layout]) -> list[list[_Identity]]:
+    """Two samples may code one category differently, so a label that is clear holds over a code."""
+    rows = _rows_with_subjects(tables)
+    unclear = {row for own in rows for row, count in Counter(own).items() if count > 1}
+    found: list[list[_Identity]] = []
+    for table, own in zip(tables, rows, strict=True):
+        seen: Counter[tuple[Row, Hashable]] = Counter()
+        found.append([])
+        for row, code in zip(own, table.index, strict=True):
+            key = row, code if row in unclear else None
+            found[-1].append(_Identity(*key, seen[key]))
+            seen[key] += 1
+    return found
+
+
+def _merged(lists: list[list[_Identity]]) -> list[_Identity]:
+    """Every row once. A new row goes before the next one of its table that is already placed."""
+    merged: list[_Identity] = []
+    for identities in lists:
+        placed = set(merged)
+        waiting: list[_Identity] = []
+        before: dict[_Identity, list[_Identity]] = {}
+        for identity in identities:
+            if identity in placed:
+                before[identity], waiting = waiting, []
+            else:
+                waiting.append(identity)
+        merged = [new for old in merged for new in (*before.get(old, ()), old)] + waiting
+    # The rows of one group, or of one outer label, stay together.
+    first: dict[tuple[object, ...], int] = {}
+    ranks = {}
+    for place, identity in enumerate(merged):
+        row = identity.row
+        outer = row.labels[0] if len(row.labels) > 1 else identity
+        path = ((row.group, row.subject) if row.group else outer, *row.labels[:-1])
+        ranks[identity] = [first.setdefault(path[: k + 1], place) for k in range(len(path))]
+    return sorted(merged, key=lambda identity: (ranks[identity], not identity.row.is_heading))
+
+
+def _stub(tables: Sequence[Layout]) -> tuple[str, ...]:
+    stubs = list(dict.fromkeys(table.stub for table in tables))
+    described = format_labels([" and ".join(stub) for stub in stubs])
+    if len({len(stub) for stub in stubs}) > 1:
+        raise SurveyError(
+            f"These tables have different kinds of row ({described}), so they cannot stand side by "
+            "side. Use the same by= in each, or move a level across with table(columns=)."
+        )
+    heads = [list(dict.fromkeys(filter(None, level))) for level in zip(*stubs, strict=True)]
+    if any(len(names) > 1 for names in heads):
+        warn(
+            f"The tables' rows are of different things ({described}), and are matched by their "
+            "labels alone. If they are the same thing, give them one name with svy.label."
+        )
+    return tuple(" / ".join(names) for names in heads)
+
+
+def _said_once(notes: Mapping[str, Sequence[str]]) -> tuple[str, ...]:
+    """A note that does not hold for every table names those that it is about."""
+    owners: dict[str, list[str]] = {}
+    for name, own in notes.items():
+        for note in dict.fromkeys(own):
+            owners.setdefault(note, []).append(name)
+    together: dict[str, list[str]] = {}
+    for note, who in owners.items():
+        if len(who) < len(notes):
+            together.setdefault(", ".join(who), []).append(note)
+    particular = (f"{names}: {' '.join(own)}" for names, own in together.items())
+    return (*particular, *(note for note, who in owners.items() if len(who) == len(notes)))
+
+
+def side_by_side(
+    tables: Mapping[Hashable, Layout],
+    title: str | None,
+    heads: Mapping[Hashable, tuple[str, ...]] | None = None,
+) -> Layout:
+    """`heads` go above each table's columns, in place of its name."""
+    stub = _stub(list(tables.values()))
+    identities = dict(zip(tables, _identities(list(tables.values())), strict=True))
+    rows = _merged(list(identities.values()))
+    columns = []
+    codes: dict[_Identity, Hashable] = {}
+    for name, table in tables.items():
+        place = {identity: k for k, identity in enumerate(identities[name])}
+        places = [place.get(identity, -1) for identity in rows]
+        above = (str(name),) if heads is None else heads[name]
+        columns += [column.take(places).under(above, (name,)) for column in table.columns]
+        codes = dict(zip(identities[name], table.index, strict=True)) | codes
+    index = pd.Index([codes[identity] for identity in rows])
+    first, *others = tables.values()
+    if index.nlevels == first.index.nlevels:
+        index = index.set_names(first.index.names)
+    if title is None:
+        title = first.title if all(other.title == first.title for other in others) else ""
+    legend = _said_once({str(name): table.legend for name, table in tables.items()})
+    notes = _said_once({str(name): table.notes for name, table in tables.items()})
+    return Layout(title, stub, [identity.row for identity in rows], index, columns, legend, notes)

@@ -1,1 +1,0 @@
-"""Labelling a sample, and the tables that are made from several of its statistics."""
