@@ -10,7 +10,7 @@ from pydesign._types import Groups, Labels, Mask
 from pydesign.accessor._base import Base
 from pydesign.accessor._docstrings import documented
 from pydesign.api._estimate import Estimate
-from pydesign.estimation import _custom, _numeric, _poverty
+from pydesign.estimation import _custom, _inequality, _numeric
 from pydesign.estimation._domains import Options
 
 
@@ -383,7 +383,7 @@ class Distributions(Base):
         0.35
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return _poverty.poverty(self._domains(options), y, line, share, base)
+        return _inequality.poverty(self._domains(options), y, line, share, base)
 
     @documented
     def statistic(

@@ -8,7 +8,7 @@ from pydesign._types import ByLabel, Groups, Label, Labels, Mask
 from pydesign.accessor._base import Base
 from pydesign.accessor._docstrings import documented
 from pydesign.api._estimate import Estimate
-from pydesign.estimation import _categorical, _numeric
+from pydesign.estimation import _numeric, _shares
 from pydesign.estimation._domains import Options
 
 
@@ -224,7 +224,7 @@ class Estimating(Base):
         [0.488, 0.512]
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return _categorical.proportion(self._domains(options), col, ci, standardize)
+        return _shares.proportion(self._domains(options), col, ci, standardize)
 
     @documented
     def crosstab(
@@ -263,4 +263,4 @@ class Estimating(Base):
         0.122
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return _categorical.crosstab(self._domains(options), a, b, normalize)
+        return _shares.crosstab(self._domains(options), a, b, normalize)

@@ -11,7 +11,8 @@ from pydesign.api._estimate import Estimate
 from pydesign.api._model import Model
 from pydesign.api._models import Models
 from pydesign.estimation._domains import Options
-from pydesign.models import _fitting, _kaplan_meier
+from pydesign.models import _fitting
+from pydesign.models.survival import _kaplan_meier
 
 if TYPE_CHECKING:
     from statsmodels.genmod.families import Family

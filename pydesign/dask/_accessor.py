@@ -16,7 +16,7 @@ from pydesign.dask._estimating import (
     unsupported,
 )
 from pydesign.design._survey import SurveyDesign, require_design
-from pydesign.estimation import _categorical, _numeric
+from pydesign.estimation import _numeric, _shares
 from pydesign.sample._sample import refuse_if_sample
 
 
@@ -196,7 +196,7 @@ class DaskAccessor:
         >>> rows.svy(design).proportion("RIAGENDR").estimate.round(3).tolist()
         [0.488, 0.512]
         """
-        statistic = partial(_categorical.proportion, col=col, ci=ci)
+        statistic = partial(_shares.proportion, col=col, ci=ci)
         return estimate(self._frame, self._design, statistic, options, {}, {"col": col})
 
     def crosstab(
@@ -225,5 +225,5 @@ class DaskAccessor:
         >>> rows.svy(design).crosstab("RIAGENDR", "HI_CHOL", "index").estimate.round(3).tolist()
         [0.899, 0.101, 0.877, 0.123]
         """
-        statistic = partial(_categorical.crosstab, a=a, b=b, normalize=normalize)
+        statistic = partial(_shares.crosstab, a=a, b=b, normalize=normalize)
         return estimate(self._frame, self._design, statistic, options, {}, {"a": a, "b": b})

@@ -16,9 +16,9 @@ import pandas as pd
 from pydesign._arrays import Floats, divide
 from pydesign._errors import SurveyError, check_choice, format_label, format_labels, is_number
 from pydesign._limits import MOST_TEST_CELLS, MOST_TEST_COVARIANCES
-from pydesign.estimation import _cells
-from pydesign.estimation._categorical import table_sides
+from pydesign.estimation import _shares
 from pydesign.estimation._domains import TableDomains
+from pydesign.estimation._shares import table_sides
 from pydesign.estimation._testing import alike, covariance_by_domain, lone_group_notes, tabulated
 from pydesign.formula._references import name_of
 from pydesign.inference._description import Name
@@ -91,7 +91,7 @@ def _association(domains: TableDomains, references: list[Any], method: str) -> H
     shape = domains.count, len(rows.labels), len(columns.labels)
     _refuse_too_large(domains, shape[1] * shape[2])
     make, test = (
-        (_cells.counts, _wald_of_counts) if method == "wald" else (_cells.shares, _rao_scott)
+        (_shares.counts, _wald_of_counts) if method == "wald" else (_shares.shares, _rao_scott)
     )
     table = make(domains, rows.codes * shape[2] + columns.codes, shape[1] * shape[2])
     values, covariance = table.estimate.reshape(shape), covariance_by_domain(table, domains.count)
@@ -138,7 +138,7 @@ def _fit(domains: TableDomains, reference: Any, expected: object, method: str) -
         )
     null = np.array(list(by_label.values()))
     _refuse_too_large(domains, len(null))
-    table = _cells.shares(domains, place[key.codes], len(null))
+    table = _shares.shares(domains, place[key.codes], len(null))
     gap = table.estimate.reshape(domains.count, len(null)) - null
     covariance = covariance_by_domain(table, domains.count)
     if method == "wald":

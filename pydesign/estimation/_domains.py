@@ -1,8 +1,14 @@
-"""Reading a sample's table: which rows a statistic uses, their domains, and their values."""
+"""Reading a sample's table: which rows a statistic uses, their domains, and their values.
+
+Which totals the design or the weighting holds fixed, so that they have no sampling error.
+
+A variance of 0 is the truth for those, and an accident of the sample for any other. Raking on age
+and on sex fixes each one's totals, but not those of their table, where a cell may just be empty.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any, Self
@@ -16,15 +22,27 @@ from pydesign._limits import LARGEST_VALUE
 from pydesign._sameness import as_stored
 from pydesign.columns._columns import Columns
 from pydesign.columns._masks import read_where
-from pydesign.estimation._fixed import is_held_fixed
 from pydesign.estimation._levels import ALL, full_grid, index_of, levels_in, occurring
-from pydesign.formula._references import crossed, name_of
+from pydesign.formula._references import crossed, members, name_of
 from pydesign.inference._description import Title, listed
 from pydesign.inference._domains import Domains, GappedDomains
+from pydesign.sample._record import Record
 from pydesign.sample._sample import Sample
 from pydesign.values._keys import Key, combined
 from pydesign.values._value_labels import ValueLabels
 from pydesign.variance._influence import compose
+
+# ----- which totals the design or the weighting holds fixed, so that they have no sampling error
+
+
+def is_held_fixed(record: Record, names: Collection[Hashable]) -> bool:
+    """Whether the totals of these columns, crossed with each other, may be pinned down."""
+    stages = record.design._nested
+    of_design = [name_of(c) for s in stages for c in (*members(s.strata), *members(s.size))]
+    return set(names) <= set(of_design) or any(step.fixes(names) for step in record.steps)
+
+
+# ----- reading a sample's table: which rows a statistic uses, their domains, and their values
 
 IF_TEXT = "For the share of each category, use proportion."
 _GLANCE = 1000  # rows; where values are missing, one of the first nearly always is

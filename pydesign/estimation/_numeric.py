@@ -23,7 +23,7 @@ from pydesign._errors import (
 )
 from pydesign._limits import MOST_POINTS
 from pydesign.api._estimate import Estimate
-from pydesign.estimation import _gini, _moments, _quantiles, _ratios, _totals
+from pydesign.estimation import _inequality, _moments, _quantiles, _ratios, _totals
 from pydesign.estimation._assembly import (
     Labelled,
     assemble,
@@ -32,10 +32,10 @@ from pydesign.estimation._assembly import (
     require_rows,
     variable_level,
 )
-from pydesign.estimation._distribution import RULES
 from pydesign.estimation._domains import TableDomains
 from pydesign.estimation._indicators import StandInOnes, is_indicator
 from pydesign.estimation._levels import refuse_too_many
+from pydesign.estimation._quantiles import RULES
 from pydesign.estimation._standardising import Standard
 from pydesign.formula._references import name_of
 from pydesign.inference._arithmetic import monotone
@@ -147,7 +147,7 @@ def std(domains: TableDomains, y: Any) -> Estimate:
 
 def gini(domains: TableDomains, y: Any) -> Estimate:
     require_rows(domains)
-    return of_each_variable("Gini index", _gini.gini, domains, y)
+    return of_each_variable("Gini index", _inequality.gini, domains, y)
 
 
 def _of_pairs(

@@ -1,4 +1,4 @@
-"""Weighted quantiles, with Woodruff's (1952) intervals."""
+"""Weighted distribution functions and quantiles."""
 
 from __future__ import annotations
 
@@ -9,14 +9,100 @@ from typing import Any
 
 import numpy as np
 
-from pydesign._arrays import Floats, divide
-from pydesign.estimation._distribution import Distribution
+from pydesign._arrays import Floats, divide, sums
 from pydesign.estimation._ratios import Ratio, ratio
 from pydesign.inference._domains import Domains
 from pydesign.inference._intervals import SYMMETRIC, Interval, Limits, Sampled, root, t_quantile
 from pydesign.inference._statistic import Statistic
 from pydesign.variance._influence import Influence
 from pydesign.variance._replicate_weights import ReplicateWeights
+
+# ----- each domain's weighted distribution function F, and the rules that read a quantile from it
+
+RULES = ("inverted_cdf", "averaged_inverted_cdf", "interpolated_inverted_cdf")
+_ROUNDING = 1e-10  # F counts as having reached p within this
+
+
+class Distribution:
+    """The values are dealt into buckets, and only a bucket that holds a quantile is ever sorted."""
+
+    def __init__(self, domains: Domains, y: Floats, weights: Floats | None = None) -> None:
+        self.domains, self.y = domains.detached(), y
+        self._weights = domains.weights if weights is None else weights
+        self._total = domains.total_weight if weights is None else domains.sums(weights)
+        # With a negative weight, F can pass p inside a bucket and come back.
+        rising = self._weights.min(initial=0) >= 0
+        self._width = int(np.clip(len(y) // (64 * max(domains.count, 1)), 1, 4096)) if rising else 1
+        low, high = np.quantile(y[:: len(y) // 4000 + 1], [0.002, 0.998]) if len(y) else (0, 0)
+        place = (y - low) * ((self._width - 1) / (high - low) if high > low + 1e-200 else 1.0)
+        self._cell = np.clip(place, 0, self._width - 1, out=place).astype(np.intp)
+        if domains.domain is not None:
+            self._cell += domains.domain * self._width
+        mass = sums(self._cell, self._weights, domains.count * self._width)
+        mass = divide(mass.reshape(domains.count, self._width), self._total[:, None])
+        self._reached = np.cumsum(mass, axis=1)
+        self._before = (self._reached - mass).ravel()
+
+    def quantiles(self, p: Floats, rule: str = RULES[0]) -> Floats:
+        """For p of shape (any, domains). NaN where p lies outside 0 to 1."""
+        least = self._least_reaching(p)
+        if rule == "inverted_cdf":
+            return least
+        between = self._averaged if rule == "averaged_inverted_cdf" else self._interpolated
+        return np.array([between(*pair) for pair in zip(p, least, strict=True)])
+
+    def _least_reaching(self, p: Floats) -> Floats:
+        width, domain = self._width, np.arange(self.domains.count)
+        valid = (p > -_ROUNDING) & (p < 1 + _ROUNDING) & (self._total > 0)
+        if not valid.any():
+            return np.full(p.shape, np.nan)
+        target = np.where(valid, np.clip(p - _ROUNDING, 1e-300, 1 - _ROUNDING), 0.5)
+        bucket = np.minimum((self._reached < target[..., None]).sum(axis=-1), width - 1)
+        wanted = np.zeros(len(self._before), dtype=bool)
+        cells = domain * width + bucket
+        wanted[cells] = True
+        rows = np.flatnonzero(wanted[self._cell])
+        rows = rows[self._weights[rows] != 0]
+        rows = rows[np.lexsort((self.y[rows], self._cell[rows]))]
+        cell, y = self._cell[rows], self.y[rows]
+        share = divide(self._weights[rows], self._total[cell // width])
+        running = np.cumsum(share)
+        reached = self._before[cell] + running - (running - share)[np.searchsorted(cell, cell)]
+        # F is read only after the last of tied rows, so that their order cannot matter.
+        last_of_ties = np.append((cell[1:] != cell[:-1]) | (y[1:] != y[:-1]), True)
+        cell, y, reached = cell[last_of_ties], y[last_of_ties], reached[last_of_ties]
+        # One rising line runs through all the domains, so that one search serves them all.
+        line = np.maximum.accumulate(2 * (cell // width) + np.clip(reached, -0.4, 1.4))
+        last = np.searchsorted(cell, cells, side="right") - 1
+        found = np.minimum(np.searchsorted(line, 2 * domain + target), last)
+        return np.where(valid, y[found], np.nan)
+
+    def _share(self, marked: np.ndarray) -> Floats:
+        return divide(self.domains.sums(self._weights * marked), self._total)
+
+    def _nearest(self, pick: np.ufunc, among: np.ndarray, otherwise: Floats) -> Floats:
+        """In each domain, the least or the greatest value among some rows."""
+        rows = np.flatnonzero(among & (self._weights != 0))
+        found = np.full(len(otherwise), np.nan)
+        pick.at(found, self.domains.codes[rows], self.y[rows])
+        return np.where(np.isnan(found), otherwise, found)
+
+    def _averaged(self, p: Floats, value: Floats) -> Floats:
+        """Where F equals p at the value, go half way to the next."""
+        above = self.y > self.domains.spread(value)
+        level = np.abs(self._share(~above) - p) <= _ROUNDING
+        return np.where(level, (value + self._nearest(np.fmin, above, value)) / 2, value)
+
+    def _interpolated(self, p: Floats, value: Floats) -> Floats:
+        """Rise from the value before, over the step of one tied row of their mean weight."""
+        below, tied = (side(self.y, self.domains.spread(value)) for side in (np.less, np.equal))
+        ties = self.domains.sums(1.0 * (tied & (self._weights != 0)))
+        way = np.clip(divide(ties * (p - self._share(below)), self._share(tied), 1.0), 0, 1)
+        previous = self._nearest(np.fmax, below, value)
+        return np.where(way > 1 - _ROUNDING, value, previous + way * (value - previous))
+
+
+# ----- weighted quantiles, with Woodruff's (1952) intervals
 
 HOW = "read from Woodruff's interval"
 

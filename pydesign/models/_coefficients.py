@@ -21,7 +21,7 @@ from pydesign._errors import SurveyError, format_labels, warn
 from pydesign._progress import progress
 from pydesign.inference._sample_source import covariance_in_blocks
 from pydesign.inference._statistic import Statistic
-from pydesign.models._newton import (
+from pydesign.models.likelihoods._newton import (
     Fit,
     FitFailed,
     Likelihood,

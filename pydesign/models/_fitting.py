@@ -29,11 +29,11 @@ from pydesign.formula._references import Expression, name_of
 from pydesign.inference._description import Description
 from pydesign.inference._domains import Domains
 from pydesign.inference._intervals import check_df
-from pydesign.models import _responses
+from pydesign.models import _outcomes
 from pydesign.models._coefficients import find_variances_together
-from pydesign.models._families import Family
 from pydesign.models._fitted import Fitted, fit_model
 from pydesign.models._outcomes import Mean, Ordered, Outcome, Survival, Unordered
+from pydesign.models.likelihoods._glm import Family
 from pydesign.variance._interface import Degrees
 
 ReadOutcome = Callable[[list[Reading], Ints | None], Outcome]
@@ -88,7 +88,7 @@ class _Problem:
         columns, keep = self.domains.columns, self.domains.keep
         taken = [factor.take(places, columns) for factor in factors]
         for factor in taken:
-            _responses.refuse_undefined(factor, columns, places if keep is None else keep[places])
+            _outcomes.refuse_undefined(factor, columns, places if keep is None else keep[places])
         return taken
 
     def fit(self, places: Ints | None, domain: Domains) -> Fitted:
@@ -127,7 +127,7 @@ def _offset_codes(columns: Columns, offset: Any) -> list[str]:
 
 
 def _offset(reading: Reading, rows: Ints | None) -> Factor:
-    factor = _responses.evaluated(reading, rows)
+    factor = _outcomes.evaluated(reading, rows)
     if factor.levels is not None or factor.values.shape[1] != 1:
         raise SurveyError(f"The offset {factor.recipe.name!r} must be one number in each row.")
     return factor
@@ -152,7 +152,7 @@ def _pose(
     offsets = [Reading(written, columns, outer) for written in formula.offsets]
     _refuse_own_predictor(formula, left, right)
     if read == Survival.read:
-        _responses.refuse_time_as_term(left[0], [*right, *offsets])
+        _outcomes.refuse_time_as_term(left[0], [*right, *offsets])
     domains = complete_rows(domains, [*left, *right, *offsets], formula.text)
     outcome = read(left, domains.keep)
     for reading in (*(left if isinstance(outcome, Mean) else []), *right, *offsets):
@@ -165,7 +165,7 @@ def _pose(
         )
     if offsets and not outcome.takes_offset:
         raise SurveyError(f"A {outcome.heading} takes no offset. Take it out of {formula.text!r}.")
-    factors = [_responses.evaluated(reading, domains.keep) for reading in right]
+    factors = [_outcomes.evaluated(reading, domains.keep) for reading in right]
     references = [reference_of(factor) for factor in factors]
     shifts = [_offset(reading, domains.keep) for reading in offsets]
     return _Problem(formula, domains, outcome, factors, references, shifts, chosen_df)
@@ -221,17 +221,17 @@ def glm(
 ) -> Model | Models:
     formula, chosen = read_formula(text, domains.columns.data.columns), Family.read(family)
     formula = replace(formula, offsets=[*formula.offsets, *_offset_codes(domains.columns, offset)])
-    response = _responses.response_parts(formula, chosen.is_binomial)
+    response = _outcomes.response_parts(formula, chosen.is_binomial)
     return _solved(_pose(domains, formula, response, partial(Mean.read, family=chosen), df))
 
 
 def categorical(domains: TableDomains, text: str, ordered: bool, df: object) -> Model | Models:
     formula = read_formula(text, domains.columns.data.columns)
     read = Ordered.read if ordered else Unordered.read
-    return _solved(_pose(domains, formula, _responses.response_parts(formula), read, df))
+    return _solved(_pose(domains, formula, _outcomes.response_parts(formula), read, df))
 
 
 def coxph(domains: TableDomains, text: str, df: object) -> Model | Models:
     formula = read_formula(text, domains.columns.data.columns, "Surv(time, event) ~ x + z")
-    response = _responses.survival_parts(formula.response)
+    response = _outcomes.survival_parts(formula.response)
     return _solved(_pose(domains, formula, response, Survival.read, df))

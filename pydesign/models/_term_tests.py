@@ -14,8 +14,8 @@ from pydesign.formula._formula import factor_name
 from pydesign.formula._references import split
 from pydesign.inference._hypothesis import FStatistic, is_adjusted, wald_f
 from pydesign.models._fitted import Fitted
-from pydesign.models._newton import FitFailed, maximise
 from pydesign.models._outcomes import Mean, Ordered, Survival
+from pydesign.models.likelihoods._newton import FitFailed, maximise
 
 METHODS = {"wald": "Wald test", "lrt": "Rao–Scott likelihood-ratio test"}
 

@@ -11,8 +11,8 @@ from pydesign._arrays import Floats, divide, group_order
 from pydesign._errors import SurveyError, format_label, is_number, warn
 from pydesign._limits import MOST_BINS
 from pydesign._types import Axes
-from pydesign.estimation._distribution import Distribution
 from pydesign.estimation._domains import Options, TableDomains
+from pydesign.estimation._quantiles import Distribution
 from pydesign.formula._references import name_of
 from pydesign.inference._description import Description, Name
 from pydesign.output.plots._axes import (

@@ -13,7 +13,7 @@ from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, format_label, plural
 from pydesign._limits import MOST_DESCRIBED_GROUPS
 from pydesign.api._table import Table
-from pydesign.estimation import _categorical, _chi_squared, _numeric
+from pydesign.estimation import _chi_squared, _numeric, _shares
 from pydesign.estimation._domains import Options, TableDomains
 from pydesign.estimation._levels import ALL
 from pydesign.formula._references import name_of
@@ -107,7 +107,7 @@ class _Description:
         return self._pvalue(_chi_squared.chi2(whole, reference, self.by, "rao_scott", None))
 
     def _categories(self, reference: Any, name: Hashable) -> Iterator[_Line]:
-        shares = self._noted(_categorical.proportion(self.domains, [reference], "logit")._figures)
+        shares = self._noted(_shares.proportion(self.domains, [reference], "logit")._figures)
         label = f"{self.labels.of_column(name)}, % (SE)"
         percents, errors, cases = (
             each.reshape(self.domains.count, -1).T

@@ -20,9 +20,9 @@ from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._statistic import Statistic
 from pydesign.models._coefficients import Coefficients
 from pydesign.models._fitted import Fitted
-from pydesign.models._glm import GeneralisedLinear
 from pydesign.models._meanings import CoefficientMeaning
 from pydesign.models._outcomes import Mean, Ordered, Outcome, Unordered
+from pydesign.models.likelihoods._glm import GeneralisedLinear
 from pydesign.output.plots._grouped import Estimates, Groups, plot_rows
 from pydesign.output.tables import _measures
 from pydesign.output.tables._beside import side_by_side

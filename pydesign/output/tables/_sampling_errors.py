@@ -10,7 +10,7 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats, divide
 from pydesign.api._table import Table
-from pydesign.estimation import _categorical, _numeric
+from pydesign.estimation import _numeric, _shares
 from pydesign.estimation._domains import Options, TableDomains
 from pydesign.estimation._levels import ALL
 from pydesign.formula._references import name_of
@@ -128,7 +128,7 @@ def sampling_errors(sample: Sample, columns: Any, by: Any, where: Any, digits: i
         own: list[_Entry] = []
         for domains in splits:
             if split:
-                figures = _categorical.proportion(domains, [reference], "logit")._figures
+                figures = _shares.proportion(domains, [reference], "logit")._figures
             else:
                 figures = _numeric.mean(domains, [reference])._figures
             own += _entries(domains, figures, sample.labels, name_of(reference), split)

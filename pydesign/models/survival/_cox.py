@@ -20,7 +20,7 @@ from typing import Self
 import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, divide, starts, sums
-from pydesign.models._newton import Derivatives, Likelihood
+from pydesign.models.likelihoods._newton import Derivatives, Likelihood
 from pydesign.variance._influence import Influence, InfluenceColumns
 
 

@@ -1,0 +1,1 @@
+"""The likelihoods, and Newton's method for any of them."""
