@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose
 
 import pydesign as pds
 from pydesign import PostCluster, Stage, SurveyDesign, _progress
-from pydesign.planning._framed_design import FramedDesign
 from pydesign.planning._population import FrameDomains, frame_columns
 from pydesign.planning._simulation import Simulation
+from pydesign.planning.compare._designs import FramedDesign
 
 FRAME = pd.DataFrame(
     {

@@ -14,7 +14,7 @@ from scipy.stats import t as student
 
 import pydesign as pds
 from pydesign import Stage, SurveyDesign, SurveyError, SurveyWarning
-from pydesign.efficiency import _judged, _unstratified
+from pydesign.efficiency import _alternatives, _inputs
 from pydesign.schemes import Cube, LocalPivotal, Systematic
 
 NUMBERS = ["variance", "alternative", "gain_percent", "lower", "upper"]
@@ -183,7 +183,7 @@ def test_total_size_stands_in_for_the_frame(towns, scheme, tolerance):
 
 def test_many_units_get_hajeks_approximation(pps, monkeypatch):
     exact = pps.svy.efficiency("SS82")
-    monkeypatch.setattr(_unstratified, "MOST_EXACTLY_PAIRED", 10)
+    monkeypatch.setattr(_alternatives, "MOST_EXACTLY_PAIRED", 10)
     found = pps.svy.efficiency("SS82")
     assert_allclose(found["alternative"], exact["alternative"], 0.1)
     assert "approximate" in found["method"].iloc[0] and "unbiased" in exact["method"].iloc[0]
@@ -239,9 +239,9 @@ def test_limits_with_weights_alone(health):
 def test_estimates_taken_a_few_at_a_time_get_the_same_figures(pps, against, monkeypatch):
     means = pps.svy.calibrate({"P75": 8182}).svy.mean(["SS82", "CS82"], by="big")
     whole = means.efficiency(against)
-    monkeypatch.setattr(_judged, "BLOCK_CELLS", 1)
+    monkeypatch.setattr(_inputs, "BLOCK_CELLS", 1)
     assert_allclose(means.efficiency(against)[NUMBERS], whole[NUMBERS])
-    monkeypatch.setattr(_judged, "MOST_GAIN_CELLS", 100)
+    monkeypatch.setattr(_inputs, "MOST_GAIN_CELLS", 100)
     with pytest.raises(SurveyError, match="at most 2 of the estimates"):
         means.efficiency(against)
 

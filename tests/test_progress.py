@@ -47,7 +47,7 @@ class Terminal(io.StringIO):
 @pytest.fixture
 def impatient(monkeypatch):
     monkeypatch.setattr(_progress, "_PATIENCE", 0)
-    monkeypatch.setattr("pydesign.efficiency._judged.BLOCK_CELLS", 1)
+    monkeypatch.setattr("pydesign.efficiency._inputs.BLOCK_CELLS", 1)
 
 
 def written_to(stream, call):

@@ -32,7 +32,7 @@ SHARED = ("_arrays", "_errors", "_files", "_progress", "_sameness", "_types")
 JUDGING_CALLS = {
     "pydesign.efficiency._efficiency.of_estimates",
     "pydesign.efficiency._components.components",
-    "pydesign.efficiency._plan.plan",
+    "pydesign.planning._next_sample.plan",
 }
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer.split()}
 

@@ -11,7 +11,8 @@ from pydesign._types import Amount, ByLabel, Groups, Label, Labels, Seed
 from pydesign.accessor._base import Base
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
-from pydesign.planning import _allocation, _compare, _post_cluster_plan, _stratification
+from pydesign.planning import _allocation, _post_clusters, _stratification
+from pydesign.planning.compare import _compare
 
 
 class Planning(Base):
@@ -242,4 +243,4 @@ class Planning(Base):
         >>> plan[["n", "m"]].tolist()
         [281, 13]
         """
-        return _post_cluster_plan.plan_post_clusters(self._data, y, ids, budget, costs)
+        return _post_clusters.plan_post_clusters(self._data, y, ids, budget, costs)

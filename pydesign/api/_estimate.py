@@ -407,7 +407,7 @@ class Judging:
         >>> plan[["clusters", "take"]].tolist()
         [33.0, 318.0]
         """
-        from pydesign.efficiency._plan import plan
+        from pydesign.planning._next_sample import plan
 
         return plan(self._figures, costs, clusters, take, budget, se)
 

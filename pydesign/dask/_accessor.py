@@ -8,13 +8,7 @@ from typing import Any, NoReturn
 from pydesign._types import ByLabel, Label, Labels
 from pydesign.accessor import SurveyAccessor
 from pydesign.api._estimate import Estimate
-from pydesign.dask._estimating import (
-    IN_PANDAS,
-    DaskFrame,
-    estimate,
-    stages_that_count,
-    unsupported,
-)
+from pydesign.dask._estimating import IN_PANDAS, DaskFrame, estimate, stages_that_count, unsupported
 from pydesign.design._survey import SurveyDesign, require_design
 from pydesign.estimation import _numeric, _shares
 from pydesign.sample._sample import refuse_if_sample

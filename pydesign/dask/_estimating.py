@@ -1,5 +1,7 @@
 """From a call on `ddf.svy` to its estimate.
 
+From a call on `ddf.svy` to its estimate.
+
 The call is checked, and turned into a `Reduction` that reads the partitions once. What that returns
 becomes a small stand-in sample, on which the statistic is worked out as on any other.
 """
@@ -8,18 +10,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, check_choice, format_label
 from pydesign.api._estimate import Estimate
 from pydesign.columns._columns import Columns, name_of
 from pydesign.dask._cells import Cells
 from pydesign.dask._reduction import MASK, Reduction
-from pydesign.dask._rereading import SecondReading
 from pydesign.dask._stand_in import stand_in
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
@@ -29,6 +31,32 @@ from pydesign.formula._references import Expression, members
 from pydesign.formula._row_wise import variables_of
 from pydesign.replication._supplied import replicate_labels
 from pydesign.schemes._options import ByStratum
+
+# ----- design effects need other moments than variances do, so they read the data a second time
+
+
+class SecondReading:
+    def __init__(self, estimate_again: Callable[[], Estimate]) -> None:
+        self._estimate_again = estimate_again
+
+    @cached_property
+    def _simple_variances(self) -> list[Floats]:
+        statistics = self._estimate_again()._figures.samples[0].statistics
+        return [statistic.simple_variance for statistic in statistics]
+
+    def simple_variance(self, place: int) -> Floats:
+        return self._simple_variances[place]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the numbers, and no way back to the data."""
+        return {"_simple_variances": self._simple_variances}
+
+    def serve(self, result: Estimate) -> None:
+        for place, statistic in enumerate(result._figures.samples[0].statistics):
+            statistic.read_simple_variance = partial(self.simple_variance, place)
+
+
+# ----- from a call on `ddf.svy` to its estimate
 
 DaskFrame = Any  # Dask is an extra, and its DataFrame has no types to check
 

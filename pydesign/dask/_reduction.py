@@ -13,8 +13,7 @@ from pydesign._arrays import indicator
 from pydesign._limits import LARGEST_VALUE
 from pydesign.columns._columns import Columns
 from pydesign.columns._masks import read_where
-from pydesign.dask._cells import Cells, cells_of, count_ones
-from pydesign.dask._products import Products
+from pydesign.dask._cells import Cells, Products, cells_of, count_ones
 from pydesign.estimation._domains import IF_TEXT, refuse_infinite
 from pydesign.formula._references import CompositeKey, members
 from pydesign.replication._supplied import Excerpt, replicate_matrix

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pydesign._errors import check_choice, warn
-from pydesign.efficiency._comparison import Comparison
-from pydesign.efficiency._gain import Gain
-from pydesign.efficiency._judged import GainInputs
+from pydesign.efficiency._gain import Comparison, Gain
+from pydesign.efficiency._inputs import GainInputs
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._intervals import check_alpha, root
 from pydesign.output.plots._designs import plot_gains

@@ -1,19 +1,238 @@
-"""What the design gained over another, estimated from the sample in hand."""
+"""What the design gained over another, estimated from the sample in hand.
+
+This design against another: the two variances, the error of their ratio, and equal sizes.
+
+The limits for the gain are a jackknife without reweighting. With A and v the two variances, and
+A_i and v_i the sums of their terms that hold first-stage unit i,
+
+    l_i = log((A − A_i)/(v − v_i))        s² = Σ (l_i − mean l)²
+
+and the limits for A/v are (A/v) exp(∓ t s).
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, divide
-from pydesign.efficiency._comparison import Comparison, Found, Outline
-from pydesign.efficiency._judged import GainInputs
-from pydesign.efficiency._simple_random import misses_units
+from pydesign._errors import SurveyError
+from pydesign.efficiency import _alternatives
+from pydesign.efficiency._alternatives import Other, OtherStage
+from pydesign.efficiency._inputs import FirstStage, GainInputs
+from pydesign.efficiency._pair_sums import Sum
+from pydesign.efficiency._simple_random import (
+    RowSpread,
+    misses_units,
+    population_rows,
+    simple_random,
+)
+from pydesign.efficiency._unit_totals import UnitTotals
 from pydesign.inference._intervals import t_quantile
+from pydesign.sample._context import EstimationContext
+from pydesign.sample._phases import KnownCount
+from pydesign.sample._stages import Expansion
 from pydesign.sample._words import variance_words
+from pydesign.schemes._auxiliary import BUILT_ON_HT
+from pydesign.variance._influence import Influence
+
+# ----- this design against another: the two variances, the error of their ratio, and equal sizes
+
+WITHIN_STRATA = {
+    "equal_probability": _alternatives.equal_probability,
+    "ratio": _alternatives.ratio,
+    "with_replacement": _alternatives.with_replacement,
+}
+
+
+class Found(NamedTuple):
+    """By estimate, on the scale of the linearised variance."""
+
+    alternative: Floats
+    error: Floats  # s; NaN if there is none
+    allocation: Floats  # the part of A − v that is due to how n was shared among the strata
+    # With n′ random draws for n, the other design's variance would be (A + fixed) n/n′ − fixed.
+    fixed: Floats
+
+
+class Outline(NamedTuple):
+    """What is the same for every estimate."""
+
+    random: float  # n: the other design's random draws
+    certain: float = 0.0
+    population: float = np.inf
+    approximation: str = ""
+    keeps_probabilities: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    judged: GainInputs
+    against: str
+    over_pairs: bool
+
+    def check(self) -> None:
+        judged, first, call = self.judged, self.judged.first, f"against={self.against!r}"
+        repeats = first.scheme.lists_repeats and len(judged.record.stages) > 1
+        if self.against == "srs" and not repeats:
+            return
+        judged.require_first_stage(call, "against='srs'", self.against == "unstratified")
+        if first.is_collapsed and self.against != "unstratified":
+            raise SurveyError(
+                f"{call} needs pairs of units in each stratum, and lonely='collapse' had to join "
+                "some. Use against='unstratified' or 'srs'."
+            )
+        keeps_estimator = self.against == "unstratified" or self.plain is judged.context
+        if self.own_estimator is not None and keeps_estimator and not self.is_itself:
+            raise SurveyError(
+                f"{call} has no formula for the estimator {self.own_estimator!r}"
+                f"{'' if self.against == 'unstratified' else ' followed by weighting'}. Use "
+                "estimator='ht' in the Stage, or against='srs', or svy.compare on a frame."
+            )
+
+    # ----- the two designs
+
+    @property
+    def own_estimator(self) -> str | None:
+        """The first stage's estimator, if the other design will use Horvitz and Thompson's."""
+        name = self.judged.first.stage.estimator
+        return name if name in BUILT_ON_HT else None
+
+    @cached_property
+    def plain(self) -> EstimationContext:
+        """The sample under Horvitz and Thompson's estimator, as far as that can be had."""
+        context = self.judged.context
+        later = [event for event in context.history[1:] if not isinstance(event, KnownCount)]
+        unweighted = all(
+            isinstance(e, Expansion) or e is context.record.post_clusters for e in later
+        )
+        if self.own_estimator is None or not unweighted:
+            return context
+        return replace(context, estimator="ht")
+
+    @property
+    def has_one_stratum(self) -> bool:
+        first = self.judged.first
+        if first.is_collapsed:
+            return len(np.unique(first.part.counted_stratum[first.random])) == 1
+        return len(first.draw.n) == 1
+
+    @property
+    def is_itself(self) -> bool:
+        """Whether there are no strata to drop, and no order or balance either."""
+        first = self.judged.first
+        return (
+            self.against == "unstratified"
+            and len(first.draw.n) == 1
+            and not first.shows_arrangement
+        )
+
+    @cached_property
+    def has_limits(self) -> bool:
+        judged = self.judged
+        if not self.over_pairs or judged.obstacle is not None:
+            return False
+        return not (judged.stops_at_lonely_strata or judged.first.has_unseen_variance)
+
+    # ----- the figures
+
+    def run(self) -> tuple[Found, Outline]:
+        judged = self.judged
+        found = Found(*np.zeros((4, len(judged))))
+        outline = Outline(judged.first.count)
+        if self.is_itself:
+            return found._replace(alternative=judged.figures.variances / judged.scale), outline
+        by_row = self.against == "srs" or judged.has_later_draws
+        compare = self._of_rows if self.against == "srs" else self._of_units
+        for places, influence in judged.batches(reads_rows=by_row, holds_rows=by_row):
+            with judged.first.part.stage.naming():
+                some, outline = compare(influence)
+            for whole, part in zip(found, some, strict=True):
+                whole[places] = part
+        return found, outline
+
+    def _of_rows(self, influence: Influence) -> tuple[Found, Outline]:
+        plain, rows = self.plain, self.plain.weighted_rows
+        population = population_rows(plain)
+        supplied = self.judged.has_supplied_replicates
+        estimator = plain.variance_estimator if supplied else plain.linearisation
+        first = FirstStage.of(plain) if self.has_limits else None
+        other = simple_random(RowSpread.of(plain, estimator, influence), self.over_pairs, first)
+        error = np.full(influence.size, np.nan)
+        if self.has_limits:
+            error = self._error(other, UnitTotals.of(self.judged.context.linearisation, influence))
+        fixed = other.total * divide(rows, population - rows)
+        return Found(other.total, error, 0 * fixed, fixed), Outline(rows, population=population)
+
+    def _of_units(self, influence: Influence) -> tuple[Found, Outline]:
+        first = FirstStage.of(self.plain)
+        totals = UnitTotals.of(self.plain.linearisation, influence)
+        allocation, lower = np.zeros(influence.size), totals.lower
+        if self.against == "unstratified":
+            other = _alternatives.unstratified(first, totals, self.over_pairs)
+            if not other.keeps_probabilities:
+                allocation = _alternatives.from_allocation(first, totals)
+        else:
+            stage = OtherStage(first, self.against)
+            other = WITHIN_STRATA[self.against](stage, totals.z, self.over_pairs)
+            lower = _alternatives.lower_multiple(stage) * totals.later_stages + totals.response
+        variance = other.variance + Sum.of_units(lower)
+        error = np.full(influence.size, np.nan)
+        if self.has_limits:
+            own = self.judged.context
+            own_totals = (
+                totals if self.plain is own else UnitTotals.of(own.linearisation, influence)
+            )
+            error = self._error(variance, own_totals)
+        fixed = _finite_population_part(other) - totals.lower.sum(axis=0)
+        return Found(variance.total, error, allocation, fixed), self._outline(first, other)
+
+    def _outline(self, first: FirstStage, other: Other) -> Outline:
+        certain = float((other.fraction >= 1).sum())
+        known = first.draw.population
+        limited = known is not None and other.fraction.any()
+        return Outline(
+            float(first.draw.n.sum()) - certain,
+            certain,
+            float(np.sum(known)) if limited and known is not None else np.inf,
+            other.approximation,
+            other.keeps_probabilities,
+        )
+
+    def _error(self, other: Sum, totals: UnitTotals) -> Floats:
+        counted = self.judged.first.random[:, None] | (totals.lower != 0)
+        return jackknife(other, totals.variance, counted)
+
+
+def _finite_population_part(other: Other) -> Floats:
+    """By how much the other design's first stage gains from drawing without replacement."""
+    odds = divide(other.fraction, np.maximum(1 - other.fraction, 0))
+    total, by_unit = other.variance.total, other.variance.by_unit
+    if by_unit is None:
+        return total * divide(odds.sum(), (other.fraction < 1).sum())
+    return total * divide(odds @ np.abs(by_unit), np.abs(by_unit).sum(axis=0))
+
+
+def jackknife(other: Sum, own: Sum, counted: Bools) -> Floats:
+    """s, the standard error of log(A/v). It is NaN if one unit holds all of either variance."""
+    assert other.by_unit is not None and own.by_unit is not None
+    # The share of each variance that is left without each unit.
+    top = 1 - other.by_unit * divide(1.0, other.total)
+    bottom = 1 - own.by_unit * divide(1.0, own.total)
+    exists = (top > 1e-9) & (bottom > 1e-9)
+    usable = exists & counted
+    logs = np.log(np.where(usable, top, 1.0) / np.where(usable, bottom, 1.0))
+    logs -= divide(logs.sum(axis=0), usable.sum(axis=0))
+    error = np.sqrt((logs * logs * usable).sum(axis=0))
+    known = (exists | ~counted).all(axis=0) & (other.total > 0) & (own.total > 0)
+    return np.where(known, error, np.nan)
+
+
+# ----- what the design gained over another, estimated from the sample in hand
 
 
 @dataclass(frozen=True, eq=False)

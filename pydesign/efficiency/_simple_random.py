@@ -13,9 +13,9 @@ from functools import cached_property
 import numpy as np
 
 from pydesign._arrays import Floats, divide, sums
-from pydesign.efficiency._entries import Entries
-from pydesign.efficiency._first_stage import FirstStage
+from pydesign.efficiency._inputs import FirstStage
 from pydesign.efficiency._pair_sums import Sum, form_times
+from pydesign.efficiency._unit_totals import Entries
 from pydesign.estimation._totals import Total
 from pydesign.inference._domains import Domains
 from pydesign.inference._sample_source import Combination

@@ -1,5 +1,18 @@
 """Sharing a sample among strata.
 
+The cheapest stratified simple random sample that meets targets for coefficients of variation.
+
+Each variable has a target in the whole population and in every domain. With S²_jh the variance in
+stratum h of y, zeroed outside the domain, and Y_j its total, target j is met if
+
+    Σ_h b_jh (1/n_h − 1/N_h) ≤ 1        b_jh = N_h² S²_jh / (cv_j Y_j)²
+
+The left side is the *load* of the target: the share of its allowed variance that is used. Chromy's
+iteration finds the cheapest real n_h. They are rounded up, spare units are taken back, and then
+units are traded between strata for as long as that lowers the cost.
+
+Sharing a sample among strata.
+
 For a given n, every method minimises Σ A_h²/n_h over whole numbers within bounds, so that the
 shares go as A_h where no bound holds. With X_h the stratum's total of a size, or else N_h:
 
@@ -14,19 +27,193 @@ Costs divide A_h by √c_h.
 from __future__ import annotations
 
 import heapq
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from pydesign._arrays import Floats, Ints, sums
-from pydesign._errors import SurveyError, check_choice, check_integer, is_number, plural, warn
+from pydesign._arrays import Bools, Floats, Ints, divide, renumber, sums
+from pydesign._errors import (
+    SurveyError,
+    check_choice,
+    check_integer,
+    format_label,
+    is_number,
+    plural,
+    warn,
+)
 from pydesign._types import Amount, ByLabel, Groups, Label, Labels
 from pydesign.design._stage import Stage, amount_of
 from pydesign.formula._references import CompositeKey
-from pydesign.planning._cv_targets import cheapest_allocation, read_targets
-from pydesign.planning._ghosh import GroupMoments
-from pydesign.planning._population import frame_columns, read_values
+from pydesign.planning._population import FrameDomains, frame_columns, read_values
+from pydesign.planning._post_clusters import GroupMoments
 from pydesign.selection.stages._codes import StageCodes
+
+# ----- the cheapest stratified simple random sample that meets targets for coefficients of variati
+
+_MOST_ROUNDS = 1_000
+_MOST_TRADES = 400
+_TERMS_FOR_TRADES = 2_000_000  # a trade passes over all the terms, so large problems get fewer
+_FULL_LOAD = 1 + 1e-12  # a target that is met exactly must not be lost to rounding
+
+
+def read_targets(codes: StageCodes, cv: ByLabel, domains: Groups | None) -> Any:
+    """The b_jh, as a sparse matrix of targets × strata."""
+    if not isinstance(cv, Mapping | pd.Series) or not len(cv):
+        raise SurveyError(
+            f"cv={cv!r:.40} names no variable. Map each to its target, as in cv={{'income': 0.05}}."
+        )
+    columns = codes.columns
+    levels = [FrameDomains.read(columns, "domains", None)]
+    if domains is not None:
+        levels.append(FrameDomains.read(columns, "domains", domains))
+    blocks = []
+    for label, target in cv.items():
+        if not is_number(target) or target < 1e-12:
+            raise SurveyError(
+                f"The cv for {format_label(label)} must be a positive share, such as 0.05, not {target!r}."
+            )
+        if target >= 1:
+            raise SurveyError(
+                f"cv is a share, so {format_label(target)} means {format_label(target * 100)}%. For 5%, pass 0.05. "
+                f"To set {format_label(label)} no real target, leave it out, or pass 0.99."
+            )
+        y = read_values(columns, columns.variable("cv", label), signed=True)
+        for level in levels:
+            relative = y / _totals(y, level, label)[level.of_row]
+            blocks.append(_stratum_terms(relative / float(target), codes, level))
+    return sparse.csr_array(sparse.vstack(blocks))
+
+
+def _totals(y: Floats, domains: FrameDomains, label: Any) -> Floats:
+    totals = domains.totals(y)
+    zero = np.flatnonzero(np.abs(totals) <= 1e-12 * domains.totals(np.abs(y)))
+    if len(zero):
+        where = f" in {domains.name(zero)}" if domains.given else ""
+        remedy = "Join such domains to others, or leave" if domains.given else "Leave"
+        raise SurveyError(
+            f"The total of {format_label(label)} is 0{where}, so it has no cv. {remedy} it out of cv."
+        )
+    return totals
+
+
+def _stratum_terms(y: Floats, codes: StageCodes, domains: FrameDomains) -> Any:
+    """N_h² S_h² of y zeroed outside each domain, as a sparse matrix of domains × strata."""
+    code = domains.of_row * codes.strata + codes.row_stratum
+    cell, present = renumber(code, domains.count * codes.strata)
+    domain, stratum = np.divmod(present, codes.strata)
+    population = codes.count[stratum].astype(float)
+    mean = sums(cell, y, len(present)) / population
+    inside = sums(cell, (y - mean[cell]) ** 2, len(present))
+    outside = (population - np.bincount(cell)) * mean**2
+    terms = population**2 * divide(inside + outside, population - 1)
+    return sparse.csr_array((terms, (domain, stratum)), (domains.count, codes.strata))
+
+
+def cheapest_allocation(terms: Any, cost: Floats, least: Ints, population: Ints) -> Ints:
+    """Whole n_h from `least` to `population` that meet every target. A census always does."""
+    problem = _Targets(terms, cost / cost.max(), least, population)
+    real = problem.chromy()
+    n = problem.add_missing_units(np.ceil(real - 1e-9).astype(int))
+    return problem.trade(problem.remove_spare_units(n, least))
+
+
+@dataclass(frozen=True, eq=False)
+class _Targets:
+    terms: Any  # the b_jh
+    cost: Floats
+    least: Ints
+    population: Ints
+
+    @cached_property
+    def _entries(self) -> Any:
+        return self.terms.tocoo()
+
+    def load(self, n: Ints) -> Floats:
+        return self.terms @ ((self.population - n) / n / self.population)
+
+    def chromy(self) -> Floats:
+        """n_h = √(Σ_j λ_j b_jh / c_h), where λ_j grows if target j is missed, or shrinks."""
+        by_stratum = self.terms.T.tocsr()
+        multiplier = np.ones(self.terms.shape[0])
+        n = self.least.astype(float)
+        for _ in range(_MOST_ROUNDS):
+            previous = n
+            n = np.clip(np.sqrt(by_stratum @ multiplier / self.cost), self.least, self.population)
+            # A stratum that is taken whole adds no variance. Left in both sums it would only damp
+            # the step, and one stratum of very large units would all but stop it.
+            sampled = n < self.population
+            excess = (self.terms @ (sampled / n)) / (1 + self.terms @ (sampled / self.population))
+            settled = np.abs(n - previous).max() < 1e-6
+            if settled and np.all((np.abs(excess - 1) < 1e-6) | (multiplier <= 1e-100)):
+                break
+            multiplier = np.clip(multiplier * np.maximum(excess, 0.5) ** 2, 1e-100, 1e100)
+        return n
+
+    def add_missing_units(self, n: Ints) -> Ints:
+        """Give each missed target the unit that helps it most for the cost, until all are met."""
+        n = n.copy()
+        while (missed := np.flatnonzero(self.load(n) > _FULL_LOAD)).size:
+            gain = (n < self.population) / (n * (n + 1.0) * self.cost)
+            best = self.terms[missed].multiply(gain).argmax(axis=1)
+            n[np.unique(best)] += 1
+        return n
+
+    def remove_spare_units(self, n: Ints, floor: Ints) -> Ints:
+        """While a unit can go, remove the one that uses least of the slack for its cost."""
+        n = n.copy()
+        target, stratum = self._entries.row, self._entries.col
+        while True:
+            slack = np.maximum(_FULL_LOAD - self.load(n), 1e-300)[target]
+            rise = self._entries.data * divide(1.0, n * (n - 1.0))[stratum]
+            share_of_slack = np.minimum(rise, 2 * slack) / slack
+            worst_share = np.zeros(len(n))
+            np.maximum.at(worst_share, stratum, share_of_slack)
+            can_go = (n > floor) & (worst_share <= 1 - 1e-13)
+            if not can_go.any():
+                return n
+            entries = np.flatnonzero(can_go[stratum])
+            priority = (worst_share / self.cost)[stratum[entries]]
+            order = entries[np.lexsort((stratum[entries], priority, target[entries]))]
+            can_go[stratum[order[_must_wait(target[order], share_of_slack[order])]]] = False
+            n -= can_go
+
+    def trade(self, n: Ints) -> Ints:
+        """Give each stratum in turn up to three more units, and see if dearer units can then go.
+
+        A trade that costs the same is kept too, since it may open the way to one that saves.
+        """
+        strata = len(n)
+        trades = min(_MOST_TRADES, _TERMS_FOR_TRADES // max(self.terms.nnz, strata), 12 * strata)
+        for turn in range(trades):
+            sweep, stratum = divmod(turn, strata)
+            trial = n.copy()
+            trial[stratum] = min(n[stratum] + 1 + sweep % 3, self.population[stratum])
+            floor = self.least.copy()
+            floor[stratum] = trial[stratum]
+            trial = self.remove_spare_units(self.remove_spare_units(trial, floor), self.least)
+            if self.cost @ (trial - n) <= 1e-12:
+                n = trial
+        return n
+
+
+def _must_wait(target: Ints, share_of_slack: Floats) -> Bools:
+    """Which removals to put off, given each target's in order of priority.
+
+    Many units go in one round, so that the rounds are few. A target gives up its first unit, and
+    more only until they have used a small part of its slack, after which priorities would change.
+    """
+    first = np.searchsorted(target, target)
+    running = np.cumsum(share_of_slack)
+    used = running - (running - share_of_slack)[first]
+    return (used > 0.25) & (first != np.arange(len(target)))
+
+
+# ----- sharing a sample among strata
 
 USUAL_POWER = 0.5
 _ARGUMENTS_USED = {

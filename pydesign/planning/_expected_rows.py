@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pydesign._arrays import Floats, divide, indicator, renumber
-from pydesign.planning._framed_design import FramedDesign
 from pydesign.planning._population import FrameDomains
 from pydesign.planning._simulation import Simulation
+from pydesign.planning.compare._designs import FramedDesign
 from pydesign.schemes._catalogue import scheme_of
 from pydesign.schemes._frame import Refusal
 from pydesign.selection.stages._frames import StageFrame

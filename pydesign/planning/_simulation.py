@@ -16,9 +16,8 @@ from scipy import sparse
 
 from pydesign._arrays import Bools, Floats, divide
 from pydesign._errors import SurveyError, warn
-from pydesign.planning._framed_design import FramedDesign
 from pydesign.planning._population import FrameDomains
-from pydesign.planning._target import Errors, Target
+from pydesign.planning.compare._designs import Errors, FramedDesign, Target
 
 _MOST_RUNS = 20_000
 _LEAST_RUNS = 200

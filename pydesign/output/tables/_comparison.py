@@ -13,10 +13,10 @@ from pydesign._errors import format_label, format_labels, plural
 from pydesign.output.plots._designs import plot_comparison
 from pydesign.output.text._printed import Captioned, captioned
 from pydesign.planning._expected_rows import ExpectedRows
-from pydesign.planning._formulas import ROWS_FOR_SERIES
 from pydesign.planning._population import FrameDomains
-from pydesign.planning._ranking import rank
-from pydesign.planning._target import Errors, Target
+from pydesign.planning.compare._designs import Errors, Target
+from pydesign.planning.compare._formulas import ROWS_FOR_SERIES
+from pydesign.planning.compare._ranking import rank
 
 
 class DesignResult(NamedTuple):

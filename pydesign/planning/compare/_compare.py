@@ -27,13 +27,18 @@ from pydesign.design._survey import SurveyDesign
 from pydesign.output.tables._comparison import DesignResult, comparison_table
 from pydesign.output.text._printed import Captioned
 from pydesign.planning._expected_rows import ExpectedRows, expected_rows
-from pydesign.planning._formulas import ROWS_FOR_SERIES, errors_by_formula
-from pydesign.planning._framed_design import FramedDesign, estimator_of
 from pydesign.planning._population import FrameDomains, frame_columns
-from pydesign.planning._ranking import cautions, every_scheme, ranking_runs
 from pydesign.planning._simulation import Simulation
-from pydesign.planning._stage_moments import Effort
-from pydesign.planning._target import Errors, Target, anticipated_target, known_target
+from pydesign.planning.compare._designs import (
+    Errors,
+    FramedDesign,
+    Target,
+    anticipated_target,
+    estimator_of,
+    known_target,
+)
+from pydesign.planning.compare._formulas import ROWS_FOR_SERIES, Effort, errors_by_formula
+from pydesign.planning.compare._ranking import cautions, every_scheme, ranking_runs
 
 USUAL_CORRELATION = 0.9
 # A formula may pass over the frame once for each domain. Past these it gives way to simulation.

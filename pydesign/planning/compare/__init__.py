@@ -1,0 +1,1 @@
+"""The true errors of several designs on one frame."""
