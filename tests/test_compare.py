@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 import pydesign as pds
 from pydesign import PostCluster, Stage, SurveyDesign, _progress
 from pydesign.planning._population import FrameDomains, frame_columns
-from pydesign.planning._simulation import Simulation
 from pydesign.planning.compare._designs import FramedDesign
+from pydesign.planning.compare._simulation import Simulation
 
 FRAME = pd.DataFrame(
     {

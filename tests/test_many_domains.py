@@ -11,7 +11,7 @@ from pydesign import Stage, SurveyWarning, schemes
 from pydesign.estimation import _testing
 from pydesign.inference import _hypothesis
 from pydesign.replication import _resampling
-from pydesign.variance import _linearisation, _products
+from pydesign.variance import _matrices, _products
 
 RNG = np.random.default_rng(3)
 ROWS = 4000
@@ -29,7 +29,7 @@ STAGES = {
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    for module in (_tables, _factors, _products):
+    for module in (_matrices, _products):
         monkeypatch.setattr(module, "DENSE_CELLS", 2**13)
 
 
@@ -109,6 +109,6 @@ def test_one_estimate_after_many_regressors_is_the_same_block_by_block(step, mon
         "rake": lambda: svy.rake({name: FRAME[name].value_counts() for name in "ah"}),
     }[step]()
     by_block = sample.svy.mean("y").se
-    for module in (_tables, _factors, _products):
+    for module in (_matrices, _products):
         monkeypatch.setattr(module, "DENSE_CELLS", 2**23)
     assert_allclose(by_block, sample.svy.mean("y").se, rtol=1e-10)

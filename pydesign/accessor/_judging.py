@@ -48,8 +48,8 @@ class Judging(Base):
         missing = totals._figures.look_up(lambda statistic: statistic.missing)
         if missing is not None and missing.any():
             raise SurveyError(
-                f"Some values of {format_labels(totals._figures.index[missing > 0])} are missing, so the "
-                "total would fall short. Use fillna(0) if they are zeros, or else impute them. For "
-                "the rows that have a value, use svy.total(y, skipna=True).efficiency()."
+                f"Some values of {format_labels(totals._figures.index[missing > 0])} are missing, "
+                "so the total would fall short. Use fillna(0) if they are zeros, or else impute "
+                "them. For the rows that have a value, use svy.total(y, skipna=True).efficiency()."
             )
         return totals.efficiency(against, form)

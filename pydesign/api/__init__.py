@@ -1,1 +1,1 @@
-"""The public classes and functions. They check nothing and compute nothing: they forward, and wrap."""
+"""The public classes and functions, which forward to the folders below and wrap the results."""

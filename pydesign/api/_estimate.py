@@ -26,7 +26,7 @@ from pydesign.inference._intervals import check_alpha, check_df, margin
 from pydesign.inference._published import published
 from pydesign.output._document import Methods
 from pydesign.output.plots._estimates import draw
-from pydesign.output.tables._estimates import MEASURES, Look, estimate_layout, nchs_shares
+from pydesign.output.tables._estimates import MEASURES, TableOptions, estimate_layout, nchs_shares
 from pydesign.output.tables._layout import Layout
 from pydesign.output.tables._measures import checked_digits, checked_measures
 from pydesign.output.text._estimates import (
@@ -185,7 +185,7 @@ class Presenting(Printed):
         ...
         """
         figures = self._figures
-        look = Look(
+        look = TableOptions(
             checked_measures(show, MEASURES),
             checked_digits(digits),
             check_flag("percent", percent),
@@ -278,9 +278,11 @@ class Presenting(Printed):
     def _published(self) -> Layout:
         figures = self._figures
         if figures.description.two_way:
-            return estimate_layout(figures, Look(["estimate", "se"]), [figures.index.nlevels - 1])
+            return estimate_layout(
+                figures, TableOptions(["estimate", "se"]), [figures.index.nlevels - 1]
+            )
         counts = ["n"] * bool(np.isfinite(figures.n).any())
-        return estimate_layout(figures, Look(["estimate", "se", "ci", *counts]))
+        return estimate_layout(figures, TableOptions(["estimate", "se", "ci", *counts]))
 
     def _sheet(self) -> Sheet:
         figures = self._figures

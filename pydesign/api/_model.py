@@ -23,7 +23,7 @@ from pydesign.models._descriptions import of_coefficients
 from pydesign.models._fitted import Fitted
 from pydesign.models._meanings import CoefficientMeaning
 from pydesign.output._document import Methods
-from pydesign.output.tables._estimates import Look
+from pydesign.output.tables._estimates import TableOptions
 from pydesign.output.tables._layout import Layout
 from pydesign.output.tables._measures import checked_digits, checked_measures
 from pydesign.output.tables._models import MEASURES, CoefficientTable, ratio_name
@@ -284,7 +284,7 @@ class Presenting(Inference, Printed):
           Women        1.25  1.06 to 1.48    0.011
         ...
         """
-        look = Look(checked_measures(show, MEASURES), checked_digits(digits), alpha=alpha)
+        look = TableOptions(checked_measures(show, MEASURES), checked_digits(digits), alpha=alpha)
         layout = self._in_words(alpha, exp).layout(look, check_flag("intercept", intercept))
         return Table(replace(layout, title=checked_title(title, layout.title)), self._methods())
 

@@ -252,6 +252,7 @@ def _as_table(name: Hashable, result: Table | Tabulated) -> Table:
         return result
     if not callable(getattr(type(result), "table", None)):
         raise SurveyError(
-            f"{format_label(name)} is a {type(result).__name__}. beside takes Tables, Estimates and Models."
+            f"{format_label(name)} is a {type(result).__name__}. beside takes Tables, Estimates "
+            "and Models."
         )
     return result.table()

@@ -123,7 +123,8 @@ class Columns:
         if len(where) and (where.dtype != bool or where.any()):
             of = "" if self.title == "data" else f" of the {self.title}"
             raise SurveyError(
-                f"Column {format_label(name_of(reference))}{of} {problem} in {self.rows(where)}. {remedy}"
+                f"Column {format_label(name_of(reference))}{of} {problem} in {self.rows(where)}. "
+                f"{remedy}"
             )
 
     def absent(self, label: Any, in_query: bool = False) -> SurveyError:
@@ -275,8 +276,8 @@ class Columns:
             return series.to_numpy(dtype=float, na_value=np.nan)
         if not (is_text(series) or series.dtype.kind == "O"):
             raise SurveyError(
-                f"Column {format_label(name_of(reference))} holds {series.dtype} values. Convert it to "
-                "numbers."
+                f"Column {format_label(name_of(reference))} holds {series.dtype} values. Convert "
+                "it to numbers."
             )
         return self._numbers_from_labels(reference, series, if_text)
 

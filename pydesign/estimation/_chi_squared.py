@@ -66,12 +66,14 @@ def _wald_of_counts(counts: Floats, covariance: Floats, df: Floats) -> FStatisti
 def _refuse_too_large(domains: TableDomains, cells: int) -> None:
     if cells > MOST_TEST_CELLS:
         raise SurveyError(
-            f"The table has {cells:,} cells, and the limit is {MOST_TEST_CELLS:,}. Group the values."
+            f"The table has {cells:,} cells, and the limit is {MOST_TEST_CELLS:,}. Group the "
+            "values."
         )
     if domains.count * cells**2 > MOST_TEST_COVARIANCES:
         raise SurveyError(
             f"{domains.count:,} tables of {cells:,} cells have more than the limit of "
-            f"{MOST_TEST_COVARIANCES:,} covariances. Group the values, or test fewer domains at once."
+            f"{MOST_TEST_COVARIANCES:,} covariances. Group the values, or test fewer domains at "
+            "once."
         )
 
 
@@ -120,8 +122,8 @@ def _expected_shares(name: Any, expected: object) -> dict[Any, float]:
     given = dict(expected) if isinstance(expected, Mapping | pd.Series) else {}
     if len(given) < 2 or not all(is_number(value) and value > 0 for value in given.values()):
         raise SurveyError(
-            f"expected must map two or more categories of {format_label(name)} to positive counts or "
-            "shares."
+            f"expected must map two or more categories of {format_label(name)} to positive counts "
+            "or shares."
         )
     return {label: value / sum(given.values()) for label, value in given.items()}
 
@@ -133,8 +135,8 @@ def _fit(domains: TableDomains, reference: Any, expected: object, method: str) -
     place = find(pd.Index(list(by_label), dtype=object, tupleize_cols=False), key.labels)
     if (unknown := place[key.codes] < 0).any():
         raise SurveyError(
-            f"expected has no share for {format_labels(key.labels[np.unique(key.codes[unknown])])} of "
-            f"{format_label(name)}. Add those categories, or leave their rows out with where=."
+            f"expected has no share for {format_labels(key.labels[np.unique(key.codes[unknown])])} "
+            f"of {format_label(name)}. Add those categories, or leave their rows out with where=."
         )
     null = np.array(list(by_label.values()))
     _refuse_too_large(domains, len(null))

@@ -184,8 +184,8 @@ class TableDomains(Domains):
     def _refuse_empty(self, reference: Any) -> None:
         if self.sample.weighted_rows == self.sample.record.weighted_rows > 0:
             raise SurveyError(
-                f"Column {format_label(name_of(reference))} is missing in every row of the sample. Check "
-                "how it was read or merged."
+                f"Column {format_label(name_of(reference))} is missing in every row of the sample. "
+                "Check how it was read or merged."
             )
 
     def categories(self, reference: Any) -> Key:

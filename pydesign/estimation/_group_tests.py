@@ -101,8 +101,9 @@ def ttest(domains: TableDomains, formula: Any) -> HypothesisTest:
     domains, values, key = _read(domains, y, group)
     if len(key.labels) != 2:
         raise SurveyError(
-            f"A t-test compares two groups, and {format_label(name_of(group))} has {len(key.labels):,} "
-            f"here ({format_labels(key.labels)}). Choose two with where=, or use glm and term_test."
+            f"A t-test compares two groups, and {format_label(name_of(group))} has "
+            f"{len(key.labels):,} here ({format_labels(key.labels)}). Choose two with where=, or "
+            "use glm and term_test."
         )
     words = _difference_words("t-test", domains, y, group, key)
     return _compared(words, domains, values, group, key)
@@ -131,8 +132,9 @@ def ranktest(domains: TableDomains, formula: Any) -> HypothesisTest:
     domains, values, key = _read(domains, y, group, by_order=True)
     if not 2 <= len(key.labels) <= MOST_RANKED_GROUPS:
         raise SurveyError(
-            f"A rank test compares from 2 to {MOST_RANKED_GROUPS:,} groups, and {format_label(name_of(group))} "
-            f"has {len(key.labels):,} here. Choose another column, or group its values."
+            f"A rank test compares from 2 to {MOST_RANKED_GROUPS:,} groups, and "
+            f"{format_label(name_of(group))} has {len(key.labels):,} here. Choose another column, "
+            "or group its values."
         )
     ranks = SortedRows.of(domains, values).mid_ranks(domains.weights)
     if len(key.labels) == 2:

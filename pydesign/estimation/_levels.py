@@ -56,8 +56,8 @@ def levels_in(key: Key, rows: Ints | None, observed: bool) -> Key:
 def with_all(name: Any, labels: pd.Index, margin: str = ALL) -> pd.Index:
     if margin in list(labels):
         raise SurveyError(
-            f"Column {format_label(name)} has a level called {margin!r}, which is what margins=True "
-            "calls the margin. Rename that level."
+            f"Column {format_label(name)} has a level called {margin!r}, which is what "
+            "margins=True calls the margin. Rename that level."
         )
     return _appended(labels, margin)
 

@@ -64,9 +64,10 @@ def _refuse_missing(reference: Any, domains: TableDomains, used: Domains) -> Non
     if missing.any():
         rows = missing[-1] if domains.options.margins else missing.sum()
         raise SurveyError(
-            f"Column {format_label(name_of(reference))} is missing in {plural(rows, 'row')}, so its total "
-            "would fall short of the population's. If a missing value means none, use fillna(0); "
-            "otherwise impute it. For the total over the rows that have a value, pass skipna=True."
+            f"Column {format_label(name_of(reference))} is missing in {plural(rows, 'row')}, so "
+            "its total would fall short of the population's. If a missing value means none, use "
+            "fillna(0); otherwise impute it. For the total over the rows that have a value, pass "
+            "skipna=True."
         )
 
 
@@ -107,8 +108,8 @@ def mean(
             statistic = _ratios.ratio(inner, values, interval=of_shares)
         elif ci in SHARE_INTERVALS:
             raise SurveyError(
-                f"ci={ci!r} is for shares, and {format_label(name_of(reference))} has values other than 0 "
-                "and 1. Leave ci out, or pass a column of True and False."
+                f"ci={ci!r} is for shares, and {format_label(name_of(reference))} has values other "
+                "than 0 and 1. Leave ci out, or pass a column of True and False."
             )
         else:
             statistic = (_ratios.mean if standardize is None else _ratios.ratio)(inner, values)
@@ -137,8 +138,9 @@ def std(domains: TableDomains, y: Any) -> Estimate:
     figures = var(domains, y)._figures
     if (negative := figures.values < 0).any():
         warn(
-            f"Negative weights make the variance negative for {format_labels(figures.index[negative])}, so "
-            "the standard deviation is NaN. Calibrate with bounds, or by raking."
+            "Negative weights make the variance negative for "
+            f"{format_labels(figures.index[negative])}, so the standard deviation is NaN. "
+            "Calibrate with bounds, or by raking."
         )
         figures = figures.through("times", np.where(negative, np.nan, 1.0))
     words = ("Population standard deviation of ", *figures.description.words[1:])
@@ -224,7 +226,8 @@ def ratio(
     for (_, bottom), part in zip(pairs, parts, strict=True):
         if _is_undefined(part):
             warn(
-                f"The total of {format_label(name_of(bottom))} is 0 in a domain, so its ratio is NaN."
+                f"The total of {format_label(name_of(bottom))} is 0 in a domain, so its ratio is "
+                "NaN."
             )
     if known is None:
         return _assembled_pairs("Ratio of ", pairs, " to ", domains, parts)

@@ -87,9 +87,9 @@ def _excluded(domains: TableDomains, column: Any, shares: dict[Any, float]) -> l
     if in_table[absent].all() and (inside == in_table)[inside > 0].all():
         return classes
     raise SurveyError(
-        f"No row of this domain is in class {format_labels(classes)} of {format_label(name_of(column))}. If it is "
-        "not meant to have any, remove that class from the standard, whose other shares are then "
-        "rescaled. Otherwise join the class to another."
+        f"No row of this domain is in class {format_labels(classes)} of "
+        f"{format_label(name_of(column))}. If it is not meant to have any, remove that class from "
+        "the standard, whose other shares are then rescaled. Otherwise join the class to another."
     )
 
 
@@ -139,8 +139,8 @@ class Standard:
                 lacking = key.labels[np.unique(own[unknown])]
                 raise SurveyError(
                     f"The standard population has no total for {format_labels(lacking)} of "
-                    f"{format_label(name_of(column))}. Add those classes, or leave their rows out with "
-                    "where=."
+                    f"{format_label(name_of(column))}. Add those classes, or leave their rows out "
+                    "with where=."
                 )
             codes = codes * len(by_class) + place[own]
             shares = np.outer(shares, list(by_class.values())).ravel()

@@ -110,8 +110,8 @@ def _refuse_text_for_numbers(series: pd.Series, label: Any) -> None:
     """A column that mixes numbers with text, such as 1, 2 and "refused", can meet both."""
     if series.dtype.kind in "OU" and all(isinstance(v, str) for v in factorized(series, label)[1]):
         raise SurveyError(
-            f"Column {format_label(label)} holds text, and is compared with both text and numbers. Put "
-            "all of them in quotes."
+            f"Column {format_label(label)} holds text, and is compared with both text and numbers. "
+            "Put all of them in quotes."
         )
 
 
@@ -119,6 +119,6 @@ def _require_condition(series: pd.Series, label: Any) -> None:
     """To Python, ~1 is −2 and 2 & 1 is 0."""
     if series.dtype.kind in "iuf" and not series.dropna().isin((0, 1)).all():
         raise SurveyError(
-            f"|, & and ~ act on conditions, and column {format_label(label)} is not one. Compare it "
-            "first, in brackets."
+            f"|, & and ~ act on conditions, and column {format_label(label)} is not one. Compare "
+            "it first, in brackets."
         )

@@ -18,8 +18,7 @@ from pydesign._errors import SurveyError, format_labels, is_number, warn
 from pydesign.inference._description import Description, Title
 from pydesign.inference._estimate_data import EstimateData, finite
 from pydesign.inference._indexing import NO_LABEL, Matched, match, match_numbers, places_of
-from pydesign.inference._meaning import Meaning
-from pydesign.inference._monotone import MonotoneFunction
+from pydesign.inference._meaning import Meaning, MonotoneFunction
 from pydesign.inference._sources import Uncertainty
 from pydesign.output.text._estimates import entry_words, stub_of
 from pydesign.variance._matrices import from_entries, one_per_column
@@ -48,8 +47,8 @@ def constant(value: object) -> EstimateData:
 def _refuse_negative(what: str, values: Floats, index: pd.Index, matters: Any = True) -> None:
     if (negative := (values < 0) & matters).any():
         raise SurveyError(
-            f"The estimate for {format_labels(index[negative])} is negative, so it has no {what}. Select "
-            "the others first."
+            f"The estimate for {format_labels(index[negative])} is negative, so it has no {what}. "
+            "Select the others first."
         )
 
 
@@ -64,7 +63,8 @@ def _without_overflow(figures: EstimateData, *operands: Floats) -> EstimateData:
     """What was infinite already, as a separated coefficient is, stays so."""
     if (infinite := np.isinf(figures.values) & np.isfinite(operands).all(axis=0)).any():
         warn(
-            f"The result for {format_labels(figures.index[infinite])} is too large to hold, so it is NaN."
+            f"The result for {format_labels(figures.index[infinite])} is too large to hold, so it "
+            "is NaN."
         )
         return replace(figures, values=np.where(infinite, np.nan, figures.values))
     return figures

@@ -16,8 +16,7 @@ from pydesign._errors import SurveyError, format_labels, warn
 from pydesign._limits import MOST_VCOV_ESTIMATES
 from pydesign.inference._description import Description
 from pydesign.inference._intervals import SYMMETRIC, Interval, Limits, Log, Sampled, root, t_tail
-from pydesign.inference._meaning import Meaning
-from pydesign.inference._monotone import MonotoneFunction
+from pydesign.inference._meaning import Meaning, MonotoneFunction
 from pydesign.inference._sample_source import (
     SampleSource,
     one_cluster_notes,
@@ -205,8 +204,9 @@ class EstimateData:
         variances = np.where(np.isnan(self.values), np.nan, self.uncertainty.variances)
         if (variances < 0).any():
             warn(
-                f"The variance estimate is negative for {format_labels(self.index[variances < 0])}, so the "
-                f"standard error is NaN. An unbiased formula can give this; {self._remedy()}"
+                "The variance estimate is negative for "
+                f"{format_labels(self.index[variances < 0])}, so the standard error is NaN. An "
+                f"unbiased formula can give this; {self._remedy()}"
             )
         if (lone := self.in_one_cluster).any():
             warn(*one_cluster_notes(self.uncertainty))

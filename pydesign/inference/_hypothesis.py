@@ -18,10 +18,10 @@ from pydesign.inference._intervals import f_tail, root
 from pydesign.inference._sample_source import SampleSource, one_cluster_notes, samples_behind
 from pydesign.output._document import Methods
 from pydesign.output.tables._layout import Layout
+from pydesign.output.text._methods import methods_of
 from pydesign.output.text._printed import Printed, Sheet, numbers_table
 from pydesign.sample._context import EstimationContext
 from pydesign.sample._labels import NO_LABELS
-from pydesign.sample._methods import methods_of
 
 _HEADS = {
     "estimate": "Estimate",

@@ -148,9 +148,9 @@ def _places_in(unique: pd.Index, wanted: pd.Index) -> Ints:
     unmatched = [*wanted[places < 0].unique(), *unique.delete(np.unique(places[places >= 0]))]
     if unmatched:
         raise SurveyError(
-            f"The results' labels do not match: only one has {format_labels(unmatched)}. Select the "
-            "labels that both have, as in a[['x', 'y']] - b[['x', 'y']]. A single Estimate, or a "
-            "bare number, goes with every label."
+            f"The results' labels do not match: only one has {format_labels(unmatched)}. Select "
+            "the labels that both have, as in a[['x', 'y']] - b[['x', 'y']]. A single Estimate, or "
+            "a bare number, goes with every label."
         )
     return places
 

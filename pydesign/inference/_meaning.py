@@ -1,4 +1,6 @@
-"""What each estimate is an estimate of: its range, and the value that it is tested against.
+"""The range and the null value of estimates, and the monotone functions that carry them.
+
+What each estimate is an estimate of: its range, and the value that it is tested against.
 
 Both follow an estimate through arithmetic. A quotient of two estimates of one quantity is tested
 against 1, so each also has a code for its quantity, which is equal for equal formulas of equal
@@ -7,7 +9,7 @@ statistics: p/(1 − p) has the same code in every domain.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 from zlib import crc32
 
@@ -15,9 +17,79 @@ import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, sums
 from pydesign.inference._intervals import Limits
-from pydesign.inference._monotone import MonotoneFunction
 from pydesign.inference._statistic import UNBOUNDED, Statistic
 from pydesign.variance._matrices import Matrix, entries
+
+# ----- monotone functions of one estimate, which carry its limits and its test along
+
+_OfTwo = Callable[[Floats, Floats], Floats]
+
+
+class _Function(NamedTuple):
+    """Each takes a value and the step's number. A limit below 0 has the logarithm or power of 0."""
+
+    apply: _OfTwo
+    invert: _OfTwo
+    derivative: _OfTwo
+
+
+_FUNCTIONS = {
+    "plus": _Function(np.add, np.subtract, lambda x, c: np.ones(len(x))),
+    "times": _Function(np.multiply, np.divide, lambda x, c: c),
+    "power": _Function(
+        lambda x, c: np.maximum(x, 0) ** c,
+        lambda y, c: np.where(y < 0, -np.inf * c, y ** (1 / c)),
+        lambda x, c: c * x ** (c - 1),
+    ),
+    "exp": _Function(
+        lambda x, c: np.exp(x), lambda y, c: np.log(np.maximum(y, 0)), lambda x, c: np.exp(x)
+    ),
+    "log": _Function(
+        lambda x, c: np.log(np.maximum(x, 0)), lambda y, c: np.exp(y), lambda x, c: 1 / x
+    ),
+}
+
+
+class MonotoneFunction(NamedTuple):
+    function: str  # "plus", "times", "power", "exp" or "log"
+    number: Floats  # by estimate: the shift, the factor or the exponent
+
+    @np.errstate(all="ignore")
+    def apply(self, values: Floats) -> Floats:
+        return _FUNCTIONS[self.function].apply(values, self.number)
+
+    @np.errstate(all="ignore")
+    def invert(self, values: Floats) -> Floats:
+        """Infinite for a value that the function never takes."""
+        return _FUNCTIONS[self.function].invert(values, self.number)
+
+    @np.errstate(all="ignore")
+    def derivative(self, values: Floats) -> Floats:
+        return _FUNCTIONS[self.function].derivative(values, self.number)
+
+    @property
+    def is_linear(self) -> bool:
+        return self.function in ("plus", "times")
+
+    @property
+    def falling(self) -> Bools:
+        return (self.number < 0) & (self.function != "plus")
+
+    def limits(self, limits: Limits) -> Limits:
+        lower, upper = map(self.apply, limits)
+        return np.where(self.falling, upper, lower), np.where(self.falling, lower, upper)
+
+    def take(self, places: Ints) -> MonotoneFunction:
+        return MonotoneFunction(self.function, self.number[places])
+
+    @property
+    def words(self) -> str:
+        if self.function != "power":
+            return self.function
+        return "sqrt" if (self.number == 0.5).all() else "a power"
+
+
+# ----- what each estimate is an estimate of: its range, and the value that it is tested against
 
 OPERATIONS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power}
 _MULTIPLIER = np.int64(6364136223846793005)  # odd, so that multiplying by it loses nothing

@@ -16,7 +16,7 @@ from pydesign.api._estimate import Estimate
 from pydesign.inference._description import Name
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._intervals import SYMMETRIC, Interval, OfShare
-from pydesign.inference._monotone import MonotoneFunction
+from pydesign.inference._meaning import MonotoneFunction
 from pydesign.inference._sources import Source, Uncertainty
 from pydesign.sample._context import EstimationContext
 from pydesign.variance._matrices import identity, sparse
@@ -132,9 +132,10 @@ def _in_order_of(first: EstimateData, other: EstimateData) -> EstimateData:
     names, their_names = _level_names(first), _level_names(other)
     if Counter(names) != Counter(their_names):
         raise SurveyError(
-            f"Results to be pooled need the same labels, and one is indexed by {format_labels(names)} and "
-            f"another by {format_labels(their_names)}. Make each with the same call. If a column differs "
-            "between the imputations, give it one name in all, with assign."
+            "Results to be pooled need the same labels, and one is indexed by "
+            f"{format_labels(names)} and another by {format_labels(their_names)}. Make each with "
+            "the same call. If a column differs between the imputations, give it one name in all, "
+            "with assign."
         )
     levels = list(range(len(names)))
     ours = _labels(first, levels)
@@ -144,19 +145,20 @@ def _in_order_of(first: EstimateData, other: EstimateData) -> EstimateData:
         odd = [*first.index[places < 0], *other.index.delete(places[places >= 0])]
         if odd:
             raise SurveyError(
-                f"Results to be pooled need the same labels, and {format_labels(odd)} are not in all. Make "
-                "each with the same call and the same where=. If an imputation lacks a level, make "
-                "its column a Categorical of all the levels, and pass observed=False. If a term or "
-                "variable differs between the imputations, give it one name in all, with assign."
+                f"Results to be pooled need the same labels, and {format_labels(odd)} are not in "
+                "all. Make each with the same call and the same where=. If an imputation lacks a "
+                "level, make its column a Categorical of all the levels, and pass observed=False. "
+                "If a term or variable differs between the imputations, give it one name in all, "
+                "with assign."
             )
         other = other.take(places)
     unlike = first.meaning.statistic != other.meaning.statistic
     if (unlike := unlike | (first.meaning.in_percent != other.meaning.in_percent)).any():
         raise SurveyError(
-            f"Results to be pooled must be the same statistic, and those for "
-            f"{format_labels(first.index[unlike])} differ: one is from {first.title!r} and another from "
-            f"{other.title!r}. Make each with the same call. To average unlike estimates, write "
-            "(a + b) / 2."
+            "Results to be pooled must be the same statistic, and those for "
+            f"{format_labels(first.index[unlike])} differ: one is from {first.title!r} and another "
+            f"from {other.title!r}. Make each with the same call. To average unlike estimates, "
+            "write (a + b) / 2."
         )
     return other
 

@@ -21,8 +21,8 @@ def _for_each(argument: str, given: object, index: pd.Index) -> list[object]:
     by_label = dict(given)
     if odd := [label for label in (*index, *by_label) if (label in by_label) != (label in index)]:
         raise SurveyError(
-            f"{argument} and estimate need the same labels, and {format_labels(odd)} occur in only one. "
-            "Give a value for each label, or one number for all."
+            f"{argument} and estimate need the same labels, and {format_labels(odd)} occur in only "
+            "one. Give a value for each label, or one number for all."
         )
     return [by_label[label] for label in index]
 

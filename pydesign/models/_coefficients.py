@@ -30,8 +30,8 @@ from pydesign.models.likelihoods._newton import (
     solve,
     unit_scale,
 )
+from pydesign.variance._clusters import rows_needed
 from pydesign.variance._influence import Influence, InfluenceColumns, by_row
-from pydesign.variance._leverage import rows_needed
 from pydesign.variance._replicate_weights import ReplicateWeights
 
 _CELLS_AT_ONCE = 2**24
@@ -228,9 +228,9 @@ class Coefficients(Statistic):
         if (only_there := infinite & ~self.infinite).any():
             warn(
                 "Some replicates leave the responses separated by "
-                f"{format_labels(self.labels[only_there])}, so those coefficients have no standard errors. "
-                "Join rare categories, or use the sample without replicates, or with some that "
-                "keep every row, such as Fay's."
+                f"{format_labels(self.labels[only_there])}, so those coefficients have no standard "
+                "errors. Join rare categories, or use the sample without replicates, or with some "
+                "that keep every row, such as Fay's."
             )
         return _Refits(np.vstack(found), np.asarray(infinite), [drift for _, drift in separated])
 

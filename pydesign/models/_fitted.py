@@ -23,7 +23,7 @@ from pydesign.models.likelihoods._newton import (
     conditioned,
     maximise,
 )
-from pydesign.variance._leverage import lone_directions
+from pydesign.variance._clusters import lone_directions
 
 _ROWS_TO_JUDGE_BY = 1_000
 
@@ -124,8 +124,8 @@ def _other_cautions(
     coded = {column.term for column in matrix.columns}
     if empty := [matrix.term_name(t) for k, t in enumerate(matrix.terms) if k not in coded]:
         cautions.append(
-            f"The rows used have only one category of {format_labels(empty)}, so it has no coefficient. "
-            "Drop it from the formula."
+            f"The rows used have only one category of {format_labels(empty)}, so it has no "
+            "coefficient. Drop it from the formula."
         )
     if isinstance(outcome, Mean) and outcome.family.has_edges:
         edge = outcome.family.at_edge(outcome.family.mean(likelihood.linear(fit.coefficients)))
@@ -201,8 +201,8 @@ def _regressors(
     lost = _unanchored(matrix, sound, counted, cautions)
     if (collinear := ~sound.kept & ~lost).any():
         cautions.append(
-            f"The terms {format_labels(names[collinear])} are collinear with earlier ones, so they are left "
-            "out and their coefficients are NaN. Drop them from the formula."
+            f"The terms {format_labels(names[collinear])} are collinear with earlier ones, so they "
+            "are left out and their coefficients are NaN. Drop them from the formula."
         )
     return sound, sizes, sound.kept & ~lost
 
@@ -249,9 +249,10 @@ def fit_model(
     )
     if fit.separation is not None:
         cautions.append(
-            f"The responses are separated by {format_labels(reported.labels[coefficients.infinite])}: those "
-            "coefficients are infinite or undetermined, and have no standard errors. Drop the "
-            "terms, or join categories."
+            "The responses are separated by "
+            f"{format_labels(reported.labels[coefficients.infinite])}: those coefficients are "
+            "infinite or undetermined, and have no standard errors. Drop the terms, or join "
+            "categories."
         )
     return Fitted(
         matrix, outcome, reported, coefficients, basis, sound.kept, sound.null, tuple(cautions)

@@ -276,8 +276,8 @@ def _values_at(at: Any, label: Hashable) -> pd.Index:
     unusable = values.hasnans or (values.dtype.kind == "f" and np.isinf(values).any())
     if not 0 < len(values) <= MOST_MARGIN_VALUES or unusable or values.has_duplicates:
         raise SurveyError(
-            f"at= takes from 1 to {MOST_MARGIN_VALUES:,} different values of {format_label(label)}, none of them "
-            "missing or infinite."
+            f"at= takes from 1 to {MOST_MARGIN_VALUES:,} different values of "
+            f"{format_label(label)}, none of them missing or infinite."
         )
     return values
 
@@ -289,9 +289,9 @@ def _inherited(fitted: Fitted) -> dict[str, Any]:
 def _warn_if_undetermined(statistic: Average, index: pd.Index) -> None:
     if np.isnan(statistic.estimate).any():
         warn(
-            f"The result for {format_labels(index[np.isnan(statistic.estimate)])} is NaN: it needs a "
-            "combination of values that no fitted row has, or a term is undefined there. Drop the "
-            "collinear terms, or choose other values."
+            f"The result for {format_labels(index[np.isnan(statistic.estimate)])} is NaN: it needs "
+            "a combination of values that no fitted row has, or a term is undefined there. Drop "
+            "the collinear terms, or choose other values."
         )
 
 
@@ -301,8 +301,8 @@ def margins(fitted: Fitted, label: Hashable, at: Any) -> tuple[Margins, pd.Index
     values = levels if at is None else _values_at(at, label)
     if values is None:
         raise SurveyError(
-            f"Column {format_label(label)} has no levels, so margins needs at=, a list of its values. For "
-            "the average effect of a number, use slopes."
+            f"Column {format_label(label)} has no levels, so margins needs at=, a list of its "
+            "values. For the average effect of a number, use slopes."
         )
     if levels is None and label in factors[0].recipe.numeric and not all(map(is_number, values)):
         raise SurveyError(

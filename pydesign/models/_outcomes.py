@@ -150,8 +150,8 @@ def refuse_time_as_term(time: Reading, terms: list[Reading]) -> None:
         raise SurveyError(
             f"The follow-up time {time.recipe.name!r} is on both sides of the formula. It is not "
             "known until a row leaves, so its term would find an effect where there is none. Take "
-            f"{format_labels(ends)} out of the right side; to see an effect change with time, compare "
-            "kaplan_meier's curves. If you mean it, copy the column under another name."
+            f"{format_labels(ends)} out of the right side; to see an effect change with time, "
+            "compare kaplan_meier's curves. If you mean it, copy the column under another name."
         )
 
 
@@ -185,7 +185,8 @@ def success_or_not(reading: Reading, factor: Factor, is_subset: bool) -> tuple[F
     if len(whole) > 2:
         warn(
             f"The response {name!r} has {len(whole)} categories, of which the rows used hold two. "
-            f"{format_label(levels[1])} is taken as 1. To say so, write I({name} == {format_label(levels[1])})."
+            f"{format_label(levels[1])} is taken as 1. To say so, write I({name} == "
+            f"{format_label(levels[1])})."
         )
     return factor.values.astype(float), levels[1]
 
@@ -211,9 +212,9 @@ def _refuse_sorted_text(reading: Reading, factor: Factor) -> None:
     if (only_sorted or not factor.has_own_order) and not (np.diff(numbers) > 0).all():
         raise SurveyError(
             f"The categories of {factor.recipe.name!r} are text with no order but the alphabet's: "
-            f"{format_labels(levels, 8)}. List them from lowest to highest, even if that is the same, as "
-            "in pd.Categorical(column, categories=[...], ordered=True). If they have no order, "
-            "use multinomial."
+            f"{format_labels(levels, 8)}. List them from lowest to highest, even if that is the "
+            "same, as in pd.Categorical(column, categories=[...], ordered=True). If they have no "
+            "order, use multinomial."
         )
 
 
@@ -404,14 +405,14 @@ class Categorical(Outcome):
         if used.sum() < 2:
             raise SurveyError(
                 f"The response {self.name!r} has {plural(used.sum(), 'category', 'categories')} "
-                f"({format_labels(self.categories[used])}) in the rows used, and a model needs two or "
-                "more. Widen the domain."
+                f"({format_labels(self.categories[used])}) in the rows used, and a model needs two "
+                "or more. Widen the domain."
             )
         if used.all():
             return self
         cautions.append(
-            f"No row in use has {self.name!r} equal to {format_labels(self.categories[~used])}, so the "
-            "model leaves that out."
+            f"No row in use has {self.name!r} equal to {format_labels(self.categories[~used])}, so "
+            "the model leaves that out."
         )
         y = np.maximum(np.cumsum(used) - 1, 0)[self.y]
         return replace(self, y=y, categories=self.categories[used])
@@ -470,8 +471,8 @@ class Unordered(Categorical):
         checked = super().checked(weighted, cautions)
         if not checked.has_its_base:
             cautions.append(
-                f"{format_label(self.base)} is the base category, and without it the coefficients are NaN. "
-                "Make the column a Categorical whose first category is in every domain."
+                f"{format_label(self.base)} is the base category, and without it the coefficients "
+                "are NaN. Make the column a Categorical whose first category is in every domain."
             )
         return checked
 

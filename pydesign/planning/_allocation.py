@@ -75,12 +75,14 @@ def read_targets(codes: StageCodes, cv: ByLabel, domains: Groups | None) -> Any:
     for label, target in cv.items():
         if not is_number(target) or target < 1e-12:
             raise SurveyError(
-                f"The cv for {format_label(label)} must be a positive share, such as 0.05, not {target!r}."
+                f"The cv for {format_label(label)} must be a positive share, such as 0.05, not "
+                f"{target!r}."
             )
         if target >= 1:
             raise SurveyError(
-                f"cv is a share, so {format_label(target)} means {format_label(target * 100)}%. For 5%, pass 0.05. "
-                f"To set {format_label(label)} no real target, leave it out, or pass 0.99."
+                f"cv is a share, so {format_label(target)} means {format_label(target * 100)}%. "
+                f"For 5%, pass 0.05. To set {format_label(label)} no real target, leave it out, or "
+                "pass 0.99."
             )
         y = read_values(columns, columns.variable("cv", label), signed=True)
         for level in levels:
@@ -96,7 +98,8 @@ def _totals(y: Floats, domains: FrameDomains, label: Any) -> Floats:
         where = f" in {domains.name(zero)}" if domains.given else ""
         remedy = "Join such domains to others, or leave" if domains.given else "Leave"
         raise SurveyError(
-            f"The total of {format_label(label)} is 0{where}, so it has no cv. {remedy} it out of cv."
+            f"The total of {format_label(label)} is 0{where}, so it has no cv. {remedy} it out of "
+            "cv."
         )
     return totals
 

@@ -279,7 +279,8 @@ def _check_reach(
     k = strata + bool(already_taken)
     if k > MOST_OPTIMAL_STRATA:
         raise SurveyError(
-            f"method='optimal' is limited to k = {MOST_OPTIMAL_STRATA}. Lower k, or use 'equal_size'."
+            f"method='optimal' is limited to k = {MOST_OPTIMAL_STRATA}. Lower k, or use "
+            "'equal_size'."
         )
     sampled = strata - choose_top
     possible = len(sizes.smallest_strata(len(sizes.value) - choose_top, sampled))

@@ -58,9 +58,9 @@ def _families(labels: Iterable[Hashable]) -> Families:
 def _left_out(taken: Families, others: Families) -> list[Hashable]:
     """The other columns that carry on a family's numbers. Number 0 is often the weight itself."""
     left_out = []
-    for stem, members in taken.items():
+    for stem, family in taken.items():
         rest = {number: label for number, label in others.get(stem, {}).items() if number > 0}
-        low, high = min(members), max(members)
+        low, high = min(family), max(family)
         while low - 1 in rest:
             low -= 1
         while high + 1 in rest:
@@ -86,19 +86,19 @@ def check_labels(spec: Replicates, labels: Sequence[Hashable], others: Iterable[
     if left_out := _left_out(taken, _families(others)):
         how = "pattern does not match" if isinstance(spec.columns, str) else "list leaves out"
         raise _refusal(
-            f"The replicates' {how} the columns {format_labels(left_out)}, which are numbered like the "
-            f"{len(labels)} that it takes. Standard errors need every replicate, so take those "
+            f"The replicates' {how} the columns {format_labels(left_out)}, which are numbered like "
+            f"the {len(labels)} that it takes. Standard errors need every replicate, so take those "
             "too. If they are something else, rename or drop them."
         )
     if len(sets) > 1:
         raise _refusal(
-            f"The replicate columns are several numbered sets, {format_labels(sorted(sets))}. Take only "
-            "the set that goes with the weights."
+            f"The replicate columns are several numbered sets, {format_labels(sorted(sets))}. Take "
+            "only the set that goes with the weights."
         )
     if spec.method != "bootstrap" and spec.scale is None and (gaps := _gaps(taken)):
         raise _refusal(
-            f"The replicate columns' numbers skip {format_labels(gaps)}. Standard errors need every "
-            "replicate: read those columns too, or pass scale= if there never were such."
+            f"The replicate columns' numbers skip {format_labels(gaps)}. Standard errors need "
+            "every replicate: read those columns too, or pass scale= if there never were such."
         )
 
 
@@ -230,8 +230,8 @@ class _Supplied:
         if not (strays := list(compress(self.labels, small | large))):
             return None
         return (
-            f"The replicate columns {format_labels(strays)} add up to far from the weights' sum. Check "
-            "that they are replicates."
+            f"The replicate columns {format_labels(strays)} add up to far from the weights' sum. "
+            "Check that they are replicates."
         )
 
     def _shift_is_explained(self) -> bool:
@@ -400,7 +400,8 @@ def replicate_labels(design: SurveyDesign, available: Any) -> list[Any]:
     if len(labels) < 2:
         raise SurveyError(
             f"The replicate columns {wanted!r} match {plural(len(labels), 'column')}, and at least "
-            f"2 are needed. A pattern must match the whole label; there are {format_labels(available, 12)}."
+            "2 are needed. A pattern must match the whole label; there are "
+            f"{format_labels(available, 12)}."
         )
     if both := [label for label in members(design.weights) if label in labels]:
         raise SurveyError(

@@ -168,8 +168,8 @@ def refuse_if_misplaced(data: pd.DataFrame, record: Record, position: Ints | Non
     for check in checks:
         if _disagrees(data, check):
             raise SurveyError(
-                f"Column {format_label(check[0])} no longer agrees with the design that 'svy_weight' "
-                "carries. If 'svy_weight' was assigned to rows in another order, every result "
-                "would be wrong: go back to the sample, and keep that column with its rows. If you "
-                f"changed {format_label(check[0])} on purpose, rename or drop it."
+                f"Column {format_label(check[0])} no longer agrees with the design that "
+                "'svy_weight' carries. If 'svy_weight' was assigned to rows in another order, "
+                "every result would be wrong: go back to the sample, and keep that column with its "
+                f"rows. If you changed {format_label(check[0])} on purpose, rename or drop it."
             )

@@ -87,7 +87,7 @@ class PairTable:
         order = group_order(term.group, len(count))
         column = np.empty(len(order), dtype=int)
         column[order] = np.arange(len(order)) - starts(count)[term.group[order]]
-        row: Ints = starts(count * count)[term.group] + column * count[term.group]
+        row = starts(count * count)[term.group] + (column * count[term.group]).astype(int)
         values = np.zeros(term.count)
         for i, j, block in term.blocks():
             values[row[i][:, :, None] + column[j][:, None, :]] = block

@@ -120,7 +120,8 @@ def _missing_in_every_column(items: list[Any], values: Mapping[Any, Texts]) -> d
             )
     if items and not found:
         raise SurveyError(
-            f"missing= names {format_labels(items)}, and no column outside the design has such a labelled "
+            f"missing= names {format_labels(items)}, and no column outside the design has such a "
+            "labelled "
             "code. For codes without labels, name the columns, as in missing={'age': [99]}."
         )
     return found
@@ -132,7 +133,8 @@ def _missing_in_column(items: list[Any], column: pd.Series, texts: Texts) -> lis
         named = _named_by([item], texts)
         if not named and isinstance(item, str) and column.dtype.kind in "iufb":
             raise SurveyError(
-                f"missing= names {item!r}, which is no label of column {format_label(column.name)}. "
+                f"missing= names {item!r}, which is no label of column "
+                f"{format_label(column.name)}. "
                 + f"Its labels are {format_labels(texts.values(), 20)}. " * bool(texts)
                 + "Pass the code itself, as a number."
             )
@@ -155,8 +157,8 @@ def _missing_codes(
         found[name] = _missing_in_column(_listed_codes(given), column, values.get(name, {}))
         if name in fixed and holds(column, found[name]).any():
             raise SurveyError(
-                f"Column {format_label(name)} is part of the design, which needs its value in every row. "
-                "Copy it to a column of another name, and name that one in missing=."
+                f"Column {format_label(name)} is part of the design, which needs its value in "
+                "every row. Copy it to a column of another name, and name that one in missing=."
             )
     return found
 

@@ -24,7 +24,8 @@ def _prepare(size: ArrayLike, n: float, scheme: str | SchemeOptions) -> tuple[Sc
         raise SurveyError(f"size must list one number for each unit; its shape is {sizes.shape}.")
     if len(bad := np.flatnonzero(~np.isfinite(sizes) | (sizes < 0))):
         raise SurveyError(
-            f"size is negative, missing or infinite at positions {format_labels(bad)}. Mend those values."
+            f"size is negative, missing or infinite at positions {format_labels(bad)}. Mend those "
+            "values."
         )
     if len(bad := out_of_range(sizes)):
         raise SurveyError(
@@ -37,7 +38,8 @@ def _prepare(size: ArrayLike, n: float, scheme: str | SchemeOptions) -> tuple[Sc
         raise SurveyError(f"n = {n} is more than the {drawable} units that can be drawn. Lower n.")
     if drawable < len(sizes):
         warn(
-            f"size is 0 at positions {format_labels(np.flatnonzero(sizes == 0))}: they are never drawn."
+            f"size is 0 at positions {format_labels(np.flatnonzero(sizes == 0))}: they are never "
+            "drawn."
         )
     chosen.check_first_stage(frame)
     chosen.check(frame)

@@ -80,9 +80,10 @@ def _refuse_miscoded(sample: Sample, rows: Columns, on: list[Any], parent_row: I
         if alike := [loose for loose in theirs if loose in ours]:
             new, old = (side[alike[0]] for side in (theirs, ours))
             raise SurveyError(
-                f"Some new rows match no sampled row on {format_labels([name_of(c) for c in on])}, and yet "
-                f"look as if they should: they have {format_labels(new)} where the sample has {format_labels(old)}. "
-                "Code both tables in the same way. If they belong to no sampled row, drop them."
+                f"Some new rows match no sampled row on {format_labels([name_of(c) for c in on])}, "
+                f"and yet look as if they should: they have {format_labels(new)} where the sample "
+                f"has {format_labels(old)}. Code both tables in the same way. If they belong to no "
+                "sampled row, drop them."
             )
 
 
@@ -95,8 +96,8 @@ def _refuse_other_design_labels(
     for label in (label for label in labels if label in named and rows.has(label)):
         if not same_values(sample.columns.series(label).take(parent_row), rows.series(label)):
             raise SurveyError(
-                f"The new rows have a column {format_label(label)} that differs from the sample's, where "
-                "it names strata or units. Rename or drop it in the new rows."
+                f"The new rows have a column {format_label(label)} that differs from the sample's, "
+                "where it names strata or units. Rename or drop it in the new rows."
             )
 
 
@@ -114,13 +115,13 @@ def expand(sample: Sample, table: Any, on: Any) -> pd.DataFrame:
         _refuse_miscoded(sample, rows, references, parent_row)
     if unmatched.all():
         raise SurveyError(
-            f"No new row matches a sampled row on {format_labels(names)}. Check that both tables code "
-            "those columns in the same way."
+            f"No new row matches a sampled row on {format_labels(names)}. Check that both tables "
+            "code those columns in the same way."
         )
     if unmatched.any():
         warn(
-            f"{plural(unmatched.sum(), 'new row')} matched no sampled row on {format_labels(names)} "
-            f"({rows.rows(unmatched)}), and the result leaves them out."
+            f"{plural(unmatched.sum(), 'new row')} matched no sampled row on "
+            f"{format_labels(names)} ({rows.rows(unmatched)}), and the result leaves them out."
         )
         rows, parent_row = Columns(rows.data[~unmatched], rows.title), parent_row[~unmatched]
 

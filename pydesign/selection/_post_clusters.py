@@ -37,7 +37,8 @@ def group_frame(stage: PostCluster, rows: Floats, met: Ints) -> tuple[FrameArray
         if stage.population < met.max():
             raise SurveyError(
                 f"The PostCluster's population is {stage.population:,} groups, but {met.max():,} "
-                f"appear in {format_label(stage.ids)}. Give the number of groups in the whole population."
+                f"appear in {format_label(stage.ids)}. Give the number of groups in the whole "
+                "population."
             )
         if stage.population > MOST_POST_CLUSTERS:
             raise SurveyError(

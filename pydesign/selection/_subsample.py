@@ -337,9 +337,9 @@ def _warn_if_skipping_a_level(units: SelectedUnits, stage: Stage, listing: Colum
     # A listing of the expanded rows themselves, with what was measured on them, skips nothing.
     if len(listing) > len(units.columns) and not all(map(units.share, shared)):
         warn(
-            f"This stage draws within each unit of {format_labels(members(units.ids))}, and not within each "
-            "of the rows that expand put under them. To draw within each of those, add them with "
-            "subsample(Stage(ids, n='all'), listing) in place of expand."
+            f"This stage draws within each unit of {format_labels(members(units.ids))}, and not "
+            "within each of the rows that expand put under them. To draw within each of those, add "
+            "them with subsample(Stage(ids, n='all'), listing) in place of expand."
         )
 
 
@@ -353,8 +353,8 @@ def _kept_labels(units: SelectedUnits, keep: Any) -> list[Any]:
     for label in labels:
         if not units.share(columns.series(label)):
             raise SurveyError(
-                f"keep names {format_label(label)}, which varies within a selected unit. Keep only columns "
-                "that describe whole units."
+                f"keep names {format_label(label)}, which varies within a selected unit. Keep only "
+                "columns that describe whole units."
             )
     return [label for label in labels if label != WEIGHT]
 

@@ -323,7 +323,8 @@ def _arrow_table(data: pd.DataFrame) -> Any:
     names = pd.Index([str(label) for label in data.columns], dtype=object)
     if names.has_duplicates:
         raise SurveyError(
-            f"Columns named {format_labels(names[names.duplicated()])} occur twice. Rename them to save."
+            f"Columns named {format_labels(names[names.duplicated()])} occur twice. Rename them to "
+            "save."
         )
     columns = [for_any_reader(column).reset_index(drop=True) for _, column in data.items()]
     plain = pd.DataFrame(dict(zip(names, columns, strict=True)), copy=False)

@@ -125,8 +125,9 @@ def reading_advice(label: Any, unread: Sequence[Any], some_are_numbers: bool) ->
             "mend the rest."
         )
     return (
-        f"If that marks a missing value, call .replace([{format_labels(unread, 10)}], np.nan) on the "
-        f"column, or give read_csv na_values=[{format_labels(unread, 10)}]. Otherwise mend those rows."
+        f"If that marks a missing value, call .replace([{format_labels(unread, 10)}], np.nan) on "
+        f"the column, or give read_csv na_values=[{format_labels(unread, 10)}]. Otherwise mend "
+        "those rows."
     )
 
 

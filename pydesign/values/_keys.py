@@ -102,8 +102,8 @@ def factorized(series: pd.Series, name: Any, **options: Any) -> tuple[Ints, pd.I
         return pd.factorize(series, **options)
     except (TypeError, NotImplementedError):  # the second is Arrow's
         raise SurveyError(
-            f"Column {format_label(name)} holds lists or other values that cannot be labels. Turn them "
-            "into text or numbers."
+            f"Column {format_label(name)} holds lists or other values that cannot be labels. Turn "
+            "them into text or numbers."
         ) from None
 
 

@@ -179,13 +179,13 @@ class ValueLabels:
                 texts
             )
             raise SurveyError(
-                f"No code of column {format_label(self.column)} has the label {label!r}. {known}Use a "
-                "label as it is written, or the code itself."
+                f"No code of column {format_label(self.column)} has the label {label!r}. "
+                f"{known}Use a label as it is written, or the code itself."
             )
         if set(found) <= set(self.verdict.removed):
             raise SurveyError(
-                f"The code for {label!r} in column {format_label(self.column)} was made missing, so no row "
-                "holds it. Use isna(), or the sample from before label(missing=)."
+                f"The code for {label!r} in column {format_label(self.column)} was made missing, "
+                "so no row holds it. Use isna(), or the sample from before label(missing=)."
             )
         return found
 
@@ -200,8 +200,8 @@ class ValueLabels:
         raise SurveyError(
             f"Column {name} holds {labelled} in {is_suspect.sum():,} of the rows in use. That "
             "looks like a code for no answer, which has no size or order. Make it missing with "
-            f"svy.label(missing={{{name}: [{format_labels(codes, len(codes))}]}}), or leave those rows out. "
-            f"If it is a true value, say so with svy.label(missing={{{name}: []}})."
+            f"svy.label(missing={{{name}: [{format_labels(codes, len(codes))}]}}), or leave those "
+            f"rows out. If it is a true value, say so with svy.label(missing={{{name}: []}})."
         )
 
     def ends(self, column: pd.Series) -> str:

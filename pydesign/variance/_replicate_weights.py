@@ -29,8 +29,9 @@ def refuse_too_many(rows: int, replicates: int) -> None:
     if rows * replicates > MOST_REPLICATE_WEIGHTS:
         raise SurveyError(
             f"{replicates:,} replicates for {rows:,} rows or units would take "
-            f"{rows * replicates * 8e-9:,.1f} GB, and the limit is {MOST_REPLICATE_WEIGHTS * 8e-9:g}. Pass a "
-            "smaller n to replicate, as in replicate('bootstrap', n=200), or use no replicates."
+            f"{rows * replicates * 8e-9:,.1f} GB, and the limit is "
+            f"{MOST_REPLICATE_WEIGHTS * 8e-9:g}. Pass a smaller n to replicate, as in "
+            "replicate('bootstrap', n=200), or use no replicates."
         )
 
 

@@ -14,7 +14,7 @@ from pydesign.variance._regression import Regression, Regressors
 
 @dataclass(frozen=True, eq=False)
 class Step(Event):
-    """A change to the weights of the rows in hand. A subclass defines `apply_to_replicates` and `linearise`."""
+    """A change to the weights of the rows in hand."""
 
     words: str  # such as "raking on age, sex"; the first word names the kind of step
     before: Floats

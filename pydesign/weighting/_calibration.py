@@ -303,9 +303,9 @@ def _lone_rows(
 def _refuse_too_many_totals(action: str, width: int, domains: int) -> None:
     if width > MOST_TOTALS or domains * width**2 > MOST_TOTAL_PRODUCTS:
         raise SurveyError(
-            f"{action} takes up to {MOST_TOTALS:,} totals in a domain, and {MOST_TOTAL_PRODUCTS:,} for "
-            f"domains × totals²; there are {width:,} in {domains:,}. Use poststratify, or "
-            "join cells."
+            f"{action} takes up to {MOST_TOTALS:,} totals in a domain, and {MOST_TOTAL_PRODUCTS:,} "
+            f"for domains × totals²; there are {width:,} in {domains:,}. Use poststratify, or join "
+            "cells."
         )
 
 
@@ -386,8 +386,8 @@ def rake(sample: Sample, margins: Any, action: str = "rake") -> pd.DataFrame:
     for column, totals in margins.items() if isinstance(margins, Mapping) else ():
         if is_number(totals):
             raise SurveyError(
-                f"{action} needs a total for each category of {format_label(column)}. To meet the total of "
-                "a numeric column, use calibrate."
+                f"{action} needs a total for each category of {format_label(column)}. To meet the "
+                "total of a numeric column, use calibrate."
             )
     return calibrate(sample, margins, "raking", action=action)
 

@@ -142,8 +142,8 @@ def add_legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], title: s
 def check_rows(count: int) -> None:
     if count > MOST_PLOTTED_ROWS:
         raise SurveyError(
-            f"A plot of {count:,} rows or columns would be illegible; the limit is {MOST_PLOTTED_ROWS}. "
-            "Choose fewer domains, or draw from to_frame()."
+            f"A plot of {count:,} rows or columns would be illegible; the limit is "
+            f"{MOST_PLOTTED_ROWS}. Choose fewer domains, or draw from to_frame()."
         )
 
 

@@ -58,7 +58,7 @@ def plot_scatter(
 def plot_weights(stages: dict[str, Floats], ax: Axes | None) -> Axes:
     """Each set of weights in ascending order, against the share of the rows."""
     ax = axes(ax)
-    for (name, weights), colour, style in zip(
+    for (name, weights), shade, style in zip(
         stages.items(), (BLUE, ORANGE), ("-", "--"), strict=False
     ):
         shares = np.linspace(0, 1, 1001)
@@ -67,7 +67,7 @@ def plot_weights(stages: dict[str, Floats], ax: Axes | None) -> Axes:
                 100 * shares,
                 np.quantile(weights, shares, method="inverted_cdf"),
                 style,
-                color=colour,
+                color=shade,
                 label=name,
             )
     if len(stages) > 1:

@@ -12,11 +12,11 @@ from pydesign._arrays import divide
 from pydesign._errors import format_label, format_labels, plural
 from pydesign.output.plots._designs import plot_comparison
 from pydesign.output.text._printed import Captioned, captioned
-from pydesign.planning._expected_rows import ExpectedRows
 from pydesign.planning._population import FrameDomains
 from pydesign.planning.compare._designs import Errors, Target
 from pydesign.planning.compare._formulas import ROWS_FOR_SERIES
 from pydesign.planning.compare._ranking import rank
+from pydesign.planning.compare._simulation import ExpectedRows
 
 
 class DesignResult(NamedTuple):
@@ -101,8 +101,8 @@ def _notes(results: dict[Hashable, DesignResult], target: Target, ranked: bool) 
     methods = {result.errors.method for result in results.values()}
     where = ", in the same domain" if target.domains.given else ""
     notes = [
-        f"Efficiency is 100 × the mse of {format_label(next(iter(results)))} over the row's{where}. Rows "
-        "is the expected number measured."
+        f"Efficiency is 100 × the mse of {format_label(next(iter(results)))} over the "
+        f"row's{where}. Rows is the expected number measured."
     ]
     counted = [name for name, result in results.items() if result.rows.simulated]
     if counted:

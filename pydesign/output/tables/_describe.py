@@ -32,8 +32,8 @@ from pydesign.output.tables._measures import (
 )
 from pydesign.output.tables._variables import is_categorical, undecided_note
 from pydesign.output.text._estimates import cautions, rows_note
+from pydesign.output.text._methods import methods_of
 from pydesign.sample._labels import MISSING_WORD
-from pydesign.sample._methods import methods_of
 from pydesign.sample._sample import Sample
 
 
@@ -60,8 +60,9 @@ class _Description:
             raise SurveyError("There are no rows to describe. Check the filter, and the by column.")
         if self.domains.count > MOST_DESCRIBED_GROUPS + 1:
             raise SurveyError(
-                f"by has {self.domains.count - 1:,} groups, and the limit is {MOST_DESCRIBED_GROUPS}. Group "
-                "its values, or use sampling_errors, which lists domains down the page."
+                f"by has {self.domains.count - 1:,} groups, and the limit is "
+                f"{MOST_DESCRIBED_GROUPS}. Group its values, or use sampling_errors, which lists "
+                "domains down the page."
             )
         self.is_tested = test and self.domains.count > 2
         self.cautions: list[str] = []
@@ -100,8 +101,9 @@ class _Description:
             return np.nan
         if groups * categories > _chi_squared.MOST_TEST_CELLS:
             raise SurveyError(
-                f"The test of {format_label(name_of(reference))} has {groups * categories:,} cells, and "
-                f"the limit is {_chi_squared.MOST_TEST_CELLS:,}. Pass test=False, or group the values."
+                f"The test of {format_label(name_of(reference))} has {groups * categories:,} "
+                f"cells, and the limit is {_chi_squared.MOST_TEST_CELLS:,}. Pass test=False, or "
+                "group the values."
             )
         whole = TableDomains.of(self.sample, Options(where=self.domains.options.where))
         return self._pvalue(_chi_squared.chi2(whole, reference, self.by, "rao_scott", None))

@@ -31,7 +31,7 @@ _COUNTS = ("n", "cases")
 _SUPPRESSED, _TO_REVIEW = "*", "†"
 
 
-class Look(NamedTuple):
+class TableOptions(NamedTuple):
     """How the figures are to be shown."""
 
     measures: Sequence[str]
@@ -118,7 +118,7 @@ def _variables(index: pd.Index) -> Ints:
     return pd.factorize(index.get_level_values(names[0]))[0] if names else np.zeros(len(index), int)
 
 
-def _decimals(figures: EstimateData, values: Floats, se: Floats, look: Look) -> Ints | int:
+def _decimals(figures: EstimateData, values: Floats, se: Floats, look: TableOptions) -> Ints | int:
     if look.digits is not None:
         return look.digits
     usual = _measures.decimals_by_group(values, se, _variables(figures.index), look.percent)
@@ -126,7 +126,7 @@ def _decimals(figures: EstimateData, values: Floats, se: Floats, look: Look) -> 
     return np.maximum(usual, 2) if figures.is_exponential and not look.percent else usual
 
 
-def _measure_columns(figures: EstimateData, look: Look, rule: _Rule) -> list[Column]:
+def _measure_columns(figures: EstimateData, look: TableOptions, rule: _Rule) -> list[Column]:
     """Hidden figures are dropped before anything else, so that not even the rounding shows them."""
     shown = np.where(rule.verdicts.suppressed, np.nan, 1.0)
     scale = shown * (100 if look.percent else 1)
@@ -182,7 +182,7 @@ def _with_marks(
     return columns, legend + [f"{_TO_REVIEW} {_reliability.NCHS_REVIEW}"] * bool(to_review.any())
 
 
-def _null_legend(figures: EstimateData, look: Look) -> list[str]:
+def _null_legend(figures: EstimateData, look: TableOptions) -> list[str]:
     """What each p-value is against, which a reader cannot tell from the figures."""
     if "pvalue" not in look.measures:
         return []
@@ -208,7 +208,7 @@ def _without_lone_variable(layout: Layout) -> Layout:
 
 def estimate_layout(
     figures: EstimateData,
-    look: Look,
+    look: TableOptions,
     across: Sequence[int] = (),
     suppress: str | Mapping[str, float] | None = None,
 ) -> Layout:

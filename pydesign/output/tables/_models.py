@@ -26,7 +26,7 @@ from pydesign.models.likelihoods._glm import GeneralisedLinear
 from pydesign.output.plots._grouped import Estimates, Groups, plot_rows
 from pydesign.output.tables import _measures
 from pydesign.output.tables._beside import side_by_side
-from pydesign.output.tables._estimates import Look, published_se
+from pydesign.output.tables._estimates import TableOptions, published_se
 from pydesign.output.tables._layout import Column, Layout, Row
 from pydesign.output.tables._measures import (
     error_field,
@@ -117,7 +117,7 @@ class CoefficientTable:
         has_parts = np.array([bool(meaning.parts) for meaning in self.meanings])
         return np.flatnonzero(has_parts | ~has_parts.any())
 
-    def _columns(self, look: Look) -> list[Column]:
+    def _columns(self, look: TableOptions) -> list[Column]:
         values, se, lower, upper, pvalue = (
             self._numbers[name].to_numpy()
             for name in ("estimate", "se", "lower", "upper", "pvalue")
@@ -172,7 +172,7 @@ class CoefficientTable:
         notes = (*published_notes(figures), degrees, *cautions(figures), figures.method)
         return self._model_note(), *notes
 
-    def layout(self, look: Look, intercept: bool) -> Layout:
+    def layout(self, look: TableOptions, intercept: bool) -> Layout:
         shown = np.arange(len(self.meanings)) if intercept else self._slopes()
         columns = self._columns(look)
         if self._panels is None:

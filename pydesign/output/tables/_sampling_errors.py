@@ -28,8 +28,8 @@ from pydesign.output.tables._measures import (
 )
 from pydesign.output.tables._variables import is_categorical, undecided_note
 from pydesign.output.text._estimates import cautions, rows_note, shares_of
+from pydesign.output.text._methods import methods_of
 from pydesign.sample._labels import SampleLabels
-from pydesign.sample._methods import methods_of
 from pydesign.sample._sample import Sample
 
 _ALPHA = 0.05

@@ -93,7 +93,7 @@ def summary(sample: Sample) -> Captioned:
     notes = history_sentences(record)
     notes += [f"{when}: {_weight_words(values)}." for when, values in weighting_history(record)]
     if record.replicates is not None:
-        notes.append(f"Variances: {basis.variance_estimator.words().formula}.")
+        notes.append(f"Variances: {context.variance_estimator.words().formula}.")
     if sample.weighted_rows < record.weighted_rows:
         notes.append(
             f"This table holds {sample.weighted_rows:,} of {record.weighted_rows:,} sampled rows."

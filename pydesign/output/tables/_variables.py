@@ -23,9 +23,9 @@ def is_categorical(sample: Sample, reference: Any) -> bool:
         return False
     if (count := len(sample.columns.key(reference).labels)) > MOST_DESCRIBED_CATEGORIES:
         raise SurveyError(
-            f"Column {format_label(name_of(reference))} is text or labelled codes, so it is taken as "
-            f"{count:,} categories, and the limit is {MOST_DESCRIBED_CATEGORIES}. Group its values; or, if "
-            "it is a number, pass it as a term, as in '~I(x)'."
+            f"Column {format_label(name_of(reference))} is text or labelled codes, so it is taken "
+            f"as {count:,} categories, and the limit is {MOST_DESCRIBED_CATEGORIES}. Group its "
+            "values; or, if it is a number, pass it as a term, as in '~I(x)'."
         )
     return True
 

@@ -18,7 +18,7 @@ from pydesign.inference._sample_source import (
     resting_on_one_cluster,
 )
 from pydesign.output._document import Methods
-from pydesign.sample._methods import methods_of
+from pydesign.output.text._methods import methods_of
 
 # Levels that a statistic names itself.
 _OWN_LEVELS = ("variable", "category", "contrast", "quantile", "term", "time")
@@ -130,8 +130,8 @@ def levels_named(figures: EstimateData, argument: str, names: Any) -> list[int]:
         )
         if among is None:
             raise SurveyError(
-                f"{argument}={format_label(name):.60} is not a level of these estimates, which are indexed "
-                f"by {format_labels(known)}. Name one of those, or add it to by=."
+                f"{argument}={format_label(name):.60} is not a level of these estimates, which are "
+                f"indexed by {format_labels(known)}. Name one of those, or add it to by=."
             )
         places.append(next(k for k, each in enumerate(among) if each == name))
     return list(dict.fromkeys(places))

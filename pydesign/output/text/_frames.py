@@ -11,8 +11,8 @@ import pandas as pd
 from pydesign._types import Axes
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.output.text._estimates import in_words
+from pydesign.output.text._methods import methods_of
 from pydesign.output.text._printed import Captioned, Printed, Sheet, numbers_table
-from pydesign.sample._methods import methods_of
 
 
 class Style(NamedTuple):

@@ -26,9 +26,7 @@ from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
 from pydesign.output.tables._comparison import DesignResult, comparison_table
 from pydesign.output.text._printed import Captioned
-from pydesign.planning._expected_rows import ExpectedRows, expected_rows
 from pydesign.planning._population import FrameDomains, frame_columns
-from pydesign.planning._simulation import Simulation
 from pydesign.planning.compare._designs import (
     Errors,
     FramedDesign,
@@ -39,6 +37,7 @@ from pydesign.planning.compare._designs import (
 )
 from pydesign.planning.compare._formulas import ROWS_FOR_SERIES, Effort, errors_by_formula
 from pydesign.planning.compare._ranking import cautions, every_scheme, ranking_runs
+from pydesign.planning.compare._simulation import ExpectedRows, Simulation, expected_rows
 
 USUAL_CORRELATION = 0.9
 # A formula may pass over the frame once for each domain. Past these it gives way to simulation.
@@ -101,8 +100,8 @@ def _read_target(
     if y is not None:
         if gamma is not None:
             raise SurveyError(
-                f"gamma describes a y that is not known yet, and y={format_label(y)} is. Leave gamma out, "
-                "or pass y=None."
+                f"gamma describes a y that is not known yet, and y={format_label(y)} is. Leave "
+                "gamma out, or pass y=None."
             )
         if not np.array_equal(correlation, USUAL_CORRELATION):
             warn("correlation is not used when y is known. It goes with y=None and gamma.")

@@ -108,8 +108,8 @@ def anticipated_target(
     x = np.ones(len(columns)) if kind == "count" else read_values(columns, reference, signed=False)
     if x.min() == x.max():
         raise SurveyError(
-            f"size={format_label(size)} is constant over the rows, so y can have no correlation with it. "
-            "Name a column that varies."
+            f"size={format_label(size)} is constant over the rows, so y can have no correlation "
+            "with it. Name a column that varies."
         )
     shape = (x / x.max()) ** float(gamma)
     unexplained = np.sum((x - x.mean()) ** 2) * (1 / float(correlation) ** 2 - 1)

@@ -13,8 +13,8 @@ import numpy as np
 from pydesign._arrays import Floats, Ints
 from pydesign._types import Amount, Label, Labels
 from pydesign.design._stage import Stage
-from pydesign.planning._simulation import Simulation
 from pydesign.planning.compare._designs import Errors, FramedDesign
+from pydesign.planning.compare._simulation import Simulation
 from pydesign.schemes._catalogue import SCHEMES
 
 # A ranking simulates many designs while its user waits, so each gets fewer runs than usual.

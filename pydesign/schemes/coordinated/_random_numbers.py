@@ -94,15 +94,15 @@ class OnRandomNumbers(Scheme):
         is_large = frame.share * frame.spread(frame.count) > 1
         if step and repeats > _most_ties(frame, step):
             raise SurveyError(
-                f"In column {format_label(self.prn)}, {repeats:,} of {len(numbers):,} units repeat a "
-                "random number of their stratum, so they would not be drawn independently. Give "
+                f"In column {format_label(self.prn)}, {repeats:,} of {len(numbers):,} units repeat "
+                "a random number of their stratum, so they would not be drawn independently. Give "
                 "each unit its own number, or leave prn out. If units share a number so as to be "
                 "drawn together, name their cluster in ids."
             )
         if _is_uneven(numbers, step) or _is_uneven(numbers[is_large], step):
             raise SurveyError(
-                f"The numbers in column {format_label(self.prn)} are not spread evenly from 0 to 1, over "
-                "all the units or over the larger ones, so the weights would be wrong. Draw them "
-                "uniformly, or leave prn out. If they are random on another scale, or have "
-                "already decided who is in the frame, use their .rank(pct=True)."
+                f"The numbers in column {format_label(self.prn)} are not spread evenly from 0 to "
+                "1, over all the units or over the larger ones, so the weights would be wrong. "
+                "Draw them uniformly, or leave prn out. If they are random on another scale, or "
+                "have already decided who is in the frame, use their .rank(pct=True)."
             )

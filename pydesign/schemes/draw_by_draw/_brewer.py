@@ -44,8 +44,8 @@ class Brewer(UnknownJoint):
     def _check(self, rest: FrameArrays) -> None:
         rest.refuse(
             rest.n > MOST_BREWER_DRAWS,
-            f"Scheme 'brewer' makes its draws in turn, and is limited to {MOST_BREWER_DRAWS:,} in a "
-            "stratum",
+            f"Scheme 'brewer' makes its draws in turn, and is limited to {MOST_BREWER_DRAWS:,} in "
+            "a stratum",
             USE_SAMPFORD,
         )
 

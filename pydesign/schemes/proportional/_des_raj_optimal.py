@@ -56,8 +56,8 @@ class DesRajOptimal(Approximate):
             count = count[rest.kinds()[0]]
         if (count * (count - 1) / 2 + _STRATUM_COST).sum() > MOST_OPTIMAL_PAIRS:
             raise Refusal(
-                f"The linear programme of scheme 'des_raj_optimal' is limited to {MOST_OPTIMAL_PAIRS:,} "
-                "pairs of units in all, or one stratum of about 630",
+                "The linear programme of scheme 'des_raj_optimal' is limited to "
+                f"{MOST_OPTIMAL_PAIRS:,} pairs of units in all, or one stratum of about 630",
                 USE_SAMPFORD,
             )
 

@@ -198,7 +198,8 @@ class StageCodes:
         varies[self.row_stratum[differ(by_row, values[self.row_stratum])]] = True
         self.refuse(
             varies,
-            f"Column {format_label(name_of(reference))} gives {argument}, and varies within a stratum",
+            f"Column {format_label(name_of(reference))} gives {argument}, and varies within a "
+            "stratum",
             f"Give each stratum one value{remedy}.",
         )
         return values
@@ -209,7 +210,8 @@ class StageCodes:
         if not 0 < depth <= labels.shape[1] or any(len(key) != depth for key in keys):
             raise SurveyError(
                 f"{argument} is given by stratum, but its keys do not fit the stage's strata "
-                f"({format_labels(list(labels)) or 'there are none'}). Pass a number, or set strata."
+                f"({format_labels(list(labels)) or 'there are none'}). Pass a number, or set "
+                "strata."
             )
         by_name = amounts.names and all(name in labels for name in amounts.names)
         names = list(amounts.names) if by_name else list(labels)[-depth:]
@@ -228,8 +230,8 @@ class StageCodes:
         if strata and self.stage._scheme(counted=True).fixed_size:
             raise SurveyError(
                 f"{argument} lists {plural(len(strata), 'stratum', 'strata')} with no rows in the "
-                f"{self.columns.title} ({format_labels(strata)}), which every estimate would leave out. "
-                "Restore the rows, or join each such stratum to another. To estimate for the "
+                f"{self.columns.title} ({format_labels(strata)}), which every estimate would leave "
+                "out. Restore the rows, or join each such stratum to another. To estimate for the "
                 "other strata alone, drop the entry."
             )
 

@@ -82,7 +82,8 @@ def require_same_probs(codes: StageCodes, stated: Floats, implied: Floats, sourc
     """Refuse `probs` that differ from those which the frame or total_size implies."""
     codes.refuse_units(
         differ(stated, implied, 1e-3),
-        f"The probabilities in {format_label(codes.stage.probs)} are not those that the {source} gives",
+        f"The probabilities in {format_label(codes.stage.probs)} are not those that the {source} "
+        "gives",
         f"Leave out probs or {source}.",
     )
 
@@ -173,8 +174,8 @@ def _with_total_size(codes: StageCodes, scheme: Scheme, draw: Draw) -> Draw:
     stage = codes.stage
     if size_parts(stage.size, codes.columns.data.columns)[0] != "column":
         raise SurveyError(
-            f"With total_size and no frame, size={format_label(stage.size)} would count only the sampled "
-            "rows. Put each unit's size in a column, and name that."
+            f"With total_size and no frame, size={format_label(stage.size)} would count only the "
+            "sampled rows. Put each unit's size in a column, and name that."
         )
     size, total = read_sizes(codes), codes.by_stratum("total_size", stage.total_size)
     with codes.naming():

@@ -71,8 +71,8 @@ def _ranks(codes: StageCodes, reference: Any) -> Ints:
         rank = columns.key(reference).codes
     if (missing := rank < 0).any():
         warn(
-            f"The sort column {format_label(name_of(reference))} is missing in {columns.rows(missing)}. "
-            "A missing value is sorted as the greatest."
+            f"The sort column {format_label(name_of(reference))} is missing in "
+            f"{columns.rows(missing)}. A missing value is sorted as the greatest."
         )
         rank = np.where(missing, rank.max() + 1, rank)
     return codes.by_unit(reference, rank, "Sort by columns that describe whole units.")
@@ -83,9 +83,9 @@ def _places(codes: StageCodes, request: SortKeys, in_sample: bool) -> Ints:
     ranks = [_ranks(codes, reference) for reference in references]
     if in_sample and pd.DataFrame(np.column_stack([codes.stratum, *ranks])).duplicated().any():
         warn(
-            f"Some sampled units tie on {format_labels([name_of(r) for r in references])}, and are taken to "
-            "have been selected in the order of their rows. If they were not, pass frame= to "
-            "declare, or name a column that holds the order in Stage(draw=...)."
+            f"Some sampled units tie on {format_labels([name_of(r) for r in references])}, and are "
+            "taken to have been selected in the order of their rows. If they were not, pass frame= "
+            "to declare, or name a column that holds the order in Stage(draw=...)."
         )
     return sorted_places(codes.stratum, ranks, request.serpentine)
 

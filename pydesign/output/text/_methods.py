@@ -115,7 +115,7 @@ def _design_sentences(record: Record) -> Iterator[str]:
 
 def _variance_sentences(context: EstimationContext) -> Iterator[str]:
     record, (formula, unbiased, caution) = context.record, variance_words(context)
-    yield f"Estimates use the {estimator_words(basis, weighting=False)}."
+    yield f"Estimates use the {estimator_words(context, weighting=False)}."
     if record.replicates is not None:
         yield f"Standard errors come from {formula}."
     else:
