@@ -32,6 +32,7 @@ SLOW_KINDS = {
     "gini": lambda: REPLICATED.svy.gini("y").se,
     "efficiency": lambda: CLUSTERED.svy.mean("y", by="k").efficiency(),
     "components": lambda: CLUSTERED.svy.mean("y", by="k").components(),
+    "compare": lambda: FRAME.svy.compare("y", {"plain": Stage(n=9)}, method="simulated", runs=200),
     "brewer": drawing("brewer"),
     "yates_grundy": drawing("yates_grundy"),
     "cube": drawing(schemes.Cube(balance=["y"])),

@@ -15,25 +15,24 @@ ROOT = Path(__file__).parent.parent
 SOURCES = sorted((ROOT / "pydesign").rglob("*.py"))
 # A folder may import from earlier layers only.
 LAYERS = [
-    "schemes columns display datasets",
-    "design",
+    "values schemes datasets",
+    "formula",
+    "columns design",
     "variance",
     "sample",
-    "results weighting",
+    "weighting",
     "replication",
-    "selection storage estimation",
+    "selection storage",
+    "inference",
+    "estimation",
     "models efficiency",
-    "planning publishing",
+    "planning",
+    "output",
+    "api",
     "accessor",
     "dask",
 ]
-SHARED = ("_arrays", "_errors", "_files", "_progress", "_sameness", "_types")
-# The one exception: three methods of an Estimate forward to a later layer, when they are called.
-JUDGING_CALLS = {
-    "pydesign.efficiency._efficiency.of_estimates",
-    "pydesign.efficiency._components.components",
-    "pydesign.planning._next_sample.plan",
-}
+SHARED = ("_arrays", "_errors", "_files", "_limits", "_progress", "_sameness", "_types")
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer.split()}
 
 
@@ -53,7 +52,6 @@ def imports(path):
 @pytest.mark.parametrize("folder", RANK)
 def test_imports_run_one_way(folder):
     used = {name for path in SOURCES if folder_of(path) == folder for name in imports(path)}
-    used -= JUDGING_CALLS if folder == "results" else set()
     others = {name.split(".")[1] for name in used if name.startswith("pydesign.")}
     assert all(RANK[other] < RANK[folder] for other in others - {folder, *SHARED})
     assert folder not in ("schemes", "variance") or not any(
@@ -78,7 +76,7 @@ def test_only_the_schemes_folder_knows_schemes_by_name():
 def test_heavy_libraries_wait_until_they_are_needed():
     code = "import sys, pydesign; pydesign.SurveyAccessor; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT).split()
-    assert not {"scipy.stats", "patsy", "statsmodels", "matplotlib", "dask"} & set(loaded)
+    assert not {"scipy.stats", "statsmodels", "matplotlib", "dask"} & set(loaded)
 
 
 PAGES = [

@@ -136,8 +136,8 @@ class Weighting(Base):
         Examples
         --------
         >>> sample = pds.datasets.mu284().svy.select(pds.Stage(size="P75", n=40), rng=1)
-        >>> float(sample.svy.trim(upper=28)["svy_weight"].max())
-        28.0
+        >>> float(sample.svy.trim(upper=22)["svy_weight"].max())
+        22.0
         """
         return _trimming.trim(self._sample(), lower, upper, by)
 
@@ -289,6 +289,6 @@ class Weighting(Base):
         Examples
         --------
         >>> sample = pds.datasets.mu284().svy.select(pds.Stage(size="P75", n=40), rng=1)
-        >>> ax = sample.svy.trim(upper=28).svy.plot_weights()
+        >>> ax = sample.svy.trim(upper=22).svy.plot_weights()
         """
         return _samples.weights(self._sample(), ax)

@@ -54,7 +54,7 @@ def _names_a_total(data: pd.DataFrame, row: int) -> bool:
     for place, dtype in enumerate(data.dtypes):
         cell = data.iat[row, place] if dtype.kind in "OUT" else None
         is_named = isinstance(cell, str) and _TOTAL.fullmatch(cell.strip(" :*"))
-        if is_named and data.iloc[:, place].astype(str).eq(cell).sum() == 1:
+        if is_named and data.iloc[:, place].astype(str).eq(str(cell)).sum() == 1:
             return True
     return False
 

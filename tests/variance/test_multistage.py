@@ -9,7 +9,7 @@ import pytest
 
 import pydesign as pds
 from pydesign import PostCluster, Stage, SurveyDesign
-from pydesign.variance import _matrices, _products
+from pydesign.variance import _influence, _matrices, _products
 
 
 def every_sample(table, stages):
@@ -122,7 +122,7 @@ def test_all_domains_at_once_equal_one_at_a_time(towns, name, weighted, monkeypa
     ]
     dense = [getattr(sample.svy, f)(y, by="REG").vcov for f, y in calls]
     for module in (_matrices, _products):
-        monkeypatch.setattr(module, "DENSE_CELLS", 1)
+        monkeypatch.setattr(module, "TABLE_CELLS", 1)
     monkeypatch.setattr(_influence, "tabulate", _matrices.from_entries)
     for (f, y), variances, covariances in zip(calls, alone, dense, strict=True):
         result = getattr(sample.svy, f)(y, by="REG")

@@ -11,7 +11,7 @@ from statsmodels.genmod import families
 
 import pydesign as pds
 
-R = json.loads((Path(__file__).parent / "data" / "r_survey.json").read_text())
+R = json.loads((Path(__file__).parents[1] / "data" / "r_survey.json").read_text())
 BIG, LEFT = {"no": 140, "yes": 144}, {"no": 190, "yes": 94}
 STAGES = {"ids": "~CL + LABEL", "fpc": "~M + K"}
 KNOWN = {"big": BIG, "P75": 7400}

@@ -9,7 +9,7 @@ import pytest
 
 import pydesign as pds
 
-R = json.loads((Path(__file__).parent / "data" / "r_statistics.json").read_text())
+R = json.loads((Path(__file__).parents[1] / "data" / "r_statistics.json").read_text())
 AGES = {"(0,19]": 56, "(19,39]": 78, "(39,59]": 73, "(59,Inf]": 45}
 
 

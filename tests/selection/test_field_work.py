@@ -12,7 +12,7 @@ import pytest
 import pydesign as pds
 from pydesign import PostCluster, Stage, SurveyDesign
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 BIG = {"no": 140, "yes": 144}
 
 

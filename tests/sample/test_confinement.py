@@ -30,7 +30,7 @@ FIRMS = pd.DataFrame(
         "y": RNG.normal(50, 9, 240),
     }
 )
-MAKER = runpy.run_path(str(Path(__file__).parent / "data" / "make_version_2.py"))
+MAKER = runpy.run_path(str(Path(__file__).parents[1] / "data" / "make_version_2.py"))
 HISTORIES = dict(MAKER["samples"]())
 
 

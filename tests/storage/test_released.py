@@ -11,7 +11,7 @@ from pydesign import PostCluster, Stage, SurveyDesign
 
 pytestmark = pytest.mark.filterwarnings("ignore::pydesign.SurveyWarning")
 
-VERSION_1 = Path(__file__).parent / "data" / "version_1"
+VERSION_1 = Path(__file__).parents[1] / "data" / "version_1"
 FIGURES = json.loads((VERSION_1 / "figures.json").read_text())
 DRAWS = json.loads((VERSION_1 / "draws.json").read_text())
 

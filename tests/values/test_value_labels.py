@@ -277,7 +277,7 @@ def test_true_values_stay_so_when_other_codes_are_made_missing(trust):
 
 
 def test_labels_from_a_file_of_format_2_are_judged_when_it_is_opened():
-    sample = pds.load(Path(__file__).parent / "data" / "version_2" / "labels.parquet")
+    sample = pds.load(Path(__file__).parents[1] / "data" / "version_2" / "labels.parquet")
     # Only cluster 1 has a label. Judged on these rows alone, it would be a category.
     ones = sample.drop(columns="CL").iloc[:1].assign(CL=1)
     assert list(ones.svy.describe("CL").to_frame().index) == [("CL", "")]

@@ -21,7 +21,7 @@ from pydesign.variance._history import Event
 
 pytestmark = pytest.mark.filterwarnings("ignore::pydesign.SurveyWarning")
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 MAKER = runpy.run_path(str(DATA / "make_version_2.py"))
 FIGURES = json.loads((DATA / "version_2" / "figures.json").read_text())
 TOWNS = pds.datasets.mu284()

@@ -14,7 +14,7 @@ from pydesign import Stage
 pytestmark = pytest.mark.filterwarnings("error::pydesign.SurveyWarning")
 
 TOWNS = pds.datasets.mu284()
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 
 
 def reloaded(sample):

@@ -12,7 +12,7 @@ from signatures import parameters, public_members
 import pydesign._errors
 
 MEMBERS = dict(public_members())
-RELEASES = sorted((Path(__file__).parent / "data").glob("signatures_*.json"))
+RELEASES = sorted((Path(__file__).parents[1] / "data").glob("signatures_*.json"))
 RELEASED = {
     f"{path.stem.removeprefix('signatures_')} {name}": signature
     for path in RELEASES

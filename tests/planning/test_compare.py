@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pydesign as pds
-from pydesign import PostCluster, Stage, SurveyDesign, _progress
+from pydesign import PostCluster, Stage, SurveyDesign
 from pydesign.planning._population import FrameDomains, frame_columns
 from pydesign.planning.compare._designs import FramedDesign
 from pydesign.planning.compare._simulation import Simulation
@@ -388,15 +388,6 @@ def test_plots_show_each_domain(towns):
     table = towns.svy.compare("P85", designs, by="LABEL")
     points = table.plot(ax=plt.subplots()[1]).lines[-1].get_xdata()
     assert_allclose(points[284:], table.loc["_b", "se"] / table.loc["$a_", "se"])
-
-
-def test_progress_is_shown_and_rubbed_out(monkeypatch, capsys):
-    monkeypatch.setattr(_progress, "_PATIENCE", 0)
-    monkeypatch.setattr(_progress, "_is_watched", lambda: True)
-    FRAME.svy.compare("y", {"one": Stage(n=2), "two": Stage(n=3)})
-    *shown, blank, end = capsys.readouterr().err.split("\r")
-    assert any("50% Comparing two" in line for line in shown)
-    assert (blank, end) == (" " * len(shown[-1]), "")
 
 
 SRS = {"srs": Stage(n=3)}

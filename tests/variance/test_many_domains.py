@@ -11,7 +11,7 @@ from pydesign import Stage, SurveyWarning, schemes
 from pydesign.estimation import _testing
 from pydesign.inference import _hypothesis
 from pydesign.replication import _resampling
-from pydesign.variance import _matrices, _products
+from pydesign.variance import _linearisation, _matrices, _products
 
 RNG = np.random.default_rng(3)
 ROWS = 4000
@@ -30,7 +30,7 @@ STAGES = {
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
     for module in (_matrices, _products):
-        monkeypatch.setattr(module, "DENSE_CELLS", 2**13)
+        monkeypatch.setattr(module, "TABLE_CELLS", 2**13)
 
 
 @pytest.mark.filterwarnings("ignore::pydesign.SurveyWarning")
@@ -64,7 +64,7 @@ def test_a_large_regression_in_batches_is_the_same_as_at_once(weighted, monkeypa
         sample = sample.svy.poststratify("a", FRAME["a"].value_counts())
     at_once = sample.svy.glm("y ~ x + z + C(a)")
     errors, covariances = at_once.bse, at_once.cov_params()
-    monkeypatch.setattr(_linearisation, "DENSE_CELLS", ROWS)
+    monkeypatch.setattr(_linearisation, "TABLE_CELLS", ROWS)
     batched = sample.svy.glm("y ~ x + z + C(a)")
     assert_allclose(batched.bse, errors, rtol=1e-10)
     assert_allclose(batched.cov_params(), covariances, rtol=1e-8)
@@ -110,5 +110,5 @@ def test_one_estimate_after_many_regressors_is_the_same_block_by_block(step, mon
     }[step]()
     by_block = sample.svy.mean("y").se
     for module in (_matrices, _products):
-        monkeypatch.setattr(module, "DENSE_CELLS", 2**23)
+        monkeypatch.setattr(module, "TABLE_CELLS", 2**23)
     assert_allclose(by_block, sample.svy.mean("y").se, rtol=1e-10)
