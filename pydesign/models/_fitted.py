@@ -10,17 +10,16 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, format_label, format_labels, plural
+from pydesign.columns._conditioning import Conditioned, conditioned
 from pydesign.columns._model_matrix import ModelMatrix, refuse_too_wide
 from pydesign.inference._domains import Domains, one_cluster_note
 from pydesign.models._coefficients import Coefficients, OneCluster, is_singular
 from pydesign.models._meanings import column_meanings
 from pydesign.models._outcomes import Mean, Outcome, Reported, Survival
 from pydesign.models.likelihoods._newton import (
-    Conditioned,
     Fit,
     FitFailed,
     Likelihood,
-    conditioned,
     maximise,
 )
 from pydesign.variance._clusters import lone_directions

@@ -25,17 +25,6 @@ def reference(table, formula, family):
     return fit, bread @ (len(totals) * totals.cov().to_numpy()) @ bread
 
 
-def test_a_fit_that_starts_from_pilots_is_the_full_fit(patients, clinic, monkeypatch):
-    monkeypatch.setattr("pydesign.models.likelihoods._newton._PILOT_ROWS", 10)
-    monkeypatch.setattr(
-        "pydesign.models.likelihoods._newton._LONGEST_STRIDE", 2
-    )  # so a pilot has its own
-    fit, covariance = reference(patients, "b ~ g + x", families.Binomial())
-    model = clinic.svy.glm("b ~ g + x", "binomial")
-    assert_allclose(model.params, fit.params, rtol=1e-7)
-    assert_allclose(model.cov_params(), covariance, rtol=1e-6)
-
-
 class Renamed(families.Binomial):
     pass
 

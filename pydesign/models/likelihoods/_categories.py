@@ -1,24 +1,21 @@
 """The likelihoods of an ordered and of an unordered response.
 
-The likelihood of proportional odds (McCullagh 1980): logit P(y ≤ k) = ζ_k − x′β.
-
-A row in category k has a = P(y ≤ k) and b = P(y ≤ k − 1). Its probability is
+Under proportional odds (McCullagh 1980), logit P(y ≤ k) = ζ_k − x′β. A row in category k has
+a = P(y ≤ k) and b = P(y ≤ k − 1). Its probability is
 
     a − b = a (1 − b) (1 − exp(−gap)),    where gap = ζ_k − ζ_{k−1},
 
 and in that form no two nearly equal numbers are subtracted. The slopes come before the thresholds.
 
-The likelihood of the multinomial logit: log(p_k / p_0) = x′β_k.
-
-A row's score for β_k is x (1[y = k] − p_k), and block (k, l) of the information is
-Σ w p_k (1[k = l] − p_l) x x′. The coefficients run category by category, without the base.
+Under the multinomial logit, log(p_k / p_0) = x′β_k. A row's score for β_k is x (1[y = k] − p_k),
+and block (k, l) of the information is Σ w p_k (1[k = l] − p_l) x x′. The coefficients run category
+by category, without the base.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Self
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -27,7 +24,7 @@ from pydesign._arrays import Floats, Ints, sums
 from pydesign.models.likelihoods._newton import Derivatives, Likelihood
 from pydesign.variance._influence import Influence, InfluenceColumns, LazyColumns
 
-# ----- the likelihood of proportional odds (McCullagh 1980): logit P(y ≤ k) = ζ_k − x′β
+# ----- proportional odds
 
 
 def _logistic(values: Floats) -> Floats:
@@ -43,9 +40,6 @@ def category_probabilities(eta: Floats, thresholds: Floats) -> Floats:
 class ProportionalOdds(Likelihood):
     y: Ints
     categories: int
-
-    def take(self, rows: slice) -> Self:
-        return replace(super().take(rows), y=self.y[rows])
 
     def _parts(self, beta: Floats) -> tuple[Floats, Floats]:
         """The slopes, and the thresholds with an infinite one at each end."""
@@ -122,7 +116,7 @@ class ProportionalOdds(Likelihood):
         return bool(max(change.max(), np.abs(step[count:]).max()) > 0.1)
 
 
-# ----- the likelihood of the multinomial logit: log(p_k / p_0) = x′β_k
+# ----- the multinomial logit
 
 
 def log_denominator(logits: Floats) -> Floats:
@@ -135,9 +129,6 @@ def log_denominator(logits: Floats) -> Floats:
 class MultinomialLogit(Likelihood):
     y: Ints
     categories: int
-
-    def take(self, rows: slice) -> Self:
-        return replace(super().take(rows), y=self.y[rows])
 
     def _logits(self, beta: Floats, block: slice) -> Floats:
         return beta.reshape(self.categories - 1, self.x.shape[1]) @ self.x[block].T

@@ -1,6 +1,4 @@
-"""The likelihood of a generalised linear model.
-
-The likelihood of a generalised linear model.
+"""The families and the likelihood of generalised linear models.
 
 With the mean μ = g⁻¹(η) and its variance function V, a row's score is x (y − μ) μ′/V, and the
 expected information is Σ w x x′ μ′²/V. Newton's method on these is iteratively reweighted least
@@ -10,28 +8,28 @@ squares (McCullagh and Nelder 1989).
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from scipy.special import rel_entr
 
 from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import check_choice
+from pydesign.columns._conditioning import row_blocks
 from pydesign.inference._statistic import NOT_NEGATIVE, UNBOUNDED, ZERO_TO_ONE, Bounds
 from pydesign.models.likelihoods._newton import (
     Derivatives,
     Fit,
     FitFailed,
     Likelihood,
-    row_blocks,
     solve,
     unit_scale,
 )
 from pydesign.variance._influence import Influence, InfluenceColumns
 
-# ----- a family and its link: statsmodels' objects, with the common cases written out for speed
+# ----- families and links
 
 _BY_NAME = {
     "gaussian": "Gaussian",
@@ -48,6 +46,8 @@ _OVERSHOOT = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Family:
+    """A statsmodels family and its link, with the common cases written out for speed."""
+
     source: Any  # statsmodels' family
     typical: float = 1.0  # the size of a typical response
     sign: float = 1.0  # that of their mean
@@ -137,7 +137,7 @@ class Family:
         return ZERO_TO_ONE if self.is_binomial else UNBOUNDED if self.is_gaussian else NOT_NEGATIVE
 
     def out_of_range(self, y: Floats) -> tuple[Bools, str]:
-        """The responses that this family cannot give, and what it can."""
+        """Which responses lie outside the family's range, and that range in words."""
         if self.is_binomial:
             return (y < 0) | (y > 1), "from 0 to 1"
         if self.is_positive:
@@ -219,7 +219,7 @@ class Family:
         return self.source.resid_dev(y, inside) ** 2 + beyond
 
 
-# ----- the likelihood of a generalised linear model
+# ----- the likelihood
 
 _MOST_JOINT_STEPS = 25
 _MOST_JOINT_COLUMNS = 60  # past this, the products of all pairs of columns cost more than they save
@@ -235,15 +235,11 @@ class GeneralisedLinear(Likelihood):
     def accuracy(self) -> float:
         return 1e-9 if self.family.is_linear else super().accuracy
 
-    def take(self, rows: slice) -> Self:
-        trials = None if self.trials is None else self.trials[rows]
-        return replace(super().take(rows), y=self.y[rows], trials=trials)
-
     def _times_trials(self, values: Floats) -> Floats:
         return values if self.trials is None else (values.T * self.trials).T
 
     def _working(self, y: Floats, eta: Floats) -> tuple[Floats, Floats] | None:
-        """What multiplies x in each row's score, and x x′ in its information."""
+        """Each row's factor of x in the score, and of x x′ in the information."""
         family = self.family
         mean = family.mean(eta)
         if not family.allows(mean):

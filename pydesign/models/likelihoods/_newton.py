@@ -1,126 +1,19 @@
-"""Newton's method with step halving, for any weighted log likelihood.
-
-A model matrix made safe to square, and the columns of it that are collinear.
-
-Fitting forms x′Wx, which squares the matrix's condition number. A column far from 0, such as a
-year beside its square, would cost most of the digits. Such a matrix is replaced by x @ basis,
-whose columns are orthogonal. If γ are the coefficients of those, basis @ γ are the formula's own.
-"""
+"""Newton's method with step halving, for any weighted log likelihood ℓ."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
-from pydesign._arrays import Bools, Floats, Ints, divide, slices
-from pydesign._limits import CACHED_CELLS
+from pydesign._arrays import Floats, Ints, divide
+from pydesign.columns._conditioning import row_blocks
 from pydesign.variance._influence import Influence
-
-# ----- a model matrix made safe to square, and the columns of it that are collinear
-
-_COLLINEAR = 1e-11  # the share of a column's length that the earlier ones must leave unexplained
-_WELL_CONDITIONED = 1e-4
-
-
-class Conditioned(NamedTuple):
-    x: Floats
-    basis: Floats  # all the columns × those kept; upper triangular, but for rows of zeros
-    kept: Bools
-    null: Floats  # a column for each one left out: the combination that is 0 in every row
-
-
-def row_blocks(rows: int, width: int) -> list[slice]:
-    height = max(CACHED_CELLS // max(width, 1), min(width, 1024))
-    return slices(rows, height)
-
-
-def _counted_blocks(x: Floats, counted: Bools | None) -> list[tuple[slice, slice | Bools]]:
-    blocks = row_blocks(*x.shape)
-    return [(block, slice(None) if counted is None else counted[block]) for block in blocks]
-
-
-def _is_well_conditioned(products: Floats) -> bool:
-    scale = divide(1.0, np.sqrt(np.diag(products)))
-    try:
-        np.linalg.cholesky(
-            products * scale * scale[:, None] - _WELL_CONDITIONED * np.eye(len(scale))
-        )
-    except np.linalg.LinAlgError:
-        return False
-    return True
-
-
-def _upper(matrix: Floats) -> Floats:
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
-
-
-def _triangle(x: Floats, counted: Bools | None) -> Floats:
-    """R of x = QR, a block of rows at a time."""
-    triangle = np.zeros((x.shape[1],) * 2)
-    for block, inside in _counted_blocks(x, counted):
-        triangle = _upper(np.vstack([triangle, x[block][inside]]))
-    return triangle
-
-
-def _independent(triangle: Floats, lengths: Floats) -> Bools:
-    """The columns that are no combination of earlier ones."""
-    kept = np.abs(np.diag(triangle)) > _COLLINEAR * lengths
-    if kept.all():
-        return kept
-    # After the first collinear column, the diagonal no longer tells.
-    directions, found = np.zeros(triangle.shape, order="F"), 0
-    for place, column in enumerate(triangle.T):
-        for _ in range(2):  # Gram–Schmidt is accurate when it is done twice
-            column = column - directions[:, :found] @ (column @ directions[:, :found])
-        left = np.linalg.norm(column)
-        kept[place] = left > _COLLINEAR * lengths[place]
-        if kept[place]:
-            directions[:, found] = column / left
-            found += 1
-    return kept
-
-
-def conditioned(x: Floats, has_intercept: bool, counted: Bools | None = None) -> Conditioned:
-    """Overwrites `x`. Only the `counted` rows say what is collinear. An intercept comes first."""
-    count = x.shape[1]
-    products = np.zeros((count, count))
-    for block, inside in _counted_blocks(x, counted):
-        piece = x[block][inside]
-        products += piece.T @ piece
-    if _is_well_conditioned(products):
-        return Conditioned(x, np.eye(count), np.ones(count, dtype=bool), np.zeros((count, 0)))
-
-    means = np.zeros(count)
-    if has_intercept:  # a subtraction loses nothing, where a product with the basis would
-        means[1:] = divide(products[0, 1:], products[0, 0])
-        x -= means
-    triangle = _triangle(x, counted)
-    kept = _independent(triangle, np.sqrt(np.diag(products)))
-    rank = int(kept.sum())
-    if rank < count:
-        triangle = _upper(np.hstack([triangle[:, kept], triangle[:, ~kept]]))
-    basis = np.zeros((count, rank))
-    null = np.zeros((count, count - rank))
-    if rank:
-        basis[kept] = solve_triangular(triangle[:rank, :rank], np.eye(rank))
-    null[kept], null[~kept] = -basis[kept] @ triangle[:rank, rank:], np.eye(count - rank)
-    for block in row_blocks(*x.shape):
-        x[block, :rank] = x[block] @ basis
-    basis[0] -= means @ basis
-    null[0] -= means @ null
-    return Conditioned(x[:, :rank], basis, kept, null)
-
-
-# ----- newton's method with step halving, for any weighted log likelihood ℓ
 
 MOST_STEPS = 100
 _MOST_HALVINGS = 60
-_PILOT_ROWS = 30_000
-_LONGEST_STRIDE = 31  # a thinner pilot would leave the full fit another pass to make
 # These bound the fall in deviance that a step promises, as a share of the deviance's size.
 CONVERGED = 1e-15
 _LEVELLED_OFF = 1e-12
@@ -137,6 +30,8 @@ class Derivatives(NamedTuple):
 
 
 class Separation(NamedTuple):
+    """The sign that ℓ has no maximum: it rises for ever along `drift`."""
+
     drift: Floats  # the direction in which the coefficients run off
     first_information: Floats  # before they had
 
@@ -180,9 +75,6 @@ class Likelihood(ABC):
         """How far a fit may be from the maximum, in standard errors."""
         return 1e-7
 
-    def take(self, rows: slice) -> Self:
-        return replace(self, x=np.asfortranarray(self.x[rows]), offset=self.offset[rows])
-
     def blocks(self, width: int = 1) -> list[slice]:
         return row_blocks(len(self.x), self.x.shape[1] * width)
 
@@ -195,30 +87,18 @@ class Likelihood(ABC):
 
 
 def unit_scale(information: Floats) -> Floats:
-    """What gives a matrix, or a stack of them, a diagonal of ones."""
+    """The factors for rows and columns that give a matrix, or a stack, a diagonal of ones."""
     return divide(1.0, np.sqrt(np.abs(np.einsum("...ii->...i", information))))
 
 
 def solve(information: Floats, right: Floats) -> Floats:
-    """A true solution, however small an eigenvalue is: dropping one would hide its variance."""
+    """information⁻¹ @ right. A pseudo-inverse would hide the variance of a small eigenvalue."""
     scale = unit_scale(information)
     try:
         scaled = np.linalg.solve(information * scale * scale[:, None], (right.T * scale).T)
     except np.linalg.LinAlgError:
         raise FitFailed from None
     return np.asarray((scaled.T * scale).T, dtype=float)
-
-
-def _pilot_start(likelihood: Likelihood, weights: Floats) -> Floats | None:
-    """With many rows, a fit to a few of them saves most of the passes over all."""
-    if len(weights) <= 4 * _PILOT_ROWS:
-        return None
-    some = slice(None, None, min(len(weights) // _PILOT_ROWS, _LONGEST_STRIDE))
-    try:
-        pilot = maximise(likelihood.take(some), weights[some])
-    except FitFailed:
-        return None
-    return pilot.coefficients if pilot.separation is None else None
 
 
 class _Point(NamedTuple):
@@ -241,6 +121,7 @@ def _point(likelihood: Likelihood, beta: Floats, weights: Floats) -> _Point | No
 
 
 def _next_point(likelihood: Likelihood, here: _Point, weights: Floats, size: float) -> _Point:
+    """The Newton step from `here`, halved until it lowers the deviance."""
     deviance = None
     for halvings in range(_MOST_HALVINGS):
         there = _point(likelihood, here.beta + here.step / 2**halvings, weights)
@@ -261,8 +142,11 @@ def _next_point(likelihood: Likelihood, here: _Point, weights: Floats, size: flo
 
 
 def maximise(likelihood: Likelihood, weights: Floats, start: Floats | None = None) -> Fit:
+    """The maximum-likelihood fit, or where the coefficients stopped under separation.
+
+    It raises FitFailed if there is neither.
+    """
     with np.errstate(all="ignore"):
-        start = _pilot_start(likelihood, weights) if start is None else start
         point = None if start is None else _point(likelihood, start, weights)
         point = point or _point(likelihood, likelihood.start(weights), weights)
         if point is None:

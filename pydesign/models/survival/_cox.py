@@ -13,9 +13,8 @@ times 1 − f. All are running sums over the times, so nothing is held for each 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
@@ -33,6 +32,7 @@ def periods_in_order(time: Floats, event: Bools) -> tuple[Floats, Ints]:
 
 
 def event_periods(time: Floats, event: Bools) -> Ints:
+    """For each row, the number of distinct times of events at which it was at risk."""
     order = np.argsort(time)
     period = np.empty(len(time), dtype=int)
     period[order] = periods_in_order(time[order], event[order])[1]
@@ -40,6 +40,7 @@ def event_periods(time: Floats, event: Bools) -> Ints:
 
 
 def from_the_end(values: Floats) -> Floats:
+    """Cumulative sums from the last value back to the first."""
     return np.cumsum(values[::-1], axis=0)[::-1]
 
 
@@ -47,10 +48,6 @@ def from_the_end(values: Floats) -> Floats:
 class ProportionalHazards(Likelihood):
     period: Ints  # 0 for a row that left before the first event
     event: Bools
-
-    def take(self, rows: slice) -> Self:
-        period = event_periods(self.period[rows].astype(float), self.event[rows])
-        return replace(super().take(rows), period=period, event=self.event[rows])
 
     def start(self, weights: Floats) -> Floats:
         return np.zeros(self.x.shape[1])
