@@ -19,7 +19,7 @@ from pydesign.sample._confinement import confined
 from pydesign.sample._labels import NO_LABELS, SampleLabels
 from pydesign.sample._phases import KnownCount, PostClusters
 from pydesign.sample._record import Record
-from pydesign.sample._stages import Expansion, Stages, stage_weights
+from pydesign.sample._stages import Stages, stage_weights
 from pydesign.schemes._catalogue import ESTIMATORS, VARIANCES, suitable_estimator
 from pydesign.variance._clusters import Clusters
 from pydesign.variance._degrees import DesignDegrees
@@ -30,11 +30,6 @@ from pydesign.variance._replicates import RankDegrees, Replication
 from pydesign.variance._steps import Step
 
 History = tuple[Event, ...]
-
-
-def _multiplies_only(event: Event) -> bool:
-    """Whether the event's weights are the earlier ones times something that ignores them."""
-    return isinstance(event, PostClusters | Expansion)
 
 
 def _reweighted(history: History, weights: Floats) -> History:
@@ -69,7 +64,7 @@ def _overridden(record: Record, estimator: str | None, variance: str | None) -> 
         return _with_first_stage(record.history, stage.estimator, variance)
     check_choice("estimator", estimator, ESTIMATORS)
     history = tuple(event for event in record.history if not isinstance(event, KnownCount))
-    if not all(map(_multiplies_only, history[1:])):
+    if not record.estimator_can_change:
         raise SurveyError(
             "estimator= cannot be changed after weighting or a phase. Name it in the Stage, and "
             "go on from that sample."
@@ -98,7 +93,7 @@ def _plain_weights(history: History) -> Floats | None:
     assert isinstance(first, Stages)
     if not any(stage.rule.plain for stage in first.stages):
         return None
-    if not all(map(_multiplies_only, history[1:])):
+    if not all(event.only_multiplies for event in history[1:]):
         return None
     return _reweighted(history, stage_weights(first.stages, first.unit, plain=True))[-1].weights
 
@@ -139,7 +134,7 @@ def _build(record: Record, estimator: str | None, variance: str | None) -> _Buil
     linearisation, replicates = linearisation_of(history, record.design.lonely), record.replicates
     if replicates is None:
         return _Built(linearisation, linearisation)
-    if replicates.recipe is not None:
+    if not replicates.is_supplied:
         return _Built(linearisation, Replication(replicates, linearisation.degrees))
     phases = DesignDegrees(linearisation.now) if record.phases else None
     degrees = partial(_supplied_degrees, RankDegrees(replicates), phases)
@@ -210,6 +205,16 @@ class EstimationContext(PickledByFields):
         return self.history[-1].weights
 
     @property
+    def uses_known_count(self) -> bool:
+        """Whether totals from post-clusters are Ghosh's ratio estimates."""
+        return any(isinstance(event, KnownCount) for event in self.history)
+
+    @property
+    def is_reweighted(self) -> bool:
+        """Whether a weighting step, or Ghosh's ratio estimate, changed the design weights."""
+        return any(isinstance(event, Step) for event in self.history)
+
+    @property
     def total_weight(self) -> float:
         return self._built.total_weight
 
@@ -250,9 +255,8 @@ class EstimationContext(PickledByFields):
     def interchangeable_rows(self) -> Ints | None:
         """By row: its last-stage unit, if the degrees of freedom count nothing finer than those."""
         record = self.record
-        supplied = record.replicates is not None and record.replicates.recipe is None
         later = (event.is_random or not isinstance(event, Step) for event in record.history[1:])
-        return None if supplied or any(later) else record.first.unit
+        return None if record.has_supplied_replicates or any(later) else record.first.unit
 
     @property
     def weighted_rows(self) -> int:

@@ -14,7 +14,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 
@@ -22,7 +21,7 @@ from pydesign._arrays import Floats, Ints, divide, sums
 from pydesign._errors import SurveyError
 from pydesign.design._post_cluster import PostCluster
 from pydesign.design._stage import Stage
-from pydesign.sample._stages import SampledStage, nested_form
+from pydesign.sample._stages import DrawnStage, SampledStage, nested_form
 from pydesign.variance._draw_forms import DrawForm
 from pydesign.variance._history import Drawn, Event, Linearised, PickledByFields, SampleState
 from pydesign.variance._influence import Grouping, Influence
@@ -59,7 +58,7 @@ def calibrated_linearly(x: Floats, weights: Floats, targets: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Phase(Event):
-    kind: ClassVar[str] = "phase"
+    """A further draw from the rows in hand."""
 
     described: Stage | PostCluster
     stage: SampledStage
@@ -72,6 +71,15 @@ class Phase(Event):
     x: Floats | None = None  # by row in hand: what the phase was calibrated on
     calibration_words: str = ""
 
+    kind = "phase"
+
+    def drawn_stages(self) -> list[DrawnStage]:
+        return [DrawnStage(self.described, self.stage, lambda: self.unit)]
+
+    @property
+    def weighting_factor(self) -> Floats | None:
+        return None if self.x is None else divide(self.weights, self.uncalibrated, 1.0)
+
     @property
     def earlier_row(self) -> Ints | None:
         return self.kept
@@ -82,7 +90,7 @@ class Phase(Event):
 
     @cached_property
     def multipliers(self) -> Floats:
-        """t, by row."""
+        """By row: the phase's own weight, or 0 if the row was not drawn."""
         return np.append(self.stage.rule.weights, 0.0)[self.unit]
 
     @cached_property
@@ -187,7 +195,8 @@ class Phase(Event):
 class PostClusters(Phase):
     """A phase whose units are groups of the rows in hand, empty ones included (Ghosh 1963)."""
 
-    kind: ClassVar[str] = "post-clusters"
+    kind = "post-clusters"
+    only_multiplies = True
 
     known_count: float | None = None  # N, if the first phase fixes it or a frame gave it
 
@@ -214,6 +223,9 @@ def _constant(rows: int) -> Regressors:
 @dataclass(frozen=True, eq=False)
 class KnownCount(RegressionStep):
     """Ghosh's ratio estimate of a total, which is a calibration to the number of rows."""
+
+    kind = "ratio"
+    is_weighting = False  # it belongs to the estimator
 
     @classmethod
     def after(cls, post_clusters: PostClusters) -> KnownCount:

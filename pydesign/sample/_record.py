@@ -2,7 +2,7 @@
 
 At its heart is the *history*: the stages, phases and weighting steps in the order that they
 happened. The record's rows are those in hand after the last event. It holds facts only;
-`_basis.py` builds the variance estimator from it.
+`_context.py` builds the variance estimator from it.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
 from pydesign.sample._labels import NO_LABELS, SampleLabels
 from pydesign.sample._phases import KnownCount, Phase, PostClusters
-from pydesign.sample._stages import SampledStage, Stages, stage_weights
+from pydesign.sample._stages import DrawnStage, SampledStage, Stages, stage_weights
 from pydesign.variance._history import Event, PickledByFields
 from pydesign.variance._replicate_weights import ReplicateWeights
 from pydesign.variance._steps import Step
@@ -63,15 +63,13 @@ class Record(PickledByFields):
         return [s for event in self.history if isinstance(event, Stages) for s in event.stages]
 
     @property
+    def drawn_stages(self) -> list[DrawnStage]:
+        """Every stage and phase, in the order that they were drawn."""
+        return [drawn for event in self.history for drawn in event.drawn_stages()]
+
+    @property
     def described_draws(self) -> list[Stage | PostCluster]:
-        """The description of each stage and phase, in the order that they were drawn."""
-        described: list[Stage | PostCluster] = []
-        for event in self.history:
-            if isinstance(event, Stages):
-                described += event.described
-            elif isinstance(event, Phase):
-                described.append(event.described)
-        return described
+        return [drawn.described for drawn in self.drawn_stages]
 
     @property
     def phases(self) -> list[Phase]:
@@ -83,10 +81,31 @@ class Record(PickledByFields):
         return next((phase for phase in self.phases if isinstance(phase, PostClusters)), None)
 
     @property
+    def has_post_clusters(self) -> bool:
+        return self.post_clusters is not None
+
+    @property
+    def is_expanded(self) -> bool:
+        return any(event.kind == "expansion" for event in self.history)
+
+    @property
+    def has_supplied_replicates(self) -> bool:
+        return self.replicates is not None and self.replicates.is_supplied
+
+    @property
     def steps(self) -> list[Step]:
         """The weighting steps that the user took."""
-        steps = (event for event in self.history if isinstance(event, Step))
-        return [step for step in steps if not isinstance(step, KnownCount)]
+        return [event for event in self.history if isinstance(event, Step) and event.is_weighting]
+
+    @property
+    def weighting_kinds(self) -> list[str]:
+        """Each kind of step once, such as ["nonresponse", "raking"]."""
+        return list(dict.fromkeys(step.kind for step in self.steps))
+
+    @property
+    def estimator_can_change(self) -> bool:
+        """Whether nothing since the first stages depended on the weights that they gave."""
+        return all(e.only_multiplies or isinstance(e, KnownCount) for e in self.history[1:])
 
     @cached_property
     def positions(self) -> Ints:
@@ -103,7 +122,7 @@ class Record(PickledByFields):
         if self.weights.all():
             return None
         live = self.weights != 0
-        if self.replicates is not None and self.replicates.recipe is None:
+        if self.replicates is not None and self.replicates.is_supplied:
             weightless = np.flatnonzero(~live)
             for top in range(0, len(weightless), CACHED_ROWS):
                 rows = weightless[top : top + CACHED_ROWS]
@@ -126,7 +145,7 @@ class Record(PickledByFields):
     @property
     def _first_weight_is_known(self) -> Bools:
         """Outside the post-clusters drawn, a file of version 1 did not keep given weights."""
-        return (self.first.weights != 0) | (self.post_clusters is None)
+        return (self.first.weights != 0) | (not self.has_post_clusters)
 
     @cached_property
     def weights_fit_stages(self) -> bool:

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats, Ints, divide, first_members
 from pydesign._errors import SurveyError, first_few, format_label
+from pydesign.design._post_cluster import PostCluster
 from pydesign.design._stage import Stage
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._catalogue import UNNAMED, rule_for, scheme_of, suitable_estimator
@@ -44,7 +45,7 @@ def explain(labels: pd.DataFrame, refusal: Refusal) -> SurveyError:
     return SurveyError(f"{refusal.problem}{where}. {refusal.remedy}")
 
 
-# ----- the events that go down a level: stages of sampling, and expanding rows to those under them
+# ----- what was drawn at one stage
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +130,18 @@ def stage_weights(stages: Sequence[SampledStage], unit: Ints | None, plain: bool
     return product if unit is None else product[unit]
 
 
+class DrawnStage(NamedTuple):
+    """One stage or phase of a history: how the user described it, and what was drawn."""
+
+    described: Stage | PostCluster
+    stage: SampledStage
+    # Gives each row's unit, for the rows in hand after its event. −1: not drawn. None: the row.
+    unit_of_row: Callable[[], Ints | None]
+
+
+# ----- the events
+
+
 @dataclass(frozen=True, eq=False)
 class Parents(PickledByFields):
     """The units that new rows lie under, and the earlier rows that made up those units."""
@@ -185,6 +198,18 @@ class Stages(Event):
     weights: Floats
     parents: Parents | None = None  # None at the start of the history
 
+    kind = "stages"
+
+    def drawn_stages(self) -> list[DrawnStage]:
+        return [
+            DrawnStage(self.described[depth], stage, partial(self.unit_of_row, depth))
+            for depth, stage in enumerate(self.stages)
+        ]
+
+    @property
+    def stage_count(self) -> int:
+        return len(self.stages)
+
     def unit_of_row(self, depth: int) -> Ints | None:
         return unit_of_row([stage.for_engine for stage in self.stages], self.unit, depth)
 
@@ -227,7 +252,7 @@ class Stages(Event):
 
 
 def nested_form(now: SampleState) -> NestedForm:
-    """The form of the stages, or of the phase's own draw, that led to this moment."""
+    """The form of the stages, or of the phase's own draw, that led to this state."""
     form = now.forms[0]
     assert isinstance(form, NestedForm)
     return form
@@ -241,6 +266,9 @@ class Expansion(Event):
     parent: Ints  # by row: the earlier row that it lies under
     before: Floats
     weights: Floats
+
+    kind = "expansion"
+    only_multiplies = True
 
     @property
     def earlier_row(self) -> Ints:

@@ -68,7 +68,7 @@ class Clusters:
     def of_rows(self, rows: Ints) -> list[Ints]:
         """A number for each row's cluster, or CERTAIN: in the stages, and in each later phase."""
         draws = self.now.all_draws
-        if self.replicates is not None and self.replicates.recipe is None:
+        if self.replicates is not None and self.replicates.is_supplied:
             staged = self._moving_together(self.replicates, rows)
         else:
             staged = _random_units([drawn for drawn in draws if drawn.kind == "stage"], rows)

@@ -47,6 +47,34 @@ class Event(PickledByFields, ABC):
     """One thing that happened to a sample. Subclasses are frozen dataclasses."""
 
     weights: Floats  # by row in hand afterwards
+    kind: str  # "stages", "phase", "post-clusters", "expansion", or a step's, such as "raking"
+    is_weighting = False  # a weighting step that the user took
+    only_multiplies = False  # the earlier weights, by factors that do not depend on them
+
+    # ----- what it was
+
+    def describe(self) -> str:
+        """A phrase that can follow "after", such as "the phase" or "raking on age, sex"."""
+        return f"the {self.kind}"
+
+    def drawn_stages(self) -> Sequence[Any]:
+        """A `DrawnStage` for each stage or phase that the event drew."""
+        return ()
+
+    @property
+    def stage_count(self) -> int:
+        """How many nested stages it adds. A phase is not one."""
+        return 0
+
+    @property
+    def weighting_factor(self) -> Floats | None:
+        """By row: what a weighting step, or a phase's calibration, multiplied the weight by."""
+        return None
+
+    @property
+    def continues_previous(self) -> bool:
+        """Whether this and the step before were one call, and show as one factor."""
+        return False
 
     @property
     def earlier_row(self) -> Ints | None:
@@ -61,6 +89,8 @@ class Event(PickledByFields, ABC):
     def is_random(self) -> bool:
         """Whether the event adds variance of its own even to a census, as response does."""
         return False
+
+    # ----- its part in the variance
 
     @abstractmethod
     def linearise(self, z: Influence) -> Linearised: ...
@@ -84,6 +114,7 @@ class Event(PickledByFields, ABC):
         return self.carried(now.earlier.stratum)
 
     def carried(self, by_earlier_row: Any) -> Any:
+        """An array by row before the event, as one by row after it."""
         place = self.earlier_row
         return by_earlier_row if place is None else by_earlier_row[place]
 

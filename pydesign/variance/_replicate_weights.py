@@ -58,9 +58,12 @@ class ReplicateWeights:
     center: str = "estimate"
     recipe: ReplicateRecipe | None = None  # None: they were supplied
     most_df: float = np.inf
-    shrunk_by: float = (
-        1.0  # how far they were drawn toward the sample's weights, to keep their sign
-    )
+    shrunk_by: float = 1.0  # how far they were drawn toward the weights, to keep their sign
+
+    @property
+    def is_supplied(self) -> bool:
+        """Whether they came with the data, and were not made by `replicate`."""
+        return self.recipe is None
 
     @property
     def count(self) -> int:

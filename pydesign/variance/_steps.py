@@ -16,17 +16,26 @@ from pydesign.variance._regression import Regression, Regressors
 class Step(Event):
     """A change to the weights of the rows in hand."""
 
-    words: str  # such as "raking on age, sex"; the first word names the kind of step
+    words: str  # such as "raking on age, sex"
     before: Floats
     weights: Floats
 
-    @property
-    def keeps_variance_unbiased(self) -> bool:
-        return False
+    is_weighting = True
+
+    def __getattr__(self, name: str) -> str:
+        if name == "kind":
+            return self.words.split()[0]
+        raise AttributeError(name)
+
+    def describe(self) -> str:
+        return self.words
 
     @property
-    def continues_previous(self) -> bool:
-        """Whether this and the step before were one call, and show as one factor."""
+    def weighting_factor(self) -> Floats | None:
+        return divide(self.weights, self.before, 1.0) if self.is_weighting else None
+
+    @property
+    def keeps_variance_unbiased(self) -> bool:
         return False
 
     @property

@@ -36,7 +36,7 @@ def _is_cube_without_its_frame(stage: Entry) -> bool:
 def _with_new_keys(entry: Entry) -> Entry:
     added = _ADDED.get(entry.kind, {})
     if entry.kind == "calibration":
-        added = added | {"margins": _margins(entry["words"])}
+        added = added | {"margins": _margins(entry["words"]), "kind": entry["words"].split()[0]}
     if entry.kind == "sampled_stage" and _is_cube_without_its_frame(entry):
         added = {"variance": entry["variance"] or "deville_tille"}  # the default of version 2
     return Entry(entry.kind, entry.values | added)
