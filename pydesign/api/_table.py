@@ -19,8 +19,7 @@ from pydesign.output.formats._saving import save_table
 from pydesign.output.formats._text import as_text
 from pydesign.output.tables._beside import side_by_side
 from pydesign.output.tables._layout import Layout
-
-_MOST_PRINTED = 60
+from pydesign.output.text._printed import Printed
 
 Name = TypeVar("Name", bound=Hashable)
 
@@ -37,7 +36,7 @@ def checked_title(title: str | None, default: str) -> str:
     return default if title is None else title
 
 
-class Table:
+class Table(Printed):
     """Figures with their labels, heads and notes, ready to print or to save in any format.
 
     It comes from `Estimate.table`, `Model.table`, `svy.describe`, `svy.sampling_errors` or
@@ -61,17 +60,11 @@ class Table:
             )
         self._layout, self._samples = layout, tuple(methods)
 
-    def _published(self) -> Layout:
+    def _printed(self) -> Layout:
         return self._layout
 
     def _methods(self) -> list[Methods]:
         return list(self._samples)
-
-    def __repr__(self) -> str:
-        return as_text(self._layout, _MOST_PRINTED)
-
-    def _repr_html_(self) -> str:
-        return as_html(self._layout, _MOST_PRINTED)
 
     @property
     def title(self) -> str:

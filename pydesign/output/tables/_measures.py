@@ -10,7 +10,7 @@ import numpy as np
 from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, check_choice, check_integer
 from pydesign.output.tables._layout import NOT_AVAILABLE, Column, Field
-from pydesign.output.text._numbers import fixed
+from pydesign.output.text._numbers import fixed, pvalue_text
 
 _MOST_DIGITS = 9
 _ABBREVIATIONS = {
@@ -97,9 +97,8 @@ def error_field(name: str, head: str, errors: Floats, decimals: Ints | int) -> F
 
 
 def pvalue_field(values: Floats) -> Field:
-    field = number_field("pvalue", "p-value", values, 3)
-    field = with_text(field, field.values < 0.001, "<0.001")
-    return with_text(field, field.values > 0.999, ">0.999")
+    field = Field("pvalue", "p-value", values, pvalue_text(values, 3, capped=True))
+    return with_text(field, np.isnan(values), NOT_AVAILABLE)
 
 
 def with_text(field: Field, where: Bools, text: str) -> Field:

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import math
+from statistics import median
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from pydesign._arrays import Floats
 
 
 def decimals_for(estimate: Any, se: Any) -> Any:
@@ -19,8 +23,9 @@ def decimals_for(estimate: Any, se: Any) -> Any:
 
 
 def fixed(value: float, decimals: int) -> str:
-    if not np.isfinite(value):
-        return "NaN" if np.isnan(value) else f"{value}"
+    """The number with so many decimals, or with an exponent if it is very large or small."""
+    if not math.isfinite(value):
+        return "NaN" if math.isnan(value) else f"{value}"
     return f"{value:.3e}" if decimals > 9 or abs(value) >= 1e15 else f"{value:z,.{decimals}f}"
 
 
@@ -29,20 +34,31 @@ def rounded(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
 
 
+def pvalue_text(values: Floats, digits: int = 4, *, capped: bool = False) -> list[str]:
+    """P-values as text. With 3 digits they run from "<0.001", and if `capped`, to ">0.999"."""
+    least = 10.0**-digits
+    most = 1 - least if capped else math.inf
+    below, above = f"<{fixed(least, digits)}", f">{fixed(most, digits)}"
+    return [below if p < least else above if p > most else fixed(p, digits) for p in values]
+
+
+def number_text(values: Floats) -> list[str]:
+    """Numbers as text, with the decimals that give a typical one four digits. Counts have none."""
+    sizes = [abs(value) for value in values.tolist() if value and math.isfinite(value)]
+    if all(size % 1 == 0 for size in sizes):
+        return [fixed(value, 0) for value in values]
+    decimals = min(max(3 - math.floor(math.log10(median(sizes))), 0), 20)
+    return [
+        f"{value:.2g}" if 0 < abs(value) < 5 * 10.0**-decimals else fixed(value, decimals)
+        for value in values
+    ]
+
+
 def column_text(values: pd.Series) -> list[str]:
-    """A column of any kind, with the same decimals throughout where that suits."""
+    """A column of any dtype as text. One that is named "pvalue" holds p-values."""
     if values.dtype.kind in "iu":
         return ["NaN" if pd.isna(v) else f"{v:,}" for v in values]
     if values.dtype.kind != "f":
         return [str(value) for value in values]
     numbers = values.to_numpy(dtype=float, na_value=np.nan)
-    if values.name == "pvalue":
-        return ["<0.0001" if p < 1e-4 else fixed(p, 4) for p in numbers]
-    size = np.abs(numbers[np.isfinite(numbers) & (numbers != 0)])
-    if (size == np.round(size)).all():
-        return [fixed(value, 0) for value in numbers]
-    decimals = int(np.clip(3 - np.floor(np.log10(np.median(size))), 0, 20))
-    return [
-        f"{value:.2g}" if 0 < abs(value) < 5 * 10.0**-decimals else fixed(value, decimals)
-        for value in numbers
-    ]
+    return pvalue_text(numbers) if values.name == "pvalue" else number_text(numbers)
