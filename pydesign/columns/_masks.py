@@ -185,11 +185,26 @@ def read_where(
     return _as_mask(columns, where(columns.data) if callable(where) else where, argument)
 
 
-def read_flags(columns: Columns, flags: Any, rows: Ints | None, argument: str) -> Bools:
-    """Who responded or was selected. R has a formula here, so no leading ~ is taken for `not`."""
+def read_flags(
+    columns: Columns, flags: Any, rows: Ints | None, argument: str, excused: Bools | None = None
+) -> Bools:
+    """Who responded or was selected. Each of `rows` needs an answer, unless it is `excused`.
+
+    R has a formula here, so no leading ~ is taken for `not`.
+    """
     if isinstance(flags, str):
         Query(columns, flags, formula_names()).refuse_leading_tilde()
-    return read_where(columns, flags, rows, argument).inside
+    inside, missing = read_where(columns, flags, rows, argument)
+    if missing is not None:
+        needed = np.arange(len(columns)) if rows is None else rows
+        needed = needed if excused is None else needed[~excused]
+        if len(undecided := needed[missing[needed]]):
+            raise SurveyError(
+                f"{argument}= depends on a missing value in {columns.rows(undecided)}, and must "
+                "be True or False there. Fill the missing values, or say what they mean, as in "
+                '"status.notna() and status == 1".'
+            )
+    return inside
 
 
 def _as_mask(columns: Columns, answers: Any, argument: str) -> Mask:
