@@ -31,10 +31,6 @@ class Described:
 
         return tuple((name, frozen(value)) for name, value in self._given().items())
 
-    def _set(self, **values: Any) -> None:
-        for name, value in values.items():
-            object.__setattr__(self, name, value)
-
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and self._state() == other._state()
 

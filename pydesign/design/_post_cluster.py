@@ -11,7 +11,7 @@ from pydesign.design._described import Described
 from pydesign.formula._references import column_of, key_of
 from pydesign.schemes._catalogue import scheme_of
 from pydesign.schemes._options import ByStratum as ByStratum
-from pydesign.schemes._options import SchemeOptions
+from pydesign.schemes._options import SchemeOptions, set_fields
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,9 +59,9 @@ class PostCluster(Described):
 
     def __post_init__(self) -> None:
         check_choice("variance", self.variance, ("nonnegative", "unbiased"))
-        self._set(ids=key_of("ids", self.ids), hits=column_of("hits", self.hits))
-        self._set(
-            n=check_integer("n", self.n), scheme="srs" if self.scheme is None else self.scheme
+        set_fields(self, ids=key_of("ids", self.ids), hits=column_of("hits", self.hits))
+        set_fields(
+            self, n=check_integer("n", self.n), scheme="srs" if self.scheme is None else self.scheme
         )
         scheme = scheme_of(self.scheme)
         if self.ids is None:
@@ -71,7 +71,7 @@ class PostCluster(Described):
         if self.estimator is not None:
             check_choice("estimator", self.estimator, (scheme.estimators[0], "ratio"))
         if self.population is not None:
-            self._set(population=check_integer("population", self.population))
+            set_fields(self, population=check_integer("population", self.population))
             if scheme.equal and self.n > self.population:
                 raise SurveyError(
                     f"n = {self.n} groups cannot be drawn from population = {self.population}. "

@@ -13,6 +13,7 @@ from pydesign._errors import SurveyError, check_choice, check_flag, format_label
 from pydesign._types import Labels
 from pydesign.design._described import Described
 from pydesign.formula._references import CompositeKey, is_list, one_label
+from pydesign.schemes._options import set_fields
 
 METHODS = {
     "brr": "balanced repeated replication",
@@ -108,7 +109,7 @@ class Replicates(Described):
         check_choice("method", self.method, METHODS)
         check_choice("center", self.center, ("estimate", "mean"))
         check_flag("check", self.check)
-        self._set(columns=_checked_columns(self.columns))
+        set_fields(self, columns=_checked_columns(self.columns))
         check_fay(self.method, self.fay)
         if self.scale is None and self.method == "generalized":
             raise SurveyError(
@@ -116,7 +117,7 @@ class Replicates(Described):
                 "replicates, such as attrs['scale'] of svy.replicate_weights()."
             )
         if self.scale is not None:
-            self._set(scale=_checked_scale(self.scale))
+            set_fields(self, scale=_checked_scale(self.scale))
 
     def _given(self) -> dict[str, Any]:
         return super()._given() | ({} if self.check else {"check": False})

@@ -22,7 +22,7 @@ from pydesign.schemes._catalogue import (
     scheme_of,
     suitable_estimator,
 )
-from pydesign.schemes._options import SchemeOptions, amounts_of, share_of
+from pydesign.schemes._options import SchemeOptions, amounts_of, set_fields, share_of
 
 ALL = "all"
 
@@ -137,14 +137,15 @@ class Stage(Described):
 
     def __post_init__(self) -> None:
         for name in ("ids", "strata", "groups"):
-            self._set(**{name: key_of(name, getattr(self, name))})
+            set_fields(self, **{name: key_of(name, getattr(self, name))})
         for name in ("size", "probs", "draw", "hits"):
-            self._set(**{name: column_of(name, getattr(self, name))})
+            set_fields(self, **{name: column_of(name, getattr(self, name))})
         if self.variance is not None:
             check_choice("variance", self.variance, VARIANCES)
         scheme = self._scheme(counted=True)
         called = "fpc" if self._is_fpc else "population"
-        self._set(
+        set_fields(
+            self,
             n=_n_of(self.n, scheme),
             fraction=amounts_of("fraction", self.fraction, share_of, column_of),
             population=amounts_of(called, self.population, _positive_or_infinite, column_of),

@@ -18,7 +18,7 @@ from pydesign.design._replicates import METHODS, Replicates
 from pydesign.design._stage import Stage
 from pydesign.design._words import listed, post_cluster_words, stage_words
 from pydesign.formula._references import Expression, is_formula, is_list, key_of, terms
-from pydesign.schemes._options import SchemeOptions
+from pydesign.schemes._options import SchemeOptions, set_fields
 
 LONELY = ("raise", "remove", "adjust", "average", "collapse", "certainty")
 
@@ -159,10 +159,10 @@ class SurveyDesign(Described):
             raise SurveyError("replicates takes pds.Replicates(columns, method=...).")
         if replicates is not None and isinstance(stages[-1], PostCluster):
             raise SurveyError("Replicate weights cannot go with a PostCluster. Leave one out.")
-        self._set(stages=stages, weights=key_of("weights", weights), replicates=replicates)
+        set_fields(self, stages=stages, weights=key_of("weights", weights), replicates=replicates)
         lonely = check_choice("lonely", lonely, LONELY)
-        self._set(lonely="remove" if lonely == "certainty" else lonely, df=_checked_df(df))
-        self._set(inference=check_choice("inference", inference, ("adjusted", "textbook")))
+        set_fields(self, lonely="remove" if lonely == "certainty" else lonely, df=_checked_df(df))
+        set_fields(self, inference=check_choice("inference", inference, ("adjusted", "textbook")))
 
     @property
     def _nested(self) -> list[Stage]:

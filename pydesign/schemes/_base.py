@@ -1,12 +1,8 @@
-"""What every scheme offers: its traits, and the work that schemes share.
-
-What kind of scheme this is, and what follows from that for n and for a declared sample.
+"""`Scheme`: what every selection scheme offers, and the work that schemes share.
 
 The selection layer reads columns, and asks the scheme what they mean: how many draws a stratum
-allows, what n a fraction gives, whether a sample could have been drawn. The answers here follow
-from a few flags, and a scheme overrides those that it must.
-
-What every scheme offers, and the work that they share.
+allows, what n a fraction gives, whether a sample could have been drawn. The answers follow from a
+few flags, and a scheme overrides those that it must.
 
 The public methods take any frame. They set aside the units whose fate is certain, and hand the
 rest to the underscored methods that a scheme defines, in which 1 <= n < N and every unit has
@@ -27,13 +23,8 @@ from numpy.random import Generator
 from pydesign._arrays import Array, Bools, Floats, Ints, starts, sums
 from pydesign._errors import format_labels, warn
 from pydesign.schemes._forms import Form, PairFunction, StageEstimator
-from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
-from pydesign.schemes._options import Request
-from pydesign.schemes._pairs import (
-    independent,
-    pair_sum,
-    sides,
-)
+from pydesign.schemes._frame import AboutColumn, Draw, FrameArrays, Picks, Refusal, Request
+from pydesign.schemes._pairs import independent, pair_sum, sides
 from pydesign.schemes._split import Split, certain_units, proportional_from_sample
 from pydesign.schemes._variances import (
     FORM_NAMES,
@@ -43,8 +34,6 @@ from pydesign.schemes._variances import (
     replacement_form,
     successive_differences,
 )
-
-# ----- what kind of scheme this is, and what follows from that for n and for a declared sample
 
 
 class WeightsAlone(NamedTuple):
@@ -56,16 +45,34 @@ class WeightsAlone(NamedTuple):
 
 
 def whole_numbers(stratum: Ints, numbers: Floats) -> Ints:
-    """The numbers in a `draw` column, where they count from 1."""
+    """The numbers of a `draw` column as integers. They must be whole, and at least 1."""
     wrong = (numbers != np.floor(numbers)) | (numbers < 1) | (numbers > 2**53)
     if wrong.any():
-        raise Refusal("`draw` must hold whole numbers of 1 or more", "Mend them.", stratum[wrong])
+        raise Refusal(
+            AboutColumn("", "draw", " must hold whole numbers of 1 or more"),
+            "Mend them.",
+            stratum[wrong],
+        )
     return numbers.astype(int)
 
 
+def if_random(probabilities: Floats) -> Floats:
+    """The probabilities, with 0 for the units that are certain."""
+    return probabilities * (probabilities < 1 - 1e-12)
+
+
+class Truth(NamedTuple):
+    """An estimator's true mean and variance in each stratum."""
+
+    mean: Floats
+    variance: Floats
+    square_weight: Floats | None = None  # E w², by unit: what lower stages' variances count for
+    method: str = "exact"
+
+
 @dataclass(frozen=True)
-class Traits:
-    """By default: fixed size, without replacement, π_i ∝ size."""
+class Scheme:
+    """A way to draw and to estimate. By default: fixed size, without replacement, π_i ∝ size."""
 
     name: ClassVar[str]
     words: ClassVar[str]
@@ -86,6 +93,61 @@ class Traits:
     revises_sizes: ClassVar[bool] = False  # it draws on other sizes than those it aims at
     draw_cost: ClassVar[int] = 1  # roughly, its time for a unit of the frame over most schemes'
     usage: ClassVar[str | None] = None  # how to write a scheme that its name does not describe
+
+    # ----- what a scheme defines
+
+    def _certain(self, frame: FrameArrays) -> Bools:
+        if self.proportional:
+            return certain_units(frame)
+        whole = (frame.n >= self.drawable(frame)) & (not self.replaces)
+        return frame.spread(whole)
+
+    def _check(self, rest: FrameArrays) -> None:
+        """Refuse sizes, or an n, that the scheme cannot take."""
+
+    def _draw(self, rest: FrameArrays, rng: Generator) -> Picks:
+        raise NotImplementedError
+
+    def _inclusion(self, rest: FrameArrays) -> Floats:
+        return rest.memo("n p", lambda: rest.size * rest.spread(rest.n / rest.total))
+
+    def _joint(self, rest: FrameArrays) -> PairFunction:
+        raise NotImplementedError
+
+    def _cross(self, rest: FrameArrays, z: Floats) -> Floats | None:
+        """Σ_{i≠j} π_ij z_i z_j in each stratum; None if that is unknown, or too much work."""
+        joint = self._joint(rest)
+        return pair_sum(rest, lambda i, j: joint(i, j) * np.multiply(*sides(z, i, j)))
+
+    def _truth(
+        self, rest: FrameArrays, y: Floats, estimator: str, method: str | None
+    ) -> Truth | None:
+        """The true moments by `method` ("exact", "series", or None for either), if known."""
+        if estimator != "ht" or method == "series":
+            return None
+        pi, total = self._inclusion(rest), rest.sums(y)
+        z = y / pi - rest.spread(total / rest.n)
+        cross = self._cross(rest, z)
+        if cross is None:
+            return None
+        return Truth(total, np.maximum(rest.sums(pi * z * z) + cross * (rest.n > 1), 0), 1 / pi)
+
+    def series_constant(self, n: int) -> float | None:
+        """The constant by which this scheme's series for π_ij differs from others', if known."""
+        return None
+
+    def revised_sizes(self, rest: FrameArrays) -> Floats:
+        """The shares that a scheme which `revises_sizes` draws on, in place of the sizes' own."""
+        raise NotImplementedError
+
+    def keep_columns(
+        self, draw: Draw, sampled: Mapping[str, Array], frame: FrameArrays | None
+    ) -> Draw:
+        """Add to a draw what its variance will need of the columns that the scheme asked for.
+
+        `sampled` has their values for the sampled units. The frame, if known, has them all.
+        """
+        return draw
 
     # ----- what the stage may say
 
@@ -146,6 +208,7 @@ class Traits:
     # ----- how many units to draw
 
     def drawable(self, frame: FrameArrays) -> Ints:
+        """The number of units in each stratum that have a chance of being drawn."""
         if self.draws_zero_size or frame.size.all():
             return frame.count
         return frame.sums(frame.size > 0)
@@ -172,220 +235,11 @@ class Traits:
                 "Use a scheme without replacement, such as 'sampford' or 'srs'.",
             )
 
-    # ----- a sample that was drawn elsewhere
-
-    def lists_units_once(self, hits: Ints | None) -> bool:
-        """Whether the sample's units all differ. Without `hits`, each may be just one draw."""
-        return not self.lists_repeats and (hits is not None or not self.replaces)
-
-    def count_draws(self, stratum: Ints, hits: Ints | None, strata: int) -> Ints:
-        return np.bincount(stratum, hits if self.replaces else None, strata).astype(int)
-
-    def read_order(self, stratum: Ints, numbers: Floats) -> Ints:
-        """The order of the draw, from the numbers in the stage's `draw` column."""
-        count = np.bincount(stratum)
-        order = np.clip(numbers, 1, count[stratum]).astype(int)
-        slot = starts(count)[stratum] + order
-        wrong = (order != numbers) | (np.bincount(slot)[slot] > 1)
-        if wrong.any():
-            problem = "`draw` must number each stratum's units 1, 2, … n"
-            raise Refusal(problem, "Mend the column.", stratum[wrong])
-        return order
-
-    def sample_size(self, found: Ints, due: Array | None) -> Array:
-        """The n of a sample with `found` draws in each stratum, where the design has `due`."""
-        if not self.fixed_size:
-            return found if due is None else due
-        if due is not None and (wrong := np.flatnonzero(found != due)).size:
-            raise Refusal(
-                f"The design has n = {due[wrong[0]]:,.0f}, and the sample {found[wrong[0]]:,}",
-                "Pass every sampled row, nonrespondents too, and filter after declaring; or mend "
-                "n (and hits, with replacement).",
-                wrong,
-            )
-        return found
-
-    def expected_size(self, found: Ints, due: Array | None) -> Array:
-        """The n that a sampling fraction refers to."""
-        return found if due is None or self.fixed_size else due
-
-    def knows_n(self, planned: bool) -> bool:
-        """A sample of fixed size shows its n. Any other needs a design that has `planned` it."""
-        return planned or self.fixed_size
-
-    def n_at_later_stage(self, draw: Draw, n: Array, found: Ints) -> Array:
-        """The n that is due below the first stage, where a smaller stratum is taken whole."""
-        if draw.population is not None:
-            return np.minimum(n, self.most_draws(draw.population))
-        if not self.fixed_size:
-            return n
-        may_be_whole = np.True_ if draw.total_size is None else draw.undrawn_share == 0
-        return np.where(may_be_whole, np.minimum(n, self.most_draws(found)), n)
-
-    def without_infinity(self, draw: Draw) -> tuple[Draw, bool]:
-        """An infinite population gives no probabilities. All that is left of it is n/N = 0.
-
-        Also returns whether the draw can still be estimated from under this scheme.
-        """
-        if draw.population is None or np.isfinite(draw.population).all():
-            return draw, True
-        fraction, draw = draw.n / draw.population, replace(draw, population=None)
-        if self.equal:
-            return replace(draw, fraction=fraction if draw.joint is None else None), False
-        if draw.probs is None and draw.total_size is None and not self.replaces:
-            return replace(draw, fraction=fraction), True
-        return draw, True
-
-    def frame_as_drawn(self, frame: FrameArrays, found: Ints, planned: bool) -> FrameArrays:
-        """The frame with the sample's n. If `planned`, the frame has the design's n already."""
-        missed = np.flatnonzero((found == 0) & (self.drawable(frame) > 0))
-        if len(missed) and self.fixed_size:
-            raise Refusal(
-                "Some strata of the frame have no sampled unit, so estimates would miss them",
-                "Pass the whole sample, or cut the frame down to the strata that were sampled.",
-                missed,
-            )
-        if planned:
-            self.sample_size(found, frame.n)
-            return frame
-        if not self.fixed_size:
-            problem = f"Scheme {self.name!r} needs n, the expected number of units"
-            raise Refusal(problem, "Give the stage n or fraction.")
-        return replace(frame, n=found)
-
-    def check_sampled_sizes(self, size: Floats) -> None:
-        if not self.draws_zero_size and not size.all():
-            problem = "Some sampled units have a `size` of 0, and cannot be drawn"
-            raise Refusal(problem, "Check the sizes.", units=np.flatnonzero(size == 0))
-
-    def check_total_size(
-        self, stratum: Ints, size: Floats, hits: Ints | None, total: Floats
-    ) -> None:
-        """Refuse totals of size that are below what the sample alone holds."""
-        least = sums(stratum, size, len(total)) * self.lists_units_once(hits)
-        np.maximum.at(least, stratum, size)
-        if (short := np.flatnonzero(total < least * (1 - 1e-9))).size:
-            raise Refusal(
-                f"total_size is {total[short[0]]:,.10g}, and the sampled units alone have a size "
-                f"of {least[short[0]]:,.10g}",
-                "Give each stratum's total over the whole population, in the units of size.",
-                short,
-            )
-
-    def probabilities_from_sizes(self, draw: Draw) -> Floats | None:
-        """The probabilities, if the sampled units' sizes and the strata's totals give them."""
-        return proportional_from_sample(draw) if self.proportional else None
-
-    def probabilities_from_fraction(self, fraction: Floats) -> Floats | None:
-        """Likewise from the stage's fraction, which is not π if it was rounded to a whole n."""
-        return None if self.fixed_size else fraction
-
-    def has_weights(self, draw: Draw, sized: bool, planned: bool) -> bool:
-        """Whether a draw without a frame gives weights. `planned` says that the design has n."""
-        if draw.probs is not None:
-            return True
-        equal_chances = not self.needs_size and (self.equal or not sized)
-        return equal_chances and draw.population is not None and self.knows_n(planned)
-
-    def with_weights_alone(self, draw: Draw, variance: str | None) -> WeightsAlone | None:
-        """None if weights are not enough for a variance."""
-        if not self.fixed_size:
-            return None
-        draw = replace(draw, population=None)
-        if self.replaces and draw.hits is not None:
-            return WeightsAlone(replace(draw, probs=np.ones(len(draw.hits))), True, "wr")
-        return WeightsAlone(draw, False, variance)
-
-    def unknown_probabilities(self) -> Refusal:
-        others = "probs"
-        if not self.needs_size:
-            others += " or population"
-        if self.proportional:
-            others += ", or size and total_size"
-        return Refusal(
-            f"The probabilities of scheme {self.name!r} are not known",
-            f"Pass frame= to declare, or give the stage {others}.",
-        )
-
-
-# ----- what every scheme offers, and the work that they share
-
-
-def if_random(probabilities: Floats) -> Floats:
-    return probabilities * (probabilities < 1 - 1e-12)
-
-
-class Truth(NamedTuple):
-    """An estimator's true mean and variance in each stratum."""
-
-    mean: Floats
-    variance: Floats
-    square_weight: Floats | None = None  # E w², by unit: what lower stages' variances count for
-    method: str = "exact"
-
-
-@dataclass(frozen=True)
-class Scheme(Traits):
-    """A way to draw, and to estimate from what was drawn."""
-
-    # ----- what a scheme defines
-
-    def _certain(self, frame: FrameArrays) -> Bools:
-        if self.proportional:
-            return certain_units(frame)
-        whole = (frame.n >= self.drawable(frame)) & (not self.replaces)
-        return frame.spread(whole)
-
-    def _check(self, rest: FrameArrays) -> None:
-        """Refuse sizes, or an n, that the scheme cannot take."""
-
-    def _draw(self, rest: FrameArrays, rng: Generator) -> Picks:
-        raise NotImplementedError
-
-    def _inclusion(self, rest: FrameArrays) -> Floats:
-        return rest.memo("n p", lambda: rest.size * rest.spread(rest.n / rest.total))
-
-    def _joint(self, rest: FrameArrays) -> PairFunction:
-        raise NotImplementedError
-
-    def _cross(self, rest: FrameArrays, z: Floats) -> Floats | None:
-        """Σ_{i≠j} π_ij z_i z_j in each stratum; None if that is unknown, or too much work."""
-        joint = self._joint(rest)
-        return pair_sum(rest, lambda i, j: joint(i, j) * np.multiply(*sides(z, i, j)))
-
-    def _truth(
-        self, rest: FrameArrays, y: Floats, estimator: str, method: str | None
-    ) -> Truth | None:
-        """The true moments by `method` ("exact", "series", or None for either), if known."""
-        if estimator != "ht" or method == "series":
-            return None
-        pi, total = self._inclusion(rest), rest.sums(y)
-        z = y / pi - rest.spread(total / rest.n)
-        cross = self._cross(rest, z)
-        if cross is None:
-            return None
-        return Truth(total, np.maximum(rest.sums(pi * z * z) + cross * (rest.n > 1), 0), 1 / pi)
-
-    def series_constant(self, n: int) -> float | None:
-        """The constant by which this scheme's series for π_ij differs from others', if known."""
-        return None
-
-    def revised_sizes(self, rest: FrameArrays) -> Floats:
-        """The shares that a scheme which `revises_sizes` draws on, in place of the sizes' own."""
-        raise NotImplementedError
-
-    def keep_columns(
-        self, draw: Draw, sampled: Mapping[str, Array], frame: FrameArrays | None
-    ) -> Draw:
-        """Add to a draw what its variance will need of the columns that the scheme asked for.
-
-        `sampled` has their values for the sampled units. The frame, if known, has them all.
-        """
-        return draw
-
     # ----- drawing
 
     def split(self, frame: FrameArrays) -> Split:
+        """The frame, cut into its certainty units and the rest that is drawn at random."""
+
         def make() -> Split:
             possible = np.True_ if self.draws_zero_size else frame.size > 0
             certain = self._certain(frame) & possible
@@ -456,6 +310,7 @@ class Scheme(Traits):
     def truth(
         self, frame: FrameArrays, y: Floats, estimator: str, method: str | None
     ) -> Truth | None:
+        """The estimator's true mean and variance on this frame, by stratum; None if unknown."""
         split = self.split(frame)
         if split.index is None:
             return self._truth(frame, y, estimator, method)
@@ -470,6 +325,143 @@ class Scheme(Traits):
         variance[split.strata] = rest.variance
         square = None if rest.square_weight is None else split.fill(rest.square_weight)
         return Truth(mean, variance, square, rest.method)
+
+    # ----- a sample that was drawn elsewhere
+
+    def lists_units_once(self, hits: Ints | None) -> bool:
+        """Whether the sample's units all differ. Without `hits`, each may be just one draw."""
+        return not self.lists_repeats and (hits is not None or not self.replaces)
+
+    def count_draws(self, stratum: Ints, hits: Ints | None, strata: int) -> Ints:
+        return np.bincount(stratum, hits if self.replaces else None, strata).astype(int)
+
+    def read_order(self, stratum: Ints, numbers: Floats) -> Ints:
+        """The order of the draw, from the numbers in the stage's `draw` column."""
+        count = np.bincount(stratum)
+        order = np.clip(numbers, 1, count[stratum]).astype(int)
+        slot = starts(count)[stratum] + order
+        wrong = (order != numbers) | (np.bincount(slot)[slot] > 1)
+        if wrong.any():
+            problem = AboutColumn("", "draw", " must number each stratum's units 1, 2, … n")
+            raise Refusal(problem, "Mend the column.", stratum[wrong])
+        return order
+
+    def sample_size(self, found: Ints, due: Array | None) -> Array:
+        """The n of a sample with `found` draws in each stratum, where the design has `due`."""
+        if not self.fixed_size:
+            return found if due is None else due
+        if due is not None and (wrong := np.flatnonzero(found != due)).size:
+            raise Refusal(
+                f"The design has n = {due[wrong[0]]:,.0f}, and the sample {found[wrong[0]]:,}",
+                "Pass every sampled row, nonrespondents too, and filter after declaring; or mend "
+                "n (and hits, with replacement).",
+                wrong,
+            )
+        return found
+
+    def expected_size(self, found: Ints, due: Array | None) -> Array:
+        """The n that a sampling fraction refers to."""
+        return found if due is None or self.fixed_size else due
+
+    def knows_n(self, planned: bool) -> bool:
+        """A sample of fixed size shows its n. Any other needs a design that has `planned` it."""
+        return planned or self.fixed_size
+
+    def n_at_later_stage(self, draw: Draw, n: Array, found: Ints) -> Array:
+        """The n that is due below the first stage, where a smaller stratum is taken whole."""
+        if draw.population is not None:
+            return np.minimum(n, self.most_draws(draw.population))
+        if not self.fixed_size:
+            return n
+        may_be_whole = np.True_ if draw.total_size is None else draw.undrawn_share == 0
+        return np.where(may_be_whole, np.minimum(n, self.most_draws(found)), n)
+
+    def without_infinity(self, draw: Draw) -> tuple[Draw, bool]:
+        """An infinite population gives no probabilities. All that is left of it is n/N = 0.
+
+        Also returns whether the draw can still be estimated from under this scheme.
+        """
+        if draw.population is None or np.isfinite(draw.population).all():
+            return draw, True
+        fraction, draw = draw.n / draw.population, replace(draw, population=None)
+        if self.equal:
+            return replace(draw, fraction=fraction if draw.joint is None else None), False
+        if draw.probs is None and draw.total_size is None and not self.replaces:
+            return replace(draw, fraction=fraction), True
+        return draw, True
+
+    def frame_as_drawn(self, frame: FrameArrays, found: Ints, planned: bool) -> FrameArrays:
+        """The frame with the sample's n. If `planned`, the frame has the design's n already."""
+        missed = np.flatnonzero((found == 0) & (self.drawable(frame) > 0))
+        if len(missed) and self.fixed_size:
+            raise Refusal(
+                "Some strata of the frame have no sampled unit, so estimates would miss them",
+                "Pass the whole sample, or cut the frame down to the strata that were sampled.",
+                missed,
+            )
+        if planned:
+            self.sample_size(found, frame.n)
+            return frame
+        if not self.fixed_size:
+            problem = f"Scheme {self.name!r} needs n, the expected number of units"
+            raise Refusal(problem, "Give the stage n or fraction.")
+        return replace(frame, n=found)
+
+    def check_sampled_sizes(self, size: Floats) -> None:
+        if not self.draws_zero_size and not size.all():
+            problem = AboutColumn(
+                "Some sampled units have a ", "size", " of 0, and cannot be drawn"
+            )
+            raise Refusal(problem, "Check the sizes.", units=np.flatnonzero(size == 0))
+
+    def check_total_size(
+        self, stratum: Ints, size: Floats, hits: Ints | None, total: Floats
+    ) -> None:
+        """Refuse totals of size that are below what the sample alone holds."""
+        least = sums(stratum, size, len(total)) * self.lists_units_once(hits)
+        np.maximum.at(least, stratum, size)
+        if (short := np.flatnonzero(total < least * (1 - 1e-9))).size:
+            raise Refusal(
+                f"total_size is {total[short[0]]:,.10g}, and the sampled units alone have a size "
+                f"of {least[short[0]]:,.10g}",
+                "Give each stratum's total over the whole population, in the units of size.",
+                short,
+            )
+
+    def probabilities_from_sizes(self, draw: Draw) -> Floats | None:
+        """The probabilities, if the sampled units' sizes and the strata's totals give them."""
+        return proportional_from_sample(draw) if self.proportional else None
+
+    def probabilities_from_fraction(self, fraction: Floats) -> Floats | None:
+        """The probabilities, if the stage's fraction is exact and not rounded to a whole n."""
+        return None if self.fixed_size else fraction
+
+    def has_weights(self, draw: Draw, sized: bool, planned: bool) -> bool:
+        """Whether a draw without a frame gives weights. `planned` says that the design has n."""
+        if draw.probs is not None:
+            return True
+        equal_chances = not self.needs_size and (self.equal or not sized)
+        return equal_chances and draw.population is not None and self.knows_n(planned)
+
+    def with_weights_alone(self, draw: Draw, variance: str | None) -> WeightsAlone | None:
+        """How to estimate from weights without probabilities; None if they give no variance."""
+        if not self.fixed_size:
+            return None
+        draw = replace(draw, population=None)
+        if self.replaces and draw.hits is not None:
+            return WeightsAlone(replace(draw, probs=np.ones(len(draw.hits))), True, "wr")
+        return WeightsAlone(draw, False, variance)
+
+    def unknown_probabilities(self) -> Refusal:
+        others = "probs"
+        if not self.needs_size:
+            others += " or population"
+        if self.proportional:
+            others += ", or size and total_size"
+        return Refusal(
+            f"The probabilities of scheme {self.name!r} are not known",
+            f"Pass frame= to declare, or give the stage {others}.",
+        )
 
     # ----- a sample declared with its frame
 
@@ -494,7 +486,7 @@ class Scheme(Traits):
     # ----- estimating
 
     def rule(self, draw: Draw, estimator: str, variance: str | None) -> StageEstimator:
-        """Weights and variance form. This one is Horvitz and Thompson's."""
+        """The weights and the variance formula for a draw. By default, Horvitz and Thompson's."""
         pi = self._probabilities(draw)
         fraction = self._fraction(draw, pi)
         if variance is not None and variance not in self.variances:

@@ -1,12 +1,16 @@
-"""What a scheme works on: a frame to draw from, and the facts of a draw."""
+"""What a scheme works on: a frame to draw from, the facts of a draw, and the columns it asks for.
+
+Schemes see numbered strata and units, so they raise a `Refusal`, to which the caller puts names.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,18 +21,54 @@ from pydesign._progress import progress
 T = TypeVar("T")
 
 
+class AboutColumn(NamedTuple):
+    """A problem with the column that an argument of the stage names, which a scheme cannot see."""
+
+    before: str
+    argument: str  # "size", "draw" or "groups"
+    after: str
+
+    def worded(self, columns: str | None = None) -> str:
+        name = f"`{self.argument}`" if columns is None else f"{self.argument} ({columns})"
+        return self.before + name + self.after
+
+
 class Refusal(SurveyError):
     """A scheme's error about numbered strata or units, for a caller to put names to."""
 
     def __init__(
-        self, problem: str, remedy: str, strata: Ints | None = None, units: Ints | None = None
+        self,
+        problem: str | AboutColumn,
+        remedy: str,
+        strata: Ints | None = None,
+        units: Ints | None = None,
     ) -> None:
-        self.problem, self.remedy, self.strata, self.units = problem, remedy, strata, units
+        self.about = None if isinstance(problem, str) else problem
+        self.problem = problem if isinstance(problem, str) else problem.worded()
+        self.remedy, self.strata, self.units = remedy, strata, units
         where = "" if units is None else f" (positions {format_labels(units)})"
-        super().__init__(f"{problem}{where}. {remedy}")
+        super().__init__(f"{self.problem}{where}. {remedy}")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SurveyError, (str(self),)
+
+
+class NamesRefusals:
+    """For a stage that knows the labels of its strata, and so can `explain` a refusal."""
+
+    explain: Callable[[Refusal], SurveyError]
+
+    @contextmanager
+    def naming(self) -> Iterator[None]:
+        """Put names to any refusal that is raised within."""
+        try:
+            yield
+        except Refusal as refusal:
+            raise self.explain(refusal) from None
+
+    def refuse(self, strata: Bools, problem: str, remedy: str) -> None:
+        if strata.any():
+            raise self.explain(Refusal(problem, remedy, np.flatnonzero(strata)))
 
 
 def out_of_range(size: Floats) -> Ints:
@@ -87,6 +127,7 @@ class FrameArrays:
         return out
 
     def spread(self, by_stratum: Array) -> Array:
+        """Each stratum's value, repeated for each of its units."""
         return np.repeat(by_stratum, self.count, axis=0)
 
     def strata_of(self, position: Ints) -> Ints:
@@ -113,12 +154,12 @@ class FrameArrays:
             yield slice(low, high), slice(start[low], start[high])
 
     def take(self, strata: Ints) -> Subframe:
-        """These strata, which may repeat."""
+        """The part of the frame that has these strata, which may repeat."""
         index = runs(self.start[strata], self.count[strata])
         return self._part(index, strata, self.count[strata], self.n[strata])
 
     def keep(self, units: Bools, n: Ints) -> Subframe:
-        """These units, with a new n, and without the strata that this empties."""
+        """The part of the frame that has these units, with a new n and no empty strata."""
         count = self.sums(units)
         strata = np.flatnonzero(count)
         return self._part(np.flatnonzero(units), strata, count[strata], n[strata])
@@ -145,7 +186,7 @@ class FrameArrays:
             return self
         return FrameArrays(self.size, self.count, self.n)
 
-    def refuse(self, strata: Bools, problem: str, remedy: str) -> None:
+    def refuse(self, strata: Bools, problem: str | AboutColumn, remedy: str) -> None:
         if strata.any():
             numbers = np.flatnonzero(strata)
             known = self.stratum_numbers
@@ -264,6 +305,7 @@ class Draw:
         return sums(self.stratum, values, len(self.n))
 
     def framed(self, needer: str) -> tuple[FrameArrays, Ints]:
+        """The frame and the sampled units' positions in it, which `needer` cannot do without."""
         if self.frame is None or self.position is None:
             raise Refusal(
                 f"{needer} needs the size of every unit in the population",
@@ -271,6 +313,58 @@ class Draw:
             )
         return self.frame, self.position
 
-    def refuse(self, strata: Bools, problem: str, remedy: str) -> None:
+    def refuse(self, strata: Bools, problem: str | AboutColumn, remedy: str) -> None:
         if strata.any():
             raise Refusal(problem, remedy, np.flatnonzero(strata))
+
+
+# ----- the columns that a scheme can ask for, besides the size
+
+
+@dataclass(frozen=True)
+class Request:
+    """Columns that a scheme needs, which the selection layer reads and checks.
+
+    Their values arrive in `FrameArrays.by_unit` or `.by_stratum`, under the name `argument`.
+    """
+
+    argument: str  # the option that names the columns
+    columns: tuple[Hashable, ...]
+
+    # Such values take the place of the generator. Only a real draw uses them: a simulation must
+    # vary from run to run, and a declared sample has been drawn already.
+    fixes_the_draw: ClassVar[bool] = False
+
+
+@dataclass(frozen=True)
+class SortKeys(Request):
+    """Gives each unit's place in its sorted stratum, from 0."""
+
+    serpentine: bool = False
+
+
+@dataclass(frozen=True)
+class RandomNumbers(Request):
+    """Gives each unit a number from 0 to 1."""
+
+    fixes_the_draw = True
+
+
+@dataclass(frozen=True)
+class Start(Request):
+    """Gives each stratum a number above 0 and at most 1."""
+
+    amount: Any = None  # a number, a mapping by stratum, or a column
+    fixes_the_draw = True
+
+
+@dataclass(frozen=True)
+class Coordinates(Request):
+    """Gives a matrix of finite numbers, with a row for each unit."""
+
+
+@dataclass(frozen=True)
+class TotalsRequest(Request):
+    """Gives a matrix by unit, from numbers, sums over a unit's rows, or indicators of labels."""
+
+    check_shape: Callable[[int, int], None]  # refuses a matrix before it is made

@@ -1,14 +1,7 @@
-"""A scheme's options, and the columns that it can ask for.
-
-What the public option classes, such as `Systematic`, have in common.
+"""The base of the public option classes, such as `Systematic`, and the checks of their arguments.
 
 Options are frozen dataclasses of plain values, so that a design can be compared and saved. They
 only describe: `_scheme` gives the object that does the work.
-
-The columns that a scheme can ask for, besides the size.
-
-A scheme lists its requests, and the selection layer reads and checks the columns. The values
-arrive in `FrameArrays.by_unit` or `.by_stratum`, under the name of the request's argument.
 """
 
 from __future__ import annotations
@@ -16,26 +9,23 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, fields
 from numbers import Real
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from pydesign._errors import SurveyError, format_label, format_labels, is_number
+from pydesign.schemes._base import Scheme
 
-# ----- what the public option classes, such as `Systematic`, have in common
 
-if TYPE_CHECKING:
-    from pydesign.schemes._base import Scheme
+def set_fields(frozen: object, **values: Any) -> None:
+    """Store checked arguments in a frozen dataclass, while it is being made."""
+    vars(frozen).update(values)
 
 
 @dataclass(frozen=True)
 class SchemeOptions:
     def _scheme(self) -> Scheme:
         raise NotImplementedError
-
-    def _set(self, **values: Any) -> None:
-        for name, value in values.items():
-            object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
         """The call that makes these options, without the defaults."""
@@ -122,50 +112,3 @@ def share_of(argument: str, value: Any) -> float:
     if not is_number(value) or not 0 < value <= 1:
         raise SurveyError(f"{argument} must be a share, above 0 and at most 1, not {value!r}.")
     return float(value)
-
-
-# ----- the columns that a scheme can ask for, besides the size
-
-
-@dataclass(frozen=True)
-class Request:
-    argument: str  # the option that names the columns
-    columns: tuple[Hashable, ...]
-
-    # Such values take the place of the generator. Only a real draw uses them: a simulation must
-    # vary from run to run, and a declared sample has been drawn already.
-    fixes_the_draw: ClassVar[bool] = False
-
-
-@dataclass(frozen=True)
-class SortKeys(Request):
-    """Gives each unit's place in its sorted stratum, from 0."""
-
-    serpentine: bool = False
-
-
-@dataclass(frozen=True)
-class RandomNumbers(Request):
-    """Gives each unit a number from 0 to 1."""
-
-    fixes_the_draw = True
-
-
-@dataclass(frozen=True)
-class Start(Request):
-    """Gives each stratum a number above 0 and at most 1."""
-
-    amount: Any = None  # a number, a mapping by stratum, or a column
-    fixes_the_draw = True
-
-
-@dataclass(frozen=True)
-class Coordinates(Request):
-    """Gives a matrix of finite numbers, with a row for each unit."""
-
-
-@dataclass(frozen=True)
-class TotalsRequest(Request):
-    """Gives such a matrix too, from numbers, sums over a unit's rows, or indicators of labels."""
-
-    check_shape: Callable[[int, int], None]  # refuses a matrix before it is made

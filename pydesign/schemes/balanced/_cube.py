@@ -1,6 +1,4 @@
-"""The cube method, which draws a balanced sample.
-
-The random walk of the cube method (Deville and Tillé 2004).
+"""The cube method (Deville and Tillé 2004): samples that reproduce known totals X, or nearly.
 
 The vector of probabilities moves along a direction that changes no balanced total, forwards or
 back, until some unit reaches 0 or 1. The chances of the two ways keep its expectation, so every
@@ -8,8 +6,6 @@ back, until some unit reaches 0 or 1. The chances of the two ways keep its expec
 
 With q columns, any 2q undecided units have at least q directions among themselves. So the units
 are cut into blocks of 2q, which all fly at once, and each round halves the undecided.
-
-Balanced sampling by the cube method: samples that reproduce known totals X, or nearly.
 
 For the variance, regress z = y/π on a = (1, x/π) with weights 1 − π, for slopes β and residuals e.
 With q regressors and n random units in a stratum,
@@ -37,12 +33,12 @@ from pydesign.schemes._approximate import UnknownJoint
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._draws import shuffle
 from pydesign.schemes._forms import CentredSquares, Form, Residuals, Term, between_draws
-from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
-from pydesign.schemes._options import Request, SchemeOptions, TotalsRequest, labels_of
+from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal, Request, TotalsRequest
+from pydesign.schemes._options import SchemeOptions, labels_of, set_fields
 
-# ----- the random walk of the cube method (Deville and Tillé 2004)
+# ----- the flight and the landing
 
-_CELLS = 2**17  # of the arrays that fly together, so that they stay in the processor's cache
+_CELLS = 2**17  # of the arrays that fly together; this fixes the sample that a seed draws
 _DECIDED = 1e-11
 _DEPENDENT = 1e-10
 
@@ -137,9 +133,7 @@ def balanced_draw(rest: FrameArrays, pi: Floats, x: Floats, rng: Generator) -> I
     return np.flatnonzero(p > 0.5)
 
 
-# ----- balanced sampling by the cube method: samples that reproduce known totals X, or nearly
-
-_DEPENDENT = 1e-10
+# ----- the scheme and its variance
 
 
 @dataclass(frozen=True, repr=False)
@@ -173,7 +167,7 @@ class Cube(SchemeOptions):
     balance: Labels = None
 
     def __post_init__(self) -> None:
-        self._set(balance=labels_of("balance", self.balance))
+        set_fields(self, balance=labels_of("balance", self.balance))
 
     def _scheme(self) -> Scheme:
         return CubeScheme(labels_of("balance", self.balance))

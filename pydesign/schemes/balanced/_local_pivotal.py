@@ -1,6 +1,4 @@
-"""The local pivotal method, which draws a spread sample.
-
-The local pivotal method (Grafström, Lundström and Schelin 2012): samples that are well spread.
+"""The local pivotal method (Grafström, Lundström and Schelin 2012): samples that are well spread.
 
 Two undecided units that are each other's nearest meet. One takes as much of their total
 probability as it can hold, so neighbours are seldom drawn together. All such pairs meet at once.
@@ -36,8 +34,8 @@ from pydesign._types import Labels
 from pydesign.schemes._approximate import UnknownJoint
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._forms import CentredSquares, Contrasts, Form, Term
-from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
-from pydesign.schemes._options import Coordinates, Request, SchemeOptions, labels_of
+from pydesign.schemes._frame import Coordinates, Draw, FrameArrays, Picks, Refusal, Request
+from pydesign.schemes._options import SchemeOptions, labels_of, set_fields
 
 # ----- nearest neighbours within strata, from one k-d tree for all the strata
 
@@ -99,7 +97,7 @@ def all_nearest(points: Floats, asking: Ints) -> tuple[Ints, Ints]:
     return np.concatenate(askers), np.concatenate(neighbours)
 
 
-# ----- the local pivotal method (Grafström, Lundström and Schelin 2012): samples that are well spr
+# ----- the scheme and its variance
 
 _MOST_ROUNDS = 2_000
 _JITTER = 1e-11
@@ -133,7 +131,7 @@ class LocalPivotal(SchemeOptions):
     spread: Labels = None
 
     def __post_init__(self) -> None:
-        self._set(spread=labels_of("spread", self.spread))
+        set_fields(self, spread=labels_of("spread", self.spread))
 
     def _scheme(self) -> Scheme:
         return LocalPivotalScheme(labels_of("spread", self.spread))

@@ -15,8 +15,8 @@ from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, format_label, is_number
 from pydesign._types import Label
 from pydesign.schemes._base import Scheme
-from pydesign.schemes._frame import FrameArrays
-from pydesign.schemes._options import RandomNumbers, Request, SchemeOptions, label_of
+from pydesign.schemes._frame import FrameArrays, RandomNumbers, Request
+from pydesign.schemes._options import SchemeOptions, label_of, set_fields
 
 _FALSE_ALARM = 1e-6
 _BINS = 100
@@ -61,7 +61,7 @@ class RandomNumberOptions(SchemeOptions):
             raise SurveyError(f"shift must be a number, such as 0.25, not {self.shift!r}.")
         if self.shift and self.prn is None:
             raise SurveyError("shift moves permanent random numbers. Name their column in prn.")
-        self._set(prn=label_of("prn", self.prn), shift=float(self.shift))
+        set_fields(self, prn=label_of("prn", self.prn), shift=float(self.shift))
 
 
 @dataclass(frozen=True)

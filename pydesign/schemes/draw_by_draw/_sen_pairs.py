@@ -15,7 +15,7 @@ from pydesign._arrays import Array, Bools, Floats, Ints, runs, starts
 from pydesign.schemes._base import Scheme, Truth, whole_numbers
 from pydesign.schemes._draws import SizeLine, independent_draws
 from pydesign.schemes._forms import Form, PairFunction, Pairs, StageEstimator, Term
-from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
+from pydesign.schemes._frame import AboutColumn, Draw, FrameArrays, Picks, Refusal
 from pydesign.schemes._messages import USE_SAMPFORD, no_other_variance
 from pydesign.schemes._pairs import by_block, sides
 from pydesign.schemes.draw_by_draw._successive import Successive, pair_inclusion, pair_joint
@@ -101,7 +101,9 @@ class SenPairs(Scheme):
         same_unit = np.bincount(pair, place)[pair] == 2 * place
         draw.refuse(
             np.bincount(stratum, beyond | not_two | same_unit) > 0,
-            "`draw` must number the pairs from 1 to n/2, with two different units in each",
+            AboutColumn(
+                "", "draw", " must number the pairs from 1 to n/2, with two different units in each"
+            ),
             "Check the column.",
         )
 

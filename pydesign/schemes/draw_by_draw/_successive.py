@@ -1,17 +1,12 @@
-"""Schemes that draw one unit after another, in proportion to size.
+"""Draw-by-draw sampling, on the sizes as given or on revised ones, and inverse sampling.
 
-Integrals for draw-by-draw sampling in one stratum, at any n.
-
-Each unit has an exponential clock of rate p_i, and the first n to ring are the sample. At time
-t the units have rung independently, with chances F = 1 − exp(−p t), so the count that have rung
-has the generating function Φ = Π g, g = 1 − F + F ω. Its coefficients are read from sums over
-roots of unity ω, and t is integrated out by the trapezoid rule in log t.
-
-Draw-by-draw sampling, on the sizes as given or on revised ones, and inverse sampling.
-
-Give each unit an exponential clock whose rate is its share. The clocks ring in the order of a
+Give each unit an exponential clock whose rate is its share p_i. The first n to ring are a
 draw-by-draw sample, so one pass over the frame draws it. Two draws have closed forms for π_i and
-π_ij, and more need the integrals of `_clocks`.
+π_ij, and more need integrals.
+
+At time t the units have rung independently, with chances F = 1 − exp(−p t), so the count that have
+rung has the generating function Φ = Π g, g = 1 − F + F ω. Its coefficients are read from sums over
+roots of unity ω, and t is integrated out by the trapezoid rule in log t.
 """
 
 from __future__ import annotations
@@ -94,6 +89,7 @@ class Nodes(NamedTuple):
 
 
 def _nodes(p: Floats, n: int, least: int, power: int) -> Nodes:
+    """The nodes that integrate the coefficient of ω^power over time."""
     times, step = _times(p, n, least)
     parts = []
     for t in times:
@@ -213,7 +209,7 @@ def des_raj_variance(p: Floats, n: int, y: Floats) -> float:
     return float(n * (p @ z**2) - saved) / n**2
 
 
-# ----- draw-by-draw sampling, on the sizes as given or on revised ones, and inverse sampling
+# ----- closed forms for two draws, and the schemes
 
 # Limits on the integrals' work: the units, plus this many for each stratum.
 _STRATUM_COST = 200
@@ -240,6 +236,7 @@ def pair_inclusion(frame: FrameArrays) -> Floats:
 
 
 def pair_joint(frame: FrameArrays) -> PairFunction:
+    """π_ij of two draws: p_i p_j/(1 − p_j) + p_j p_i/(1 − p_i)."""
     p, odds = frame.share, _odds(frame)[0]
 
     def joint(i: Ints, j: Ints) -> Floats:
@@ -250,6 +247,7 @@ def pair_joint(frame: FrameArrays) -> PairFunction:
 
 
 def pair_cross(frame: FrameArrays, z: Floats) -> Floats:
+    """Σ_{i≠j} π_ij z_i z_j of two draws, by stratum."""
     pz = frame.share * z
     rz = _odds(frame)[0] * z
     return 2 * frame.sums(rz * (frame.spread(frame.sums(pz)) - pz))
@@ -276,6 +274,7 @@ class DrawByDraw(Scheme):
         return working.solve_each("clocks", Clocks)
 
     def _actual(self, rest: FrameArrays) -> Floats:
+        """The inclusion probabilities that drawing on the working sizes gives."""
         if (rest.n <= 2).all():
             working = self._working(rest)
             return np.where(rest.spread(rest.n == 1), working.share, pair_inclusion(working))

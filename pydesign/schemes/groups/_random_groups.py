@@ -1,24 +1,12 @@
-"""Schemes that keep some of three random groups, and draw within them.
-
-Drawing by random stratification: keep two of three random groups, and draw within them.
+"""Random stratification: keep two of three random groups, or one, and draw within them.
 
 A group is kept with a chance in proportion to its size, and the inner scheme then draws ∝ size
 within it, so that π_i = n p_i overall. The split can be repeated within the groups that were kept.
 
-What is known of random stratification before the groups are: π_ij and the true variance.
-
-Both come from a published series in the shares p, in which the inner scheme and the depth enter
-through one constant. On a very small frame, every split is listed instead.
-
-Estimating from a sample that was drawn in two of three random groups.
-
-With the groups known, each split acts as a stage of its own and the variance estimate is unbiased.
-Without them it rests on the series for π_ij.
-
-Durbin's pair, drawn from one of three random groups.
-
-Two units are drawn together only if they share a group. So π_ij is the chance of that, times the
-chance of their group, times Durbin's own within it.
+Before the groups are known, π_ij and the true variance come from a published series in the shares
+p, in which the inner scheme and the depth enter through one constant. On a very small frame, every
+split is listed instead. With the groups known, each split acts as a stage of its own and the
+variance estimate is unbiased. Without them it rests on the series for π_ij.
 """
 
 from __future__ import annotations
@@ -43,7 +31,7 @@ from pydesign.schemes._forms import (
     scaled,
     within,
 )
-from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal, Subframe
+from pydesign.schemes._frame import AboutColumn, Draw, FrameArrays, Picks, Refusal, Subframe
 from pydesign.schemes._messages import USE_SAMPFORD, no_other_variance, require_two
 from pydesign.schemes._pairs import by_block, sides
 from pydesign.schemes._variances import FORM_NAMES
@@ -51,11 +39,26 @@ from pydesign.schemes.groups._rao_hartley_cochran import number_within
 from pydesign.schemes.groups._trees import Shape, Tree, every_split, feasible_leaves
 from pydesign.schemes.proportional._sampford import Durbin, Sampford
 
-# ----- drawing by random stratification: keep two of three random groups, and draw within them
+_MOST_LISTED_UNITS, _MOST_LISTED_STRATA = 12, 20
+
+
+class Branch(NamedTuple):
+    """The sampled units of the strata that share a shape of tree."""
+
+    tree: Tree
+    strata: Ints  # in the stage
+    units: Ints  # among the sampled units
+    place: Ints  # of those units in the tree's frame
+
+    def ancestors(self, level: int) -> Ints:
+        """The group that each sampled unit lies in after `level` splits."""
+        return self.tree.node[self.place] // 3 ** (self.tree.shape.depth - level)
 
 
 @dataclass(frozen=True)
-class GroupDraw(Scheme):
+class TwoOfThree(Scheme):
+    """Keep two of three random groups, `depth` times over, and draw in each by `inner`."""
+
     inner: Scheme = field(default_factory=Durbin)
     depth: int | None = None
 
@@ -77,12 +80,15 @@ class GroupDraw(Scheme):
     def read_order(self, stratum: Ints, numbers: Floats) -> Ints:
         return whole_numbers(stratum, numbers)  # the count starts afresh in each group
 
+    # ----- drawing
+
     def _shape(self, n: int) -> Shape:
         halvings = max(n.bit_length() - 2, 0) if isinstance(self.inner, Durbin) else 1
         depth = halvings if self.depth is None else self.depth
         return Shape(depth, 2, n >> depth)
 
     def _parts(self, rest: FrameArrays) -> Iterator[tuple[Shape, Subframe]]:
+        """The strata that have each n, with the shape of their tree of groups."""
         for n, strata in equal_values(rest.n):
             whole = len(strata) == len(rest.n)
             part = Subframe(rest, np.arange(len(rest.size)), strata) if whole else rest.take(strata)
@@ -137,14 +143,10 @@ class GroupDraw(Scheme):
             )
         return super().inclusion(frame)
 
+    # ----- π_ij and the true variance, before the groups are known
 
-# ----- what is known of random stratification before the groups are: π_ij and the true variance
-
-_MOST_LISTED_UNITS, _MOST_LISTED_STRATA = 12, 20
-
-
-class GroupSeries(GroupDraw):
     def _constant(self, shape: Shape) -> float | None:
+        """The series' constant after the splits, from that of the inner scheme."""
         n = shape.leaf_n
         constant = self.inner.series_constant(n)
         if constant is None:
@@ -173,6 +175,7 @@ class GroupSeries(GroupDraw):
             )
 
     def _is_plain(self, rest: FrameArrays) -> bool:
+        """Whether no stratum is split at all, so that the inner scheme draws alone."""
         return all(self._shape(int(n)).depth == 0 for n in np.unique(rest.n))
 
     def _joint(self, rest: FrameArrays) -> PairFunction:
@@ -252,23 +255,8 @@ class GroupSeries(GroupDraw):
         between = (chance * np.roll(chance, 1, axis=1) - both) * (z - np.roll(z, 1, axis=1)) ** 2
         return float((between + inner.variance.reshape(-1, 3) / chance).sum(axis=1).mean())
 
+    # ----- a sample whose groups are known
 
-# ----- estimating from a sample that was drawn in two of three random groups
-
-
-class Branch(NamedTuple):
-    """The sampled units of the strata that share a shape of tree."""
-
-    tree: Tree
-    strata: Ints  # in the stage
-    units: Ints  # among the sampled units
-    place: Ints  # of those units in the tree's frame
-
-    def ancestors(self, level: int) -> Ints:
-        return self.tree.node[self.place] // 3 ** (self.tree.shape.depth - level)
-
-
-class TwoOfThree(GroupSeries):
     def number_groups(self, frame: FrameArrays, codes: list[Ints]) -> Ints:
         split = self.split(frame)
         groups = np.zeros(len(split.rest.size), dtype=int)
@@ -281,15 +269,23 @@ class TwoOfThree(GroupSeries):
                 node = node * 3 + digit
             part.refuse(
                 wrong,
-                f"`groups` must be {shape.depth} column(s), outermost first, each of which cuts "
-                "every group into three",
+                AboutColumn(
+                    "",
+                    "groups",
+                    f" must be {shape.depth} column(s), outermost first, each of which cuts "
+                    "every group into three",
+                ),
                 "Check the columns and n.",
             )
             groups[index] = node % shape.leaves
             part.refuse(
                 ~Tree(part, groups[index], shape).feasible(),
-                f"The `groups` are not feasible for scheme {self.name!r}: a group or a unit has "
-                "too large a share of the size",
+                AboutColumn(
+                    "The ",
+                    "groups",
+                    f" are not feasible for scheme {self.name!r}: a group or a unit has "
+                    "too large a share of the size",
+                ),
                 "Check the columns and the sizes.",
             )
         return split.fill(groups, np.zeros(len(frame.size), dtype=int))
@@ -320,8 +316,11 @@ class TwoOfThree(GroupSeries):
                 wrong[branch.units] |= np.bincount(node, hits[branch.units])[node] != due
         draw.refuse(
             draw.sums(wrong) > 0,
-            f"The sampled units are not spread over the `groups` as scheme {self.name!r} draws "
-            "them",
+            AboutColumn(
+                "The sampled units are not spread over the ",
+                "groups",
+                f" as scheme {self.name!r} draws them",
+            ),
             "Check the columns and the sample.",
         )
 
@@ -387,10 +386,13 @@ class TwoOfThree(GroupSeries):
         return Form(terms, "Yates–Grundy, split by split, given the random groups", unbiased, "yg")
 
 
-# ----- durbin's pair, drawn from one of three random groups
-
-
 class OneOfThree(TwoOfThree):
+    """Durbin's pair, drawn from one of three random groups.
+
+    Two units are drawn together only if they share a group. So π_ij is the chance of that, times
+    the chance of their group, times Durbin's own within it.
+    """
+
     name = "one_of_three"
     words = "Durbin's PPS scheme in one of three random groups"
 

@@ -15,7 +15,7 @@ from pydesign._arrays import Floats, Ints, divide, renumber, runs, starts, sums
 from pydesign.schemes._base import Scheme, Truth
 from pydesign.schemes._draws import one_each, shuffle
 from pydesign.schemes._forms import CentredSquares, Form, StageEstimator
-from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
+from pydesign.schemes._frame import AboutColumn, Draw, FrameArrays, Picks, Refusal
 from pydesign.schemes._messages import no_other_variance
 from pydesign.schemes.simple._replacement import one_draw_variance
 
@@ -75,7 +75,11 @@ class RaoHartleyCochran(Scheme):
         groups, count = number_within(split.rest.stratum, split.of_rest(codes[0]))
         split.rest.refuse(
             (count != split.rest.n) | (len(codes) > 1),
-            "`groups` must be one column that cuts each stratum of the frame into n groups",
+            AboutColumn(
+                "",
+                "groups",
+                " must be one column that cuts each stratum of the frame into n groups",
+            ),
             "Check the column and n.",
         )
         return split.fill(groups, np.zeros(len(frame.size), dtype=int))
@@ -96,7 +100,11 @@ class RaoHartleyCochran(Scheme):
         )
         draw.refuse(
             draw.sums(repeated) > 0,
-            "The sample has two units from one of the `groups`, and the scheme draws one from each",
+            AboutColumn(
+                "The sample has two units from one of the ",
+                "groups",
+                ", and the scheme draws one from each",
+            ),
             "Check the column and the sample.",
         )
 

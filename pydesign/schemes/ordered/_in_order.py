@@ -17,7 +17,7 @@ import numpy as np
 
 from pydesign._arrays import Array, Floats, Ints, renumber, starts
 from pydesign.schemes._approximate import Approximate
-from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
+from pydesign.schemes._frame import AboutColumn, Draw, FrameArrays, Picks, Refusal
 from pydesign.schemes._variances import SUCCESSIVE
 
 # ----- putting the units of each stratum in order
@@ -111,7 +111,11 @@ class InOrder(Approximate):
         tied = (np.diff(stratum[order]) == 0) & (np.diff(numbers[order]) == 0)
         if tied.any():
             raise Refusal(
-                "`draw` gives two units of a stratum the same place in the order of selection",
+                AboutColumn(
+                    "",
+                    "draw",
+                    " gives two units of a stratum the same place in the order of selection",
+                ),
                 "Give each its own number.",
                 stratum[order[1:][tied]],
             )

@@ -19,16 +19,8 @@ from pydesign._types import Amount, Labels
 from pydesign.schemes._base import Scheme, Truth, WeightsAlone
 from pydesign.schemes._draws import systematic_draw
 from pydesign.schemes._forms import PairFunction
-from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal
-from pydesign.schemes._options import (
-    Request,
-    SchemeOptions,
-    SortKeys,
-    Start,
-    amounts_of,
-    labels_of,
-    share_of,
-)
+from pydesign.schemes._frame import Draw, FrameArrays, Picks, Refusal, Request, SortKeys, Start
+from pydesign.schemes._options import SchemeOptions, amounts_of, labels_of, set_fields, share_of
 from pydesign.schemes._pairs import sides
 from pydesign.schemes._variances import SUCCESSIVE
 from pydesign.schemes.ordered._in_order import InOrder, order_from_places, right_ends
@@ -72,7 +64,8 @@ class Systematic(SchemeOptions):
         check_flag("serpentine", self.serpentine)
         if self.serpentine and self.sort is None:
             raise SurveyError("serpentine=True needs sort, the columns to run up and down.")
-        self._set(
+        set_fields(
+            self,
             sort=None if self.sort is None else labels_of("sort", self.sort),
             serpentine=bool(self.serpentine),
             start=amounts_of("start", self.start, share_of),

@@ -8,8 +8,7 @@ and its units within its strata, so the same id in two places is two units.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -24,7 +23,7 @@ from pydesign.design._stage import ALL, Stage, size_parts
 from pydesign.formula._references import CompositeKey, members
 from pydesign.sample._stages import explain, name_rows
 from pydesign.schemes._base import Scheme
-from pydesign.schemes._frame import Refusal, out_of_range
+from pydesign.schemes._frame import NamesRefusals, Refusal, out_of_range
 from pydesign.schemes._options import ByStratum
 from pydesign.values._keys import Key, find_tuples, nest, refuse_twins
 
@@ -34,7 +33,7 @@ _OF_POPULATION = ("population", "fpc", "total_size")
 
 
 @dataclass(frozen=True, eq=False)
-class StageCodes:
+class StageCodes(NamesRefusals):
     """One stage. Strata are in sorted order, and a stratum's units in order of appearance."""
 
     columns: Columns
@@ -140,25 +139,12 @@ class StageCodes:
     def explain(self, refusal: Refusal) -> SurveyError:
         """A scheme's refusal, with the names of its strata or units, and of the columns."""
         problem = refusal.problem
-        for argument in ("size", "draw", "groups"):
-            given = [name_of(reference) for reference in members(getattr(self.stage, argument))]
-            problem = problem.replace(
-                f"`{argument}`", f"{argument} ({format_labels(given) or 'not given'})"
-            )
+        if (about := refusal.about) is not None:
+            given = [name_of(column) for column in members(getattr(self.stage, about.argument))]
+            problem = about.worded(format_labels(given) or "not given")
         if refusal.units is None:
             return explain(self.labels, Refusal(problem, refusal.remedy, refusal.strata))
         return SurveyError(f"{problem} ({self.name_units(refusal.units)}). {refusal.remedy}")
-
-    @contextmanager
-    def naming(self) -> Iterator[None]:
-        try:
-            yield
-        except Refusal as refusal:
-            raise self.explain(refusal) from None
-
-    def refuse(self, strata: Bools, problem: str, remedy: str) -> None:
-        if strata.any():
-            raise self.explain(Refusal(problem, remedy, np.flatnonzero(strata)))
 
     def refuse_units(self, units: Bools, problem: str, remedy: str) -> None:
         if units.any():

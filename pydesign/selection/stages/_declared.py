@@ -326,9 +326,9 @@ def _naming_strata(frame_codes: StageCodes, strata: Ints) -> Iterator[None]:
         try:
             yield
         except Refusal as refusal:
-            if refusal.strata is None:
-                raise
-            raise Refusal(refusal.problem, refusal.remedy, strata[refusal.strata]) from None
+            if refusal.strata is not None:
+                refusal.strata = strata[refusal.strata]
+            raise
 
 
 def framed_stage(

@@ -25,8 +25,16 @@ from pydesign.design._stage import Stage, size_parts
 from pydesign.formula._references import Expression, crossed
 from pydesign.sample._stages import SampledStage
 from pydesign.schemes._base import Scheme
-from pydesign.schemes._frame import FrameArrays, Picks, Subframe
-from pydesign.schemes._options import RandomNumbers, Request, SortKeys, Start, TotalsRequest
+from pydesign.schemes._frame import (
+    FrameArrays,
+    Picks,
+    RandomNumbers,
+    Request,
+    SortKeys,
+    Start,
+    Subframe,
+    TotalsRequest,
+)
 from pydesign.schemes._variances import SUCCESSIVE
 from pydesign.schemes.groups._rao_hartley_cochran import number_within
 from pydesign.schemes.ordered._in_order import sorted_places
