@@ -71,6 +71,11 @@ def format_label(value: Any) -> str:
     return str(value)
 
 
+def format_number(value: float) -> str:
+    """A number for a sentence: four digits, or all of those before the point."""
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
+
+
 def first_few(texts: Iterable[str], count: int, separator: str = ", ", most: int = 5) -> str:
     listed = separator.join(islice(texts, most))
     return listed if count <= most else f"{listed} and {count - most:,} more"

@@ -35,7 +35,7 @@ from pydesign.sample._context import EstimationContext, linearisation_of
 from pydesign.sample._phases import Phase
 from pydesign.sample._record import Record
 from pydesign.sample._sample import Sample
-from pydesign.sample._stages import Stages, nested_form
+from pydesign.sample._stages import nested_form
 from pydesign.schemes._catalogue import FIXED_WEIGHTS
 from pydesign.variance._draw_forms import TermsForm
 from pydesign.variance._history import Event, SampleState
@@ -102,7 +102,7 @@ def walk(
         for spread, matrix in zip(spreads, changes.by_spread, strict=True)
     }
     first, start = spreads[0], history.index(spreads[0].event)
-    if isinstance(first.event, Stages) or not first.terms:  # or the whole variance up to a phase
+    if first.event.stage_count or not first.terms:  # or the whole variance up to a phase
         matrix = by_event[first.event].matrix
         matrix += 1
         factor = WeightFactor(matrix, first.finest.group)
@@ -126,7 +126,7 @@ _GENERALIZED = "Use replicate('generalized'), or the sample's own variance formu
 
 
 def _refuse_unsuited(record: Record, method: str) -> None:
-    stages = [*record.stages, *(phase.stage for phase in record.phases)]
+    stages = [drawn.stage for drawn in record.drawn_stages]
     for stage in stages:
         if stage.rule.residuals is not None:
             raise SurveyError(
@@ -135,7 +135,7 @@ def _refuse_unsuited(record: Record, method: str) -> None:
             )
     if method == "generalized":
         return
-    if record.post_clusters is not None or any(s.rule.independent for s in stages):
+    if record.has_post_clusters or any(s.rule.independent for s in stages):
         raise SurveyError(
             f"Replicates by {method!r} cannot be made for post-clusters or Poisson sampling. "
             f"{_GENERALIZED}"

@@ -27,7 +27,6 @@ from pydesign._errors import SurveyError
 from pydesign._progress import progress
 from pydesign.design._replicates import default_scale
 from pydesign.replication._spread import PlacedTerm, Spread
-from pydesign.sample._stages import Stages
 from pydesign.variance._history import Event
 from pydesign.variance._replicate_weights import refuse_too_many
 
@@ -180,7 +179,7 @@ def bootstrap(spreads: Sequence[Spread], count: int, rng: Generator, carry: Carr
     """Rao and Wu's (1988) rescaled draws of n − 1 from n, at every stage that counts."""
     changes, by_row = blank_changes(spreads, count), None
     # Changes that cancel over several parents no longer would, once those had their own factors.
-    stages = (spread for spread in spreads if isinstance(spread.event, Stages))
+    stages = (spread for spread in spreads if spread.event.stage_count)
     compound = not any(_spans_parents(placed) for spread in stages for placed in spread.terms)
     for place, (spread, matrix) in enumerate(zip(spreads, changes, strict=True)):
         finest, square = spread.finest, np.ones(spread.finest.count)

@@ -25,7 +25,7 @@ from pydesign.formula._references import CompositeKey, members, name_of
 from pydesign.sample._phases import Phase
 from pydesign.sample._record import Record
 from pydesign.sample._sample import WEIGHT, Sample
-from pydesign.sample._stages import Expansion, Parents, SampledStage, Stages
+from pydesign.sample._stages import Parents, SampledStage, Stages
 from pydesign.selection._growing import (
     attach_taken,
     carry_replicates,
@@ -61,7 +61,7 @@ def _splits_a_unit(event: Event, unit: Ints, count: int) -> bool:
 
 
 def _since_last_stage(record: Record) -> tuple[Event, ...]:
-    start = max(k for k, event in enumerate(record.history) if isinstance(event, Stages))
+    start = max(k for k, event in enumerate(record.history) if event.stage_count)
     return record.history[start:]
 
 
@@ -142,7 +142,7 @@ class SelectedUnits:
 
     @property
     def are_expanded(self) -> bool:
-        return any(isinstance(event, Expansion) for event in _since_last_stage(self.record))
+        return any(event.kind == "expansion" for event in _since_last_stage(self.record))
 
     @cached_property
     def _in_sight(self) -> int:
@@ -279,7 +279,7 @@ def subsample(
     check_choice("empty", empty, ("raise", "zero"))
     if not isinstance(stage, Stage | PostCluster):
         raise SurveyError(f"subsample takes one Stage or PostCluster, not {stage!r:.60}.")
-    if sample.record.post_clusters is not None:
+    if sample.record.has_post_clusters:
         raise SurveyError("No stage can follow a PostCluster. Subsample first, or use svy.phase.")
     sample.require_whole("subsample")
     refuse_weightless_replicates(sample.record, "subsample")

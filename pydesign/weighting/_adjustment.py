@@ -23,6 +23,8 @@ from pydesign.weighting._rows import WeightedRows, applied
 class Adjustment(Step):
     factor: Floats  # by row
 
+    kind = "multiplying"
+
     def apply_to_replicates(self, replicates: ReplicateWeights) -> ReplicateWeights:
         return replicates.scaled(self.factor)
 

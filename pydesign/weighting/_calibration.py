@@ -53,6 +53,7 @@ class Calibration(RegressionStep):
     lone: Bools | None = None  # by row: whether a total that it adds to rests on one unit
     # If the targets were given as shares: by row, the group whose sum of weights they share out.
     shared_out: Ints | None = None
+    kind: str = "calibration"
 
     def fixes(self, columns: Collection[Hashable]) -> bool:
         # Raking on age and on sex fixes the totals of each, but not those of their table.
@@ -343,6 +344,7 @@ def calibrate(
     def finished(step: Calibration) -> pd.DataFrame:
         step = replace(
             applied(step),
+            kind=_VERBS.get(action, "calibration"),
             margins=tuple(margin.columns for margin in margins),
             lone=_lone_rows(rows, margins, domains, households),
             shared_out=None if shared_out is None else rows.to_record(shared_out),

@@ -86,6 +86,8 @@ class Response(Step):
     exempt: Bools | None = None
     lone: Bools | None = None  # by row: whether one responding unit stands for its whole class
 
+    kind = "nonresponse"
+
     @property
     def is_random(self) -> bool:
         return True

@@ -53,7 +53,7 @@ def _least_ratio(replicates: ReplicateWeights, weights: Floats) -> float:
 
 
 def never_negative(replicates: ReplicateWeights, weights: Floats) -> ReplicateWeights:
-    if replicates.recipe is None or (least := _least_ratio(replicates, weights)) >= 0:
+    if replicates.is_supplied or (least := _least_ratio(replicates, weights)) >= 0:
         return replicates
     tau = (1 - least) / 0.99
     (matrix, group), *others = replicates.factors

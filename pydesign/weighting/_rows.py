@@ -130,7 +130,7 @@ class WeightedRows:
         if holds_numbers or self.is_column(value):
             reference = self.columns.groups(argument, value)[0]
         else:
-            return self.of_table(read_flags(self.columns, value, self.keep, argument))
+            return self.of_table(read_flags(self.columns, value, self.keep, argument, excused))
         values = self.of_table(self.columns.numbers(reference, remedy))
         if excused is not None:
             values = np.where(excused & (values != 1), 0, values)

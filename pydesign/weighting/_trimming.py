@@ -36,6 +36,8 @@ class Trimming(Step):
     upper: float
     take_all: Bools | None = None  # by row
 
+    kind = "trimming"
+
     @cached_property
     def _takes_part(self) -> Bools:
         weighted = self.before != 0
