@@ -10,7 +10,7 @@ from pydesign._types import Groups, Labels, Mask
 from pydesign.accessor._base import Base
 from pydesign.accessor._docstrings import documented
 from pydesign.api._estimate import Estimate
-from pydesign.estimation import _custom, _inequality, _numeric
+from pydesign.estimation import _custom, _inequality, _moments, _quantiles
 from pydesign.estimation._domains import Options
 
 
@@ -62,7 +62,7 @@ class Distributions(Base):
         [10.0, 29.0]
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return _numeric.quantile(self._domains(options), y, q, method)
+        return Estimate(_quantiles.quantile(self._domains(options), y, q, method))
 
     @documented
     def median(
@@ -108,7 +108,7 @@ class Distributions(Base):
         16.0
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return _numeric.median(self._domains(options), y, method)
+        return Estimate(_quantiles.median(self._domains(options), y, method))
 
     @documented
     def cdf(
@@ -147,7 +147,7 @@ class Distributions(Base):
         [0.31, 0.89]
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return _numeric.cdf(self._domains(options), y, at)
+        return Estimate(_quantiles.cdf(self._domains(options), y, at))
 
     @documented
     def var(
@@ -182,7 +182,7 @@ class Distributions(Base):
         103.9
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return _numeric.var(self._domains(options), y)
+        return Estimate(_moments.var(self._domains(options), y))
 
     @documented
     def std(
@@ -218,7 +218,7 @@ class Distributions(Base):
         10.2
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return _numeric.std(self._domains(options), y)
+        return Estimate(_moments.std(self._domains(options), y))
 
     @documented
     def cov(
@@ -254,7 +254,7 @@ class Distributions(Base):
         4.1
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return _numeric.cov(self._domains(options), x, y)
+        return Estimate(_moments.cov(self._domains(options), x, y))
 
     @documented
     def corr(
@@ -291,7 +291,7 @@ class Distributions(Base):
         0.12
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return _numeric.corr(self._domains(options), x, y)
+        return Estimate(_moments.corr(self._domains(options), x, y))
 
     @documented
     def gini(
@@ -331,7 +331,7 @@ class Distributions(Base):
         0.45
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return _numeric.gini(self._domains(options), y)
+        return Estimate(_inequality.gini(self._domains(options), y))
 
     @documented
     def poverty(
@@ -383,7 +383,7 @@ class Distributions(Base):
         0.35
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return _inequality.poverty(self._domains(options), y, line, share, base)
+        return Estimate(_inequality.poverty(self._domains(options), y, line, share, base))
 
     @documented
     def statistic(
@@ -429,4 +429,4 @@ class Distributions(Base):
         17.2
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return _custom.statistic(self._domains(options), f)
+        return Estimate(_custom.statistic(self._domains(options), f))

@@ -8,7 +8,7 @@ from pydesign._types import ByLabel, Groups, Label, Labels, Mask
 from pydesign.accessor._base import Base
 from pydesign.accessor._docstrings import documented
 from pydesign.api._estimate import Estimate
-from pydesign.estimation import _numeric, _shares
+from pydesign.estimation import _ratios, _shares, _totals
 from pydesign.estimation._domains import Options
 
 
@@ -58,7 +58,7 @@ class Estimating(Base):
         """
         skips = True if skipna is None else skipna
         options = Options(by, where, skips, estimator, variance, margins, observed, dropna)
-        return _numeric.total(self._domains(options), y, complete=skipna is None)
+        return Estimate(_totals.total(self._domains(options), y, complete=skipna is None))
 
     @documented
     def count(
@@ -90,7 +90,7 @@ class Estimating(Base):
         [117.0]
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return _numeric.count(self._domains(options))
+        return Estimate(_totals.count(self._domains(options)))
 
     @documented
     def mean(
@@ -135,7 +135,7 @@ class Estimating(Base):
         [0.101, 0.123]
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return _numeric.mean(self._domains(options), y, ci, standardize)
+        return Estimate(_ratios.mean(self._domains(options), y, ci, standardize))
 
     @documented
     def ratio(
@@ -175,7 +175,7 @@ class Estimating(Base):
         1.035
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return _numeric.ratio(self._domains(options), num, den, total)
+        return Estimate(_ratios.ratio(self._domains(options), num, den, total))
 
     @documented
     def proportion(
@@ -224,7 +224,7 @@ class Estimating(Base):
         [0.488, 0.512]
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return _shares.proportion(self._domains(options), col, ci, standardize)
+        return Estimate(_shares.proportion(self._domains(options), col, ci, standardize))
 
     @documented
     def crosstab(
@@ -263,4 +263,4 @@ class Estimating(Base):
         0.122
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return _shares.crosstab(self._domains(options), a, b, normalize)
+        return Estimate(_shares.crosstab(self._domains(options), a, b, normalize))

@@ -6,13 +6,11 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
-from pydesign._errors import check_flag
 from pydesign._types import Groups, Label, Labels, Mask
 from pydesign.accessor._base import Base
 from pydesign.accessor._docstrings import documented
 from pydesign.api._table import Table
 from pydesign.output.tables import _describe, _sampling_errors
-from pydesign.output.tables._measures import checked_digits
 from pydesign.sample import _labelling
 
 
@@ -107,8 +105,7 @@ class Publishing(Base):
         >>> table.to_frame().loc[("HI_CHOL", ""), "All"].round(4).tolist()
         [7846.0, 0.1121, 0.0054]
         """
-        test, digits = check_flag("test", test), checked_digits(digits)
-        return _describe.describe(self._sample(), columns, by, where, test, digits)
+        return Table(*_describe.describe(self._sample(), columns, by, where, test, digits))
 
     @documented
     def sampling_errors(
@@ -147,5 +144,4 @@ class Publishing(Base):
         >>> errors.to_frame()["n"].tolist()
         [7846.0, 3889.0, 3957.0, 2532.0, 3450.0, 1406.0, 458.0]
         """
-        digits = checked_digits(digits)
-        return _sampling_errors.sampling_errors(self._sample(), columns, by, where, digits)
+        return Table(*_sampling_errors.sampling_errors(self._sample(), columns, by, where, digits))

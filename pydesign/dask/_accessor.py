@@ -10,7 +10,7 @@ from pydesign.accessor import SurveyAccessor
 from pydesign.api._estimate import Estimate
 from pydesign.dask._estimating import IN_PANDAS, DaskFrame, estimate, stages_that_count, unsupported
 from pydesign.design._survey import SurveyDesign, require_design
-from pydesign.estimation import _numeric, _shares
+from pydesign.estimation import _ratios, _shares, _totals
 from pydesign.sample._sample import refuse_if_sample
 
 
@@ -88,8 +88,8 @@ class DaskAccessor:
         """
         if complete := options.get("skipna") is None:
             options["skipna"] = True
-        statistic = partial(_numeric.total, y=y, complete=complete)
-        return estimate(self._frame, self._design, statistic, options, {"y": y}, {})
+        statistic = partial(_totals.total, y=y, complete=complete)
+        return Estimate(estimate(self._frame, self._design, statistic, options, {"y": y}, {}))
 
     def count(self, **options: Any) -> Estimate:
         """Estimate how many rows each domain has, as `pydesign.SurveyAccessor.count` does.
@@ -111,7 +111,7 @@ class DaskAccessor:
         >>> rows.svy(design).count(by="RIAGENDR").estimate.round().tolist()
         [134944554.0, 141591892.0]
         """
-        return estimate(self._frame, self._design, _numeric.count, options, {}, {})
+        return Estimate(estimate(self._frame, self._design, _totals.count, options, {}, {}))
 
     def mean(self, y: Labels, **options: Any) -> Estimate:
         """Estimate population means, as `pydesign.SurveyAccessor.mean` does.
@@ -135,8 +135,8 @@ class DaskAccessor:
         >>> rows.svy(design).mean("HI_CHOL", by="RIAGENDR").estimate.round(3).tolist()
         [0.101, 0.123]
         """
-        statistic = partial(_numeric.mean, y=y, ci=options.pop("ci", None))
-        return estimate(self._frame, self._design, statistic, options, {"y": y}, {})
+        statistic = partial(_ratios.mean, y=y, ci=options.pop("ci", None))
+        return Estimate(estimate(self._frame, self._design, statistic, options, {"y": y}, {}))
 
     def ratio(
         self, num: Labels, den: Labels, total: float | ByLabel | None = None, **options: Any
@@ -163,8 +163,10 @@ class DaskAccessor:
         >>> round(float(rows.svy(pds.SurveyDesign(fpc=284)).ratio("P85", "P75")), 3)
         1.044
         """
-        statistic = partial(_numeric.ratio, num=num, den=den, known=total)
-        return estimate(self._frame, self._design, statistic, options, {"num": num, "den": den}, {})
+        statistic = partial(_ratios.ratio, num=num, den=den, known=total)
+        return Estimate(
+            estimate(self._frame, self._design, statistic, options, {"num": num, "den": den}, {})
+        )
 
     def proportion(self, col: Labels, ci: str = "logit", **options: Any) -> Estimate:
         """Estimate the share of each category, as `pydesign.SurveyAccessor.proportion` does.
@@ -191,7 +193,7 @@ class DaskAccessor:
         [0.488, 0.512]
         """
         statistic = partial(_shares.proportion, col=col, ci=ci)
-        return estimate(self._frame, self._design, statistic, options, {}, {"col": col})
+        return Estimate(estimate(self._frame, self._design, statistic, options, {}, {"col": col}))
 
     def crosstab(
         self, a: Label, b: Label | None = None, normalize: bool | str = False, **options: Any
@@ -220,4 +222,6 @@ class DaskAccessor:
         [0.899, 0.101, 0.877, 0.123]
         """
         statistic = partial(_shares.crosstab, a=a, b=b, normalize=normalize)
-        return estimate(self._frame, self._design, statistic, options, {}, {"a": a, "b": b})
+        return Estimate(
+            estimate(self._frame, self._design, statistic, options, {}, {"a": a, "b": b})
+        )

@@ -1,7 +1,5 @@
 """From a call on `ddf.svy` to its estimate.
 
-From a call on `ddf.svy` to its estimate.
-
 The call is checked, and turned into a `Reduction` that reads the partitions once. What that returns
 becomes a small stand-in sample, on which the statistic is worked out as on any other.
 """
@@ -18,7 +16,6 @@ import pandas as pd
 
 from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, check_choice, format_label
-from pydesign.api._estimate import Estimate
 from pydesign.columns._columns import Columns, name_of
 from pydesign.dask._cells import Cells
 from pydesign.dask._reduction import MASK, Reduction
@@ -26,22 +23,22 @@ from pydesign.dask._stand_in import stand_in
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
 from pydesign.estimation._domains import Options, TableDomains
-from pydesign.estimation._indicators import StandInOnes
 from pydesign.formula._references import Expression, members
 from pydesign.formula._row_wise import variables_of
+from pydesign.inference._estimate_data import EstimateData
 from pydesign.replication._supplied import replicate_labels
 from pydesign.schemes._options import ByStratum
 
-# ----- design effects need other moments than variances do, so they read the data a second time
-
 
 class SecondReading:
-    def __init__(self, estimate_again: Callable[[], Estimate]) -> None:
+    """Design effects need other moments than variances do, so they read the data again if asked."""
+
+    def __init__(self, estimate_again: Callable[[], EstimateData]) -> None:
         self._estimate_again = estimate_again
 
     @cached_property
     def _simple_variances(self) -> list[Floats]:
-        statistics = self._estimate_again()._figures.samples[0].statistics
+        statistics = self._estimate_again().samples[0].statistics
         return [statistic.simple_variance for statistic in statistics]
 
     def simple_variance(self, place: int) -> Floats:
@@ -51,12 +48,10 @@ class SecondReading:
         """A pickle holds the numbers, and no way back to the data."""
         return {"_simple_variances": self._simple_variances}
 
-    def serve(self, result: Estimate) -> None:
-        for place, statistic in enumerate(result._figures.samples[0].statistics):
+    def serve(self, result: EstimateData) -> None:
+        for place, statistic in enumerate(result.samples[0].statistics):
             statistic.read_simple_variance = partial(self.simple_variance, place)
 
-
-# ----- from a call on `ddf.svy` to its estimate
 
 DaskFrame = Any  # Dask is an extra, and its DataFrame has no types to check
 
@@ -172,7 +167,7 @@ def _read(frame: DaskFrame, reduction: Reduction, where: Any) -> Any:
     return reduced
 
 
-def _ones(reduction: Reduction, cells: Cells, frequency: Any) -> StandInOnes:
+def _ones(reduction: Reduction, cells: Cells, frequency: Any) -> dict[Any, Floats]:
     """Each cell's ones, shared out among the rows that stand in for it."""
     shares = np.repeat(cells.ones / cells.rows[:, None], len(frequency) // len(cells.rows), axis=0)
     by_row = np.where(frequency[:, None] > 0, shares * frequency[:, None], 0.0)
@@ -182,12 +177,15 @@ def _ones(reduction: Reduction, cells: Cells, frequency: Any) -> StandInOnes:
 def estimate(
     frame: DaskFrame,
     design: SurveyDesign | None,
-    statistic: Callable[..., Estimate],
+    statistic: Callable[[TableDomains], EstimateData],
     given: dict[str, Any],
     variables: dict[str, Any],
     categories: dict[str, Any],
-) -> Estimate:
-    """`variables` and `categories` are the statistic's own columns, by the argument naming them."""
+) -> EstimateData:
+    """The result of one of pandas' statistics on a Dask DataFrame, with the options `given`.
+
+    `variables` and `categories` are the statistic's own columns, by the argument that names them.
+    """
     if given.pop("standardize", None) is not None:
         raise unsupported("standardize=", "Estimate by class, and use contrast.")
     for name in given:
@@ -196,19 +194,15 @@ def estimate(
     if design is None:
         raise SurveyError("A Dask DataFrame carries no design. Write ddf.svy(design).mean(...).")
 
-    def estimate_from(reduction: Reduction) -> Estimate:
+    def estimate_from(reduction: Reduction) -> EstimateData:
         reduced = _read(frame, reduction, options.where)
         sample, inside = stand_in(design, stages_that_count(design), reduction, reduced)
         domains = TableDomains.of(sample, replace(options, where=inside))
-        ones = (
-            {"ones": _ones(reduction, reduced.cells, domains.context.frequency)}
-            if variables
-            else {}
-        )
-        figures = statistic(replace(domains, options=options), **ones)._figures
+        ones = _ones(reduction, reduced.cells, domains.context.frequency) if variables else None
+        result = statistic(replace(domains, options=options, stand_in_ones=ones))
         if reduction.replicates and sample.counts.group is None and design.df is None:
-            figures = figures.described(notes=(*figures.description.notes, _RANK_NOT_KEPT))
-        return Estimate(figures)
+            return result.described(notes=(*result.description.notes, _RANK_NOT_KEPT))
+        return result
 
     reduction = _reduction(frame, design, options, variables, categories)
     result = estimate_from(reduction)

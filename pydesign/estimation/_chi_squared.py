@@ -29,6 +29,7 @@ _METHODS = {"rao_scott": "Rao–Scott", "wald": "Adjusted Wald"}
 
 
 def _second_order(pearson: Floats, effects: Floats, df: Floats) -> FStatistic:
+    """F = X² / tr Δ, on ν = (tr Δ)² / tr Δ² and ν × df degrees of freedom. Δ is `effects`."""
     trace = np.trace(effects, axis1=1, axis2=2)
     trace = np.where(trace > 1e-24, trace, np.nan)
     top = divide(trace**2, np.einsum("dij,dji->d", effects, effects), np.nan)
@@ -40,7 +41,7 @@ def _interactions(count: int) -> Floats:
 
 
 def _rao_scott(p: Floats, covariance: Floats, df: Floats) -> FStatistic:
-    """For the shares of tables, of shape (domains, height, width)."""
+    """Rao and Scott's test of independence, for shares of shape (domains, height, width)."""
     expected = p.sum(axis=2, keepdims=True) * p.sum(axis=1, keepdims=True)
     contrasts = np.kron(_interactions(p.shape[1]), _interactions(p.shape[2]))
     scaled = contrasts * divide(1.0, p.reshape(len(p), -1, 1))
@@ -50,7 +51,7 @@ def _rao_scott(p: Floats, covariance: Floats, df: Floats) -> FStatistic:
 
 
 def _wald_of_counts(counts: Floats, covariance: Floats, df: Floats) -> FStatistic:
-    """The contrasts are N_ij − N_i· N_·j / N, outside the first row and column."""
+    """The adjusted Wald test that N_ij − N_i· N_·j / N is 0, outside the first row and column."""
     count, height, width = counts.shape
     total = counts.sum(axis=(1, 2))[:, None]
     row = counts.sum(axis=2) / total

@@ -12,12 +12,13 @@ import pandas as pd
 from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, warn
 from pydesign._progress import progress
-from pydesign.api._estimate import Estimate
 from pydesign.estimation._assembly import Labelled, assemble, variable_level
 from pydesign.estimation._domains import TableDomains
+from pydesign.inference._domains import Domains
+from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._statistic import Statistic
 from pydesign.sample._sample import WEIGHT
-from pydesign.variance._influence import Influence
+from pydesign.variance._influence import Influence, compose
 from pydesign.variance._replicate_weights import ReplicateWeights
 
 Function = Callable[[pd.DataFrame, pd.Series], Any]
@@ -29,7 +30,7 @@ _NO_INFLUENCE = (
 
 @dataclass(eq=False)
 class Replicated(Statistic):
-    """All its replicates are worked out at once, so neither the function nor the data is kept."""
+    """A function's values in the sample and in each replicate. It keeps no function or data."""
 
     at_sample: Floats
     by_replicate: Floats
@@ -51,7 +52,7 @@ class Replicated(Statistic):
 
 
 def _read(result: Any) -> dict[Any, float]:
-    """By label; a lone number has the label None."""
+    """The function's result as numbers by label; a lone number has the label None."""
     try:
         if isinstance(result, pd.Series | dict):
             if isinstance(result, pd.Series) and result.index.has_duplicates:
@@ -68,14 +69,11 @@ def _read(result: Any) -> dict[Any, float]:
 
 
 def _in_domain(
-    f: Function, domain: TableDomains, replicates: ReplicateWeights
+    f: Function, table: pd.DataFrame, domain: Domains, replicates: ReplicateWeights
 ) -> list[dict[Any, float]]:
     """The function's results for the sample, and then for each replicate."""
     if not len(domain):
         return [{}] * (replicates.count + 1)
-    # Without the weight column, a function cannot use the sample's weights in every replicate.
-    table = domain.sample.data.drop(columns=WEIGHT)
-    table = table if domain.keep is None else table.iloc[domain.keep]
 
     def call(weights: Floats) -> object:
         return f(table.copy(), pd.Series(weights, table.index, copy=True, name="weight"))
@@ -99,7 +97,7 @@ def _in_domain(
     return results
 
 
-def statistic(domains: TableDomains, f: Function) -> Estimate:
+def statistic(domains: TableDomains, f: Function) -> EstimateData:
     if not callable(f):
         raise SurveyError(f"statistic takes a function f(data, weights), not {f!r}.")
     replicates = domains.sample.record.replicates
@@ -108,12 +106,14 @@ def statistic(domains: TableDomains, f: Function) -> Estimate:
             "The error of an arbitrary function comes from replicate weights, and this sample has "
             "none. Call svy.replicate() first, as in svy.replicate('jackknife')."
         )
-    results = [
-        _in_domain(f, domain, replicates)
-        for domain in progress(
-            "Calling the function on each replicate", domains.each_domain(), domains.count
-        )
-    ]
+    # Without the weight column, a function cannot use the sample's weights in every replicate.
+    data, results = domains.sample.data.drop(columns=WEIGHT), []
+    in_turn = progress(
+        "Calling the function on each replicate", domains.each_domain(), domains.count
+    )
+    for places, domain in in_turn:
+        rows = domains.keep if places is None else compose(domains.keep, places)
+        results.append(_in_domain(f, data if rows is None else data.iloc[rows], domain, replicates))
     labels = list(dict.fromkeys(label for found in results for label in found[0])) or [None]
     by_replicate = zip(*results, strict=True)
     rows = [[each.get(label, np.nan) for each in row for label in labels] for row in by_replicate]

@@ -1,14 +1,16 @@
 """Reading a sample's table: which rows a statistic uses, their domains, and their values.
 
-Which totals the design or the weighting holds fixed, so that they have no sampling error.
+`TableDomains.of` applies `where` and `by`. A statistic then asks it for `numbers` or for `keys`,
+and gets them with the domains of the rows that have a value.
 
-A variance of 0 is the truth for those, and an accident of the sample for any other. Raking on age
-and on sex fixes each one's totals, but not those of their table, where a cell may just be empty.
+Reading also tracks whether the totals in question are fixed by the design or by the weighting. A
+variance of 0 is the truth for those, and an accident of the sample for any other. Raking on age and
+on sex fixes each one's totals, but not those of their table, where a cell may just be empty.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any, Self
@@ -16,36 +18,50 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Array, Bools, Floats, Ints, dot, empty_arrays, few_places, group_order
+from pydesign._arrays import Array, Bools, Floats, Ints, dot, empty_arrays, slices
 from pydesign._errors import SurveyError, check_flag, format_label, plural
-from pydesign._limits import LARGEST_VALUE
+from pydesign._limits import CACHED_ROWS, LARGEST_VALUE
 from pydesign._sameness import as_stored
 from pydesign.columns._columns import Columns
 from pydesign.columns._masks import read_where
-from pydesign.estimation._levels import ALL, full_grid, index_of, levels_in, occurring
+from pydesign.estimation._levels import (
+    ALL,
+    full_grid,
+    index_of,
+    levels_in,
+    occurring,
+    places_by_group,
+)
 from pydesign.formula._references import crossed, members, name_of
 from pydesign.inference._description import Title, listed
 from pydesign.inference._domains import Domains, GappedDomains
+from pydesign.inference._statistic import Statistic
 from pydesign.sample._record import Record
 from pydesign.sample._sample import Sample
 from pydesign.values._keys import Key, combined
 from pydesign.values._value_labels import ValueLabels
 from pydesign.variance._influence import compose
+from pydesign.variance._interface import Degrees
 
-# ----- which totals the design or the weighting holds fixed, so that they have no sampling error
+IF_TEXT = "For the share of each category, use proportion."
+_GLANCE = 1000  # rows; where values are missing, one of the first nearly always is
 
 
-def is_held_fixed(record: Record, names: Collection[Hashable]) -> bool:
-    """Whether the totals of these columns, crossed with each other, may be pinned down."""
+def _is_held_fixed(record: Record, names: Collection[Hashable]) -> bool:
+    """Whether the design or a weighting step fixes the totals of these columns' cross-table."""
     stages = record.design._nested
     of_design = [name_of(c) for s in stages for c in (*members(s.strata), *members(s.size))]
     return set(names) <= set(of_design) or any(step.fixes(names) for step in record.steps)
 
 
-# ----- reading a sample's table: which rows a statistic uses, their domains, and their values
-
-IF_TEXT = "For the share of each category, use proportion."
-_GLANCE = 1000  # rows; where values are missing, one of the first nearly always is
+def _is_zero_or_one(values: Floats) -> bool:
+    """Whether every value is 0, 1 or missing. A measured variable fails in the first block."""
+    with np.errstate(over="ignore"):
+        for piece in (values[rows] for rows in slices(len(values), CACHED_ROWS)):
+            others = np.count_nonzero(piece * piece != piece)
+            if others and others > np.count_nonzero(np.isnan(piece)):
+                return False
+    return True
 
 
 def refuse_infinite(columns: Columns, reference: Any, rows: Ints) -> None:
@@ -53,7 +69,7 @@ def refuse_infinite(columns: Columns, reference: Any, rows: Ints) -> None:
     columns.refuse(reference, rows, "is infinite or too large to square", remedy)
 
 
-def _is_tame(values: Floats) -> bool:
+def _is_complete(values: Floats) -> bool:
     """Whether no value is missing, infinite or too large to square, found in one quick pass."""
     with np.errstate(over="ignore", invalid="ignore"):
         return bool(np.isfinite(dot(values, values)))
@@ -61,7 +77,7 @@ def _is_tame(values: Floats) -> bool:
 
 @dataclass(frozen=True)
 class Options:
-    """What every statistic takes."""
+    """The keyword arguments that every statistic takes."""
 
     by: Any = None
     where: Any = None
@@ -78,7 +94,10 @@ class Options:
 
 
 def _without_misleading_labels(sample: Sample, by: Any) -> Sample:
-    """A Series keeps the name of the column that it was recoded from, but not its codes' sense."""
+    """The sample, less the value labels of any column that a Series in `by` was recoded from.
+
+    Such a Series keeps the column's name, but its codes mean something else.
+    """
     recoded = [
         each.name
         for each in (by if isinstance(by, list | tuple) else [by])
@@ -91,7 +110,7 @@ def _without_misleading_labels(sample: Sample, by: Any) -> Sample:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TableDomains(Domains):
-    """Domains that still have their table. A statistic keeps only the `detached` part."""
+    """Domains that can read the sample's columns. A statistic keeps only the `detached` part."""
 
     sample: Sample
     options: Options
@@ -102,10 +121,13 @@ class TableDomains(Domains):
     unplaced: float = 0.0  # those inside that were left out for a missing `by`
     # By column: the categories that the call has used as numbers. Every copy adds to the same one.
     scored: dict[Any, ValueLabels] = field(default_factory=dict)
+    # For rows that only stand in for the data, as on Dask. By variable, then by row of the record:
+    # how many ones the row stands for, or NaN if it stands for any value other than 0 and 1.
+    stand_in_ones: Mapping[Hashable, Floats] | None = None
 
     @classmethod
     def of(cls, sample: Sample, options: Options, margin: str = ALL) -> TableDomains:
-        """`margin` is the label of the margins, if the options ask for them."""
+        """The domains that `where` and `by` ask for. `margin` labels the margins, if any."""
         sample = _without_misleading_labels(sample, options.by)
         context = sample.context(options.estimator, options.variance)
         domains = cls(
@@ -152,14 +174,16 @@ class TableDomains(Domains):
         if options.margins:
             domains = domains.take(np.tile(np.arange(len(domains)), 2 ** len(keys)))
         domains = replace(domains, domain=grid.domain, count=grid.domains, labels=grid.labels)
-        return domains._having_read()
+        return domains.having_read()
 
-    def _having_read(self, *references: Any) -> TableDomains:
-        """These domains, for a statistic that crosses these columns with each other and `by`."""
+    def having_read(self, *references: Any) -> TableDomains:
+        """The domains, still `fixed_by_design` only if these columns crossed with `by` are."""
         names = [*(self.labels or ()), *map(name_of, references)]
-        if not self.fixed_by_design or is_held_fixed(self.sample.record, names):
+        if not self.fixed_by_design or _is_held_fixed(self.sample.record, names):
             return self
         return self._not_fixed
+
+    _having_read = having_read
 
     @cached_property
     def _not_fixed(self) -> TableDomains:
@@ -176,9 +200,11 @@ class TableDomains(Domains):
         return self.sample.columns
 
     def of_table(self, by_table_row: Array) -> Array:
+        """An array over the table's rows, cut to the rows in use."""
         return by_table_row if self.keep is None else by_table_row[self.keep]
 
     def table_rows(self, mask: Bools) -> Ints:
+        """The places in the table of the rows in use that a mask marks."""
         return np.flatnonzero(mask) if self.keep is None else np.unique(self.keep[mask])
 
     def _refuse_empty(self, reference: Any) -> None:
@@ -204,7 +230,7 @@ class TableDomains(Domains):
         return key
 
     def _use_as_categories(self, references: Sequence[Any]) -> None:
-        """A term that makes categories, as I(age < 30) does, may yet use a column's order."""
+        """Refuse a code for no answer that a term such as I(age < 30) compares as a number."""
         for reference in references:
             self.columns.refuse_suspect(reference, self.keep, as_number=False)
 
@@ -215,18 +241,18 @@ class TableDomains(Domains):
         self.scored.update({labels.column: labels for labels in sized if labels.is_categorical})
 
     def numbers(self, *references: Any, summed: bool = False) -> tuple[TableDomains, list[Floats]]:
-        """These variables, which may be views, and the domains in which all have a value."""
+        """The domains of the rows that have all these variables, and their values (maybe views)."""
         whole = [self.columns.numbers(reference, IF_TEXT, summed) for reference in references]
         values, missing = [self.of_table(column) for column in whole], None
         for reference, column, kept in zip(references, whole, values, strict=True):
-            if _is_tame(kept):
+            if _is_complete(kept):
                 continue
             refuse_infinite(self.columns, reference, self.table_rows(np.abs(kept) > LARGEST_VALUE))
             if np.isnan(column).all():
                 self._refuse_empty(reference)
             missing = np.isnan(kept) if missing is None else missing | np.isnan(kept)
         if missing is None:
-            domains = reduce(TableDomains._having_read, references, self)
+            domains = reduce(TableDomains.having_read, references, self)
         else:
             domains, values = self.without(missing), [kept[~missing] for kept in values]
         for reference in references:
@@ -238,35 +264,61 @@ class TableDomains(Domains):
         return float(as_stored(bound, self.columns.series(reference).dtype))
 
     def values(self, reference: Any) -> tuple[Domains, Floats]:
+        """`numbers` for one variable, with domains that a statistic can keep."""
         domains, (values,) = self.numbers(reference)
         return domains.detached(), values
 
     def summands(self, references: Sequence[Any]) -> Iterator[tuple[Domains, Floats]]:
-        """The `values` of each, for a statistic that only adds up: a missing one may come as 0."""
+        """The `values` of each variable, for a statistic that only adds them up.
+
+        A few missing values come as 0, with `GappedDomains`, which saves copying every array.
+        """
         spare = empty_arrays(len(references), len(self))
         return (self._summands(reference, spare) for reference in references)
 
     def _summands(self, reference: Any, spare: Iterator[Floats]) -> tuple[Domains, Floats]:
         values = self.of_table(self.columns.numbers(reference, IF_TEXT, summed=True))
-        if _is_tame(values[:_GLANCE]) and _is_tame(values):
+        if _is_complete(values[:_GLANCE]) and _is_complete(values):
             self.use_as_number(reference)
-            return self._having_read(reference).detached(), values
-        gaps = few_places(np.isnan(values))
+            return self.having_read(reference).detached(), values
+        gaps = np.flatnonzero(np.isnan(values))
         # A term's gaps may be the very rows that hold a code for no answer.
         if 0 < 4 * len(gaps) < len(values) and self.columns.has(reference):
             filled = next(spare)
             filled[:] = values
             filled[gaps] = 0
-            if _is_tame(filled):
+            if _is_complete(filled):
                 self.use_as_number(reference)
                 return GappedDomains.of(self.detached(), gaps), filled
         domains, (values,) = self.numbers(reference, summed=True)
         return domains.detached(), values
 
+    def is_indicator(self, reference: Any, used: Domains, values: Floats) -> bool:
+        """Whether a variable is all 0 and 1, given its `values` in the rows that are `used`.
+
+        If those never vary, the rest of the column decides: a domain's incomes may all be 0.
+        """
+        if self.stand_in_ones is not None:
+            column = self.stand_in_ones[name_of(reference)]
+            count = used.of_record(column).sum()
+            return not np.isnan(count if 0 < count < used.n.sum() else column.sum())
+        if not _is_zero_or_one(values):
+            return False
+        if len(values) == len(self.columns) or (values.any() and not values.all()):
+            return True
+        return _is_zero_or_one(self.columns.numbers(reference))
+
+    def of_column(self, statistic: Statistic, reference: Any, indicator: bool) -> Statistic:
+        """Record on a statistic which column it is of, and whether its cases are the ones."""
+        statistic.variables, statistic.counts_ones = (name_of(reference),), indicator
+        if indicator and self.stand_in_ones is not None:
+            statistic.stand_in_ones = self.stand_in_ones[name_of(reference)]
+        return statistic
+
     def keys(self, *references: Any) -> tuple[TableDomains, list[Key]]:
-        """These categories, and the domains in which all of them have a value."""
+        """The domains of the rows that have all these categories, and their codes and labels."""
         keys = [self.categories(r) for r in references]
-        domains = self._having_read(*references)
+        domains = self.having_read(*references)
         for key in keys:
             if self.options.dropna and not key.complete:
                 domains = domains.without(domains.of_table(key.codes) < 0)
@@ -278,19 +330,22 @@ class TableDomains(Domains):
         assert self.labels is not None
         return index_of(list(self.labels.items()))
 
-    def each_domain(self) -> list[TableDomains]:
-        """For statistics that are worked out one domain at a time."""
+    def each_domain(self) -> Iterator[tuple[Ints | None, Domains]]:
+        """Each domain's places among the rows, and that domain alone.
+
+        The degrees of freedom of all are counted in one pass, and handed to each.
+        """
+        whole = self.detached()
         if self.domain is None:
-            return [self]
-        order = group_order(self.domain, self.count)
-        whole = replace(self, domain=None, count=1)
-        missing = self.missing * np.ones(self.count)
-        ends = np.cumsum(np.bincount(self.domain, minlength=self.count))
-        pieces = np.split(order, ends[:-1]) if self.count else []
-        return [
-            replace(whole.take(places), missing=missing[k : k + 1], labels=None)
-            for k, places in enumerate(pieces)
-        ]
+            yield None, whole
+            return
+        missing, (df, certain) = self.missing * np.ones(self.count), self.degrees
+        for k, places in enumerate(places_by_group(self.domain, self.count)):
+            rows, own = compose(whole.rows, places), slice(k, k + 1)
+            one = replace(whole, rows=rows, domain=None, count=1, missing=missing[own])
+            vars(one)["degrees"] = Degrees(df[own], certain[own])
+            vars(one)["in_one_cluster"] = self.in_one_cluster[own]
+            yield places, one
 
     def titled(self, *words: Any) -> Title:
         """A title, followed by `by` and `where`."""
@@ -299,7 +354,7 @@ class TableDomains(Domains):
         return (*words, *by, *([f", where {where}"] if isinstance(where, str) else []))
 
     def row_notes(self) -> tuple[str, ...]:
-        """Which of the sample's rows a result rests on."""
+        """The notes that say which of the sample's rows a result rests on."""
         whole, notes = self.context.weighted_rows, []
         if self.inside < whole:
             notes.append(f"Domain: {self.inside:,.0f} of {whole:,} sampled rows.")
@@ -312,15 +367,28 @@ class TableDomains(Domains):
         return (*notes, *self.score_notes())
 
     def score_notes(self) -> list[str]:
-        """Which way the categories run that were used as numbers."""
+        """A note for each categorical column used as a number, naming its end categories."""
         words, notes = self.sample.labels, []
         for name, labels in self.scored.items():
             if ends := labels.ends(self.columns.series(name)):
                 notes.append(f"{words.of_column(name)} is scored by its codes: {ends}.")
         return notes
 
+    def rows_missing(self, used: Domains) -> float:
+        """How many rows `used` left out for a missing value. Margins do not count them again."""
+        missing = np.broadcast_to(used.missing, used.count)
+        return missing[-1] if self.options.margins and used.count else missing.sum()
+
     def missing_note(self) -> tuple[str, ...]:
-        """For results that have no column of missing counts."""
-        missing = np.broadcast_to(self.missing, self.count)
-        rows = missing[-1] if self.options.margins and self.count else missing.sum()
+        """The note of the rows left out, for results that have no column of missing counts."""
+        rows = self.rows_missing(self)
         return (f"Left out for a missing value: {plural(rows, 'row')}.",) if rows else ()
+
+
+def group_words(domains: TableDomains, domain: int, *levels: tuple[Any, Any]) -> str:
+    """A domain, and any further (column, code) pairs, in words: "Sex = Women and Age = Old"."""
+    labels = domains.sample.labels
+    own = [(name, codes[domain]) for name, codes in (domains.labels or {}).items()]
+    return " and ".join(
+        f"{labels.of_column(name)} = {labels.of_code(name, code)}" for name, code in (*own, *levels)
+    )

@@ -11,26 +11,28 @@ from pydesign._arrays import Bools, Floats, divide
 from pydesign._errors import SurveyError, format_label, format_labels
 from pydesign._limits import MOST_RANKED_GROUPS
 from pydesign.estimation._domains import TableDomains
-from pydesign.estimation._ratios import ratio
+from pydesign.estimation._ratios import ratio_of
 from pydesign.estimation._sorting import SortedRows
 from pydesign.estimation._testing import alike, covariance_by_domain, lone_group_notes, tabulated
 from pydesign.formula._references import name_of, split, terms
 from pydesign.inference._description import Name, Title
+from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._hypothesis import (
+    FStatistic,
     HypothesisTest,
-    against_first,
     f_columns,
     is_adjusted,
     wald_f,
 )
 from pydesign.inference._intervals import root, t_tail
-from pydesign.inference._sample_source import Combination, LinearStatistic
+from pydesign.inference._sample_source import Combination, LinearStatistic, one_cluster_notes
 from pydesign.inference._statistic import Statistic
 from pydesign.values._keys import Key
 from pydesign.variance._matrices import from_entries
 
 
 def _sides(domains: TableDomains, formula: Any, usage: str) -> tuple[Any, Any]:
+    """The y and the group of "y ~ group". The group of "y ~ 1" is None."""
     sides = split(formula, "~") if isinstance(formula, str) else []
     found = [[s] if domains.columns.has(s) else terms(f"~{s}") for s in sides if s]
     if [len(side) for side in found] != [1, 1] or found[0] == [None]:
@@ -41,13 +43,16 @@ def _sides(domains: TableDomains, formula: Any, usage: str) -> tuple[Any, Any]:
 def _read(
     domains: TableDomains, y: Any, group: Any, by_order: bool = False
 ) -> tuple[TableDomains, Floats, Key]:
-    """With `by_order`, an ordered Categorical gives the places of its levels."""
+    """The domains of the rows that have both y and a group, with their values and groups.
+
+    With `by_order`, the values of an ordered Categorical are the places of its levels.
+    """
     # The groups compared are those that occur, whatever was asked of `by`.
     inner = replace(domains, options=replace(domains.options, observed=True, dropna=True))
     inner = inner.without(inner.of_table(inner.categories(group).codes) < 0)
     if by_order and getattr(domains.columns.series(y).dtype, "ordered", False):
         values = domains.categories(y).codes.astype(float)
-        inner = inner._having_read(y).without(inner.of_table(values) < 0)
+        inner = inner.having_read(y).without(inner.of_table(values) < 0)
         inner.use_as_number(y)
     else:
         inner, values = inner.numbers(y)[0], domains.columns.numbers(y)
@@ -75,7 +80,7 @@ def _compared(
 ) -> HypothesisTest:
     """The test that the groups' means are equal: t for two, and F for more."""
     groups = len(key.labels)
-    means = ratio(domains.crossed(key.codes, groups), values)
+    means = ratio_of(domains.crossed(key.codes, groups), values)
     lone = means.in_one_cluster.reshape(domains.count, groups)
     name, test = ("t", _difference) if groups == 2 else ("F", _equal_means)
     columns = test(domains, means, lone.sum(axis=1) > 0)
@@ -96,7 +101,7 @@ def ttest(domains: TableDomains, formula: Any) -> HypothesisTest:
         domains, (values,) = domains.numbers(y)
         words = ("t-test that the mean of ", Name(name_of(y)), " is 0")
         return tabulated(
-            words, domains, "t", _t_columns(ratio(domains, values), domains.in_one_cluster)
+            words, domains, "t", _t_columns(ratio_of(domains, values), domains.in_one_cluster)
         )
     domains, values, key = _read(domains, y, group)
     if len(key.labels) != 2:
@@ -109,19 +114,43 @@ def ttest(domains: TableDomains, formula: Any) -> HypothesisTest:
     return _compared(words, domains, values, group, key)
 
 
+def _wald_equal(
+    means: Floats, covariance: Floats, df: Any, residual_df: Any, adjusted: bool
+) -> FStatistic:
+    """Wald's F that the means along the last axis are equal, by their gaps from the first."""
+    unit = np.eye(means.shape[-1])
+    contrasts = unit[1:] - unit[0]
+    gaps, spread = means @ contrasts.T, contrasts @ covariance @ contrasts.T
+    return wald_f(gaps, spread, df, residual_df, adjusted)
+
+
 def _equal_means(domains: TableDomains, means: Statistic, lone: Bools) -> dict[str, Floats]:
-    """Wald's F, among the groups that each domain has."""
+    """The F test of equal means, among the groups that each domain has."""
     estimates = means.estimate.reshape(domains.count, means.size // max(domains.count, 1))
     covariance = covariance_by_domain(means, domains.count)
     outcome, adjusted = np.full((3, domains.count), np.nan), is_adjusted([domains.context])
     for present, which in alike(np.isfinite(estimates)):
         if (count := present.sum()) > 1:
-            contrasts, df = against_first(count), domains.df[which]
-            gaps = estimates[np.ix_(which, present)] @ contrasts.T
-            spread = contrasts @ covariance[np.ix_(which, present, present)] @ contrasts.T
-            outcome[:, which] = wald_f(gaps, spread, df, df - (count - 1), adjusted)
+            own, df = estimates[np.ix_(which, present)], domains.df[which]
+            spread = covariance[np.ix_(which, present, present)]
+            outcome[:, which] = _wald_equal(own, spread, df, df - (count - 1), adjusted)
     outcome[0, lone] = np.nan
     return f_columns(*outcome)
+
+
+def equal_means_pvalue(means: EstimateData) -> tuple[float, list[str]]:
+    """The p-value that `glm` would give the factor of these groups' means, and any cautions.
+
+    A group of one row shows no error, and is left out so that the others can be compared.
+    """
+    compared = means.take(np.flatnonzero(np.isfinite(means.values) & (means.n > 1)))
+    notes = ["A test of means leaves out any group of one row."] * bool((means.n == 1).any())
+    if (lone := one_cluster_notes(compared.uncertainty)) or len(compared) < 2:
+        return np.nan, [*notes, *lone]
+    df, adjusted = compared.uncertainty.joint_df, is_adjusted(means.contexts)
+    lost = len(compared) - 1 if means.contexts[0].record.design.df is None else 0
+    outcome = _wald_equal(compared.values, compared.covariance, df, df - lost, adjusted)
+    return float(f_columns(*outcome)["pvalue"]), notes
 
 
 def ranktest(domains: TableDomains, formula: Any) -> HypothesisTest:

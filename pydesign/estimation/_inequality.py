@@ -1,15 +1,11 @@
-"""Inequality and poverty.
+"""Inequality and poverty: the Gini index, and the share of the population below a line.
 
-The Gini index.
+With N = Σ w, T = Σ w y and a_i = Σ_j w_j |y_i − y_j|, the Gini index is G = Σ w_i a_i / (2NT), and
+its influence is a_i/(NT) − G (1/N + y_i/T). After one sort, running sums give a_i.
 
-With N = Σ w, T = Σ w y and a_i = Σ_j w_j |y_i − y_j|, it is G = Σ w_i a_i / (2NT), and its
-influence is a_i/(NT) − G (1/N + y_i/T). After one sort, running sums give a_i.
-
-The share of the population below a poverty line.
-
-A relative line is a share of the median of some rows, the base, so the median's error counts too.
-The rate moves with the line at the density f_d(line), and the line moves against F(median) at the
-rate share/f(median). Both densities come from a normal kernel.
+A relative poverty line is a share of the median of some rows, the base, so the median's error
+counts too. The rate moves with the line at the density f_d(line), and the line moves against
+F(median) at the rate share/f(median). Both densities come from a normal kernel.
 """
 
 from __future__ import annotations
@@ -22,9 +18,15 @@ import numpy as np
 
 from pydesign._arrays import Floats, divide
 from pydesign._errors import SurveyError, is_number, plural, warn
-from pydesign.api._estimate import Estimate
 from pydesign.columns._masks import read_where
-from pydesign.estimation._assembly import Labelled, assemble, require_rows, variable_level
+from pydesign.estimation._assembly import (
+    Labelled,
+    assemble,
+    is_undefined,
+    of_each_variable,
+    require_rows,
+    variable_level,
+)
 from pydesign.estimation._domains import Options, TableDomains
 from pydesign.estimation._quantiles import Distribution
 from pydesign.estimation._ratios import Ratio, share_of
@@ -33,6 +35,7 @@ from pydesign.estimation._totals import population_variance
 from pydesign.formula._references import name_of
 from pydesign.inference._description import listed
 from pydesign.inference._domains import Domains
+from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._intervals import LOGIT
 from pydesign.inference._sample_source import Combination, LinearStatistic
 from pydesign.inference._statistic import NOT_NEGATIVE, ZERO_TO_ONE, Bounds, Statistic
@@ -84,16 +87,20 @@ class Gini(Statistic):
         return np.ones(self.size)
 
 
-def gini(domains: Domains, y: Floats) -> Gini:
+def _gini(domains: Domains, y: Floats) -> Gini:
     statistic = Gini(domains, SortedRows.of(domains, y))
     if y.min(initial=0) < 0:
         warn(
             "Some values are negative, so the Gini index can pass 1. To leave them out, pass "
             "where=; to count them as 0, clip the column."
         )
-    if (np.isnan(statistic.estimate) & (domains.n > 0)).any():
+    if is_undefined(statistic):
         warn("The total is not positive in a domain, so its Gini index is NaN.")
     return statistic
+
+
+def gini(domains: TableDomains, y: Any) -> EstimateData:
+    return of_each_variable("Gini index", _gini, domains, y)
 
 
 # ----- the share of the population below a poverty line
@@ -106,7 +113,7 @@ class RelativePoverty(LinearStatistic):
 
 
 def _density(domains: Domains, y: Floats, at: float, width: float) -> Floats:
-    """Up to a factor that is the same for every call with this width."""
+    """Each domain's kernel density of y at a point, up to a factor that depends on `width`."""
     kernel = np.exp(-0.5 * np.clip((y - at) / width, -30, 30) ** 2)
     return divide(domains.weighted(kernel), domains.total_weight)
 
@@ -145,6 +152,7 @@ def _whose_median(base: TableDomains, given: Any) -> str:
 def _relative(
     domains: TableDomains, base: TableDomains, reference: Any, share: float
 ) -> tuple[Statistic, float]:
+    """The poverty rate below a share of the base's median, and that line."""
     whole, (everyone,) = base.numbers(reference)
     if not len(everyone):
         raise SurveyError(
@@ -173,7 +181,7 @@ def _relative(
     return statistic, share * median
 
 
-def poverty(domains: TableDomains, y: Any, line: object, share: object, base: Any) -> Estimate:
+def poverty(domains: TableDomains, y: Any, line: object, share: object, base: Any) -> EstimateData:
     require_rows(domains)
     if line is not None and not is_number(line):
         raise SurveyError(f"line must be one number, in the units of y, not {line!r}.")

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Ints, first_members, renumber
+from pydesign._arrays import Ints, first_members, group_order, renumber
 from pydesign._errors import SurveyError, format_label
 from pydesign._limits import MOST_ESTIMATES, MOST_MARGIN_ROWS
 from pydesign.values._keys import Key, nest
@@ -25,6 +25,12 @@ def refuse_too_many(estimates: int) -> None:
             f"That would be {estimates:,} estimates, and the limit is {MOST_ESTIMATES:,}. Group "
             "the values into fewer categories."
         )
+
+
+def places_by_group(group: Ints, count: int) -> list[Ints]:
+    """For each of `count` groups, the places of its members, in order."""
+    ends = np.cumsum(np.bincount(group, minlength=count))
+    return np.split(group_order(group, count), ends)[:-1]
 
 
 def _appended(labels: pd.Index, label: Any) -> pd.Index:
@@ -54,6 +60,7 @@ def levels_in(key: Key, rows: Ints | None, observed: bool) -> Key:
 
 
 def with_all(name: Any, labels: pd.Index, margin: str = ALL) -> pd.Index:
+    """A column's levels, followed by the label of its margin."""
     if margin in list(labels):
         raise SurveyError(
             f"Column {format_label(name)} has a level called {margin!r}, which is what "
@@ -63,6 +70,8 @@ def with_all(name: Any, labels: pd.Index, margin: str = ALL) -> pd.Index:
 
 
 class DomainGrid(NamedTuple):
+    """The domains that the columns of `by` make, and each row's among them."""
+
     domain: Ints  # by row; with margins, by row for each way of leaving levels out, in turn
     domains: int
     labels: dict[Any, pd.Index]  # by name of the level: each domain's label
@@ -106,6 +115,7 @@ def full_grid(names: Sequence[Any], keys: Sequence[Key], margin: str | None) -> 
 
 
 def index_of(levels: Sequence[tuple[Any, Any]]) -> pd.Index:
+    """An Index, or a MultiIndex, from each level's name and labels."""
     names, arrays = zip(*levels, strict=True)
     if len(levels) == 1:
         return pd.Index(arrays[0], name=names[0], tupleize_cols=False)

@@ -5,22 +5,39 @@ from __future__ import annotations
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pydesign._arrays import Floats, divide
-from pydesign.estimation._ratios import ratio
+from pydesign._errors import (
+    format_label,
+    format_labels,
+    warn,
+)
+from pydesign.estimation._assembly import (
+    is_undefined,
+    of_each_variable,
+    of_pairs,
+    pair_statistics,
+    pairs_of,
+)
+from pydesign.estimation._domains import TableDomains
+from pydesign.estimation._ratios import ratio_of
 from pydesign.estimation._totals import population_variance
+from pydesign.formula._references import name_of
+from pydesign.inference._arithmetic import monotone
 from pydesign.inference._domains import Domains
+from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._intervals import Fisher, root
 from pydesign.inference._statistic import NOT_NEGATIVE, Statistic
 from pydesign.variance._influence import Influence
 from pydesign.variance._replicate_weights import ReplicateWeights
 
 
-def centred(domains: Domains, y: Floats) -> Floats:
+def _centred(domains: Domains, y: Floats) -> Floats:
     """y less its domain's mean; exactly 0 in a domain where only rounding would be left."""
-    residuals = ratio(domains, y).residuals
+    residuals = ratio_of(domains, y).residuals
     drift = domains.weighted(residuals)
     squares = domains.weighted(residuals**2)
     varies = np.abs(squares * domains.total_weight) > 2 * drift**2
@@ -89,7 +106,7 @@ class Variance(Covariance):
 
 @dataclass(eq=False)
 class Correlation(_OfMeans):
-    """Here x and y also have a variance of 1 in each domain, or are 0 throughout it."""
+    """Pearson's r, of x and y scaled to a variance of 1 in each domain, or 0 throughout it."""
 
     bounds = (-1.0, 1.0)
 
@@ -111,21 +128,59 @@ class Correlation(_OfMeans):
         return np.ones(self.size)
 
 
-def variance(domains: Domains, y: Floats) -> Variance:
-    residuals = centred(domains, y)
+def _variance(domains: Domains, y: Floats) -> Variance:
+    residuals = _centred(domains, y)
     return Variance(domains, residuals, residuals)
 
 
-def covariance(domains: Domains, x: Floats, y: Floats) -> Covariance:
-    return Covariance(domains, centred(domains, x), centred(domains, y))
+def _covariance(domains: Domains, x: Floats, y: Floats) -> Covariance:
+    return Covariance(domains, _centred(domains, x), _centred(domains, y))
 
 
 def _standardised(domains: Domains, y: Floats) -> Floats:
-    residuals = centred(domains, y)
+    residuals = _centred(domains, y)
     spread = root(divide(domains.weighted(residuals**2), domains.total_weight))
     return residuals * domains.spread(divide(1.0, np.nan_to_num(spread)))
 
 
-def correlation(domains: Domains, x: Floats, y: Floats) -> Correlation:
+def _correlation(domains: Domains, x: Floats, y: Floats) -> Correlation:
     x, y = _standardised(domains, x), _standardised(domains, y)
     return Correlation(domains, x, y, interval=Fisher())
+
+
+# ----- reading the arguments of var, std, cov and corr
+
+
+def var(domains: TableDomains, y: Any) -> EstimateData:
+    return of_each_variable("Population variance", _variance, domains, y)
+
+
+def std(domains: TableDomains, y: Any) -> EstimateData:
+    variances = var(domains, y)
+    if (negative := variances.values < 0).any():
+        warn(
+            "Negative weights make the variance negative for "
+            f"{format_labels(variances.index[negative])}, so the standard deviation is NaN. "
+            "Calibrate with bounds, or by raking."
+        )
+        variances = variances.through("times", np.where(negative, np.nan, 1.0))
+    words = ("Population standard deviation of ", *variances.description.words[1:])
+    return monotone("sqrt", variances).described(words=words)
+
+
+def cov(domains: TableDomains, x: Any, y: Any) -> EstimateData:
+    pairs = pairs_of(domains, x=x, y=y)
+    parts = pair_statistics(domains, pairs, ", ", _covariance)
+    return of_pairs("Population covariance of ", pairs, " with ", domains, parts)
+
+
+def corr(domains: TableDomains, x: Any, y: Any) -> EstimateData:
+    pairs = pairs_of(domains, x=x, y=y)
+    parts = pair_statistics(domains, pairs, ", ", _correlation)
+    for pair, part in zip(pairs, parts, strict=True):
+        if is_undefined(part.statistic):
+            names = " or ".join(format_label(name_of(each)) for each in pair)
+            signed = bool((part.statistic.domains.weights < 0).any())
+            also = ", or negative weights leave it no variance," * signed or ","
+            warn(f"Column {names} is constant in a domain{also} so the correlation is NaN there.")
+    return of_pairs("Correlation of ", pairs, " with ", domains, parts)

@@ -1,17 +1,41 @@
-"""Weighted distribution functions and quantiles."""
+"""Weighted distribution functions, quantiles and medians.
+
+F(t) is the share of a domain's weight at or below t, and the p-th quantile is the least t at which
+F reaches p. Woodruff's (1952) interval puts Student's limits on F at the estimate, and reads the
+quantiles at those limits. The standard error is the 95% interval's width over 2t.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pydesign._arrays import Floats, divide, sums
-from pydesign.estimation._ratios import Ratio, ratio
+from pydesign._errors import (
+    SurveyError,
+    check_choice,
+    is_number,
+)
+from pydesign._limits import MOST_POINTS
+from pydesign.estimation._assembly import (
+    Labelled,
+    assemble,
+    of_each_variable,
+    require_rows,
+    variable_level,
+)
+from pydesign.estimation._domains import TableDomains
+from pydesign.estimation._levels import refuse_too_many
+from pydesign.estimation._ratios import Ratio, ratio_of, share_of
+from pydesign.formula._references import name_of
+from pydesign.inference._description import listed
 from pydesign.inference._domains import Domains
+from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._intervals import SYMMETRIC, Interval, Limits, Sampled, root, t_quantile
 from pydesign.inference._statistic import Statistic
 from pydesign.variance._influence import Influence
@@ -24,7 +48,10 @@ _ROUNDING = 1e-10  # F counts as having reached p within this
 
 
 class Distribution:
-    """The values are dealt into buckets, and only a bucket that holds a quantile is ever sorted."""
+    """Each domain's weighted distribution function F, from which quantiles are read.
+
+    The values are dealt into buckets, and only a bucket that holds a quantile is ever sorted.
+    """
 
     def __init__(self, domains: Domains, y: Floats, weights: Floats | None = None) -> None:
         self.domains, self.y = domains.detached(), y
@@ -44,7 +71,7 @@ class Distribution:
         self._before = (self._reached - mass).ravel()
 
     def quantiles(self, p: Floats, rule: str = RULES[0]) -> Floats:
-        """For p of shape (any, domains). NaN where p lies outside 0 to 1."""
+        """The quantiles at p, of shape (any, domains). NaN where p lies outside 0 to 1."""
         least = self._least_reaching(p)
         if rule == "inverted_cdf":
             return least
@@ -104,7 +131,7 @@ class Distribution:
 
 # ----- weighted quantiles, with Woodruff's (1952) intervals
 
-HOW = "read from Woodruff's interval"
+_HOW = "read from Woodruff's interval"
 
 
 @dataclass(frozen=True)
@@ -134,7 +161,7 @@ class Woodruff(Interval):
 
 @dataclass(eq=False)
 class Quantile(Statistic):
-    """It is a step function of the weights, so its errors come from those of F at the estimate."""
+    """A quantile. As a step function of the weights, it takes its errors from F's."""
 
     distribution: Distribution
     p: float
@@ -182,12 +209,81 @@ class Quantile(Statistic):
         return np.where(self.variances > 0, self.share.deff, np.nan)
 
 
-def quantiles(domains: Domains, y: Floats, probabilities: Floats, rule: str) -> list[Quantile]:
+def _quantiles(domains: Domains, y: Floats, probabilities: Floats, rule: str) -> list[Quantile]:
     domains = domains.detached()
     distribution, found = Distribution(domains, y.copy()), []
     estimates = distribution.quantiles(probabilities[:, None] * np.ones(domains.count), rule)
     for p, estimate in zip(probabilities, estimates, strict=True):
-        share = ratio(domains, (y <= domains.spread(estimate)).astype(float))
+        share = ratio_of(domains, (y <= domains.spread(estimate)).astype(float))
         interval = Woodruff(distribution, rule, share)
         found.append(Quantile(domains, distribution, p, rule, estimate, share, interval=interval))
     return found
+
+
+# ----- reading the arguments of quantile, median and cdf
+
+
+def _at_points(
+    domains: TableDomains,
+    y: Any,
+    level: str,
+    points: list[Any],
+    make: Callable[[TableDomains, Any, Floats], list[Statistic]],
+) -> tuple[list[Any], list[Labelled]]:
+    """The variables' names, and their statistics at each point, which is the last index level."""
+    require_rows(domains)
+    references = domains.columns.variables("y", y)
+    refuse_too_many(domains.count * len(points) * len(references))
+    if len(domains) * len(points) * len(references) > MOST_POINTS:
+        raise SurveyError(
+            f"{len(points) * len(references):,} points on {len(domains):,} rows pass the limit of "
+            f"{MOST_POINTS:,} for their product. Ask for fewer at a time."
+        )
+    names, parts = [name_of(reference) for reference in references], []
+    for reference, name in zip(references, names, strict=True):
+        inner, (values,) = domains.numbers(reference)
+        variable = variable_level(domains, name, len(names) > 1)
+        for point, statistic in zip(points, make(inner, reference, values), strict=True):
+            statistic.variables = (name,)
+            parts.append(Labelled(statistic, [*variable, (level, [point])]))
+    return names, parts
+
+
+def _listed_points(value: Any) -> list[Any]:
+    return list(value) if pd.api.types.is_list_like(value) else [value]
+
+
+def quantile(domains: TableDomains, y: Any, q: Any, method: str = RULES[0]) -> EstimateData:
+    wanted, rule = _listed_points(q), check_choice("method", method, RULES)
+    if not wanted or not all(is_number(p) and 0 <= p <= 1 for p in wanted):
+        raise SurveyError(f"q must lie from 0 to 1, and {q!r} does not. For the median, pass 0.5.")
+    points = list(dict.fromkeys(map(float, wanted)))
+
+    def make(inner: TableDomains, reference: Any, values: Floats) -> list[Statistic]:
+        return list(_quantiles(inner, values, np.array(points), rule))
+
+    names, parts = _at_points(domains, y, "quantile", points, make)
+    return assemble(("Quantiles of ", *listed(names)), domains, parts, _HOW)
+
+
+def median(domains: TableDomains, y: Any, method: str = RULES[0]) -> EstimateData:
+    rule = check_choice("method", method, RULES)
+
+    def make(inner: Domains, values: Floats) -> Statistic:
+        return _quantiles(inner, values, np.array([0.5]), rule)[0]
+
+    return of_each_variable("Median", make, domains, y, _HOW)
+
+
+def cdf(domains: TableDomains, y: Any, at: Any) -> EstimateData:
+    points = _listed_points(at)
+    if not points or not all(map(is_number, points)):
+        raise SurveyError(f"at must be a finite number or a list of them, not {at!r}.")
+    points = list(dict.fromkeys(points))
+
+    def make(inner: TableDomains, reference: Any, values: Floats) -> list[Statistic]:
+        bounds = [domains.as_stored(reference, point) for point in points]
+        return [share_of(inner, values <= bound) for bound in bounds]
+
+    names, parts = _at_points(domains, y, "at", points, make)
+    return assemble(("Share at or below each value of ", *listed(names)), domains, parts)

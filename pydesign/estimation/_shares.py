@@ -10,7 +10,6 @@ import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, divide, indicator, sums
 from pydesign._errors import SurveyError, check_choice
-from pydesign.api._estimate import Estimate
 from pydesign.columns._columns import Columns
 from pydesign.estimation._assembly import (
     Labelled,
@@ -159,7 +158,7 @@ _NORMALIZE = {"all": "cell", "cell": "cell", "index": "row", "row": "row", "rows
 _NORMALIZE |= {"columns": "column", "column": "column"}
 
 
-def proportion(domains: TableDomains, col: Any, ci: str, standardize: Any = None) -> Estimate:
+def proportion(domains: TableDomains, col: Any, ci: str, standardize: Any = None) -> EstimateData:
     require_rows(domains)
     interval = check_choice("ci", ci, SHARE_INTERVALS)
     standard = None if standardize is None else Standard.read(domains, standardize)
@@ -219,7 +218,7 @@ def _order_with_margins(count: int, height: int, width: int) -> Ints:
     return np.block([[cells, right], [bottom, corner]]).ravel()
 
 
-def crosstab(domains: TableDomains, a: Any, b: Any, normalize: Any) -> Estimate:
+def crosstab(domains: TableDomains, a: Any, b: Any, normalize: Any) -> EstimateData:
     references = table_sides(domains.columns, a, b)
     if isinstance(normalize, bool | np.bool_):
         of = "cell" if normalize else None
@@ -242,4 +241,4 @@ def crosstab(domains: TableDomains, a: Any, b: Any, normalize: Any) -> Estimate:
     words = domains.titled(kind, Name(names[0]), " × ", Name(names[1]))
     description = Description(words, domains.row_notes() + inner.missing_note(), two_way=True)
     index = domain_index(domains, [levels], len(row))
-    return Estimate(EstimateData.of(statistics, index, description, order))
+    return EstimateData.of(statistics, index, description, order)

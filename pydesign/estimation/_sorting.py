@@ -12,6 +12,8 @@ from pydesign.inference._domains import Domains
 
 @dataclass(frozen=True, eq=False)
 class SortedRows:
+    """The rows in order of domain and then of y. The methods take arrays in that order."""
+
     order: Ints
     y: Floats  # in that order
     lengths: Ints  # by domain

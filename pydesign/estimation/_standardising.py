@@ -15,9 +15,8 @@ import pandas as pd
 from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, first_few, format_label, format_labels, is_number, warn
 from pydesign.columns._masks import read_where
-from pydesign.estimation._domains import TableDomains
+from pydesign.estimation._domains import TableDomains, group_words
 from pydesign.estimation._levels import refuse_too_many
-from pydesign.estimation._testing import group_words
 from pydesign.formula._references import name_of
 from pydesign.inference._description import Title, listed
 from pydesign.inference._domains import Domains, one_cluster_note
@@ -29,6 +28,8 @@ from pydesign.variance._matrices import from_entries
 
 @dataclass(eq=False, kw_only=True)
 class Standardised(LinearStatistic):
+    """Σ over classes of the standard's share × the class's estimate, in each domain."""
+
     lone_classes: dict[int, list[str]]  # by domain, in words: those that lie in one cluster
 
     @property
@@ -95,6 +96,8 @@ def _excluded(domains: TableDomains, column: Any, shares: dict[Any, float]) -> l
 
 @dataclass(frozen=True)
 class Standard:
+    """A standard population, as `standardize=` gives it."""
+
     shares: dict[Any, dict[Any, float]]  # by column, then class
     left_out: tuple[Any, ...] = ()  # the classes that `where` excludes
 
@@ -121,7 +124,7 @@ class Standard:
         return (", standardised on ", *columns, *without)
 
     def placed(self, domains: TableDomains) -> TableDomains:
-        """Without the rows whose class is missing."""
+        """The domains, less the rows whose class is missing."""
         for column in self.shares:
             domains = domains.without(domains.of_table(domains.categories(column).codes) < 0)
         return domains
@@ -165,7 +168,7 @@ class Standard:
             )
 
     def apply(self, domains: TableDomains, make: Callable[[Domains], Statistic]) -> Statistic:
-        """`make` gives the statistic for domains that have been cut up by class."""
+        """The standardised statistic. `make` gives the plain one, for domains cut up by class."""
         codes, shares = self._classes(domains)
         cells = domains.crossed(codes, len(shares))
         empty = (cells.total_weight.reshape(-1, len(shares)) == 0) & (shares > 0)

@@ -12,7 +12,8 @@ from pydesign._arrays import Bools, Floats, Ints, slices
 from pydesign._errors import warn
 from pydesign._limits import BLOCK_CELLS
 from pydesign._progress import progress
-from pydesign.estimation._domains import TableDomains
+from pydesign.estimation._domains import TableDomains, group_words
+from pydesign.estimation._levels import places_by_group
 from pydesign.inference._description import Description, Title
 from pydesign.inference._domains import one_cluster_note
 from pydesign.inference._hypothesis import HypothesisTest
@@ -26,6 +27,7 @@ _AT_ONCE = 1000  # estimates whose whole covariance matrix is cheap
 
 
 def _by_batches(statistic: Statistic, count: int, width: int) -> Floats:
+    """The diagonal blocks of the full covariance matrices of a few domains at a time."""
     estimator, blocks = statistic.domains.context.variance_estimator, []
     step = max(1, _AT_ONCE // width)
     for first in range(0, count, step):
@@ -61,7 +63,10 @@ def _by_pairs(statistic: Statistic, count: int, width: int) -> Floats:
 
 
 def covariance_by_domain(statistic: Statistic, count: int) -> Floats:
-    """The matrices of `count` equal runs of a statistic's values. One that is NaN gets 0."""
+    """The covariance matrix of a statistic's values within each of `count` domains.
+
+    A value whose variance is 0 or NaN has 0 throughout its row and column.
+    """
     width = statistic.size // max(count, 1)
     if not statistic.size:
         return np.zeros((count, width, width))
@@ -76,18 +81,7 @@ def covariance_by_domain(statistic: Statistic, count: int) -> Floats:
 def alike(present: Bools) -> Iterator[tuple[Bools, Ints]]:
     """Each distinct row of a domains × categories table, with the domains that have it."""
     patterns, which = np.unique(present, axis=0, return_inverse=True)
-    order = np.argsort(which.ravel(), kind="stable")
-    groups = np.split(order, np.cumsum(np.bincount(which.ravel()))[:-1])
-    return zip(patterns, groups, strict=False)
-
-
-def group_words(domains: TableDomains, domain: int, *levels: tuple[Any, Any]) -> str:
-    """Such as "Sex = Women and Age = Old", for these columns' codes within a domain."""
-    labels = domains.sample.labels
-    own = [(name, codes[domain]) for name, codes in (domains.labels or {}).items()]
-    return " and ".join(
-        f"{labels.of_column(name)} = {labels.of_code(name, code)}" for name, code in (*own, *levels)
-    )
+    return zip(patterns, places_by_group(which.ravel(), len(patterns)), strict=True)
 
 
 def lone_group_notes(domains: TableDomains, lone: Bools, name: Any, key: Key) -> tuple[str, ...]:
@@ -106,6 +100,7 @@ def tabulated(
     columns: dict[str, Any],
     cautions: tuple[str, ...] = (),
 ) -> HypothesisTest:
+    """A test's result, with a row for each domain; without `by`, one row called `name`."""
     by_domain = domains.labels is not None
     table = pd.DataFrame(columns, domains.index if by_domain else [name], dtype=float)
     table.iloc[np.flatnonzero(domains.void), :] = np.nan

@@ -10,19 +10,21 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats
-from pydesign._errors import SurveyError, format_label, plural
-from pydesign._limits import MOST_DESCRIBED_GROUPS
-from pydesign.api._table import Table
-from pydesign.estimation import _chi_squared, _numeric, _shares
+from pydesign._errors import SurveyError, check_flag, format_label, plural
+from pydesign._limits import MOST_DESCRIBED_GROUPS, MOST_TEST_CELLS
+from pydesign.estimation import _chi_squared, _ratios, _shares
 from pydesign.estimation._domains import Options, TableDomains
+from pydesign.estimation._group_tests import equal_means_pvalue
 from pydesign.estimation._levels import ALL
 from pydesign.formula._references import name_of
 from pydesign.inference._estimate_data import EstimateData
-from pydesign.inference._hypothesis import HypothesisTest, equal_means_test, is_adjusted
+from pydesign.inference._hypothesis import HypothesisTest, is_adjusted
+from pydesign.output._document import Methods
 from pydesign.output.tables._estimates import published_se
 from pydesign.output.tables._layout import Column, Layout, Row
 from pydesign.output.tables._measures import (
     abbreviations,
+    checked_digits,
     common_decimals,
     error_field,
     missing_legend,
@@ -49,7 +51,9 @@ class _Line(NamedTuple):
     pvalue: float | None = None
 
 
-class _Description:
+class _Characteristics:
+    """Estimates the table's lines, one variable at a time, and gathers the notes that they need."""
+
     def __init__(self, sample: Sample, by: Any, where: Any, test: bool, digits: int | None) -> None:
         self.sample, self.labels, self.digits = sample, sample.labels, digits
         self.by = None if by is None else _one_group(sample, by)
@@ -69,10 +73,11 @@ class _Description:
         self.tests: dict[bool, str] = {}  # by whether it is for categories
         self.method = ""
 
-    def _noted(self, figures: EstimateData) -> EstimateData:
-        self.cautions += cautions(figures, with_limits=False)
-        self.method = figures.method
-        return figures
+    def _noted(self, result: EstimateData) -> EstimateData:
+        """Keep a result's cautions and method for the foot of the table, and return it."""
+        self.cautions += cautions(result, with_limits=False)
+        self.method = result.method
+        return result
 
     def _pvalue(self, test: HypothesisTest) -> float:
         self.cautions += test._cautions
@@ -81,10 +86,12 @@ class _Description:
     def _means_pvalue(self, means: EstimateData) -> float:
         kind = "an adjusted" if is_adjusted(means.contexts) else "a design-based"
         self.tests[False] = f"{kind} Wald test for means"
-        return self._pvalue(equal_means_test(means.take(np.arange(len(means) - 1))))
+        pvalue, notes = equal_means_pvalue(means.take(np.arange(len(means) - 1)))
+        self.cautions += notes
+        return pvalue
 
     def _number(self, reference: Any, name: Hashable) -> Iterator[_Line]:
-        means = self._noted(_numeric.mean(self.domains, [reference])._figures)
+        means = self._noted(_ratios.mean(self.domains, [reference]))
         label = f"{self.labels.of_column(name)}, mean (SE)"
         errors = published_se(means)
         decimals = common_decimals(means.values, errors) if self.digits is None else self.digits
@@ -94,22 +101,23 @@ class _Description:
         yield from self._missing(name, label, means.n)
 
     def _association_pvalue(self, reference: Any, cases: Floats) -> float:
+        """Rao and Scott's p-value. `cases` is categories × groups, with the whole last."""
         self.tests[True] = "Rao and Scott's chi-squared test for categories"
         filled = cases[:, :-1] > 0
         groups, categories = filled.any(axis=0).sum(), filled.any(axis=1).sum()
         if min(groups, categories) < 2:
             return np.nan
-        if groups * categories > _chi_squared.MOST_TEST_CELLS:
+        if groups * categories > MOST_TEST_CELLS:
             raise SurveyError(
                 f"The test of {format_label(name_of(reference))} has {groups * categories:,} "
-                f"cells, and the limit is {_chi_squared.MOST_TEST_CELLS:,}. Pass test=False, or "
+                f"cells, and the limit is {MOST_TEST_CELLS:,}. Pass test=False, or "
                 "group the values."
             )
         whole = TableDomains.of(self.sample, Options(where=self.domains.options.where))
         return self._pvalue(_chi_squared.chi2(whole, reference, self.by, "rao_scott", None))
 
     def _categories(self, reference: Any, name: Hashable) -> Iterator[_Line]:
-        shares = self._noted(_shares.proportion(self.domains, [reference], "logit")._figures)
+        shares = self._noted(_shares.proportion(self.domains, [reference], "logit"))
         label = f"{self.labels.of_column(name)}, % (SE)"
         percents, errors, cases = (
             each.reshape(self.domains.count, -1).T
@@ -203,18 +211,17 @@ def _pvalue_column(lines: list[_Line]) -> Column:
 
 def describe(
     sample: Sample, columns: Any, by: Any, where: Any, test: bool, digits: int | None
-) -> Table:
-    description = _Description(sample, by, where, test, digits)
+) -> tuple[Layout, list[Methods]]:
+    """The table's layout, and the facts for its paragraph of methods."""
+    table = _Characteristics(sample, by, where, check_flag("test", test), checked_digits(digits))
     references = sample.columns.variables("columns", columns)
-    lines = [line for reference in references for line in description.lines(reference)]
-    whole = description.domains.count - 1
-    printed = [
-        c for group in (whole, *range(whole)) for c in description.group_columns(lines, group)
-    ]
-    printed += [_pvalue_column(lines)] if description.is_tested else []
+    lines = [line for reference in references for line in table.lines(reference)]
+    whole = table.domains.count - 1
+    printed = [c for group in (whole, *range(whole)) for c in table.group_columns(lines, group)]
+    printed += [_pvalue_column(lines)] if table.is_tested else []
     title = "Characteristics of the population"
-    if description.by is not None:
-        title += f", by {description.labels.of_column(name_of(description.by))}"
+    if table.by is not None:
+        title += f", by {table.labels.of_column(name_of(table.by))}"
     if isinstance(where, str):
         title += f", where {where}"
     keys = [
@@ -227,9 +234,7 @@ def describe(
         rows=[line.row for line in lines],
         index=pd.MultiIndex.from_arrays(keys, names=["variable", "category"]),
         columns=printed,
-        notes=tuple(description.notes()),
+        notes=tuple(table.notes()),
     )
-    layout = replace(layout, legend=tuple(description.legend(printed)))
-    return Table(
-        layout, [methods_of(description.domains.context, round(description.domains.n[-1]))]
-    )
+    layout = replace(layout, legend=tuple(table.legend(printed)))
+    return layout, [methods_of(table.domains.context, round(table.domains.n[-1]))]

@@ -9,17 +9,18 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, divide
-from pydesign.api._table import Table
-from pydesign.estimation import _numeric, _shares
+from pydesign.estimation import _ratios, _shares
 from pydesign.estimation._domains import Options, TableDomains
 from pydesign.estimation._levels import ALL
 from pydesign.formula._references import name_of
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._intervals import root
+from pydesign.output._document import Methods
 from pydesign.output.tables._estimates import published_se
 from pydesign.output.tables._layout import Column, Layout, Row
 from pydesign.output.tables._measures import (
     abbreviations,
+    checked_digits,
     decimals_by_group,
     error_field,
     interval_column,
@@ -36,23 +37,25 @@ _ALPHA = 0.05
 
 
 class _Entry(NamedTuple):
+    """A row of the table: one indicator in one domain."""
+
     indicator: tuple[Hashable, Hashable]  # the variable, and its category or ""
     domain: tuple[Hashable, Hashable]  # the by column or "", and its code
     row: Row
     numbers: Floats  # as `_numbers` orders them
 
 
-def _numbers(figures: EstimateData) -> Floats:
-    """A row for each figure: estimate, SE, rows, weighted rows, design effect and limits."""
-    found = figures.look_up(lambda each: np.array([each.n, each.total_weight, each.deff]))
+def _numbers(result: EstimateData) -> Floats:
+    """A row for each estimate: estimate, SE, rows, weighted rows, design effect and limits."""
+    found = result.look_up(lambda each: np.array([each.n, each.total_weight, each.deff]))
     assert found is not None
-    (rows, weighted, deff), se = found, published_se(figures)
+    (rows, weighted, deff), se = found, published_se(result)
     deff = np.where(np.isnan(se), np.nan, deff)
-    return np.column_stack([figures.values, se, rows, weighted, deff, *figures.limits(_ALPHA)])
+    return np.column_stack([result.values, se, rows, weighted, deff, *result.limits(_ALPHA)])
 
 
 def _has_categories(sample: Sample, reference: Any) -> bool:
-    """A variable of 0 and 1, or of False and True, is one indicator, with labels or without."""
+    """Whether each category gets a row. A variable of 0 and 1, or False and True, gets only one."""
     series = sample.columns.series(reference)
     is_indicator = series.dtype != "category" and series.dropna().isin([0, 1, False, True]).all()
     return not is_indicator and is_categorical(sample, reference)
@@ -76,11 +79,11 @@ def _domain_names(domains: TableDomains) -> list[tuple[tuple[Hashable, Hashable]
 
 
 def _entries(
-    domains: TableDomains, figures: EstimateData, labels: SampleLabels, name: Hashable, split: bool
+    domains: TableDomains, result: EstimateData, labels: SampleLabels, name: Hashable, split: bool
 ) -> Iterator[_Entry]:
-    numbers = _numbers(figures)
-    width = len(figures) // max(domains.count, 1)
-    categories = figures.index.get_level_values(-1)[:width] if split else [""]
+    numbers = _numbers(result)
+    width = len(result) // max(domains.count, 1)
+    categories = result.index.get_level_values(-1)[:width] if split else [""]
     for place, (domain, words) in enumerate(_domain_names(domains)):
         for k, category in enumerate(categories):
             indicator = labels.of_column(name) + f": {labels.of_code(name, category)}" * split
@@ -90,7 +93,7 @@ def _entries(
 
 
 def _groupings(sample: Sample, by: Any) -> list[Any]:
-    """What to split by in turn. Each may cross several columns."""
+    """The groupings whose domains are listed in turn. Each may cross several columns."""
     if isinstance(by, list) and by:
         return [each for item in by for each in _groupings(sample, item)]
     if isinstance(by, pd.Series):
@@ -115,8 +118,11 @@ def _columns(entries: list[_Entry], digits: int | None) -> list[Column]:
     return [*map(Column.of, fields), interval_column(lower, upper, decimals, _ALPHA)]
 
 
-def sampling_errors(sample: Sample, columns: Any, by: Any, where: Any, digits: int | None) -> Table:
-    groups = _groupings(sample, by)
+def sampling_errors(
+    sample: Sample, columns: Any, by: Any, where: Any, digits: int | None
+) -> tuple[Layout, list[Methods]]:
+    """The table's layout, and the facts for its paragraph of methods."""
+    digits, groups = checked_digits(digits), _groupings(sample, by)
     splits = [TableDomains.of(sample, Options(group, where)) for group in (None, *groups)]
     entries: list[_Entry] = []
     whole, notes = splits[0], []
@@ -128,12 +134,12 @@ def sampling_errors(sample: Sample, columns: Any, by: Any, where: Any, digits: i
         own: list[_Entry] = []
         for domains in splits:
             if split:
-                figures = _shares.proportion(domains, [reference], "logit")._figures
+                result = _shares.proportion(domains, [reference], "logit")
             else:
-                figures = _numeric.mean(domains, [reference])._figures
-            own += _entries(domains, figures, sample.labels, name_of(reference), split)
-            notes += cautions(figures)
-            has_shares |= shares_of(figures) is not None
+                result = _ratios.mean(domains, [reference])
+            own += _entries(domains, result, sample.labels, name_of(reference), split)
+            notes += cautions(result)
+            has_shares |= shares_of(result) is not None
         # Each category is an indicator, with all of its domains together.
         order = {key: k for k, key in enumerate(dict.fromkeys(e.indicator for e in own))}
         entries += sorted(own, key=lambda entry: order[entry.indicator])
@@ -151,6 +157,6 @@ def sampling_errors(sample: Sample, columns: Any, by: Any, where: Any, digits: i
         index=index if has_categories else index.droplevel("category"),
         columns=printed,
         legend=(*abbreviations(["se", "n", "deft", "cv", "ci"]), *missing_legend(printed)),
-        notes=(*dict.fromkeys(notes), f"{figures.method} {intervals}."),
+        notes=(*dict.fromkeys(notes), f"{result.method} {intervals}."),
     )
-    return Table(layout, [methods_of(whole.context, used)])
+    return layout, [methods_of(whole.context, used)]
