@@ -19,12 +19,12 @@ from pydesign._errors import SurveyError, check_choice, format_label
 from pydesign.columns._columns import Columns, name_of
 from pydesign.dask._cells import Cells
 from pydesign.dask._reduction import MASK, Reduction
+from pydesign.dask._row_wise import variables_of
 from pydesign.dask._stand_in import stand_in
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
 from pydesign.estimation._domains import Options, TableDomains
 from pydesign.formula._references import Expression, members
-from pydesign.formula._row_wise import variables_of
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.replication._supplied import replicate_labels
 from pydesign.schemes._options import ByStratum

@@ -45,7 +45,7 @@ def variable_level(domains: TableDomains, name: Any, several: bool, width: int =
 def require_rows(domains: TableDomains) -> None:
     """Refuse a sample whose post-clusters are all empty: only its totals are defined."""
     record = domains.sample.record
-    if record.post_clusters is not None and not record.weighted_rows:
+    if record.has_post_clusters and not record.weighted_rows:
         raise SurveyError(
             "Every post-cluster that was drawn is empty, so a mean or a ratio is 0/0. Draw more "
             "groups, or draw among those that appear."

@@ -408,3 +408,9 @@ def test_many_variables_of_a_large_sample_keep_their_order_and_their_checks():
     sample.loc[50_000, "q4"] = np.inf
     with pytest.raises(pds.SurveyError, match="'q4' is infinite"):
         sample.svy.mean(list(answers))
+
+
+def test_an_income_on_the_relative_poverty_line_is_not_below_it():
+    incomes = pd.DataFrame({"income": [10.0, 50, 70, 100, 100, 100, 140, 170, 200], "w": 1.0})
+    rate = incomes.svy.declare(weights="w").svy.poverty("income", share=0.5)
+    assert rate.estimate.item() == pytest.approx(1 / 9)
