@@ -5,7 +5,8 @@ import pandas as _pd
 from pydesign import datasets, schemes
 from pydesign._errors import SurveyError, SurveyWarning
 from pydesign.accessor import SurveyAccessor
-from pydesign.api._estimate import Estimate
+from pydesign.api._estimate import Estimate, pool
+from pydesign.api._hypothesis import HypothesisTest
 from pydesign.api._model import Model
 from pydesign.api._models import Models
 from pydesign.api._report import report
@@ -14,8 +15,6 @@ from pydesign.design._post_cluster import PostCluster
 from pydesign.design._replicates import Replicates
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
-from pydesign.inference._hypothesis import HypothesisTest
-from pydesign.inference._pooling import pool
 from pydesign.planning._sample_size import sample_size
 from pydesign.schemes._probabilities import (
     inclusion_probabilities,

@@ -1,15 +1,10 @@
-"""`Estimate`: the result of a statistic.
-
-The methods of an Estimate that judge its design and plan the next.
-
-They only forward. `efficiency/` is built on results, so it is imported when one is called.
-"""
+"""`Estimate`, the result of a statistic, and `pool`, which combines several."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,13 +12,18 @@ import pandas as pd
 from pydesign._arrays import Floats, divide
 from pydesign._errors import SurveyError, check_choice, check_flag
 from pydesign._types import Axes, ByLabel, Labels
+from pydesign.api._hypothesis import HypothesisTest
 from pydesign.api._table import Table, checked_title
+from pydesign.efficiency._components import components
+from pydesign.efficiency._efficiency import of_estimates
 from pydesign.inference._arithmetic import combine, constant, contrast, monotone
 from pydesign.inference._estimate_data import EstimateData
-from pydesign.inference._hypothesis import HypothesisTest, joint_test
+from pydesign.inference._hypothesis import joint_test
 from pydesign.inference._indexing import locate
 from pydesign.inference._intervals import check_alpha, check_df, margin
+from pydesign.inference._pooling import pooled
 from pydesign.inference._published import published
+from pydesign.inference._row_labels import in_words, selected
 from pydesign.output._document import Methods
 from pydesign.output.plots._estimates import draw
 from pydesign.output.tables._estimates import MEASURES, TableOptions, estimate_layout, nchs_shares
@@ -31,16 +31,13 @@ from pydesign.output.tables._layout import Layout
 from pydesign.output.tables._measures import checked_digits, checked_measures
 from pydesign.output.text._estimates import (
     cautions,
-    in_words,
     levels_named,
     methods_behind,
-    selected,
 )
 from pydesign.output.text._printed import Printed, Sheet, estimates_table, two_way_table
+from pydesign.planning._next_sample import plan
 
-# ----- the operators and NumPy functions that an Estimate takes
-
-Operand: TypeAlias = "Operators | float | pd.Series"
+Operand: TypeAlias = "Estimate | float | pd.Series"
 
 _BINARY = {np.add: "+", np.subtract: "-", np.multiply: "*", np.true_divide: "/", np.power: "**"}
 _MONOTONE = {np.exp: "exp", np.log: "log", np.sqrt: "sqrt"}
@@ -59,365 +56,10 @@ _COMPOSED: dict[np.ufunc, Callable[[Any], Any]] = {
 def _figures_of(operand: object) -> EstimateData:
     if isinstance(operand, np.ndarray) and operand.ndim == 0:
         operand = operand.item()
-    return operand._figures if isinstance(operand, Operators) else constant(operand)
+    return operand._figures if isinstance(operand, Estimate) else constant(operand)
 
 
-class Operators:
-    __pandas_priority__ = 5000  # so that a Series leaves `series * estimate` to us
-
-    def __init__(self, figures: EstimateData) -> None:
-        self._figures = figures
-
-    def _combined(self, sign: str, left: object, right: object) -> Self:
-        return type(self)(combine(sign, _figures_of(left), _figures_of(right)))
-
-    def __add__(self, other: Operand) -> Self:
-        return self._combined("+", self, other)
-
-    def __radd__(self, other: float | pd.Series) -> Self:
-        return self._combined("+", other, self)
-
-    def __sub__(self, other: Operand) -> Self:
-        return self._combined("-", self, other)
-
-    def __rsub__(self, other: float | pd.Series) -> Self:
-        return self._combined("-", other, self)
-
-    def __mul__(self, factor: Operand) -> Self:
-        return self._combined("*", self, factor)
-
-    def __rmul__(self, factor: float | pd.Series) -> Self:
-        return self._combined("*", factor, self)
-
-    def __truediv__(self, divisor: Operand) -> Self:
-        return self._combined("/", self, divisor)
-
-    def __rtruediv__(self, other: float | pd.Series) -> Self:
-        return self._combined("/", other, self)
-
-    def __pow__(self, other: Operand) -> Self:
-        return self._combined("**", self, other)
-
-    def __rpow__(self, other: float | pd.Series) -> Self:
-        return self._combined("**", other, self)
-
-    def __neg__(self) -> Self:
-        return self * -1
-
-    def __pos__(self) -> Self:
-        return self
-
-    def __array_ufunc__(
-        self, function: np.ufunc, method: str, *inputs: Any, **options: Any
-    ) -> Self:
-        if method == "__call__" and not options:
-            if function in _BINARY:
-                return self._combined(_BINARY[function], *inputs)
-            if function in _MONOTONE:
-                return type(self)(monotone(_MONOTONE[function], self._figures))
-            if function in _COMPOSED:
-                return _COMPOSED[function](self)
-        raise SurveyError(
-            f"np.{function.__name__} does not apply to an Estimate in this way. There are + - * / "
-            "**, np.exp, np.log and np.sqrt; for a sum use contrast; and .estimate gives the bare "
-            "numbers."
-        )
-
-
-# ----- how an Estimate prints, tabulates and plots
-
-
-class Presenting(Printed):
-    _figures: EstimateData
-
-    def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        raise NotImplementedError
-
-    def table(
-        self,
-        show: str | Sequence[str] = ("estimate", "se"),
-        columns: Labels | None = None,
-        digits: int | None = None,
-        percent: bool = False,
-        alpha: float = 0.05,
-        suppress: str | Mapping[str, float] | None = None,
-        title: str | None = None,
-    ) -> Table:
-        """The estimates as a table to publish, in the words given by `svy.label`.
-
-        Parameters
-        ----------
-        show : list of str, default ("estimate", "se")
-            The measures, in order: any of ``"estimate"``, ``"se"``, ``"ci"``, ``"moe"``, ``"cv"``,
-            ``"deff"``, ``"deft"``, ``"n"``, ``"cases"`` and ``"pvalue"``.
-        columns : label or list of labels, optional
-            Levels of the index to move across, each label above its own group of measures.
-        digits : int, optional
-            Decimals for the estimate, its error, limits and margin. By default, as many as show
-            two digits of a typical standard error, or one for percentages.
-        percent : bool, default False
-            Multiply the estimate, its error, limits and margin by 100.
-        alpha : float, default 0.05
-            0.1 gives 90% limits and margins.
-        suppress : "nchs" or mapping, optional
-            ``"nchs"`` applies `flags`, and shows the interval that they judge. A mapping such as
-            ``{"n": 30, "cases": 5, "df": 8, "cv": 0.3}`` gives the least counts and degrees of
-            freedom, and the greatest coefficient of variation, that may be shown. Counts stay, and
-            every other measure of a suppressed cell goes. This is not disclosure control: a cell
-            can often be worked out from the margins.
-        title : str, optional
-
-        Returns
-        -------
-        Table
-
-        Examples
-        --------
-        >>> nhanes = pds.datasets.nhanes()
-        >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
-        >>> rate = sample.svy.mean("HI_CHOL", by="RIAGENDR")
-        >>> rate.table(["estimate", "ci"], percent=True)
-        HI_CHOL (%), by RIAGENDR
-        RIAGENDR  Percent        95% CI
-        -------------------------------
-        1            10.1   8.7 to 11.6
-        2            12.3  11.0 to 13.7
-        ...
-        """
-        figures = self._figures
-        look = TableOptions(
-            checked_measures(show, MEASURES),
-            checked_digits(digits),
-            check_flag("percent", percent),
-            check_alpha(alpha),
-        )
-        across = [] if columns is None else levels_named(figures, "columns", columns)
-        layout = estimate_layout(figures, look, across, suppress)
-        return Table(replace(layout, title=checked_title(title, layout.title)), self._methods())
-
-    def flags(self, rule: str = "nchs") -> pd.Series:
-        """Which proportions are too unreliable to publish.
-
-        A proportion is suppressed if its count of rows or its effective sample size is under 30,
-        or if Korn and Graubard's 95% interval is 0.30 wide or more, or is wider than both 0.05 and
-        1.3 times the proportion. One that passes is to be reviewed if it has under 8 degrees of
-        freedom, is 0 or 1, or has a complement that would be suppressed.
-
-        Parameters
-        ----------
-        rule : {"nchs"}, default "nchs"
-            The standards of the US National Center for Health Statistics.
-
-        Returns
-        -------
-        Series
-            ``""``, ``"review"`` or ``"suppress"`` for each estimate.
-
-        References
-        ----------
-        Parker, J. D. and others (2017). National Center for Health Statistics data presentation
-        standards for proportions. *Vital and Health Statistics*, 2(175).
-
-        Examples
-        --------
-        >>> nhanes = pds.datasets.nhanes()
-        >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
-        >>> sample.svy.mean("HI_CHOL", by="race").flags().tolist()
-        ['', '', '', '']
-        """
-        check_choice("rule", rule, ["nchs"])
-        flags = nchs_shares(self._figures).verdicts().flags
-        return pd.Series(flags, self._figures.index.copy(), dtype=str, name="flag")
-
-    def plot(
-        self,
-        ax: Axes | None = None,
-        *,
-        alpha: float = 0.05,
-        x: Labels | None = None,
-        hue: Labels | None = None,
-        kind: str | None = None,
-        percent: bool = False,
-    ) -> Axes:
-        """Draw the estimates with their confidence intervals.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-        alpha : float, default 0.05
-            0.05 gives 95% limits.
-        x : label, optional
-            The level of the index that runs along the bottom; other levels become colours. Without
-            it, points and bars lie in rows, which suits long labels.
-        hue : label, optional
-            The level whose groups are told apart by colour and shape.
-        kind : {"point", "bar", "line"}, optional
-            By default points, or steps for a survival curve. A line spaces numbers and dates by
-            their values, and leaves out the margin and the missing values of `x`.
-        percent : bool, default False
-            Multiply by 100.
-
-        Returns
-        -------
-        matplotlib Axes
-
-        Examples
-        --------
-        >>> nhanes = pds.datasets.nhanes()
-        >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
-        >>> rate = sample.svy.mean("HI_CHOL", by=["agecat", "RIAGENDR"])
-        >>> rate.plot(x="agecat", hue="RIAGENDR", kind="line").get_xlabel()
-        'agecat'
-        """
-        percent = check_flag("percent", percent)
-        return draw(self._figures, ax, check_alpha(alpha), x, hue, kind, percent)
-
-    def _methods(self) -> list[Methods]:
-        return methods_behind(self._figures)
-
-    def _published(self) -> Layout:
-        figures = self._figures
-        if figures.description.two_way:
-            return estimate_layout(
-                figures, TableOptions(["estimate", "se"]), [figures.index.nlevels - 1]
-            )
-        counts = ["n"] * bool(np.isfinite(figures.n).any())
-        return estimate_layout(figures, TableOptions(["estimate", "se", "ci", *counts]))
-
-    def _sheet(self) -> Sheet:
-        figures = self._figures
-        table = self.to_frame().set_axis(in_words(figures))
-        description = figures.description
-        if description.two_way:
-            notes = ["Standard errors are in brackets.", *description.notes]
-            notes += cautions(figures, with_limits=False)
-            text = two_way_table(table, figures.index.get_level_values(-1).nunique(dropna=False))
-            return Sheet(figures.title, text, [*notes, figures.method])
-        method = f"{figures.method} Intervals: {figures.interval_words}."
-        notes = [*description.notes, *cautions(figures), method]
-        return Sheet(figures.title, estimates_table(table), notes)
-
-
-# ----- the methods of an Estimate that judge its design and plan the next
-
-
-class Judging:
-    _figures: EstimateData
-
-    def efficiency(
-        self, against: str = "unstratified", form: str = "pairs", alpha: float = 0.05
-    ) -> pd.DataFrame:
-        """Estimate, from this sample, the variance that another design would have had.
-
-        Parameters
-        ----------
-        against : {"unstratified", "equal_probability", "ratio", "with_replacement", "srs"}
-            The first four change the first stage, and keep its number of units, the later stages
-            and any weighting. If the strata's sizes are not known, ``"unstratified"`` keeps each
-            unit's probability too. ``"srs"`` is an unweighted simple random sample of as many rows.
-        form : {"pairs", "moments"}, default "pairs"
-            The sum over pairs is much the steadier, and is the one that has limits.
-        alpha : float, default 0.05
-            0.05 gives 95% limits for the gain.
-
-        Returns
-        -------
-        DataFrame
-            ``variance``; the other design's, ``alternative``; ``gain_percent``, by which that is
-            greater; approximate limits ``lower`` and ``upper`` for the gain; for
-            ``"unstratified"``, ``allocation_percent``, the part of it that is due to how the
-            sample was shared among the strata; and ``method``. It also prints the standard errors
-            and the size that the other design would have needed. ``plot(ax=None)`` draws the gains.
-
-        References
-        ----------
-        Rao (1961), chapter VI. The limits are not his, and rest on simulation.
-
-        Examples
-        --------
-        >>> nhanes = pds.datasets.nhanes()
-        >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
-        >>> gain = sample.svy.mean("HI_CHOL").efficiency()
-        >>> gain[["gain_percent", "lower", "upper"]].round().to_numpy().tolist()
-        [[18.0, -54.0, 202.0]]
-        """
-        from pydesign.efficiency._efficiency import of_estimates
-
-        return of_estimates(self._figures, against, form, alpha)
-
-    def components(self) -> pd.DataFrame:
-        """Split each variance among the stages, and estimate the intraclass correlation.
-
-        Clusters that were declared with weights alone get a stage 2 for their rows.
-
-        Returns
-        -------
-        DataFrame
-            With a last level ``stage`` in its index: ``variance``, ``percent``, ``icc`` and
-            ``method``. ``icc`` stands in the row of stage 1, and is what `pds.sample_size` takes.
-            A negative component is kept, with a warning. ``plot(ax=None)`` draws the percentages.
-
-        Examples
-        --------
-        >>> nhanes = pds.datasets.nhanes()
-        >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
-        >>> sample.svy.mean("HI_CHOL").components()["percent"].round().tolist()
-        [26.0, 74.0]
-        """
-        from pydesign.efficiency._components import components
-
-        return components(self._figures)
-
-    def plan(
-        self,
-        *,
-        costs: Sequence[float] | None = None,
-        clusters: int | None = None,
-        take: float | None = None,
-        budget: float | None = None,
-        se: float | None = None,
-    ) -> pd.Series:
-        """The error and cost of a sample of another size, or the best size for a budget or target.
-
-        It takes one estimate, from two stages or from clusters declared with weights alone. The
-        strata keep their shares of the sample.
-
-        Parameters
-        ----------
-        costs : pair of floats, optional
-            The cost of a cluster, and that of a row. `budget` and `se` need it.
-        clusters : int, optional
-            The number of first-stage units. Left out, it stays as it is, or is chosen for
-            `budget` or `se`.
-        take : float, optional
-            The rows to take in a cluster, in the domain or not. Left out, likewise.
-        budget : float, optional
-            Find the whole numbers that give the least error at this cost or less.
-        se : float, optional
-            Find the whole numbers that reach this standard error at the least cost.
-
-        Returns
-        -------
-        Series
-            ``clusters``, ``take``, ``rows``, ``se``, and ``cost``, which is NaN without `costs`.
-
-        Examples
-        --------
-        >>> nhanes = pds.datasets.nhanes()
-        >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
-        >>> plan = sample.svy.mean("HI_CHOL").plan(costs=(4000, 35), budget=500_000)
-        >>> plan[["clusters", "take"]].tolist()
-        [33.0, 318.0]
-        """
-        from pydesign.planning._next_sample import plan
-
-        return plan(self._figures, costs, clusters, take, budget, se)
-
-
-# ----- the result of a statistic
-
-
-class Estimate(Operators, Presenting, Judging):
+class Estimate(Printed):
     """Estimates with their design-based errors. It prints as a table.
 
     The index has a level for each `by` column, then the variable (left out for one variable with
@@ -441,6 +83,10 @@ class Estimate(Operators, Presenting, Judging):
     """
 
     __iter__ = None  # labels are not positions, so iterating by e[0], e[1], ... would mislead
+    __pandas_priority__ = 5000  # so that a Series leaves `series * estimate` to us
+
+    def __init__(self, figures: EstimateData) -> None:
+        self._figures = figures
 
     @classmethod
     def given(
@@ -491,6 +137,8 @@ class Estimate(Operators, Presenting, Judging):
 
     def __getitem__(self, labels: Any) -> Estimate:
         return Estimate(selected(self._figures, *locate(self._figures.index, labels)))
+
+    # ----- the numbers
 
     def _series(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, self._figures.index.copy(), dtype=float, name=name, copy=True)
@@ -721,6 +369,8 @@ class Estimate(Operators, Presenting, Judging):
             columns["n"], columns["missing"] = np.rint(counts).astype(int)
         return pd.DataFrame(columns, figures.index.copy(), copy=True)
 
+    # ----- functions of the estimates, and tests
+
     def contrast(self, coefficients: ByLabel | Mapping[Any, ByLabel]) -> Estimate:
         """Weighted sums of the estimates, with the errors that their covariances give.
 
@@ -763,7 +413,7 @@ class Estimate(Operators, Presenting, Judging):
         >>> (rate[[2, 3, 4]] - rate[1]).test().df
         (3.0, 14.0)
         """
-        return joint_test(self._figures)
+        return HypothesisTest(joint_test(self._figures))
 
     def independent(self) -> Estimate:
         """The same estimates, to be taken as independent of those of every other sample.
@@ -784,3 +434,366 @@ class Estimate(Operators, Presenting, Judging):
         2.0
         """
         return Estimate(replace(self._figures, uncertainty=self._figures.uncertainty.independent()))
+
+    def _combined(self, sign: str, left: object, right: object) -> Estimate:
+        return Estimate(combine(sign, _figures_of(left), _figures_of(right)))
+
+    def __add__(self, other: Operand) -> Estimate:
+        return self._combined("+", self, other)
+
+    def __radd__(self, other: float | pd.Series) -> Estimate:
+        return self._combined("+", other, self)
+
+    def __sub__(self, other: Operand) -> Estimate:
+        return self._combined("-", self, other)
+
+    def __rsub__(self, other: float | pd.Series) -> Estimate:
+        return self._combined("-", other, self)
+
+    def __mul__(self, factor: Operand) -> Estimate:
+        return self._combined("*", self, factor)
+
+    def __rmul__(self, factor: float | pd.Series) -> Estimate:
+        return self._combined("*", factor, self)
+
+    def __truediv__(self, divisor: Operand) -> Estimate:
+        return self._combined("/", self, divisor)
+
+    def __rtruediv__(self, other: float | pd.Series) -> Estimate:
+        return self._combined("/", other, self)
+
+    def __pow__(self, other: Operand) -> Estimate:
+        return self._combined("**", self, other)
+
+    def __rpow__(self, other: float | pd.Series) -> Estimate:
+        return self._combined("**", other, self)
+
+    def __neg__(self) -> Estimate:
+        return self * -1
+
+    def __pos__(self) -> Estimate:
+        return self
+
+    def __array_ufunc__(
+        self, function: np.ufunc, method: str, *inputs: Any, **options: Any
+    ) -> Estimate:
+        if method == "__call__" and not options:
+            if function in _BINARY:
+                return self._combined(_BINARY[function], *inputs)
+            if function in _MONOTONE:
+                return Estimate(monotone(_MONOTONE[function], self._figures))
+            if function in _COMPOSED:
+                return _COMPOSED[function](self)
+        raise SurveyError(
+            f"np.{function.__name__} does not apply to an Estimate in this way. There are + - * / "
+            "**, np.exp, np.log and np.sqrt; for a sum use contrast; and .estimate gives the bare "
+            "numbers."
+        )
+
+    # ----- tables and plots
+
+    def table(
+        self,
+        show: str | Sequence[str] = ("estimate", "se"),
+        columns: Labels | None = None,
+        digits: int | None = None,
+        percent: bool = False,
+        alpha: float = 0.05,
+        suppress: str | Mapping[str, float] | None = None,
+        title: str | None = None,
+    ) -> Table:
+        """The estimates as a table to publish, in the words given by `svy.label`.
+
+        Parameters
+        ----------
+        show : list of str, default ("estimate", "se")
+            The measures, in order: any of ``"estimate"``, ``"se"``, ``"ci"``, ``"moe"``, ``"cv"``,
+            ``"deff"``, ``"deft"``, ``"n"``, ``"cases"`` and ``"pvalue"``.
+        columns : label or list of labels, optional
+            Levels of the index to move across, each label above its own group of measures.
+        digits : int, optional
+            Decimals for the estimate, its error, limits and margin. By default, as many as show
+            two digits of a typical standard error, or one for percentages.
+        percent : bool, default False
+            Multiply the estimate, its error, limits and margin by 100.
+        alpha : float, default 0.05
+            0.1 gives 90% limits and margins.
+        suppress : "nchs" or mapping, optional
+            ``"nchs"`` applies `flags`, and shows the interval that they judge. A mapping such as
+            ``{"n": 30, "cases": 5, "df": 8, "cv": 0.3}`` gives the least counts and degrees of
+            freedom, and the greatest coefficient of variation, that may be shown. Counts stay, and
+            every other measure of a suppressed cell goes. This is not disclosure control: a cell
+            can often be worked out from the margins.
+        title : str, optional
+
+        Returns
+        -------
+        Table
+
+        Examples
+        --------
+        >>> nhanes = pds.datasets.nhanes()
+        >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+        >>> rate = sample.svy.mean("HI_CHOL", by="RIAGENDR")
+        >>> rate.table(["estimate", "ci"], percent=True)
+        HI_CHOL (%), by RIAGENDR
+        RIAGENDR  Percent        95% CI
+        -------------------------------
+        1            10.1   8.7 to 11.6
+        2            12.3  11.0 to 13.7
+        ...
+        """
+        figures = self._figures
+        look = TableOptions(
+            checked_measures(show, MEASURES),
+            checked_digits(digits),
+            check_flag("percent", percent),
+            check_alpha(alpha),
+        )
+        across = [] if columns is None else levels_named(figures, "columns", columns)
+        layout = estimate_layout(figures, look, across, suppress)
+        return Table(replace(layout, title=checked_title(title, layout.title)), self._methods())
+
+    def flags(self, rule: str = "nchs") -> pd.Series:
+        """Which proportions are too unreliable to publish.
+
+        A proportion is suppressed if its count of rows or its effective sample size is under 30,
+        or if Korn and Graubard's 95% interval is 0.30 wide or more, or is wider than both 0.05 and
+        1.3 times the proportion. One that passes is to be reviewed if it has under 8 degrees of
+        freedom, is 0 or 1, or has a complement that would be suppressed.
+
+        Parameters
+        ----------
+        rule : {"nchs"}, default "nchs"
+            The standards of the US National Center for Health Statistics.
+
+        Returns
+        -------
+        Series
+            ``""``, ``"review"`` or ``"suppress"`` for each estimate.
+
+        References
+        ----------
+        Parker, J. D. and others (2017). National Center for Health Statistics data presentation
+        standards for proportions. *Vital and Health Statistics*, 2(175).
+
+        Examples
+        --------
+        >>> nhanes = pds.datasets.nhanes()
+        >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+        >>> sample.svy.mean("HI_CHOL", by="race").flags().tolist()
+        ['', '', '', '']
+        """
+        check_choice("rule", rule, ["nchs"])
+        flags = nchs_shares(self._figures).verdicts().flags
+        return pd.Series(flags, self._figures.index.copy(), dtype=str, name="flag")
+
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        alpha: float = 0.05,
+        x: Labels | None = None,
+        hue: Labels | None = None,
+        kind: str | None = None,
+        percent: bool = False,
+    ) -> Axes:
+        """Draw the estimates with their confidence intervals.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+        alpha : float, default 0.05
+            0.05 gives 95% limits.
+        x : label, optional
+            The level of the index that runs along the bottom; other levels become colours. Without
+            it, points and bars lie in rows, which suits long labels.
+        hue : label, optional
+            The level whose groups are told apart by colour and shape.
+        kind : {"point", "bar", "line"}, optional
+            By default points, or steps for a survival curve. A line spaces numbers and dates by
+            their values, and leaves out the margin and the missing values of `x`.
+        percent : bool, default False
+            Multiply by 100.
+
+        Returns
+        -------
+        matplotlib Axes
+
+        Examples
+        --------
+        >>> nhanes = pds.datasets.nhanes()
+        >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+        >>> rate = sample.svy.mean("HI_CHOL", by=["agecat", "RIAGENDR"])
+        >>> rate.plot(x="agecat", hue="RIAGENDR", kind="line").get_xlabel()
+        'agecat'
+        """
+        percent = check_flag("percent", percent)
+        return draw(self._figures, ax, check_alpha(alpha), x, hue, kind, percent)
+
+    def _methods(self) -> list[Methods]:
+        return methods_behind(self._figures)
+
+    def _published(self) -> Layout:
+        figures = self._figures
+        if figures.description.two_way:
+            return estimate_layout(
+                figures, TableOptions(["estimate", "se"]), [figures.index.nlevels - 1]
+            )
+        counts = ["n"] * bool(np.isfinite(figures.n).any())
+        return estimate_layout(figures, TableOptions(["estimate", "se", "ci", *counts]))
+
+    def _sheet(self) -> Sheet:
+        figures = self._figures
+        table = self.to_frame().set_axis(in_words(figures))
+        description = figures.description
+        if description.two_way:
+            notes = ["Standard errors are in brackets.", *description.note_texts]
+            notes += cautions(figures, with_limits=False)
+            text = two_way_table(table, figures.index.get_level_values(-1).nunique(dropna=False))
+            return Sheet(figures.title, text, [*notes, figures.method])
+        method = f"{figures.method} Intervals: {figures.interval_words}."
+        notes = [*description.note_texts, *cautions(figures), method]
+        return Sheet(figures.title, estimates_table(table), notes)
+
+    # ----- judging the design, and planning the next
+
+    def efficiency(
+        self, against: str = "unstratified", form: str = "pairs", alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Estimate, from this sample, the variance that another design would have had.
+
+        Parameters
+        ----------
+        against : {"unstratified", "equal_probability", "ratio", "with_replacement", "srs"}
+            The first four change the first stage, and keep its number of units, the later stages
+            and any weighting. If the strata's sizes are not known, ``"unstratified"`` keeps each
+            unit's probability too. ``"srs"`` is an unweighted simple random sample of as many rows.
+        form : {"pairs", "moments"}, default "pairs"
+            The sum over pairs is much the steadier, and is the one that has limits.
+        alpha : float, default 0.05
+            0.05 gives 95% limits for the gain.
+
+        Returns
+        -------
+        DataFrame
+            ``variance``; the other design's, ``alternative``; ``gain_percent``, by which that is
+            greater; approximate limits ``lower`` and ``upper`` for the gain; for
+            ``"unstratified"``, ``allocation_percent``, the part of it that is due to how the
+            sample was shared among the strata; and ``method``. It also prints the standard errors
+            and the size that the other design would have needed. ``plot(ax=None)`` draws the gains.
+
+        References
+        ----------
+        Rao (1961), chapter VI. The limits are not his, and rest on simulation.
+
+        Examples
+        --------
+        >>> nhanes = pds.datasets.nhanes()
+        >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+        >>> gain = sample.svy.mean("HI_CHOL").efficiency()
+        >>> gain[["gain_percent", "lower", "upper"]].round().to_numpy().tolist()
+        [[18.0, -54.0, 202.0]]
+        """
+        return of_estimates(self._figures, against, form, alpha)
+
+    def components(self) -> pd.DataFrame:
+        """Split each variance among the stages, and estimate the intraclass correlation.
+
+        Clusters that were declared with weights alone get a stage 2 for their rows.
+
+        Returns
+        -------
+        DataFrame
+            With a last level ``stage`` in its index: ``variance``, ``percent``, ``icc`` and
+            ``method``. ``icc`` stands in the row of stage 1, and is what `pds.sample_size` takes.
+            A negative component is kept, with a warning. ``plot(ax=None)`` draws the percentages.
+
+        Examples
+        --------
+        >>> nhanes = pds.datasets.nhanes()
+        >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+        >>> sample.svy.mean("HI_CHOL").components()["percent"].round().tolist()
+        [26.0, 74.0]
+        """
+        return components(self._figures)
+
+    def plan(
+        self,
+        *,
+        costs: Sequence[float] | None = None,
+        clusters: int | None = None,
+        take: float | None = None,
+        budget: float | None = None,
+        se: float | None = None,
+    ) -> pd.Series:
+        """The error and cost of a sample of another size, or the best size for a budget or target.
+
+        It takes one estimate, from two stages or from clusters declared with weights alone. The
+        strata keep their shares of the sample.
+
+        Parameters
+        ----------
+        costs : pair of floats, optional
+            The cost of a cluster, and that of a row. `budget` and `se` need it.
+        clusters : int, optional
+            The number of first-stage units. Left out, it stays as it is, or is chosen for
+            `budget` or `se`.
+        take : float, optional
+            The rows to take in a cluster, in the domain or not. Left out, likewise.
+        budget : float, optional
+            Find the whole numbers that give the least error at this cost or less.
+        se : float, optional
+            Find the whole numbers that reach this standard error at the least cost.
+
+        Returns
+        -------
+        Series
+            ``clusters``, ``take``, ``rows``, ``se``, and ``cost``, which is NaN without `costs`.
+
+        Examples
+        --------
+        >>> nhanes = pds.datasets.nhanes()
+        >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+        >>> plan = sample.svy.mean("HI_CHOL").plan(costs=(4000, 35), budget=500_000)
+        >>> plan[["clusters", "take"]].tolist()
+        [33.0, 318.0]
+        """
+        return plan(self._figures, costs, clusters, take, budget, se)
+
+
+def pool(results: Iterable[Estimate]) -> Estimate:
+    """Combine the results from several imputations or plausible values, by Rubin's rules.
+
+    Parameters
+    ----------
+    results : list of Estimate
+        Two or more of the same statistic, with the same labels; only the name of a single variable
+        may differ. For a model, pass each fit's ``coefficients``.
+
+    Returns
+    -------
+    Estimate
+        Their mean, whose variance adds the spread between them to the sampling variance. It has
+        their kind of limits, except that a quantile's are symmetric. Results of ``np.exp``, such as
+        odds ratios, are pooled on their exponents.
+
+    References
+    ----------
+    Rubin, D. B. (1987). *Multiple Imputation for Nonresponse in Surveys*. Wiley.
+    Barnard, J. and Rubin, D. B. (1999). Small-sample degrees of freedom with multiple
+    imputation. *Biometrika*, 86, 948-955.
+
+    Examples
+    --------
+    >>> parts = [pds.Estimate.given(value, se=2.0) for value in (10.0, 11.0, 12.0)]
+    >>> pds.pool(parts).se.round(3).tolist()
+    [2.309]
+    """
+    listed = list(results) if isinstance(results, Iterable) and not isinstance(results, str) else []
+    if len(listed) < 2 or not all(isinstance(result, Estimate) for result in listed):
+        raise SurveyError(
+            "pool takes a list of two or more Estimates, one from each imputation. For models, "
+            "pass each one's .coefficients."
+        )
+    return Estimate(pooled([result._figures for result in listed]))

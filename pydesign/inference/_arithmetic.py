@@ -15,12 +15,12 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, format_labels, is_number, warn
-from pydesign.inference._description import Description, Title
+from pydesign.inference._description import Description, Phrase, Title
 from pydesign.inference._estimate_data import EstimateData, finite
 from pydesign.inference._indexing import NO_LABEL, Matched, match, match_numbers, places_of
 from pydesign.inference._meaning import Meaning, MonotoneFunction
+from pydesign.inference._row_labels import entry_words, stub_of
 from pydesign.inference._sources import Uncertainty
-from pydesign.output.text._estimates import entry_words, stub_of
 from pydesign.variance._matrices import from_entries, one_per_column
 
 _LONGEST_TITLE = 160
@@ -41,7 +41,7 @@ def constant(value: object) -> EstimateData:
             f"numbers with its labels; not with {value!r:.60}."
         )
     meaning = Meaning.of_numbers(values)
-    return EstimateData(values, index, Uncertainty(len(values)), Description((words,)), meaning)
+    return EstimateData(values, index, Uncertainty(len(values)), Description(Title(words)), meaning)
 
 
 def _refuse_negative(what: str, values: Floats, index: pd.Index, matters: Any = True) -> None:
@@ -98,8 +98,8 @@ def monotone(function: str, figures: EstimateData) -> EstimateData:
     else:
         _refuse_negative("square root", figures.values, figures.index)
         result = _raised(figures, 0.5)
-    words = (f"{function}(", *figures.description.words, ")")
-    return _without_overflow(result.described(words=words, linear=False), figures.values)
+    title = Title.joining(f"{function}(", figures.description.title, ")")
+    return _without_overflow(result.described(title=title, linear=False), figures.values)
 
 
 def _with_numbers(
@@ -144,32 +144,38 @@ def _with_constant(
         return None
     if sign == "**" or (sign == "/" and not on_right):
         return replace(result, description=_description(sign, left, right))
-    words = _joined(sign, left, right)
-    if sign == "+" and not numbers.any():  # as where sum() starts
-        words = own.description.words
-    elif on_right or sign != "-":
-        words = (*own.description.words, f" ({_SIGNS[sign]} ", *other.description.words, ")")
+    title = own.description.title
+    if sign == "-" and not on_right:
+        title = _joined(sign, left, right)
+    elif sign != "+" or numbers.any():  # sum() starts by adding 0
+        title = Title.joining(title, f" ({_SIGNS[sign]} ", other.description.title, ")")
     if index is not own.index:
-        return result.described(words=words, wording={})
-    return result.described(words=words)
+        return result.described(title=title, wording={})
+    return result.described(title=title)
 
 
-def _operand_words(figures: EstimateData, partner: EstimateData) -> Title:
-    words = figures.description.words
+def _is_one_selected(figures: EstimateData) -> bool:
+    """Whether this is one estimate picked from several, which its label names."""
+    return len(figures) == 1 and figures.index.names != ["variable"] and figures.carried is not None
+
+
+def _operand_words(figures: EstimateData, partner: EstimateData) -> Phrase:
+    title = figures.description.title
     if not figures.uncertainty.sources:
-        return words
-    if len(figures) > 1 or figures.index.names == ["variable"] or figures.carried is None:
-        return ("[", *words, "]")
-    shared = () if words == partner.description.words else (*words, ": ")
-    return ("[", *shared, *entry_words(figures, [0]), "]")
+        return (title,)
+    if not _is_one_selected(figures):
+        return ("[", title, "]")
+    own = () if title == partner.description.title else (title, ": ")
+    return ("[", *own, *entry_words(figures, [0]), "]")
 
 
 def _joined(sign: str, left: EstimateData, right: EstimateData) -> Title:
-    words = (*_operand_words(left, right), f" {_SIGNS[sign]} ", *_operand_words(right, left))
-    if not set(left.description.words) <= set(words):
-        words = (*left.description.words, ": ", *words)
-    too_long = len(Description(words).title()) > _LONGEST_TITLE
-    return ("A function of several estimates",) if too_long else words
+    """The title of left + right. Two selections from one result say its title once."""
+    parts = (*_operand_words(left, right), f" {_SIGNS[sign]} ", *_operand_words(right, left))
+    if left.description.title not in parts:
+        parts = (left.description.title, ": ", *parts)
+    title = Title.joining(*parts)
+    return Title("A function of several estimates") if len(title.text()) > _LONGEST_TITLE else title
 
 
 def _wording(
@@ -315,9 +321,10 @@ def contrast(figures: EstimateData, coefficients: object) -> EstimateData:
     jacobian = from_entries(numbers, places, column, (len(figures), len(sums)))
     jacobian.eliminate_zeros()
     index = pd.Index(names, name="contrast", tupleize_cols=False)
-    words = (*figures.description.words, ": a contrast" if len(sums) == 1 else ": contrasts")
+    kind = ": a contrast" if len(sums) == 1 else ": contrasts"
+    title = Title.joining(figures.description.title, kind)
     wording = {}
     if not named:
         wording["contrast", names[0]] = _sum_words(sums[0], entry_words(figures, places))
     values = jacobian.T @ figures.values
-    return figures.mapped(values, jacobian, index, words=words, wording=wording)
+    return figures.mapped(values, jacobian, index, title=title, wording=wording)

@@ -1,12 +1,16 @@
-"""What a result says about itself, apart from its numbers."""
+"""What a result says about itself, apart from its numbers: its title and its notes."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
+
+from pydesign._errors import first_few
 
 _MOST_NAMED = 5
+
+# ----- titles
 
 
 class Name(NamedTuple):
@@ -15,10 +19,11 @@ class Name(NamedTuple):
     column: Hashable
 
 
-Title = tuple[str | Name, ...]
+Phrase = tuple["str | Name | Title", ...]
 
 
-def listed(columns: Sequence[Hashable], separator: str = ", ") -> Title:
+def listed(columns: Sequence[Hashable], separator: str = ", ") -> Phrase:
+    """The first few columns by name, and a count of the rest."""
     pieces: list[str | Name] = []
     for column in columns[:_MOST_NAMED]:
         pieces += [separator, Name(column)]
@@ -27,15 +32,140 @@ def listed(columns: Sequence[Hashable], separator: str = ", ") -> Title:
 
 
 @dataclass(frozen=True)
+class Title:
+    """The parts of "Mean of y, by g, where x > 0".
+
+    The title of a function of results has no measure of its own. Its subject holds their titles.
+    """
+
+    measure: str  # "Mean of "
+    subject: Phrase = ()  # the variables, with any words between and after them
+    by: tuple[Hashable, ...] = ()
+    where: str | None = None
+    domain: str = ""  # "Sex = Women", for the result of one domain of a `by`
+    is_average: bool = False  # a mean or a proportion, which "y (%)" says well enough
+
+    @classmethod
+    def joining(cls, *parts: str | Name | Title) -> Title:
+        """The title of something made from other results, such as ("exp(", title, ")")."""
+        return cls("", parts)
+
+    def _pieces(self, omit_average: bool = False) -> Iterator[str | Name | None]:
+        """The words in order. None stands before the clauses of `by` and `where`."""
+        if self.measure and not (omit_average and self.is_average):
+            yield self.measure
+        for place, part in enumerate(self.subject):
+            if isinstance(part, Title):
+                yield from part._pieces(omit_average and not place and not self.measure)
+            else:
+                yield part
+        if self.domain:
+            yield f", for {self.domain}"
+        if self.by or self.where is not None:
+            yield None
+        if self.by:
+            yield from Title(", by ", listed(self.by, " and "))._pieces()
+        if self.where is not None:
+            yield f", where {self.where}"
+
+    @property
+    def columns(self) -> list[Hashable]:
+        """The columns that it names, in order."""
+        return [piece.column for piece in self._pieces() if isinstance(piece, Name)]
+
+    def text(
+        self, name: Callable[[Hashable], str] = str, unit: str = "", omit_average: bool = False
+    ) -> str:
+        """The title, with each column's `name`. A `unit` goes before `by` and `where`."""
+        pieces = [*self._pieces(omit_average), None]
+        pieces[pieces.index(None)] = unit
+        return "".join(name(p.column) if isinstance(p, Name) else p or "" for p in pieces)
+
+    def __call__(self, name: Any = str) -> str:  # BRIDGE
+        return self.text(name)
+
+    def __iter__(self) -> Iterator[Any]:  # BRIDGE
+        return (p for p in self._pieces() if p is not None)
+
+
+def _bridged(words: Any) -> Title:  # BRIDGE
+    if isinstance(words, Title):
+        return words
+    words = tuple(words)
+    cut = next((k for k, w in enumerate(words) if str(w).startswith((", by ", ", where "))), None)
+    head, tail = words[:cut], () if cut is None else words[cut:]
+    where = None
+    if tail and isinstance(tail[-1], str) and tail[-1].startswith(", where "):
+        where = tail[-1][8:]
+    by = tuple(w.column for w in tail if isinstance(w, Name))
+    if not isinstance(head[0], str):
+        head = ("", *head)
+    return Title(head[0], head[1:], by, where, "", head[0] in ("Mean of ", "Proportions of "))
+
+
+# ----- notes
+
+
+class Note(NamedTuple):
+    """A sentence below a result. Code chooses among notes by their kind, never by their text."""
+
+    text: str
+    kind: Literal["remark", "domain", "one cluster"] = "remark"
+    published: str = ""  # its words in a table for readers, if `text` names our arguments
+    groups: tuple[str, ...] = ()  # those that lie in one cluster
+
+
+def domain_note(inside: float, sampled: int) -> Note:
+    """A published table replaces this with the count of rows that were used."""
+    return Note(f"Domain: {inside:,.0f} of {sampled:,} sampled rows.", "domain")
+
+
+def lone_groups_note(groups: Sequence[str]) -> Note:
+    """Why what rests on these groups, which each lie in one cluster, is NaN."""
+    named = first_few(groups, len(groups), "; ") + " each" * (len(groups) > 1)
+    return Note(
+        f"The rows of {named} lie within one sampled unit, which cannot show their error. So what "
+        "rests on them has no standard error, limits or p-value. Join them to another group, or "
+        "leave them out.",
+        "one cluster",
+        groups=tuple(groups),
+    )
+
+
+def as_note(note: Any) -> Note:  # BRIDGE
+    if isinstance(note, Note):
+        return note
+    said = note.replace("`by`", "grouping").replace("`where`", "the condition")
+    return Note(note, "domain" if note.startswith("Domain:") else "remark", said)
+
+
+@dataclass(frozen=True)
 class Description:
-    words: Title
-    notes: tuple[str, ...] = ()
+    title: Title
+    notes: tuple[Note, ...] = ()
     how: str = ""  # how the variance was found, if not by linearising or replicating
     linear: bool = True  # nothing but sums and multiples has been applied to the statistics
     two_way: bool = False  # it prints with the last level of its index across
     survival: bool = False  # it is drawn as steps over the level "time"
     # By level and label of the index: words for what is no column or code, such as a model's term.
     wording: Mapping[tuple[Hashable, Hashable], str] = field(default_factory=dict)
+    words: Any = None  # BRIDGE
 
-    def title(self, name: Callable[[Hashable], str] = str) -> str:
-        return "".join(name(w.column) if isinstance(w, Name) else w for w in self.words)
+    def __post_init__(self) -> None:  # BRIDGE
+        fresh = self.words is not None and not isinstance(self.words, _Words)
+        object.__setattr__(self, "title", _bridged(self.words if fresh else self.title))
+        object.__setattr__(self, "words", _Words(self.title))
+        object.__setattr__(self, "notes", tuple(map(as_note, self.notes)))
+
+    @property
+    def note_texts(self) -> list[str]:
+        return [note.text for note in self.notes]
+
+    def retitled(self, measure: str, *subject: str | Name | Title) -> Description:
+        """The description of another statistic of the same rows and domains."""
+        title = replace(self.title, measure=measure, subject=subject, is_average=False)
+        return replace(self, title=title)
+
+
+class _Words(tuple):  # type: ignore[type-arg]  # BRIDGE
+    pass

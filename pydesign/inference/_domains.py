@@ -10,7 +10,7 @@ any statistic that reaches its rows only through `weighted`, `spread`, `kept`, `
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple, Self, TypeVar
@@ -18,9 +18,20 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pydesign._arrays import Array, Bools, Floats, Ints, dot, first_members, renumber, slices, sums
-from pydesign._errors import first_few
+from pydesign._arrays import (
+    Array,
+    Bools,
+    Floats,
+    Ints,
+    dot,
+    first_members,
+    group_order,
+    renumber,
+    slices,
+    sums,
+)
 from pydesign._limits import CACHED_ROWS
+from pydesign.inference._description import lone_groups_note
 from pydesign.sample._context import EstimationContext
 from pydesign.variance._history import PickledByFields
 from pydesign.variance._influence import Grouping, InfluenceColumns, compose
@@ -31,14 +42,8 @@ from pydesign.variance._interface import Degrees
 _Copy = TypeVar("_Copy", bound="Domains")
 
 
-def one_cluster_note(groups: Sequence[str]) -> str:
-    """Why what rests on these groups is NaN."""
-    listed = first_few(groups, len(groups), "; ") + " each" * (len(groups) > 1)
-    return (
-        f"The rows of {listed} lie within one sampled unit, which cannot show their error. So what "
-        "rests on them has no standard error, limits or p-value. Join them to another group, or "
-        "leave them out."
-    )
+def one_cluster_note(groups: Sequence[str]) -> str:  # BRIDGE
+    return lone_groups_note(groups).text
 
 
 class UnitCells(NamedTuple):
@@ -103,6 +108,24 @@ class Domains(PickledByFields):
     def take(self, places: Ints) -> Self:
         domain = None if self.domain is None else self.domain[places]
         return replace(self, rows=compose(self.rows, places), domain=domain)
+
+    def each_domain(self) -> Iterator[tuple[Ints | None, Self]]:
+        """Each domain alone, with the places of its rows among these (None if that is all).
+
+        The degrees of freedom of all are counted in one pass.
+        """
+        if self.domain is None:
+            yield None, self
+            return
+        order = group_order(self.domain, self.count)
+        sizes = np.bincount(self.domain, minlength=self.count)
+        whole, missing = replace(self, domain=None, count=1), self.missing * np.ones(self.count)
+        for k, end in enumerate(np.cumsum(sizes)):
+            places, own = order[end - sizes[k] : end], slice(k, k + 1)
+            one = replace(whole.take(places), missing=missing[own])
+            vars(one)["degrees"] = Degrees(self.degrees.df[own], self.degrees.certain[own])
+            vars(one)["in_one_cluster"] = self.in_one_cluster[own]
+            yield places, one
 
     def only(self, mask: Bools) -> Self:
         return self if mask.all() else self.take(np.flatnonzero(mask))

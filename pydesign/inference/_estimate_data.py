@@ -14,7 +14,7 @@ import pandas as pd
 from pydesign._arrays import Array, Bools, Floats, Ints
 from pydesign._errors import SurveyError, format_labels, warn
 from pydesign._limits import MOST_VCOV_ESTIMATES
-from pydesign.inference._description import Description
+from pydesign.inference._description import Description, Title
 from pydesign.inference._intervals import SYMMETRIC, Interval, Limits, Log, Sampled, root, t_tail
 from pydesign.inference._meaning import Meaning, MonotoneFunction
 from pydesign.inference._sample_source import (
@@ -192,7 +192,7 @@ class EstimateData:
 
     @property
     def title(self) -> str:
-        return self.description.title(self.labels.of_column)
+        return self.description.title.text(self.labels.of_column)
 
     def look_up(self, read: Callable[[Statistic], Array]) -> Array | None:
         """Something of the statistic behind each figure, if there is just one behind each."""
@@ -209,7 +209,7 @@ class EstimateData:
                 f"unbiased formula can give this; {self._remedy()}"
             )
         if (lone := self.in_one_cluster).any():
-            warn(*one_cluster_notes(self.uncertainty))
+            warn(one_cluster_notes(self.uncertainty)[0].text)
         return np.where(lone, np.nan, variances)
 
     @cached_property
@@ -330,10 +330,10 @@ class EstimateData:
             return self
         with np.errstate(invalid="ignore"):
             values = np.where(np.isnan(t := self.t * self.se), self.values - self.null, t)
-        words = self.description.words
+        title = self.description.title
         if self.null.any():
-            words = (*words, " less ", format_labels(np.unique(self.null)))
-        description = replace(self.description, words=words)
+            title = Title.joining(title, " less ", format_labels(np.unique(self.null)))
+        description = replace(self.description, title=title)
         return EstimateData(
             values, self.index, self.uncertainty, description, Meaning.unknown(len(self))
         )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,134 +12,50 @@ from scipy.linalg import eigh
 
 from pydesign._arrays import Floats, divide
 from pydesign._errors import SurveyError
-from pydesign.inference._description import Description, Title
+from pydesign.inference._description import Description, Note, Title, as_note
 from pydesign.inference._estimate_data import EstimateData, without_unused_labels
 from pydesign.inference._intervals import f_tail, root
 from pydesign.inference._sample_source import SampleSource, one_cluster_notes, samples_behind
-from pydesign.output._document import Methods
-from pydesign.output.tables._layout import Layout
-from pydesign.output.text._methods import methods_of
-from pydesign.output.text._printed import Printed, Sheet, numbers_table
 from pydesign.sample._context import EstimationContext
-from pydesign.sample._labels import NO_LABELS
-
-_HEADS = {
-    "estimate": "Estimate",
-    "se": "SE",
-    "statistic": "Statistic",
-    "df_num": "Numerator df",
-    "df_denom": "Denominator df",
-    "pvalue": "p-value",
-}
-_NO_TEST = (
-    "There is no p-value where the sample shows no variation, or has too few clusters, degrees of "
-    "freedom or categories for the test."
-)
 
 _SMALL_MATRIX = 2_000
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class HypothesisTest(Printed):
-    """The result of `chi2`, `ttest`, `ranktest`, `Estimate.test` or `Model.term_test`.
+@dataclass(frozen=True, eq=False)
+class HypothesisTestData:
+    """What a `HypothesisTest` holds."""
 
-    With `by`, each attribute holds one value for each domain.
-
-    Attributes
-    ----------
-    method : str
-        The estimator and the variance formula, in words.
-
-    Examples
-    --------
-    >>> nhanes = pds.datasets.nhanes()
-    >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
-    >>> sample.svy.ttest("HI_CHOL ~ RIAGENDR").df
-    15.0
-    """
-
-    _description: Description
-    _table: pd.DataFrame
-    _by_domain: bool
-    method: str
-    """The estimator and the variance formula."""
-    _bases: tuple[EstimationContext, ...] = ()
-    _cautions: tuple[str, ...] = ()  # which groups void the test, or were left out of it
+    description: Description
+    # One row, or one for each domain: "statistic", "df" or "df_num" and "df_denom", and "pvalue".
+    table: pd.DataFrame
+    by_domain: bool
+    method: str  # the estimator and the variance formula
+    contexts: tuple[EstimationContext, ...] = ()
+    cautions: tuple[Note, ...] = ()  # which groups void the test, or were left out of it
 
     def __getstate__(self) -> dict[str, Any]:
-        table = self._table.set_axis(without_unused_labels(self._table.index))
-        return {**vars(self), "_table": table}
-
-    def _read(self, column: str) -> Any:
-        return self._table[column].copy() if self._by_domain else float(self._table[column].iloc[0])
+        return vars(self) | {"table": self.table.set_axis(without_unused_labels(self.table.index))}
 
     @property
-    def statistic(self) -> float | pd.Series:
-        """F, or t.
-
-        Examples
-        --------
-        >>> test = pd.DataFrame({"y": [3, 5, 4, 8]}).svy.declare(fpc=100).svy.ttest("y ~ 1")
-        >>> round(test.statistic, 2)
-        4.72
-        """
-        return self._read("statistic")
+    def _cautions(self) -> list[str]:  # BRIDGE
+        return [note.text for note in self.cautions]
 
     @property
-    def df(self) -> float | tuple[float, ...] | pd.Series | pd.DataFrame:
-        """The degrees of freedom: for F, those of the numerator and the denominator.
+    def _table(self) -> pd.DataFrame:  # BRIDGE
+        return self.table
 
-        Examples
-        --------
-        >>> test = pd.DataFrame({"y": [3, 5, 4, 8]}).svy.declare(fpc=100).svy.ttest("y ~ 1")
-        >>> test.df
-        2.0
-        """
-        if "df" in self._table:
-            return self._read("df")
-        pair = ["df_num", "df_denom"]
-        return self._table[pair].copy() if self._by_domain else tuple(map(self._read, pair))
 
-    @property
-    def pvalue(self) -> float | pd.Series:
-        """The chance of a statistic as extreme, under the null hypothesis. Two-sided, for t.
+def __getattr__(name: str) -> Any:  # BRIDGE
+    if name != "HypothesisTest":
+        raise AttributeError(name)
+    return __import__("pydesign.api._hypothesis", fromlist=["_"]).HypothesisTest
 
-        Examples
-        --------
-        >>> test = pd.DataFrame({"y": [3, 5, 4, 8]}).svy.declare(fpc=100).svy.ttest("y ~ 1")
-        >>> round(test.pvalue, 3)
-        0.042
-        """
-        return self._read("pvalue")
 
-    def to_frame(self) -> pd.DataFrame:
-        """The results as a table. A t-test adds the estimate tested and its standard error.
-
-        Examples
-        --------
-        >>> test = pd.DataFrame({"y": [3, 5, 4, 8]}).svy.declare(fpc=100).svy.ttest("y ~ 1")
-        >>> list(test.to_frame())
-        ['estimate', 'se', 'statistic', 'df', 'pvalue']
-        """
-        return self._table.copy()
-
-    def _methods(self) -> list[Methods]:
-        return [methods_of(context) for context in self._bases]
-
-    def _published(self) -> Layout:
-        layout = self._sheet().layout()
-        columns = [replace(c, head=_HEADS.get(c.head, c.head)) for c in layout.columns]
-        return replace(layout, columns=columns)
-
-    def _sheet(self) -> Sheet:
-        notes = [*dict.fromkeys(self._description.notes + self._cautions)]
-        notes += [_NO_TEST] * bool(self._table["pvalue"].isna().any())
-        labels = self._bases[0].labels if self._bases else NO_LABELS
-        text = numbers_table(self._table)
-        if self._by_domain:
-            text.index = labels.printed(text.index)
-        title = self._description.title(labels.of_column)
-        return Sheet(title, text, [*notes, self.method], self._table)
+def f_test(
+    figures: Any, words: Any, s: Any, top: Any, bottom: Any, *cautions: Any
+) -> Any:  # BRIDGE
+    data = f_test_about(figures, words, FStatistic(s, top, bottom), *map(as_note, cautions))
+    return __getattr__("HypothesisTest")(data)
 
 
 class FStatistic(NamedTuple):
@@ -212,13 +128,13 @@ def against_first(count: int) -> Floats:
     return np.eye(count)[1:] - np.eye(count)[0]
 
 
-def f_test(
-    figures: EstimateData, words: Title, statistic: Any, top: Any, bottom: Any, *cautions: str
-) -> HypothesisTest:
-    """An F test about these figures."""
-    table = pd.DataFrame(f_columns(statistic, top, bottom), ["F"], dtype=float)
-    description, contexts = Description(words, figures.description.notes), tuple(figures.contexts)
-    return HypothesisTest(description, table, False, figures.method, contexts, cautions)
+def f_test_about(
+    figures: EstimateData, title: Title, f: FStatistic, *cautions: Note
+) -> HypothesisTestData:
+    """The record of one F test, with the notes and the method of the estimates that it is about."""
+    table = pd.DataFrame(f_columns(*f), ["F"], dtype=float)
+    description, contexts = Description(title, figures.description.notes), tuple(figures.contexts)
+    return HypothesisTestData(description, table, False, figures.method, contexts, cautions)
 
 
 def _restrictions(figures: EstimateData, samples: list[SampleSource]) -> tuple[Floats, Floats]:
@@ -239,7 +155,7 @@ def _restrictions(figures: EstimateData, samples: list[SampleSource]) -> tuple[F
     return contrasts @ values, contrasts @ covariance @ contrasts.T
 
 
-def joint_test(figures: EstimateData, words: Title | None = None) -> HypothesisTest:
+def joint_test(figures: EstimateData) -> HypothesisTestData:
     """Wald's test that all the figures are 0."""
     if not len(figures):
         raise SurveyError("There are no estimates to test. Widen the domain or the selection.")
@@ -253,20 +169,21 @@ def joint_test(figures: EstimateData, words: Title | None = None) -> HypothesisT
     if samples and np.isfinite(of_design := samples[0].design_df):
         df += of_design - samples[0].joint_df  # what a model's coefficients took
     outcome = wald_f(values, covariance, df, residual_df, is_adjusted(tested.contexts))
-    words = words or ("Wald test that all are 0: ", *tested.description.words)
-    return f_test(tested, words, *outcome, *lone)
+    title = Title.joining("Wald test that all are 0: ", tested.description.title)
+    return f_test_about(tested, title, outcome, *lone)
 
 
-def equal_means_test(means: EstimateData) -> HypothesisTest:
+def equal_means_test(means: EstimateData) -> HypothesisTestData:
     """Wald's test that one sample's groups have the same mean, as `glm` would test their factor.
 
     A group of one row shows no error, and is left out so that the others can be compared.
     """
     compared = means.take(np.flatnonzero(np.isfinite(means.values) & (means.n > 1)))
-    notes = ("A test of means leaves out any group of one row.",) * bool((means.n == 1).any())
-    words, count = ("Wald test that all are equal: ", *means.description.words), len(compared)
+    notes = [Note("A test of means leaves out any group of one row.")] * bool((means.n == 1).any())
+    title = Title.joining("Wald test that all are equal: ", means.description.title)
+    count = len(compared)
     if (lone := one_cluster_notes(compared.uncertainty)) or count < 2:
-        return f_test(means, words, np.nan, np.nan, np.nan, *notes, *lone)
+        return f_test_about(means, title, FStatistic(np.nan, np.nan, np.nan), *notes, *lone)
     contrasts, df = against_first(count), compared.uncertainty.joint_df
     lost = count - 1 if means.contexts[0].record.design.df is None else 0
     outcome = wald_f(
@@ -276,4 +193,4 @@ def equal_means_test(means: EstimateData) -> HypothesisTest:
         df - lost,
         is_adjusted(means.contexts),
     )
-    return f_test(means, words, *outcome, *notes)
+    return f_test_about(means, title, outcome, *notes)

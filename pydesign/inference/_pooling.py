@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,8 +12,7 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints, divide
 from pydesign._errors import SurveyError, format_labels
-from pydesign.api._estimate import Estimate
-from pydesign.inference._description import Name
+from pydesign.inference._description import Title
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._intervals import SYMMETRIC, Interval, OfShare
 from pydesign.inference._meaning import MonotoneFunction
@@ -109,7 +108,7 @@ class Pooled(Source):
 def _level_names(figures: EstimateData) -> list[Hashable]:
     """The categories of each plausible value come in a level that is named after it."""
     *names, last = figures.index.names
-    columns = [word.column for word in figures.description.words if isinstance(word, Name)]
+    columns = figures.description.title.columns
     are_shares = all(isinstance(kind, OfShare) for kind in figures.kinds_of_interval)
     of_categories = are_shares and columns[:1] == [last]
     return [*names, "category" if of_categories else last]
@@ -199,8 +198,8 @@ def _common_intervals(parts: Sequence[EstimateData]) -> tuple[tuple[Interval, In
         return ()
     places = defaultdict(list)
     for place, kinds in enumerate(zip(*(part.kinds_of_interval for part in parts), strict=True)):
-        if len(pooled := {kind.pooled for kind in kinds}) == 1:
-            places[pooled.pop()].append(place)
+        if len(shared := {kind.pooled for kind in kinds}) == 1:
+            places[shared.pop()].append(place)
     return tuple((kind, np.array(own)) for kind, own in places.items() if kind != SYMMETRIC)
 
 
@@ -219,47 +218,15 @@ def _by_rubins_rules(parts: Sequence[EstimateData]) -> EstimateData:
     return EstimateData(mean, first.index, uncertainty, first.description, meaning, intervals)
 
 
-def pool(results: Iterable[Estimate]) -> Estimate:
-    """Combine the results from several imputations or plausible values, by Rubin's rules.
-
-    Parameters
-    ----------
-    results : list of Estimate
-        Two or more of the same statistic, with the same labels; only the name of a single variable
-        may differ. For a model, pass each fit's ``coefficients``.
-
-    Returns
-    -------
-    Estimate
-        Their mean, whose variance adds the spread between them to the sampling variance. It has
-        their kind of limits, except that a quantile's are symmetric. Results of ``np.exp``, such as
-        odds ratios, are pooled on their exponents.
-
-    References
-    ----------
-    Rubin, D. B. (1987). *Multiple Imputation for Nonresponse in Surveys*. Wiley.
-    Barnard, J. and Rubin, D. B. (1999). Small-sample degrees of freedom with multiple
-    imputation. *Biometrika*, 86, 948-955.
-
-    Examples
-    --------
-    >>> parts = [pds.Estimate.given(value, se=2.0) for value in (10.0, 11.0, 12.0)]
-    >>> pds.pool(parts).se.round(3).tolist()
-    [2.309]
-    """
-    listed = list(results) if isinstance(results, Iterable) and not isinstance(results, str) else []
-    if len(listed) < 2 or not all(isinstance(result, Estimate) for result in listed):
-        raise SurveyError(
-            "pool takes a list of two or more Estimates, one from each imputation. For models, "
-            "pass each one's .coefficients."
-        )
-    first = listed[0]._figures
-    parts = [first, *(_in_order_of(first, result._figures) for result in listed[1:])]
+def pooled(results: Sequence[EstimateData]) -> EstimateData:
+    """Two or more results of one statistic, combined by Rubin's rules."""
+    first = results[0]
+    parts = [first, *(_in_order_of(first, result) for result in results[1:])]
     outer = _outer_steps(first)
     if not all(_are_same(outer, _outer_steps(part)) for part in parts):
         outer = ()
-    pooled = _through(_by_rubins_rules([_before_last(len(outer), part) for part in parts]), outer)
-    words = (*first.description.words, f", pooled over {len(parts)} results")
-    description = replace(first.description, words=words, linear=False)
-    meaning = pooled.meaning._replace(null=first.null)
-    return Estimate(replace(pooled, description=description, meaning=meaning))
+    pool = _through(_by_rubins_rules([_before_last(len(outer), part) for part in parts]), outer)
+    title = Title.joining(first.description.title, f", pooled over {len(parts)} results")
+    description = replace(first.description, title=title, linear=False)
+    meaning = pool.meaning._replace(null=first.null)
+    return replace(pool, description=description, meaning=meaning)

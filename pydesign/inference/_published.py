@@ -7,7 +7,7 @@ import pandas as pd
 
 from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, format_labels, is_number
-from pydesign.inference._description import Description
+from pydesign.inference._description import Description, Title
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._intervals import check_df
 from pydesign.inference._meaning import Meaning
@@ -48,4 +48,4 @@ def published(estimate: object, se: object, df: object) -> EstimateData:
     degrees = np.array([check_df(each) for each in _for_each("df", df, index)])
     source = Published(sparse(identity(len(index))), errors, degrees, independent=True)
     uncertainty, meaning = Uncertainty(len(index), (source,)), Meaning.unknown(len(index))
-    return EstimateData(values, index, uncertainty, Description(("Given",)), meaning)
+    return EstimateData(values, index, uncertainty, Description(Title("Given")), meaning)

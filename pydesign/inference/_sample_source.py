@@ -28,8 +28,8 @@ from pydesign._arrays import (
     sums,
 )
 from pydesign._limits import BLOCK_CELLS, TABLE_CELLS
-from pydesign.inference._description import Description
-from pydesign.inference._domains import Domains, one_cluster_note
+from pydesign.inference._description import Description, Note, lone_groups_note
+from pydesign.inference._domains import Domains
 from pydesign.inference._sources import Source, Uncertainty
 from pydesign.inference._statistic import Statistic
 from pydesign.sample._context import EstimationContext
@@ -212,7 +212,7 @@ class Naming:
         entry = self.index[[self.places[value]]]
         levels = zip(entry.names, labels.of_levels(entry), labels.of_index(entry), strict=True)
         named = [f"{head} = {label}" for name, head, (label,) in levels if name != "variable"]
-        return " and ".join(named) or f"“{self.description.title(labels.of_column)}”"
+        return " and ".join(named) or f"“{self.description.title.text(labels.of_column)}”"
 
 
 @dataclass(frozen=True, eq=False)
@@ -468,7 +468,7 @@ def resting_on_one_cluster(uncertainty: Uncertainty) -> Bools:
     return np.logical_or.reduce([np.zeros(uncertainty.size, dtype=bool), *found])
 
 
-def one_cluster_notes(uncertainty: Uncertainty) -> tuple[str, ...]:
+def one_cluster_notes(uncertainty: Uncertainty) -> tuple[Note, ...]:
     """A note that names the groups in one cluster that any of these estimates rest on."""
     groups = [group for source in samples_behind(uncertainty) for group in source.lone_groups()]
-    return (one_cluster_note(list(dict.fromkeys(groups))),) if groups else ()
+    return (lone_groups_note(list(dict.fromkeys(groups))),) if groups else ()

@@ -10,6 +10,7 @@ import pandas as pd
 from pydesign._errors import SurveyError, check_choice, format_labels, is_number
 from pydesign._types import Axes
 from pydesign.inference._estimate_data import EstimateData
+from pydesign.inference._row_labels import stub_of
 from pydesign.output.plots._grouped import (
     Estimates,
     Groups,
@@ -20,7 +21,7 @@ from pydesign.output.plots._grouped import (
 )
 from pydesign.output.tables._measures import level_words
 from pydesign.output.tables._pivot import ordered_codes
-from pydesign.output.text._estimates import levels_named, published_heads, stub_of, title_of
+from pydesign.output.text._estimates import levels_named, published_heads, title_of
 from pydesign.sample._labels import is_missing
 
 _KINDS = ("point", "bar", "line")

@@ -13,6 +13,7 @@ from pydesign._arrays import Floats, Ints, divide
 from pydesign._errors import SurveyError, check_choice
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._intervals import Limits, margin, root
+from pydesign.inference._row_labels import stub_of
 from pydesign.output.tables import _measures, _reliability
 from pydesign.output.tables._layout import Column, Field, Layout, Row
 from pydesign.output.tables._measures import (
@@ -219,7 +220,7 @@ def estimate_layout(
     visible = figures.take(np.flatnonzero(~rule.verdicts.suppressed)) if marks else figures
     cautions = _estimates.cautions(visible, with_limits="ci" in look.measures)
     method = figures.method + f" Intervals: {rule.interval_words}." * ("ci" in look.measures)
-    stub = _estimates.stub_of(figures)
+    stub = stub_of(figures)
     layout = Layout(
         title=_estimates.title_of(figures, look.percent),
         stub=tuple(_estimates.published_heads(figures, stub)),

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from pydesign._arrays import Ints
 from pydesign._errors import SurveyError, format_label, format_labels, plural
-from pydesign.inference._description import Name
 from pydesign.inference._estimate_data import EstimateData
+from pydesign.inference._row_labels import Stub
+from pydesign.inference._row_labels import in_words as in_words  # BRIDGE
 from pydesign.inference._sample_source import (
     SampleSource,
     one_cluster_notes,
@@ -22,69 +21,6 @@ from pydesign.output.text._methods import methods_of
 
 # Levels that a statistic names itself.
 _OWN_LEVELS = ("variable", "category", "contrast", "quantile", "term", "time")
-
-
-class Stub(NamedTuple):
-    """For each level of the index: its name, and each entry's label."""
-
-    heads: list[str]
-    labels: list[list[str]]
-
-
-def _counted(figures: EstimateData) -> Hashable:
-    """The column whose categories the index lists, unless the title leaves that in doubt."""
-    columns = [word.column for word in figures.description.words if isinstance(word, Name)]
-    counted = {column for column in columns if column not in figures.index.names}
-    counted = counted or set(columns[:1])
-    return counted.pop() if len(counted) == 1 else None
-
-
-def stub_of(figures: EstimateData) -> Stub:
-    index, labels = figures.index, figures.labels
-    words, own = labels.of_index(index, _counted(figures)), figures.description.wording
-    for level, name in enumerate(index.names if own else ()):
-        pairs = zip(index.get_level_values(level), words[level], strict=True)
-        words[level] = [own.get((name, label), usual) for label, usual in pairs]
-    return Stub(labels.of_levels(index), words)
-
-
-def _varies(index: pd.Index, level: int) -> bool:
-    return index.get_level_values(level).nunique(dropna=False) > 1
-
-
-def entry_words(figures: EstimateData, places: Sequence[int] | Ints) -> list[str]:
-    """What tells these entries from the others, such as "Women, Urban"."""
-    levels = stub_of(figures.take(np.asarray(places))).labels
-    index = figures.index
-    telling = [
-        words
-        for level, words in enumerate(levels)
-        if _varies(index, level) or (len(index) == 1 and index.names[level] != "variable")
-    ]
-    return [", ".join(entry) for entry in zip(*(telling or levels), strict=True)]
-
-
-def selected(figures: EstimateData, places: Ints, index: pd.Index) -> EstimateData:
-    """A selection, whose title keeps the label of each level that its index has lost."""
-    taken = figures.take(places, index)
-    lost = [
-        level
-        for level, name in enumerate(figures.index.names)
-        if name not in index.names and _varies(figures.index, level)
-    ]
-    if not lost or not len(places):
-        return taken
-    stub = stub_of(figures.take(places[:1]))
-    chosen = ", ".join(f"{stub.heads[level]} = {stub.labels[level][0]}" for level in lost)
-    return taken.described(words=(*figures.description.words, f" ({chosen})"))
-
-
-def in_words(figures: EstimateData) -> pd.Index:
-    if not figures.description.wording:
-        return figures.labels.printed(figures.index, _counted(figures))
-    stub = stub_of(figures)
-    words = pd.MultiIndex.from_arrays(stub.labels, names=stub.heads)
-    return words if words.nlevels > 1 else words.get_level_values(0)
 
 
 def published_heads(figures: EstimateData, stub: Stub) -> list[str]:
@@ -98,12 +34,8 @@ def title_of(figures: EstimateData, percent: bool) -> str:
     """In percent, "Mean of y, by g" becomes "y (%), by g" if y is 0 or 1."""
     if not percent:
         return figures.title
-    words = list(figures.description.words)
-    if words[0] in ("Mean of ", "Proportions of ") and shares_of(figures) is not None:
-        words = words[1:]
-    clauses = (k for k, word in enumerate(words) if str(word).startswith((", by ", ", where ")))
-    words.insert(next(clauses, len(words)), " (%)")
-    return figures.described(words=tuple(words)).title
+    are_shares = shares_of(figures) is not None
+    return figures.description.title.text(figures.labels.of_column, " (%)", are_shares)
 
 
 def shares_of(figures: EstimateData) -> np.ndarray | None:
@@ -150,14 +82,10 @@ def rows_note(used: int, sampled: int) -> str:
 
 def published_notes(figures: EstimateData) -> list[str]:
     """The description's notes, with the rows that were used in place of those in the domain."""
-    notes, source = list(figures.description.notes), figures.sole_sample
+    notes, source = figures.description.notes, figures.sole_sample
     if source is None or not len(figures):
-        return notes
-    others = [
-        note.replace("`by`", "grouping").replace("`where`", "the condition")
-        for note in notes
-        if not note.startswith("Domain:")
-    ]
+        return figures.description.note_texts
+    others = [note.published or note.text for note in notes if note.kind != "domain"]
     return [rows_note(rows_used(source), source.context.weighted_rows), *others]
 
 
@@ -193,7 +121,8 @@ def cautions(figures: EstimateData, with_limits: bool = True) -> list[str]:
     }
     notes = [reason for reason, where in reasons.items() if where.any()]
     if (voided := lone & known & np.isnan(variances)).any():
-        said = " ".join(figures.description.notes)
+        said = [note.groups for note in figures.description.notes if note.kind == "one cluster"]
+        old = " ".join(figures.description.note_texts)  # BRIDGE
         named = one_cluster_notes(figures.take(np.flatnonzero(voided)).uncertainty)
-        notes += [note for note in named if note not in said]
+        notes += [note.text for note in named if note.groups not in said and note.text not in old]
     return notes
