@@ -9,7 +9,7 @@ from pydesign.accessor._base import Base
 from pydesign.accessor._docstrings import documented
 from pydesign.api._estimate import Estimate
 from pydesign.api._model import Model
-from pydesign.api._models import Models
+from pydesign.api._models import Models, model_or_models
 from pydesign.estimation._domains import Options
 from pydesign.models import _fitting
 from pydesign.models.survival import _kaplan_meier
@@ -92,7 +92,7 @@ class Modelling(Base):
         (7846, 10.0)
         """
         domains = self._domains(Options(by, where, skipna, estimator, variance))
-        return _fitting.glm(domains, formula, family, offset, df)
+        return model_or_models(_fitting.glm(domains, formula, family, offset, df))
 
     @overload
     def ordinal(  # type: ignore[overload-overlap]
@@ -155,7 +155,7 @@ class Modelling(Base):
         ['HI_CHOL', '1|2', '2|3', '3|4']
         """
         domains = self._domains(Options(by, where, skipna, estimator, variance))
-        return _fitting.categorical(domains, formula, ordered=True, df=df)
+        return model_or_models(_fitting.categorical(domains, formula, ordered=True, df=df))
 
     @overload
     def multinomial(  # type: ignore[overload-overlap]
@@ -223,7 +223,7 @@ class Modelling(Base):
         [1.34, 0.08, 0.2]
         """
         domains = self._domains(Options(by, where, skipna, estimator, variance))
-        return _fitting.categorical(domains, formula, ordered=False, df=df)
+        return model_or_models(_fitting.categorical(domains, formula, ordered=False, df=df))
 
     @overload
     def coxph(  # type: ignore[overload-overlap]
@@ -287,7 +287,7 @@ class Modelling(Base):
         ['x']
         """
         domains = self._domains(Options(by, where, skipna, estimator, variance))
-        return _fitting.coxph(domains, formula, df)
+        return model_or_models(_fitting.coxph(domains, formula, df))
 
     @documented
     def kaplan_meier(
@@ -327,4 +327,4 @@ class Modelling(Base):
         {2.0: 0.75, 5.0: 0.375}
         """
         domains = self._domains(Options(by, where, skipna, estimator, variance))
-        return _kaplan_meier.kaplan_meier(domains, formula, times)
+        return Estimate(_kaplan_meier.kaplan_meier(domains, formula, times))

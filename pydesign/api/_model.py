@@ -1,42 +1,43 @@
-"""`Model`: a fitted model."""
+"""`Model`, a fitted model, and the base that it shares with `Models`."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Literal
 
-import numpy as np
 import pandas as pd
 
 from pydesign._errors import check_choice, check_flag
 from pydesign._types import Axes, Label, Values
 from pydesign.api._estimate import Estimate
 from pydesign.api._table import Table, checked_title
-from pydesign.inference._description import Description, Title
 from pydesign.inference._estimate_data import EstimateData
-from pydesign.inference._hypothesis import HypothesisTest, f_test
+from pydesign.inference._hypothesis import HypothesisTest
 from pydesign.inference._intervals import check_alpha
-from pydesign.models import _descriptions, _margins, _prediction, _term_tests
-from pydesign.models._descriptions import of_coefficients
-from pydesign.models._fitted import Fitted
-from pydesign.models._meanings import CoefficientMeaning
+from pydesign.models import _margins, _prediction, _term_tests
+from pydesign.models._fitting import ModelData
 from pydesign.output._document import Methods
 from pydesign.output.tables._estimates import TableOptions
 from pydesign.output.tables._layout import Layout
 from pydesign.output.tables._measures import checked_digits, checked_measures
-from pydesign.output.tables._models import MEASURES, CoefficientTable, ratio_name
+from pydesign.output.tables._models import (
+    MEASURES,
+    CoefficientTable,
+    coefficient_frame,
+    printed_model,
+)
+from pydesign.output.text import _terms
 from pydesign.output.text._estimates import methods_behind
-from pydesign.output.text._printed import Printed, Sheet, numbers_table
-
-# ----- the coefficients of one model or of a set of models, with their errors, tests and limits
+from pydesign.output.text._printed import Printed, Sheet
 
 
-class Inference:
-    _figures: EstimateData  # the coefficients
-    _meanings: list[CoefficientMeaning]  # one for each
-    _first_fitted: Fitted  # with `by`, that of the first domain
+class ModelBase(Printed):
+    """The members that `Model` and `Models` share. With `by`, each covers every domain."""
+
+    def __init__(self, model: ModelData) -> None:
+        self._model = model
 
     @property
     def coefficients(self) -> Estimate:
@@ -49,12 +50,12 @@ class Inference:
         >>> (10 * model.coefficients["x"]).estimate.round(1).tolist()
         [18.0]
         """
-        return Estimate(self._coefficients)
+        return Estimate(self._described)
 
     @cached_property
-    def _coefficients(self) -> EstimateData:
-        words = of_coefficients(self._figures, self._meanings, self._first_fitted)
-        return replace(self._figures, description=words)
+    def _described(self) -> EstimateData:
+        description = _terms.describe_coefficients(self._model)
+        return replace(self._model.coefficients, description=description)
 
     @property
     def params(self) -> pd.Series:
@@ -93,7 +94,7 @@ class Inference:
         >>> model.tvalues.round(3).to_dict()
         {'Intercept': 2.669, 'x': 8.839}
         """
-        return self._column(pd.Series(self._figures.t, self._figures.index.copy()))
+        return self._column(pd.Series(self._described.t, self._described.index.copy()))
 
     @property
     def pvalues(self) -> pd.Series:
@@ -119,7 +120,7 @@ class Inference:
         >>> model.method
         'Horvitz–Thompson estimator. Variance: the SRS formula; ...'
         """
-        return self._figures.method
+        return self._model.coefficients.method
 
     def _column(self, series: pd.Series) -> pd.Series:
         return series.rename(None)
@@ -158,23 +159,8 @@ class Inference:
         """
         return self.coefficients.conf_int(alpha, df)
 
-    def _table(self, alpha: float, exp: bool) -> pd.DataFrame:
-        exp = check_flag("exp", exp)
-        figures = self._figures
-        values = figures.values
-        se = figures.se
-        lower, upper = figures.limits(check_alpha(alpha))
-        if exp:
-            with np.errstate(over="ignore", invalid="ignore"):
-                values, lower, upper = np.exp([values, lower, upper])
-                se = se * values
-        columns = {"estimate": values, "se": se, "t": figures.t, "pvalue": figures.pvalue}
-        return pd.DataFrame(
-            columns | {"lower": lower, "upper": upper}, figures.index.copy(), copy=True
-        )
-
     def to_frame(self, alpha: float = 0.05, *, exp: bool = False) -> pd.DataFrame:
-        """The coefficients as a table.
+        """The coefficients as a table. With `by`, they are NaN for a domain with no complete row.
 
         Parameters
         ----------
@@ -196,19 +182,89 @@ class Inference:
         >>> model.to_frame(exp=True)["estimate"].round(2).tolist()
         [0.11, 1.25]
         """
-        return self._table(alpha, exp)
+        exp, index = check_flag("exp", exp), self._model.full_index
+        frame = coefficient_frame(self._model.coefficients, check_alpha(alpha), exp)
+        return frame if index is None else frame.reindex(index)
 
+    def term_test(
+        self, term: Label | Sequence[Label], method: Literal["wald", "lrt"] = "wald"
+    ) -> HypothesisTest:
+        """Test that all of a term's coefficients are 0; with `by`, in each domain.
 
-# ----- the coefficients of one model or of a set of models, as text, a table to publish or a plot
+        Parameters
+        ----------
+        term : label or list
+            A term as in the formula, or a column's label, which stands for every term that uses
+            that column and no other. ``"a:b"`` is an interaction. A list is tested jointly.
+        method : {"wald", "lrt"}, default "wald"
+            The adjusted Wald F, or Rao and Scott's (1984) likelihood-ratio test with
+            Satterthwaite's degrees of freedom.
 
-_NO_VARIATION = (
-    "A standard error of 0 means that the sample shows no variation there, as in a perfect fit or "
-    "a single cluster. It says nothing of the true error, so there is no p-value or interval."
-)
+        Returns
+        -------
+        HypothesisTest
 
+        Examples
+        --------
+        >>> nhanes = pds.datasets.nhanes()
+        >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+        >>> model = sample.svy.glm("HI_CHOL ~ agecat + C(race) + RIAGENDR", family="binomial")
+        >>> round(model.term_test("race", method="lrt").pvalue, 3)
+        0.292
+        """
+        return _term_tests.term_test(self._model, term, method)
 
-class Presenting(Inference, Printed):
-    _heading: str
+    def margins(self, col: Label, at: Values | None = None) -> Estimate:
+        """Predictive margins: the mean response if every row had one value of a column.
+
+        The errors count the sampling of the other covariates as well as that of the coefficients
+        (Graubard and Korn 1999). With `by`, each domain averages over its own rows. Only for `glm`.
+
+        Parameters
+        ----------
+        col : label
+            A column that the model's terms or its offset use.
+        at : value or list, optional
+            The values to give it. By default its levels; a column of numbers has none.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> nhanes = pds.datasets.nhanes()
+        >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+        >>> model = sample.svy.glm("HI_CHOL ~ agecat + C(race) + RIAGENDR", family="binomial")
+        >>> model.margins("race").estimate.round(3).tolist()
+        [0.123, 0.115, 0.085, 0.109]
+        """
+        parts = [_margins.margins(fitted, col, at) for fitted in self._model.fits]
+        return Estimate(self._model.estimates(parts, _terms.describe_margins(self._model, col)))
+
+    def slopes(self, col: Label) -> Estimate:
+        """The average derivative of the fitted mean in a column, through all its terms.
+
+        The errors are as for `margins`. Only for `glm`.
+
+        Parameters
+        ----------
+        col : label
+            A column of numbers that the model's terms or its offset use.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"x": [0, 1, 2, 3, 4], "y": [1, 0, 5, 8, 17]})
+        >>> model = table.svy.declare(fpc=100).svy.glm("y ~ x + I(x ** 2)")
+        >>> model.slopes("x").estimate.round(3).tolist()
+        [4.0]
+        """
+        parts = [_margins.slope(fitted, col) for fitted in self._model.fits]
+        return Estimate(self._model.estimates(parts, _terms.describe_slopes(self._model, col)))
 
     def plot(self, ax: Axes | None = None, *, alpha: float = 0.05, exp: bool = False) -> Axes:
         """Draw the coefficients, other than intercepts and thresholds, with their intervals.
@@ -231,11 +287,7 @@ class Presenting(Inference, Printed):
         >>> towns.svy.glm("S82 ~ P85 + CS82").plot().get_xlabel()
         'Coefficient, with its 95% confidence interval'
         """
-        return self._in_words(alpha, exp).plot(ax, alpha)
-
-    def _in_words(self, alpha: float, exp: bool) -> CoefficientTable:
-        frame = self._table(alpha, exp)
-        return CoefficientTable(self._figures, self._meanings, self._first_fitted, frame, bool(exp))
+        return CoefficientTable(self._model, check_alpha(alpha), check_flag("exp", exp)).plot(ax)
 
     def table(
         self,
@@ -284,8 +336,11 @@ class Presenting(Inference, Printed):
           Women        1.25  1.06 to 1.48    0.011
         ...
         """
-        look = TableOptions(checked_measures(show, MEASURES), checked_digits(digits), alpha=alpha)
-        layout = self._in_words(alpha, exp).layout(look, check_flag("intercept", intercept))
+        options = TableOptions(
+            checked_measures(show, MEASURES), checked_digits(digits), alpha=alpha
+        )
+        table = CoefficientTable(self._model, check_alpha(alpha), check_flag("exp", exp))
+        layout = table.layout(options, check_flag("intercept", intercept))
         return Table(replace(layout, title=checked_title(title, layout.title)), self._methods())
 
     def summary(self, *, exp: bool = False) -> Printed:
@@ -306,42 +361,17 @@ class Presenting(Inference, Printed):
         """
         return self._sheet(exp)
 
-    def _facts(self) -> list[str]:
-        raise NotImplementedError
-
     def _methods(self) -> list[Methods]:
-        return methods_behind(self._figures)
+        return methods_behind(self._model.coefficients)
 
     def _published(self) -> Layout:
         return self.table()._published()
 
     def _sheet(self, exp: bool = False) -> Sheet:
-        figures, numbers = self._figures, self.to_frame(exp=exp)
-        first = ratio_name(figures, self._first_fitted.outcome).lower() if exp else "coef"
-        numbers.columns = pd.Index([first, "std err", "t", "P>|t|", "[0.025", "0.975]"])
-        notes = [*self._facts(), *figures.description.notes]
-        if ((figures.variances == 0) & ~figures.exact).any():
-            notes.append(_NO_VARIATION)
-        title = f"Survey {self._heading}: {figures.title}"
-        text = numbers_table(numbers)
-        text["P>|t|"] = [
-            "<0.0001" if p < 1e-4 else f"{p:.4f}".replace("nan", "NaN") for p in numbers["P>|t|"]
-        ]
-        return Sheet(title, text, [*notes, self.method], numbers)
+        return printed_model(self._model, self.to_frame(exp=exp), exp)
 
 
-# ----- a fitted model
-
-
-def term_names(term: Label | Sequence[Label]) -> list[Hashable]:
-    return list(term) if isinstance(term, list | tuple | pd.Index) else [term]
-
-
-def title_of_test(names: list[Hashable], method: str, model: Description) -> Title:
-    return (f"{_term_tests.METHODS[method]} of {' and '.join(map(str, names))} in ", *model.words)
-
-
-class Model(Presenting):
+class Model(ModelBase):
     """A regression with design-based errors, under statsmodels' names.
 
     It is the result of `glm`, `ordinal`, `multinomial` and `coxph`. It keeps its own copy of the
@@ -356,13 +386,6 @@ class Model(Presenting):
     (13.0, (3.0, 14.0))
     """
 
-    def __init__(self, fitted: Fitted, description: Description) -> None:
-        self._fitted = fitted
-        self._figures = EstimateData.of([fitted.coefficients], fitted.reported.labels, description)
-        self._meanings = fitted.reported.meanings
-        self._heading = fitted.outcome.heading
-        self._first_fitted = fitted
-
     @property
     def nobs(self) -> int:
         """The number of rows used.
@@ -374,7 +397,7 @@ class Model(Presenting):
         >>> model.nobs
         4
         """
-        return len(self._fitted.domains)
+        return len(self._model.first.domains)
 
     @property
     def df_resid(self) -> float:
@@ -387,7 +410,7 @@ class Model(Presenting):
         >>> model.df_resid
         2.0
         """
-        return float(self._fitted.coefficients.df[0])
+        return float(self._model.first.coefficients.df[0])
 
     @property
     def rsquared(self) -> float:
@@ -400,7 +423,7 @@ class Model(Presenting):
         >>> round(model.rsquared, 3)
         0.9
         """
-        return _term_tests.rsquared(self._fitted)
+        return _term_tests.rsquared(self._model.first)
 
     @property
     def resid(self) -> pd.Series:
@@ -413,95 +436,9 @@ class Model(Presenting):
         >>> model.resid.round(1).tolist()
         [-0.3, 0.9, -0.9, 0.3]
         """
-        residuals = self._fitted.glm_only("resid").y - self.predict()
+        residuals = self._model.first.glm_only("resid").y - self.predict()
         assert isinstance(residuals, pd.Series)
         return residuals.rename("resid")
-
-    def term_test(
-        self, term: Label | Sequence[Label], method: Literal["wald", "lrt"] = "wald"
-    ) -> HypothesisTest:
-        """Test that all of a term's coefficients are 0.
-
-        Parameters
-        ----------
-        term : label or list
-            A term as in the formula, or a column's label, which stands for every term that uses
-            that column and no other. ``"a:b"`` is an interaction. A list is tested jointly.
-        method : {"wald", "lrt"}, default "wald"
-            The adjusted Wald F, or Rao and Scott's (1984) likelihood-ratio test with
-            Satterthwaite's degrees of freedom.
-
-        Returns
-        -------
-        HypothesisTest
-
-        Examples
-        --------
-        >>> nhanes = pds.datasets.nhanes()
-        >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
-        >>> model = sample.svy.glm("HI_CHOL ~ agecat + C(race) + RIAGENDR", family="binomial")
-        >>> round(model.term_test("race", method="lrt").pvalue, 3)
-        0.292
-        """
-        names, chosen = term_names(term), check_choice("method", method, _term_tests.METHODS)
-        held = _term_tests.columns_of_terms(self._fitted, names)
-        outcome = _term_tests.term_f(self._fitted, held, chosen)
-        title = title_of_test(names, chosen, self._figures.description)
-        return f_test(self._figures, title, *outcome)
-
-    def margins(self, col: Label, at: Values | None = None) -> Estimate:
-        """Predictive margins: the mean response if every row had one value of a column.
-
-        The errors count the sampling of the other covariates as well as that of the coefficients
-        (Graubard and Korn 1999). Only for `glm`.
-
-        Parameters
-        ----------
-        col : label
-            A column that the model's terms or its offset use.
-        at : value or list, optional
-            The values to give it. By default its levels; a column of numbers has none.
-
-        Returns
-        -------
-        Estimate
-
-        Examples
-        --------
-        >>> nhanes = pds.datasets.nhanes()
-        >>> sample = nhanes.svy.declare(ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
-        >>> model = sample.svy.glm("HI_CHOL ~ agecat + C(race) + RIAGENDR", family="binomial")
-        >>> model.margins("race").estimate.round(3).tolist()
-        [0.123, 0.115, 0.085, 0.109]
-        """
-        statistic, index = _margins.margins(self._fitted, col, at)
-        description = _descriptions.of_margins(col, self._figures, self._fitted)
-        return Estimate(EstimateData.of([statistic], index, description))
-
-    def slopes(self, col: Label) -> Estimate:
-        """The average derivative of the fitted mean in a column, through all its terms.
-
-        The errors are as for `margins`. Only for `glm`.
-
-        Parameters
-        ----------
-        col : label
-            A column of numbers that the model's terms or its offset use.
-
-        Returns
-        -------
-        Estimate
-
-        Examples
-        --------
-        >>> table = pd.DataFrame({"x": [0, 1, 2, 3, 4], "y": [1, 0, 5, 8, 17]})
-        >>> model = table.svy.declare(fpc=100).svy.glm("y ~ x + I(x ** 2)")
-        >>> model.slopes("x").estimate.round(3).tolist()
-        [4.0]
-        """
-        statistic, index = _margins.slope(self._fitted, col)
-        description = _descriptions.of_slope(col, self._figures, self._fitted)
-        return Estimate(EstimateData.of([statistic], index, description))
 
     def predict(
         self,
@@ -540,10 +477,4 @@ class Model(Presenting):
         [19.3]
         """
         scale = check_choice("which", which, ("mean", "linear"))
-        return _prediction.predict(self._fitted, data, se, scale, check_alpha(alpha))
-
-    def _facts(self) -> list[str]:
-        missing = int(np.sum(self._fitted.domains.missing))
-        rows = f"{self.nobs:,}" + f" ({missing:,} missing)" * (missing > 0)
-        counts = f"No. observations: {rows}. Df residuals: {self.df_resid:g}."
-        return [f"{self._fitted.outcome.facts()} {counts}"]
+        return _prediction.predict(self._model.first, data, se, scale, check_alpha(alpha))

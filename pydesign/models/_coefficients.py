@@ -1,4 +1,4 @@
-"""A model's coefficients as a statistic.
+"""A model's coefficients: what each stands for, and their values and variances as a statistic.
 
 With s the derivative of the score in a row's weight and J the information, their influence is
 J⁻¹ s, which gives the sandwich variance (Binder 1983). Over replicates, the model is fitted again.
@@ -10,7 +10,7 @@ from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from scipy.sparse import block_diag, csr_array
 from pydesign._arrays import Bools, Floats
 from pydesign._errors import SurveyError, format_labels, warn
 from pydesign._progress import progress
+from pydesign.columns._model_matrix import ModelMatrix, Piece
 from pydesign.inference._sample_source import covariance_in_blocks
 from pydesign.inference._statistic import Statistic
 from pydesign.models.likelihoods._newton import (
@@ -38,6 +39,60 @@ _CELLS_AT_ONCE = 2**24
 _BATCH_CELLS = 2**22
 _TRACE = 1e-7  # of a row's weight: enough to fix what no other row does, and to move nothing else
 
+# ----- what each coefficient stands for
+
+
+class Part(NamedTuple):
+    """One factor of a term."""
+
+    name: str  # as in the formula, such as "C(race)" or "np.log(income)"
+    column: Hashable | None  # the column, if the factor is just that or its categories
+    level: Any = None  # the level that the coefficient picks out, if it picks out one
+    reference: Any = None  # the level that it is compared with, if there is one
+    levels: tuple[Any, ...] = ()  # all the factor's levels, in order
+    suffix: str = ""  # patsy's, such as "[T.2]", a spline's "[0]" or a contrast's ".Linear"
+
+
+class CoefficientMeaning(NamedTuple):
+    """What a coefficient stands for, as data that a table can put into words."""
+
+    term: str
+    parts: tuple[Part, ...] = ()  # none for an intercept or a threshold
+    category: Any = None  # in a multinomial model, the response's
+    between: tuple[Any, ...] = ()  # for a threshold, the two categories that it parts
+
+    @property
+    def has_reference(self) -> bool:
+        """Whether it is a main effect that compares one level with another."""
+        return len(self.parts) == 1 and self.parts[0].reference is not None
+
+
+def _part(matrix: ModelMatrix, piece: Piece) -> Part:
+    factor = matrix.factors[piece.factor]
+    part = Part(factor.recipe.name, factor.recipe.column, suffix=piece.suffix)
+    if factor.levels is None or piece.by_level is None:
+        return part
+    levels, marked = tuple(factor.levels), np.flatnonzero(piece.by_level)
+    if len(marked) > 1 or piece.by_level.sum() != 1:
+        return part._replace(levels=levels)
+    reference = matrix.references[piece.factor]
+    is_compared = reference is not None and piece.suffix.startswith("[T.")
+    compared = levels[reference or 0] if is_compared else None
+    return part._replace(level=levels[marked[0]], reference=compared, levels=levels)
+
+
+def column_meanings(matrix: ModelMatrix) -> list[CoefficientMeaning]:
+    return [
+        CoefficientMeaning(
+            matrix.term_name(matrix.terms[column.term]),
+            tuple(_part(matrix, piece) for piece in column.pieces),
+        )
+        for column in matrix.columns
+    ]
+
+
+# ----- their values and variances
+
 
 def is_singular(information: Floats) -> bool:
     scale = unit_scale(information)
@@ -45,7 +100,7 @@ def is_singular(information: Floats) -> bool:
 
 
 class OneCluster(NamedTuple):
-    """What a model learns from one cluster alone."""
+    """The combinations of coefficients that one cluster alone determines."""
 
     directions: Floats  # columns of the likelihood's x × directions
     moved: Bools  # the coefficients that they bear on
@@ -59,7 +114,7 @@ class _Refits(NamedTuple):
 
 
 class _Along(NamedTuple):
-    """`directions` @ the coefficients that were fitted, as the variance engine takes them."""
+    """Linear combinations of the fitted coefficients, as the variance engine takes them."""
 
     of: Coefficients
     directions: Floats
@@ -77,6 +132,8 @@ class _Along(NamedTuple):
 
 @dataclass(eq=False)
 class Coefficients(Statistic):
+    """The reported coefficients, which are `basis` @ those that were fitted."""
+
     likelihood: Likelihood
     fit: Fit
     basis: Floats  # these coefficients × those that were fitted
@@ -113,7 +170,7 @@ class Coefficients(Statistic):
 
     @cached_property
     def values(self) -> Floats:
-        """Under separation the `estimate` is where the fit stopped, which suits predictions."""
+        """The coefficients, infinite under separation. `estimate` is where the fit stopped."""
         values = super().values
         if self.fit.separation is None:
             return values
@@ -136,7 +193,7 @@ class Coefficients(Statistic):
         return self.lone.groups
 
     def refit(self, weights: Floats) -> Fit | None:
-        """None if the fit fails.
+        """The fit under other weights, or None if it fails.
 
         Weights that drop a whole level, or a category of the response, leave some coefficients
         undetermined. So that the others are not lost too, the rows keep a trace of their weight.
@@ -249,7 +306,7 @@ class Coefficients(Statistic):
 
     @cached_property
     def fitted_covariance(self) -> Floats:
-        """Sums of these lose no digits, as those of a year's and its square's coefficients do."""
+        """The covariance of the fitted coefficients, whose combinations lose no digits."""
         estimator, each = (
             self.domains.context.variance_estimator,
             np.eye(len(self.fit.coefficients)),
@@ -273,6 +330,7 @@ class Coefficients(Statistic):
         return self.noise_along(self.basis)
 
     def cleaned(self, variances: Floats) -> Floats:
+        """The variances, with 0 for mere rounding and NaN where there is no standard error."""
         variances = np.where(np.sqrt(np.abs(variances)) <= self.noise(), 0.0, variances)
         unknown = ~np.isfinite(self.values) | self.lone.moved
         if self.domains.context.record.replicates is not None:
@@ -296,7 +354,7 @@ class Coefficients(Statistic):
 
 
 def find_variances_together(models: Sequence[Coefficients]) -> None:
-    """One pass over the design for many domains' models, in place of one for each."""
+    """Fill in the variances of many domains' models, in one pass over the design."""
     context = models[0].domains.context
     if context.record.replicates is not None:
         return

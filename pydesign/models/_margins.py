@@ -1,6 +1,4 @@
-"""Predictive margins and average slopes.
-
-Predictive margins and average slopes (Graubard and Korn 1999).
+"""Predictive margins and average slopes (Graubard and Korn 1999).
 
 Both are weighted means, over the fitted rows, of a function g_i(β). With N the total weight,
 
@@ -29,16 +27,14 @@ from pydesign._limits import BLOCK_CELLS, MOST_MARGIN_VALUES
 from pydesign.columns._factors import Factor
 from pydesign.columns._model_matrix import ModelMatrix
 from pydesign.inference._statistic import Bounds, Statistic
-from pydesign.models._fitted import Fitted
+from pydesign.models._fitting import Fitted
 from pydesign.models.likelihoods._glm import Family
 from pydesign.values._keys import encode
 from pydesign.variance._influence import Influence, LazyColumns
 from pydesign.variance._replicate_weights import ReplicateWeights
 
-# ----- predictive margins and average slopes (Graubard and Korn 1999)
 
-
-def offset_with(matrix: ModelMatrix, label: Hashable, values: pd.Series) -> Floats:
+def _offset_with(matrix: ModelMatrix, label: Hashable, values: pd.Series) -> Floats:
     """The offset if a column had these values, or this one in every row."""
     changed = replace(matrix, factors=matrix.offsets).with_column(label, values)
     parts = (changed.get(k, offset.values)[:, 0] for k, offset in enumerate(matrix.offsets))
@@ -54,6 +50,7 @@ def _combined(columns: Iterable[Floats], coefficients: Floats) -> Floats:
 
 
 def _products(columns: Iterable[Floats], values: Floats) -> Floats:
+    """Each column's inner product with `values`. A column of one value stands for all rows."""
     total = values.sum()
     return np.array(
         [column @ values if len(column) > 1 else column[0] * total for column in columns]
@@ -62,6 +59,8 @@ def _products(columns: Iterable[Floats], values: Floats) -> Floats:
 
 @dataclass(eq=False)
 class Average(Statistic):
+    """The weighted mean of g over the fitted rows, where g depends on the column `label`."""
+
     fitted: Fitted
     label: Hashable
 
@@ -182,14 +181,14 @@ class Margins(Average):
 
     @cached_property
     def _without(self) -> Floats:
-        """Takes the fitted coefficients to those that leave the label's columns out."""
+        """The matrix that zeroes the coefficients of the label's columns, in the fitted basis."""
         kept, basis = self.fitted.kept, self.fitted.basis
         others = ~np.isin(np.flatnonzero(kept), self.places)
         return np.linalg.solve(basis[kept], basis[kept] * others[:, None]).astype(float)
 
     def _linear(self, place: int, betas: Floats) -> Floats:
         eta = self.fitted.likelihood.x @ (self._without @ betas)
-        eta += offset_with(self.fitted.matrix, self.label, self._value(place))[:, None]
+        eta += _offset_with(self.fitted.matrix, self.label, self._value(place))[:, None]
         eta += _combined(self._columns(place), self.fitted.basis[self.places] @ betas)
         return eta
 
@@ -241,10 +240,11 @@ class Slope(Average):
         return coefficients.noise_along(along) + 1e-13 * np.abs(self.estimate)
 
 
-# ----- what `margins` and `slopes` ask of a column, before its averages are taken
+# ----- checking the column and its values, and making the statistics
 
 
 def _factors_of(fitted: Fitted, label: Hashable, what: str) -> list[Factor]:
+    """The factors and offsets that use a column. There must be some, and the model a GLM."""
     fitted.glm_only(what)
     every = [*fitted.matrix.factors, *fitted.matrix.offsets]
     factors = [factor for factor in every if _is_label(label) and label in factor.recipe.labels]
@@ -262,6 +262,7 @@ def _is_label(value: object) -> bool:
 
 
 def _levels_of(factors: list[Factor], label: Hashable) -> pd.Index | None:
+    """The column's levels in the fitted rows, or None if it is taken as numbers."""
     for factor in factors:
         if factor.levels is not None and factor.recipe.column == label:
             return factor.levels[np.bincount(factor.values, minlength=len(factor.levels)) > 0]
@@ -282,7 +283,7 @@ def _values_at(at: Any, label: Hashable) -> pd.Index:
     return values
 
 
-def _inherited(fitted: Fitted) -> dict[str, Any]:
+def _df_of(fitted: Fitted) -> dict[str, Any]:
     return {"df_lost": fitted.coefficients.df_lost, "df_fixed": fitted.coefficients.df_fixed}
 
 
@@ -309,18 +310,19 @@ def margins(fitted: Fitted, label: Hashable, at: Any) -> tuple[Margins, pd.Index
             f"Column {format_label(label)} holds numbers, so at= must, and {at!r:.60} does not."
         )
     statistic = Margins(
-        fitted.domains, fitted, label, pd.Series(values), width=len(values), **_inherited(fitted)
+        fitted.domains, fitted, label, pd.Series(values), width=len(values), **_df_of(fitted)
     )
     _warn_if_undetermined(statistic, values)
     return statistic, values.set_names([label])
 
 
 def _quotients(matrix: ModelMatrix, label: Hashable, low: Floats, high: Floats) -> list[Floats]:
+    """Difference quotients of the columns that use the label, and then of the offset."""
     places = matrix.columns_using(matrix.factors_using(label))
     below, above = (
         chain(
             matrix.each_column(places, matrix.with_column(label, end)),
-            [offset_with(matrix, label, end)],
+            [_offset_with(matrix, label, end)],
         )
         for end in map(pd.Series, (low, high))
     )
@@ -368,7 +370,7 @@ def slope(fitted: Fitted, label: Hashable) -> tuple[Slope, pd.Index]:
                     f"{remedy}(..., at=)."
                 )
     statistic = Slope(
-        fitted.domains, fitted, label, derivatives[:-1], derivatives[-1], **_inherited(fitted)
+        fitted.domains, fitted, label, derivatives[:-1], derivatives[-1], **_df_of(fitted)
     )
     index = pd.Index([label], name="variable", tupleize_cols=False)
     _warn_if_undetermined(statistic, index)

@@ -11,8 +11,8 @@ from pydesign._arrays import Bools, Floats
 from pydesign._errors import SurveyError, warn
 from pydesign.columns._columns import Columns
 from pydesign.inference._intervals import root, symmetric
-from pydesign.models._fitted import Fitted
-from pydesign.models._outcomes import Categorical, Mean, Unordered
+from pydesign.models._fitting import Fitted
+from pydesign.models._outcomes import Categorical, GLMOutcome, Unordered
 from pydesign.values._advice import require_pandas
 
 
@@ -92,7 +92,11 @@ def predict(
     limits = np.array(symmetric(eta, spread, coefficients.df[:1], alpha))
     limits[:, spread == 0] = eta[spread == 0] if coefficients.exact.all() else np.nan
     if which == "mean":
-        limits = outcome.family.limits(eta, limits) if isinstance(outcome, Mean) else np.exp(limits)
+        limits = (
+            outcome.family.limits(eta, limits)
+            if isinstance(outcome, GLMOutcome)
+            else np.exp(limits)
+        )
         eta, slope = _inverse_link(fitted, eta)
         spread = spread * np.abs(slope)
     table = rows.filled(np.column_stack([eta, spread, *limits]))
@@ -102,7 +106,7 @@ def predict(
 def _inverse_link(fitted: Fitted, eta: Floats) -> tuple[Floats, Floats]:
     """The mean, or the relative hazard, and its derivative."""
     with np.errstate(all="ignore"):
-        if not isinstance(fitted.outcome, Mean):
+        if not isinstance(fitted.outcome, GLMOutcome):
             return np.exp(eta), np.exp(eta)
         mean = fitted.outcome.family.mean(eta)
         return mean, fitted.outcome.family.slope(eta, mean)

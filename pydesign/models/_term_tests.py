@@ -4,28 +4,39 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pydesign._arrays import Bools, Floats
-from pydesign._errors import SurveyError, format_labels
+from pydesign._errors import SurveyError, check_choice, format_labels
 from pydesign.columns._model_matrix import ModelMatrix
 from pydesign.formula._formula import factor_name
 from pydesign.formula._references import split
-from pydesign.inference._hypothesis import FStatistic, is_adjusted, wald_f
-from pydesign.models._fitted import Fitted
-from pydesign.models._outcomes import Mean, Ordered, Survival
+from pydesign.inference._description import Description
+from pydesign.inference._hypothesis import (
+    FStatistic,
+    HypothesisTest,
+    f_columns,
+    f_test,
+    is_adjusted,
+    wald_f,
+)
+from pydesign.models._fitting import Fitted, ModelData
+from pydesign.models._outcomes import GLMOutcome, Ordered, Survival
 from pydesign.models.likelihoods._newton import FitFailed, maximise
 
-METHODS = {"wald": "Wald test", "lrt": "Rao–Scott likelihood-ratio test"}
+_METHODS = {"wald": "Wald test", "lrt": "Rao–Scott likelihood-ratio test"}
 
 
 def _tight(name: str) -> str:
+    """A term's name without spaces and with one kind of quote, for comparing spellings."""
     return factor_name(name, ()).replace(" ", "").replace('"', "'")
 
 
 def _factors_named(matrix: ModelMatrix, name: Hashable) -> set[int]:
-    """A column's name stands for every factor that uses that column and no other."""
+    """The factors with this name. A column's stands for all that use that column and no other."""
     recipes = [factor.recipe for factor in matrix.factors]
     label = name.strip("`") if isinstance(name, str) else name
     if found := {k for k, recipe in enumerate(recipes) if recipe.labels == [label]}:
@@ -53,7 +64,8 @@ def _terms_named(matrix: ModelMatrix, name: Hashable, has_intercept: bool) -> li
     return found
 
 
-def columns_of_terms(fitted: Fitted, names: Sequence[Hashable]) -> Bools:
+def _columns_of_terms(fitted: Fitted, names: Sequence[Hashable]) -> Bools:
+    """Which columns of the model matrix belong to the named terms."""
     if not len(names):
         raise SurveyError("term_test needs a term. Pass its name, or a list of names.")
     matrix, has_intercept = fitted.matrix, fitted.outcome.has_intercept
@@ -62,7 +74,7 @@ def columns_of_terms(fitted: Fitted, names: Sequence[Hashable]) -> Bools:
 
 
 def _deviance_of(fitted: Fitted, x: Floats) -> float:
-    """That of another model for the same rows."""
+    """The deviance of the same response, fitted to the model matrix `x`."""
     likelihood, weights = replace(fitted.likelihood, x=x), fitted.domains.weights
     with np.errstate(all="ignore"):
         try:
@@ -77,7 +89,7 @@ def _deviance_of(fitted: Fitted, x: Floats) -> float:
 
 
 def _deviance_without(fitted: Fitted, held: Bools) -> float:
-    """With the coefficients of these columns held at 0."""
+    """The deviance with the coefficients of these columns held at 0."""
     rows = fitted.basis[held & fitted.kept]
     free = np.linalg.qr(rows.T, mode="complete")[0][:, len(rows) :]
     return _deviance_of(fitted, (free.T @ fitted.likelihood.x.T).T)
@@ -88,7 +100,7 @@ def _own_deviance(fitted: Fitted) -> float:
         return fitted.likelihood.deviance(fitted.fit.coefficients, fitted.domains.weights)
 
 
-def term_f(fitted: Fitted, held: Bools, method: str) -> FStatistic:
+def _term_f(fitted: Fitted, held: Bools, method: str) -> FStatistic:
     """The test that the coefficients of these columns are 0."""
     coefficients = fitted.coefficients
     tested = np.append(held & fitted.kept, False)[fitted.reported.column]
@@ -114,16 +126,29 @@ def term_f(fitted: Fitted, held: Bools, method: str) -> FStatistic:
     return FStatistic(rise / trace, trace**2 / np.trace(effects @ effects), residual_df)
 
 
+def term_test(model: ModelData, term: Any, method: str) -> HypothesisTest:
+    """The F test that a term's coefficients are 0; with `by`, one in each domain."""
+    names = list(term) if isinstance(term, list | tuple | pd.Index) else [term]
+    method, data = check_choice("method", method, _METHODS), model.coefficients
+    tests = [_term_f(fitted, _columns_of_terms(fitted, names), method) for fitted in model.fits]
+    title = (f"{_METHODS[method]} of {' and '.join(map(str, names))} in ", *data.description.words)
+    if model.domains is None:
+        return f_test(data, title, *tests[0])
+    table = pd.DataFrame(f_columns(*np.transpose(tests)), model.fitted_domains, dtype=float)
+    description = Description(title, data.description.notes)
+    return HypothesisTest(description, table, True, data.method, tuple(data.contexts))
+
+
 def rsquared(fitted: Fitted) -> float:
     outcome, weights = fitted.outcome, fitted.domains.weights
     if isinstance(outcome, Survival):
         raise SurveyError("A Cox model has no rsquared. To test its terms together, use term_test.")
     intercepts = np.ones((len(weights), int(outcome.has_intercept and _spans_a_constant(fitted))))
     own, null = _own_deviance(fitted), _deviance_of(fitted, intercepts)
-    is_constant = isinstance(outcome, Mean) and np.ptp(outcome.y) == 0 and intercepts.size > 0
+    is_constant = isinstance(outcome, GLMOutcome) and np.ptp(outcome.y) == 0 and intercepts.size > 0
     if fitted.domains.void.any() or null <= 0 or is_constant:
         return np.nan
-    if isinstance(outcome, Mean) and outcome.family.is_gaussian:
+    if isinstance(outcome, GLMOutcome) and outcome.family.is_gaussian:
         return 1 - own / null
     total = weights.sum()
     return float(np.expm1((own - null) / total) / np.expm1(-null / total))

@@ -1,6 +1,4 @@
-"""Survival curves.
-
-Kaplan and Meier's (1958) survival curve, with weights.
+"""Kaplan and Meier's (1958) survival curve, with weights.
 
 With the weight Y_j at risk and the weight D_j of events at time t_j,
 
@@ -23,7 +21,6 @@ from pydesign._arrays import Bools, Floats, Ints, divide, renumber, slices, sums
 from pydesign._errors import SurveyError, is_number
 from pydesign._limits import BLOCK_CELLS, MOST_CURVE_CELLS, MOST_CURVE_WORK
 from pydesign._sameness import tied_to
-from pydesign.api._estimate import Estimate
 from pydesign.columns._columns import formula_names
 from pydesign.columns._factors import Reading
 from pydesign.estimation._domains import TableDomains
@@ -35,14 +32,14 @@ from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._intervals import Log
 from pydesign.inference._statistic import ZERO_TO_ONE, Statistic
 from pydesign.models._fitting import complete_rows, each_domain
-from pydesign.models._outcomes import survival_parts, times_and_events
+from pydesign.models._response import survival_parts, times_and_events
 from pydesign.models.survival._cox import from_the_end, periods_in_order
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns, compose
 from pydesign.variance._matrices import Matrix, from_entries
 from pydesign.variance._replicate_weights import ReplicateWeights
 from pydesign.variance._running_variance import Leaving, running_variances
 
-# ----- kaplan and Meier's (1958) survival curve, with weights
+# ----- one domain's curve
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -205,7 +202,7 @@ class SurvivalCurve(Statistic):
         return self.total_weight * squares * self.estimate**2
 
 
-# ----- survival curves for each domain, as one Estimate
+# ----- reading the call, and making each domain's curve
 
 
 def _response(formula: object) -> str:
@@ -249,7 +246,7 @@ def _curve(
     return curve, times
 
 
-def kaplan_meier(domains: TableDomains, formula: str, times: object) -> Estimate:
+def kaplan_meier(domains: TableDomains, formula: str, times: object) -> EstimateData:
     response, outer = _response(formula), formula_names()
     wanted = None if times is None else _read_times(times)
     refuse_too_many(0 if wanted is None else domains.count * len(wanted))
@@ -274,4 +271,4 @@ def kaplan_meier(domains: TableDomains, formula: str, times: object) -> Estimate
     if any(not curve.observed.all() and np.isnan(curve.estimate).any() for curve in curves):
         notes += ("Survival is NaN after the last time to which any row was followed.",)
     description = Description(domains.titled(f"Survival, from {response}"), notes, survival=True)
-    return Estimate(EstimateData.of([curve for curve in curves if curve.size], index, description))
+    return EstimateData.of([curve for curve in curves if curve.size], index, description)
