@@ -12,9 +12,9 @@ import pandas as pd
 from pydesign._errors import check_choice, check_flag
 from pydesign._types import Axes, Label, Values
 from pydesign.api._estimate import Estimate
+from pydesign.api._hypothesis import HypothesisTest
 from pydesign.api._table import Table, checked_title
 from pydesign.inference._estimate_data import EstimateData
-from pydesign.inference._hypothesis import HypothesisTest
 from pydesign.inference._intervals import check_alpha
 from pydesign.models import _margins, _prediction, _term_tests
 from pydesign.models._fitting import ModelData
@@ -30,7 +30,7 @@ from pydesign.output.tables._models import (
 )
 from pydesign.output.text import _terms
 from pydesign.output.text._estimates import methods_behind
-from pydesign.output.text._printed import Printed, Sheet
+from pydesign.output.text._printed import Printed
 
 
 class ModelBase(Printed):
@@ -212,7 +212,7 @@ class ModelBase(Printed):
         >>> round(model.term_test("race", method="lrt").pvalue, 3)
         0.292
         """
-        return _term_tests.term_test(self._model, term, method)
+        return HypothesisTest(_term_tests.term_test(self._model, term, method))
 
     def margins(self, col: Label, at: Values | None = None) -> Estimate:
         """Predictive margins: the mean response if every row had one value of a column.
@@ -343,13 +343,17 @@ class ModelBase(Printed):
         layout = table.layout(options, check_flag("intercept", intercept))
         return Table(replace(layout, title=checked_title(title, layout.title)), self._methods())
 
-    def summary(self, *, exp: bool = False) -> Printed:
+    def summary(self, *, exp: bool = False) -> Table:
         """The table of coefficients, which prints as text and in a notebook.
 
         Parameters
         ----------
         exp : bool, default False
             Show odds, rate or hazard ratios.
+
+        Returns
+        -------
+        Table
 
         Examples
         --------
@@ -359,7 +363,7 @@ class ModelBase(Printed):
         >>> "odds ratio" in repr(model.summary(exp=True))
         True
         """
-        return self._sheet(exp)
+        return Table(self._printed(exp))
 
     def _methods(self) -> list[Methods]:
         return methods_behind(self._model.coefficients)
@@ -367,7 +371,7 @@ class ModelBase(Printed):
     def _published(self) -> Layout:
         return self.table()._published()
 
-    def _sheet(self, exp: bool = False) -> Sheet:
+    def _printed(self, exp: bool = False) -> Layout:
         return printed_model(self._model, self.to_frame(exp=exp), exp)
 
 

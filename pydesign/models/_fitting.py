@@ -7,7 +7,7 @@ one cluster, and too few degrees of freedom.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Bools, Floats, Ints, group_order
+from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, first_few, format_label, format_labels, plural, warn
 from pydesign._progress import progress
 from pydesign.columns._columns import Columns, formula_names
@@ -28,13 +28,12 @@ from pydesign.columns._model_matrix import (
     refuse_too_wide,
     with_levels_in_use,
 )
-from pydesign.estimation._domains import TableDomains
+from pydesign.estimation._domains import TableDomains, group_words
 from pydesign.estimation._levels import index_of
-from pydesign.estimation._testing import group_words
 from pydesign.formula._formula import Formula, read_formula
 from pydesign.formula._references import Expression, name_of
-from pydesign.inference._description import Description
-from pydesign.inference._domains import Domains, one_cluster_note
+from pydesign.inference._description import Description, Note, domain_note, lone_groups_note
+from pydesign.inference._domains import Domains
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._intervals import check_df
 from pydesign.inference._statistic import Statistic
@@ -56,7 +55,6 @@ from pydesign.models.likelihoods._newton import (
     maximise,
 )
 from pydesign.variance._clusters import lone_directions
-from pydesign.variance._interface import Degrees
 
 ReadOutcome = Callable[[list[Reading], Ints | None], Outcome]
 _ROWS_TO_JUDGE_BY = 1_000
@@ -75,7 +73,7 @@ class Fitted:
     basis: Floats  # the likelihood's x is the model matrix @ this
     kept: Bools  # by column of the model matrix
     null: Floats  # combinations of its columns that were 0 in every row
-    cautions: tuple[str, ...]
+    cautions: tuple[Note, ...]
 
     @property
     def likelihood(self) -> Likelihood:
@@ -194,7 +192,7 @@ def _tidy_null(null: Floats, lengths: Floats) -> Floats:
 
 
 def _without_reference(
-    matrix: ModelMatrix, sound: Conditioned, counted: Bools, cautions: list[str]
+    matrix: ModelMatrix, sound: Conditioned, counted: Bools, cautions: list[Note]
 ) -> Bools:
     """The columns whose coefficients are comparisons with a level that these rows lack."""
     lost = np.zeros(len(matrix.columns), dtype=bool)
@@ -210,9 +208,11 @@ def _without_reference(
             lost |= involved
             level = factor.levels[absent][0] if reference is None else factor.levels[reference]
             cautions.append(
-                f"No row has {factor.recipe.name!r} at {format_label(level)}, its reference level, "
-                "so the coefficients that are measured from that are NaN. Choose a level that "
-                "every domain has, as in C(column, Treatment(level))."
+                Note(
+                    f"No row has {factor.recipe.name!r} at {format_label(level)}, its reference "
+                    "level, so the coefficients that are measured from that are NaN. Choose a "
+                    "level that every domain has, as in C(column, Treatment(level))."
+                )
             )
     return lost
 
@@ -232,22 +232,26 @@ def _maximised(likelihood: Likelihood, weights: Floats, text: str) -> Fit:
 
 def _other_cautions(
     matrix: ModelMatrix, likelihood: Likelihood, outcome: Outcome, fit: Fit
-) -> list[str]:
+) -> list[Note]:
     """Cautions about terms with one category, and about fitted means at the end of their range."""
     cautions = []
     coded = {column.term for column in matrix.columns}
     if empty := [matrix.term_name(t) for k, t in enumerate(matrix.terms) if k not in coded]:
         cautions.append(
-            f"The rows used have only one category of {format_labels(empty)}, so it has no "
-            "coefficient. Drop it from the formula."
+            Note(
+                f"The rows used have only one category of {format_labels(empty)}, so it has no "
+                "coefficient. Drop it from the formula."
+            )
         )
     if isinstance(outcome, GLMOutcome) and outcome.family.has_edges:
         edge = outcome.family.at_edge(outcome.family.mean(likelihood.linear(fit.coefficients)))
         if edge.any():
             cautions.append(
-                f"The fitted mean is at the end of its range in {plural(edge.sum(), 'row')}, so "
-                "the standard errors are only a rough guide. A logit has no such end, nor has "
-                "family='poisson', which also gives risk ratios."
+                Note(
+                    f"The fitted mean is at the end of its range in {plural(edge.sum(), 'row')}, "
+                    "so the standard errors are only a rough guide. A logit has no such end, nor "
+                    "has family='poisson', which also gives risk ratios."
+                )
             )
     return cautions
 
@@ -288,21 +292,23 @@ def _in_one_cluster(
     return OneCluster(directions, moved, _lone_levels(matrix, domains) or [unnamed])
 
 
-def _df_lost(columns: int, domains: Domains, cautions: list[str]) -> int:
+def _df_lost(columns: int, domains: Domains, cautions: list[Note]) -> int:
     """The degrees of freedom that the coefficients take. It adds a caution if none are left."""
     (df,), (certain,) = domains.degrees
     if df < columns and not certain and not domains.in_one_cluster[0]:
         remedy = "df='design'" if df > 0 else "a larger domain"
         cautions.append(
-            f"The model has {plural(columns, 'coefficient')} and the design {df:g} degrees of "
-            f"freedom, so no coefficient has a p-value or an interval. Use fewer terms, "
-            f"or {remedy}."
+            Note(
+                f"The model has {plural(columns, 'coefficient')} and the design {df:g} degrees of "
+                f"freedom, so no coefficient has a p-value or an interval. Use fewer terms, "
+                f"or {remedy}."
+            )
         )
     return columns - 1
 
 
 def _regressors(
-    matrix: ModelMatrix, counted: Bools, cautions: list[str]
+    matrix: ModelMatrix, counted: Bools, cautions: list[Note]
 ) -> tuple[Conditioned, Floats, Bools]:
     """The matrix ready to fit, the sizes of its columns, and those that have a coefficient."""
     x = matrix.build(len(counted))
@@ -317,8 +323,10 @@ def _regressors(
     lost = _without_reference(matrix, sound, counted, cautions)
     if (collinear := ~sound.kept & ~lost).any():
         cautions.append(
-            f"The terms {format_labels(names[collinear])} are collinear with earlier ones, so they "
-            "are left out and their coefficients are NaN. Drop them from the formula."
+            Note(
+                f"The terms {format_labels(names[collinear])} are collinear with earlier ones, so "
+                "they are left out and their coefficients are NaN. Drop them from the formula."
+            )
         )
     return sound, sizes, sound.kept & ~lost
 
@@ -326,7 +334,7 @@ def _regressors(
 def _fit_domain(
     matrix: ModelMatrix, outcome: Outcome, domains: Domains, df: float | str | None
 ) -> Fitted:
-    cautions: list[str] = []
+    cautions: list[Note] = []
     weights, text = domains.weights, matrix.formula.text
     outcome = outcome.checked(weights != 0, cautions)
     width = len(matrix.columns) * outcome.equations
@@ -346,7 +354,7 @@ def _fit_domain(
     cautions += _other_cautions(matrix, likelihood, outcome, fit)
     lone = _in_one_cluster(matrix, sound, counted, sizes, reported, domains)
     if lone.groups:
-        cautions.append(one_cluster_note(lone.groups))
+        cautions.append(lone_groups_note(lone.groups))
 
     # Thresholds stand for the intercept. They count as one column, and a baseline hazard as none.
     columns = int(sound.kept.sum()) - isinstance(outcome, Survival)
@@ -365,10 +373,12 @@ def _fit_domain(
     )
     if fit.separation is not None:
         cautions.append(
-            "The responses are separated by "
-            f"{format_labels(reported.labels[coefficients.infinite])}: those coefficients are "
-            "infinite or undetermined, and have no standard errors. Drop the terms, or join "
-            "categories."
+            Note(
+                "The responses are separated by "
+                f"{format_labels(reported.labels[coefficients.infinite])}: those coefficients are "
+                "infinite or undetermined, and have no standard errors. Drop the terms, or join "
+                "categories."
+            )
         )
     return Fitted(
         matrix, outcome, reported, coefficients, basis, sound.kept, sound.null, tuple(cautions)
@@ -385,29 +395,12 @@ def complete_rows(domains: TableDomains, readings: Sequence[Reading], text: str)
         for label in (label for reading in readings for label in reading.recipe.labels):
             domains.categories(label)  # refuses a column that is wholly missing
     labels = [label for reading in readings for label in reading.recipe.labels]
-    domains = domains._having_read(*labels).without(domains.of_table(missing))
+    domains = domains.having_read(*labels).without(domains.of_table(missing))
     if not domains.weights.any():
         raise SurveyError(
             f"No row has a value for every term of {text!r}. Widen the domain, or drop a term."
         )
     return domains
-
-
-def each_domain(domains: TableDomains) -> Iterator[tuple[Ints | None, Domains]]:
-    """Each domain alone, with its places among the rows. All have their df counted at once."""
-    whole = domains.detached()
-    if domains.domain is None:
-        yield None, whole
-        return
-    order = group_order(domains.domain, domains.count)
-    ends = np.cumsum(np.bincount(domains.domain, minlength=domains.count))
-    missing, (df, certain) = domains.missing * np.ones(domains.count), domains.degrees
-    for k, places in enumerate(np.split(order, ends[:-1])):
-        rows = places if whole.rows is None else whole.rows[places]
-        one = replace(whole, rows=rows, domain=None, count=1, missing=missing[k : k + 1])
-        vars(one)["degrees"] = Degrees(df[k : k + 1], certain[k : k + 1])
-        vars(one)["in_one_cluster"] = domains.in_one_cluster[k : k + 1]
-        yield places, one
 
 
 @dataclass(frozen=True, eq=False)
@@ -513,9 +506,9 @@ def _read_problem(
 
 def _one_model(problem: _Problem) -> ModelData:
     domains = problem.domains
-    fitted = problem.fit(*next(each_domain(domains)))
+    fitted = problem.fit(*next(domains.detached().each_domain()))
     for caution in fitted.cautions:
-        warn(caution)
+        warn(caution.text)
     notes = (*domains.row_notes(), *fitted.cautions)
     return ModelData([fitted], Description(domains.titled(problem.formula.text), notes))
 
@@ -523,10 +516,10 @@ def _one_model(problem: _Problem) -> ModelData:
 def _models_by_domain(problem: _Problem) -> ModelData:
     domains, text = problem.domains, problem.formula.text
     by, models = " and ".join(map(str, domains.labels or ())), {}
-    where = f", where {domains.options.where}" if isinstance(domains.options.where, str) else ""
+    title = Description(domains.titled(text)).title
     scores = domains.score_notes()
-    concerned: dict[str, list[Hashable]] = {}
-    labelled = enumerate(zip(domains.index, each_domain(domains), strict=True))
+    concerned: dict[Note, list[Hashable]] = {}
+    labelled = enumerate(zip(domains.index, domains.detached().each_domain(), strict=True))
     for k, (label, (places, domain)) in progress(
         f"Fitting {domains.count:,} models", labelled, domains.count
     ):
@@ -538,19 +531,19 @@ def _models_by_domain(problem: _Problem) -> ModelData:
             raise SurveyError(f"For {by} {format_label(label)}: {error}") from None
         for caution in fitted.cautions:
             concerned.setdefault(caution, []).append(label)
-        size = f"Domain: {domain.n[0]:,.0f} of {domain.context.weighted_rows:,} sampled rows."
-        title = (text, f", for {group_words(domains, k)}{where}")
-        models[label] = ModelData([fitted], Description(title, (size, *scores, *fitted.cautions)))
-    cautions = [
-        f"For {by} {first_few(map(format_label, labels), len(labels))}: {caution}"
-        for caution, labels in concerned.items()
-    ]
+        size = domain_note(domain.n[0], domain.context.weighted_rows)
+        own = replace(title, by=(), domain=group_words(domains, k))
+        models[label] = ModelData([fitted], Description(own, (size, *scores, *fitted.cautions)))
+    cautions = []
+    for caution, labels in concerned.items():
+        named = first_few(map(format_label, labels), len(labels))
+        cautions.append(caution._replace(text=f"For {by} {named}: {caution.text}"))
     for caution in cautions:
-        warn(caution)
+        warn(caution.text)
     fits = [model.first for model in models.values()]
     find_variances_together([fitted.coefficients for fitted in fits])
     notes = (*domains.row_notes(), *domains.missing_note(), *cautions)
-    return ModelData(fits, Description(domains.titled(text), notes), domains.index, models)
+    return ModelData(fits, Description(title, notes), domains.index, models)
 
 
 def _fit(problem: _Problem) -> ModelData:

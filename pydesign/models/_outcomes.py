@@ -20,6 +20,7 @@ from pydesign._errors import SurveyError, format_label, format_labels, plural
 from pydesign._limits import MOST_RESPONSE_CATEGORIES
 from pydesign.columns._factors import Reading
 from pydesign.columns._model_matrix import GLM_ROOM, Room
+from pydesign.inference._description import Note
 from pydesign.models._coefficients import CoefficientMeaning
 from pydesign.models._response import (
     categories_of,
@@ -64,7 +65,7 @@ class Outcome(ABC):
     @abstractmethod
     def likelihood(self, x: Floats, offset: Floats) -> Likelihood: ...
 
-    def checked(self, weighted: Bools, cautions: list[str]) -> Self:
+    def checked(self, weighted: Bools, cautions: list[Note]) -> Self:
         """The response without unused categories, which are added to `cautions`.
 
         It is refused if the `weighted` rows leave nothing to model.
@@ -179,7 +180,7 @@ class Categorical(Outcome):
     def take(self, rows: Ints) -> Self:
         return replace(self, y=self.y[rows])
 
-    def checked(self, weighted: Bools, cautions: list[str]) -> Self:
+    def checked(self, weighted: Bools, cautions: list[Note]) -> Self:
         used = np.bincount(self.y[weighted], minlength=len(self.categories)) > 0
         if used.sum() < 2:
             raise SurveyError(
@@ -190,8 +191,10 @@ class Categorical(Outcome):
         if used.all():
             return self
         cautions.append(
-            f"No row in use has {self.name!r} equal to {format_labels(self.categories[~used])}, so "
-            "the model leaves that out."
+            Note(
+                f"No row in use has {self.name!r} equal to "
+                f"{format_labels(self.categories[~used])}, so the model leaves that out."
+            )
         )
         y = np.maximum(np.cumsum(used) - 1, 0)[self.y]
         return replace(self, y=y, categories=self.categories[used])
@@ -237,12 +240,15 @@ class Unordered(Categorical):
     def equations(self) -> int:
         return len(self.categories) - 1
 
-    def checked(self, weighted: Bools, cautions: list[str]) -> Self:
+    def checked(self, weighted: Bools, cautions: list[Note]) -> Self:
         checked = super().checked(weighted, cautions)
         if not checked.has_its_base:
             cautions.append(
-                f"{format_label(self.base)} is the base category, and without it the coefficients "
-                "are NaN. Make the column a Categorical whose first category is in every domain."
+                Note(
+                    f"{format_label(self.base)} is the base category, and without it the "
+                    "coefficients are NaN. Make the column a Categorical whose first category is "
+                    "in every domain."
+                )
             )
         return checked
 
@@ -280,7 +286,7 @@ class Survival(Outcome):
     def take(self, rows: Ints) -> Self:
         return replace(self, time=self.time[rows], event=self.event[rows])
 
-    def checked(self, weighted: Bools, cautions: list[str]) -> Self:
+    def checked(self, weighted: Bools, cautions: list[Note]) -> Self:
         if not (self.event & weighted).any():
             raise SurveyError(
                 f"No row in use has an event ({self.name}), so there are no hazards to compare. "

@@ -14,12 +14,12 @@ from pydesign._errors import SurveyError, check_choice, format_labels
 from pydesign.columns._model_matrix import ModelMatrix
 from pydesign.formula._formula import factor_name
 from pydesign.formula._references import split
-from pydesign.inference._description import Description
+from pydesign.inference._description import Description, Title
 from pydesign.inference._hypothesis import (
     FStatistic,
-    HypothesisTest,
+    HypothesisTestData,
     f_columns,
-    f_test,
+    f_test_about,
     is_adjusted,
     wald_f,
 )
@@ -126,17 +126,18 @@ def _term_f(fitted: Fitted, held: Bools, method: str) -> FStatistic:
     return FStatistic(rise / trace, trace**2 / np.trace(effects @ effects), residual_df)
 
 
-def term_test(model: ModelData, term: Any, method: str) -> HypothesisTest:
+def term_test(model: ModelData, term: Any, method: str) -> HypothesisTestData:
     """The F test that a term's coefficients are 0; with `by`, one in each domain."""
     names = list(term) if isinstance(term, list | tuple | pd.Index) else [term]
     method, data = check_choice("method", method, _METHODS), model.coefficients
     tests = [_term_f(fitted, _columns_of_terms(fitted, names), method) for fitted in model.fits]
-    title = (f"{_METHODS[method]} of {' and '.join(map(str, names))} in ", *data.description.words)
+    opening = f"{_METHODS[method]} of {' and '.join(map(str, names))} in "
+    title = Title.joining(opening, data.description.title)
     if model.domains is None:
-        return f_test(data, title, *tests[0])
+        return f_test_about(data, title, tests[0])
     table = pd.DataFrame(f_columns(*np.transpose(tests)), model.fitted_domains, dtype=float)
     description = Description(title, data.description.notes)
-    return HypothesisTest(description, table, True, data.method, tuple(data.contexts))
+    return HypothesisTestData(description, table, True, data.method, tuple(data.contexts))
 
 
 def rsquared(fitted: Fitted) -> float:

@@ -26,12 +26,12 @@ from pydesign.columns._factors import Reading
 from pydesign.estimation._domains import TableDomains
 from pydesign.estimation._levels import index_of, refuse_too_many
 from pydesign.formula._references import split
-from pydesign.inference._description import Description
+from pydesign.inference._description import Description, Note
 from pydesign.inference._domains import Domains
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._intervals import Log
 from pydesign.inference._statistic import ZERO_TO_ONE, Statistic
-from pydesign.models._fitting import complete_rows, each_domain
+from pydesign.models._fitting import complete_rows
 from pydesign.models._response import survival_parts, times_and_events
 from pydesign.models.survival._cox import from_the_end, periods_in_order
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns, compose
@@ -259,7 +259,7 @@ def kaplan_meier(domains: TableDomains, formula: str, times: object) -> Estimate
             "Check how the event is coded, or pass times=."
         )
     curves, own_times = [], []
-    for places, domain in each_domain(domains):
+    for places, domain in domains.detached().each_domain():
         rows = slice(None) if places is None else places
         curve, at = _curve(domain, time[rows], event[rows], wanted)
         curves.append(curve)
@@ -269,6 +269,6 @@ def kaplan_meier(domains: TableDomains, formula: str, times: object) -> Estimate
     index = index_of([*levels, ("time", pd.Index(np.concatenate(own_times)))])
     notes = domains.row_notes()
     if any(not curve.observed.all() and np.isnan(curve.estimate).any() for curve in curves):
-        notes += ("Survival is NaN after the last time to which any row was followed.",)
+        notes += (Note("Survival is NaN after the last time to which any row was followed."),)
     description = Description(domains.titled(f"Survival, from {response}"), notes, survival=True)
     return EstimateData.of([curve for curve in curves if curve.size], index, description)

@@ -16,7 +16,6 @@ import pandas as pd
 from pydesign._arrays import Floats, Ints
 from pydesign._errors import format_label
 from pydesign._types import Axes
-from pydesign.inference._description import Description
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.models._fitting import ModelData
 from pydesign.models._outcomes import GLMOutcome, Ordered, Outcome, Survival, Unordered
@@ -24,6 +23,7 @@ from pydesign.output.plots._grouped import Estimates, Groups, plot_rows
 from pydesign.output.tables import _measures
 from pydesign.output.tables._beside import side_by_side
 from pydesign.output.tables._estimates import TableOptions, published_se
+from pydesign.output.tables._frames import layout_of, number_column
 from pydesign.output.tables._layout import Column, Layout, Row
 from pydesign.output.tables._measures import (
     error_field,
@@ -33,9 +33,8 @@ from pydesign.output.tables._measures import (
     pvalue_field,
 )
 from pydesign.output.text._estimates import cautions, published_notes
-from pydesign.output.text._printed import Sheet, numbers_table
+from pydesign.output.text._numbers import pvalue_text
 from pydesign.output.text._terms import (
-    domain_words,
     expression_words,
     plot_label,
     reference_row,
@@ -106,20 +105,19 @@ def _fit_notes(model: ModelData) -> list[str]:
     return [f"{note} No. observations: {rows}. Df residuals: {fitted.coefficients.df[0]:g}."]
 
 
-def printed_model(model: ModelData, numbers: pd.DataFrame, exp: bool) -> Sheet:
+def printed_model(model: ModelData, numbers: pd.DataFrame, exp: bool) -> Layout:
     """The table in statsmodels' style, from the `numbers` that `to_frame` gives."""
     data = model.coefficients
     first = _ratio_names(model)[0].lower() if exp else "coef"
-    numbers.columns = pd.Index([first, "std err", "t", "P>|t|", "[0.025", "0.975]"])
-    notes = [*_fit_notes(model), *data.description.notes]
+    heads = {"estimate": first, "se": "std err", "t": "t", "lower": "[0.025", "upper": "0.975]"}
+    columns = [number_column(head, numbers[name]) for name, head in heads.items()]
+    pvalues = numbers["pvalue"].to_numpy()
+    columns.insert(3, number_column("P>|t|", pvalues, pvalue_text(pvalues)))
+    notes = [*_fit_notes(model), *data.description.note_texts]
     if ((data.variances == 0) & ~data.exact).any():
         notes.append(_NO_VARIATION)
     title = f"Survey {model.first.outcome.heading}: {data.title}"
-    text = numbers_table(numbers)
-    text["P>|t|"] = [
-        "<0.0001" if p < 1e-4 else f"{p:.4f}".replace("nan", "NaN") for p in numbers["P>|t|"]
-    ]
-    return Sheet(title, text, [*notes, data.method], numbers)
+    return layout_of(title, numbers.index, columns, [*notes, data.method])
 
 
 # ----- as a table or a plot to publish
@@ -164,8 +162,9 @@ class CoefficientTable:
     @property
     def title(self) -> str:
         labels = self._data.labels
-        domain = Description(domain_words(self.model)).title(labels.of_column)
-        return f"{self._names[1]} for {expression_words(self._response, labels)}{domain}"
+        response = expression_words(self._response, labels)
+        description = self.model.description.retitled(f"{self._names[1]} for ", response)
+        return description.title.text(labels.of_column)
 
     @cached_property
     def _panels(self) -> tuple[Groups, list[Hashable]] | None:

@@ -10,7 +10,7 @@ from collections.abc import Hashable
 from dataclasses import replace
 
 from pydesign.formula._references import inside_call, split
-from pydesign.inference._description import Description, Name, Title
+from pydesign.inference._description import Description, Name, Note
 from pydesign.models._coefficients import CoefficientMeaning, Part
 from pydesign.models._fitting import ModelData
 from pydesign.models._outcomes import GLMOutcome
@@ -98,11 +98,6 @@ def _response(model: ModelData) -> str | Name:
     return Name(outcome.name) if words == labels.of_column(outcome.name) else words
 
 
-def domain_words(model: ModelData) -> Title:
-    """The part of a model's title that follows its formula."""
-    return model.description.words[1:]
-
-
 def describe_coefficients(model: ModelData) -> Description:
     """The description of `Model.coefficients`, which has words for each term."""
     labels, terms = model.coefficients.labels, model.coefficients.index.get_level_values(-1)
@@ -110,17 +105,17 @@ def describe_coefficients(model: ModelData) -> Description:
         ("term", term): plot_label(meaning, labels, model.first.outcome.name)
         for term, meaning in dict(zip(terms, model.meanings, strict=True)).items()
     }
-    words = ("Coefficients for ", _response(model), *domain_words(model))
-    return replace(model.description, words=words, wording=wording)
+    description = model.description.retitled("Coefficients for ", _response(model))
+    return replace(description, wording=wording)
 
 
 def _describe_average(model: ModelData, what: str, joint: str, column: Hashable) -> Description:
     labels = model.coefficients.labels
     used = (label for factor in model.first.matrix.factors for label in factor.recipe.labels)
     others = [labels.of_column(label) for label in dict.fromkeys(used) if label != column]
-    adjusted = [f"Adjusted for {', '.join(others)}."] * bool(others)
-    words = (what, _response(model), joint, Name(column), *domain_words(model))
-    return Description(words, (*adjusted, *model.description.notes))
+    adjusted = [Note(f"Adjusted for {', '.join(others)}.")] * bool(others)
+    description = model.description.retitled(what, _response(model), joint, Name(column))
+    return replace(description, notes=(*adjusted, *description.notes))
 
 
 def describe_margins(model: ModelData, column: Hashable) -> Description:
