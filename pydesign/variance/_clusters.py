@@ -1,15 +1,11 @@
 """Whether a domain, or a model's coefficient, rests on a single cluster.
 
-Which rows were drawn together, and so whether a domain can show its own error.
-
 A mean's residuals add up to 0. If they all lie in one cluster, so does that cluster's total, and
 no formula or set of replicates sees how the mean would vary from one cluster to another.
 
-What a regression learns from one cluster alone.
-
-If some combination v of the columns is 0 outside one cluster, that cluster has a leverage of 1
-along v. The fit then makes its score 0 there, so the sandwich sees none of its error. A level of a
-factor, a column of 0 and 1 and a cell of an interaction can all do this.
+Likewise, if some combination v of a model's columns is 0 outside one cluster, that cluster has a
+leverage of 1 along v. The fit then makes its score 0 there, so the sandwich sees none of its error.
+A level of a factor, a column of 0 and 1 and a cell of an interaction can all do this.
 """
 
 from __future__ import annotations
@@ -25,7 +21,7 @@ from pydesign.variance._history import Drawn, SampleState
 from pydesign.variance._influence import compose
 from pydesign.variance._replicate_weights import ReplicateWeights
 
-# ----- which rows were drawn together, and so whether a domain can show its own error
+# ----- domains
 
 CERTAIN = -1
 _FIRST_LOOK = 32  # rows for each domain, which nearly always show two clusters
@@ -105,7 +101,7 @@ def _has_several(cluster: Ints, domain: Ints, count: int) -> Bools:
     return np.bincount(domain[cluster != one[domain]], minlength=count) > 0
 
 
-# ----- what a regression learns from one cluster alone
+# ----- regressions
 
 _ROUNDING = 1e-8
 _FIRST_ROWS = 2_000  # rows, and 20 more for each column

@@ -15,8 +15,8 @@ import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError
+from pydesign._limits import TABLE_CELLS
 from pydesign.schemes._forms import Term
-from pydesign.variance import _matrices
 from pydesign.variance._influence import Grouping, Influence
 from pydesign.variance._matrices import (
     Matrix,
@@ -87,7 +87,7 @@ class DrawForm(ABC):
         self.check(z)
         units, width = self.cells.count, len(z.plain_counts)
         # A few statistics after a step with many regressors are a far smaller table than those.
-        few = 4 * z.size <= width and units * z.size <= _matrices.TABLE_CELLS < units * width
+        few = 4 * z.size <= width and units * z.size <= TABLE_CELLS < units * width
         if few and not z.plain_counts.any():
             return Totals(z.totals_by_block(self.cells), np.zeros(z.size, dtype=bool))
         jacobian = None if z.jacobian is None else sparse(z.jacobian)
@@ -101,25 +101,24 @@ class DrawForm(ABC):
 
     def _summed(self, totals: Totals, size: int) -> Floats:
         total = sum((diagonal(*share) for share in self.shares(totals)), np.zeros(size))
-        if (total < 0).any() and totals.jacobian is None:
-            total[self._negative_by_rounding(totals, total)] = 0
+        if totals.jacobian is None:
+            total[self._zero_but_for_rounding(totals, np.abs(total))] = 0
         return total
 
-    def _negative_by_rounding(self, totals: Totals, total: Floats) -> Bools:
-        """Rounding can take a variance of exactly 0 below it."""
+    def _zero_but_for_rounding(self, totals: Totals, size: Floats) -> Bools:
+        """The variances whose absolute `size` is within the rounding error of their terms."""
         squares = diagonal(totals.table, totals.table)
-        # A phase's overlap is meant to be negative, and is not worth a second pass.
-        suspect = (total < 0) & (total > -1e-4 * squares)
+        suspect = (size > 0) & (size < 1e-8 * squares)  # only these are worth a second pass
         if not suspect.any():
             return suspect
         gross = sum(diagonal(abs(s.left), abs(s.right)) for s in self.shares(totals))
-        return suspect & (total > -1e-13 * gross - 1e-27 * squares)
+        return suspect & (size < 1e-13 * gross + 1e-27 * squares)
 
     def _variances(self, totals: Totals, size: int) -> Floats:
         table, plain_counts, jacobian = totals
         if jacobian is None and is_dense(table):
             return self._summed(totals, size)
-        at_once = max(1, _matrices.TABLE_CELLS // max(table.shape[0], 1))
+        at_once = max(1, TABLE_CELLS // max(table.shape[0], 1))
         total, pending = np.zeros(size), np.arange(size)
         if not totals.stays_dense(size) and (size > at_once or (jacobian is None and size > 1)):
             try:
@@ -130,7 +129,8 @@ class DrawForm(ABC):
                 # done again with the Jacobian first.
                 of_columns = self._summed(Totals(sparse(table), plain_counts), len(plain_counts))
                 gross = jacobian.power(2).T @ np.abs(of_columns)
-                pending = np.flatnonzero(np.abs(total) < 1e-6 * gross)
+                cancelled = np.where(gross == 0, total != 0, np.abs(total) < 1e-6 * gross)
+                pending = np.flatnonzero(cancelled)
             except TooFull:
                 pass
         for start in range(0, len(pending), at_once):
@@ -141,7 +141,7 @@ class DrawForm(ABC):
     def add_covariance(self, total: Floats, z: Influence) -> None:
         """Add this form's share to `total`, before the statistics' scale."""
         totals = self.totals(z)
-        if totals.stays_dense(z.size) or totals.table.shape[0] * z.size <= _matrices.TABLE_CELLS:
+        if totals.stays_dense(z.size) or totals.table.shape[0] * z.size <= TABLE_CELLS:
             totals = totals.densely(np.arange(z.size))
         elif totals.jacobian is not None:
             totals = totals._replace(table=sparse(totals.table))

@@ -1,7 +1,5 @@
 """A statistic's influence: its derivative in each row's weight.
 
-A statistic's influence: its derivative in each row's weight.
-
 To first order a statistic varies as the total of weight × influence does, so that is all that
 the engine needs of it. For many statistics at once the rows × statistics matrix is too large to
 hold. It is kept as
@@ -14,7 +12,7 @@ entry in each row, and a contrast or a calibration only adds to the Jacobian.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
@@ -37,8 +35,6 @@ from pydesign.variance._matrices import (
     stacked,
     tabulate,
 )
-
-# ----- a statistic's influence: its derivative in each row's weight
 
 _FEW_ROWS = 10_000
 
@@ -109,6 +105,17 @@ class InfluenceColumns:
     @property
     def width(self) -> int:
         return self.count if self.x is None else self.x.shape[1]
+
+    @property
+    def is_regression(self) -> bool:
+        """Whether each row holds a multiple of its own row of a dense matrix, as scores do."""
+        plain = type(self) in (InfluenceColumns, LazyColumns)
+        return plain and self.column is None and is_dense(self.x)
+
+    def times(self, jacobian: Floats) -> InfluenceColumns:
+        """These columns @ `jacobian`, for a block that has a matrix `x`."""
+        assert self.x is not None
+        return replace(self, x=self.x @ jacobian, remembered=None)
 
     def _weighted_values(self, weights: Floats | None) -> Floats:
         if weights is None:
@@ -226,19 +233,24 @@ class Influence:
         """The influence of functions of these statistics, which have this Jacobian."""
         return Influence(self.columns, np.ones(jacobian.shape[1]), self.full_jacobian @ jacobian)
 
-    @property
-    def is_one_matrix(self) -> bool:
-        """Whether these are a dense matrix's rows times a dense Jacobian, as in a regression."""
-        block = self.columns[0]
-        plain = len(self.columns) == 1 and type(block) is InfluenceColumns and block.column is None
-        return plain and is_dense(block.x) and is_dense(self.jacobian)
+    def _by_block(self, jacobian: Matrix) -> Iterator[tuple[InfluenceColumns, Matrix]]:
+        """Each block, with its own rows of a Jacobian."""
+        first = 0
+        for block in self.columns:
+            yield block, jacobian[first : first + block.width]
+            first += block.width
 
     def narrowed(self, statistics: Ints) -> Influence:
-        """Some of the statistics of `is_one_matrix`, with a column for each and no Jacobian."""
-        (block,) = self.columns
-        assert block.x is not None and self.jacobian is not None
-        narrow = replace(block, x=block.x @ self.jacobian[:, statistics])
-        return Influence([narrow], self.scale[statistics])
+        """Some of the statistics. A wider regression's block keeps just a column for each."""
+        columns, parts, count = [], [], len(statistics)
+        for block, own in self._by_block(self.unscaled_jacobian[:, statistics]):
+            if block.is_regression and block.width >= count:
+                block, own = block.times(dense(own)), identity(count)
+                if len(self.columns) == 1:
+                    return Influence([block], self.scale[statistics])
+            columns.append(block)
+            parts.append(own)
+        return Influence(columns, self.scale[statistics], stacked(parts))
 
     def weighted(self, weights: Floats, plain_weights: Floats | None = None) -> Influence:
         """z = weight × influence."""
@@ -257,14 +269,11 @@ class Influence:
         return table if self.jacobian is None else table @ self.jacobian
 
     def totals_by_block(self, grouping: Grouping) -> Floats:
-        """The same as a dense table, without ever holding the totals of all the columns."""
-        jacobian, first = self.unscaled_jacobian, 0
+        """`unscaled_totals` as a dense table, without holding the totals of all the columns."""
         table = np.zeros((grouping.count, self.size))
-        for block in self.columns:
-            own, first = jacobian[first : first + block.width], first + block.width
-            if type(block) is InfluenceColumns and isinstance(block.x, np.ndarray):
-                narrow = replace(block, x=block.x @ dense(own), remembered=None)
-                table += dense(narrow.totals(grouping))
+        for block, own in self._by_block(self.unscaled_jacobian):
+            if type(block) is InfluenceColumns and is_dense(block.x):
+                table += dense(block.times(dense(own)).totals(grouping))
             else:
                 table += dense(block.totals(grouping) @ own)
         return table
@@ -314,6 +323,10 @@ class LazyColumns(InfluenceColumns):
         values = self.values * self.piece(place)
         return InfluenceColumns(values, self.rows, self.column, self.count, self.x)
 
+    def times(self, jacobian: Floats) -> InfluenceColumns:
+        ones = np.broadcast_to(1.0, len(self.values))
+        return InfluenceColumns(ones, self.rows, x=_times(self, jacobian), weights=self.weights)
+
     def _totals(self, grouping: Grouping, weights: Floats | None) -> Matrix:
         return side_by_side([self._block(k).totals(grouping, weights) for k in range(self.pieces)])
 
@@ -326,6 +339,7 @@ def _everywhere(place: int) -> Floats:
 
 
 def _times(block: InfluenceColumns, jacobian: Floats) -> Floats:
+    """The block @ `jacobian`, as a dense matrix of the block's own rows."""
     if isinstance(block, LazyColumns):
         parts = enumerate(np.split(jacobian, block.pieces))
         return reduce(np.add, (_times(block._block(place), part) for place, part in parts))

@@ -1,9 +1,7 @@
 """Variances by linearisation: the sum of the forms of a history's draws.
 
-lonely="average" and "adjust" in a domain, where only the strata that it reaches count, as in R.
-
-That makes the first stage's form differ from one statistic to the next. So the plain
-linearisation gives the rest of the variance, and the lonely strata's share is added here.
+Two variants change that sum: one floors each phase of a post-cluster sample at 0, and one deals
+with lonely strata domain by domain.
 """
 
 from __future__ import annotations
@@ -27,8 +25,6 @@ from pydesign.variance._interface import Degrees, Linearisable, VarianceWords
 from pydesign.variance._matrices import dense
 from pydesign.variance._products import covariance_by_pairs
 from pydesign.variance._stages import StageVariance
-
-# ----- variances by linearisation: the sum of the forms of a history's draws
 
 FormAndInput = tuple[DrawForm, Influence]
 
@@ -73,13 +69,13 @@ class Linearisation:
         return self.restated(_with_plain_form)
 
     def going_back(self, influence: Influence) -> Iterator[tuple[SampleState, list[FormAndInput]]]:
-        """Each moment from the last, with its event's forms and what they act on."""
+        """Each state from the last, with its event's forms and what they act on."""
         counts = any(block.is_plain_count for block in influence.columns)
         now = self._counting.now if counts else self.now
         z = influence.weighted(now.event.weights, self.plain_weights)
-        for moment in reversed(now.so_far):
-            z, inputs = moment.event.linearise(z)
-            yield moment, list(zip(moment.forms, inputs, strict=False))
+        for state in reversed(now.so_far):
+            z, inputs = state.event.linearise(z)
+            yield state, list(zip(state.forms, inputs, strict=False))
 
     def parts(self, influence: Influence) -> list[FormAndInput]:
         """Every form with what it acts on, the latest first."""
@@ -89,23 +85,37 @@ class Linearisation:
 
     def variances(self, estimated: Linearisable) -> Floats:
         influence = estimated.influence()
-        if len(batches := self._batches(influence, TABLE_CELLS)) == 1:
-            return sum_of_variances(self.parts(influence), estimated.size)
-        return np.concatenate([self.variances(influence.narrowed(some)) for some in batches])
+        if not (batches := self._batches(influence, TABLE_CELLS)):
+            return self._variances(influence)
+        return np.concatenate([self._variances(influence.narrowed(some)) for some in batches])
 
     def covariance(self, estimated: Linearisable) -> Floats:
         influence = estimated.influence()
-        if len(batches := self._batches(influence, 2 * TABLE_CELLS)) == 1:
-            return sum_of_covariances(self.parts(influence), influence.scale)
-        return covariance_by_pairs(lambda some: self.covariance(influence.narrowed(some)), batches)
+        if not (batches := self._batches(influence, 2 * TABLE_CELLS)):
+            return self._covariance(influence)
+        return covariance_by_pairs(lambda some: self._covariance(influence.narrowed(some)), batches)
+
+    def _variances(self, influence: Influence) -> Floats:
+        return sum_of_variances(self.parts(influence), influence.size)
+
+    def _covariance(self, influence: Influence) -> Floats:
+        return sum_of_covariances(self.parts(influence), influence.scale)
 
     def _batches(self, influence: Influence, cells: int) -> list[Ints]:
-        """A large regression goes some coefficients at a time, since a form copies its table."""
-        count = 1
-        if influence.is_one_matrix and len(influence.columns[0].values) * influence.size > cells:
-            units = max((form.cells.count for form, _ in self.now.all_forms), default=0)
-            count = min(-(-units * influence.size // cells), influence.size)
-        return np.array_split(np.arange(influence.size), max(count, 1))
+        """The statistics of a large regression, some at a time, since a form copies its table.
+
+        The list is empty if there is no such regression.
+        """
+        large = [
+            b for b in influence.columns if b.is_regression and len(b.values) * b.width > cells
+        ]
+        if not large or not influence.size:
+            return []
+        units = max((form.cells.count for form, _ in self.now.all_forms), default=0)
+        if units * max(block.width for block in large) <= cells:
+            return []
+        count = min(-(-units * influence.size // cells), influence.size)
+        return np.array_split(np.arange(influence.size), count)
 
     @cached_property
     def _degrees(self) -> DesignDegrees:
@@ -147,20 +157,21 @@ class FlooredLinearisation(Linearisation):
 
     def _by_phase(self, influence: Influence) -> list[list[FormAndInput]]:
         """The first phase's share, which includes its overlap with the second; then the rest."""
-        moments = [parts for _, parts in self.going_back(influence)][::-1]
-        own, overlap = moments[self.post_clusters]
-        first = [part for parts in moments[: self.post_clusters] for part in parts]
-        later = [part for parts in moments[self.post_clusters + 1 :] for part in parts]
+        by_event = [parts for _, parts in self.going_back(influence)][::-1]
+        own, overlap = by_event[self.post_clusters]
+        first = [part for parts in by_event[: self.post_clusters] for part in parts]
+        later = [part for parts in by_event[self.post_clusters + 1 :] for part in parts]
         return [[*first, overlap], [own, *later]]
 
-    def variances(self, estimated: Linearisable) -> Floats:
+    def _variances(self, influence: Influence) -> Floats:
         first, second = (
-            np.maximum(sum_of_variances(parts, estimated.size), 0)
-            for parts in self._by_phase(estimated.influence())
+            np.maximum(sum_of_variances(parts, influence.size), 0)
+            for parts in self._by_phase(influence)
         )
         return first + second
 
     def covariance(self, estimated: Linearisable) -> Floats:
+        """Never in batches, since the floor is on the eigenvalues of the whole matrix."""
         influence = estimated.influence()
         first, second = (
             _without_negative_eigenvalues(sum_of_covariances(parts, influence.scale))
@@ -179,11 +190,14 @@ def _without_negative_eigenvalues(matrix: Floats) -> Floats:
     return matrix - (negative * values[values < 0]) @ negative.T
 
 
-# ----- lonely="average" and "adjust" in a domain, where only the strata that it reaches count, as
-
-
 @dataclass(frozen=True, eq=False)
 class LonelyDomains(Linearisation):
+    """lonely="average" and "adjust" in a domain, where only the strata that it reaches count.
+
+    R does the same. It makes the first stage's form differ from one statistic to the next, so the
+    plain linearisation gives the rest of the variance, and the lonely strata's share is added.
+    """
+
     @staticmethod
     def suits(plain: Linearisation) -> bool:
         """After weighting or a phase, a domain's influence reaches every stratum."""
@@ -243,12 +257,12 @@ class LonelyDomains(Linearisation):
         correction = np.sqrt(1 - stage.rule.fraction[alone, None])
         return np.ones(len(centre)), distance * correction * z.scale
 
-    def variances(self, estimated: Linearisable) -> Floats:
-        (first, later), (factor, rows) = self._halves, self._lonely_share(estimated.influence())
-        within = factor * first.variances(estimated)
-        return within + (rows**2).sum(axis=0) + later.variances(estimated)
+    def _variances(self, influence: Influence) -> Floats:
+        (first, later), (factor, rows) = self._halves, self._lonely_share(influence)
+        within = factor * first._variances(influence)
+        return within + (rows**2).sum(axis=0) + later._variances(influence)
 
-    def covariance(self, estimated: Linearisable) -> Floats:
-        (first, later), (factor, rows) = self._halves, self._lonely_share(estimated.influence())
-        within = first.covariance(estimated) * np.sqrt(np.outer(factor, factor))
-        return within + rows.T @ rows + later.covariance(estimated)
+    def _covariance(self, influence: Influence) -> Floats:
+        (first, later), (factor, rows) = self._halves, self._lonely_share(influence)
+        within = first._covariance(influence) * np.sqrt(np.outer(factor, factor))
+        return within + rows.T @ rows + later._covariance(influence)

@@ -1,4 +1,4 @@
-"""Tables of totals, units × statistics: dense while that is cheap, and otherwise sparse.
+"""Matrices of totals, units × statistics: dense while that is cheap, and otherwise sparse.
 
 Each function here takes either kind, so that the rest of the engine need not ask which it has.
 """
@@ -12,11 +12,11 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array, hstack, vstack
 
 from pydesign._arrays import Floats, Ints, indicator, renumber, starts, sums
-from pydesign._limits import TABLE_CELLS
+from pydesign._limits import CACHED_CELLS, TABLE_CELLS
 
 Matrix = Any  # an ndarray or a SciPy sparse array
 
-_MOST_NARROW_CELLS = 2**25
+_MOST_NARROW_CELLS = 4 * TABLE_CELLS
 
 
 class TooFull(Exception):
@@ -55,7 +55,7 @@ def identity(count: int) -> Matrix:
 
 
 def fits_densely(shape: tuple[int, int], entries: int) -> bool:
-    return shape[0] * shape[1] <= max(2**18, min(8 * entries, TABLE_CELLS))
+    return shape[0] * shape[1] <= max(CACHED_CELLS, min(8 * entries, TABLE_CELLS))
 
 
 def tabulate(values: Floats, row: Ints, column: Ints, shape: tuple[int, int]) -> Matrix:

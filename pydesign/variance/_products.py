@@ -1,15 +1,11 @@
-"""Variances and covariances from a term's two factors.
+"""Variances and covariances from the terms of a variance formula.
 
-A term of a variance, applied to a table of totals, as two *factors* L and R.
+A term, applied to a table of totals, gives two *factors* L and R. Their product L′R, once it is
+averaged with its transpose, is the term's share of the covariance matrix. A term finds the factors
+of a dense table by itself. The functions here find those of a sparse table without filling it.
 
-The product L′R, once it is averaged with its transpose, is the term's share of the covariance
-matrix. A term finds the factors of a dense table by itself. The functions here find those of a
-sparse table without filling it.
-
-Variances and covariances from a term's factors L and R, and the Jacobian J.
-
-The covariance matrix is J′L′RJ, and the variances are its diagonal. L and R may be sparse where
-their product with J is not, so the order of the multiplications is chosen to keep the work small.
+With a Jacobian J, the share is J′L′RJ. L and R may be sparse where their product with J is not, so
+the order of the multiplications is chosen to keep the work small.
 """
 
 from __future__ import annotations
@@ -21,7 +17,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pydesign._arrays import Bools, Floats, Ints, renumber, slices, sums
-from pydesign._limits import TABLE_CELLS
+from pydesign._limits import CACHED_CELLS, TABLE_CELLS
 from pydesign._progress import progress
 from pydesign.schemes._forms import CentredSquares, Contrasts, Pairs, Term
 from pydesign.variance._matrices import (
@@ -37,7 +33,7 @@ from pydesign.variance._matrices import (
     within_groups,
 )
 
-# ----- a term of a variance, applied to a table of totals, as two *factors* L and R
+# ----- a term's factors
 
 Factors = tuple[Matrix, Matrix]
 
@@ -129,7 +125,7 @@ def factors_by_unit(term: Term, table: Matrix) -> Factors:
     return restore(left), restore(right)
 
 
-# ----- variances and covariances from a term's factors L and R, and the Jacobian J
+# ----- J′L′RJ and its diagonal
 
 
 def _column_sums_of_product(left: Matrix, right: Matrix) -> Floats:
@@ -211,7 +207,7 @@ def _diagonal_of_sandwich(middle: Matrix, jacobian: Matrix, uses: Ints) -> Float
 def add_product(total: Floats, left: Matrix, right: Matrix, jacobian: Matrix | None) -> None:
     """Add J′L′RJ to `total` in strips, so that no second matrix of its size is made."""
     count = len(total)
-    strips = slices(count, max(1, 2**19 // max(count, 1)))
+    strips = slices(count, max(1, 2 * CACHED_CELLS // max(count, 1)))
     if left.shape[0] * count <= TABLE_CELLS // 4 or (is_dense(left) and jacobian is None):
         left, right = (dense(t if jacobian is None else t @ jacobian) for t in (left, right))
         for strip in strips:
@@ -226,6 +222,8 @@ def add_product(total: Floats, left: Matrix, right: Matrix, jacobian: Matrix | N
 
 def covariance_by_pairs(of_some: Callable[[Ints], Floats], blocks: Sequence[Ints]) -> Floats:
     """A covariance matrix, from those of each two of the blocks that its estimates are cut into."""
+    if len(blocks) == 1:
+        return of_some(blocks[0])
     matrix = np.empty((sum(map(len, blocks)),) * 2)
     pairs = list(combinations(blocks, 2))
     for both in map(np.concatenate, progress("Finding the covariances", pairs)):

@@ -1,7 +1,7 @@
 """The regressors of a weighting step, and the regression of z on them.
 
-Most steps are undone by taking a fitted value from z. The regressors are kept by *cell*, a set of
-rows that are alike in all of them, so that raking a million rows works on a few hundred cells.
+Most steps are linearised by taking a fitted value from z. The regressors are kept by *cell*, a set
+of rows that are alike in all of them, so that raking a million rows works on a few hundred cells.
 """
 
 from __future__ import annotations

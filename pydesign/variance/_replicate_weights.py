@@ -19,7 +19,7 @@ from scipy.sparse import csc_array
 
 from pydesign._arrays import Floats, Ints, starts
 from pydesign._errors import SurveyError
-from pydesign._limits import BLOCK_CELLS, MOST_REPLICATE_WEIGHTS
+from pydesign._limits import BLOCK_CELLS, MOST_REPLICATE_WEIGHTS, TABLE_CELLS
 from pydesign._progress import progress
 from pydesign.variance._influence import Grouping, InfluenceColumns, compose
 from pydesign.variance._matrices import dense, from_entries
@@ -75,19 +75,19 @@ class ReplicateWeights:
         return len(matrix if group is None else group)
 
     def some(self, span: slice) -> ReplicateWeights:
-        """These replicates only."""
+        """The replicates in `span`."""
         if len(range(self.count)[span]) == self.count:
             return self
         factors = tuple(WeightFactor(np.ascontiguousarray(m[:, span]), g) for m, g in self.factors)
         return replace(self, factors=factors, coefficients=self.coefficients[span])
 
-    def spans(self, length: int, cells: int = 4 * BLOCK_CELLS) -> Iterator[slice]:
+    def spans(self, length: int, cells: int = TABLE_CELLS) -> Iterator[slice]:
         """Runs of replicates, so short that `length` numbers for each stay within `cells`."""
         step = max(1, cells // max(length, 1))
         return (slice(start, start + step) for start in range(0, self.count, step))
 
-    def in_spans(self, length: int, cells: int = 4 * BLOCK_CELLS) -> Iterator[slice]:
-        """The same runs, with a progress bar."""
+    def in_spans(self, length: int, cells: int = TABLE_CELLS) -> Iterator[slice]:
+        """`spans`, with a progress bar."""
         spans = list(self.spans(length, cells))
         return progress(f"Going through {self.count:,} replicates", spans)
 
@@ -101,7 +101,7 @@ class ReplicateWeights:
         )
 
     def _product(self, rows: Ints | slice, span: slice = slice(None)) -> Floats:
-        """Of the factors, without the base. It may be a view."""
+        """The product of the factors, without the base. It may be a view."""
         first, *others = (m[:, span][rows if g is None else g[rows]] for m, g in self.factors)
         for other in others:
             first = np.multiply(first, other, out=other if other.base is None else None)
@@ -120,7 +120,7 @@ class ReplicateWeights:
         return replace(self, base=by_row if self.base is None else self.base * by_row)
 
     def taken(self, rows: Ints | None) -> ReplicateWeights:
-        """For other rows, each of which takes the weights of one of these."""
+        """Replicate weights whose row i is row `rows[i]` of these."""
         if rows is None:
             return self
         factors = tuple(

@@ -11,7 +11,7 @@ import numpy as np
 
 from pydesign._arrays import Floats, Ints, divide, group_order, starts
 from pydesign._errors import SurveyError, warn
-from pydesign._limits import BLOCK_CELLS, MOST_REPLICATE_WEIGHTS
+from pydesign._limits import BLOCK_CELLS, CACHED_ROWS, MOST_REPLICATE_WEIGHTS
 from pydesign.variance._degrees import distinct_pairs
 from pydesign.variance._influence import compose
 from pydesign.variance._interface import Degrees, Estimated, VarianceWords
@@ -108,8 +108,8 @@ class RankDegrees:
 
     def _rank(self, rows: Ints | None) -> int:
         products = np.zeros((self.replicates.count,) * 2)
-        for top in range(0, len(self._matrix if rows is None else rows), 2**15):
-            cut = slice(top, top + 2**15)
+        for top in range(0, len(self._matrix if rows is None else rows), 2 * CACHED_ROWS):
+            cut = slice(top, top + 2 * CACHED_ROWS)
             block = self._matrix[cut if rows is None else rows[cut]]
             products += block.T @ block
         return int(ranks(products))
@@ -128,7 +128,7 @@ class RankDegrees:
         for size in np.unique(height[length > 0]):
             alike = np.flatnonzero((height == size) & (length > 0))
             for batch in np.array_split(
-                alike, min(len(alike), len(alike) * size * count // 2**22 + 1)
+                alike, min(len(alike), len(alike) * size * count // (2 * BLOCK_CELLS) + 1)
             ):
                 step = np.arange(size) * np.maximum(length[batch, None], size) // size
                 inside = step < length[batch, None]

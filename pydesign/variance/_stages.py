@@ -1,17 +1,14 @@
-"""Stages as the engine sees them, alone and following one another.
-
-One stage as the engine sees it, and what is done about its lonely strata.
+"""Stages as the engine sees them: each one's terms, and the form of several that are nested.
 
 A stratum is *lonely* if it has a single random draw, which says nothing of its variance. The
 design's `lonely` option chooses an approximation. Below the first stage, the only random unit
 under its parent (one adult in each household) needs no choice: it gets a conservative term.
 
-The form of stages that follow one another directly (Des Raj 1966).
-
-Each stage's own form acts on its units' totals of z. The stages above already hold part of that
-stage's variance, so the form is multiplied by the rest, which we call the *reach*. It starts at 1,
-and each stage multiplies it by its `lower_share`: π for the Horvitz–Thompson estimator, and 0 for
-draws with replacement. Once the reach is 0 throughout, later stages add nothing.
+In nested stages, each stage's own form acts on its units' totals of z (Des Raj 1966). The stages
+above already hold part of that stage's variance, so the form is multiplied by the rest, which we
+call the *reach*. It starts at 1, and each stage multiplies it by its `lower_share`: π for the
+Horvitz–Thompson estimator, and 0 for draws with replacement. Once the reach is 0 throughout, later
+stages add nothing.
 """
 
 from __future__ import annotations
@@ -39,7 +36,7 @@ from pydesign.variance._influence import Grouping, Influence, compose
 from pydesign.variance._matrices import Matrix, add_up, is_dense, sparse, within_groups
 from pydesign.variance._products import factors
 
-# ----- one stage as the engine sees it, and what is done about its lonely strata
+# ----- one stage, and its lonely strata
 
 LONELY_OPTIONS = "lonely='collapse', 'adjust', 'average' or 'remove'"
 NOTICEABLE_REACH = 0.05  # below this, what a later stage adds to a variance hardly matters
@@ -251,7 +248,7 @@ class StageTerms:
         return (f"{form.words} and {conservative}" if others else conservative), False
 
 
-# ----- the form of stages that follow one another directly (Des Raj 1966)
+# ----- nested stages
 
 
 def unit_of_row(stages: Sequence[StageVariance], last_unit: Ints | None, depth: int) -> Ints | None:

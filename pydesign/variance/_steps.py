@@ -48,13 +48,18 @@ class Step(Event):
 
 
 @dataclass(frozen=True, eq=False)
-class RegressionStep(Step):
+class FittedStep(Step):
+    """A step that is fitted to classes or to auxiliary variables."""
+
+    regressors: Regressors
+
+
+@dataclass(frozen=True, eq=False)
+class RegressionStep(FittedStep):
     """A step that meets known totals of x.
 
     The earlier z is z − w′x′B, where B comes from regressing z/w′ on x with the earlier weights.
     """
-
-    regressors: Regressors
 
     @property
     def meets_totals(self) -> bool:

@@ -11,7 +11,9 @@ from pydesign import Stage, SurveyWarning, schemes
 from pydesign.estimation import _testing
 from pydesign.inference import _hypothesis
 from pydesign.replication import _resampling
-from pydesign.variance import _linearisation, _matrices, _products
+from pydesign.sample._sample import Sample
+from pydesign.variance import _draw_forms, _linearisation, _matrices, _products
+from pydesign.variance._influence import Influence, InfluenceColumns, LazyColumns
 
 RNG = np.random.default_rng(3)
 ROWS = 4000
@@ -29,7 +31,7 @@ STAGES = {
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    for module in (_matrices, _products):
+    for module in (_draw_forms, _matrices, _products):
         monkeypatch.setattr(module, "TABLE_CELLS", 2**13)
 
 
@@ -68,6 +70,34 @@ def test_a_large_regression_in_batches_is_the_same_as_at_once(weighted, monkeypa
     batched = sample.svy.glm("y ~ x + z + C(a)")
     assert_allclose(batched.bse, errors, rtol=1e-10)
     assert_allclose(batched.cov_params(), covariances, rtol=1e-8)
+
+
+@pytest.mark.parametrize("cells", [ROWS, 5 * ROWS])
+@pytest.mark.parametrize("lonely", ["raise", "adjust"])
+def test_lazy_columns_in_batches_match_their_matrix_written_out(cells, lonely, monkeypatch):
+    frame = FRAME.assign(h=FRAME["h"].where((FRAME.index > 0) | (lonely == "raise"), 99))
+    sample = frame.svy.declare(weights="z", strata="h", lonely=lonely)
+    engine = Sample.of(sample).context().linearisation
+    rng = np.random.default_rng(0)
+    x, pieces, jacobian = (rng.normal(size=shape) for shape in ((ROWS, 3), (2, ROWS), (6, 2)))
+    lazy = LazyColumns(FRAME["y"].to_numpy(), x=x, piece=pieces.__getitem__, pieces=2)
+    written = np.hstack([x * (lazy.values * piece)[:, None] for piece in pieces]) @ jacobian
+    expected = sample.assign(u=written[:, 0], v=written[:, 1]).svy.total(["u", "v"]).vcov
+    monkeypatch.setattr(_linearisation, "TABLE_CELLS", cells // 2)
+    influence = Influence([lazy], np.ones(2), jacobian)
+    assert_allclose(engine.variances(influence), np.diag(expected), rtol=1e-10)
+    assert_allclose(engine.covariance(influence), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("cells", [2**8, 2**23])
+def test_a_variance_of_exactly_0_shows_no_rounding_error_of_either_sign(cells, monkeypatch):
+    for module in (_draw_forms, _matrices, _products):
+        monkeypatch.setattr(module, "TABLE_CELLS", cells)
+    frame = FRAME.assign(c=0.1 + FRAME["h"] / 7)  # constant in each stratum, so its total is fixed
+    sample = frame.svy.select(Stage(strata="h", n=30, variance="ht"), rng=1)
+    context = Sample.of(sample).context()
+    columns = InfluenceColumns(sample["c"].to_numpy(), None, sample["h"].to_numpy(), 40)
+    assert not context.linearisation.variances(Influence([columns], np.ones(40))).any()
 
 
 def test_covariances_of_tables_in_batches_are_those_of_each_alone(monkeypatch):
@@ -109,6 +139,6 @@ def test_one_estimate_after_many_regressors_is_the_same_block_by_block(step, mon
         "rake": lambda: svy.rake({name: FRAME[name].value_counts() for name in "ah"}),
     }[step]()
     by_block = sample.svy.mean("y").se
-    for module in (_matrices, _products):
+    for module in (_draw_forms, _matrices, _products):
         monkeypatch.setattr(module, "TABLE_CELLS", 2**23)
     assert_allclose(by_block, sample.svy.mean("y").se, rtol=1e-10)

@@ -9,7 +9,7 @@ import pytest
 
 import pydesign as pds
 from pydesign import PostCluster, Stage, SurveyDesign
-from pydesign.variance import _influence, _matrices, _products
+from pydesign.variance import _draw_forms, _influence, _matrices, _products
 
 
 def every_sample(table, stages):
@@ -121,7 +121,7 @@ def test_all_domains_at_once_equal_one_at_a_time(towns, name, weighted, monkeypa
         for f, y in calls
     ]
     dense = [getattr(sample.svy, f)(y, by="REG").vcov for f, y in calls]
-    for module in (_matrices, _products):
+    for module in (_draw_forms, _matrices, _products):
         monkeypatch.setattr(module, "TABLE_CELLS", 1)
     monkeypatch.setattr(_influence, "tabulate", _matrices.from_entries)
     for (f, y), variances, covariances in zip(calls, alone, dense, strict=True):
