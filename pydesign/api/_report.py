@@ -1,4 +1,4 @@
-"""Reports."""
+"""`report`: results, text and figures in one file."""
 
 from __future__ import annotations
 

@@ -15,6 +15,8 @@ _OWN_NUMBER = re.compile(r"Table ([A-Z]?[\d.]*\d[a-z]?)\b")
 
 
 class Item(NamedTuple):
+    """A part of a report, with the descriptions of the samples behind it."""
+
     block: Block
     methods: Sequence[Methods] = ()
 
@@ -57,7 +59,7 @@ def _rows_sentence(uses: Sequence[Methods]) -> str:
 
 
 def _variance_sentences(uses: Sequence[tuple[str, Methods]]) -> Iterator[str]:
-    """One sample may have been analysed with several estimators or variance formulas."""
+    """How variances were found. If one sample had several formulas, each names its tables."""
     tables: dict[str, list[str]] = {}
     for number, use in uses:
         tables.setdefault(use.variance, []).append(number)
@@ -102,6 +104,7 @@ def _notes_blocks(repeated: dict[str, list[str]]) -> Iterator[Block]:
 
 
 def composed(items: Sequence[Item]) -> list[Block]:
+    """The report's blocks: the items, then the notes that tables share, then the methods."""
     blocks = [item.block for item in items]
     numbering = _Numbering([block for block in blocks if isinstance(block, Layout)])
     tables = {k: numbering.numbered(b) for k, b in enumerate(blocks) if isinstance(b, Layout)}

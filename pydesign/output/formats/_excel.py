@@ -221,7 +221,11 @@ def _put_report(book: Any, document: Document) -> None:
 
 
 def _zipped(book: Any) -> bytes:
-    """`book.save` passes each sheet through a temporary file, which a full disk cuts in silence."""
+    """The workbook's bytes, made in memory.
+
+    This needs a private module of openpyxl. Every public way to save passes each sheet through a
+    temporary file, which a full disk cuts short in silence.
+    """
     from openpyxl.drawing.spreadsheet_drawing import SpreadsheetDrawing
     from openpyxl.worksheet._writer import WorksheetWriter
     from openpyxl.writer.excel import ExcelWriter

@@ -12,14 +12,20 @@ from pydesign.output.text._characters import one_line
 
 _FIRST_ROWS, _LAST_ROWS = 20, 10
 
+Clean = Callable[[str], str]
+
 
 class Span(NamedTuple):
+    """A head above several columns."""
+
     text: str
     first: int  # counting the stub's columns too
     size: int
 
 
 class Line(NamedTuple):
+    """A line of the table's body: its labels, then its figures."""
+
     cells: list[str]
     row: int | None  # its place in the layout; None for a bare heading, or a gap
     is_heading: bool = False
@@ -36,6 +42,8 @@ class Line(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Grid:
+    """A `Layout` with its cells joined into text, and repeated labels left blank."""
+
     title: str
     spanners: list[list[Span]]  # from the top down; each level covers every column
     heads: list[str]
@@ -63,20 +71,20 @@ class Grid:
         return [": ".join(filter(None, part)) for part in parts]
 
 
-def _spanners(columns: Sequence[Column], stub_size: int) -> list[list[Span]]:
+def _spanners(columns: Sequence[Column], stub_size: int, clean: Clean) -> list[list[Span]]:
     depth = max((len(column.spanners) for column in columns), default=0)
     above = [(*c.spanners, *[""] * (depth - len(c.spanners))) for c in columns]
     levels = []
     for level in range(depth):
         spans, first = [Span("", 0, stub_size)], stub_size
         for heads, run in groupby(heads[: level + 1] for heads in above):
-            spans.append(Span(one_line(heads[-1]), first, len(list(run))))
+            spans.append(Span(clean(heads[-1]), first, len(list(run))))
             first += spans[-1].size
         levels.append(spans)
     return levels
 
 
-def _lines(layout: Layout, places: Sequence[int]) -> Iterator[Line]:
+def _lines(layout: Layout, places: Sequence[int], clean: Clean) -> Iterator[Line]:
     """An outer label is shown where it changes, and a group's heading before its first row."""
     size = len(layout.stub) + len(layout.columns)
     previous = Row(())
@@ -85,37 +93,40 @@ def _lines(layout: Layout, places: Sequence[int]) -> Iterator[Line]:
         outer = len(row.labels) - 1
         if row.group != previous.group or (row.group and row.subject != previous.subject):
             if row.group and not row.is_heading:
-                heading = [one_line(row.group), *[""] * (size - 1)]
+                heading = [clean(row.group), *[""] * (size - 1)]
                 yield Line(heading, None, True, opens_block=bool(outer and previous.labels))
             previous = Row(())
         labels = [
             "" if k < outer and row.labels[: k + 1] == previous.labels[: k + 1] else label
             for k, label in enumerate(row.labels)
         ]
-        cells = [one_line(cell) for cell in (*labels, *(c.text(place) for c in layout.columns))]
+        cells = list(map(clean, labels + [column.text(place) for column in layout.columns]))
         opens = bool(outer and labels[0] and previous.labels and not row.group)
         yield Line(cells, place, row.is_heading, bool(row.group) and not row.is_heading, opens)
         previous = row
 
 
-def grid_of(layout: Layout, most: int | None = None) -> Grid:
-    """A table of more than `most` rows shows its first and last ones."""
+def grid_of(layout: Layout, most: int | None = None, clean: Clean = one_line) -> Grid:
+    """A table of more than `most` rows shows its first and last ones.
+
+    Every text goes through `clean`.
+    """
     count, stub_size = len(layout.rows), len(layout.stub)
-    heads = [one_line(head) for head in (*layout.stub, *(c.head for c in layout.columns))]
+    heads = [clean(head) for head in (*layout.stub, *(c.head for c in layout.columns))]
     if most is None or count <= most:
-        lines = list(_lines(layout, range(count)))
+        lines = list(_lines(layout, range(count), clean))
     else:
         gap = Line(["..."] * len(heads), None)
         last = range(count - _LAST_ROWS, count)
-        lines = [*_lines(layout, range(_FIRST_ROWS)), gap, *_lines(layout, last)]
+        lines = [*_lines(layout, range(_FIRST_ROWS), clean), gap, *_lines(layout, last, clean)]
         shown = f"Showing {_FIRST_ROWS + _LAST_ROWS} of {count:,} rows."
         layout = replace(layout, legend=(shown, *layout.legend))
     return Grid(
-        title=one_line(layout.title),
-        spanners=_spanners(layout.columns, stub_size),
+        title=clean(layout.title),
+        spanners=_spanners(layout.columns, stub_size, clean),
         heads=heads,
         lines=lines,
         stub_size=stub_size,
         flush_left=[True] * stub_size + [column.is_words for column in layout.columns],
-        notes=[one_line(note) for note in layout.all_notes if note],
+        notes=[clean(note) for note in layout.all_notes if note],
     )

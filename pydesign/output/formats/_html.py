@@ -109,9 +109,8 @@ def _block(block: Block) -> str:
         )
     # Below the table, the notes are not in the way of a program that reads its figures.
     notes = "<br>".join(_safe(one_line(note)) for note in block.all_notes if note)
-    return as_html(replace(block, legend=(), notes=())) + f'\n<p class="notes">{notes}</p>' * bool(
-        notes
-    )
+    table = as_html(replace(block, legend=(), notes=()))
+    return f'{table}\n<p class="notes">{notes}</p>' if notes else table
 
 
 def html_file(document: Document) -> bytes:

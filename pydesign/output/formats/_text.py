@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
-from itertools import zip_longest
 
 from wcwidth import width
 
 from pydesign.output.formats._grid import Grid, Line, Span, grid_of
 from pydesign.output.tables._layout import Layout
-from pydesign.output.text._characters import printable, wrap
+from pydesign.output.text._characters import one_line, printable, wrap
 
 _PROSE = 96
 _WIDEST_CELL = 64
@@ -19,16 +17,9 @@ _WIDEST_PANEL = 160
 _GAP = "  "
 
 
-def _encodable(grid: Grid) -> Grid:
+def _for_terminal(text: str) -> str:
     """Stand-ins go in before anything is measured, so that the columns still line up."""
-    return replace(
-        grid,
-        title=printable(grid.title),
-        spanners=[[s._replace(text=printable(s.text)) for s in level] for level in grid.spanners],
-        heads=[printable(head) for head in grid.heads],
-        lines=[line._replace(cells=[printable(c) for c in line.cells]) for line in grid.lines],
-        notes=[printable(note) for note in grid.notes],
-    )
+    return printable(one_line(text))
 
 
 def _joint_width(widths: list[int]) -> int:
@@ -47,22 +38,30 @@ def _widths(grid: Grid) -> list[int]:
     return widths
 
 
-def _pad(text: str, room: int, side: str) -> str:
+def _padded(text: str, room: int, side: str) -> list[str]:
+    """A cell's lines, each `room` columns wide."""
     spare = room - width(text)
-    before = {"left": 0, "centre": spare // 2, "right": spare}[side]
+    if spare >= 0:
+        return [_pad(text, spare, side)]
+    return [_pad(piece, room - width(piece), side) for piece in wrap(text, room)]
+
+
+def _pad(text: str, spare: int, side: str) -> str:
+    before = 0 if side == "left" else spare if side == "right" else spare // 2
     return " " * before + text + " " * (spare - before)
 
 
-def _side_by_side(cells: list[list[str]], widths: list[int], sides: list[str]) -> Iterator[str]:
-    for pieces in zip_longest(*cells, fillvalue=""):
-        yield _GAP.join(map(_pad, pieces, widths, sides)).rstrip()
-
-
-def _header(texts: list[str], widths: list[int], sides: list[str]) -> Iterator[str]:
-    """Wrapped heads end on the same line."""
-    cells = list(map(wrap, texts, widths))
+def _joined(cells: list[list[str]], widths: list[int], from_top: bool) -> list[str]:
+    """The lines of one row, whose cells start on the same line, or else end on it."""
     height = max(map(len, cells))
-    return _side_by_side([[""] * (height - len(cell)) + cell for cell in cells], widths, sides)
+    if height > 1:
+        blanks = ([" " * room] * (height - len(c)) for c, room in zip(cells, widths, strict=True))
+        cells = [c + b if from_top else b + c for c, b in zip(cells, blanks, strict=True)]
+    return [_GAP.join(pieces).rstrip() for pieces in zip(*cells, strict=True)]
+
+
+def _header(texts: list[str], widths: list[int], sides: list[str]) -> list[str]:
+    return _joined(list(map(_padded, texts, widths, sides)), widths, from_top=False)
 
 
 def _spanning(level: list[Span], widths: list[int], shown: list[int]) -> Iterator[str]:
@@ -77,13 +76,13 @@ def _spanning(level: list[Span], widths: list[int], shown: list[int]) -> Iterato
     yield from _header(rules, rooms, sides)
 
 
-def _body_line(line: Line, shown: list[int], widths: list[int], sides: list[str]) -> Iterator[str]:
+def _body_line(line: Line, shown: list[int], widths: list[int], sides: list[str]) -> list[str]:
     if line.is_heading and line.row is None:
-        return iter(wrap(line.cells[0], _PROSE))
-    cells = [wrap(line.cells[k], room) for k, room in zip(shown, widths, strict=True)]
+        return wrap(line.cells[0], _PROSE)
+    cells = list(map(_padded, [line.cells[k] for k in shown], widths, sides))
     if line.is_indented:
-        cells[0] = [_GAP + piece for piece in wrap(line.cells[0], widths[0] - len(_GAP))]
-    return _side_by_side(cells, widths, sides)
+        cells[0] = [_GAP + piece for piece in _padded(line.cells[0], widths[0] - len(_GAP), "left")]
+    return _joined(cells, widths, from_top=True)
 
 
 def _panel(grid: Grid, all_widths: list[int], shown: list[int]) -> Iterator[str]:
@@ -100,17 +99,19 @@ def _panel(grid: Grid, all_widths: list[int], shown: list[int]) -> Iterator[str]
 def _panels(widths: list[int], stub_size: int) -> list[list[int]]:
     """The columns of each panel. Every panel repeats the stub."""
     stub = list(range(stub_size))
-    panels = [stub.copy()]
+    panels, used = [stub.copy()], _joint_width(widths[:stub_size])
     for column in range(stub_size, len(widths)):
-        is_full = _joint_width([widths[k] for k in (*panels[-1], column)]) > _WIDEST_PANEL
-        if is_full and panels[-1] != stub:
+        if used + len(_GAP) + widths[column] > _WIDEST_PANEL and panels[-1] != stub:
             panels.append(stub.copy())
+            used = _joint_width(widths[:stub_size])
         panels[-1].append(column)
+        used += len(_GAP) + widths[column]
     return panels
 
 
 def as_text(layout: Layout, most: int | None = None) -> str:
-    grid = _encodable(grid_of(layout, most))
+    """The table as text. One of more than `most` rows shows its first and last ones."""
+    grid = grid_of(layout, most, _for_terminal)
     widths = _widths(grid)
     panels = ("\n".join(_panel(grid, widths, shown)) for shown in _panels(widths, grid.stub_size))
     notes = (line for note in grid.notes for line in wrap(note, _PROSE))

@@ -25,6 +25,7 @@ def _longest_word(text: str) -> float:
 
 
 def _under_spanners(grid: Grid, widths: list[float], wrapped: bool) -> list[float]:
+    """The widths, increased where a spanner is wider than the columns below it."""
     for level in reversed(grid.spanners):
         for text, first, size in level:
             needed = _longest_word(text) if wrapped else min(set_width(text), _WIDEST_LABEL)
@@ -41,7 +42,7 @@ def _cell_widths(grid: Grid) -> list[float]:
 
 
 def least_widths(grid: Grid) -> list[float]:
-    """With labels and heads wrapped. A figure is never broken."""
+    """The narrowest that each column can be, with labels and heads wrapped but no figure."""
     widths = [
         max(min(cells, _NARROWEST_LABEL) if left else cells, _BOLD * _longest_word(head), 2)
         for cells, head, left in zip(_cell_widths(grid), grid.heads, grid.flush_left, strict=True)
@@ -50,7 +51,7 @@ def least_widths(grid: Grid) -> list[float]:
 
 
 def fitted_widths(grid: Grid, room: float) -> list[float]:
-    """As near to unwrapped as `room` allows. They add up to more if even the least widths do."""
+    """Widths that wrap as little as `room` allows. They exceed it if even the least widths do."""
     least = least_widths(grid)
     wanted = [
         max(narrow, min(max(cells, _BOLD * set_width(head)), _WIDEST_LABEL))

@@ -5,10 +5,10 @@ from __future__ import annotations
 import io
 import re
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydesign._errors import SurveyError, import_extra
-from pydesign.output._document import Block, Document, Heading, Paragraph, Picture
+from pydesign.output._document import Document, Heading, Paragraph, Picture
 from pydesign.output.formats._grid import Grid, Line, grid_of
 from pydesign.output.formats._widths import fitted_widths, least_widths
 from pydesign.output.tables._layout import Layout
@@ -66,8 +66,18 @@ def _new_file(name: str) -> Any:
     return file
 
 
-def _needed(grid: Grid, size: int) -> float:
-    return sum(least_widths(grid)) * _DIGIT * size + _PADDING * len(grid.heads)
+class _MeasuredGrid(NamedTuple):
+    grid: Grid
+    digits: float  # the least width of all its columns
+
+    @classmethod
+    def of(cls, layout: Layout) -> _MeasuredGrid:
+        grid = grid_of(layout)
+        return cls(grid, sum(least_widths(grid)))
+
+    def fits(self, room: float, size: int) -> bool:
+        """Whether it fits in `room` points, in type of this size."""
+        return self.digits * _DIGIT * size + _PADDING * len(self.grid.heads) <= room
 
 
 def _turn_page(file: Any, sideways: bool, is_empty: bool) -> None:
@@ -81,9 +91,9 @@ def _turn_page(file: Any, sideways: bool, is_empty: bool) -> None:
 
 
 class _TableWriter:
-    def __init__(self, file: Any, grid: Grid, room: float) -> None:
-        self.grid = grid
-        self.size = next((s for s in _SIZES if _needed(grid, s) <= room), _SIZES[-1])
+    def __init__(self, file: Any, measured: _MeasuredGrid, room: float) -> None:
+        self.grid = grid = measured.grid
+        self.size = next((size for size in _SIZES if measured.fits(room, size)), _SIZES[-1])
         character = _DIGIT * self.size
         widths = fitted_widths(grid, (room - _PADDING * len(grid.heads)) / character)
         self.table = file.add_table(0, len(widths))
@@ -91,9 +101,8 @@ class _TableWriter:
         margins = _element(self.table._tbl.tblPr, "tblCellMar")
         for side in ("left", "right"):
             _element(margins, side, w=10 * _PADDING, type="dxa")  # in twentieths of a point
-        self.table._tbl.tblPr.xpath("w:tblLook")[0].addprevious(
-            margins
-        )  # Word insists on the order
+        # Word insists on the order of a table's properties.
+        self.table._tbl.tblPr.xpath("w:tblLook")[0].addprevious(margins)
         points = [width * character + _PADDING for width in widths]
         stretch = max(1, 0.6 * room / sum(points))  # so that the caption does not dwarf it
         for column, width in zip(self.table.columns, points, strict=True):
@@ -173,8 +182,8 @@ def _underline(paragraph: Any) -> None:
     properties.jc.addprevious(borders)  # Word insists on the order
 
 
-def _add_table(file: Any, layout: Layout, room: float) -> None:
-    grid = grid_of(layout)
+def _add_table(file: Any, measured: _MeasuredGrid, room: float) -> None:
+    grid = measured.grid
     if len(grid.heads) > _MOST_COLUMNS:
         raise SurveyError(
             f"The table has {len(grid.heads)} columns, and Word allows {_MOST_COLUMNS}. Move fewer "
@@ -182,7 +191,7 @@ def _add_table(file: Any, layout: Layout, room: float) -> None:
         )
     if grid.title:
         file.add_paragraph(grid.title, "Caption")
-    writer = _TableWriter(file, grid, room)
+    writer = _TableWriter(file, measured, room)
     writer.header()
     for number, line in enumerate(grid.lines, 1):
         writer.line(line, is_last=number == len(grid.lines))
@@ -200,12 +209,8 @@ def _add_picture(file: Any, picture: Picture) -> None:
     shape._inline.docPr.set("descr", picture.description)
 
 
-def _is_wide(block: Block) -> bool:
-    return isinstance(block, Layout) and _needed(grid_of(block), _LEAST_UPRIGHT_SIZE) > _UPRIGHT
-
-
-def _add(file: Any, block: Block, room: float) -> None:
-    if isinstance(block, Layout):
+def _add(file: Any, block: Heading | Paragraph | Picture | _MeasuredGrid, room: float) -> None:
+    if isinstance(block, _MeasuredGrid):
         _add_table(file, block, room)
     elif isinstance(block, Heading):
         file.add_heading(block.text, 1)
@@ -219,8 +224,12 @@ def word_file(document: Document) -> bytes:
     file = _new_file(document.name)
     if document.title:
         file.add_heading(one_line(document.title), 0)
-    sideways = [*map(_is_wide, document.blocks), False]
-    for place, block in enumerate(document.blocks):
+    blocks = [_MeasuredGrid.of(b) if isinstance(b, Layout) else b for b in document.blocks]
+    sideways = [
+        isinstance(block, _MeasuredGrid) and not block.fits(_UPRIGHT, _LEAST_UPRIGHT_SIZE)
+        for block in (*blocks, None)
+    ]
+    for place, block in enumerate(blocks):
         turned = sideways[place + isinstance(block, Heading)]  # a heading stays with what follows
         _turn_page(file, turned, is_empty=place == 0)
         _add(file, block, _SIDEWAYS if turned else _UPRIGHT)

@@ -126,7 +126,7 @@ def legend_room(labels: Sequence[str], title: str) -> tuple[float, float]:
 
 
 def add_legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], title: str) -> None:
-    """Beside the plot, where it hides nothing."""
+    """Put a legend beside the plot, where it hides nothing."""
     # matplotlib drops a label that starts with an underscore, so the words go in afterwards.
     legend = ax.legend(
         handles, ["."] * len(handles), frameon=False, loc="upper left", bbox_to_anchor=(1, 1)

@@ -45,6 +45,8 @@ class Groups(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
+    """What a plot draws: values and limits, placed by `along` and coloured by `hue`."""
+
     values: Floats
     lower: Floats
     upper: Floats
@@ -75,6 +77,7 @@ def _marker(group: int) -> str:
 
 
 def _draw_dodged(ax: Axes, data: Estimates, kind: str, upright: bool) -> list[Any]:
+    """Draw the groups beside each other at each label. Returns the legend's handles."""
     count = data.group_count
     handles: list[Any] = []
     step = 0.8 / count if kind == "bar" else min(0.7 / count, 0.22)
@@ -107,7 +110,7 @@ def plot_rows(
     reference: float | None = None,
     log: bool = False,
 ) -> Axes:
-    """A row for each label, which leaves long labels legible."""
+    """Points or bars with a row for each label, which leaves long labels legible."""
     pitch = max(0.3, 0.16 * data.group_count + 0.12)
     ax = rows_of(data.along.labels, ax, pitch, data.legend_room())
     if reference is not None:
@@ -120,7 +123,7 @@ def plot_rows(
 
 
 def _upright_axes(data: Estimates, ax: Axes | None, is_scale: bool) -> Axes:
-    """With the labels along the bottom, unless they are points on a scale."""
+    """Axes with the values up the side, and a tick for each label unless those are a scale."""
     labels, (beside, height) = data.along.labels, data.legend_room()
     check_rows(0 if is_scale else len(labels))
     slots = 0 if is_scale else len(labels) * max(0.25, 0.1 * data.group_count + 0.1)
@@ -160,7 +163,7 @@ def _scale_ticks(ax: Axes, data: Estimates) -> None:
 
 
 def plot_lines(data: Estimates, ax: Axes | None) -> Axes:
-    """A label that a group lacks leaves a gap in its line."""
+    """A line and a band for each group, with a gap at any label that it lacks."""
     is_scale, count = data.along.positions is not None, len(data.along.labels)
     ax, handles = _upright_axes(data, ax, is_scale), []
     positions = np.asarray(data.along.positions) if is_scale else np.arange(count)

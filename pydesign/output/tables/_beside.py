@@ -13,6 +13,8 @@ from pydesign.output.tables._layout import Layout, Row
 
 
 class _Identity(NamedTuple):
+    """What a row is matched by, from one table to another."""
+
     row: Row
     code: Hashable  # only where the words are not enough
     repeat: int  # how many rows of its table were the same
@@ -25,7 +27,10 @@ def _variables(table: Layout) -> list[Hashable]:
 
 
 def _rows_with_subjects(tables: Sequence[Layout]) -> list[Sequence[Row]]:
-    """Tables of one variable each are set side by side to compare those, whatever their names."""
+    """Each table's rows, marked with their variables.
+
+    Tables of one variable each are left unmarked, so that their rows match whatever it is called.
+    """
     variables = [_variables(table) for table in tables]
     if all(len(set(own)) == 1 for own in variables):
         return [table.rows for table in tables]
@@ -39,7 +44,7 @@ def _rows_with_subjects(tables: Sequence[Layout]) -> list[Sequence[Row]]:
 
 
 def _identities(tables: Sequence[Layout]) -> list[list[_Identity]]:
-    """Two samples may code one category differently, so a label that is clear holds over a code."""
+    """Each row's identity. Samples may differ in their codes, which count only if labels repeat."""
     rows = _rows_with_subjects(tables)
     unclear = {row for own in rows for row, count in Counter(own).items() if count > 1}
     found: list[list[_Identity]] = []
@@ -95,7 +100,7 @@ def _stub(tables: Sequence[Layout]) -> tuple[str, ...]:
 
 
 def _said_once(notes: Mapping[str, Sequence[str]]) -> tuple[str, ...]:
-    """A note that does not hold for every table names those that it is about."""
+    """Each note once. One that does not hold for every table names those that it is about."""
     owners: dict[str, list[str]] = {}
     for name, own in notes.items():
         for note in dict.fromkeys(own):
@@ -113,7 +118,7 @@ def side_by_side(
     title: str | None,
     heads: Mapping[Hashable, tuple[str, ...]] | None = None,
 ) -> Layout:
-    """`heads` go above each table's columns, in place of its name."""
+    """One table of them all. `heads` go above each one's columns, in place of its name."""
     stub = _stub(list(tables.values()))
     identities = dict(zip(tables, _identities(list(tables.values())), strict=True))
     rows = _merged(list(identities.values()))

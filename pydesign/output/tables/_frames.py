@@ -1,4 +1,4 @@
-"""Laying out a DataFrame as it stands."""
+"""Layouts of plain tables: an index down the side, and a column for each array of numbers."""
 
 from __future__ import annotations
 
@@ -110,17 +110,20 @@ def _has_long_ids(column: pd.Series) -> bool:
     return bool(is_whole and (sizes >= _TOO_LONG).any())
 
 
+def _users_column(name: object, values: pd.Series) -> Column:
+    """Missing values are blank, years and codes have no commas, and long ids are text."""
+    missing = values.isna()
+    if _has_long_ids(values):
+        values = values.astype(object)
+        cells = [str(0 if gone else int(v)) for v, gone in zip(values, missing, strict=True)]
+    elif values.dtype.kind in "iu" and values.abs().lt(10_000).all():
+        cells = list(map(str, values))
+    else:
+        cells = column_text(values)
+    texts = ["" if gone else cell for cell, gone in zip(cells, missing, strict=True)]
+    return _series_column(name, values, texts, None)
+
+
 def layout_of_frame(frame: pd.DataFrame) -> Layout:
-    """A user's own table."""
-    frame, texts = frame.copy(), {}
-    for place, (_, column) in enumerate(list(frame.items())):
-        if _has_long_ids(column):
-            ids = [None if pd.isna(each) else str(int(each)) for each in column]
-            frame.isetitem(place, np.array(ids, dtype=object))
-            column = frame.iloc[:, place]
-        is_year_or_code = column.dtype.kind in "iu" and column.abs().lt(10_000).all()
-        cells = map(str, column) if is_year_or_code else column_text(column)
-        texts[place] = ["" if gone else c for c, gone in zip(cells, column.isna(), strict=True)]
-    text = pd.DataFrame(texts, frame.index)
-    text.columns = frame.columns
-    return layout_of_text("", text, [], frame)
+    """A user's own table, for a report."""
+    return layout_of("", frame.index, [_users_column(*column) for column in frame.items()])

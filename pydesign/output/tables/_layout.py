@@ -52,7 +52,8 @@ class Column:
         return cls(field.head, (field,), is_words=is_words)
 
     def text(self, row: int) -> str:
-        if all(np.isnan(field.values[row]) for field in self.fields):
+        """The cell's text. A row with no number shows only its first field's word or symbol."""
+        if self.template == "{}" or all(np.isnan(field.values[row]) for field in self.fields):
             return self.fields[0].texts[row]
         return self.template.format(*(field.texts[row] for field in self.fields))
 
@@ -69,10 +70,13 @@ class Column:
         return columns
 
     def under(self, spanners: tuple[str, ...], keys: tuple[Hashable, ...]) -> Column:
+        """The same column below more spanners."""
         return replace(self, spanners=(*spanners, *self.spanners), keys=(*keys, *self.keys))
 
 
 class Row(NamedTuple):
+    """A row's labels. The *stub* is the columns of labels at the table's left."""
+
     labels: tuple[str, ...]  # one for each column of the stub
     group: str = ""  # the heading that it is indented under
     is_heading: bool = False  # the row is its group's heading, and has figures of its own

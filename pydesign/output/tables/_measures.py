@@ -53,7 +53,7 @@ def _decimals_to_show(size: float, digits: int) -> int:
 
 
 def common_decimals(values: Floats, se: Floats, percent: bool = False) -> int:
-    """Enough for two digits of a typical error, or for one decimal of a percentage.
+    """The decimals that show two digits of a typical error, or one decimal of a percentage.
 
     The smallest error keeps a digit too, unless it is a hundred times below the typical one. No
     error asks for more than six digits of its estimate: it may be only the rounding of the weights.
@@ -70,7 +70,7 @@ def common_decimals(values: Floats, se: Floats, percent: bool = False) -> int:
 
 
 def decimals_by_group(values: Floats, se: Floats, groups: Ints, percent: bool = False) -> Ints:
-    """Figures of one variable share their decimals."""
+    """Each estimate's decimals, which are the same within a group."""
     decimals = np.zeros(len(values), dtype=int)
     for group in np.unique(groups):
         own = groups == group
@@ -89,7 +89,7 @@ def number_field(name: str, head: str, values: Floats, decimals: Ints | int = 0)
 
 
 def error_field(name: str, head: str, errors: Floats, decimals: Ints | int) -> Field:
-    """Only an error of 0 reads as 0. One that would round to it reads as "<0.1"."""
+    """Standard errors or margins. One that is not 0, but would round to it, reads as "<0.1"."""
     steps = np.broadcast_to(10.0 ** -np.asarray(decimals), len(errors))
     is_faint = (errors > 0) & (errors <= steps / 2)
     field = number_field(name, head, np.where(is_faint, steps, errors), decimals)
@@ -102,7 +102,7 @@ def pvalue_field(values: Floats) -> Field:
 
 
 def with_text(field: Field, where: Bools, text: str) -> Field:
-    """`text` in place of these rows' own; "{}" in it stands for that."""
+    """The field with `text` in the rows `where`. "{}" in it stands for the row's own text."""
     texts = [text.format(t) if hit else t for t, hit in zip(field.texts, where, strict=True)]
     return replace(field, texts=texts)
 
@@ -118,6 +118,7 @@ def interval_column(lower: Floats, upper: Floats, decimals: Ints | int, alpha: f
 
 
 def marked(column: Column, where: Bools, text: str) -> Column:
+    """The column with `text` in the rows `where`, in each of its fields."""
     return replace(column, fields=tuple(with_text(f, where, text) for f in column.fields))
 
 

@@ -15,7 +15,7 @@ from pydesign.output.tables._layout import Layout, Row
 
 
 def _natural_ranks(level: pd.Index) -> Ints:
-    """Sorted as a statistic sorts its domains: numbers before words, and missing values last."""
+    """Each label's rank, as domains are sorted: numbers, words, the margin, missing values."""
     codes, labels = pd.factorize(level, sort=isinstance(level.dtype, pd.CategoricalDtype))
     if not isinstance(level.dtype, pd.CategoricalDtype):
         keys = [(label == "All", isinstance(label, str), label) for label in labels]
@@ -28,6 +28,7 @@ def _natural_ranks(level: pd.Index) -> Ints:
 
 
 def _combined(ranks: Sequence[Ints], size: int) -> Ints:
+    """One code for each combination of ranks, in their order."""
     if not ranks:
         return np.zeros(size, dtype=int)
     return np.unique(np.column_stack(ranks), axis=0, return_inverse=True)[1].ravel()
@@ -38,7 +39,7 @@ def ordered_codes(
 ) -> tuple[Ints, Ints]:
     """Number the combinations of these levels' labels. Also gives the first entry of each.
 
-    `words` has each level's labels in words, which part one code of two variables' categories.
+    `words` has each level's labels in words, since two variables may share a category's code.
 
     The order of first appearance would be wrong where the first group lacks a label. So a level is
     sorted, unless the index lists it in another order somewhere.
@@ -55,7 +56,7 @@ def ordered_codes(
 
 
 def pivoted(layout: Layout, across: Sequence[int]) -> Layout:
-    """The stub has a column for each level of the index, and `across` are those to move."""
+    """The table with the levels `across` as groups of columns. Its stub must mirror its index."""
     index = layout.index
     down = [level for level in range(index.nlevels) if level not in across]
     words = list(zip(*(row.labels for row in layout.rows), strict=True))

@@ -1,4 +1,4 @@
-"""What a record says of itself, by stratum and by row."""
+"""The tables of `svy.summary` and `svy.record`: how a sample was drawn and weighted."""
 
 from __future__ import annotations
 
@@ -7,18 +7,74 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Floats, Ints, divide, sums
+from pydesign._arrays import Floats, Ints, sums
 from pydesign._errors import plural
+from pydesign.design._post_cluster import PostCluster
+from pydesign.design._stage import Stage
+from pydesign.design._words import listed, post_cluster_words, stage_words
 from pydesign.output.text._numbers import rounded
-from pydesign.output.text._printed import Captioned, captioned
-from pydesign.sample._phases import KnownCount, Phase
+from pydesign.output.text._printed import Caption, PrintedFrame
+from pydesign.sample._phases import Phase
 from pydesign.sample._record import Record
 from pydesign.sample._sample import Sample
-from pydesign.sample._stages import SampledStage, Stages
-from pydesign.sample._words import history_sentences
+from pydesign.sample._stages import Expansion, SampledStage, Stages
 from pydesign.variance._history import Event
 from pydesign.variance._influence import compose
-from pydesign.variance._steps import Step
+
+# ----- the draws, in words
+
+
+def units_drawn(stage: SampledStage) -> int:
+    """How many units the stage drew, over all its strata."""
+    draw, rule = stage.draw, stage.rule
+    # Rows that were summed up out of memory stand for several units each.
+    return len(draw.stratum) if rule.hits is None or draw.hits is not None else int(draw.n.sum())
+
+
+def _counts(described: Stage, stage: SampledStage) -> str:
+    """Such as "12 units of 50 in 4 strata, 2 of them with certainty"."""
+    draw, rule = stage.draw, stage.rule
+    text = plural(units_drawn(stage), "unit")
+    if draw.population is not None:
+        text += f" of {draw.population.sum():,.0f}"
+    if described.strata is not None:
+        text += f" in {plural(len(stage.parent), 'stratum', 'strata')}"
+    certain = int((rule.fraction >= 1).sum())
+    return text + (f", {certain:,} of them with certainty" if certain else "")
+
+
+def _phase_sentence(phase: Phase) -> str:
+    rows, described = plural(phase.rows_in_hand, "row"), phase.described
+    if isinstance(described, PostCluster):
+        return f"The initial sample of {rows} was then cut to {post_cluster_words(described)}."
+    how = stage_words(described, True, phase.stage.scheme)
+    text = f"From the {rows} then in hand, a further phase took {how}: "
+    text += f"in all, {_counts(described, phase.stage)}."
+    if phase.calibration_words:
+        text += f" It was calibrated to the earlier estimates of {phase.calibration_words}."
+    return text
+
+
+def _history_sentences(record: Record) -> list[str]:
+    """A sentence for each stage and phase, with its counts and its options."""
+    sentences, number = [], 0
+    for event in record.history:
+        if isinstance(event, Stages):
+            for described, stage in zip(event.described, event.stages, strict=True):
+                number += 1
+                how = stage_words(described, number == 1, stage.scheme)
+                sentences.append(f"Stage {number} took {how}: in all, {_counts(described, stage)}.")
+        elif isinstance(event, Phase):
+            sentences.append(_phase_sentence(event))
+        elif isinstance(event, Expansion):
+            rows = plural(len(event.weights), "row")
+            sentences.append(f"All {rows} under the sampled {event.words} were then taken.")
+        if event is record.first and record.design.weights is not None:
+            sentences.append(f"The weights come from {listed(record.design.weights)}.")
+    return sentences
+
+
+# ----- the weights
 
 
 def weight_facts(weights: Floats) -> tuple[float, float, float, float, float]:
@@ -39,29 +95,26 @@ def _weight_words(weights: Floats) -> str:
 
 
 def weighting_history(record: Record) -> list[tuple[str, Floats]]:
-    """The weights at each point that matters, with what had just happened."""
+    """The weights before the first weighting step and after each later event, under a heading."""
     if not record.steps:
         return [("Weights", record.weights)]
     start = record.history.index(record.steps[0])
-    depth = sum(len(event.stages) for event in record.history[:start] if isinstance(event, Stages))
-    more_stages = any(isinstance(event, Stages) for event in record.history[start:])
+    depth = sum(event.stage_count for event in record.history[:start])
+    more_stages = any(event.stage_count for event in record.history[start:])
     first = f"Weights of stage {depth}" if more_stages else "Design weights"
     found = [(first, record.steps[0].before)]
     for event in record.history[start:]:
-        if isinstance(event, Step) and event.continues_previous:
-            found[-1] = (found[-1][0], event.weights)
-        elif isinstance(event, Step):
-            found.append((f"After {event.words}", event.weights))
-        elif isinstance(event, Stages):
-            depth += len(event.stages)
-            found.append((f"After stage {depth}", event.weights))
-        else:
-            found.append((f"After the {getattr(event, 'kind', 'expansion')}", event.weights))
+        depth += event.stage_count
+        after = f"After stage {depth}" if event.stage_count else f"After {event.describe()}"
+        found.append((found.pop()[0] if event.continues_previous else after, event.weights))
     return found
 
 
+# ----- the tables
+
+
 def _rows_at_each_event(record: Record) -> list[tuple[Event, Ints]]:
-    """Each event, with the row that each of the record's rows was, or lay under, just after it."""
+    """Each event, and for each row of the final sample, its place among that event's rows."""
     rows, found = np.arange(len(record.weights)), []
     for event in reversed(record.history):
         found.append((event, rows))
@@ -69,7 +122,8 @@ def _rows_at_each_event(record: Record) -> list[tuple[Event, Ints]]:
     return found[::-1]
 
 
-def summary(sample: Sample) -> Captioned:
+def summary(sample: Sample) -> PrintedFrame:
+    """Counts, weights and degrees of freedom by first-stage stratum, with the history below."""
     record, context = sample.record, sample.context()
     stage, live = record.first.stages[0], np.flatnonzero(record.weights)
     strata, weights = len(stage.parent), record.weights[live]
@@ -90,7 +144,7 @@ def summary(sample: Sample) -> Captioned:
     index = pd.Index(["all"])
     if stage.labels.shape[1]:
         index = stage.labels.set_index(list(stage.labels)).index
-    notes = history_sentences(record)
+    notes = _history_sentences(record)
     notes += [f"{when}: {_weight_words(values)}." for when, values in weighting_history(record)]
     if record.replicates is not None:
         notes.append(f"Variances: {context.variance_estimator.words().formula}.")
@@ -100,11 +154,11 @@ def summary(sample: Sample) -> Captioned:
         )
     df = context.degrees(live, None, 1).df[0]
     title = f"A sample of {plural(record.weighted_rows, 'row')}, with {df:,.0f} degrees of freedom"
-    return captioned(pd.DataFrame(table, index), title, notes)
+    return PrintedFrame.of(pd.DataFrame(table, index), Caption(title, notes))
 
 
 def _draw_columns(stage: SampledStage, unit: Ints, number: int) -> dict[str, Any]:
-    """`unit` is −1 in a row that was not drawn."""
+    """One stage's probability, hits, draw and group, by row. `unit` is −1 where not drawn."""
     draw = stage.draw
     facts = {"prob": stage.probabilities, "hits": draw.hits, "draw": draw.order}
     facts["group"] = stage.groups
@@ -116,19 +170,14 @@ def _draw_columns(stage: SampledStage, unit: Ints, number: int) -> dict[str, Any
 
 
 def by_row(sample: Sample) -> pd.DataFrame:
+    """Each row's probability at each stage, its factor at each step, and its weight."""
     draws: list[tuple[SampledStage, Any]] = []
     factors: list[Floats] = []
     for event, rows in _rows_at_each_event(sample.record):
         rows = sample.of_rows(rows)
-        if isinstance(event, Stages):
-            draws += [(s, compose(event.unit_of_row(k), rows)) for k, s in enumerate(event.stages)]
-        elif isinstance(event, Phase):
-            draws.append((event.stage, event.unit[rows]))
-            if event.x is not None:
-                factors.append(divide(event.weights, event.uncalibrated, 1.0)[rows])
-        elif isinstance(event, Step) and not isinstance(event, KnownCount):
-            factor = divide(event.weights, event.before, 1.0)[rows]
-            factors.append(factors.pop() * factor if event.continues_previous else factor)
+        draws += [(each.stage, compose(each.unit_of_row(), rows)) for each in event.drawn_stages()]
+        if (factor := event.weighting_factor) is not None:
+            factors.append(factor[rows] * (factors.pop() if event.continues_previous else 1))
     table: dict[str, Any] = {}
     for number, (stage, unit) in enumerate(draws, 1):
         table |= _draw_columns(stage, unit, number)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import sys
+from functools import lru_cache
 
 import wcwidth
 
@@ -20,7 +21,10 @@ _IN_ASCII = {
 
 def one_line(text: object) -> str:
     """The text with a space for each line break, and control characters spelled out."""
-    joined = _BREAKS.sub(" ", str(text))
+    text = str(text)
+    if text.isprintable():
+        return text
+    joined = _BREAKS.sub(" ", text)
     return _UNPRINTABLE.sub(lambda found: found[0].encode("unicode_escape").decode(), joined)
 
 
@@ -31,17 +35,25 @@ def printable(text: str) -> str:
     encoding = getattr(sys.stdout, "encoding", None)
 
     def stand_in(character: str) -> str:
-        try:
-            character.encode(encoding if isinstance(encoding, str) else "utf-8")
-        except (UnicodeError, LookupError):
-            return _IN_ASCII.get(character) or character.encode("unicode_escape").decode()
-        return character
+        if can_encode(character):
+            return character
+        return _IN_ASCII.get(character) or character.encode("unicode_escape").decode()
 
-    return "".join(map(stand_in, text))
+    def can_encode(piece: str) -> bool:
+        try:
+            piece.encode(encoding if isinstance(encoding, str) else "utf-8")
+        except (UnicodeError, LookupError):
+            return False
+        return True
+
+    return text if can_encode(text) else "".join(map(stand_in, text))
+
+
+@lru_cache(maxsize=256)  # this is slow, and result after result has the same notes
+def _broken(text: str, most: int) -> tuple[str, ...]:
+    return tuple(wcwidth.wrap(text, max(most, 1), break_on_hyphens=False) or [""])
 
 
 def wrap(text: str, most: int) -> list[str]:
     """One or more lines of at most `most` columns, broken at spaces where there are any."""
-    if wcwidth.width(text) <= most:
-        return [text]
-    return wcwidth.wrap(text, max(most, 1), break_on_hyphens=False) or [""]
+    return [text] if wcwidth.width(text) <= most else list(_broken(text, most))

@@ -16,12 +16,12 @@ from pydesign.formula._references import members, name_of
 from pydesign.output._document import Methods
 from pydesign.output.tables._layout import Column, Layout, Row
 from pydesign.output.tables._measures import common_decimals, number_field
-from pydesign.output.tables._summary import weight_facts, weighting_history
+from pydesign.output.tables._summary import units_drawn, weight_facts, weighting_history
 from pydesign.sample._context import EstimationContext
-from pydesign.sample._phases import KnownCount, Phase
+from pydesign.sample._phases import Phase
 from pydesign.sample._record import Record
 from pydesign.sample._stages import Expansion, SampledStage, Stages
-from pydesign.sample._words import estimator_words, units_drawn, variance_words
+from pydesign.sample._words import estimator_words, variance_words
 from pydesign.variance._steps import Step
 
 _ORDINALS = ("first", "second", "third", "fourth", "fifth", "sixth")
@@ -29,6 +29,7 @@ _UNITS = ("primary sampling unit", "secondary sampling unit")
 
 
 def _named(record: Record, key: object) -> str:
+    """The labels of the columns in `key`."""
     return " and ".join(record.labels.of_column(name_of(column)) for column in members(key))
 
 
@@ -49,6 +50,7 @@ def _units(record: Record, described: Stage, stage: SampledStage, noun: str) -> 
 
 
 def _how_drawn(record: Record, described: Stage, stage: SampledStage) -> str:
+    """The scheme and measure of size, as a clause. Empty where no scheme was chosen."""
     if stage.choice is None:
         return ""
     certain = int((stage.rule.fraction >= 1).sum())
@@ -60,9 +62,9 @@ def _how_drawn(record: Record, described: Stage, stage: SampledStage) -> str:
         kind, column = size_parts(described.size, ())
         size = "the number of rows" if kind == "count" else _named(record, column)
         text += f", with {'the total of ' * (kind == 'sum')}{size} as the measure of size"
-    return text + (
-        f"; {certain:,} {'was' if certain == 1 else 'were'} taken with certainty" * bool(certain)
-    )
+    if certain:
+        text += f"; {certain:,} {'was' if certain == 1 else 'were'} taken with certainty"
+    return text
 
 
 def _stage_sentence(record: Record, described: Stage, stage: SampledStage, depth: int) -> str:
@@ -72,7 +74,7 @@ def _stage_sentence(record: Record, described: Stage, stage: SampledStage, depth
         which = f"The {_ORDINALS[depth]} stage" if depth < len(_ORDINALS) else f"Stage {depth + 1}"
         return f"{which} selected {units}{' within those' * bool(depth)}{how}."
     if not how and described.ids is None and described.strata is None:
-        if record.replicates is not None and record.replicates.recipe is None:
+        if record.has_supplied_replicates:
             return "Replicate weights came with the data, and stand for any strata and clusters."
         return "No clusters or strata were declared, so each observation is taken as drawn alone."
     return f"The design selected {units}{how}." if how else f"The design has {units}."
@@ -82,9 +84,8 @@ def _phase_sentence(record: Record, phase: Phase) -> str:
     in_hand, described = f"{phase.rows_in_hand:,.0f}", phase.described
     if isinstance(described, PostCluster):
         return f"The initial sample of {in_hand} was then cut to {post_cluster_words(described)}."
-    drawn = _units(record, described, phase.stage, "unit") + _how_drawn(
-        record, described, phase.stage
-    )
+    stage = phase.stage
+    drawn = _units(record, described, stage, "unit") + _how_drawn(record, described, stage)
     text = f"From the {in_hand} observations then in hand, a further phase selected {drawn}."
     if phase.calibration_words:
         text += f" It was calibrated to the earlier estimates of {phase.calibration_words}."
@@ -92,11 +93,12 @@ def _phase_sentence(record: Record, phase: Phase) -> str:
 
 
 def _design_sentences(record: Record) -> Iterator[str]:
+    """A sentence for each stage and phase, and one for each run of weighting steps."""
     depth, steps = 0, []
     for event in (*record.history, None):
         if isinstance(event, Step):
-            if not isinstance(event, KnownCount) and not event.continues_previous:
-                steps.append(event.words)
+            if event.is_weighting and not event.continues_previous:
+                steps.append(event.describe())
             continue
         if steps:
             yield f"The weights were modified by {', then by '.join(steps)}."
@@ -126,9 +128,8 @@ def _variance_sentences(context: EstimationContext) -> Iterator[str]:
         yield "The standard errors allow for the weighting."
     if caution:
         yield caution
-    df = context.degrees(None if record.live is None else np.flatnonzero(record.live), None, 1).df[
-        0
-    ]
+    rows = None if record.live is None else np.flatnonzero(record.live)
+    df = context.degrees(rows, None, 1).df[0]
     if record.design.df is None:
         degrees = plural(df, "degree")
         yield f"The design has {degrees} of freedom; a domain or a model may have fewer."
@@ -164,7 +165,7 @@ def _weighting_table(record: Record) -> Layout:
 
 
 def methods_of(context: EstimationContext, rows: int | None = None) -> Methods:
-    """`rows` is how many of the sample's a result rests on, where that is known."""
+    """The description of a sample. `rows` counts those that a result uses, where that is known."""
     record = context.record
     return Methods(
         sample=record.sample_token,

@@ -30,7 +30,7 @@ def fixed(value: float, decimals: int) -> str:
 
 
 def rounded(value: float) -> str:
-    """For a sentence: four digits, or all of those before the point."""
+    """A number for a sentence: four digits, or all of those before the point."""
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
 
 
