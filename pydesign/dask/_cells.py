@@ -1,4 +1,9 @@
-"""Rows reduced to cells: all that the engine needs of them, in a form that can be merged."""
+"""Sufficient statistics of a partition's rows, which merge with those of other partitions.
+
+A cell is the rows that share their design labels, their categories and their missing values.
+`Cells` holds each one's count, means and scatter. `Products` holds the cross-products of the
+replicate weights, whose rank gives a domain's degrees of freedom.
+"""
 
 from __future__ import annotations
 
@@ -14,14 +19,14 @@ from pydesign._arrays import (
     Ints,
     divide,
     first_members,
-    group_order,
     indicator,
     renumber,
     sums,
 )
+from pydesign.estimation._levels import places_by_group
 from pydesign.values._keys import factorized
 
-# ----- rows, reduced to cells: all that the engine needs of them, in a form that can be merged
+_MOST_NUMBERS = 2**22  # in `Products`; past this, its groups are not kept apart
 
 
 def cells_of(keys: pd.DataFrame) -> tuple[Ints, pd.DataFrame]:
@@ -54,9 +59,11 @@ def _root(rows: Floats, cell: Ints, count: int) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    keys: pd.DataFrame
-    rows: Floats
-    mass: Floats
+    """The moments of each cell's rows."""
+
+    keys: pd.DataFrame  # each cell's labels
+    rows: Floats  # by cell: how many
+    mass: Floats  # by cell: the sum of the weights under which the moments are taken
     mean: Floats  # cells × variables, weighted by the rows' mass
     root: Floats | None  # cells × variables × variables: the root of the scatter about the mean
     totals: Floats  # cells × anything that simply adds up
@@ -75,6 +82,7 @@ class Cells:
         ones: Floats,
         roots: Floats | None = None,
     ) -> Cells:
+        """Pool rows into cells; or smaller cells, whose own scatter is in `roots`."""
         count = len(keys)
         whole = sums(cell, mass, count)
         mean = divide(indicator(cell, count, mass) @ values, whole[:, None])
@@ -121,12 +129,9 @@ class Cells:
         return np.repeat(np.arange(count), 2 * half), 0.5 / half, values.reshape(-1, width)
 
 
-# ----- cross-products of the replicate weights, from which each domain's degrees of freedom follow
-
-_MOST_NUMBERS = 2**22
-
-
 class Products(NamedTuple):
+    """R'R for each group of rows, where R is the rows × replicates matrix of weights."""
+
     keys: pd.DataFrame | None  # by group of rows. None: there are too many, so all are one group
     matrices: Floats  # groups × replicates × replicates
 
@@ -135,8 +140,7 @@ class Products(NamedTuple):
         if matrix.shape[1]:
             group, labels = cells_of(keys)
             if len(labels) * matrix.shape[1] ** 2 <= _MOST_NUMBERS:
-                ends = np.cumsum(np.bincount(group, minlength=len(labels)))
-                pieces = np.split(group_order(group, len(labels)), ends)[:-1]
+                pieces = places_by_group(group, len(labels))
                 found = [block.T @ block for block in (matrix[rows] for rows in pieces)]
                 return cls(labels, np.reshape(found, (len(labels), *[matrix.shape[1]] * 2)))
         return cls(None, (matrix.T @ matrix)[None])
@@ -155,6 +159,7 @@ class Products(NamedTuple):
         return cls(None, np.sum([part.matrices.sum(axis=0) for part in parts], axis=0)[None])
 
     def group_of(self, cells: pd.DataFrame) -> Ints | None:
+        """Each cell's place among `matrices`; None if the groups were not kept apart."""
         if self.keys is None:
             return None
         both = pd.concat([self.keys, cells[self.keys.columns]], ignore_index=True)

@@ -18,7 +18,7 @@ from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, check_choice, format_label
 from pydesign.columns._columns import Columns, name_of
 from pydesign.dask._cells import Cells
-from pydesign.dask._reduction import MASK, Reduction
+from pydesign.dask._reduction import MASK, Reduced, Reduction
 from pydesign.dask._row_wise import variables_of
 from pydesign.dask._stand_in import stand_in
 from pydesign.design._stage import Stage
@@ -28,30 +28,6 @@ from pydesign.formula._references import Expression, members
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.replication._supplied import replicate_labels
 from pydesign.schemes._options import ByStratum
-
-
-class SecondReading:
-    """Design effects need other moments than variances do, so they read the data again if asked."""
-
-    def __init__(self, estimate_again: Callable[[], EstimateData]) -> None:
-        self._estimate_again = estimate_again
-
-    @cached_property
-    def _simple_variances(self) -> list[Floats]:
-        statistics = self._estimate_again().samples[0].statistics
-        return [statistic.simple_variance for statistic in statistics]
-
-    def simple_variance(self, place: int) -> Floats:
-        return self._simple_variances[place]
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds the numbers, and no way back to the data."""
-        return {"_simple_variances": self._simple_variances}
-
-    def serve(self, result: EstimateData) -> None:
-        for place, statistic in enumerate(result.samples[0].statistics):
-            statistic.read_simple_variance = partial(self.simple_variance, place)
-
 
 DaskFrame = Any  # Dask is an extra, and its DataFrame has no types to check
 
@@ -69,6 +45,7 @@ def unsupported(what: str, remedy: str = IN_PANDAS) -> SurveyError:
 
 
 def stages_that_count(design: SurveyDesign) -> list[Stage]:
+    """The stages that add to the variance. A design that Dask cannot serve is refused."""
     if design._post is not None:
         raise unsupported("A PostCluster")
     stages = design._nested
@@ -105,6 +82,7 @@ def _groups(columns: Columns, grouping: dict[str, Any]) -> list[Any]:
 
 
 def _labels(frame: DaskFrame, references: Sequence[Any]) -> tuple[Any, ...]:
+    """The distinct column labels of these references. A term or an absent column is refused."""
     columns = Columns(frame._meta)
     for reference in references:
         if not columns.has(reference):
@@ -146,7 +124,8 @@ def _reduction(
     )
 
 
-def _read(frame: DaskFrame, reduction: Reduction, where: Any) -> Any:
+def _read(frame: DaskFrame, reduction: Reduction, where: Any) -> Reduced:
+    """Run the reduction, on only the columns that it needs if that is enough."""
     query = reduction.where or ""
     wanted = {
         *reduction.design_keys,
@@ -172,6 +151,30 @@ def _ones(reduction: Reduction, cells: Cells, frequency: Any) -> dict[Any, Float
     shares = np.repeat(cells.ones / cells.rows[:, None], len(frequency) // len(cells.rows), axis=0)
     by_row = np.where(frequency[:, None] > 0, shares * frequency[:, None], 0.0)
     return dict(zip(reduction.variables, by_row.T, strict=True))
+
+
+class SecondReading:
+    """Design effects need other moments than variances do, so they read the data again if asked."""
+
+    def __init__(self, estimate_again: Callable[[], EstimateData]) -> None:
+        self._estimate_again = estimate_again
+
+    @cached_property
+    def _simple_variances(self) -> list[Floats]:
+        statistics = self._estimate_again().samples[0].statistics
+        return [statistic.simple_variance for statistic in statistics]
+
+    def simple_variance(self, place: int) -> Floats:
+        return self._simple_variances[place]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the numbers, and no way back to the data."""
+        return {"_simple_variances": self._simple_variances}
+
+    def serve(self, result: EstimateData) -> None:
+        """Make a result's statistics ask this reading for their simple random variances."""
+        for place, statistic in enumerate(result.samples[0].statistics):
+            statistic.read_simple_variance = partial(self.simple_variance, place)
 
 
 def estimate(

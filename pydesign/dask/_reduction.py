@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import indicator
-from pydesign._limits import LARGEST_VALUE
+from pydesign._limits import CACHED_CELLS, LARGEST_VALUE
 from pydesign.columns._columns import Columns
 from pydesign.columns._masks import read_where
 from pydesign.dask._cells import Cells, Products, cells_of, count_ones
@@ -24,14 +24,17 @@ from pydesign.values._text import without_empty_rows
 INSIDE, WEIGHTLESS = ("pydesign", "where"), ("pydesign", "weightless")
 UNANSWERED = ("pydesign", "where is missing")
 MASK = "pydesign where"  # the column that holds a mask
-_FAN_IN, _ROWS_AT_ONCE = 8, 250_000
+_FAN_IN = 8  # partial results that one task merges
 
 
 def missing_key(place: int) -> tuple[str, str]:
+    """The key that says whether the variable in this place is missing."""
     return "pydesign", f"missing {place}"
 
 
 class Reduced(NamedTuple):
+    """All that is kept of some partitions."""
+
     cells: Cells
     products: Products
     excerpt: Excerpt  # for checking the replicates
@@ -41,6 +44,8 @@ class Reduced(NamedTuple):
 
 @dataclass(frozen=True)
 class Reduction:
+    """Which columns one pass over the data reads, and which of their moments it keeps."""
+
     design_keys: tuple[Any, ...]  # labels that no row may lack
     design_numbers: tuple[Any, ...]
     weights: Any
@@ -60,9 +65,9 @@ class Reduction:
         return keys | {label: columns.complete(label) for label in self.design_numbers}
 
     def of_partition(self, data: pd.DataFrame) -> Reduced:
-        """A slice at a time, so that a large partition needs little memory beyond its own."""
-        tops = range(0, max(len(data), 1), _ROWS_AT_ONCE)
-        return _merge([self._of_rows(data.iloc[top : top + _ROWS_AT_ONCE]) for top in tops])
+        """Reduce a partition slice by slice, so that it needs little memory beyond its own."""
+        tops = range(0, max(len(data), 1), CACHED_CELLS)
+        return _merge([self._of_rows(data.iloc[top : top + CACHED_CELLS]) for top in tops])
 
     def _of_rows(self, data: pd.DataFrame) -> Reduced:
         columns = Columns(without_empty_rows(data, ignoring=[MASK]))

@@ -1,4 +1,8 @@
-"""A small sample that has the same totals and variances as the cells it is made from."""
+"""The stand-in: a small pandas sample with the same totals and variances as the Dask DataFrame.
+
+Each cell becomes a few rows that have its means and scatter. Every row carries a frequency, the
+number of the data's rows that it stands for, and the classes here count by that and not by rows.
+"""
 
 from __future__ import annotations
 
@@ -34,8 +38,6 @@ from pydesign.variance._interface import Degrees
 from pydesign.variance._replicates import ranks
 from pydesign.variance._stages import StageVariance
 
-# ----- a sample whose rows each stand for several of the data's
-
 # How much of a cluster's change between replicates may differ by row, from rounding or raking.
 _REWEIGHTING = 0.05
 
@@ -58,7 +60,7 @@ class CountedStage(SampledStage):
 
 @dataclass(frozen=True, eq=False)
 class RowCounts:
-    """What the stand-in rows do not show of the data's rows."""
+    """How many rows each stand-in row stands for, and their replicates' cross-products."""
 
     frequency: Floats
     # For the rank of a domain's replicate weights: their cross-products by group of rows, and each
@@ -69,6 +71,8 @@ class RowCounts:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CountedContext(EstimationContext):
+    """Finds n and the degrees of freedom from the data's rows, and not from the stand-in's."""
+
     counts: RowCounts
 
     @cached_property
@@ -108,7 +112,7 @@ class CountedContext(EstimationContext):
         return Degrees(np.maximum(rank - 1.0, 0), np.zeros(count, dtype=bool))
 
     def in_one_cluster(self, rows: Ints | None, domain: Ints | None, count: int) -> Bools:
-        """A stand-in row may stand for many units, or for part of one, so they are counted."""
+        """Which domains lie in one cluster. A stand-in row may be many units, or part of one."""
         n = self._rows_by_domain(rows, domain, count)
         if self.counts.products is None:
             df, certain = self.variance_estimator.degrees(rows, domain, count)
@@ -131,7 +135,7 @@ class CountedSample(Sample):
         return CountedContext(self.record, estimator, variance, counts=self.counts)
 
 
-# ----- a small sample that has the same totals and variances as the cells it is made from
+# ----- from cells to the stand-in's rows
 
 
 def _points(reduction: Reduction, reduced: Reduced) -> tuple[Ints, Floats, Floats, Floats]:
@@ -169,7 +173,7 @@ def _with_replicates(reduction: Reduction, reduced: Reduced) -> tuple[Any, ...]:
 def stand_in(
     design: SurveyDesign, stages: list[Stage], reduction: Reduction, reduced: Reduced
 ) -> tuple[CountedSample, pd.arrays.BooleanArray]:
-    """The sample, and `where` for its rows."""
+    """The stand-in sample, and the mask of `where` for its rows."""
     if reduction.replicates:
         cell, frequency, weights, values, matrix = _with_replicates(reduction, reduced)
     else:

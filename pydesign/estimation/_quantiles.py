@@ -41,8 +41,6 @@ from pydesign.inference._statistic import Statistic
 from pydesign.variance._influence import Influence
 from pydesign.variance._replicate_weights import ReplicateWeights
 
-# ----- each domain's weighted distribution function F, and the rules that read a quantile from it
-
 RULES = ("inverted_cdf", "averaged_inverted_cdf", "interpolated_inverted_cdf")
 _ROUNDING = 1e-10  # F counts as having reached p within this
 
@@ -60,7 +58,9 @@ class Distribution:
         # With a negative weight, F can pass p inside a bucket and come back.
         rising = self._weights.min(initial=0) >= 0
         self._width = int(np.clip(len(y) // (64 * max(domains.count, 1)), 1, 4096)) if rising else 1
-        low, high = np.quantile(y[:: len(y) // 4000 + 1], [0.002, 0.998]) if len(y) else (0, 0)
+        # The buckets span all but the outer 0.2% of a few thousand of the values.
+        some = np.sort(y[:: len(y) // 4000 + 1])
+        low, high = some[[len(some) // 500, -1 - len(some) // 500]] if len(y) else (0, 0)
         place = (y - low) * ((self._width - 1) / (high - low) if high > low + 1e-200 else 1.0)
         self._cell = np.clip(place, 0, self._width - 1, out=place).astype(np.intp)
         if domains.domain is not None:
@@ -79,6 +79,7 @@ class Distribution:
         return np.array([between(*pair) for pair in zip(p, least, strict=True)])
 
     def _least_reaching(self, p: Floats) -> Floats:
+        """In each domain, the least value at which F reaches p."""
         width, domain = self._width, np.arange(self.domains.count)
         valid = (p > -_ROUNDING) & (p < 1 + _ROUNDING) & (self._total > 0)
         if not valid.any():

@@ -1,4 +1,8 @@
-"""Counts and shares of categories: proportions and two-way tables."""
+"""Counts and shares of categories: proportions and two-way tables.
+
+A cell is one category in one domain. Its count is the total of its indicator. Its share p of a
+base, whose count is N, has the influence (the cell's indicator − p × the base's) / N.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pydesign._arrays import Bools, Floats, Ints, divide, indicator, sums
+from pydesign._arrays import Bools, Floats, Ints, divide, sums
 from pydesign._errors import SurveyError, check_choice
 from pydesign.columns._columns import Columns
 from pydesign.estimation._assembly import (
@@ -30,10 +34,8 @@ from pydesign.inference._intervals import SHARE_INTERVALS
 from pydesign.inference._statistic import NOT_NEGATIVE, Statistic
 from pydesign.values._keys import Key
 from pydesign.variance._influence import Influence, InfluenceColumns
-from pydesign.variance._matrices import identity, side_by_side
+from pydesign.variance._matrices import from_entries
 from pydesign.variance._replicate_weights import ReplicateWeights
-
-# ----- counts and shares of categories, for every domain at once
 
 _FEW_CATEGORIES = 10
 
@@ -91,11 +93,15 @@ class Shares(_ByCell):
         """Each cell's indicator, less its share of the indicator of its base."""
         share, scale = np.nan_to_num(self.estimate), divide(1.0, self.total_weight)
         varies = ((share != 0) & (share != 1)).astype(float)
-        jacobian = less_multiples(self.base, share, self.bases, varies)
         if self.width <= _FEW_CATEGORIES:
             # Adding up a base's few cells is less work than another pass over the rows.
-            adding = side_by_side([identity(self.size), indicator(self.base, self.bases).T])
-            return Influence([self._indicators], scale, adding @ jacobian)
+            own, place = np.divmod(np.arange(self.size * self.width), max(self.width, 1))
+            other = own - own % max(self.width, 1) + place  # each cell of the same domain
+            slope = ((other == own) - share[own]) * varies[own]
+            used = (self.base[other] == self.base[own]) & (slope != 0)
+            jacobian = from_entries(slope[used], other[used], own[used], (self.size, self.size))
+            return Influence([self._indicators], scale, jacobian)
+        jacobian = less_multiples(self.base, share, self.bases, varies)
         return Influence([self._indicators, self._base_indicators], scale, jacobian)
 
     @property
@@ -111,7 +117,7 @@ class Shares(_ByCell):
 
     @property
     def in_one_cluster(self) -> Bools:
-        """A row or a column of a table is a domain too."""
+        """Which shares have a base, be it a table's row or column, that lies in one cluster."""
         cells, bases = self.cells, self.domains
         if self.bases != bases.count:
             bases = Domains(cells.context, cells.rows, self.base[cells.codes], self.bases)
@@ -152,7 +158,7 @@ def shares(
     return Shares(domains, cells, base, domains.count * margins, width=width, interval=kind)
 
 
-# ----- proportions and two-way tables: reading their arguments, and labelling their results
+# ----- reading the arguments of proportion and crosstab
 
 _NORMALIZE = {"all": "cell", "cell": "cell", "index": "row", "row": "row", "rows": "row"}
 _NORMALIZE |= {"columns": "column", "column": "column"}

@@ -1,4 +1,4 @@
-"""Pictures of a sample's rows, weighted."""
+"""Weighted pictures of a sample's rows: histograms, box plots, scatter plots, and the weights."""
 
 from __future__ import annotations
 
@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pydesign._arrays import Floats, divide, group_order
+from pydesign._arrays import Floats, divide
 from pydesign._errors import SurveyError, format_label, is_number, warn
 from pydesign._limits import MOST_BINS
 from pydesign._types import Axes
 from pydesign.estimation._domains import Options, TableDomains
+from pydesign.estimation._levels import places_by_group
 from pydesign.estimation._quantiles import Distribution
 from pydesign.formula._references import name_of
 from pydesign.inference._description import Description, Name
@@ -30,9 +31,12 @@ from pydesign.output.plots._axes import (
 from pydesign.output.plots._grouped import DASHES, Groups, colour
 from pydesign.sample._sample import Sample
 
-# ----- plots of a sample's points, and of its weights
+_MOST_POINTS = 20_000  # past this, a scatter plot is drawn as hexagons
+_MOST_OUTLIERS = 500  # drawn for one box
+_QUARTILES = np.array([0.25, 0.5, 0.75])
 
-_MOST_POINTS = 20_000
+
+# ----- drawing
 
 
 def plot_scatter(
@@ -78,13 +82,8 @@ def plot_weights(stages: dict[str, Floats], ax: Axes | None) -> Axes:
     return finish(ax, "The spread of the weights", "Rows with this weight or less, %", "Weight")
 
 
-# ----- pictures of a weighted distribution: histograms and box plots
-
-_MOST_OUTLIERS = 500  # drawn for one box
-
-
 def _bins_asked(values: Floats, bins: Any) -> float:
-    """How many, before any memory is taken. Only the rules on the quartiles have no bound."""
+    """The number of bins, found before any are made. 0 for a rule that never gives many."""
     if not isinstance(bins, str):
         return float(bins) if is_number(bins) else np.size(bins) - 1
     if bins not in ("fd", "auto") or not len(values):
@@ -122,7 +121,7 @@ def plot_histogram(
     ax: Axes | None,
     groups: Groups | None = None,
 ) -> Axes:
-    """Groups share their bins, and each is an outline of its percentages."""
+    """Draw weighted counts; or for groups, outlines of their percentages on the same bins."""
     edges = _edges(values, bins)
     if groups is None:
         ax = axes(ax)
@@ -187,9 +186,7 @@ def plot_boxes(
     return finish(ax, *labels)
 
 
-# ----- pictures of a sample's rows, weighted
-
-_QUARTILES = np.array([0.25, 0.5, 0.75])
+# ----- reading the arguments
 
 
 def _named(sample: Sample, reference: Any) -> str:
@@ -233,8 +230,7 @@ def boxplot(sample: Sample, y: Any, options: Options, ax: Axes | None) -> Axes:
     quartiles = Distribution(domains, values).quantiles(
         np.outer(_QUARTILES, np.ones(domains.count))
     )
-    ends = np.cumsum(np.bincount(domains.codes, minlength=domains.count))
-    by_domain = np.split(values[group_order(domains.codes, domains.count)], ends[:-1])
+    by_domain = [values[own] for own in places_by_group(domains.codes, domains.count)]
     boxes = list(map(Box.of, by_domain, quartiles.T))
     labels = (_title(domains, reference), _named(sample, reference), groups.name)
     return plot_boxes(boxes, groups.labels, labels, ax)

@@ -16,7 +16,7 @@ _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 
 
 def is_categorical(sample: Sample, reference: Any) -> bool:
-    """Text, True and False, a Categorical, and codes that mostly have labels are categories."""
+    """Whether a column is text, True and False, a Categorical, or codes that mostly have labels."""
     series, labels = sample.columns.series(reference), sample.columns.value_labels(reference)
     is_number = series.dtype.kind in "iufmM" or pd.api.types.infer_dtype(series) in _NUMBERS
     if is_number and not (labels and labels.is_categorical):
