@@ -4,17 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Literal
 
 import pandas as pd
 
+from pydesign._arrays import Floats
 from pydesign._errors import check_choice, check_flag
 from pydesign._types import Axes, Label, Values
 from pydesign.api._estimate import Estimate
 from pydesign.api._hypothesis import HypothesisTest
 from pydesign.api._table import Table, checked_title
-from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._intervals import check_alpha
 from pydesign.models import _margins, _prediction, _term_tests
 from pydesign.models._fitting import ModelData
@@ -50,12 +49,8 @@ class ModelBase(Printed):
         >>> (10 * model.coefficients["x"]).estimate.round(1).tolist()
         [18.0]
         """
-        return Estimate(self._described)
-
-    @cached_property
-    def _described(self) -> EstimateData:
         description = _terms.describe_coefficients(self._model)
-        return replace(self._model.coefficients, description=description)
+        return Estimate(replace(self._model.coefficients, description=description))
 
     @property
     def params(self) -> pd.Series:
@@ -68,7 +63,7 @@ class ModelBase(Printed):
         >>> model.params.round(2).to_dict()
         {'Intercept': 1.3, 'x': 1.8}
         """
-        return self._column(self.coefficients.estimate)
+        return self._column(self._model.coefficients.values, "estimate")
 
     @property
     def bse(self) -> pd.Series:
@@ -81,7 +76,7 @@ class ModelBase(Printed):
         >>> model.bse.round(3).to_dict()
         {'Intercept': 0.487, 'x': 0.204}
         """
-        return self._column(self.coefficients.se)
+        return self._column(self._model.coefficients.se, "se")
 
     @property
     def tvalues(self) -> pd.Series:
@@ -94,7 +89,7 @@ class ModelBase(Printed):
         >>> model.tvalues.round(3).to_dict()
         {'Intercept': 2.669, 'x': 8.839}
         """
-        return self._column(pd.Series(self._described.t, self._described.index.copy()))
+        return self._column(self._model.coefficients.t)
 
     @property
     def pvalues(self) -> pd.Series:
@@ -107,7 +102,7 @@ class ModelBase(Printed):
         >>> model.pvalues.round(3).to_dict()
         {'Intercept': 0.116, 'x': 0.013}
         """
-        return self._column(self.coefficients.pvalue)
+        return self._column(self._model.coefficients.pvalue, "pvalue")
 
     @property
     def method(self) -> str:
@@ -122,8 +117,12 @@ class ModelBase(Printed):
         """
         return self._model.coefficients.method
 
-    def _column(self, series: pd.Series) -> pd.Series:
-        return series.rename(None)
+    def _column(self, values: Floats, name: str | None = None) -> pd.Series:
+        """A value for each coefficient. The Series has a name only with `by`."""
+        model = self._model
+        name = None if model.domains is None else name
+        series = pd.Series(values, model.coefficients.index.copy(), name=name, copy=True)
+        return series if model.full_index is None else series.reindex(model.full_index)
 
     def cov_params(self) -> pd.DataFrame:
         """The coefficients' covariance matrix.
@@ -134,7 +133,7 @@ class ModelBase(Printed):
         >>> towns.svy.glm("RMT85 ~ P85").cov_params().shape
         (2, 2)
         """
-        return self.coefficients.vcov
+        return Estimate(self._model.coefficients).vcov
 
     def conf_int(self, alpha: float = 0.05, df: float | None = None) -> pd.DataFrame:
         """Confidence limits for the coefficients.
@@ -157,7 +156,7 @@ class ModelBase(Printed):
         >>> sample.svy.glm("y ~ 1").conf_int(0.1).round(2).to_numpy().tolist()
         [[2.51, 7.49]]
         """
-        return self.coefficients.conf_int(alpha, df)
+        return Estimate(self._model.coefficients).conf_int(alpha, df)
 
     def to_frame(self, alpha: float = 0.05, *, exp: bool = False) -> pd.DataFrame:
         """The coefficients as a table. With `by`, they are NaN for a domain with no complete row.

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping
 
-import pandas as pd
-
 from pydesign._errors import SurveyError, format_label, format_labels
 from pydesign.api._model import Model, ModelBase
 from pydesign.inference._indexing import places_of
@@ -51,10 +49,6 @@ class Models(Mapping[Hashable, Model], ModelBase):
 
     def __len__(self) -> int:
         return len(self._models)
-
-    def _column(self, series: pd.Series) -> pd.Series:
-        index = self._model.full_index
-        return series if index is None else series.reindex(index)
 
 
 def model_or_models(model: ModelData) -> Model | Models:

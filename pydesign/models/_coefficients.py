@@ -18,9 +18,9 @@ from scipy.sparse import block_diag, csr_array
 
 from pydesign._arrays import Bools, Floats
 from pydesign._errors import SurveyError, format_labels, warn
+from pydesign._limits import BLOCK_CELLS
 from pydesign._progress import progress
 from pydesign.columns._model_matrix import ModelMatrix, Piece
-from pydesign.inference._sample_source import covariance_in_blocks
 from pydesign.inference._statistic import Statistic
 from pydesign.models.likelihoods._newton import (
     Fit,
@@ -35,8 +35,6 @@ from pydesign.variance._clusters import rows_needed
 from pydesign.variance._influence import Influence, InfluenceColumns, by_row
 from pydesign.variance._replicate_weights import ReplicateWeights
 
-_CELLS_AT_ONCE = 2**24
-_BATCH_CELLS = 2**22
 _TRACE = 1e-7  # of a row's weight: enough to fix what no other row does, and to move nothing else
 
 # ----- what each coefficient stands for
@@ -227,16 +225,7 @@ class Coefficients(Statistic):
     def inverse_information(self) -> Floats:
         return solve(self.fit.information, np.eye(len(self.fit.information)))
 
-    @cached_property
-    def most_at_once(self) -> float:  # type: ignore[override]
-        """With no clusters, the engine makes several tables as large as the model matrix."""
-        context = self.domains.context
-        if context.record.replicates is not None or len(self.domains) * self.size <= _CELLS_AT_ONCE:
-            return np.inf
-        units = max(form.cells.count for form, _ in context.linearisation.now.all_forms)
-        return np.inf if units * self.size <= _CELLS_AT_ONCE else max(_CELLS_AT_ONCE // units, 2)
-
-    def sandwich(self, directions: Floats) -> Influence:
+    def influence_along(self, directions: Floats) -> Influence:
         """The influence of `directions` @ the fitted coefficients, as scores and a Jacobian."""
         jacobian, domains = self.inverse_information @ directions.T, self.domains
         with np.errstate(all="ignore"):
@@ -245,21 +234,8 @@ class Coefficients(Statistic):
             jacobian = scores.jacobian @ jacobian
         return Influence(scores.columns, np.ones(len(directions)), jacobian)
 
-    def influence_along(self, directions: Floats) -> Influence:
-        """The same. Of a large model, only the columns that are asked for are made."""
-        influence = self.sandwich(directions)
-        if not 0 < len(directions) <= self.most_at_once < np.inf:
-            return influence
-        columns = InfluenceColumns(self.domains.ones, self.domains.rows, x=by_row(influence))
-        return Influence([columns], influence.scale)
-
     def influence(self) -> Influence:
         return self.influence_along(self.basis)
-
-    def influence_for(self, wanted: Bools) -> Influence:
-        if wanted.all() or self.most_at_once == np.inf:
-            return self.influence()
-        return self.influence_along(self.basis[wanted]).times(np.eye(self.size)[wanted])
 
     def _refit_the_rest(self, found: Floats, weights: Floats) -> list[tuple[Bools, Floats]]:
         """Fill the rows of `found` that are NaN, one by one.
@@ -307,15 +283,8 @@ class Coefficients(Statistic):
     @cached_property
     def fitted_covariance(self) -> Floats:
         """The covariance of the fitted coefficients, whose combinations lose no digits."""
-        estimator, each = (
-            self.domains.context.variance_estimator,
-            np.eye(len(self.fit.coefficients)),
-        )
-        return covariance_in_blocks(
-            lambda some: estimator.covariance(_Along(self, each[some])),
-            len(each),
-            self.most_at_once,
-        )
+        each = np.eye(len(self.fit.coefficients))
+        return self.domains.context.variance_estimator.covariance(_Along(self, each))
 
     def noise_along(self, directions: Floats) -> Floats:
         """The largest standard error that rounding, or an unfinished last step, could give."""
@@ -349,8 +318,7 @@ class Coefficients(Statistic):
     @cached_property
     def variances(self) -> Floats:
         estimator = self.domains.context.variance_estimator
-        blocks = np.array_split(self.basis, max(np.ceil(self.size / self.most_at_once), 1))
-        return self.cleaned(np.hstack([estimator.variances(_Along(self, each)) for each in blocks]))
+        return self.cleaned(estimator.variances(_Along(self, self.basis)))
 
 
 def find_variances_together(models: Sequence[Coefficients]) -> None:
@@ -358,13 +326,11 @@ def find_variances_together(models: Sequence[Coefficients]) -> None:
     context = models[0].domains.context
     if context.record.replicates is not None:
         return
-    small = [each for each in models if len(each.domains) * each.size <= _BATCH_CELLS]
-    batch = np.cumsum([len(each.domains) * each.size for each in small]) // _BATCH_CELLS
+    small = [each for each in models if len(each.domains) * each.size <= BLOCK_CELLS]
+    batch = np.cumsum([len(each.domains) * each.size for each in small]) // BLOCK_CELLS
     for number in np.unique(batch):
         some = [each for each, own in zip(small, batch, strict=True) if own == number]
-        table = csr_array(
-            block_diag([by_row(each.sandwich(each.basis)) for each in some], format="csr")
-        )
+        table = csr_array(block_diag([by_row(each.influence()) for each in some], format="csr"))
         rows = np.concatenate([np.asarray(each.domains.rows) for each in some])
         columns = InfluenceColumns(np.ones(len(rows)), rows, x=table)
         with suppress(SurveyError):  # it is raised again when the errors are read

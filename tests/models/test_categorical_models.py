@@ -187,3 +187,12 @@ def test_a_code_for_no_answer_is_no_response(clinic, with_refusals, model, formu
 def test_a_code_for_no_answer_is_a_multinomials_last_category(with_refusals):
     categories = with_refusals.svy.multinomial("grade ~ x").params.index.unique("category")
     assert categories.tolist() == [1, 2, 3, -9]
+
+
+@pytest.mark.parametrize("where", [None, "x > -1"])
+def test_single_precision_categories_are_labelled_as_they_were_typed(where):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"y": np.float32([0.1, 0.2, 0.3] * 20), "x": rng.normal(size=60)})
+    model = table.svy.declare(fpc=1000).svy.multinomial("y ~ x", where=where)
+    assert model.params.index.unique("category").tolist() == [0.2, 0.3]
+    assert "against 0.1." in repr(model)

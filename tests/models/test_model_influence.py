@@ -124,9 +124,9 @@ def test_coefficients_combine_with_the_samples_other_estimates(clinic):
 
 @pytest.mark.parametrize("name", ["logit", "ordinal", "multinomial", "cox", "margins"])
 def test_a_large_model_is_taken_a_few_coefficients_at_a_time(patients, monkeypatch, name):
-    sample = patients.svy.declare(weights="w").svy.poststratify("half", {"east": 9, "west": 8})
+    sample = patients.svy.declare(weights="w").svy.poststratify("half", {"east": 900, "west": 800})
     whole = RESULTS[name](sample).vcov
-    monkeypatch.setattr("pydesign.models._coefficients._CELLS_AT_ONCE", 400)
+    monkeypatch.setattr("pydesign.variance._linearisation.TABLE_CELLS", 400)
     found = RESULTS[name](sample)
     assert_allclose(found.vcov, whole)
     assert_allclose(found.variance, np.diag(whole))
