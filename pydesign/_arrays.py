@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -60,14 +60,6 @@ def few_places(mask: Bools) -> Ints:
     octets = np.flatnonzero(packed != 0)
     bits = np.flatnonzero(np.unpackbits(packed[octets]).view(bool))
     return 8 * octets[bits >> 3] + (bits & 7)
-
-
-def qr_triangle(blocks: Iterable[Floats], width: int) -> Floats:
-    """R of x = QR, width × width, where x is given as blocks of rows."""
-    triangle = np.zeros((width, width))
-    for block in blocks:
-        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"))
-    return triangle
 
 
 def starts(counts: Ints) -> Ints:

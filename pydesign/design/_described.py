@@ -17,6 +17,7 @@ class Described:
     __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
 
     def _given(self) -> dict[str, Any]:
+        """The arguments that were given, by name."""
         return {
             f.name: getattr(self, f.name)
             for f in fields(self)
@@ -24,6 +25,8 @@ class Described:
         }
 
     def _state(self) -> tuple[Any, ...]:
+        """Those arguments in a form that can be compared and hashed."""
+
         def frozen(value: Any) -> Any:
             if isinstance(value, pd.DataFrame):
                 return tuple(value.index), tuple(value.columns), value.to_numpy().tobytes()

@@ -1,16 +1,12 @@
-"""Replicates from contrasts: successive differences, and Fay's generalized method.
-
-Hadamard matrices: square, of ±1, with orthogonal columns.
-
-Paley (1933) builds one of order q + 1 or 2(q + 1) from the squares of the field with q elements,
-and any matrix can be doubled. With q a prime or a prime's square, that gives every multiple of 4
-up to 88, and most of those beyond.
-
-Replicates from contrasts: successive differences, and Fay's generalized method.
+"""Replicates from contrasts: Fay's generalized method, and successive differences.
 
 A variance that is a sum of squared contrasts, Σ_j (c_j′z)², comes out of replicates in which a
 unit's weight changes by Σ_j H_rj c_j, if the columns of H are orthogonal. With fewer replicates
 than contrasts, columns are used again with random signs, which keeps the variance unbiased.
+
+Successive differences take a Hadamard matrix for H. Paley (1933) builds one of order q + 1 or
+2(q + 1) from the squares of the field with q elements, and any matrix can be doubled. With q a
+prime or a prime's square, that gives every multiple of 4 up to 88, and most of those beyond.
 """
 
 from __future__ import annotations
@@ -27,69 +23,20 @@ from scipy.sparse.csgraph import connected_components
 from pydesign._arrays import Floats, Ints, divide, equal_values, group_order, starts, sums
 from pydesign._errors import SurveyError, warn
 from pydesign._limits import MOST_GENERALIZED_UNITS
+from pydesign.replication._draw_terms import DrawTerms, PlacedTerm
 from pydesign.replication._resampling import Changes, blank_changes, column_runs
-from pydesign.replication._spread import PlacedTerm, Spread
 from pydesign.schemes._forms import CentredSquares, Form, Term
 from pydesign.variance._matrices import from_entries
 from pydesign.variance._replicate_weights import refuse_too_many
 from pydesign.variance._stages import StageVariance
 
-# ----- hadamard matrices: square, of ±1, with orthogonal columns
-
-_TWO = np.array([[1.0, 1.0], [1.0, -1.0]])
-
-
-def _is_odd_prime(number: int) -> bool:
-    return number > 2 and all(number % k for k in range(2, isqrt(number) + 1))
-
-
-def _field_size(order: int) -> int | None:
-    """The q from which Paley builds this order, which is a multiple of 4."""
-    if _is_odd_prime(order - 1):
-        return order - 1
-    q = order // 2 - 1
-    is_field = _is_odd_prime(q) or (isqrt(q) ** 2 == q and _is_odd_prime(isqrt(q)))
-    return q if q % 4 == 1 and is_field else None
-
-
-def has_hadamard(order: int) -> bool:
-    if order % 4:
-        return order == 2
-    return _field_size(order) is not None or has_hadamard(order // 2)
-
-
-def _jacobsthal(q: int) -> Floats:
-    """1 where the difference of two of the field's elements is a square, −1 where it is not."""
-    prime = q if _is_odd_prime(q) else isqrt(q)
-    character = np.full(prime, -1.0)
-    character[np.arange(prime) ** 2 % prime], character[0] = 1, 0
-    if prime == q:
-        return character[np.subtract.outer(np.arange(q), np.arange(q)) % q]
-    # An element a + b√n, with n no square, is a square if its norm a² − n b² is one.
-    a, b = (np.subtract.outer(part, part) for part in np.divmod(np.arange(q), prime))
-    return character[(a**2 - int(character.argmin()) * b**2) % prime]
-
-
-def hadamard(order: int) -> Floats:
-    """With a first column of ones."""
-    if order == 2:
-        return _TWO
-    if (q := _field_size(order)) is None:
-        return np.kron(_TWO, hadamard(order // 2)).astype(float, copy=False)
-    core = np.zeros((q + 1, q + 1))
-    core[0, 1:], core[1:, 0], core[1:, 1:] = 1, (1 if q % 4 == 1 else -1), _jacobsthal(q)
-    if q % 4 == 3:
-        matrix = core + np.eye(q + 1)
-    else:
-        matrix = np.kron(core, _TWO) + np.kron(np.eye(q + 1), [[1, -1], [-1, -1]])
-    return matrix * matrix[:, :1]
-
-
-# ----- replicates from contrasts: successive differences, and Fay's generalized method
+# ----- a variance as contrasts, and Fay's generalized method
 
 
 @dataclass(frozen=True, eq=False)
 class ContrastSet:
+    """Contrasts whose squares add up to one part of the variance."""
+
     count: int
     # Takes a row of H for each contrast, and gives each finest unit's changes.
     changes: Callable[[Floats], Floats]
@@ -97,6 +44,7 @@ class ContrastSet:
 
 
 def _of_squares(placed: PlacedTerm) -> ContrastSet:
+    """The contrasts of a sum of squares: one for each deviation from a mean."""
     term = placed.squares
     live = np.flatnonzero(term.a)
 
@@ -118,7 +66,11 @@ def refuse_large_block(units: int, remedy: str) -> None:
 
 
 def of_matrices(blocks: Sequence[tuple[Ints, Floats]], units: int, unit: Ints) -> ContrastSet:
-    """From stacks of a form's diagonal blocks, each with the units of its rows."""
+    """The contrasts of a quadratic form: its eigenvectors, times the roots of their eigenvalues.
+
+    `blocks` are stacks of its diagonal blocks, each with the units of its rows. `unit` leads from
+    the finest units to the form's.
+    """
     values = []
     rows = []
     columns = []
@@ -167,10 +119,10 @@ def _blocks(terms: Sequence[Term], units: int) -> Iterator[tuple[Ints, Floats]]:
         yield rows, flat[row_start[rows][:, :, None] + np.arange(width)]
 
 
-def contrast_sets(spread: Spread) -> list[ContrastSet]:
+def contrast_sets(draw: DrawTerms) -> list[ContrastSet]:
     found: list[ContrastSet] = []
-    for stage in dict.fromkeys(placed.stage for placed in spread.terms):
-        own = [placed for placed in spread.terms if placed.stage is stage]
+    for stage in dict.fromkeys(placed.stage for placed in draw.terms):
+        own = [placed for placed in draw.terms if placed.stage is stage]
         if all(isinstance(p.term, CentredSquares) and p.term.a.min() >= 0 for p in own):
             found += map(_of_squares, own)
         else:
@@ -180,7 +132,7 @@ def contrast_sets(spread: Spread) -> list[ContrastSet]:
 
 
 def _changes(
-    spreads: Sequence[Spread],
+    draws: Sequence[DrawTerms],
     sets: Sequence[Sequence[ContrastSet]],
     columns: Callable[[Ints, slice], Floats],
     count: int,
@@ -199,7 +151,7 @@ def _changes(
         sign = rng.choice([-1.0, 1.0], contrasts)
     elif scramble:  # any signs give a total the same variance, so these need not be the user's
         sign = np.random.default_rng(0).choice([-1.0, 1.0], contrasts)
-    changes, done = blank_changes(spreads, count), 0
+    changes, done = blank_changes(draws, count), 0
     for matrix, own in zip(changes, sets, strict=True):
         for each in own:
             span = slice(done, done + each.count)
@@ -211,12 +163,12 @@ def _changes(
 
 
 def generalized(
-    spreads: Sequence[Spread], sets: Sequence[Sequence[ContrastSet]], n: int | None, rng: Generator
+    draws: Sequence[DrawTerms], sets: Sequence[Sequence[ContrastSet]], n: int | None, rng: Generator
 ) -> Changes:
     """Fay (1989), on the matrix H_rj = cos(2πrj/R) + sin(2πrj/R), which exists for every R."""
     exact = sum(each.count for own in sets for each in own) + 1
     count = n or exact
-    refuse_too_many(sum(spread.finest.count for spread in spreads), count)
+    refuse_too_many(sum(draw.finest.count for draw in draws), count)
     if any(each.is_overstated for own in sets for each in own):
         warn(
             "The design's variance formula can be negative, which replicates cannot. Its negative "
@@ -233,7 +185,7 @@ def generalized(
     def columns(numbers: Ints, run: slice) -> Floats:
         return wave[np.outer(numbers, np.arange(count)[run]) % count]
 
-    changes = _changes(spreads, sets, columns, count, True, rng)
+    changes = _changes(draws, sets, columns, count, True, rng)
     deepest = sum(-matrix.min(initial=0) for matrix in changes)
     size = 0.9 / deepest if deepest > 0.9 else 1.0  # so that no factor falls below 0.1
     for matrix in changes:
@@ -266,7 +218,7 @@ def in_order_of_selection(stage: StageVariance) -> StageVariance:
     return replace(stage, rule=replace(rule, form=lambda: Form(terms, "")))
 
 
-def successive_differences(spreads: Sequence[Spread], count: int, rng: Generator) -> Changes:
+def successive_differences(draws: Sequence[DrawTerms], count: int, rng: Generator) -> Changes:
     if count > 2 * MOST_GENERALIZED_UNITS or count < 4 or not has_hadamard(count):
         start = min(count, 2 * MOST_GENERALIZED_UNITS)
         nearby = (start + sign * gap for gap in counting() for sign in (-1, 1))
@@ -277,6 +229,57 @@ def successive_differences(spreads: Sequence[Spread], count: int, rng: Generator
             f"'sdr' needs a Hadamard matrix of order n, and none of order {count:,} is known "
             f"here. The nearest is n={nearest}."
         )
-    columns, sets = hadamard(count).T, [contrast_sets(spread) for spread in spreads]
-    changes = _changes(spreads, sets, lambda which, run: columns[which, run] / 2, count, False, rng)
+    columns, sets = hadamard(count).T, [contrast_sets(draw) for draw in draws]
+    changes = _changes(draws, sets, lambda which, run: columns[which, run] / 2, count, False, rng)
     return Changes(changes, np.full(count, 4 / count))
+
+
+# ----- Hadamard matrices: square, of ±1, with orthogonal columns
+
+_TWO = np.array([[1.0, 1.0], [1.0, -1.0]])
+
+
+def _is_odd_prime(number: int) -> bool:
+    return number > 2 and all(number % k for k in range(2, isqrt(number) + 1))
+
+
+def _field_size(order: int) -> int | None:
+    """The q from which Paley builds this order, which is a multiple of 4."""
+    if _is_odd_prime(order - 1):
+        return order - 1
+    q = order // 2 - 1
+    is_field = _is_odd_prime(q) or (isqrt(q) ** 2 == q and _is_odd_prime(isqrt(q)))
+    return q if q % 4 == 1 and is_field else None
+
+
+def has_hadamard(order: int) -> bool:
+    if order % 4:
+        return order == 2
+    return _field_size(order) is not None or has_hadamard(order // 2)
+
+
+def _jacobsthal(q: int) -> Floats:
+    """1 where the difference of two of the field's elements is a square, −1 where it is not."""
+    prime = q if _is_odd_prime(q) else isqrt(q)
+    character = np.full(prime, -1.0)
+    character[np.arange(prime) ** 2 % prime], character[0] = 1, 0
+    if prime == q:
+        return character[np.subtract.outer(np.arange(q), np.arange(q)) % q]
+    # An element a + b√n, with n no square, is a square if its norm a² − n b² is one.
+    a, b = (np.subtract.outer(part, part) for part in np.divmod(np.arange(q), prime))
+    return character[(a**2 - int(character.argmin()) * b**2) % prime]
+
+
+def hadamard(order: int) -> Floats:
+    """A Hadamard matrix of this order, whose first column is all ones."""
+    if order == 2:
+        return _TWO
+    if (q := _field_size(order)) is None:
+        return np.kron(_TWO, hadamard(order // 2)).astype(float, copy=False)
+    core = np.zeros((q + 1, q + 1))
+    core[0, 1:], core[1:, 0], core[1:, 1:] = 1, (1 if q % 4 == 1 else -1), _jacobsthal(q)
+    if q % 4 == 3:
+        matrix = core + np.eye(q + 1)
+    else:
+        matrix = np.kron(core, _TWO) + np.kron(np.eye(q + 1), [[1, -1], [-1, -1]])
+    return matrix * matrix[:, :1]

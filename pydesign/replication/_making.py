@@ -1,8 +1,8 @@
-"""`replicate`: making replicate weights from a sample's history.
+"""`replicate`: making replicate weights from a sample's history, and writing them out as columns.
 
-From each draw's changes to replicate weights, by going forward through the history.
-
-A replicate changes each draw's weights at that draw's time, and redoes every later event.
+A method turns each draw's terms of the variance into changes to its units' weights. A replicate
+then goes forward through the history: it changes each draw's weights at that draw's time, and
+repeats every later event.
 """
 
 from __future__ import annotations
@@ -22,15 +22,15 @@ from pydesign._errors import SurveyError, check_choice, check_flag, check_intege
 from pydesign._limits import BLOCK_CELLS
 from pydesign.design._replicates import check_fay, replicate_words
 from pydesign.replication import _contrasts, _resampling
-from pydesign.replication._resampling import Changes
-from pydesign.replication._spread import (
+from pydesign.replication._draw_terms import (
+    DrawTerms,
     PlacedTerm,
-    Spread,
     between_units,
     carried,
     placed_terms,
-    spreads,
+    terms_by_draw,
 )
+from pydesign.replication._resampling import Changes
 from pydesign.sample._context import EstimationContext, linearisation_of
 from pydesign.sample._phases import Phase
 from pydesign.sample._record import Record
@@ -49,22 +49,22 @@ from pydesign.variance._replicate_weights import (
 from pydesign.variance._stages import StageVariance
 from pydesign.variance._steps import Step
 from pydesign.weighting._nonresponse import Response
-from pydesign.weighting._redoing import never_negative, redone
+from pydesign.weighting._replicates import never_negative, repeat_step
 
-# ----- from each draw's changes to replicate weights, by going forward through the history
+# ----- going forward through the history
 
 
 @dataclass(frozen=True, eq=False)
 class _Change:
     """One draw's changes, as shares of its units' weights. Applying them uses up the matrix."""
 
-    spread: Spread
+    draw: DrawTerms
     matrix: Floats
     compound: bool
 
     def applied(self, replicates: ReplicateWeights, weights: Floats) -> ReplicateWeights:
-        """`weights` are the sample's own at that time."""
-        matrix, group = self.matrix, self.spread.finest.group
+        """The replicates with these changes. `weights` are the sample's own at that time."""
+        matrix, group = self.matrix, self.draw.finest.group
         matrix /= replicates.shrunk_by  # as the earlier changes were, and the scale made up for it
         if self.compound:
             matrix += 1
@@ -77,15 +77,18 @@ class _Change:
 
 
 def _after(event: Event, replicates: ReplicateWeights, change: _Change | None) -> ReplicateWeights:
+    """The replicates after one event, with its changes if it is a draw that has variance."""
     if change is None:
         return (
-            redone(replicates, event)
+            repeat_step(replicates, event)
             if isinstance(event, Step)
             else event.apply_to_replicates(replicates)
         )
     if isinstance(event, Response):
         responding = change.applied(replicates, event.before)
-        return redone(replicates, event, partial(event.apply_to_replicates, responding=responding))
+        return repeat_step(
+            replicates, event, partial(event.apply_to_replicates, responding=responding)
+        )
     if isinstance(event, Phase):
         # Changed first, so that the two draws' changes together keep each stratum's weight.
         drawn = change.applied(replicates.taken(event.kept), event.carried(event.before))
@@ -93,20 +96,23 @@ def _after(event: Event, replicates: ReplicateWeights, change: _Change | None) -
     return change.applied(event.apply_to_replicates(replicates), event.weights)
 
 
-def walk(
-    history: tuple[Event, ...], blank: ReplicateWeights, spreads: list[Spread], changes: Changes
+def _through_history(
+    history: tuple[Event, ...], blank: ReplicateWeights, draws: list[DrawTerms], changes: Changes
 ) -> ReplicateWeights:
-    """`blank` has all but the weights. Nothing varies before the first spread."""
+    """The replicates at the end of the history. Nothing varies before the first of `draws`.
+
+    `blank` has their coefficients and description, and no weights yet.
+    """
     by_event = {
-        spread.event: _Change(spread, matrix, changes.compound)
-        for spread, matrix in zip(spreads, changes.by_spread, strict=True)
+        draw.event: _Change(draw, matrix, changes.compound)
+        for draw, matrix in zip(draws, changes.by_draw, strict=True)
     }
-    first, start = spreads[0], history.index(spreads[0].event)
+    first, start = draws[0], history.index(draws[0].event)
     if first.event.stage_count or not first.terms:  # or the whole variance up to a phase
         matrix = by_event[first.event].matrix
         matrix += 1
         factor = WeightFactor(matrix, first.finest.group)
-    else:  # response or a phase, which is redone from the weights before it
+    else:  # response or a phase, which is repeated from the weights before it
         start -= 1
         factor = WeightFactor(
             np.ones((1, blank.count)), np.zeros(len(history[start].weights), dtype=int)
@@ -118,7 +124,7 @@ def walk(
     return replicates
 
 
-# ----- `replicate`: each draw's share of the variance, and the changes that a method makes of it
+# ----- each draw's share of the variance, and the changes that a method makes of it
 
 _METHODS = ("jackknife", "bootstrap", "brr", "sdr", "generalized")
 _BOOTSTRAPS, _DIFFERENCES = 500, 80
@@ -154,7 +160,7 @@ def _refuse_unsuited(record: Record, method: str) -> None:
         )
 
 
-def _spreads(record: Record, method: str) -> list[Spread]:
+def _random_draws(record: Record, method: str) -> list[DrawTerms]:
     """The draws that have variance, by the formulas that this method mimics."""
     own = EstimationContext(record).linearisation.now
     # Half-samples cannot mimic later stages, so with those they go without the correction.
@@ -169,14 +175,15 @@ def _spreads(record: Record, method: str) -> list[Spread]:
         )
         return stage if exact else between_units(stage, uncorrected)
 
-    return [spread for spread in spreads(replace(own, restate=restate)) if spread.terms]
+    return [draw for draw in terms_by_draw(replace(own, restate=restate)) if draw.terms]
 
 
 def _resampled(
     record: Record, recipe: ReplicateRecipe, rng: Generator
-) -> tuple[list[Spread], Changes]:
+) -> tuple[list[DrawTerms], Changes]:
+    """The draws and their changes, by any method but the generalized one."""
     method, n, fay, _ = recipe
-    found = _spreads(record, method)
+    found = _random_draws(record, method)
     _require_randomness(bool(found))
     if method == "sdr":
         return found, _contrasts.successive_differences(found, n or _DIFFERENCES, rng)
@@ -198,9 +205,9 @@ def _require_randomness(random: bool) -> None:
         )
 
 
-def _whole_variance(moment: SampleState) -> tuple[Spread, _contrasts.ContrastSet]:
+def _whole_variance(state: SampleState) -> tuple[DrawTerms, _contrasts.ContrastSet]:
     """The variance up to a phase as one matrix on its rows, since its parts are indefinite."""
-    weights = moment.event.weights
+    weights = state.event.weights
     rows = np.flatnonzero(weights)
     _contrasts.refuse_large_block(
         len(rows),
@@ -209,30 +216,31 @@ def _whole_variance(moment: SampleState) -> tuple[Spread, _contrasts.ContrastSet
     )
     each_row = InfluenceColumns(1 / weights[rows], rows, np.arange(len(rows)), len(rows))
     influence = Influence([each_row], np.ones(len(rows)))
-    for drawn in moment.all_draws:
+    for drawn in state.all_draws:
         drawn.terms.refuse_lonely()
-    matrix = linearisation_of(moment.history, moment.lonely).covariance(influence)
+    matrix = linearisation_of(state.history, state.lonely).covariance(influence)
     contrasts = _contrasts.of_matrices(
         [(rows[None], matrix[None])], len(weights), np.arange(len(weights))
     )
-    return Spread(moment.event, Grouping(None, len(weights)), []), contrasts
+    return DrawTerms(state.event, Grouping(None, len(weights)), []), contrasts
 
 
-def _generalized(record: Record, n: int | None, rng: Generator) -> tuple[list[Spread], Changes]:
-    moments = EstimationContext(record).linearisation.now.so_far
-    phases = [k for k, m in enumerate(moments) if len(m.forms) > 1]  # these have an overlap
+def _generalized(record: Record, n: int | None, rng: Generator) -> tuple[list[DrawTerms], Changes]:
+    """The draws and their changes, by Fay's generalized method."""
+    states = EstimationContext(record).linearisation.now.so_far
+    phases = [k for k, m in enumerate(states) if len(m.forms) > 1]  # these have an overlap
     found, sets = [], []
     if phases:
-        spread, contrasts = _whole_variance(moments[phases[-1]])
-        found, sets, moments = [spread], [[contrasts]], moments[phases[-1] + 1 :]
-    for moment in (m for m in moments if m.forms):
-        if isinstance(form := moment.forms[0], TermsForm):
+        draw, contrasts = _whole_variance(states[phases[-1]])
+        found, sets, states = [draw], [[contrasts]], states[phases[-1] + 1 :]
+    for state in (m for m in states if m.forms):
+        if isinstance(form := state.forms[0], TermsForm):
             each = np.arange(form.cells.count)
             terms = [PlacedTerm(term, None, each, len(each)) for term in form.terms]
         else:
-            terms = placed_terms(nested_form(moment))
+            terms = placed_terms(nested_form(state))
         if terms:
-            found.append(Spread(moment.event, form.cells, terms))
+            found.append(DrawTerms(state.event, form.cells, terms))
             sets.append(_contrasts.contrast_sets(found[-1]))
     _require_randomness(any(each.count for own in sets for each in own))
     return found, _contrasts.generalized(found, sets, n, rng)
@@ -257,11 +265,14 @@ def with_replicates(
     full_rank = method == "brr" or (method == "jackknife" and n is None)
     most_df = float(count if full_rank else count - 1)
     blank = ReplicateWeights((), changes.coefficients, words, recipe=recipe, most_df=most_df)
-    return record.changed(replicates=walk(record.history, blank, found, changes))
+    return record.changed(replicates=_through_history(record.history, blank, found, changes))
 
 
 def with_response(sample: Sample, respond: Callable[[Sample], pd.DataFrame]) -> pd.DataFrame:
-    """Response is a draw too, so our replicates are made again if they need its term."""
+    """The result of `respond`, an adjustment for nonresponse, with the sample's replicates.
+
+    Response is a draw too, so our own replicates are made again if they need its term.
+    """
     replicates = sample.record.replicates
     if replicates is None or (recipe := replicates.recipe) is None:
         return respond(sample)
@@ -269,12 +280,12 @@ def with_response(sample: Sample, respond: Callable[[Sample], pd.DataFrame]) -> 
     record = Sample.of(adjusted).record
     steps = record.history[len(sample.record.history) :]
     if recipe.method == "generalized" or any(
-        spread.event in steps for spread in _spreads(record, recipe.method)
+        draw.event in steps for draw in _random_draws(record, recipe.method)
     ):
         return sample.with_record(with_replicates(record, recipe))
     for step in steps:
         assert isinstance(step, Step)
-        replicates = redone(replicates, step)
+        replicates = repeat_step(replicates, step)
     return sample.with_record(record.changed(replicates=replicates))
 
 
@@ -290,6 +301,9 @@ def replicate(sample: Sample, method: str, n: Any, fay: Any, rng: Any) -> pd.Dat
     seed = int(rng if isinstance(rng, int | np.integer) else copy.deepcopy(source).integers(2**63))
     recipe = ReplicateRecipe(method, None if n is None else check_integer("n", n, 2), fay, seed)
     return sample.with_record(with_replicates(sample.record, recipe, source))
+
+
+# ----- writing replicates out
 
 
 def as_columns(sample: Sample, prefix: str, nonnegative: bool) -> pd.DataFrame:
@@ -324,7 +338,7 @@ def as_columns(sample: Sample, prefix: str, nonnegative: bool) -> pd.DataFrame:
 
 
 def _stretched(sample: Sample, replicates: ReplicateWeights, stretch: float) -> Floats:
-    """Replicates × rows, each `stretch` times as far from the sample's weight as it is held."""
+    """The weights as replicates × rows, each `stretch` times as far from the sample's."""
     weights = sample.of_rows(sample.record.weights)
     matrix = np.empty((replicates.count, len(weights)))
     for span in replicates.spans(len(weights), BLOCK_CELLS):

@@ -1,7 +1,7 @@
 """The jackknife, the bootstrap and half-samples.
 
-Each turns a history's `Spread`s into one matrix for each: finest units × replicates, holding the
-change in the unit's weight as a share of that weight.
+Each turns a history's `DrawTerms` into one matrix for each draw: finest units × replicates, holding
+the change in the unit's weight as a share of that weight.
 """
 
 from __future__ import annotations
@@ -24,28 +24,31 @@ from pydesign._arrays import (
     sums,
 )
 from pydesign._errors import SurveyError
+from pydesign._limits import BLOCK_CELLS
 from pydesign._progress import progress
 from pydesign.design._replicates import default_scale
-from pydesign.replication._spread import PlacedTerm, Spread
+from pydesign.replication._draw_terms import DrawTerms, PlacedTerm
 from pydesign.variance._history import Event
 from pydesign.variance._replicate_weights import refuse_too_many
 
-_CELLS_AT_ONCE = 2**18
+_CELLS_AT_ONCE = 2**18  # this fixes the bootstrap that a seed draws
 # Takes values by row at one event to the rows at a later one.
 Carry = Callable[[Floats, Event, Event], Floats]
 
 
 @dataclass(frozen=True, eq=False)
 class Changes:
-    by_spread: list[Floats]
+    """What a method makes: each draw's matrix of changes, and each replicate's scale."""
+
+    by_draw: list[Floats]
     coefficients: Floats
     # Whether a later draw's change multiplies the replicate's weight, and not the sample's.
     compound: bool = False
 
 
-def blank_changes(spreads: Sequence[Spread], count: int) -> list[Floats]:
-    refuse_too_many(sum(spread.finest.count for spread in spreads), count)
-    return [np.zeros((spread.finest.count, count)) for spread in spreads]
+def blank_changes(draws: Sequence[DrawTerms], count: int) -> list[Floats]:
+    refuse_too_many(sum(draw.finest.count for draw in draws), count)
+    return [np.zeros((draw.finest.count, count)) for draw in draws]
 
 
 def _runs(count: int, length: int, cells: int = _CELLS_AT_ONCE) -> list[slice]:
@@ -54,16 +57,16 @@ def _runs(count: int, length: int, cells: int = _CELLS_AT_ONCE) -> list[slice]:
 
 
 def column_runs(matrix: Floats) -> list[slice]:
-    """Some replicates at a time, so that no second matrix of this size is made."""
-    return _runs(matrix.shape[1], len(matrix), 16 * _CELLS_AT_ONCE)
+    """Slices of a matrix's replicates, so that no second matrix of its size need be made."""
+    return _runs(matrix.shape[1], len(matrix), BLOCK_CELLS)
 
 
-def jackknife(spreads: Sequence[Spread]) -> Changes:
+def jackknife(draws: Sequence[DrawTerms]) -> Changes:
     """Each replicate drops one draw, and scales up the others of its stratum."""
-    count = sum(int(np.count_nonzero(p.squares.a)) for spread in spreads for p in spread.terms)
-    changes, coefficients, done = blank_changes(spreads, count), [], 0
-    for spread, matrix in zip(spreads, changes, strict=True):
-        for placed in spread.terms:
+    count = sum(int(np.count_nonzero(p.squares.a)) for draw in draws for p in draw.terms)
+    changes, coefficients, done = blank_changes(draws, count), [], 0
+    for draw, matrix in zip(draws, changes, strict=True):
+        for placed in draw.terms:
             term, unit = placed.squares, placed.unit[:, None]
             live = np.flatnonzero(term.a)
             for run in _runs(len(live), len(unit)):
@@ -105,18 +108,18 @@ def _deal(placed: PlacedTerm, matrix: Floats, rng: Generator) -> None:
         matrix[:, run] += placed.on_finest(change)
 
 
-def grouped_jackknife(spreads: Sequence[Spread], count: int, rng: Generator) -> Changes:
+def grouped_jackknife(draws: Sequence[DrawTerms], count: int, rng: Generator) -> Changes:
     """Kott's (2001) delete-a-group jackknife, rescaled to stay unbiased in small strata."""
-    terms = [placed for spread in spreads for placed in spread.terms]
+    terms = [placed for draw in draws for placed in draw.terms]
     units = sum(int(np.count_nonzero(p.squares.a)) for p in terms if p.stage is terms[0].stage)
     if count > units:
         raise SurveyError(
             f"n = {count:,} groups is more than the {units:,} units that were drawn at random. "
             "Lower n, or leave it out for one replicate for each unit."
         )
-    changes = blank_changes(spreads, count)
-    for spread, matrix in zip(spreads, changes, strict=True):
-        for placed in spread.terms:
+    changes = blank_changes(draws, count)
+    for draw, matrix in zip(draws, changes, strict=True):
+        for placed in draw.terms:
             _deal(placed, matrix, rng)
     return Changes(changes, np.full(count, default_scale("jackknife", count, None)))
 
@@ -124,15 +127,18 @@ def grouped_jackknife(spreads: Sequence[Spread], count: int, rng: Generator) -> 
 def _resample(
     placed: PlacedTerm, matrix: Floats, square: Floats, compound: bool, rng: Generator
 ) -> Floats:
-    """Put one stage's changes into `matrix`. Returns what that multiplies `square` by."""
+    """Put one stage's bootstrap changes into `matrix`, and return the factor on `square`.
+
+    `square` is the mean square of each finest unit's factors from the stages so far.
+    """
     term, unit = placed.squares, placed.unit
     hits = np.maximum(term.multiple, 1)
     # The factors so far multiply this stage's variance by their mean square.
     so_far = divide(sums(unit, square, len(hits)), np.bincount(unit, minlength=len(hits)), 1.0)
     shrink = np.sqrt(term.a * hits * (1 - term.b) / so_far)
     order = group_order(term.group, term.count)
-    draws = np.repeat(order, (hits * (term.b > 0))[order].astype(int))
-    n = np.bincount(term.group[draws], minlength=term.count)
+    members = np.repeat(order, (hits * (term.b > 0))[order].astype(int))
+    n = np.bincount(term.group[members], minlength=term.count)
     group = np.repeat(np.arange(term.count), np.maximum(n - 1, 0))
     unmatched = np.flatnonzero((term.a > 0) & (term.b == 0))  # nothing to resample them against
     # Draws of a fixed number are centred, which would lose the variance of Σ shrink × residual.
@@ -144,7 +150,7 @@ def _resample(
     column_spans = _runs(matrix.shape[1], len(unit))
     for run in progress("Resampling", column_spans):
         width = run.stop - run.start
-        picked = draws[starts(n)[group] + rng.integers(n[group], size=(width, len(group)))]
+        picked = members[starts(n)[group] + rng.integers(n[group], size=(width, len(group)))]
         cell = picked * width + np.arange(width)[:, None]
         drawn = np.bincount(cell.ravel(), minlength=len(hits) * width).reshape(-1, width)
         change = (shrink * (term.b > 0))[:, None] * (
@@ -175,18 +181,18 @@ def _spans_parents(placed: PlacedTerm) -> bool:
     return bool((parent != one_parent[term.group])[compared].any())
 
 
-def bootstrap(spreads: Sequence[Spread], count: int, rng: Generator, carry: Carry) -> Changes:
+def bootstrap(draws: Sequence[DrawTerms], count: int, rng: Generator, carry: Carry) -> Changes:
     """Rao and Wu's (1988) rescaled draws of n − 1 from n, at every stage that counts."""
-    changes, by_row = blank_changes(spreads, count), None
+    changes, by_row = blank_changes(draws, count), None
     # Changes that cancel over several parents no longer would, once those had their own factors.
-    stages = (spread for spread in spreads if spread.event.stage_count)
-    compound = not any(_spans_parents(placed) for spread in stages for placed in spread.terms)
-    for place, (spread, matrix) in enumerate(zip(spreads, changes, strict=True)):
-        finest, square = spread.finest, np.ones(spread.finest.count)
+    stages = (draw for draw in draws if draw.event.stage_count)
+    compound = not any(_spans_parents(placed) for draw in stages for placed in draw.terms)
+    for place, (draw, matrix) in enumerate(zip(draws, changes, strict=True)):
+        finest, square = draw.finest, np.ones(draw.finest.count)
         if by_row is not None:
-            square[finest.codes] = carry(by_row, spreads[place - 1].event, spread.event)
+            square[finest.codes] = carry(by_row, draws[place - 1].event, draw.event)
         matrix += 1
-        for placed in spread.terms:
+        for placed in draw.terms:
             square = square * _resample(placed, matrix, square, compound, rng)
         for rows in _runs(len(matrix), count):
             matrix[rows][np.abs(matrix[rows]) < 1e-12] = 0
@@ -196,15 +202,15 @@ def bootstrap(spreads: Sequence[Spread], count: int, rng: Generator, carry: Carr
 
 
 def half_samples(
-    spreads: Sequence[Spread], count: int | None, fay: float, rng: Generator
+    draws: Sequence[DrawTerms], count: int | None, fay: float, rng: Generator
 ) -> Changes:
     """Balanced repeated replication: each stratum's pair follows a column of a Hadamard matrix.
 
     Respondents have no pairs. They take the columns in turn, with random signs.
     """
     patterns, used = [], 0
-    for place, spread in enumerate(spreads):
-        for placed in spread.terms:
+    for place, draw in enumerate(draws):
+        for placed in draw.terms:
             term, stage = placed.squares, placed.stage
             live = term.a != 0
             if stage is None:
@@ -232,7 +238,7 @@ def half_samples(
             f"For 'brr' here, n must be a power of two, {least} or more. Or leave it out."
         )
     count = count or least
-    changes = blank_changes(spreads, count)
+    changes = blank_changes(draws, count)
     # Sylvester's Hadamard matrix: the sign is the parity of the bits that row and column share.
     signs = np.array([1 - 2 * (k.bit_count() % 2) for k in range(count)])
     for place, sign, column in patterns:

@@ -1,8 +1,6 @@
-"""Replicate weights that come as columns.
+"""Reading replicate weights that come as columns, and refusing any that are not what they seem.
 
-Refusing supplied replicates that are not what they seem.
-
-Each of these mistakes gives a standard error that looks right. The checks on the numbers rest on
+Every mistake here gives a standard error that looks right. The checks on the numbers rest on
 two facts that hold whatever the method. With factor = replicate weight / weight, a row's factors
 average about 1, and its Σ scale × (factor − 1)² is about 1 − π. Sound files have zeros, negative
 weights, certainty units, rounding and the noise of reweighting, so each check allows for those.
@@ -20,15 +18,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from pydesign._arrays import Bools, Floats, divide
+from pydesign._arrays import Bools, Floats, divide, slices
 from pydesign._errors import SurveyError, format_labels, plural
+from pydesign._limits import CACHED_CELLS
 from pydesign.columns._columns import Columns
 from pydesign.design._replicates import Replicates, default_scale, replicate_words
 from pydesign.design._survey import SurveyDesign
 from pydesign.formula._references import members
 from pydesign.variance._replicate_weights import ReplicateWeights, WeightFactor
-
-# ----- refusing supplied replicates that are not what they seem
 
 _ROWS_EXAMINED = 4000
 _GOLDEN = (5**0.5 - 1) / 2
@@ -40,14 +37,75 @@ _NUMBERED = re.compile(r"(.*?)([0-9]{1,9})([^0-9]*)", re.DOTALL)
 Families = dict[tuple[str, str], dict[int, Hashable]]  # by the text around the number
 
 
+# ----- reading the columns
+
+
+def replicate_labels(design: SurveyDesign, available: Any) -> list[Any]:
+    """The labels of the replicate columns, among those `available`."""
+    assert design.replicates is not None
+    wanted = design.replicates.columns
+    if isinstance(wanted, str):
+        labels = [label for label in available if re.fullmatch(wanted, str(label))]
+    else:
+        labels = list(members(wanted))
+    if len(labels) < 2:
+        raise SurveyError(
+            f"The replicate columns {wanted!r} match {plural(len(labels), 'column')}, and at least "
+            "2 are needed. A pattern must match the whole label; there are "
+            f"{format_labels(available, 12)}."
+        )
+    if both := [label for label in members(design.weights) if label in labels]:
+        raise SurveyError(
+            f"The replicate columns include the weights {format_labels(both)}. Leave it out."
+        )
+    if design.replicates.check:
+        used = {*labels, *members(design.weights)}
+        check_labels(design.replicates, labels, (c for c in available if c not in used))
+    return labels
+
+
+def replicate_matrix(columns: Columns, labels: list[Any]) -> Floats:
+    """The replicate columns as one matrix, rows × replicates."""
+    sources = [columns.complete(label, signed=True) for label in labels]
+    matrix = np.empty((len(columns), len(labels)))
+    height = max(1, CACHED_CELLS // max(len(labels), 1))
+    for span in slices(len(matrix) if labels else 0, height):
+        matrix[span] = np.array([source[span] for source in sources]).T
+    return matrix
+
+
+def describe(spec: Replicates, labels: Any, matrix: Floats, excerpt: Excerpt) -> ReplicateWeights:
+    """The matrix as replicate weights with their scale, once its values have passed the checks."""
+    count = matrix.shape[1]
+    scale = np.array(
+        default_scale(spec.method, count, spec.fay) if spec.scale is None else spec.scale
+    )
+    if scale.ndim and len(scale) != count:
+        raise SurveyError(f"scale has {len(scale)} entries for {count} replicates. Give one each.")
+    if spec.check:
+        check_values(spec, labels, excerpt)
+    words = replicate_words(spec.method, spec.fay)
+    return ReplicateWeights(
+        (WeightFactor(matrix),), scale * np.ones(count), words, center=spec.center
+    )
+
+
+def read_replicates(columns: Columns, design: SurveyDesign, weights: Floats) -> ReplicateWeights:
+    assert design.replicates is not None
+    labels = replicate_labels(design, columns.data.columns)
+    matrix = replicate_matrix(columns, labels)
+    return describe(design.replicates, labels, matrix, Excerpt.of(matrix, weights))
+
+
+# ----- checking their labels
+
+
 def _refusal(problem: str) -> SurveyError:
     return SurveyError(f"{problem} To take the columns as they are, pass Replicates(check=False).")
 
 
-# ----- the columns' labels
-
-
 def _families(labels: Iterable[Hashable]) -> Families:
+    """The numbered labels, such as rep1 and rep2, grouped by the text around the number."""
     found: Families = {}
     for label in labels:
         if parts := _NUMBERED.fullmatch(str(label)):
@@ -79,7 +137,7 @@ def _gaps(taken: Families) -> list[int]:
 
 
 def check_labels(spec: Replicates, labels: Sequence[Hashable], others: Iterable[Hashable]) -> None:
-    """`others` are the table's columns but for the replicates and the weights."""
+    """Refuse a set of columns that seems incomplete or mixed. `others` are the unused columns."""
     if not (taken := _families(labels)):
         return
     sets = {re.sub("[0-9]+", "", "…".join(stem)) for stem, run in taken.items() if {1, 2} <= {*run}}
@@ -102,7 +160,7 @@ def check_labels(spec: Replicates, labels: Sequence[Hashable], others: Iterable[
         )
 
 
-# ----- their values
+# ----- checking their values
 
 
 class Excerpt(NamedTuple):
@@ -144,8 +202,8 @@ def _quartiles(values: Floats, weights: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class _Supplied:
-    """Each check gives what is wrong and its remedy, or None."""
+class _ValueChecks:
+    """The checks of supplied replicates. Each returns the problem and its remedy, or None."""
 
     spec: Replicates
     labels: Sequence[Hashable]
@@ -179,7 +237,7 @@ class _Supplied:
 
     @property
     def slack(self) -> float:
-        """How far it may stray by design: a paired jackknife drops only one unit of each pair."""
+        """How far the mean factor may be from 1 by design, as in a paired jackknife."""
         return 1.5 / self.count if self.spec.method == "jackknife" and self.spec.scale else 0.001
 
     def off_centre(self, draws: float) -> Bools:
@@ -196,7 +254,7 @@ class _Supplied:
 
     @cached_property
     def directions(self) -> float:
-        """In about how many the replicates vary: no more than there are replicates, or units."""
+        """The effective rank of the changes, which is at most the number of replicates or units."""
         changes = (self.factors - self.mean_factors[:, None])[:500]
         products = changes @ changes.T
         return float(np.trace(products) ** 2 / (products**2).sum()) if products.any() else 1.0
@@ -370,75 +428,16 @@ def check_values(spec: Replicates, labels: Sequence[Hashable], excerpt: Excerpt)
     """Name the first thing that is amiss, since one mistake often trips several checks."""
     if not len(excerpt.weights):
         return
-    supplied = _Supplied(spec, labels, excerpt)
+    values = _ValueChecks(spec, labels, excerpt)
     checks = [
-        supplied.are_factors,
-        supplied.have_strays,
-        supplied.are_rescaled,
-        supplied.hold_the_weights,
-        supplied.go_with_other_weights,
+        values.are_factors,
+        values.have_strays,
+        values.are_rescaled,
+        values.hold_the_weights,
+        values.go_with_other_weights,
     ]
     if spec.scale is None:
-        checks += [supplied.have_another_fay, supplied.are_stratified, supplied.have_another_method]
+        checks += [values.have_another_fay, values.are_stratified, values.have_another_method]
     for check in checks:
         if problem := check():
             raise _refusal(problem)
-
-
-# ----- replicate weights that come as columns
-
-_ROWS_AT_ONCE = 2048
-
-
-def replicate_labels(design: SurveyDesign, available: Any) -> list[Any]:
-    assert design.replicates is not None
-    wanted = design.replicates.columns
-    if isinstance(wanted, str):
-        labels = [label for label in available if re.fullmatch(wanted, str(label))]
-    else:
-        labels = list(members(wanted))
-    if len(labels) < 2:
-        raise SurveyError(
-            f"The replicate columns {wanted!r} match {plural(len(labels), 'column')}, and at least "
-            "2 are needed. A pattern must match the whole label; there are "
-            f"{format_labels(available, 12)}."
-        )
-    if both := [label for label in members(design.weights) if label in labels]:
-        raise SurveyError(
-            f"The replicate columns include the weights {format_labels(both)}. Leave it out."
-        )
-    if design.replicates.check:
-        used = {*labels, *members(design.weights)}
-        check_labels(design.replicates, labels, (c for c in available if c not in used))
-    return labels
-
-
-def replicate_matrix(columns: Columns, labels: list[Any]) -> Floats:
-    sources = [columns.complete(label, signed=True) for label in labels]
-    matrix = np.empty((len(columns), len(labels)))
-    for top in range(0, len(matrix) * bool(labels), _ROWS_AT_ONCE):  # blocks stay in the cache
-        span = slice(top, top + _ROWS_AT_ONCE)
-        matrix[span] = np.array([source[span] for source in sources]).T
-    return matrix
-
-
-def describe(spec: Replicates, labels: Any, matrix: Floats, excerpt: Excerpt) -> ReplicateWeights:
-    count = matrix.shape[1]
-    scale = np.array(
-        default_scale(spec.method, count, spec.fay) if spec.scale is None else spec.scale
-    )
-    if scale.ndim and len(scale) != count:
-        raise SurveyError(f"scale has {len(scale)} entries for {count} replicates. Give one each.")
-    if spec.check:
-        check_values(spec, labels, excerpt)
-    words = replicate_words(spec.method, spec.fay)
-    return ReplicateWeights(
-        (WeightFactor(matrix),), scale * np.ones(count), words, center=spec.center
-    )
-
-
-def read_replicates(columns: Columns, design: SurveyDesign, weights: Floats) -> ReplicateWeights:
-    assert design.replicates is not None
-    labels = replicate_labels(design, columns.data.columns)
-    matrix = replicate_matrix(columns, labels)
-    return describe(design.replicates, labels, matrix, Excerpt.of(matrix, weights))

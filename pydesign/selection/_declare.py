@@ -43,6 +43,7 @@ ZERO_OUTSIDE = (
 
 
 def design_from(design: Any, shorthand: dict[str, Any], labels: Any) -> SurveyDesign:
+    """The design that `declare` was given, as an object or as keywords."""
     if unknown := [name for name in shorthand if name not in _KEYWORDS]:
         raise SurveyError(
             f"declare has no argument {format_labels(unknown)}. It takes a SurveyDesign, or "
@@ -104,7 +105,10 @@ def refuse_all_zero(weights: Floats, references: Any) -> None:
 
 
 def refuse_probabilities(weights: Floats, references: Any, largest: float, rows: float) -> None:
-    """`largest` is the greatest weight of one row, and `rows` counts those that have any."""
+    """Refuse weights that look like probabilities.
+
+    `largest` is the greatest weight of one row, and `rows` counts those that have any.
+    """
     # Probabilities reach 1 where some units were certain, and a column of ones is no fault.
     if (largest < 1 or (largest == 1 and weights.sum() < 0.9 * rows)) and not are_shares(weights):
         raise SurveyError(
@@ -117,8 +121,9 @@ def refuse_probabilities(weights: Floats, references: Any, largest: float, rows:
 def read_weights(columns: Columns, references: Any) -> Floats:
     first, *others = (columns.complete(c, if_missing=ZERO_OUTSIDE) for c in members(references))
     weights = np.prod([first, *others], axis=0) if others else first.copy()
-    refuse_all_zero(weights, references)
-    refuse_probabilities(weights, references, weights.max(), int(np.count_nonzero(weights)))
+    if (largest := weights.max()) <= 1:
+        refuse_all_zero(weights, references)
+        refuse_probabilities(weights, references, largest, int(np.count_nonzero(weights)))
     return weights
 
 
@@ -148,7 +153,10 @@ def _refuse_own_weights(stages: Sequence[SampledStage]) -> None:
 
 
 def check_weights_known(design: SurveyDesign, stages: Sequence[SampledStage], loose: bool) -> None:
-    """`loose` says that some probabilities came by row, and so stand for every stage."""
+    """Refuse a design in which only some stages give probabilities.
+
+    `loose` says that some probabilities came by row, and so stand for every stage.
+    """
     blind = [k for k, stage in enumerate(stages) if stage.is_blind]
     overall = design._nested[0].probs is not None and stages[0].choice is None
     if 0 < len(blind) < len(stages) and not overall and not loose:
@@ -244,7 +252,8 @@ def declare_record(columns: Columns, design: SurveyDesign, frame: Any = None) ->
             weights = stage_weights(stages, unit) / np.prod(probabilities, axis=0)
 
     if weights is not None:
-        refuse_cut_file(design, codes.sample[0], stages[0], weights, np.ones(len(weights)))
+        one_each = np.broadcast_to(1.0, len(weights))
+        refuse_cut_file(design, codes.sample[0], stages[0], weights, one_each)
     record = new_record(design, stages, unit, weights, _population_rows(codes, stages[0]))
     if design._post is not None:
         record = read_post_clusters(record, design._post, columns)

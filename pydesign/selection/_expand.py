@@ -55,7 +55,7 @@ def _parent_rows(sample: Sample, rows: Columns, on: list[Any]) -> Ints:
 
 
 def _keys_of(columns: Columns, on: list[Any], where: Bools) -> dict[Any, tuple[Any, ...]]:
-    """The distinct keys of these rows, under what is left of each if it is read loosely."""
+    """The distinct keys of these rows, looked up by their loose spelling."""
     keys = [columns.key(reference, quiet=True) for reference in on]
     codes = pd.DataFrame({k: key.codes[where] for k, key in enumerate(keys)}).drop_duplicates()
     codes = codes[(codes >= 0).all(axis=1)]

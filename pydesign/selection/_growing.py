@@ -26,10 +26,12 @@ from pydesign.variance._stages import LONELY_OPTIONS, NOTICEABLE_REACH
 
 
 def latest_draws(record: Record) -> list[Drawn]:
+    """Every stage and phase of the record, with its terms of the variance."""
     return SampleState(record.history, record.design.lonely).all_draws
 
 
 def warn_if_lonely(drawn: Drawn, stage: SampledStage, name: str) -> None:
+    """Warn, as it is drawn, of a stage that leaves a single random unit in some stratum."""
     terms = drawn.terms
     if terms.alone_matter:
         warn(
@@ -48,7 +50,7 @@ def warn_if_lonely(drawn: Drawn, stage: SampledStage, name: str) -> None:
 
 
 def _warn_of_large_fraction(weights: Floats) -> None:
-    """Replicates hold a later draw's variance, but for the share that their correction took off."""
+    """Warn that a correction in supplied replicates takes off part of a later draw's variance."""
     fraction = np.count_nonzero(weights) / weights.sum()
     if NOTICEABLE_REACH < fraction < 0.95:  # weights that average 1 say nothing of it
         warn(
@@ -102,13 +104,14 @@ def attach_taken(rows: pd.DataFrame, record: Record) -> pd.DataFrame:
 
 
 def keeping_old_weights(data: pd.DataFrame, record: Record) -> pd.DataFrame:
-    """Rows that have no design yet, with any other numbers under the weights' name set aside."""
+    """The table, with any other numbers in the weights' column moved to a new one."""
     if WEIGHT in data.columns and not np.array_equal(Columns(data).series(WEIGHT), record.weights):
         return _with_old_weights_aside(data)
     return data
 
 
 def read_new_rows(table: Any, title: str) -> Columns:
+    """A listing's columns, without the weights' column or any empty rows."""
     table = require_pandas(table, title)
     if WEIGHT in table.columns:
         # A design that came along in a merge is the sample's own.
@@ -118,7 +121,7 @@ def read_new_rows(table: Any, title: str) -> Columns:
 
 
 def same_values(a: pd.Series, b: pd.Series) -> bool:
-    """Row by row, whatever the dtypes, with a missing value equal to a missing value."""
+    """Whether two columns agree in every row, whatever their dtypes. Missing equals missing."""
     if a.array.equals(b.array):
         return True
     missing = a.isna().to_numpy()

@@ -46,6 +46,7 @@ def match_rows(sample: Columns, rows: Ints, frame: Columns, references: Sequence
 
 
 def _by_index(ours: StageCodes, theirs: StageCodes, stages: Sequence[StageCodes]) -> Ints:
+    """The frame's row for each of the sample's, matched by index and checked on the design."""
     sample, frame = ours.columns, theirs.columns
     if frame.data.index.has_duplicates:
         raise SurveyError(f"Rows are matched by index, and the frame's has repeats. {_USE_IDS}")

@@ -41,7 +41,7 @@ from pydesign.weighting._rows import WeightedRows
 _NO_PARENT = np.zeros(1, dtype=int)
 
 
-class _Drawn(NamedTuple):
+class _PhaseDraw(NamedTuple):
     stage: SampledStage
     rows: Ints  # of those in hand, in their order
     unit: Ints  # for each of them: its place among the units drawn
@@ -60,13 +60,13 @@ def _require_usable(stage: Any) -> None:
     stage._scheme(counted=True).check_drawing_rows("a phase")
 
 
-def _draw(in_hand: StageCodes, rng: Generator) -> _Drawn:
+def _draw(in_hand: StageCodes, rng: Generator) -> _PhaseDraw:
     frame = StageFrame.read(in_hand, whole_if_small=True)
     frame.check()
     (stage,), rows, unit = draw_stages([frame], _NO_PARENT, rng)
     frame.scheme.caution(frame.frame)
     order = np.argsort(rows, kind="stable")
-    return _Drawn(stage, rows[order], unit[order])
+    return _PhaseDraw(stage, rows[order], unit[order])
 
 
 def _has_frame(in_hand: StageCodes) -> bool:
@@ -77,7 +77,8 @@ def _has_frame(in_hand: StageCodes) -> bool:
     return uses_frame(stage, True, in_hand.columns)
 
 
-def _read(in_hand: StageCodes, selected: Bools) -> _Drawn:
+def _read(in_hand: StageCodes, selected: Bools) -> _PhaseDraw:
+    """The draw of a phase that was made elsewhere, from the rows that were `selected`."""
     stage, rows = in_hand.stage, np.flatnonzero(selected)
     remedy = "A unit is drawn whole. If single rows were drawn, leave out the Stage's ids."
     in_hand.refuse_units(in_hand.varies(1 * selected), "selected varies within a unit", remedy)
@@ -92,11 +93,11 @@ def _read(in_hand: StageCodes, selected: Bools) -> _Drawn:
     if _has_frame(in_hand):
         units = in_hand.unit[rows[codes.first_rows(np.arange(len(codes.stratum)))]]
         drawn = framed_stage(codes, in_hand, units, _NO_PARENT, whole_if_small=True)
-        return _Drawn(drawn, rows, codes.unit)
+        return _PhaseDraw(drawn, rows, codes.unit)
     drawn, by_row = stated_stage(codes, weighted=False)
     if by_row is not None:  # the probabilities vary within a unit, which this refuses
         codes.by_unit(stage.probs, by_row)
-    return _Drawn(drawn, rows, codes.unit)
+    return _PhaseDraw(drawn, rows, codes.unit)
 
 
 def _expected_draws(in_hand: StageCodes, drawn: SampledStage) -> Floats | None:
@@ -116,7 +117,10 @@ def _expected_draws(in_hand: StageCodes, drawn: SampledStage) -> Floats | None:
 
 
 def _centring(rows: WeightedRows, in_hand: StageCodes, drawn: SampledStage) -> Centring | None:
-    """For a draw of fixed size with fixed weights, whose units lie within first-stage units."""
+    """What centres the phase's replicates on the rows in hand, or None if nothing can.
+
+    It needs a draw of fixed size with fixed weights, whose units lie within first-stage units.
+    """
     if not drawn.scheme.fixed_size or drawn.estimator_name not in ("ht", "hansen_hurwitz"):
         return None
     record = rows.sample.record
@@ -132,6 +136,7 @@ def _centring(rows: WeightedRows, in_hand: StageCodes, drawn: SampledStage) -> C
 
 
 def _calibrated(phase: Phase, x: Floats, formula: str) -> Phase:
+    """The phase, calibrated linearly to the earlier phase's estimated totals of x."""
     targets = x.T @ phase.before
     start = phase.uncalibrated[:, None]
     weights = calibrated_linearly(phase.carried(x), start, targets[:, None])[:, 0]

@@ -62,6 +62,7 @@ def post_cluster_stage(stage: PostCluster, frame: FrameArrays, picks: Picks) -> 
 
 
 def _declared_picks(stage: PostCluster, codes: StageCodes, frame: FrameArrays) -> Picks:
+    """The groups that were drawn, from the column `hits`."""
     if stage.hits is None:
         raise SurveyError(
             "To declare post-clusters, name the column hits= in the PostCluster: how often each "

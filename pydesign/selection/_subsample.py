@@ -1,7 +1,5 @@
 """Drawing one more stage, from a listing made in the field.
 
-Drawing one more stage, from a listing made in the field.
-
 A child's weight is its own multiplier times its parent's present weight, so weighting steps may
 come between two stages.
 """
@@ -120,6 +118,7 @@ class SelectedUnits:
 
     @cached_property
     def live(self) -> Ints:
+        """The units that have weight."""
         return np.flatnonzero(np.bincount(self._unit[self.record.weights != 0]))
 
     @cached_property
@@ -133,7 +132,7 @@ class SelectedUnits:
         unit = self._unit[self.position[self.has_weight]]
         return self.first_row[np.searchsorted(self.live, unit)]
 
-    def share(self, values: pd.Series) -> bool:
+    def is_constant(self, values: pd.Series) -> bool:
         """Whether a column of the table has one value in all the rows of each live unit."""
         rows = np.flatnonzero(self.has_weight)
         return len(rows) == len(self.live) or same_values(
@@ -145,24 +144,24 @@ class SelectedUnits:
         return any(event.kind == "expansion" for event in _since_last_stage(self.record))
 
     @cached_property
-    def _in_sight(self) -> int:
+    def _present(self) -> int:
         return int(np.count_nonzero(np.bincount(self._unit[self.position])))
 
     @property
-    def out_of_sight(self) -> int:
+    def absent(self) -> int:
         """How many of the units have no row in the table, so that their ids are not known."""
-        return self.count - self._in_sight
+        return self.count - self._present
 
     @cached_property
     def ids(self) -> Any:
-        """The last stage's. If it drew rows, those of a later phase may name them."""
+        """The columns that name the units: the last stage's ids, or else a later phase's."""
         ids = self.record.design._nested[-1].ids
         if ids is None and self.record.phases:
             return self.record.phases[-1].described.ids
         return ids
 
     def weights(self, keyed: StageCodes) -> Floats:
-        """By unit. They must be the same in all of its rows."""
+        """Each unit's present weight, which must be the same in all of its rows."""
         by_row = self.record.weights[self.position]
         varies = np.zeros(len(keyed.stratum), dtype=bool)
         uneven = differ(by_row[self.has_weight], by_row[self.leader])
@@ -187,7 +186,7 @@ class SelectedUnits:
         shared = CompositeKey(c for c in path if c in ids or self._both_have(listing, c))
         keyed = StageCodes.read(self.columns, Stage(shared), None)
         repeats = any(stage.scheme.lists_repeats for stage in self.record.stages)
-        if len(keyed.stratum) < self._in_sight and not repeats:
+        if len(keyed.stratum) < self._present and not repeats:
             lacking = [c for c in path if c not in shared]
             raise SurveyError(
                 f"The columns {format_labels(shared)} do not tell the selected units apart. "
@@ -204,7 +203,7 @@ class SelectedUnits:
 
 
 @dataclass(frozen=True, eq=False)
-class Listed:
+class MatchedListing:
     """A listing's rows under the live units."""
 
     codes: StageCodes  # the rows, grouped by parent
@@ -215,7 +214,10 @@ class Listed:
 def _check_listing(
     units: SelectedUnits, keyed: StageCodes, codes: StageCodes, place: Ints, empty: str
 ) -> None:
-    """`place` has, for each key of the sample, its unit in the listing's `codes`, or −1."""
+    """Refuse a listing that lacks selected units, or holds others.
+
+    `place` has, for each key of the sample, its unit in the listing's `codes`, or −1.
+    """
     is_live = np.isin(np.arange(len(place)), keyed.unit[units.first_row])
     unlisted = is_live & (place < 0)
     strangers = np.bincount(place[place >= 0], minlength=len(codes.stratum)) == 0
@@ -232,7 +234,7 @@ def _check_listing(
             f"{mistyped}A unit left out would bias each estimate. If it was lost, pass its weight "
             "on first, with svy.nonresponse. If it holds nothing to list, pass empty='zero'.",
         )
-    if strangers.sum() > units.out_of_sight:
+    if strangers.sum() > units.absent:
         problem = "The listing holds units that were not selected"
         codes.refuse_units(strangers, problem, "Drop their rows, or check their ids.")
     if mistyped:
@@ -244,7 +246,10 @@ def _check_listing(
         )
 
 
-def find_listed(units: SelectedUnits, keyed: StageCodes, listing: Columns, empty: str) -> Listed:
+def find_listed(
+    units: SelectedUnits, keyed: StageCodes, listing: Columns, empty: str
+) -> MatchedListing:
+    """Match the listing to the selected units, and keep its rows under those that have weight."""
     listing.require_rows()
     codes = StageCodes.read(listing, keyed.stage, None)
     each = keyed.first_rows(np.arange(len(keyed.stratum)))
@@ -256,14 +261,16 @@ def find_listed(units: SelectedUnits, keyed: StageCodes, listing: Columns, empty
     place = place[live_key[with_rows]]
     wanted = np.bincount(place, minlength=len(codes.stratum)) > 0
     if wanted.all():
-        return Listed(codes, with_rows, place)
+        return MatchedListing(codes, with_rows, place)
     # The other rows are not read at all, since nobody will have tidied them.
     rows = np.flatnonzero(wanted[codes.unit])
     narrow = StageCodes.read(Columns(listing.data.take(rows), listing.title), keyed.stage, None)
-    return Listed(narrow, with_rows, narrow.unit[np.searchsorted(rows, codes.first_rows(place))])
+    return MatchedListing(
+        narrow, with_rows, narrow.unit[np.searchsorted(rows, codes.first_rows(place))]
+    )
 
 
-# ----- drawing one more stage, from a listing made in the field
+# ----- drawing the stage
 
 _REGROUPS = (
     "Each selected unit holds just one unit of this stage, so drawing within them would take "
@@ -314,6 +321,7 @@ def _own_rows(units: SelectedUnits) -> pd.DataFrame:
 
 
 def _check_not_regrouping(units: SelectedUnits, codes: StageCodes, own_rows: bool) -> None:
+    """Refuse, or warn of, a stage that has only one unit within each parent."""
     assert codes.above is not None
     parents, record = codes.above.max() + 1, units.record
     if len(codes.stratum) > parents or codes.stage.n == "all":
@@ -335,7 +343,7 @@ def _warn_if_skipping_a_level(units: SelectedUnits, stage: Stage, listing: Colum
     own = {name_of(reference) for reference in members(stage.ids)}
     shared = (v for c, v in units.columns.data.items() if listing.has(c) and c not in own)
     # A listing of the expanded rows themselves, with what was measured on them, skips nothing.
-    if len(listing) > len(units.columns) and not all(map(units.share, shared)):
+    if len(listing) > len(units.columns) and not all(map(units.is_constant, shared)):
         warn(
             f"This stage draws within each unit of {format_labels(members(units.ids))}, and not "
             "within each of the rows that expand put under them. To draw within each of those, add "
@@ -344,14 +352,14 @@ def _warn_if_skipping_a_level(units: SelectedUnits, stage: Stage, listing: Colum
 
 
 def _kept_labels(units: SelectedUnits, keep: Any) -> list[Any]:
-    """With True, every column that describes whole units."""
+    """The sample's columns that `keep` hands down: with True, all that describe whole units."""
     columns = units.columns
     if isinstance(keep, bool | np.bool_):
         items = columns.data.items()
-        return [label for label, values in items if label != WEIGHT and units.share(values)]
+        return [label for label, values in items if label != WEIGHT and units.is_constant(values)]
     labels = [name_of(reference) for reference in columns.variables("keep", keep)]
     for label in labels:
-        if not units.share(columns.series(label)):
+        if not units.is_constant(columns.series(label)):
             raise SurveyError(
                 f"keep names {format_label(label)}, which varies within a selected unit. Keep only "
                 "columns that describe whole units."
@@ -359,7 +367,7 @@ def _kept_labels(units: SelectedUnits, keep: Any) -> list[Any]:
     return [label for label in labels if label != WEIGHT]
 
 
-def _listing_columns(units: SelectedUnits, listed: Listed, keep: Any) -> Columns:
+def _listing_columns(units: SelectedUnits, listed: MatchedListing, keep: Any) -> Columns:
     columns = listed.codes.columns
     if keep is None or keep is False or keep is np.False_ or (isinstance(keep, list) and not keep):
         return columns

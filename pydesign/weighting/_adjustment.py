@@ -16,7 +16,7 @@ from pydesign.variance._history import Linearised
 from pydesign.variance._influence import Influence
 from pydesign.variance._replicate_weights import ReplicateWeights
 from pydesign.variance._steps import Step
-from pydesign.weighting._rows import WeightedRows, applied
+from pydesign.weighting._rows import WeightedRows, with_new_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,4 +55,4 @@ def adjust(sample: Sample, factor: Any) -> pd.DataFrame:
             raise SurveyError(f"The factor {words!r} is 0 in every row. Check the column.")
     factors = np.array(rows.to_record(values))
     step = Adjustment(f"multiplying by {words}", rows.before, rows.before, factors)
-    return rows.with_steps(applied(step))
+    return rows.with_steps(with_new_weights(step))

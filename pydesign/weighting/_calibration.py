@@ -1,6 +1,4 @@
-"""`calibrate`, `rake` and `poststratify`.
-
-Calibration: change the weights as little as will meet known totals (Deville and Särndal 1992).
+"""Calibration: change the weights as little as will meet known totals (Deville and Särndal 1992).
 
 Each weight is multiplied by g(x′λ), where g depends on the method, and Newton's method finds the
 λ for which Σ w g(x′λ) x meets the totals. Post-stratification and raking are special cases. All
@@ -19,7 +17,7 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints, divide, first_members
 from pydesign._errors import SurveyError, check_choice, format_label, is_number
-from pydesign._limits import MOST_TOTAL_PRODUCTS, MOST_TOTALS
+from pydesign._limits import CACHED_ROWS, MOST_TOTAL_PRODUCTS, MOST_TOTALS
 from pydesign.sample._sample import Sample
 from pydesign.values._keys import Key, nest
 from pydesign.variance._history import Linearised
@@ -28,12 +26,16 @@ from pydesign.variance._matrices import Matrix, add_up, from_entries, scale_rows
 from pydesign.variance._regression import Regression, Regressors
 from pydesign.variance._replicate_weights import ReplicateWeights, WeightFactor
 from pydesign.variance._steps import RegressionStep
-from pydesign.weighting._lone_cells import LoneCells, rest_on_one_unit, sums_of
-from pydesign.weighting._redoing import CannotAdjust, by_spans
-from pydesign.weighting._rows import THE_WEIGHT, Classes, WeightedRows, applied, class_title, named
-from pydesign.weighting._totals import Margin, agreeing, as_counts, read_margin
-
-# ----- calibration: change the weights as little as will meet known totals (Deville and Särndal 19
+from pydesign.weighting._lone_cells import LoneCells, rest_on_one_unit, weight_sums
+from pydesign.weighting._replicates import CannotAdjust, ratios_in_blocks
+from pydesign.weighting._rows import (
+    Classes,
+    WeightedRows,
+    class_title,
+    list_names,
+    with_new_weights,
+)
+from pydesign.weighting._totals import Margin, as_counts, on_one_population, read_margin
 
 MOST_STEPS = 200
 _PATIENCE = 30  # steps without progress, after which the totals are taken to be out of reach
@@ -43,6 +45,8 @@ _FLAT = 1e-7  # the slope given to a ratio at its bound, so that the equations c
 
 @dataclass(frozen=True, eq=False)
 class Calibration(RegressionStep):
+    """A calibration step. Rows with the same x form a cell, and share one ratio g."""
+
     targets: Floats
     names: list[str]  # by target
     method: str = "raking"
@@ -60,6 +64,7 @@ class Calibration(RegressionStep):
         return any(set(columns) <= set(margin) for margin in self.margins)
 
     def _ratio_and_slope(self, u: Floats) -> tuple[Floats, Floats]:
+        """g(u) and its derivative, for u = x′λ."""
         low, high = self.lower, self.upper
         slope: Floats | float
         if self.method == "logit":
@@ -71,7 +76,7 @@ class Calibration(RegressionStep):
             free = slope = np.exp(np.clip(u, -200, 200))
         else:
             free, slope = 1 + u, 1.0
-        ratio = np.clip(free, low, high) if np.isfinite([low, high]).any() else free
+        ratio = np.clip(free, low, high) if low > -np.inf or high < np.inf else free
         if self.limits is not None:
             ratio = np.clip(ratio, *self.limits[:, :, None])
         if ratio is free:
@@ -79,17 +84,18 @@ class Calibration(RegressionStep):
         return ratio, np.where(ratio == free, slope, _FLAT)
 
     def _poststratified(self, mass: Floats) -> Floats:
+        """The ratios by cell and replicate, where each cell has a total: N / Σ w."""
         if (empty := mass <= 0).any():
             which = int(empty.any(axis=0).argmax())
             raise CannotAdjust(
-                f"There is no weight to adjust in {named(self.names, empty[:, which])}. Join it "
-                "to another cell.",
+                f"There is no weight to adjust in {list_names(self.names, empty[:, which])}. Join "
+                "it to another cell.",
                 which,
             )
         return self.targets[:, None] / mass
 
     def _solved(self, mass: Floats) -> Floats:
-        """The ratios, by cell and set of weights."""
+        """The ratios by cell and replicate, by Newton's method. `mass` is each cell's Σ w."""
         x, targets = self.regressors.x, self.targets[:, None]
         assert x is not None
         size = np.abs(targets)
@@ -116,7 +122,7 @@ class Calibration(RegressionStep):
     def _stepped(
         self, u: Floats, move: Floats, mass: Floats, ratio: Floats, promised: Floats
     ) -> tuple[Floats, Floats, Floats]:
-        """Newton's method minimises a convex function. Halve any step that overshoots it."""
+        """u, g and g′ after Newton's step, halved wherever it overshoots the convex minimum."""
         length = np.ones(len(promised))
         while True:
             trial = u + length * move
@@ -136,7 +142,7 @@ class Calibration(RegressionStep):
         elif np.isfinite([self.lower, self.upper]).any():
             remedy = f"Widen the bounds ({self.lower:g}, {self.upper:g}), or check the totals."
         which = int(missed.any(axis=0).argmax())
-        totals = named(self.names, missed[:, which])
+        totals = list_names(self.names, missed[:, which])
         raise CannotAdjust(
             f"No weights were found that meet the totals of {totals}. {remedy}", which
         )
@@ -150,24 +156,25 @@ class Calibration(RegressionStep):
         solve = self._poststratified if regressors.x is None else self._solved
         work = 0 if regressors.x is None else regressors.domains * regressors.width**2
 
-        def ratios(some: ReplicateWeights) -> Floats:
+        def ratios(span: slice) -> Floats:
             with np.errstate(over="ignore", invalid="ignore"):
-                return solve(some.by_cell(regressors.cell, regressors.cells))
+                return solve(replicates.some(span).by_cell(regressors.cell, regressors.cells))
 
-        return WeightFactor(by_spans(replicates, regressors.cells, work, ratios), regressors.cell)
+        by_cell = ratios_in_blocks(replicates, regressors.cells, ratios, work)
+        return WeightFactor(by_cell, regressors.cell)
 
     def apply_to_replicates(self, replicates: ReplicateWeights) -> ReplicateWeights:
         if self.lone is None:
             return replicates.times(self._ratios(replicates))
         lone = LoneCells(self.lone, self.before, self.weights)
         pinned = lone.pinned(replicates)
-        redone = pinned.times(self._ratios(pinned))
-        return lone.released(
-            redone, replicates, sums_of(redone if self.shared_out is None else replicates)
-        )
+        adjusted = pinned.times(self._ratios(pinned))
+        sums_due = weight_sums(adjusted if self.shared_out is None else replicates)
+        return lone.released(adjusted, replicates, sums_due)
 
     @cached_property
     def _groups(self) -> Regressors:
+        """The groups within which the targets were given as shares."""
         assert self.shared_out is not None
         return Regressors(self.shared_out, int(self.shared_out.max()) + 1)
 
@@ -176,8 +183,8 @@ class Calibration(RegressionStep):
         earlier = z.plus(self._fitted, -slopes)
         if self.lone is not None:
             lone = LoneCells(self.lone, self.before, self.weights)
-            collapsed = lone.collapsing(z, earlier, self.regressors, slopes)
-            earlier = collapsed(earlier, self.weights, self.weights)
+            fit = lone.collapsed_fit(z, earlier, self.regressors, slopes)
+            earlier = fit.mend(earlier, self.weights, self.weights)
         if self.shared_out is not None:  # the sum of the weights is still an estimate
             means = Regression(self._groups, self.weights, np.ones(len(self.weights)))
             earlier = earlier.plus(self._groups.columns(self.before), means.coefficients(z))
@@ -190,7 +197,7 @@ _VERBS = {"poststratify": "post-stratification", "rake": "raking"}
 
 
 def _pair(given: Any) -> tuple[float, float]:
-    """(low, high), with None for no limit; NaN if it is no such pair."""
+    """The user's (low, high) as floats, infinite for None; NaN if it is no such pair."""
     try:
         low, high = given
         return float(-np.inf if low is None else low), float(np.inf if high is None else high)
@@ -239,10 +246,10 @@ def _columns_of_totals(margins: list[Margin], domains: int) -> tuple[list[Ints],
 
 
 def _matrix(margins: list[Margin], columns: list[Ints], rows: Ints, width: int) -> Matrix:
-    """x for these rows. It is dense if a good part of it would be filled anyway."""
+    """x for these rows. It is dense if it is small, or a good part of it would be filled anyway."""
     values = [np.ones(len(rows)) if m.values is None else m.values[rows] for m in margins]
     places = [column[m.codes[rows]] for m, column in zip(margins, columns, strict=True)]
-    if 4 * sum(m.values is not None for m in margins) >= width:
+    if 4 * sum(m.values is not None for m in margins) >= width or len(rows) * width <= CACHED_ROWS:
         x = np.zeros((len(rows), width), order="F")
         for value, place in zip(values, places, strict=True):
             x[np.arange(len(rows)), place] = value
@@ -251,10 +258,18 @@ def _matrix(margins: list[Margin], columns: list[Ints], rows: Ints, width: int) 
     return from_entries(np.concatenate(values), row, np.concatenate(places), (len(rows), width))
 
 
+def _targets(margins: list[Margin], columns: list[Ints], width: int) -> tuple[Floats, list[str]]:
+    """The total and its name for each column of x; 0 for a column that a domain does not use."""
+    targets, names = np.zeros(width), np.full(width, "", dtype=object)
+    for margin, place in zip(margins, columns, strict=True):
+        targets[place], names[place] = margin.targets, margin.names
+    return targets, list(names)
+
+
 def _cells(
     rows: WeightedRows, margins: list[Margin], households: Classes | None, by_row: bool
 ) -> tuple[Ints, int]:
-    """Rows that get the same ratio: those of a household, or those alike in every margin."""
+    """Each row's cell, and their number. A cell is a household, or rows alike in every margin."""
     if households is not None:
         return households.codes, households.count
     if by_row or any(margin.values is not None for margin in margins):
@@ -265,6 +280,7 @@ def _cells(
 
 
 def _households(rows: WeightedRows, same_within: Any, domains: Classes) -> Classes | None:
+    """The groups of `same_within`, which must start with one weight and lie in one domain."""
     if same_within is None:
         return None
     households = rows.classes_of("same_within", same_within)
@@ -272,31 +288,31 @@ def _households(rows: WeightedRows, same_within: Any, domains: Classes) -> Class
         "same_within needs weights that start out equal in each. Pass it in earlier calibrations "
         "too, and adjust for nonresponse by what a household shares, or after calibrating."
     )
-    rows.refuse_varying(THE_WEIGHT, rows.of_record(rows.before), households, remedy)
-    for reference in domains.references:
-        codes = rows.of_table(rows.columns.key(reference).codes)
-        rows.refuse_varying(reference, codes, households, "Each must lie in one domain of by=.")
+    rows.refuse_varying("The weight", rows.of_record(rows.before), households, remedy)
+    rows.refuse_varying_labels(
+        domains.references, households, "Each must lie in one domain of by=."
+    )
     return households
 
 
 def _lone_rows(
     rows: WeightedRows, margins: list[Margin], domains: Classes, households: Classes | None
 ) -> Bools | None:
-    """By row of the record: whether the fit leaves its unit no residual. None if there is none."""
+    """By row of the record: whether its unit is fitted exactly. None if no unit is."""
     unit, lone = rows.random_units(), np.zeros(len(rows), dtype=bool)
     for margin in margins:
         adds = slice(None) if margin.values is None else margin.values != 0
         cell = margin.codes[adds]
         if (alone := rest_on_one_unit(cell, len(margin.targets), unit[adds])).any():
             lone[adds] |= alone[cell]
-    # So it is throughout a domain with a total for every weight. Each set of categories after the
-    # first repeats the domain's count.
+    # A domain with as many totals as weights is fitted exactly too. Each set of categories after
+    # the first repeats the domain's count.
     repeats = max(sum(margin.values is None for margin in margins) - 1, 0)
     totals = sum(np.bincount(m.domain, minlength=domains.count) for m in margins) - repeats
-    weighted = domains.codes
+    free = domains.sizes  # the weights that can be set apart from each other
     if households is not None:
-        weighted = weighted[first_members(households.codes, households.count)]
-    if (saturated := totals >= np.bincount(weighted, minlength=domains.count)).any():
+        free = np.bincount(domains.codes[first_members(households.codes, households.count)])
+    if (saturated := totals >= free).any():
         lone |= saturated[domains.codes]
     return rows.to_record(lone) if lone.any() else None
 
@@ -331,57 +347,61 @@ def calibrate(
     action: str = "calibrate",
 ) -> pd.DataFrame:
     rows = WeightedRows(sample, action)
-    ratio_bounds = _bounds(check_choice("method", method, ("linear", "raking", "logit")), bounds)
+    lower, upper = _bounds(check_choice("method", method, ("linear", "raking", "logit")), bounds)
     if not isinstance(totals, Mapping) or not totals:
         raise SurveyError(f"{action} takes a mapping from columns to their population totals.")
     domains = rows.classes_of("by", by)
     households = _households(rows, same_within, domains)
     margins = [read_margin(rows, column, given, domains) for column, given in totals.items()]
     margins, shared_out = as_counts(margins, domains, rows.of_record(rows.before))
-    margins = agreeing(margins, domains)
+    margins = on_one_population(margins, domains)
     words = _in_words(action, method, margins, domains, households)
 
-    def finished(step: Calibration) -> pd.DataFrame:
-        step = replace(
-            applied(step),
-            kind=_VERBS.get(action, "calibration"),
-            margins=tuple(margin.columns for margin in margins),
-            lone=_lone_rows(rows, margins, domains, households),
-            shared_out=None if shared_out is None else rows.to_record(shared_out),
-        )
-        return rows.with_steps(step)
-
-    before = rows.before
     first, *others = margins
     unrestricted = bounds is None and limits is None and same_within is None
+    ends = None
     if not others and first.values is None and unrestricted:
         # This is post-stratification, which needs no matrix.
-        classes = Regressors(rows.to_record(first.codes), len(first.names))
-        step = Calibration(words, before, before, classes, first.targets, first.names, method)
-        return finished(step)
+        regressors = Regressors(rows.to_record(first.codes), len(first.names))
+        targets, names = first.targets, first.names
+    else:
+        columns, width = _columns_of_totals(margins, domains.count)
+        _refuse_too_many_totals(action, width, domains.count)
+        width *= domains.count
+        cell, cells = _cells(rows, margins, households, by_row=limits is not None)
+        leader = first_members(cell, cells)
+        if households is None:
+            x = _matrix(margins, columns, leader, width)
+        else:  # Lemaître and Dufour (1987): every member takes the household's mean
+            x = _matrix(margins, columns, np.arange(len(rows)), width)
+            x = scale_rows(add_up(x, cell, cells), 1 / np.bincount(cell))
+        regressors = Regressors(rows.to_record(cell), cells, x, domains.count)
+        targets, names = _targets(margins, columns, width)
+        if limits is not None:
+            ends = _ratio_limits(limits, rows.of_record(rows.before)[leader], (lower, upper))
+            words += ", with final weights from {:g} to {:g}".format(*_pair(limits))
 
-    columns, width = _columns_of_totals(margins, domains.count)
-    _refuse_too_many_totals(action, width, domains.count)
-    cell, cells = _cells(rows, margins, households, by_row=limits is not None)
-    leader, all_columns = first_members(cell, cells), width * domains.count
-    if households is None:
-        x = _matrix(margins, columns, leader, all_columns)
-    else:  # Lemaître and Dufour (1987): every member takes the household's mean
-        x = _matrix(margins, columns, np.arange(len(rows)), all_columns)
-        x = scale_rows(add_up(x, cell, cells), 1 / np.bincount(cell))
-    targets, names = np.zeros(all_columns), np.full(all_columns, "", dtype=object)
-    for margin, place in zip(margins, columns, strict=True):
-        targets[place], names[place] = margin.targets, margin.names
-    ends = None
-    if limits is not None:
-        ends = _ratio_limits(limits, rows.of_record(before)[leader], ratio_bounds)
-        lowest, highest = _pair(limits)
-        words += f", with final weights from {lowest:g} to {highest:g}"
-    regressors = Regressors(rows.to_record(cell), cells, x, domains.count)
     step = Calibration(
-        words, before, before, regressors, targets, list(names), method, *ratio_bounds, ends
+        words,
+        rows.before,
+        weights=rows.before,
+        regressors=regressors,
+        targets=targets,
+        names=names,
+        method=method,
+        lower=lower,
+        upper=upper,
+        limits=ends,
+        margins=tuple(margin.columns for margin in margins),
+        kind=_VERBS.get(action, "calibration"),
     )
-    return finished(step)
+    # Lone cells and shares bear only on replicates and variances, so the weights come first.
+    step = replace(
+        with_new_weights(step),
+        lone=_lone_rows(rows, margins, domains, households),
+        shared_out=None if shared_out is None else rows.to_record(shared_out),
+    )
+    return rows.with_steps(step)
 
 
 def rake(sample: Sample, margins: Any, action: str = "rake") -> pd.DataFrame:

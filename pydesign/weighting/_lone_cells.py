@@ -1,40 +1,47 @@
-"""Cells of a weighting step that rest on a single sampled unit.
+"""Lone cells: those of a weighting step that rest on a single sampled unit.
 
 A step's regression fits such a cell exactly, so its residual is 0 and the variance would miss all
 its variation. The weights are left as they are. For the variance, the cell is collapsed with the
-rest of the sample, which is conservative: the fitted value of its rows is the sample's mean, and
-in a replicate they keep the adjustment that the sample gave them.
+rest of the sample, which is conservative:
+
+- In linearising, the fitted value of its rows is the sample's mean of y = z/w′, in place of x′B.
+- In a replicate, its rows keep the adjustment that the sample gave them. The step is repeated with
+  their weights held at the sample's; then they vary again, and the other rows make up the sum.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, divide, sums
+from pydesign._limits import CACHED_ROWS
 from pydesign.variance._influence import Grouping, Influence
 from pydesign.variance._matrices import Matrix, dense, one_per_column, sparse
 from pydesign.variance._regression import Regressors
 from pydesign.variance._replicate_weights import ReplicateWeights, WeightFactor, refuse_too_many
 
-_GLANCE = 4096  # rows
-
 
 def rest_on_one_unit(cell: Ints, cells: int, unit: Ints) -> Bools:
     """By cell: whether it has rows, and all of them lie in one unit."""
 
-    def among(rows: slice) -> tuple[Bools, Bools]:
-        any_unit = np.full(cells, -1)
-        any_unit[cell[rows]] = unit[rows]
-        return any_unit >= 0, sums(cell[rows], any_unit[cell[rows]] != unit[rows], cells) > 0
+    def units_in_cells(step: int) -> Ints:
+        """0, 1, or 2 for several, among every `step`-th row."""
+        own_cell, own_unit, any_unit = cell[::step], unit[::step], np.full(cells, -1)
+        any_unit[own_cell] = own_unit
+        return 1 * (any_unit >= 0) + (sums(own_cell, any_unit[own_cell] != own_unit, cells) > 0)
 
-    # Nearly always, a few of the rows show every cell to have several units.
-    if among(slice(None, None, 1 + len(cell) // _GLANCE))[1].all():
-        return np.zeros(cells, dtype=bool)
-    filled, several = among(slice(None))
-    return filled & ~several
+    # In a large file, a few of the rows nearly always show every cell to have several units.
+    step = 1 + len(cell) // CACHED_ROWS
+    units = units_in_cells(step)
+    return (units if step == 1 or (units == 2).all() else units_in_cells(1)) == 1
+
+
+def weight_sums(replicates: ReplicateWeights) -> Floats:
+    """The sum of the weights in each replicate."""
+    return replicates.by_cell(np.zeros(replicates.rows, dtype=int), 1)[0]
 
 
 def _sum(z: Influence, factor: Floats) -> Floats:
@@ -42,43 +49,56 @@ def _sum(z: Influence, factor: Floats) -> Floats:
     return dense(z.unscaled_totals(Grouping(np.zeros(len(factor), dtype=int), 1), factor))[0]
 
 
+class CollapsedFit(NamedTuple):
+    """The step's fit and the mean that replaces it. Both are 0 for a statistic that is left be."""
+
+    rows: Bools  # those of the lone cells
+    regressors: Regressors
+    slopes: Matrix  # B, with a column for each statistic
+    mean: Floats  # of y, by statistic
+
+    def mend(self, residuals: Influence, fit_weight: Floats, mean_weight: Floats) -> Influence:
+        """In the lone rows, turn z − fit_weight × x′B into z − mean_weight × mean."""
+        constant = Regressors(np.zeros(len(self.rows), dtype=int), 1)
+        z = residuals.plus(self.regressors.columns(fit_weight * self.rows), self.slopes)
+        return z.plus(constant.columns(mean_weight * self.rows), sparse(-self.mean[None]))
+
+
 @dataclass(frozen=True, eq=False)
 class LoneCells:
-    rows: Bools  # those that lie in such a cell
+    """The rows of a step's lone cells, with every row's weight before and after the step."""
+
+    rows: Bools
     before: Floats
     weights: Floats
 
+    @property
+    def _has_other_rows(self) -> bool:
+        return bool(self.weights[~self.rows].any())
+
     # ----- linearising
 
-    def concern(self, z: Influence, residuals: Influence) -> Floats:
-        """1 for each statistic whose residuals must be mended, and else 0.
+    def _affects(self, z: Influence, residuals: Influence) -> Bools:
+        """By statistic: whether it uses a lone row, and is not a total that the step meets.
 
-        It must use a lone row. And if every other row is fitted exactly too, it is a total that
-        the step meets, which has no error.
+        Such a total has no error, and shows by residuals of 0 in all the other rows too.
         """
         uses = _sum(z.pattern(), self.rows.astype(float)) > 0
-        if not self.weights[~self.rows].any():
-            return uses.astype(float)
+        if not self._has_other_rows:
+            return uses
         # A fixed random sum shows residuals of 0 without the cancelling that squares would bring.
         probe = np.random.default_rng(0).standard_normal(len(self.rows))
-        return 1.0 * uses * (np.abs(_sum(residuals, probe)) > 1e-11 * np.abs(_sum(z, probe)))
+        return uses & (np.abs(_sum(residuals, probe)) > 1e-11 * np.abs(_sum(z, probe)))
 
-    def collapsing(
+    def collapsed_fit(
         self, z: Influence, residuals: Influence, regressors: Regressors, slopes: Matrix
-    ) -> Callable[[Influence, Floats, Floats], Influence]:
-        """A function that puts load × the mean of z/w′ in place of fit × x′slopes, in lone rows."""
-        concern, mass = self.concern(z, residuals), self.before * (self.weights != 0)
+    ) -> CollapsedFit:
+        """From the step's regression of z on `regressors`, with its slopes and residuals."""
+        affected = self._affects(z, residuals).astype(float)
+        mass = self.before * (self.weights != 0)
         mean = _sum(z, divide(mass, self.weights)) / mass.sum()
-        slopes = sparse(slopes @ one_per_column(concern, np.arange(z.size), z.size))
-        constant = Regressors(np.zeros(len(mass), dtype=int), 1)
-
-        def collapsed(fitted: Influence, fit: Floats, load: Floats) -> Influence:
-            unfitted = fitted.plus(regressors.columns(fit * self.rows), slopes)
-            return unfitted.plus(
-                constant.columns(load * self.rows), sparse(-(mean * concern)[None])
-            )
-
-        return collapsed
+        slopes = sparse(slopes @ one_per_column(affected, np.arange(z.size), z.size))
+        return CollapsedFit(self.rows, regressors, slopes, mean * affected)
 
     # ----- over replicates
 
@@ -93,20 +113,19 @@ class LoneCells:
         return replace(replicates, factors=tuple(factors), base=base)
 
     def released(
-        self, redone: ReplicateWeights, earlier: ReplicateWeights, sums_due: Floats
+        self, adjusted: ReplicateWeights, earlier: ReplicateWeights, sums_due: Floats
     ) -> ReplicateWeights:
-        """Let the lone rows vary as they did `earlier`, and the others make up each sum."""
-        lone = np.flatnonzero(self.rows)
-        refuse_too_many(len(lone), redone.count)
+        """Replicates that were `adjusted` while pinned, with the lone rows varying as `earlier`.
+
+        The other rows are scaled so that each replicate's weights add up to `sums_due`. If there
+        are no others, all are scaled.
+        """
+        lone, ones = np.flatnonzero(self.rows), np.ones(adjusted.count)
+        refuse_too_many(len(lone), adjusted.count)
         place = np.where(self.rows, np.cumsum(self.rows) - 1, len(lone))
         ratios = divide(earlier.weights(lone), self.before[lone, None])
-        varied = redone.times(WeightFactor(np.vstack([ratios, np.ones(redone.count)]), place))
-        has_others = self.weights[~self.rows].any()
-        is_fixed = 1 * self.rows * has_others
-        free, fixed = varied.by_cell(is_fixed, 2)
-        making_up = np.vstack([divide(sums_due - fixed, free, 1.0), np.ones(redone.count)])
-        return varied.times(WeightFactor(making_up, is_fixed))
-
-
-def sums_of(replicates: ReplicateWeights) -> Floats:
-    return replicates.by_cell(np.zeros(replicates.rows, dtype=int), 1)[0]
+        varied = adjusted.times(WeightFactor(np.vstack([ratios, ones]), place))
+        is_kept = (self.rows & self._has_other_rows).astype(int)
+        to_scale, kept = varied.by_cell(is_kept, 2)
+        scale = divide(sums_due - kept, to_scale, 1.0)
+        return varied.times(WeightFactor(np.vstack([scale, ones]), is_kept))

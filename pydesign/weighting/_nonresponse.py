@@ -1,6 +1,4 @@
-"""`nonresponse`: one step of response, or two with `eligible=`.
-
-Response, which is both a weighting step and a draw.
+"""Adjusting for nonresponse. Response is both a weighting step and a random draw.
 
 Each row responds (r = 1) with a propensity p, and respondents get the weight w′ = w/p. The
 propensity is a class's weighted response rate, or comes from a weighted logistic fit on x; the
@@ -9,7 +7,8 @@ first is the second with the classes' indicators for x. Following Kim and Kim (2
     γ = [Σ w p(1 − p) x x′]⁻¹ Σ (1 − p) x z
 
 Then the earlier z is z − (r − p) w x′γ. The earlier draws' forms hold part of the variance of
-response. The rest is Σ reach × (1 − p) e², with e = r (z − w x′γ).
+response. The rest is Σ reach × (1 − p) e², with e = r (z − w x′γ). The reach is the share
+that those forms do not hold: under Horvitz–Thompson estimation, the row's inclusion probability.
 """
 
 from __future__ import annotations
@@ -23,10 +22,9 @@ import pandas as pd
 from scipy.special import expit
 
 from pydesign._arrays import Bools, Floats, Ints, divide, sums
-from pydesign._errors import SurveyError
-from pydesign._limits import BLOCK_CELLS
+from pydesign._errors import SurveyError, format_label
 from pydesign.columns._model_matrix import read_regressors
-from pydesign.formula._references import members
+from pydesign.formula._references import members, name_of
 from pydesign.sample._sample import Sample
 from pydesign.schemes._forms import Term, sum_of_squares
 from pydesign.variance._draw_forms import DrawForm, TermsForm
@@ -37,22 +35,22 @@ from pydesign.variance._regression import Regression, Regressors, inverse
 from pydesign.variance._replicate_weights import (
     ReplicateWeights,
     WeightFactor,
-    refuse_too_many,
     single_set,
 )
 from pydesign.variance._steps import Step
-from pydesign.weighting._lone_cells import LoneCells, rest_on_one_unit, sums_of
-from pydesign.weighting._redoing import CannotAdjust
-from pydesign.weighting._rows import Classes, WeightedRows, class_title, named
-
-# ----- response, which is both a weighting step and a draw
+from pydesign.weighting._lone_cells import LoneCells, rest_on_one_unit, weight_sums
+from pydesign.weighting._replicates import CannotAdjust, ratios_in_blocks
+from pydesign.weighting._rows import Classes, WeightedRows, class_title, list_names
 
 MOST_STEPS = 100
 NO_CHANCE = 1e-7
 
 
 def logistic_propensities(regressors: Regressors, due: Floats, found: Floats) -> Floats:
-    """Solve Σ (found − p due) x = 0, for each column of the cells × sets tables of weight."""
+    """The p that solve Σ (found − p due) x = 0, by cell and replicate.
+
+    `due` is the weight of all of a cell's rows, and `found` that of its respondents.
+    """
     x, eta = regressors.x, np.zeros(due.shape)
     assert x is not None
     size = np.abs(x).T @ np.abs(due)
@@ -77,6 +75,8 @@ def logistic_propensities(regressors: Regressors, due: Floats, found: Floats) ->
 
 @dataclass(frozen=True, eq=False)
 class Response(Step):
+    """One step of response. Each respondent's weight is divided by its propensity."""
+
     regressors: Regressors  # the classes, or the model's x
     names: list[str]  # by class
     responded: Bools
@@ -114,7 +114,10 @@ class Response(Step):
     def propensities(
         self, in_hand: ReplicateWeights, responding: ReplicateWeights | None = None
     ) -> Floats:
-        """By cell and replicate. `responding` has the respondents' weights, if response varies."""
+        """The response propensities, by cell and replicate.
+
+        `responding` has the respondents' weights, in replicates that vary the response itself.
+        """
         cell, cells = self.regressors.cell, self.regressors.cells
         asked = np.ones(len(self.before)) if self.exempt is None else (~self.exempt).astype(float)
         due = in_hand.by_cell(cell, cells, asked)
@@ -124,7 +127,7 @@ class Response(Step):
             return np.where(due == 0, 1.0, fit(self.regressors, due, found))
         if (empty := (due != 0) & (found <= 0)).any():
             which = int(empty.any(axis=0).argmax())
-            classes = named(self.names, empty[:, which])
+            classes = list_names(self.names, empty[:, which])
             raise CannotAdjust(f"Nobody responded in {classes}. Join it to another class.", which)
         return divide(found, due, 1.0)
 
@@ -132,29 +135,29 @@ class Response(Step):
         self, replicates: ReplicateWeights, responding: ReplicateWeights | None = None
     ) -> ReplicateWeights:
         if self.lone is None:
-            return self._redone(replicates, responding)
+            return self._adjusted(replicates, responding)
         lone = LoneCells(self.lone, self.before, self.weights)
         pinned = lone.pinned(replicates)
-        redone = self._redone(pinned, responding and lone.pinned(responding))
-        sums_due = sums_of(redone) + sums_of(replicates) - sums_of(pinned)
-        return lone.released(redone, responding or replicates, sums_due)
+        adjusted = self._adjusted(pinned, responding and lone.pinned(responding))
+        sums_due = weight_sums(adjusted) + weight_sums(replicates) - weight_sums(pinned)
+        return lone.released(adjusted, responding or replicates, sums_due)
 
-    def _redone(
+    def _adjusted(
         self, replicates: ReplicateWeights, responding: ReplicateWeights | None
     ) -> ReplicateWeights:
+        """The respondents' weights, divided by the propensities that each replicate gives."""
         cells = self.regressors.cells
-        refuse_too_many(cells, replicates.count)
-        ratios = np.ones((cells + 1, replicates.count))  # the last is for the exempt
-        for span in replicates.in_spans(cells, BLOCK_CELLS):
-            varied = None if responding is None else responding.some(span)
-            try:
-                p = self.propensities(replicates.some(span), varied)
-            except CannotAdjust as error:
-                raise CannotAdjust(str(error), span.start + error.which) from None
+
+        def inverse_propensities(span: slice) -> Floats:
+            p = self.propensities(replicates.some(span), responding and responding.some(span))
             if (hopeless := (p < NO_CHANCE).any(axis=0)).any():
                 problem = "Some propensities run to 0. Use fewer terms, or join categories."
-                raise CannotAdjust(problem, span.start + int(hopeless.argmax()))
-            ratios[:-1, span] = 1 / p
+                raise CannotAdjust(problem, int(hopeless.argmax()))
+            return 1 / p if self.exempt is None else np.vstack([1 / p, np.ones(p.shape[1])])
+
+        # The exempt form one more cell, whose ratio is 1.
+        all_cells = cells if self.exempt is None else cells + 1
+        ratios = ratios_in_blocks(replicates, all_cells, inverse_propensities)
         cell = self.regressors.grouping.codes
         cell = cell if self.exempt is None else np.where(self.exempt, cells, cell)
         respondents = (responding or replicates).scaled(self.responded.astype(float))
@@ -182,14 +185,15 @@ class Response(Step):
         earlier, e = (z.plus(fitted, -gamma) for fitted in self._fitted)
         if self.lone is not None:
             lone = LoneCells(self.lone, self.before, self.weights)
-            collapsed = lone.collapsing(z, e, self.regressors, gamma)
+            fit = lone.collapsed_fit(z, e, self.regressors, gamma)
             earlier, e = (
-                collapsed(each, load, load / self.propensity)
+                fit.mend(each, load, load / self.propensity)
                 for each, load in zip((earlier, e), self._loads, strict=True)
             )
         return Linearised(earlier, [e, e])
 
     def forms(self, earlier: SampleState) -> list[DrawForm]:
+        """The part of the variance of response that the earlier draws do not hold."""
         missed = (1 - self.propensity) * self.responded * (self.before != 0)
         if self.unit is None:
             share = missed * earlier.reach
@@ -216,7 +220,7 @@ def _squares(units: Grouping, coefficients: Floats) -> TermsForm:
 _ONE_VALUE = "With unit=, it must be the same in all the rows of a unit."
 
 
-class _Outcomes(NamedTuple):
+class _Dispositions(NamedTuple):
     """What became of each row that has weight."""
 
     answered: Bools
@@ -229,16 +233,16 @@ class _Outcomes(NamedTuple):
         return self.eligibility == 1
 
 
-class _Units(NamedTuple):
+class _ResponseUnits(NamedTuple):
     """Rows that respond together."""
 
     codes: Ints  # by row that has weight
     title: str
 
 
-def _read_outcomes(
+def _read_dispositions(
     rows: WeightedRows, responded: Any, eligible: Any, units: Classes | None
-) -> _Outcomes:
+) -> _Dispositions:
     status = None if eligible is None else _read_eligible(rows, eligible, units)
     excused = None if status is None else status != 1
     answered = rows.flags("responded", responded, "a respondent", excused)
@@ -257,8 +261,8 @@ def _read_outcomes(
         )
     if units is not None:
         name = responded if isinstance(responded, str | int | tuple) else "responded"
-        rows.refuse_varying(name, 1 * answered, units, _ONE_VALUE)
-    return _Outcomes(answered, status)
+        rows.refuse_varying(format_label(name), 1 * answered, units, _ONE_VALUE)
+    return _Dispositions(answered, status)
 
 
 def _read_eligible(rows: WeightedRows, eligible: Any, units: Classes | None) -> Floats:
@@ -271,12 +275,12 @@ def _read_eligible(rows: WeightedRows, eligible: Any, units: Classes | None) -> 
     values = rows.of_table(rows.columns.numbers(reference, remedy))
     rows.refuse(reference, ~np.isin(values, [0, 1]) & ~np.isnan(values), "is not 0 or 1", remedy)
     if units is not None:
-        rows.refuse_varying(reference, values, units, _ONE_VALUE)
+        rows.refuse_varying(format_label(name_of(reference)), values, units, _ONE_VALUE)
     return values
 
 
 def _lone_rows(step: Response) -> Bools | None:
-    """The rows that one responding unit stands for, with its own. None if there are none."""
+    """By row: whether one responding unit stands for all its class. None if that never happens."""
     asked = (step.before != 0) & (step.propensity < 1)
     responding, x = np.flatnonzero(asked & step.responded), step.regressors.x
     if x is None:
@@ -291,7 +295,9 @@ def _lone_rows(step: Response) -> Bools | None:
     return lone & asked if (lone & asked).any() else None
 
 
-def _clusters_lost_whole(rows: WeightedRows, answered: Bools, asked: Bools) -> _Units | None:
+def _clusters_lost_whole(
+    rows: WeightedRows, answered: Bools, asked: Bools
+) -> _ResponseUnits | None:
     """The largest units of the design that were lost whole, if none of them was lost in part."""
     record = rows.sample.record
     for drawn, described in zip(rows.draws, record.described_draws, strict=False):
@@ -302,7 +308,7 @@ def _clusters_lost_whole(rows: WeightedRows, answered: Bools, asked: Bools) -> _
         responding = sums(unit, answered & asked, len(size))
         in_part = (responding > 0) & (responding < size)
         if ((responding == 0) & (size > 1)).any() and not in_part.any():
-            return _Units(unit, class_title(members(described.ids)) or "sampled unit")
+            return _ResponseUnits(unit, class_title(members(described.ids)) or "sampled unit")
     return None
 
 
@@ -326,7 +332,7 @@ def _fitted(rows: WeightedRows, step: Response) -> Response:
 def _regressors(
     rows: WeightedRows, classes: Classes, model: Any, units: Classes | None
 ) -> tuple[Regressors, str]:
-    """What response may depend on, and that in words."""
+    """The classes or the model matrix that response depends on, and their description."""
     if model is None:
         used, words = classes.references, classes.within
         regressors = Regressors(rows.to_record(classes.codes), classes.count)
@@ -337,9 +343,7 @@ def _regressors(
         words = f" by a logistic model on {model.strip().lstrip('~').strip()}"
         regressors = Regressors(None, len(rows.before), rows.to_record(x))
     if units is not None:
-        for reference in used:
-            codes = rows.of_table(rows.columns.key(reference).codes)
-            rows.refuse_varying(reference, codes, units, _ONE_VALUE)
+        rows.refuse_varying_labels(used, units, _ONE_VALUE)
     return regressors, words
 
 
@@ -348,7 +352,7 @@ def nonresponse(
 ) -> pd.DataFrame:
     rows = WeightedRows(sample, "nonresponse")
     units = None if unit is None else rows.classes_of("unit", unit)
-    answered, status = outcomes = _read_outcomes(rows, responded, eligible, units)
+    answered, status = dispositions = _read_dispositions(rows, responded, eligible, units)
     classes = rows.classes_of("by", by)
     regressors, how = _regressors(rows, classes, model, units)
 
@@ -356,14 +360,14 @@ def nonresponse(
     if status is not None:
         words += ", allowing for unknown eligibility"
     if units is None:
-        together = _clusters_lost_whole(rows, answered, outcomes.asked)
+        together = _clusters_lost_whole(rows, answered, dispositions.asked)
     else:
-        together = _Units(units.codes, class_title(units.references))
+        together = _ResponseUnits(units.codes, class_title(units.references))
     if together is not None:
         words += f", with each {together.title} responding as a whole"
 
     def step(
-        before: Floats, responding: Bools, unit: _Units | None, exempt: Bools | None = None
+        before: Floats, responding: Bools, unit: _ResponseUnits | None, exempt: Bools | None = None
     ) -> Response:
         unfitted = Response(
             words,

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from pydesign.values._keys import narrowed, nest
 from pydesign.variance._history import Drawn
 from pydesign.variance._replicate_weights import single_set
 from pydesign.variance._steps import Step
-from pydesign.weighting._redoing import redone
+from pydesign.weighting._replicates import repeat_step
 
 AnyStep = TypeVar("AnyStep", bound=Step)
 _EVERY_ROW = "Weighting needs a value in every row of non-zero weight."
@@ -38,31 +39,45 @@ def class_title(references: Sequence[Any]) -> str:
     return " × ".join(str(name_of(reference)) for reference in references)
 
 
-def named(names: Sequence[str], which: Bools) -> str:
+def list_names(names: Sequence[str], which: Bools) -> str:
+    """The first few of the names that `which` marks, for a message."""
     places = np.flatnonzero(which).tolist()
     return first_few((names[k] for k in places), len(places), "; ")
 
 
-class Classes(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Classes:
+    """Weighting classes, or domains: the combinations of some columns that occur."""
+
     references: list[Any]
     codes: Ints  # by row that has weight
     labels: list[pd.Index]  # for each column, its label in every class
 
     @property
-    def count(self) -> int:  # type: ignore[override]
+    def count(self) -> int:
         return len(self.labels[0]) if self.labels else 1
 
-    @property
+    @cached_property
+    def sizes(self) -> Ints:
+        """The number of rows in each class."""
+        return np.bincount(self.codes) if self.labels else np.array([len(self.codes)])
+
+    @cached_property
     def names(self) -> list[str]:
         return class_names(self.references, self.labels) if self.labels else ["the sample"]
 
     @property
     def within(self) -> str:
+        """Such as " within age × sex", to end the description of a step."""
         return f" within {class_title(self.references)}" if self.references else ""
 
 
 class WeightedRows:
-    """The rows of a whole sample that have weight."""
+    """The rows of a whole sample that have weight.
+
+    Arrays come in three lengths: by row of the user's table, by row of the sample's record, and by
+    row that has weight. `of_table` and `of_record` lead to the last, and `to_record` leads back.
+    """
 
     def __init__(self, sample: Sample, action: str) -> None:
         sample.require_whole(action)
@@ -101,7 +116,7 @@ class WeightedRows:
         return self.of_table(self.sample.of_rows(values))
 
     def to_record(self, values: Array) -> Array:
-        """With 0 in the record's other rows."""
+        """Values by row that has weight, laid out by row of the record, with 0 in the others."""
         if self.keep is None and self.sample.position is None:
             return values
         whole = np.zeros((len(self.before), *values.shape[1:]), dtype=values.dtype)
@@ -109,6 +124,7 @@ class WeightedRows:
         return whole
 
     def in_table(self, which: Bools) -> Ints:
+        """The positions in the table of the rows that `which` marks."""
         return np.flatnonzero(which) if self.keep is None else self.keep[which]
 
     def refuse(self, reference: Any, wrong: Bools, problem: str, remedy: str) -> None:
@@ -124,7 +140,7 @@ class WeightedRows:
         return isinstance(value, str | int | tuple) and self.columns.has(value)
 
     def flags(self, argument: str, value: Any, what: str, excused: Bools | None = None) -> Bools:
-        """A column of 0 and 1, a query or a mask. The `excused` rows may have no value."""
+        """Yes or no by row, from a column of 0 and 1, a query or a mask; `excused` may lack it."""
         remedy = f"It must be True or 1 for {what}, and else False or 0."
         holds_numbers = isinstance(value, pd.Series) and value.dtype.kind in "iuf"
         if holds_numbers or self.is_column(value):
@@ -154,34 +170,31 @@ class WeightedRows:
     def classes_of(self, argument: str, value: Any) -> Classes:
         return self.classes([] if value is None else self.columns.groups(argument, value))
 
-    def refuse_varying(self, reference: Any, values: Array, units: Classes, remedy: str) -> None:
-        """These values must be the same in all the rows of a unit."""
+    def refuse_varying(self, what: str, values: Array, units: Classes, remedy: str) -> None:
+        """Refuse values that differ between the rows of a unit. `what` names them."""
         first = values[first_members(units.codes, units.count)][units.codes]
         differs = ~np.isclose(values, first, rtol=1e-9, atol=0, equal_nan=True)
         wrong = np.bincount(units.codes, differs.reshape(len(values), -1).any(axis=1)) > 0
         if wrong.any():
-            what = reference if isinstance(reference, _Words) else format_label(name_of(reference))
-            raise SurveyError(f"{what} varies within {named(units.names, wrong)}. {remedy}")
+            raise SurveyError(f"{what} varies within {list_names(units.names, wrong)}. {remedy}")
+
+    def refuse_varying_labels(self, references: list[Any], units: Classes, remedy: str) -> None:
+        for reference in references:
+            codes = self.of_table(self.columns.key(reference).codes)
+            self.refuse_varying(format_label(name_of(reference)), codes, units, remedy)
 
     def with_steps(self, *steps: Step) -> pd.DataFrame:
-        """The sample after these steps, which are redone in any replicates."""
+        """The sample after these steps, which are repeated in any replicates."""
         record, replicates = self.sample.record, self.sample.record.replicates
         _warn_of_odd_weights(steps[0].before, steps[-1])
         for step in steps:
-            replicates = replicates and redone(replicates, step)
+            replicates = replicates and repeat_step(replicates, step)
         record = record.changed(history=(*record.history, *steps), replicates=replicates)
         return self.sample.with_record(record)
 
 
-class _Words(str):
-    """Text for a message, as opposed to a column's label."""
-
-
-THE_WEIGHT = _Words("The weight")
-
-
-def applied(step: AnyStep) -> AnyStep:
-    """A step that was made with its earlier weights in place of its own, now with its own."""
+def with_new_weights(step: AnyStep) -> AnyStep:
+    """The step with `weights` worked out from `before`. Until now they were a placeholder."""
     return replace(
         step, weights=step.apply_to_replicates(single_set(step.before)).weights()[:, 0].copy()
     )

@@ -81,6 +81,7 @@ def _matched(classes: Classes, title: str, entries: list[Any], counts: bool) -> 
 
 
 def _of_number(rows: WeightedRows, column: Any, targets: Floats, domains: Classes) -> Margin:
+    """The margin of a numeric column, with one total in each domain."""
     reference = rows.columns.variable("col", column)
     values = rows.numbers(reference, "For categories, map each one to its total.")
     title = str(name_of(reference))
@@ -90,6 +91,7 @@ def _of_number(rows: WeightedRows, column: Any, targets: Floats, domains: Classe
 
 
 def read_margin(rows: WeightedRows, column: Any, totals: Any, domains: Classes) -> Margin:
+    """One entry of the `totals` argument, matched to the rows."""
     if is_number(totals) and abs(totals) <= 1e100 and not domains.references:
         return _of_number(rows, column, np.array([float(totals)]), domains)
     references = rows.columns.groups("col", column)
@@ -117,21 +119,23 @@ def read_margin(rows: WeightedRows, column: Any, totals: Any, domains: Classes) 
     )
 
 
-def _whole_of_shares(margin: Margin, group: Ints, rows: Ints, weights: Floats) -> Floats | None:
-    """What the targets add up to in each group, if that is 1 or 100 and too few to be a count.
+def _are_shares(given: Floats, rows: Floats, weight: Floats) -> bool:
+    """Whether targets that add up to `given` in each group are proportions or percentages.
 
-    `group` is by target. `rows` and `weights` are each group's own.
+    They must add up to 1 or 100, and that must be too few for some group's rows or its weight.
     """
-    found = sums(group, margin.targets, len(rows))
-    for whole in (1, 100):
-        too_few = (whole < rows).any() or (10 * whole < weights).any()
-        if too_few and np.allclose(found, whole, rtol=0.011, atol=0):  # shares come rounded
-            return found
-    return None
+    return any(
+        (np.abs(given - whole) <= 0.011 * whole).all()  # shares come rounded
+        and ((whole < rows) | (10 * whole < weight)).any()
+        for whole in (1, 100)
+    )
 
 
 def _require_mean(margin: Margin, weights: Floats, scale: Floats) -> None:
-    """Beside shares, a number's target must be on their scale, which `scale` turns into counts."""
+    """Refuse a number's target that looks like a total, where shares call for its mean.
+
+    `scale` turns shares into counts, and so a mean into a total.
+    """
     assert margin.values is not None
     total = sums(margin.codes, weights * margin.values, len(margin.targets))
     as_mean, as_total = np.abs(margin.targets * scale - total), np.abs(margin.targets - total)
@@ -145,51 +149,54 @@ def _require_mean(margin: Margin, weights: Floats, scale: Floats) -> None:
 def as_counts(
     margins: list[Margin], domains: Classes, weights: Floats
 ) -> tuple[list[Margin], Ints | None]:
-    """The margins with shares turned into counts: of another margin, or else of the weights' sum.
+    """The margins, with any targets that were given as shares turned into counts.
 
-    In that last case, also each row's group, whose sum the weights keep.
+    Shares are of each domain, or else of the whole sample. The population that they share out is
+    that of a margin given in counts, and failing that the present sum of the weights. In that last
+    case each row's group is returned too, and the target of a number is read as its mean.
     """
-    counted = [margin for margin in margins if margin.values is None]
-    # Shares are of each domain, or else of the whole sample.
-    for group in (np.arange(domains.count), np.zeros(domains.count, dtype=int)):
-        count, of_row = int(group.max()) + 1, group[domains.codes] if group.any() else None
-        rows = np.array([len(weights)]) if of_row is None else np.bincount(of_row)
-        own = np.array([weights.sum()]) if of_row is None else sums(of_row, weights, count)
-        wholes = {id(m): _whole_of_shares(m, group[m.domain], rows, own) for m in counted}
-        if any(whole is not None for whole in wholes.values()):
+    domain_weight = sums(domains.codes, weights, domains.count)
+    for groups in dict.fromkeys([domains.count, 1]):
+        group = np.arange(domains.count) % groups  # by domain
+        rows, weight = sums(group, domains.sizes, groups), sums(group, domain_weight, groups)
+        # The sum of each set of categories' targets, by its place among the margins.
+        given = {
+            k: sums(group[margin.domain], margin.targets, groups)
+            for k, margin in enumerate(margins)
+            if margin.values is None
+        }
+        if shares := [k for k in given if _are_shares(given[k], rows, weight)]:
             break
     else:
         return margins, None
-    known = next((margin for margin in counted if wholes[id(margin)] is None), None)
-    for margin in margins if known is None else ():
-        if margin.values is not None:
-            wholes[id(margin)] = whole = wholes[id(counted[0])]
-            assert whole is not None
-            _require_mean(margin, weights, (own / whole)[group[margin.domain]])
-    size = own if known is None else sums(group[known.domain], known.targets, count)
-    scaled = [
-        m
-        if (whole := wholes.get(id(m))) is None
-        else m._replace(targets=m.targets * (size / whole)[group[m.domain]])
-        for m in margins
-    ]
-    return scaled, group[domains.codes] if known is None else None
+
+    counts = [k for k in given if k not in shares]
+    population = given[counts[0]] if counts else weight
+    scaled = list(margins)
+    for k, margin in enumerate(margins):
+        is_mean = margin.values is not None and not counts
+        if is_mean or k in shares:
+            scale = (population / given[shares[0] if is_mean else k])[group[margin.domain]]
+            if is_mean:
+                _require_mean(margin, weights, scale)
+            scaled[k] = margin._replace(targets=margin.targets * scale)
+    return scaled, None if counts else group[domains.codes]
 
 
-def agreeing(margins: list[Margin], domains: Classes) -> list[Margin]:
-    """Every set of categories must count the same population, but for rounding in floats."""
-    counted = [margin for margin in margins if margin.values is None]
-    sizes = {id(m): sums(m.domain, m.targets, domains.count) for m in counted}
+def on_one_population(margins: list[Margin], domains: Classes) -> list[Margin]:
+    """The margins, scaled to count one population exactly. They may differ only by rounding."""
+    first = next((margin for margin in margins if margin.values is None), margins[0])
+    due = sums(first.domain, first.targets, domains.count)
     agreed = []
     for margin in margins:
         if margin.values is None:
-            own, due = sizes[id(margin)], sizes[id(counted[0])]
+            own = sums(margin.domain, margin.targets, domains.count)
             if (differs := np.abs(own - due) > 1e-9 * due).any():
                 k = int(differs.argmax())
                 where = f" in {domains.names[k]}" if domains.references else ""
                 raise SurveyError(
                     f"The totals of {margin.title} add up to {own[k]:,.12g}{where}, and those of "
-                    f"{counted[0].title} to {due[k]:,.12g}. Scale the margins to one population."
+                    f"{first.title} to {due[k]:,.12g}. Scale the margins to one population."
                 )
             margin = margin._replace(targets=margin.targets * divide(due, own)[margin.domain])
         agreed.append(margin)

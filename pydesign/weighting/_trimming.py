@@ -22,8 +22,8 @@ from pydesign.variance._influence import Influence, InfluenceColumns
 from pydesign.variance._regression import Regression, Regressors
 from pydesign.variance._replicate_weights import ReplicateWeights, WeightFactor
 from pydesign.variance._steps import Step
-from pydesign.weighting._redoing import CannotAdjust, by_spans
-from pydesign.weighting._rows import WeightedRows, applied
+from pydesign.weighting._replicates import CannotAdjust, ratios_in_blocks
+from pydesign.weighting._rows import WeightedRows, with_new_weights
 
 _MOST_ROUNDS = 200  # bisection alone needs under 70
 
@@ -44,6 +44,7 @@ class Trimming(Step):
         return weighted if self.take_all is None else weighted & ~self.take_all
 
     def _require_room(self, mean: Floats, used: Any) -> None:
+        """Refuse bounds that do not lie either side of the mean weight of each class."""
         slack = 1e-12 * np.abs(mean)
         outside = used & ((mean < self.lower - slack) | (mean > self.upper + slack))
         if outside.any():
@@ -57,7 +58,10 @@ class Trimming(Step):
             )
 
     def _ratios(self, replicates: ReplicateWeights) -> Floats:
-        """A replicate's row counts as so many copies of the sample's, each of them bounded."""
+        """New weight / old weight, by row and replicate.
+
+        A replicate's row counts as so many copies of the sample's, each of them bounded.
+        """
         classes, before = self.classes, self.before[:, None]
         copies = divide(replicates.weights(), before) * self._takes_part[:, None]
         total = classes.by_cell(copies * before)
@@ -82,9 +86,11 @@ class Trimming(Step):
         return np.where(self._takes_part[:, None], divide(clipped, before), 1.0)
 
     def apply_to_replicates(self, replicates: ReplicateWeights) -> ReplicateWeights:
-        return replicates.times(
-            WeightFactor(by_spans(replicates, len(self.before), 0, self._ratios))
-        )
+        def ratios(span: slice) -> Floats:
+            return self._ratios(replicates.some(span))
+
+        by_row = ratios_in_blocks(replicates, len(self.before), ratios)
+        return replicates.times(WeightFactor(by_row))
 
     @cached_property
     def _regression(self) -> Regression:
@@ -133,7 +139,7 @@ def trim(sample: Sample, lower: Any, upper: Any, by: Any) -> pd.DataFrame:
     limits = " and ".join(f"{side} {b:,.6g}" for side, b in given.items() if b is not None)
     lower = -np.inf if lower is None else lower
     upper = np.inf if upper is None else upper
-    step = applied(
+    step = with_new_weights(
         Trimming(
             f"trimming to {limits}{classes.within}",
             rows.before,

@@ -1,7 +1,5 @@
 """How a table's rows fall into a stage's strata and units, and the numbers that the stage names.
 
-How the rows of a table fall into each stage's strata and units.
-
 Labels become whole numbers here, once. A stage's strata lie within the units of the stage above,
 and its units within its strata, so the same id in two places is two units.
 """
@@ -27,14 +25,15 @@ from pydesign.schemes._frame import NamesRefusals, Refusal, out_of_range
 from pydesign.schemes._options import ByStratum
 from pydesign.values._keys import Key, find_tuples, nest, refuse_twins
 
-# ----- how the rows of a table fall into each stage's strata and units
-
 _OF_POPULATION = ("population", "fpc", "total_size")
 
 
 @dataclass(frozen=True, eq=False)
 class StageCodes(NamesRefusals):
-    """One stage. Strata are in sorted order, and a stratum's units in order of appearance."""
+    """A table's rows, numbered by one stage's strata and units.
+
+    Strata are in sorted order, and a stratum's units in order of appearance.
+    """
 
     columns: Columns
     stage: Stage
@@ -56,7 +55,11 @@ class StageCodes(NamesRefusals):
         grouped: bool = False,
         apart: Any = None,
     ) -> StageCodes:
-        """If `grouped`, units come stratum by stratum. `apart` tells repeats of an id apart."""
+        """Number the rows within the units of the `previous` stage.
+
+        If `grouped`, units come stratum by stratum even where they are rows. `apart` is a column
+        that tells repeats of an id apart.
+        """
         above, parents, path = None, 1, members(stage.strata)
         if previous is not None:
             above, parents = previous.unit, len(previous.stratum)
@@ -88,6 +91,7 @@ class StageCodes(NamesRefusals):
 
     @cached_property
     def unit(self) -> Ints:
+        """Each row's unit."""
         if self.row_unit is not None:
             return self.row_unit
         unit = np.arange(len(self.columns))
@@ -97,6 +101,7 @@ class StageCodes(NamesRefusals):
 
     @cached_property
     def stratum(self) -> Ints:
+        """Each unit's stratum."""
         if self.first is not None and self.row_unit is None:
             return np.repeat(np.arange(self.strata), self.count)
         return self.of_units(self.row_stratum)
@@ -109,12 +114,14 @@ class StageCodes(NamesRefusals):
 
     @cached_property
     def stratum_row(self) -> Ints:
+        """One row of each stratum."""
         if self.row_unit is None:
             return first_members(self.row_stratum, self.strata)
         return self.first_rows(first_members(self.stratum, self.strata))
 
     @cached_property
     def parent(self) -> Ints:
+        """Each stratum's unit in the stage above."""
         if self.above is None:
             return np.zeros(self.strata, dtype=int)
         return self.above[self.stratum_row]
@@ -272,7 +279,7 @@ def read_sizes(codes: StageCodes) -> Floats:
 
 
 def read_probs(codes: StageCodes, scheme: Scheme) -> Floats:
-    """By row."""
+    """The stage's `probs` by row, checked to be probabilities."""
     column = members(codes.stage.probs)[0]
     probs, highest = codes.columns.complete(column), scheme.highest_probability
     remedy = "A probability is above 0 and at most 1. If these are weights, pass them as weights."
@@ -300,7 +307,7 @@ def takes_some_whole(codes: StageCodes) -> bool:
 
 
 def read_n(codes: StageCodes, scheme: Scheme) -> tuple[Floats, Bools]:
-    """The stage's n in each stratum, and where that is "all" and so means nothing."""
+    """The stage's n in each stratum, and the strata in which it is "all". There n is 0."""
     given = codes.stage.n
     n = codes.by_stratum("n", np.inf if _says_all(codes) else given)
     problem = f"n, from {given!r:.40}, is not a positive whole number"

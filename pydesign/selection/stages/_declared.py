@@ -1,14 +1,9 @@
 """A stage of a declared sample, read from its frame or else from the numbers that it states.
 
-Whether a stage of a declared sample is read from the frame or from its own columns.
-
-`_framed_stage` does the first and `_stated_stage` the second, and what they share is here. Either
-way the result is what `select` would have recorded, as far as that can be known.
-
-A declared stage without a frame, from the numbers that it states.
-
-They are read in turn: the facts of the draw, the sizes, then n and N, then the probabilities. This
-module reads the columns, and the scheme says what they mean and whether they are enough.
+Either way the result is what `select` would have recorded, as far as that can be known.
+`framed_stage` finds the sampled units in the frame. `stated_stage` reads in turn the facts of the
+draw, the sizes, n and N, and the probabilities; the scheme says what they mean and whether they
+are enough.
 """
 
 from __future__ import annotations
@@ -44,7 +39,7 @@ from pydesign.selection.stages._codes import (
 from pydesign.selection.stages._frames import StageFrame, has_columns, read_from_sample
 from pydesign.values._keys import find
 
-# ----- whether a stage of a declared sample is read from the frame or from its own columns
+# ----- which way a stage is read, and what the two ways share
 
 
 def uses_frame(stage: Stage, is_first: bool, frame: Columns) -> bool:

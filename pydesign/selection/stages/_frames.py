@@ -1,7 +1,5 @@
 """A frame, read for a design: each stage's units, sizes, n and other columns, as arrays.
 
-A frame, read for a design: every stage's units, sizes and n, as the arrays that schemes take.
-
 A later stage is read for the whole frame, with a stratum for each unit above and each of its own
 labels. To draw it, the strata under the units that were selected are cut out.
 """
@@ -201,7 +199,7 @@ def read_from_sample(codes: StageCodes, requests: Iterable[Request]) -> dict[str
     }
 
 
-# ----- a frame, read for a design: every stage's units, sizes and n, as the arrays that schemes ta
+# ----- a stage's units, sizes and n, and drawing from them
 
 
 @dataclass(frozen=True, eq=False)

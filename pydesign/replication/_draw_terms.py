@@ -1,4 +1,9 @@
-"""A history's draws as replicates see them: sums of squares about the means of strata."""
+"""The terms that each draw of a history adds to the variance, for replicates to mimic.
+
+A draw is a run of nested stages, a phase, or response. Most terms are sums of squares about the
+means of strata. A draw's *finest units* are those of its last stage that has variance. Its *reach*
+is the share of its variance that the earlier draws' terms do not hold.
+"""
 
 from __future__ import annotations
 
@@ -30,7 +35,7 @@ _NEGLIGIBLE = 0.02  # of a unit's variance, and so 1% of a standard error
 
 @dataclass(frozen=True, eq=False)
 class PlacedTerm:
-    """One term of one stage, with where it stands among the finest units of its event."""
+    """One term of one stage, with the map from the draw's finest units to that stage's units."""
 
     term: Term
     stage: StageVariance | None  # None: response
@@ -43,7 +48,7 @@ class PlacedTerm:
         return self.term
 
     def on_finest(self, by_member: Floats) -> Floats:
-        """Values for the term's own units, as rows for the finest units; 0 for the others."""
+        """Values by unit of the term, repeated for the finest units under each; 0 for others."""
         if self.term.units is None:
             same = len(self.unit) == self.units and (self.unit == np.arange(self.units)).all()
             return by_member if same else by_member[self.unit]
@@ -53,7 +58,7 @@ class PlacedTerm:
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
+class DrawTerms:
     """The terms that one event adds to the variance."""
 
     event: Event
@@ -66,6 +71,7 @@ def _has_variance(term: Term) -> bool:
 
 
 def placed_terms(form: NestedForm) -> list[PlacedTerm]:
+    """The terms of these nested stages that have any variance."""
     units = [np.arange(form.cells.count)]
     for part in form.active[:0:-1]:
         units.insert(0, part.stage.above[units[0]])
@@ -96,14 +102,14 @@ def carried(history: tuple[Event, ...], values: Array, start: Event, end: Event)
 
 
 def _reach_of_whole_units(
-    now: SampleState, units: Grouping, reach: Floats, earlier: Sequence[Spread]
+    now: SampleState, units: Grouping, reach: Floats, earlier: Sequence[DrawTerms]
 ) -> Floats:
     """By row: the reach, plus the share of each term that varies a unit's rows separately."""
     rows = np.flatnonzero(now.event.weights)
     unit, reach = units.codes[rows], reach.copy()
-    for spread in earlier:
-        finest = carried(now.history, spread.finest.codes, spread.event, now.event)[rows]
-        for placed in spread.terms:
+    for draw in earlier:
+        finest = carried(now.history, draw.finest.codes, draw.event, now.event)[rows]
+        for placed in draw.terms:
             drawn, one_drawn = placed.unit[finest], np.zeros(units.count, dtype=int)
             one_drawn[unit] = drawn
             is_split = sums(unit, drawn != one_drawn[unit], units.count) > 0
@@ -112,8 +118,8 @@ def _reach_of_whole_units(
 
 
 def _of_response(
-    now: SampleState, reach: Floats, earlier: Sequence[Spread]
-) -> tuple[Spread, Floats]:
+    now: SampleState, reach: Floats, earlier: Sequence[DrawTerms]
+) -> tuple[DrawTerms, Floats]:
     """The variance of response that the draws' corrections take off, and the reach after it.
 
     It is Σ reach × (1 − p) e². At small sampling fractions that is negligible, and is left out.
@@ -139,31 +145,31 @@ def _of_response(
     share[units.codes[counted]] = (reach * (1 - p))[counted]
     term = sum_of_squares(np.zeros(units.count, dtype=int), share)
     terms = [PlacedTerm(term, None, np.arange(units.count), units.count)] if counted.any() else []
-    return Spread(step, units, terms), np.where(counted, reach * p, reach)
+    return DrawTerms(step, units, terms), np.where(counted, reach * p, reach)
 
 
-def spreads(now: SampleState) -> list[Spread]:
+def terms_by_draw(now: SampleState) -> list[DrawTerms]:
     """Each stage's terms, and those of each phase and of response as if it were one more stage."""
-    found: list[Spread] = []
+    found: list[DrawTerms] = []
     reach: Floats | None = None
-    for moment in now.so_far:
-        event = moment.event
+    for state in now.so_far:
+        event = state.event
         if isinstance(event, Stages):
-            form = nested_form(moment)
+            form = nested_form(state)
             if event.parents is not None and reach is not None:
                 form = replace(form, reach=reach[event.parents.first_row])
-            found.append(Spread(event, form.cells, placed_terms(form)))
+            found.append(DrawTerms(event, form.cells, placed_terms(form)))
             reach = form.row_reach()
             continue
         reach = event.carried(reach)
         assert reach is not None
         if isinstance(event, Phase):
-            form = nested_form(moment)
+            form = nested_form(state)
             by_unit = reach[first_members(event.unit, form.cells.count)]
             terms = [replace(p, term=scaled(p.term, by_unit)) for p in placed_terms(form)]
-            found.append(Spread(event, form.cells, [p for p in terms if _has_variance(p.term)]))
+            found.append(DrawTerms(event, form.cells, [p for p in terms if _has_variance(p.term)]))
             reach = divide(reach, event.multipliers)
         elif isinstance(event, Response):
-            spread, reach = _of_response(moment, reach, found)
-            found.append(spread)
+            draw, reach = _of_response(state, reach, found)
+            found.append(draw)
     return found

@@ -1,4 +1,4 @@
-"""Redoing a step in every replicate, and keeping our own replicates from going negative.
+"""Repeating a step in every replicate, and keeping our own replicates from going negative.
 
 If the least ratio of a replicate's weight to the sample's is m < 0, all replicates are drawn
 toward the sample's weights by the factor τ = (1 − m)/0.99, and their scale is multiplied by τ².
@@ -20,28 +20,33 @@ from pydesign.variance._steps import Step
 
 
 class CannotAdjust(SurveyError):
-    """A step fails for one of several sets of weights."""
+    """A step has no solution, in the sample's weights or in one replicate (counted from 0)."""
 
-    def __init__(self, message: str, which: int = 0) -> None:
+    def __init__(self, message: str, replicate: int = 0) -> None:
         super().__init__(message)
-        self.which = which
+        self.replicate = replicate
 
 
-def by_spans(
-    replicates: ReplicateWeights, cells: int, work: int, solve: Callable[[ReplicateWeights], Floats]
+def ratios_in_blocks(
+    replicates: ReplicateWeights, cells: int, solve: Callable[[slice], Floats], work: int = 0
 ) -> Floats:
-    """A cells × replicates matrix, in runs of replicates that each take `work` numbers."""
+    """The cells × replicates matrix of new weight / old weight, a block of replicates at a time.
+
+    `solve` gives the columns for one block, and needs room for `work` numbers for each.
+    """
     refuse_too_many(cells, replicates.count)
-    result = np.empty((cells, replicates.count))
+    ratios = np.empty((cells, replicates.count))
     for span in replicates.in_spans(max(work, cells), BLOCK_CELLS):
         try:
-            result[:, span] = solve(replicates.some(span))
+            ratios[:, span] = solve(span)
         except CannotAdjust as error:
-            raise CannotAdjust(str(error), span.start + error.which) from None
-    return result
+            error.replicate += span.start
+            raise
+    return ratios
 
 
 def _least_ratio(replicates: ReplicateWeights, weights: Floats) -> float:
+    """The least ratio of a replicate's weight to the sample's, or 0 if none is negative."""
     if all(matrix.min(initial=0) >= 0 for matrix, _ in replicates.factors):
         return 0.0
     positive, least = np.flatnonzero(weights > 0), 0.0
@@ -53,6 +58,7 @@ def _least_ratio(replicates: ReplicateWeights, weights: Floats) -> float:
 
 
 def never_negative(replicates: ReplicateWeights, weights: Floats) -> ReplicateWeights:
+    """The replicates, shrunk by τ if we made them and some weight is negative."""
     if replicates.is_supplied or (least := _least_ratio(replicates, weights)) >= 0:
         return replicates
     tau = (1 - least) / 0.99
@@ -77,16 +83,15 @@ def never_negative(replicates: ReplicateWeights, weights: Floats) -> ReplicateWe
     )
 
 
-def redone(
+def repeat_step(
     replicates: ReplicateWeights,
     step: Step,
-    apply_to_replicates: Callable[[ReplicateWeights], ReplicateWeights] | None = None,
+    apply: Callable[[ReplicateWeights], ReplicateWeights] | None = None,
 ) -> ReplicateWeights:
+    """The replicates after the step. `apply` stands in for its `apply_to_replicates`."""
     try:
-        return never_negative(
-            (apply_to_replicates or step.apply_to_replicates)(replicates), step.weights
-        )
+        return never_negative((apply or step.apply_to_replicates)(replicates), step.weights)
     except CannotAdjust as error:
         raise SurveyError(
-            f"Replicate {error.which + 1} cannot repeat the {step.words}. {error}"
+            f"Replicate {error.replicate + 1} cannot repeat the {step.words}. {error}"
         ) from None
