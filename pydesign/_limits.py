@@ -22,6 +22,8 @@ MOST_OPTIMAL_PAIRS = 200_000
 MOST_POST_CLUSTERS = 50_000_000  # in the population
 MOST_PHASE_UNITS = 5_000  # where the variance goes pair by pair
 MOST_SAVED_PAIRS = 50_000_000
+MOST_INTEGRATED_UNITS = 300_000  # for draw-by-draw probabilities with n > 2
+MOST_REVISED_UNITS = 30_000  # for Yates and Grundy's revised sizes with n > 2
 
 # ----- estimates and tests
 
@@ -40,6 +42,8 @@ MOST_RESPONSE_CATEGORIES = 100
 MOST_MARGIN_VALUES = 1_000
 MOST_CURVE_CELLS = 50_000_000  # units × times, held at once
 MOST_CURVE_WORK = 2_000_000_000  # units × times, where there is no single pass
+MOST_MODEL_COLUMNS = 5_000  # of a model matrix, and so the terms of a formula
+MOST_MODEL_CELLS = 250_000_000  # rows × columns
 
 # ----- weighting and replicates
 
@@ -47,6 +51,7 @@ MOST_TOTALS = 2_000  # in each domain
 MOST_TOTAL_PRODUCTS = 40_000_000  # domains × totals²
 MOST_REPLICATE_WEIGHTS = 250_000_000
 MOST_GENERALIZED_UNITS = 5_000  # in a stratum whose variance goes pair by pair
+MOST_WEIGHTING_MODEL_CELLS = 100_000_000  # rows × columns, in a response model or a phase
 
 # ----- judging and planning
 

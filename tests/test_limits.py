@@ -50,6 +50,11 @@ ROWS = {
     "MOST_DESCRIBED_CATEGORIES": "`describe`",
     "MOST_DESCRIBED_GROUPS": "`describe`",
     "MOST_REPORTED_ROWS": "in a report",
+    "MOST_MODEL_COLUMNS": "`glm`",
+    "MOST_MODEL_CELLS": "`glm`",
+    "MOST_WEIGHTING_MODEL_CELLS": "`nonresponse(model=)`",
+    "MOST_INTEGRATED_UNITS": "`successive`",
+    "MOST_REVISED_UNITS": "`yates_grundy`",
 }
 
 
