@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import pandas as pd
 
-from pydesign._errors import SurveyError, format_labels
 from pydesign._types import Labels
 from pydesign.accessor._base import Base
+from pydesign.efficiency._gain import complete_totals, estimate_gain
 from pydesign.estimation._domains import Options
-from pydesign.estimation._numeric import total
+from pydesign.estimation._totals import total
+from pydesign.output.tables._gains import printed_gain
 
 
 class Judging(Base):
@@ -44,12 +45,5 @@ class Judging(Base):
         >>> bool(sample.svy.efficiency("y", "equal_probability")["gain_percent"].iloc[0] > 0)
         True
         """
-        totals = total(self._domains(Options()), y)
-        missing = totals._figures.look_up(lambda statistic: statistic.missing)
-        if missing is not None and missing.any():
-            raise SurveyError(
-                f"Some values of {format_labels(totals._figures.index[missing > 0])} are missing, "
-                "so the total would fall short. Use fillna(0) if they are zeros, or else impute "
-                "them. For the rows that have a value, use svy.total(y, skipna=True).efficiency()."
-            )
-        return totals.efficiency(against, form)
+        totals = complete_totals(total(self._domains(Options()), y))
+        return printed_gain(estimate_gain(totals, against, form))

@@ -11,8 +11,10 @@ from pydesign._types import Amount, ByLabel, Groups, Label, Labels, Seed
 from pydesign.accessor._base import Base
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
+from pydesign.output.tables._comparison import printed_comparison
 from pydesign.planning import _allocation, _post_clusters, _stratification
 from pydesign.planning.compare import _compare
+from pydesign.planning.compare._target import USUAL_CORRELATION
 
 
 class Planning(Base):
@@ -29,7 +31,7 @@ class Planning(Base):
         n: Amount | None = None,
         strata: Labels | None = None,
         gamma: float | None = None,
-        correlation: float = _compare.USUAL_CORRELATION,
+        correlation: float = USUAL_CORRELATION,
         runs: int | None = None,
         rng: Seed = None,
     ) -> pd.DataFrame:
@@ -86,7 +88,7 @@ class Planning(Base):
         >>> table["variance"].round().tolist()
         [4534.0, 749.0]
         """
-        return _compare.compare(
+        comparison = _compare.compare(
             self._data,
             y,
             designs,
@@ -102,6 +104,7 @@ class Planning(Base):
             runs=runs,
             rng=rng,
         )
+        return printed_comparison(comparison)
 
     def allocate(
         self,

@@ -1,26 +1,27 @@
-"""The estimates that are to be judged, and what is known of their sample's first stage."""
+"""What `efficiency`, `components` and `plan` start from: some estimates, and their first stage.
+
+`FirstStage` says how that stage was drawn. `GainInputs` refuses a sample that cannot answer, and
+hands out the estimates' influence values in batches.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
 
 import numpy as np
-import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints, divide, slices, sums
-from pydesign._errors import SurveyError, format_labels, plural
+from pydesign._errors import SurveyError, plural
 from pydesign._limits import BLOCK_CELLS, MOST_GAIN_CELLS
 from pydesign._progress import progress
 from pydesign.design._stage import Stage
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._sample_source import SampleSource
-from pydesign.output.text._estimates import in_words
 from pydesign.sample._context import EstimationContext
 from pydesign.sample._record import Record
-from pydesign.sample._stages import Expansion, SampledStage, Stages, nested_form, stage_weights
+from pydesign.sample._stages import SampledStage, Stages, nested_form, stage_weights
 from pydesign.sample._words import variance_words
 from pydesign.schemes._base import Scheme
 from pydesign.schemes._catalogue import VARIANCES, scheme_of
@@ -30,9 +31,8 @@ from pydesign.schemes._variances import SUCCESSIVE
 from pydesign.variance._influence import Influence
 from pydesign.variance._matrices import one_per_column
 from pydesign.variance._stages import StageTerms
-from pydesign.variance._steps import Step
 
-# ----- what is known of how a sample's first stage was drawn
+# ----- the first stage
 
 # The formulas that credit a draw with its order, its balance or its spread.
 ARRANGED_FORMULAS = frozenset(VARIANCES) - frozenset(Scheme.variances)
@@ -40,6 +40,8 @@ ARRANGED_FORMULAS = frozenset(VARIANCES) - frozenset(Scheme.variances)
 
 @dataclass(frozen=True, eq=False)
 class FirstStage:
+    """How a sample's first stage was drawn, and the formula that estimates its variance."""
+
     event: Stages  # with any stages that followed directly
     part: StageTerms
     given_weights: bool
@@ -171,12 +173,13 @@ class FirstStage:
 
 
 def _constant_within(stratum: Ints, values: Floats) -> bool:
+    """Whether the values are equal within each stratum, but for the rounding of a file."""
     count = int(stratum.max(initial=0)) + 1
     mean = divide(sums(stratum, values, count), np.bincount(stratum, minlength=count))
     return bool(np.allclose(values, mean[stratum], rtol=1e-3, atol=0))
 
 
-# ----- the estimates that are to be judged, and whether their sample allows it
+# ----- the estimates
 
 _FEWEST_COLUMNS = 8
 
@@ -185,12 +188,14 @@ Batch = tuple[Ints, Influence]  # the places of some estimates, and their influe
 
 @dataclass(frozen=True, eq=False)
 class GainInputs:
-    figures: EstimateData
+    """Estimates from one sample, whose rows are in memory."""
+
+    data: EstimateData
     source: SampleSource
 
     @classmethod
-    def of(cls, figures: EstimateData, call: str) -> GainInputs:
-        source = figures.sole_sample
+    def of(cls, data: EstimateData, call: str) -> GainInputs:
+        source = data.sole_sample
         if source is None:
             raise SurveyError(
                 f"{call} needs the influence of each row of one sample, which published figures, "
@@ -204,10 +209,10 @@ class GainInputs:
             )
         if not source.context.weighted_rows:
             raise SurveyError("The sample is empty, so it says nothing of any design. Draw again.")
-        return cls(figures, source)
+        return cls(data, source)
 
     def __len__(self) -> int:
-        return len(self.figures)
+        return len(self.data)
 
     @property
     def context(self) -> EstimationContext:
@@ -224,41 +229,30 @@ class GainInputs:
     @property
     def rows_are_units(self) -> bool:
         """Whether each row that is measured is a first-stage unit."""
-        expanded = any(isinstance(event, Expansion) for event in self.record.history)
-        return self.first.rows_are_units and len(self.record.stages) == 1 and not expanded
+        return (
+            self.first.rows_are_units
+            and len(self.record.stages) == 1
+            and not self.record.is_expanded
+        )
 
     @property
     def is_linear(self) -> bool:
         """Whether the estimates are totals, or sums of multiples of them."""
-        return self.figures.description.linear and all(s.is_total for s in self.source.statistics)
+        return self.data.description.linear and all(s.is_total for s in self.source.statistics)
 
     @property
     def is_unbiased(self) -> bool:
-        """Whether their own variance estimates are."""
+        """Whether the estimates' own variances are estimated without bias."""
         return self.is_linear and variance_words(self.context).unbiased
-
-    def named(self, where: Bools) -> str:
-        """Some of the estimates, for a sentence."""
-        index = in_words(self.figures)
-        while index.nlevels > 1 and index.get_level_values(0).nunique() == 1:
-            index = cast(pd.MultiIndex, index).droplevel(0)  # it never changes, so tells nothing
-        is_by = index.nlevels == 1 and index.dtype.kind in "biuf" and index.name is not None
-        return (
-            f"{index.name} {format_labels(index[where])}" if is_by else format_labels(index[where])
-        )
 
     # ----- what the sample can answer
 
     @property
-    def has_supplied_replicates(self) -> bool:
-        return self.record.replicates is not None and self.record.replicates.recipe is None
-
-    @property
     def obstacle(self) -> str | None:
-        """What keeps the variance from being split among the first stage's units, if anything."""
-        if self.has_supplied_replicates:
+        """A phrase for whatever keeps the variance from being split by first-stage unit."""
+        if self.record.has_supplied_replicates:
             return "supplied replicate weights, which do not show the strata and clusters"
-        if self.record.post_clusters is not None:
+        if self.record.has_post_clusters:
             return "post-clusters, which cut across the first stage's units"
         if self.record.phases:
             return "a further phase, which cuts across the first stage's units"
@@ -281,10 +275,13 @@ class GainInputs:
         return False  # no estimate reaches them
 
     def require_first_stage(self, call: str, otherwise: str, can_collapse: bool = True) -> None:
-        """`otherwise` is a call that answers on any sample."""
+        """Refuse a sample whose variance cannot be split by first-stage unit.
+
+        The message suggests `otherwise`, a call that answers on any sample.
+        """
         if self.obstacle is not None:
             instead = "the sample from before that draw"
-            if self.has_supplied_replicates:
+            if self.record.has_supplied_replicates:
                 instead = "a sample declared with its ids and strata, and without replicates"
             raise SurveyError(
                 f"{call} cannot answer for a sample with {self.obstacle}. Use {otherwise}, or "
@@ -306,16 +303,16 @@ class GainInputs:
 
     @cached_property
     def scale(self) -> Floats:
-        """What takes a linearised variance to the estimate's own, if our replicates gave that."""
-        if self.record.replicates is None or self.has_supplied_replicates:
+        """Each replicate variance over the linearised one. It is 1 unless we made replicates."""
+        if self.record.replicates is None or self.record.has_supplied_replicates:
             return np.ones(len(self))
         linearised = self.context.linearisation.variances(self.source.combination)
-        return divide(self.figures.variances, linearised, 1.0)
+        return divide(self.data.variances, linearised, 1.0)
 
     @property
     def _fills_rows(self) -> bool:
         """Whether a row may have influence on many of the estimates, and not on just a few."""
-        if any(isinstance(event, Step) for event in self.context.history):
+        if self.context.is_reweighted:
             return True
         influence = self.source.combination.influence()
         block, *others = influence.columns

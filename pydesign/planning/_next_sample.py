@@ -1,18 +1,13 @@
-"""`plan`: the error and cost of the next sample, from the one in hand.
-
-The variance that a two-stage sample would have with other numbers of clusters and rows.
+"""`plan`: the error and cost of the next two-stage sample, from the one in hand.
 
 Each sampled cluster stands for g = min(a, 1/π) clusters of the new sample, with a such that these
 add up to the number wanted. With m rows taken of M, m′ in the new sample, W and q as in
-`_clusters.py`, and S = W (1/m − 1/M),
+`efficiency/_components.py`, and S = W (1/m − 1/M),
 
     between = v − Σ S + Σ (1/g − 1)(q − S)        within = Σ W (1/m′ − 1/M)/g
 
-The variance is max(between, 0) + within. Everything here works on many takes at once.
-
-The best whole numbers of clusters and rows, for a budget or for a target.
-
-Every take is tried. For each, the clusters are found by bisection.
+The variance is max(between, 0) + within. For a budget or a target every take is tried at once, and
+for each the number of clusters is found by bisection.
 """
 
 from __future__ import annotations
@@ -26,18 +21,193 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints, divide, sums
-from pydesign._errors import SurveyError, check_integer, is_number, plural, warn
+from pydesign._errors import SurveyError, check_integer, format_number, is_number, plural
 from pydesign._limits import BLOCK_CELLS, MOST_PLAN_CELLS, MOST_TAKES
-from pydesign.efficiency._components import WithinClusters, distances, latest, z_at
+from pydesign.efficiency._components import (
+    WithinClusters,
+    distances,
+    state_after,
+    weighted_influence_at,
+)
 from pydesign.efficiency._inputs import ARRANGED_FORMULAS, GainInputs
 from pydesign.efficiency._unit_totals import Entries, UnitTotals
 from pydesign.inference._estimate_data import EstimateData
-from pydesign.output.text._frames import printed_series
-from pydesign.output.text._numbers import fixed, rounded
-from pydesign.output.text._printed import Sheet
 from pydesign.planning._costs import usable_costs
-from pydesign.sample._stages import Stages
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The next sample's size, error and cost."""
+
+    inputs: GainInputs
+    sample: TwoStages
+    outcome: Prospect  # for one take
+    take: float | None  # None: each cluster keeps its own
+    costs: tuple[float, float] | None
+    counts_rows: bool  # and not second-stage units of several rows
+    is_largest_take: bool  # the search ended at its own limit, and not at a cluster's size
+
+    @property
+    def has_negative_between(self) -> bool:
+        return bool(self.outcome.between[0] < -1e-9 * self.sample.variance)
+
+    @property
+    def random_clusters(self) -> float:
+        return float(self.outcome.clusters[0] - self.sample.certain)
+
+    def series(self) -> pd.Series:
+        clusters, costs = float(self.outcome.clusters[0]), self.costs
+        rows = round(float(self.outcome.rows[0]), 9)
+        values = {"clusters": clusters, "take": self.take or rows / clusters, "rows": rows}
+        values["se"] = float(np.sqrt(self.outcome.variance[0]))
+        values["cost"] = np.nan if costs is None else costs[0] * clusters + costs[1] * rows
+        return pd.Series(values, name="plan")
+
+
+def plan_next_sample(
+    data: EstimateData, costs: Any, clusters: Any, take: Any, budget: Any, se: Any
+) -> Plan:
+    take = _positive_or_none("take", take, least=1)
+    budget = _positive_or_none("budget", budget)
+    se = _positive_or_none("se", se)
+    costs = None if costs is None else _read_costs(costs)
+    if budget is not None and se is not None:
+        raise SurveyError("Pass budget or se, not both: the plan for one of them gives the other.")
+    if costs is None and (budget or se):
+        raise SurveyError("A plan for a budget or an se needs costs=(of a cluster, of a row).")
+    inputs = GainInputs.of(data, "plan")
+    _check(inputs)
+    within, size, of_rows = _clusters(inputs)
+    sample = _two_stages(inputs, within, size)
+    clusters = None if clusters is None else _read_clusters(clusters, sample)
+    is_largest_take = False
+    if budget or se:
+        takes = every_take(sample) if take is None else np.array([take])
+        search = Search(sample, costs, takes, clusters or sample.fewest, clusters or sample.most)
+        clusters, take = search.for_budget(budget) if budget else search.for_error(se)
+        is_largest_take = len(takes) > 1 and take == takes[-1] and size is None
+    takes_used = sample.with_takes(None if take is None else np.array([take]))
+    outcome = takes_used.at(clusters or sample.count)
+    return Plan(inputs, sample, outcome, take, costs, of_rows, is_largest_take)
+
+
+# ----- the arguments
+
+
+def _positive_or_none(argument: str, value: Any, least: float = 0) -> float | None:
+    if value is not None and not (is_number(value) and value > 0 and value >= least):
+        bound = f"of at least {least:g}" if least else "above 0"
+        raise SurveyError(f"{argument} must be a number {bound}, not {value!r}.")
+    return None if value is None else float(value)
+
+
+def _read_costs(costs: Any) -> tuple[float, float]:
+    listed = usable_costs(costs)
+    if len(listed) != 2:
+        raise SurveyError(
+            "costs takes two numbers of 0 or more, not both 0: the cost of a cluster and that of a "
+            f"row, as in costs=(300, 40). It was given {costs!r}."
+        )
+    return listed[0], listed[1]
+
+
+def _read_clusters(clusters: Any, sample: TwoStages) -> float:
+    count = check_integer("clusters", clusters)
+    if count < sample.fewest:
+        certain = f", with the {sample.certain:,} that are certain" if sample.certain else ""
+        raise SurveyError(
+            f"clusters={count:,} leaves too few random draws for a variance. Pass at least "
+            f"{sample.fewest:,.0f}{certain}."
+        )
+    if count > sample.most:
+        raise SurveyError(
+            f"clusters={count:,} is more than the sample shows the population to have. Pass at "
+            f"most {sample.most:,.0f}."
+        )
+    return float(count)
+
+
+# ----- the sample in hand
+
+
+def _check(inputs: GainInputs) -> None:
+    if len(inputs) != 1:
+        raise SurveyError(
+            f"plan is for one estimate, and this holds {len(inputs):,}. Select the one that "
+            "matters most, as in e[label].plan(...)."
+        )
+    inputs.require_first_stage("plan", "pds.sample_size with the estimate's deff")
+    first, stages = inputs.first, inputs.record.stages
+    instead = "For another sample size, use pds.sample_size with the estimate's deff."
+    if inputs.rows_are_units:
+        raise SurveyError(f"plan needs clusters, and this sample's only stage drew rows. {instead}")
+    if len(stages) == 1 and (first.rows_are_units or not first.is_blind):
+        raise SurveyError(
+            "plan needs a second stage, and this sample took its clusters whole. To plan as if "
+            "their rows had been drawn, declare it with ids, strata and weights alone."
+        )
+    if not first.is_blind and any(stage.for_engine.draws.any() for stage in stages[2:]):
+        raise SurveyError(
+            f"plan is for two stages, and this sample has {len(stages)}. To plan its clusters and "
+            "the rows in them, declare it with the first stage's ids and strata, and weights alone."
+        )
+    if not inputs.data.variances[0] > 0:
+        raise SurveyError(
+            "This estimate has no positive variance, so it says nothing of another sample's. Plan "
+            "for an estimate that has a standard error above 0."
+        )
+
+
+def _clusters(inputs: GainInputs) -> tuple[WithinClusters, Floats | None, bool]:
+    """The spread within the clusters, their sizes if known, and whether the take is of rows."""
+    influence, then = inputs.source.combination.influence(), state_after(inputs, "stages")
+    if inputs.first.is_blind:
+        return WithinClusters.at(inputs, influence, then), None, True
+    top, second, *_ = then.all_draws
+    units = Grouping(second.unit, len(second.terms.stage.stratum))
+    rows = np.arange(len(then.event.weights))
+    owner = np.zeros(units.count, dtype=int)
+    owner[units.codes] = rows if top.unit is None else top.unit
+    totals = Entries.of(weighted_influence_at(inputs, influence, then), len(rows)).totals(units)[
+        :, 0
+    ]
+    z = Influence([InfluenceColumns(totals)], np.ones(1))
+    clusters, size = WithinClusters.of(z, Grouping(owner, inputs.first.count)), None
+    draw = inputs.record.stages[1].draw
+    if draw.population is not None:
+        strata, one_unit = np.unique(draw.stratum, return_index=True)
+        size = sums(owner[one_unit], draw.population[strata], inputs.first.count)
+    return clusters, size, units.count == len(inputs.context.weights)
+
+
+def _two_stages(inputs: GainInputs, clusters: WithinClusters, size: Floats | None) -> TwoStages:
+    if not (clusters.rows > 1).any():
+        raise SurveyError(
+            "plan needs clusters with two rows or more, to tell the variance within them from that "
+            "between them. Use pds.sample_size with the estimate's deff."
+        )
+    first, scale = inputs.first, inputs.scale[0]
+    totals = UnitTotals.of(inputs.context.linearisation, inputs.source.combination.influence())
+    distance = distances(first, totals.z)[:, 0]
+    if first.shows_arrangement:  # the new sample is to be sorted or balanced as this one was
+        distance = totals.first_stage[0][:, 0] / np.where(first.random, 1 - first.rule.fraction, 1)
+    variance, spread = float(inputs.data.variances[0]), clusters.within[:, 0]
+    if not first.is_blind and _second_stage_does_better(inputs):
+        # W is then read back from the stage's own variance, which is π W (1/m − 1/M).
+        unsampled = divide(1.0, clusters.rows) - (0 if size is None else divide(1.0, size))
+        multiple = first.rule.lower_share * unsampled
+        spread = np.where(multiple > 0, divide(totals.later_stages[:, 0], multiple), spread)
+    distance, spread = distance * scale, spread * scale
+    return TwoStages(variance, first.rule.fraction, distance, spread, clusters.rows, size)
+
+
+def _second_stage_does_better(inputs: GainInputs) -> bool:
+    """Whether it has strata, an order, a balance or an estimator that the rows do not show."""
+    stage = inputs.record.stages[1].for_engine
+    has_strata = len(np.unique(stage.parent)) < len(stage.parent)
+    return has_strata or stage.rule.residuals is not None or stage.form.name in ARRANGED_FORMULAS
+
 
 # ----- the variance that a two-stage sample would have with other numbers of clusters and rows
 
@@ -45,7 +215,7 @@ _NO_LIMIT = 2.0**40  # clusters, where the population has no known size
 
 
 class Prospect(NamedTuple):
-    """By take."""
+    """A new sample's expected size and variance, with an entry for each take."""
 
     clusters: Floats
     rows: Floats
@@ -117,7 +287,7 @@ class TwoStages:
         return np.zeros(self.count) if self.size is None else divide(1.0, self.size)
 
     def with_takes(self, takes: Floats | None) -> Takes:
-        """Without `takes`, each unit keeps its own."""
+        """The sums for each of these takes; or, without `takes`, for each unit's own."""
         rows = self.taken[:, None]
         if takes is not None and self.size is not None:
             rows = np.minimum(takes, self.size[:, None])
@@ -154,6 +324,8 @@ class _RunningSums(NamedTuple):
 
 
 class Takes(NamedTuple):
+    """The sums that give the variance for some takes, at any number of clusters."""
+
     sample: TwoStages
     constant: float  # the part of the variance between clusters that their number leaves alone
     rows: _RunningSums
@@ -173,7 +345,7 @@ _SLACK = 1 + 1e-12  # so that a plan which meets its bound exactly survives roun
 
 
 def every_take(sample: TwoStages) -> Floats:
-    """From 1 to the largest. Where those are too many, the larger ones rise by equal ratios."""
+    """The takes from 1 to the largest. If those are too many, the larger rise by equal ratios."""
     largest = int(np.ceil(10 * sample.taken.max() if sample.size is None else sample.size.max()))
     allowed = int(np.clip(MOST_PLAN_CELLS // sample.count, 200, MOST_TAKES))
     if largest <= allowed:
@@ -196,6 +368,8 @@ def _first_true(test: Callable[[Floats], Bools], low: float, high: float, count:
 
 @dataclass(frozen=True, eq=False)
 class Search:
+    """The takes to try, and the fewest and most clusters that a plan may have."""
+
     sample: TwoStages
     costs: tuple[float, float]
     takes: Floats
@@ -241,7 +415,9 @@ class Search:
         outcome = self._for_each_take(enough)
         if not (fits := outcome.variance <= se**2 * _SLACK).any():
             best = int(outcome.variance.argmin())
-            least = rounded(np.sqrt(outcome.variance[best]) * 1.0005)  # rounded up, so it is met
+            least = format_number(
+                np.sqrt(outcome.variance[best]) * 1.0005
+            )  # rounded up, so it is met
             raise SurveyError(
                 f"se={se:.6g} cannot be reached. The least is {least}, with "
                 f"{self._words(outcome, best)}. Ask for that, or for more."
@@ -260,190 +436,7 @@ class Search:
         )
 
 
-# ----- `plan`: the error and cost of the next sample, from the one in hand
+def plan(data: EstimateData, *arguments: Any) -> pd.Series:
+    from pydesign.output.tables._gains import printed_plan
 
-# ----- the arguments
-
-
-def _positive_or_none(argument: str, value: Any, least: float = 0) -> float | None:
-    if value is not None and not (is_number(value) and value > 0 and value >= least):
-        bound = f"of at least {least:g}" if least else "above 0"
-        raise SurveyError(f"{argument} must be a number {bound}, not {value!r}.")
-    return None if value is None else float(value)
-
-
-def _read_costs(costs: Any) -> tuple[float, float]:
-    listed = usable_costs(costs)
-    if len(listed) != 2:
-        raise SurveyError(
-            "costs takes two numbers of 0 or more, not both 0: the cost of a cluster and that of a "
-            f"row, as in costs=(300, 40). It was given {costs!r}."
-        )
-    return listed[0], listed[1]
-
-
-def _read_clusters(clusters: Any, sample: TwoStages) -> float:
-    count = check_integer("clusters", clusters)
-    if count < sample.fewest:
-        certain = f", with the {sample.certain:,} that are certain" if sample.certain else ""
-        raise SurveyError(
-            f"clusters={count:,} leaves too few random draws for a variance. Pass at least "
-            f"{sample.fewest:,.0f}{certain}."
-        )
-    if count > sample.most:
-        raise SurveyError(
-            f"clusters={count:,} is more than the sample shows the population to have. Pass at "
-            f"most {sample.most:,.0f}."
-        )
-    return float(count)
-
-
-# ----- the sample in hand
-
-
-def _check(judged: GainInputs) -> None:
-    if len(judged) != 1:
-        raise SurveyError(
-            f"plan is for one estimate, and this holds {len(judged):,}. Select the one that "
-            "matters most, as in e[label].plan(...)."
-        )
-    judged.require_first_stage("plan", "pds.sample_size with the estimate's deff")
-    first, stages = judged.first, judged.record.stages
-    instead = "For another sample size, use pds.sample_size with the estimate's deff."
-    if judged.rows_are_units:
-        raise SurveyError(f"plan needs clusters, and this sample's only stage drew rows. {instead}")
-    if len(stages) == 1 and (first.rows_are_units or not first.is_blind):
-        raise SurveyError(
-            "plan needs a second stage, and this sample took its clusters whole. To plan as if "
-            "their rows had been drawn, declare it with ids, strata and weights alone."
-        )
-    if not first.is_blind and any(stage.for_engine.draws.any() for stage in stages[2:]):
-        raise SurveyError(
-            f"plan is for two stages, and this sample has {len(stages)}. To plan its clusters and "
-            "the rows in them, declare it with the first stage's ids and strata, and weights alone."
-        )
-    if not judged.figures.variances[0] > 0:
-        raise SurveyError(
-            "This estimate has no positive variance, so it says nothing of another sample's. Plan "
-            "for an estimate that has a standard error above 0."
-        )
-
-
-def _clusters(judged: GainInputs) -> tuple[WithinClusters, Floats | None, bool]:
-    """The spread within the clusters, their sizes if known, and whether the take is of rows."""
-    influence, then = judged.source.combination.influence(), latest(judged, Stages)
-    if judged.first.is_blind:
-        return WithinClusters.at(judged, influence, then), None, True
-    top, second, *_ = then.all_draws
-    units = Grouping(second.unit, len(second.terms.stage.stratum))
-    rows = np.arange(len(then.event.weights))
-    owner = np.zeros(units.count, dtype=int)
-    owner[units.codes] = rows if top.unit is None else top.unit
-    totals = Entries.of(z_at(judged, influence, then), len(rows)).totals(units)[:, 0]
-    z = Influence([InfluenceColumns(totals)], np.ones(1))
-    clusters, size = WithinClusters.of(z, Grouping(owner, judged.first.count)), None
-    draw = judged.record.stages[1].draw
-    if draw.population is not None:
-        strata, one_unit = np.unique(draw.stratum, return_index=True)
-        size = sums(owner[one_unit], draw.population[strata], judged.first.count)
-    return clusters, size, units.count == len(judged.context.weights)
-
-
-def _two_stages(judged: GainInputs, clusters: WithinClusters, size: Floats | None) -> TwoStages:
-    if not (clusters.rows > 1).any():
-        raise SurveyError(
-            "plan needs clusters with two rows or more, to tell the variance within them from that "
-            "between them. Use pds.sample_size with the estimate's deff."
-        )
-    first, scale = judged.first, judged.scale[0]
-    totals = UnitTotals.of(judged.context.linearisation, judged.source.combination.influence())
-    distance = distances(first, totals.z)[:, 0]
-    if first.shows_arrangement:  # the new sample is to be sorted or balanced as this one was
-        distance = totals.first_stage[0][:, 0] / np.where(first.random, 1 - first.rule.fraction, 1)
-    variance, spread = float(judged.figures.variances[0]), clusters.within[:, 0]
-    if not first.is_blind and _second_stage_does_better(judged):
-        # W is then read back from the stage's own variance, which is π W (1/m − 1/M).
-        unsampled = divide(1.0, clusters.rows) - (0 if size is None else divide(1.0, size))
-        multiple = first.rule.lower_share * unsampled
-        spread = np.where(multiple > 0, divide(totals.later_stages[:, 0], multiple), spread)
-    distance, spread = distance * scale, spread * scale
-    return TwoStages(variance, first.rule.fraction, distance, spread, clusters.rows, size)
-
-
-def _second_stage_does_better(judged: GainInputs) -> bool:
-    """Whether it has strata, an order, a balance or an estimator that the rows do not show."""
-    stage = judged.record.stages[1].for_engine
-    has_strata = len(np.unique(stage.parent)) < len(stage.parent)
-    return has_strata or stage.rule.residuals is not None or stage.form.name in ARRANGED_FORMULAS
-
-
-# ----- the plan
-
-
-def plan(
-    figures: EstimateData, costs: Any, clusters: Any, take: Any, budget: Any, se: Any
-) -> pd.Series:
-    take = _positive_or_none("take", take, least=1)
-    budget = _positive_or_none("budget", budget)
-    se = _positive_or_none("se", se)
-    costs = None if costs is None else _read_costs(costs)
-    if budget is not None and se is not None:
-        raise SurveyError("Pass budget or se, not both: the plan for one of them gives the other.")
-    if costs is None and (budget or se):
-        raise SurveyError("A plan for a budget or an se needs costs=(of a cluster, of a row).")
-    judged = GainInputs.of(figures, "plan")
-    _check(judged)
-    within, size, of_rows = _clusters(judged)
-    sample = _two_stages(judged, within, size)
-    clusters = None if clusters is None else _read_clusters(clusters, sample)
-    notes = [] if of_rows else ["The take and the rows count second-stage units."]
-    if budget or se:
-        takes = every_take(sample) if take is None else np.array([take])
-        search = Search(sample, costs, takes, clusters or sample.fewest, clusters or sample.most)
-        clusters, take = search.for_budget(budget) if budget else search.for_error(se)
-        if len(takes) > 1 and take == takes[-1] and size is None:
-            notes.append("That is the largest take tried: ten times the largest in the sample.")
-    takes_used = sample.with_takes(None if take is None else np.array([take]))
-    outcome = takes_used.at(clusters or sample.count)
-    return _result(judged, outcome, take, costs, [*notes, *_notes(judged, sample, outcome)])
-
-
-def _notes(judged: GainInputs, sample: TwoStages, outcome: Prospect) -> list[str]:
-    first, notes = judged.first, []
-    if outcome.between[0] < -1e-9 * sample.variance:
-        notes.append(
-            "The variance between clusters is estimated to be negative, and is taken as 0. So the "
-            "plan may favour too few clusters, and its error may be too small."
-        )
-        warn(notes[-1])
-    strata = len(np.unique(first.draw.stratum[first.random]))
-    if outcome.clusters[0] - sample.certain < 2 * strata:
-        notes.append(
-            f"That is under two random clusters for each of {plural(strata, 'stratum', 'strata')}, "
-            "too few for a variance in all of them."
-        )
-    if sample.size is None or not sample.has_limit:
-        notes.append(
-            "The sample does not give the size of the population at both stages, so the error is "
-            "overstated where a plan takes a large share of it."
-        )
-    if sample.size is not None and ((sample.taken == 1) & (sample.size > 1)).any():
-        notes.append("In clusters with one row, all the variance counts as between clusters.")
-    if not sample.taken.all():
-        notes.append("Some clusters gave no rows, and the plan expects the same share of those.")
-    return [*notes, "The strata keep their shares. The error is an estimate from this one sample."]
-
-
-def _result(
-    judged: GainInputs, outcome: Prospect, take: float | None, costs: Any, notes: list[str]
-) -> pd.Series:
-    clusters = float(outcome.clusters[0])
-    rows = round(float(outcome.rows[0]), 9)
-    values = {"clusters": clusters, "take": take or rows / clusters, "rows": rows}
-    values["se"] = float(np.sqrt(outcome.variance[0]))
-    values["cost"] = np.nan if costs is None else costs[0] * clusters + costs[1] * rows
-    text = {name: fixed(value, 1).removesuffix(".0") for name, value in values.items()}
-    text["se"] = rounded(values["se"])
-    table = pd.DataFrame(text, pd.Index(["plan"])).drop(columns=["cost"] * (costs is None))
-    title = f"{judged.figures.title}: a plan for the next sample"
-    return printed_series(pd.Series(values, name="plan"), Sheet(title, table, notes))
+    return printed_plan(plan_next_sample(data, *arguments))

@@ -1,10 +1,8 @@
 """Pictures of designs: their gains, where their variance lies, and their errors side by side.
 
-The picture of a comparison of designs: each one's root mean squared error.
-
-Without domains a design is a bar. With domains, a few designs are bars side by side in each domain.
-Many designs or many domains would be illegible so, and then each design is a row of points, one for
-each domain, at its error relative to the first design's.
+In a comparison without domains a design is a bar. With domains, a few designs are bars side by side
+in each domain. Many designs or many domains would be illegible so, and then each design is a row of
+points, one for each domain, at its error relative to the first design's.
 """
 
 from __future__ import annotations
@@ -15,12 +13,11 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats
-from pydesign._errors import SurveyError
+from pydesign._errors import SurveyError, format_number
 from pydesign._types import Axes
 from pydesign.output.plots._axes import BLUE, GREY, ORANGE, add_legend, finish, labelled_rows
-from pydesign.output.text._numbers import rounded
 
-# ----- plots of what a design gained, and of where an estimate's variance lies
+# ----- `efficiency` and `components`
 
 _GAIN = "Extra variance under the other design, %"
 _LEAST, _MOST = -99.9, 1e8  # the widest that the axis of gains gets, in percent
@@ -79,13 +76,12 @@ def plot_gains(table: pd.DataFrame, title: str, ax: Axes | None, alpha: float = 
 
 def plot_components(table: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
     index = table.rename(lambda number: f"stage {number}", level=-1).index
+    index = index.set_names([*index.names[:-1], None])  # the labels say "stage" themselves
     ax = _bars(index, _finite(table["percent"]), "", ax)
-    return finish(
-        ax, title, "Share of the variance, %", ax.get_ylabel().removesuffix("stage").rstrip(", ")
-    )
+    return finish(ax, title, "Share of the variance, %", ax.get_ylabel())
 
 
-# ----- the picture of a comparison of designs: each one's root mean squared error
+# ----- `compare`
 
 _COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#56B4E9", "#D55E00")  # Okabe and Ito's
 _MOST_BARS = 120
@@ -114,7 +110,12 @@ def _bar_for_each_design(table: pd.DataFrame, title: str, ax: Axes | None) -> Ax
     ends = _draw_simulation_error(axes, table, places)
     for place, value, end in zip(places, error, ends, strict=True):
         axes.annotate(
-            rounded(value), (end, place), (3, 0), textcoords="offset points", va="center", size=8
+            format_number(value),
+            (end, place),
+            (3, 0),
+            textcoords="offset points",
+            va="center",
+            size=8,
         )
     axes.margins(x=0.12)
     if not exact.all():

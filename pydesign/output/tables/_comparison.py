@@ -2,78 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from collections.abc import Hashable
+from itertools import compress
 
 import numpy as np
-import pandas as pd
 
-from pydesign._arrays import divide
-from pydesign._errors import format_label, format_labels, plural
+from pydesign._errors import format_label, format_labels, format_number, plural
 from pydesign.output.plots._designs import plot_comparison
-from pydesign.output.text._printed import Captioned, captioned
+from pydesign.output.tables._frames import frame_columns
+from pydesign.output.text._printed import Caption, PrintedFrame
 from pydesign.planning._population import FrameDomains
-from pydesign.planning.compare._designs import Errors, Target
+from pydesign.planning.compare._compare import DesignComparison, DesignResult
 from pydesign.planning.compare._formulas import ROWS_FOR_SERIES
-from pydesign.planning.compare._ranking import rank
-from pydesign.planning.compare._simulation import ExpectedRows
+from pydesign.planning.compare._target import Target
 
 
-class DesignResult(NamedTuple):
-    errors: Errors
-    rows: ExpectedRows
-    estimator: str = ""
-    cautions: Sequence[str] = ()
-
-
-def comparison_table(
-    results: dict[Hashable, DesignResult], target: Target, ranked: bool
-) -> Captioned:
-    notes = _notes(results, target, ranked)
+def printed_comparison(comparison: DesignComparison) -> PrintedFrame:
+    results, target, table = comparison.results, comparison.target, comparison.table()
+    notes, columns = _notes(results, target, comparison.ranked), None
     if target.model_variance is not None:
         notes.insert(0, _model_note(target))
-    table = _table(results, target.domains, ranked)
-    return captioned(table, _title(target), notes, plot_comparison)
-
-
-def _table(
-    results: dict[Hashable, DesignResult], domains: FrameDomains, ranked: bool
-) -> pd.DataFrame:
-    errors = [result.errors for result in results.values()]
-    variance = np.concatenate([found.variance for found in errors])
-    mse = np.concatenate([found.mse for found in errors])
-    baseline = np.tile(errors[0].mse, len(errors))
-    design = np.repeat(np.arange(len(errors)), domains.count)
-
-    def by_design(texts: list[str]) -> np.ndarray:
-        return np.array(texts, dtype=object)[design]
-
-    table = {
-        "variance": variance,
-        "bias": np.concatenate([found.bias for found in errors]),
-        "mse": mse,
-        "se": np.sqrt(variance),
-        "efficiency": 100 * np.where(mse == baseline, 1, divide(baseline, mse, np.inf)),
-        "method": by_design([found.method for found in errors]),
-    }
-    if any(found.mc_error is not None for found in errors):
-        unknown = np.full(domains.count, np.nan)
-        table["mc_error"] = np.concatenate(
-            [unknown if found.mc_error is None else found.mc_error for found in errors]
-        )
-    table["rows"] = np.concatenate([result.rows.by_domain for result in results.values()])
-
-    index = pd.Index(list(results), name="design", tupleize_cols=False)[design]
-    if domains.given:
-        labels = domains.labels.take(np.tile(np.arange(domains.count), len(errors)))
-        index = pd.MultiIndex.from_arrays([index, *(keys for _, keys in labels.items())])
-    if not ranked:
-        return pd.DataFrame(table, index)
-    order, ranks = rank(errors)
-    table["estimator"] = by_design([result.estimator for result in results.values()])
-    table["rank"] = by_design(ranks)
-    shown = order[:, None] * domains.count + np.arange(domains.count)
-    return pd.DataFrame(table, index).take(shown.ravel())
+    failures = {name: result.failure for name, result in results.items() if result.failure}
+    if failures and not target.domains.given:
+        # The frame holds each reason in its row, and the page shows it below the table.
+        columns = frame_columns(table, missing="")
+        for name, reason in failures.items():
+            table.loc[[name], "method"] = f"cannot run: {reason}"
+            notes.append(f"{name}: {reason}")
+    return PrintedFrame.of(table, Caption(_title(target), notes, columns, draw=plot_comparison))
 
 
 def _title(target: Target) -> str:
@@ -125,23 +81,66 @@ def _notes(results: dict[Hashable, DesignResult], target: Target, ranked: bool) 
             "The series for a mean is a large-sample approximation, which tends to be too low in a "
             f"domain that expects under {ROWS_FOR_SERIES} rows."
         )
-    for caution in dict.fromkeys(text for result in results.values() for text in result.cautions):
-        names = [name for name, result in results.items() if caution in result.cautions]
-        notes.append(f"{caution}: {format_labels(names, 10)}.")
-    return notes + _notes_on_designs(results, ranked)
+    return [*notes, *_cautions(results), *_notes_on_designs(results, target.domains, ranked)]
 
 
-def _notes_on_designs(results: dict[Hashable, DesignResult], ranked: bool) -> list[str]:
-    errors = {name: result.errors for name, result in results.items() if result.errors.note}
-    notes = {
-        name: f"{format_label(name)} {found.note.rstrip('.')}." for name, found in errors.items()
+def _cautions(results: dict[Hashable, DesignResult]) -> list[str]:
+    """What a small error does not show, with the designs that it holds for."""
+    names = list(results)
+    holds = {
+        "These figures hold only for the present order of the frame": [
+            result.depends_on_order for result in results.values()
+        ],
+        "These designs have no unbiased variance estimate": [
+            result.lacks_unbiased_variance for result in results.values()
+        ],
     }
-    missing = sorted(
-        (name for name in errors if errors[name].missed), key=lambda name: errors[name].missed
-    )
-    if ranked and len(missing) > 1:  # the worst case speaks for all
-        *others, worst = missing
+    return [
+        f"{caution}: {format_labels(list(compress(names, where)), 10)}."
+        for caution, where in sorted(holds.items(), key=lambda item: np.argmax(item[1]))
+        if any(where)
+    ]
+
+
+def _notes_on_designs(
+    results: dict[Hashable, DesignResult], domains: FrameDomains, ranked: bool
+) -> list[str]:
+    notes = {
+        name: f"{format_label(name)} {remark}"
+        for name, result in results.items()
+        if (remark := _remark(result, domains))
+    }
+    missed = {
+        name: errors.missed_runs / errors.runs
+        for name, result in results.items()
+        if (errors := result.errors).missed_runs
+    }
+    if ranked and len(missed) > 1:  # the worst case speaks for all
+        *others, worst = sorted(missed, key=missed.__getitem__)
         notes[worst] += f" The same holds, at most as often, for {plural(len(others), 'other')}."
         for name in others:
             del notes[name]
     return list(notes.values())
+
+
+def _remark(result: DesignResult, domains: FrameDomains) -> str:
+    """The rest of a sentence that begins with the design's name; empty if there is none."""
+    errors = result.errors
+    if result.failure and domains.given:
+        return f"cannot run: {result.failure.rstrip('.')}."
+    if errors.unreached:
+        return f"never reaches {domains.name(np.array(errors.unreached))}."
+    if errors.equal_srs is not None:
+        return (
+            f"measures {format_number(errors.equal_srs.rows)} rows on average; an SRS of as many "
+            f"has variance {format_number(errors.equal_srs.variance)}."
+        )
+    if not errors.missed_runs:
+        return ""
+    how_often = f"in {errors.missed_runs:,} of {errors.runs:,} runs"
+    if not domains.given:
+        return f"has no rows {how_often}, which are left out."
+    return (
+        f"misses {domains.name(np.array([errors.missed_domain]))} {how_often}. A domain's figures "
+        "leave out the runs that miss it."
+    )

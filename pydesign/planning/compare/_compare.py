@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
+from pydesign._arrays import divide
 from pydesign._errors import (
     SurveyError,
     check_choice,
@@ -16,7 +18,6 @@ from pydesign._errors import (
     format_label,
     format_labels,
     generator,
-    warn,
 )
 from pydesign._limits import MOST_COMPARED_ROWS, MOST_SIMULATED_RUNS
 from pydesign._progress import progress
@@ -24,28 +25,76 @@ from pydesign._types import Amount, Groups, Label, Labels, Seed
 from pydesign.columns._columns import Columns
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
-from pydesign.output.tables._comparison import DesignResult, comparison_table
-from pydesign.output.text._printed import Captioned
 from pydesign.planning._population import FrameDomains, frame_columns
-from pydesign.planning.compare._designs import (
-    Errors,
-    FramedDesign,
-    Target,
-    anticipated_target,
-    estimator_of,
-    known_target,
-)
+from pydesign.planning.compare._designs import FramedDesign, estimator_of
 from pydesign.planning.compare._formulas import ROWS_FOR_SERIES, Effort, errors_by_formula
-from pydesign.planning.compare._ranking import cautions, every_scheme, ranking_runs
+from pydesign.planning.compare._ranking import every_scheme, rank, ranking_runs
 from pydesign.planning.compare._simulation import ExpectedRows, Simulation, expected_rows
+from pydesign.planning.compare._target import Errors, Target, read_target
 
-USUAL_CORRELATION = 0.9
 # A formula may pass over the frame once for each domain. Past these it gives way to simulation.
 _PASSES_IN_RANKING = 12
 _PASSES_BY_DEFAULT = 60
 _PASSES_ON_REQUEST = 1_000
 
 Designs = Mapping[Hashable, SurveyDesign | Stage]
+
+
+class DesignResult(NamedTuple):
+    errors: Errors
+    rows: ExpectedRows
+    estimator: str = ""
+    # In a ranking only: what a small error does not show, and why a scheme cannot run.
+    depends_on_order: bool = False
+    lacks_unbiased_variance: bool = False
+    failure: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class DesignComparison:
+    """Each design's errors, by name. If `ranked`, the designs are every scheme on one stage."""
+
+    results: dict[Hashable, DesignResult]
+    target: Target
+    ranked: bool
+
+    def table(self) -> pd.DataFrame:
+        results, domains = self.results, self.target.domains
+        errors = [result.errors for result in results.values()]
+        variance = np.concatenate([found.variance for found in errors])
+        mse = np.concatenate([found.mse for found in errors])
+        baseline = np.tile(errors[0].mse, len(errors))
+        design = np.repeat(np.arange(len(errors)), domains.count)
+
+        def by_design(texts: list[str]) -> np.ndarray:
+            return np.array(texts, dtype=object)[design]
+
+        table = {
+            "variance": variance,
+            "bias": np.concatenate([found.bias for found in errors]),
+            "mse": mse,
+            "se": np.sqrt(variance),
+            "efficiency": 100 * np.where(mse == baseline, 1, divide(baseline, mse, np.inf)),
+            "method": by_design([found.method for found in errors]),
+        }
+        if any(found.mc_error is not None for found in errors):
+            unknown = np.full(domains.count, np.nan)
+            table["mc_error"] = np.concatenate(
+                [unknown if found.mc_error is None else found.mc_error for found in errors]
+            )
+        table["rows"] = np.concatenate([result.rows.by_domain for result in results.values()])
+
+        index = pd.Index(list(results), name="design", tupleize_cols=False)[design]
+        if domains.given:
+            labels = domains.labels.take(np.tile(np.arange(domains.count), len(errors)))
+            index = pd.MultiIndex.from_arrays([index, *(keys for _, keys in labels.items())])
+        if not self.ranked:
+            return pd.DataFrame(table, index)
+        order, ranks = rank(errors)
+        table["estimator"] = by_design([result.estimator for result in results.values()])
+        table["rank"] = by_design(ranks)
+        shown = order[:, None] * domains.count + np.arange(domains.count)
+        return pd.DataFrame(table, index).take(shown.ravel())
 
 
 def compare(
@@ -64,10 +113,10 @@ def compare(
     correlation: float,
     runs: int | None,
     rng: Seed,
-) -> Captioned:
+) -> DesignComparison:
     columns = frame_columns(frame, "compare")
     domains = FrameDomains.read(columns, "by", by)
-    target = _read_target(columns, y, domains, statistic, size, gamma, correlation)
+    target = read_target(columns, y, domains, statistic, size, gamma, correlation)
     ranked = designs is None
     if designs is None:
         if size is None or n is None:
@@ -81,41 +130,10 @@ def compare(
             f"{len(designs):,} designs in {domains.count:,} domains make too long a table; the "
             f"limit is {MOST_COMPARED_ROWS:,} rows. Choose fewer designs, or a coarser by."
         )
-    comparison = _Comparison(
+    evaluator = _Evaluator(
         columns, target, _read_method(method, target), _read_runs(runs), generator(rng), ranked
     )
-    return comparison_table(comparison.of_all(designs), target, ranked)
-
-
-def _read_target(
-    columns: Columns,
-    y: Label,
-    domains: FrameDomains,
-    statistic: str,
-    size: Label,
-    gamma: float | None,
-    correlation: float,
-) -> Target:
-    is_mean = check_choice("statistic", statistic, ("total", "mean")) == "mean"
-    if y is not None:
-        if gamma is not None:
-            raise SurveyError(
-                f"gamma describes a y that is not known yet, and y={format_label(y)} is. Leave "
-                "gamma out, or pass y=None."
-            )
-        if not np.array_equal(correlation, USUAL_CORRELATION):
-            warn("correlation is not used when y is known. It goes with y=None and gamma.")
-        return known_target(columns, y, domains, is_mean)
-    if gamma is None:
-        raise SurveyError(
-            "With y=None, compare needs gamma: the power of size that y's variance is expected to "
-            "grow with, usually between 1 and 2. Or name a column as y."
-        )
-    if is_mean:
-        raise SurveyError(
-            "The variance anticipated with gamma is for totals. Leave statistic out, or name a y."
-        )
-    return anticipated_target(columns, size, domains, gamma, correlation)
+    return DesignComparison(evaluator.of_all(designs), target, ranked)
 
 
 def _check_designs(designs: object, **one_line: object) -> None:
@@ -150,7 +168,9 @@ def _read_runs(runs: int | None) -> int | None:
 
 
 @dataclass(frozen=True, eq=False)
-class _Comparison:
+class _Evaluator:
+    """Finds each design's errors by the method that was asked for, or by the first quick one."""
+
     columns: Columns
     target: Target
     method: str | None
@@ -210,13 +230,16 @@ class _Comparison:
             variance=np.where(errors.variance <= rounding**2, 0.0, errors.variance),
             bias=np.where(np.abs(errors.bias) <= rounding, 0.0, errors.bias),
         )
-        warnings = cautions(design) if self.ranked else []
-        return DesignResult(errors, rows, estimator_of(design.stages[0]), warnings)
+        first = design.stages[0]
+        return DesignResult(
+            errors,
+            rows,
+            estimator_of(first),
+            depends_on_order=self.ranked and first.scheme.ordered,
+            lacks_unbiased_variance=self.ranked and design.lacks_unbiased_variance,
+        )
 
     def _cannot_run(self, error: SurveyError) -> DesignResult:
         unknown = np.full(self.target.domains.count, np.nan)
-        if self.target.domains.given:  # the reason is given once, and not in every domain
-            errors = Errors(unknown, unknown, "cannot run", note=f"cannot run: {error}")
-        else:
-            errors = Errors(unknown, unknown, f"cannot run: {error}")
-        return DesignResult(errors, ExpectedRows(unknown))
+        errors = Errors(unknown, unknown, "cannot run")
+        return DesignResult(errors, ExpectedRows(unknown), failure=str(error))

@@ -1,36 +1,19 @@
-"""The designs of a comparison, laid over a frame, and what they estimate.
-
-What the designs of a comparison estimate, and the form in which their errors come back.
-
-If y is not known yet, a model stands in for it (Rao 1961, V.E): y = x + ε, with independent errors
-whose variances σ² are in proportion to x^gamma. The correlation ρ between y and x sets their scale,
-
-    Σ σ² = Σ (x − x̄)² (1/ρ² − 1)
-
-and a design that gives row k the weight w_k, or 0 if it is not drawn, has the anticipated error
-
-    mse = (its mse for the total of x) + Σ σ_k² E(w_k − 1)²
-"""
+"""A design laid over a frame: the units of every stage, and the groups of its post-clusters."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from pydesign._arrays import Floats, Ints, renumber
-from pydesign._errors import SurveyError, format_label, is_number
-from pydesign._types import Label
+from pydesign._errors import SurveyError
 from pydesign.columns._columns import Columns
 from pydesign.design._post_cluster import PostCluster
-from pydesign.design._stage import Stage, size_parts
+from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
-from pydesign.formula._references import column_of, name_of
-from pydesign.planning._population import FrameDomains, read_values
 from pydesign.sample._stages import stage_weights
 from pydesign.schemes._catalogue import is_unbiased, scheme_of, suitable_estimator
 from pydesign.schemes._frame import Refusal
@@ -38,86 +21,6 @@ from pydesign.selection._post_clusters import group_frame, post_cluster_stage
 from pydesign.selection._select import require_plan
 from pydesign.selection.stages._codes import StageCodes
 from pydesign.selection.stages._frames import StageFrame, read_stage_frames
-
-# ----- what the designs of a comparison estimate, and the form in which their errors come back
-
-
-@dataclass(frozen=True, eq=False)
-class Target:
-    """The total or the mean of a variable in each domain."""
-
-    name: Hashable
-    values: Floats  # y, or under the model x
-    domains: FrameDomains
-    is_mean: bool = False
-    model_variance: Floats | None = None  # σ², by row
-    gamma: float | None = None
-    correlation: float | None = None
-
-    @cached_property
-    def truth(self) -> Floats:
-        totals = self.domains.totals(self.values)
-        return totals / self.domains.rows if self.is_mean else totals
-
-    @cached_property
-    def magnitude(self) -> Floats:
-        """The same statistic of |y|, beside which an error may be mere rounding."""
-        totals = self.domains.totals(np.abs(self.values))
-        return totals / self.domains.rows if self.is_mean else totals
-
-
-class Errors(NamedTuple):
-    """A design's errors, by domain."""
-
-    variance: Floats
-    bias: Floats
-    method: str
-    mc_error: Floats | None = None  # the standard error of a simulated mse
-    note: str = ""  # the rest of a sentence that begins with the design's name
-    runs: int = 0  # of a simulation
-    missed: float = 0.0  # the largest share of those runs in which a domain had no mean
-
-    @property
-    def mse(self) -> Floats:
-        return self.variance + self.bias**2
-
-
-def known_target(columns: Columns, y: Label, domains: FrameDomains, is_mean: bool) -> Target:
-    reference = columns.variable("y", y)
-    values = read_values(columns, reference, signed=True)
-    return Target(name_of(reference), values, domains, is_mean)
-
-
-def anticipated_target(
-    columns: Columns, size: Label, domains: FrameDomains, gamma: float, correlation: float
-) -> Target:
-    if not is_number(gamma) or gamma < 0:
-        raise SurveyError(
-            f"gamma must be a number of 0 or more, not {gamma!r}. It is the power of size that "
-            "y's variance grows with, and is usually between 1 and 2."
-        )
-    if not is_number(correlation) or not 1e-6 <= correlation <= 1:
-        raise SurveyError(
-            f"correlation must be above 0 and at most 1, not {correlation!r}. Give the "
-            "correlation that you expect between y and size."
-        )
-    key = column_of("size", size)
-    if key is None:
-        raise SurveyError("With y=None, size= must name the column that y is expected to follow.")
-    kind, reference = size_parts(key, columns.data.columns)
-    x = np.ones(len(columns)) if kind == "count" else read_values(columns, reference, signed=False)
-    if x.min() == x.max():
-        raise SurveyError(
-            f"size={format_label(size)} is constant over the rows, so y can have no correlation "
-            "with it. Name a column that varies."
-        )
-    shape = (x / x.max()) ** float(gamma)
-    unexplained = np.sum((x - x.mean()) ** 2) * (1 / float(correlation) ** 2 - 1)
-    model_variance = unexplained * shape / shape.sum()
-    return Target(name_of(reference), x, domains, False, model_variance, gamma, correlation)
-
-
-# ----- a design laid over a frame: the units of every stage, and the groups of its post-clusters
 
 
 def estimator_of(stage: StageFrame) -> str:
@@ -130,6 +33,8 @@ def _covers_frame(stage: StageFrame) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class FramedDesign:
+    """A design whose stages have been read from the frame, ready for formulas or draws."""
+
     stages: list[StageFrame]
     post: PostCluster | None
 

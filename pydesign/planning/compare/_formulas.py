@@ -1,6 +1,11 @@
 """A design's true error by formula, for totals and means in every domain.
 
-The true mean and variance of one stage's estimate, in every stratum and domain.
+The stages are taken from the last to the first. Each unit hands up the mean T_i and the variance
+V_i of its estimated total, and a stage that gives it the weight w_i has the variance
+
+    V = (the stage's own variance on the T_i) + Σ E(w_i²) V_i
+
+A domain's mean is a ratio. Its series is the variance of the total of (y − Ȳ_d)/N_d in the domain.
 
 A domain's total is that of y with zeros outside the domain, and a scheme knows its moments for one
 y at a time. Strata are independent, so one pass over the frame serves a different domain in each:
@@ -10,15 +15,6 @@ units of one stratum and domain:
 
     SRS, with replacement, Rao–Hartley–Cochran:   V = c (Σ y²/p − Y²)
     Horvitz–Thompson with known π_ij:             V = Σ_i Σ_j (π_ij − π_i π_j) z_i z_j
-
-A design's true error by formula, for totals and means in every domain.
-
-The stages are taken from the last to the first. Each unit hands up the mean T_i and the variance
-V_i of its estimated total, and a stage that gives it the weight w_i has the variance
-
-    V = (the stage's own variance on the T_i) + Σ E(w_i²) V_i
-
-A domain's mean is a ratio. Its series is the variance of the total of (y − Ȳ_d)/N_d in the domain.
 """
 
 from __future__ import annotations
@@ -39,10 +35,10 @@ from pydesign._arrays import (
     renumber,
     sums,
 )
-from pydesign.output.text._numbers import rounded
 from pydesign.planning._population import FrameDomains
 from pydesign.planning._post_clusters import GroupMoments
-from pydesign.planning.compare._designs import Errors, FramedDesign, Target, estimator_of
+from pydesign.planning.compare._designs import FramedDesign, estimator_of
+from pydesign.planning.compare._target import EqualSrs, Errors, Target
 from pydesign.schemes._base import Truth
 from pydesign.schemes._catalogue import scheme_of
 from pydesign.schemes._frame import FrameArrays, Refusal
@@ -50,7 +46,7 @@ from pydesign.schemes._moments import true_moments
 from pydesign.schemes._pairs import pair_sum, sides
 from pydesign.selection.stages._frames import StageFrame
 
-# ----- the true mean and variance of one stage's estimate, in every stratum and domain
+# ----- one stage, in every stratum and domain
 
 
 class Effort(NamedTuple):
@@ -68,7 +64,7 @@ class StageMoments(NamedTuple):
     method: str
 
 
-class _Cells(NamedTuple):
+class _StratumDomainCells(NamedTuple):
     """The entries of a units × domains table, sorted into cells of one stratum and one domain."""
 
     unit: Ints  # by entry
@@ -78,7 +74,7 @@ class _Cells(NamedTuple):
     domain: Ints
 
     @classmethod
-    def of(cls, frame: FrameArrays, table: Any) -> _Cells:
+    def of(cls, frame: FrameArrays, table: Any) -> _StratumDomainCells:
         entries = table.tocoo()
         domains = table.shape[1]
         code = frame.stratum[entries.row] * domains + entries.col
@@ -92,8 +88,11 @@ class _Cells(NamedTuple):
 def stage_moments(
     stage: StageFrame, table: Any, effort: Effort, needs_square_weight: bool
 ) -> StageMoments | None:
-    """From the units' totals in a sparse units × domains `table`. None if there is no formula."""
-    cells = _Cells.of(stage.frame, table)
+    """The mean and variance of the stage's estimates, or None if there is no formula.
+
+    `table` has the units' totals, as a sparse matrix of units × domains.
+    """
+    cells = _StratumDomainCells.of(stage.frame, table)
     # A cell's turn is its place among the cells of its stratum.
     turn = np.arange(len(cells.stratum)) - np.searchsorted(cells.stratum, cells.stratum)
     passes = int(turn.max(initial=0)) + 1
@@ -130,7 +129,11 @@ def stage_moments(
 
 
 def _one_pass(
-    stage: StageFrame, cells: _Cells, entries: Any, method: str | None, needs_square_weight: bool
+    stage: StageFrame,
+    cells: _StratumDomainCells,
+    entries: Any,
+    method: str | None,
+    needs_square_weight: bool,
 ) -> Truth | None:
     """The scheme's own moments for a y that is zero but for these entries."""
     y = np.zeros(len(stage.frame.size))
@@ -143,7 +146,7 @@ def _one_pass(
     return truth
 
 
-def _as_one_draw(stage: StageFrame, cells: _Cells) -> Floats | None:
+def _as_one_draw(stage: StageFrame, cells: _StratumDomainCells) -> Floats | None:
     """The variance in each cell, if it is a multiple of that of a single draw."""
     scheme, frame = stage.scheme, stage.frame
     if estimator_of(stage) != scheme.estimators[0]:
@@ -165,7 +168,7 @@ def _as_one_draw(stage: StageFrame, cells: _Cells) -> Floats | None:
     return multiple[cells.stratum] * (inside + chance_outside * total**2)
 
 
-def _by_pairs(stage: StageFrame, cells: _Cells) -> Floats | None:
+def _by_pairs(stage: StageFrame, cells: _StratumDomainCells) -> Floats | None:
     """The Horvitz–Thompson variance in each cell, if π_ij are known and the pairs not too many."""
     if estimator_of(stage) != "ht":
         return None
@@ -191,7 +194,7 @@ def _by_pairs(stage: StageFrame, cells: _Cells) -> Floats | None:
     return None if pairs is None else np.maximum(by_cell.sums(pi * (1 - pi) * z**2) + pairs, 0)
 
 
-# ----- a design's true error by formula, for totals and means in every domain
+# ----- the whole design
 
 ROWS_FOR_SERIES = 30  # in a domain, below which the series for a mean is too low
 # Limits on the work of listing the groups met: by default, and when a formula is asked for.
@@ -199,18 +202,18 @@ _QUICK_TABLE = 2e8
 _LARGEST_TABLE = 2e9
 
 
-class _Totals(NamedTuple):
+class _TotalMoments(NamedTuple):
     """The moments of a design's estimated total, by domain."""
 
     mean: Floats
     variance: Floats
     method: str
     stages: list[StageMoments]  # from the first stage down
-    note: str = ""
+    equal_srs: EqualSrs | None = None
 
 
 def errors_by_formula(design: FramedDesign, target: Target, effort: Effort) -> Errors | None:
-    """None if the design has no formula of the kind that is wanted."""
+    """The design's variance and bias, or None if it has no formula of the kind that is wanted."""
     if target.is_mean:
         return _mean_errors(design, target, effort)
     anticipated = target.model_variance is not None
@@ -226,7 +229,7 @@ def errors_by_formula(design: FramedDesign, target: Target, effort: Effort) -> E
             return None
         variance = variance + from_model
     bias = _without_rounding(totals.mean - target.truth, target)
-    return Errors(variance, bias, totals.method, note=totals.note)
+    return Errors(variance, bias, totals.method, equal_srs=totals.equal_srs)
 
 
 def _without_rounding(bias: Floats, target: Target) -> Floats:
@@ -250,10 +253,7 @@ def _mean_errors(design: FramedDesign, target: Target, effort: Effort) -> Errors
         return None
     variance = divide(residuals.variance, count**2, np.nan)
     bias = np.where(count == 0, np.nan, _without_rounding(centre - target.truth, target))
-    note = ""
-    if not count.all():
-        note = f"never reaches {domains.name(np.flatnonzero(count == 0))}"
-    return Errors(variance, bias, "series", note=note)
+    return Errors(variance, bias, "series", unreached=np.flatnonzero(count == 0).tolist())
 
 
 def _totals(
@@ -262,7 +262,7 @@ def _totals(
     domains: FrameDomains,
     effort: Effort,
     needs_square_weights: bool = False,
-) -> _Totals | None:
+) -> _TotalMoments | None:
     if design.post is not None:
         return _post_cluster_totals(design, y, domains, effort)
     mean = domains.table(y, design.weighted_unit)
@@ -283,11 +283,11 @@ def _totals(
         variance = to_parent @ by_stratum
         found.insert(0, moments)
     method = "series" if any(moments.method == "series" for moments in found) else "exact"
-    return _Totals(mean.toarray()[0], variance.toarray()[0], method, found)
+    return _TotalMoments(mean.toarray()[0], variance.toarray()[0], method, found)
 
 
 def _model_error(
-    design: FramedDesign, target: Target, totals: _Totals, effort: Effort
+    design: FramedDesign, target: Target, totals: _TotalMoments, effort: Effort
 ) -> Floats | None:
     """Σ σ² E(w − 1)² in each domain, as Σ σ² E w² − 2 Σ σ² E w + Σ σ²."""
     assert target.model_variance is not None
@@ -332,7 +332,7 @@ def _square_weight(stage: StageFrame, moments: StageMoments) -> Floats | None:
 
 def _post_cluster_totals(
     design: FramedDesign, y: Floats, domains: FrameDomains, effort: Effort
-) -> _Totals | None:
+) -> _TotalMoments | None:
     """Ghosh's formulas, which need the first phase to be a simple random sample of rows."""
     first = design.stages[0]
     is_simple = first.scheme.equal and estimator_of(first) == "ht" and first.codes.strata == 1
@@ -351,14 +351,11 @@ def _post_cluster_totals(
     assert design.post is not None
     population = design.post.population if scheme_of(design.post.scheme).equal else None
     method = "series" if design.has_post_ratio and population else "exact"
-    note = ""
+    equal_srs = None
     if population and not domains.given:
         rows = int(first.frame.n[0]) * design.post.n / population
-        note = (
-            f"measures {rounded(rows)} rows on average; an SRS of as many has variance "
-            f"{rounded(groups.simple(rows))}"
-        )
-    return _Totals(domains.totals(y) + bias, variance, method, [], note)
+        equal_srs = EqualSrs(rows, groups.simple(rows))
+    return _TotalMoments(domains.totals(y) + bias, variance, method, [], equal_srs)
 
 
 def _post_cluster_errors(

@@ -13,8 +13,8 @@ import numpy as np
 from pydesign._arrays import Floats, Ints
 from pydesign._types import Amount, Label, Labels
 from pydesign.design._stage import Stage
-from pydesign.planning.compare._designs import Errors, FramedDesign
 from pydesign.planning.compare._simulation import Simulation
+from pydesign.planning.compare._target import Errors
 from pydesign.schemes._catalogue import SCHEMES
 
 # A ranking simulates many designs while its user waits, so each gets fewer runs than usual.
@@ -76,13 +76,3 @@ def _scores(results: Sequence[Errors]) -> tuple[Floats, Floats]:
     # The mean of the domains' errors bounds the error of their mean, however they are correlated.
     score = (mse[:, usable] / scale[usable]).mean(axis=1)
     return score, (mc_error[:, usable] / scale[usable]).mean(axis=1)
-
-
-def cautions(design: FramedDesign) -> list[str]:
-    """What a small error does not show about a design. Each is the heading of a list of names."""
-    found = []
-    if design.stages[0].scheme.ordered:
-        found.append("These figures hold only for the present order of the frame")
-    if design.lacks_unbiased_variance:
-        found.append("These designs have no unbiased variance estimate")
-    return found

@@ -1,14 +1,11 @@
-"""A design's true error, and the rows that it measures, by simulation.
-
-A design's true error by simulation: draw many samples, and see how far their estimates fall.
+"""A design's true error by simulation, and the rows that it is expected to measure.
 
 A batch of samples is a sparse matrix W of runs × units, which holds the weights. With Y the units'
 totals by domain, W Y is every run's estimate in every domain.
 
-The number of distinct rows that a design is expected to measure in each domain.
-
-It is the sum of the rows' inclusion probabilities, and a row's is the product of its units' at
-every stage. Where those have no formula, the number is counted in simulated samples.
+The expected number of distinct rows is the sum of their inclusion probabilities, and a row's is the
+product of its units' at every stage. Where those have no formula, it is counted in simulated
+samples.
 """
 
 from __future__ import annotations
@@ -24,12 +21,13 @@ from scipy import sparse
 from pydesign._arrays import Bools, Floats, divide, indicator, renumber
 from pydesign._errors import SurveyError, warn
 from pydesign.planning._population import FrameDomains
-from pydesign.planning.compare._designs import Errors, FramedDesign, Target
+from pydesign.planning.compare._designs import FramedDesign
+from pydesign.planning.compare._target import Errors, Target
 from pydesign.schemes._catalogue import scheme_of
 from pydesign.schemes._frame import Refusal
 from pydesign.selection.stages._frames import StageFrame
 
-# ----- a design's true error by simulation: draw many samples, and see how far their estimates fal
+# ----- the error
 
 _MOST_RUNS = 20_000
 _LEAST_RUNS = 200
@@ -96,10 +94,9 @@ class Simulation:
             square_sum += square.sum(axis=0, where=usable)
             fourth_sum += (square**2).sum(axis=0, where=usable)
 
-        note, missed = "", 0.0
+        worst, missed = int(np.argmin(used)), 0
         if target.is_mean:
-            missed = 1 - used.min() / runs
-            note = self._missed_domains(used, runs)
+            missed = runs - int(used[worst])
         elif used[0] < 2:
             raise SurveyError("The post-clusters drawn were empty in nearly every run. Draw more.")
         elif used[0] < runs:
@@ -113,7 +110,9 @@ class Simulation:
         bias = error_sum / used
         if self.design.is_unbiased and not target.is_mean:
             bias = np.zeros(len(bias))
-        return Errors(np.maximum(mse - bias**2, 0), bias, "simulated", mc_error, note, runs, missed)
+        return Errors(
+            np.maximum(mse - bias**2, 0), bias, "simulated", mc_error, runs, missed, worst
+        )
 
     def _total_outcomes(self, target: Target, runs: int) -> Iterator[tuple[Floats, Floats, Bools]]:
         """By run and domain: the error, its expected square, and whether there is an estimate."""
@@ -145,21 +144,8 @@ class Simulation:
             error = divide((weights @ residuals).toarray(), count)
             yield error, error**2, count != 0
 
-    def _missed_domains(self, used: Floats, runs: int) -> str:
-        worst = int(np.argmin(used))
-        missed = runs - int(used[worst])
-        if not missed:
-            return ""
-        how_often = f"in {missed:,} of {runs:,} runs"
-        if not self.domains.given:
-            return f"has no rows {how_often}, which are left out"
-        return (
-            f"misses {self.domains.name(np.array([worst]))} {how_often}. A domain's figures leave "
-            "out the runs that miss it"
-        )
 
-
-# ----- the number of distinct rows that a design is expected to measure in each domain
+# ----- the rows measured
 
 _UNITS_FOR_ROWS = 2_000_000
 _MOST_RUNS_FOR_ROWS = 5_000
