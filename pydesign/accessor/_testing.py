@@ -5,9 +5,9 @@ from __future__ import annotations
 from pydesign._types import ByLabel, Groups, Label, Mask
 from pydesign.accessor._base import Base
 from pydesign.accessor._docstrings import documented
+from pydesign.api._hypothesis import HypothesisTest
 from pydesign.estimation import _chi_squared, _group_tests
 from pydesign.estimation._domains import Options
-from pydesign.inference._hypothesis import HypothesisTest
 
 
 class Testing(Base):
@@ -56,7 +56,7 @@ class Testing(Base):
         0.059
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return _chi_squared.chi2(self._domains(options), a, b, method, expected)
+        return HypothesisTest(_chi_squared.chi2(self._domains(options), a, b, method, expected))
 
     @documented
     def ttest(
@@ -91,7 +91,7 @@ class Testing(Base):
         0.009
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return _group_tests.ttest(self._domains(options), formula)
+        return HypothesisTest(_group_tests.ttest(self._domains(options), formula))
 
     @documented
     def ranktest(
@@ -132,4 +132,4 @@ class Testing(Base):
         0.002
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return _group_tests.ranktest(self._domains(options), formula)
+        return HypothesisTest(_group_tests.ranktest(self._domains(options), formula))

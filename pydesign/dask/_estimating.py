@@ -25,6 +25,7 @@ from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
 from pydesign.estimation._domains import Options, TableDomains
 from pydesign.formula._references import Expression, members
+from pydesign.inference._description import Note
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.replication._supplied import replicate_labels
 from pydesign.schemes._options import ByStratum
@@ -34,7 +35,7 @@ DaskFrame = Any  # Dask is an extra, and its DataFrame has no types to check
 IN_PANDAS = "Call compute(), and use the pandas DataFrame's svy."
 
 
-_RANK_NOT_KEPT = (
+_RANK_NOT_KEPT = Note(
     "With so many domains, each one's degrees of freedom are approximate: the rank of all the "
     "replicate weights, or its number of rows if that is less, less 1."
 )

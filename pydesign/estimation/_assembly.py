@@ -18,7 +18,7 @@ from pydesign._errors import SurveyError
 from pydesign.estimation._domains import TableDomains
 from pydesign.estimation._levels import index_of, refuse_too_many
 from pydesign.formula._references import name_of
-from pydesign.inference._description import Description, Title, listed
+from pydesign.inference._description import Description, Phrase, Title, listed
 from pydesign.inference._domains import Domains
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._statistic import Statistic
@@ -70,24 +70,24 @@ def domain_index(domains: TableDomains, parts: Sequence[Levels], width: int) -> 
 
 
 def assemble(
-    words: Title, domains: TableDomains, parts: Sequence[Labelled], how: str = ""
+    title: Title, domains: TableDomains, parts: Sequence[Labelled], how: str = ""
 ) -> EstimateData:
     """The result of these statistics. `how` names the variance method, if it is an unusual one."""
     statistics = [part.statistic for part in parts]
     owners = np.concatenate([each.by_estimate(np.arange(domains.count)) for each in statistics])
     width = sum(statistic.width for statistic in statistics)
     index = domain_index(domains, [part.levels for part in parts], width)
-    description = Description(domains.titled(*words), domains.row_notes(), how)
+    description = Description(title, domains.row_notes(), how)
     return EstimateData.of(statistics, index, description, np.argsort(owners, kind="stable"))
 
 
 def of_variables(
-    words: Title, domains: TableDomains, statistics: Sequence[Statistic], how: str = ""
+    title: Title, domains: TableDomains, statistics: Sequence[Statistic], how: str = ""
 ) -> EstimateData:
     """The result of statistics that each have one variable, and one value in each domain."""
     several = len(statistics) > 1
     parts = [Labelled(s, variable_level(domains, s.variables[0], several)) for s in statistics]
-    return assemble(words, domains, parts, how)
+    return assemble(title, domains, parts, how)
 
 
 def of_each_variable(
@@ -104,7 +104,7 @@ def of_each_variable(
     statistics = [make(*domains.values(reference)) for reference in references]
     for statistic, name in zip(statistics, names, strict=True):
         statistic.variables = (name,)
-    return of_variables((f"{word} of ", *listed(names)), domains, statistics, how)
+    return of_variables(domains.titled(f"{word} of ", *listed(names)), domains, statistics, how)
 
 
 # ----- statistics of two variables
@@ -135,16 +135,17 @@ def pair_statistics(
     return parts
 
 
-def pair_words(word: str, pairs: Pairs, joint: str) -> Title:
+def pair_words(pairs: Pairs, joint: str) -> Phrase:
+    """The subject of a title, such as "y, z to x"."""
     firsts, seconds = (list(dict.fromkeys(map(name_of, side))) for side in zip(*pairs, strict=True))
-    return (word, *listed(firsts), joint, *listed(seconds))
+    return (*listed(firsts), joint, *listed(seconds))
 
 
 def of_pairs(
     word: str, pairs: Pairs, joint: str, domains: TableDomains, parts: list[Labelled]
 ) -> EstimateData:
     """The result of `pair_statistics`. A table names each pair by its columns' labels."""
-    result = assemble(pair_words(word, pairs, joint), domains, parts)
+    result = assemble(domains.titled(word, *pair_words(pairs, joint)), domains, parts)
     labels = result.labels
     wording = {
         ("variable", part.levels[0][1][0]): joint.join(

@@ -21,8 +21,8 @@ from pydesign.estimation._domains import TableDomains
 from pydesign.estimation._shares import table_sides
 from pydesign.estimation._testing import alike, covariance_by_domain, lone_group_notes, tabulated
 from pydesign.formula._references import name_of
-from pydesign.inference._description import Name
-from pydesign.inference._hypothesis import FStatistic, HypothesisTest, f_columns, wald_f
+from pydesign.inference._description import Name, Note
+from pydesign.inference._hypothesis import FStatistic, HypothesisTestData, f_columns, wald_f
 from pydesign.values._keys import find
 
 _METHODS = {"rao_scott": "Rao–Scott", "wald": "Adjusted Wald"}
@@ -86,7 +86,7 @@ def _require_two(name: Any, labels: pd.Index) -> None:
         )
 
 
-def _association(domains: TableDomains, references: list[Any], method: str) -> HypothesisTest:
+def _association(domains: TableDomains, references: list[Any], method: str) -> HypothesisTestData:
     names = [name_of(reference) for reference in references]
     domains, (rows, columns) = domains.keys(*references)
     _require_two(names[0], rows.labels)
@@ -109,14 +109,14 @@ def _association(domains: TableDomains, references: list[Any], method: str) -> H
             tables = np.nan_to_num(values[np.ix_(which, in_rows, in_columns)])
             spread = covariance[np.ix_(which, cells, cells)]
             outcome[:, which] = test(tables, spread, domains.df[which])
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     for name, key, n in zip(names, (rows, columns), (cases.sum(2), cases.sum(1)), strict=True):
         # A category of one row is too small to sway the test, and so does not void it.
         lone = domains.crossed(key.codes, n.shape[1]).in_one_cluster.reshape(n.shape) & (n > 1)
         outcome[0, lone.any(axis=1)] = np.nan
         notes += lone_group_notes(domains, lone, name, key)
-    words = (f"{_METHODS[method]} test of ", Name(names[0]), " × ", Name(names[1]))
-    return tabulated(words, domains, "F", f_columns(*outcome), notes)
+    title = domains.titled(f"{_METHODS[method]} test of ", Name(names[0]), " × ", Name(names[1]))
+    return tabulated(title, domains, "F", f_columns(*outcome), notes)
 
 
 def _expected_shares(name: Any, expected: object) -> dict[Any, float]:
@@ -129,7 +129,9 @@ def _expected_shares(name: Any, expected: object) -> dict[Any, float]:
     return {label: value / sum(given.values()) for label, value in given.items()}
 
 
-def _fit(domains: TableDomains, reference: Any, expected: object, method: str) -> HypothesisTest:
+def _fit(
+    domains: TableDomains, reference: Any, expected: object, method: str
+) -> HypothesisTestData:
     name = name_of(reference)
     by_label = _expected_shares(name, expected)
     domains, (key,) = domains.keys(reference)
@@ -152,11 +154,13 @@ def _fit(domains: TableDomains, reference: Any, expected: object, method: str) -
     outcome = outcome._replace(
         statistic=np.where(domains.in_one_cluster, np.nan, outcome.statistic)
     )
-    words = (f"{_METHODS[method]} test that ", Name(name), " has the expected shares")
-    return tabulated(words, domains, "F", f_columns(*outcome))
+    title = domains.titled(f"{_METHODS[method]} test that ", Name(name), " has the expected shares")
+    return tabulated(title, domains, "F", f_columns(*outcome))
 
 
-def chi2(domains: TableDomains, a: Any, b: Any, method: str, expected: object) -> HypothesisTest:
+def chi2(
+    domains: TableDomains, a: Any, b: Any, method: str, expected: object
+) -> HypothesisTestData:
     check_choice("method", method, _METHODS)
     if expected is None:
         return _association(domains, table_sides(domains.columns, a, b), method)

@@ -109,11 +109,11 @@ def statistic(domains: TableDomains, f: Function) -> EstimateData:
     # Without the weight column, a function cannot use the sample's weights in every replicate.
     data, results = domains.sample.data.drop(columns=WEIGHT), []
     in_turn = progress(
-        "Calling the function on each replicate", domains.each_domain(), domains.count
+        "Calling the function on each replicate", domains.detached().each_domain(), domains.count
     )
     for places, domain in in_turn:
-        rows = domains.keep if places is None else compose(domains.keep, places)
-        results.append(_in_domain(f, data if rows is None else data.iloc[rows], domain, replicates))
+        kept = domains.keep if places is None else compose(domains.keep, places)
+        results.append(_in_domain(f, data if kept is None else data.iloc[kept], domain, replicates))
     labels = list(dict.fromkeys(label for found in results for label in found[0])) or [None]
     by_replicate = zip(*results, strict=True)
     rows = [[each.get(label, np.nan) for each in row for label in labels] for row in by_replicate]
@@ -131,4 +131,4 @@ def statistic(domains: TableDomains, f: Function) -> EstimateData:
             "The function gave the same result in every replicate, so its standard error is 0. "
             "Check that it takes the weights from its second argument, and not from a column."
         )
-    return assemble((f"The function {name}",), domains, [Labelled(found, levels)])
+    return assemble(domains.titled(f"The function {name}"), domains, [Labelled(found, levels)])

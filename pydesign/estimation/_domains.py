@@ -30,10 +30,9 @@ from pydesign.estimation._levels import (
     index_of,
     levels_in,
     occurring,
-    places_by_group,
 )
 from pydesign.formula._references import crossed, members, name_of
-from pydesign.inference._description import Title, listed
+from pydesign.inference._description import Name, Note, Title, domain_note
 from pydesign.inference._domains import Domains, GappedDomains
 from pydesign.inference._statistic import Statistic
 from pydesign.sample._record import Record
@@ -41,7 +40,6 @@ from pydesign.sample._sample import Sample
 from pydesign.values._keys import Key, combined
 from pydesign.values._value_labels import ValueLabels
 from pydesign.variance._influence import compose
-from pydesign.variance._interface import Degrees
 
 IF_TEXT = "For the share of each category, use proportion."
 _GLANCE = 1000  # rows; where values are missing, one of the first nearly always is
@@ -182,8 +180,6 @@ class TableDomains(Domains):
         if not self.fixed_by_design or _is_held_fixed(self.sample.record, names):
             return self
         return self._not_fixed
-
-    _having_read = having_read
 
     @cached_property
     def _not_fixed(self) -> TableDomains:
@@ -330,48 +326,31 @@ class TableDomains(Domains):
         assert self.labels is not None
         return index_of(list(self.labels.items()))
 
-    def each_domain(self) -> Iterator[tuple[Ints | None, Domains]]:
-        """Each domain's places among the rows, and that domain alone.
+    def titled(self, measure: str, *subject: str | Name | Title, is_average: bool = False) -> Title:
+        """A result's title, with these domains' `by` and `where`."""
+        where = self.options.where if isinstance(self.options.where, str) else None
+        return Title(measure, subject, tuple(self.labels or ()), where, is_average=is_average)
 
-        The degrees of freedom of all are counted in one pass, and handed to each.
-        """
-        whole = self.detached()
-        if self.domain is None:
-            yield None, whole
-            return
-        missing, (df, certain) = self.missing * np.ones(self.count), self.degrees
-        for k, places in enumerate(places_by_group(self.domain, self.count)):
-            rows, own = compose(whole.rows, places), slice(k, k + 1)
-            one = replace(whole, rows=rows, domain=None, count=1, missing=missing[own])
-            vars(one)["degrees"] = Degrees(df[own], certain[own])
-            vars(one)["in_one_cluster"] = self.in_one_cluster[own]
-            yield places, one
-
-    def titled(self, *words: Any) -> Title:
-        """A title, followed by `by` and `where`."""
-        by = () if self.labels is None else (", by ", *listed(list(self.labels), " and "))
-        where = self.options.where
-        return (*words, *by, *([f", where {where}"] if isinstance(where, str) else []))
-
-    def row_notes(self) -> tuple[str, ...]:
+    def row_notes(self) -> tuple[Note, ...]:
         """The notes that say which of the sample's rows a result rests on."""
         whole, notes = self.context.weighted_rows, []
         if self.inside < whole:
-            notes.append(f"Domain: {self.inside:,.0f} of {whole:,} sampled rows.")
-        if self.undecided:
-            notes.append(
-                f"Left out for a missing value in `where`: {plural(self.undecided, 'row')}."
-            )
-        if self.unplaced:
-            notes.append(f"Left out for a missing `by` value: {plural(self.unplaced, 'row')}.")
+            notes.append(domain_note(self.inside, whole))
+        for count, typed, published in (
+            (self.undecided, "value in `where`", "value in the condition"),
+            (self.unplaced, "`by` value", "grouping value"),
+        ):
+            if count:
+                text = f"Left out for a missing {{}}: {plural(count, 'row')}."
+                notes.append(Note(text.format(typed), published=text.format(published)))
         return (*notes, *self.score_notes())
 
-    def score_notes(self) -> list[str]:
+    def score_notes(self) -> list[Note]:
         """A note for each categorical column used as a number, naming its end categories."""
         words, notes = self.sample.labels, []
         for name, labels in self.scored.items():
             if ends := labels.ends(self.columns.series(name)):
-                notes.append(f"{words.of_column(name)} is scored by its codes: {ends}.")
+                notes.append(Note(f"{words.of_column(name)} is scored by its codes: {ends}."))
         return notes
 
     def rows_missing(self, used: Domains) -> float:
@@ -379,10 +358,10 @@ class TableDomains(Domains):
         missing = np.broadcast_to(used.missing, used.count)
         return missing[-1] if self.options.margins and used.count else missing.sum()
 
-    def missing_note(self) -> tuple[str, ...]:
+    def missing_note(self) -> tuple[Note, ...]:
         """The note of the rows left out, for results that have no column of missing counts."""
         rows = self.rows_missing(self)
-        return (f"Left out for a missing value: {plural(rows, 'row')}.",) if rows else ()
+        return (Note(f"Left out for a missing value: {plural(rows, 'row')}."),) if rows else ()
 
 
 def group_words(domains: TableDomains, domain: int, *levels: tuple[Any, Any]) -> str:

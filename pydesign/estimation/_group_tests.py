@@ -15,11 +15,11 @@ from pydesign.estimation._ratios import ratio_of
 from pydesign.estimation._sorting import SortedRows
 from pydesign.estimation._testing import alike, covariance_by_domain, lone_group_notes, tabulated
 from pydesign.formula._references import name_of, split, terms
-from pydesign.inference._description import Name, Title
+from pydesign.inference._description import Name, Note, Title
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._hypothesis import (
     FStatistic,
-    HypothesisTest,
+    HypothesisTestData,
     f_columns,
     is_adjusted,
     wald_f,
@@ -76,8 +76,8 @@ def _difference(domains: TableDomains, means: Statistic, lone: Bools) -> dict[st
 
 
 def _compared(
-    words: Title, domains: TableDomains, values: Floats, group: Any, key: Key
-) -> HypothesisTest:
+    title: Title, domains: TableDomains, values: Floats, group: Any, key: Key
+) -> HypothesisTestData:
     """The test that the groups' means are equal: t for two, and F for more."""
     groups = len(key.labels)
     means = ratio_of(domains.crossed(key.codes, groups), values)
@@ -85,23 +85,22 @@ def _compared(
     name, test = ("t", _difference) if groups == 2 else ("F", _equal_means)
     columns = test(domains, means, lone.sum(axis=1) > 0)
     notes = lone_group_notes(domains, lone, name_of(group), key)
-    return tabulated(words, domains, name, columns, notes)
+    return tabulated(title, domains, name, columns, notes)
 
 
-def _difference_words(kind: str, domains: TableDomains, y: Any, group: Any, key: Key) -> Title:
+def _difference_title(kind: str, domains: TableDomains, y: Any, group: Any, key: Key) -> Title:
     first, second = (domains.sample.labels.of_code(name_of(group), c) for c in key.labels)
     which = f" {second} − {first}"
-    return f"{kind} of ", Name(name_of(y)), ": ", Name(name_of(group)), which
+    return domains.titled(f"{kind} of ", Name(name_of(y)), ": ", Name(name_of(group)), which)
 
 
-def ttest(domains: TableDomains, formula: Any) -> HypothesisTest:
+def ttest(domains: TableDomains, formula: Any) -> HypothesisTestData:
     y, group = _sides(domains, formula, "ttest takes 'y ~ group', or 'y ~ 1' for a mean of 0")
-    words: Title
     if group is None:
         domains, (values,) = domains.numbers(y)
-        words = ("t-test that the mean of ", Name(name_of(y)), " is 0")
+        title = domains.titled("t-test that the mean of ", Name(name_of(y)), " is 0")
         return tabulated(
-            words, domains, "t", _t_columns(ratio_of(domains, values), domains.in_one_cluster)
+            title, domains, "t", _t_columns(ratio_of(domains, values), domains.in_one_cluster)
         )
     domains, values, key = _read(domains, y, group)
     if len(key.labels) != 2:
@@ -110,8 +109,8 @@ def ttest(domains: TableDomains, formula: Any) -> HypothesisTest:
             f"{len(key.labels):,} here ({format_labels(key.labels)}). Choose two with where=, or "
             "use glm and term_test."
         )
-    words = _difference_words("t-test", domains, y, group, key)
-    return _compared(words, domains, values, group, key)
+    title = _difference_title("t-test", domains, y, group, key)
+    return _compared(title, domains, values, group, key)
 
 
 def _wald_equal(
@@ -138,13 +137,13 @@ def _equal_means(domains: TableDomains, means: Statistic, lone: Bools) -> dict[s
     return f_columns(*outcome)
 
 
-def equal_means_pvalue(means: EstimateData) -> tuple[float, list[str]]:
+def equal_means_pvalue(means: EstimateData) -> tuple[float, list[Note]]:
     """The p-value that `glm` would give the factor of these groups' means, and any cautions.
 
     A group of one row shows no error, and is left out so that the others can be compared.
     """
     compared = means.take(np.flatnonzero(np.isfinite(means.values) & (means.n > 1)))
-    notes = ["A test of means leaves out any group of one row."] * bool((means.n == 1).any())
+    notes = [Note("A test of means leaves out any group of one row.")] * bool((means.n == 1).any())
     if (lone := one_cluster_notes(compared.uncertainty)) or len(compared) < 2:
         return np.nan, [*notes, *lone]
     df, adjusted = compared.uncertainty.joint_df, is_adjusted(means.contexts)
@@ -153,7 +152,7 @@ def equal_means_pvalue(means: EstimateData) -> tuple[float, list[str]]:
     return float(f_columns(*outcome)["pvalue"]), notes
 
 
-def ranktest(domains: TableDomains, formula: Any) -> HypothesisTest:
+def ranktest(domains: TableDomains, formula: Any) -> HypothesisTestData:
     """Lumley and Scott (2013): the weighted mid-ranks are compared as if they were fixed scores."""
     y, group = _sides(domains, formula, "ranktest takes 'y ~ group'")
     if group is None:
@@ -167,7 +166,9 @@ def ranktest(domains: TableDomains, formula: Any) -> HypothesisTest:
         )
     ranks = SortedRows.of(domains, values).mid_ranks(domains.weights)
     if len(key.labels) == 2:
-        words = _difference_words("Wilcoxon's rank test", domains, y, group, key)
+        title = _difference_title("Wilcoxon's rank test", domains, y, group, key)
     else:
-        words = ("Kruskal–Wallis test of ", Name(name_of(y)), " across ", Name(name_of(group)))
-    return _compared(words, domains, ranks, group, key)
+        title = domains.titled(
+            "Kruskal–Wallis test of ", Name(name_of(y)), " across ", Name(name_of(group))
+        )
+    return _compared(title, domains, ranks, group, key)

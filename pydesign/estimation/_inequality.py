@@ -208,4 +208,5 @@ def poverty(domains: TableDomains, y: Any, line: object, share: object, base: An
     if line is None:
         below = f"{100 * share:g}% of {_whose_median(base_rows, base)} ({below})"
     how = "" if line is not None else "with the median's error, through a kernel density"
-    return assemble(("Share with ", *listed(names), f" below {below}"), domains, parts, how)
+    title = domains.titled("Share with ", *listed(names), f" below {below}")
+    return assemble(title, domains, parts, how)

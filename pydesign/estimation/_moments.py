@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -164,8 +164,8 @@ def std(domains: TableDomains, y: Any) -> EstimateData:
             "Calibrate with bounds, or by raking."
         )
         variances = variances.through("times", np.where(negative, np.nan, 1.0))
-    words = ("Population standard deviation of ", *variances.description.words[1:])
-    return monotone("sqrt", variances).described(words=words)
+    title = replace(variances.description.title, measure="Population standard deviation of ")
+    return monotone("sqrt", variances).described(title=title)
 
 
 def cov(domains: TableDomains, x: Any, y: Any) -> EstimateData:

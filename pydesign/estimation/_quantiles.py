@@ -264,7 +264,7 @@ def quantile(domains: TableDomains, y: Any, q: Any, method: str = RULES[0]) -> E
         return list(_quantiles(inner, values, np.array(points), rule))
 
     names, parts = _at_points(domains, y, "quantile", points, make)
-    return assemble(("Quantiles of ", *listed(names)), domains, parts, _HOW)
+    return assemble(domains.titled("Quantiles of ", *listed(names)), domains, parts, _HOW)
 
 
 def median(domains: TableDomains, y: Any, method: str = RULES[0]) -> EstimateData:
@@ -287,4 +287,5 @@ def cdf(domains: TableDomains, y: Any, at: Any) -> EstimateData:
         return [share_of(inner, values <= bound) for bound in bounds]
 
     names, parts = _at_points(domains, y, "at", points, make)
-    return assemble(("Share at or below each value of ", *listed(names)), domains, parts)
+    title = domains.titled("Share at or below each value of ", *listed(names))
+    return assemble(title, domains, parts)

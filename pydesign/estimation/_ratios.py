@@ -189,17 +189,19 @@ def mean(
         return domains.of_column(statistic, reference, indicator)
 
     references = domains.columns.variables("y", y)
-    words = ("Mean of ", *listed(list(map(name_of, references))))
+    subject = listed(list(map(name_of, references)))
     if standardize is None:
         read = zip(references, domains.summands(references), strict=True)
-        return of_variables(words, domains, [make(inner, r, values) for r, (inner, values) in read])
-    standard = Standard.read(domains, standardize)
-    placed, statistics = standard.placed(domains), []
-    for reference in references:
-        inner, (values,) = placed.numbers(reference)
-        statistics.append(standard.apply(inner, partial(make, reference=reference, values=values)))
-        statistics[-1].variables = (name_of(reference),)
-    return of_variables((*words, *standard.words), domains, statistics)
+        statistics = [make(inner, reference, values) for reference, (inner, values) in read]
+    else:
+        standard = Standard.read(domains, standardize)
+        placed, statistics = standard.placed(domains), []
+        subject += standard.words
+        for reference in references:
+            inner, (values,) = placed.numbers(reference)
+            statistic = standard.apply(inner, partial(make, reference=reference, values=values))
+            statistics.append(domains.of_column(statistic, reference, indicator=False))
+    return of_variables(domains.titled("Mean of ", *subject, is_average=True), domains, statistics)
 
 
 def ratio(domains: TableDomains, num: Any, den: Any, known: Any) -> EstimateData:
@@ -220,7 +222,8 @@ def ratio(domains: TableDomains, num: Any, den: Any, known: Any) -> EstimateData
         part._replace(levels=variable_level(domains, name_of(top), len(pairs) > 1))
         for (top, _), part in zip(pairs, parts, strict=True)
     ]
-    ratios = assemble(pair_words("Total of ", pairs, ", by its ratio to "), domains, parts)
+    title = domains.titled("Total of ", *pair_words(pairs, ", by its ratio to "))
+    ratios = assemble(title, domains, parts)
     totals = np.repeat(_known_totals(domains, known), len(pairs))
     return ratios.through("times", totals)
 

@@ -180,8 +180,8 @@ def proportion(domains: TableDomains, col: Any, ci: str, standardize: Any = None
         clash = several or (domains.labels is not None and name in domains.labels)
         level = ("category" if clash else name, key.labels)
         parts.append(Labelled(statistic, [*variable_level(domains, name, several, width), level]))
-    words = ("Proportions of ", *listed(names), *(() if standard is None else standard.words))
-    return assemble(words, domains, parts)
+    subject = listed(names) + (() if standard is None else standard.words)
+    return assemble(domains.titled("Proportions of ", *subject, is_average=True), domains, parts)
 
 
 def table_sides(columns: Columns, a: Any, b: Any) -> list[Any]:
@@ -244,7 +244,7 @@ def crosstab(domains: TableDomains, a: Any, b: Any, normalize: Any) -> EstimateD
     row, column = np.divmod(np.arange(len(labels[0]) * len(labels[1])), max(len(labels[1]), 1))
     levels = [(names[0], labels[0].take(row)), (names[1], labels[1].take(column))]
     kind = "Counts of " if of is None else f"{of.capitalize()} shares of "
-    words = domains.titled(kind, Name(names[0]), " × ", Name(names[1]))
-    description = Description(words, domains.row_notes() + inner.missing_note(), two_way=True)
+    title = domains.titled(kind, Name(names[0]), " × ", Name(names[1]))
+    description = Description(title, domains.row_notes() + inner.missing_note(), two_way=True)
     index = domain_index(domains, [levels], len(row))
     return EstimateData.of(statistics, index, description, order)

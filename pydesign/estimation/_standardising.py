@@ -18,8 +18,8 @@ from pydesign.columns._masks import read_where
 from pydesign.estimation._domains import TableDomains, group_words
 from pydesign.estimation._levels import refuse_too_many
 from pydesign.formula._references import name_of
-from pydesign.inference._description import Title, listed
-from pydesign.inference._domains import Domains, one_cluster_note
+from pydesign.inference._description import Phrase, listed, lone_groups_note
+from pydesign.inference._domains import Domains
 from pydesign.inference._sample_source import Combination, LinearStatistic
 from pydesign.inference._statistic import Statistic
 from pydesign.values._keys import find
@@ -118,7 +118,7 @@ class Standard:
         return cls(shares, tuple(left_out))
 
     @property
-    def words(self) -> Title:
+    def words(self) -> Phrase:
         columns = listed([name_of(c) for c in self.shares], " and ")
         without = (f" without {format_labels(self.left_out)}",) * bool(self.left_out)
         return (", standardised on ", *columns, *without)
@@ -176,7 +176,7 @@ class Standard:
         lone = cells.in_one_cluster.reshape(empty.shape) & (shares > 0)
         lone_classes = self._named(domains, lone & ~empty.any(axis=1, keepdims=True))
         if lone_classes:
-            warn(one_cluster_note(list(chain(*lone_classes.values()))))
+            warn(lone_groups_note(list(chain(*lone_classes.values()))).text)
         by_class = make(cells)
         width = by_class.width
         cell, category = np.divmod(np.arange(by_class.size), max(width, 1))

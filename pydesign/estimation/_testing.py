@@ -14,9 +14,8 @@ from pydesign._limits import BLOCK_CELLS
 from pydesign._progress import progress
 from pydesign.estimation._domains import TableDomains, group_words
 from pydesign.estimation._levels import places_by_group
-from pydesign.inference._description import Description, Title
-from pydesign.inference._domains import one_cluster_note
-from pydesign.inference._hypothesis import HypothesisTest
+from pydesign.inference._description import Description, Note, Title, lone_groups_note
+from pydesign.inference._hypothesis import HypothesisTestData
 from pydesign.inference._sample_source import Combination
 from pydesign.inference._statistic import Statistic
 from pydesign.sample._words import method_words
@@ -84,27 +83,28 @@ def alike(present: Bools) -> Iterator[tuple[Bools, Ints]]:
     return zip(patterns, places_by_group(which.ravel(), len(patterns)), strict=True)
 
 
-def lone_group_notes(domains: TableDomains, lone: Bools, name: Any, key: Key) -> tuple[str, ...]:
+def lone_group_notes(domains: TableDomains, lone: Bools, name: Any, key: Key) -> tuple[Note, ...]:
     """Warn of the groups that a domains × groups table marks as lying in one cluster."""
     groups = [group_words(domains, d, (name, key.labels[k])) for d, k in np.argwhere(lone)]
     if not groups:
         return ()
-    warn(note := one_cluster_note(groups))
+    note = lone_groups_note(groups)
+    warn(note.text)
     return (note,)
 
 
 def tabulated(
-    words: Title,
+    title: Title,
     domains: TableDomains,
     name: str,
     columns: dict[str, Any],
-    cautions: tuple[str, ...] = (),
-) -> HypothesisTest:
+    cautions: tuple[Note, ...] = (),
+) -> HypothesisTestData:
     """A test's result, with a row for each domain; without `by`, one row called `name`."""
     by_domain = domains.labels is not None
     table = pd.DataFrame(columns, domains.index if by_domain else [name], dtype=float)
     table.iloc[np.flatnonzero(domains.void), :] = np.nan
     notes = domains.row_notes() + domains.missing_note()
-    description = Description(domains.titled(*words), notes)
+    description = Description(title, notes)
     method = method_words(domains.context, linear=False)
-    return HypothesisTest(description, table, by_domain, method, (domains.context,), cautions)
+    return HypothesisTestData(description, table, by_domain, method, (domains.context,), cautions)

@@ -92,11 +92,12 @@ def total(domains: TableDomains, y: Any, complete: bool = False) -> EstimateData
             _refuse_missing(reference, domains, inner)
         indicator = domains.is_indicator(reference, inner, values)
         statistics.append(domains.of_column(Total(inner, inner.kept(values)), reference, indicator))
-    return of_variables(("Total of ", *listed(list(map(name_of, references)))), domains, statistics)
+    title = domains.titled("Total of ", *listed(list(map(name_of, references))))
+    return of_variables(title, domains, statistics)
 
 
 def count(domains: TableDomains) -> EstimateData:
     domains.context.require_weights()
     statistic = Count(domains, domains.ones)
     level = variable_level(domains, "count", several=False)
-    return assemble(("Population count",), domains, [Labelled(statistic, level)])
+    return assemble(domains.titled("Population count"), domains, [Labelled(statistic, level)])

@@ -15,7 +15,7 @@ from pydesign.estimation._domains import Options, TableDomains
 from pydesign.estimation._levels import places_by_group
 from pydesign.estimation._quantiles import Distribution
 from pydesign.formula._references import name_of
-from pydesign.inference._description import Description, Name
+from pydesign.inference._description import Name
 from pydesign.output.plots._axes import (
     BLUE,
     ORANGE,
@@ -194,8 +194,8 @@ def _named(sample: Sample, reference: Any) -> str:
 
 
 def _title(domains: TableDomains, reference: Any) -> str:
-    words = domains.titled("The population's distribution of ", Name(name_of(reference)))
-    return Description(words).title(domains.sample.labels.of_column)
+    title = domains.titled("The population's distribution of ", Name(name_of(reference)))
+    return title.text(domains.sample.labels.of_column)
 
 
 def _groups(domains: TableDomains) -> Groups | None:

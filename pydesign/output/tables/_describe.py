@@ -18,7 +18,7 @@ from pydesign.estimation._group_tests import equal_means_pvalue
 from pydesign.estimation._levels import ALL
 from pydesign.formula._references import name_of
 from pydesign.inference._estimate_data import EstimateData
-from pydesign.inference._hypothesis import HypothesisTest, is_adjusted
+from pydesign.inference._hypothesis import is_adjusted
 from pydesign.output._document import Methods
 from pydesign.output.tables._estimates import published_se
 from pydesign.output.tables._layout import Column, Layout, Row
@@ -79,15 +79,11 @@ class _Characteristics:
         self.method = result.method
         return result
 
-    def _pvalue(self, test: HypothesisTest) -> float:
-        self.cautions += test._cautions
-        return float(test._table["pvalue"].iloc[0])
-
     def _means_pvalue(self, means: EstimateData) -> float:
         kind = "an adjusted" if is_adjusted(means.contexts) else "a design-based"
         self.tests[False] = f"{kind} Wald test for means"
         pvalue, notes = equal_means_pvalue(means.take(np.arange(len(means) - 1)))
-        self.cautions += notes
+        self.cautions += [note.text for note in notes]
         return pvalue
 
     def _number(self, reference: Any, name: Hashable) -> Iterator[_Line]:
@@ -114,7 +110,9 @@ class _Characteristics:
                 "group the values."
             )
         whole = TableDomains.of(self.sample, Options(where=self.domains.options.where))
-        return self._pvalue(_chi_squared.chi2(whole, reference, self.by, "rao_scott", None))
+        test = _chi_squared.chi2(whole, reference, self.by, "rao_scott", None)
+        self.cautions += [note.text for note in test.cautions]
+        return float(test.table["pvalue"].iloc[0])
 
     def _categories(self, reference: Any, name: Hashable) -> Iterator[_Line]:
         shares = self._noted(_shares.proportion(self.domains, [reference], "logit"))
@@ -174,7 +172,8 @@ class _Characteristics:
             notes.append(
                 f"Left out because {name} is missing: {plural(domains.unplaced, 'observation')}."
             )
-        return [*notes, *domains.score_notes(), *dict.fromkeys(self.cautions), self.method]
+        notes += [note.text for note in domains.score_notes()]
+        return [*notes, *dict.fromkeys(self.cautions), self.method]
 
     def legend(self, columns: list[Column]) -> list[str]:
         legend = [*abbreviations(["n", "se"]), *missing_legend(columns)]
