@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from pydesign._limits import CACHED_CELLS
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.signedinteger[Any]]
 Bools = NDArray[np.bool_]
 Array = NDArray[Any]  # for code that only moves values about, whatever they are
 
-_BLOCK_CELLS = 2**19
 _ALLOCATED_AT_ONCE = 2**22  # floats
 
 
@@ -38,13 +39,13 @@ def indicator(group: Ints, count: int, values: Array | None = None) -> Any:
 
 
 def indicator_pattern(group: Ints, count: int) -> tuple[Ints, Ints]:
-    """The two index arrays of that matrix, stored by column."""
+    """The indices and pointers of `indicator(group, count)`, stored by column."""
     narrow = np.int32 if max(count, len(group)) < 2**31 - 1 else np.int64
     return group.astype(narrow, copy=False), np.arange(len(group) + 1, dtype=narrow)
 
 
 def dot(a: Floats, b: Floats) -> float:
-    """Without BLAS, whose threads would spin on after it and slow the work that follows."""
+    """a · b, without BLAS, whose threads would spin on after it and slow the work that follows."""
     return np.einsum("i,i", a, b)
 
 
@@ -54,15 +55,8 @@ def divide(top: Any, bottom: Any, otherwise: float = 0.0) -> Floats:
     return np.divide(top, bottom, out=out, where=np.not_equal(bottom, 0))
 
 
-def few_places(mask: Bools) -> Ints:
-    """np.flatnonzero, for a mask that is mostly False: it passes over eight entries at a time."""
-    packed = np.packbits(mask)
-    octets = np.flatnonzero(packed != 0)
-    bits = np.flatnonzero(np.unpackbits(packed[octets]).view(bool))
-    return 8 * octets[bits >> 3] + (bits & 7)
-
-
 def starts(counts: Ints) -> Ints:
+    """Where each run begins, if runs of these lengths lie end to end."""
     return np.cumsum(counts) - counts
 
 
@@ -148,8 +142,8 @@ def pair_blocks(group: Ints) -> Iterator[tuple[Ints, Ints]]:
         if width < 2:
             continue
         members = order[start[which, None] + np.arange(width)]
-        depth = max(1, _BLOCK_CELLS // (width * max(width, 64)))
-        height = max(32, _BLOCK_CELLS // width)
+        depth = max(1, CACHED_CELLS // (width * max(width, 64)))
+        height = max(32, CACHED_CELLS // width)
         for top in range(0, len(members), depth):
             j = members[top : top + depth]
             for left in range(0, width, height):

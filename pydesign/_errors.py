@@ -77,6 +77,7 @@ def format_number(value: float) -> str:
 
 
 def first_few(texts: Iterable[str], count: int, separator: str = ", ", most: int = 5) -> str:
+    """Such as "a, b, c and 4 more", from the first of `count` texts."""
     listed = separator.join(islice(texts, most))
     return listed if count <= most else f"{listed} and {count - most:,} more"
 

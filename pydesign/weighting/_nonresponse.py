@@ -37,7 +37,7 @@ from pydesign.variance._replicate_weights import (
     WeightFactor,
     single_set,
 )
-from pydesign.variance._steps import Step
+from pydesign.variance._steps import FittedStep
 from pydesign.weighting._lone_cells import LoneCells, rest_on_one_unit, weight_sums
 from pydesign.weighting._replicates import CannotAdjust, ratios_in_blocks
 from pydesign.weighting._rows import Classes, WeightedRows, class_title, list_names
@@ -74,10 +74,12 @@ def logistic_propensities(regressors: Regressors, due: Floats, found: Floats) ->
 
 
 @dataclass(frozen=True, eq=False)
-class Response(Step):
-    """One step of response. Each respondent's weight is divided by its propensity."""
+class Response(FittedStep):
+    """One step of response. Each respondent's weight is divided by its propensity.
 
-    regressors: Regressors  # the classes, or the model's x
+    `regressors` are the classes, or the model's x.
+    """
+
     names: list[str]  # by class
     responded: Bools
     propensity: Floats  # by row

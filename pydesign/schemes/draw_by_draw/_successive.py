@@ -20,7 +20,7 @@ from numpy.random import Generator
 from scipy.special import expn, factorial
 
 from pydesign._arrays import Floats, Ints, runs, starts
-from pydesign._limits import CACHED_CELLS
+from pydesign._limits import CACHED_CELLS, MOST_INTEGRATED_UNITS, MOST_REVISED_UNITS
 from pydesign.schemes._base import Scheme, Truth
 from pydesign.schemes._draws import earliest, ring
 from pydesign.schemes._enumeration import enumerated_truth
@@ -213,7 +213,6 @@ def des_raj_variance(p: Floats, n: int, y: Floats) -> float:
 
 # Limits on the integrals' work: the units, plus this many for each stratum.
 _STRATUM_COST = 200
-_MOST_INTEGRATED, _MOST_REVISED = 300_000, 30_000
 _MOST_STEPS = 300
 
 
@@ -265,10 +264,11 @@ class DrawByDraw(Scheme):
 
     def _clocks(self, rest: FrameArrays) -> list[Clocks]:
         working = self._working(rest)
-        if _work(working, working.kinds()[0]) > _MOST_INTEGRATED:
+        if _work(working, working.kinds()[0]) > MOST_INTEGRATED_UNITS:
             raise Refusal(
                 f"The probabilities of scheme {self.name!r} with n > 2 take too much work: the "
-                f"limit is {_MOST_INTEGRATED:,} units, counting {_STRATUM_COST} more per stratum",
+                f"limit is {MOST_INTEGRATED_UNITS:,} units, counting {_STRATUM_COST} more per "
+                "stratum",
                 "Use estimator='murthy', which does not need them.",
             )
         return working.solve_each("clocks", Clocks)
@@ -326,7 +326,7 @@ class Successive(DrawByDraw):
         if estimator == "murthy":
             most = 4_000_000 if (rest.n <= 2).all() else 500_000 if method else 100_000
             return enumerated_truth(rest, y, _murthy_samples, most)
-        if _work(rest, np.arange(len(rest.n))) > _MOST_INTEGRATED / 10:
+        if _work(rest, np.arange(len(rest.n))) > MOST_INTEGRATED_UNITS / 10:
             return None
         if estimator == "ht":
             return super()._truth(rest, y, estimator, method)
@@ -403,10 +403,10 @@ class YatesGrundy(DrawByDraw):
     revises_sizes = True
 
     def _check(self, rest: FrameArrays) -> None:
-        if (rest.n > 2).any() and _work(rest, rest.kinds()[0]) > _MOST_REVISED:
+        if (rest.n > 2).any() and _work(rest, rest.kinds()[0]) > MOST_REVISED_UNITS:
             raise Refusal(
                 "Revising the sizes for scheme 'yates_grundy' with n > 2 takes too much work: the "
-                f"limit is {_MOST_REVISED:,} units, counting {_STRATUM_COST} more per stratum",
+                f"limit is {MOST_REVISED_UNITS:,} units, counting {_STRATUM_COST} more per stratum",
                 USE_SAMPFORD,
             )
 
