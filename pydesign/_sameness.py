@@ -15,6 +15,7 @@ from pydesign._arrays import Bools, Floats, Ints
 
 # What rounding may leave of a number's own size, and of the spread of differences such as times.
 _ROUNDING, _CANCELLATION = 1e-12, 1e-9
+SAS_ZERO = 16.0**-65  # pandas reads each 0 in a SAS transport file as this number
 
 
 def is_single(dtype: Any) -> bool:
@@ -81,9 +82,25 @@ def find_same(known: ArrayLike, wanted: ArrayLike) -> Ints:
     return np.where(same(have[places], want), places, -1)
 
 
+def snapped(values: Floats, targets: Floats) -> Floats:
+    """The values, each moved to its target if it misses only by the rounding of arithmetic."""
+    gaps = values - targets
+    near = np.flatnonzero(np.abs(gaps, out=gaps) < _ROUNDING * np.abs(targets))
+    if not len(near):
+        return values
+    values, targets = np.broadcast_arrays(values, targets)
+    near = near[same(values[near], targets[near])]
+    moved = values.copy()
+    moved[near] = targets[near]
+    return moved
+
+
 def _slack(distinct: Floats) -> float:
-    """A difference keeps the rounding of the larger numbers that it came from. Those are unknown,
-    so a gap between differences is judged against the spread of them all."""
+    """The largest gap that counts as a tie between differences, such as follow-up times.
+
+    A difference keeps the rounding of the larger numbers that it came from. Those are unknown, so
+    a gap is judged against the spread of all the differences.
+    """
     return _CANCELLATION * float((distinct - distinct.min()).mean())
 
 

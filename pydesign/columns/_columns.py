@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -12,6 +11,7 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, caller, format_label, format_labels
+from pydesign._sameness import SAS_ZERO
 from pydesign.formula._references import (
     Expression,
     Outside,
@@ -25,7 +25,7 @@ from pydesign.formula._references import (
     split,
     terms,
 )
-from pydesign.formula._spellings import advice_on_name
+from pydesign.formula._spellings import ADVICE_ON_NAMES
 from pydesign.formula._terms import Term
 from pydesign.values._advice import missing_column_advice, text_advice
 from pydesign.values._keys import Key, combined, encode
@@ -34,8 +34,6 @@ from pydesign.values._value_labels import ValueLabels
 
 _MISSING_CODE = "If that is a code for a missing value, put the true value in its place."
 _GROUPING = r"C|(?:as\.)?factor|relevel|interaction"
-# pandas reads each 0 in a SAS transport file as this number.
-_SAS_ZERO = 16.0**-65
 
 
 def _log(values: Any, base: float | None = None) -> Any:
@@ -48,6 +46,11 @@ def formula_names() -> dict[str, Any]:
     frame = caller()[0]
     functions = {"np": np, "pd": pd, "log": _log, "exp": np.exp, "sqrt": np.sqrt}
     return {**functions, **frame.f_globals, **frame.f_locals}
+
+
+def _with_true_zeros(values: Floats) -> Floats:
+    stands_for_zero = values == SAS_ZERO
+    return np.where(stands_for_zero, 0.0, values) if stands_for_zero.any() else values
 
 
 def _holds_series(value: Any) -> bool:
@@ -109,12 +112,13 @@ class Columns:
             labels.refuse_suspect(series if rows is None else series.iloc[rows])
 
     def sized(self, reference: Any) -> list[ValueLabels]:
-        """The value labels of the columns whose size a reference uses, when it is a number."""
+        """The value labels of the columns that a reference uses as amounts."""
         is_term = isinstance(reference, Expression) and not self.has(reference)
         labels = sorted(self._term(reference).amounts, key=str) if is_term else [reference]
         return [found for label in labels if (found := self.value_labels(label)) is not None]
 
     def rows(self, where: Bools | Ints) -> str:
+        """Such as "rows 3, 7", for an error."""
         labels = self.data.index[where]
         return f"row{'s' * (len(labels) > 1)} {format_labels(labels)}"
 
@@ -128,19 +132,11 @@ class Columns:
             )
 
     def absent(self, label: Any, in_query: bool = False) -> SurveyError:
-        advice = missing_column_advice(self.data, label)
-        if not advice.startswith(("It", "The whole")):  # those rest on what the table holds
-            advice = advice_on_name(label) or advice
+        """The error for a column that the table lacks."""
+        advice = missing_column_advice(self.data, label, ADVICE_ON_NAMES.get(label))
         if in_query and label in formula_names():
             advice = f"For your variable of that name, write @{label}. {advice}"
         return SurveyError(f"The {self.title} has no column {format_label(label)}. {advice}")
-
-    def unknown_name(self, name: Any, code: str) -> SurveyError:
-        """The error for a name in a term that is neither a column nor a variable."""
-        if not re.search(rf"\b{re.escape(str(name))}\s*\(", code):
-            return self.absent(name)
-        advice = advice_on_name(name) or "Use NumPy's functions and pandas' methods, or define it."
-        return SurveyError(f"The term {code!r} calls {name}(), which is not defined. {advice}")
 
     def variables(self, argument: str, value: Any) -> list[Any]:
         """A label, a list or a formula, as references."""
@@ -213,6 +209,7 @@ class Columns:
         )
 
     def series(self, reference: Any) -> pd.Series:
+        """The values as they are stored, or as a term gives them."""
         if isinstance(reference, Outside):
             return _without_arrow_categories(reference.series)
         if not self.has(reference):
@@ -248,17 +245,20 @@ class Columns:
     ) -> Floats:
         """The column as floats, with NaN for missing values. The result may be a view.
 
-        Values that are only `summed` are not searched for SAS's zeros, which add nothing.
+        SAS's zeros are refused, unless the values are only `summed`, to which they add nothing.
         """
         values = self._floats(reference, if_text)
         if not summed:
             self.refuse_sas_zeros(reference, values)
+        # A column of 0 and 1 must still be known for one. Any other shows itself at once.
+        elif all(v in (1, SAS_ZERO) or v != v for v in values[:20].tolist()):
+            return _with_true_zeros(values)
         return values
 
     def refuse_sas_zeros(self, reference: Any, values: Floats) -> None:
         self.refuse(
             reference,
-            values == _SAS_ZERO,
+            values == SAS_ZERO,
             "holds 5.4e-79",
             "That is how pandas reads a 0 in a SAS transport file. After reading the file, write "
             "data = data.replace(16.0**-65, 0).",
@@ -306,27 +306,36 @@ class Columns:
             self.refuse(reference, np.isnan(values), "is missing", if_missing)
             self.refuse(reference, np.isinf(values), "is infinite", "Mend those values.")
             self.refuse(reference, values < 0, "is negative", _MISSING_CODE)
-        if low <= _SAS_ZERO and (stands_for_zero := values == _SAS_ZERO).any():
-            return np.where(stands_for_zero, 0.0, values)
-        return values
+        return _with_true_zeros(values) if low <= SAS_ZERO else values
 
     def counts(self, reference: Any, least: int) -> Floats:
+        """Whole numbers of at least `least`, in every row."""
         values = self.complete(reference)
         wrong = (values != np.floor(values)) | (values < least) | (values > 2**53)
         self.refuse(reference, wrong, f"is not a whole number of {least} or more", "Mend them.")
         return values
 
     def key(self, reference: Any, quiet: bool = False) -> Key:
-        """The labels as codes. A term "a:b" is one key, whose labels are tuples."""
+        """The labels as codes. A term "a:b" is one key, whose labels are tuples.
+
+        A `quiet` key is for ids: twins give no warning, and SAS's zero stays as it is stored.
+        """
         if reference not in self._keys:
             parts = self._crossed(reference)
             if len(parts) > 1:
                 self._keys[reference] = combined([self.key(part, quiet) for part in parts])
             else:
                 self._keys[reference] = encode(self.series(parts[0]), name_of(reference), quiet)
-        return self._keys[reference]
+        key = self._keys[reference]
+        if quiet or key.labels.dtype.kind != "f" or SAS_ZERO not in key.labels.to_numpy(float):
+            return key
+        labels, places = np.unique(
+            _with_true_zeros(key.labels.to_numpy(float)), return_inverse=True
+        )
+        return Key(np.append(places, -1)[key.codes], pd.Index(labels), key.complete)
 
     def complete_keys(self, references: Any) -> list[Key]:
+        """The keys of a design's columns, which need a label in every row."""
         keys = [self.key(reference, quiet=True) for reference in members(references)]
         for reference, key in zip(members(references), keys, strict=True):
             if not key.complete:

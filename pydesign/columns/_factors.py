@@ -13,10 +13,10 @@ from pydesign._arrays import Array, Ints
 from pydesign._errors import SurveyError, format_labels
 from pydesign.columns._columns import Columns
 from pydesign.formula._categories import Categories
-from pydesign.formula._code import Inputs
+from pydesign.formula._code import Inputs, masked
 from pydesign.formula._formula import factor_name
-from pydesign.formula._terms import FactorRecipe
-from pydesign.formula._usage import is_categorising, syntax_tree
+from pydesign.formula._syntax import is_categorising, syntax_tree
+from pydesign.formula._terms import FactorRecipe, explaining
 from pydesign.values._advice import reading_advice
 from pydesign.values._keys import encode, factorized, find
 from pydesign.values._text import is_text, parse
@@ -27,7 +27,7 @@ _VIEWS_ARE_SAFE = int(pd.__version__.split(".")[0]) >= 3
 
 
 def _refuse_misread(columns: Columns, label: Any, series: pd.Series) -> None:
-    """Numbers with decimal commas or a missing-value code must not pass for categories."""
+    """Refuse text that is really numbers with decimal commas or a missing-value code."""
     if is_text(series):
         distinct = np.asarray(factorized(series, label)[1], dtype=object)
         numbers, unread = parse(distinct)
@@ -37,7 +37,7 @@ def _refuse_misread(columns: Columns, label: Any, series: pd.Series) -> None:
 
 
 def _on_rows(inputs: Inputs, rows: Ints | None) -> Inputs:
-    """Copies, numbered from 0."""
+    """Copies of the inputs for these rows, numbered from 0."""
     taken = {}
     for label, series in inputs.items():
         taken[label] = series.copy(deep=not _VIEWS_ARE_SAFE) if rows is None else series.iloc[rows]
@@ -46,9 +46,9 @@ def _on_rows(inputs: Inputs, rows: Ints | None) -> Inputs:
 
 
 def _run(recipe: FactorRecipe, inputs: Inputs, rows: int, columns: Columns) -> Categories | Array:
-    """Categories, or a rows × columns array of floats."""
-    with recipe.explaining(columns):
-        result = recipe.run(inputs, pd.RangeIndex(rows), complete=recipe.column is not None)
+    """A factor's values: categories, or a rows × columns array of floats."""
+    with explaining(recipe.written, columns):
+        result = masked(recipe.code.run(inputs, pd.RangeIndex(rows), recipe.column is not None))
         values = result.values if isinstance(result, Categories) else result
         if np.ndim(values) not in (1, 2) or len(values) != rows:
             raise ValueError(f"it gives {np.size(values):,} for {rows:,} rows")
@@ -87,9 +87,9 @@ class Factor:
         return vars(self) | {"viewed": None, "contrast": None}
 
     def take(self, rows: Ints, columns: Columns) -> Factor:
-        """For one domain. A spline or a centring is learnt again, as `where=` would learn it."""
+        """The factor in one domain. A spline or a centring is learnt again, as by `where=`."""
         inputs, code = _on_rows(self.inputs, rows), self.recipe.code
-        if self.levels is None and (code.learnt or not code.row_by_row):
+        if self.levels is None and code.may_summarise:
             recipe = replace(self.recipe, code=code.afresh())
             return _evaluated(recipe, inputs, len(rows), columns)
         return replace(self, inputs=inputs, values=self.values[rows], viewed=None)
@@ -129,7 +129,7 @@ class Factor:
         return _codes_among(self.levels, series, self.recipe, "the fitted rows have only")
 
     def _checked(self, inputs: Inputs, count: int, columns: Columns) -> Array:
-        """A term such as I(x − x.mean()) would mean something else on other rows."""
+        """The values for new rows, unless they depend on other rows, as I(x − x.mean()) does."""
         fitted = len(self.values)
         both = {k: pd.concat([self.inputs[k], inputs[k]], ignore_index=True) for k in inputs}
         alone = _run(self.recipe, inputs, count, columns)
@@ -151,6 +151,7 @@ class Factor:
 
 
 def _codes_among(levels: pd.Index, series: pd.Series, recipe: FactorRecipe, whose: str) -> Ints:
+    """Each value's place among `levels`, or −1 if it is missing. `whose` words the refusal."""
     key = encode(series, recipe.name)
     places = find(levels, key.labels) if len(key.labels) else np.zeros(0, dtype=int)
     if (places < 0).any():
@@ -170,7 +171,7 @@ def _evaluated(recipe: FactorRecipe, inputs: Inputs, rows: int, columns: Columns
     if result.levels is None:
         codes, levels, _ = result.key(recipe.name, labels)
     else:
-        with recipe.explaining(columns):
+        with explaining(recipe.written, columns):
             levels = pd.Index(list(dict.fromkeys(result.levels)), tupleize_cols=False)
         codes = _codes_among(levels, result.values, recipe, "its levels are")
     listed = result.levels is not None or isinstance(result.values.dtype, pd.CategoricalDtype)
@@ -205,7 +206,7 @@ class Reading:
             columns.numbers(recipe.column)  # refuses
         if not is_categorising(syntax_tree(recipe.code.source)):
             for label, series in self.inputs.items():
-                if label not in recipe.usage.as_text:
+                if label not in recipe.code.usage.as_text:
                     _refuse_misread(columns, label, series)
         numeric = frozenset(k for k, series in self.inputs.items() if series.dtype.kind in "iuf")
         labels = columns.value_labels(recipe.column) if recipe.is_bare else None
@@ -221,21 +222,21 @@ class Reading:
         self.missing = self.recipe.missing(columns, self.inputs)
 
     def as_categories(self) -> Reading:
-        """For a response whose values have no order: a bare column's numbers are then codes."""
+        """A copy in which a bare column's numbers are codes, for a response with no order."""
         reading = copy.copy(self)
         reading.recipe = replace(self.recipe, as_categories=self.recipe.is_bare)
         return reading
 
     @property
     def sized(self) -> list[ValueLabels]:
-        """The value labels of the columns whose size it uses."""
+        """The value labels of the columns that it uses as amounts."""
         recipe = self.recipe
         is_number = recipe.is_bare and not recipe.as_categories and bool(recipe.numeric)
-        used = {recipe.column} if is_number else recipe.usage.amounts
+        used = {recipe.column} if is_number else recipe.code.usage.amounts
         return [labels for label, labels in recipe.code.value_labels.items() if label in used]
 
     def on_rows(self, rows: Ints | None, in_use: bool = True) -> Factor:
-        """Rows that are `in_use` must not rest on the size of a code for no answer."""
+        """The factor on these rows. If they are `in_use`, a code for no answer is refused."""
         count = len(self.columns) if rows is None else len(rows)
         recipe, inputs = self.recipe, _on_rows(self.inputs, rows)
         factor = _evaluated(recipe, inputs, count, self.columns)

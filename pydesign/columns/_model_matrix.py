@@ -1,6 +1,4 @@
-"""A formula's factors, turned into the columns of a matrix.
-
-A model's factors, turned into the columns of its matrix.
+"""A formula's factors, turned into the columns of a model matrix.
 
 Patsy chooses the contrasts and names the columns, from the levels alone. What it chooses is kept
 as plain arrays, from which any column can be made for any rows.
@@ -19,15 +17,14 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from pydesign._arrays import Array, Bools, Floats, Ints, divide, slices
+from pydesign._arrays import Array, Bools, Floats, Ints, divide
 from pydesign._errors import SurveyError, format_labels
-from pydesign._limits import CACHED_CELLS
+from pydesign._limits import MOST_MODEL_CELLS, MOST_MODEL_COLUMNS, MOST_WEIGHTING_MODEL_CELLS
 from pydesign.columns._columns import Columns, formula_names
+from pydesign.columns._conditioning import qr_triangle, row_blocks
 from pydesign.columns._factors import Factor, Reading
-from pydesign.formula._formula import MOST_COLUMNS, Formula, Term, read_formula
+from pydesign.formula._formula import Formula, Interaction, read_formula
 from pydesign.formula._references import split
-
-# ----- a model's factors, turned into the columns of its matrix
 
 
 class Room(NamedTuple):
@@ -37,11 +34,11 @@ class Room(NamedTuple):
     cells: int
 
 
-GLM_ROOM = Room(MOST_COLUMNS, 250_000_000)
+GLM_ROOM = Room(MOST_MODEL_COLUMNS, MOST_MODEL_CELLS)
 
 
 class Piece(NamedTuple):
-    """One of the things whose product is a column."""
+    """One factor's share in a column of the matrix, which is the product of its pieces."""
 
     factor: int
     place: int  # among the factor's own columns, or those of its contrast
@@ -56,7 +53,7 @@ class MatrixColumn(NamedTuple):
 
 
 class _StandIn:
-    """What patsy asks of a factor, answered with one row."""
+    """Patsy's protocol for a factor, met with one row, from which it chooses the contrasts."""
 
     origin = None
 
@@ -92,7 +89,7 @@ def refuse_too_wide(formula: Formula, width: int, rows: int, most: Room = GLM_RO
         )
 
 
-def _least_width(factors: Sequence[Factor], terms: Sequence[Term]) -> int:
+def _least_width(factors: Sequence[Factor], terms: Sequence[Interaction]) -> int:
     widths = [f.values.shape[1] if f.levels is None else len(f.levels) - 1 for f in factors]
     # However a:b is coded, the matrix comes to tell all of its cells apart.
     cells = [width + (f.levels is not None) for f, width in zip(factors, widths, strict=True)]
@@ -110,7 +107,7 @@ def _pieces(place: int, factor: Factor, contrast: Any) -> list[Piece]:
 
 def code_columns(
     formula: Formula, factors: Sequence[Factor]
-) -> tuple[list[Term], list[MatrixColumn]]:
+) -> tuple[list[Interaction], list[MatrixColumn]]:
     """The terms in patsy's order, and their columns."""
     rows = len(factors[0].values) if factors else 0
     if (least := _least_width(factors, formula.terms)) * max(rows, 50_000) > GLM_ROOM.cells:
@@ -123,7 +120,7 @@ def code_columns(
         )
     except (patsy.PatsyError, TypeError, ValueError) as error:
         raise _explain(error, formula) from None
-    terms: list[Term] = []
+    terms: list[Interaction] = []
     columns = []
     for term, subterms in design.term_codings.items():
         for subterm in subterms:
@@ -169,7 +166,7 @@ def reference_of(factor: Factor) -> int | None:
 
 
 def with_levels_in_use(factor: Factor, reference: int | None) -> Factor:
-    """Without the levels that no row has. The reference stays, so the rest keep their sense."""
+    """The factor less the levels that no row has. Its reference level always stays."""
     if factor.levels is None or reference is None:
         return factor
     used = np.bincount(factor.values, minlength=len(factor.levels)) > 0
@@ -183,13 +180,13 @@ def with_levels_in_use(factor: Factor, reference: int | None) -> Factor:
 
 @dataclass(frozen=True, eq=False)
 class ModelMatrix:
-    """The makings of the matrix, on the rows that a model was fitted to."""
+    """The factors and contrasts of a model matrix, on the rows that the model was fitted to."""
 
     formula: Formula
     factors: list[Factor]
     references: list[int | None]  # by factor
     offsets: list[Factor]
-    terms: list[Term]
+    terms: list[Interaction]
     columns: list[MatrixColumn]
     index: pd.Index
 
@@ -201,7 +198,7 @@ class ModelMatrix:
     def has_intercept(self) -> bool:
         return bool(self.columns) and not self.columns[0].pieces
 
-    def term_name(self, term: Term) -> str:
+    def term_name(self, term: Interaction) -> str:
         return ":".join(self.factors[place].recipe.name for place in term) or "Intercept"
 
     def factors_using(self, label: Hashable) -> list[int]:
@@ -264,7 +261,7 @@ class ModelMatrix:
 
 # ----- the right side of a formula as a matrix, for the models inside weighting steps and phases
 
-_ROOM = Room(MOST_COLUMNS, 100_000_000)
+_ROOM = Room(MOST_MODEL_COLUMNS, MOST_WEIGHTING_MODEL_CELLS)
 
 
 def _orthonormal(x: Floats) -> Floats:
@@ -278,17 +275,12 @@ def _orthonormal(x: Floats) -> Floats:
     mean = x.mean(axis=0)
     x -= mean
     x *= divide(1.0, np.maximum(high - mean, mean - low)) * (high > low)
-    height = max(CACHED_CELLS // width, 2 * width)
-    blocks = [x[span] for span in slices(rows, height)]
-    triangle = np.zeros((0, width))  # R of x = QR, which has the singular values of x
-    for block in blocks:
-        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"))
-    _, values, axes = np.linalg.svd(triangle, full_matrices=False)
+    _, values, axes = np.linalg.svd(qr_triangle(x))  # R has the singular values of x
     kept = values > 1e-9 * values.max(initial=0)
     basis = axes[kept].T * (np.sqrt(rows) / values[kept])
     count = 1 + int(kept.sum())
-    for block in blocks:
-        block[:, 1:count] = block @ basis
+    for block in row_blocks(rows, width):
+        x[block, 1:count] = x[block] @ basis
     x[:, 0] = 1
     return np.ascontiguousarray(x[:, :count])
 

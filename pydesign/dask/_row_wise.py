@@ -14,7 +14,8 @@ import pandas as pd
 
 from pydesign._errors import SurveyError
 from pydesign.columns._columns import Columns, formula_names
-from pydesign.columns._masks import OUTER, Query
+from pydesign.formula._queries import Query
+from pydesign.formula._spellings import OUTER
 
 _METHODS = {
     *("isna", "notna", "isnull", "notnull", "fillna", "between", "abs", "round", "clip"),
@@ -24,7 +25,7 @@ _LOOKING_UP = {"isin", "map"}  # their argument is searched whole
 _ACCESSORS = {"str", "dt"}  # not `cat`, whose codes differ between partitions
 
 
-class _Judge:
+class _RowWiseCheck:
     def __init__(self, variables: dict[str, Any]) -> None:
         self.variables = {OUTER + name: value for name, value in variables.items()}
 
@@ -97,9 +98,7 @@ class _Judge:
 def variables_of(query: str, empty: pd.DataFrame) -> dict[str, Any]:
     """Check a query against the columns of an empty table, and give what it reaches by @."""
     parsed = Query(Columns(empty), query, formula_names())
-    parsed.require_columns()
-    parsed.check_leading_tilde()
-    if not _Judge(parsed.variables).by_row(parsed.tree):
+    if not _RowWiseCheck(parsed.variables).by_row(parsed.tree):
         raise SurveyError(
             f"The query {query!r} may look at other rows, which is not supported on Dask. Pass a "
             "mask made from the Dask DataFrame."

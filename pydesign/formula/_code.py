@@ -1,4 +1,4 @@
-"""The Python code of a query or a term, such as bs(age, df=4), and the one way that it is run.
+"""The one evaluator: it runs the Python code of a query or a term, such as bs(age, df=4).
 
 The code is worked out a node at a time, so that each part knows in which rows it depends on a
 missing value. It keeps the caller's variables that it names, and what patsy's transforms learnt
@@ -18,7 +18,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ import patsy
 
 from pydesign._arrays import Bools, Ints
 from pydesign._errors import SurveyError
-from pydesign._sameness import as_typed, is_single
+from pydesign._sameness import as_typed, is_single, same
 from pydesign.formula._categories import CATEGORISING, Categories
 from pydesign.formula._conditions import (
     Value,
@@ -41,21 +41,24 @@ from pydesign.formula._conditions import (
     truth,
     unknown_in_choice,
 )
-from pydesign.formula._usage import (
-    TESTS_OF_MISSING,
+from pydesign.formula._operands import ColumnReader, Usage, read_operand, usage_of
+from pydesign.formula._syntax import (
+    CHOOSING,
+    RELATIONS,
     callee,
     column_at,
     columns_in,
+    fills_missing,
     is_categorising,
     is_join,
     name_at,
+    operands_of,
+    root_name,
+    searched_operands,
     syntax_tree,
 )
 from pydesign.values._text import missing_rows
 from pydesign.values._value_labels import ValueLabels, holds
-
-if TYPE_CHECKING:
-    from pydesign.columns._columns import Columns
 
 Inputs = dict[Any, Any]  # Series, or a DataFrame for a matrix of the caller's
 _Span = tuple[Any, ...]  # where a node stands in the source
@@ -70,18 +73,6 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
-_RELATIONS: dict[str, ast.cmpop] = {
-    **{"eq": ast.Eq(), "ne": ast.NotEq(), "isin": ast.In()},
-    **{"lt": ast.Lt(), "le": ast.LtE(), "gt": ast.Gt(), "ge": ast.GtE()},
-}
-_LOOKING_UP = {"map", "isin", "replace"}  # their argument is searched whole
-_CHOOSING = {"where", "mask", "select", "logical_and", "logical_or"}
-# These deal with missing values themselves, so the result is missing only where they say it is.
-_FILLING = {
-    *("fillna", "nan_to_num", "combine_first", "ffill", "bfill", "interpolate", "replace"),
-    *("fmin", "fmax", "shift", "transform", *TESTS_OF_MISSING),
-}
-_FILLING_OPTIONS = {"na", "fill_value"}
 _ROW_BY_ROW_METHODS = {"isna", "notna", "fillna", "clip", "abs", "round"}
 
 
@@ -94,60 +85,17 @@ def _span(node: ast.expr) -> _Span:
     return node.lineno, node.col_offset, node.end_lineno, node.end_col_offset
 
 
-def _operands(node: ast.expr) -> list[ast.expr] | None:
-    """The parts that are worked out before a node. None for one that Python must run whole."""
-    parts: list[ast.expr]
-    match node:
-        case ast.Call(func=ast.Name() | ast.Attribute()) if all(k.arg for k in node.keywords):
-            owner = [node.func.value] if isinstance(node.func, ast.Attribute) else []
-            parts = [*owner, *node.args, *(keyword.value for keyword in node.keywords)]
-        case ast.Name() | ast.Constant():
-            parts = []
-        case ast.BinOp() | ast.UnaryOp() | ast.BoolOp() | ast.Compare() | ast.Attribute():
-            parts = [part for part in ast.iter_child_nodes(node) if isinstance(part, ast.expr)]
-        case ast.Subscript():
-            parts = [node.value, node.slice]
-        case ast.List() | ast.Tuple():
-            parts = node.elts
-        case _:
-            return None
-    return None if any(isinstance(part, ast.Starred) for part in parts) else parts
-
-
-def _searched(node: ast.expr) -> list[ast.expr]:
-    """The operands that are tables to look in, and have no value for each row."""
-    if isinstance(node, ast.Compare):
-        pairs = zip(node.ops, node.comparators, strict=True)
-        return [side for relation, side in pairs if isinstance(relation, ast.In | ast.NotIn)]
-    if isinstance(node, ast.Call) and callee(node) in _LOOKING_UP:
-        tables = [*node.args, *(keyword.value for keyword in node.keywords)]
-        return tables[1:] if _root(node) == "np" else tables
-    return [node.value] if isinstance(node, ast.Subscript) else []
-
-
-def _root(node: ast.expr) -> str:
-    """The name that code such as table["z"].mean() starts from, if it starts from one."""
-    while isinstance(node, ast.Attribute | ast.Subscript | ast.Call):
-        node = node.func if isinstance(node, ast.Call) else node.value
-    return getattr(node, "id", "")
-
-
-def _fills(node: ast.AST) -> bool:
-    options = {keyword.arg for keyword in getattr(node, "keywords", ())}
-    return callee(node) in _FILLING or bool(options & _FILLING_OPTIONS)
-
-
-def _asks_itself(node: ast.Call) -> bool:
+def _fills_in_lambda(node: ast.Call) -> bool:
     """Whether a call is like x.apply(lambda v: 0 if pd.isna(v) else v)."""
     functions = [part for part in node.args if isinstance(part, ast.Lambda)]
-    return any(_fills(part) for function in functions for part in ast.walk(function))
+    return any(fills_missing(part) for function in functions for part in ast.walk(function))
 
 
 def _is_data(value: Any) -> bool:
     return isinstance(value, pd.DataFrame | pd.Series | np.ndarray)
 
 
-def _widened(value: Any) -> Any:
+def _as_decimals(value: Any) -> Any:
     """Single precision as the decimals that were typed, so that 1.85 stays at the cut-off 1.85."""
     if isinstance(value, pd.Series) and value.dtype.kind == "f" and is_single(value.dtype):
         typed = as_typed(value.to_numpy(dtype=float, na_value=np.nan), value.dtype)
@@ -167,13 +115,24 @@ def masked(value: Value) -> Any:
     return (series.convert_dtypes() if series.dtype.kind in "iu" else series).mask(unknown)
 
 
+def _without_contrast(value: Value) -> Value:
+    """The result of C() as a plain Categorical, for use inside other code."""
+    is_wrapped = isinstance(value.held, Categories)
+    return value._replace(held=masked(value).series()) if is_wrapped else value
+
+
 class _Module(NamedTuple):
+    """Stands for a module in a pickle."""
+
     name: str
 
 
 @dataclass(eq=False)
 class Code:
+    """Python source, with what each of its names stands for."""
+
     source: str
+    usage: Usage = field(default_factory=Usage)
     names: dict[Any, Any] = field(default_factory=dict)  # the caller's variables, and parts of them
     inputs: dict[_Span, Any] = field(default_factory=dict)  # the label of each node that is one
     constants: dict[_Span, str] = field(default_factory=dict)  # the nodes that are among `names`
@@ -184,7 +143,7 @@ class Code:
     lost: tuple[str, ...] = ()  # the caller's variables that could not be pickled
 
     @classmethod
-    def of(cls, source: str, columns: Columns, outer: dict[str, Any]) -> tuple[Code, Inputs]:
+    def of(cls, source: str, columns: ColumnReader, outer: dict[str, Any]) -> tuple[Code, Inputs]:
         """The code, and the caller's arrays in it that hold a value for each row."""
         code, labels, outside = cls(source), columns.data.columns, {}
         tree = syntax_tree(source)
@@ -203,36 +162,37 @@ class Code:
                 else:
                     code.constants[_span(node)], code.names[label] = label, found.held
             else:
-                operands, searched = _operands(node), _searched(node)
+                operands, searched = operands_of(node), searched_operands(node)
                 waiting += [(part, part not in searched) for part in operands or ()]
                 own = ast.walk(node) if operands is None else [getattr(node, "func", node)]
                 named = {part.id for part in own if isinstance(part, ast.Name)}
                 code.names |= {name: outer[name] for name in named & outer.keys()}
-        for label in columns_in(tree, labels):
+        code.usage = usage_of(source, labels, code.names | outside)
+        for label in code.usage.labels:
             if (found_labels := columns.value_labels(label)) is not None:
                 code.value_labels[label] = found_labels
         return code, outside
 
-    @property
-    def may_fill(self) -> bool:
-        """Whether it can give a value in a row where one of its columns has none."""
-        return any(
-            isinstance(node, ast.Compare | ast.BoolOp)
-            or is_join(node)
-            or _fills(node)
-            or callee(node) in _CHOOSING | _LOOKING_UP
-            for node in ast.walk(syntax_tree(self.source))
-        )
+    def read(self, columns: ColumnReader) -> Inputs:
+        """The columns that it names, by label."""
+        return {label: read_operand(columns, label, self.usage) for label in self.usage.labels}
 
     @property
     def has_suspects(self) -> bool:
+        """Whether any of its columns has a labelled code for no answer."""
         return any(labels.suspect for labels in self.value_labels.values())
 
+    @property
+    def may_summarise(self) -> bool:
+        """Whether a row's value may depend on the other rows. It is known after a run."""
+        return bool(self.learnt) or not self.row_by_row
+
     def afresh(self) -> Code:
+        """A copy whose transforms, such as center(), will learn from the next rows."""
         return replace(self, learnt={})
 
     def detached(self) -> Code:
-        """With its own copies of the caller's variables, which the caller may go on to change."""
+        """A copy that owns the caller's variables, which the caller may go on to change."""
         names = dict(self.names)
         for name, value in self.names.items():
             with suppress(Exception):  # a module has no copy, and needs none
@@ -267,26 +227,41 @@ class Code:
         return _Run(self, inputs, index, gaps).result()
 
     def refuse_suspect(
-        self, inputs: Inputs, index: pd.Index, rows: Ints | Bools | None, as_number: bool
+        self,
+        inputs: Inputs,
+        index: pd.Index,
+        rows: Ints | None,
+        as_number: bool,
+        kept: Bools | None = None,
     ) -> None:
-        """Refuse if the result, in the `rows` in use, rests on the size of a code for no answer."""
-        in_use = np.zeros(len(index), dtype=bool)
-        in_use[slice(None) if rows is None else rows] = True
+        """Refuse if a result in these `rows` rests on the size of a code for no answer.
+
+        A row's own code does not matter unless the row is `kept`. Call this after `run`.
+        """
+        wanted = np.zeros(len(index), dtype=bool)
+        wanted[slice(None) if rows is None else rows] = True
+        in_use = wanted if kept is None else wanted & kept
         for label, labels in self.value_labels.items():
-            if labels.suspect and (held := holds(inputs[label], labels.suspect) & in_use).any():
-                run = _SuspectRun(self.afresh(), inputs, index, {label: held}, labels.suspect)
-                result = run.result()
-                unknown = result.unknown if as_number else run.unknown_as_category(result)
-                if unknown is not None:
-                    labels.refuse_suspect(inputs[label][unknown & held])
+            if not labels.suspect:
+                continue
+            held = holds(inputs[label], labels.suspect)
+            if not (held if self.may_summarise else held & in_use).any():
+                continue
+            run = _SuspectRun(self.afresh(), inputs, index, {label: held}, labels.suspect)
+            result = run.result()
+            unknown = result.unknown if as_number else run.unknown_as_category(result)
+            if unknown is not None:
+                labels.refuse_suspect(inputs[label][unknown & held & in_use])
+            if self.may_summarise and run.moves_other_rows(result, wanted):
+                labels.refuse_suspect(inputs[label], in_summary=True)
 
 
 def _callers_data(
-    node: ast.expr, columns: Columns, outer: dict[str, Any], may_be_rows: bool
+    node: ast.expr, columns: ColumnReader, outer: dict[str, Any], may_be_rows: bool
 ) -> Value | None:
     """The value of a node such as z, table["z"] or np.mean(z), where those are the caller's."""
-    is_rooted = _is_data(outer.get(_root(node)))
-    if not (is_rooted or isinstance(node, ast.Call) or _operands(node) is None):
+    is_rooted = _is_data(outer.get(root_name(node)))
+    if not (is_rooted or isinstance(node, ast.Call) or operands_of(node) is None):
         return None
     has_data = any(_is_data(outer.get(getattr(part, "id", ""))) for part in ast.walk(node))
     if not has_data or columns_in(node, columns.data.columns):
@@ -295,11 +270,11 @@ def _callers_data(
         value = eval(ast.unparse(node), dict(outer))
     except NameError:  # it calls a function that only formulas know
         return None
-    rows = len(columns)
+    rows = len(columns.data)
     long_enough = isinstance(value, pd.Series) and len(value) >= rows
     if not may_be_rows or not (long_enough or (_is_data(value) and value.shape[:1] == (rows,))):
         return Value(value)
-    if not is_rooted and _operands(node) is not None:
+    if not is_rooted and operands_of(node) is not None:
         return None  # a function of rows, such as center(z), must see only those in use
     if isinstance(value, pd.Series):
         value = columns.aligned(f"The Series {ast.unparse(node)}", value)
@@ -320,7 +295,7 @@ class _Run:
     gaps: dict[Any, Bools | None]  # by input: its unknown rows
 
     def result(self) -> Value:
-        """It uses no recursion, because a sum of hundreds of items is a very deep tree."""
+        """The code's value. There is no recursion: a sum of hundreds of items is a deep tree."""
         values: list[Value] = []
         with np.errstate(all="ignore"):
             for node, count in reversed(list(self._last_first())):
@@ -329,25 +304,27 @@ class _Run:
         return values[0]
 
     def _last_first(self) -> Iterator[tuple[ast.expr, int]]:
+        """Each node and its number of operands, in the reverse of the order of evaluation."""
         waiting = [syntax_tree(self.code.source)]
         while waiting:
             node = waiting.pop()
             is_given = _span(node) in self.code.inputs or _span(node) in self.code.constants
-            operands = [] if is_given else _operands(node) or []
+            operands = [] if is_given else operands_of(node) or []
             waiting += operands
             yield node, len(operands)
 
     def _value(self, node: ast.expr, parts: list[Value]) -> Value:
+        """A node's value, given those of its operands."""
         code = self.code
         if _span(node) in code.inputs:
             label = code.inputs[_span(node)]
             return Value(self.inputs[label], self.gaps.get(label), True, label)
         if _span(node) in code.constants:
             return Value(code.names[code.constants[_span(node)]])
-        if _operands(node) is None:
+        if operands_of(node) is None:
             return self._whole(node)
         if not is_categorising(node) and callee(node) != "I":
-            parts = [self._plain(part) for part in parts]
+            parts = [_without_contrast(part) for part in parts]
         match node:
             case ast.Constant():
                 return Value(node.value)
@@ -371,7 +348,7 @@ class _Run:
                 return self._negated(parts[0])
             case ast.BinOp() | ast.UnaryOp():
                 operate = _OPERATORS[type(node.op)]
-                return self._made_from(parts, operate(*(_widened(part.held) for part in parts)))
+                return self._made_from(parts, operate(*(_as_decimals(part.held) for part in parts)))
             case ast.List() | ast.Tuple():
                 items = [part.held for part in parts]
                 held = items if isinstance(node, ast.List) else tuple(items)
@@ -379,14 +356,12 @@ class _Run:
         code.row_by_row &= not any(part.by_row for part in parts)
         if isinstance(node, ast.Attribute):
             return self._made_from(parts, getattr(parts[0].held, node.attr))
-        return self._made_from(parts, parts[0].held[parts[1].held])
-
-    def _plain(self, value: Value) -> Value:
-        is_wrapped = isinstance(value.held, Categories)
-        return value._replace(held=masked(value).series()) if is_wrapped else value
+        return self._made_from(
+            parts, self.argument(parts[0], False)[self.argument(parts[1], False)]
+        )
 
     def _named(self, name: str, is_called: bool = False) -> Any:
-        """The caller's names come first, but a variable hides no function, and nothing hides C."""
+        """What a name stands for. The caller's come first, but hide neither C nor a function."""
         own, ours = self.code.names, {"I": _identity, **CATEGORISING}
         if name in own and (not is_called or (callable(own[name]) and name not in ("C", "I"))):
             return own[name]
@@ -400,7 +375,7 @@ class _Run:
         return getattr(builtins, name)
 
     def _whole(self, node: ast.expr) -> Value:
-        """A lambda, a comprehension or the like, which finds the columns by their own names."""
+        """The value of a lambda, a comprehension or the like, which Python runs in one piece."""
         labels = columns_in(node, self.inputs)
         names = {"Q": self.inputs.__getitem__}
         for part in ast.walk(node):
@@ -414,7 +389,7 @@ class _Run:
         self.code.row_by_row = False
         parts = [Value(self.inputs[label], self.gaps.get(label), True) for label in labels]
         value = self._made_from(parts, held)
-        return self.filled(value, parts[0]) if any(map(_fills, ast.walk(node))) else value
+        return self.filled(value, parts[0]) if any(map(fills_missing, ast.walk(node))) else value
 
     def _made_from(self, parts: Sequence[Value], held: Any) -> Value:
         """A result that is unknown wherever one of its parts is, unless it sums them up."""
@@ -427,7 +402,7 @@ class _Run:
         return Value(held, any_of(part.unknown for part in parts), True)
 
     def with_own_gaps(self, value: Value) -> Value:
-        """Unknown also where it came out missing, as log(−1) does, or was given so."""
+        """The value, unknown also where it came out missing, as log(−1) does."""
         if value.column is not None:
             return value
         if isinstance(value.held, pd.Series) and value.by_row:
@@ -437,11 +412,12 @@ class _Run:
             own = np.ones(len(self.index), dtype=bool) if is_missing else None
         return value._replace(unknown=any_of([value.unknown, own]))
 
-    def for_filling(self, value: Value) -> Any:
-        """What a function that deals with missing values is given."""
-        return masked(value)
+    def argument(self, value: Value, fills: bool) -> Any:
+        """What a function is given. One that `fills` missing values must be able to see them."""
+        return masked(value) if fills else value.held
 
     def unknown_as_category(self, value: Value) -> Bools | None:
+        """The unknown rows, if the value serves only as a category."""
         return value.unknown
 
     def filled(self, result: Value, source: Value) -> Value:
@@ -505,6 +481,7 @@ class _Run:
         return self.matched(self.with_own_gaps(rows), among(rows, wanted), names_missing)
 
     def _call(self, node: ast.Call, parts: list[Value]) -> Value:
+        """The value of a call. `parts` are its owner, if it is a method, and its arguments."""
         name, owner = callee(node), parts[0] if isinstance(node.func, ast.Attribute) else None
         given = parts[owner is not None :]
         arguments = given[: len(node.args)]
@@ -512,8 +489,8 @@ class _Run:
             str(k.arg): v for k, v in zip(node.keywords, given[len(arguments) :], strict=True)
         }
         is_method = owner is not None and isinstance(owner.held, pd.Series) and owner.by_row
-        if is_method and name in _RELATIONS and len(given) == 1:
-            return self._compared(parts[0], _RELATIONS[name], given[0])
+        if is_method and name in RELATIONS and len(given) == 1:
+            return self._compared(parts[0], RELATIONS[name], given[0])
         if name == "isin" and parts[0].held is np and len(given) == 2 and given[0].by_row:
             return self._compared(given[0], ast.In(), given[1])
         if is_method and name == "between":
@@ -522,8 +499,8 @@ class _Run:
         if is_table:
             refuse_unlike(parts[0], getattr(given[0].held, "keys", tuple)())
         by_row = [part for part in parts if part.by_row]
-        fills = bool(by_row) and (_fills(node) or is_table or _asks_itself(node))
-        held = [_widened(self.for_filling(part) if fills else part.held) for part in parts]
+        fills = bool(by_row) and (fills_missing(node) or is_table or _fills_in_lambda(node))
+        held = [_as_decimals(self.argument(part, fills)) for part in parts]
         function = self._named(name, True) if owner is None else getattr(held.pop(0), name)
         if by_row:
             function = self._on_rows(node, function)
@@ -537,7 +514,7 @@ class _Run:
             return given[0]
         if isinstance(result.held, Categories):
             return result._replace(unknown=self.unknown_as_category(by_row[0]))
-        if owner is not None and name in _CHOOSING and (is_method or owner.held is np):
+        if owner is not None and name in CHOOSING and (is_method or owner.held is np):
             return result._replace(unknown=self._chosen(name, parts, result))
         return result
 
@@ -572,7 +549,7 @@ class _Run:
         return unknown_in_choice(self.with_own_gaps(second), yes, no)
 
     def _on_rows(self, node: ast.Call, function: Any) -> Callable[..., Any]:
-        """A function that is given columns. Patsy's transforms learn from the first rows seen."""
+        """The function to call on columns. This notes whether it works row by row."""
         if kind := getattr(function, "__patsy_stateful_transform__", None):
             return partial(self._transform, _span(node), kind)
         if isinstance(getattr(function, "__self__", None), pd.Series):
@@ -582,6 +559,7 @@ class _Run:
         return function  # type: ignore[no-any-return]
 
     def _transform(self, call: _Span, kind: type, *arguments: Any, **options: Any) -> Any:
+        """Apply one of patsy's transforms, which learns from the first rows that it sees."""
         rows = len(self.index)
         by_row = [_is_data(each) and each.shape[:1] == (rows,) for each in arguments]
         gaps = any_of(missing_rows(each) for each, b in zip(arguments, by_row, strict=True) if b)
@@ -612,6 +590,20 @@ class _SuspectRun(_Run):
     """
 
     codes: tuple[Any, ...]
+    hides_codes: bool = False  # from functions, which then see missing values in their place
+
+    def moves_other_rows(self, result: Value, wanted: Bools) -> bool:
+        """Whether the codes reach other rows through a summary, as in pd.qcut(age, 4).
+
+        No list tells which functions summarise, so the code is run again with the codes hidden.
+        """
+        try:
+            hidden = replace(self, code=self.code.afresh(), hides_codes=True).result()
+        except (ValueError, TypeError):  # such as astype(int), which takes no missing value
+            return False
+        if hidden.unknown is not None:
+            wanted = wanted & ~hidden.unknown
+        return not _agree(result.held, hidden.held, wanted)
 
     def _is_code(self, value: Value) -> Bools:
         held = value.held.values if isinstance(value.held, Categories) else value.held
@@ -622,8 +614,8 @@ class _SuspectRun(_Run):
     def with_own_gaps(self, value: Value) -> Value:
         return value
 
-    def for_filling(self, value: Value) -> Any:
-        return value.held
+    def argument(self, value: Value, fills: bool) -> Any:
+        return masked(value) if self.hides_codes and not fills else value.held
 
     def unknown_as_category(self, value: Value) -> Bools | None:
         return None if value.unknown is None else value.unknown & ~self._is_code(value)
@@ -636,3 +628,18 @@ class _SuspectRun(_Run):
 
     def matched(self, rows: Value, found: Bools, names_missing: bool) -> Value:
         return self._made_from([rows._replace(unknown=self.unknown_as_category(rows))], found)
+
+
+def _agree(first: Any, second: Any, rows: Bools) -> bool:
+    """Whether two results are the same in these rows. A single value stands for every row."""
+    sides = []
+    for held in (first, second):
+        values = np.asarray(held.values if isinstance(held, Categories) else held)
+        sides.append(values[rows] if values.shape[:1] == rows.shape else values.reshape(-1))
+    present = ~pd.isna(sides[0])
+    if not np.array_equal(present, ~pd.isna(sides[1])):
+        return False
+    a, b = (side[present] for side in sides)
+    if a.dtype.kind == b.dtype.kind == "f":
+        return bool(same(a, b).all())
+    return bool((a == b).all())

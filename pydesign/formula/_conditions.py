@@ -17,15 +17,13 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats
 from pydesign._errors import SurveyError, format_label
-from pydesign._sameness import as_stored, find_same, is_single, same
+from pydesign._sameness import as_stored, find_same, is_single, snapped
 from pydesign.values._text import holds_bytes
 from pydesign.values._value_labels import ValueLabels
 
-_ROUNDING = 1e-12  # of a number's own size: what arithmetic in double precision may leave
-
 
 class Value(NamedTuple):
-    """What a part of some code gives."""
+    """The value of one node of a term or a query, with the rows in which it is unknown."""
 
     held: Any
     unknown: Bools | None = None  # the rows in which `held` means nothing, if there are any
@@ -65,6 +63,7 @@ def joined(parts: Sequence[Value], decisive: bool) -> tuple[Bools, Bools | None]
 
 
 def unknown_in_choice(test: Value, yes: Value, no: Value) -> Bools | None:
+    """The rows in which the test is unknown, or the branch that it takes."""
     taken = truth(test.held)
     branches = [(taken, yes.unknown), (~taken, no.unknown)]
     return any_of([test.unknown, *(rows & gaps for rows, gaps in branches if gaps is not None)])
@@ -85,7 +84,7 @@ def _first_text(values: Any) -> Any:
 
 
 def refuse_unlike(rows: Value, others: Any) -> None:
-    """Text is never equal to a number or to bytes, so a test of that would silently find no row."""
+    """Refuse to compare text with numbers or bytes, which would silently find no row."""
     series = rows.held
     is_numeric = series.dtype.kind in "iufb"
     if not (is_numeric or holds_bytes(series)) or _first_text(others) is None:
@@ -103,7 +102,7 @@ def refuse_unlike(rows: Value, others: Any) -> None:
 
 
 def as_codes(series: pd.Series, wanted: Iterable[Any], labels: ValueLabels) -> list[Any]:
-    """These values, with each label replaced by its codes. Text that is stored comes first."""
+    """The `wanted` values, with each value label replaced by its codes, unless it is stored."""
     codes = []
     for value in wanted:
         is_label = isinstance(value, str) and value.strip() and value not in labels.texts
@@ -121,7 +120,7 @@ def _is_worked_out(value: Value) -> bool:
 
 
 def _floats(values: Any) -> Floats:
-    if isinstance(values, pd.Series):
+    if isinstance(values, pd.Series) and values.dtype != np.float64:
         return values.to_numpy(dtype=float, na_value=np.nan)
     return np.asarray(values, dtype=float)
 
@@ -132,16 +131,6 @@ def kind_of(values: Any) -> str:
 
 def _is_numeric(values: Any) -> bool:
     return kind_of(values) in "iuf"
-
-
-def _moved_to(values: Floats, targets: Floats) -> Floats:
-    """Each value that misses its target only by the rounding of arithmetic, made equal to it."""
-    values, targets = np.broadcast_arrays(values, targets)
-    near = np.flatnonzero(np.abs(values - targets) < _ROUNDING * np.abs(targets))
-    near = near[same(values[near], targets[near])]
-    moved = values.copy()
-    moved[near] = targets[near]
-    return moved
 
 
 def _in_single_precision(values: Any) -> Floats:
@@ -162,7 +151,7 @@ def among(rows: Value, wanted: Any) -> Bools:
     elif _is_numeric(wanted) and _is_worked_out(rows):
         values, listed = _floats(series), _floats(wanted)
         nearest = np.append(listed, np.nan)[find_same(listed, values)]
-        return np.asarray(_moved_to(values, nearest) == nearest)
+        return np.asarray(snapped(values, nearest) == nearest)
     return truth(series.isin(wanted))
 
 
@@ -180,5 +169,5 @@ def related(relation: Callable[[Any, Any], Any], left: Value, right: Value) -> A
         if any(is_single(getattr(side, "dtype", None)) for side in (a, b)):
             a, b = _in_single_precision(a), _in_single_precision(b)
         elif _is_worked_out(left) or _is_worked_out(right):
-            a, b = _moved_to(_floats(a), _floats(b)), _floats(b)
+            a, b = snapped(_floats(a), _floats(b)), _floats(b)
     return truth(relation(a, b))

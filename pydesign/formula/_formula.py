@@ -1,31 +1,32 @@
 """A model's formula, read into its response, its terms and its offsets. No values are read here.
 
-Patsy works out what `+`, `-`, `*`, `/`, `:` and `**` make of the factors. It sees each factor
-under a stand-in name, so a factor may use R's spellings and labels that Python cannot parse.
-Whatever patsy would drop without a word, such as the square in `x**2`, is refused.
+`+`, `-`, `*`, `/`, `:` and `**` join factors by Wilkinson and Rogers' rules, as in patsy. A factor
+may use R's spellings and labels that Python cannot parse. Whatever those rules would drop without
+a word, such as the square in `x**2`, is refused.
 """
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import patsy
-from patsy.desc import Evaluator
-from patsy.parse_formula import parse_formula
 
 from pydesign._errors import SurveyError
-from pydesign.formula._references import NAME, inside_call, outer_marks, quote_labels, split
+from pydesign._limits import MOST_MODEL_COLUMNS
+from pydesign.formula._references import NAME, inside_call, outer_marks, split
+from pydesign.formula._spellings import quote_labels
 
 _OPERATOR = rf"\*\*|[-+*/:^()]|%in%(?=\s*{NAME}(?![\w.]|\s*\())"
-_IN_PATSY = {"^": "**", "%in%": ":"}
-MOST_COLUMNS = 5_000  # of a model's matrix
-_MOST_PRODUCTS = 10 * MOST_COLUMNS  # many turn out to be the same term
+_NUMBER = r"[\d.]+([eE][-+]?\d+)?"
+_FROM_R = {"^": "**", "%in%": ":"}
+_PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, ":": 3, "**": 4}
+_MOST_PRODUCTS = 10 * MOST_MODEL_COLUMNS  # many turn out to be the same term
 
-Term = tuple[int, ...]  # the places of its factors; none for the intercept
+Interaction = tuple[int, ...]  # a term, as the places of its factors; none for the intercept
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Formula:
     text: str
     response: str
     factors: list[str]  # as they were written
-    terms: list[Term]
+    terms: list[Interaction]
     offsets: list[str]
 
 
@@ -65,94 +66,158 @@ def _factor_length(text: str) -> int:
     return next((place - 1 for place, mark in outer_marks(f"({text[:stop]}") if mark == ")"), stop)
 
 
+class _Sum(NamedTuple):
+    """A part of the right side, multiplied out."""
+
+    terms: dict[frozenset[int], Interaction]  # by their factors, since a:b is b:a
+    intercept: bool | None = None  # added, removed, or not mentioned
+    number: str = ""  # if the part is nothing but a number
+
+
+def _added(first: _Sum, terms: Iterable[Interaction]) -> _Sum:
+    joined = dict(first.terms)
+    for term in terms:
+        joined.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
+    return _Sum(joined, first.intercept)
+
+
+def _products(left: _Sum, right: _Sum) -> list[Interaction]:
+    _refuse_too_many(len(left.terms) * len(right.terms), _MOST_PRODUCTS)
+    return [a + b for a in left.terms.values() for b in right.terms.values()]
+
+
 class _RightSide:
-    """The right side with its factors renamed f0, f1, …, as patsy is to see it."""
+    """A parser of a formula's right side, by precedence climbing."""
 
-    def __init__(self, text: str, labels: Collection[Any]) -> None:
-        self.factors: list[str] = []
-        places: dict[str, int] = {}
-        tokens = []
-        for token in _tokens(text):
-            if token == ".":
-                raise SurveyError(
-                    "R's dot, for all the other columns, would take in the design's columns too. "
-                    "Name the terms."
-                )
-            if re.fullmatch(r"\*\*|[-+*/:^()]|%in%|[\d.]+([eE][-+]?\d+)?", token):
-                tokens.append(_IN_PATSY.get(token, token))
-                continue
-            name = factor_name(token, labels)
-            if name not in places:
-                places[name] = len(self.factors)
-                self.factors.append(token)
-            tokens.append(f"f{places[name]}")
-        self.code = " ".join(tokens)
+    def __init__(self, formula: str, text: str, labels: Collection[Any]) -> None:
+        self.formula, self.labels = formula, labels
+        self.tokens = [_FROM_R.get(token, token) for token in _tokens(text)]
+        if "." in self.tokens:
+            raise SurveyError(
+                "R's dot, for all the other columns, would take in the design's columns too. "
+                "Name the terms."
+            )
+        self.at = 0  # the next token
+        self.factors: list[str] = []  # as they were first written
+        self._places: dict[str, int] = {}  # by name
 
-    def written(self, code: str) -> str:
-        tight = code.replace("( ", "(").replace(" )", ")").replace(" : ", ":")
-        return re.sub(r"f(\d+)", lambda found: self.factors[int(found[1])], tight)
+    def terms(self) -> list[Interaction]:
+        try:
+            whole = self._checked(self._expression(0))
+        except RecursionError:
+            raise self._unreadable("its brackets are nested too deeply") from None
+        if self._next():
+            raise self._unreadable(f"expected an operator, not {self._next()!r}")
+        return [()] * (whole.intercept is not False) + list(whole.terms.values())
 
-    def terms(self) -> list[Term]:
-        """Patsy's terms. Its tree is worked from the leaves, since a long sum is a deep tree."""
-        nodes = [parse_formula(self.code)]
-        found: dict[Any, Any] = {}
-        for node in nodes:
-            nodes += node.args
-        evaluator = Evaluator()
-        evaluate, evaluator.eval = evaluator.eval, lambda node: found.get(node) or evaluate(node)
-        for node in reversed(nodes[1:]):
-            if len(node.args) == 2:
-                left, right = (getattr(found.get(side), "terms", ()) for side in node.args)
-                self._refuse_ignored(node, left, right)
-                _refuse_too_many(_products(node, len(left), len(right)), _MOST_PRODUCTS)
-            if node.type != "NUMBER":  # which has a meaning only as a power
-                found[node] = evaluate(node)
-                _refuse_too_many(len(found[node].terms), MOST_COLUMNS)
-        terms = evaluate(nodes[0], require_evalexpr=False).rhs_termlist
-        return [tuple(int(factor.code[1:]) for factor in term.factors) for term in terms]
+    def _unreadable(self, cause: str) -> SurveyError:
+        return SurveyError(
+            f"The formula {self.formula!r} cannot be read: {cause}. Put any arithmetic inside I()."
+        )
 
-    def _refuse_ignored(self, node: Any, left: Sequence[Any], right: Sequence[Any]) -> None:
-        """Arithmetic that patsy would take for something else, given the terms on either side."""
-        if node.type == "+":
+    def _next(self) -> str:
+        return self.tokens[self.at] if self.at < len(self.tokens) else ""
+
+    def _checked(self, part: _Sum) -> _Sum:
+        if part.number not in ("", "0", "1"):
+            raise self._unreadable("numbers besides '0' and '1' are only allowed with **")
+        return part
+
+    def _expression(self, above: int) -> _Sum:
+        """The next operands, as far as operators of a precedence `above` this one join them."""
+        start, left = self.at, self._operand()
+        while _PRECEDENCE.get(operator := self._next(), 0) > above:
+            self.at += 1
+            right = self._expression(_PRECEDENCE[operator])
+            self._refuse_ignored(left, operator, right, start)
+            left = self._joined(self._checked(left), operator, right)
+            _refuse_too_many(len(left.terms), MOST_MODEL_COLUMNS)
+        return left
+
+    def _operand(self) -> _Sum:
+        token = self._next()
+        self.at += 1
+        if token == "(":
+            inner = self._expression(0)
+            if self._next() != ")":
+                raise self._unreadable("Unmatched '('")
+            self.at += 1
+            return inner
+        if token in ("+", "-"):
+            inner = self._checked(self._expression(_PRECEDENCE[token]))
+            if token == "-" and not inner.number:
+                raise self._unreadable("Unary minus can only be applied to 1 or 0")
+            return _Sum(inner.terms, inner.intercept if token == "+" else not inner.intercept)
+        if token in ("", ")", *_PRECEDENCE):
+            found = f"not {token!r}" if token else "but instead the expression ended"
+            raise self._unreadable(f"expected a noun, {found}")
+        if re.fullmatch(_NUMBER, token):
+            return _Sum({}, {"0": False, "1": True}.get(token), token)
+        place = self._places.setdefault(factor_name(token, self.labels), len(self.factors))
+        if place == len(self.factors):
+            self.factors.append(token)
+        return _added(_Sum({}), [(place,)])
+
+    def _joined(self, left: _Sum, operator: str, right: _Sum) -> _Sum:
+        if operator in ("+", "-"):
+            intercept = left.intercept
+            if self._checked(right).intercept or right.number:
+                intercept = right.intercept == (operator == "+")
+            if operator == "+":
+                return _added(_Sum(left.terms, intercept), right.terms.values())
+            return _Sum({k: v for k, v in left.terms.items() if k not in right.terms}, intercept)
+        if left.intercept or (right.intercept and operator != "**"):
+            raise self._unreadable("intercept term cannot interact with anything else")
+        left = _Sum(left.terms)
+        if operator == ":":
+            return _added(_Sum({}), _products(left, right))
+        if operator == "*":
+            return _added(left, [*right.terms.values(), *_products(left, right)])
+        if operator == "/":
+            nest = tuple(place for term in left.terms.values() for place in term)
+            return _added(left, (nest + term for term in right.terms.values()))
+        if not right.number.isdecimal() or not int(right.number):
+            raise self._unreadable("'**' requires a positive integer")
+        count, power = len(left.terms), min(int(right.number), len(left.terms))
+        _refuse_too_many(
+            sum(math.comb(count, k) for k in range(min(power, 20) + 1)), _MOST_PRODUCTS
+        )
+        result = highest = left
+        for _ in range(1, power):
+            products = (a + b for a in left.terms.values() for b in highest.terms.values())
+            highest = _added(_Sum({}), products)
+            result = _added(result, highest.terms.values())
+        return result
+
+    def _refuse_ignored(self, left: _Sum, operator: str, right: _Sum, start: int) -> None:
+        """Refuse what was meant as arithmetic, in the tokens from `start` on."""
+        if operator == "+":
             return
-        if node.type == "**":
-            ignored = len(left) < 2
-        elif node.type == "-":
-            ignored = bool(right) and not set(left) & set(right)
+        if operator == "**":
+            ignored = len(left.terms) < 2
+        elif operator == "-":
+            ignored = bool(right.terms) and left.terms.keys().isdisjoint(right.terms)
         else:
-            has_number = any(side.type == "NUMBER" for side in node.args)
-            ignored = has_number or (len(left) == 1 and left == right)
+            has_number = bool({left.number, right.number} - {"", "0", "1"})
+            ignored = has_number or (
+                len(left.terms) == 1 and left.terms.keys() == right.terms.keys()
+            )
         if ignored:
-            written = self.written(_code_of(node))
-            if node.type == "-":
-                written = split(inside_call(written, "") or written, "+")[-1]
+            written = " ".join(self.tokens[start : self.at])
+            written = written.replace("( ", "(").replace(" )", ")").replace(" : ", ":")
+            if operator == "-":
+                written = split(written, "+")[-1]
             raise SurveyError(
                 f"In a formula, {written!r} does not mean arithmetic, and part of it would be "
                 f"ignored. For arithmetic, write I({written})."
             )
 
 
-def _code_of(node: Any) -> str:
-    code: str = node.origin.relevant_code()
-    # Patsy's origins leave out the brackets at either end.
-    depths = [code[:stop].count("(") - code[:stop].count(")") for stop in range(len(code) + 1)]
-    return "(" * -min(depths) + code + ")" * (depths[-1] - min(depths))
-
-
-def _products(node: Any, left: int, right: int) -> int:
-    """About how many products patsy lists for a node that joins so many terms."""
-    if node.type == "**":
-        power = node.args[1].token.extra if node.args[1].type == "NUMBER" else ""
-        highest = min(int(power), left, 20) if power.isdecimal() else 1
-        return sum(math.comb(left, order) for order in range(highest + 1))
-    return left * right if node.type in ("*", ":") else 0
-
-
 def _refuse_too_many(terms: int, most: int) -> None:
     if terms > most:
         raise SurveyError(
-            f"The formula has too many terms: the limit is {MOST_COLUMNS:,}. Each * doubles them, "
-            "so for the products of pairs alone write (a + b + c) ** 2."
+            f"The formula has too many terms: the limit is {MOST_MODEL_COLUMNS:,}. Each * doubles "
+            "them, so for the products of pairs alone write (a + b + c) ** 2."
         )
 
 
@@ -160,18 +225,14 @@ def read_formula(text: object, labels: Collection[Any], example: str = "y ~ x + 
     sides = split(text, "~") if isinstance(text, str) else []
     if not isinstance(text, str) or len(sides) != 2 or not all(sides):
         raise SurveyError(f"A model's formula looks like {example!r}, and {text!r} does not.")
-    right = _RightSide(sides[1], labels)
-    try:
-        terms = right.terms()
-    except patsy.PatsyError as error:
-        cause = right.written(error.message)
-        raise SurveyError(
-            f"The formula {text!r} cannot be read: {cause}. Put any arithmetic inside I()."
-        ) from None
+    right = _RightSide(text, sides[1], labels)
+    terms = right.terms()
     return _with_offsets_apart(text, sides[0], right.factors, terms)
 
 
-def _with_offsets_apart(text: str, response: str, factors: list[str], terms: list[Term]) -> Formula:
+def _with_offsets_apart(
+    text: str, response: str, factors: list[str], terms: list[Interaction]
+) -> Formula:
     inside = [inside_call(factor, "offset") for factor in factors]
     offsets, kept = [], []
     for term in terms:

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
-import unicodedata
-from collections.abc import Callable, Collection, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -127,27 +126,6 @@ def crossed(reference: Any) -> list[Any]:
     if not parts or not all(parts):
         raise SurveyError(f"The term {reference.code!r} has an empty part. Write it as 'a:b'.")
     return [member for part in parts for member in crossed(_reference(part))]
-
-
-def quote_labels(
-    code: str, labels: Collection[Any], wrap: Callable[[str], str] = "Q({!r})".format
-) -> str:
-    """Quote dotted labels, such as api.stu, and `back-quoted` ones: by default, for patsy."""
-
-    def quote(found: re.Match[str]) -> str:
-        text = found.group()
-        if text[0] == "`":
-            return wrap(text[1:-1])
-        # Python would turn a name such as µg into another before it looked it up.
-        if text in labels and not unicodedata.is_normalized("NFKC", text):
-            return wrap(text)
-        pieces = text.split(".")
-        for stop in range(len(pieces), 1, -1):
-            if (label := ".".join(pieces[:stop])) in labels:
-                return ".".join([wrap(label), *pieces[stop:]])
-        return text
-
-    return re.sub(rf"{QUOTED}|(?<![\w.@]){NAME}", quote, code)
 
 
 def is_list(value: Any) -> bool:

@@ -6,10 +6,10 @@ import ast
 import operator
 import re
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import reduce
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,44 +18,13 @@ from pydesign._arrays import Bools, Ints
 from pydesign._errors import SurveyError
 from pydesign.formula._categories import Categories
 from pydesign.formula._code import Code, Inputs, masked
-from pydesign.formula._operands import read_operand
-from pydesign.formula._references import QUOTED, outer_marks, quote_labels, split
-from pydesign.formula._spellings import in_python, with_logical_words
-from pydesign.formula._usage import (
-    Usage,
-    column_at,
-    is_categorising,
-    joins_too_tightly,
-    syntax_tree,
-    usage_of,
-)
+from pydesign.formula._conditions import any_of
+from pydesign.formula._operands import ColumnReader
+from pydesign.formula._references import outer_marks, split
+from pydesign.formula._spellings import ADVICE_ON_NAMES, NOT_TERMS, python_term
+from pydesign.formula._syntax import column_at, is_categorising, may_fill_missing, syntax_tree
 from pydesign.values._keys import encode
 from pydesign.values._text import is_text, missing_rows
-
-if TYPE_CHECKING:
-    from pydesign.columns._columns import Columns
-
-_INSTEAD = {
-    "poly": "Write x + I(x ** 2), or a spline such as bs(x, df=4).",
-    "ns": "For a natural spline, write cr(x, df=4, constraints='center').",
-    "interaction": "Write a:b.",
-    "strata": "Stratified baseline hazards are not supported. Fit each stratum with by=.",
-    "cluster": "Clusters belong in the design: declare them as ids.",
-    "Surv": "For a time to an event, use coxph or kaplan_meier.",
-}
-
-
-def _python_term(written: str, labels: Any, outer: dict[str, Any]) -> str:
-    """A factor of a formula as Python, with odd labels in Q()."""
-    code = quote_labels(in_python(written, labels, outer), labels)
-    if re.search(r"!(?!=)|%in%|&&|\|\|", re.sub(QUOTED, "", written)):
-        code = with_logical_words(code)  # written in R, so & and | bind as in R
-    code = code.strip()
-    # `x > 1 & y < 2` has no meaning in Python. `x > 1 & y` has another, and `usage_of` refuses it.
-    for node in ast.walk(syntax_tree(code, written)):
-        if len(getattr(node, "ops", ())) > 1 and joins_too_tightly(node, code):
-            return with_logical_words(code)
-    return code
 
 
 def _categorised_column(tree: ast.expr, labels: Any) -> Any:
@@ -69,7 +38,7 @@ def _categorised_column(tree: ast.expr, labels: Any) -> Any:
 
 
 def _as_labels(stored: pd.Series, read: pd.Series) -> pd.Series:
-    """Read as numbers, "1.1" and "1.10" would be one category."""
+    """The column as stored, if reading it as numbers joined labels such as "1.1" and "1.10"."""
     if is_text(stored) and not is_text(read) and read.nunique() < encode(stored, "").labels.size:
         return stored
     return read
@@ -82,7 +51,6 @@ class FactorRecipe:
     written: str
     name: str
     code: Code
-    usage: Usage
     column: Any  # the label, if the factor is just that column, or C() of it
     is_bare: bool
     outside: tuple[str, ...] = ()  # the caller's arrays
@@ -92,27 +60,26 @@ class FactorRecipe:
 
     @classmethod
     def of(
-        cls, written: str, columns: Columns, outer: dict[str, Any]
+        cls, written: str, columns: ColumnReader, outer: dict[str, Any]
     ) -> tuple[FactorRecipe, Inputs]:
-        """With the caller's arrays that it reads. `outer` holds the caller's variables."""
+        """The recipe, and the caller's arrays that it reads from among the variables `outer`."""
         labels = columns.data.columns
-        source = _python_term(written, labels, outer)
+        source = python_term(written, labels, outer)
         tree = syntax_tree(source, written)
         bare = column_at(tree, labels)
         column = _categorised_column(tree, labels) if bare is None else bare
-        with _explaining(written, columns):
+        with explaining(written, columns):
             code, outside = Code.of(source, columns, outer)
-        usage = usage_of(source, labels, code.names | outside)
-        return cls(written, written, code, usage, column, bare is not None, tuple(outside)), outside
+        return cls(written, written, code, column, bare is not None, tuple(outside)), outside
 
     @property
     def labels(self) -> list[Any]:
-        return self.usage.labels
+        return self.code.usage.labels
 
-    def read(self, columns: Columns) -> Inputs:
-        inputs = {}
-        for label in self.labels:
-            series = read_operand(columns, label, self.usage)
+    def read(self, columns: ColumnReader) -> Inputs:
+        """Its columns, by label, with the types that they had when it was fitted."""
+        inputs = self.code.read(columns)
+        for label, series in inputs.items():
             if label in self.numeric and series.dtype.kind not in "iuf":
                 series = pd.Series(columns.numbers(label), series.index)
             if self.column is not None and not self.is_bare:
@@ -120,42 +87,42 @@ class FactorRecipe:
             inputs[label] = series
         return inputs
 
-    def missing(self, columns: Columns, inputs: Inputs | None = None) -> Bools:
+    def missing(self, columns: ColumnReader, inputs: Inputs | None = None) -> Bools:
         """The rows in which the factor depends on a missing value. `inputs` may be read already."""
-        lacking = columns.lacking(self.labels)
-        for name, values in (inputs or {}).items():
-            if name in self.outside and (gaps := missing_rows(values)) is not None:
-                lacking |= gaps
-        if self.column is not None or not lacking.any() or not self.code.may_fill:
+        given = [columns.series(label) for label in self.labels]
+        given += [inputs[name] for name in self.outside] if inputs else []
+        lacking = any_of(map(missing_rows, given))
+        if lacking is None:
+            return np.zeros(len(columns.data), dtype=bool)
+        if self.column is not None or not may_fill_missing(syntax_tree(self.code.source)):
             return lacking
         # Code that fails on missing values may still work on the complete rows.
         with suppress(Exception):
             inputs = self.read(columns) if inputs is None else inputs
             unknown = self.code.afresh().run(inputs, columns.data.index).unknown
-            lacking &= False if unknown is None else unknown
+            lacking = lacking & (False if unknown is None else unknown)
         return lacking
-
-    def explaining(self, columns: Columns) -> AbstractContextManager[None]:
-        return _explaining(self.written, columns)
-
-    def run(self, inputs: Inputs, index: pd.Index, complete: bool = False) -> Any:
-        """Its values, missing where they depend on a missing one. Call it while `explaining`."""
-        return masked(self.code.run(inputs, index, complete))
 
 
 @contextmanager
-def _explaining(written: str, columns: Columns) -> Iterator[None]:
-    """The code is the user's own, and may raise anything."""
+def explaining(written: str, columns: ColumnReader) -> Iterator[None]:
+    """Turn whatever the user's term raises into a `SurveyError` that quotes it."""
     try:
         yield
     except SurveyError:
         raise
     except NameError as error:
-        if error.name in _INSTEAD and re.search(rf"\b{error.name}\s*\(", written):
-            raise SurveyError(
-                f"{written!r} cannot be a term here. {_INSTEAD[error.name]}"
-            ) from None
-        raise columns.unknown_name(error.name, written) from None
+        name = str(error.name)
+        if not re.search(rf"\b{re.escape(name)}\s*\(", written):
+            raise columns.absent(error.name) from None
+        if name in NOT_TERMS:
+            raise SurveyError(f"{written!r} cannot be a term here. {NOT_TERMS[name]}") from None
+        advice = ADVICE_ON_NAMES.get(
+            name, "Use NumPy's functions and pandas' methods, or define it."
+        )
+        raise SurveyError(
+            f"The term {written!r} calls {name}(), which is not defined. {advice}"
+        ) from None
     except Exception as error:
         raise SurveyError(
             f"The term {written!r:.200} cannot be evaluated ({error}). It must give one value for "
@@ -166,7 +133,7 @@ def _explaining(written: str, columns: Columns) -> Iterator[None]:
 class Term:
     """A term with its columns read, to be worked out for every row. In it, a:b is a product."""
 
-    def __init__(self, columns: Columns, written: str, outer: dict[str, Any]) -> None:
+    def __init__(self, columns: ColumnReader, written: str, outer: dict[str, Any]) -> None:
         if any(mark in "-*/^" for _, mark in outer_marks(written)):
             raise SurveyError(
                 f"In a formula, {written!r} does not mean arithmetic. Write "
@@ -177,10 +144,10 @@ class Term:
         self.factors = [FactorRecipe.of(factor, columns, outer) for factor in split(written, ":")]
         if len(self.factors) > 1:
             for recipe, _ in self.factors:
-                recipe.usage.computed.update(recipe.labels)
+                recipe.code.usage.computed.update(recipe.labels)
 
     def _inputs(self, recipe: FactorRecipe, outside: Inputs) -> Inputs:
-        if recipe.column is not None and not recipe.is_bare and not recipe.usage.maybe_number:
+        if recipe.column is not None and not recipe.is_bare and not recipe.code.usage.maybe_number:
             series = self.columns.series(recipe.column)
             if series.dtype.kind != "f":
                 return outside | {recipe.column: series}  # categories keep their own type
@@ -188,7 +155,7 @@ class Term:
 
     def _factor(self, recipe: FactorRecipe, outside: Inputs) -> pd.Series:
         index = self.columns.data.index
-        values = recipe.run(self._inputs(recipe, outside), index)
+        values = masked(recipe.code.run(self._inputs(recipe, outside), index))
         if isinstance(values, Categories):
             labels = recipe.code.value_labels.get(recipe.column)
             if labels is not None and values.levels is None:
@@ -200,18 +167,18 @@ class Term:
         return pd.Series(getattr(values, "array", values), index)
 
     def series(self) -> pd.Series:
-        with _explaining(self.written, self.columns), np.errstate(all="ignore"):
+        with explaining(self.written, self.columns), np.errstate(all="ignore"):
             return reduce(operator.mul, (self._factor(*factor) for factor in self.factors))
 
     @property
     def amounts(self) -> set[Any]:
-        """The columns whose size it uses."""
+        """The columns that it uses as amounts, and not as categories."""
         bare = {recipe.column for recipe, _ in self.factors if recipe.is_bare}
-        return bare.union(*(recipe.usage.amounts for recipe, _ in self.factors))
+        return bare.union(*(recipe.code.usage.amounts for recipe, _ in self.factors))
 
     def refuse_suspect(self, rows: Ints | None, as_number: bool) -> None:
         for recipe, outside in self.factors:
             if recipe.code.has_suspects:
-                with _explaining(self.written, self.columns):
+                with explaining(self.written, self.columns):
                     inputs = self._inputs(recipe, outside)
                     recipe.code.refuse_suspect(inputs, self.columns.data.index, rows, as_number)

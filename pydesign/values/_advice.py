@@ -202,7 +202,8 @@ def _holder_of(data: pd.DataFrame, label: str) -> Any:
     return None
 
 
-def missing_column_advice(data: pd.DataFrame, label: Any) -> str:
+def missing_column_advice(data: pd.DataFrame, label: Any, hint: str | None = None) -> str:
+    """Why a table may lack a column. A `hint` replaces guesses from the other columns' names."""
     wanted = _plain(label)
     if label is not None and label in data.index.names:
         return "It is in the index: call reset_index() first."
@@ -210,7 +211,7 @@ def missing_column_advice(data: pd.DataFrame, label: Any) -> str:
     if wanted in alike:
         twin = alike[wanted]
         same_look = isinstance(twin, str) and unicodedata.normalize("NFC", twin) != twin
-        return f"Did you mean {ascii(twin) if same_look else format_label(twin)}?"
+        return hint or f"Did you mean {ascii(twin) if same_look else format_label(twin)}?"
     if isinstance(label, str):
         if (row := _header_row(data, wanted)) is not None:
             return (
@@ -223,11 +224,16 @@ def missing_column_advice(data: pd.DataFrame, label: Any) -> str:
         if len(parts) > 1 and all(part in data.columns for part in parts):
             return f"A formula starts with a tilde: write {'~' + label!r}."
         if longer := [c for c in data.columns if label in re.split(r"\s*[:+]\s*", str(c))]:
-            return f"If you mean {format_label(longer[0])}, put it in `back quotes` in a formula."
+            return (
+                hint
+                or f"If you mean {format_label(longer[0])}, put it in `back quotes` in a formula."
+            )
         if (holder := _holder_of(data, label)) is not None:
             return (
                 f"It is a value of column {format_label(holder)}. In a query, put text in quotes."
             )
+    if hint:
+        return hint
     if close := get_close_matches(wanted, list(alike), n=1):
         return f"Did you mean {format_label(alike[close[0]])}?"
     return f"The columns are {format_labels(data.columns, 12)}."

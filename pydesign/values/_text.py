@@ -34,14 +34,15 @@ def missing_rows(values: pd.Series | pd.DataFrame | Array) -> Bools | None:
     dtype = getattr(values, "dtype", None)
     if isinstance(dtype, np.dtype) and dtype.kind in "iub":
         return None
-    missing: Any = np.asarray(pd.isna(values))
+    missing: Any = None
+    if isinstance(values, pd.Series) and values.dtype.kind in "OUS":
+        with suppress(TypeError, NotImplementedError):  # lists, which are never blank
+            codes, distinct = pd.factorize(values)
+            missing = np.append(blank(np.asarray(distinct, dtype=object)), True)[codes]
+    if missing is None:
+        missing = np.asarray(pd.isna(values))
     if missing.ndim > 1:
         missing = missing.any(axis=1)
-    elif isinstance(values, pd.Series) and values.dtype.kind in "OUS":
-        with suppress(TypeError, NotImplementedError):  # lists, which are never blank
-            distinct = np.asarray(values.unique(), dtype=object)
-            if (is_blank := blank(distinct)).any():
-                missing = missing | values.isin(distinct[is_blank]).to_numpy(dtype=bool)
     return missing if missing.any() else None
 
 

@@ -189,19 +189,24 @@ class ValueLabels:
             )
         return found
 
-    def refuse_suspect(self, in_use: pd.Series) -> None:
-        """Refuse to use the size or order of these values of the column, if any is suspect."""
+    def refuse_suspect(self, in_use: pd.Series, in_summary: bool = False) -> None:
+        """Refuse to use the size or order of these values of the column, if any is suspect.
+
+        Values `in_summary` went into the likes of x.mean(), which `where=` does not restrict.
+        """
         if not self.suspect or not (is_suspect := holds(in_use, self.suspect)).any():
             return
         found = in_use[is_suspect].drop_duplicates()
         codes = [code for code in self.suspect if holds(found, [code]).any()]
         labelled = first_few((f"{format_label(c)} ({self.texts[c]!r})" for c in codes), len(codes))
         name = format_label(self.column)
+        rows = "rows that the query or term summarises" if in_summary else "rows in use"
+        remedy = "leave them out of the summary" if in_summary else "leave those rows out"
         raise SurveyError(
-            f"Column {name} holds {labelled} in {is_suspect.sum():,} of the rows in use. That "
+            f"Column {name} holds {labelled} in {is_suspect.sum():,} of the {rows}. That "
             "looks like a code for no answer, which has no size or order. Make it missing with "
-            f"svy.label(missing={{{name}: [{format_labels(codes, len(codes))}]}}), or leave those "
-            f"rows out. If it is a true value, say so with svy.label(missing={{{name}: []}})."
+            f"svy.label(missing={{{name}: [{format_labels(codes, len(codes))}]}}), or {remedy}. "
+            f"If it is a true value, say so with svy.label(missing={{{name}: []}})."
         )
 
     def ends(self, column: pd.Series) -> str:
