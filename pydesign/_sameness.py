@@ -52,6 +52,16 @@ def as_typed(stored: ArrayLike, dtype: Any) -> Floats:
     return typed
 
 
+def as_written(label: Any) -> Any:
+    """A label as it was typed: 0.1, for what single precision makes of that. Others stay."""
+    if isinstance(label, tuple):
+        return tuple(map(as_written, label))
+    is_fraction = isinstance(label, float | np.floating) and abs(float(label)) < 1e15 and label % 1
+    if is_fraction and float(np.float32(label)) == float(label):
+        return float(as_typed(float(label), np.float32))
+    return label
+
+
 def same(first: ArrayLike, second: ArrayLike) -> Bools:
     """Whether numbers differ by rounding at most, whichever was kept in single precision.
 

@@ -15,6 +15,8 @@ from pydesign.values._value_labels import ValueLabels
 
 
 class Categories(NamedTuple):
+    """What C() returns: values that are to be taken as categories."""
+
     values: Any
     contrast: Any = None  # patsy's. It matters only in a model
     levels: Any = None
@@ -47,6 +49,7 @@ class Categories(NamedTuple):
 def _categories(
     values: Any, contrast: Any = None, levels: Any = None, labels: Any = None
 ) -> Categories:
+    """The one C(). It takes patsy's arguments, and R's `labels`."""
     if levels is None and isinstance(contrast, list) and np.ndim(contrast) == 1:  # as in factor()
         contrast, levels = None, contrast
     inner = values if isinstance(values, Categories) else Categories(values)

@@ -35,7 +35,7 @@ def _mapping(given: object, rule: str) -> dict[Any, Any]:
 
 
 def _texts(given: Mapping[Any, object], rule: str) -> Texts:
-    """Files from Stata and SPSS have None, or a blank, for what has no label."""
+    """The checked labels, less the None or blank that Stata and SPSS give for no label."""
     texts, for_missing = {}, set()
     for key, label in given.items():
         if isinstance(label, Mapping):
@@ -55,7 +55,7 @@ def _texts(given: Mapping[Any, object], rule: str) -> Texts:
 
 
 def _in_own_type(texts: Texts, column: pd.Series) -> Texts:
-    """With codes as the column holds them. JSON, for one, turns the code 1 into "1"."""
+    """The labels, with their codes in the column's type. JSON turns the code 1 into "1"."""
     codes = list(texts)
     kind = pd.api.types.infer_dtype(column)
     if kind == "string" and all(isinstance(code, str) for code in codes):
@@ -90,7 +90,7 @@ def _listed_codes(given: Any) -> list[Any]:
 
 
 def _named_by(items: list[Any], texts: Texts) -> list[Any]:
-    """The labelled codes that these are, or are the labels of, in any case."""
+    """The labelled codes that `items` name, by value or by label, ignoring case."""
     words = {item.strip().casefold() for item in items if isinstance(item, str)}
     return [
         code
@@ -121,8 +121,8 @@ def _missing_in_every_column(items: list[Any], values: Mapping[Any, Texts]) -> d
     if items and not found:
         raise SurveyError(
             f"missing= names {format_labels(items)}, and no column outside the design has such a "
-            "labelled "
-            "code. For codes without labels, name the columns, as in missing={'age': [99]}."
+            "labelled code. For codes without labels, name the columns, as in "
+            "missing={'age': [99]}."
         )
     return found
 
@@ -171,7 +171,7 @@ def _without(column: pd.Series, codes: list[Any]) -> pd.Series:
 
 
 def _with_values(sample: Sample, labels: SampleLabels, given: Mapping[Any, Texts]) -> SampleLabels:
-    """More value labels, added to those that a recode has not undone. Their columns are judged."""
+    """The labels with the `given` value labels added, and a new verdict on those columns."""
     columns, values = sample.columns, dict(labels.values)
     for name, texts in given.items():
         fitting = columns.value_labels(name)
@@ -182,6 +182,7 @@ def _with_values(sample: Sample, labels: SampleLabels, given: Mapping[Any, Texts
 
 
 def _with_missing(sample: Sample, missing: object) -> tuple[pd.DataFrame, SampleLabels]:
+    """The table with the `missing` codes made NaN, and the labels that then fit it."""
     labels, columns, data = sample.record.labels, sample.columns, sample.data.copy(deep=False)
     fitting = {name: each for name in labels.values if (each := columns.value_labels(name))}
     values, verdicts = dict(labels.values), dict(labels.verdicts)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pydesign._errors import is_number
-from pydesign._sameness import as_typed
+from pydesign._sameness import as_written
 from pydesign.columns._columns import Columns
 from pydesign.values._value_labels import ValueLabels, Verdict, judge
 
@@ -21,18 +21,11 @@ def is_missing(code: object) -> bool:
     return code is None or code is pd.NA or code is pd.NaT or code != code
 
 
-def _as_written(code: Any) -> Any:
-    """Such as 0.1, for what single precision makes of it."""
-    is_fraction = isinstance(code, float | np.floating) and abs(float(code)) < 1e15 and code % 1
-    if is_fraction and float(np.float32(code)) == float(code):
-        return float(as_typed(float(code), np.float32))
-    return code
-
-
 def _has_single_precision(index: pd.Index) -> bool:
+    """Whether pandas might print one of its labels as the likes of 0.10000000149."""
     levels = index.levels if isinstance(index, pd.MultiIndex) else [index]
     codes = (code for level in levels if level.dtype.kind in "fO" for code in level.dropna())
-    return any(_as_written(code) != float(code) for code in codes if is_number(code))
+    return any(as_written(code) != float(code) for code in codes if is_number(code))
 
 
 def code_words(code: object) -> str:
@@ -45,11 +38,13 @@ def code_words(code: object) -> str:
         return str(code.date())
     if isinstance(code, tuple):
         return ", ".join(map(code_words, code))
-    return str(_as_written(code))
+    return str(as_written(code))
 
 
 @dataclass(frozen=True, eq=False)
 class SampleLabels:
+    """A sample's variable labels and value labels."""
+
     variables: Mapping[Any, str] = field(default_factory=dict)
     # By column, and then by code. The code of a missing value is None.
     values: Mapping[Any, Mapping[Any, str]] = field(default_factory=dict)
@@ -74,7 +69,7 @@ class SampleLabels:
         known = self.values.get(column, {})
         if isinstance(code, bool | np.bool_) and not any(isinstance(k, bool) for k in known):
             return str(code)  # True equals 1, but after `sex == 2` it does not mean what 1 did
-        found = known.get(None if is_missing(code) else code) or known.get(_as_written(code))
+        found = known.get(None if is_missing(code) else code) or known.get(as_written(code))
         return found or code_words(code)
 
     def are_codes(self, level: pd.Index) -> bool:
@@ -104,7 +99,7 @@ class SampleLabels:
         return ["" if name is None else self.of_column(name) for name in index.names]
 
     def printed(self, index: pd.Index, counted: Hashable = None) -> pd.Index:
-        """The index in words. Without labels it prints as pandas holds it, if that is legible."""
+        """The index in words; or as it is, if there are no labels and it prints well."""
         if not self.variables and not self.values and not _has_single_precision(index):
             return index
         words = pd.MultiIndex.from_arrays(

@@ -71,7 +71,7 @@ def _is_like_the_others(data: pd.DataFrame, row: int) -> bool:
 
 
 def refuse_line_of_totals(data: pd.DataFrame, title: str) -> None:
-    """A table from a spreadsheet or a yearbook may begin or end with one."""
+    """Refuse a table that begins or ends with its totals, as one from a yearbook may."""
     for end, row in (("last", -1), ("first", 0)):
         if len(data) > 2 and _names_a_total(data, row) and not _is_like_the_others(data, row):
             raise SurveyError(
@@ -81,7 +81,7 @@ def refuse_line_of_totals(data: pd.DataFrame, title: str) -> None:
 
 
 def _separator_advice(texts: list[str]) -> str | None:
-    """For numbers with a decimal comma, or with their thousands set apart."""
+    """Advice on numbers with a decimal comma, or with their thousands set apart."""
     with_digits = [text for text in texts if re.search(r"\d", text)]
 
     def every(pattern: str) -> bool:
@@ -132,7 +132,7 @@ def reading_advice(label: Any, unread: Sequence[Any], some_are_numbers: bool) ->
 
 
 def _sign_advice(unread: Sequence[Any]) -> str | None:
-    """For numbers that all carry a sign such as % or $."""
+    """Advice on numbers that all carry a sign such as % or $."""
     texts = [str(value).strip() for value in unread[:2000]]
     for sign in "%$€£¥":
         if all(sign in text and re.search(r"\d", text) for text in texts):
@@ -143,7 +143,7 @@ def _sign_advice(unread: Sequence[Any]) -> str | None:
 def text_advice(
     label: Any, series: pd.Series, unread: Sequence[Any], where: Bools, numbers: Floats
 ) -> str | None:
-    """For a column that should hold numbers, and holds the `unread` values in the rows `where`."""
+    """Advice on a column of numbers that holds the `unread` texts in the rows `where`."""
     if advice := _sign_advice(unread):
         return advice
     some_are_numbers = bool(np.isfinite(numbers).any())

@@ -20,6 +20,8 @@ _PADDED = re.compile(r"0*(\d+?)(?:\.0*)?")
 
 
 class Key(NamedTuple):
+    """A column of labels, as each row's place among the distinct ones."""
+
     codes: Ints  # by row; −1 if missing
     labels: pd.Index  # those that occur, sorted
     complete: bool = True
@@ -52,7 +54,7 @@ def loosely(label: Any) -> str:
 
 
 def _may_be_untidy(labels: pd.Index) -> bool:
-    """A quick way to clear numbers and most ids: text in one case, with no blanks or spaces."""
+    """Whether labels could be blank or look alike. Numbers and most ids are quickly cleared."""
     plain = labels.categories if isinstance(labels, pd.CategoricalIndex) else labels
     if plain.dtype.kind not in "OUT":
         return False
@@ -91,13 +93,13 @@ def _twins(name: Any, labels: pd.Index, any_case: bool) -> tuple[str, str] | Non
 
 
 def refuse_twins(name: Any, labels: pd.Index, any_case: bool) -> None:
-    """For the columns of a design, where twins would split a stratum or a unit in two."""
+    """Refuse labels that look alike, which would split a stratum or a unit in two."""
     if _may_be_untidy(labels) and (found := _twins(name, labels, any_case)):
         raise SurveyError(f"{' '.join(found)} If they are not, give them plainly different names.")
 
 
 def factorized(series: pd.Series, name: Any, **options: Any) -> tuple[Ints, pd.Index]:
-    """`pd.factorize`, for a user's column."""
+    """`pd.factorize`, with a `SurveyError` for values that cannot be labels."""
     try:
         return pd.factorize(series, **options)
     except (TypeError, NotImplementedError):  # the second is Arrow's

@@ -22,7 +22,7 @@ def blank(values: Any) -> Bools:
 
 
 def holds_bytes(series: pd.Series) -> bool:
-    """As text does, if pandas read it from a SAS file and was told no encoding."""
+    """Whether a column holds bytes, as text does that `read_sas` read with no encoding."""
     if series.dtype.kind not in "OS" or isinstance(series.dtype, pd.StringDtype):
         return False
     first = series.iloc[:100].dropna()

@@ -38,7 +38,7 @@ class Verdict(NamedTuple):
 
 
 def _checksum(code: float) -> int:
-    """Enough to know a code again, and too short to give a measured value away."""
+    """A hash that tells a code again, and is too short to give a measured value away."""
     return zlib.crc32(repr(float(code) + 0.0).encode()) % 2**16
 
 
@@ -73,7 +73,7 @@ def holds(column: pd.Series, codes: Collection[Any]) -> Bools:
 
 
 def without_code(code: Any, text: str) -> str:
-    """Such as "Refused", for the label "-9. Refused" of −9."""
+    """A label less its leading code: "Refused", for the label "-9. Refused" of −9."""
     leading = _LEADING_CODE.match(text)
     is_copy = leading and code is not None and _numbers([code])[0] == float(leading[1])
     return (text[leading.end() :] if leading and is_copy else text).strip()
@@ -150,7 +150,7 @@ class ValueLabels:
     def of(
         cls, column: pd.Series, texts: Mapping[Any, str], verdict: Verdict | None
     ) -> ValueLabels:
-        """Those that fit the column as it is now. Without a `verdict`, it is judged here."""
+        """The labels that fit the column as it is now. Without a `verdict`, it is judged here."""
         if verdict is None:
             return cls(column.name, texts, judge(texts, column) or Verdict(is_categorical=True))
         if verdict.is_categorical and (held := _held_numbers(column)) is not None:

@@ -163,9 +163,23 @@ def test_dask_follows_the_rule():
     assert "Left out for a missing value in `where`: 2 rows." in str(total)
 
 
-def test_an_unknown_outcome_is_no_response():
-    sample = sample_of(outcome=[1, 2, 3, NAN]).svy.nonresponse("outcome != 3")
-    assert float(sample.svy.total("y")) == 2 * (1 + 2)
+def test_an_unknown_outcome_is_refused_unless_the_query_is_decided():
+    sample = sample_of(outcome=[1, 2, 3, NAN])
+    for responded in ("outcome != 3", sample["outcome"].astype("Int64") != 3):
+        with pytest.raises(pds.SurveyError, match="responded= depends on a missing value in row"):
+            sample.svy.nonresponse(responded)
+    with pytest.raises(pds.SurveyError, match="selected= depends on a missing value in row"):
+        sample.svy.phase(pds.Stage(), selected="outcome != 3")
+    adjusted = sample.svy.nonresponse("outcome.notna() and outcome != 3")
+    assert float(adjusted.svy.total("y")) == 2 * (1 + 2)
+
+
+def test_an_outcome_is_not_needed_of_the_ineligible_or_the_weightless():
+    sample = sample_of(outcome=[1, 2, 3, NAN], ok=[1, 1, 1, 0])
+    adjusted = sample.svy.nonresponse("outcome != 3", eligible="ok")
+    assert float(adjusted.svy.total("y", where="ok == 1")) == pytest.approx(1.5 * (1 + 2))
+    twice = sample.svy.nonresponse("ok").svy.nonresponse("outcome != 3")
+    assert float(twice.svy.total("y")) == pytest.approx(2 * (1 + 2))
 
 
 @pytest.mark.parametrize("dtype", ["float32", "Float32", "float[pyarrow]", "category", "ordered"])

@@ -8,6 +8,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import pydesign as pds
+from pydesign.formula._formula import read_formula
 
 
 @pytest.mark.parametrize(
@@ -205,12 +206,16 @@ def test_a_term_with_one_category_is_not_dropped_silently(clinic):
 
 
 def test_each_coefficient_says_what_it_means(clinic):
-    meanings = clinic.svy.glm("y ~ C(g, Treatment('b')):np.log(x) + C(g, Treatment('b'))")._meanings
+    meanings = clinic.svy.glm(
+        "y ~ C(g, Treatment('b')):np.log(x) + C(g, Treatment('b'))"
+    )._model.meanings
     assert meanings[0].parts == ()
     assert meanings[1].parts[0][1:5] == ("g", "a", "b", ("a", "b", "c"))
     assert [part[1:4] for part in meanings[4].parts] == [("g", "b", None), (None, None, None)]
-    assert clinic.svy.ordinal("grade ~ x")._meanings[1].between == (0, 1)
-    assert [each.category for each in clinic.svy.multinomial("g ~ x")._meanings] == list("bbcc")
+    assert clinic.svy.ordinal("grade ~ x")._model.meanings[1].between == (0, 1)
+    assert [each.category for each in clinic.svy.multinomial("g ~ x")._model.meanings] == list(
+        "bbcc"
+    )
 
 
 def test_the_callers_own_transform_is_remembered(patients, clinic):
@@ -219,3 +224,26 @@ def test_the_callers_own_transform_is_remembered(patients, clinic):
     assert model.predict(pd.DataFrame({"x": [patients["x"].mean()]}))[0] == pytest.approx(
         model.params["Intercept"]
     )
+
+
+@pytest.mark.parametrize(
+    "right",
+    [
+        "a + b * c",
+        "a:b + b:a + c",
+        "(a + b) / (c + d)",
+        "a / b / c - a:b",
+        "(a + b + c + d) ** 3 - a:b",
+        "a * b:c",
+        "(a + b) ** 2:c",
+        "0 + a + 1",
+        "-1 + a",
+        "a - 1 - 0",
+        "a + (0)",
+        "a + b - (b + 1)",
+    ],
+)
+def test_operators_mean_what_they_do_in_patsy(right):
+    formula = read_formula(f"y ~ {right}", [])
+    found = [":".join(formula.factors[k] for k in term) or "Intercept" for term in formula.terms]
+    assert found == [term.name() for term in patsy.ModelDesc.from_formula(right).rhs_termlist]

@@ -240,3 +240,22 @@ def test_too_many_products_are_refused_before_they_are_listed(wide):
     for right in (" * ".join(names), f"({' + '.join(names)}) ** 20", crossed):
         with pytest.raises(pds.SurveyError, match="too many"):
             sample.svy.glm(f"y ~ {right}")
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda svy: svy.mean("b"),
+        lambda svy: svy.mean("b", by="k"),
+        lambda svy: svy.proportion("b"),
+        lambda svy: svy.mean("w", by="b"),
+        lambda svy: svy.mean("w", by="~b:k"),
+        lambda svy: svy.label(values={"b": {0: "No", 1: "Yes"}}).svy.mean("w", by="b"),
+    ],
+)
+def test_the_zeros_of_a_sas_file_serve_as_zeros_in_shares_and_groups(table, call):
+    plain = table.assign(b=(1.0 * table["ok"]).mask(table["k"].eq(1) & table["ok"].shift().eq(1)))
+    data = plain.assign(b=plain["b"].replace(0, SAS_ZERO))
+    found, expected = (call(t.svy.declare(weights="w").svy) for t in (data, plain))
+    pd.testing.assert_frame_equal(found.to_frame(), expected.to_frame())
+    assert str(found) == str(expected)

@@ -287,3 +287,44 @@ def test_a_number_with_a_top_code_is_drawn_on_its_scale():
     ages = labelled([20, 30, 40, 80], {80: "80 or older"})
     line = ages.svy.mean("y", by="x").plot(kind="line").get_lines()[0]
     assert list(line.get_xdata()) == [20, 30, 40, 80]
+
+
+@pytest.fixture
+def ages():
+    return labelled([20, 30, 40, 50, 60, 70, 999], {999: "Refused"})
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda svy: svy.mean("y", by="~pd.qcut(x, 2)", where="x != 999"),
+        lambda svy: svy.mean("y", by="~pd.cut(x, 3)", where="x != 999"),
+        lambda svy: svy.mean("y", by="~I(x > np.mean(x))", where="x != 999"),
+        lambda svy: svy.mean("~center(x)", where="x != 999"),
+        lambda svy: svy.mean("~I(y - x.max())"),
+        lambda svy: svy.mean("y", where="x != 999 and x < x.mean()"),
+        lambda svy: svy.mean("y", where="x != 999 and x > x.mean()"),
+        lambda svy: svy.mean("y", where="x != 999 and x > x[g == 1].mean()"),
+        lambda svy: svy.glm("y ~ I(g * x.mean())"),
+    ],
+)
+def test_a_summary_may_not_take_in_a_code_for_no_answer(ages, call):
+    with pytest.raises(pds.SurveyError, match=r"999 .*4 of the rows that the .* summarises"):
+        call(ages.svy)
+    call(ages.svy.label(missing=[999]).svy)
+
+
+@pytest.mark.parametrize(
+    "condition",
+    [
+        "x > x[x != 999].mean()",
+        "x > x.replace(999, 45).mean()",
+        "x > x.min() + 25",
+        "x.astype(int) > 45",
+        "pd.cut(x, [0, 45, 2000], labels=False) == 1",
+    ],
+)
+def test_a_summary_that_the_code_does_not_move_is_taken(ages, condition):
+    older = ages[ages["x"].isin([50, 60, 70])]
+    result = ages.svy.mean("y", by=f"~I({condition})", where="x != 999")
+    assert_allclose(result.estimate[True], np.average(older["y"], weights=older["w"]))
