@@ -456,3 +456,14 @@ def test_typed_values_meet_a_column_in_single_precision(clinic, term):
     assert_allclose(single.margins("dose", at=typed).estimate, due, rtol=1e-6)
     assert_allclose(single.predict(pd.DataFrame({"dose": typed})), due, rtol=1e-6)
     assert_allclose(double.predict(pd.DataFrame({"dose": typed}, dtype="f4")), due, rtol=1e-6)
+
+
+def test_as_many_coefficients_as_degrees_of_freedom_leave_one_for_the_tests():
+    table = pd.DataFrame({"x": [0, 1, 2, 3], "z": [1, 5, 2, 3], "y": [1, 4, 4, 9]})
+    sample = table.svy.declare(fpc=100)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        model = sample.svy.glm("y ~ x + z")
+    assert model.df_resid == 1 and model.pvalues.notna().all()
+    with pytest.warns(pds.SurveyWarning, match="no coefficient has a p-value"):
+        sample.svy.glm("y ~ x * z")

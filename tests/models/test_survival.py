@@ -191,3 +191,13 @@ def test_the_time_of_entry_is_a_term_and_so_is_a_copy_of_the_follow_up():
         due = PHReg(SPELLS["tenths"], values - values.mean(), SPELLS["died"], ties="efron").fit()
         found = sample.svy.coxph(f"Surv(exit - entry, died) ~ {term}")
         assert_allclose(found.params, due.params, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::pydesign.SurveyWarning")
+def test_rows_that_leave_at_the_first_event_count_towards_the_fit():
+    table = pd.DataFrame(
+        {"t": [1, 1, 2, 3, 4, 5], "d": [1, 0, 1, 1, 0, 1], "x": [1, 2, 0, 0, 0, 0]}
+    )
+    # Only the first event bears on β. With r = exp(β), its score is 0 where r + 2r² = r + r² + 4.
+    model = table.svy.declare(fpc=100).svy.coxph("Surv(t, d) ~ x")
+    assert_allclose(model.params["x"], np.log(2))
