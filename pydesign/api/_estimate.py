@@ -20,21 +20,27 @@ from pydesign.inference._arithmetic import combine, constant, contrast, monotone
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._hypothesis import joint_test
 from pydesign.inference._indexing import locate
-from pydesign.inference._intervals import check_alpha, check_df, margin
+from pydesign.inference._intervals import check_alpha, check_df
 from pydesign.inference._pooling import pooled
 from pydesign.inference._published import published
-from pydesign.inference._row_labels import in_words, selected
+from pydesign.inference._row_labels import selected
 from pydesign.output._document import Methods
 from pydesign.output.plots._estimates import draw
-from pydesign.output.tables._estimates import MEASURES, TableOptions, estimate_layout, nchs_shares
+from pydesign.output.tables._estimates import (
+    MEASURES,
+    TableOptions,
+    estimate_layout,
+    nchs_shares,
+    printed_layout,
+    reported_layout,
+)
 from pydesign.output.tables._layout import Layout
 from pydesign.output.tables._measures import checked_digits, checked_measures
 from pydesign.output.text._estimates import (
-    cautions,
     levels_named,
     methods_behind,
 )
-from pydesign.output.text._printed import Printed, Sheet, estimates_table, two_way_table
+from pydesign.output.text._printed import Printed
 from pydesign.planning._next_sample import plan
 
 Operand: TypeAlias = "Estimate | float | pd.Series"
@@ -53,7 +59,7 @@ _COMPOSED: dict[np.ufunc, Callable[[Any], Any]] = {
 }
 
 
-def _figures_of(operand: object) -> EstimateData:
+def _data_of(operand: object) -> EstimateData:
     if isinstance(operand, np.ndarray) and operand.ndim == 0:
         operand = operand.item()
     return operand._figures if isinstance(operand, Estimate) else constant(operand)
@@ -85,8 +91,8 @@ class Estimate(Printed):
     __iter__ = None  # labels are not positions, so iterating by e[0], e[1], ... would mislead
     __pandas_priority__ = 5000  # so that a Series leaves `series * estimate` to us
 
-    def __init__(self, figures: EstimateData) -> None:
-        self._figures = figures
+    def __init__(self, data: EstimateData) -> None:
+        self._figures = data
 
     @classmethod
     def given(
@@ -211,8 +217,7 @@ class Estimate(Printed):
         >>> mean.deff.round(6).tolist()
         [1.0]
         """
-        found = self._figures.look_up(lambda statistic: statistic.deff)
-        return self._series(np.full(len(self), np.nan) if found is None else found, "deff")
+        return self._series(self._figures.deff, "deff")
 
     @property
     def cv(self) -> pd.Series:
@@ -310,9 +315,7 @@ class Estimate(Printed):
         >>> pds.Estimate.given(40.0, se=2.0).moe(0.1).round(2).tolist()
         [3.29]
         """
-        figures = self._figures
-        half = margin(np.where(figures.se > 0, figures.se, np.nan), figures.df, check_alpha(alpha))
-        return self._series(np.where(figures.exact, 0.0, half), "moe")
+        return self._series(self._figures.margins_of_error(check_alpha(alpha)), "moe")
 
     def conf_int(self, alpha: float = 0.05, df: float | None = None) -> pd.DataFrame:
         """Confidence limits, on Student's t.
@@ -360,14 +363,11 @@ class Estimate(Printed):
         >>> list(sample.svy.mean("y").to_frame())
         ['estimate', 'se', 'lower', 'upper', 'df', 'n', 'missing']
         """
-        figures = self._figures
-        lower, upper = figures.limits(check_alpha(alpha))
-        columns: dict[str, Any] = {"estimate": figures.values, "se": figures.se}
-        columns |= {"lower": lower, "upper": upper, "df": figures.df}
-        counts = figures.look_up(lambda statistic: np.array([statistic.n, statistic.missing]))
-        if counts is not None:
-            columns["n"], columns["missing"] = np.rint(counts).astype(int)
-        return pd.DataFrame(columns, figures.index.copy(), copy=True)
+        data = self._figures
+        lower, upper = data.limits(check_alpha(alpha))
+        columns = {"estimate": data.values, "se": data.se, "lower": lower, "upper": upper}
+        table = {**columns, "df": data.df, **data.counts}
+        return pd.DataFrame(table, data.index.copy(), copy=True)
 
     # ----- functions of the estimates, and tests
 
@@ -436,7 +436,7 @@ class Estimate(Printed):
         return Estimate(replace(self._figures, uncertainty=self._figures.uncertainty.independent()))
 
     def _combined(self, sign: str, left: object, right: object) -> Estimate:
-        return Estimate(combine(sign, _figures_of(left), _figures_of(right)))
+        return Estimate(combine(sign, _data_of(left), _data_of(right)))
 
     def __add__(self, other: Operand) -> Estimate:
         return self._combined("+", self, other)
@@ -543,15 +543,15 @@ class Estimate(Printed):
         2            12.3  11.0 to 13.7
         ...
         """
-        figures = self._figures
-        look = TableOptions(
+        data = self._figures
+        options = TableOptions(
             checked_measures(show, MEASURES),
             checked_digits(digits),
             check_flag("percent", percent),
             check_alpha(alpha),
         )
-        across = [] if columns is None else levels_named(figures, "columns", columns)
-        layout = estimate_layout(figures, look, across, suppress)
+        across = [] if columns is None else levels_named(data, "columns", columns)
+        layout = estimate_layout(data, options, across, suppress)
         return Table(replace(layout, title=checked_title(title, layout.title)), self._methods())
 
     def flags(self, rule: str = "nchs") -> pd.Series:
@@ -634,27 +634,11 @@ class Estimate(Printed):
     def _methods(self) -> list[Methods]:
         return methods_behind(self._figures)
 
-    def _published(self) -> Layout:
-        figures = self._figures
-        if figures.description.two_way:
-            return estimate_layout(
-                figures, TableOptions(["estimate", "se"]), [figures.index.nlevels - 1]
-            )
-        counts = ["n"] * bool(np.isfinite(figures.n).any())
-        return estimate_layout(figures, TableOptions(["estimate", "se", "ci", *counts]))
+    def _printed(self) -> Layout:
+        return printed_layout(self._figures)
 
-    def _sheet(self) -> Sheet:
-        figures = self._figures
-        table = self.to_frame().set_axis(in_words(figures))
-        description = figures.description
-        if description.two_way:
-            notes = ["Standard errors are in brackets.", *description.note_texts]
-            notes += cautions(figures, with_limits=False)
-            text = two_way_table(table, figures.index.get_level_values(-1).nunique(dropna=False))
-            return Sheet(figures.title, text, [*notes, figures.method])
-        method = f"{figures.method} Intervals: {figures.interval_words}."
-        notes = [*description.note_texts, *cautions(figures), method]
-        return Sheet(figures.title, estimates_table(table), notes)
+    def _published(self) -> Layout:
+        return reported_layout(self._figures)
 
     # ----- judging the design, and planning the next
 

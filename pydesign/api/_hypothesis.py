@@ -10,9 +10,10 @@ import pandas as pd
 from pydesign.inference._description import as_note
 from pydesign.inference._hypothesis import HypothesisTestData
 from pydesign.output._document import Methods
+from pydesign.output.tables._frames import frame_columns, layout_of
 from pydesign.output.tables._layout import Layout
 from pydesign.output.text._methods import methods_of
-from pydesign.output.text._printed import Printed, Sheet, numbers_table
+from pydesign.output.text._printed import Printed
 from pydesign.sample._labels import NO_LABELS
 
 _HEADS = {
@@ -117,20 +118,15 @@ class HypothesisTest(Printed):
         return [methods_of(context) for context in self._data.contexts]
 
     def _published(self) -> Layout:
-        layout = self._sheet().layout()
+        layout = self._printed()
         columns = [replace(c, head=_HEADS.get(c.head, c.head)) for c in layout.columns]
         return replace(layout, columns=columns)
 
-    def _sheet(self) -> Sheet:
-        notes = [
-            *dict.fromkeys(
-                as_note(n).text for n in (*self._data.description.notes, *self._data.cautions)
-            )
-        ]
-        notes += [_NO_TEST] * bool(self._data.table["pvalue"].isna().any())
-        labels = self._data.contexts[0].labels if self._data.contexts else NO_LABELS
-        text = numbers_table(self._data.table)
-        if self._data.by_domain:
-            text.index = labels.printed(text.index)
-        title = self._data.description.title.text(labels.of_column)
-        return Sheet(title, text, [*notes, self.method], self._data.table)
+    def _printed(self) -> Layout:
+        data = self._data
+        notes = [*dict.fromkeys(as_note(n).text for n in (*data.description.notes, *data.cautions))]
+        notes += [_NO_TEST] * bool(data.table["pvalue"].isna().any())
+        labels = data.contexts[0].labels if data.contexts else NO_LABELS
+        index = labels.printed(data.table.index) if data.by_domain else data.table.index
+        title = data.description.title.text(labels.of_column)
+        return layout_of(title, index, frame_columns(data.table), [*notes, data.method])

@@ -29,7 +29,7 @@ _SIGNS = {"+": "+", "-": "−", "*": "×", "/": "÷", "**": "^"}
 
 
 def constant(value: object) -> EstimateData:
-    """A number, or a Series of them, as figures without error."""
+    """A number, or a Series of them, as estimates without error."""
     if is_number(value):
         values, index, words = np.array([float(value)]), NO_LABEL, f"{value:,.10g}"
     elif isinstance(value, pd.Series) and len(value) and all(map(is_number, value)):
@@ -59,47 +59,47 @@ def _undefined_at_zero(what: str, zero: Bools, index: pd.Index) -> Floats:
     return np.where(zero, np.nan, 1.0)
 
 
-def _without_overflow(figures: EstimateData, *operands: Floats) -> EstimateData:
-    """What was infinite already, as a separated coefficient is, stays so."""
-    if (infinite := np.isinf(figures.values) & np.isfinite(operands).all(axis=0)).any():
+def _without_overflow(data: EstimateData, *operands: Floats) -> EstimateData:
+    """NaN in place of an overflow. An infinite operand, like a separated coefficient, is none."""
+    if (infinite := np.isinf(data.values) & np.isfinite(operands).all(axis=0)).any():
         warn(
-            f"The result for {format_labels(figures.index[infinite])} is too large to hold, so it "
+            f"The result for {format_labels(data.index[infinite])} is too large to hold, so it "
             "is NaN."
         )
-        return replace(figures, values=np.where(infinite, np.nan, figures.values))
-    return figures
+        return replace(data, values=np.where(infinite, np.nan, data.values))
+    return data
 
 
-def _nonzero(what: str, figures: EstimateData, matters: Any = True) -> EstimateData:
-    """The figures, with NaN in place of a 0 that leaves `what` undefined."""
-    zero = (figures.values == 0) & matters
+def _nonzero(what: str, data: EstimateData, matters: Any = True) -> EstimateData:
+    """The estimates, with NaN in place of a 0 that leaves `what` undefined."""
+    zero = (data.values == 0) & matters
     if not zero.any():
-        return figures
-    return figures.through("times", _undefined_at_zero(what, zero, figures.index))
+        return data
+    return data.through("times", _undefined_at_zero(what, zero, data.index))
 
 
-def _raised(figures: EstimateData, exponent: Floats | float) -> EstimateData:
-    """A power of figures that are not negative."""
-    x = figures.values
+def _raised(data: EstimateData, exponent: Floats | float) -> EstimateData:
+    """A power of estimates that are not negative."""
+    x = data.values
     derivative = MonotoneFunction("power", exponent * np.ones(len(x))).derivative(x)
     if (zero := x == 0).any():  # the slope is 0 or infinite there, which matters only if x varies
         derivative = np.where(derivative == 0, _FAINT, derivative)
-        derivative[zero & (figures.variances == 0)] = 1.0
-    return figures.through("power", exponent, derivative)
+        derivative[zero & (data.variances == 0)] = 1.0
+    return data.through("power", exponent, derivative)
 
 
-def monotone(function: str, figures: EstimateData) -> EstimateData:
+def monotone(function: str, data: EstimateData) -> EstimateData:
     """np.exp, np.log or np.sqrt."""
     if function == "exp":
-        result = figures.through("exp")
+        result = data.through("exp")
     elif function == "log":
-        _refuse_negative("logarithm", figures.values, figures.index)
-        result = _nonzero("its logarithm", figures).through("log")
+        _refuse_negative("logarithm", data.values, data.index)
+        result = _nonzero("its logarithm", data).through("log")
     else:
-        _refuse_negative("square root", figures.values, figures.index)
-        result = _raised(figures, 0.5)
-    title = Title.joining(f"{function}(", figures.description.title, ")")
-    return _without_overflow(result.described(title=title, linear=False), figures.values)
+        _refuse_negative("square root", data.values, data.index)
+        result = _raised(data, 0.5)
+    title = Title.joining(f"{function}(", data.description.title, ")")
+    return _without_overflow(result.described(title=title, linear=False), data.values)
 
 
 def _with_numbers(
@@ -154,19 +154,19 @@ def _with_constant(
     return result.described(title=title)
 
 
-def _is_one_selected(figures: EstimateData) -> bool:
+def _is_one_selected(data: EstimateData) -> bool:
     """Whether this is one estimate picked from several, which its label names."""
-    return len(figures) == 1 and figures.index.names != ["variable"] and figures.carried is not None
+    return len(data) == 1 and data.index.names != ["variable"] and data.is_carried
 
 
-def _operand_words(figures: EstimateData, partner: EstimateData) -> Phrase:
-    title = figures.description.title
-    if not figures.uncertainty.sources:
+def _operand_words(data: EstimateData, partner: EstimateData) -> Phrase:
+    title = data.description.title
+    if not data.uncertainty.sources:
         return (title,)
-    if not _is_one_selected(figures):
+    if not _is_one_selected(data):
         return ("[", title, "]")
     own = () if title == partner.description.title else (title, ": ")
-    return ("[", *own, *entry_words(figures, [0]), "]")
+    return ("[", *own, *entry_words(data, [0]), "]")
 
 
 def _joined(sign: str, left: EstimateData, right: EstimateData) -> Title:
@@ -181,7 +181,7 @@ def _joined(sign: str, left: EstimateData, right: EstimateData) -> Title:
 def _wording(
     sign: str, left: EstimateData, right: EstimateData
 ) -> dict[tuple[Hashable, Hashable], str]:
-    """Two single estimates leave the first one's label, which a table must not show as it is."""
+    """Words for the result's labels. That of two single estimates names both, as in "a − b"."""
     wording = dict(max(left, right, key=len).description.wording)
     are_single = len(left) == len(right) == 1 and left.index.names == right.index.names
     if are_single and left.uncertainty.sources and right.uncertainty.sources:
@@ -198,6 +198,7 @@ def _bracketed(words: str) -> str:
 
 
 def _power(a: Floats, b: Floats, index: pd.Index, b_varies: bool) -> tuple[Floats, Floats, Floats]:
+    """a ** b, and its derivatives in a and in b."""
     _refuse_negative("fractional power", a, index, b_varies | (b != np.round(b)))
     a = a * _undefined_at_zero("that power of it", (a == 0) & (b_varies | (b < 0)), index)
     values = np.where(np.isnan(a + b), np.nan, a**b)
@@ -221,7 +222,7 @@ def _description(sign: str, left: EstimateData, right: EstimateData) -> Descript
 
 
 def _matched(left: EstimateData, right: EstimateData) -> Matched:
-    """A Series of numbers goes by its labels, even if it has only one."""
+    """The operands' estimates, paired. A Series goes by its labels, even if it has only one."""
     if left.uncertainty.sources and right.uncertainty.sources:
         return match(left.index, right.index)
     if left.uncertainty.sources:
@@ -305,26 +306,29 @@ def _sum_words(terms: dict[Any, float], names: Sequence[Any]) -> str:
 
 
 def _named_contrasts(coefficients: object) -> dict[Any, dict[Any, float]]:
-    """Nothing, if this is one contrast without a name."""
+    """Each contrast's coefficients by its name; empty if this is one contrast without a name."""
     given = dict(coefficients) if isinstance(coefficients, Mapping) else {}
     are_named = all(isinstance(each, Mapping | pd.Series) for each in given.values())
     return {name: _terms(each) for name, each in given.items()} if are_named else {}
 
 
-def contrast(figures: EstimateData, coefficients: object) -> EstimateData:
+def contrast(data: EstimateData, coefficients: object) -> EstimateData:
+    """Weighted sums of the estimates, as `Estimate.contrast` describes them."""
     named = _named_contrasts(coefficients)
     sums = list(named.values()) or [_terms(coefficients)]
     names = list(named) or [_sum_words(sums[0], list(sums[0]))]
-    places = places_of(figures.index, [label for terms in sums for label in terms])
+    places = places_of(data.index, [label for terms in sums for label in terms])
     column = np.repeat(np.arange(len(sums)), [len(terms) for terms in sums])
     numbers = np.array([c for terms in sums for c in terms.values()], dtype=float)
-    jacobian = from_entries(numbers, places, column, (len(figures), len(sums)))
+    jacobian = from_entries(numbers, places, column, (len(data), len(sums)))
     jacobian.eliminate_zeros()
     index = pd.Index(names, name="contrast", tupleize_cols=False)
     kind = ": a contrast" if len(sums) == 1 else ": contrasts"
-    title = Title.joining(figures.description.title, kind)
+    title = Title.joining(data.description.title, kind)
     wording = {}
     if not named:
-        wording["contrast", names[0]] = _sum_words(sums[0], entry_words(figures, places))
-    values = jacobian.T @ figures.values
-    return figures.mapped(values, jacobian, index, title=title, wording=wording)
+        wording["contrast", names[0]] = _sum_words(sums[0], entry_words(data, places))
+    values = jacobian.T @ data.values
+    description = replace(data.description, title=title, wording=wording, two_way=False)
+    uncertainty, meaning = data.uncertainty.times(jacobian), data.meaning.summed(jacobian)
+    return EstimateData(values, index, uncertainty, description, meaning)

@@ -1,11 +1,9 @@
 """The rows of a sample that a statistic uses, and the domains that they fall in.
 
-Domains in which a few rows lack a value.
-
-Dropping those rows would copy every array, once for each variable of a questionnaire. Instead they
-stay listed with the value 0, and each sum is that of the whole less that of the gaps. This suits
-any statistic that reaches its rows only through `weighted`, `spread`, `kept`, `less`, `ones` and
-`columns_of`.
+Where a few rows lack a value, dropping them would copy every array, once for each variable of a
+questionnaire. `GappedDomains` keeps them listed with the value 0, and each sum is that of the whole
+less that of the gaps. This suits any statistic that reaches its rows only through `weighted`,
+`spread`, `kept`, `less`, `ones` and `columns_of`.
 """
 
 from __future__ import annotations
@@ -37,8 +35,6 @@ from pydesign.variance._history import PickledByFields
 from pydesign.variance._influence import Grouping, InfluenceColumns, compose
 from pydesign.variance._interface import Degrees
 
-# ----- the rows of a sample that a statistic uses, and the domains that they fall in
-
 _Copy = TypeVar("_Copy", bound="Domains")
 
 
@@ -56,7 +52,10 @@ class UnitCells(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Domains(PickledByFields):
-    """An array "by row" follows `rows`. With margins, a row is listed once for each domain."""
+    """Some rows of a sample, each in one of `count` domains.
+
+    An array "by row" follows `rows`. With margins, a row is listed once for each of its domains.
+    """
 
     context: EstimationContext
     rows: Ints | None = None  # of the record; None: all, in order
@@ -159,7 +158,7 @@ class Domains(PickledByFields):
         return self._grouping.weighted_sums(weights, values)
 
     def spread(self, by_domain: Floats) -> Floats:
-        """By row, or one number that broadcasts."""
+        """Each row's entry of `by_domain`; with one domain, a number that broadcasts."""
         return by_domain if self.domain is None else by_domain.take(self.domain)
 
     def kept(self, values: Floats) -> Floats:
@@ -200,7 +199,7 @@ class Domains(PickledByFields):
 
     @cached_property
     def unit_cells(self) -> UnitCells | None:
-        """None, unless any one row of such a cell gives the same degrees of freedom as all."""
+        """The cells of units × domains; None unless any row of one gives the same df as all."""
         if (unit := self.context.interchangeable_rows) is None:
             return None
         keys = self.of_record(unit) * self.count + self.codes
@@ -235,11 +234,10 @@ class Domains(PickledByFields):
         return WeakKeyDictionary()
 
 
-# ----- domains in which a few rows lack a value
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GappedDomains(Domains):
+    """Domains that still list the rows which lack a value, but count them for nothing."""
+
     whole: Domains
     gaps: Ints  # places among its rows
     lost_weight: Floats  # by domain: that of the gaps
@@ -280,7 +278,7 @@ class GappedDomains(Domains):
         return values  # values with gaps are a copy already
 
     def less(self, values: Floats, by_domain: Floats) -> Floats:
-        """In place, for the same reason; and in pieces that fit the cache."""
+        """Subtracts in place, since the values are a copy, and in pieces that fit the cache."""
         for rows in slices(len(values), CACHED_ROWS):
             values[rows] -= by_domain if self.domain is None else by_domain.take(self.domain[rows])
         values[self.gaps] = 0

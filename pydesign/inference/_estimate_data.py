@@ -15,30 +15,40 @@ from pydesign._arrays import Array, Bools, Floats, Ints
 from pydesign._errors import SurveyError, format_labels, warn
 from pydesign._limits import MOST_VCOV_ESTIMATES
 from pydesign.inference._description import Description, Title
-from pydesign.inference._intervals import SYMMETRIC, Interval, Limits, Log, Sampled, root, t_tail
+from pydesign.inference._intervals import (
+    SYMMETRIC,
+    Interval,
+    Limits,
+    Log,
+    Sampled,
+    margin,
+    root,
+    t_tail,
+)
 from pydesign.inference._meaning import Meaning, MonotoneFunction
 from pydesign.inference._sample_source import (
+    Naming,
     SampleSource,
     one_cluster_notes,
     resting_on_one_cluster,
 )
-from pydesign.inference._sources import Uncertainty
+from pydesign.inference._sources import Jacobian, Uncertainty
 from pydesign.inference._statistic import Statistic
 from pydesign.sample._context import EstimationContext
 from pydesign.sample._labels import NO_LABELS, SampleLabels
-from pydesign.variance._matrices import Matrix, one_per_column
+from pydesign.variance._matrices import one_per_column
 
 _TERM_LEVELS = ("term", "statistic", "variable")
 
 
 def _least(counts: Sequence[Floats]) -> Floats:
-    """Of the sources that have a count; NaN if none has."""
+    """The least of the sources' counts; NaN if no source has one."""
     least = np.fmin.reduce(counts)
     return np.where(np.isinf(least), np.nan, least)
 
 
 def without_unused_labels(index: Any) -> pd.Index:
-    """A Categorical keeps every label of the table that it was cut from, which may be a frame."""
+    """The index without unused categories, which could list a whole frame in a pickle."""
     if isinstance(index, pd.CategoricalIndex):
         return index.remove_unused_categories()
     if not any(isinstance(level, pd.CategoricalIndex) for level in getattr(index, "levels", ())):
@@ -52,10 +62,45 @@ def finite(derivative: Floats) -> Floats:
     return np.where(np.abs(derivative) < 1e150, derivative, np.nan)
 
 
-class MonotoneTransform(NamedTuple):
-    """Figures that are origin[places] put through some steps, and so take over its intervals."""
+class OwnIntervals(NamedTuple):
+    """Intervals that are worked out from the estimates' own values and standard errors."""
 
-    origin: EstimateData  # never itself carried
+    # Each kind, and the places of the estimates that have it. Any others are symmetric.
+    kinds: tuple[tuple[Interval, Ints], ...] = ()
+
+    def _sampled(self, data: EstimateData, df: float | None = None) -> Sampled:
+        degrees = data.df if df is None else np.full(len(data), df)
+        rows = data.n if self.kinds else np.full(len(data), np.nan)
+        return Sampled(data.values, data.se, degrees, rows)
+
+    def limits(self, data: EstimateData, alpha: float, df: float | None) -> Limits:
+        sampled = self._sampled(data, df)
+        limits = np.array(SYMMETRIC.limits(sampled, alpha))
+        for kind, places in self.kinds:
+            limits[:, places] = kind.limits(sampled.take(places), alpha)
+        limits = limits.clip(data.meaning.low, data.meaning.high)
+        lower, upper = np.where(data.exact, data.values, limits)
+        return lower, upper
+
+    def t(self, data: EstimateData, null: Floats) -> Floats:
+        sampled = self._sampled(data)
+        t = SYMMETRIC.t(sampled, null)
+        has_test = ~np.isnan(t)
+        for kind, places in self.kinds:
+            t[places] = kind.t(sampled.take(places), null[places])
+            limits = kind.limits(sampled.take(places), 0.05)
+            has_test[places] = ~np.isnan(limits).all(axis=0) & ~data.exact[places]
+        t = np.select([null < data.meaning.low, null > data.meaning.high], [np.inf, -np.inf], t)
+        return np.where(has_test, t, np.nan)
+
+
+_ALL_SYMMETRIC = OwnIntervals()
+
+
+class MonotoneTransform(NamedTuple):
+    """The intervals of origin[places], carried through some monotone functions."""
+
+    origin: EstimateData  # its intervals are its own
     places: Ints
     steps: tuple[MonotoneFunction, ...] = ()
 
@@ -63,24 +108,24 @@ class MonotoneTransform(NamedTuple):
         steps = tuple(step.take(places) for step in self.steps)
         return MonotoneTransform(self.origin, self.places[places], steps)
 
-    def limits(self, alpha: float, df: float | None) -> Limits:
+    def limits(self, data: EstimateData, alpha: float, df: float | None) -> Limits:
         lower, upper = self.origin.limits(alpha, df)
         limits = lower[self.places], upper[self.places]
         for step in self.steps:
             limits = step.limits(limits)
         return limits
 
-    def t(self, null: Floats) -> Floats:
+    def t(self, data: EstimateData, null: Floats) -> Floats:
         sign, t = np.ones(len(null)), np.empty(len(null))
         for step in reversed(self.steps):
             null, sign = step.invert(null), np.where(step.falling, -sign, sign)
-        # One of the origin's figures may stand in several places, each with its own null value.
+        # One of the origin's estimates may stand in several places, each with its own null value.
         turn = pd.Series(self.places).groupby(self.places).cumcount().to_numpy()
         for now in (turn == each for each in range(turn.max(initial=-1) + 1)):
             of_origin = self.origin.values.copy()
             of_origin[self.places[now]] = null[now]
             t[now] = self.origin.t_against(of_origin)[self.places[now]]
-        return sign * t
+        return np.where(np.isnan(data.values), np.nan, sign * t)
 
     @property
     def outside_exp(self) -> tuple[MonotoneFunction, ...] | None:
@@ -91,15 +136,15 @@ class MonotoneTransform(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class EstimateData:
+    """Labelled estimates, with all that their errors, limits and tests are worked out from."""
+
     values: Floats
     index: pd.Index
     uncertainty: Uncertainty
     description: Description
-    meaning: Meaning
-    # Each kind of interval, and the places of the figures that have it. Any others are symmetric.
-    intervals: tuple[tuple[Interval, Ints], ...] = ()
-    carried: MonotoneTransform | None = None
-    untouched: bool = False  # these are statistics' own values
+    meaning: Meaning  # their ranges and null values
+    intervals: OwnIntervals | MonotoneTransform = _ALL_SYMMETRIC
+    is_direct: bool = False  # these are the statistics' own values, and no function of them
 
     @classmethod
     def of(
@@ -111,39 +156,45 @@ class EstimateData:
     ) -> EstimateData:
         """The values of statistics of one sample, one after another or in this `order`."""
         order = np.arange(len(index)) if order is None else order
-        source = SampleSource.of(statistics, order).named(without_unused_labels(index), description)
+        inverse, named, end = order.argsort(), without_unused_labels(index), 0
+        namings, kinds = {}, []
+        for statistic in statistics:
+            places, end = inverse[end : end + statistic.size], end + statistic.size
+            namings[statistic] = Naming(named, description, places)
+            if statistic.interval != SYMMETRIC:
+                kinds.append((statistic.interval, places))
+        key = statistics[0].domains.context.key
+        source = SampleSource(Jacobian.reordering(order), tuple(statistics), namings, key=key)
         values = source.look_up(lambda statistic: statistic.values)
         meaning = Meaning.of(statistics).take(order).holding(values)
         if not any(each.variables or each.is_share or each.is_total for each in statistics):
             for level in (k for k, name in enumerate(index.names) if name in _TERM_LEVELS):
                 meaning = meaning.of_terms(index.get_level_values(level))
-        places = np.split(np.argsort(order), np.cumsum([each.size for each in statistics[:-1]]))
-        kinds = zip((each.interval for each in statistics), places, strict=True)
-        intervals = tuple((kind, own) for kind, own in kinds if kind != SYMMETRIC)
-        uncertainty = Uncertainty(len(values), (source,))
-        return cls(values, index, uncertainty, description, meaning, intervals, untouched=True)
+        uncertainty, intervals = Uncertainty(len(values), (source,)), OwnIntervals(tuple(kinds))
+        return cls(values, index, uncertainty, description, meaning, intervals, is_direct=True)
 
     def __getstate__(self) -> dict[str, Any]:
         with suppress(SurveyError):  # the copy raises it too, when its errors are read
             _ = self.uncertainty.variances, self.df
-        state = {name: value for name, value in vars(self).items() if name != "covariance"}
+        state = {
+            name: value for name, value in vars(self).items() if name not in ("covariance", "se")
+        }
         return state | {"index": without_unused_labels(self.index)}
 
     def __len__(self) -> int:
         return len(self.values)
 
-    def mapped(
-        self, values: Floats, jacobian: Matrix, index: pd.Index, **changes: Any
-    ) -> EstimateData:
-        """Weighted sums of these figures. `changes` are to the description."""
-        description = replace(self.description, two_way=False, **changes)
-        uncertainty, meaning = self.uncertainty.times(jacobian), self.meaning.summed(jacobian)
-        return EstimateData(values, index, uncertainty, description, meaning)
+    @property
+    def is_carried(self) -> bool:
+        """Whether these were selected from other estimates, or are monotone functions of them."""
+        return isinstance(self.intervals, MonotoneTransform)
 
     @property
     def lineage(self) -> MonotoneTransform:
-        """Where the intervals come from, even if that is these figures themselves."""
-        return self.carried or MonotoneTransform(self, np.arange(len(self)))
+        """Where the intervals come from, even if that is these estimates themselves."""
+        if isinstance(self.intervals, MonotoneTransform):
+            return self.intervals
+        return MonotoneTransform(self, np.arange(len(self)))
 
     def take(self, places: Ints, index: pd.Index | None = None) -> EstimateData:
         return EstimateData(
@@ -152,13 +203,13 @@ class EstimateData:
             self.uncertainty.times(one_per_column(np.ones(len(places)), places, len(self))),
             replace(self.description, two_way=False),
             self.meaning.take(places),
-            carried=self.lineage.take(places),
+            self.lineage.take(places),
         )
 
     def through(
         self, function: str, number: Floats | float = 1.0, derivative: Floats | None = None
     ) -> EstimateData:
-        """A monotone function of each figure: see `Step`. `derivative` replaces its own."""
+        """A `MonotoneFunction` of each estimate. `derivative` replaces the function's own."""
         step, lineage = MonotoneFunction(function, number * np.ones(len(self))), self.lineage
         derivative = finite(step.derivative(self.values) if derivative is None else derivative)
         return EstimateData(
@@ -167,10 +218,11 @@ class EstimateData:
             self.uncertainty.times(one_per_column(derivative, np.arange(len(self)), len(self))),
             self.description,
             self.meaning.through(step),
-            carried=lineage._replace(steps=(*lineage.steps, step)),
+            lineage._replace(steps=(*lineage.steps, step)),
         )
 
     def described(self, **changes: Any) -> EstimateData:
+        """The same estimates, with these changes to their description."""
         return replace(self, description=replace(self.description, **changes))
 
     @property
@@ -195,7 +247,7 @@ class EstimateData:
         return self.description.title.text(self.labels.of_column)
 
     def look_up(self, read: Callable[[Statistic], Array]) -> Array | None:
-        """Something of the statistic behind each figure, if there is just one behind each."""
+        """What `read` gives for the one value behind each estimate; None if any has several."""
         source = self.sole_sample
         return None if source is None or source.origin is None else source.look_up(read)
 
@@ -214,19 +266,20 @@ class EstimateData:
 
     @cached_property
     def in_one_cluster(self) -> Bools:
-        """Which figures combine a group in one cluster with more, and so have no known error."""
-        if self.carried is not None:
-            return self.carried.origin.in_one_cluster[self.carried.places]
-        if self.untouched:
+        """Which estimates combine a group in one cluster with more, and so have no known error."""
+        if self.is_carried:
+            origin, places, _ = self.lineage
+            return origin.in_one_cluster[places]
+        if self.is_direct:
             return np.zeros(len(self), dtype=bool)
         return resting_on_one_cluster(self.uncertainty)
 
     def _remedy(self) -> str:
-        if any(context.record.post_clusters is not None for context in self.contexts):
+        if any(context.record.has_post_clusters for context in self.contexts):
             return "PostCluster(variance='nonnegative') is an approximation that cannot."
         return "variance='brewer' or 'wr' approximates the first stage by one that cannot."
 
-    @property
+    @cached_property
     def se(self) -> Floats:
         return root(self.variances)
 
@@ -236,6 +289,7 @@ class EstimateData:
 
     @property
     def exact(self) -> Bools:
+        """Which estimates have no sampling error, as against a variance that is 0 by chance."""
         still = self.variances == 0
         return still & self.uncertainty.exact if still.any() else still
 
@@ -250,44 +304,30 @@ class EstimateData:
         matrix[unknown] = matrix[:, unknown] = np.nan
         return matrix
 
-    def _sampled(self, df: float | None = None) -> Sampled:
-        degrees = self.df if df is None else np.full(len(self), df)
-        rows = self.n if self.intervals else np.full(len(self), np.nan)
-        return Sampled(self.values, self.se, degrees, rows)
-
     def limits(self, alpha: float, df: float | None = None) -> Limits:
-        sampled = self._sampled(df)
-        if self.carried is not None:
-            limits = np.array(self.carried.limits(alpha, df))
-        else:
-            limits = np.array(SYMMETRIC.limits(sampled, alpha))
-            for kind, places in self.intervals:
-                limits[:, places] = kind.limits(sampled.take(places), alpha)
-            limits = np.clip(limits, self.meaning.low, self.meaning.high)
-            limits = np.where(self.exact, self.values, limits)
-        limits[:, np.isnan(self.values)] = np.nan
-        return limits[0], limits[1]
+        """The lower and upper confidence limits, on `df` or else the estimates' own."""
+        _ = self.variances  # for its warnings
+        lower, upper = np.where(
+            np.isnan(self.values), np.nan, self.intervals.limits(self, alpha, df)
+        )
+        return lower, upper
 
     def t_against(self, null: Floats) -> Floats:
         """Student's t for the test that agrees with the limits; infinite for an impossible null."""
-        sampled = self._sampled()
-        if self.carried is not None:
-            return np.where(np.isnan(self.values), np.nan, self.carried.t(null))
-        t = SYMMETRIC.t(sampled, null)
-        has_test = ~np.isnan(t)
-        for kind, places in self.intervals:
-            t[places] = kind.t(sampled.take(places), null[places])
-            limits = kind.limits(sampled.take(places), 0.05)
-            has_test[places] = ~np.isnan(limits).all(axis=0) & ~self.exact[places]
-        t = np.select([null < self.meaning.low, null > self.meaning.high], [np.inf, -np.inf], t)
-        return np.where(has_test, t, np.nan)
+        _ = self.variances  # for its warnings
+        return self.intervals.t(self, null)
+
+    @property
+    def _own_kinds(self) -> tuple[tuple[Interval, Ints], ...]:
+        """The kinds of interval that are not symmetric, unless the intervals are carried."""
+        return self.intervals.kinds if isinstance(self.intervals, OwnIntervals) else ()
 
     @property
     def kinds_of_interval(self) -> Array:
-        """By figure: the kind that it has, or has taken over."""
+        """The kind of interval that each estimate has, or has taken over."""
         origin, places, _ = self.lineage
         kinds = np.full(len(origin), SYMMETRIC, dtype=object)
-        for kind, own in origin.intervals:
+        for kind, own in origin._own_kinds:
             kinds[own] = kind
         return kinds[places]
 
@@ -315,7 +355,7 @@ class EstimateData:
 
     @property
     def null(self) -> Floats:
-        """What each figure is tested against: 1 for a ratio of like things, and usually 0."""
+        """What each estimate is tested against: 1 for a ratio of like things, and usually 0."""
         return self.meaning.null
 
     @property
@@ -324,9 +364,9 @@ class EstimateData:
 
     @property
     def tested(self) -> EstimateData:
-        """What a joint test sets against 0: figures that lie t of these errors from 0."""
+        """What a joint test sets against 0: t standard errors, where t is each estimate's own."""
         origin, _, steps = self.lineage
-        if not (origin.intervals or self.null.any()) and all(step.is_linear for step in steps):
+        if not (origin._own_kinds or self.null.any()) and all(step.is_linear for step in steps):
             return self
         with np.errstate(invalid="ignore"):
             values = np.where(np.isnan(t := self.t * self.se), self.values - self.null, t)
@@ -338,14 +378,33 @@ class EstimateData:
             values, self.index, self.uncertainty, description, Meaning.unknown(len(self))
         )
 
+    def margins_of_error(self, alpha: float) -> Floats:
+        """t × se. An error of 0 gives NaN, unless the estimate is exact."""
+        half = margin(np.where(self.se > 0, self.se, np.nan), self.df, alpha)
+        return np.where(self.exact, 0.0, half)
+
+    @property
+    def deff(self) -> Floats:
+        """The design effects; NaN for functions of several values."""
+        found = self.look_up(lambda statistic: statistic.deff)
+        return np.full(len(self), np.nan) if found is None else found
+
+    @property
+    def counts(self) -> dict[str, Ints]:
+        """The rows used, "n", and left out, "missing"; nothing for functions of several values."""
+        found = self.look_up(lambda statistic: np.array([statistic.n, statistic.missing]))
+        if found is None:
+            return {}
+        n, missing = np.rint(found).astype(int)
+        return {"n": n, "missing": missing}
+
     @property
     def pvalue(self) -> Floats:
         return t_tail(self.t, self.df)
 
     @property
     def n(self) -> Floats:
-        counts = [source.n for source in self.uncertainty.sources]
-        return np.sum(counts, axis=0)
+        return sum((source.n for source in self.uncertainty.sources), np.zeros(len(self)))
 
     @property
     def cases(self) -> Floats:
@@ -353,12 +412,12 @@ class EstimateData:
 
     @property
     def least_n(self) -> Floats:
-        """The `n` of the smallest estimate that each figure is made from."""
+        """The `n` of the smallest estimate that each estimate is made from."""
         return _least([source.least_n for source in self.uncertainty.sources])
 
     @property
     def least_df(self) -> Floats:
-        """The fewest degrees of freedom of an estimate that each figure is made from."""
+        """The fewest degrees of freedom of an estimate that each estimate is made from."""
         return np.min([self.df, *(source.least_df for source in self.uncertainty.sources)], axis=0)
 
     @property

@@ -1,4 +1,7 @@
-"""The result of a test, and Wald's statistic."""
+"""The record of a test, and Wald's test that several estimates are all 0.
+
+For k estimates θ with covariance V, W = θ′V⁻¹θ, and W/k is referred to an F distribution.
+"""
 
 from __future__ import annotations
 
@@ -51,10 +54,8 @@ def __getattr__(name: str) -> Any:  # BRIDGE
     return __import__("pydesign.api._hypothesis", fromlist=["_"]).HypothesisTest
 
 
-def f_test(
-    figures: Any, words: Any, s: Any, top: Any, bottom: Any, *cautions: Any
-) -> Any:  # BRIDGE
-    data = f_test_about(figures, words, FStatistic(s, top, bottom), *map(as_note, cautions))
+def f_test(data: Any, words: Any, s: Any, top: Any, bottom: Any, *cautions: Any) -> Any:  # BRIDGE
+    data = f_test_about(data, words, FStatistic(s, top, bottom), *map(as_note, cautions))
     return __getattr__("HypothesisTest")(data)
 
 
@@ -73,7 +74,8 @@ def f_columns(statistic: Any, top: Any, bottom: Any) -> dict[str, Any]:
 
 
 def _eigen(matrices: Floats) -> tuple[Floats, Floats]:
-    """Overwrites them. NumPy takes a whole stack at once, but makes four copies of each."""
+    """The eigenvalues and vectors of symmetric matrices, which may be overwritten."""
+    # NumPy takes a whole stack at once, but makes four copies of each.
     if matrices.ndim > 2 or len(matrices) <= _SMALL_MATRIX:
         return np.linalg.eigh(matrices)
     return eigh(matrices.T, overwrite_a=True, check_finite=False, driver="evr")
@@ -129,22 +131,22 @@ def against_first(count: int) -> Floats:
 
 
 def f_test_about(
-    figures: EstimateData, title: Title, f: FStatistic, *cautions: Note
+    data: EstimateData, title: Title, f: FStatistic, *cautions: Note
 ) -> HypothesisTestData:
     """The record of one F test, with the notes and the method of the estimates that it is about."""
     table = pd.DataFrame(f_columns(*f), ["F"], dtype=float)
-    description, contexts = Description(title, figures.description.notes), tuple(figures.contexts)
-    return HypothesisTestData(description, table, False, figures.method, contexts, cautions)
+    description, contexts = Description(title, data.description.notes), tuple(data.contexts)
+    return HypothesisTestData(description, table, False, data.method, contexts, cautions)
 
 
-def _restrictions(figures: EstimateData, samples: list[SampleSource]) -> tuple[Floats, Floats]:
+def _restrictions(data: EstimateData, samples: list[SampleSource]) -> tuple[Floats, Floats]:
     """The values to test, and their covariance.
 
     Groups' gaps from the whole are all 0 once they are equal, so k of them make k − 1
     restrictions. Their covariance is only nearly singular, as the groups' sizes vary too.
     """
-    values, covariance = figures.values, figures.covariance
-    is_one_sample = len(figures.uncertainty.sources) == 1 and samples
+    values, covariance = data.values, data.covariance
+    is_one_sample = len(data.uncertainty.sources) == 1 and samples
     families = samples[0].gaps_from_a_whole(covariance) if is_one_sample else []
     if not families:
         return values, covariance
@@ -155,11 +157,11 @@ def _restrictions(figures: EstimateData, samples: list[SampleSource]) -> tuple[F
     return contrasts @ values, contrasts @ covariance @ contrasts.T
 
 
-def joint_test(figures: EstimateData) -> HypothesisTestData:
-    """Wald's test that all the figures are 0."""
-    if not len(figures):
+def joint_test(data: EstimateData) -> HypothesisTestData:
+    """Wald's test that all the estimates have their null values."""
+    if not len(data):
         raise SurveyError("There are no estimates to test. Widen the domain or the selection.")
-    tested = figures.tested
+    tested = data.tested
     _ = tested.variances  # for its warnings
     uncertainty, samples = tested.uncertainty, samples_behind(tested.uncertainty)
     values, covariance = _restrictions(tested, samples)

@@ -20,7 +20,7 @@ NO_LABEL = pd.Index([0], name="variable")  # the index of a bare number
 
 
 def _varying(index: Any) -> pd.Index:
-    """Without the levels that hold one label only, which a user may leave out."""
+    """The index without the levels that hold one label only, which a user may leave out."""
     levels = range(index.nlevels)
     constant = [k for k in levels if index.get_level_values(k).nunique(dropna=False) <= 1]
     return index.droplevel(constant[: index.nlevels - 1]) if constant and len(levels) > 1 else index
@@ -42,7 +42,7 @@ def _by_loc(index: pd.Index, key: Any) -> tuple[Ints, pd.Index | None] | None:
 
 
 def _by_text(index: pd.Index, key: Any) -> tuple[Ints, pd.Index | None] | None:
-    """An interval, a date or a single-precision code answers to what a table shows for it."""
+    """Find an interval, a date or a single-precision code by the text that a table shows."""
     wanted = key if isinstance(key, tuple) else (key,)
     if len(wanted) > index.nlevels or not all(
         isinstance(part, str | int | float) for part in wanted

@@ -1,6 +1,4 @@
-"""The range and the null value of estimates, and the monotone functions that carry them.
-
-What each estimate is an estimate of: its range, and the value that it is tested against.
+"""The range of values that each estimate can take, and the value that it is tested against.
 
 Both follow an estimate through arithmetic. A quotient of two estimates of one quantity is tested
 against 1, so each also has a code for its quantity, which is equal for equal formulas of equal
@@ -26,7 +24,7 @@ _OfTwo = Callable[[Floats, Floats], Floats]
 
 
 class _Function(NamedTuple):
-    """Each takes a value and the step's number. A limit below 0 has the logarithm or power of 0."""
+    """Functions of a value and the step's number. Logarithms and powers take x < 0 as 0."""
 
     apply: _OfTwo
     invert: _OfTwo
@@ -51,6 +49,8 @@ _FUNCTIONS = {
 
 
 class MonotoneFunction(NamedTuple):
+    """One step of arithmetic on each estimate, such as adding a number or taking logarithms."""
+
     function: str  # "plus", "times", "power", "exp" or "log"
     number: Floats  # by estimate: the shift, the factor or the exponent
 
@@ -89,7 +89,7 @@ class MonotoneFunction(NamedTuple):
         return "sqrt" if (self.number == 0.5).all() else "a power"
 
 
-# ----- what each estimate is an estimate of: its range, and the value that it is tested against
+# ----- ranges and null values
 
 OPERATIONS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power}
 _MULTIPLIER = np.int64(6364136223846793005)  # odd, so that multiplying by it loses nothing
@@ -99,7 +99,7 @@ _ROUNDING = 1e-9
 
 
 def _code(name: Hashable) -> int:
-    """Unlike `hash`, this is the same in every process, as a pickled result needs."""
+    """A hash that is the same in every process, as a pickled result needs."""
     return crc32(str(name).encode(errors="replace"))
 
 
@@ -108,7 +108,7 @@ def _mixed(codes: Ints, operation: Hashable, others: Ints | int = 0) -> Ints:
 
 
 class Meaning(NamedTuple):
-    """Each field has a value for each estimate."""
+    """What is being estimated: its kind, range and null value. Each field is by estimate."""
 
     statistic: Ints  # a code for the kind of statistic, and the formula that it has been through
     quantity: Ints  # a code for those, and the variables
@@ -119,36 +119,33 @@ class Meaning(NamedTuple):
 
     @classmethod
     def unknown(cls, size: int) -> Meaning:
-        """Of published figures, which may be estimates of any quantity."""
+        """The meaning of published figures, which may be estimates of any quantity."""
         codes, zeros = np.full(size, _ANY), np.zeros(size)
         return cls(codes, codes, zeros > 0, zeros, zeros - np.inf, zeros + np.inf)
 
     @classmethod
     def of_numbers(cls, values: Floats) -> Meaning:
-        """Of numbers without error, which are their own range and null value."""
+        """The meaning of numbers without error, which are their own range and null value."""
         return cls.unknown(len(values))._after("number")._ranging(values, (values, values))
 
     @classmethod
     def of(cls, statistics: Sequence[Statistic]) -> Meaning:
-        """Of the statistics' values, one after another. All shares are one quantity."""
+        """The meaning of the statistics' values in turn. All shares are one quantity."""
         sizes = [each.size for each in statistics]
         kinds = [_code(each.kind) for each in statistics]
         quantities = [_code("share" if s.is_share else (s.kind, *s.variables)) for s in statistics]
-        low, high = np.repeat([each.bounds for each in statistics], sizes, axis=0).T
-        return cls.unknown(sum(sizes))._replace(
-            statistic=np.repeat(np.array(kinds, dtype=np.int64), sizes),
-            quantity=np.repeat(np.array(quantities, dtype=np.int64), sizes),
-            low=low,
-            high=high,
-        )
+        codes = np.array([kinds, quantities], dtype=np.int64).repeat(sizes, axis=1)
+        low, high = np.array([each.bounds for each in statistics]).repeat(sizes, axis=0).T
+        null = np.zeros(len(low))
+        return cls(codes[0], codes[1], null > 0, null, low, high)
 
     def of_terms(self, terms: Iterable[Hashable]) -> Meaning:
-        """A model's terms, and the entries of the user's own statistic, are each a quantity."""
+        """The same, with a quantity for each term of a model or entry of the user's statistic."""
         codes = np.array([_code(term) for term in terms], dtype=np.int64)
         return self._replace(quantity=_mixed(self.quantity, "term", codes))
 
     def holding(self, values: Floats) -> Meaning:
-        """Without the range of a value that lies outside it, as negative weights can make one."""
+        """The same, but unbounded where a value is out of range, as negative weights allow."""
         outside = (values < self.low - _ROUNDING) | (values > self.high + _ROUNDING)
         low, high = np.where(outside, _NO_BOUNDS, (self.low, self.high))
         return self._replace(low=low, high=high)
@@ -162,7 +159,7 @@ class Meaning(NamedTuple):
         return self._replace(statistic=statistic, quantity=quantity)
 
     def through(self, step: MonotoneFunction) -> Meaning:
-        """The null value goes along, unless a shift asks a new question or it has no image."""
+        """The meaning of step(estimate). The null is transformed too, but a shift resets it."""
         null, (low, high) = step.apply(self.null), step.limits((self.low, self.high))
         if step.function == "plus":
             moved = step.number != 0
@@ -175,12 +172,12 @@ class Meaning(NamedTuple):
         return meaning._ranging(null, (low, high))
 
     def _ranging(self, null: Floats, limits: Limits) -> Meaning:
-        """What could not be worked out is unknown: no bound, and a null value of 0."""
+        """The same, with this null and range. A bound of NaN is none, and a null of NaN is 0."""
         low, high = np.where(np.isnan(limits), _NO_BOUNDS, limits)
         return self._replace(null=np.where(np.isfinite(null), null, 0.0) + 0.0, low=low, high=high)
 
     def combined(self, sign: str, other: Meaning) -> Meaning:
-        """Of this + the other, and likewise for -, *, / and **."""
+        """The meaning of this + the other, and likewise for -, *, / and **."""
         null = np.zeros(len(self.null))
         with np.errstate(all="ignore"):
             if sign in ("*", "/", "**"):
@@ -212,7 +209,7 @@ class Meaning(NamedTuple):
         return np.where(positive, 0.0, -np.inf), high
 
     def summed(self, jacobian: Matrix) -> Meaning:
-        """Of the weighted sums that are the columns of `jacobian`."""
+        """The meaning of the weighted sums that are the columns of `jacobian`."""
         weight, row, column = entries(jacobian)
         size = jacobian.shape[1]
         with np.errstate(invalid="ignore"):

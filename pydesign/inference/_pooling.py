@@ -1,4 +1,8 @@
-"""Rubin's rules, for results from several imputations or plausible values."""
+"""Rubin's rules, for results from several imputations or plausible values.
+
+The pool of m estimates is their mean. Its variance is W + (1 + 1/m) B, where W is the mean of their
+variances and B the variance between them (Rubin 1987).
+"""
 
 from __future__ import annotations
 
@@ -13,30 +17,29 @@ import pandas as pd
 from pydesign._arrays import Bools, Floats, Ints, divide
 from pydesign._errors import SurveyError, format_labels
 from pydesign.inference._description import Title
-from pydesign.inference._estimate_data import EstimateData
+from pydesign.inference._estimate_data import EstimateData, OwnIntervals
 from pydesign.inference._intervals import SYMMETRIC, Interval, OfShare
 from pydesign.inference._meaning import MonotoneFunction
-from pydesign.inference._sources import Source, Uncertainty
+from pydesign.inference._sources import Jacobian, Source, Uncertainty
 from pydesign.sample._context import EstimationContext
-from pydesign.variance._matrices import identity, sparse
 
 
 @dataclass(frozen=True, eq=False)
 class Pooled(Source):
-    """The parts are kept, so that a contrast of the pool is the pool of their contrasts."""
+    """The error of a pool. It keeps the parts, so that a contrast of it pools their contrasts."""
 
     parts: tuple[Uncertainty, ...]
     departures: Floats  # a row for each part: its values less their mean
 
     @cached_property
     def _within(self) -> list[Uncertainty]:
-        return [part.times(self.jacobian) for part in self.parts]
+        return [part.times(self.jacobian.matrix) for part in self.parts]
 
     @cached_property
     def _between(self) -> Floats:
         """Rows whose cross-products are (1 + 1/m) B."""
         m = len(self.parts)
-        return self.departures @ self.jacobian * np.sqrt((1 + 1 / m) / (m - 1))
+        return self.departures @ self.jacobian.matrix * np.sqrt((1 + 1 / m) / (m - 1))
 
     @cached_property
     def variances(self) -> Floats:
@@ -105,18 +108,18 @@ class Pooled(Source):
         )
 
 
-def _level_names(figures: EstimateData) -> list[Hashable]:
-    """The categories of each plausible value come in a level that is named after it."""
-    *names, last = figures.index.names
-    columns = figures.description.title.columns
-    are_shares = all(isinstance(kind, OfShare) for kind in figures.kinds_of_interval)
+def _level_names(data: EstimateData) -> list[Hashable]:
+    """The names of the index's levels, with "category" for one named after a plausible value."""
+    *names, last = data.index.names
+    columns = data.description.title.columns
+    are_shares = all(isinstance(kind, OfShare) for kind in data.kinds_of_interval)
     of_categories = are_shares and columns[:1] == [last]
     return [*names, "category" if of_categories else last]
 
 
-def _labels(figures: EstimateData, levels: list[int]) -> pd.Index:
-    """A single variable may have another name in each result."""
-    arrays = [figures.index.get_level_values(level) for level in levels]
+def _labels(data: EstimateData, levels: list[int]) -> pd.Index:
+    """These levels of the index, without the name of a single variable, which may differ."""
+    arrays = [data.index.get_level_values(level) for level in levels]
     return pd.MultiIndex.from_arrays(
         [
             np.zeros(len(each))
@@ -128,6 +131,7 @@ def _labels(figures: EstimateData, levels: list[int]) -> pd.Index:
 
 
 def _in_order_of(first: EstimateData, other: EstimateData) -> EstimateData:
+    """`other` in the order of `first`. It must have the same labels and statistics."""
     names, their_names = _level_names(first), _level_names(other)
     if Counter(names) != Counter(their_names):
         raise SurveyError(
@@ -162,9 +166,9 @@ def _in_order_of(first: EstimateData, other: EstimateData) -> EstimateData:
     return other
 
 
-def _outer_steps(figures: EstimateData) -> tuple[MonotoneFunction, ...]:
+def _outer_steps(data: EstimateData) -> tuple[MonotoneFunction, ...]:
     """The steps that come after pooling. Ratios from np.exp are pooled on their exponents."""
-    lineage = figures.lineage
+    lineage = data.lineage
     since = lineage.outside_exp
     if since is not None and all(step.function != "log" for step in since):
         return lineage.steps[-len(since) - 1 :]
@@ -178,22 +182,22 @@ def _are_same(steps: Sequence[MonotoneFunction], others: Sequence[MonotoneFuncti
     )
 
 
-def _through(figures: EstimateData, steps: Sequence[MonotoneFunction]) -> EstimateData:
+def _through(data: EstimateData, steps: Sequence[MonotoneFunction]) -> EstimateData:
     for step in steps:
-        figures = figures.through(*step)
-    return figures
+        data = data.through(*step)
+    return data
 
 
-def _before_last(count: int, figures: EstimateData) -> EstimateData:
-    """The figures as they were before their last so many steps."""
+def _before_last(count: int, data: EstimateData) -> EstimateData:
+    """The estimates as they were before their last so many steps."""
     if not count:
-        return figures
-    origin, places, steps = figures.lineage
-    return _through(origin.take(places, figures.index), steps[:-count])
+        return data
+    origin, places, steps = data.lineage
+    return _through(origin.take(places, data.index), steps[:-count])
 
 
 def _common_intervals(parts: Sequence[EstimateData]) -> tuple[tuple[Interval, Ints], ...]:
-    """The kinds that all the parts have as their own, with their places."""
+    """The kinds of interval that all the parts have as their own, with their places."""
     if any(part.lineage.steps for part in parts):
         return ()
     places = defaultdict(list)
@@ -209,13 +213,17 @@ def _by_rubins_rules(parts: Sequence[EstimateData]) -> EstimateData:
         centre = np.where(np.isfinite(values[0]), values[0], 0.0)
         mean = centre + (values - centre).mean(axis=0)
         departures = values - mean
-    source = Pooled(sparse(identity(len(first))), tuple(p.uncertainty for p in parts), departures)
+    source = Pooled(
+        Jacobian.reordering(np.arange(len(first))), tuple(p.uncertainty for p in parts), departures
+    )
     meaning = first.meaning._replace(
         low=np.min([part.meaning.low for part in parts], axis=0),
         high=np.max([part.meaning.high for part in parts], axis=0),
     )
-    uncertainty, intervals = Uncertainty(len(first), (source,)), _common_intervals(parts)
-    return EstimateData(mean, first.index, uncertainty, first.description, meaning, intervals)
+    uncertainty, kinds = Uncertainty(len(first), (source,)), _common_intervals(parts)
+    return EstimateData(
+        mean, first.index, uncertainty, first.description, meaning, OwnIntervals(kinds)
+    )
 
 
 def pooled(results: Sequence[EstimateData]) -> EstimateData:

@@ -2,20 +2,55 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Floats
+from pydesign._arrays import Bools, Floats, divide
 from pydesign._errors import SurveyError, format_labels, is_number
 from pydesign.inference._description import Description, Title
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._intervals import check_df
 from pydesign.inference._meaning import Meaning
-from pydesign.inference._sources import Published, Uncertainty
-from pydesign.variance._matrices import identity, sparse
+from pydesign.inference._sources import Jacobian, Source, Uncertainty
+from pydesign.variance._matrices import dense, scale_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Published(Source):
+    """Figures that come with their own standard errors, each independent of all the others."""
+
+    se: Floats
+    own_df: Floats
+
+    @property
+    def variances(self) -> Floats:
+        return self.jacobian.sum_of_squares(self.se**2)
+
+    def covariance(self) -> Floats:
+        scaled = scale_rows(self.jacobian.matrix, self.se)
+        return dense(scaled.T @ scaled)
+
+    @property
+    def df(self) -> Floats:
+        """Satterthwaite's: (Σ vᵢ)² / Σ (vᵢ² / dfᵢ), where vᵢ is one figure's part."""
+        parts = scale_rows(self.jacobian.matrix.power(2), self.se**2)
+        return divide(self.variances**2, parts.power(2).T @ (1 / self.own_df), np.inf)
+
+    @property
+    def exact(self) -> Bools:
+        return self.variances == 0
+
+    def method(self, linear: bool, how: str) -> str:
+        return "Published figures, with the standard errors that were given."
+
+    def why_not_with(self, other: Source) -> str:
+        return other.why_not_with(self)
 
 
 def _for_each(argument: str, given: object, index: pd.Index) -> list[object]:
+    """A value for each label, from one for all or from a Series."""
     if not isinstance(given, pd.Series | dict):
         return [given] * len(index)
     by_label = dict(given)
@@ -37,6 +72,7 @@ def _numbers(argument: str, values: list[object], index: pd.Index) -> Floats:
 
 
 def published(estimate: object, se: object, df: object) -> EstimateData:
+    """The arguments of `Estimate.given`, checked, as estimates."""
     labelled = pd.Series(estimate) if isinstance(estimate, pd.Series | dict) else None
     index = pd.Index(["given"]) if labelled is None else labelled.index
     if not len(index) or index.has_duplicates:
@@ -46,6 +82,8 @@ def published(estimate: object, se: object, df: object) -> EstimateData:
     if (errors < 0).any():
         raise SurveyError(f"se is negative for {format_labels(index[errors < 0])}. Check its sign.")
     degrees = np.array([check_df(each) for each in _for_each("df", df, index)])
-    source = Published(sparse(identity(len(index))), errors, degrees, independent=True)
+    source = Published(
+        Jacobian.reordering(np.arange(len(index))), errors, degrees, independent=True
+    )
     uncertainty, meaning = Uncertainty(len(index), (source,)), Meaning.unknown(len(index))
     return EstimateData(values, index, uncertainty, Description(Title("Given")), meaning)

@@ -1,9 +1,8 @@
 """Estimates that are functions of the statistics of one sample.
 
-The rows that several estimates use between them.
-
-A function of estimates has the degrees of freedom of all their rows together, which is neither
-the least nor the sum of their own.
+The variance engine sees them as linear combinations of the statistics' values. A function of
+several values has the degrees of freedom of all their rows together, which is neither the least
+nor the sum of their own.
 """
 
 from __future__ import annotations
@@ -30,7 +29,7 @@ from pydesign._arrays import (
 from pydesign._limits import BLOCK_CELLS, TABLE_CELLS
 from pydesign.inference._description import Description, Note, lone_groups_note
 from pydesign.inference._domains import Domains
-from pydesign.inference._sources import Source, Uncertainty
+from pydesign.inference._sources import Jacobian, Source, Uncertainty
 from pydesign.inference._statistic import Statistic
 from pydesign.sample._context import EstimationContext
 from pydesign.sample._labels import SampleLabels
@@ -40,18 +39,22 @@ from pydesign.variance._matrices import (
     Matrix,
     entries,
     from_entries,
-    one_per_column,
     sparse,
     stacked,
 )
-from pydesign.variance._products import covariance_by_pairs
 from pydesign.variance._replicate_weights import ReplicateWeights
 
 # ----- linear functions of one sample's statistics, as the variance engine sees them
 
 
+def _gathered(statistics: Sequence[Statistic], read: Callable[[Statistic], Array]) -> Array:
+    return np.concatenate([read(statistic) for statistic in statistics], axis=-1)
+
+
 @dataclass(frozen=True, eq=False)
 class Combination:
+    """Linear functions of the values of several statistics."""
+
     statistics: Sequence[Statistic]
     jacobian: Matrix  # sparse: a row for each of their values, and a column for each function
 
@@ -60,8 +63,8 @@ class Combination:
         return self.jacobian.shape[1]
 
     def gather(self, read: Callable[[Statistic], Array]) -> Array:
-        """Something of each statistic, joined so that it follows the rows of the Jacobian."""
-        return np.concatenate([read(statistic) for statistic in self.statistics], axis=-1)
+        """An array of each statistic, joined so that it follows the rows of the Jacobian."""
+        return _gathered(self.statistics, read)
 
     def influence(self) -> Influence:
         used = np.diff(sparse(self.jacobian).indptr) > 0
@@ -78,14 +81,6 @@ class Combination:
 
     def _deviations(self, replicates: ReplicateWeights, span: slice) -> Floats:
         return self.gather(lambda each: each.deviations(replicates, span)) @ self.jacobian
-
-
-def covariance_in_blocks(of_some: Callable[[Ints], Floats], size: int, most: float) -> Floats:
-    """A covariance matrix, from those of at most `most` of its estimates at a time."""
-    if size <= most:
-        return of_some(np.arange(size))
-    blocks = np.array_split(np.arange(size), -(-size // max(int(most) // 2, 1)))
-    return covariance_by_pairs(of_some, blocks)
 
 
 @dataclass(eq=False)
@@ -209,6 +204,7 @@ class Naming:
     places: Ints  # in that index, by value
 
     def words(self, value: int, labels: SampleLabels) -> str:
+        """Such as "Sex = Women", or the result's title if the value has no domain."""
         entry = self.index[[self.places[value]]]
         levels = zip(entry.names, labels.of_levels(entry), labels.of_index(entry), strict=True)
         named = [f"{head} = {label}" for name, head, (label,) in levels if name != "variable"]
@@ -217,23 +213,10 @@ class Naming:
 
 @dataclass(frozen=True, eq=False)
 class SampleSource(Source):
+    """The sampling error of functions of one sample's statistics."""
+
     statistics: tuple[Statistic, ...]
     namings: Mapping[Statistic, Naming] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, statistics: Sequence[Statistic], order: Ints) -> SampleSource:
-        """The statistics' own values, in this order."""
-        height = sum(statistic.size for statistic in statistics)
-        jacobian = sparse(one_per_column(np.ones(len(order)), order, height))
-        return cls(jacobian, tuple(statistics), key=statistics[0].domains.context.key)
-
-    def named(self, index: pd.Index, description: Description) -> SampleSource:
-        """The statistics' own values, remembering their labels through any arithmetic."""
-        assert self.origin is not None
-        places = np.full(self.jacobian.shape[0], -1)
-        places[self.origin] = np.arange(len(index))
-        pairs = zip(self.statistics, np.split(places, starts(self._sizes)[1:]), strict=True)
-        return replace(self, namings={each: Naming(index, description, own) for each, own in pairs})
 
     @property
     def context(self) -> EstimationContext:
@@ -245,8 +228,8 @@ class SampleSource(Source):
 
     @cached_property
     def combination(self) -> Combination:
-        """What the engine takes. An estimate with an unknown derivative is left at 0 here."""
-        jacobian = self.jacobian.copy()
+        """The estimates as the variance engine takes them, with 0 for an unknown derivative."""
+        jacobian = self.jacobian.matrix.copy()
         jacobian.data[~np.isfinite(jacobian.data)] = 0
         return Combination(self.statistics, jacobian)
 
@@ -256,15 +239,15 @@ class SampleSource(Source):
 
     def times(self, jacobian: Matrix) -> SampleSource:
         """Statistics that no longer matter are dropped, so that none is worked out in vain."""
-        product, sizes = sparse(self.jacobian @ jacobian), self._sizes
+        product, sizes = sparse(self.jacobian.matrix @ jacobian), self._sizes
         first = starts(sizes)
         used = np.flatnonzero(product.indptr[first + sizes] > product.indptr[first])
         if len(used) in (0, len(sizes)):
-            return replace(self, jacobian=product)
+            return replace(self, jacobian=Jacobian.of(product))
         kept = tuple(self.statistics[place] for place in used)
         namings = {each: self.namings[each] for each in kept if each in self.namings}
         product = product[runs(first[used], sizes[used])]
-        return replace(self, jacobian=product, statistics=kept, namings=namings)
+        return replace(self, jacobian=Jacobian.of(product), statistics=kept, namings=namings)
 
     def plus(self, other: SampleSource) -> SampleSource:
         merged = tuple(dict.fromkeys((*self.statistics, *other.statistics)))
@@ -273,58 +256,57 @@ class SampleSource(Source):
 
         def widened(source: SampleSource) -> Matrix:
             place = runs(np.array([first[each] for each in source.statistics]), source._sizes)
-            values, row, column = entries(source.jacobian)
-            return from_entries(values, place[row], column, (sizes.sum(), self.jacobian.shape[1]))
+            own = source.jacobian
+            return from_entries(own.slope, place[own.row], own.column, (sizes.sum(), self.size))
 
-        jacobian, namings = (
-            sparse(widened(self) + widened(other)),
-            {**other.namings, **self.namings},
-        )
+        jacobian = Jacobian.of(widened(self) + widened(other))
+        namings = {**other.namings, **self.namings}
         return replace(self, jacobian=jacobian, statistics=merged, namings=namings)
+
+    def _gather(self, read: Callable[[Statistic], Array]) -> Array:
+        return _gathered(self.statistics, read)
 
     @cached_property
     def origin(self) -> Ints | None:
         """Each estimate's place among the statistics' values, if each depends on just one."""
-        by_column = self.jacobian.tocsc()
-        return by_column.indices if (np.diff(by_column.indptr) == 1).all() else None
+        if (self.jacobian.parts != 1).any():
+            return None
+        origin = np.empty(self.size, dtype=int)
+        origin[self.jacobian.column] = self.jacobian.row
+        return origin
 
     def look_up(self, read: Callable[[Statistic], Array]) -> Array:
+        """What `read` gives for the one value that each estimate depends on."""
         assert self.origin is not None
-        return Combination(self.statistics, self.jacobian).gather(read)[..., self.origin]
+        return self._gather(read)[..., self.origin]
 
     def _extreme(self, pick: np.ufunc, read: Callable[[Statistic], Array], start: float) -> Floats:
-        """For each estimate, the least or the greatest of something among those that it uses."""
-        _, row, column = entries(self.jacobian)
-        found = np.full(self.jacobian.shape[1], start)
-        pick.at(found, column, self.combination.gather(read)[row])
+        """For each estimate, the least or the greatest of `read` among the values that it uses."""
+        found = np.full(self.size, start)
+        pick.at(found, self.jacobian.column, self._gather(read)[self.jacobian.row])
         return found
 
     @cached_property
     def variances(self) -> Floats:
-        own = Combination(self.statistics, self.jacobian).gather(lambda each: each.variances)
-        squares = self.jacobian.power(2).T
+        own = self._gather(lambda each: each.variances)
         if self.origin is not None:
-            return squares @ own
-        gross = squares @ np.abs(own)  # NaN if any part has no standard error
+            return self.jacobian.sum_of_squares(own)
+        gross = self.jacobian.sum_of_squares(np.abs(own))  # NaN if a part has no standard error
         variances = self.context.variance_estimator.variances(self.combination)
         cancelled = (gross == 0) | (np.abs(variances) <= _CANCELLED * gross)
-        noise = self.combination.gather(lambda each: np.nan_to_num(each.magnitude)) * 1e-15
+        noise = self._gather(lambda each: np.nan_to_num(each.magnitude)) * 1e-15
         cancelled |= np.sqrt(np.abs(variances)) <= abs(self.combination.jacobian).T @ noise
         return np.where(np.isnan(gross), np.nan, np.where(cancelled, 0.0, variances))
 
     def covariance(self) -> Floats:
-        def of_some(places: Ints) -> Floats:
-            some = Combination(self.statistics, self.combination.jacobian[:, places])
-            return self.context.variance_estimator.covariance(some)
-
-        most = min(each.most_at_once for each in self.statistics)
-        matrix = covariance_in_blocks(of_some, self.jacobian.shape[1], most)
+        matrix = self.context.variance_estimator.covariance(self.combination)
         for which, value in ((self.variances == 0, 0.0), (np.isnan(self.variances), np.nan)):
             matrix[which] = matrix[:, which] = value
         return matrix
 
     def _df_less(self, lost: Floats | float) -> Floats:
-        df = measure_unions(self.statistics, self.jacobian, lambda domains: domains.df)
+        """The degrees of freedom of all the rows that each estimate uses, less `lost`."""
+        df = measure_unions(self.statistics, self.jacobian.matrix, lambda domains: domains.df)
         fixed = self._extreme(np.fmin, lambda s: np.full(s.size, s.df_fixed or np.nan), np.nan)
         return np.where(np.isnan(fixed), np.maximum(df - lost, 0), fixed)
 
@@ -337,8 +319,8 @@ class SampleSource(Source):
     @cached_property
     def together(self) -> SampleSource:
         """One estimate that uses all that these do."""
-        every = sparse(np.ones((self.jacobian.shape[1], 1)))
-        return replace(self, jacobian=sparse(abs(self.combination.jacobian) @ every))
+        every = sparse(np.ones((self.size, 1)))
+        return replace(self, jacobian=Jacobian.of(abs(self.combination.jacobian) @ every))
 
     @property
     def joint_df(self) -> float:
@@ -346,7 +328,7 @@ class SampleSource(Source):
 
     @property
     def design_df(self) -> float:
-        """The same, before any are taken off for a model's coefficients."""
+        """`joint_df`, before any are taken off for a model's coefficients."""
         is_model = any(each.df_lost for each in self.statistics)
         return float(self.together._df_less(0)[0]) if is_model else self.joint_df
 
@@ -360,25 +342,24 @@ class SampleSource(Source):
 
         A total in one cluster does show its error, until it is divided by another such total.
         """
-        slope, value, estimate = entries(self.jacobian)
-        gather, size = self.combination.gather, self.jacobian.shape[1]
+        slope, value, estimate = self.jacobian.slope, self.jacobian.row, self.jacobian.column
+        gather, size = self._gather, self.size
         lone = gather(lambda each: each.in_one_cluster)[value]
         is_lone = gather(lambda s: s.by_estimate(s.is_total and s.domains.in_one_cluster))[value]
         if is_lone.any():
             terms = np.where(is_lone, slope * gather(lambda each: each.values)[value], 0.0)
-            cancelled = np.abs(sums(estimate, terms, size)) < 1e-9 * sums(
-                estimate, abs(terms), size
-            )
+            net, gross = sums(estimate, terms, size), sums(estimate, abs(terms), size)
+            cancelled = np.abs(net) < 1e-9 * gross
             lone = lone | (is_lone & cancelled[estimate])
         return value[lone & (slope != 0)], estimate[lone & (slope != 0)]
 
     @property
     def in_one_cluster(self) -> Bools:
         """The estimates that rest on a group in one cluster."""
-        return np.bincount(self._lone_parts[1], minlength=self.jacobian.shape[1]) > 0
+        return np.bincount(self._lone_parts[1], minlength=self.size) > 0
 
     def lone_groups(self) -> list[str]:
-        """Those groups, in words."""
+        """The groups in one cluster that the estimates rest on, in words."""
         values, first = np.unique(self._lone_parts[0]), starts(self._sizes)
         owners = np.searchsorted(first, values, side="right") - 1
         found: list[str] = []
@@ -394,8 +375,8 @@ class SampleSource(Source):
     def n(self) -> Floats:
         if self.origin is not None:
             return self.look_up(lambda each: each.n)
-        together = measure_unions(self.statistics, self.jacobian, lambda domains: domains.n)
-        return together * self.involved
+        together = measure_unions(self.statistics, self.jacobian.matrix, lambda domains: domains.n)
+        return together * (self.jacobian.parts > 0)
 
     @property
     def cases(self) -> Floats:
@@ -412,7 +393,7 @@ class SampleSource(Source):
 
     def gaps_from_a_whole(self, covariance: Floats) -> list[Ints]:
         """Each set of estimates that sets all the groups of some whole against that whole."""
-        by_column, gather = self.jacobian.tocsc(), self.combination.gather
+        by_column, gather = self.jacobian.matrix.tocsc(), self._gather
         pairs = np.flatnonzero((np.diff(by_column.indptr) == 2) & (np.diag(covariance) > 0))
         if len(pairs) < 2 or not np.isfinite(covariance).all():
             return []

@@ -16,20 +16,59 @@ from typing import Any, Self
 
 import numpy as np
 
-from pydesign._arrays import Bools, Floats, divide
+from pydesign._arrays import Bools, Floats, Ints, divide, sums
 from pydesign._errors import SurveyError
 from pydesign.sample._context import EstimationContext
-from pydesign.variance._matrices import Matrix, dense, scale_rows, sparse
+from pydesign.variance._matrices import Matrix, from_entries, sparse
 
 
-def new_key() -> str:
-    return uuid.uuid4().hex
+@dataclass(frozen=True, eq=False)
+class Jacobian:
+    """The derivatives of estimates (columns) in a source's own values (rows), entry by entry.
+
+    Reading a result needs only the entries. The sparse matrix is made when arithmetic asks for it.
+    """
+
+    slope: Floats
+    row: Ints
+    column: Ints
+    shape: tuple[int, int]
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> Jacobian:
+        matrix = sparse(matrix)
+        row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        jacobian = cls(matrix.data, row, matrix.indices, matrix.shape)
+        vars(jacobian)["matrix"] = matrix
+        return jacobian
+
+    @classmethod
+    def reordering(cls, order: Ints) -> Jacobian:
+        """That of all the values themselves, in this order."""
+        size = len(order)
+        return cls(np.ones(size), order, np.arange(size), (size, size))
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        return from_entries(self.slope, self.row, self.column, self.shape)
+
+    @property
+    def parts(self) -> Ints:
+        """How many of the values each estimate depends on."""
+        return np.bincount(self.column, minlength=self.shape[1])
+
+    def sum_of_squares(self, by_value: Floats) -> Floats:
+        """Σ slope² × by_value for each estimate: its variance, if the values are independent."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            return sums(self.column, self.slope**2 * by_value[self.row], self.shape[1])
 
 
 @dataclass(frozen=True, eq=False)
 class Source(ABC):
-    jacobian: Matrix  # sparse: a row for each of the source's own figures
-    key: Hashable = field(default_factory=new_key, kw_only=True)
+    """One source of error in some estimates. Each array has an entry for each estimate."""
+
+    jacobian: Jacobian
+    key: Hashable = field(default_factory=lambda: uuid.uuid4().hex, kw_only=True)
     # The user has vouched that this has no covariance with a source of another key.
     independent: bool = field(default=False, kw_only=True)
 
@@ -50,15 +89,20 @@ class Source(ABC):
         """Which estimates take no error at all from this source."""
 
     @abstractmethod
-    def method(self, linear: bool, how: str) -> str: ...
+    def method(self, linear: bool, how: str) -> str:
+        """The estimator and the variance formula in words. See `Description` for the arguments."""
 
     @abstractmethod
     def why_not_with(self, other: Source) -> str:
         """The error for combining this with a source whose covariance with it is unknown."""
 
     @property
+    def size(self) -> int:
+        return self.jacobian.shape[1]
+
+    @property
     def joint_df(self) -> float:
-        """For a test of all the estimates together."""
+        """The degrees of freedom for a test of all the estimates together."""
         return float(self.df.min())
 
     @property
@@ -74,63 +118,29 @@ class Source(ABC):
     @property
     def n(self) -> Floats:
         """The rows that each estimate uses; NaN if that is not known."""
-        return np.where(self.involved, np.nan, 0.0)
+        return np.where(self.jacobian.parts > 0, np.nan, 0.0)
 
     @property
     def cases(self) -> Floats:
-        return np.full(self.jacobian.shape[1], np.nan)
+        """The rows in the smallest category that each estimate is made from."""
+        return np.full(self.size, np.nan)
 
     @property
     def least_n(self) -> Floats:
-        return np.full(self.jacobian.shape[1], np.nan)
+        """The rows behind the smallest value that each estimate is made from."""
+        return np.full(self.size, np.nan)
 
     @property
     def least_df(self) -> Floats:
         return self.df
 
-    @property
-    def involved(self) -> Bools:
-        return np.bincount(self.jacobian.indices, minlength=self.jacobian.shape[1]) > 0
-
     def times(self, jacobian: Matrix) -> Self:
-        return replace(self, jacobian=sparse(self.jacobian @ jacobian))
+        """This source's part in functions of the estimates, which have this Jacobian."""
+        return replace(self, jacobian=Jacobian.of(self.jacobian.matrix @ jacobian))
 
     def plus(self, other: Any) -> Self:
-        return replace(self, jacobian=sparse(self.jacobian + other.jacobian))
-
-
-@dataclass(frozen=True, eq=False)
-class Published(Source):
-    """Figures that come with their own standard errors, each independent of all the others."""
-
-    se: Floats
-    own_df: Floats
-
-    @cached_property
-    def _shares(self) -> Matrix:
-        return scale_rows(self.jacobian.power(2), self.se**2)
-
-    @property
-    def variances(self) -> Floats:
-        return self._shares.T @ np.ones(len(self.se))
-
-    def covariance(self) -> Floats:
-        scaled = scale_rows(self.jacobian, self.se)
-        return dense(scaled.T @ scaled)
-
-    @property
-    def df(self) -> Floats:
-        return divide(self.variances**2, self._shares.power(2).T @ (1 / self.own_df), np.inf)
-
-    @property
-    def exact(self) -> Bools:
-        return self.variances == 0
-
-    def method(self, linear: bool, how: str) -> str:
-        return "Published figures, with the standard errors that were given."
-
-    def why_not_with(self, other: Source) -> str:
-        return other.why_not_with(self)
+        """Its part in the sums of these estimates and others from the same source."""
+        return replace(self, jacobian=Jacobian.of(self.jacobian.matrix + other.jacobian.matrix))
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,12 +151,13 @@ class Uncertainty:
     sources: tuple[Source, ...] = ()
 
     def times(self, jacobian: Matrix) -> Uncertainty:
-        """That of functions of the estimates: the one operation behind all arithmetic."""
+        """The uncertainty of functions of the estimates. All arithmetic comes down to this."""
         sources = tuple(source.times(jacobian) for source in self.sources)
-        used = tuple(source for source in sources if source.jacobian.nnz)
+        used = tuple(source for source in sources if len(source.jacobian.slope))
         return Uncertainty(jacobian.shape[1], used or sources[:1])
 
     def plus(self, other: Uncertainty) -> Uncertainty:
+        """The uncertainty of sums of two sets of estimates, if their covariance is known."""
         merged = {source.key: source for source in self.sources}
         for source in other.sources:
             known = merged.get(source.key)

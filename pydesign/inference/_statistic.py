@@ -68,11 +68,6 @@ class Statistic(ABC):
     def influence(self) -> Influence:
         """The derivative of each value in each row's weight."""
 
-    @property
-    def most_at_once(self) -> float:
-        """For how many values the engine can hold the influence together."""
-        return np.inf
-
     def influence_for(self, wanted: Bools) -> Influence:
         """The influence, which need be right only for the `wanted` values."""
         return self.influence()
@@ -94,10 +89,12 @@ class Statistic(ABC):
         return self.domains.count * self.width
 
     def by_estimate(self, by_domain: Any) -> Any:
+        """An entry for each domain, repeated for each of its values."""
         return np.full(self.domains.count, by_domain).repeat(self.width)
 
     @cached_property
     def values(self) -> Floats:
+        """`estimate`, with NaN in the domains that `skipna=False` voids."""
         return np.where(self.by_estimate(self.domains.void), np.nan, self.estimate)
 
     @cached_property
@@ -167,7 +164,7 @@ class Statistic(ABC):
 
     @property
     def kind(self) -> Hashable:
-        """What it is of its variables. Only results of one kind can be pooled."""
+        """Which statistic it is, whatever its variables. Only results of one kind can be pooled."""
         return type(self).__name__
 
     @property
@@ -192,7 +189,7 @@ class Statistic(ABC):
 
     @property
     def total_weight(self) -> Floats:
-        """Of the rows that `n` counts."""
+        """The weight of the rows that `n` counts."""
         return self.by_estimate(self.domains.total_weight)
 
     def unit_variance(self) -> Floats:

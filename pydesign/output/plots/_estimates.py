@@ -37,22 +37,22 @@ def _positions(codes: pd.Index) -> np.ndarray | None:
     return codes.to_numpy(dtype=float) if is_scale else None
 
 
-def _groups(figures: EstimateData, levels: Sequence[int]) -> Groups:
-    stub, index = stub_of(figures), figures.index
+def _groups(data: EstimateData, levels: Sequence[int]) -> Groups:
+    stub, index = stub_of(data), data.index
     codes, first = ordered_codes(index, levels, stub.labels)
     labels = [", ".join(stub.labels[level][entry] for level in levels) for entry in first]
-    heads = published_heads(figures, stub)
+    heads = published_heads(data, stub)
     name = ", ".join(heads[k] for k in levels if heads[k] not in ("", "Variable", "Category"))
-    is_coded = len(levels) != 1 or figures.labels.are_codes(index.get_level_values(levels[0]))
+    is_coded = len(levels) != 1 or data.labels.are_codes(index.get_level_values(levels[0]))
     positions = None if is_coded else _positions(index.get_level_values(levels[0])[first])
     return Groups(name, codes, labels, positions)
 
 
-def _roles(figures: EstimateData, x: object, hue: object, kind: str) -> tuple[list[int], list[int]]:
+def _roles(data: EstimateData, x: object, hue: object, kind: str) -> tuple[list[int], list[int]]:
     """The levels along the axis, and those that are colours. Every level that varies is one."""
-    index = figures.index
-    along = [] if x is None else levels_named(figures, "x", x)
-    colours = [] if hue is None else levels_named(figures, "hue", hue)
+    index = data.index
+    along = [] if x is None else levels_named(data, "x", x)
+    colours = [] if hue is None else levels_named(data, "hue", hue)
     if set(along) & set(colours):
         raise SurveyError(f"x and hue must be different levels, from {format_labels(index.names)}.")
     free = [level for level in range(index.nlevels) if level not in along + colours]
@@ -67,15 +67,15 @@ def _roles(figures: EstimateData, x: object, hue: object, kind: str) -> tuple[li
     return varying or free[-1:], colours
 
 
-def _on_the_line(figures: EstimateData, level: int) -> EstimateData:
+def _on_the_line(data: EstimateData, level: int) -> EstimateData:
     """The margin and the missing values lie nowhere along a line."""
-    codes = figures.index.get_level_values(level)
+    codes = data.index.get_level_values(level)
     on_it = [not is_missing(code) and code != "All" for code in codes]
-    return figures if all(on_it) else figures.take(np.flatnonzero(on_it))
+    return data if all(on_it) else data.take(np.flatnonzero(on_it))
 
 
 def draw(
-    figures: EstimateData,
+    data: EstimateData,
     ax: Axes | None,
     alpha: float,
     x: object,
@@ -83,26 +83,26 @@ def draw(
     kind: str | None,
     percent: bool,
 ) -> Axes:
-    is_survival = figures.description.survival and "time" in figures.index.names
+    is_survival = data.description.survival and "time" in data.index.names
     if kind is not None:
         check_choice("kind", kind, _KINDS)
     is_curve = is_survival and kind in (None, "line") and x in (None, "time")
     kind = "step" if is_curve else kind or "point"
-    along, colours = _roles(figures, x, hue, kind)
+    along, colours = _roles(data, x, hue, kind)
     if kind in ("line", "step") and len(along) == 1:
-        figures = _on_the_line(figures, along[0])
-    if not len(figures):
+        data = _on_the_line(data, along[0])
+    if not len(data):
         raise SurveyError("There are no estimates to draw. Widen the domain or the selection.")
-    scale, (lower, upper) = 100 if percent else 1, figures.limits(alpha)
+    scale, (lower, upper) = 100 if percent else 1, data.limits(alpha)
     measure = "Percent" if percent else "Survival" if is_survival else "Estimate"
     data = Estimates(
-        values=scale * figures.values,
+        values=scale * data.values,
         lower=scale * lower,
         upper=scale * upper,
-        title=title_of(figures, percent),
+        title=title_of(data, percent),
         measure=f"{measure}, with its {level_words(alpha)} confidence interval",
-        along=_groups(figures, along),
-        hue=_groups(figures, colours) if colours else None,
+        along=_groups(data, along),
+        hue=_groups(data, colours) if colours else None,
     )
     if kind == "line":
         return plot_lines(data, ax)

@@ -1,4 +1,4 @@
-"""An Estimate as a table to publish."""
+"""An Estimate as a table: to publish, with the measures that were asked for, or to print."""
 
 from __future__ import annotations
 
@@ -12,9 +12,10 @@ import pandas as pd
 from pydesign._arrays import Floats, Ints, divide
 from pydesign._errors import SurveyError, check_choice
 from pydesign.inference._estimate_data import EstimateData
-from pydesign.inference._intervals import Limits, margin, root
-from pydesign.inference._row_labels import stub_of
+from pydesign.inference._intervals import Limits, root
+from pydesign.inference._row_labels import in_words, stub_of
 from pydesign.output.tables import _measures, _reliability
+from pydesign.output.tables._frames import layout_of, number_column
 from pydesign.output.tables._layout import Column, Field, Layout, Row
 from pydesign.output.tables._measures import (
     error_field,
@@ -26,6 +27,7 @@ from pydesign.output.tables._measures import (
 from pydesign.output.tables._pivot import pivoted
 from pydesign.output.tables._reliability import JudgedShares, Verdicts
 from pydesign.output.text import _estimates
+from pydesign.output.text._numbers import decimals_for, fixed
 
 MEASURES = ("estimate", "se", "ci", "moe", "cv", "deff", "deft", "n", "cases", "pvalue")
 _COUNTS = ("n", "cases")
@@ -33,7 +35,7 @@ _SUPPRESSED, _TO_REVIEW = "*", "†"
 
 
 class TableOptions(NamedTuple):
-    """How the figures are to be shown."""
+    """How the estimates are to be shown."""
 
     measures: Sequence[str]
     digits: int | None = None
@@ -42,26 +44,26 @@ class TableOptions(NamedTuple):
     head: str = "Estimate"
 
 
-def nchs_shares(figures: EstimateData) -> JudgedShares:
-    shares = _estimates.shares_of(figures)
+def nchs_shares(data: EstimateData) -> JudgedShares:
+    shares = _estimates.shares_of(data)
     if shares is None:
         raise SurveyError(
             "The NCHS standards are for a proportion, a share in a crosstab, or the mean of a 0/1 "
             "variable, from one sample. For other estimates, use limits of your own, as in "
             "table(suppress={'n': 30, 'cv': 0.3})."
         )
-    variances = figures.look_up(lambda statistic: statistic.variances)
+    variances = data.look_up(lambda statistic: statistic.variances)
     assert variances is not None
-    return JudgedShares(shares, root(variances), figures.df, figures.n, figures.exact)
+    return JudgedShares(shares, root(variances), data.df, data.n, data.exact)
 
 
-def published_se(figures: EstimateData) -> Floats:
-    """An error of 0 says nothing, and is NaN here, unless the figure has no sampling error."""
-    return np.where((figures.se > 0) | figures.exact, figures.se, np.nan)
+def published_se(data: EstimateData) -> Floats:
+    """The standard errors, with NaN for one of 0 unless the estimate has no sampling error."""
+    return np.where((data.se > 0) | data.exact, data.se, np.nan)
 
 
 class _Rule(NamedTuple):
-    """What a rule of suppression makes of some figures."""
+    """What a rule of suppression makes of some estimates."""
 
     verdicts: Verdicts
     words: str  # why a figure is suppressed
@@ -70,27 +72,27 @@ class _Rule(NamedTuple):
     flags: Sequence[str] = ()
 
 
-def _nchs_rule(figures: EstimateData) -> _Rule:
-    """The table shows the interval that was judged."""
-    shares = nchs_shares(figures)
-    unit = 1 if np.allclose(figures.values, shares.p, equal_nan=True) else 100
+def _nchs_rule(data: EstimateData) -> _Rule:
+    """The NCHS standards, under which the table shows the interval that was judged."""
+    shares = nchs_shares(data)
+    unit = 1 if np.allclose(data.values, shares.p, equal_nan=True) else 100
 
     def limits(alpha: float) -> Limits:
         lower, upper = shares.limits(alpha)
         return unit * lower, unit * upper
 
     suppressed, to_review = shares.verdicts()
-    verdicts = Verdicts(suppressed & ~np.isnan(figures.values), to_review)
+    verdicts = Verdicts(suppressed & ~np.isnan(data.values), to_review)
     words = _reliability.NCHS_SUPPRESSED
     return _Rule(verdicts, words, limits, _reliability.NCHS_INTERVAL, verdicts.flags)
 
 
-def _limited_measure(figures: EstimateData, name: str) -> Floats:
-    """A function of several estimates has the counts and the freedom of its smallest part."""
+def _limited_measure(data: EstimateData, name: str) -> Floats:
+    """The measure that a limit applies to. A function of estimates has its smallest part's."""
     if name == "cv":
-        return divide(published_se(figures), np.abs(figures.values), np.nan)
-    measure = getattr(figures, {"n": "least_n", "cases": "cases", "df": "least_df"}[name])
-    if name in _COUNTS and len(figures) and np.isnan(measure).all():
+        return divide(published_se(data), np.abs(data.values), np.nan)
+    measure = getattr(data, {"n": "least_n", "cases": "cases", "df": "least_df"}[name])
+    if name in _COUNTS and len(data) and np.isnan(measure).all():
         raise SurveyError(
             f"These estimates have no known {name!r}, as published figures have none. Suppress "
             "them by 'cv'."
@@ -98,71 +100,69 @@ def _limited_measure(figures: EstimateData, name: str) -> Floats:
     return measure
 
 
-def _rule(figures: EstimateData, suppress: object) -> _Rule:
+def _rule(data: EstimateData, suppress: object) -> _Rule:
     if isinstance(suppress, str):
         check_choice("suppress", suppress, ["nchs"])
-        return _nchs_rule(figures)
-    beyond = none = np.zeros(len(figures), dtype=bool)
+        return _nchs_rule(data)
+    beyond = none = np.zeros(len(data), dtype=bool)
     words = ""
     if suppress is not None:
         limits = _reliability.checked_limits(suppress)
-        measures = {name: _limited_measure(figures, name) for name in limits}
-        beyond = _reliability.beyond_limits(limits, measures) & ~np.isnan(figures.values)
-        has_parts = figures.sole_sample is None or figures.sole_sample.origin is None
+        measures = {name: _limited_measure(data, name) for name in limits}
+        beyond = _reliability.beyond_limits(limits, measures) & ~np.isnan(data.values)
+        has_parts = data.sole_sample is None or data.sole_sample.origin is None
         words = _reliability.limits_words(limits, has_parts)
-    return _Rule(Verdicts(beyond, none), words, figures.limits, figures.interval_words)
+    return _Rule(Verdicts(beyond, none), words, data.limits, data.interval_words)
 
 
 def _variables(index: pd.Index) -> Ints:
-    """Figures of different variables or terms may be in different units."""
+    """A code for each estimate's variable or term, since those may be in different units."""
     names = [name for name in ("variable", "term") if list(index.names).count(name) == 1]
     return pd.factorize(index.get_level_values(names[0]))[0] if names else np.zeros(len(index), int)
 
 
-def _decimals(figures: EstimateData, values: Floats, se: Floats, look: TableOptions) -> Ints | int:
-    if look.digits is not None:
-        return look.digits
-    usual = _measures.decimals_by_group(values, se, _variables(figures.index), look.percent)
+def _decimals(data: EstimateData, values: Floats, se: Floats, options: TableOptions) -> Ints | int:
+    if options.digits is not None:
+        return options.digits
+    usual = _measures.decimals_by_group(values, se, _variables(data.index), options.percent)
     # However large a ratio's error is, its lower limit must show on which side of 1 it lies.
-    return np.maximum(usual, 2) if figures.is_exponential and not look.percent else usual
+    return np.maximum(usual, 2) if data.is_exponential and not options.percent else usual
 
 
-def _measure_columns(figures: EstimateData, look: TableOptions, rule: _Rule) -> list[Column]:
-    """Hidden figures are dropped before anything else, so that not even the rounding shows them."""
+def _measure_columns(data: EstimateData, options: TableOptions, rule: _Rule) -> list[Column]:
+    """A column for each measure. Suppressed estimates go first, so not even rounding shows them."""
     shown = np.where(rule.verdicts.suppressed, np.nan, 1.0)
-    scale = shown * (100 if look.percent else 1)
-    values, se = scale * figures.values, scale * published_se(figures)
-    decimals = _decimals(figures, values, se, look)
+    scale = shown * (100 if options.percent else 1)
+    values, se = scale * data.values, scale * published_se(data)
+    decimals = _decimals(data, values, se, options)
 
     def deff() -> Floats:
-        found = figures.look_up(lambda statistic: statistic.deff)
-        return np.where(np.isnan(se), np.nan, np.nan if found is None else found)
+        return np.where(np.isnan(se), np.nan, data.deff)
 
     def moe() -> Floats:
-        half = margin(np.where(se > 0, se, np.nan), figures.df, look.alpha)
-        return np.where(figures.exact, 0 * values, half)
+        return scale * data.margins_of_error(options.alpha)
 
     fields = {
-        "estimate": lambda: number_field("estimate", look.head, values, decimals),
+        "estimate": lambda: number_field("estimate", options.head, values, decimals),
         "se": lambda: error_field("se", "SE", se, decimals),
         "moe": lambda: error_field(
-            "moe", f"{_measures.level_words(look.alpha)} MOE", moe(), decimals
+            "moe", f"{_measures.level_words(options.alpha)} MOE", moe(), decimals
         ),
         "cv": lambda: number_field("cv", "CV", divide(se, np.abs(values), np.nan), 3),
         "deff": lambda: number_field("deff", "DEFF", deff(), 2),
         "deft": lambda: number_field("deft", "DEFT", root(deff()), 2),
-        "n": lambda: number_field("n", "n", np.rint(figures.n)),
-        "cases": lambda: number_field("cases", "Cases", np.rint(figures.cases)),
-        "pvalue": lambda: pvalue_field(shown * figures.pvalue),
+        "n": lambda: number_field("n", "n", np.rint(data.n)),
+        "cases": lambda: number_field("cases", "Cases", np.rint(data.cases)),
+        "pvalue": lambda: pvalue_field(shown * data.pvalue),
     }
 
     def column(measure: str) -> Column:
         if measure != "ci":
             return Column.of(fields[measure]())
-        lower, upper = rule.limits(look.alpha)
-        return interval_column(scale * lower, scale * upper, decimals, look.alpha)
+        lower, upper = rule.limits(options.alpha)
+        return interval_column(scale * lower, scale * upper, decimals, options.alpha)
 
-    return [column(measure) for measure in look.measures]
+    return [column(measure) for measure in options.measures]
 
 
 def _with_marks(
@@ -183,11 +183,11 @@ def _with_marks(
     return columns, legend + [f"{_TO_REVIEW} {_reliability.NCHS_REVIEW}"] * bool(to_review.any())
 
 
-def _null_legend(figures: EstimateData, look: TableOptions) -> list[str]:
+def _null_legend(data: EstimateData, options: TableOptions) -> list[str]:
     """What each p-value is against, which a reader cannot tell from the figures."""
-    if "pvalue" not in look.measures:
+    if "pvalue" not in options.measures:
         return []
-    nulls = np.unique(figures.null[~np.isnan(figures.values)]) * (100 if look.percent else 1)
+    nulls = np.unique(data.null[~np.isnan(data.values)]) * (100 if options.percent else 1)
     if not nulls.any():
         return ["Each p-value tests that the estimate is 0."]
     if len(nulls) == 1:
@@ -196,7 +196,7 @@ def _null_legend(figures: EstimateData, look: TableOptions) -> list[str]:
 
 
 def _without_lone_variable(layout: Layout) -> Layout:
-    """The title names the only variable, so the stub need not."""
+    """The table without its column of variables, if there is only one and the title names it."""
     if "Variable" not in layout.stub or len(layout.stub) == 1:
         return layout
     place = layout.stub.index("Variable")
@@ -208,31 +208,69 @@ def _without_lone_variable(layout: Layout) -> Layout:
 
 
 def estimate_layout(
-    figures: EstimateData,
-    look: TableOptions,
+    data: EstimateData,
+    options: TableOptions,
     across: Sequence[int] = (),
     suppress: str | Mapping[str, float] | None = None,
 ) -> Layout:
-    rule = _rule(figures, suppress)
-    look = look._replace(head="Percent") if look.percent else look
-    columns, marks = _with_marks(_measure_columns(figures, look, rule), look.measures, rule)
+    rule = _rule(data, suppress)
+    options = options._replace(head="Percent") if options.percent else options
+    columns, marks = _with_marks(_measure_columns(data, options, rule), options.measures, rule)
     # A caution about a hidden figure, such as that it is 0, would give it away.
-    visible = figures.take(np.flatnonzero(~rule.verdicts.suppressed)) if marks else figures
-    cautions = _estimates.cautions(visible, with_limits="ci" in look.measures)
-    method = figures.method + f" Intervals: {rule.interval_words}." * ("ci" in look.measures)
-    stub = stub_of(figures)
+    visible = data.take(np.flatnonzero(~rule.verdicts.suppressed)) if marks else data
+    cautions = _estimates.cautions(visible, with_limits="ci" in options.measures)
+    method = data.method + f" Intervals: {rule.interval_words}." * ("ci" in options.measures)
+    stub = stub_of(data)
     layout = Layout(
-        title=_estimates.title_of(figures, look.percent),
-        stub=tuple(_estimates.published_heads(figures, stub)),
+        title=_estimates.title_of(data, options.percent),
+        stub=tuple(_estimates.published_heads(data, stub)),
         rows=[Row(labels) for labels in zip(*stub.labels, strict=True)],
-        index=figures.index,
+        index=data.index,
         columns=columns,
         legend=(
-            *_measures.abbreviations(look.measures),
-            *_null_legend(figures, look),
+            *_measures.abbreviations(options.measures),
+            *_null_legend(data, options),
             *marks,
             *_measures.missing_legend(columns),
         ),
-        notes=(*_estimates.published_notes(figures), *cautions, method),
+        notes=(*_estimates.published_notes(data), *cautions, method),
     )
-    return _without_lone_variable(pivoted(layout, across) if across and len(figures) else layout)
+    return _without_lone_variable(pivoted(layout, across) if across and len(data) else layout)
+
+
+def reported_layout(data: EstimateData) -> Layout:
+    """The table that a report shows of an Estimate."""
+    if data.description.two_way:
+        return estimate_layout(data, TableOptions(["estimate", "se"]), [data.index.nlevels - 1])
+    counts = ["n"] * bool(np.isfinite(data.n).any())
+    return estimate_layout(data, TableOptions(["estimate", "se", "ci", *counts]))
+
+
+def printed_layout(data: EstimateData) -> Layout:
+    """The table that a terminal or a notebook shows, rounded to suit the standard errors."""
+    decimals = decimals_for(data.values, data.se)
+    lower, upper = data.limits(0.05)
+    measures = {"estimate": data.values, "se": data.se, "95% lower": lower, "upper": upper}
+    texts = {head: list(map(fixed, values, decimals)) for head, values in measures.items()}
+    if data.description.two_way:
+        return _two_way(data, list(map("{} ({})".format, texts["estimate"], texts["se"])))
+    columns = [number_column(head, values, texts[head]) for head, values in measures.items()]
+    columns.append(number_column("df", data.df))
+    columns += [number_column(head, n) for head, n in data.counts.items() if head == "n" or n.any()]
+    method = f"{data.method} Intervals: {data.interval_words}."
+    notes = [*data.description.note_texts, *_estimates.cautions(data), method]
+    return layout_of(data.title, in_words(data), columns, notes)
+
+
+def _two_way(data: EstimateData, cells: list[str]) -> Layout:
+    """A printed table of these cells, with the last level of the index across."""
+    index, count = in_words(data), data.index.get_level_values(-1).nunique(dropna=False)
+    assert isinstance(index, pd.MultiIndex)
+    across = index.get_level_values(-1)[:count]
+    heads = [f"{across.name} = {label}" if k == 0 else str(label) for k, label in enumerate(across)]
+    columns = [
+        number_column(head, data.values[k::count], cells[k::count]) for k, head in enumerate(heads)
+    ]
+    notes = ["Standard errors are in brackets.", *data.description.note_texts]
+    notes += [*_estimates.cautions(data, with_limits=False), data.method]
+    return layout_of(data.title, index.droplevel(-1)[:: max(count, 1)], columns, notes)

@@ -1,4 +1,4 @@
-"""An Estimate's title, labels and notes, in the words that its sample was given."""
+"""An Estimate's title, heads and notes, as tables and plots show them."""
 
 from __future__ import annotations
 
@@ -23,36 +23,36 @@ from pydesign.output.text._methods import methods_of
 _OWN_LEVELS = ("variable", "category", "contrast", "quantile", "term", "time")
 
 
-def published_heads(figures: EstimateData, stub: Stub) -> list[str]:
+def published_heads(data: EstimateData, stub: Stub) -> list[str]:
     return [
         head.capitalize() if head == name and name in _OWN_LEVELS else head
-        for head, name in zip(stub.heads, figures.index.names, strict=True)
+        for head, name in zip(stub.heads, data.index.names, strict=True)
     ]
 
 
-def title_of(figures: EstimateData, percent: bool) -> str:
+def title_of(data: EstimateData, percent: bool) -> str:
     """In percent, "Mean of y, by g" becomes "y (%), by g" if y is 0 or 1."""
     if not percent:
-        return figures.title
-    are_shares = shares_of(figures) is not None
-    return figures.description.title.text(figures.labels.of_column, " (%)", are_shares)
+        return data.title
+    are_shares = shares_of(data) is not None
+    return data.description.title.text(data.labels.of_column, " (%)", are_shares)
 
 
-def shares_of(figures: EstimateData) -> np.ndarray | None:
-    """The shares that these figures show: as they are, in percent, or as their complements."""
-    found = figures.look_up(lambda s: s.values if s.is_share else np.full(s.size, np.inf))
+def shares_of(data: EstimateData) -> np.ndarray | None:
+    """The shares that these estimates show: as they are, in percent, or as their complements."""
+    found = data.look_up(lambda s: s.values if s.is_share else np.full(s.size, np.inf))
     if found is None or np.isinf(found).any():
         return None
     for share in (found, 1 - found):
         for scale in (1, 100):
-            if np.allclose(figures.values, scale * share, rtol=1e-9, equal_nan=True):
+            if np.allclose(data.values, scale * share, rtol=1e-9, equal_nan=True):
                 return share
     return None
 
 
-def levels_named(figures: EstimateData, argument: str, names: Any) -> list[int]:
+def levels_named(data: EstimateData, argument: str, names: Any) -> list[int]:
     """The places of these levels of the index. A level answers to its label too."""
-    known, heads = list(figures.index.names), figures.labels.of_levels(figures.index)
+    known, heads = list(data.index.names), data.labels.of_levels(data.index)
     is_several = isinstance(names, list) or (isinstance(names, tuple) and names not in known)
     wanted: Sequence[Hashable] = names if is_several else [names]
     places = []
@@ -70,7 +70,7 @@ def levels_named(figures: EstimateData, argument: str, names: Any) -> list[int]:
 
 
 def rows_used(source: SampleSource) -> int:
-    """By all the estimates together, counting each row once."""
+    """How many rows the estimates use between them, counting each once."""
     return round(source.together.n[0])
 
 
@@ -80,49 +80,51 @@ def rows_note(used: int, sampled: int) -> str:
     return f"Based on {used:,} of the {sampled:,} observations in the sample."
 
 
-def published_notes(figures: EstimateData) -> list[str]:
+def published_notes(data: EstimateData) -> list[str]:
     """The description's notes, with the rows that were used in place of those in the domain."""
-    notes, source = figures.description.notes, figures.sole_sample
-    if source is None or not len(figures):
-        return figures.description.note_texts
+    notes, source = data.description.notes, data.sole_sample
+    if source is None or not len(data):
+        return data.description.note_texts
     others = [note.published or note.text for note in notes if note.kind != "domain"]
     return [rows_note(rows_used(source), source.context.weighted_rows), *others]
 
 
-def methods_behind(figures: EstimateData) -> list[Methods]:
+def methods_behind(data: EstimateData) -> list[Methods]:
     return [
         methods_of(
             context,
-            rows_used(source) if isinstance(source, SampleSource) and len(figures) else None,
+            rows_used(source) if isinstance(source, SampleSource) and len(data) else None,
         )
-        for source in figures.uncertainty.sources
+        for source in data.uncertainty.sources
         for context in source.contexts
     ]
 
 
-def cautions(figures: EstimateData, with_limits: bool = True) -> list[str]:
-    """Why some figures have no standard error or interval, or one of another kind."""
-    lower, upper = figures.limits(0.05)
-    known, variances = np.isfinite(figures.values), figures.variances
-    still = (variances == 0) & ~figures.exact
-    has_rows = figures.look_up(lambda statistic: statistic.n > 0)
-    counted = known & (True if has_rows is None else has_rows) & ~figures.exact
-    lone = resting_on_one_cluster(figures.uncertainty)
+def cautions(data: EstimateData, with_limits: bool = True) -> list[str]:
+    """Why some estimates have no standard error or interval, or one of another kind."""
+    if (data.variances > 0).all() and (data.df > 0).all():
+        return []
+    lower, upper = data.limits(0.05)
+    known, variances = np.isfinite(data.values), data.variances
+    still = (variances == 0) & ~data.exact
+    has_rows = data.look_up(lambda statistic: statistic.n > 0)
+    counted = known & (True if has_rows is None else has_rows) & ~data.exact
+    lone = resting_on_one_cluster(data.uncertainty)
     no_interval = with_limits and bool(np.isnan(lower + upper)[still].all())
     unvaried = "Where the sample shows no variation, it says nothing of the true error"
     reasons = {
         "A negative variance estimate gives no standard error.": variances < 0,
         "With 0 degrees of freedom, a standard error is not to be relied on, and there is no "
-        "interval.": counted & (figures.df <= 0),
-        unvaried + ", so there is no interval" * no_interval + ".": still & (figures.df > 0),
+        "interval.": counted & (data.df <= 0),
+        unvaried + ", so there is no interval" * no_interval + ".": still & (data.df > 0),
         "A share of 0 or 1 has Korn and Graubard's limits.": with_limits & still & (lower < upper),
         "A quantile has no standard error where its interval reaches the end of the data, as at "
-        "the largest value.": counted & np.isnan(variances) & ~lone & bool(figures.description.how),
+        "the largest value.": counted & np.isnan(variances) & ~lone & bool(data.description.how),
     }
     notes = [reason for reason, where in reasons.items() if where.any()]
     if (voided := lone & known & np.isnan(variances)).any():
-        said = [note.groups for note in figures.description.notes if note.kind == "one cluster"]
-        old = " ".join(figures.description.note_texts)  # BRIDGE
-        named = one_cluster_notes(figures.take(np.flatnonzero(voided)).uncertainty)
+        said = [note.groups for note in data.description.notes if note.kind == "one cluster"]
+        old = " ".join(data.description.note_texts)  # BRIDGE
+        named = one_cluster_notes(data.take(np.flatnonzero(voided)).uncertainty)
         notes += [note.text for note in named if note.groups not in said and note.text not in old]
     return notes
