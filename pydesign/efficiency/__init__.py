@@ -1,1 +1,1 @@
-"""Judging a design from its sample: what it gained, where its variance lies, and what next."""
+"""Judging a design from its sample: what it gained over another, and where its variance lies."""

@@ -1,15 +1,11 @@
 """The variance that another first stage would have had (Rao 1961, VI).
 
-The variance that another first stage would have had in the same strata (Rao 1961, VI.B).
-
 Each formula acts on t, the sampled units' estimated totals, and leaves the later stages to its
 caller. The form over pairs is a weighted sum of squared differences. The form in moments
 estimates each total in the other design's variance separately.
 
-The variance of the same first stage without its strata (Rao 1961, VI.C).
-
-What that design is depends on what the sample knows. With the sizes of the strata, the whole
-sample is drawn afresh from one stratum. Without them, every unit keeps the chance that it had.
+What the design without strata is depends on what the sample knows. With the sizes of the strata,
+the whole sample is drawn afresh from one stratum. Without them, every unit keeps its chance.
 """
 
 from __future__ import annotations
@@ -31,7 +27,7 @@ from pydesign.schemes._frame import FrameArrays, Refusal
 from pydesign.schemes._pairs import sides
 from pydesign.schemes.proportional._sampford import Sampford
 
-# ----- the variance that another first stage would have had in the same strata (Rao 1961, VI.B)
+# ----- another scheme in the same strata (Rao 1961, VI.B)
 
 PASS_FRAME = "Give the first Stage a size, and pass frame= to declare."
 
@@ -162,7 +158,8 @@ def equal_probability(other: OtherStage, z: Floats, over_pairs: bool) -> Other:
     factor = other.by_unit(k / population)
     variance = Sum.of_pairs(factor * pairs.differences(t, ones, ones))
     if (unseen := other.by_stratum(other.first.stage.undrawable.astype(float))).any():
-        # Units that cannot be drawn are in no sampled pair. The design takes their y to be 0.
+        # Only a sample that an older version saved can have units of size 0 in its frame. They
+        # are in no sampled pair, and the design takes their y to be 0.
         variance += Sum.of_units(factor * other.by_unit(unseen) * z * t)
     return Other(variance, other.fraction)
 
@@ -230,7 +227,7 @@ def with_replacement(other: OtherStage, z: Floats, over_pairs: bool) -> Other:
     return Other(variance, np.zeros(first.count))
 
 
-# ----- the variance of the same first stage without its strata (Rao 1961, VI.C)
+# ----- the same scheme without strata (Rao 1961, VI.C)
 
 
 def knows_its_strata(first: FirstStage) -> bool:

@@ -48,7 +48,7 @@ def _members(terms: Sequence[Term]) -> Iterator[tuple[Term, Ints | slice]]:
 
 
 def form_times(terms: Sequence[Term], z: Floats) -> Floats:
-    """F z."""
+    """The product F z, where F is the sum of the terms."""
     product = np.zeros(z.shape)
     for term, units in _members(terms):
         product[units] += term.times(z[units])
@@ -103,7 +103,7 @@ class PairWeights:
     strata: int
 
     def totals(self, values: Floats) -> Floats:
-        """S[values] in each stratum."""
+        """The weighted total of the values in each stratum."""
         return sums(self.stratum, self.weights[:, None] * values, self.strata)
 
     def products(self, a: Floats, b: Floats) -> Floats:

@@ -27,6 +27,7 @@ from pydesign.variance._matrices import from_entries
 
 
 def misses_units(context: EstimationContext) -> bool:
+    """Whether the frame had units of size 0, as it may in a sample that an older version saved."""
     return any(stage.undrawable.any() for stage in context.record.stages)
 
 
@@ -58,11 +59,11 @@ class RowSpread:
         if not full.any():
             return cls(context, estimator, y, np.zeros(y.width))
         centre = full * _total(context, y).estimate / context.total_weight
-        return cls(context, estimator, y.having(y.values - y.of_columns(centre)), centre)
+        return cls(context, estimator, y.with_values(y.values - y.of_columns(centre)), centre)
 
     @cached_property
     def _squares(self) -> Entries:
-        return self.d.having(self.d.values**2)
+        return self.d.with_values(self.d.values**2)
 
     @cached_property
     def _t(self) -> Total:
@@ -151,7 +152,7 @@ def _total(context: EstimationContext, y: Entries) -> Total:
 
 
 def simple_random(spread: RowSpread, over_pairs: bool, first: FirstStage | None) -> Sum:
-    """With `first`, each of its units' terms is found too."""
+    """The simple random sample's variance; with `first`, each first-stage unit's terms too."""
     context = spread.context
     population, rows = population_rows(context), context.weighted_rows
     factor = float(divide(max(1 - rows / population, 0), rows * (1 - 1 / population)))

@@ -1,9 +1,8 @@
-"""Influence values row by row, and their variance taken apart by first-stage unit.
-
-The variance of some estimates, taken apart by first-stage unit.
+"""The variance of some estimates, taken apart by first-stage unit.
 
 It is v = z′Fz + L. Here z has the units' totals of weight × influence, with every weighting step
-undone; F is the first stage's formula; and L is what later stages and response add.
+undone; F is the first stage's formula; and L is what later stages and response add. `Entries` holds
+the influence values row by row, for the sums that need the rows within a unit.
 """
 
 from __future__ import annotations
@@ -48,7 +47,7 @@ class Entries:
         values, row, column = entries(table)
         return cls(values, row, column.astype(int), table.shape[1])
 
-    def having(self, values: Floats) -> Entries:
+    def with_values(self, values: Floats) -> Entries:
         return replace(self, values=values)
 
     def of_rows(self, by_row: Floats) -> Floats:
@@ -69,7 +68,7 @@ class Entries:
     def weighted_totals(self, units: Grouping, weights: Floats) -> Floats:
         if self.rows is None and self.column is None:  # no product need be held
             return units.weighted_sums(weights, self.values)[:, None]
-        return self.having(self.of_rows(weights) * self.values).totals(units)
+        return self.with_values(self.of_rows(weights) * self.values).totals(units)
 
     def kept_apart(self, units: Grouping) -> Influence:
         """The same values, with a column for each unit and estimate."""
@@ -119,9 +118,9 @@ def _as_listed(influence: Influence) -> Entries | None:
         return None
     listed = Entries(block.values, block.rows, block.column, block.count)
     if block.weights is not None:
-        listed = listed.having(listed.values * listed.of_rows(block.weights))
+        listed = listed.with_values(listed.values * listed.of_rows(block.weights))
     if (factor != 1).any():
-        listed = listed.having(listed.values * listed.of_columns(factor))
+        listed = listed.with_values(listed.values * listed.of_columns(factor))
     return listed
 
 
@@ -130,7 +129,7 @@ def _as_listed(influence: Influence) -> Entries | None:
 
 @dataclass(frozen=True, eq=False)
 class UnitTotals:
-    """Tables of units × estimates."""
+    """z and the two parts of L, as tables of first-stage units × estimates."""
 
     part: StageTerms
     z: Floats  # for a ratio-type estimator, the residuals that its formula acts on
@@ -146,11 +145,11 @@ class UnitTotals:
         if len(form.active) > 1:
             stages += _by_unit(_below_first(form), z, units, len(units.codes))
         # The first stage's formula holds all the later variance if it carries none of it down.
-        for moment, parts in later if form.stages[0].rule.lower_share.any() else ():
-            owners = Grouping(moment.all_draws[0].unit, units.count)
-            table = stages if isinstance(moment.event, Stages) else response
+        for state, parts in later if form.stages[0].rule.lower_share.any() else ():
+            owners = Grouping(state.all_draws[0].unit, units.count)
+            table = stages if isinstance(state.event, Stages) else response
             for later_form, its_z in parts:
-                table += _by_unit(later_form, its_z, owners, len(moment.event.weights))
+                table += _by_unit(later_form, its_z, owners, len(state.event.weights))
         return cls(form.parts[0], _first_totals(form, z), stages, response)
 
     @property
@@ -170,7 +169,7 @@ class UnitTotals:
 
 
 def first_totals(linearisation: Linearisation, influence: Influence) -> Floats:
-    """z alone."""
+    """z, the first-stage units' totals, without the work of finding L."""
     *_, (_, [(form, z)]) = linearisation.going_back(influence)
     assert isinstance(form, NestedForm)
     return _first_totals(form, z)

@@ -1,17 +1,4 @@
-"""Sharing a sample among strata.
-
-The cheapest stratified simple random sample that meets targets for coefficients of variation.
-
-Each variable has a target in the whole population and in every domain. With S²_jh the variance in
-stratum h of y, zeroed outside the domain, and Y_j its total, target j is met if
-
-    Σ_h b_jh (1/n_h − 1/N_h) ≤ 1        b_jh = N_h² S²_jh / (cv_j Y_j)²
-
-The left side is the *load* of the target: the share of its allowed variance that is used. Chromy's
-iteration finds the cheapest real n_h. They are rounded up, spare units are taken back, and then
-units are traded between strata for as long as that lowers the cost.
-
-Sharing a sample among strata.
+"""`allocate`: sharing a sample among strata, for a given n or for targets.
 
 For a given n, every method minimises Σ A_h²/n_h over whole numbers within bounds, so that the
 shares go as A_h where no bound holds. With X_h the stratum's total of a size, or else N_h:
@@ -22,6 +9,15 @@ shares go as A_h where no bound holds. With X_h the stratum's total of a size, o
     power           A = X_h^power, times S_h/|Ȳ_h| if y is given (Bankier's rule)
 
 Costs divide A_h by √c_h.
+
+With `cv`, each variable has a target in the whole population and in every domain. With S²_jh the
+variance in stratum h of y, zeroed outside the domain, and Y_j its total, target j is met if
+
+    Σ_h b_jh (1/n_h − 1/N_h) ≤ 1        b_jh = N_h² S²_jh / (cv_j Y_j)²
+
+The left side is the *load* of the target: the share of its allowed variance that is used. Chromy's
+iteration finds the cheapest real n_h. They are rounded up, spare units are taken back, and then
+units are traded between strata for as long as that lowers the cost.
 """
 
 from __future__ import annotations
@@ -53,7 +49,186 @@ from pydesign.planning._population import FrameDomains, frame_columns, read_valu
 from pydesign.planning._post_clusters import GroupMoments
 from pydesign.selection.stages._codes import StageCodes
 
-# ----- the cheapest stratified simple random sample that meets targets for coefficients of variati
+USUAL_POWER = 0.5
+_ARGUMENTS_USED = {
+    "proportional": ("size",),
+    "neyman": ("y",),
+    "equal": (),
+    "power": ("size", "y", "power"),
+}
+
+
+def allocate(
+    frame: pd.DataFrame,
+    strata: Labels,
+    n: int | None,
+    method: str,
+    *,
+    y: Label,
+    cost: Amount,
+    minimum: int,
+    size: Label,
+    power: float,
+    cv: ByLabel | None,
+    domains: Groups | None,
+) -> pd.Series:
+    columns = frame_columns(frame, "allocate")
+    minimum = check_integer("minimum", minimum)
+    method = check_choice("method", method, _ARGUMENTS_USED)
+    if not is_number(power) or not 0 <= power <= 1:
+        raise SurveyError(f"power must be from 0 (equal) to 1 (proportional), not {power!r}.")
+    if (n is None) == (cv is None):
+        raise SurveyError(
+            "allocate takes either n, the rows to share out, or targets such as cv={'income': "
+            "0.05}, from which it finds n. Pass exactly one."
+        )
+    stage = Stage(strata=CompositeKey(columns.groups("strata", strata)))
+    codes = StageCodes.read(columns, stage, None)
+    costs = _read_costs(codes, cost)
+    least = np.minimum(minimum, codes.count)
+    given = {"y": y is not None, "size": size is not None, "power": power != USUAL_POWER}
+
+    if cv is not None:
+        targets = _read_targets(codes, cv, domains)
+        given["method"] = method != "proportional"
+        if unused := [argument for argument in given if given[argument]]:
+            raise SurveyError(
+                f"With cv, the targets set the allocation. It does not use {' or '.join(unused)}. "
+                "Leave that out, or pass n in place of cv."
+            )
+        counts = _cheapest_allocation(targets, costs, least, codes.count)
+    else:
+        if domains is not None:
+            raise SurveyError("domains says where the targets in cv hold. With n, leave it out.")
+        n = check_integer("n", n)
+        _refuse_unused(method, given)
+        squares = _squared_importance(codes, method, y, size, float(power)) / costs
+        _check_reach(n, minimum, least, len(columns))
+        if not squares.any() and least.sum() < n < len(columns):
+            warn(
+                f"y={y!r} is constant within every stratum, so it favours no allocation, and the "
+                "spare rows go to the first strata. Use method='proportional'."
+            )
+        counts = best_integers(squares, least, codes.count, n)
+    return pd.Series(counts, codes.labels.set_index(list(codes.labels)).index, name="n")
+
+
+def _read_costs(codes: StageCodes, cost: Amount) -> Floats:
+    amount = amount_of("cost", cost, integral=False)
+    if amount is None:
+        return np.ones(codes.strata)
+    costs = codes.by_stratum("cost", amount)
+    codes.refuse(costs == 0, "cost is 0", "Give each stratum a positive cost.")
+    return costs
+
+
+# ----- the best shares of a given n
+
+
+def _refuse_unused(method: str, given: dict[str, bool]) -> None:
+    remedies = {
+        "y": "To follow its spread, pass method='neyman'.",
+        "size": "To follow it, pass method='proportional' or 'power'.",
+        "power": "It goes with method='power'.",
+    }
+    for argument, remedy in remedies.items():
+        if given[argument] and argument not in _ARGUMENTS_USED[method]:
+            raise SurveyError(
+                f"The {method} allocation does not use {argument}. {remedy} Or leave it out."
+            )
+
+
+def _squared_importance(
+    codes: StageCodes, method: str, y: Label, size: Label, power: float
+) -> Floats:
+    """A_h², the square of what each stratum's share is to follow."""
+    columns = codes.columns
+
+    def moments_of_y() -> GroupMoments:
+        values = read_values(columns, columns.variable("y", y), signed=True)
+        return GroupMoments.of(values, codes.row_stratum)
+
+    if method == "equal":
+        return np.ones(codes.strata)
+    total = codes.count.astype(float)
+    if method == "neyman":
+        if y is None:
+            raise SurveyError("method='neyman' follows the spread of a variable. Name it with y=.")
+        return total**2 * moments_of_y().within
+    if size is not None:
+        sizes = read_values(columns, columns.variable("size", size), signed=False)
+        if not sizes.any():
+            raise SurveyError(f"size={size!r} is 0 in every row. Name another, or leave it out.")
+        total = sums(codes.row_stratum, sizes, codes.strata)
+    if method == "proportional":
+        return total**2
+    if y is None:
+        return total ** (2 * power)
+    moments = moments_of_y()
+    codes.refuse(
+        np.abs(moments.mean) <= 1e-12 * np.sqrt(moments.within),
+        f"The mean of y={y!r} is 0, so it has no coefficient of variation",
+        "Leave y out, or use method='neyman'.",
+    )
+    return total ** (2 * power) * moments.within / moments.mean**2
+
+
+def _check_reach(n: int, minimum: int, least: Ints, rows: int) -> None:
+    if n < least.sum():
+        remedies = ["Raise n"]
+        if n >= len(least):
+            remedies.append("lower minimum")
+        if n >= minimum:
+            remedies.append("join strata")
+        raise SurveyError(
+            f"n = {n:,} is too few: minimum={minimum} in {plural(len(least), 'stratum', 'strata')} "
+            f"needs {least.sum():,}. {', or '.join(remedies)}."
+        )
+    if n > rows:
+        raise SurveyError(f"n = {n:,} is more than the frame's {rows:,} rows. Lower n.")
+
+
+def best_integers(squares: Floats, least: Ints, most: Ints, n: int) -> Ints:
+    """Minimise Σ squares/n_h with Σ n_h = n (Wright 2012).
+
+    Each further unit goes where it gains most, and the gain is squares/(n_h (n_h + 1)).
+    """
+    counts = _take_large_gains(squares, least, most, n)
+
+    def queue_entry(stratum: int) -> tuple[float, int]:
+        gain = squares[stratum] / (counts[stratum] * (counts[stratum] + 1.0))
+        return -float(f"{gain:.11e}"), stratum  # rounded, so that a tie goes to the first stratum
+
+    queue = [queue_entry(stratum) for stratum in np.flatnonzero(counts < most).tolist()]
+    heapq.heapify(queue)
+    for _ in range(n - counts.sum()):
+        _, stratum = heapq.heappop(queue)
+        counts[stratum] += 1
+        if counts[stratum] < most[stratum]:
+            heapq.heappush(queue, queue_entry(stratum))
+    return counts
+
+
+def _take_large_gains(squares: Floats, least: Ints, most: Ints, n: int) -> Ints:
+    """Give out all but the last few units at once, by bisection on the least gain worth taking."""
+    counts = least.copy()
+    log_low = np.log(1e-300)
+    log_high = np.log(squares.max() + 1)
+    for _ in range(80):
+        log_gain = (log_low + log_high) / 2
+        with np.errstate(over="ignore"):
+            # The largest n_h whose last unit gained more than this: n_h (n_h − 1) < squares/gain.
+            worthwhile = np.floor(np.sqrt(squares / np.exp(log_gain) + 0.25) + 0.5 - 1e-7)
+        trial = np.clip(worthwhile, least, most)
+        if trial.sum() <= n:
+            counts = trial.astype(int)
+            log_high = log_gain
+        else:
+            log_low = log_gain
+    return counts
+
+
+# ----- the cheapest sample that meets targets for the cv
 
 _MOST_ROUNDS = 1_000
 _MOST_TRADES = 400
@@ -61,7 +236,7 @@ _TERMS_FOR_TRADES = 2_000_000  # a trade passes over all the terms, so large pro
 _FULL_LOAD = 1 + 1e-12  # a target that is met exactly must not be lost to rounding
 
 
-def read_targets(codes: StageCodes, cv: ByLabel, domains: Groups | None) -> Any:
+def _read_targets(codes: StageCodes, cv: ByLabel, domains: Groups | None) -> Any:
     """The b_jh, as a sparse matrix of targets × strata."""
     if not isinstance(cv, Mapping | pd.Series) or not len(cv):
         raise SurveyError(
@@ -117,16 +292,18 @@ def _stratum_terms(y: Floats, codes: StageCodes, domains: FrameDomains) -> Any:
     return sparse.csr_array((terms, (domain, stratum)), (domains.count, codes.strata))
 
 
-def cheapest_allocation(terms: Any, cost: Floats, least: Ints, population: Ints) -> Ints:
+def _cheapest_allocation(terms: Any, cost: Floats, least: Ints, population: Ints) -> Ints:
     """Whole n_h from `least` to `population` that meet every target. A census always does."""
-    problem = _Targets(terms, cost / cost.max(), least, population)
+    problem = _CvProblem(terms, cost / cost.max(), least, population)
     real = problem.chromy()
     n = problem.add_missing_units(np.ceil(real - 1e-9).astype(int))
     return problem.trade(problem.remove_spare_units(n, least))
 
 
 @dataclass(frozen=True, eq=False)
-class _Targets:
+class _CvProblem:
+    """Find n_h from `least` to `population`, of least cost, that keep every load within 1."""
+
     terms: Any  # the b_jh
     cost: Floats
     least: Ints
@@ -214,181 +391,3 @@ def _must_wait(target: Ints, share_of_slack: Floats) -> Bools:
     running = np.cumsum(share_of_slack)
     used = running - (running - share_of_slack)[first]
     return (used > 0.25) & (first != np.arange(len(target)))
-
-
-# ----- sharing a sample among strata
-
-USUAL_POWER = 0.5
-_ARGUMENTS_USED = {
-    "proportional": ("size",),
-    "neyman": ("y",),
-    "equal": (),
-    "power": ("size", "y", "power"),
-}
-
-
-def allocate(
-    frame: pd.DataFrame,
-    strata: Labels,
-    n: int | None,
-    method: str,
-    *,
-    y: Label,
-    cost: Amount,
-    minimum: int,
-    size: Label,
-    power: float,
-    cv: ByLabel | None,
-    domains: Groups | None,
-) -> pd.Series:
-    columns = frame_columns(frame, "allocate")
-    minimum = check_integer("minimum", minimum)
-    method = check_choice("method", method, _ARGUMENTS_USED)
-    if not is_number(power) or not 0 <= power <= 1:
-        raise SurveyError(f"power must be from 0 (equal) to 1 (proportional), not {power!r}.")
-    if (n is None) == (cv is None):
-        raise SurveyError(
-            "allocate takes either n, the rows to share out, or targets such as cv={'income': "
-            "0.05}, from which it finds n. Pass exactly one."
-        )
-    stage = Stage(strata=CompositeKey(columns.groups("strata", strata)))
-    codes = StageCodes.read(columns, stage, None)
-    costs = _read_costs(codes, cost)
-    least = np.minimum(minimum, codes.count)
-    given = {"y": y is not None, "size": size is not None, "power": power != USUAL_POWER}
-
-    if cv is not None:
-        targets = read_targets(codes, cv, domains)
-        given["method"] = method != "proportional"
-        if unused := [argument for argument in given if given[argument]]:
-            raise SurveyError(
-                f"With cv, the targets set the allocation. It does not use {' or '.join(unused)}. "
-                "Leave that out, or pass n in place of cv."
-            )
-        counts = cheapest_allocation(targets, costs, least, codes.count)
-    else:
-        if domains is not None:
-            raise SurveyError("domains says where the targets in cv hold. With n, leave it out.")
-        n = check_integer("n", n)
-        _refuse_unused(method, given)
-        squares = _squared_importance(codes, method, y, size, float(power)) / costs
-        _check_reach(n, minimum, least, len(columns))
-        if not squares.any() and least.sum() < n < len(columns):
-            warn(
-                f"y={y!r} is constant within every stratum, so it favours no allocation, and the "
-                "spare rows go to the first strata. Use method='proportional'."
-            )
-        counts = best_integers(squares, least, codes.count, n)
-    return pd.Series(counts, codes.labels.set_index(list(codes.labels)).index, name="n")
-
-
-def _read_costs(codes: StageCodes, cost: Amount) -> Floats:
-    amount = amount_of("cost", cost, integral=False)
-    if amount is None:
-        return np.ones(codes.strata)
-    costs = codes.by_stratum("cost", amount)
-    codes.refuse(costs == 0, "cost is 0", "Give each stratum a positive cost.")
-    return costs
-
-
-def _refuse_unused(method: str, given: dict[str, bool]) -> None:
-    remedies = {
-        "y": "To follow its spread, pass method='neyman'.",
-        "size": "To follow it, pass method='proportional' or 'power'.",
-        "power": "It goes with method='power'.",
-    }
-    for argument, remedy in remedies.items():
-        if given[argument] and argument not in _ARGUMENTS_USED[method]:
-            raise SurveyError(
-                f"The {method} allocation does not use {argument}. {remedy} Or leave it out."
-            )
-
-
-def _squared_importance(
-    codes: StageCodes, method: str, y: Label, size: Label, power: float
-) -> Floats:
-    """A_h²."""
-    columns = codes.columns
-
-    def moments_of_y() -> GroupMoments:
-        values = read_values(columns, columns.variable("y", y), signed=True)
-        return GroupMoments.of(values, codes.row_stratum)
-
-    if method == "equal":
-        return np.ones(codes.strata)
-    total = codes.count.astype(float)
-    if method == "neyman":
-        if y is None:
-            raise SurveyError("method='neyman' follows the spread of a variable. Name it with y=.")
-        return total**2 * moments_of_y().within
-    if size is not None:
-        sizes = read_values(columns, columns.variable("size", size), signed=False)
-        if not sizes.any():
-            raise SurveyError(f"size={size!r} is 0 in every row. Name another, or leave it out.")
-        total = sums(codes.row_stratum, sizes, codes.strata)
-    if method == "proportional":
-        return total**2
-    if y is None:
-        return total ** (2 * power)
-    moments = moments_of_y()
-    codes.refuse(
-        np.abs(moments.mean) <= 1e-12 * np.sqrt(moments.within),
-        f"The mean of y={y!r} is 0, so it has no coefficient of variation",
-        "Leave y out, or use method='neyman'.",
-    )
-    return total ** (2 * power) * moments.within / moments.mean**2
-
-
-def _check_reach(n: int, minimum: int, least: Ints, rows: int) -> None:
-    if n < least.sum():
-        remedies = ["Raise n"]
-        if n >= len(least):
-            remedies.append("lower minimum")
-        if n >= minimum:
-            remedies.append("join strata")
-        raise SurveyError(
-            f"n = {n:,} is too few: minimum={minimum} in {plural(len(least), 'stratum', 'strata')} "
-            f"needs {least.sum():,}. {', or '.join(remedies)}."
-        )
-    if n > rows:
-        raise SurveyError(f"n = {n:,} is more than the frame's {rows:,} rows. Lower n.")
-
-
-def best_integers(squares: Floats, least: Ints, most: Ints, n: int) -> Ints:
-    """Minimise Σ squares/n_h with Σ n_h = n (Wright 2012).
-
-    Each further unit goes where it gains most, and the gain is squares/(n_h (n_h + 1)).
-    """
-    counts = _take_large_gains(squares, least, most, n)
-
-    def queue_entry(stratum: int) -> tuple[float, int]:
-        gain = squares[stratum] / (counts[stratum] * (counts[stratum] + 1.0))
-        return -float(f"{gain:.11e}"), stratum  # rounded, so that a tie goes to the first stratum
-
-    queue = [queue_entry(stratum) for stratum in np.flatnonzero(counts < most).tolist()]
-    heapq.heapify(queue)
-    for _ in range(n - counts.sum()):
-        _, stratum = heapq.heappop(queue)
-        counts[stratum] += 1
-        if counts[stratum] < most[stratum]:
-            heapq.heappush(queue, queue_entry(stratum))
-    return counts
-
-
-def _take_large_gains(squares: Floats, least: Ints, most: Ints, n: int) -> Ints:
-    """Give out all but the last few units at once, by bisection on the least gain worth taking."""
-    counts = least.copy()
-    log_low = np.log(1e-300)
-    log_high = np.log(squares.max() + 1)
-    for _ in range(80):
-        log_gain = (log_low + log_high) / 2
-        with np.errstate(over="ignore"):
-            # The largest n_h whose last unit gained more than this: n_h (n_h − 1) < squares/gain.
-            worthwhile = np.floor(np.sqrt(squares / np.exp(log_gain) + 0.25) + 0.5 - 1e-7)
-        trial = np.clip(worthwhile, least, most)
-        if trial.sum() <= n:
-            counts = trial.astype(int)
-            log_high = log_gain
-        else:
-            log_low = log_gain
-    return counts

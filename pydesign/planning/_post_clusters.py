@@ -1,12 +1,8 @@
-"""Post-clusters on a frame: their true variance, and the best sample that a budget buys.
+"""Post-clusters on a frame: their true variance (Ghosh 1963), and the best sample for a budget.
 
-True variances of post-cluster totals after a simple random sample of rows (Ghosh 1963).
-
-An initial sample of n of the N rows is sorted into groups, and m groups are drawn. Every formula
-needs only each group's number of rows, mean and sum of squares. Ghosh writes his for the mean;
-these are for the total, and so N² times as large.
-
-The best sample of n rows, cut to m of the M post-clusters, that a budget buys.
+An initial simple random sample of n of the N rows is sorted into groups, and m of the M groups are
+drawn. Every formula needs only each group's number of rows, mean and sum of squares. Ghosh writes
+his for the mean; these are for the total, and so N² times as large.
 
 The expected cost is c₁n + c₂nm/M + c₃m: each initial row, each row measured, and each group drawn.
 The variance falls as n grows, so it is enough to try every m with the largest n that fits.
@@ -30,12 +26,12 @@ from pydesign.planning._costs import usable_costs
 from pydesign.planning._population import frame_columns, read_values
 from pydesign.selection.stages._codes import StageCodes
 
-# ----- true variances of post-cluster totals after a simple random sample of rows (Ghosh 1963)
+# ----- the true variances
 
 
 @dataclass(frozen=True, eq=False)
 class GroupMoments:
-    """The groups of a population."""
+    """The size, mean and sum of squares of each group of a population."""
 
     rows: Floats
     mean: Floats
@@ -68,7 +64,7 @@ class GroupMoments:
         return divide(self.squares, self.rows - 1)
 
     def centred(self) -> GroupMoments:
-        """The same for y − Ȳ."""
+        """The groups' moments of y − Ȳ."""
         return GroupMoments(self.rows, self.mean - self.grand_mean, self.squares)
 
     def simple(self, n: float) -> float:
@@ -150,7 +146,7 @@ class GroupMoments:
 
 
 def _covariance(a: Floats, b: Floats, groups: int) -> float:
-    """Among so many `groups`, with that as divisor. Those that are not listed are empty."""
+    """The covariance of a and b, with divisor `groups`. Groups that are not listed hold zeros."""
     mean_a = a.sum() / groups
     mean_b = b.sum() / groups
     from_empty = (groups - len(a)) * mean_a * mean_b

@@ -160,7 +160,7 @@ def _warn_if_small(respondents: int, clusters: float, share: float | None) -> No
 
 
 def _round_up(value: float) -> int:
-    """A whole number that rounding has pushed a hair too high stays as it is."""
+    """The ceiling, and at least 1. A whole number that rounding has pushed a hair up stays."""
     return max(math.ceil(value - 1e-9), 1)
 
 

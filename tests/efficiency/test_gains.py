@@ -465,3 +465,25 @@ def test_results_from_dask_are_refused(rows):
 def test_bad_arguments_are_named(stratified, bad):
     with pytest.raises(SurveyError, match=next(iter(bad))):
         stratified.svy.mean("P85").efficiency(**bad)
+
+
+# ----- samples that an older version saved
+
+
+def test_units_of_size_0_count_as_zeros_in_the_other_design(tmp_path, monkeypatch):
+    frame = pd.DataFrame({"id": range(6), "x": [0.0, 2, 3, 4, 5, 0], "y": [0.0, 7, 5, 11, 19, 0]})
+    joint, mean = pds.joint_probabilities(frame["x"][1:5], 2), 0.0
+    for i, j in combinations(range(4), 2):
+        with monkeypatch.context() as older:  # it accepted such a frame
+            older.setattr("pydesign.selection.stages._frames._check_undrawable", lambda *_: None)
+            sample = frame.iloc[[i + 1, j + 1]].svy.declare(Stage("id", size="x"), frame=frame)
+            sample.svy.save(tmp_path / "older.parquet", full=True)
+        total = pds.load(tmp_path / "older.parquet").svy.total("y")
+        mean += joint[i, j] * total.efficiency("equal_probability")["alternative"].item()
+        # Against SRS, the rows that the weights do not account for are taken to be the zeros.
+        y, w = sample["y"].to_numpy(), 7 / sample["x"].to_numpy()
+        pairs = (y[0] - y[1]) ** 2 / joint[i, j] + (6 - w.sum()) * (w @ y**2)
+        srs = total.efficiency("srs").iloc[0]
+        assert srs["alternative"] == pytest.approx((6 - 2) / (2 * (6 - 1)) * pairs)
+        assert srs["method"] == "pairs; approximate"
+    assert mean == pytest.approx(6**2 * (1 / 2 - 1 / 6) * frame["y"].var())

@@ -419,3 +419,12 @@ def test_bad_input(message):
 def test_an_unused_correlation_is_pointed_out():
     with pytest.warns(pds.SurveyWarning, match="correlation is not used"):
         FRAME.svy.compare("y", SRS, correlation=0.5)
+
+
+def test_a_doubtful_series_for_random_groups_is_used_only_on_request(towns):
+    frame = towns.assign(x=towns["P75"] ** 0.3)
+    designs = {"groups": Stage(size="x", n=4, scheme="random_groups")}
+    assert frame.svy.compare("SS82", designs)["method"].item() == "series"
+    assert frame.head(24).svy.compare("SS82", designs, runs=50)["method"].item() == "simulated"
+    with pytest.warns(pds.SurveyWarning, match="may be far out"):
+        frame.head(24).svy.compare("SS82", designs, "series")

@@ -37,6 +37,8 @@ _UNITS_AT_ONCE = 1_000_000
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
+    """Repeated samples of one design. The size of its batches fixes what a seed draws."""
+
     design: FramedDesign
     domains: FrameDomains
     rng: Generator
@@ -136,7 +138,7 @@ class Simulation:
             yield error, square, np.broadcast_to(usable[:, None], error.shape)
 
     def _mean_outcomes(self, target: Target, runs: int) -> Iterator[tuple[Floats, Floats, Bools]]:
-        """The same for the mean, which a run that misses the domain does not have."""
+        """By run and domain: the mean's error, its square, and whether the run met the domain."""
         residuals = self._table(target.values - target.truth[self.domains.of_row])
         counts = self._row_counts()
         for weights in self._batches(runs):
