@@ -55,6 +55,9 @@ ROWS = {
     "MOST_WEIGHTING_MODEL_CELLS": "`nonresponse(model=)`",
     "MOST_INTEGRATED_UNITS": "`successive`",
     "MOST_REVISED_UNITS": "`yates_grundy`",
+    "MOST_LIKELIHOOD_COLUMNS": "`coxph`",
+    "MOST_CATEGORICAL_CELLS": "`coxph`",
+    "MOST_COX_CELLS": "`coxph`",
 }
 
 
