@@ -14,8 +14,8 @@ from pydesign._errors import SurveyError, check_choice, check_flag
 from pydesign._types import Axes, ByLabel, Labels
 from pydesign.api._hypothesis import HypothesisTest
 from pydesign.api._table import Table, checked_title
-from pydesign.efficiency._components import components
-from pydesign.efficiency._efficiency import of_estimates
+from pydesign.efficiency._components import variance_components
+from pydesign.efficiency._gain import estimate_gain
 from pydesign.inference._arithmetic import combine, constant, contrast, monotone
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._hypothesis import joint_test
@@ -34,6 +34,7 @@ from pydesign.output.tables._estimates import (
     printed_layout,
     reported_layout,
 )
+from pydesign.output.tables._gains import printed_components, printed_gain, printed_plan
 from pydesign.output.tables._layout import Layout
 from pydesign.output.tables._measures import checked_digits, checked_measures
 from pydesign.output.text._estimates import (
@@ -41,7 +42,7 @@ from pydesign.output.text._estimates import (
     methods_behind,
 )
 from pydesign.output.text._printed import Printed
-from pydesign.planning._next_sample import plan
+from pydesign.planning._next_sample import plan_next_sample
 
 Operand: TypeAlias = "Estimate | float | pd.Series"
 
@@ -679,7 +680,7 @@ class Estimate(Printed):
         >>> gain[["gain_percent", "lower", "upper"]].round().to_numpy().tolist()
         [[18.0, -54.0, 202.0]]
         """
-        return of_estimates(self._figures, against, form, alpha)
+        return printed_gain(estimate_gain(self._figures, against, form, alpha))
 
     def components(self) -> pd.DataFrame:
         """Split each variance among the stages, and estimate the intraclass correlation.
@@ -700,7 +701,7 @@ class Estimate(Printed):
         >>> sample.svy.mean("HI_CHOL").components()["percent"].round().tolist()
         [26.0, 74.0]
         """
-        return components(self._figures)
+        return printed_components(variance_components(self._figures))
 
     def plan(
         self,
@@ -743,7 +744,7 @@ class Estimate(Printed):
         >>> plan[["clusters", "take"]].tolist()
         [33.0, 318.0]
         """
-        return plan(self._figures, costs, clusters, take, budget, se)
+        return printed_plan(plan_next_sample(self._figures, costs, clusters, take, budget, se))
 
 
 def pool(results: Iterable[Estimate]) -> Estimate:

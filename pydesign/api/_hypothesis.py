@@ -7,7 +7,6 @@ from typing import Any
 
 import pandas as pd
 
-from pydesign.inference._description import as_note
 from pydesign.inference._hypothesis import HypothesisTestData
 from pydesign.output._document import Methods
 from pydesign.output.tables._frames import frame_columns, layout_of
@@ -43,9 +42,7 @@ class HypothesisTest(Printed):
     15.0
     """
 
-    def __init__(self, data: HypothesisTestData, *old: Any) -> None:
-        if old:  # BRIDGE
-            data = HypothesisTestData(data, *old)  # type: ignore[arg-type]
+    def __init__(self, data: HypothesisTestData) -> None:
         self._data = data
 
     def _read(self, column: str) -> Any:
@@ -124,7 +121,7 @@ class HypothesisTest(Printed):
 
     def _printed(self) -> Layout:
         data = self._data
-        notes = [*dict.fromkeys(as_note(n).text for n in (*data.description.notes, *data.cautions))]
+        notes = [*dict.fromkeys(note.text for note in (*data.description.notes, *data.cautions))]
         notes += [_NO_TEST] * bool(data.table["pvalue"].isna().any())
         labels = data.contexts[0].labels if data.contexts else NO_LABELS
         index = labels.printed(data.table.index) if data.by_domain else data.table.index

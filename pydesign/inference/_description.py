@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 from pydesign._errors import first_few
 
@@ -81,27 +81,6 @@ class Title:
         pieces[pieces.index(None)] = unit
         return "".join(name(p.column) if isinstance(p, Name) else p or "" for p in pieces)
 
-    def __call__(self, name: Any = str) -> str:  # BRIDGE
-        return self.text(name)
-
-    def __iter__(self) -> Iterator[Any]:  # BRIDGE
-        return (p for p in self._pieces() if p is not None)
-
-
-def _bridged(words: Any) -> Title:  # BRIDGE
-    if isinstance(words, Title):
-        return words
-    words = tuple(words)
-    cut = next((k for k, w in enumerate(words) if str(w).startswith((", by ", ", where "))), None)
-    head, tail = words[:cut], () if cut is None else words[cut:]
-    where = None
-    if tail and isinstance(tail[-1], str) and tail[-1].startswith(", where "):
-        where = tail[-1][8:]
-    by = tuple(w.column for w in tail if isinstance(w, Name))
-    if not isinstance(head[0], str):
-        head = ("", *head)
-    return Title(head[0], head[1:], by, where, "", head[0] in ("Mean of ", "Proportions of "))
-
 
 # ----- notes
 
@@ -132,15 +111,10 @@ def lone_groups_note(groups: Sequence[str]) -> Note:
     )
 
 
-def as_note(note: Any) -> Note:  # BRIDGE
-    if isinstance(note, Note):
-        return note
-    said = note.replace("`by`", "grouping").replace("`where`", "the condition")
-    return Note(note, "domain" if note.startswith("Domain:") else "remark", said)
-
-
 @dataclass(frozen=True)
 class Description:
+    """A result's title and notes, and the facts that decide how it is worded and shown."""
+
     title: Title
     notes: tuple[Note, ...] = ()
     how: str = ""  # how the variance was found, if not by linearising or replicating
@@ -149,13 +123,6 @@ class Description:
     survival: bool = False  # it is drawn as steps over the level "time"
     # By level and label of the index: words for what is no column or code, such as a model's term.
     wording: Mapping[tuple[Hashable, Hashable], str] = field(default_factory=dict)
-    words: Any = None  # BRIDGE
-
-    def __post_init__(self) -> None:  # BRIDGE
-        fresh = self.words is not None and not isinstance(self.words, _Words)
-        object.__setattr__(self, "title", _bridged(self.words if fresh else self.title))
-        object.__setattr__(self, "words", _Words(self.title))
-        object.__setattr__(self, "notes", tuple(map(as_note, self.notes)))
 
     @property
     def note_texts(self) -> list[str]:
@@ -165,7 +132,3 @@ class Description:
         """The description of another statistic of the same rows and domains."""
         title = replace(self.title, measure=measure, subject=subject, is_average=False)
         return replace(self, title=title)
-
-
-class _Words(tuple):  # type: ignore[type-arg]  # BRIDGE
-    pass

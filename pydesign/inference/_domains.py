@@ -8,7 +8,7 @@ less that of the gaps. This suits any statistic that reaches its rows only throu
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple, Self, TypeVar
@@ -29,17 +29,12 @@ from pydesign._arrays import (
     sums,
 )
 from pydesign._limits import CACHED_ROWS
-from pydesign.inference._description import lone_groups_note
 from pydesign.sample._context import EstimationContext
 from pydesign.variance._history import PickledByFields
 from pydesign.variance._influence import Grouping, InfluenceColumns, compose
 from pydesign.variance._interface import Degrees
 
 _Copy = TypeVar("_Copy", bound="Domains")
-
-
-def one_cluster_note(groups: Sequence[str]) -> str:  # BRIDGE
-    return lone_groups_note(groups).text
 
 
 class UnitCells(NamedTuple):

@@ -15,7 +15,7 @@ from scipy.linalg import eigh
 
 from pydesign._arrays import Floats, divide
 from pydesign._errors import SurveyError
-from pydesign.inference._description import Description, Note, Title, as_note
+from pydesign.inference._description import Description, Note, Title
 from pydesign.inference._estimate_data import EstimateData, without_unused_labels
 from pydesign.inference._intervals import f_tail, root
 from pydesign.inference._sample_source import SampleSource, one_cluster_notes, samples_behind
@@ -38,25 +38,6 @@ class HypothesisTestData:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"table": self.table.set_axis(without_unused_labels(self.table.index))}
-
-    @property
-    def _cautions(self) -> list[str]:  # BRIDGE
-        return [note.text for note in self.cautions]
-
-    @property
-    def _table(self) -> pd.DataFrame:  # BRIDGE
-        return self.table
-
-
-def __getattr__(name: str) -> Any:  # BRIDGE
-    if name != "HypothesisTest":
-        raise AttributeError(name)
-    return __import__("pydesign.api._hypothesis", fromlist=["_"]).HypothesisTest
-
-
-def f_test(data: Any, words: Any, s: Any, top: Any, bottom: Any, *cautions: Any) -> Any:  # BRIDGE
-    data = f_test_about(data, words, FStatistic(s, top, bottom), *map(as_note, cautions))
-    return __getattr__("HypothesisTest")(data)
 
 
 class FStatistic(NamedTuple):
@@ -125,11 +106,6 @@ def is_adjusted(contexts: Sequence[EstimationContext]) -> bool:
     return any(context.record.design.inference == "adjusted" for context in contexts)
 
 
-def against_first(count: int) -> Floats:
-    """The contrasts that are all 0 if `count` values are equal."""
-    return np.eye(count)[1:] - np.eye(count)[0]
-
-
 def f_test_about(
     data: EstimateData, title: Title, f: FStatistic, *cautions: Note
 ) -> HypothesisTestData:
@@ -173,26 +149,3 @@ def joint_test(data: EstimateData) -> HypothesisTestData:
     outcome = wald_f(values, covariance, df, residual_df, is_adjusted(tested.contexts))
     title = Title.joining("Wald test that all are 0: ", tested.description.title)
     return f_test_about(tested, title, outcome, *lone)
-
-
-def equal_means_test(means: EstimateData) -> HypothesisTestData:
-    """Wald's test that one sample's groups have the same mean, as `glm` would test their factor.
-
-    A group of one row shows no error, and is left out so that the others can be compared.
-    """
-    compared = means.take(np.flatnonzero(np.isfinite(means.values) & (means.n > 1)))
-    notes = [Note("A test of means leaves out any group of one row.")] * bool((means.n == 1).any())
-    title = Title.joining("Wald test that all are equal: ", means.description.title)
-    count = len(compared)
-    if (lone := one_cluster_notes(compared.uncertainty)) or count < 2:
-        return f_test_about(means, title, FStatistic(np.nan, np.nan, np.nan), *notes, *lone)
-    contrasts, df = against_first(count), compared.uncertainty.joint_df
-    lost = count - 1 if means.contexts[0].record.design.df is None else 0
-    outcome = wald_f(
-        contrasts @ compared.values,
-        contrasts @ compared.covariance @ contrasts.T,
-        df,
-        df - lost,
-        is_adjusted(means.contexts),
-    )
-    return f_test_about(means, title, outcome, *notes)

@@ -42,7 +42,8 @@ def _groups(data: EstimateData, levels: Sequence[int]) -> Groups:
     codes, first = ordered_codes(index, levels, stub.labels)
     labels = [", ".join(stub.labels[level][entry] for level in levels) for entry in first]
     heads = published_heads(data, stub)
-    name = ", ".join(heads[k] for k in levels if heads[k] not in ("", "Variable", "Category"))
+    unsaid = [k for k in levels if stub.heads[k] == index.names[k] in ("variable", "category")]
+    name = ", ".join(heads[k] for k in levels if heads[k] and k not in unsaid)
     is_coded = len(levels) != 1 or data.labels.are_codes(index.get_level_values(levels[0]))
     positions = None if is_coded else _positions(index.get_level_values(levels[0])[first])
     return Groups(name, codes, labels, positions)
@@ -68,7 +69,7 @@ def _roles(data: EstimateData, x: object, hue: object, kind: str) -> tuple[list[
 
 
 def _on_the_line(data: EstimateData, level: int) -> EstimateData:
-    """The margin and the missing values lie nowhere along a line."""
+    """The estimates without the margin and the missing values, which lie nowhere on a line."""
     codes = data.index.get_level_values(level)
     on_it = [not is_missing(code) and code != "All" for code in codes]
     return data if all(on_it) else data.take(np.flatnonzero(on_it))

@@ -195,13 +195,15 @@ def _null_legend(data: EstimateData, options: TableOptions) -> list[str]:
     return ["Each p-value tests that a ratio's two sides are equal, or that another estimate is 0."]
 
 
-def _without_lone_variable(layout: Layout) -> Layout:
+def _without_lone_variable(layout: Layout, data: EstimateData, across: Sequence[int]) -> Layout:
     """The table without its column of variables, if there is only one and the title names it."""
-    if "Variable" not in layout.stub or len(layout.stub) == 1:
+    levels = [name for level, name in enumerate(data.index.names) if level not in across]
+    if "variable" not in levels or len(levels) == 1:
         return layout
-    place = layout.stub.index("Variable")
+    place = levels.index("variable")
     named = {row.labels[place] for row in layout.rows}
-    if len(named) != 1 or named.pop() not in layout.title:
+    in_title = map(data.labels.of_column, data.description.title.columns)
+    if len(named) != 1 or named.isdisjoint(in_title):
         return layout
     rows = [Row(row.labels[:place] + row.labels[place + 1 :]) for row in layout.rows]
     return replace(layout, stub=layout.stub[:place] + layout.stub[place + 1 :], rows=rows)
@@ -235,7 +237,8 @@ def estimate_layout(
         ),
         notes=(*_estimates.published_notes(data), *cautions, method),
     )
-    return _without_lone_variable(pivoted(layout, across) if across and len(data) else layout)
+    layout = pivoted(layout, across) if across and len(data) else layout
+    return _without_lone_variable(layout, data, across)
 
 
 def reported_layout(data: EstimateData) -> Layout:

@@ -10,7 +10,6 @@ import numpy as np
 from pydesign._errors import SurveyError, format_label, format_labels, plural
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._row_labels import Stub
-from pydesign.inference._row_labels import in_words as in_words  # BRIDGE
 from pydesign.inference._sample_source import (
     SampleSource,
     one_cluster_notes,
@@ -124,7 +123,6 @@ def cautions(data: EstimateData, with_limits: bool = True) -> list[str]:
     notes = [reason for reason, where in reasons.items() if where.any()]
     if (voided := lone & known & np.isnan(variances)).any():
         said = [note.groups for note in data.description.notes if note.kind == "one cluster"]
-        old = " ".join(data.description.note_texts)  # BRIDGE
         named = one_cluster_notes(data.take(np.flatnonzero(voided)).uncertainty)
-        notes += [note.text for note in named if note.groups not in said and note.text not in old]
+        notes += [note.text for note in named if note.groups not in said]
     return notes
