@@ -25,33 +25,38 @@ from pydesign._errors import SurveyError, format_label
 from pydesign.design._post_cluster import PostCluster
 from pydesign.design._stage import Stage
 from pydesign.formula._references import members
-from pydesign.sample._phases import Phase
 from pydesign.sample._record import Record
-from pydesign.sample._stages import SampledStage, Stages
+from pydesign.sample._stages import SampledStage
+from pydesign.variance._influence import compose
 
 _ROWS_SEARCHED, _PROBES = 10_000, 200
+Values = Any  # a column, as a NumPy array or one of pandas' own
 
 
-def _taken(values: pd.Series, rows: Ints) -> Any:
-    return (values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array).take(rows)
+def _values(column: pd.Series) -> Values:
+    return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
 
 
 @dataclass(frozen=True)
 class _SameGroup:
+    """Pairs of rows in one stratum or cluster, which must have the same value."""
+
     pairs: Ints  # rows of the table, of shape (2, pairs)
 
-    def is_broken_by(self, values: pd.Series) -> bool:
-        first, second = pd.factorize(_taken(values, self.pairs.ravel()))[0].reshape(2, -1)
+    def is_broken_by(self, values: Values) -> bool:
+        first, second = pd.factorize(values.take(self.pairs.ravel()))[0].reshape(2, -1)
         return bool(((first != second) & (first >= 0) & (second >= 0)).any())
 
 
 @dataclass(frozen=True)
 class _OwnLabel:
+    """Strata must not have swapped labels."""
+
     rows: Ints  # one for each stratum
     labels: list[Hashable]
 
-    def is_broken_by(self, values: pd.Series) -> bool:
-        found, due = _taken(values, self.rows).tolist(), self.labels
+    def is_broken_by(self, values: Values) -> bool:
+        found, due = values.take(self.rows).tolist(), self.labels
         if set(found) != set(due):
             return False
         return any(own != label for own, label in zip(found, due, strict=True))
@@ -59,27 +64,32 @@ class _OwnLabel:
 
 @dataclass(frozen=True)
 class _OwnNumber:
+    """Rows must not hold one another's weights, probabilities or sizes."""
+
     rows: Ints
     numbers: Floats
     all_numbers: Floats
 
-    def is_broken_by(self, values: pd.Series) -> bool:
+    def is_broken_by(self, values: Values) -> bool:
         if values.dtype.kind not in "iuf":
             return False
-        found = _taken(values, self.rows)
+        found = values.take(self.rows)
         if not isinstance(found, np.ndarray):
             found = found.to_numpy(float, na_value=np.nan)
         differs = (found != self.numbers) & ~np.isnan(found)
+        if not differs.any():
+            return False
         moved, lost = np.unique(found[differs]), np.unique(self.numbers[differs])
         # Capping, and filling in a constant, put one or two numbers in the place of others.
-        if not len(moved) or (len(moved) < 3 and not np.array_equal(moved, lost)):
+        if len(moved) < 3 and not np.array_equal(moved, lost):
             return False
         some = moved[:: max(1, len(moved) // 8)]
         return all((self.all_numbers == number).any() for number in some)
 
 
-Check = tuple[Hashable, _SameGroup | _OwnLabel | _OwnNumber]
-_OF_WHOLE_TABLE: WeakKeyDictionary[Record, list[Check]] = WeakKeyDictionary()
+Rule = _SameGroup | _OwnLabel | _OwnNumber
+Check = tuple[Hashable, Rule]  # a column, and a rule that it must keep
+_OF_WHOLE_TABLE: WeakKeyDictionary[Record, dict[Hashable, list[Rule]]] = WeakKeyDictionary()
 
 
 def _spaced(count: int) -> slice:
@@ -108,7 +118,7 @@ def _stage_checks(
             strata, first = (a[: 5 * _PROBES] for a in np.unique(stratum, return_index=True))
             yield (
                 column,
-                _OwnLabel(rows[first], _taken(stage.labels[column], strata).tolist()),
+                _OwnLabel(rows[first], _values(stage.labels[column]).take(strata).tolist()),
             )
     probes = _spaced(len(rows))
     for reference, numbers in (
@@ -129,15 +139,11 @@ def _checks(record: Record, position: Ints) -> Iterator[Check]:
     rows = _rows_to_search(len(position))
     then = position[rows]  # the rows of the record that they were, or lay under, after each event
     for event in reversed(record.history):
-        if isinstance(event, Phase):
-            drawn = event.unit[then] >= 0
-            yield from _stage_checks(
-                event.described, event.stage, event.unit[then[drawn]], rows[drawn]
-            )
-        elif isinstance(event, Stages):
-            unit = then if event.unit is None else event.unit[then]
-            for described, stage in zip(event.described[::-1], event.stages[::-1], strict=True):
-                yield from _stage_checks(described, stage, unit, rows)
+        if stages := event.drawn_stages():
+            unit = np.asarray(compose(stages[-1].unit_of_row(), then))
+            unit, drawn = unit[unit >= 0], rows[unit >= 0]
+            for described, stage, _ in reversed(stages):
+                yield from _stage_checks(described, stage, unit, drawn)
                 unit = stage.parent[stage.draw.stratum[unit]]
         then = then if event.earlier_row is None else event.earlier_row[then]
     if record.design.weights is not None:
@@ -146,30 +152,36 @@ def _checks(record: Record, position: Ints) -> Iterator[Check]:
         yield members(record.design.weights)[0], own
 
 
-def _disagrees(data: pd.DataFrame, check: Check) -> bool:
-    column, rule = check
-    if column == "svy_weight" or column not in data.columns:
-        return False
-    if not isinstance(values := data[column], pd.Series):
-        return False
+def _rules_by_column(record: Record, position: Ints) -> dict[Hashable, list[Rule]]:
+    rules: dict[Hashable, list[Rule]] = {}
+    for column, rule in _checks(record, position):
+        if column != "svy_weight":
+            rules.setdefault(column, []).append(rule)
+    return rules
+
+
+def _is_broken(rule: Rule, values: Values) -> bool:
     try:
         return rule.is_broken_by(values)
-    except (TypeError, NotImplementedError):  # it no longer holds labels
+    except (TypeError, NotImplementedError):  # the column no longer holds labels
         return False
 
 
 def refuse_if_misplaced(data: pd.DataFrame, record: Record, position: Ints | None) -> None:
     if position is not None:
-        checks = list(_checks(record, position))
+        rules = _rules_by_column(record, position)
     elif record in _OF_WHOLE_TABLE:
-        checks = _OF_WHOLE_TABLE[record]
+        rules = _OF_WHOLE_TABLE[record]
     else:
-        checks = _OF_WHOLE_TABLE[record] = list(_checks(record, record.positions))
-    for check in checks:
-        if _disagrees(data, check):
+        rules = _OF_WHOLE_TABLE[record] = _rules_by_column(record, record.positions)
+    for name, own in rules.items():
+        if name not in data.columns or not isinstance(column := data[name], pd.Series):
+            continue
+        values = _values(column)
+        if any(_is_broken(rule, values) for rule in own):
             raise SurveyError(
-                f"Column {format_label(check[0])} no longer agrees with the design that "
+                f"Column {format_label(name)} no longer agrees with the design that "
                 "'svy_weight' carries. If 'svy_weight' was assigned to rows in another order, "
                 "every result would be wrong: go back to the sample, and keep that column with its "
-                f"rows. If you changed {format_label(check[0])} on purpose, rename or drop it."
+                f"rows. If you changed {format_label(name)} on purpose, rename or drop it."
             )

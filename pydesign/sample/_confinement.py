@@ -25,7 +25,7 @@ from pydesign.design._stage import Stage
 from pydesign.formula._references import members
 from pydesign.sample._phases import Phase
 from pydesign.sample._record import Record
-from pydesign.sample._stages import SampledStage, Stages
+from pydesign.sample._stages import DrawnStage, SampledStage, Stages
 from pydesign.schemes._auxiliary import BUILT_ON_HT
 from pydesign.schemes._catalogue import rule_for, suitable_estimator
 from pydesign.schemes._forms import Form, Pairs, Residuals, StageEstimator, Term
@@ -34,8 +34,7 @@ from pydesign.schemes._options import ByStratum
 from pydesign.variance._history import Event, SampleState
 from pydesign.variance._influence import compose
 from pydesign.variance._matrices import dense, entries
-from pydesign.variance._regression import Regressors
-from pydesign.variance._steps import Step
+from pydesign.variance._steps import FittedStep
 
 _FEW_CATEGORIES = 8
 _Part = TypeVar("_Part")
@@ -99,7 +98,7 @@ class PairTable:
 
 @dataclass(frozen=True, eq=False)
 class KeptForm:
-    """What a rule's `form` gave: a formula, or else the problem and remedy of its refusal."""
+    """A stored variance formula, or else the problem and remedy of its refusal."""
 
     form: Form | None
     refusal: tuple[str, str] | None = None
@@ -217,7 +216,7 @@ def _without_other_ids(
     described: Stage | PostCluster, stage: SampledStage, whole: bool, is_first: bool
 ) -> Any:
     changes: dict[str, Any] = {}
-    joint = getattr(described, "joint", None)
+    joint = described.joint if isinstance(described, Stage) else None
     if isinstance(joint, pd.DataFrame) and not (whole and len(joint) == len(stage.draw.stratum)):
         changes["joint"] = pd.DataFrame()
     for name, value in described._given().items():
@@ -256,9 +255,10 @@ def _holds_measurements(x: Any, present: Bools, weighted: Bools) -> bool:
     return not np.isin(kind[absent], kind[present]).all()
 
 
-def _confined_step(step: Any, present: Bools) -> Step:
-    regressors: Regressors | None = getattr(step, "regressors", None)
-    if regressors is None or isinstance(regressors.x, Withheld):
+def _confined_step(step: FittedStep, present: Bools) -> FittedStep:
+    """Without the names of classes, or the values of x, that only absent rows have."""
+    regressors = step.regressors
+    if present.all() or isinstance(regressors.x, Withheld):
         return step
     weighted = step.before != 0
     used, weighted = (
@@ -266,43 +266,50 @@ def _confined_step(step: Any, present: Bools) -> Step:
     )
     x, changes = regressors.x, dict[str, Any]()
     named = used if x is None else abs(x).T @ (1.0 * used) > 0
-    if len(getattr(step, "names", ())) == len(named):
-        changes["names"] = np.where(named, step.names, "a class with no row in the table").tolist()
+    names = vars(step).get("names", ())  # by class or total; Ghosh's ratio step has none
+    if len(names) == len(named):
+        changes["names"] = np.where(named, names, "a class with no row in the table").tolist()
     if _holds_measurements(x, used, weighted):
         changes["regressors"] = replace(regressors, x=_REGRESSORS)
     return replace(step, **changes)
 
 
-def _confined_stages(event: Stages, present: Bools) -> Stages:
-    described, stages = [], []
-    for depth, stage in enumerate(event.stages):
-        units = _present(event.unit_of_row(depth), present, len(stage.draw.stratum))
-        is_first = depth == 0 and event.parents is None
-        stages.append(_confined_stage(stage, units, is_first))
-        described.append(
-            _without_other_ids(event.described[depth], stages[-1], bool(units.all()), is_first)
-        )
-    return replace(event, described=tuple(described), stages=tuple(stages))
+def _confined_draw(drawn: DrawnStage, present: Bools, is_first: bool) -> DrawnStage:
+    unit = drawn.unit_of_row()
+    units = _present(unit, present, len(drawn.stage.draw.stratum))
+    if isinstance(drawn.described, PostCluster):  # an empty one has nothing to hide
+        units |= ~_present(unit, np.ones(len(present), dtype=bool), len(units))
+    stage = _confined_stage(drawn.stage, units, is_first)
+    described = _without_other_ids(drawn.described, stage, bool(units.all()), is_first)
+    return drawn._replace(described=described, stage=stage)
 
 
-def _confined_phase(phase: Phase, present: Bools, in_hand: Bools) -> Phase:
-    units = _present(phase.unit, present, len(phase.stage.draw.stratum))
-    if phase.kind == "post-clusters":  # an empty one has nothing to hide
-        units |= ~_present(phase.unit, np.ones(len(present), dtype=bool), len(units))
-    stage = _confined_stage(phase.stage, units, is_first=False)
-    described = _without_other_ids(phase.described, stage, bool(units.all()), is_first=False)
-    x = _REGRESSORS if _holds_measurements(phase.x, in_hand, phase.before != 0) else phase.x
-    return replace(phase, described=described, stage=stage, x=x)
+def _confined_event(event: Event, present: Bools, earlier: Bools, is_first: bool) -> Event:
+    """`present` marks the table's rows just after the event, and `earlier` just before it."""
+    draws = [
+        _confined_draw(drawn, present, is_first and depth == 0)
+        for depth, drawn in enumerate(event.drawn_stages())
+    ]
+    match event:
+        case Stages():
+            described: Any = tuple(drawn.described for drawn in draws)
+            return replace(event, described=described, stages=tuple(d.stage for d in draws))
+        case Phase():
+            x = _REGRESSORS if _holds_measurements(event.x, earlier, event.before != 0) else event.x
+            return replace(event, described=draws[0].described, stage=draws[0].stage, x=x)
+        case FittedStep():
+            return _confined_step(event, present)
+    return event
 
 
 def require_errors(record: Record, remedy: str) -> Record:
     """Return a confined record, unless it can no longer give standard errors."""
-    stages = [*record.stages, *(phase.stage for phase in record.phases)]
+    stages = [drawn.stage for drawn in record.drawn_stages]
     rules = [stage.kept_rule for stage in stages if isinstance(stage, ConfinedStage)]
     needed: list[Any] = [rule.residuals for rule in rules]
     needed += [r.form.form.terms for r in rules if isinstance(r.form, KeptForm) and r.form.form]
     needed += [phase.x for phase in record.phases]
-    needed += [step.regressors.x for step in record.steps if hasattr(step, "regressors")]
+    needed += [step.regressors.x for step in record.steps if isinstance(step, FittedStep)]
     lacking = [part.what for part in needed if isinstance(part, Withheld)]
     if lacking and record.replicates is None:
         raise SurveyError(
@@ -322,15 +329,9 @@ def confined(record: Record, position: Ints | None) -> Record:
         earlier = present
         if event.earlier_row is not None:
             earlier = _present(event.earlier_row, present, len(record.history[place - 1].weights))
-        if isinstance(event, Stages):
-            event = _confined_stages(event, present)
-        elif isinstance(event, Phase):
-            event = _confined_phase(event, present, earlier)
-        elif isinstance(event, Step) and not present.all():
-            event = _confined_step(event, present)
-        events.insert(0, event)
+        events.insert(0, _confined_event(event, present, earlier, is_first=place == 0))
         present = earlier
-    described = [each for e in events if isinstance(e, Stages) for each in e.described]
+    described = [drawn.described for e in events if e.stage_count for drawn in e.drawn_stages()]
     design = _with(record.design, stages=(*described, *record.design.stages[len(described) :]))
     return replace(record, design=design, history=tuple(events))
 

@@ -73,7 +73,7 @@ class Record(PickledByFields):
 
     @property
     def phases(self) -> list[Phase]:
-        """Post-clusters are one of them."""
+        """The later phases, including post-clusters."""
         return [event for event in self.history if isinstance(event, Phase)]
 
     @property
@@ -109,6 +109,10 @@ class Record(PickledByFields):
 
     @cached_property
     def positions(self) -> Ints:
+        return self.new_positions()
+
+    def new_positions(self) -> Ints:
+        """0, 1, 2, ... for the rows, as an array that the caller may change."""
         rows = len(self.weights)
         return np.arange(rows, dtype=np.int32 if rows < 2**31 else int)
 
@@ -158,7 +162,7 @@ class Record(PickledByFields):
 
     @cached_property
     def population_scale(self) -> float | None:
-        """What puts the weights on the population's scale, or None if that is not known."""
+        """The factor that puts the weights on the population's scale; None if unknown."""
         return self.scale_for(1.0)
 
     def scale_for(self, frequency: Floats | float) -> float | None:

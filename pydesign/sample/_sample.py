@@ -119,7 +119,7 @@ class Sample:
         return cls(columns, record, position.astype(int)).labelled()
 
     def labelled(self, unworded: Collection[Hashable] = ()) -> Sample:
-        """With the record's labels. The codes of the columns `unworded` print as they are."""
+        """This sample with the record's labels applied. Columns in `unworded` keep their codes."""
         if self.record.labels is NO_LABELS:
             return self
         checked = CheckedLabels(self.record.labels, self.data, unworded)

@@ -2,6 +2,10 @@
 
 Moving rows about keeps the places. Anything that computes gives plain floats, as it would for a
 column of float64, and so do the methods that NumPy's arrays have and pandas' do not.
+
+This is the one module that relies on pandas' internals: `PandasExtensionDtype`, `format_array`, and
+the hooks `_from_scalars`, `_quantile`, `_groupby_op` and `_readonly`. Look here first when a new
+pandas breaks something.
 """
 
 from __future__ import annotations
@@ -16,6 +20,7 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray, take
 from pandas.api.indexers import check_array_indexer
 from pandas.core.dtypes.dtypes import PandasExtensionDtype
+from pandas.io.formats.format import format_array  # type: ignore[attr-defined]
 
 from pydesign._arrays import Floats, Ints
 from pydesign.sample._confinement import confined, require_errors
@@ -86,11 +91,15 @@ def _plain(value: Any) -> Any:
 
 
 def _print_as_floats(numbers: Floats, formatter: Any) -> None:
-    from pandas.io.formats.format import format_array  # type: ignore[attr-defined]
+    """Make one of pandas' formatters give these numbers the text of a column of float64.
 
-    options = {option: getattr(formatter, option) for option in _PRINTING_OPTIONS}
-    texts = format_array(numbers, None, **options)
-    formatter.float_format = dict(zip(numbers.tolist(), texts, strict=True)).get
+    pandas prints an extension array as objects: the decimals do not line up, and
+    float_format="%.2f" raises a TypeError. It has no hook for this.
+    """
+    if all(hasattr(formatter, option) for option in _PRINTING_OPTIONS):
+        options = {option: getattr(formatter, option) for option in _PRINTING_OPTIONS}
+        texts = format_array(numbers, None, **options)
+        formatter.float_format = dict(zip(numbers.tolist(), texts, strict=True)).get
 
 
 class WeightArray(ExtensionArray):
@@ -102,10 +111,10 @@ class WeightArray(ExtensionArray):
 
     @classmethod
     def _of(cls, record: Record, position: Ints | None = None) -> WeightArray:
-        position = record.positions if position is None else position
-        whole = position is record.positions
-        values = record.weights.copy() if whole else record.weights[position]
-        return cls(values, position.astype(record.positions.dtype), WeightDtype(record))
+        if position is None:
+            return cls(record.weights.copy(), record.new_positions(), WeightDtype(record))
+        position = position.astype(record.positions.dtype)
+        return cls(record.weights[position], position, WeightDtype(record))
 
     def __reduce__(self) -> tuple[Any, ...]:
         record = confined(self.dtype._record, self._position)
@@ -244,12 +253,9 @@ class WeightArray(ExtensionArray):
     def _formatter(self, boxed: bool = False) -> Any:
         if not boxed:
             return str
-        # pandas prints an extension array as objects, for which float_format="%.2f" fails. It has
-        # no hook for this, so we give the formatter that is asking the text of a float column.
         frame = inspect.currentframe()
-        asking = frame.f_back.f_locals.get("self") if frame and frame.f_back else None
-        if all(hasattr(asking, option) for option in _PRINTING_OPTIONS):
-            _print_as_floats(self._numbers, asking)
+        if frame and frame.f_back:
+            _print_as_floats(self._numbers, frame.f_back.f_locals.get("self"))
         return None
 
     def _reduce(self, name: str, *, skipna: bool = True, keepdims: bool = False, **kw: Any) -> Any:

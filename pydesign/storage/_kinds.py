@@ -2,7 +2,7 @@
 
 Each line of `KINDS` has a kind's name, its class and its keys. Names and keys are the file format,
 and never follow a renaming: if an attribute gets a new name, write "key:attribute". A new key or
-kind needs a new version, and a migration in `_migrations.py`.
+kind needs a new version, and a module in `migrations/`.
 """
 
 from __future__ import annotations
@@ -148,7 +148,7 @@ KINDS = (
     Kind(
         "calibration",
         Calibration,
-        f"{_STEP} regressors targets names method lower upper limits margins lone shared_out",
+        f"{_STEP} regressors targets names method lower upper limits margins lone shared_out kind",
     ),
     Kind("known_count", KnownCount, f"{_STEP} regressors"),
     Kind("response", Response, f"{_STEP} regressors names responded propensity unit exempt lone"),

@@ -14,7 +14,6 @@ import json
 import os
 import zipfile
 import zlib
-from dataclasses import replace
 from typing import Any, BinaryIO
 
 import pandas as pd
@@ -26,8 +25,8 @@ from pydesign.sample._confinement import confined, require_errors, without_unuse
 from pydesign.sample._sample import Sample, attach, detach
 from pydesign.storage._kinds import as_plain
 from pydesign.storage._payload import decode, encode
-from pydesign.storage._table import from_arrow, to_arrow
-from pydesign.storage.migrations._chain import VERSION, objects_of
+from pydesign.storage._table import to_arrow
+from pydesign.storage.migrations._chain import VERSION, is_intact_without_seal, restored
 
 _KEY = b"pydesign"
 _SEAL_MARK = b"pydesign sha256:"
@@ -112,8 +111,7 @@ def _payload(file: BinaryIO, header: dict[str, Any], sealed: bool, name: str) ->
     end = _footer_start(file) - (_SEAL_BYTES if sealed else 0)
     start = file.seek(max(end - header["bytes"], 0))
     payload = file.read(end - start)
-    # Version 1 has no seal, and a checksum of the payload alone.
-    if not sealed and hashlib.sha256(payload).hexdigest() != header.get("sha256"):
+    if not sealed and not is_intact_without_seal(payload, header):
         raise SurveyError(
             f"The design in {name} is damaged, or was lost when another program rewrote the file. "
             f"{_GO_BACK}"
@@ -128,12 +126,7 @@ def _read(file: BinaryIO, name: str) -> pd.DataFrame:
     )
     header = _header(reader.metadata.metadata, name)
     payload = _payload(file, header, sealed, name)
-    content = objects_of(decode(payload), header["version"])
-    data = from_arrow(reader.read(), content["table"])
-    record = content["record"]
-    if header["version"] < 3:  # labels came without a verdict, which needs the columns
-        record = replace(record, labels=record.labels.judged(data))
-    return attach(data, record, content["position"])
+    return attach(*restored(decode(payload), reader.read(), header["version"]))
 
 
 def load(path: FilePath) -> pd.DataFrame:

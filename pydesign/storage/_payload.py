@@ -116,14 +116,6 @@ def _parts(value: Any) -> tuple[str, Any]:
     )
 
 
-def _inferred_table(index: Any, names: Any, *columns: Any) -> pd.DataFrame:
-    """Version 1 kept a table's values, and not its dtypes."""
-    table = pd.DataFrame(dict(enumerate(columns)), range(len(index)))
-    table.index = pd.Index(index, tupleize_cols=False)
-    table.columns = pd.Index(names, tupleize_cols=False)
-    return table
-
-
 def _sparse(data: Array, indices: Array, pointers: Array, shape: tuple[int, int]) -> Any:
     table = csr_array((data, indices, pointers), shape)
     table.check_format()
@@ -138,7 +130,6 @@ _FROM_PARTS: dict[str, Callable[..., Any]] = {
     "period": lambda ordinal, frequency: pd.Period(ordinal=ordinal, freq=frequency),
     "objects": lambda values, shape: np.fromiter(values, object, len(values)).reshape(shape),
     "data_frame": small_table,
-    "table": _inferred_table,
     "sparse": _sparse,
 }
 
@@ -155,7 +146,7 @@ def _read(value: Any, arrays: list[Array]) -> Any:
         values = {key: _read(item, arrays) for key, item in content.items()}
         return values if name == "keys" else Entry(name, values)
     parts = [_read(item, arrays) for item in content]
-    # Version 1 has some entries whose values go by their order.
+    # Any other list is an entry whose values go by their order, for a migration to read.
     return _FROM_PARTS[name](*parts) if name in _FROM_PARTS else Entry(name, {"parts": parts})
 
 

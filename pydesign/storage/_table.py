@@ -1,16 +1,12 @@
-"""A DataFrame's way into Arrow, and exactly back.
-
-One column's way into Arrow, and exactly back.
+"""A DataFrame as an Arrow table that any Parquet reader opens, and exactly back.
 
 Parquet changes much of what pandas can hold: categories lose their order, `object` integers beside
 a missing value become floats, and seconds become milliseconds. So each column is stored with a
 *recipe*, a plain mapping that says how to rebuild it. Unless the dtype is known to be safe, the
 recipe is tried before it is trusted.
 
-A DataFrame as an Arrow table that any Parquet reader opens, and a *layout* that restores it.
-
-The layout is plain data, and is stored with the design. It has a recipe for each column and each
-level of the index, and the labels of the columns, which Parquet would turn into text.
+A table's *layout* is plain data too, and is stored with the design. It has a recipe for each column
+and each level of the index, and the labels of the columns, which Parquet would turn into text.
 """
 
 from __future__ import annotations
@@ -30,7 +26,7 @@ import pandas as pd
 from pydesign._arrays import Array
 from pydesign._errors import SurveyError, format_label, format_labels, import_extra, warn
 
-# ----- one column's way into Arrow, and exactly back
+# ----- one column
 
 ColumnRecipe = dict[str, Any]
 _MISSING = (None, np.nan, pd.NA, pd.NaT)
@@ -258,7 +254,7 @@ def as_index(values: pd.Series) -> pd.Index:
     return pd.Index(values, dtype=values.dtype, tupleize_cols=False)
 
 
-# ----- a DataFrame as an Arrow table that any Parquet reader opens, and a *layout* that restores i
+# ----- a whole table
 
 TableLayout = dict[str, Any]
 
@@ -309,7 +305,7 @@ def _whole_axis(layout: TableLayout) -> pd.Index:
     return _axis(layout, [rebuilt(recipe) for recipe in layout["levels"]])
 
 
-def _with_readable_types(table: Any) -> Any:
+def with_readable_types(table: Any) -> Any:
     """pandas notes a dtype such as list<item: int64>[pyarrow], and then cannot read the note."""
     described = table.schema.pandas_metadata
     for column in described["columns"]:
@@ -337,7 +333,7 @@ def _arrow_table(data: pd.DataFrame) -> Any:
     table = import_extra("pyarrow", "io").Table.from_pandas(
         plain, preserve_index=bool(levels) or None
     )
-    return _with_readable_types(table)
+    return with_readable_types(table)
 
 
 @contextmanager
@@ -377,8 +373,6 @@ def to_arrow(data: pd.DataFrame) -> tuple[Any, TableLayout]:
 
 
 def from_arrow(table: Any, layout: TableLayout) -> pd.DataFrame:
-    if "index" not in layout:
-        return _with_inferred_types(table, layout)
     recipes = [*layout["columns"], *layout["index"]["levels"]]
     parts = [rebuilt(*pair) for pair in zip(recipes, table.columns, strict=True)]
     width = len(layout["columns"])
@@ -386,18 +380,6 @@ def from_arrow(table: Any, layout: TableLayout) -> pd.DataFrame:
     data.index = _axis(layout["index"], parts[width:])
     data.columns = _whole_axis(layout["labels"])
     data.attrs = layout["attrs"]
-    return data
-
-
-def _with_inferred_types(table: Any, layout: TableLayout) -> pd.DataFrame:
-    """Version 1 left the dtypes to pyarrow, and kept only the categories and labels itself."""
-    data = _with_readable_types(table).to_pandas()
-    for place, codes, categories, ordered in layout["categories"]:
-        data.isetitem(place, pd.Categorical.from_codes(codes, categories, ordered))
-    if layout["columns"] != list(data.columns) or any(layout["column_names"]):
-        several = len(layout["column_names"]) > 1
-        labels = pd.Index(layout["columns"], tupleize_cols=several)
-        data.columns = labels.set_names(layout["column_names"])
     return data
 
 

@@ -14,7 +14,6 @@ stages add nothing.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -30,7 +29,7 @@ from pydesign.schemes._forms import (
     between_draws,
     scaled,
 )
-from pydesign.schemes._frame import Refusal
+from pydesign.schemes._frame import NamesRefusals, Refusal
 from pydesign.variance._draw_forms import DrawForm, Share, Totals, term_entries
 from pydesign.variance._influence import Grouping, Influence, compose
 from pydesign.variance._matrices import Matrix, add_up, is_dense, sparse, within_groups
@@ -43,18 +42,11 @@ NOTICEABLE_REACH = 0.05  # below this, what a later stage adds to a variance har
 
 
 @dataclass(frozen=True, eq=False)
-class StageVariance:
+class StageVariance(NamesRefusals):
     rule: StageEstimator
     stratum: Ints  # by unit
     parent: Ints  # by stratum: its unit in the stage above
     explain: Callable[[Refusal], SurveyError]  # puts names to a refusal's strata
-
-    @contextmanager
-    def naming(self) -> Iterator[None]:
-        try:
-            yield
-        except Refusal as refusal:
-            raise self.explain(refusal) from None
 
     @cached_property
     def above(self) -> Ints:
@@ -76,10 +68,6 @@ class StageVariance:
     def draws(self) -> Floats:
         """Random draws in each stratum."""
         return self.rule.random_draws(self.stratum, len(self.parent))
-
-    def refuse(self, strata: Bools, problem: str, remedy: str) -> None:
-        if strata.any():
-            raise self.explain(Refusal(problem, remedy, np.flatnonzero(strata)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,11 +22,6 @@ class Step(Event):
 
     is_weighting = True
 
-    def __getattr__(self, name: str) -> str:
-        if name == "kind":
-            return self.words.split()[0]
-        raise AttributeError(name)
-
     def describe(self) -> str:
         return self.words
 

@@ -170,6 +170,14 @@ def test_version_2_files_give_their_figures(name):
         np.testing.assert_allclose(found[member], expected, rtol=1e-9)
 
 
+def test_a_version_2_cube_sample_declared_without_its_frame_keeps_its_variance_formula():
+    # Written by 0.2.0, from Stage(probs="p", scheme=Cube(["P75"])). The figure is that release's.
+    sample = pds.load(DATA / "version_2_cube_without_frame.parquet")
+    with pytest.warns(pds.SurveyWarning, match="deville_tille"):
+        variance = sample.svy.total("RMT85").variance.iloc[0]
+    assert variance == pytest.approx(1606708.9794158451, rel=1e-9)
+
+
 def test_a_version_2_file_keeps_its_labels():
     sample = pds.load(DATA / "version_2" / "labels.parquet")
     text = sample.svy.mean("RMT85", by="half").table().to_markdown()

@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import pandas as pd
+
+from pydesign._arrays import Ints
+from pydesign.sample._record import Record
 from pydesign.storage._kinds import as_objects
+from pydesign.storage._table import from_arrow
 from pydesign.storage.migrations import _version_1, _version_2
 
 VERSION = 3
@@ -24,3 +30,18 @@ def objects_of(plain: Any, version: int) -> Any:
     for old in range(version, VERSION):
         plain = _MIGRATIONS[old](plain, partial(objects_of, version=old + 1))
     return as_objects(plain)
+
+
+def restored(plain: Any, table: Any, version: int) -> tuple[pd.DataFrame, Record, Ints | None]:
+    """A file's DataFrame, its record and the rows' places in that, from its payload and table."""
+    content = objects_of(plain, version)
+    data = (_version_1.from_arrow if version == 1 else from_arrow)(table, content["table"])
+    record = content["record"]
+    if version <= 2:
+        record = _version_2.with_verdicts(record, data)
+    return data, record, content["position"]
+
+
+def is_intact_without_seal(payload: bytes, header: dict[str, Any]) -> bool:
+    """Version 1 has no seal, and a checksum of the payload alone."""
+    return hashlib.sha256(payload).hexdigest() == header.get("sha256")

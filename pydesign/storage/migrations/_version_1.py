@@ -11,10 +11,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pydesign._arrays import Floats, Ints, divide, sums
 from pydesign.sample._stages import stage_weights
 from pydesign.storage._payload import Entry, with_entries
+from pydesign.storage._table import TableLayout, with_readable_types
 
 AsObjects = Callable[[Any], Any]
 
@@ -168,6 +170,28 @@ def _replicate_weights(old: Entry, supplied: bool) -> Entry:
     )
 
 
+# ----- tables, whose dtypes version 1 did not keep
+
+
+def _small_table(index: Any, names: Any, *columns: Any) -> pd.DataFrame:
+    table = pd.DataFrame(dict(enumerate(columns)), range(len(index)))
+    table.index = pd.Index(index, tupleize_cols=False)
+    table.columns = pd.Index(names, tupleize_cols=False)
+    return table
+
+
+def from_arrow(table: Any, layout: TableLayout) -> pd.DataFrame:
+    """The sample's table. The layout has only categories and labels; pyarrow infers the rest."""
+    data = with_readable_types(table).to_pandas()
+    for place, codes, categories, ordered in layout["categories"]:
+        data.isetitem(place, pd.Categorical.from_codes(codes, categories, ordered))
+    if layout["columns"] != list(data.columns) or any(layout["column_names"]):
+        several = len(layout["column_names"]) > 1
+        labels = pd.Index(layout["columns"], tupleize_cols=several)
+        data.columns = labels.set_names(layout["column_names"])
+    return data
+
+
 # ----- the whole
 
 
@@ -192,7 +216,9 @@ def _record(record: Entry, as_objects: AsObjects) -> Entry:
     )
 
 
-def _with_new_names(entry: Entry) -> Entry:
+def _with_new_names(entry: Entry) -> Entry | pd.DataFrame:
+    if entry.kind == "table":
+        return _small_table(*entry["parts"])
     if entry.kind == "several":
         return _entry("composite_key", members=entry["parts"])
     if entry.kind == "by_stratum":

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+import pandas as pd
+
+from pydesign.sample._record import Record
 from pydesign.storage._payload import Entry, with_entries
 
 # The keys that version 3 adds, each with the value that a file of version 2 is given.
@@ -44,3 +48,8 @@ def _with_new_keys(entry: Entry) -> Entry:
 
 def migrated(content: Any, as_objects: Callable[[Any], Any]) -> Any:
     return with_entries(content, _with_new_keys)
+
+
+def with_verdicts(record: Record, data: pd.DataFrame) -> Record:
+    """Value labels were saved without a verdict on how they fit, which needs the columns."""
+    return replace(record, labels=record.labels.judged(data))
