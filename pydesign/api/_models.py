@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator, Mapping
 
 from pydesign._errors import SurveyError, format_label, format_labels
+from pydesign._sameness import as_written
 from pydesign.api._model import Model, ModelBase
 from pydesign.inference._indexing import places_of
 from pydesign.models._fitting import ModelData
@@ -39,9 +40,8 @@ class Models(Mapping[Hashable, Model], ModelBase):
         try:  # as an estimate is found, so that 0.1 finds the float32 nearest to it
             (place,) = places_of(self._model.fitted_domains, [label])
         except SurveyError:
-            raise _NoSuchDomain(
-                f"There is no model for {format_label(label)}, only for {format_labels(self)}."
-            ) from None
+            asked, fitted = format_label(as_written(label)), format_labels(map(as_written, self))
+            raise _NoSuchDomain(f"There is no model for {asked}, only for {fitted}.") from None
         return self._models[self._model.fitted_domains[place]]
 
     def __iter__(self) -> Iterator[Hashable]:

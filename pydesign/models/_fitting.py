@@ -18,6 +18,7 @@ import pandas as pd
 from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, first_few, format_label, format_labels, plural, warn
 from pydesign._progress import progress
+from pydesign._sameness import as_written
 from pydesign.columns._columns import Columns, formula_names
 from pydesign.columns._conditioning import Conditioned, conditioned
 from pydesign.columns._factors import Factor, Reading
@@ -516,7 +517,7 @@ def _one_model(problem: _Problem) -> ModelData:
 def _models_by_domain(problem: _Problem) -> ModelData:
     domains, text = problem.domains, problem.formula.text
     by, models = " and ".join(map(str, domains.labels or ())), {}
-    title = Description(domains.titled(text)).title
+    title = domains.titled(text)
     scores = domains.score_notes()
     concerned: dict[Note, list[Hashable]] = {}
     labelled = enumerate(zip(domains.index, domains.detached().each_domain(), strict=True))
@@ -528,7 +529,7 @@ def _models_by_domain(problem: _Problem) -> ModelData:
         try:
             fitted = problem.fit(places, domain)
         except SurveyError as error:
-            raise SurveyError(f"For {by} {format_label(label)}: {error}") from None
+            raise SurveyError(f"For {by} {format_label(as_written(label))}: {error}") from None
         for caution in fitted.cautions:
             concerned.setdefault(caution, []).append(label)
         size = domain_note(domain.n[0], domain.context.weighted_rows)
@@ -536,7 +537,7 @@ def _models_by_domain(problem: _Problem) -> ModelData:
         models[label] = ModelData([fitted], Description(own, (size, *scores, *fitted.cautions)))
     cautions = []
     for caution, labels in concerned.items():
-        named = first_few(map(format_label, labels), len(labels))
+        named = first_few(map(format_label, map(as_written, labels)), len(labels))
         cautions.append(caution._replace(text=f"For {by} {named}: {caution.text}"))
     for caution in cautions:
         warn(caution.text)

@@ -164,3 +164,19 @@ def test_one_domains_model_names_its_domain_in_words(people):
 def test_a_wide_interval_for_a_ratio_keeps_its_lower_limit():
     ratio = np.exp(pds.Estimate.given(np.log(30), se=np.log(100) / 1.959964))
     assert " 0.30 to 3,000.00" in repr(ratio.table(["estimate", "ci"]))
+
+
+def test_a_poisson_model_of_yes_or_no_gives_risk_ratios_unless_it_has_an_exposure():
+    place = np.arange(60)
+    columns = {"y": 1 * (place % 7 < 3), "x": place % 2, "t": 1 + place % 3, "g": place // 30}
+    sample = pd.DataFrame(columns).svy.declare(fpc=1000)
+    sample = sample.assign(k=sample.y * (1 + sample.g))  # counts, though not in the first domain
+    for formula, by, head in (
+        ("y ~ x", None, "Risk ratio"),
+        ("y ~ x", "g", "Risk ratio"),
+        ("y ~ x + offset(np.log(t))", None, "Rate ratio"),
+        ("k ~ x", "g", "Rate ratio"),
+    ):
+        model = sample.svy.glm(formula, family="poisson", by=by)
+        assert model.table(exp=True).title.startswith(head)
+        assert head.lower() in repr(model.summary(exp=True))

@@ -117,7 +117,7 @@ def printed_model(model: ModelData, numbers: pd.DataFrame, exp: bool) -> Layout:
     if ((data.variances == 0) & ~data.exact).any():
         notes.append(_NO_VARIATION)
     title = f"Survey {model.first.outcome.heading}: {data.title}"
-    return layout_of(title, numbers.index, columns, [*notes, data.method])
+    return layout_of(title, NO_LABELS.printed(numbers.index), columns, [*notes, data.method])
 
 
 # ----- as a table or a plot to publish
