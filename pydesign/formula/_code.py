@@ -465,11 +465,14 @@ class _Run:
         return self._made_from([self.with_own_gaps(left), self.with_own_gaps(right)], answer)
 
     def _is_looked_for(self, rows: Value, other: Value) -> bool:
-        """Whether `==` must do more than compare: find a label, a missing value, or a list."""
+        """Whether `==` is done as `in`: for a list, a value label or a missing value.
+
+        For text among Python objects, that is only quicker.
+        """
         if isinstance(other.held, list | tuple | set):
             return self.code.is_query
-        is_label = isinstance(other.held, str) and rows.column in self.code.value_labels
-        return is_label or stands_for_missing(other.held)
+        may_hold_it = rows.column in self.code.value_labels or rows.held.dtype == object
+        return (may_hold_it and isinstance(other.held, str)) or stands_for_missing(other.held)
 
     def _membership(self, rows: Value, other: Value) -> Value:
         self.code.row_by_row &= not other.by_row

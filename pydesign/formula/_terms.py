@@ -18,7 +18,6 @@ from pydesign._arrays import Bools, Ints
 from pydesign._errors import SurveyError
 from pydesign.formula._categories import Categories
 from pydesign.formula._code import Code, Inputs, masked
-from pydesign.formula._conditions import any_of
 from pydesign.formula._operands import ColumnReader
 from pydesign.formula._references import outer_marks, split
 from pydesign.formula._spellings import ADVICE_ON_NAMES, NOT_TERMS, python_term
@@ -89,18 +88,18 @@ class FactorRecipe:
 
     def missing(self, columns: ColumnReader, inputs: Inputs | None = None) -> Bools:
         """The rows in which the factor depends on a missing value. `inputs` may be read already."""
-        given = [columns.series(label) for label in self.labels]
-        given += [inputs[name] for name in self.outside] if inputs else []
-        lacking = any_of(map(missing_rows, given))
-        if lacking is None:
-            return np.zeros(len(columns.data), dtype=bool)
-        if self.column is not None or not may_fill_missing(syntax_tree(self.code.source)):
+        lacking = columns.lacking(self.labels)
+        for name, values in (inputs or {}).items():
+            if name in self.outside and (gaps := missing_rows(values)) is not None:
+                lacking |= gaps
+        tree = syntax_tree(self.code.source)
+        if self.column is not None or not lacking.any() or not may_fill_missing(tree):
             return lacking
         # Code that fails on missing values may still work on the complete rows.
         with suppress(Exception):
             inputs = self.read(columns) if inputs is None else inputs
             unknown = self.code.afresh().run(inputs, columns.data.index).unknown
-            lacking = lacking & (False if unknown is None else unknown)
+            lacking &= False if unknown is None else unknown
         return lacking
 
 

@@ -247,3 +247,9 @@ def test_operators_mean_what_they_do_in_patsy(right):
     formula = read_formula(f"y ~ {right}", [])
     found = [":".join(formula.factors[k] for k in term) or "Intercept" for term in formula.terms]
     assert found == [term.name() for term in patsy.ModelDesc.from_formula(right).rhs_termlist]
+
+
+def test_labels_that_look_alike_are_pointed_out_inside_a_term(patients):
+    table = patients.assign(g=patients["g"].astype(object).mask(patients.index == 0, " a"))
+    with pytest.warns(pds.SurveyWarning, match="outer spaces"):
+        table.svy.declare(weights="w").svy.glm("y ~ I(g == 'a')")
