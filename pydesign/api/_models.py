@@ -40,8 +40,10 @@ class Models(Mapping[Hashable, Model], ModelBase):
         try:  # as an estimate is found, so that 0.1 finds the float32 nearest to it
             (place,) = places_of(self._model.fitted_domains, [label])
         except SurveyError:
-            asked, fitted = format_label(as_written(label)), format_labels(map(as_written, self))
-            raise _NoSuchDomain(f"There is no model for {asked}, only for {fitted}.") from None
+            asked, fitted = as_written(label), [as_written(each) for each in self]
+            raise _NoSuchDomain(
+                f"There is no model for {format_label(asked)}, only for {format_labels(fitted)}."
+            ) from None
         return self._models[self._model.fitted_domains[place]]
 
     def __iter__(self) -> Iterator[Hashable]:

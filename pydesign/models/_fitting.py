@@ -49,12 +49,7 @@ from pydesign.models._coefficients import (
 )
 from pydesign.models._outcomes import GLMOutcome, Ordered, Outcome, Reported, Survival, Unordered
 from pydesign.models.likelihoods._glm import Family
-from pydesign.models.likelihoods._newton import (
-    Fit,
-    FitFailed,
-    Likelihood,
-    maximise,
-)
+from pydesign.models.likelihoods._newton import Fit, FitFailed, Likelihood, maximise
 from pydesign.variance._clusters import lone_directions
 
 ReadOutcome = Callable[[list[Reading], Ints | None], Outcome]

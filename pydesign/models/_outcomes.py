@@ -17,7 +17,12 @@ from scipy.linalg import block_diag
 
 from pydesign._arrays import Bools, Floats, Ints, divide
 from pydesign._errors import SurveyError, format_label, format_labels, plural
-from pydesign._limits import MOST_RESPONSE_CATEGORIES
+from pydesign._limits import (
+    MOST_CATEGORICAL_CELLS,
+    MOST_COX_CELLS,
+    MOST_LIKELIHOOD_COLUMNS,
+    MOST_RESPONSE_CATEGORIES,
+)
 from pydesign.columns._factors import Reading
 from pydesign.columns._model_matrix import GLM_ROOM, Room
 from pydesign.inference._description import Note
@@ -57,7 +62,7 @@ class Outcome(ABC):
     heading: ClassVar[str]
     has_intercept: ClassVar[bool] = True  # or else thresholds, or a baseline, stand in for it
     takes_offset: ClassVar[bool] = True
-    room: ClassVar[Room] = Room(2_000, 100_000_000)
+    room: ClassVar[Room] = Room(MOST_LIKELIHOOD_COLUMNS, MOST_CATEGORICAL_CELLS)
 
     @abstractmethod
     def take(self, rows: Ints) -> Self: ...
@@ -277,7 +282,7 @@ class Survival(Outcome):
     event: Bools
 
     heading, has_intercept = "Cox model", False
-    room = Room(2_000, 50_000_000)  # its sums at risk and its scores are as large as the matrix
+    room = Room(MOST_LIKELIHOOD_COLUMNS, MOST_COX_CELLS)
 
     @classmethod
     def read(cls, readings: list[Reading], rows: Ints | None) -> Survival:

@@ -467,3 +467,9 @@ def test_as_many_coefficients_as_degrees_of_freedom_leave_one_for_the_tests():
     assert model.df_resid == 1 and model.pvalues.notna().all()
     with pytest.warns(pds.SurveyWarning, match="no coefficient has a p-value"):
         sample.svy.glm("y ~ x * z")
+
+
+def test_asking_for_an_absent_domain_lists_those_that_have_a_model():
+    table = pd.DataFrame({"g": np.float32([0.1, 0.2] * 6), "y": np.arange(12)})
+    with pytest.raises(KeyError, match=r"no model for 0\.3, only for 0\.1, 0\.2\."):
+        table.svy.declare(fpc=100).svy.glm("y ~ 1", by="g")[0.3]
