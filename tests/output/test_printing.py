@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import pickle
 import unicodedata
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 
 import pydesign as pds
+from pydesign.output.text._numbers import pvalue_text
 
 
 def means_by(*labels):
@@ -71,3 +73,46 @@ def test_a_wide_table_is_split_into_panels_that_repeat_the_labels(stratified):
 def test_a_table_is_not_made_by_hand():
     with pytest.raises(pds.SurveyError, match="made from a result"):
         pds.Table(pd.DataFrame({"x": [1]}))
+
+
+def test_a_pvalue_on_a_bound_is_not_said_to_lie_beyond_it():
+    values = np.array([0.00099, 0.001, 0.999, 0.9991, np.nan])
+    assert pvalue_text(values, 3, capped=True) == ["<0.001", "0.001", "0.999", ">0.999", "NaN"]
+    assert pvalue_text(np.array([0.00009, 0.0001, 1])) == ["<0.0001", "0.0001", "1.0000"]
+
+
+def test_sixty_rows_print_whole_and_one_more_is_cut():
+    whole, cut = (repr(means_by(*range(count))) for count in (60, 61))
+    assert "Showing" not in whole and "Showing 30 of 61 rows." in cut
+
+
+def test_kishs_design_effect_leaves_out_weights_of_zero():
+    sample = pd.DataFrame({"w": [1.0, 1, 2, 4], "f": [0.0, 1, 1, 1]}).svy.declare(weights="w")
+    # Of the weights 1, 2 and 4, n Σw² / (Σw)² is 3 × 21 / 49.
+    assert "Kish's design effect 1.286" in " ".join(
+        repr(sample.svy.adjust("f").svy.summary()).split()
+    )
+
+
+PANDAS_RESULTS = {
+    "summary": lambda towns, sample: sample.svy.summary(),
+    "efficiency": lambda towns, sample: sample.svy.efficiency("P85", against="srs"),
+    "components": lambda towns, sample: sample.svy.total("P85").components(),
+    "plan": lambda towns, sample: sample.svy.total("P85").plan(clusters=20, take=2),
+    "compare": lambda towns, sample: towns.svy.compare("P85", {"srs": pds.Stage(n=10)}),
+}
+
+
+@pytest.mark.parametrize("name", PANDAS_RESULTS)
+def test_a_pandas_result_prints_the_same_after_a_pickle_that_holds_no_record(towns, name):
+    design = pds.SurveyDesign(pds.Stage(ids="CL", n=12), pds.Stage(n=3))
+    result = PANDAS_RESULTS[name](towns, towns.svy.select(design, rng=2))
+    stored = pickle.dumps(result)
+    copy = pickle.loads(stored)
+    assert b"pydesign.sample" not in stored
+    assert copy.equals(result) and repr(copy) == repr(result)
+    pages = [pds.report("t", each, path="r.html").read_text("utf-8") for each in (result, copy)]
+    assert pages[0] == pages[1]
+    assert type(result.copy()) in (pd.DataFrame, pd.Series)
+    copy.iloc[0, *[0] * (copy.ndim - 1)] = 123_456
+    assert "123,456" in repr(copy) and "123,456" not in repr(result)
