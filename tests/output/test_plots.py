@@ -1,5 +1,6 @@
-"""Grouped plots show the numbers, and every label whole."""
+"""Plots show the numbers, and every label whole."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +8,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import pydesign as pds
+from pydesign import Stage
 
 
 @pytest.fixture
@@ -127,3 +129,40 @@ def test_a_box_has_the_weighted_quartiles():
         whiskers, median, outliers = (list(line.get_xdata()) for line in ax.lines[:3])
         assert (ax.patches[0].get_x(), ax.patches[0].get_width()) == (2, 2)
         assert (whiskers, median, outliers) == ([1, 7], [3, 3], [8])
+
+
+NASTY = "<script>$\\x^$ & </script>"
+
+
+PLOTS = {
+    "estimate": lambda s, **ax: s.svy.mean(NASTY, by="g").plot(**ax),
+    "model": lambda s, **ax: s.svy.glm("P85 ~ g").plot(**ax),
+    "efficiency": lambda s, **ax: s.svy.efficiency(NASTY).plot(**ax),
+    "compare": lambda s, **ax: s.svy.detach().svy.compare(NASTY, {NASTY: Stage(n=3)}).plot(**ax),
+    "hist": lambda s, **ax: s.svy.hist(NASTY, **ax),
+    "scatter": lambda s, **ax: s.svy.scatter(NASTY, "P85", **ax),
+    "weights": lambda s, **ax: s.svy.trim(upper=3.1).svy.plot_weights(**ax),
+}
+
+
+@pytest.fixture
+def nasty(stratified):
+    return stratified.assign(g=stratified["big"] + NASTY).rename(columns={"S82": NASTY})
+
+
+@pytest.mark.parametrize("name", PLOTS)
+def test_plots_take_and_return_axes_and_draw_any_label(nasty, name):
+    figure, ax = plt.subplots()
+    assert PLOTS[name](nasty, ax=ax) is ax
+    figure.canvas.draw()
+    assert ax.get_xlabel() and ax.get_title("left")
+
+
+def test_plots_show_the_numbers(stratified):
+    result = stratified.svy.mean("P85", by="REG")
+    ax = result.plot()
+    np.testing.assert_allclose(ax.lines[0].get_xdata(), result.estimate)
+    np.testing.assert_allclose(
+        np.array(ax.collections[0].get_segments())[:, :, 0], result.conf_int()
+    )
+    assert sum(bar.get_height() for bar in stratified.svy.hist("P85").patches) == pytest.approx(284)

@@ -116,3 +116,29 @@ def test_a_pandas_result_prints_the_same_after_a_pickle_that_holds_no_record(tow
     assert type(result.copy()) in (pd.DataFrame, pd.Series)
     copy.iloc[0, *[0] * (copy.ndim - 1)] = 123_456
     assert "123,456" in repr(copy) and "123,456" not in repr(result)
+
+
+def test_a_table_shows_the_digits_that_the_error_supports(health):
+    lines = repr(health[health["race"] == 4].svy.mean("HI_CHOL")).splitlines()
+    assert lines[3].split() == [
+        "HI_CHOL",
+        "0.0997",
+        "0.0247",
+        "0.0579",
+        "0.1664",
+        "14",
+        "458",
+        "50",
+    ]
+    assert lines[4] == "Domain: 508 of 8,591 sampled rows."
+
+
+def test_a_crosstab_prints_two_ways(stratified):
+    lines = repr(stratified.svy.crosstab("big", "REG")).splitlines()
+    assert [line.count("(") for line in lines[3:5]] == [8, 8]
+
+
+def test_a_long_table_is_cut_when_printed_and_whole_in_a_report(stratified):
+    result = stratified.svy.total("P85", by="LABEL")
+    assert "Showing 30 of 94 rows" in repr(result)
+    assert pds.report("All", result, path="all.html").read_text().count("<tr>") == 95

@@ -1,5 +1,6 @@
 """pds.report: its formats, its notes and its methods."""
 
+from html.parser import HTMLParser
 from pathlib import Path
 
 import docx
@@ -102,3 +103,64 @@ def test_the_methods_of_a_replicate_file_do_not_deny_its_clusters(towns):
     replicates = pds.Replicates(list(columns), method="jackknife", scale=columns.attrs["scale"])
     text = " ".join(methods(public.svy.declare(weights="w", replicates=replicates).svy.mean("P85")))
     assert "stand for any strata and clusters" in text and "drawn alone" not in text
+
+
+NASTY = "<script>$\\x^$ & </script>"
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.sources, self.text = set(), [], ""
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_a_report_is_self_contained_and_text_stays_text(stratified):
+    nasty = stratified.assign(g=stratified["big"] + NASTY).rename(columns={"S82": NASTY})
+    estimate = nasty.svy.mean(NASTY, by="g")
+    items = [
+        NASTY,
+        f"# {NASTY}",
+        estimate,
+        estimate.plot(),
+        nasty.svy.glm("P85 ~ g"),
+        nasty.head(2),
+    ]
+    items += [nasty.svy.crosstab("g", "left"), nasty.svy.efficiency(NASTY), SurveyDesign(ids=NASTY)]
+    page = Page(pds.report(NASTY, *items, path="report.html").read_text())
+    assert "script" not in page.tags | Page(estimate._repr_html_()).tags
+    assert page.text.count(NASTY) > 10
+    assert [source[:15] for source in page.sources] == ["data:image/png;"]
+
+
+def test_the_methods_paragraph_follows_the_design(towns):
+    design = SurveyDesign(Stage("CL", size="sum(P75)", n=12), Stage(n=3))
+    sample = towns.svy.select(design, rng=1).svy.poststratify("big", {"no": 140, "yes": 144})
+    text = Page(
+        pds.report("T", sample.svy.total("P85"), sample.svy.mean("P85"), path="r.html").read_text()
+    ).text
+    methods = text.split("Methods")[1]
+    for fact in (
+        "36 observations",
+        "12 of 50 primary sampling units (CL)",
+        "Sampford",
+        "simple random",
+        "Horvitz",
+        "Yates",
+        "post-stratification",
+    ):
+        assert fact in methods
+    assert methods.count("36 observations") == 1
+
+
+def test_a_bad_item_writes_nothing():
+    with pytest.raises(pds.SurveyError, match="cannot show a dict"):
+        pds.report("T", pd.Series([1]), {}, path="r.html")
+    assert not list(Path().iterdir())
