@@ -10,13 +10,12 @@ import pandas as pd
 from pydesign._errors import SurveyError
 from pydesign._limits import MOST_REPORTED_ROWS
 from pydesign._types import FilePath
-from pydesign.api._table import Table
 from pydesign.design._survey import SurveyDesign
 from pydesign.output._document import Document, Picture, text_blocks
 from pydesign.output._reports import Item, composed
 from pydesign.output.formats._saving import report_path, save_report
 from pydesign.output.tables._frames import layout_of_frame
-from pydesign.output.text._printed import Captioned, Printed
+from pydesign.output.text._printed import Printed
 from pydesign.sample._sample import detach
 
 
@@ -31,7 +30,7 @@ def _read(item: object) -> list[Item]:
     if isinstance(item, str | SurveyDesign):
         text = item if isinstance(item, str) else repr(item).replace("\n", "\n\n")
         return [Item(block) for block in text_blocks(text)]
-    if isinstance(item, Table | Printed | Captioned):
+    if isinstance(item, Printed):
         layout = item._published()
         _check_length(len(layout.rows))
         return [Item(layout, item._methods())]

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pydesign._arrays import Floats
 from pydesign.output.tables._layout import Column, Field, Layout, Row
 from pydesign.output.text._numbers import column_text, number_text
 
-_NUMBER = re.compile(r"-?(0|[1-9]\d{0,2}(,\d{3})*)(\.\d+)?(e[+-]\d+)?")
 _TOO_LONG = 10**15  # a spreadsheet keeps 15 digits of a number
 
 
@@ -63,40 +60,6 @@ def layout_of(
     """A table whose rows are labelled by the index, as it stands."""
     keys = index if index.nlevels > 1 else zip(index)
     rows = [Row(tuple(map(str, key))) for key in keys]
-    stub = tuple("" if name is None else str(name) for name in index.names)
-    return Layout(title, stub, rows, index, columns, notes=tuple(notes))
-
-
-def _is_words(texts: Sequence[str]) -> bool:
-    return any(text[:1].isalpha() and text not in ("NaN", "inf") for text in texts)
-
-
-def _read_back(texts: Sequence[str]) -> Floats:
-    """The numbers that a result printed, so that a spreadsheet can hold them as numbers."""
-    return np.array([float(t.replace(",", "")) if _NUMBER.fullmatch(t) else np.nan for t in texts])
-
-
-def _column(name: object, texts: list[str], source: pd.Series | None) -> Column:
-    if source is None:
-        values, is_words = _read_back(texts), _is_words(texts)
-    elif source.dtype.kind in "iuf":
-        values, is_words = source.to_numpy(dtype=float, na_value=np.nan), False
-    else:
-        values, is_words = np.full(len(texts), np.nan), True
-    *spanners, head = map(str, name) if isinstance(name, tuple) and name else [str(name)]
-    field = Field(head, head, values, texts)
-    return Column(head, (field,), "{}", tuple(spanners), tuple(spanners), is_words)
-
-
-def layout_of_text(
-    title: str, text: pd.DataFrame, notes: Sequence[str], numbers: pd.DataFrame | None = None
-) -> Layout:
-    index = text.index
-    rows = [Row(tuple(map(str, key)) if index.nlevels > 1 else (str(key),)) for key in index]
-    columns = [
-        _column(name, list(map(str, cells)), None if numbers is None else numbers.iloc[:, k])
-        for k, (name, cells) in enumerate(text.items())
-    ]
     stub = tuple("" if name is None else str(name) for name in index.names)
     return Layout(title, stub, rows, index, columns, notes=tuple(notes))
 

@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats, Ints, sums
-from pydesign._errors import plural
+from pydesign._errors import format_number, plural
 from pydesign.design._post_cluster import PostCluster
 from pydesign.design._stage import Stage
 from pydesign.design._words import listed, post_cluster_words, stage_words
-from pydesign.output.text._numbers import rounded
 from pydesign.output.text._printed import Caption, PrintedFrame
 from pydesign.sample._phases import Phase
 from pydesign.sample._record import Record
@@ -90,7 +89,7 @@ def _weight_words(weights: Floats) -> str:
     count, *amounts, kish = weight_facts(weights)
     if not count:
         return "no rows"
-    total, least, most = map(rounded, amounts)
+    total, least, most = map(format_number, amounts)
     return f"sum {total}, from {least} to {most}, Kish's design effect {kish:.3f}"
 
 

@@ -29,11 +29,6 @@ def fixed(value: float, decimals: int) -> str:
     return f"{value:.3e}" if decimals > 9 or abs(value) >= 1e15 else f"{value:z,.{decimals}f}"
 
 
-def rounded(value: float) -> str:
-    """A number for a sentence: four digits, or all of those before the point."""
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
-
-
 def pvalue_text(values: Floats, digits: int = 4, *, capped: bool = False) -> list[str]:
     """P-values as text. With 3 digits they run from "<0.001", and if `capped`, to ">0.999"."""
     least = 10.0**-digits
