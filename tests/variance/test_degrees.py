@@ -136,3 +136,10 @@ def test_rs_arguments_and_a_missing_weight(pairs):
 def test_the_zeros_of_a_sas_transport_file_are_zeros(pairs):
     w = pairs["w"].mask(pairs["psu"] < 3, 16.0**-65).mask(pairs["psu"] == 3, 0)
     assert df(pairs.assign(w=w).svy.declare(ids="psu", weights="w")) == [7]
+
+
+def test_post_clusters_have_the_groups_drawn_less_one():
+    design = SurveyDesign(Stage(n=60), pds.PostCluster("REG", n=4))
+    sample = pds.datasets.mu284().svy.select(design, rng=1)
+    assert len(sample) > 10
+    assert sample.svy.total("RMT85").df.tolist() == [3]

@@ -13,7 +13,7 @@ from pydesign.inference import _hypothesis
 from pydesign.replication import _resampling
 from pydesign.sample._sample import Sample
 from pydesign.variance import _draw_forms, _linearisation, _matrices, _products
-from pydesign.variance._influence import Influence, InfluenceColumns, LazyColumns
+from pydesign.variance._influence import Grouping, Influence, InfluenceColumns, LazyColumns
 
 RNG = np.random.default_rng(3)
 ROWS = 4000
@@ -82,9 +82,10 @@ def test_lazy_columns_in_batches_match_their_matrix_written_out(cells, lonely, m
     x, pieces, jacobian = (rng.normal(size=shape) for shape in ((ROWS, 3), (2, ROWS), (6, 2)))
     lazy = LazyColumns(FRAME["y"].to_numpy(), x=x, piece=pieces.__getitem__, pieces=2)
     written = np.hstack([x * (lazy.values * piece)[:, None] for piece in pieces]) @ jacobian
-    expected = sample.assign(u=written[:, 0], v=written[:, 1]).svy.total(["u", "v"]).vcov
+    scale = np.array([2.0, 3.0])
+    expected = sample.assign(u=2 * written[:, 0], v=3 * written[:, 1]).svy.total(["u", "v"]).vcov
     monkeypatch.setattr(_linearisation, "TABLE_CELLS", cells // 2)
-    influence = Influence([lazy], np.ones(2), jacobian)
+    influence = Influence([lazy], scale, jacobian)
     assert_allclose(engine.variances(influence), np.diag(expected), rtol=1e-10)
     assert_allclose(engine.covariance(influence), expected, rtol=1e-9)
 
@@ -98,6 +99,18 @@ def test_a_variance_of_exactly_0_shows_no_rounding_error_of_either_sign(cells, m
     context = Sample.of(sample).context()
     columns = InfluenceColumns(sample["c"].to_numpy(), None, sample["h"].to_numpy(), 40)
     assert not context.linearisation.variances(Influence([columns], np.ones(40))).any()
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(("gap", "expected"), [(1e-15, 0.0), (1e-10, 1e-10)])
+def test_terms_that_cancel_to_rounding_error_give_0(sign, gap, expected):
+    class Cancelling(_draw_forms.TermsForm):
+        def shares(self, totals):
+            yield _draw_forms.Share(totals.table, totals.table * (1 + sign * gap), None)
+            yield _draw_forms.Share(totals.table, -totals.table, None)
+
+    z = Influence([InfluenceColumns(np.ones(1))], np.ones(1))
+    assert_allclose(Cancelling(Grouping(None, 1), []).variances(z), sign * expected, rtol=1e-5)
 
 
 def test_covariances_of_tables_in_batches_are_those_of_each_alone(monkeypatch):
