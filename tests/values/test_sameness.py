@@ -62,3 +62,14 @@ def test_models_know_a_single_precision_code_as_it_was_typed(clinic):
     np.testing.assert_allclose(models[0.3].params, due.params)
     assert 0.35 not in models
     assert sample.svy.ordinal("dose ~ x").params.index[1] == "0.1|0.2"
+
+
+@pytest.mark.parametrize("dtype", ["float32", "Float32", "float32[pyarrow]"])
+def test_domains_in_single_precision_print_as_they_were_typed(dtype):
+    row = np.arange(24)
+    dose = pd.Series([0.1, 0.7] * 12, dtype=dtype)
+    table = pd.DataFrame({"dose": dose, "x": row % 3, "y": row * 7 % 11, "w": 1.0})
+    svy = table.svy.declare(weights="w").svy
+    for result in (svy.mean("y", by="dose"), svy.glm("y ~ x", by="dose")):
+        starts = {line.split()[0] for line in str(result).splitlines()}
+        assert {"0.1", "0.7"} <= starts

@@ -48,6 +48,7 @@ def trust():
         ([-2, -1, 1, 2], {-2: "a", -1: "b", 1: "c", 2: "d"}, [], True),
         ([-50, -3, 0, 20, 35], {-50: "A loss of 50 or more"}, [], False),
         ([1, 2, 7, 9], YES_NO | {7: "Rehúsa", 9: "No sabe"}, [7, 9], True),
+        ([1, 2, 3, 4, 5, 7], OFTEN | {5: "Daily", 7: "Rehúsa"}, [7], True),
         (range(1, 8), dict(zip(range(1, 8), "MTWRFSU", strict=True)), [], True),
         ([20, 40, 85, 99], {99: "99+"}, [], False),
         ([20, 40, 85, 99, 998], {99: "99+", 998: "Ne sait pas"}, [998], False),
