@@ -63,7 +63,7 @@ _COMPOSED: dict[np.ufunc, Callable[[Any], Any]] = {
 def _data_of(operand: object) -> EstimateData:
     if isinstance(operand, np.ndarray) and operand.ndim == 0:
         operand = operand.item()
-    return operand._figures if isinstance(operand, Estimate) else constant(operand)
+    return operand._data if isinstance(operand, Estimate) else constant(operand)
 
 
 class Estimate(Printed):
@@ -93,7 +93,7 @@ class Estimate(Printed):
     __pandas_priority__ = 5000  # so that a Series leaves `series * estimate` to us
 
     def __init__(self, data: EstimateData) -> None:
-        self._figures = data
+        self._data = data
 
     @classmethod
     def given(
@@ -123,7 +123,7 @@ class Estimate(Printed):
         return cls(published(estimate, se, df))
 
     def __len__(self) -> int:
-        return len(self._figures)
+        return len(self._data)
 
     def __bool__(self) -> bool:
         return True
@@ -134,21 +134,21 @@ class Estimate(Printed):
                 f"This holds {len(self):,} estimates, and float() needs one. Select it by its "
                 "label, or use .estimate."
             )
-        return float(self._figures.values[0])
+        return float(self._data.values[0])
 
     def __format__(self, spec: str) -> str:
         return format(float(self), spec) if spec else str(self)
 
     def __contains__(self, label: object) -> bool:
-        return label in self._figures.index
+        return label in self._data.index
 
     def __getitem__(self, labels: Any) -> Estimate:
-        return Estimate(selected(self._figures, *locate(self._figures.index, labels)))
+        return Estimate(selected(self._data, *locate(self._data.index, labels)))
 
     # ----- the numbers
 
     def _series(self, values: Floats, name: str) -> pd.Series:
-        return pd.Series(values, self._figures.index.copy(), dtype=float, name=name, copy=True)
+        return pd.Series(values, self._data.index.copy(), dtype=float, name=name, copy=True)
 
     def _counts(self, values: Floats, name: str) -> pd.Series:
         counts = self._series(values, name)
@@ -164,7 +164,7 @@ class Estimate(Printed):
         >>> mean.estimate.tolist()
         [5.0]
         """
-        return self._series(self._figures.values, "estimate")
+        return self._series(self._data.values, "estimate")
 
     @property
     def variance(self) -> pd.Series:
@@ -176,7 +176,7 @@ class Estimate(Printed):
         >>> mean.variance.round(2).tolist()
         [1.12]
         """
-        return self._series(self._figures.variances, "variance")
+        return self._series(self._data.variances, "variance")
 
     @property
     def se(self) -> pd.Series:
@@ -188,7 +188,7 @@ class Estimate(Printed):
         >>> mean.se.round(3).tolist()
         [1.058]
         """
-        return self._series(self._figures.se, "se")
+        return self._series(self._data.se, "se")
 
     @property
     def df(self) -> pd.Series:
@@ -200,7 +200,7 @@ class Estimate(Printed):
         >>> mean.df.tolist()
         [3.0]
         """
-        return self._series(self._figures.df, "df")
+        return self._series(self._data.df, "df")
 
     @property
     def deff(self) -> pd.Series:
@@ -218,7 +218,7 @@ class Estimate(Printed):
         >>> mean.deff.round(6).tolist()
         [1.0]
         """
-        return self._series(self._figures.deff, "deff")
+        return self._series(self._data.deff, "deff")
 
     @property
     def cv(self) -> pd.Series:
@@ -230,7 +230,7 @@ class Estimate(Printed):
         >>> mean.cv.round(3).tolist()
         [0.212]
         """
-        return self._series(divide(self._figures.se, np.abs(self._figures.values), np.nan), "cv")
+        return self._series(divide(self._data.se, np.abs(self._data.values), np.nan), "cv")
 
     @property
     def n(self) -> pd.Series:
@@ -242,7 +242,7 @@ class Estimate(Printed):
         >>> mean.n.tolist()
         [4]
         """
-        return self._counts(self._figures.n, "n")
+        return self._counts(self._data.n, "n")
 
     @property
     def cases(self) -> pd.Series:
@@ -256,7 +256,7 @@ class Estimate(Printed):
         >>> sample.svy.proportion("y").cases.tolist()
         [3, 1]
         """
-        return self._counts(self._figures.cases, "cases")
+        return self._counts(self._data.cases, "cases")
 
     @property
     def pvalue(self) -> pd.Series:
@@ -271,7 +271,7 @@ class Estimate(Printed):
         >>> (mean - 2).pvalue.round(3).tolist()
         [0.066]
         """
-        return self._series(self._figures.pvalue, "pvalue")
+        return self._series(self._data.pvalue, "pvalue")
 
     @property
     def vcov(self) -> pd.DataFrame:
@@ -283,8 +283,8 @@ class Estimate(Printed):
         >>> mean.vcov.shape
         (1, 1)
         """
-        index = self._figures.index
-        return pd.DataFrame(self._figures.covariance, index.copy(), index.copy(), copy=True)
+        index = self._data.index
+        return pd.DataFrame(self._data.covariance, index.copy(), index.copy(), copy=True)
 
     @property
     def method(self) -> str:
@@ -296,7 +296,7 @@ class Estimate(Printed):
         >>> "linearised" in mean.method
         True
         """
-        return self._figures.method
+        return self._data.method
 
     def moe(self, alpha: float = 0.05) -> pd.Series:
         """Margins of error: Student's t times the standard error.
@@ -316,7 +316,7 @@ class Estimate(Printed):
         >>> pds.Estimate.given(40.0, se=2.0).moe(0.1).round(2).tolist()
         [3.29]
         """
-        return self._series(self._figures.margins_of_error(check_alpha(alpha)), "moe")
+        return self._series(self._data.margins_of_error(check_alpha(alpha)), "moe")
 
     def conf_int(self, alpha: float = 0.05, df: float | None = None) -> pd.DataFrame:
         """Confidence limits, on Student's t.
@@ -340,8 +340,8 @@ class Estimate(Printed):
         >>> pds.Estimate.given(40.0, se=2.0).conf_int(df=10).round(2).to_numpy().tolist()
         [[35.54, 44.46]]
         """
-        lower, upper = self._figures.limits(check_alpha(alpha), df if df is None else check_df(df))
-        return pd.DataFrame({"lower": lower, "upper": upper}, self._figures.index.copy())
+        lower, upper = self._data.limits(check_alpha(alpha), df if df is None else check_df(df))
+        return pd.DataFrame({"lower": lower, "upper": upper}, self._data.index.copy())
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The results as a table of numbers.
@@ -364,7 +364,7 @@ class Estimate(Printed):
         >>> list(sample.svy.mean("y").to_frame())
         ['estimate', 'se', 'lower', 'upper', 'df', 'n', 'missing']
         """
-        data = self._figures
+        data = self._data
         lower, upper = data.limits(check_alpha(alpha))
         columns = {"estimate": data.values, "se": data.se, "lower": lower, "upper": upper}
         table = {**columns, "df": data.df, **data.counts}
@@ -394,7 +394,7 @@ class Estimate(Printed):
         >>> gap.pvalue.round(3).tolist()
         [0.009]
         """
-        return Estimate(contrast(self._figures, coefficients))
+        return Estimate(contrast(self._data, coefficients))
 
     def test(self) -> HypothesisTest:
         """Test all the estimates together, against the values of `pvalue`, by the adjusted Wald F.
@@ -414,7 +414,7 @@ class Estimate(Printed):
         >>> (rate[[2, 3, 4]] - rate[1]).test().df
         (3.0, 14.0)
         """
-        return HypothesisTest(joint_test(self._figures))
+        return HypothesisTest(joint_test(self._data))
 
     def independent(self) -> Estimate:
         """The same estimates, to be taken as independent of those of every other sample.
@@ -434,7 +434,7 @@ class Estimate(Printed):
         >>> float(after - before.independent())
         2.0
         """
-        return Estimate(replace(self._figures, uncertainty=self._figures.uncertainty.independent()))
+        return Estimate(replace(self._data, uncertainty=self._data.uncertainty.independent()))
 
     def _combined(self, sign: str, left: object, right: object) -> Estimate:
         return Estimate(combine(sign, _data_of(left), _data_of(right)))
@@ -482,7 +482,7 @@ class Estimate(Printed):
             if function in _BINARY:
                 return self._combined(_BINARY[function], *inputs)
             if function in _MONOTONE:
-                return Estimate(monotone(_MONOTONE[function], self._figures))
+                return Estimate(monotone(_MONOTONE[function], self._data))
             if function in _COMPOSED:
                 return _COMPOSED[function](self)
         raise SurveyError(
@@ -544,7 +544,7 @@ class Estimate(Printed):
         2            12.3  11.0 to 13.7
         ...
         """
-        data = self._figures
+        data = self._data
         options = TableOptions(
             checked_measures(show, MEASURES),
             checked_digits(digits),
@@ -586,8 +586,8 @@ class Estimate(Printed):
         ['', '', '', '']
         """
         check_choice("rule", rule, ["nchs"])
-        flags = nchs_shares(self._figures).verdicts().flags
-        return pd.Series(flags, self._figures.index.copy(), dtype=str, name="flag")
+        flags = nchs_shares(self._data).verdicts().flags
+        return pd.Series(flags, self._data.index.copy(), dtype=str, name="flag")
 
     def plot(
         self,
@@ -630,16 +630,16 @@ class Estimate(Printed):
         'agecat'
         """
         percent = check_flag("percent", percent)
-        return draw(self._figures, ax, check_alpha(alpha), x, hue, kind, percent)
+        return draw(self._data, ax, check_alpha(alpha), x, hue, kind, percent)
 
     def _methods(self) -> list[Methods]:
-        return methods_behind(self._figures)
+        return methods_behind(self._data)
 
     def _printed(self) -> Layout:
-        return printed_layout(self._figures)
+        return printed_layout(self._data)
 
     def _published(self) -> Layout:
-        return reported_layout(self._figures)
+        return reported_layout(self._data)
 
     # ----- judging the design, and planning the next
 
@@ -680,7 +680,7 @@ class Estimate(Printed):
         >>> gain[["gain_percent", "lower", "upper"]].round().to_numpy().tolist()
         [[18.0, -54.0, 202.0]]
         """
-        return printed_gain(estimate_gain(self._figures, against, form, alpha))
+        return printed_gain(estimate_gain(self._data, against, form, alpha))
 
     def components(self) -> pd.DataFrame:
         """Split each variance among the stages, and estimate the intraclass correlation.
@@ -701,7 +701,7 @@ class Estimate(Printed):
         >>> sample.svy.mean("HI_CHOL").components()["percent"].round().tolist()
         [26.0, 74.0]
         """
-        return printed_components(variance_components(self._figures))
+        return printed_components(variance_components(self._data))
 
     def plan(
         self,
@@ -744,7 +744,7 @@ class Estimate(Printed):
         >>> plan[["clusters", "take"]].tolist()
         [33.0, 318.0]
         """
-        return printed_plan(plan_next_sample(self._figures, costs, clusters, take, budget, se))
+        return printed_plan(plan_next_sample(self._data, costs, clusters, take, budget, se))
 
 
 def pool(results: Iterable[Estimate]) -> Estimate:
@@ -781,4 +781,4 @@ def pool(results: Iterable[Estimate]) -> Estimate:
             "pool takes a list of two or more Estimates, one from each imputation. For models, "
             "pass each one's .coefficients."
         )
-    return Estimate(pooled([result._figures for result in listed]))
+    return Estimate(pooled([result._data for result in listed]))

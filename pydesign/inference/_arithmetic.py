@@ -325,7 +325,7 @@ def contrast(data: EstimateData, coefficients: object) -> EstimateData:
     index = pd.Index(names, name="contrast", tupleize_cols=False)
     kind = ": a contrast" if len(sums) == 1 else ": contrasts"
     title = Title.joining(data.description.title, kind)
-    wording = {}
+    wording: dict[tuple[Hashable, Hashable], str] = {}
     if not named:
         wording["contrast", names[0]] = _sum_words(sums[0], entry_words(data, places))
     values = jacobian.T @ data.values

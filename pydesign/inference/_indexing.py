@@ -15,7 +15,7 @@ from pydesign.values._keys import find
 
 _LOOKUP_ERRORS = (KeyError, IndexError, TypeError, ValueError, AssertionError)
 _PANDAS_ERRORS = (pd.errors.IndexingError, pd.errors.InvalidIndexError)
-_SPELT_OUT = (pd.Interval, pd.Timestamp, pd.Period, float)
+_SPELT_OUT = (pd.Interval, pd.Timestamp, pd.Period, float, np.floating)
 NO_LABEL = pd.Index([0], name="variable")  # the index of a bare number
 
 

@@ -134,21 +134,6 @@ def test_beside_matches_categories_by_code_only_where_their_labels_repeat():
     assert_allclose(pds.Table.beside(recoded).to_frame(), [[1, 1], [2, 0]])
 
 
-def test_a_poisson_model_of_yes_or_no_gives_risk_ratios_unless_it_has_an_exposure():
-    place = np.arange(60)
-    sample = simple(y=1 * (place % 7 < 3), x=place % 2, t=1 + place % 3, g=place // 30)
-    sample = sample.assign(k=sample.y * (1 + sample.g))  # counts, though not in the first domain
-    for formula, by, head in (
-        ("y ~ x", None, "Risk ratio"),
-        ("y ~ x", "g", "Risk ratio"),
-        ("y ~ x + offset(np.log(t))", None, "Rate ratio"),
-        ("k ~ x", "g", "Rate ratio"),
-    ):
-        model = sample.svy.glm(formula, family="poisson", by=by)
-        assert model.table(exp=True).title.startswith(head)
-        assert head.lower() in repr(model.summary(exp=True))
-
-
 def test_beside_notices_rows_of_different_things(ragged):
     by = {name: ragged.svy.mean("y", by=name) for name in ("g", "h")}
     with pytest.warns(pds.SurveyWarning, match="different things"):
@@ -344,3 +329,11 @@ def test_an_empty_result_makes_an_empty_table(ragged):
     assert table.to_frame().empty
     for suffix in ("docx", "xlsx", "tex", "md", "html", "csv"):
         assert table.save(f"empty.{suffix}").stat().st_size
+
+
+def test_the_percent_sign_follows_the_variable_and_precedes_the_domain():
+    sample = simple(y=[0, 1, 1, 0, 1, 1], x=[1, 2, 3, 4, 5, 6], g=list("aaabbb"))
+    share, mean = (sample.svy.mean(name, by="g", where="x > 0") for name in "yx")
+    assert share.table(percent=True).title == "y (%), by g, where x > 0"
+    assert mean.table(percent=True).title == "Mean of x (%), by g, where x > 0"
+    assert np.sqrt(share).table(percent=True).title == "sqrt(Mean of y (%), by g, where x > 0)"

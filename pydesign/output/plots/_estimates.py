@@ -96,7 +96,7 @@ def draw(
         raise SurveyError("There are no estimates to draw. Widen the domain or the selection.")
     scale, (lower, upper) = 100 if percent else 1, data.limits(alpha)
     measure = "Percent" if percent else "Survival" if is_survival else "Estimate"
-    data = Estimates(
+    drawn = Estimates(
         values=scale * data.values,
         lower=scale * lower,
         upper=scale * upper,
@@ -106,9 +106,9 @@ def draw(
         hue=_groups(data, colours) if colours else None,
     )
     if kind == "line":
-        return plot_lines(data, ax)
+        return plot_lines(drawn, ax)
     if kind == "step":
-        return plot_steps(data, ax, start=scale)
+        return plot_steps(drawn, ax, start=scale)
     if x is not None:
-        return plot_columns(data, kind, ax)
-    return plot_rows(data, kind, ax)
+        return plot_columns(drawn, kind, ax)
+    return plot_rows(drawn, kind, ax)
