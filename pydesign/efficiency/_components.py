@@ -129,23 +129,6 @@ def _variances(linearisation: Linearisation, influence: Influence) -> Floats:
     return sum_of_variances(parts, influence.size)
 
 
-def _within_clusters(inputs: GainInputs) -> tuple[Floats, Floats]:
-    """The intraclass correlation; and R_2, if the rows were drawn with replacement."""
-    first, (icc, second) = inputs.first, np.full((2, len(inputs)), np.nan)
-    drawn, final = state_after(inputs, "stages"), state_after(inputs, "stages", "expansion")
-    if len(final.event.weights) == first.count and len(final.history) == 1:
-        return icc, second
-    for places, influence in inputs.batches(reads_rows=True, holds_rows=False):
-        clusters = WithinClusters.at(inputs, influence, final)
-        icc[places] = clusters.correlation(
-            first, first_totals(inputs.context.linearisation, influence)
-        )
-        if rows_stand_for_a_stage(inputs):
-            clusters = clusters if drawn is final else WithinClusters.at(inputs, influence, drawn)
-            second[places] = first.random @ clusters.per_row
-    return icc, second
-
-
 def _later_stages(inputs: GainInputs) -> tuple[list[Floats], list[StageMethod]]:
     """R_k for each later stage, and its method. R_k is NaN if the sample cannot show it."""
     influence, left, methods = inputs.source.combination.influence(), [], []
@@ -251,9 +234,3 @@ def _within_clusters(inputs: GainInputs) -> tuple[Floats, Floats]:
             clusters = clusters if drawn is final else WithinClusters.at(inputs, influence, drawn)
             second[places] = first.random @ clusters.per_row
     return icc, second
-
-
-def components(data: EstimateData) -> pd.DataFrame:
-    from pydesign.output.tables._gains import printed_components
-
-    return printed_components(variance_components(data))

@@ -434,9 +434,3 @@ class Search:
         return (
             f"{plural(outcome.clusters[place], 'cluster')} with a take of {self.takes[place]:,.6g}"
         )
-
-
-def plan(data: EstimateData, *arguments: Any) -> pd.Series:
-    from pydesign.output.tables._gains import printed_plan
-
-    return printed_plan(plan_next_sample(data, *arguments))

@@ -136,6 +136,15 @@ def test_replicates_scale_the_components(two_stage):
     assert_allclose(own.components()["percent"], linear.components()["percent"])
 
 
+@noisy
+def test_an_approximate_later_stage_makes_the_components_approximate(towns):
+    first = Stage("CL", scheme="with_replacement", size="sum(P75)", n=8)
+    design = SurveyDesign(first, Stage("LABEL", scheme="systematic", n=3))
+    total = towns.svy.select(design, rng=1).svy.total("P85")
+    assert "unbiased" in total.method
+    assert total.components()["method"].str.endswith("; approximate").all()
+
+
 # ----- plans
 
 
@@ -167,6 +176,14 @@ def test_a_plan_for_other_numbers_of_clusters(two_stage):
     assert list(plan.index) == ["clusters", "take", "rows", "se", "cost"]
     assert "keep their shares" in repr(plan) and type(plan * 2) is pd.Series
     assert pickle.loads(pickle.dumps(plan)).tolist() == plan.tolist()
+
+
+@noisy
+def test_a_plan_says_when_it_has_under_two_clusters_for_each_stratum(towns):
+    design = SurveyDesign(Stage("CL", strata="part", n=5), Stage("LABEL", n=3))
+    total = towns.assign(part=towns["CL"] > 25).svy.select(design, rng=1).svy.total("P85")
+    assert "under two random" in repr(total.plan(clusters=3))
+    assert "under two random" not in repr(total.plan(clusters=4))
 
 
 def test_the_search_finds_the_best_of_all_plans(two_stage):

@@ -467,6 +467,18 @@ def test_bad_arguments_are_named(stratified, bad):
         stratified.svy.mean("P85").efficiency(**bad)
 
 
+def test_the_size_for_an_equal_error_counts_the_certain_units(towns):
+    frame = towns.assign(big=towns["P75"] > 100)
+    certain = int(frame["big"].sum())
+    stage = Stage(strata="big", size="P75", n={False: 10, True: certain})
+    gain = frame.svy.select(stage, rng=1).svy.total("SS82").efficiency("equal_probability")
+    rest = len(frame) - certain
+    spread = gain["alternative"].item() / (1 / 10 - 1 / rest)  # N² S² outside the certain stratum
+    needed = certain + np.ceil(1 / (gain["variance"].item() / spread + 1 / rest))
+    row = next(line for line in repr(gain).splitlines() if line.startswith("SS82"))
+    assert int(row.split()[-1]) == needed
+
+
 # ----- samples that an older version saved
 
 

@@ -14,7 +14,9 @@ import pydesign as pds
 from pydesign import PostCluster, Stage, SurveyDesign
 from pydesign.planning._population import FrameDomains, frame_columns
 from pydesign.planning.compare._designs import FramedDesign
+from pydesign.planning.compare._ranking import rank
 from pydesign.planning.compare._simulation import Simulation
+from pydesign.planning.compare._target import Errors
 
 FRAME = pd.DataFrame(
     {
@@ -428,3 +430,12 @@ def test_a_doubtful_series_for_random_groups_is_used_only_on_request(towns):
     assert frame.head(24).svy.compare("SS82", designs, runs=50)["method"].item() == "simulated"
     with pytest.warns(pds.SurveyWarning, match="may be far out"):
         frame.head(24).svy.compare("SS82", designs, "series")
+
+
+@pytest.mark.parametrize(("gap", "ranks"), [(9.9, ["1–2", "1–2"]), (10.1, ["1", "2"])])
+def test_ranks_part_at_twice_the_error_of_the_gap(gap, ranks):
+    def simulated(mse, error):
+        return Errors(np.array([mse]), np.zeros(1), "simulated", np.array([error]))
+
+    # The gap's error is √(3² + 4²) = 5.
+    assert rank([simulated(100.0, 3.0), simulated(100 + gap, 4.0)])[1] == ranks

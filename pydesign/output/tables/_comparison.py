@@ -26,9 +26,11 @@ def printed_comparison(comparison: DesignComparison) -> PrintedFrame:
     if failures and not target.domains.given:
         # The frame holds each reason in its row, and the page shows it below the table.
         columns = frame_columns(table, missing="")
-        for name, reason in failures.items():
-            table.loc[[name], "method"] = f"cannot run: {reason}"
-            notes.append(f"{name}: {reason}")
+        table["method"] = [
+            f"{method}: {failures[name]}" if name in failures else method
+            for name, method in table["method"].items()
+        ]
+        notes += [f"{name}: {reason}" for name, reason in failures.items()]
     return PrintedFrame.of(table, Caption(_title(target), notes, columns, draw=plot_comparison))
 
 
