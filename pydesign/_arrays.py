@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pydesign._limits import CACHED_CELLS
+from pydesign._limits import BLOCK_CELLS, CACHED_CELLS
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.signedinteger[Any]]
 Bools = NDArray[np.bool_]
 Array = NDArray[Any]  # for code that only moves values about, whatever they are
 
-_ALLOCATED_AT_ONCE = 2**22  # floats
+_ALLOCATED_AT_ONCE = 2 * BLOCK_CELLS
 
 
 def sums(group: Ints, values: Array, count: int) -> Floats:

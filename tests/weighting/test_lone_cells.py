@@ -77,3 +77,10 @@ def test_as_many_totals_as_weights_leave_the_errors_of_the_plain_weights():
     totals = {"g": {"a": 20, "b": 10}, "h": {"u": 10, "v": 20}}
     found = table.svy.declare(fpc=30).svy.rake(totals).svy.mean("y")
     assert found.variance.item() == pytest.approx(0.9 * table["y"].var() / 3)
+
+
+def test_in_a_replicate_a_lone_row_keeps_its_adjustment_and_the_others_make_up_the_sum():
+    sample = with_a_lone_row().svy.declare(weights="w").svy.replicate("jackknife")
+    weights = sample.svy.poststratify("g", COUNTS).svy.replicate_weights()
+    assert_allclose(weights.iloc[-1], [120 * 60 / 59] * 59 + [0])
+    assert_allclose(weights.sum(), 600)

@@ -35,7 +35,7 @@ def _largest_first(values: Floats) -> Ints:
     return np.sort(order, axis=1) % width
 
 
-class Steps:
+class Eliminations:
     """A frame with each stratum's units from the largest to the smallest.
 
     A stratum has as many slots as units, so arrays by step keep step k in slot k − 1.
@@ -100,8 +100,8 @@ class Tille(Scheme):
     words = "Tillé's elimination PPS scheme"
     needs_size = False
 
-    def _steps(self, rest: FrameArrays) -> Steps:
-        return rest.memo("tille", lambda: Steps(rest, self._inclusion(rest)))
+    def _steps(self, rest: FrameArrays) -> Eliminations:
+        return rest.memo("tille", lambda: Eliminations(rest, self._inclusion(rest)))
 
     def _draw(self, rest: FrameArrays, rng: Generator) -> Picks:
         """Go through the survivors of their own steps from the largest, as in a simple sample.
