@@ -15,7 +15,6 @@ import numpy as np
 from pydesign._arrays import Floats, Ints, divide, slices, sums
 from pydesign._limits import CACHED_CELLS
 from pydesign.efficiency._pair_sums import Sum, form_by_unit
-from pydesign.sample._stages import Stages
 from pydesign.variance._draw_forms import DrawForm, Totals
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns
 from pydesign.variance._linearisation import Linearisation
@@ -147,7 +146,7 @@ class UnitTotals:
         # The first stage's formula holds all the later variance if it carries none of it down.
         for state, parts in later if form.stages[0].rule.lower_share.any() else ():
             owners = Grouping(state.all_draws[0].unit, units.count)
-            table = stages if isinstance(state.event, Stages) else response
+            table = stages if state.event.stage_count else response
             for later_form, its_z in parts:
                 table += _by_unit(later_form, its_z, owners, len(state.event.weights))
         return cls(form.parts[0], _first_totals(form, z), stages, response)

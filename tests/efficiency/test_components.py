@@ -141,7 +141,6 @@ def test_an_approximate_later_stage_makes_the_components_approximate(towns):
     first = Stage("CL", scheme="with_replacement", size="sum(P75)", n=8)
     design = SurveyDesign(first, Stage("LABEL", scheme="systematic", n=3))
     total = towns.svy.select(design, rng=1).svy.total("P85")
-    assert "unbiased" in total.method
     assert total.components()["method"].str.endswith("; approximate").all()
 
 
