@@ -11,12 +11,13 @@ import pandas as pd
 
 from pydesign._arrays import Floats, divide
 from pydesign._errors import SurveyError, check_choice, check_flag
-from pydesign._types import Axes, ByLabel, Labels
+from pydesign._types import Axes, ByLabel, Label, Labels
 from pydesign.api._hypothesis import HypothesisTest
 from pydesign.api._table import Table, checked_title
 from pydesign.efficiency._components import variance_components
 from pydesign.efficiency._gain import estimate_gain
-from pydesign.inference._arithmetic import combine, constant, contrast, monotone
+from pydesign.inference._arithmetic import combine, constant, monotone
+from pydesign.inference._contrasts import contrast
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._hypothesis import joint_test
 from pydesign.inference._indexing import locate
@@ -372,14 +373,31 @@ class Estimate(Printed):
 
     # ----- functions of the estimates, and tests
 
-    def contrast(self, coefficients: ByLabel | Mapping[Any, ByLabel]) -> Estimate:
+    def contrast(
+        self,
+        coefficients: str | ByLabel | Mapping[Any, ByLabel],
+        over: Label | None = None,
+        *,
+        ref: Label | None = None,
+        degree: int = 1,
+    ) -> Estimate:
         """Weighted sums of the estimates, with the errors that their covariances give.
 
         Parameters
         ----------
-        coefficients : mapping
-            From labels of the index to numbers, such as ``{"women": 1, "men": -1}``; or, for
-            several contrasts, from their names to such mappings.
+        coefficients : {"pairwise", "reference", "trend", "sum"} or mapping
+            Each later label less each earlier one; each label less `ref`; the slope over the
+            labels; or their sum. These skip ``"All"`` and the missing group. A mapping goes from
+            labels to numbers, such as ``{"women": 1, "men": -1}``; or, for several contrasts,
+            from their names to such mappings.
+        over : label, optional
+            The level of the index to work along, within each combination of the others. A level
+            ``contrast`` takes its place. A named kind needs it if several levels vary.
+        ref : label, optional
+            The reference, by default the first.
+        degree : {1, 2, 3}, default 1
+            A trend has a row for each power j up to this: the coefficient of xʲ in the unweighted
+            fit of degree j. x is the level's numbers, or 1, 2, … for an ordered Categorical.
 
         Returns
         -------
@@ -393,8 +411,11 @@ class Estimate(Printed):
         >>> gap = sample.svy.mean("HI_CHOL", by="RIAGENDR").contrast({2: 1, 1: -1})
         >>> gap.pvalue.round(3).tolist()
         [0.009]
+        >>> by_race = sample.svy.mean("HI_CHOL", by="race")
+        >>> by_race.contrast("reference", ref=2).estimate.index.tolist()
+        ['1 − 2', '3 − 2', '4 − 2']
         """
-        return Estimate(contrast(self._data, coefficients))
+        return Estimate(contrast(self._data, coefficients, over, ref, degree))
 
     def test(self) -> HypothesisTest:
         """Test all the estimates together, against the values of `pvalue`, by the adjusted Wald F.

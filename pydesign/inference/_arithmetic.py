@@ -6,7 +6,7 @@ that is monotone in a single estimate also carries that estimate's limits and it
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -17,11 +17,11 @@ from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, format_labels, is_number, warn
 from pydesign.inference._description import Description, Phrase, Title
 from pydesign.inference._estimate_data import EstimateData, finite
-from pydesign.inference._indexing import NO_LABEL, Matched, match, match_numbers, places_of
+from pydesign.inference._indexing import NO_LABEL, Matched, match, match_numbers
 from pydesign.inference._meaning import Meaning, MonotoneFunction
 from pydesign.inference._row_labels import entry_words, stub_of
 from pydesign.inference._sources import Uncertainty
-from pydesign.variance._matrices import from_entries, one_per_column
+from pydesign.variance._matrices import one_per_column
 
 _LONGEST_TITLE = 160
 _FAINT = 1e-200  # a derivative whose square is 0
@@ -284,51 +284,3 @@ def _by_delta_method(
     second = right.uncertainty.times(one_per_column(finite(by_b), theirs, len(right)))
     meaning = left.meaning.take(ours).combined(sign, right.meaning.take(theirs))
     return EstimateData(values, index, first.plus(second), _description(sign, left, right), meaning)
-
-
-def _terms(coefficients: object) -> dict[Any, float]:
-    given = dict(coefficients) if isinstance(coefficients, Mapping | pd.Series) else {}
-    if not all(map(is_number, given.values())) or not any(given.values()):
-        raise SurveyError(
-            "contrast takes a mapping from labels to numbers, such as {'a': 1, 'b': -1}, or a "
-            "mapping from names to such mappings."
-        )
-    return given
-
-
-def _sum_words(terms: dict[Any, float], names: Sequence[Any]) -> str:
-    words = " ".join(
-        f"{'−' if c < 0 else '+'} {'' if abs(c) == 1 else f'{abs(c):g} × '}{name}"
-        for name, c in zip(names, terms.values(), strict=True)
-        if c
-    )
-    return words.removeprefix("+ ")
-
-
-def _named_contrasts(coefficients: object) -> dict[Any, dict[Any, float]]:
-    """Each contrast's coefficients by its name; empty if this is one contrast without a name."""
-    given = dict(coefficients) if isinstance(coefficients, Mapping) else {}
-    are_named = all(isinstance(each, Mapping | pd.Series) for each in given.values())
-    return {name: _terms(each) for name, each in given.items()} if are_named else {}
-
-
-def contrast(data: EstimateData, coefficients: object) -> EstimateData:
-    """Weighted sums of the estimates, as `Estimate.contrast` describes them."""
-    named = _named_contrasts(coefficients)
-    sums = list(named.values()) or [_terms(coefficients)]
-    names = list(named) or [_sum_words(sums[0], list(sums[0]))]
-    places = places_of(data.index, [label for terms in sums for label in terms])
-    column = np.repeat(np.arange(len(sums)), [len(terms) for terms in sums])
-    numbers = np.array([c for terms in sums for c in terms.values()], dtype=float)
-    jacobian = from_entries(numbers, places, column, (len(data), len(sums)))
-    jacobian.eliminate_zeros()
-    index = pd.Index(names, name="contrast", tupleize_cols=False)
-    kind = ": a contrast" if len(sums) == 1 else ": contrasts"
-    title = Title.joining(data.description.title, kind)
-    wording: dict[tuple[Hashable, Hashable], str] = {}
-    if not named:
-        wording["contrast", names[0]] = _sum_words(sums[0], entry_words(data, places))
-    values = jacobian.T @ data.values
-    description = replace(data.description, title=title, wording=wording, two_way=False)
-    uncertainty, meaning = data.uncertainty.times(jacobian), data.meaning.summed(jacobian)
-    return EstimateData(values, index, uncertainty, description, meaning)
