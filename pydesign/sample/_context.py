@@ -5,7 +5,7 @@ The variance estimator is built here, outside the record, and once for each reco
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
@@ -15,6 +15,7 @@ import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, divide
 from pydesign._errors import SurveyError, check_choice
+from pydesign.columns._columns import Columns
 from pydesign.sample._confinement import confined
 from pydesign.sample._labels import NO_LABELS, SampleLabels
 from pydesign.sample._phases import KnownCount, PostClusters
@@ -165,9 +166,11 @@ class EstimationContext(PickledByFields):
     variance: str | None = None
     labels: SampleLabels = NO_LABELS  # the record's, as they fitted the table at the call
     position: Ints | None = None  # the record's rows that the table held. None: all
+    table: Columns | None = field(default=None, repr=False)  # as it was at the call; never pickled
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"record": confined(self.record, self.position)}
+        kept = {"record": confined(self.record, self.position), "table": None}
+        return super().__getstate__() | kept
 
     def __deepcopy__(self, memo: Any) -> EstimationContext:
         return self

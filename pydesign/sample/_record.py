@@ -8,7 +8,7 @@ happened. The record's rows are those in hand after the last event. It holds fac
 from __future__ import annotations
 
 import uuid
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -21,11 +21,13 @@ from pydesign.design._post_cluster import PostCluster
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
 from pydesign.sample._labels import NO_LABELS, SampleLabels
+from pydesign.sample._parts import Parts, needs_one_design
 from pydesign.sample._phases import KnownCount, Phase, PostClusters
 from pydesign.sample._stages import DrawnStage, SampledStage, Stages, stage_weights
-from pydesign.variance._history import Event, PickledByFields
+from pydesign.variance._history import Event, PickledByFields, SampleState
 from pydesign.variance._replicate_weights import ReplicateWeights
 from pydesign.variance._steps import Step
+from pydesign.variance._units import RandomUnits, first_random_units
 
 
 def new_token() -> str:
@@ -40,6 +42,10 @@ class Record(PickledByFields):
     population_rows: float | None = None
     replicates: ReplicateWeights | None = None
     labels: SampleLabels = NO_LABELS
+    # A pooled sample's table holds this many completed copies of the record's rows.
+    imputations: int = 1
+    # Each column that `svy.impute` completed, with the columns that it was predicted from.
+    imputed: tuple[tuple[Hashable, tuple[Hashable, ...]], ...] = ()
     # Weight columns with the same token belong together. Estimates combine if their records have
     # the same `sample_token`, which labelling does not change.
     token: str = field(default_factory=new_token)
@@ -53,7 +59,34 @@ class Record(PickledByFields):
         return self.history[-1].weights
 
     @property
+    def state(self) -> SampleState:
+        return SampleState(self.history, self.design.lonely)
+
+    @property
+    def parts(self) -> Parts | None:
+        """The samples that this one combines. Its own `design` then has only their options."""
+        return self.history[0] if isinstance(self.history[0], Parts) else None
+
+    def require_one_design(self, call: str) -> None:
+        if self.parts is not None:
+            raise needs_one_design(call)
+
+    @property
+    def uncombined(self) -> list[Record]:
+        """The records of one design each that this is made of: itself, unless it has parts."""
+        parts = self.parts
+        return [self] if parts is None else [r for part in parts.records for r in part.uncombined]
+
+    @property
+    def random_units(self) -> RandomUnits:
+        """Each row's first unit that was drawn at random, with its stratum."""
+        if self.parts is not None:
+            return self.parts.random_units()
+        return first_random_units(self.state.all_draws, len(self.weights))
+
+    @property
     def first(self) -> Stages:
+        self.require_one_design("This")
         first = self.history[0]
         assert isinstance(first, Stages)
         return first
@@ -136,7 +169,7 @@ class Record(PickledByFields):
     @cached_property
     def design_weights(self) -> Floats:
         """The weights that the draws alone would give the rows."""
-        weights = earlier = self.first.weights
+        weights = earlier = self.history[0].weights
         for event in self.history[1:]:
             weights = event.carried(weights)
             if isinstance(event, Phase):
@@ -154,6 +187,8 @@ class Record(PickledByFields):
     @cached_property
     def weights_fit_stages(self) -> bool:
         """Whether the weights are those that the variance formulas assume."""
+        if self.parts is not None:
+            return all(part.weights_fit_stages for part in self.parts.records)
         if not self.given_weights:
             return True
         given, known = self.first.weights, self._first_weight_is_known
@@ -178,6 +213,9 @@ class Record(PickledByFields):
         return 1.0
 
     def _first_scale(self, frequency: Floats | float) -> float | None:
+        if self.parts is not None:
+            scales = np.array([part.population_scale for part in self.parts.records], dtype=float)
+            return float(scales[0]) if np.allclose(scales, scales[0]) else None
         first = self.first
         if not self.given_weights:
             counted = any(stage.rule.fraction.any() for stage in self.stages)

@@ -34,7 +34,7 @@ def method_words(context: EstimationContext, linear: bool, how: str = "") -> str
     """The whole sentence. `how` names any other way than linearising or replicating."""
     formula, unbiased, caution = variance_words(context)
     how = how or ("" if linear or context.record.replicates else "linearised")
-    verdict = "exact, that is, unbiased" if unbiased and linear else "approximate"
+    verdict = "unbiased" if unbiased and linear else "approximate"
     verdict = f"{how}, so {verdict}" if how else verdict
     estimator = estimator_words(context, linear)
     text = f"{estimator[0].upper()}{estimator[1:]}. Variance: {formula}; {verdict}."

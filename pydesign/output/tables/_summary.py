@@ -147,6 +147,8 @@ def summary(sample: Sample) -> PrintedFrame:
     notes += [f"{when}: {_weight_words(values)}." for when, values in weighting_history(record)]
     if record.replicates is not None:
         notes.append(f"Variances: {context.variance_estimator.words().formula}.")
+    if record.imputations > 1:
+        notes.append(f"The table holds each row once for each of {record.imputations} imputations.")
     if sample.weighted_rows < record.weighted_rows:
         notes.append(
             f"This table holds {sample.weighted_rows:,} of {record.weighted_rows:,} sampled rows."

@@ -126,6 +126,11 @@ def _variance_sentences(context: EstimationContext) -> Iterator[str]:
         yield f"Standard errors come from Taylor linearisation, and {verdict}."
     if record.steps:
         yield "The standard errors allow for the weighting."
+    if record.imputations > 1:
+        yield (
+            f"Estimates and tests were pooled over {record.imputations:,} imputations by Rubin's "
+            "rules, with Barnard and Rubin's degrees of freedom."
+        )
     if caution:
         yield caution
     rows = None if record.live is None else np.flatnonzero(record.live)
