@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,7 @@ from pydesign.output._document import Document, Picture, text_blocks
 from pydesign.output._reports import Item, composed
 from pydesign.output.formats._saving import report_path, save_report
 from pydesign.output.tables._frames import layout_of_frame
+from pydesign.output.tables._layout import Layout
 from pydesign.output.text._printed import Printed
 from pydesign.sample._sample import detach
 
@@ -30,6 +33,8 @@ def _read(item: object) -> list[Item]:
     if isinstance(item, str | SurveyDesign):
         text = item if isinstance(item, str) else repr(item).replace("\n", "\n\n")
         return [Item(block) for block in text_blocks(text)]
+    if isinstance(item, Mapping):
+        return [_titled(title, table) for title, table in item.items()]
     if isinstance(item, Printed):
         layout = item._published()
         _check_length(len(layout.rows))
@@ -42,9 +47,20 @@ def _read(item: object) -> list[Item]:
     if not hasattr(figure, "savefig"):
         raise SurveyError(
             f"A report cannot show a {type(item).__name__}. Pass text, results, tables, and "
-            "matplotlib Figures or Axes."
+            "matplotlib Figures or Axes. To give a DataFrame a title, pass {title: frame}."
         )
     return [Item(Picture.of(figure))]
+
+
+def _titled(title: object, table: object) -> Item:
+    if not isinstance(title, str) or not isinstance(table, Printed | pd.DataFrame | pd.Series):
+        raise SurveyError(
+            "A mapping in a report gives titles to tables, as in {'Response rates': frame}, and "
+            f"this has {title!r:.60} for a {type(table).__name__}."
+        )
+    ((layout, methods),) = _read(table)
+    assert isinstance(layout, Layout)
+    return Item(replace(layout, title=title), methods)
 
 
 def report(title: str, *items: object, path: FilePath) -> Path:
@@ -55,9 +71,10 @@ def report(title: str, *items: object, path: FilePath) -> Path:
     Parameters
     ----------
     title : str
-    *items : str, Table, result, DataFrame, Series, SurveyDesign, Figure or Axes
+    *items : str, Table, result, DataFrame, Series, mapping, SurveyDesign, Figure or Axes
         Text is shown as typed, never as markup, except that a blank line starts a paragraph and
-        a line that starts with ``"# "`` is a heading.
+        a line that starts with ``"# "`` is a heading. A mapping such as
+        ``{"Response rates": frame}`` gives a title to each of its DataFrames, tables or results.
     path : str or Path
         ``.html`` gives a page that needs no other file; ``.docx``, a Word document; and ``.xlsx``,
         a workbook with a sheet for each table. The last two need the extra ``office``.

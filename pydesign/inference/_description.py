@@ -6,6 +6,8 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
+import pandas as pd
+
 from pydesign._errors import first_few
 
 _MOST_NAMED = 5
@@ -17,6 +19,12 @@ class Name(NamedTuple):
     """A column in a title, where its label can stand for it."""
 
     column: Hashable
+
+
+class Condition(NamedTuple):
+    """A query in a title, where words can stand for it."""
+
+    query: str
 
 
 Phrase = tuple["str | Name | Title", ...]
@@ -50,7 +58,7 @@ class Title:
         """The title of something made from other results, such as ("exp(", title, ")")."""
         return cls("", parts)
 
-    def _pieces(self, omit_average: bool = False) -> Iterator[str | Name | None]:
+    def _pieces(self, omit_average: bool = False) -> Iterator[str | Name | Condition | None]:
         """The words in order. None stands before the clauses of `by` and `where`."""
         if self.measure and not (omit_average and self.is_average):
             yield self.measure
@@ -66,7 +74,7 @@ class Title:
         if self.by:
             yield from Title(", by ", listed(self.by, " and "))._pieces()
         if self.where is not None:
-            yield f", where {self.where}"
+            yield from (", where ", Condition(self.where))
 
     @property
     def columns(self) -> list[Hashable]:
@@ -74,12 +82,17 @@ class Title:
         return [piece.column for piece in self._pieces() if isinstance(piece, Name)]
 
     def text(
-        self, name: Callable[[Hashable], str] = str, unit: str = "", omit_average: bool = False
+        self,
+        name: Callable[[Hashable], str] = str,
+        unit: str = "",
+        omit_average: bool = False,
+        condition: Callable[[str], str] = str,
     ) -> str:
         """The title, with each column's `name`. A `unit` goes before `by` and `where`."""
         pieces = [*self._pieces(omit_average), None]
         pieces[pieces.index(None)] = unit
-        return "".join(name(p.column) if isinstance(p, Name) else p or "" for p in pieces)
+        named = (name(p.column) if isinstance(p, Name) else p for p in pieces)
+        return "".join(condition(p.query) if isinstance(p, Condition) else p or "" for p in named)
 
 
 # ----- notes
@@ -93,6 +106,10 @@ class Note(NamedTuple):
     published: str = ""  # its words in a table for readers, if `text` names our arguments
     groups: tuple[str, ...] = ()  # those that lie in one cluster
 
+    @property
+    def for_readers(self) -> str:
+        return self.published or self.text
+
 
 def domain_note(inside: float, sampled: int) -> Note:
     """A published table replaces this with the count of rows that were used."""
@@ -102,13 +119,12 @@ def domain_note(inside: float, sampled: int) -> Note:
 def lone_groups_note(groups: Sequence[str]) -> Note:
     """Why what rests on these groups, which each lie in one cluster, is NaN."""
     named = first_few(groups, len(groups), "; ") + " each" * (len(groups) > 1)
-    return Note(
+    fact = (
         f"The rows of {named} lie within one sampled unit, which cannot show their error. So what "
-        "rests on them has no standard error, limits or p-value. Join them to another group, or "
-        "leave them out.",
-        "one cluster",
-        groups=tuple(groups),
+        "rests on them has no standard error, limits or p-value."
     )
+    advice = "Join them to another group, or leave them out."
+    return Note(f"{fact} {advice}", "one cluster", fact, tuple(groups))
 
 
 @dataclass(frozen=True)
@@ -123,6 +139,8 @@ class Description:
     survival: bool = False  # it is drawn as steps over the level "time"
     # By level and label of the index: words for what is no column or code, such as a model's term.
     wording: Mapping[tuple[Hashable, Hashable], str] = field(default_factory=dict)
+    # After `by=each(...)`, by label of the level "by": the domains that it alone would have.
+    groupings: Mapping[Hashable, pd.Index] = field(default_factory=dict)
 
     @property
     def note_texts(self) -> list[str]:

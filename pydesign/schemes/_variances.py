@@ -24,7 +24,7 @@ def brewer_form(stratum: Ints, pi: Floats, reason: str = "") -> Form:
 
 def replacement_form(stratum: Ints, certain: Floats) -> Form:
     """n/(n − 1) Σ (z_i − z̄)²."""
-    words = "the with-replacement approximation"
+    words = "the with-replacement formula"
     return Form([between_draws(stratum, certain)], words, False, "wr")
 
 

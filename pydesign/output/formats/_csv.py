@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -31,7 +32,7 @@ def _cell(column: Column, row: int) -> str:
 
 def csv_file(layout: Layout) -> bytes:
     layout = layout.unjoined(with_flags=True)
-    heads = grid_of(layout.take([])).flat_heads()
+    heads = grid_of(replace(layout.take([]), title="")).flat_heads()
     is_grouped = any(row.group for row in layout.rows)
     if is_grouped:
         heads[:1] = [heads[0], "Level"]

@@ -8,7 +8,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 from pydesign.output.tables._layout import Column, Layout, Row
-from pydesign.output.text._characters import one_line
+from pydesign.output.text._characters import one_line, repeats_title
 
 _FIRST_ROWS, _LAST_ROWS = 20, 10
 
@@ -106,11 +106,22 @@ def _lines(layout: Layout, places: Sequence[int], clean: Clean) -> Iterator[Line
         previous = row
 
 
+def _worded_once(layout: Layout) -> Layout:
+    """The table without the heads that would repeat a question's wording from its title."""
+    stub = tuple("" if repeats_title(head, layout.title) else head for head in layout.stub)
+    columns = layout.columns
+    tops = {column.spanners[0] for column in columns if column.spanners} - {""}
+    if len(tops) == 1 and repeats_title(tops.pop(), layout.title):
+        columns = [replace(column, spanners=column.spanners[1:]) for column in columns]
+    return replace(layout, stub=stub, columns=columns)
+
+
 def grid_of(layout: Layout, most: int | None = None, clean: Clean = one_line) -> Grid:
     """A table of more than `most` rows shows its first and last ones.
 
     Every text goes through `clean`.
     """
+    layout = _worded_once(layout)
     count, stub_size = len(layout.rows), len(layout.stub)
     heads = [clean(head) for head in (*layout.stub, *(c.head for c in layout.columns))]
     if most is None or count <= most:

@@ -10,7 +10,6 @@ import pandas as pd
 from pydesign._errors import SurveyError, check_choice, format_labels, is_number
 from pydesign._types import Axes
 from pydesign.inference._estimate_data import EstimateData
-from pydesign.inference._row_labels import stub_of
 from pydesign.output.plots._grouped import (
     Estimates,
     Groups,
@@ -21,7 +20,8 @@ from pydesign.output.plots._grouped import (
 )
 from pydesign.output.tables._measures import level_words
 from pydesign.output.tables._pivot import ordered_codes
-from pydesign.output.text._estimates import levels_named, published_heads, title_of
+from pydesign.output.text._characters import repeats_title
+from pydesign.output.text._estimates import levels_named, published_stub, title_of
 from pydesign.sample._labels import is_missing
 
 _KINDS = ("point", "bar", "line")
@@ -38,12 +38,12 @@ def _positions(codes: pd.Index) -> np.ndarray | None:
 
 
 def _groups(data: EstimateData, levels: Sequence[int]) -> Groups:
-    stub, index = stub_of(data), data.index
+    stub, index = published_stub(data), data.index
     codes, first = ordered_codes(index, levels, stub.labels)
     labels = [", ".join(stub.labels[level][entry] for level in levels) for entry in first]
-    heads = published_heads(data, stub)
-    unsaid = [k for k in levels if stub.heads[k] == index.names[k] in ("variable", "category")]
-    name = ", ".join(heads[k] for k in levels if heads[k] and k not in unsaid)
+    said = (stub.heads[k] for k in levels if stub.heads[k] not in ("Variable", "Category"))
+    title = title_of(data, percent=False)
+    name = ", ".join(head for head in said if head and not repeats_title(head, title))
     is_coded = len(levels) != 1 or data.labels.are_codes(index.get_level_values(levels[0]))
     positions = None if is_coded else _positions(index.get_level_values(levels[0])[first])
     return Groups(name, codes, labels, positions)

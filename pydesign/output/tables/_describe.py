@@ -33,7 +33,8 @@ from pydesign.output.tables._measures import (
     with_text,
 )
 from pydesign.output.tables._variables import is_categorical, undecided_note
-from pydesign.output.text._estimates import cautions, rows_note
+from pydesign.output.text._conditions import condition_words
+from pydesign.output.text._estimates import published_cautions, rows_note
 from pydesign.output.text._methods import methods_of
 from pydesign.sample._labels import MISSING_WORD
 from pydesign.sample._sample import Sample
@@ -71,19 +72,17 @@ class _Characteristics:
         self.is_tested = test and self.domains.count > 2
         self.cautions: list[str] = []
         self.tests: dict[bool, str] = {}  # by whether it is for categories
-        self.method = ""
 
     def _noted(self, result: EstimateData) -> EstimateData:
-        """Keep a result's cautions and method for the foot of the table, and return it."""
-        self.cautions += cautions(result, with_limits=False)
-        self.method = result.method
+        """Keep a result's cautions for the foot of the table, and return it."""
+        self.cautions += published_cautions(result, with_limits=False)
         return result
 
     def _means_pvalue(self, means: EstimateData) -> float:
         kind = "an adjusted" if is_adjusted(means.contexts) else "a design-based"
         self.tests[False] = f"{kind} Wald test for means"
         pvalue, notes = equal_means_pvalue(means.take(np.arange(len(means) - 1)))
-        self.cautions += [note.text for note in notes]
+        self.cautions += [note.for_readers for note in notes]
         return pvalue
 
     def _number(self, reference: Any, name: Hashable) -> Iterator[_Line]:
@@ -111,7 +110,7 @@ class _Characteristics:
             )
         whole = TableDomains.of(self.sample, Options(where=self.domains.options.where))
         test = _chi_squared.chi2(whole, reference, self.by, "rao_scott", None)
-        self.cautions += [note.text for note in test.cautions]
+        self.cautions += [note.for_readers for note in test.cautions]
         return float(test.table["pvalue"].iloc[0])
 
     def _categories(self, reference: Any, name: Hashable) -> Iterator[_Line]:
@@ -173,7 +172,7 @@ class _Characteristics:
                 f"Left out because {name} is missing: {plural(domains.unplaced, 'observation')}."
             )
         notes += [note.text for note in domains.score_notes()]
-        return [*notes, *dict.fromkeys(self.cautions), self.method]
+        return [*notes, *dict.fromkeys(self.cautions)]
 
     def legend(self, columns: list[Column]) -> list[str]:
         legend = [*abbreviations(["n", "se"]), *missing_legend(columns)]
@@ -222,7 +221,7 @@ def describe(
     if table.by is not None:
         title += f", by {table.labels.of_column(name_of(table.by))}"
     if isinstance(where, str):
-        title += f", where {where}"
+        title += f", where {condition_words(where, table.labels)}"
     keys = [
         pd.Index(level, dtype=object, tupleize_cols=False)
         for level in zip(*(line.key for line in lines), strict=True)

@@ -12,8 +12,8 @@ import pandas as pd
 from pydesign._arrays import Floats, Ints, divide
 from pydesign._errors import SurveyError, check_choice
 from pydesign.inference._estimate_data import EstimateData
-from pydesign.inference._intervals import Limits, root
-from pydesign.inference._row_labels import in_words, stub_of
+from pydesign.inference._intervals import SYMMETRIC, Limits, root
+from pydesign.inference._row_labels import in_words
 from pydesign.output.tables import _measures, _reliability
 from pydesign.output.tables._frames import layout_of, number_column
 from pydesign.output.tables._layout import Column, Field, Layout, Row
@@ -27,9 +27,10 @@ from pydesign.output.tables._measures import (
 from pydesign.output.tables._pivot import pivoted
 from pydesign.output.tables._reliability import JudgedShares, Verdicts
 from pydesign.output.text import _estimates
+from pydesign.output.text._conditions import column_words
 from pydesign.output.text._numbers import decimals_for, fixed
 
-MEASURES = ("estimate", "se", "ci", "moe", "cv", "deff", "deft", "n", "cases", "pvalue")
+MEASURES = ("estimate", "se", "ci", "moe", "cv", "deff", "deft", "n", "cases", "pvalue", "holm")
 _COUNTS = ("n", "cases")
 _SUPPRESSED, _TO_REVIEW = "*", "†"
 
@@ -68,7 +69,7 @@ class _Rule(NamedTuple):
     verdicts: Verdicts
     words: str  # why a figure is suppressed
     limits: Callable[[float], Limits]  # the interval to show, for an alpha
-    interval_words: str
+    interval_notes: Sequence[str] = ()
     flags: Sequence[str] = ()
 
 
@@ -84,7 +85,7 @@ def _nchs_rule(data: EstimateData) -> _Rule:
     suppressed, to_review = shares.verdicts()
     verdicts = Verdicts(suppressed & ~np.isnan(data.values), to_review)
     words = _reliability.NCHS_SUPPRESSED
-    return _Rule(verdicts, words, limits, _reliability.NCHS_INTERVAL, verdicts.flags)
+    return _Rule(verdicts, words, limits, [_reliability.NCHS_INTERVAL], verdicts.flags)
 
 
 def _limited_measure(data: EstimateData, name: str) -> Floats:
@@ -112,7 +113,7 @@ def _rule(data: EstimateData, suppress: object) -> _Rule:
         beyond = _reliability.beyond_limits(limits, measures) & ~np.isnan(data.values)
         has_parts = data.sole_sample is None or data.sole_sample.origin is None
         words = _reliability.limits_words(limits, has_parts)
-    return _Rule(Verdicts(beyond, none), words, data.limits, data.interval_words)
+    return _Rule(Verdicts(beyond, none), words, data.limits)
 
 
 def _variables(index: pd.Index) -> Ints:
@@ -127,6 +128,21 @@ def _decimals(data: EstimateData, values: Floats, se: Floats, options: TableOpti
     usual = _measures.decimals_by_group(values, se, _variables(data.index), options.percent)
     # However large a ratio's error is, its lower limit must show on which side of 1 it lies.
     return np.maximum(usual, 2) if data.is_exponential and not options.percent else usual
+
+
+def _holm(data: EstimateData) -> Floats:
+    """Holm's adjusted p-values. The j-th least of k is the greatest (k − i + 1) p_i for i ≤ j.
+
+    A family is the contrasts that share their other labels; without contrasts, all the estimates.
+    """
+    names = list(data.index.names)
+    others = [k for k, name in enumerate(names) if name != "contrast" and "contrast" in names]
+    pvalues = pd.Series(data.pvalue).dropna().sort_values(kind="stable")
+    codes = [pd.factorize(data.index.get_level_values(k))[0][pvalues.index] for k in others]
+    families = [np.zeros(len(pvalues)), *codes]
+    larger = pvalues.groupby(families).cumcount(ascending=False)
+    adjusted = (pvalues * (larger + 1)).groupby(families).cummax().clip(upper=1)
+    return adjusted.reindex(range(len(data))).to_numpy()
 
 
 def _measure_columns(data: EstimateData, options: TableOptions, rule: _Rule) -> list[Column]:
@@ -154,6 +170,7 @@ def _measure_columns(data: EstimateData, options: TableOptions, rule: _Rule) -> 
         "n": lambda: number_field("n", "n", np.rint(data.n)),
         "cases": lambda: number_field("cases", "Cases", np.rint(data.cases)),
         "pvalue": lambda: pvalue_field(shown * data.pvalue),
+        "holm": lambda: replace(pvalue_field(shown * _holm(data)), name="holm", head="Holm p"),
     }
 
     def column(measure: str) -> Column:
@@ -185,7 +202,7 @@ def _with_marks(
 
 def _null_legend(data: EstimateData, options: TableOptions) -> list[str]:
     """What each p-value is against, which a reader cannot tell from the figures."""
-    if "pvalue" not in options.measures:
+    if {"pvalue", "holm"}.isdisjoint(options.measures):
         return []
     nulls = np.unique(data.null[~np.isnan(data.values)]) * (100 if options.percent else 1)
     if not nulls.any():
@@ -202,11 +219,23 @@ def _without_lone_variable(layout: Layout, data: EstimateData, across: Sequence[
         return layout
     place = levels.index("variable")
     named = {row.labels[place] for row in layout.rows}
-    in_title = map(data.labels.of_column, data.description.title.columns)
+    in_title = (column_words(name, data.labels) for name in data.description.title.columns)
     if len(named) != 1 or named.isdisjoint(in_title):
         return layout
     rows = [Row(row.labels[:place] + row.labels[place + 1 :]) for row in layout.rows]
     return replace(layout, stub=layout.stub[:place] + layout.stub[place + 1 :], rows=rows)
+
+
+def _under_label(column: Column) -> Column:
+    """A group's only column, headed by the group's label in place of the measure's."""
+    *spanners, label = column.spanners
+    return replace(
+        column,
+        head=label,
+        fields=tuple(replace(field, head=label) for field in column.fields),
+        spanners=tuple(spanners),
+        flags=column.flags and replace(column.flags, head=f"{label}: {column.flags.head}"),
+    )
 
 
 def estimate_layout(
@@ -216,16 +245,17 @@ def estimate_layout(
     suppress: str | Mapping[str, float] | None = None,
 ) -> Layout:
     rule = _rule(data, suppress)
-    options = options._replace(head="Percent") if options.percent else options
+    options = options._replace(head="%" if across else "Percent") if options.percent else options
     columns, marks = _with_marks(_measure_columns(data, options, rule), options.measures, rule)
     # A caution about a hidden figure, such as that it is 0, would give it away.
     visible = data.take(np.flatnonzero(~rule.verdicts.suppressed)) if marks else data
-    cautions = _estimates.cautions(visible, with_limits="ci" in options.measures)
-    method = data.method + f" Intervals: {rule.interval_words}." * ("ci" in options.measures)
-    stub = stub_of(data)
+    with_limits = "ci" in options.measures
+    cautions = _estimates.published_cautions(visible, with_limits)
+    cautions += rule.interval_notes if with_limits else []
+    stub = _estimates.published_stub(data)
     layout = Layout(
         title=_estimates.title_of(data, options.percent),
-        stub=tuple(_estimates.published_heads(data, stub)),
+        stub=tuple(stub.heads),
         rows=[Row(labels) for labels in zip(*stub.labels, strict=True)],
         index=data.index,
         columns=columns,
@@ -235,9 +265,13 @@ def estimate_layout(
             *marks,
             *_measures.missing_legend(columns),
         ),
-        notes=(*_estimates.published_notes(data), *cautions, method),
+        notes=(*_estimates.published_notes(data), *cautions),
     )
-    layout = pivoted(layout, across) if across and len(data) else layout
+    if across and len(data):
+        layout = pivoted(layout, across)
+        if list(options.measures) == ["estimate"]:
+            legend = (*["Figures are percentages."] * options.percent, *layout.legend)
+            layout = replace(layout, columns=list(map(_under_label, layout.columns)), legend=legend)
     return _without_lone_variable(layout, data, across)
 
 
@@ -260,8 +294,9 @@ def printed_layout(data: EstimateData) -> Layout:
     columns = [number_column(head, values, texts[head]) for head, values in measures.items()]
     columns.append(number_column("df", data.df))
     columns += [number_column(head, n) for head, n in data.counts.items() if head == "n" or n.any()]
-    method = f"{data.method} Intervals: {data.interval_words}."
-    notes = [*data.description.note_texts, *_estimates.cautions(data), method]
+    notes = [*data.description.note_texts, *_estimates.cautions(data), data.method]
+    if (intervals := data.interval_words) != SYMMETRIC.description:
+        notes.append(f"Intervals: {intervals}.")
     return layout_of(data.title, in_words(data), columns, notes)
 
 

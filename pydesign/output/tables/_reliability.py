@@ -25,7 +25,7 @@ NCHS_REVIEW = (
     "To be reviewed under the NCHS standards: there are fewer than 8 degrees of freedom, the share "
     "is none or all, or its complement is unreliable."
 )
-NCHS_INTERVAL = "Korn–Graubard, on an effective sample size of at most n"
+NCHS_INTERVAL = "Intervals: Korn–Graubard, on an effective sample size of at most n."
 # The limits that a user may set, and how a figure fails each.
 _FAILURES = {
     "n": "it rests on fewer than {:,.10g} observations",

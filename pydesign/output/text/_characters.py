@@ -11,6 +11,7 @@ import wcwidth
 _BREAKS = re.compile(r"[\t\n\v\f\r\x85\u2028\u2029]+")
 # A terminal obeys control characters, XML forbids them, and UTF-8 has no lone surrogates.
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+_LONGEST_NAME = 20  # in characters
 _IN_ASCII = {
     **dict.fromkeys("−–—", "-"),
     **dict.fromkeys("‘’′", "'"),
@@ -57,3 +58,9 @@ def _broken(text: str, most: int) -> tuple[str, ...]:
 def wrap(text: str, most: int) -> list[str]:
     """One or more lines of at most `most` columns, broken at spaces where there are any."""
     return [text] if wcwidth.width(text) <= most else list(_broken(text, most))
+
+
+def repeats_title(head: str, title: str) -> bool:
+    """Whether a head is a question's wording, rather than a short name, and the title has it."""
+    is_wording = len(head.split()) > 2 or len(head) > _LONGEST_NAME or head.endswith("?")
+    return is_wording and head in title

@@ -3,38 +3,55 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pydesign._errors import SurveyError, format_label, format_labels, plural
+from pydesign.inference._description import Note, Title
 from pydesign.inference._estimate_data import EstimateData
-from pydesign.inference._row_labels import Stub
+from pydesign.inference._pooling import Pooled
+from pydesign.inference._row_labels import Stub, stub_of
 from pydesign.inference._sample_source import (
     SampleSource,
     one_cluster_notes,
     resting_on_one_cluster,
 )
 from pydesign.output._document import Methods
+from pydesign.output.text._conditions import column_words, condition_words
 from pydesign.output.text._methods import methods_of
+from pydesign.sample._labels import SampleLabels
+from pydesign.sample._words import variance_words
 
 # Levels that a statistic names itself.
 _OWN_LEVELS = ("variable", "category", "contrast", "quantile", "term", "time")
 
 
-def published_heads(data: EstimateData, stub: Stub) -> list[str]:
-    return [
-        head.capitalize() if head == name and name in _OWN_LEVELS else head
-        for head, name in zip(stub.heads, data.index.names, strict=True)
-    ]
+def published_stub(data: EstimateData) -> Stub:
+    """The index in a reader's words, which show no term as code."""
+    (heads, entries), labels = stub_of(data), data.labels
+    for level, name in enumerate(data.index.names):
+        if heads[level] == name:
+            heads[level] = name.capitalize() if name in _OWN_LEVELS else column_words(name, labels)
+        if name in ("variable", "by"):
+            pairs = zip(data.index.get_level_values(level), entries[level], strict=True)
+            entries[level] = [column_words(c, labels) if c == w else w for c, w in pairs]
+    return Stub(heads, entries)
+
+
+def title_words(
+    title: Title, labels: SampleLabels, unit: str = "", omit_average: bool = False
+) -> str:
+    """A title for a table or a plot, with labels for columns and words for code."""
+    name, condition = (partial(words, labels=labels) for words in (column_words, condition_words))
+    return title.text(name, unit, omit_average, condition)
 
 
 def title_of(data: EstimateData, percent: bool) -> str:
     """In percent, "Mean of y, by g" becomes "y (%), by g" if y is 0 or 1."""
-    if not percent:
-        return data.title
-    are_shares = shares_of(data) is not None
-    return data.description.title.text(data.labels.of_column, " (%)", are_shares)
+    are_shares = percent and shares_of(data) is not None
+    return title_words(data.description.title, data.labels, " (%)" * percent, are_shares)
 
 
 def shares_of(data: EstimateData) -> np.ndarray | None:
@@ -83,8 +100,8 @@ def published_notes(data: EstimateData) -> list[str]:
     """The description's notes, with the rows that were used in place of those in the domain."""
     notes, source = data.description.notes, data.sole_sample
     if source is None or not len(data):
-        return data.description.note_texts
-    others = [note.published or note.text for note in notes if note.kind != "domain"]
+        return [note.for_readers for note in notes]
+    others = [note.for_readers for note in notes if note.kind != "domain"]
     return [rows_note(rows_used(source), source.context.weighted_rows), *others]
 
 
@@ -101,6 +118,30 @@ def methods_behind(data: EstimateData) -> list[Methods]:
 
 def cautions(data: EstimateData, with_limits: bool = True) -> list[str]:
     """Why some estimates have no standard error or interval, or one of another kind."""
+    return [note.text for note in _cautions(data, with_limits)]
+
+
+def published_cautions(data: EstimateData, with_limits: bool = True) -> list[str]:
+    """The cautions without their advice, and then the little of `method` that a reader needs."""
+    return [*(note.for_readers for note in _cautions(data, with_limits)), *source_notes(data)]
+
+
+def source_notes(data: EstimateData) -> list[str]:
+    """What the errors rest on, where that is more than one sample's usual formula."""
+    sources = data.uncertainty.sources
+    facts = {
+        "The figures that are combined are taken as independent.": len(sources) > 1,
+        "Estimates and errors are pooled over the imputations by Rubin's rules.": any(
+            isinstance(source, Pooled) for source in sources
+        ),
+        "The standard errors are too small, since they leave out units that were drawn alone.": any(
+            variance_words(context).caution for context in data.contexts
+        ),
+    }
+    return [note for note, holds in facts.items() if holds]
+
+
+def _cautions(data: EstimateData, with_limits: bool) -> list[Note]:
     if (data.variances > 0).all() and (data.df > 0).all():
         return []
     lower, upper = data.limits(0.05)
@@ -120,9 +161,9 @@ def cautions(data: EstimateData, with_limits: bool = True) -> list[str]:
         "A quantile has no standard error where its interval reaches the end of the data, as at "
         "the largest value.": counted & np.isnan(variances) & ~lone & bool(data.description.how),
     }
-    notes = [reason for reason, where in reasons.items() if where.any()]
+    notes = [Note(reason) for reason, where in reasons.items() if where.any()]
     if (voided := lone & known & np.isnan(variances)).any():
         said = [note.groups for note in data.description.notes if note.kind == "one cluster"]
         named = one_cluster_notes(data.take(np.flatnonzero(voided)).uncertainty)
-        notes += [note.text for note in named if note.groups not in said]
+        notes += [note for note in named if note.groups not in said]
     return notes
