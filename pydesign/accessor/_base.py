@@ -12,8 +12,8 @@ class Base:
     def __init__(self, data: pd.DataFrame) -> None:
         self._data = require_pandas(data, "table")
 
-    def _sample(self) -> Sample:
-        return Sample.of(self._data)
+    def _sample(self, pooled: bool = False) -> Sample:
+        return Sample.of(self._data, pooled)
 
     def _domains(self, options: Options) -> TableDomains:
         return TableDomains.of(self._sample(), options)

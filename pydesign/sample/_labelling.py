@@ -217,4 +217,4 @@ def label(sample: Sample, variables: object, values: object, missing: object) ->
     if missing is not None:
         data, labels = _with_missing(sample, missing)
         sample = _carrying(sample, labels)
-    return attach(data, sample.record, sample.position)
+    return attach(data, sample.record, sample.places)

@@ -5,13 +5,14 @@ from __future__ import annotations
 import warnings
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Array, Ints
-from pydesign._errors import SurveyError, format_label, plural
+from pydesign._arrays import Array, Ints, group_order
+from pydesign._errors import SurveyError, format_label, format_labels, plural
 from pydesign.columns._columns import Columns
 from pydesign.sample._alignment import refuse_if_misplaced
 from pydesign.sample._context import EstimationContext
@@ -25,7 +26,7 @@ from pydesign.sample._weight_array import (
     WeightDtype,
 )
 
-WEIGHT = "svy_weight"
+WEIGHT, IMPUTATION = "svy_weight", "imputation"
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
@@ -92,31 +93,104 @@ def _refuse_rows_without_a_place(columns: Columns, position: Ints) -> None:
     columns.refuse(WEIGHT, position == MISSING, "is missing", remedy)
 
 
+def _refuse_misnumbered(data: pd.DataFrame, imputation: Ints) -> None:
+    """The design's columns are the same in every copy, so only this one shows such a mix-up."""
+    shown = data.get(IMPUTATION)
+    if not isinstance(shown, pd.Series) or shown.dtype != np.int64:
+        return
+    numbers, own = shown.to_numpy(), imputation + 1
+    if not np.array_equal(numbers, own) and np.array_equal(np.sort(numbers), np.sort(own)):
+        raise SurveyError(
+            f"Column {IMPUTATION!r} no longer agrees with the imputations that {WEIGHT!r} carries. "
+            f"Go back to the sample, and keep {WEIGHT!r} with its rows. If you changed "
+            f"{IMPUTATION!r} on purpose, drop it."
+        )
+
+
+def in_each_imputation(imputation: Ints, count: int, cause: str = "") -> list[Ints]:
+    """The places of each imputation's rows. A `cause` that has emptied some is refused."""
+    sizes = np.bincount(imputation, minlength=count)
+    if cause and sizes.any() and not sizes.all():
+        raise SurveyError(
+            f"{cause} leaves no rows in imputation {format_labels(np.flatnonzero(sizes == 0) + 1)} "
+            f"of {count}, and Rubin's rules need them all. Do not select on {IMPUTATION!r}; if "
+            "the domain rests on an imputed column, widen it."
+        )
+    return np.split(group_order(imputation, count), np.cumsum(sizes)[:-1])
+
+
 @dataclass(frozen=True, eq=False)
 class Sample:
     columns: Columns
     record: Record
     position: Ints | None  # by row of the table: its row in the record. None: all, in order
     labels: SampleLabels = field(default=NO_LABELS, kw_only=True)  # as they fit the table
+    # By row of a pooled sample's long table, from 0. A record's row then has a row in each.
+    imputation: Ints | None = field(default=None, kw_only=True)
 
     @classmethod
-    def of(cls, data: pd.DataFrame) -> Sample:
+    def of(cls, data: pd.DataFrame, pooled: bool = False) -> Sample:
+        """The sample that a table carries. Only a caller that allows for it gets a `pooled` one."""
         columns = Columns(data)
         array = _weight_array(columns)
         record, position = array.dtype._record, array._position
-        if np.array_equal(position, record.positions):
+        if record.imputations > 1 and not pooled:
+            raise SurveyError(
+                f"This sample holds {record.imputations} imputations, and this call works on one "
+                "set of rows. Do it on the original sample, and impute or pool afterwards."
+            )
+        if record.imputations == 1 and np.array_equal(position, record.positions):
             refuse_if_misplaced(data, record, None)
             return cls(columns, record, None).labelled()
         if position.min(initial=0) < 0:
             _refuse_rows_without_a_place(columns, position)
-        if (repeated := _repeated(position, len(record.weights))).any():
+        if (repeated := _repeated(position, record.imputations * len(record.weights))).any():
             raise SurveyError(
                 f"Some sampled rows occur more than once ({columns.rows(repeated)}), as after a "
                 "one-to-many merge, so they would count twice. Reduce the other table to one row "
                 "for each key, or attach its rows with svy.expand."
             )
-        refuse_if_misplaced(data, record, position)
-        return cls(columns, record, position.astype(int)).labelled()
+        imputation, rows = None, position.astype(int)
+        if record.imputations > 1:
+            imputation, rows = np.divmod(rows, len(record.weights))
+            _refuse_misnumbered(data, imputation)
+        refuse_if_misplaced(data, record, rows)
+        return cls(columns, record, rows, imputation=imputation).labelled()
+
+    @property
+    def places(self) -> Ints | None:
+        """What the weight column holds for each row: its position, counted on by imputation."""
+        if self.imputation is None:
+            return self.position
+        return self.imputation * len(self.record.weights) + self.position
+
+    @cached_property
+    def rows_by_imputation(self) -> list[Ints]:
+        """The table's rows in each imputation, of which none may be missing."""
+        if self.imputation is None:
+            return [np.arange(len(self.columns))]
+        return in_each_imputation(self.imputation, self.record.imputations, "The filter")
+
+    def copies(self) -> list[Sample]:
+        """Each imputation as a plain sample."""
+        if self.imputation is None:
+            return [self]
+        return [self._copy(rows) for rows in self.rows_by_imputation]
+
+    @property
+    def original(self) -> Sample:
+        """Each sampled row once, for what is said of the design and the weights."""
+        if self.imputation is None:
+            return self
+        assert self.position is not None
+        return self._copy(np.sort(np.unique(self.position, return_index=True)[1]))
+
+    def _copy(self, rows: Ints) -> Sample:
+        assert self.position is not None
+        position = self.position[rows]
+        data = attach(self.data.iloc[rows], self.record.changed(imputations=1), position)
+        whole = np.array_equal(position, self.record.positions)
+        return Sample(Columns(data), self.record, None if whole else position).labelled()
 
     def labelled(self, unworded: Collection[Hashable] = ()) -> Sample:
         """This sample with the record's labels applied. Columns in `unworded` keep their codes."""
@@ -149,7 +223,8 @@ class Sample:
     def weighted_rows(self) -> int:
         if self.position is None:
             return self.record.weighted_rows
-        return int(np.count_nonzero(self.record.weights[self.position]))
+        rows = int(np.count_nonzero(self.record.weights[self.position]))
+        return rows if self.imputation is None else rows // self.record.imputations
 
     def require_whole(self, action: str) -> None:
         if gone := self.record.weighted_rows - self.weighted_rows:
@@ -159,7 +234,7 @@ class Sample:
             )
 
     def with_record(self, record: Record) -> pd.DataFrame:
-        return attach(self.data, record, self.position)
+        return attach(self.data, record, self.places)
 
 
 def _repeated(position: Ints, count: int) -> Any:

@@ -86,6 +86,11 @@ class WeightDtype(PandasExtensionDtype):
         return self.numpy_dtype if numeric else None
 
 
+def _record_rows(places: Ints, record: Record) -> Ints:
+    """In a pooled sample, a place is imputation × n + row. The marks stay as they are."""
+    return np.where(places < 0, places, places % max(len(record.weights), 1))
+
+
 def _plain(value: Any) -> Any:
     return value._numbers if isinstance(value, WeightArray) else value
 
@@ -113,11 +118,14 @@ class WeightArray(ExtensionArray):
     def _of(cls, record: Record, position: Ints | None = None) -> WeightArray:
         if position is None:
             return cls(record.weights.copy(), record.new_positions(), WeightDtype(record))
+        if record.imputations > 1:
+            shown = record.weights[_record_rows(position, record)] / record.imputations
+            return cls(shown, position.astype(int), WeightDtype(record))
         position = position.astype(record.positions.dtype)
         return cls(record.weights[position], position, WeightDtype(record))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        record = confined(self.dtype._record, self._position)
+        record = confined(self.dtype._record, _record_rows(self._position, self.dtype._record))
         if len(self):
             require_errors(record, _PICKLE_ALL)
         return _unpickled, (self._numbers, self._position, record)

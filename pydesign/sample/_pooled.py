@@ -1,0 +1,111 @@
+"""A pooled sample: m completed copies of one sample, stacked in one long table.
+
+The record keeps its n rows, and knows m. A weight's place is imputation × n + row, and the column
+shows w/m, so that plain sums over the long table are right.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Ints
+from pydesign._errors import SurveyError, format_labels
+from pydesign.sample._record import Record
+from pydesign.sample._sample import IMPUTATION, WEIGHT, Sample, attach
+
+
+def _refuse_own_imputation(table: pd.DataFrame) -> None:
+    if IMPUTATION in table.columns and table[[IMPUTATION]].nunique(dropna=False).max() > 1:
+        raise SurveyError(
+            f"The column {IMPUTATION!r} would be replaced by the number of each copy, and it holds "
+            "several values. Rename it."
+        )
+
+
+def stacked(
+    tables: Sequence[pd.DataFrame],
+    record: Record,
+    position: Ints | list[Ints | None] | None = None,
+    imputed: Mapping[Hashable, Iterable[Hashable]] | None = None,
+) -> pd.DataFrame:
+    """A new pooled sample of these tables, whose rows are at `position` of the record.
+
+    Each may have a position of its own. `imputed` gives the columns that have just been completed,
+    each with those that it was predicted from.
+    """
+    for table in tables:
+        _refuse_own_imputation(table)
+    known = dict(record.imputed) | {name: tuple(used) for name, used in (imputed or {}).items()}
+    record = record.changed(imputations=len(tables), imputed=tuple(known.items()))
+    positions = position if isinstance(position, list) else [position] * len(tables)
+    rows = np.concatenate([record.positions if own is None else own for own in positions])
+    imputation = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
+    long = pd.concat([table.assign(**{WEIGHT: 0.0}) for table in tables], ignore_index=True)
+    long = attach(long, record, imputation * len(record.weights) + rows)
+    long[IMPUTATION] = imputation + 1
+    return long
+
+
+def _in_order_of(first: Sample, copy: Sample) -> pd.DataFrame:
+    """A copy's table, with the first one's order of rows."""
+    if copy.record.sample_token != first.record.sample_token:
+        raise SurveyError(
+            "pool takes copies of one sample, and these were declared or weighted apart. Declare "
+            "and weight once, and then make each copy with assign, as in sample.assign(y=values)."
+        )
+    if odd := set(first.data.columns) ^ set(copy.data.columns):
+        raise SurveyError(
+            f"The copies need the same columns, and {format_labels(sorted(odd, key=str))} is not "
+            "in all. Give what was imputed one name in every copy, with assign."
+        )
+    ours, theirs = (each.of_rows(each.record.positions) for each in (first, copy))
+    if np.array_equal(ours, theirs):
+        return copy.data
+    order = pd.Index(theirs).get_indexer(pd.Index(ours))
+    if len(ours) != len(theirs) or (order < 0).any():
+        raise SurveyError(
+            "The copies need the same rows of the sample, and some were filtered out of one and "
+            "not of another. Pool the whole copies, and filter afterwards."
+        )
+    return copy.data.iloc[order]
+
+
+def _alike_in_kind(tables: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """The tables, whose Categoricals share their categories. Stacking would make text of them."""
+    shared: dict[Any, pd.CategoricalDtype] = {}
+    for name in tables[0].columns.drop_duplicates(keep=False):
+        kinds: list[Any] = [table[name].dtype for table in tables]
+        if all(isinstance(k, pd.CategoricalDtype) for k in kinds) and len(set(kinds)) > 1:
+            widest = max((kind.categories for kind in kinds), key=len)
+            every = widest.append([kind.categories for kind in kinds]).unique()
+            ordered = all(kind.ordered for kind in kinds)
+            if ordered and not all(
+                len(every) == len(widest)
+                and pd.Index(every.get_indexer(kind.categories)).is_monotonic_increasing
+                for kind in kinds
+            ):
+                raise SurveyError(
+                    f"Column {format_labels([name])} has other ordered categories in one copy "
+                    "than in another. Give it the same in all, or cut it after pooling."
+                )
+            shared[name] = pd.CategoricalDtype(every, ordered)
+    return [table.astype(shared) for table in tables] if shared else tables
+
+
+def pool_samples(copies: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Copies of one sample, which differ in what was imputed, as one pooled sample."""
+    samples = [Sample.of(copy, pooled=True) for copy in copies]
+    if any(sample.imputation is not None for sample in samples):
+        raise SurveyError(
+            "One of these is already pooled, and holds several imputations. Pass every plain copy "
+            "to one call of pool."
+        )
+    if len(samples) < 2:
+        raise SurveyError("pool needs two or more copies of the sample, one for each imputation.")
+    first = samples[0]
+    tables = _alike_in_kind([_in_order_of(first, sample) for sample in samples])
+    return stacked(tables, first.record, first.position)
