@@ -9,15 +9,16 @@ from __future__ import annotations
 
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from pydesign._arrays import Bools, Floats, Ints, divide, sums
+from pydesign._arrays import Array, Bools, Floats, Ints, divide, sums
 from pydesign._errors import SurveyError
+from pydesign.inference._statistic import Statistic
 from pydesign.sample._context import EstimationContext
 from pydesign.variance._matrices import Matrix, from_entries, sparse
 
@@ -134,6 +135,20 @@ class Source(ABC):
     def least_df(self) -> Floats:
         return self.df
 
+    def behind(self, read: Callable[[Statistic], Array]) -> Array | None:
+        """What `read` gives for the one value of a statistic behind each estimate, if there is."""
+        return None
+
+    @property
+    def deff(self) -> Floats:
+        found = self.behind(lambda statistic: statistic.deff)
+        return np.full(self.size, np.nan) if found is None else found
+
+    @property
+    def imputation_variances(self) -> Floats | None:
+        """The part of the variances that lies between the imputations of a pooled sample."""
+        return None
+
     def times(self, jacobian: Matrix) -> Self:
         """This source's part in functions of the estimates, which have this Jacobian."""
         return replace(self, jacobian=Jacobian.of(self.jacobian.matrix @ jacobian))
@@ -197,6 +212,14 @@ class Uncertainty:
         # A part whose error is unknown leaves that of the whole unknown.
         usable = (least > 0) & (denominator > 0)
         return np.where(usable, divide(self.variances**2, denominator), least)
+
+    @property
+    def fmi(self) -> Floats | None:
+        """The share of each variance that is owed to imputation; None unless pooled."""
+        parts = [v for s in self.sources if (v := s.imputation_variances) is not None]
+        if not parts:
+            return None
+        return np.where(np.isnan(self.variances), np.nan, divide(sum(parts), self.variances))
 
     @property
     def joint_df(self) -> float:
