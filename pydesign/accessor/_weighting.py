@@ -80,6 +80,7 @@ class Weighting(Base):
         by: Groups | None = None,
         same_within: Groups | None = None,
         limits: Range | None = None,
+        size: float | Label | pd.Series | None = None,
     ) -> pd.DataFrame:
         """Change the weights as little as will meet known totals (Deville and Särndal 1992).
 
@@ -100,6 +101,9 @@ class Weighting(Base):
             The ids of households, all of whose rows get one weight (Lemaître and Dufour 1987).
         limits : (float, float), optional
             The least and the greatest final weight, with None for no limit.
+        size : label or Series, optional
+            Positive numbers, to which a row's residual variance is taken as proportional. Large
+            rows' weights then change less. Pass it when the rows were drawn by size.
 
         Returns
         -------
@@ -113,7 +117,7 @@ class Weighting(Base):
         8182
         """
         sample = self._sample()
-        return _calibration.calibrate(sample, totals, method, bounds, by, same_within, limits)
+        return _calibration.calibrate(sample, totals, method, bounds, by, same_within, limits, size)
 
     def trim(
         self, lower: float | None = None, upper: float | None = None, *, by: Groups | None = None
@@ -149,6 +153,7 @@ class Weighting(Base):
         model: str | None = None,
         unit: Groups | None = None,
         eligible: Label | pd.Series | None = None,
+        size: float | Label | pd.Series | None = None,
     ) -> pd.DataFrame:
         """Pass the nonrespondents' weight to the respondents who are like them.
 
@@ -170,6 +175,10 @@ class Weighting(Base):
         eligible : label, optional
             True, False, or missing where that is not known. The weight of the unknown first goes
             to the known, and the ineligible then keep theirs.
+        size : label, Series or 1, optional
+            Positive numbers, known for nonrespondents too. Each class then keeps its total of
+            these, and not its count. Without it, a warning tells when rows that were drawn by size
+            lose that total; 1 keeps the count without the warning.
 
         Returns
         -------
@@ -185,7 +194,9 @@ class Weighting(Base):
         """
         return _making.with_response(
             self._sample(),
-            lambda sample: _nonresponse.nonresponse(sample, responded, by, model, unit, eligible),
+            lambda sample: _nonresponse.nonresponse(
+                sample, responded, by, model, unit, eligible, size
+            ),
         )
 
     def adjust(self, factor: float | Label | pd.Series) -> pd.DataFrame:

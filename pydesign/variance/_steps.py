@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from pydesign._arrays import Floats, divide
@@ -47,13 +47,16 @@ class FittedStep(Step):
     """A step that is fitted to classes or to auxiliary variables."""
 
     regressors: Regressors
+    # By row, and 0 where there is no weight: the user's `size=`. None: all rows are of one size.
+    size: Floats | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
 class RegressionStep(FittedStep):
     """A step that meets known totals of x.
 
-    The earlier z is z − w′x′B, where B comes from regressing z/w′ on x with the earlier weights.
+    The earlier z is z − w′x′B, where B comes from regressing z/w′ on x with the earlier weights,
+    divided by any sizes.
     """
 
     @property
@@ -63,6 +66,8 @@ class RegressionStep(FittedStep):
     @cached_property
     def _regression(self) -> Regression:
         mass = self.before * (self.weights != 0)
+        if self.size is not None:
+            mass = divide(mass, self.size)
         return Regression(self.regressors, mass, divide(mass, self.weights))
 
     @cached_property

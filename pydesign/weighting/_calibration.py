@@ -3,6 +3,8 @@
 Each weight is multiplied by g(x′λ), where g depends on the method, and Newton's method finds the
 λ for which Σ w g(x′λ) x meets the totals. Post-stratification and raking are special cases. All
 replicates are solved together.
+
+If a row's residual variance is taken as proportional to its size s, its ratio is g(x′λ/s).
 """
 
 from __future__ import annotations
@@ -33,6 +35,7 @@ from pydesign.weighting._rows import (
     WeightedRows,
     class_title,
     list_names,
+    size_title,
     with_new_weights,
 )
 from pydesign.weighting._totals import Margin, as_counts, on_one_population, read_margin
@@ -63,8 +66,20 @@ class Calibration(RegressionStep):
         # Raking on age and on sex fixes the totals of each, but not those of their table.
         return any(set(columns) <= set(margin) for margin in self.margins)
 
+    @cached_property
+    def _cell_size(self) -> Floats | None:
+        """The mean size of each cell's rows, as a column."""
+        if self.size is None:
+            return None
+        by_cell = self.regressors.by_cell
+        return divide(by_cell(self.size), by_cell(1.0 * (self.size > 0)))[:, None]
+
+    def _per_size(self, by_cell: Floats) -> Floats:
+        return by_cell if self._cell_size is None else by_cell / self._cell_size
+
     def _ratio_and_slope(self, u: Floats) -> tuple[Floats, Floats]:
-        """g(u) and its derivative, for u = x′λ."""
+        """g(u/s) and g′(u/s), for u = x′λ."""
+        u = self._per_size(u)
         low, high = self.lower, self.upper
         slope: Floats | float
         if self.method == "logit":
@@ -113,7 +128,8 @@ class Calibration(RegressionStep):
             if settled.all() or since_best > _PATIENCE or not np.isfinite(worst).all():
                 break
             best = np.minimum(best, worst)
-            direction = self.regressors.newton_direction(mass * slope, gap) * ~settled
+            curvature = self._per_size(mass * slope)
+            direction = self.regressors.newton_direction(curvature, gap) * ~settled
             promised = (direction * gap).sum(axis=0)
             u, ratio, slope = self._stepped(u, x @ direction, mass, ratio, promised)
         self._require_met(~(np.abs(gap) <= _CLOSE_ENOUGH * size))
@@ -180,14 +196,17 @@ class Calibration(RegressionStep):
 
     def linearise(self, z: Influence) -> Linearised:
         slopes = self._regression.coefficients(z)
-        earlier = z.plus(self._fitted, -slopes)
+        earlier = residuals = z.plus(self._fitted, -slopes)
         if self.lone is not None:
             lone = LoneCells(self.lone, self.before, self.weights)
             fit = lone.collapsed_fit(z, earlier, self.regressors, slopes)
             earlier = fit.mend(earlier, self.weights, self.weights)
         if self.shared_out is not None:  # the sum of the weights is still an estimate
             means = Regression(self._groups, self.weights, np.ones(len(self.weights)))
-            earlier = earlier.plus(self._groups.columns(self.before), means.coefficients(z))
+            fitted = means.coefficients(z)
+            if self.size is not None:  # the residuals then do not add up to 0
+                fitted = fitted - means.coefficients(residuals)
+            earlier = earlier.plus(self._groups.columns(self.before), fitted)
         return Linearised(earlier)
 
 
@@ -295,6 +314,15 @@ def _households(rows: WeightedRows, same_within: Any, domains: Classes) -> Class
     return households
 
 
+def _sizes(rows: WeightedRows, size: Any, households: Classes | None) -> Floats | None:
+    """By row of the record: its size, or the mean of its household's."""
+    sizes = rows.sizes(size)
+    if sizes is None or households is None:
+        return sizes
+    means = np.bincount(households.codes, rows.of_record(sizes)) / households.sizes
+    return rows.to_record(means[households.codes])
+
+
 def _lone_rows(
     rows: WeightedRows, margins: list[Margin], domains: Classes, households: Classes | None
 ) -> Bools | None:
@@ -344,6 +372,7 @@ def calibrate(
     by: Any = None,
     same_within: Any = None,
     limits: Any = None,
+    size: Any = None,
     action: str = "calibrate",
 ) -> pd.DataFrame:
     rows = WeightedRows(sample, action)
@@ -356,9 +385,11 @@ def calibrate(
     margins, shared_out = as_counts(margins, domains, rows.of_record(rows.before))
     margins = on_one_population(margins, domains)
     words = _in_words(action, method, margins, domains, households)
+    if (sizes := _sizes(rows, size, households)) is not None:
+        words += f", with variance proportional to {size_title(size)}"
 
     first, *others = margins
-    unrestricted = bounds is None and limits is None and same_within is None
+    unrestricted = bounds is None and limits is None and same_within is None and sizes is None
     ends = None
     if not others and first.values is None and unrestricted:
         # This is post-stratification, which needs no matrix.
@@ -368,7 +399,8 @@ def calibrate(
         columns, width = _columns_of_totals(margins, domains.count)
         _refuse_too_many_totals(action, width, domains.count)
         width *= domains.count
-        cell, cells = _cells(rows, margins, households, by_row=limits is not None)
+        by_row = limits is not None or sizes is not None
+        cell, cells = _cells(rows, margins, households, by_row)
         leader = first_members(cell, cells)
         if households is None:
             x = _matrix(margins, columns, leader, width)
@@ -386,6 +418,7 @@ def calibrate(
         rows.before,
         weights=rows.before,
         regressors=regressors,
+        size=sizes,
         targets=targets,
         names=names,
         method=method,

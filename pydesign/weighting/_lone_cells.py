@@ -7,6 +7,8 @@ rest of the sample, which is conservative:
 - In linearising, the fitted value of its rows is the sample's mean of y = z/w′, in place of x′B.
 - In a replicate, its rows keep the adjustment that the sample gave them. The step is repeated with
   their weights held at the sample's; then they vary again, and the other rows make up the sum.
+
+Where a step keeps the total of a size s, the mean is s × Σ wy / Σ ws, and the sum is Σ ws.
 """
 
 from __future__ import annotations
@@ -39,9 +41,9 @@ def rest_on_one_unit(cell: Ints, cells: int, unit: Ints) -> Bools:
     return (units if step == 1 or (units == 2).all() else units_in_cells(1)) == 1
 
 
-def weight_sums(replicates: ReplicateWeights) -> Floats:
-    """The sum of the weights in each replicate."""
-    return replicates.by_cell(np.zeros(replicates.rows, dtype=int), 1)[0]
+def weight_sums(replicates: ReplicateWeights, size: Floats | None = None) -> Floats:
+    """The sum of the weights in each replicate, or of weight × `size`."""
+    return replicates.by_cell(np.zeros(replicates.rows, dtype=int), 1, size)[0]
 
 
 def _sum(z: Influence, factor: Floats) -> Floats:
@@ -71,6 +73,7 @@ class LoneCells:
     rows: Bools
     before: Floats
     weights: Floats
+    size: Floats | None = None  # by row, if the step keeps its total in place of the count
 
     @property
     def _has_other_rows(self) -> bool:
@@ -96,7 +99,8 @@ class LoneCells:
         """From the step's regression of z on `regressors`, with its slopes and residuals."""
         affected = self._affects(z, residuals).astype(float)
         mass = self.before * (self.weights != 0)
-        mean = _sum(z, divide(mass, self.weights)) / mass.sum()
+        total = mass.sum() if self.size is None else (mass * self.size).sum()
+        mean = _sum(z, divide(mass, self.weights)) / total
         slopes = sparse(slopes @ one_per_column(affected, np.arange(z.size), z.size))
         return CollapsedFit(self.rows, regressors, slopes, mean * affected)
 
@@ -126,6 +130,6 @@ class LoneCells:
         ratios = divide(earlier.weights(lone), self.before[lone, None])
         varied = adjusted.times(WeightFactor(np.vstack([ratios, ones]), place))
         is_kept = (self.rows & self._has_other_rows).astype(int)
-        to_scale, kept = varied.by_cell(is_kept, 2)
+        to_scale, kept = varied.by_cell(is_kept, 2, self.size)
         scale = divide(sums_due - kept, to_scale, 1.0)
         return varied.times(WeightFactor(np.vstack([scale, ones]), is_kept))

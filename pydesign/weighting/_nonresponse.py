@@ -9,6 +9,8 @@ first is the second with the classes' indicators for x. Following Kim and Kim (2
 Then the earlier z is z − (r − p) w x′γ. The earlier draws' forms hold part of the variance of
 response. The rest is Σ reach × (1 − p) e², with e = r (z − w x′γ). The reach is the share
 that those forms do not hold: under Horvitz–Thompson estimation, the row's inclusion probability.
+
+With a size s, ws stands for w in the fit and in these formulas, so a class keeps its total of s.
 """
 
 from __future__ import annotations
@@ -21,10 +23,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from pydesign._arrays import Bools, Floats, Ints, divide, sums
-from pydesign._errors import SurveyError, format_label
+from pydesign._arrays import Bools, Floats, Ints, divide, dot, sums
+from pydesign._errors import SurveyError, format_label, warn
 from pydesign.columns._model_matrix import read_regressors
 from pydesign.formula._references import members, name_of
+from pydesign.sample._confinement import Withheld
+from pydesign.sample._record import Record
 from pydesign.sample._sample import Sample
 from pydesign.schemes._forms import Term, sum_of_squares
 from pydesign.variance._draw_forms import DrawForm, TermsForm
@@ -40,7 +44,7 @@ from pydesign.variance._replicate_weights import (
 from pydesign.variance._steps import FittedStep
 from pydesign.weighting._lone_cells import LoneCells, rest_on_one_unit, weight_sums
 from pydesign.weighting._replicates import CannotAdjust, ratios_in_blocks
-from pydesign.weighting._rows import Classes, WeightedRows, class_title, list_names
+from pydesign.weighting._rows import Classes, WeightedRows, class_title, list_names, size_title
 
 MOST_STEPS = 100
 NO_CHANCE = 1e-7
@@ -98,6 +102,9 @@ class Response(FittedStep):
     def continues_previous(self) -> bool:
         return self.exempt is not None
 
+    def _sized(self, by_row: Floats) -> Floats:
+        return by_row if self.size is None else by_row * self.size
+
     # ----- applying
 
     def _nudged_propensities(self, regressors: Regressors, due: Floats, found: Floats) -> Floats:
@@ -122,6 +129,7 @@ class Response(FittedStep):
         """
         cell, cells = self.regressors.cell, self.regressors.cells
         asked = np.ones(len(self.before)) if self.exempt is None else (~self.exempt).astype(float)
+        asked = self._sized(asked)
         due = in_hand.by_cell(cell, cells, asked)
         found = (responding or in_hand).by_cell(cell, cells, asked * self.responded)
         if self.regressors.x is not None:
@@ -138,11 +146,11 @@ class Response(FittedStep):
     ) -> ReplicateWeights:
         if self.lone is None:
             return self._adjusted(replicates, responding)
-        lone = LoneCells(self.lone, self.before, self.weights)
+        lone = LoneCells(self.lone, self.before, self.weights, self.size)
         pinned = lone.pinned(replicates)
         adjusted = self._adjusted(pinned, responding and lone.pinned(responding))
-        sums_due = weight_sums(adjusted) + weight_sums(replicates) - weight_sums(pinned)
-        return lone.released(adjusted, responding or replicates, sums_due)
+        after, free, held = (weight_sums(r, self.size) for r in (adjusted, replicates, pinned))
+        return lone.released(adjusted, responding or replicates, after + free - held)
 
     def _adjusted(
         self, replicates: ReplicateWeights, responding: ReplicateWeights | None
@@ -170,13 +178,14 @@ class Response(FittedStep):
     @cached_property
     def _regression(self) -> Regression:
         p = self.propensity
-        return Regression(self.regressors, self.before * p * (1 - p), 1 - p)
+        return Regression(self.regressors, self._sized(self.before) * p * (1 - p), 1 - p)
 
     @cached_property
     def _loads(self) -> tuple[Floats, Floats]:
         """What x′γ is multiplied by, in the earlier z and in e."""
-        own = self.before * self.responded
-        return own - self.before * self.propensity, own
+        mass = self._sized(self.before)
+        own = mass * self.responded
+        return own - mass * self.propensity, own
 
     @cached_property
     def _fitted(self) -> list[InfluenceColumns]:
@@ -186,7 +195,7 @@ class Response(FittedStep):
         gamma = self._regression.coefficients(z)
         earlier, e = (z.plus(fitted, -gamma) for fitted in self._fitted)
         if self.lone is not None:
-            lone = LoneCells(self.lone, self.before, self.weights)
+            lone = LoneCells(self.lone, self.before, self.weights, self.size)
             fit = lone.collapsed_fit(z, e, self.regressors, gamma)
             earlier, e = (
                 fit.mend(each, load, load / self.propensity)
@@ -349,8 +358,28 @@ def _regressors(
     return regressors, words
 
 
+def _warn_if_size_is_lost(record: Record, weights: Floats) -> None:
+    """Units that were drawn by size estimate its total exactly, until the count is kept instead."""
+    stage, *later = record.stages
+    size, unit = stage.draw.size, record.first.unit
+    if later or size is None or isinstance(size, Withheld) or not stage.scheme.needs_size:
+        return
+    if record.is_expanded or len(record.first.weights) > len(size) or not np.ptp(size):
+        return
+    size = size if unit is None else size[unit]
+    for event in record.history[1:]:
+        size = event.carried(size)
+    change = dot(weights, size) / dot(record.weights, size) - 1
+    if abs(change) > 0.01:
+        warn(
+            f"The rows were drawn by size, and this adjustment changes the estimated total of that "
+            f"size by {change:+.1%}, as it will other totals. Pass the column of sizes as size= to "
+            "keep its total, or size=1 to keep the count."
+        )
+
+
 def nonresponse(
-    sample: Sample, responded: Any, by: Any, model: Any, unit: Any, eligible: Any
+    sample: Sample, responded: Any, by: Any, model: Any, unit: Any, eligible: Any, size: Any
 ) -> pd.DataFrame:
     rows = WeightedRows(sample, "nonresponse")
     units = None if unit is None else rows.classes_of("unit", unit)
@@ -359,6 +388,8 @@ def nonresponse(
     regressors, how = _regressors(rows, classes, model, units)
 
     words = f"nonresponse adjustment{how}"
+    if (sizes := rows.sizes(size)) is not None:
+        words += f", weighted by {size_title(size)}"
     if status is not None:
         words += ", allowing for unknown eligibility"
     if units is None:
@@ -376,6 +407,7 @@ def nonresponse(
             before,
             weights=before,
             regressors=regressors,
+            size=sizes,
             names=classes.names,
             responded=np.array(rows.to_record(responding)),
             propensity=np.ones(len(before)),
@@ -385,9 +417,12 @@ def nonresponse(
         return _fitted(rows, unfitted)
 
     if status is None:
-        return rows.with_steps(step(rows.before, answered, together))
-    is_known, everyone = ~np.isnan(status), np.ones(len(rows), dtype=bool)
-    known_together = together if units else _clusters_lost_whole(rows, is_known, everyone)
-    known = step(rows.before, is_known, known_together)
-    second = step(known.weights, answered | (status == 0), together, status == 0)
-    return rows.with_steps(known, second)
+        steps = [step(rows.before, answered, together)]
+    else:
+        is_known, everyone = ~np.isnan(status), np.ones(len(rows), dtype=bool)
+        known_together = together if units else _clusters_lost_whole(rows, is_known, everyone)
+        known = step(rows.before, is_known, known_together)
+        steps = [known, step(known.weights, answered | (status == 0), together, status == 0)]
+    if size is None:
+        _warn_if_size_is_lost(sample.record, steps[-1].weights)
+    return rows.with_steps(*steps)

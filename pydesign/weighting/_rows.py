@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Array, Bools, Floats, Ints, first_members
-from pydesign._errors import SurveyError, first_few, format_label, plural, warn
+from pydesign._errors import SurveyError, check_positive, first_few, format_label, plural, warn
 from pydesign.columns._masks import read_flags
 from pydesign.formula._references import name_of
 from pydesign.sample._sample import Sample
@@ -37,6 +38,12 @@ def class_names(references: Sequence[Any], labels: Sequence[Any]) -> list[str]:
 
 def class_title(references: Sequence[Any]) -> str:
     return " × ".join(str(name_of(reference)) for reference in references)
+
+
+def size_title(size: Any) -> str:
+    """What a step's description calls its `size=`."""
+    name = size.name if isinstance(size, pd.Series) else size
+    return "size" if name is None else str(name).lstrip("~ ")
 
 
 def list_names(names: Sequence[str], which: Bools) -> str:
@@ -135,6 +142,22 @@ class WeightedRows:
         self.columns.refuse_suspect(reference, self.keep)
         self.refuse(reference, ~np.isfinite(values), "is missing or infinite", _EVERY_ROW)
         return values
+
+    def sizes(self, size: Any) -> Floats | None:
+        """A step's `size=`, by row of the record. None if it is the same in every row."""
+        if size is None:
+            return None
+        if isinstance(size, Real) and not self.is_column(size):
+            check_positive("size", size)
+            return None
+        if isinstance(size, pd.Series):
+            (reference,) = self.columns.groups("size", size)
+        else:
+            reference = self.columns.variable("size", size)
+        values = self.numbers(reference, "size takes a column of positive numbers.")
+        remedy = "Give those rows a small positive size, as with .clip(lower=1)."
+        self.refuse(reference, values <= 0, "is not positive", remedy)
+        return np.array(self.to_record(values)) if np.ptp(values) else None
 
     def is_column(self, value: Any) -> bool:
         return isinstance(value, str | int | tuple) and self.columns.has(value)
