@@ -35,9 +35,10 @@ from pydesign.output.tables._estimates import (
     printed_layout,
     reported_layout,
 )
-from pydesign.output.tables._gains import printed_components, printed_gain, printed_plan
+from pydesign.output.tables._gains import printed_components, printed_gain
 from pydesign.output.tables._layout import Layout
 from pydesign.output.tables._measures import checked_digits, checked_measures
+from pydesign.output.tables._plans import printed_plan
 from pydesign.output.text._estimates import (
     levels_named,
     methods_behind,
@@ -727,35 +728,46 @@ class Estimate(Printed):
     def plan(
         self,
         *,
-        costs: Sequence[float] | None = None,
+        costs: float | Sequence[float] | None = None,
         clusters: int | None = None,
         take: float | None = None,
+        subtake: float | None = None,
+        rows: int | None = None,
         budget: float | None = None,
-        se: float | None = None,
-    ) -> pd.Series:
+        se: float | Sequence[float] | ByLabel | None = None,
+    ) -> pd.Series | pd.DataFrame:
         """The error and cost of a sample of another size, or the best size for a budget or target.
 
-        It takes one estimate, from two stages or from clusters declared with weights alone. The
-        strata keep their shares of the sample.
+        It serves samples of one, two or three stages, and clusters declared with weights alone.
+        The strata keep their shares. A plan rests on one sample, and often misses its target.
 
         Parameters
         ----------
-        costs : pair of floats, optional
-            The cost of a cluster, and that of a row. `budget` and `se` need it.
+        costs : float or list of floats, optional
+            The cost of a unit at each stage: of a row; of a cluster and a row; or of a cluster, a
+            second-stage unit and a row. `budget` needs it, and so does `se` if there are clusters.
         clusters : int, optional
             The number of first-stage units. Left out, it stays as it is, or is chosen for
             `budget` or `se`.
         take : float, optional
-            The rows to take in a cluster, in the domain or not. Left out, likewise.
+            The second-stage units to take in a cluster, in the domain or not. Left out, likewise.
+        subtake : float, optional
+            With three stages: the rows to take in a second-stage unit. Left out, likewise.
+        rows : int, optional
+            The size of a sample that has one stage of rows, in place of `clusters` and `take`.
         budget : float, optional
-            Find the whole numbers that give the least error at this cost or less.
-        se : float, optional
-            Find the whole numbers that reach this standard error at the least cost.
+            Find the whole numbers that give the least error at this cost or less. Of several
+            errors the largest counts; for relative ones, plan ``e / e.estimate``.
+        se : float, list, mapping or Series, optional
+            Find the whole numbers that reach this standard error at the least cost. For several
+            estimates it is one number, or one for each, and all are met.
 
         Returns
         -------
-        Series
-            ``clusters``, ``take``, ``rows``, ``se``, and ``cost``, which is NaN without `costs`.
+        Series or DataFrame
+            ``clusters``, ``take``, with three stages ``subtake``, ``rows``, ``se``, and ``cost``,
+            which is NaN without `costs`. Several estimates have a row each, and a column ``binds``
+            that marks the one whose error is greatest for its target.
 
         Examples
         --------
@@ -765,7 +777,10 @@ class Estimate(Printed):
         >>> plan[["clusters", "take"]].tolist()
         [33.0, 318.0]
         """
-        return printed_plan(plan_next_sample(self._data, costs, clusters, take, budget, se))
+        sizes = {"clusters": clusters, "take": take, "subtake": subtake, "rows": rows}
+        return printed_plan(
+            plan_next_sample(self._data, costs=costs, budget=budget, se=se, **sizes)
+        )
 
 
 def pool(results: Iterable[Estimate]) -> Estimate:
