@@ -103,7 +103,8 @@ KINDS = (
     Kind(
         "record",
         Record,
-        "design history given_weights population_rows replicates labels token sample_token",
+        "design history given_weights population_rows replicates labels imputations imputed token "
+        "sample_token",
     ),
     Kind("labels", SampleLabels, "variables values verdicts"),
     Kind("verdict", Verdict, "is_categorical suspect unlabelled removed is_trusted"),
@@ -148,10 +149,13 @@ KINDS = (
     Kind(
         "calibration",
         Calibration,
-        f"{_STEP} regressors targets names method lower upper limits margins lone shared_out kind",
+        f"{_STEP} regressors targets names method lower upper limits margins lone shared_out kind "
+        "size",
     ),
     Kind("known_count", KnownCount, f"{_STEP} regressors"),
-    Kind("response", Response, f"{_STEP} regressors names responded propensity unit exempt lone"),
+    Kind(
+        "response", Response, f"{_STEP} regressors names responded propensity unit exempt lone size"
+    ),
     Kind("trimming", Trimming, f"{_STEP} classes names lower upper take_all"),
     Kind("regressors", Regressors, "cell cells x domains"),
     # ----- replicates

@@ -17,8 +17,9 @@ _ADDED: dict[str, dict[str, Any]] = {
     "draw": {"site_variance": None},
     "labels": {"verdicts": {}},
     "replicates": {"check": True},
-    "calibration": {"lone": None, "shared_out": None},
-    "response": {"lone": None},
+    "calibration": {"lone": None, "shared_out": None, "size": None},
+    "response": {"lone": None, "size": None},
+    "record": {"imputations": 1, "imputed": ()},
     "trimming": {"take_all": None},
 }
 
