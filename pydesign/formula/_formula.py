@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import patsy
@@ -36,6 +36,7 @@ class Formula:
     factors: list[str]  # as they were written
     terms: list[Interaction]
     offsets: list[str]
+    strata: list[str] = field(default_factory=list)  # the groups with their own baseline hazard
 
 
 def factor_name(written: str, labels: Collection[Any]) -> str:
@@ -161,7 +162,7 @@ class _RightSide:
     def _joined(self, left: _Sum, operator: str, right: _Sum) -> _Sum:
         if operator in ("+", "-"):
             intercept = left.intercept
-            if self._checked(right).intercept or right.number:
+            if self._checked(right).intercept is not None:
                 intercept = right.intercept == (operator == "+")
             if operator == "+":
                 return _added(_Sum(left.terms, intercept), right.terms.values())
@@ -227,21 +228,31 @@ def read_formula(text: object, labels: Collection[Any], example: str = "y ~ x + 
         raise SurveyError(f"A model's formula looks like {example!r}, and {text!r} does not.")
     right = _RightSide(text, sides[1], labels)
     terms = right.terms()
-    return _with_offsets_apart(text, sides[0], right.factors, terms)
+    formula, offsets = _apart(Formula(text, sides[0], right.factors, terms, []), "offset")
+    return replace(formula, offsets=[f"({offset})" for offset in offsets])
 
 
-def _with_offsets_apart(
-    text: str, response: str, factors: list[str], terms: list[Interaction]
-) -> Formula:
-    inside = [inside_call(factor, "offset") for factor in factors]
-    offsets, kept = [], []
-    for term in terms:
-        if all(inside[place] is None for place in term):
-            kept.append(term)
-        elif len(term) == 1:
-            offsets.append(f"({inside[term[0]]})")
-        else:
-            raise SurveyError(f"In {text!r}, an offset is part of an interaction. Add it with +.")
+def read_survival_formula(text: object, labels: Collection[Any], example: str) -> Formula:
+    """A formula that may hold strata(g), or strata(g, h)."""
+    formula, strata = _apart(read_formula(text, labels, example), "strata")
+    columns = [column for inside in strata for column in split(inside, ",")]
+    if not all(columns) or (strata and not columns):
+        raise SurveyError(f"In {text!r}, strata() needs a column, as in strata(region).")
+    return replace(formula, strata=columns)
+
+
+def _apart(formula: Formula, function: str) -> tuple[Formula, list[str]]:
+    """The formula without its terms that call `function`, and what those hold in their brackets."""
+    inside = [inside_call(factor, function) for factor in formula.factors]
+    found, kept = [], []
+    for term in formula.terms:
+        calls = [held for place in term if (held := inside[place]) is not None]
+        if calls and len(term) > 1:
+            raise SurveyError(
+                f"In {formula.text!r}, {function}() is part of an interaction. Add it with +."
+            )
+        found += calls
+        kept += [] if calls else [term]
     used = list(dict.fromkeys(place for term in kept for place in term))
-    renumbered = [tuple(map(used.index, term)) for term in kept]
-    return Formula(text, response, [factors[place] for place in used], renumbered, offsets)
+    terms = [tuple(map(used.index, term)) for term in kept]
+    return replace(formula, factors=[formula.factors[place] for place in used], terms=terms), found

@@ -43,7 +43,7 @@ NOT_TERMS = {
     "poly": "Write x + I(x ** 2), or a spline such as bs(x, df=4).",
     "ns": "For a natural spline, write cr(x, df=4, constraints='center').",
     "interaction": "Write a:b.",
-    "strata": "Stratified baseline hazards are not supported. Fit each stratum with by=.",
+    "strata": "Only coxph and the log-rank test take strata(). Sampling strata go in the design.",
     "cluster": "Clusters belong in the design: declare them as ids.",
     "Surv": "For a time to an event, use coxph or kaplan_meier.",
 }

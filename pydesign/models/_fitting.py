@@ -31,7 +31,7 @@ from pydesign.columns._model_matrix import (
 )
 from pydesign.estimation._domains import TableDomains, group_words
 from pydesign.estimation._levels import index_of
-from pydesign.formula._formula import Formula, read_formula
+from pydesign.formula._formula import Formula, read_formula, read_survival_formula
 from pydesign.formula._references import Expression, name_of
 from pydesign.inference._description import Description, Note, domain_note, lone_groups_note
 from pydesign.inference._domains import Domains
@@ -303,8 +303,17 @@ def _df_lost(columns: int, domains: Domains, cautions: list[Note]) -> int:
     return columns - 1
 
 
+def _absorbed(x: Floats, counted: Bools, baseline: Ints) -> Bools:
+    """The columns that add to the earlier ones only by differing between baselines."""
+    rows = x[counted]
+    _, first, group = np.unique(baseline, return_index=True, return_inverse=True)
+    within = rows - rows[first[group]]
+    within[:, 0] = 1
+    return conditioned(rows, True).kept & ~conditioned(within, True).kept
+
+
 def _regressors(
-    matrix: ModelMatrix, counted: Bools, cautions: list[Note]
+    matrix: ModelMatrix, outcome: Outcome, counted: Bools, cautions: list[Note]
 ) -> tuple[Conditioned, Floats, Bools]:
     """The matrix ready to fit, the sizes of its columns, and those that have a coefficient."""
     x = matrix.build(len(counted))
@@ -314,10 +323,23 @@ def _regressors(
         raise SurveyError(
             f"{format_labels(names[~np.isfinite(sizes)])} is too large to square. Rescale it."
         )
+    absorbed = np.zeros(len(names), dtype=bool)
+    if (baseline := outcome.baselines(counted)) is not None:
+        absorbed = _absorbed(x, counted, baseline)
+        x[:, absorbed] = 0
+    if absorbed.any():
+        cautions.append(
+            Note(
+                f"The terms {format_labels(names[absorbed])} add nothing among the rows that are "
+                "at risk together, so they are left out and their coefficients are NaN. Drop them, "
+                "or the strata() that they follow.",
+                published="A term that does not vary within strata has no estimate.",
+            )
+        )
     sound = conditioned(x, matrix.has_intercept, None if counted.all() else counted)
     sound = sound._replace(null=_tidy_null(sound.null, sizes))
     lost = _without_reference(matrix, sound, counted, cautions)
-    if (collinear := ~sound.kept & ~lost).any():
+    if (collinear := ~sound.kept & ~lost & ~absorbed).any():
         cautions.append(
             Note(
                 f"The terms {format_labels(names[collinear])} are collinear with earlier ones, so "
@@ -336,7 +358,7 @@ def _fit_domain(
     width = len(matrix.columns) * outcome.equations
     refuse_too_wide(matrix.formula, width, len(weights), outcome.room)
     counted = outcome.informative(weights != 0)
-    sound, sizes, known = _regressors(matrix, counted, cautions)
+    sound, sizes, known = _regressors(matrix, outcome, counted, cautions)
 
     first = int(not outcome.has_intercept)
     basis = sound.basis[:, first:]
@@ -480,9 +502,11 @@ def _read_problem(
     right = [Reading(written, columns, outer, is_predictor=True) for written in formula.factors]
     offsets = [Reading(written, columns, outer) for written in formula.offsets]
     _refuse_own_predictor(formula, left, right)
+    strata = [Reading(written, columns, outer) for written in formula.strata]
     if read == Survival.read:
-        _response.refuse_time_as_term(left[0], [*right, *offsets])
-    domains = complete_rows(domains, [*left, *right, *offsets], formula.text)
+        _response.refuse_time_as_term(left, [*right, *offsets, *strata])
+        read = partial(Survival.read, strata=strata)
+    domains = complete_rows(domains, [*left, *right, *offsets, *strata], formula.text)
     outcome = read(left, domains.keep)
     for reading in (*(left if isinstance(outcome, GLMOutcome) else []), *right, *offsets):
         domains.scored.update({each.column: each for each in reading.sized if each.is_categorical})
@@ -562,6 +586,6 @@ def categorical(domains: TableDomains, text: str, ordered: bool, df: object) -> 
 
 
 def coxph(domains: TableDomains, text: str, df: object) -> ModelData:
-    formula = read_formula(text, domains.columns.data.columns, "Surv(time, event) ~ x + z")
+    formula = read_survival_formula(text, domains.columns.data.columns, "Surv(time, event) ~ x + z")
     response = _response.survival_parts(formula.response)
     return _fit(_read_problem(domains, formula, response, Survival.read, df))

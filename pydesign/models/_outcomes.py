@@ -8,7 +8,9 @@ from __future__ import annotations
 
 import itertools
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -28,12 +30,13 @@ from pydesign.columns._model_matrix import GLM_ROOM, Room
 from pydesign.inference._description import Note
 from pydesign.models._coefficients import CoefficientMeaning
 from pydesign.models._response import (
+    FollowUp,
     categories_of,
+    follow_up,
     numbers_of,
     refuse_rows,
     response_on,
     success_or_not,
-    times_and_events,
 )
 from pydesign.models.likelihoods._categories import (
     MultinomialLogit,
@@ -43,7 +46,8 @@ from pydesign.models.likelihoods._categories import (
 )
 from pydesign.models.likelihoods._glm import Family, GeneralisedLinear
 from pydesign.models.likelihoods._newton import Likelihood
-from pydesign.models.survival._cox import ProportionalHazards, event_periods
+from pydesign.models.survival._cox import ProportionalHazards
+from pydesign.models.survival._risk_sets import RiskSets
 
 
 class Reported(NamedTuple):
@@ -80,6 +84,10 @@ class Outcome(ABC):
     def informative(self, weighted: Bools) -> Bools:
         """The rows that add to the information."""
         return weighted
+
+    def baselines(self, counted: Bools) -> Ints | None:
+        """By `counted` row, its group, if groups have baselines that are not fitted."""
+        return None
 
     def reported(
         self, names: list[str], meanings: list[CoefficientMeaning], basis: Floats
@@ -278,18 +286,29 @@ class Unordered(Categorical):
 class Survival(Outcome):
     """Times to an event, some of them censored."""
 
-    time: Floats
-    event: Bools
+    followed: FollowUp
+    strata: tuple[str, ...] = ()  # their names
 
     heading, has_intercept = "Cox model", False
     room = Room(MOST_LIKELIHOOD_COLUMNS, MOST_COX_CELLS)
 
     @classmethod
-    def read(cls, readings: list[Reading], rows: Ints | None) -> Survival:
-        return cls(readings[1].recipe.name, *times_and_events(readings, rows))
+    def read(
+        cls, readings: list[Reading], rows: Ints | None, strata: Sequence[Reading] = ()
+    ) -> Survival:
+        names = tuple(reading.recipe.name for reading in strata)
+        return cls(readings[-1].recipe.name, follow_up(readings, rows, strata), names)
+
+    @property
+    def event(self) -> Bools:
+        return self.followed.event
+
+    @cached_property
+    def _risk_sets(self) -> RiskSets:
+        return RiskSets.of(*self.followed)
 
     def take(self, rows: Ints) -> Self:
-        return replace(self, time=self.time[rows], event=self.event[rows])
+        return replace(self, followed=self.followed.take(rows))
 
     def checked(self, weighted: Bools, cautions: list[Note]) -> Self:
         if not (self.event & weighted).any():
@@ -300,7 +319,10 @@ class Survival(Outcome):
         return self
 
     def informative(self, weighted: Bools) -> Bools:
-        return weighted & (self.time >= self.time[self.event & weighted].min())
+        return weighted & self._risk_sets.ever_at_risk
+
+    def baselines(self, counted: Bools) -> Ints | None:
+        return None if self._risk_sets.entry is None else self._risk_sets.linked(counted)
 
     def likelihood(self, x: Floats, offset: Floats) -> ProportionalHazards:
-        return ProportionalHazards(x, offset, event_periods(self.time, self.event), self.event)
+        return ProportionalHazards(x, offset, self._risk_sets, self.event)

@@ -6,8 +6,9 @@ It is coded once for all the rows used, so that it means the same in every domai
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ from pydesign.columns._factors import Factor, Reading
 from pydesign.columns._model_matrix import reference_of
 from pydesign.formula._formula import Formula
 from pydesign.formula._references import inside_call, split
-from pydesign.values._keys import find
+from pydesign.values._keys import Key, find, nest
 from pydesign.values._text import parse
 
 
@@ -99,41 +100,85 @@ def response_parts(formula: Formula, is_binomial: bool = False) -> list[str]:
     )
 
 
+_SURV_PLACES = {"time": 0, "start": 0, "time2": 1, "stop": 1, "event": -1}
+
+
 def survival_parts(text: str) -> list[str]:
-    """The time and the event in Surv(time, event)."""
+    """The parts of Surv(time, event) or Surv(start, stop, event). They may be named, as in R."""
     inside = inside_call(text, "Surv")
     parts = [] if inside is None else split(inside, ",")
-    if len(parts) == 3:
+    matches = [re.fullmatch(r"(?:(\w+)\s*=(?!=))?\s*(.+)", part, re.S) for part in parts]
+    found = [(match[1], match[2]) for match in matches if match]
+    named = {_SURV_PLACES[name] % len(parts): code for name, code in found if name in _SURV_PLACES}
+    unnamed = [code for name, code in found if name is None]
+    if len(parts) not in (2, 3) or len(named) + len(unnamed) != len(parts):
         raise SurveyError(
-            f"{text!r} has three parts. Late entry and other kinds of censoring are not "
-            "supported: write Surv(time, event), with time counted from each row's start."
+            "A time to an event is written 'Surv(time, event)', or with late entry "
+            f"'Surv(start, stop, event)', and not {text!r}."
         )
-    named = [re.fullmatch(r"(?:(time|event)\s*=(?!=))?\s*(.+)", part, re.S) for part in parts]
-    found = [(match[1], match[2]) for match in named if match]
-    if len(parts) != 2 or len(found) != 2:
-        raise SurveyError(f"A time to an event is written 'Surv(time, event)', and not {text!r}.")
-    swapped = found[0][0] == "event" or found[1][0] == "time"
-    return [code for _, code in (found[::-1] if swapped else found)]
+    return [named.get(place) or unnamed.pop(0) for place in range(len(parts))]
 
 
-def times_and_events(readings: list[Reading], rows: Ints | None) -> tuple[Floats, Bools]:
-    time, event = numbers_of(readings[0], rows, "A time"), numbers_of(readings[1], rows, "An event")
-    columns, (time_name, event_name) = readings[0].columns, (r.recipe.name for r in readings)
+class FollowUp(NamedTuple):
+    """By row: it is at risk for start < t ≤ time, among the rows of its stratum."""
+
+    time: Floats
+    event: Bools
+    start: Floats | None = None
+    stratum: Ints | None = None
+
+    def take(self, rows: Ints) -> FollowUp:
+        return self._make(None if each is None else each[rows] for each in self)
+
+
+def _times(reading: Reading, rows: Ints | None) -> Floats:
+    time, problem = numbers_of(reading, rows, "A time"), f"The time {reading.recipe.name!r}"
     remedy = "Count time from each row's start, or make those values missing."
-    refuse_rows(columns, rows, time < 0, f"The time {time_name!r} is negative", remedy)
+    refuse_rows(reading.columns, rows, time < 0, f"{problem} is negative", remedy)
+    return time
+
+
+def _stratum(readings: Sequence[Reading], rows: Ints | None) -> Ints | None:
+    keys = []
+    for factor in (evaluated(reading.as_categories(), rows) for reading in readings):
+        if factor.values.size != len(factor.values):
+            raise SurveyError(f"strata() takes columns, and {factor.recipe.name!r} gives several.")
+        codes, labels = pd.factorize(pd.Index(factor.values.ravel()))
+        keys.append(Key(codes, labels))
+    return nest(None, 1, keys)[0]
+
+
+def follow_up(
+    readings: Sequence[Reading], rows: Ints | None, strata: Sequence[Reading] = ()
+) -> FollowUp:
+    """From the `readings` of Surv's two or three parts."""
+    times = tied(np.concatenate([_times(reading, rows) for reading in readings[:-1]]))
+    *start, time = np.split(times, len(readings) - 1)
+    event, columns = numbers_of(readings[-1], rows, "An event"), readings[0].columns
+    *time_names, event_name = (reading.recipe.name for reading in readings)
+    time_name = ", ".join(time_names)
+    if start:
+        problem = "The start {!r} is not before the stop {!r}".format(*time_names)
+        remedy = (
+            "Count both from one origin, as in Surv(age, age + years, event), or leave those rows "
+            "out with where=."
+        )
+        refuse_rows(columns, rows, start[0] >= time, problem, remedy)
     wrong = (event != 0) & (event != 1)
     if wrong.any():
         code = format_label(event[wrong][0])
         problem = f"The event {event_name!r} must be True or False, or 1 or 0, and is {code}"
         remedy = f"Say which code is the event, as in Surv({time_name}, {event_name} == {code})."
         refuse_rows(columns, rows, event == event[wrong][0], problem, remedy)
-    return tied(time), event == 1
+    return FollowUp(time, event == 1, start[0] if start else None, _stratum(strata, rows))
 
 
-def refuse_time_as_term(time: Reading, terms: list[Reading]) -> None:
+def refuse_time_as_term(response: list[Reading], terms: list[Reading]) -> None:
     """Follow-up ends with the event, so it seems to explain the event whatever the truth."""
     # In exit - entry, the entry is known from the start and is a fair term.
-    end, labels = time.recipe.written.partition("-")[0], time.recipe.labels
+    *start, time, _ = response
+    end, known = time.recipe.written.partition("-")[0], start[0].recipe.labels if start else []
+    labels = [label for label in time.recipe.labels if label not in known]
     ends = [k for k in labels if re.search(rf"(?<!\w){re.escape(str(k))}(?!\w)", end)] or labels
     if ends and set(ends) <= {label for term in terms for label in term.recipe.labels}:
         raise SurveyError(

@@ -473,3 +473,8 @@ def test_asking_for_an_absent_domain_lists_those_that_have_a_model():
     table = pd.DataFrame({"g": np.float32([0.1, 0.2] * 6), "y": np.arange(12)})
     with pytest.raises(KeyError, match=r"no model for 0\.3, only for 0\.1, 0\.2\."):
         table.svy.declare(fpc=100).svy.glm("y ~ 1", by="g")[0.3]
+
+
+@pytest.mark.parametrize("right", ["g + -1", "-1 + g", "g + (-1)", "g + (0 + x) - x", "g - +1"])
+def test_the_intercept_is_dropped_as_in_r(clinic, right):
+    assert list(clinic.svy.glm(f"z ~ {right}").params.index) == ["g[a]", "g[b]", "g[c]"]

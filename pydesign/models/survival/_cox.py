@@ -7,7 +7,7 @@ over the rows at risk, and (E, E_x) those over the events. There are d steps, f 
     ℓ = Σ w δ x′β − Σ w̄ log S
     a row's score = δ (x − the mean of m at its time) − r (x H − M)
 
-H and M add up h and h m over the steps at or before the row's time, with those at its own event
+H and M add up h and h m over the steps at which the row was at risk, with those at its own event
 times 1 − f. All are running sums over the times, so nothing is held for each row at each time.
 """
 
@@ -20,33 +20,13 @@ import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, divide, starts, sums
 from pydesign.models.likelihoods._newton import Derivatives, Likelihood
+from pydesign.models.survival._risk_sets import RiskSets
 from pydesign.variance._influence import Influence, InfluenceColumns
-
-
-def periods_in_order(time: Floats, event: Bools) -> tuple[Floats, Ints]:
-    """For sorted times: the distinct times of events, and how many each row was at risk at."""
-    is_first = np.diff(time, prepend=-np.inf) != 0
-    rank = np.cumsum(is_first) - 1
-    has_event = np.bincount(rank, event) > 0
-    return time[is_first][has_event], np.cumsum(has_event)[rank]
-
-
-def event_periods(time: Floats, event: Bools) -> Ints:
-    """For each row, the number of distinct times of events at which it was at risk."""
-    order = np.argsort(time)
-    period = np.empty(len(time), dtype=int)
-    period[order] = periods_in_order(time[order], event[order])[1]
-    return period
-
-
-def from_the_end(values: Floats) -> Floats:
-    """Cumulative sums from the last value back to the first."""
-    return np.cumsum(values[::-1], axis=0)[::-1]
 
 
 @dataclass(frozen=True, eq=False)
 class ProportionalHazards(Likelihood):
-    period: Ints  # 0 for a row that left before the first event
+    risk_sets: RiskSets
     event: Bools
 
     def start(self, weights: Floats) -> Floats:
@@ -75,7 +55,7 @@ class ProportionalHazards(Likelihood):
         return float(2 * (steps.mean_weight @ np.log(steps.at_risk) - own))
 
     def scores(self, beta: Floats, weights: Floats, rows: Ints | None) -> Influence:
-        steps, period = _Steps(self, beta, weights), self.period
+        steps, period = _Steps(self, beta, weights), self.risk_sets.exit
         plain, once, twice = steps.squared_terms
         of_risk = divide(steps.by_time(1 / steps.at_risk), steps.events)
         of_tied = divide(steps.by_time(steps.fraction / steps.at_risk), steps.events)
@@ -84,8 +64,8 @@ class ProportionalHazards(Likelihood):
         scores, tied_x = np.empty(self.x.shape, order="F"), np.zeros(steps.count)
         for place, risk_x in enumerate(steps.risk_x):
             tied_x[steps.tied] = steps.tied_x[place]
-            running = np.cumsum(plain * risk_x - once * tied_x)
-            column = self.x[:, place] * residual + steps.risk * running[period]
+            running = self.risk_sets.accumulated(plain * risk_x - once * tied_x)
+            column = self.x[:, place] * residual + steps.risk * running
             column[events] -= (of_risk * risk_x - of_tied * tied_x)[own_time]
             if len(steps.tied):
                 column[events] -= own_risk * (once * risk_x - twice * tied_x)[own_time]
@@ -94,7 +74,7 @@ class ProportionalHazards(Likelihood):
         return Influence([columns], np.ones(len(beta)))
 
     def runs_off(self, beta: Floats, step: Floats, weights: Floats) -> bool:
-        return bool(np.ptp((self.x @ step)[(weights != 0) & (self.period > 0)]) > 0.1)
+        return bool(np.ptp((self.x @ step)[(weights != 0) & self.risk_sets.ever_at_risk]) > 0.1)
 
 
 class _Steps:
@@ -102,14 +82,14 @@ class _Steps:
 
     def __init__(self, model: ProportionalHazards, beta: Floats, weights: Floats) -> None:
         self.model = model
-        self.count = int(model.period.max()) + 1
+        self.count = model.risk_sets.count
         self.eta = model.linear(beta)
         self.eta -= self.eta.max()  # which changes no ratio, and cannot overflow
         self.risk = np.exp(self.eta)
         self.weighted_risk = weights * self.risk
 
         self.dying = np.flatnonzero(model.event & (weights != 0))
-        when = model.period[self.dying]
+        when = model.risk_sets.exit[self.dying]
         self.events = np.bincount(when, minlength=self.count)
         self.time = np.repeat(np.arange(self.count), self.events)
         earlier = np.arange(len(self.time)) - starts(self.events)[self.time]
@@ -117,7 +97,7 @@ class _Steps:
         mean_weight = divide(sums(when, weights[self.dying], self.count), self.events)
         self.mean_weight = mean_weight[self.time]
 
-        all_risk = from_the_end(sums(model.period, self.weighted_risk, self.count))
+        all_risk = model.risk_sets.totals(self.weighted_risk)
         own_risk = sums(when, self.weighted_risk[self.dying], self.count)
         self.at_risk = all_risk[self.time] - self.fraction * own_risk[self.time]
         self.tied = np.flatnonzero(self.events > 1)
@@ -128,10 +108,10 @@ class _Steps:
     @cached_property
     def expected(self) -> Floats:
         """r H: the events that each row was expected to have."""
-        period, hazard = self.model.period, self.mean_weight / self.at_risk
-        cumulative = np.cumsum(self.by_time(hazard))[period]
+        sets, hazard = self.model.risk_sets, self.mean_weight / self.at_risk
+        cumulative = sets.accumulated(self.by_time(hazard))
         if len(self.tied):
-            cumulative -= self.by_time(hazard * self.fraction)[period] * self.model.event
+            cumulative -= self.by_time(hazard * self.fraction)[sets.exit] * self.model.event
         return self.risk * cumulative
 
     @cached_property
@@ -145,16 +125,15 @@ class _Steps:
         """R_x, as columns × times."""
         found = np.empty((self.model.x.shape[1], self.count))
         for place, column in enumerate(self.model.x.T):
-            totals = sums(self.model.period, self.weighted_risk * column, self.count)
-            found[place] = from_the_end(totals)
+            found[place] = self.model.risk_sets.totals(self.weighted_risk * column)
         return found
 
     @cached_property
     def tied_x(self) -> Floats:
         """E_x, as columns × tied times. At any other time it is multiplied by f = 0."""
-        model = self.model
-        rows = self.dying[self.events[model.period[self.dying]] > 1]
-        place = (np.cumsum(self.events > 1) - 1)[model.period[rows]]
+        model, period = self.model, self.model.risk_sets.exit
+        rows = self.dying[self.events[period[self.dying]] > 1]
+        place = (np.cumsum(self.events > 1) - 1)[period[rows]]
         found, risk = np.empty((model.x.shape[1], len(self.tied))), self.weighted_risk[rows]
         for k, column in enumerate(model.x.T):
             found[k] = sums(place, risk * column[rows], len(self.tied))

@@ -32,12 +32,17 @@ from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._intervals import Log
 from pydesign.inference._statistic import ZERO_TO_ONE, Statistic
 from pydesign.models._fitting import complete_rows
-from pydesign.models._response import survival_parts, times_and_events
-from pydesign.models.survival._cox import from_the_end, periods_in_order
+from pydesign.models._response import follow_up, survival_parts
+from pydesign.models.survival._risk_sets import from_the_end, periods_in_order
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns, compose
 from pydesign.variance._matrices import Matrix, from_entries
 from pydesign.variance._replicate_weights import ReplicateWeights
 from pydesign.variance._running_variance import Leaving, running_variances
+
+AFTER_THE_END = Note(
+    "Survival is NaN after the last time to which any row was followed.",
+    published="Survival is not known after the end of follow-up.",
+)
 
 # ----- one domain's curve
 
@@ -84,8 +89,10 @@ class SurvivalCurve(Statistic):
     A *period* is the number of distinct times of events that have been reached.
     """
 
-    period: Ints  # by row
+    time: Floats  # by row
+    period: Ints
     event: Bools
+    times: Floats  # by estimate
     asked: Ints  # the period of each estimate
     observed: Bools  # by estimate: whether some row was followed for so long
 
@@ -194,6 +201,17 @@ class SurvivalCurve(Statistic):
         """The events so far."""
         return np.cumsum(sums(self.period, self.event, self._periods))[self.asked]
 
+    def at_risk(self, times: Floats) -> Floats:
+        """The rows that were followed to each of these times, or later."""
+        gone = np.searchsorted(self.time, tied_to(np.unique(self.time), times))
+        return 1.0 * (len(self.time) - gone)
+
+    def at(self, periods: Ints) -> SurvivalCurve:
+        """The same curve, at the events that open these periods."""
+        times = np.append(self.time, np.nan)[np.searchsorted(self.period, periods)]
+        observed = np.ones(len(periods), dtype=bool)
+        return replace(self, times=times, asked=periods, observed=observed, width=len(periods))
+
     def unit_variance(self) -> Floats:
         weights, (factor, after) = self.domains.weights, self._hazards
         staying = np.append(from_the_end(sums(self.period, weights, self._periods))[1:], 0)
@@ -214,6 +232,11 @@ def _response(formula: object) -> str:
             f"kaplan_meier takes its groups in by=. Write kaplan_meier({response!r}, "
             f"by={'~' + groups[0]!r})."
         )
+    if len(survival_parts(response)) > 2:
+        raise SurveyError(
+            f"{response!r} has three parts, and kaplan_meier takes no late entry: only coxph and "
+            "ranktest do. Write Surv(time, event), with time counted from each row's start."
+        )
     return response
 
 
@@ -226,9 +249,7 @@ def _read_times(times: Any) -> Floats:
     return np.array(listed, dtype=float)
 
 
-def _curve(
-    domain: Domains, time: Floats, event: Bools, times: Floats | None
-) -> tuple[SurvivalCurve, Floats]:
+def _curve(domain: Domains, time: Floats, event: Bools, times: Floats | None) -> SurvivalCurve:
     order, degrees = np.argsort(time), domain.degrees
     time, event, domain = time[order], event[order], domain.take(order)
     vars(domain)["degrees"] = degrees
@@ -242,8 +263,9 @@ def _curve(
         reached = tied_to(np.append(event_times, last), times)
         asked = np.searchsorted(event_times, reached, side="right")
     observed = reached <= last
-    curve = SurvivalCurve(domain, period, event, asked, observed, width=len(times), interval=Log())
-    return curve, times
+    return SurvivalCurve(
+        domain, time, period, event, times, asked, observed, width=len(times), interval=Log()
+    )
 
 
 def kaplan_meier(domains: TableDomains, formula: str, times: object) -> EstimateData:
@@ -252,23 +274,22 @@ def kaplan_meier(domains: TableDomains, formula: str, times: object) -> Estimate
     refuse_too_many(0 if wanted is None else domains.count * len(wanted))
     readings = [Reading(part, domains.columns, outer) for part in survival_parts(response)]
     domains = complete_rows(domains, readings, response)
-    time, event = times_and_events(readings, domains.keep)
+    time, event, *_ = follow_up(readings, domains.keep)
     if wanted is None and not (event & (domains.weights != 0)).any():
         raise SurveyError(
             f"No row in use has an event ({readings[1].recipe.name}), so the curve has no steps. "
             "Check how the event is coded, or pass times=."
         )
-    curves, own_times = [], []
+    curves = []
     for places, domain in domains.detached().each_domain():
         rows = slice(None) if places is None else places
-        curve, at = _curve(domain, time[rows], event[rows], wanted)
-        curves.append(curve)
-        own_times.append(at)
+        curves.append(_curve(domain, time[rows], event[rows], wanted))
+    own_times = [curve.times for curve in curves]
     widths = [len(at) for at in own_times]
     levels = [(name, labels.repeat(widths)) for name, labels in (domains.labels or {}).items()]
     index = index_of([*levels, ("time", pd.Index(np.concatenate(own_times)))])
     notes = domains.row_notes()
     if any(not curve.observed.all() and np.isnan(curve.estimate).any() for curve in curves):
-        notes += (Note("Survival is NaN after the last time to which any row was followed."),)
+        notes += (AFTER_THE_END,)
     description = Description(domains.titled(f"Survival, from {response}"), notes, survival=True)
     return EstimateData.of([curve for curve in curves if curve.size], index, description)
