@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, overload
 
 import numpy as np
 import pandas as pd
@@ -45,6 +45,7 @@ from pydesign.output.text._estimates import (
 )
 from pydesign.output.text._printed import Printed
 from pydesign.planning._next_sample import plan_next_sample
+from pydesign.sample._pooled import pool_samples
 
 Operand: TypeAlias = "Estimate | float | pd.Series"
 
@@ -783,21 +784,26 @@ class Estimate(Printed):
         )
 
 
-def pool(results: Iterable[Estimate]) -> Estimate:
-    """Combine the results from several imputations or plausible values, by Rubin's rules.
+@overload
+def pool(results: Iterable[Estimate]) -> Estimate: ...
+@overload
+def pool(results: Iterable[pd.DataFrame]) -> pd.DataFrame: ...
+def pool(results: Iterable[Estimate] | Iterable[pd.DataFrame]) -> Estimate | pd.DataFrame:
+    """Combine several imputations or plausible values, by Rubin's rules.
 
     Parameters
     ----------
-    results : list of Estimate
-        Two or more of the same statistic, with the same labels; only the name of a single variable
-        may differ. For a model, pass each fit's ``coefficients``.
+    results : list of DataFrame, or list of Estimate
+        Two or more completed copies of one sample, as from ``assign``. Or the same statistic from
+        each, with the same labels; only the name of a single variable may differ.
 
     Returns
     -------
-    Estimate
-        Their mean, whose variance adds the spread between them to the sampling variance. It has
-        their kind of limits, except that a quantile's are symmetric. Results of ``np.exp``, such as
-        odds ratios, are pooled on their exponents.
+    DataFrame or Estimate
+        Copies are stacked, with a column ``imputation``, and every statistic, model and test on
+        that table is pooled. Estimates give their mean, whose variance adds the spread between
+        them to the sampling variance. It has their kind of limits, except that a quantile's are
+        symmetric. Results of ``np.exp``, such as odds ratios, are pooled on their exponents.
 
     References
     ----------
@@ -811,10 +817,13 @@ def pool(results: Iterable[Estimate]) -> Estimate:
     >>> pds.pool(parts).se.round(3).tolist()
     [2.309]
     """
-    listed = list(results) if isinstance(results, Iterable) and not isinstance(results, str) else []
-    if len(listed) < 2 or not all(isinstance(result, Estimate) for result in listed):
+    is_list = isinstance(results, Iterable) and not isinstance(results, str | pd.DataFrame)
+    listed: list[Any] = list(results) if is_list else []
+    if listed and all(isinstance(each, pd.DataFrame) for each in listed):
+        return pool_samples(listed)
+    if len(listed) < 2 or not all(isinstance(each, Estimate) for each in listed):
         raise SurveyError(
-            "pool takes a list of two or more Estimates, one from each imputation. For models, "
-            "pass each one's .coefficients."
+            "pool takes a list of two or more samples, or of Estimates, one from each imputation. "
+            "For models, pool the samples and fit once, or pass each fit's .coefficients."
         )
     return Estimate(pooled([result._data for result in listed]))

@@ -218,6 +218,7 @@ def _description(sign: str, left: EstimateData, right: EstimateData) -> Descript
         how=described[0].how or described[1].how,
         linear=sign in "+-" and all(each.linear for each in described),
         wording=_wording(sign, left, right),
+        groupings={**described[1].groupings, **described[0].groupings},
     )
 
 

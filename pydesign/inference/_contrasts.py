@@ -45,6 +45,7 @@ class _Block(NamedTuple):
 
     labels: pd.Index
     words: list[str]
+    scale: pd.Index | None = None  # after `each`: the grouping's labels, with their own dtype
 
 
 class _Sums(NamedTuple):
@@ -180,7 +181,8 @@ def _scores(labels: pd.Index) -> Floats:
 
 def _trend(degree: int, block: _Block) -> _Sums:
     """The coefficient of xʲ in a fit of degree j is q_j′y / r_jj, where 1, x, x², … = QR."""
-    x = _scores(block.labels)
+    labels = block.labels
+    x = _scores(labels if block.scale is None else block.scale[block.scale.get_indexer(labels)])
     if not (degree := min(degree, len(x) - 1)):
         return _NO_SUMS
     q, r = np.linalg.qr(np.vander(x - x.mean(), degree + 1, increasing=True))
@@ -210,6 +212,8 @@ def _level_of(index: pd.Index, over: Hashable) -> int:
             )
         return names.index(over)
     varying = [k for k in range(len(names)) if index.get_level_values(k).nunique(dropna=False) > 1]
+    if [names[k] for k in varying] == ["by", "domain"]:  # groupings in turn
+        return varying[1]
     if len(varying) > 1:
         raise SurveyError(
             f"These estimates vary by {format_labels([names[k] for k in varying])}. Say with "
@@ -233,17 +237,23 @@ def _along(
     """The contrasts of the `used` estimates in each block. Their names take the level's place."""
     index, stub = data.index, stub_of(data)
     labels, words = index.get_level_values(level), stub.labels[level]
+    in_turn = labels.name == "domain" and "by" in index.names
+    grouping = list(index.get_level_values("by")) if in_turn else [None] * len(index)
     block = _codes(index, [k for k in range(index.nlevels) if k != level])[used]
     ends, entry = np.cumsum(np.bincount(block)), _codes(index, [level])
     alike: dict[tuple[Any, ...], list[Ints]] = {}
     for rows in np.split(used[group_order(block, len(ends))], ends[:-1]):
         if len(rows):
-            alike.setdefault((*entry[rows], *(words[row] for row in rows)), []).append(rows)
+            alike.setdefault(
+                (grouping[rows[0]], *entry[rows], *(words[row] for row in rows)), []
+            ).append(rows)
 
     numbered: dict[Any, int] = {}  # the names, in the order of the fullest block's
     pieces, count = [], 0
     for same in sorted(alike.values(), key=lambda same: -len(same[0])):
-        names, matrix = sums_of(_Block(labels[same[0]], [words[row] for row in same[0]]))
+        rows = same[0]
+        scale = data.description.groupings.get(grouping[rows[0]])
+        names, matrix = sums_of(_Block(labels[rows], [words[row] for row in rows], scale))
         _refuse_too_many(count + len(names) * len(same))
         name = np.array([numbered.setdefault(each, len(numbered)) for each in names], dtype=int)
         blocks, (values, row, column) = np.array(same), entries(matrix)
