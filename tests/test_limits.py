@@ -58,6 +58,8 @@ ROWS = {
     "MOST_LIKELIHOOD_COLUMNS": "`coxph`",
     "MOST_CATEGORICAL_CELLS": "`coxph`",
     "MOST_COX_CELLS": "`coxph`",
+    "MOST_IMPUTED_CATEGORIES": "`impute`",
+    "MOST_IMPUTED_ROWS": "`impute`",
 }
 
 

@@ -21,7 +21,7 @@ LAYERS = [
     "variance",
     "sample",
     "weighting",
-    "replication",
+    "replication imputation",
     "selection storage",
     "inference",
     "estimation",

@@ -2,6 +2,7 @@
 
 from pydesign.accessor._distributions import Distributions as _Distributions
 from pydesign.accessor._estimating import Estimating as _Estimating
+from pydesign.accessor._imputing import Imputing as _Imputing
 from pydesign.accessor._judging import Judging as _Judging
 from pydesign.accessor._modelling import Modelling as _Modelling
 from pydesign.accessor._planning import Planning as _Planning
@@ -23,6 +24,7 @@ class SurveyAccessor(
     _Plotting,
     _Publishing,
     _Weighting,
+    _Imputing,
     _Judging,
     _Planning,
 ):
