@@ -25,7 +25,9 @@ from pydesign.inference._intervals import check_alpha, check_df
 from pydesign.inference._pooling import pooled
 from pydesign.inference._published import published
 from pydesign.inference._row_labels import selected
+from pydesign.models.survival._curves import median_survival
 from pydesign.output._document import Methods
+from pydesign.output.plots._at_risk import with_numbers_at_risk
 from pydesign.output.plots._estimates import draw
 from pydesign.output.tables._estimates import (
     MEASURES,
@@ -301,6 +303,21 @@ class Estimate(Printed):
         """
         return self._data.method
 
+    @property
+    def median(self) -> Estimate:
+        """A survival curve's median time, by domain, from the whole curve whatever `times` was.
+
+        It and its limits are the first times at which the curve and its limits are 0.5 or less,
+        or else NaN. Only the result of `kaplan_meier` has one.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"t": [2, 3, 5, 7], "d": [1, 0, 1, 0]})
+        >>> table.svy.declare(fpc=100).svy.kaplan_meier("Surv(t, d)").median.estimate.tolist()
+        [5.0]
+        """
+        return Estimate(median_survival(self._data))
+
     def moe(self, alpha: float = 0.05) -> pd.Series:
         """Margins of error: Student's t times the standard error.
 
@@ -532,7 +549,9 @@ class Estimate(Printed):
         ----------
         show : list of str, default ("estimate", "se")
             The measures, in order: any of ``"estimate"``, ``"se"``, ``"ci"``, ``"moe"``, ``"cv"``,
-            ``"deff"``, ``"deft"``, ``"n"``, ``"cases"`` and ``"pvalue"``.
+            ``"deff"``, ``"deft"``, ``"n"``, ``"cases"`` and ``"pvalue"``. ``"holm"`` is the
+            p-value by Holm's rule, among the contrasts within each combination of the other
+            levels. A survival curve has ``"at_risk"``: the rows followed to that time or later.
         columns : label or list of labels, optional
             Levels of the index to move across, each label above its own group of measures.
         digits : int, optional
@@ -621,6 +640,7 @@ class Estimate(Printed):
         hue: Labels | None = None,
         kind: str | None = None,
         percent: bool = False,
+        at_risk: bool = False,
     ) -> Axes:
         """Draw the estimates with their confidence intervals.
 
@@ -634,11 +654,14 @@ class Estimate(Printed):
             it, points and bars lie in rows, which suits long labels.
         hue : label, optional
             The level whose groups are told apart by colour and shape.
-        kind : {"point", "bar", "line"}, optional
+        kind : {"point", "bar", "line", "stacked"}, optional
             By default points, or steps for a survival curve. A line spaces numbers and dates by
-            their values, and leaves out the margin and the missing values of `x`.
+            their values, and leaves out the margin and the missing values of `x`. ``"stacked"``
+            draws shares that add up to 1 as one bar for each group, divided by the last level.
         percent : bool, default False
             Multiply by 100.
+        at_risk : bool, default False
+            For a survival curve, print the numbers at risk under the axis.
 
         Returns
         -------
@@ -653,7 +676,9 @@ class Estimate(Printed):
         'agecat'
         """
         percent = check_flag("percent", percent)
-        return draw(self._data, ax, check_alpha(alpha), x, hue, kind, percent)
+        at_risk = check_flag("at_risk", at_risk)
+        ax = draw(self._data, ax, check_alpha(alpha), x, hue, kind, percent)
+        return with_numbers_at_risk(ax, self._data) if at_risk else ax
 
     def _methods(self) -> list[Methods]:
         return methods_behind(self._data)
