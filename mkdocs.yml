@@ -63,6 +63,7 @@ nav:
           - labels.md
           - estimation.md
           - combining.md
+          - imputation.md
           - models.md
           - publishing.md
       - Run a survey:

@@ -53,7 +53,7 @@ class Coded:
         return np.vstack([known, np.zeros(known.shape[1])])
 
     def scores_of(self, donor: Ints | slice = slice(None)) -> Floats:
-        return self.scores[self.codes[donor]]
+        return self.scores.take(self.codes[donor], axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,7 +159,9 @@ def draw_donors(
         column.scores_of() * (not count) for column, count in zip(columns, holes, strict=True)
     ]
     for place in order * (_SWEEPS if len(order) > 1 else 1):
-        x = np.hstack([predictors, *scores[:place], *scores[place + 1 :]])
+        others = [predictors, *scores[:place], *scores[place + 1 :]]
+        by_column = np.empty((len(v), sum(each.shape[1] for each in others)), order="F")
+        x = np.concatenate(others, axis=1, out=by_column)  # which NumPy goes through far quicker
         donors[place] = draw.filled(columns[place], x)
         scores[place] = columns[place].scores_of(donors[place])
     return donors
