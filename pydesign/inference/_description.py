@@ -52,6 +52,7 @@ class Title:
     where: str | None = None
     domain: str = ""  # "Sex = Women", for the result of one domain of a `by`
     is_average: bool = False  # a mean or a proportion, which "y (%)" says well enough
+    in_turn: tuple[tuple[Hashable, ...], ...] = ()  # the groupings of `each`, in place of `by`
 
     @classmethod
     def joining(cls, *parts: str | Name | Title) -> Title:
@@ -69,10 +70,12 @@ class Title:
                 yield part
         if self.domain:
             yield f", for {self.domain}"
-        if self.by or self.where is not None:
+        if self.by or self.in_turn or self.where is not None:
             yield None
         if self.by:
             yield from Title(", by ", listed(self.by, " and "))._pieces()
+        for place, columns in enumerate(self.in_turn):
+            yield from Title("; by " if place else ", by ", listed(columns, " and "))._pieces()
         if self.where is not None:
             yield from (", where ", Condition(self.where))
 
@@ -105,6 +108,8 @@ class Note(NamedTuple):
     kind: Literal["remark", "domain", "one cluster"] = "remark"
     published: str = ""  # its words in a table for readers, if `text` names our arguments
     groups: tuple[str, ...] = ()  # those that lie in one cluster
+    # The one grouping of `each` that it is about, and its own words there.
+    grouping: tuple[Hashable, Note] | None = None
 
     @property
     def for_readers(self) -> str:
