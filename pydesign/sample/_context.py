@@ -218,6 +218,12 @@ class EstimationContext(PickledByFields):
         return any(isinstance(event, Step) for event in self.history)
 
     @property
+    def can_widen(self) -> bool:
+        """Whether limits may be widened for leverage and skewness."""
+        design = self.record.design
+        return design.inference == "adjusted" and design.df is None and self.record.parts is None
+
+    @property
     def total_weight(self) -> float:
         return self._built.total_weight
 

@@ -76,6 +76,17 @@ class Parts(Event):
         unit, stratum = (renumber(a, int(a.max(initial=0)) + 1)[0] for a in (unit, stratum))
         return RandomUnits(unit, stratum, is_random, depth)
 
+    def units_by_draw(self) -> list[tuple[Ints | None, Any]]:
+        each, found = [record.units_by_draw for record in self.records], []
+        for depth in range(max(map(len, each))):
+            unit, count = np.empty(len(self.weights), dtype=int), 0
+            for draws, span in zip(each, self.spans, strict=True):
+                own = draws[min(depth, len(draws) - 1)][0]
+                unit[span] = count + (np.arange(span.stop - span.start) if own is None else own)
+                count = int(unit[span].max(initial=count)) + 1
+            found.append((unit, next(draws[depth][1] for draws in each if depth < len(draws))))
+        return list(found)
+
     # ----- as later steps see it
 
     def linearise(self, z: Influence) -> Linearised:

@@ -8,7 +8,7 @@ happened. The record's rows are those in hand after the last event. It holds fac
 from __future__ import annotations
 
 import uuid
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -20,6 +20,7 @@ from pydesign._limits import CACHED_ROWS
 from pydesign.design._post_cluster import PostCluster
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
+from pydesign.formula._references import members, name_of
 from pydesign.sample._labels import NO_LABELS, SampleLabels
 from pydesign.sample._parts import Parts, needs_one_design
 from pydesign.sample._phases import KnownCount, Phase, PostClusters
@@ -83,6 +84,27 @@ class Record(PickledByFields):
         if self.parts is not None:
             return self.parts.random_units()
         return first_random_units(self.state.all_draws, len(self.weights))
+
+    @property
+    def units_by_draw(self) -> list[tuple[Ints | None, Stage | PostCluster]]:
+        """For each stage and phase: each row's unit (None: itself), and the draw's description.
+
+        The parts of a combined sample keep their units apart, and the first describes them.
+        """
+        if self.parts is not None:
+            return self.parts.units_by_draw()
+        units = (drawn.unit for drawn in self.state.all_draws)
+        return list(zip(units, self.described_draws, strict=False))
+
+    def holds_fixed(self, names: Collection[Hashable]) -> bool:
+        """Whether the design or a weighting step fixes the totals of these columns, crossed."""
+        if any(step.fixes(names) for step in self.steps):
+            return True
+        if (parts := self.parts) is not None:
+            others = [name for name in names if name != parts.name]
+            return all(part.holds_fixed(others) for part in parts.records)
+        keys = (key for stage in self.design._nested for key in (stage.strata, stage.size))
+        return set(names) <= {name_of(column) for key in keys for column in members(key)}
 
     @property
     def first(self) -> Stages:

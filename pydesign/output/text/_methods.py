@@ -26,6 +26,11 @@ from pydesign.variance._steps import Step
 
 _ORDINALS = ("first", "second", "third", "fourth", "fifth", "sixth")
 _UNITS = ("primary sampling unit", "secondary sampling unit")
+_WIDENING = (
+    "Confidence limits and p-values are based on Student's t; where that would lengthen a 95% "
+    "interval by 5% or more, they were adjusted for the leverage of heavily weighted sampling "
+    "units and for the skewness of the estimate."
+)
 
 
 def _named(record: Record, key: object) -> str:
@@ -169,13 +174,19 @@ def _weighting_table(record: Record) -> Layout:
     )
 
 
-def methods_of(context: EstimationContext, rows: int | None = None) -> Methods:
-    """The description of a sample. `rows` counts those that a result uses, where that is known."""
-    record = context.record
+def methods_of(
+    context: EstimationContext, rows: int | None = None, widened: bool = False
+) -> Methods:
+    """The description of a sample.
+
+    `rows` counts those that a result uses, where that is known, and `widened` says that its limits
+    were widened.
+    """
+    record, says_widening = context.record, widened or (rows is None and context.can_widen)
     return Methods(
         sample=record.sample_token,
         design=" ".join(_design_sentences(record)),
-        variance=" ".join(_variance_sentences(context)),
+        variance=" ".join([*_variance_sentences(context), *[_WIDENING] * says_widening]),
         sampled_rows=round(context.weighted_rows),
         rows=rows,
         weighting=_weighting_table(record) if record.steps else None,
