@@ -58,7 +58,8 @@ class _Sums(NamedTuple):
 _NO_SUMS = _Sums([], np.zeros((0, 0)))
 
 
-def _summed(data: EstimateData, jacobian: Matrix, index: pd.Index, **words: Any) -> EstimateData:
+def summed(data: EstimateData, jacobian: Matrix, index: pd.Index, **words: Any) -> EstimateData:
+    """The weighted sums in the columns of `jacobian`. `words` are changes to the description."""
     description = replace(data.description, two_way=False, survival=False, **words)
     uncertainty, meaning = data.uncertainty.times(jacobian), data.meaning.summed(jacobian)
     return EstimateData(jacobian.T @ data.values, index, uncertainty, description, meaning)
@@ -113,7 +114,7 @@ def _of_whole_labels(data: EstimateData, named: dict[Any, dict[Any, float]]) -> 
         wording["contrast", names[0]] = _sum_words(terms, entry_words(data, places))
     title = Title.joining(data.description.title, ": contrasts" if names[1:] else ": a contrast")
     index = pd.Index(names, name="contrast", tupleize_cols=False)
-    return _summed(data, jacobian, index, title=title, wording=wording)
+    return summed(data, jacobian, index, title=title, wording=wording)
 
 
 def _place_in(block: _Block, label: Any) -> int | None:
@@ -291,7 +292,7 @@ def _along(
             ("category", code): text for code, text in pairs if "variable" not in index.names
         }
     result = pd.MultiIndex.from_arrays(arrays) if arrays[1:] else arrays[0]
-    return _summed(data, jacobian, result, title=title, wording=wording)
+    return summed(data, jacobian, result, title=title, wording=wording)
 
 
 def _require_labels(data: EstimateData, level: int, wanted: Sequence[Any]) -> None:
