@@ -33,7 +33,7 @@ def _read(item: object) -> list[Item]:
     if isinstance(item, str | SurveyDesign):
         text = item if isinstance(item, str) else repr(item).replace("\n", "\n\n")
         return [Item(block) for block in text_blocks(text)]
-    if isinstance(item, Mapping):
+    if isinstance(item, Mapping) and item:
         return [_titled(title, table) for title, table in item.items()]
     if isinstance(item, Printed):
         layout = item._published()

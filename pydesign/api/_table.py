@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Protocol, TypeVar
@@ -17,7 +17,7 @@ from pydesign.output.formats._latex import as_latex
 from pydesign.output.formats._markdown import as_markdown
 from pydesign.output.formats._saving import save_table
 from pydesign.output.formats._text import as_text
-from pydesign.output.tables._beside import side_by_side
+from pydesign.output.tables._beside import one_below_another, side_by_side
 from pydesign.output.tables._layout import Layout
 from pydesign.output.text._printed import Printed
 
@@ -39,9 +39,9 @@ def checked_title(title: str | None, default: str) -> str:
 class Table(Printed):
     """Figures with their labels, heads and notes, ready to print or to save in any format.
 
-    It comes from `Estimate.table`, `Model.table`, `svy.describe`, `svy.sampling_errors` or
-    `Table.beside`. Labels, titles and notes are always shown as typed: never as markup, TeX or a
-    spreadsheet formula.
+    It comes from `Estimate.table`, `Model.table`, `svy.describe`, `svy.banner`,
+    `svy.sampling_errors`, `Table.beside` or `Table.below`. Labels, titles and notes are always
+    shown as typed: never as markup, TeX or a spreadsheet formula.
 
     Examples
     --------
@@ -142,16 +142,34 @@ class Table(Printed):
         >>> pds.Table.beside(means).to_frame().columns.tolist()
         [(75, 'estimate'), (75, 'se'), (85, 'estimate'), (85, 'se')]
         """
-        if not isinstance(results, Mapping) or not results:
-            raise SurveyError(
-                "beside takes a mapping from names to results, such as {'Crude': a, 'Adjusted': b}."
-            )
-        tables: dict[Hashable, Table] = {
-            name: _as_table(name, result) for name, result in results.items()
-        }
-        layouts = {name: table._layout for name, table in tables.items()}
-        layout = side_by_side(layouts, None if title is None else checked_title(title, ""))
-        return Table(layout, [methods for table in tables.values() for methods in table._samples])
+        return _joined("beside", side_by_side, results, title)
+
+    @staticmethod
+    def below(results: Mapping[Name, Table | Tabulated], *, title: str | None = None) -> Table:
+        """Stack several results, each under its name as a heading.
+
+        Columns are matched by their heads, and a result that lacks one leaves it blank.
+
+        Parameters
+        ----------
+        results : mapping
+            From a name to a Table, or to an Estimate or Model, which gives its ``table()``. The
+            names are the first level of the rows of `to_frame`.
+        title : str, optional
+            By default, the tables' own if they all have the same.
+
+        Returns
+        -------
+        Table
+
+        Examples
+        --------
+        >>> sample = pds.datasets.mu284().svy.declare(fpc=1000)
+        >>> sizes = {"Mean": sample.svy.mean("P85"), "Median": sample.svy.median("P85")}
+        >>> pds.Table.below(sizes).to_frame().index.tolist()
+        [('Mean', 'P85'), ('Median', 'P85')]
+        """
+        return _joined("below", one_below_another, results, title)
 
     def to_frame(self) -> pd.DataFrame:
         """The unrounded numbers, with NaN where a figure is suppressed.
@@ -240,12 +258,29 @@ class Table(Printed):
         return save_table(self._layout, path)
 
 
+def _joined(
+    method: str,
+    join: Callable[[Mapping[Hashable, Layout], str | None], Layout],
+    results: Mapping[Name, Table | Tabulated],
+    title: str | None,
+) -> Table:
+    if not isinstance(results, Mapping) or not results:
+        raise SurveyError(
+            f"{method} takes a mapping from names to results, such as "
+            f"{{'Crude': a, 'Adjusted': b}}."
+        )
+    tables = [_as_table(name, result) for name, result in results.items()]
+    layouts: dict[Hashable, Layout] = {n: t._layout for n, t in zip(results, tables, strict=True)}
+    layout = join(layouts, None if title is None else checked_title(title, ""))
+    return Table(layout, [methods for table in tables for methods in table._samples])
+
+
 def _as_table(name: Hashable, result: Table | Tabulated) -> Table:
     if isinstance(result, Table):
         return result
     if not callable(getattr(type(result), "table", None)):
         raise SurveyError(
-            f"{format_label(name)} is a {type(result).__name__}. beside takes Tables, Estimates "
-            "and Models."
+            f"{format_label(name)} is a {type(result).__name__}. Only Tables, Estimates and "
+            "Models can be joined."
         )
     return result.table()

@@ -226,7 +226,7 @@ def test_where_gives_the_table_of_the_filtered_sample(health, name):
     table = getattr(health.svy, name)(columns, by="RIAGENDR", where=query)
     filtered = getattr(health.query(query).svy, name)(columns, by="RIAGENDR")
     pd.testing.assert_frame_equal(table.to_frame(), filtered.to_frame())
-    assert ", where race == 3" in str(table)
+    assert ", where race is 3" in str(table)
     assert f"Based on {(health['race'] == 3).sum():,} of the 8,591 observations" in str(table)
 
 

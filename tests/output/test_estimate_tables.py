@@ -103,7 +103,7 @@ def test_beside_matches_rows_by_label():
     both = pds.Table.beside({"A": a, "B": b.table("estimate")}, title="Both")
     assert list(both.to_frame().index) == ["x", "y", "z"] and both.title == "Both"
     assert_allclose(both.to_frame(), [[1, 1, 10], [np.nan, np.nan, 20], [3, 1, 30]])
-    assert both.notes[0] == "A: SE, standard error." and len(both.notes) == 2
+    assert both.notes == ["A: SE, standard error."]
 
 
 def test_beside_keeps_apart_variables_that_share_a_label():
@@ -141,7 +141,7 @@ def test_beside_notices_rows_of_different_things(ragged):
     with pytest.raises(pds.SurveyError, match="different kinds of row"):
         pds.Table.beside({"g": by["g"], "both": ragged.svy.mean("y", by=["g", "h"])})
     for bad in ({}, [by["g"]], {"x": ragged}):
-        with pytest.raises(pds.SurveyError, match="beside takes"):
+        with pytest.raises(pds.SurveyError, match="Only Tables"):
             pds.Table.beside(bad)
 
 

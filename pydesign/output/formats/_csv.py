@@ -32,10 +32,13 @@ def _cell(column: Column, row: int) -> str:
 
 def csv_file(layout: Layout) -> bytes:
     layout = layout.unjoined(with_flags=True)
-    heads = grid_of(replace(layout.take([]), title="")).flat_heads()
+    named = [replace(c, head=c.head or str(c.fields[0].name)) for c in layout.take([]).columns]
+    heads = grid_of(replace(layout, title="", rows=[], columns=named)).flat_heads()
     is_grouped = any(row.group for row in layout.rows)
     if is_grouped:
         heads[:1] = [heads[0], "Level"]
+    has_sections = any(row.section for row in layout.rows)
+    heads[:0] = ["Section"] * has_sections
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(map(_safe, heads))
@@ -44,6 +47,7 @@ def csv_file(layout: Layout) -> bytes:
         if is_grouped:
             is_level = row.group and not row.is_heading
             labels[:1] = [row.group, labels[0]] if is_level else [labels[0], ""]
+        labels[:0] = [row.section] * has_sections
         writer.writerow([*map(_safe, labels), *(_cell(c, place) for c in layout.columns)])
     # Without the byte order mark, Excel reads the file in the machine's own encoding.
     return text.getvalue().encode("utf-8-sig")

@@ -91,6 +91,10 @@ def _lines(layout: Layout, places: Sequence[int], clean: Clean) -> Iterator[Line
     for place in places:
         row = layout.rows[place]
         outer = len(row.labels) - 1
+        if row.section != previous.section:
+            section = [clean(row.section), *[""] * (size - 1)]
+            yield Line(section, None, True, opens_block=bool(previous.labels))
+            previous = Row(())
         if row.group != previous.group or (row.group and row.subject != previous.subject):
             if row.group and not row.is_heading:
                 heading = [clean(row.group), *[""] * (size - 1)]

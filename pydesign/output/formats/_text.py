@@ -96,12 +96,14 @@ def _panel(grid: Grid, all_widths: list[int], shown: list[int]) -> Iterator[str]
         yield from _body_line(line, shown, widths, sides)
 
 
-def _panels(widths: list[int], stub_size: int) -> list[list[int]]:
-    """The columns of each panel. Every panel repeats the stub."""
+def _panels(grid: Grid, widths: list[int]) -> list[list[int]]:
+    """The columns of each panel. Each repeats the stub, and none starts with a headless column."""
+    stub_size = grid.stub_size
     stub = list(range(stub_size))
     panels, used = [stub.copy()], _joint_width(widths[:stub_size])
     for column in range(stub_size, len(widths)):
-        if used + len(_GAP) + widths[column] > _WIDEST_PANEL and panels[-1] != stub:
+        is_full = used + len(_GAP) + widths[column] > _WIDEST_PANEL
+        if is_full and panels[-1] != stub and grid.heads[column]:
             panels.append(stub.copy())
             used = _joint_width(widths[:stub_size])
         panels[-1].append(column)
@@ -113,6 +115,6 @@ def as_text(layout: Layout, most: int | None = None) -> str:
     """The table as text. One of more than `most` rows shows its first and last ones."""
     grid = grid_of(layout, most, _for_terminal)
     widths = _widths(grid)
-    panels = ("\n".join(_panel(grid, widths, shown)) for shown in _panels(widths, grid.stub_size))
+    panels = ("\n".join(_panel(grid, widths, shown)) for shown in _panels(grid, widths))
     notes = (line for note in grid.notes for line in wrap(note, _PROSE))
     return "\n".join([*wrap(grid.title, _PROSE), "\n\n".join(panels), *notes]).strip("\n")

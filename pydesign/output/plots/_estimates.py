@@ -16,15 +16,16 @@ from pydesign.output.plots._grouped import (
     plot_columns,
     plot_lines,
     plot_rows,
+    plot_stacked,
     plot_steps,
 )
 from pydesign.output.tables._measures import level_words
-from pydesign.output.tables._pivot import ordered_codes
+from pydesign.output.tables._pivot import is_in_turn, ordered_codes
 from pydesign.output.text._characters import repeats_title
-from pydesign.output.text._estimates import levels_named, published_stub, title_of
+from pydesign.output.text._estimates import levels_named, published_stub, shares_of, title_of
 from pydesign.sample._labels import is_missing
 
-_KINDS = ("point", "bar", "line")
+_KINDS = ("point", "bar", "line", "stacked")
 
 
 def _positions(codes: pd.Index) -> np.ndarray | None:
@@ -47,6 +48,43 @@ def _groups(data: EstimateData, levels: Sequence[int]) -> Groups:
     is_coded = len(levels) != 1 or data.labels.are_codes(index.get_level_values(levels[0]))
     positions = None if is_coded else _positions(index.get_level_values(levels[0])[first])
     return Groups(name, codes, labels, positions)
+
+
+def _rows(data: EstimateData, levels: Sequence[int]) -> Groups:
+    """The rows of a plot. After `each`, a grouping's name is a heading above its domains."""
+    if not is_in_turn(data.index) or 1 not in levels:
+        return _groups(data, levels)
+    words, levels = published_stub(data).labels, [level for level in levels if level]
+    codes, first = ordered_codes(data.index, [0, *levels], words)
+    labels: list[str] = []
+    places, headings, previous = [], [], None
+    for entry in first:
+        if (key := data.index[entry])[0] != previous and key[:2] != ("All", "All"):
+            headings.append(len(labels))
+            labels.append(words[0][entry])
+        previous = key[0]
+        places.append(len(labels))
+        labels.append(", ".join(words[level][entry] for level in levels))
+    return Groups("", np.array(places)[codes], labels, headings=headings)
+
+
+def _stacked(data: EstimateData, ax: Axes | None, percent: bool) -> Axes:
+    *outer, last = range(data.index.nlevels)
+    is_margin = data.index.get_level_values(last).isin(["All"]) & np.isclose(data.values, 1)
+    data = data.take(np.flatnonzero(np.isfinite(data.values) & ~is_margin))
+    bars, shares = _rows(data, outer), shares_of(data)
+    totals = np.bincount(bars.codes, data.values)[bars.codes]
+    if shares is None or not len(data) or not np.allclose(totals, 1):
+        raise SurveyError(
+            "kind='stacked' is for shares that add up to 1 over their last level, as those of "
+            "proportion or crosstab(normalize='index') do. For others, use kind='bar'. To draw "
+            "percentages, pass percent=True."
+        )
+    whole = 100 if percent else 1
+    values, measure = whole * data.values, "Percent" if percent else "Share"
+    title = title_of(data, percent)
+    drawn = Estimates(values, values, values, title, measure, bars, _groups(data, [last]))
+    return plot_stacked(drawn, ax, whole)
 
 
 def _roles(data: EstimateData, x: object, hue: object, kind: str) -> tuple[list[int], list[int]]:
@@ -87,6 +125,10 @@ def draw(
     is_survival = data.description.survival and "time" in data.index.names
     if kind is not None:
         check_choice("kind", kind, _KINDS)
+    if kind == "stacked":
+        if x is not None or hue is not None:
+            raise SurveyError("kind='stacked' divides bars by the last level. Leave out x and hue.")
+        return _stacked(data, ax, percent)
     is_curve = is_survival and kind in (None, "line") and x in (None, "time")
     kind = "step" if is_curve else kind or "point"
     along, colours = _roles(data, x, hue, kind)
@@ -102,7 +144,7 @@ def draw(
         upper=scale * upper,
         title=title_of(data, percent),
         measure=f"{measure}, with its {level_words(alpha)} confidence interval",
-        along=_groups(data, along),
+        along=(_rows if x is None and kind in ("point", "bar") else _groups)(data, along),
         hue=_groups(data, colours) if colours else None,
     )
     if kind == "line":

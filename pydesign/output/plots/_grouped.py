@@ -1,8 +1,8 @@
-"""Estimates and their limits by group: as points, bars, lines or steps."""
+"""Estimates and their limits by group: as points, bars, stacked bars, lines or steps."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -32,6 +32,7 @@ _MARKERS = "osD^vPX*"
 DASHES = ("-", "--", "-.", ":")
 _HATCHES = ("", "///", "...", "xxx")
 _MOST_MARKED = 40
+_LEAST_WORDED = 0.07  # the share of a stacked bar that has room for its figure
 
 
 class Groups(NamedTuple):
@@ -41,6 +42,7 @@ class Groups(NamedTuple):
     codes: Ints  # for each estimate, its place among the labels
     labels: list[str]
     positions: Any = None  # the labels as numbers or dates, where they are such
+    headings: Sequence[int] = ()  # the labels that head a block of rows, and have no estimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +105,32 @@ def _finished(ax: Axes, data: Estimates, handles: list[Any], x: str, y: str) -> 
     return finish(ax, data.title, x, y)
 
 
+def _rows(data: Estimates, ax: Axes | None, pitch: float) -> Axes:
+    ax = rows_of(data.along.labels, ax, pitch, data.legend_room())
+    for place in data.along.headings:
+        ax.get_yticklabels()[place].set_fontweight("bold")
+    return ax
+
+
+def plot_stacked(data: Estimates, ax: Axes | None, whole: float) -> Axes:
+    """A bar for each label, divided among the groups. A wide piece shows its percentage."""
+    from matplotlib.colors import to_rgb
+
+    ax, handles = _rows(data, ax, pitch=0.36), []
+    reached = np.zeros(len(data.along.labels))
+    for group, own in data.each_group():
+        rows, values = data.along.codes[own], data.values[own]
+        look: dict[str, Any] = {"color": colour(group), "edgecolor": "white"}
+        look["hatch"] = _HATCHES[group // len(COLOURS)]
+        handles.append(ax.barh(rows, values, 0.72, reached[rows], **look))
+        reached[rows] += values
+        texts = [f"{100 * v / whole:.0f}%" if v >= _LEAST_WORDED * whole else "" for v in values]
+        ink = "white" if np.dot(to_rgb(colour(group)), (0.3, 0.59, 0.11)) < 0.5 else "black"
+        ax.bar_label(handles[-1], texts, label_type="center", color=ink, fontsize=9)
+    ax.set_xlim(0, whole)
+    return _finished(ax, data, handles, data.measure, data.along.name)
+
+
 def plot_rows(
     data: Estimates,
     kind: str,
@@ -112,7 +140,7 @@ def plot_rows(
 ) -> Axes:
     """Points or bars with a row for each label, which leaves long labels legible."""
     pitch = max(0.3, 0.16 * data.group_count + 0.12)
-    ax = rows_of(data.along.labels, ax, pitch, data.legend_room())
+    ax = _rows(data, ax, pitch)
     if reference is not None:
         ax.axvline(reference, color=GREY, linewidth=1)
     handles = _draw_dodged(ax, data, kind, upright=False)

@@ -1,15 +1,21 @@
-"""Several tables side by side, with their rows matched by variable and by label."""
+"""Several tables as one: side by side with their rows matched, or stacked with their columns."""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from pydesign._errors import SurveyError, format_labels, warn
-from pydesign.output.tables._layout import Layout, Row
+from pydesign.output.tables._layout import Column, Field, Layout, Row
+
+_Key = TypeVar("_Key", bound=Hashable)
+
+# ----- side by side
 
 
 class _Identity(NamedTuple):
@@ -58,26 +64,31 @@ def _identities(tables: Sequence[Layout]) -> list[list[_Identity]]:
     return found
 
 
-def _merged(lists: list[list[_Identity]]) -> list[_Identity]:
-    """Every row once. A new row goes before the next one of its table that is already placed."""
-    merged: list[_Identity] = []
+def _interleaved(lists: Sequence[Sequence[_Key]]) -> list[_Key]:
+    """Every item once. A new one goes before the next one of its list that is already placed."""
+    merged: list[_Key] = []
     for identities in lists:
         placed = set(merged)
-        waiting: list[_Identity] = []
-        before: dict[_Identity, list[_Identity]] = {}
+        waiting: list[_Key] = []
+        before: dict[_Key, list[_Key]] = {}
         for identity in identities:
             if identity in placed:
                 before[identity], waiting = waiting, []
             else:
                 waiting.append(identity)
         merged = [new for old in merged for new in (*before.get(old, ()), old)] + waiting
-    # The rows of one group, or of one outer label, stay together.
+    return merged
+
+
+def _merged(lists: list[list[_Identity]]) -> list[_Identity]:
+    """Every row once. The rows of one group, or of one outer label, stay together."""
+    merged = _interleaved(lists)
     first: dict[tuple[object, ...], int] = {}
     ranks = {}
     for place, identity in enumerate(merged):
         row = identity.row
         outer = row.labels[0] if len(row.labels) > 1 else identity
-        path = ((row.group, row.subject) if row.group else outer, *row.labels[:-1])
+        path = (row.section, (row.group, row.subject) if row.group else outer, *row.labels[:-1])
         ranks[identity] = [first.setdefault(path[: k + 1], place) for k in range(len(path))]
     return sorted(merged, key=lambda identity: (ranks[identity], not identity.row.is_heading))
 
@@ -113,6 +124,16 @@ def _said_once(notes: Mapping[str, Sequence[str]]) -> tuple[str, ...]:
     return (*particular, *(note for note, who in owners.items() if len(who) == len(notes)))
 
 
+def _with_words_of(tables: Mapping[Hashable, Layout], joined: Layout, title: str | None) -> Layout:
+    """The joined table with their notes, and with their title if they all have the same."""
+    if title is None:
+        titles = {table.title for table in tables.values()}
+        title = titles.pop() if len(titles) == 1 else ""
+    legend = _said_once({str(name): table.legend for name, table in tables.items()})
+    notes = _said_once({str(name): table.notes for name, table in tables.items()})
+    return replace(joined, title=title, legend=legend, notes=notes)
+
+
 def side_by_side(
     tables: Mapping[Hashable, Layout],
     title: str | None,
@@ -131,11 +152,81 @@ def side_by_side(
         columns += [column.take(places).under(above, (name,)) for column in table.columns]
         codes = dict(zip(identities[name], table.index, strict=True)) | codes
     index = pd.Index([codes[identity] for identity in rows])
-    first, *others = tables.values()
+    first = next(iter(tables.values()))
     if index.nlevels == first.index.nlevels:
         index = index.set_names(first.index.names)
-    if title is None:
-        title = first.title if all(other.title == first.title for other in others) else ""
-    legend = _said_once({str(name): table.legend for name, table in tables.items()})
-    notes = _said_once({str(name): table.notes for name, table in tables.items()})
-    return Layout(title, stub, [identity.row for identity in rows], index, columns, legend, notes)
+    layout = Layout("", stub, [identity.row for identity in rows], index, columns)
+    return _with_words_of(tables, layout, title)
+
+
+# ----- one below another
+
+
+def _by_label(table: Layout) -> dict[Hashable, Column]:
+    """The table's columns, by all that their heads say and by how many before said the same."""
+    seen: Counter[Hashable] = Counter()
+    found: dict[Hashable, Column] = {}
+    for column in table.columns:
+        measures = tuple(field.name for field in column.fields)
+        label = column.plain_spanners or column.spanners, column.head, measures
+        found[label, seen[label]] = column
+        seen[label] += 1
+    return found
+
+
+def _joined_fields(fields: Sequence[Field]) -> Field:
+    texts = [text for field in fields for text in field.texts]
+    return replace(fields[0], values=np.concatenate([f.values for f in fields]), texts=texts)
+
+
+def _joined_column(parts: Sequence[Column | None], sizes: Sequence[int]) -> Column:
+    """One column of those of several tables, with blanks for a table that has none."""
+    given = [part for part in parts if part is not None]
+    first, flag = given[0], next((part.flags for part in given if part.flags), None)
+    sized = [(part or first.take([-1] * n), n) for part, n in zip(parts, sizes, strict=True)]
+    fields = zip(*(part.fields for part, _ in sized), strict=True)
+    counts_differ = any(part.spanners != first.spanners for part, _ in sized)
+    return replace(
+        first,
+        fields=tuple(map(_joined_fields, fields)),
+        flags=flag and _joined_fields([part.flags or flag.take([-1] * n) for part, n in sized]),
+        row_templates=[t for part, n in sized for t in part.row_templates or [part.template] * n],
+        spanners=first.plain_spanners if counts_differ else first.spanners,
+    )
+
+
+def _padded(labels: Sequence[_Key], size: int) -> tuple[_Key | str, ...]:
+    return (*labels, *[""] * (size - len(labels)))
+
+
+def _stacked_index(tables: Mapping[Hashable, Layout]) -> pd.MultiIndex:
+    """The tables' names, and then their own levels, which keep the names that all agree on."""
+    depth = max(table.index.nlevels for table in tables.values())
+    keys = [
+        (name, *_padded(key if table.index.nlevels > 1 else (key,), depth))
+        for name, table in tables.items()
+        for key in table.index
+    ]
+    names = zip(*(_padded(table.index.names, depth) for table in tables.values()), strict=True)
+    agreed = [level[0] if len(set(level)) == 1 else None for level in names]
+    return pd.MultiIndex.from_tuples(keys, names=[None, *agreed])
+
+
+def one_below_another(tables: Mapping[Hashable, Layout], title: str | None) -> Layout:
+    """One table of them all, each under its name."""
+    depth = max(len(table.stub) for table in tables.values())
+    has_groups = any(row.group for table in tables.values() for row in table.rows)
+    rows = []
+    for name, table in tables.items():
+        for row in table.rows:
+            heading = ": ".join(filter(None, (str(name), row.section)))
+            placed = row._replace(section=heading) if has_groups else row._replace(group=heading)
+            rows.append(placed._replace(labels=_padded(row.labels, depth)))
+    labelled, sizes = list(map(_by_label, tables.values())), [len(t.rows) for t in tables.values()]
+    columns = [
+        _joined_column([own.get(label) for own in labelled], sizes)
+        for label in _interleaved([list(own) for own in labelled])
+    ]
+    heads = zip(*(_padded(table.stub, depth) for table in tables.values()), strict=True)
+    stub = tuple(level[0] if len(set(level)) == 1 else "" for level in heads)
+    return _with_words_of(tables, Layout("", stub, rows, _stacked_index(tables), columns), title)

@@ -14,6 +14,7 @@ from pydesign._errors import SurveyError, check_choice
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._intervals import SYMMETRIC, Limits, root
 from pydesign.inference._row_labels import in_words
+from pydesign.models.survival._curves import numbers_at_risk
 from pydesign.output.tables import _measures, _reliability
 from pydesign.output.tables._frames import layout_of, number_column
 from pydesign.output.tables._layout import Column, Field, Layout, Row
@@ -24,14 +25,27 @@ from pydesign.output.tables._measures import (
     number_field,
     pvalue_field,
 )
-from pydesign.output.tables._pivot import pivoted
+from pydesign.output.tables._pivot import in_blocks, is_in_turn, pivoted
 from pydesign.output.tables._reliability import JudgedShares, Verdicts
 from pydesign.output.text import _estimates
 from pydesign.output.text._conditions import column_words
 from pydesign.output.text._numbers import decimals_for, fixed
 
-MEASURES = ("estimate", "se", "ci", "moe", "cv", "deff", "deft", "n", "cases", "pvalue", "holm")
-_COUNTS = ("n", "cases")
+MEASURES = (
+    "estimate",
+    "se",
+    "ci",
+    "moe",
+    "cv",
+    "deff",
+    "deft",
+    "n",
+    "cases",
+    "pvalue",
+    "holm",
+    "at_risk",
+)
+_COUNTS = ("n", "cases", "at_risk")
 _SUPPRESSED, _TO_REVIEW = "*", "†"
 
 
@@ -45,6 +59,11 @@ class TableOptions(NamedTuple):
     head: str = "Estimate"
 
 
+def _unit(data: EstimateData, shares: Floats) -> int:
+    """100 if the estimates are these shares in percent, and otherwise 1."""
+    return 1 if np.allclose(data.values, shares, equal_nan=True) else 100
+
+
 def nchs_shares(data: EstimateData) -> JudgedShares:
     shares = _estimates.shares_of(data)
     if shares is None:
@@ -53,9 +72,7 @@ def nchs_shares(data: EstimateData) -> JudgedShares:
             "variable, from one sample. For other estimates, use limits of your own, as in "
             "table(suppress={'n': 30, 'cv': 0.3})."
         )
-    variances = data.look_up(lambda statistic: statistic.variances)
-    assert variances is not None
-    return JudgedShares(shares, root(variances), data.df, data.n, data.exact)
+    return JudgedShares(shares, data.se / _unit(data, shares), data.df, data.n, data.exact)
 
 
 def published_se(data: EstimateData) -> Floats:
@@ -76,7 +93,7 @@ class _Rule(NamedTuple):
 def _nchs_rule(data: EstimateData) -> _Rule:
     """The NCHS standards, under which the table shows the interval that was judged."""
     shares = nchs_shares(data)
-    unit = 1 if np.allclose(data.values, shares.p, equal_nan=True) else 100
+    unit = _unit(data, shares.p)
 
     def limits(alpha: float) -> Limits:
         lower, upper = shares.limits(alpha)
@@ -169,6 +186,7 @@ def _measure_columns(data: EstimateData, options: TableOptions, rule: _Rule) -> 
         "deft": lambda: number_field("deft", "DEFT", root(deff()), 2),
         "n": lambda: number_field("n", "n", np.rint(data.n)),
         "cases": lambda: number_field("cases", "Cases", np.rint(data.cases)),
+        "at_risk": lambda: number_field("at_risk", "At risk", numbers_at_risk(data)),
         "pvalue": lambda: pvalue_field(shown * data.pvalue),
         "holm": lambda: replace(pvalue_field(shown * _holm(data)), name="holm", head="Holm p"),
     }
@@ -245,6 +263,8 @@ def estimate_layout(
     suppress: str | Mapping[str, float] | None = None,
 ) -> Layout:
     rule = _rule(data, suppress)
+    if is_in_turn(data.index) and 1 in across:  # a domain means nothing without its grouping
+        across = list(dict.fromkeys([0, *across]))
     options = options._replace(head="%" if across else "Percent") if options.percent else options
     columns, marks = _with_marks(_measure_columns(data, options, rule), options.measures, rule)
     # A caution about a hidden figure, such as that it is 0, would give it away.
@@ -272,7 +292,8 @@ def estimate_layout(
         if list(options.measures) == ["estimate"]:
             legend = (*["Figures are percentages."] * options.percent, *layout.legend)
             layout = replace(layout, columns=list(map(_under_label, layout.columns)), legend=legend)
-    return _without_lone_variable(layout, data, across)
+    layout = _without_lone_variable(layout, data, across)
+    return in_blocks(layout) if is_in_turn(data.index) and 0 not in across else layout
 
 
 def reported_layout(data: EstimateData) -> Layout:
@@ -293,6 +314,8 @@ def printed_layout(data: EstimateData) -> Layout:
         return _two_way(data, list(map("{} ({})".format, texts["estimate"], texts["se"])))
     columns = [number_column(head, values, texts[head]) for head, values in measures.items()]
     columns.append(number_column("df", data.df))
+    if (fmi := data.uncertainty.fmi) is not None:
+        columns.append(number_column("fmi", fmi, [fixed(share, 2) for share in fmi]))
     columns += [number_column(head, n) for head, n in data.counts.items() if head == "n" or n.any()]
     notes = [*data.description.note_texts, *_estimates.cautions(data), data.method]
     if (intervals := data.interval_words) != SYMMETRIC.description:

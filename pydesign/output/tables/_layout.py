@@ -46,6 +46,8 @@ class Column:
     is_words: bool = False  # and so set flush left
     # What the symbols of this column's group say, for the formats that have no symbols.
     flags: Field | None = None
+    row_templates: Sequence[str] = ()  # in place of `template`, where rows join different fields
+    plain_spanners: tuple[str, ...] = ()  # without their counts, if the spanners have any
 
     @classmethod
     def of(cls, field: Field, is_words: bool = False) -> Column:
@@ -55,11 +57,14 @@ class Column:
         """The cell's text. A row with no number shows only its first field's word or symbol."""
         if self.template == "{}" or all(np.isnan(field.values[row]) for field in self.fields):
             return self.fields[0].texts[row]
-        return self.template.format(*(field.texts[row] for field in self.fields))
+        template = self.row_templates[row] if self.row_templates else self.template
+        return template.format(*(field.texts[row] for field in self.fields))
 
     def take(self, places: Sequence[int]) -> Column:
         fields = tuple(field.take(places) for field in self.fields)
-        return replace(self, fields=fields, flags=self.flags and self.flags.take(places))
+        templates = self.row_templates and [self.row_templates[k] for k in places]
+        flags = self.flags and self.flags.take(places)
+        return replace(self, fields=fields, flags=flags, row_templates=templates)
 
     def unjoined(self, with_flags: bool) -> list[Column]:
         """A column for each field."""
@@ -71,7 +76,12 @@ class Column:
 
     def under(self, spanners: tuple[str, ...], keys: tuple[Hashable, ...]) -> Column:
         """The same column below more spanners."""
-        return replace(self, spanners=(*spanners, *self.spanners), keys=(*keys, *self.keys))
+        return replace(
+            self,
+            spanners=(*spanners, *self.spanners),
+            keys=(*keys, *self.keys),
+            plain_spanners=self.plain_spanners and (*spanners, *self.plain_spanners),
+        )
 
 
 class Row(NamedTuple):
@@ -81,6 +91,7 @@ class Row(NamedTuple):
     group: str = ""  # the heading that it is indented under
     is_heading: bool = False  # the row is its group's heading, and has figures of its own
     subject: Hashable = None  # the variable behind the words, which another variable may share
+    section: str = ""  # a heading above several groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +103,7 @@ class Layout:
     columns: Sequence[Column]
     legend: tuple[str, ...] = ()  # notes that the cells cannot be read without
     notes: tuple[str, ...] = ()
+    column_levels: tuple[str, ...] = ()  # names for those of `to_frame`
 
     @property
     def all_notes(self) -> tuple[str, ...]:
@@ -118,4 +130,4 @@ class Layout:
         names = [(*c.keys, *[""] * (depth - len(c.keys)), c.fields[0].name) for c in columns]
         flat = pd.Index([name[0] for name in names], tupleize_cols=False)
         frame.columns = pd.MultiIndex.from_tuples(names) if depth else flat
-        return frame
+        return frame.rename_axis(columns=self.column_levels) if self.column_levels else frame

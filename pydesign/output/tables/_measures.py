@@ -22,6 +22,7 @@ _ABBREVIATIONS = {
     "deft": "DEFT, square root of the design effect",
     "n": "n, unweighted count",
     "cases": "Cases, unweighted count in the category",
+    "at_risk": "At risk, unweighted count followed to that time or later",
     "holm": "Holm p, p-value adjusted for multiple comparisons by Holm's rule",
 }
 

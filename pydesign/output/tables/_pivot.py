@@ -34,6 +34,11 @@ def _combined(ranks: Sequence[Ints], size: int) -> Ints:
     return np.unique(np.column_stack(ranks), axis=0, return_inverse=True)[1].ravel()
 
 
+def is_in_turn(index: pd.Index) -> bool:
+    """Whether the first two levels are groupings and their domains, or contrasts of those."""
+    return tuple(index.names[:2]) in (("by", "domain"), ("by", "contrast"))
+
+
 def ordered_codes(
     index: pd.Index, levels: Sequence[int], words: Sequence[Sequence[str]]
 ) -> tuple[Ints, Ints]:
@@ -45,6 +50,12 @@ def ordered_codes(
     sorted, unless the index lists it in another order somewhere.
     """
     natural = [_natural_ranks(index.get_level_values(k)) for k in range(index.nlevels)]
+    if is_in_turn(
+        index
+    ):  # the groupings come as they were given, and a code means something else in each
+        outer = pd.factorize(index.get_level_values(0))[0]
+        inner = pd.factorize(index.get_level_values(1), use_na_sentinel=False)[0]
+        natural[:2] = outer, pd.factorize(_combined([outer, inner], len(index)))[0]
     ranks = []
     for level in levels:
         outer, own = _combined(natural[:level], len(index)), natural[level]
@@ -89,3 +100,12 @@ def pivoted(layout: Layout, across: Sequence[int]) -> Layout:
         index=index.droplevel(list(across))[first_of_row],
         columns=columns,
     )
+
+
+def in_blocks(layout: Layout) -> Layout:
+    """The table with each grouping's name as a heading above its domains."""
+    rows = [
+        Row(row.labels[1:], "" if key[:2] == ("All", "All") else row.labels[0], subject=key[0])
+        for row, key in zip(layout.rows, layout.index, strict=True)
+    ]
+    return replace(layout, stub=layout.stub[1:], rows=rows)

@@ -19,6 +19,7 @@ from pydesign.inference._sample_source import (
     resting_on_one_cluster,
 )
 from pydesign.output._document import Methods
+from pydesign.output.tables._pivot import is_in_turn
 from pydesign.output.text._conditions import column_words, condition_words
 from pydesign.output.text._methods import methods_of
 from pydesign.sample._labels import SampleLabels
@@ -37,6 +38,8 @@ def published_stub(data: EstimateData) -> Stub:
         if name in ("variable", "by"):
             pairs = zip(data.index.get_level_values(level), entries[level], strict=True)
             entries[level] = [column_words(c, labels) if c == w else w for c, w in pairs]
+    if is_in_turn(data.index):
+        heads[:2] = "", "" if heads[1] == "domain" else heads[1]
     return Stub(heads, entries)
 
 
@@ -132,7 +135,7 @@ def source_notes(data: EstimateData) -> list[str]:
     facts = {
         "The figures that are combined are taken as independent.": len(sources) > 1,
         "Estimates and errors are pooled over the imputations by Rubin's rules.": any(
-            isinstance(source, Pooled) for source in sources
+            isinstance(s, Pooled) or s.imputation_variances is not None for s in sources
         ),
         "The standard errors are too small, since they leave out units that were drawn alone.": any(
             variance_words(context).caution for context in data.contexts
