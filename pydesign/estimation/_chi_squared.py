@@ -7,7 +7,8 @@ approximation, but many more degrees of freedom than it has contrasts.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,39 +20,65 @@ from pydesign._limits import MOST_TEST_CELLS, MOST_TEST_COVARIANCES
 from pydesign.estimation import _shares
 from pydesign.estimation._domains import TableDomains
 from pydesign.estimation._shares import table_sides
-from pydesign.estimation._testing import alike, covariance_by_domain, lone_group_notes, tabulated
+from pydesign.estimation._testing import (
+    ByImputation,
+    alike,
+    groups_in_one_cluster,
+    lone_group_notes,
+    tabulated,
+)
 from pydesign.formula._references import name_of
 from pydesign.inference._description import Name, Note
-from pydesign.inference._hypothesis import FStatistic, HypothesisTestData, f_columns, wald_f
+from pydesign.inference._hypothesis import (
+    FStatistic,
+    HypothesisTestData,
+    Moments,
+    f_columns,
+    wald_test,
+)
 from pydesign.values._keys import find
 
 _METHODS = {"rao_scott": "Rao–Scott", "wald": "Adjusted Wald"}
 
 
-def _second_order(pearson: Floats, effects: Floats, df: Floats) -> FStatistic:
-    """F = X² / tr Δ, on ν = (tr Δ)² / tr Δ² and ν × df degrees of freedom. Δ is `effects`."""
+def _second_order(
+    pearson: Floats, effects_of: Callable[[Floats], Floats], moments: Moments, df: Floats
+) -> FStatistic:
+    """F = X² / tr Δ, on ν = (tr Δ)² / tr Δ² and ν × df degrees of freedom.
+
+    `effects_of` gives Δ for a covariance. Imputation adds the share tr Δ(B) / tr Δ(W).
+    """
+    effects = effects_of(moments.covariance)
     trace = np.trace(effects, axis1=1, axis2=2)
     trace = np.where(trace > 1e-24, trace, np.nan)
     top = divide(trace**2, np.einsum("dij,dji->d", effects, effects), np.nan)
-    return FStatistic(pearson / trace, top, top * df)
+    f = FStatistic(pearson / trace, top, top * df)
+    if (between := moments.between) is None:
+        return f
+    added = np.trace(effects_of(between.covariance), axis1=1, axis2=2)
+    return f.pooled(added / trace, between.imputations)
 
 
 def _interactions(count: int) -> Floats:
     return np.eye(count)[:, 1:] - 1 / count
 
 
-def _rao_scott(p: Floats, covariance: Floats, df: Floats) -> FStatistic:
-    """Rao and Scott's test of independence, for shares of shape (domains, height, width)."""
+def _rao_scott(shares: Moments, height: int, df: Floats) -> FStatistic:
+    """Rao and Scott's test of independence, for the shares of tables with `height` rows."""
+    p = shares.values.reshape(len(df), height, -1)
     expected = p.sum(axis=2, keepdims=True) * p.sum(axis=1, keepdims=True)
     contrasts = np.kron(_interactions(p.shape[1]), _interactions(p.shape[2]))
     scaled = contrasts * divide(1.0, p.reshape(len(p), -1, 1))
     inverse = np.linalg.pinv(contrasts.T @ scaled, hermitian=True)
-    effects = inverse @ scaled.swapaxes(1, 2) @ covariance @ scaled
-    return _second_order(divide((p - expected) ** 2, expected).sum(axis=(1, 2)), effects, df)
+    pearson = divide((p - expected) ** 2, expected).sum(axis=(1, 2))
+    return _second_order(
+        pearson, lambda spread: inverse @ scaled.swapaxes(1, 2) @ spread @ scaled, shares, df
+    )
 
 
-def _wald_of_counts(counts: Floats, covariance: Floats, df: Floats) -> FStatistic:
+def _wald_of_counts(cells: Moments, height: int, df: Floats) -> FStatistic:
     """The adjusted Wald test that N_ij − N_i· N_·j / N is 0, outside the first row and column."""
+    counts = cells.values.reshape(len(df), height, -1)
     count, height, width = counts.shape
     total = counts.sum(axis=(1, 2))[:, None]
     row = counts.sum(axis=2) / total
@@ -60,8 +87,7 @@ def _wald_of_counts(counts: Floats, covariance: Floats, df: Floats) -> FStatisti
     down = np.eye(height)[1:] - row[:, 1:, None]
     across = np.eye(width)[1:] - column[:, 1:, None]
     jacobian = np.einsum("dik,djl->dijkl", down, across).reshape(count, -1, height * width)
-    contrasts = (jacobian @ counts.reshape(count, -1, 1))[..., 0]
-    return wald_f(contrasts, jacobian @ covariance @ jacobian.swapaxes(1, 2), df, df, adjusted=True)
+    return wald_test(cells.times(jacobian), df, df, adjusted=True)
 
 
 def _refuse_too_large(domains: TableDomains, cells: int) -> None:
@@ -96,9 +122,11 @@ def _association(domains: TableDomains, references: list[Any], method: str) -> H
     make, test = (
         (_shares.counts, _wald_of_counts) if method == "wald" else (_shares.shares, _rao_scott)
     )
-    table = make(domains, rows.codes * shape[2] + columns.codes, shape[1] * shape[2])
-    values, covariance = table.estimate.reshape(shape), covariance_by_domain(table, domains.count)
-    cases = table.cases.reshape(shape)
+    cell = rows.codes * shape[2] + columns.codes
+    table = ByImputation.of(domains, partial(make, width=shape[1] * shape[2]), cell)
+    moments, df = table.moments(), table.df
+    moments = moments._replace(values=np.nan_to_num(moments.values))
+    cases = table.gathered(lambda each: each.cases).mean(axis=0).reshape(shape)
     filled = cases > 0
     outcome = np.full((3, domains.count), np.nan)
     # A domain's table has only the rows and columns that occur in it.
@@ -106,13 +134,12 @@ def _association(domains: TableDomains, references: list[Any], method: str) -> H
         in_rows, in_columns = present[: shape[1]], present[shape[1] :]
         if min(in_rows.sum(), in_columns.sum()) > 1:
             cells = np.outer(in_rows, in_columns).ravel()
-            tables = np.nan_to_num(values[np.ix_(which, in_rows, in_columns)])
-            spread = covariance[np.ix_(which, cells, cells)]
-            outcome[:, which] = test(tables, spread, domains.df[which])
+            outcome[:, which] = test(moments.take(which, cells), in_rows.sum(), df[which])
+    outcome[0, table.lacking()] = np.nan
     notes: tuple[Note, ...] = ()
-    for name, key, n in zip(names, (rows, columns), (cases.sum(2), cases.sum(1)), strict=True):
+    for name, key in zip(names, (rows, columns), strict=True):
         # A category of one row is too small to sway the test, and so does not void it.
-        lone = domains.crossed(key.codes, n.shape[1]).in_one_cluster.reshape(n.shape) & (n > 1)
+        lone = groups_in_one_cluster(domains, key, least_rows=2)
         outcome[0, lone.any(axis=1)] = np.nan
         notes += lone_group_notes(domains, lone, name, key)
     title = domains.titled(f"{_METHODS[method]} test of ", Name(names[0]), " × ", Name(names[1]))
@@ -143,17 +170,17 @@ def _fit(
         )
     null = np.array(list(by_label.values()))
     _refuse_too_large(domains, len(null))
-    table = _shares.shares(domains, place[key.codes], len(null))
-    gap = table.estimate.reshape(domains.count, len(null)) - null
-    covariance = covariance_by_domain(table, domains.count)
+    table = ByImputation.of(domains, partial(_shares.shares, width=len(null)), place[key.codes])
+    moments, df = table.moments(), table.df
+    gaps = moments._replace(values=moments.values - null)
     if method == "wald":
-        outcome = wald_f(gap[:, 1:], covariance[:, 1:, 1:], domains.df, domains.df, adjusted=True)
+        others = gaps.take(np.arange(domains.count), np.arange(len(null)) > 0)
+        outcome = wald_test(others, df, df, adjusted=True)
     else:
-        effects = covariance / np.sqrt(np.outer(null, null))
-        outcome = _second_order((gap**2 / null).sum(axis=1), effects, domains.df)
-    outcome = outcome._replace(
-        statistic=np.where(domains.in_one_cluster, np.nan, outcome.statistic)
-    )
+        pearson, scale = (gaps.values**2 / null).sum(axis=1), np.sqrt(np.outer(null, null))
+        outcome = _second_order(pearson, lambda spread: spread / scale, gaps, df)
+    void = table.in_one_cluster | table.lacking()
+    outcome = outcome._replace(statistic=np.where(void, np.nan, outcome.statistic))
     title = domains.titled(f"{_METHODS[method]} test that ", Name(name), " has the expected shares")
     return tabulated(title, domains, "F", f_columns(*outcome))
 
@@ -162,6 +189,7 @@ def chi2(
     domains: TableDomains, a: Any, b: Any, method: str, expected: object
 ) -> HypothesisTestData:
     check_choice("method", method, _METHODS)
+    domains = domains.reading_afresh()
     if expected is None:
         return _association(domains, table_sides(domains.columns, a, b), method)
     if b is not None:

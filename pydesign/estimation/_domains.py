@@ -10,8 +10,8 @@ on sex fixes each one's totals, but not those of their table, where a cell may j
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, reduce
 from typing import Any, Self
 
@@ -26,30 +26,23 @@ from pydesign.columns._columns import Columns
 from pydesign.columns._masks import read_where
 from pydesign.estimation._levels import (
     ALL,
+    Each,
     full_grid,
     index_of,
     levels_in,
     occurring,
 )
-from pydesign.formula._references import crossed, members, name_of
+from pydesign.formula._references import Outside, crossed, name_of
 from pydesign.inference._description import Name, Note, Title, domain_note
-from pydesign.inference._domains import Domains, GappedDomains
+from pydesign.inference._domains import Domains, GappedDomains, StackedDomains
 from pydesign.inference._statistic import Statistic
-from pydesign.sample._record import Record
-from pydesign.sample._sample import Sample
+from pydesign.sample._sample import IMPUTATION, Sample, in_each_imputation
 from pydesign.values._keys import Key, combined
 from pydesign.values._value_labels import ValueLabels
 from pydesign.variance._influence import compose
 
 IF_TEXT = "For the share of each category, use proportion."
 _GLANCE = 1000  # rows; where values are missing, one of the first nearly always is
-
-
-def _is_held_fixed(record: Record, names: Collection[Hashable]) -> bool:
-    """Whether the design or a weighting step fixes the totals of these columns' cross-table."""
-    stages = record.design._nested
-    of_design = [name_of(c) for s in stages for c in (*members(s.strata), *members(s.size))]
-    return set(names) <= set(of_design) or any(step.fixes(names) for step in record.steps)
 
 
 def _is_zero_or_one(values: Floats) -> bool:
@@ -91,7 +84,7 @@ class Options:
             check_flag(name, getattr(self, name))
 
 
-def _without_misleading_labels(sample: Sample, by: Any) -> Sample:
+def without_misleading_labels(sample: Sample, by: Any) -> Sample:
     """The sample, less the value labels of any column that a Series in `by` was recoded from.
 
     Such a Series keeps the column's name, but its codes mean something else.
@@ -126,16 +119,25 @@ class TableDomains(Domains):
     @classmethod
     def of(cls, sample: Sample, options: Options, margin: str = ALL) -> TableDomains:
         """The domains that `where` and `by` ask for. `margin` labels the margins, if any."""
-        sample = _without_misleading_labels(sample, options.by)
+        if isinstance(options.by, Each):
+            raise SurveyError(
+                f"This call takes one grouping, and not by={options.by!r}. Make it once for each."
+            )
+        sample = without_misleading_labels(sample, options.by)
         context = sample.context(options.estimator, options.variance)
-        domains = cls(
+        kind = StackedTableDomains if sample.is_stacked else cls
+        domains = kind(
             context, sample.position, skipna=options.skipna, sample=sample, options=options
         )
+        if sample.only is not None:
+            domains = domains.take(sample.only)
         if options.where is not None:
             domains = domains._within(options.where)
         inside = domains._weighted_rows()
         domains = replace(domains, inside=inside, fixed_by_design=inside == context.weighted_rows)
-        by = [] if options.by is None else sample.columns.groups("by", options.by)
+        if isinstance(domains, StackedTableDomains):
+            domains = domains.checked()
+        by = [] if options.by is None else domains.columns.groups("by", options.by)
         if by:
             domains = domains._split(by, margin)
         if (live := sample.record.live) is not None:
@@ -177,7 +179,7 @@ class TableDomains(Domains):
     def having_read(self, *references: Any) -> TableDomains:
         """The domains, still `fixed_by_design` only if these columns crossed with `by` are."""
         names = [*(self.labels or ()), *map(name_of, references)]
-        if not self.fixed_by_design or _is_held_fixed(self.sample.record, names):
+        if not self.fixed_by_design or self.sample.record.holds_fixed(names):
             return self
         return self._not_fixed
 
@@ -319,7 +321,18 @@ class TableDomains(Domains):
             if self.options.dropna and not key.complete:
                 domains = domains.without(domains.of_table(key.codes) < 0)
         domains._use_as_categories(references)
-        return domains, [levels_in(key, domains.keep, self.options.observed) for key in keys]
+        return domains, domains._levels(references, keys)
+
+    def _levels(self, references: tuple[Any, ...], keys: list[Key]) -> list[Key]:
+        return [levels_in(key, self.keep, self.options.observed) for key in keys]
+
+    def each_imputation(self) -> Iterator[tuple[Ints | None, TableDomains]]:
+        """Each imputation's domains, with the places of its rows among these (None if all)."""
+        yield None, self
+
+    def reading_afresh(self) -> Self:
+        """These domains, for a new result. Those of a pooled sample list the columns it reads."""
+        return self
 
     @property
     def index(self) -> pd.Index:
@@ -341,7 +354,7 @@ class TableDomains(Domains):
             (self.unplaced, "`by` value", "grouping value"),
         ):
             if count:
-                text = f"Left out for a missing {{}}: {plural(count, 'row')}."
+                text = f"Left out for a missing {{}}: {plural(np.ceil(count), 'row')}."
                 notes.append(Note(text.format(typed), published=text.format(published)))
         return (*notes, *self.score_notes())
 
@@ -360,8 +373,98 @@ class TableDomains(Domains):
 
     def missing_note(self) -> tuple[Note, ...]:
         """The note of the rows left out, for results that have no column of missing counts."""
-        rows = self.rows_missing(self)
+        rows = np.ceil(self.rows_missing(self))
         return (Note(f"Left out for a missing value: {plural(rows, 'row')}."),) if rows else ()
+
+
+# ----- the imputations of a pooled sample
+
+
+class _SharedColumns(Columns):
+    """A long table, which is read once for all its imputations. It lists what was `read`."""
+
+    def __init__(self, columns: Columns, read: Iterable[Hashable] = ()) -> None:
+        super().__init__(columns.data, columns.title, columns._value_labels)
+        self.read = dict.fromkeys(read)
+        self._numbers: dict[tuple[Any, bool], Floats] = {}
+
+    def series(self, reference: Any) -> pd.Series:
+        if self.has(reference) or isinstance(reference, Outside):
+            self.read[name_of(reference)] = None
+        return super().series(reference)
+
+    def numbers(self, reference: Any, if_text: str = IF_TEXT, summed: bool = False) -> Floats:
+        if (reference, summed) not in self._numbers:
+            self._numbers[reference, summed] = super().numbers(reference, if_text, summed)
+        return self._numbers[reference, summed]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StackedTableDomains(StackedDomains, TableDomains):
+    """The domains of a pooled sample's long table, whose levels are those of any imputation."""
+
+    by_columns: tuple[Hashable, ...] = ()  # those that `by` read
+
+    def checked(self) -> StackedTableDomains:
+        """The domains that `where` left, if every imputation has a part in them."""
+        cause = "The filter" if self.keep is None else "where="
+        in_each_imputation(self._imputation, self.sample.record.imputations, cause)
+        return self.reading_afresh()
+
+    def reading_afresh(self) -> Self:
+        columns = _SharedColumns(self.columns, self.by_columns)
+        return replace(self, sample=replace(self.sample, columns=columns))
+
+    @property
+    def _imputation(self) -> Ints:
+        assert self.sample.imputation is not None
+        return self.of_table(self.sample.imputation)
+
+    @property
+    def columns_read(self) -> list[Hashable]:
+        """The columns that `by`, and any statistic since, have read."""
+        assert isinstance(self.columns, _SharedColumns)
+        return list(self.columns.read)
+
+    def _weighted_rows(self) -> float:
+        if self.sample.record.live is None:
+            return len(self) / self.sample.record.imputations
+        return super()._weighted_rows()
+
+    def _split(self, by: list[Any], margin: str) -> TableDomains:
+        domains = super()._split(by, margin)
+        if IMPUTATION in self.columns_read:
+            raise SurveyError(
+                f"by= cannot use {IMPUTATION!r}: one imputation's errors leave out what is not "
+                "known about the imputed values. Leave it out, and the results are pooled."
+            )
+        assert isinstance(domains, StackedTableDomains)
+        return replace(domains, by_columns=tuple(self.columns_read))
+
+    def each_imputation(self) -> Iterator[tuple[Ints | None, TableDomains]]:
+        own = {each.name: getattr(self, each.name) for each in fields(TableDomains)}
+        whole = ImputationDomains(**own, stack=self)
+        in_use = in_each_imputation(self._imputation, self.sample.record.imputations)
+        for places, only in zip(in_use, self.sample.rows_by_imputation, strict=True):
+            yield places, replace(whole.take(places), sample=replace(self.sample, only=only))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ImputationDomains(TableDomains):
+    """One imputation's part of the `stack`. It has the categories of all, so that results align."""
+
+    stack: StackedTableDomains
+    # By references: their keys, with codes for all the table's rows. The imputations share it.
+    learnt: dict[tuple[Any, ...], list[Key]] = field(default_factory=dict)
+
+    def _levels(self, references: tuple[Any, ...], keys: list[Key]) -> list[Key]:
+        if references not in self.learnt:
+            stack, self.learnt[references] = self.stack.keys(*references)
+            for place, key in enumerate(self.learnt[references] if stack.keep is not None else ()):
+                codes = np.zeros(len(self.columns), dtype=key.codes.dtype)
+                codes[stack.keep] = key.codes
+                self.learnt[references][place] = key._replace(codes=codes)
+        return [key._replace(codes=self.of_table(key.codes)) for key in self.learnt[references]]
 
 
 def group_words(domains: TableDomains, domain: int, *levels: tuple[Any, Any]) -> str:

@@ -7,24 +7,27 @@ from typing import Any
 
 import numpy as np
 
-from pydesign._arrays import Bools, Floats, divide
+from pydesign._arrays import Bools, Floats, Ints, divide
 from pydesign._errors import SurveyError, format_label, format_labels
 from pydesign._limits import MOST_RANKED_GROUPS
 from pydesign.estimation._domains import TableDomains
 from pydesign.estimation._ratios import ratio_of
 from pydesign.estimation._sorting import SortedRows
-from pydesign.estimation._testing import alike, covariance_by_domain, lone_group_notes, tabulated
+from pydesign.estimation._testing import ByImputation, alike, lone_group_notes, tabulated
 from pydesign.formula._references import name_of, split, terms
 from pydesign.inference._description import Name, Note, Title
+from pydesign.inference._domains import Domains
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._hypothesis import (
     FStatistic,
     HypothesisTestData,
+    Moments,
     f_columns,
     is_adjusted,
-    wald_f,
+    wald_test,
 )
 from pydesign.inference._intervals import root, t_tail
+from pydesign.inference._pooling import between_rows, imputed_df, mean_and_departures
 from pydesign.inference._sample_source import Combination, LinearStatistic, one_cluster_notes
 from pydesign.inference._statistic import Statistic
 from pydesign.values._keys import Key
@@ -60,30 +63,45 @@ def _read(
     return inner, inner.of_table(values), key
 
 
-def _t_columns(statistic: Statistic, lone: Bools) -> dict[str, Floats]:
-    se = np.where(lone, np.nan, root(statistic.variances))
-    df = np.maximum(statistic.domains.df - 1, 0)
-    t = divide(statistic.estimate, se, np.nan)
-    columns = {"estimate": statistic.estimate, "se": se, "statistic": t, "df": df}
-    return columns | {"pvalue": t_tail(t, df)}
+def _t_columns(tested: ByImputation, void: Bools) -> dict[str, Floats]:
+    """The t-test that a statistic's one value in each domain is 0."""
+    values = tested.gathered(lambda each: each.estimate)[..., 0]
+    variance = tested.gathered(lambda each: each.variances)[..., 0].mean(axis=0)
+    estimate, df = values[0], np.maximum(tested.df - 1, 0)
+    if len(values) > 1:
+        estimate, departures = mean_and_departures(values)
+        between = (between_rows(departures) ** 2).sum(axis=0)
+        variance = variance + between
+        df = imputed_df(df, divide(between, variance), len(values) - 1)
+    se = np.where(void, np.nan, root(variance))
+    t = divide(estimate, se, np.nan)
+    return {"estimate": estimate, "se": se, "statistic": t, "df": df, "pvalue": t_tail(t, df)}
 
 
-def _difference(domains: TableDomains, means: Statistic, lone: Bools) -> dict[str, Floats]:
-    """The t-test of the second group's mean less the first's."""
+def _difference(domains: Domains, means: Statistic) -> Statistic:
+    """In each domain, the second group's mean less the first's."""
     each = np.arange(2 * domains.count)
     signs = from_entries(each % 2 * 2.0 - 1, each, each // 2, (len(each), domains.count))
-    return _t_columns(LinearStatistic(domains, Combination([means], signs)), lone)
+    return LinearStatistic(domains, Combination([means], signs))
 
 
 def _compared(
-    title: Title, domains: TableDomains, values: Floats, group: Any, key: Key
+    title: Title, domains: TableDomains, values: Floats, group: Any, key: Key, ranked: bool = False
 ) -> HypothesisTestData:
-    """The test that the groups' means are equal: t for two, and F for more."""
+    """The test that the groups' means, or mean ranks, are equal: t for two, and F for more."""
     groups = len(key.labels)
-    means = ratio_of(domains.crossed(key.codes, groups), values)
-    lone = means.in_one_cluster.reshape(domains.count, groups)
-    name, test = ("t", _difference) if groups == 2 else ("F", _equal_means)
-    columns = test(domains, means, lone.sum(axis=1) > 0)
+
+    def means_of(one: TableDomains, y: Floats, codes: Ints) -> Statistic:
+        scores = SortedRows.of(one, y).mid_ranks(one.weights) if ranked else y
+        return ratio_of(one.crossed(codes, groups), scores)
+
+    means = ByImputation.of(domains, means_of, values, key.codes)
+    lone = means.gathered(lambda each: each.in_one_cluster).any(axis=0)
+    void = lone.any(axis=1) | means.lacking()
+    if groups == 2:
+        name, columns = "t", _t_columns(means.mapped(_difference), void)
+    else:
+        name, columns = "F", _equal_means(means, void)
     notes = lone_group_notes(domains, lone, name_of(group), key)
     return tabulated(title, domains, name, columns, notes)
 
@@ -96,12 +114,13 @@ def _difference_title(kind: str, domains: TableDomains, y: Any, group: Any, key:
 
 def ttest(domains: TableDomains, formula: Any) -> HypothesisTestData:
     y, group = _sides(domains, formula, "ttest takes 'y ~ group', or 'y ~ 1' for a mean of 0")
+    domains = domains.reading_afresh()
     if group is None:
         domains, (values,) = domains.numbers(y)
         title = domains.titled("t-test that the mean of ", Name(name_of(y)), " is 0")
-        return tabulated(
-            title, domains, "t", _t_columns(ratio_of(domains, values), domains.in_one_cluster)
-        )
+        mean = ByImputation.of(domains, ratio_of, values)
+        columns = _t_columns(mean, mean.in_one_cluster | mean.lacking())
+        return tabulated(title, domains, "t", columns)
     domains, values, key = _read(domains, y, group)
     if len(key.labels) != 2:
         raise SurveyError(
@@ -113,27 +132,21 @@ def ttest(domains: TableDomains, formula: Any) -> HypothesisTestData:
     return _compared(title, domains, values, group, key)
 
 
-def _wald_equal(
-    means: Floats, covariance: Floats, df: Any, residual_df: Any, adjusted: bool
-) -> FStatistic:
+def _wald_equal(means: Moments, df: Any, residual_df: Any, adjusted: bool) -> FStatistic:
     """Wald's F that the means along the last axis are equal, by their gaps from the first."""
-    unit = np.eye(means.shape[-1])
-    contrasts = unit[1:] - unit[0]
-    gaps, spread = means @ contrasts.T, contrasts @ covariance @ contrasts.T
-    return wald_f(gaps, spread, df, residual_df, adjusted)
+    unit = np.eye(means.values.shape[-1])
+    return wald_test(means.times(unit[1:] - unit[0]), df, residual_df, adjusted)
 
 
-def _equal_means(domains: TableDomains, means: Statistic, lone: Bools) -> dict[str, Floats]:
+def _equal_means(means: ByImputation, void: Bools) -> dict[str, Floats]:
     """The F test of equal means, among the groups that each domain has."""
-    estimates = means.estimate.reshape(domains.count, means.size // max(domains.count, 1))
-    covariance = covariance_by_domain(means, domains.count)
-    outcome, adjusted = np.full((3, domains.count), np.nan), is_adjusted([domains.context])
-    for present, which in alike(np.isfinite(estimates)):
+    moments, df = means.moments(), means.df
+    outcome, adjusted = np.full((3, len(df)), np.nan), is_adjusted([means.domains.context])
+    for present, which in alike(np.isfinite(moments.values)):
         if (count := present.sum()) > 1:
-            own, df = estimates[np.ix_(which, present)], domains.df[which]
-            spread = covariance[np.ix_(which, present, present)]
-            outcome[:, which] = _wald_equal(own, spread, df, df - (count - 1), adjusted)
-    outcome[0, lone] = np.nan
+            own = moments.take(which, present)
+            outcome[:, which] = _wald_equal(own, df[which], df[which] - (count - 1), adjusted)
+    outcome[0, void] = np.nan
     return f_columns(*outcome)
 
 
@@ -144,31 +157,37 @@ def equal_means_pvalue(means: EstimateData) -> tuple[float, list[Note]]:
     """
     compared = means.take(np.flatnonzero(np.isfinite(means.values) & (means.n > 1)))
     notes = [Note("A test of means leaves out any group of one row.")] * bool((means.n == 1).any())
+    if (np.isnan(means.values) & (means.n > 1)).any():  # as when an imputation lacks a group
+        return np.nan, notes
     if (lone := one_cluster_notes(compared.uncertainty)) or len(compared) < 2:
         return np.nan, [*notes, *lone]
     df, adjusted = compared.uncertainty.joint_df, is_adjusted(means.contexts)
-    lost = len(compared) - 1 if means.contexts[0].record.design.df is None else 0
-    outcome = _wald_equal(compared.values, compared.covariance, df, df - lost, adjusted)
+    is_stated = all(each.design.df is not None for each in means.contexts[0].record.uncombined)
+    lost = 0 if is_stated else len(compared) - 1
+    outcome = _wald_equal(Moments.of(compared), df, df - lost, adjusted)
     return float(f_columns(*outcome)["pvalue"]), notes
 
 
 def ranktest(domains: TableDomains, formula: Any) -> HypothesisTestData:
-    """Lumley and Scott (2013): the weighted mid-ranks are compared as if they were fixed scores."""
     y, group = _sides(domains, formula, "ranktest takes 'y ~ group'")
     if group is None:
         raise SurveyError("A rank test compares groups. Write the formula as 'y ~ group'.")
-    domains, values, key = _read(domains, y, group, by_order=True)
+    return rank_test_of(domains, y, group)
+
+
+def rank_test_of(domains: TableDomains, y: Any, group: Any) -> HypothesisTestData:
+    """Lumley and Scott (2013): the weighted mid-ranks are compared as if they were fixed scores."""
+    domains, values, key = _read(domains.reading_afresh(), y, group, by_order=True)
     if not 2 <= len(key.labels) <= MOST_RANKED_GROUPS:
         raise SurveyError(
             f"A rank test compares from 2 to {MOST_RANKED_GROUPS:,} groups, and "
             f"{format_label(name_of(group))} has {len(key.labels):,} here. Choose another column, "
             "or group its values."
         )
-    ranks = SortedRows.of(domains, values).mid_ranks(domains.weights)
     if len(key.labels) == 2:
         title = _difference_title("Wilcoxon's rank test", domains, y, group, key)
     else:
         title = domains.titled(
             "Kruskal–Wallis test of ", Name(name_of(y)), " across ", Name(name_of(group))
         )
-    return _compared(title, domains, ranks, group, key)
+    return _compared(title, domains, values, group, key, ranked=True)

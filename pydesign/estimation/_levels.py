@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import product
 from math import prod
 from typing import Any, NamedTuple
@@ -17,6 +18,17 @@ from pydesign.values._keys import Key, nest
 from pydesign.values._text import blank
 
 ALL = "All"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Each:
+    """Groupings that a call takes in turn, as `each` gives them."""
+
+    groupings: tuple[Any, ...]
+
+    def __repr__(self) -> str:
+        named = (g.name if isinstance(g, pd.Series) else g for g in self.groupings)
+        return f"each({', '.join(map(repr, named))})"
 
 
 def refuse_too_many(estimates: int) -> None:
@@ -34,6 +46,10 @@ def places_by_group(group: Ints, count: int) -> list[Ints]:
 
 
 def _appended(labels: pd.Index, label: Any) -> pd.Index:
+    if isinstance(labels, pd.CategoricalIndex) and labels.ordered:
+        known = pd.isna(label) or label in labels.categories
+        categories = labels.categories if known else _appended(labels.categories, label)
+        return pd.CategoricalIndex([*labels, label], categories, ordered=True)
     return pd.Index([*labels, label], dtype=object, tupleize_cols=False)
 
 

@@ -11,7 +11,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, NoReturn, Self, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -28,6 +28,7 @@ from pydesign._arrays import (
     slices,
     sums,
 )
+from pydesign._errors import SurveyError
 from pydesign._limits import CACHED_ROWS
 from pydesign.sample._context import EstimationContext
 from pydesign.variance._history import PickledByFields
@@ -173,6 +174,10 @@ class Domains(PickledByFields):
             return np.array([self.context.total_weight])
         return self.sums(self.weights)
 
+    @cached_property
+    def squared_weight(self) -> Floats:
+        return self.weighted(self.of_record(self.context.weights))
+
     def tally(self, mask: Bools) -> Floats:
         """How many of the data's rows these are, by domain."""
         frequency = self.context.frequency
@@ -227,6 +232,36 @@ class Domains(PickledByFields):
     @cached_property
     def _cells(self) -> WeakKeyDictionary[Grouping, Grouping]:
         return WeakKeyDictionary()
+
+
+class StackedDomains(Domains):
+    """The rows of all the imputations of a pooled sample, each of which counts for 1/m.
+
+    Their sums are means over the imputations, as plots and headings need. They give no errors.
+    """
+
+    def detached(self) -> Domains:
+        return StackedDomains(**{each.name: getattr(self, each.name) for each in fields(Domains)})
+
+    @cached_property
+    def weights(self) -> Floats:
+        return self.of_record(self.context.weights) / self.context.record.imputations
+
+    def tally(self, mask: Bools) -> Floats:
+        return super().tally(mask) / self.context.record.imputations
+
+    @cached_property
+    def n(self) -> Floats:
+        return self.tally(np.ones(len(self), dtype=bool))
+
+    def _refuse(self, *_: object) -> NoReturn:
+        raise SurveyError(
+            "This call cannot pool its errors over the imputations. Make it on each copy of the "
+            "sample, and pass the results to pool."
+        )
+
+    columns_of = _refuse
+    degrees = in_one_cluster = property(_refuse)  # type: ignore[assignment]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -289,6 +324,12 @@ class GappedDomains(Domains):
         rest = whole - self.lost_weight
         # Where the gaps hold most of a domain's weight, the difference would lose digits.
         return rest if (np.abs(rest) >= np.abs(whole) / 8).all() else self.weighted(self.ones)
+
+    @cached_property
+    def squared_weight(self) -> Floats:
+        whole = self.whole.squared_weight
+        rest = whole - self.whole.take(self.gaps).squared_weight
+        return rest if (rest >= whole / 8).all() else self.in_use().squared_weight
 
     def _as_if_listed(self) -> Domains:
         """Domains with the same units. A gap matters only if it leaves a unit no row in one."""

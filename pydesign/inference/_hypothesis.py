@@ -1,11 +1,16 @@
 """The record of a test, and Wald's test that several estimates are all 0.
 
 For k estimates θ with covariance V, W = θ′V⁻¹θ, and W/k is referred to an F distribution.
+
+On a pooled sample, a test is run on the mean of the imputations' estimates and covariances, and
+gives F on (k, d) degrees of freedom. With r the mean ratio of the variance between imputations to
+that within, F/(1 + r) is reported, on k and on Barnard and Rubin's degrees of freedom for
+γ = r/(1 + r), whose B has k(m − 1) (Li, Raghunathan and Rubin 1991).
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,11 +18,12 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import eigh
 
-from pydesign._arrays import Floats, divide
+from pydesign._arrays import Bools, Floats, Ints, divide
 from pydesign._errors import SurveyError
 from pydesign.inference._description import Description, Note, Title
 from pydesign.inference._estimate_data import EstimateData, without_unused_labels
 from pydesign.inference._intervals import f_tail, root
+from pydesign.inference._pooling import ImputedSource, imputed_df
 from pydesign.inference._sample_source import SampleSource, one_cluster_notes, samples_behind
 from pydesign.sample._context import EstimationContext
 
@@ -47,6 +53,54 @@ class FStatistic(NamedTuple):
     top: Any
     bottom: Any
 
+    def pooled(self, increase: Any, imputations: int) -> FStatistic:
+        """The test, if imputation adds this share, r, to the covariance that it was run on."""
+        bottom = imputed_df(self.bottom, increase / (1 + increase), self.top * (imputations - 1))
+        return FStatistic(self.statistic / (1 + increase), self.top, bottom)
+
+
+class Between(NamedTuple):
+    """The covariance between a pooled sample's imputations, times 1 + 1/m. It may be a stack."""
+
+    covariance: Floats
+    imputations: int
+
+    @classmethod
+    def of(cls, data: EstimateData) -> Between | None:
+        pools = [s for s in data.uncertainty.sources if isinstance(s, ImputedSource)]
+        if not pools:
+            return None
+        return cls(np.sum([s.between for s in pools], axis=0), min(len(s.parts) for s in pools))
+
+
+class Moments(NamedTuple):
+    """Estimates to test and their covariance, or stacks of them. If pooled, that is the mean W."""
+
+    values: Floats
+    covariance: Floats
+    between: Between | None = None
+
+    @classmethod
+    def of(cls, data: EstimateData) -> Moments:
+        between = Between.of(data)
+        within = data.covariance if between is None else data.covariance - between.covariance
+        return cls(data.values, within, between)
+
+    def _mapped(self, values: Floats, change: Callable[[Floats], Floats]) -> Moments:
+        between = self.between
+        between = between and between._replace(covariance=change(between.covariance))
+        return Moments(values, change(self.covariance), between)
+
+    def times(self, contrasts: Floats) -> Moments:
+        """Those of the linear functions in the rows of `contrasts`, which may be a stack too."""
+        values = (contrasts @ self.values[..., None])[..., 0]
+        return self._mapped(values, lambda each: contrasts @ each @ contrasts.swapaxes(-1, -2))
+
+    def take(self, domains: Ints, places: Bools) -> Moments:
+        """Some of a stack's domains, and some of the estimates in each."""
+        block = np.ix_(domains, places, places)
+        return self._mapped(self.values[np.ix_(domains, places)], lambda each: each[block])
+
 
 def f_columns(statistic: Any, top: Any, bottom: Any) -> dict[str, Any]:
     """The columns of an F test's table."""
@@ -62,8 +116,10 @@ def _eigen(matrices: Floats) -> tuple[Floats, Floats]:
     return eigh(matrices.T, overwrite_a=True, check_finite=False, driver="evr")
 
 
-def _quadratic_form(values: Floats, covariance: Floats) -> tuple[Floats, Floats]:
-    """θ′V⁻¹θ and the rank of V, for one θ or a stack of them.
+def _quadratic_form(
+    values: Floats, covariance: Floats, between: Between | None
+) -> tuple[Floats, Floats, Floats | float]:
+    """θ′V⁻¹θ, the rank of V and tr(V⁻¹B), for one θ or a stack of them.
 
     A singular V will do where some estimates only repeat others, so that θ lies in its span.
     Any other gives NaN, since the sample then cannot tell how θ varies.
@@ -82,11 +138,22 @@ def _quadratic_form(values: Floats, covariance: Floats) -> tuple[Floats, Floats]
     known &= (outside <= 1e-12 * (along**2).sum(axis=-1)) & (spread[..., 0] > -1e-8)
     rank = inside.sum(axis=-1)
     statistic = np.where(endless, np.inf, divide(along**2, spread * inside).sum(axis=-1))
-    return np.where(known & (rank > 0), statistic, np.nan), np.where(known, rank, t.shape[-1])
+    trace: Floats | float = 0.0
+    if between is not None:
+        axes = axes * scale[..., None]
+        of_axes = (axes * (between.covariance @ axes)).sum(axis=-2)
+        trace = divide(of_axes, spread * inside).sum(axis=-1)
+    statistic = np.where(known & (rank > 0), statistic, np.nan)
+    return statistic, np.where(known, rank, t.shape[-1]), trace
 
 
 def wald_f(
-    values: Floats, covariance: Floats, df: Any, residual_df: Any, adjusted: bool
+    values: Floats,
+    covariance: Floats,
+    df: Any,
+    residual_df: Any,
+    adjusted: bool,
+    between: Between | None = None,
 ) -> FStatistic:
     """Wald's test that k values are 0, for one set of them or a stack.
 
@@ -94,11 +161,17 @@ def wald_f(
     design's `df`, d, is far above k. The adjusted test refers (d − k + 1) W / (k d) to
     F(k, d − k + 1) (Korn and Graubard 1990). One restriction is the t-test either way.
     """
-    statistic, k = _quadratic_form(values, covariance)
+    statistic, k, trace = _quadratic_form(values, covariance, between)
     adjusts = adjusted & (k > 1)
     shrinking = np.where(adjusts, 1 - divide(k - 1.0, df, np.inf), 1.0)
     statistic = divide(statistic, k, np.nan) * np.where(shrinking > 0, shrinking, np.nan)
-    return FStatistic(statistic, 1.0 * k, np.maximum(np.where(adjusts, df - k + 1, residual_df), 0))
+    f = FStatistic(statistic, 1.0 * k, np.maximum(np.where(adjusts, df - k + 1, residual_df), 0))
+    return f if between is None else f.pooled(divide(trace, k), between.imputations)
+
+
+def wald_test(moments: Moments, df: Any, residual_df: Any, adjusted: bool) -> FStatistic:
+    """`wald_f` of these moments."""
+    return wald_f(moments.values, moments.covariance, df, residual_df, adjusted, moments.between)
 
 
 def is_adjusted(contexts: Sequence[EstimationContext]) -> bool:
@@ -115,22 +188,21 @@ def f_test_about(
     return HypothesisTestData(description, table, False, data.method, contexts, cautions)
 
 
-def _restrictions(data: EstimateData, samples: list[SampleSource]) -> tuple[Floats, Floats]:
+def _restrictions(data: EstimateData, samples: list[SampleSource]) -> Moments:
     """The values to test, and their covariance.
 
     Groups' gaps from the whole are all 0 once they are equal, so k of them make k − 1
     restrictions. Their covariance is only nearly singular, as the groups' sizes vary too.
     """
-    values, covariance = data.values, data.covariance
+    moments = Moments.of(data)
     is_one_sample = len(data.uncertainty.sources) == 1 and samples
-    families = samples[0].gaps_from_a_whole(covariance) if is_one_sample else []
+    families = samples[0].gaps_from_a_whole(moments.covariance) if is_one_sample else []
     if not families:
-        return values, covariance
-    contrasts = np.eye(len(values))
+        return moments
+    contrasts = np.eye(len(data))
     for family in families:
         contrasts[family, family[0]] -= 1
-    contrasts = contrasts[contrasts.any(axis=1)]
-    return contrasts @ values, contrasts @ covariance @ contrasts.T
+    return moments.times(contrasts[contrasts.any(axis=1)])
 
 
 def joint_test(data: EstimateData) -> HypothesisTestData:
@@ -140,12 +212,12 @@ def joint_test(data: EstimateData) -> HypothesisTestData:
     tested = data.tested
     _ = tested.variances  # for its warnings
     uncertainty, samples = tested.uncertainty, samples_behind(tested.uncertainty)
-    values, covariance = _restrictions(tested, samples)
+    moments = _restrictions(tested, samples)
     if lone := one_cluster_notes(uncertainty):
-        values = values * np.nan
+        moments = moments._replace(values=moments.values * np.nan)
     df = residual_df = uncertainty.joint_df
     if samples and np.isfinite(of_design := samples[0].design_df):
         df += of_design - samples[0].joint_df  # what a model's coefficients took
-    outcome = wald_f(values, covariance, df, residual_df, is_adjusted(tested.contexts))
+    outcome = wald_test(moments, df, residual_df, is_adjusted(tested.contexts))
     title = Title.joining("Wald test that all are 0: ", tested.description.title)
     return f_test_about(tested, title, outcome, *lone)

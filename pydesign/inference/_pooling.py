@@ -1,27 +1,69 @@
 """Rubin's rules, for results from several imputations or plausible values.
 
 The pool of m estimates is their mean. Its variance is W + (1 + 1/m) B, where W is the mean of their
-variances and B the variance between them (Rubin 1987).
+variances and B the variance between them (Rubin 1987). With γ the second term's share of that, and
+ν the degrees of freedom of complete data, the pool has Barnard and Rubin's (1999):
+
+    1/df = γ²/(m − 1) + (ν + 3) / ((ν + 1) ν (1 − γ))
 """
 
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Bools, Floats, Ints, divide
-from pydesign._errors import SurveyError, format_labels
-from pydesign.inference._description import Title
+from pydesign._arrays import Array, Bools, Floats, Ints, divide
+from pydesign._errors import SurveyError, format_labels, warn
+from pydesign.inference._description import Note, Title
 from pydesign.inference._estimate_data import EstimateData, OwnIntervals
 from pydesign.inference._intervals import SYMMETRIC, Interval, OfShare
 from pydesign.inference._meaning import MonotoneFunction
+from pydesign.inference._sample_source import SampleSource
 from pydesign.inference._sources import Jacobian, Source, Uncertainty
+from pydesign.inference._statistic import ROUNDING, Statistic
 from pydesign.sample._context import EstimationContext
+
+_NOTHING_IMPUTED = 1e-12  # a smaller γ is rounding
+
+
+def barnard_rubin(complete: Any, fmi: Any, between_df: Any) -> Floats:
+    """The degrees of freedom of a pool, from those of `complete` data and of B."""
+    inverse = divide(1.0, complete, np.inf)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        observed = np.where(inverse == 0, 0.0, (1 + 2 / (complete + 1)) * inverse / (1 - fmi))
+        return 1 / (fmi**2 / between_df + observed)
+
+
+def imputed_df(complete: Any, fmi: Any, between_df: Any) -> Floats:
+    """`barnard_rubin`, except that what no imputation touches keeps its degrees of freedom."""
+    return np.where(fmi >= _NOTHING_IMPUTED, barnard_rubin(complete, fmi, between_df), complete)
+
+
+def imputed_method(imputations: int, in_each: str) -> str:
+    return (
+        f"Pooled over {imputations} imputations by Rubin's rules, with Barnard and Rubin's degrees "
+        f"of freedom. In each: {in_each}"
+    )
+
+
+def mean_and_departures(values: Floats) -> tuple[Floats, Floats]:
+    """The mean of the rows, which is exact if they are equal, and each row less that."""
+    with np.errstate(invalid="ignore"):  # a separated coefficient is infinite
+        centre = np.where(np.isfinite(values[0]), values[0], 0.0)
+        mean = centre + (values - centre).mean(axis=0)
+        return mean, values - mean
+
+
+def between_rows(departures: Floats) -> Floats:
+    """Rows whose cross-products are (1 + 1/m) B."""
+    m = len(departures)
+    return departures * np.sqrt((1 + 1 / m) / (m - 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +79,7 @@ class Pooled(Source):
 
     @cached_property
     def _between(self) -> Floats:
-        """Rows whose cross-products are (1 + 1/m) B."""
-        m = len(self.parts)
-        return self.departures @ self.jacobian.matrix * np.sqrt((1 + 1 / m) / (m - 1))
+        return between_rows(self.departures @ self.jacobian.matrix)
 
     @cached_property
     def variances(self) -> Floats:
@@ -54,15 +94,14 @@ class Pooled(Source):
 
     @property
     def df(self) -> Floats:
-        """Barnard and Rubin's (1999)."""
-        between = divide((self._between**2).sum(axis=0), self.variances)
         complete = np.min([part.df for part in self._within], axis=0)
-        inverse = divide(1.0, complete, np.inf)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            observed = (1 + 2 / (complete + 1)) * inverse / (1 - between)
-            # A census has only the imputations' own error.
-            observed = np.where(self._all_parts_exact | (inverse == 0), 0.0, observed)
-            return 1 / (between**2 / (len(self.parts) - 1) + observed)
+        # A census has only the imputations' own error.
+        complete = np.where(self._all_parts_exact, np.inf, complete)
+        return barnard_rubin(complete, self._fmi, len(self.parts) - 1)
+
+    @property
+    def _fmi(self) -> Floats:
+        return divide((self._between**2).sum(axis=0), self.variances)
 
     @property
     def _all_parts_exact(self) -> Bools:
@@ -105,6 +144,115 @@ class Pooled(Source):
             "A pooled result has no known covariance with another result. Combine the estimates "
             "within each imputation first, and pool afterwards; or, if they come from independent "
             "samples, write a - b.independent()."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class ImputedSource(Pooled):
+    """The error of estimates from a pooled sample. Each part is one imputation's.
+
+    The parts of two results pair off, so that results of different calls combine.
+    """
+
+    magnitudes: Floats  # of the values, beside which a departure may be only rounding
+
+    @property
+    def _sources(self) -> list[Source]:
+        return [part.sources[0] for part in self._within]
+
+    @cached_property
+    def _between(self) -> Floats:
+        rows = between_rows(self.departures @ self.jacobian.matrix)
+        noise = ROUNDING * self.magnitudes @ abs(self.jacobian.matrix)
+        return np.where(np.abs(rows).max(axis=0, initial=0) < noise, 0.0, rows)
+
+    @property
+    def imputation_variances(self) -> Floats:
+        return (self._between**2).sum(axis=0)
+
+    @property
+    def between(self) -> Floats:
+        """(1 + 1/m) B."""
+        return self._between.T @ self._between
+
+    def plus(self, other: ImputedSource) -> ImputedSource:
+        ours, theirs = self.jacobian.matrix, other.jacobian.matrix
+        return replace(
+            self,
+            jacobian=Jacobian.reordering(np.arange(self.size)),
+            parts=tuple(map(Uncertainty.plus, self._within, other._within)),
+            departures=self.departures @ ours + other.departures @ theirs,
+            magnitudes=self.magnitudes @ abs(ours) + other.magnitudes @ abs(theirs),
+        )
+
+    @cached_property
+    def df(self) -> Floats:
+        # An imputation with no row in a domain gives its total as 0, and has no say in ν.
+        own = np.array([source.df for source in self._sources])
+        if not own.all():
+            own = np.where(self._rows_in_each > 0, own, own.max(axis=0))
+        census = self._all_parts_exact & (self._fmi > 0)
+        return imputed_df(np.where(census, np.inf, own.min(axis=0)), self._fmi, len(own) - 1)
+
+    @property
+    def joint_df(self) -> float:
+        """That of complete data. A joint test allows for the imputations itself."""
+        return min(source.joint_df for source in self._sources)
+
+    def behind(self, read: Callable[[Statistic], Array]) -> Array | None:
+        """The mean over the imputations."""
+        found: list[Any] = [source.behind(read) for source in self._sources]
+        if any(each is None for each in found):
+            return None
+        return mean_and_departures(np.array(found, dtype=float))[0]
+
+    @property
+    def deff(self) -> Floats:
+        """The whole variance, over the mean of those that simple random samples would give."""
+        own = np.array([source.deff for source in self._sources])
+        variances = np.array([source.variances for source in self._sources])
+        known = own > 0
+        simple = np.where(known, divide(variances, own), 0.0).sum(axis=0)
+        counted = (own != 0).sum(axis=0)  # one that lacks a category has no variance either way
+        return np.where(known.any(axis=0), divide(self.variances * counted, simple), own[0])
+
+    @cached_property
+    def _rows_in_each(self) -> Floats:
+        return np.array([source.n for source in self._sources])
+
+    @property
+    def n(self) -> Floats:
+        return np.rint(self._rows_in_each.mean(axis=0))
+
+    @property
+    def cases(self) -> Floats:
+        return np.rint(np.mean([source.cases for source in self._sources], axis=0))
+
+    @property
+    def least_n(self) -> Floats:
+        return np.rint(np.mean([source.least_n for source in self._sources], axis=0))
+
+    @property
+    def least_df(self) -> Floats:
+        return np.minimum(self.df, np.max([source.least_df for source in self._sources], axis=0))
+
+    @property
+    def rows_used(self) -> int:
+        """How many rows the estimates use between them, in the mean over imputations."""
+        samples = [source for source in self._sources if isinstance(source, SampleSource)]
+        return round(np.mean([source.together.n[0] for source in samples]))
+
+    def method(self, linear: bool, how: str) -> str:
+        return imputed_method(len(self.parts), self.parts[0].method(linear, how))
+
+    def why_not_with(self, other: Source) -> str:
+        tokens = {context.record.sample_token for context in (*self.contexts, *other.contexts)}
+        if isinstance(other, ImputedSource) and len(tokens) == 1:
+            return self._sources[0].why_not_with(other._sources[0])
+        return (
+            "Each call of pool or impute makes a new sample, and these estimates do not come from "
+            "the same one, so their covariance is unknown. Make both from one set of imputations; "
+            "or, if the samples are independent, write a - b.independent()."
         )
 
 
@@ -207,34 +355,88 @@ def _common_intervals(parts: Sequence[EstimateData]) -> tuple[tuple[Interval, In
     return tuple((kind, np.array(own)) for kind, own in places.items() if kind != SYMMETRIC)
 
 
-def _by_rubins_rules(parts: Sequence[EstimateData]) -> EstimateData:
-    first, values = parts[0], np.array([part.values for part in parts])
-    with np.errstate(invalid="ignore"):  # a separated coefficient is infinite
-        centre = np.where(np.isfinite(values[0]), values[0], 0.0)
-        mean = centre + (values - centre).mean(axis=0)
-        departures = values - mean
-    source = Pooled(
-        Jacobian.reordering(np.arange(len(first))), tuple(p.uncertainty for p in parts), departures
-    )
+def _by_rubins_rules(parts: Sequence[EstimateData], of_one_sample: bool) -> EstimateData:
+    first = parts[0]
+    mean, departures = mean_and_departures(np.array([part.values for part in parts]))
+    pool = Jacobian.reordering(np.arange(len(first))), tuple(p.uncertainty for p in parts)
+    source = Pooled(*pool, departures)
+    if of_one_sample:
+        key = ("imputations", first.uncertainty.sources[0].key)
+        source = ImputedSource(
+            *pool, departures, np.where(np.isfinite(mean), abs(mean), 0), key=key
+        )
     meaning = first.meaning._replace(
         low=np.min([part.meaning.low for part in parts], axis=0),
         high=np.max([part.meaning.high for part in parts], axis=0),
     )
     uncertainty, kinds = Uncertainty(len(first), (source,)), _common_intervals(parts)
+    is_direct = of_one_sample and all(part.is_direct for part in parts)
     return EstimateData(
-        mean, first.index, uncertainty, first.description, meaning, OwnIntervals(kinds)
+        mean, first.index, uncertainty, first.description, meaning, OwnIntervals(kinds), is_direct
     )
+
+
+def _before_steps(
+    parts: Sequence[EstimateData],
+    steps_of: Callable[[EstimateData], tuple[MonotoneFunction, ...]],
+    of_one_sample: bool = False,
+) -> EstimateData:
+    """The pool of the parts as they were before these last steps, which it is then put through."""
+    outer = steps_of(parts[0])
+    if not all(_are_same(outer, steps_of(part)) for part in parts):
+        outer = ()
+    before = [_before_last(len(outer), part) for part in parts]
+    return _through(_by_rubins_rules(before, of_one_sample), outer)
 
 
 def pooled(results: Sequence[EstimateData]) -> EstimateData:
     """Two or more results of one statistic, combined by Rubin's rules."""
     first = results[0]
     parts = [first, *(_in_order_of(first, result) for result in results[1:])]
-    outer = _outer_steps(first)
-    if not all(_are_same(outer, _outer_steps(part)) for part in parts):
-        outer = ()
-    pool = _through(_by_rubins_rules([_before_last(len(outer), part) for part in parts]), outer)
+    pool = _before_steps(parts, _outer_steps)
     title = Title.joining(first.description.title, f", pooled over {len(parts)} results")
     description = replace(first.description, title=title, linear=False)
     meaning = pool.meaning._replace(null=first.null)
     return replace(pool, description=description, meaning=meaning)
+
+
+def warn_of_lacking(rows: Floats, index: pd.Index) -> Bools:
+    """Which estimates have rows in only some imputations. `rows` is imputations × estimates."""
+    lacking = (rows == 0).any(axis=0) & (rows > 0).any(axis=0)
+    if lacking.any():
+        warn(
+            f"Some imputations have no usable row for {format_labels(index[lacking])}. A total or "
+            "count is 0 in those, and anything else is NaN in the pool. Join thin groups."
+        )
+    return lacking
+
+
+def _notes_of_all(parts: Sequence[EstimateData]) -> tuple[Note, ...]:
+    """The first imputation's notes. One that does not hold for all says so."""
+
+    def of_first(note: Note) -> Note:
+        text, published = (f"In the first imputation: {t}" for t in (note.text, note.for_readers))
+        return note._replace(text=text, published=published)
+
+    return tuple(
+        note if all(note in part.description.notes for part in parts) else of_first(note)
+        for note in parts[0].description.notes
+    )
+
+
+def across_imputations(parts: Sequence[EstimateData]) -> EstimateData:
+    """The result of a pooled sample, from the same call's result in each of its imputations."""
+    first = parts[0]
+    if len(parts) == 1:
+        return first
+    if not all(part.index.equals(first.index) for part in parts):
+        raise SurveyError(
+            "The result has other labels in one imputation than in another, so they cannot be "
+            "pooled. Make it give the same labels, in the same order, whatever the data."
+        )
+    rows = [part.look_up(lambda statistic: statistic.n) for part in parts]
+    if all(each is not None for each in rows):
+        warn_of_lacking(np.array(rows), first.index)
+    pool = _before_steps(parts, lambda part: part.lineage.steps, of_one_sample=True)
+    description = replace(first.description, notes=_notes_of_all(parts))
+    return replace(pool, description=description, meaning=pool.meaning._replace(null=first.null))

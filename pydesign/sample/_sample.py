@@ -127,6 +127,8 @@ class Sample:
     labels: SampleLabels = field(default=NO_LABELS, kw_only=True)  # as they fit the table
     # By row of a pooled sample's long table, from 0. A record's row then has a row in each.
     imputation: Ints | None = field(default=None, kw_only=True)
+    # The table's rows in the one imputation that a statistic is now at work on.
+    only: Ints | None = field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, data: pd.DataFrame, pooled: bool = False) -> Sample:
@@ -203,7 +205,10 @@ class Sample:
     def context(
         self, estimator: str | None = None, variance: str | None = None
     ) -> EstimationContext:
-        return EstimationContext(self.record, estimator, variance, self.labels, self.position)
+        table = Columns(self.data.copy(deep=False), value_labels=self.columns._value_labels)
+        return EstimationContext(
+            self.record, estimator, variance, self.labels, self.position, table
+        )
 
     @property
     def data(self) -> pd.DataFrame:
@@ -223,8 +228,14 @@ class Sample:
     def weighted_rows(self) -> int:
         if self.position is None:
             return self.record.weighted_rows
-        rows = int(np.count_nonzero(self.record.weights[self.position]))
-        return rows if self.imputation is None else rows // self.record.imputations
+        position = self.position if self.only is None else self.position[self.only]
+        rows = int(np.count_nonzero(self.record.weights[position]))
+        return rows // self.record.imputations if self.is_stacked else rows
+
+    @property
+    def is_stacked(self) -> bool:
+        """Whether the rows of several imputations are in use at once."""
+        return self.imputation is not None and self.only is None
 
     def require_whole(self, action: str) -> None:
         if gone := self.record.weighted_rows - self.weighted_rows:
