@@ -1,8 +1,16 @@
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import pandas as pd
 
+from pydesign.api._estimate import Estimate
+from pydesign.api._hypothesis import HypothesisTest
 from pydesign.estimation._domains import Options, TableDomains
+from pydesign.estimation._groupings import estimated, tested
+from pydesign.inference._estimate_data import EstimateData
+from pydesign.inference._hypothesis import HypothesisTestData
 from pydesign.sample._sample import Sample
 from pydesign.values._advice import require_pandas
 
@@ -17,3 +25,13 @@ class Base:
 
     def _domains(self, options: Options) -> TableDomains:
         return TableDomains.of(self._sample(), options)
+
+    def _estimate(
+        self, options: Options, statistic: Callable[..., EstimateData], *arguments: Any
+    ) -> Estimate:
+        return Estimate(estimated(self._sample(pooled=True), options, statistic, *arguments))
+
+    def _test(
+        self, options: Options, test: Callable[..., HypothesisTestData], *arguments: Any
+    ) -> HypothesisTest:
+        return HypothesisTest(tested(self._sample(pooled=True), options, test, *arguments))

@@ -62,7 +62,7 @@ class Distributions(Base):
         [10.0, 29.0]
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return Estimate(_quantiles.quantile(self._domains(options), y, q, method))
+        return self._estimate(options, _quantiles.quantile, y, q, method)
 
     @documented
     def median(
@@ -108,7 +108,7 @@ class Distributions(Base):
         16.0
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return Estimate(_quantiles.median(self._domains(options), y, method))
+        return self._estimate(options, _quantiles.median, y, method)
 
     @documented
     def cdf(
@@ -147,7 +147,7 @@ class Distributions(Base):
         [0.31, 0.89]
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return Estimate(_quantiles.cdf(self._domains(options), y, at))
+        return self._estimate(options, _quantiles.cdf, y, at)
 
     @documented
     def var(
@@ -182,7 +182,7 @@ class Distributions(Base):
         103.9
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return Estimate(_moments.var(self._domains(options), y))
+        return self._estimate(options, _moments.var, y)
 
     @documented
     def std(
@@ -218,7 +218,7 @@ class Distributions(Base):
         10.2
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return Estimate(_moments.std(self._domains(options), y))
+        return self._estimate(options, _moments.std, y)
 
     @documented
     def cov(
@@ -254,7 +254,7 @@ class Distributions(Base):
         4.1
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return Estimate(_moments.cov(self._domains(options), x, y))
+        return self._estimate(options, _moments.cov, x, y)
 
     @documented
     def corr(
@@ -291,7 +291,7 @@ class Distributions(Base):
         0.12
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return Estimate(_moments.corr(self._domains(options), x, y))
+        return self._estimate(options, _moments.corr, x, y)
 
     @documented
     def gini(
@@ -331,7 +331,7 @@ class Distributions(Base):
         0.45
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return Estimate(_inequality.gini(self._domains(options), y))
+        return self._estimate(options, _inequality.gini, y)
 
     @documented
     def poverty(
@@ -383,7 +383,7 @@ class Distributions(Base):
         0.35
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return Estimate(_inequality.poverty(self._domains(options), y, line, share, base))
+        return self._estimate(options, _inequality.poverty, y, line, share, base)
 
     @documented
     def statistic(
@@ -429,4 +429,4 @@ class Distributions(Base):
         17.2
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return Estimate(_custom.statistic(self._domains(options), f))
+        return self._estimate(options, _custom.statistic, f)

@@ -12,6 +12,7 @@ _Method = TypeVar("_Method", bound=Callable[..., object])
 _SHARED = {
     "by": """by : label, list, formula or Series, optional
     One result for each combination of these columns that occurs.""",
+    "each": """    ``pds.each(...)`` takes several groupings in turn.""",
     "where": """where : str, mask or function, optional
     A domain, as for ``DataFrame.query``. Filtering the sample does the same.""",
     "skipna": """skipna : bool, default True
@@ -29,10 +30,12 @@ dropna : bool, default True
     "towns": """>>> design = pds.SurveyDesign(pds.Stage(strata="REG", n=10))
 >>> sample = pds.datasets.mu284().svy.select(design, rng=1)""",
 }
-_SHARED["options"] = "\n".join(_SHARED[k] for k in ("by", "where", "skipna", "formulas", "levels"))
+_SHARED["options"] = "\n".join(
+    _SHARED[k] for k in ("by", "each", "where", "skipna", "formulas", "levels")
+)
 _SHARED["model_options"] = "\n".join(
     [
-        *(_SHARED[k] for k in ("by", "where", "skipna", "formulas")),
+        *(_SHARED[k] for k in ("by", "each", "where", "skipna", "formulas")),
         """df : "design" or float, optional
     The degrees of freedom of tests and limits. By default the design's, plus 1, less the model's
     columns. "design" takes none off, and ``np.inf`` gives normal limits.""",

@@ -10,6 +10,7 @@ from pydesign.accessor._docstrings import documented
 from pydesign.api._estimate import Estimate
 from pydesign.estimation import _ratios, _shares, _totals
 from pydesign.estimation._domains import Options
+from pydesign.estimation._groupings import refuse_in_turn
 
 
 class Estimating(Base):
@@ -58,7 +59,7 @@ class Estimating(Base):
         """
         skips = True if skipna is None else skipna
         options = Options(by, where, skips, estimator, variance, margins, observed, dropna)
-        return Estimate(_totals.total(self._domains(options), y, complete=skipna is None))
+        return self._estimate(options, _totals.total, y, skipna is None)
 
     @documented
     def count(
@@ -90,7 +91,7 @@ class Estimating(Base):
         [117.0]
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return Estimate(_totals.count(self._domains(options)))
+        return self._estimate(options, _totals.count)
 
     @documented
     def mean(
@@ -135,7 +136,7 @@ class Estimating(Base):
         [0.101, 0.123]
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return Estimate(_ratios.mean(self._domains(options), y, ci, standardize))
+        return self._estimate(options, _ratios.mean, y, ci, standardize)
 
     @documented
     def ratio(
@@ -175,7 +176,8 @@ class Estimating(Base):
         1.035
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return Estimate(_ratios.ratio(self._domains(options), num, den, total))
+        refuse_in_turn(options, "total", total)
+        return self._estimate(options, _ratios.ratio, num, den, total)
 
     @documented
     def proportion(
@@ -224,7 +226,7 @@ class Estimating(Base):
         [0.488, 0.512]
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return Estimate(_shares.proportion(self._domains(options), col, ci, standardize))
+        return self._estimate(options, _shares.proportion, col, ci, standardize)
 
     @documented
     def crosstab(
@@ -263,4 +265,4 @@ class Estimating(Base):
         0.122
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return Estimate(_shares.crosstab(self._domains(options), a, b, normalize))
+        return self._estimate(options, _shares.crosstab, a, b, normalize)

@@ -56,7 +56,7 @@ class Testing(Base):
         0.059
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return HypothesisTest(_chi_squared.chi2(self._domains(options), a, b, method, expected))
+        return self._test(options, _chi_squared.chi2, a, b, method, expected)
 
     @documented
     def ttest(
@@ -91,7 +91,7 @@ class Testing(Base):
         0.009
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return HypothesisTest(_group_tests.ttest(self._domains(options), formula))
+        return self._test(options, _group_tests.ttest, formula)
 
     @documented
     def ranktest(
@@ -132,4 +132,4 @@ class Testing(Base):
         0.002
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return HypothesisTest(_group_tests.ranktest(self._domains(options), formula))
+        return self._test(options, _group_tests.ranktest, formula)

@@ -7,13 +7,16 @@ from typing import Any
 
 import pandas as pd
 
+from pydesign.inference._description import Note
 from pydesign.inference._hypothesis import HypothesisTestData
+from pydesign.inference._row_labels import index_words
 from pydesign.output._document import Methods
 from pydesign.output.tables._frames import frame_columns, layout_of
 from pydesign.output.tables._layout import Layout
+from pydesign.output.text._estimates import title_words
 from pydesign.output.text._methods import methods_of
 from pydesign.output.text._printed import Printed
-from pydesign.sample._labels import NO_LABELS
+from pydesign.sample._labels import NO_LABELS, SampleLabels
 
 _HEADS = {
     "estimate": "Estimate",
@@ -114,16 +117,30 @@ class HypothesisTest(Printed):
     def _methods(self) -> list[Methods]:
         return [methods_of(context) for context in self._data.contexts]
 
+    @property
+    def _labels(self) -> SampleLabels:
+        return self._data.contexts[0].labels if self._data.contexts else NO_LABELS
+
+    def _layout(self, title: str, notes: list[str]) -> Layout:
+        data, index = self._data, self._data.table.index
+        if groupings := data.description.groupings:
+            words = index_words(index, self._labels, groupings)
+            index = pd.MultiIndex.from_arrays(words, names=index.names)
+        elif data.by_domain:
+            index = self._labels.printed(index)
+        return layout_of(title, index, frame_columns(data.table), [*dict.fromkeys(notes)])
+
+    @property
+    def _notes(self) -> list[Note]:
+        untested = [Note(_NO_TEST)] * bool(self._data.table["pvalue"].isna().any())
+        return [*self._data.description.notes, *self._data.cautions, *untested]
+
     def _published(self) -> Layout:
-        layout = self._printed()
+        title = title_words(self._data.description.title, self._labels)
+        layout = self._layout(title, [note.for_readers for note in self._notes])
         columns = [replace(c, head=_HEADS.get(c.head, c.head)) for c in layout.columns]
         return replace(layout, columns=columns)
 
     def _printed(self) -> Layout:
-        data = self._data
-        notes = [*dict.fromkeys(note.text for note in (*data.description.notes, *data.cautions))]
-        notes += [_NO_TEST] * bool(data.table["pvalue"].isna().any())
-        labels = data.contexts[0].labels if data.contexts else NO_LABELS
-        index = labels.printed(data.table.index) if data.by_domain else data.table.index
-        title = data.description.title.text(labels.of_column)
-        return layout_of(title, index, frame_columns(data.table), [*notes, data.method])
+        title = self._data.description.title.text(self._labels.of_column)
+        return self._layout(title, [*(note.text for note in self._notes), self._data.method])
