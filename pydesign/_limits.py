@@ -24,6 +24,7 @@ MOST_PHASE_UNITS = 5_000  # where the variance goes pair by pair
 MOST_SAVED_PAIRS = 50_000_000
 MOST_INTEGRATED_UNITS = 300_000  # for draw-by-draw probabilities with n > 2
 MOST_REVISED_UNITS = 30_000  # for Yates and Grundy's revised sizes with n > 2
+MOST_ROOT_UNITS = 5_000  # in a stratum of matched samples, whose variance goes pair by pair
 
 # ----- estimates and tests
 

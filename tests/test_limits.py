@@ -60,6 +60,7 @@ ROWS = {
     "MOST_COX_CELLS": "`coxph`",
     "MOST_IMPUTED_CATEGORIES": "`impute`",
     "MOST_IMPUTED_ROWS": "`impute`",
+    "MOST_ROOT_UNITS": "`combine`",
 }
 
 

@@ -20,6 +20,7 @@ from pydesign.design._survey import SurveyDesign
 from pydesign.formula._references import CompositeKey, Expression
 from pydesign.sample._confinement import ConfinedStage, KeptForm, PairTable, Withheld
 from pydesign.sample._labels import SampleLabels
+from pydesign.sample._parts import Parts
 from pydesign.sample._phases import Centring, KnownCount, Phase, PostClusters
 from pydesign.sample._record import Record
 from pydesign.sample._stages import Expansion, Parents, SampledStage, Stages
@@ -110,6 +111,7 @@ KINDS = (
     Kind("verdict", Verdict, "is_categorical suspect unlabelled removed is_trusted"),
     # ----- draws
     Kind("stages", Stages, "described stages unit weights parents"),
+    Kind("parts", Parts, "name keys records weights on links shared_unit pairs_replicates"),
     Kind("expansion", Expansion, "words parent before weights"),
     Kind("phase", Phase, _PHASE),
     Kind("post_clusters", PostClusters, f"{_PHASE} known_count"),
