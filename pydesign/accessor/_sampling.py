@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Self
 
 import pandas as pd
@@ -14,7 +15,7 @@ from pydesign.design._survey import SurveyDesign, require_design
 from pydesign.output.tables import _summary
 from pydesign.sample import _sample
 from pydesign.selection import _declare, _expand, _phase, _select, _subsample
-from pydesign.storage import _parquet
+from pydesign.storage import _export, _parquet
 
 
 class Sampling(Base):
@@ -212,7 +213,7 @@ class Sampling(Base):
         Survey design in 1 stage
           1. 40 rows, by simple random sampling
         """
-        return self._sample().record.design
+        return self._sample(pooled=True).record.design
 
     def summary(self) -> pd.DataFrame:
         """Describe the whole sample.
@@ -229,7 +230,7 @@ class Sampling(Base):
         >>> sample.svy.summary()["population"].astype(int).tolist()
         [25, 48, 32, 38, 56, 41, 15, 29]
         """
-        return _summary.summary(self._sample())
+        return _summary.summary(self._sample(pooled=True).original)
 
     def record(self) -> pd.DataFrame:
         """How each row was drawn and weighted.
@@ -247,7 +248,7 @@ class Sampling(Base):
         >>> sample.svy.adjust(1.5).svy.record().iloc[0].to_dict()
         {'prob_1': 0.25, 'factor_1': 1.5, 'weight': 6.0}
         """
-        return _summary.by_row(self._sample())
+        return _summary.by_row(self._sample(pooled=True).original)
 
     def save(self, path: FilePath, full: bool = False) -> None:
         """Write the rows and their design as one Parquet file, for `pydesign.load`.
@@ -270,7 +271,48 @@ class Sampling(Base):
         ...     pds.load(path).svy.design == sample.svy.design
         True
         """
-        _parquet.save(self._sample(), path, full)
+        _parquet.save(self._sample(pooled=True), path, full)
+
+    def export(
+        self,
+        path: FilePath,
+        columns: Labels | None = None,
+        *,
+        replicates: int | None = None,
+        rng: Seed = None,
+    ) -> Path:
+        """Write a public file, for readers who use R, Stata, SPSS or pandas.
+
+        It has the rows that have weight, shuffled, with ``svy_weight`` and the masked design in
+        ``svy_stratum``, ``svy_psu`` and ``svy_fpc``. The path plus ``.txt`` gets the labels, and
+        the lines that declare the file. This is not disclosure control.
+
+        Parameters
+        ----------
+        path : str or Path
+            It ends in .csv, .parquet, .dta or .sav. The last two carry the labels.
+        columns : label or list of labels, optional
+            By default, all but those that the design or a phase names.
+        replicates : int, optional
+            Write this many successive-difference replicates in place of strata and clusters, as
+            ``svy_rep1`` and so on. They keep the gain from calibration. 80 is a good number.
+        rng : int or numpy.random.Generator, optional
+            The seed of the shuffling. Do not publish it.
+
+        Returns
+        -------
+        Path
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> sample = pds.datasets.mu284().svy.select(pds.Stage("CL", n=10), rng=1)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = sample.svy.export(pathlib.Path(folder, "towns.csv"), ["P85"])
+        ...     path.read_text().splitlines()[0]
+        'P85,svy_weight,svy_stratum,svy_psu,svy_fpc'
+        """
+        return _export.export(self._sample(), path, columns, replicates, rng)
 
     def detach(self) -> pd.DataFrame:
         """Drop the design.

@@ -302,4 +302,4 @@ class Weighting(Base):
         >>> sample = pds.datasets.mu284().svy.select(pds.Stage(size="P75", n=40), rng=1)
         >>> ax = sample.svy.trim(upper=22).svy.plot_weights()
         """
-        return _samples.weights(self._sample(), ax)
+        return _samples.weights(self._sample(pooled=True).original, ax)

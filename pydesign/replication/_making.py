@@ -96,7 +96,7 @@ def _after(event: Event, replicates: ReplicateWeights, change: _Change | None) -
     return change.applied(event.apply_to_replicates(replicates), event.weights)
 
 
-def _through_history(
+def through_history(
     history: tuple[Event, ...], blank: ReplicateWeights, draws: list[DrawTerms], changes: Changes
 ) -> ReplicateWeights:
     """The replicates at the end of the history. Nothing varies before the first of `draws`.
@@ -131,33 +131,28 @@ _BOOTSTRAPS, _DIFFERENCES = 500, 80
 _GENERALIZED = "Use replicate('generalized'), or the sample's own variance formula."
 
 
-def _refuse_unsuited(record: Record, method: str) -> None:
+def needing_generalized(record: Record) -> str | None:
+    """The part of the design that only generalized replicates can mimic, if there is one."""
     stages = [drawn.stage for drawn in record.drawn_stages]
+    if record.has_post_clusters or any(stage.rule.independent for stage in stages):
+        return "post-clusters or Poisson sampling"
     for stage in stages:
+        if (name := stage.estimator_name) not in FIXED_WEIGHTS:
+            return f"the estimator {name!r}, whose weights depend on the other units drawn"
+    if any(phase.centring is None for phase in record.phases):
+        return "a phase whose units span first-stage units"
+    return None
+
+
+def _refuse_unsuited(record: Record, method: str) -> None:
+    for _, stage, _ in record.drawn_stages:
         if stage.rule.residuals is not None:
             raise SurveyError(
                 f"Replicates cannot be made for the estimator {stage.estimator_name!r}, which has "
                 "two sets of weights. Use its own variance formula, or calibrate instead."
             )
-    if method == "generalized":
-        return
-    if record.has_post_clusters or any(s.rule.independent for s in stages):
-        raise SurveyError(
-            f"Replicates by {method!r} cannot be made for post-clusters or Poisson sampling. "
-            f"{_GENERALIZED}"
-        )
-    for stage in stages:
-        if stage.estimator_name not in FIXED_WEIGHTS:
-            raise SurveyError(
-                f"Replicates by {method!r} cannot be made for the estimator "
-                f"{stage.estimator_name!r}, whose weights depend on the other units drawn. "
-                f"{_GENERALIZED}"
-            )
-    if any(phase.centring is None for phase in record.phases):
-        raise SurveyError(
-            f"Replicates by {method!r} cannot be made for a phase whose units span first-stage "
-            f"units. {_GENERALIZED}"
-        )
+    if method != "generalized" and (what := needing_generalized(record)):
+        raise SurveyError(f"Replicates by {method!r} cannot be made for {what}. {_GENERALIZED}")
 
 
 def _random_draws(record: Record, method: str) -> list[DrawTerms]:
@@ -265,7 +260,7 @@ def with_replicates(
     full_rank = method == "brr" or (method == "jackknife" and n is None)
     most_df = float(count if full_rank else count - 1)
     blank = ReplicateWeights((), changes.coefficients, words, recipe=recipe, most_df=most_df)
-    return record.changed(replicates=_through_history(record.history, blank, found, changes))
+    return record.changed(replicates=through_history(record.history, blank, found, changes))
 
 
 def with_response(sample: Sample, respond: Callable[[Sample], pd.DataFrame]) -> pd.DataFrame:
@@ -291,6 +286,7 @@ def with_response(sample: Sample, respond: Callable[[Sample], pd.DataFrame]) -> 
 
 def replicate(sample: Sample, method: str, n: Any, fay: Any, rng: Any) -> pd.DataFrame:
     check_choice("method", method, _METHODS)
+    sample.record.require_one_design("replicate")
     sample.require_whole("replicate")
     if sample.record.replicates is not None:
         raise SurveyError("This sample already has replicate weights. Go back to the one without.")

@@ -36,6 +36,7 @@ _KEYWORDS = (
     *("ids", "strata", "weights", "probs", "fpc", "scheme", "joint", "variance"),
     *("lonely", "replicates", "df", "inference", "nest"),
 )
+NO_FRACTION = 1e-9  # stands for 0 in a file whose readers may not take an fpc of 0
 ZERO_OUTSIDE = (
     "Every row needs a weight. Rows outside a subsample take the weight 0, as from .fillna(0): "
     "keep them, since their strata and clusters count in the variance."
@@ -178,6 +179,8 @@ def refuse_cut_file(
     if population is None or len(design._nested) > 1 or design.replicates is not None:
         return
     if not stage.scheme.fixed_size or weights.sum() > population.sum() - 0.5:
+        return
+    if (n < 2 * NO_FRACTION * population).any():
         return
     stratum, weighted = codes.row_stratum, rows * (weights != 0)
     weight = divide(sums(stratum, weights, len(n)), sums(stratum, weighted, len(n)))

@@ -63,7 +63,7 @@ def save(sample: Sample, path: FilePath, full: bool) -> None:
         data = without_unused_ids(data, record, sample.position)
         record = require_errors(confined(record, sample.position), _KEEP_ALL)
     table, layout = to_arrow(data)
-    content = {"record": as_plain(record), "position": sample.position, "table": layout}
+    content = {"record": as_plain(record), "position": sample.places, "table": layout}
     payload = encode(content)
     header = json.dumps({"version": VERSION, "bytes": len(payload)})
     table = table.replace_schema_metadata({**table.schema.metadata, _KEY: header})

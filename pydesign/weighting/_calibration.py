@@ -327,7 +327,11 @@ def _lone_rows(
     rows: WeightedRows, margins: list[Margin], domains: Classes, households: Classes | None
 ) -> Bools | None:
     """By row of the record: whether its unit is fitted exactly. None if no unit is."""
-    unit, lone = rows.random_units(), np.zeros(len(rows), dtype=bool)
+    units, lone = rows.sample.record.random_units, np.zeros(len(rows), dtype=bool)
+    # A row that was certain counts as a unit of its own.
+    unit = rows.of_record(
+        np.where(units.is_random, units.unit, len(units.unit) + np.arange(len(units.unit)))
+    )
     for margin in margins:
         adds = slice(None) if margin.values is None else margin.values != 0
         cell = margin.codes[adds]

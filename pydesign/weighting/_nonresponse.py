@@ -360,6 +360,8 @@ def _regressors(
 
 def _warn_if_size_is_lost(record: Record, weights: Floats) -> None:
     """Units that were drawn by size estimate its total exactly, until the count is kept instead."""
+    if record.parts is not None:
+        return
     stage, *later = record.stages
     size, unit = stage.draw.size, record.first.unit
     if later or size is None or isinstance(size, Withheld) or not stage.scheme.needs_size:

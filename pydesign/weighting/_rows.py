@@ -106,16 +106,6 @@ class WeightedRows:
         """Every stage and phase so far, with units by row of the record."""
         return self.sample.context().linearisation.now.all_draws
 
-    def random_units(self) -> Ints:
-        """By row: the first unit on its path that was drawn at random, or else the row itself."""
-        unit, offset = np.arange(len(self)), len(self)
-        for drawn in reversed(self.draws):
-            if drawn.unit is not None and drawn.kind == "stage":
-                own, random = self.of_record(drawn.unit), drawn.terms.stage.unit_draws > 0
-                unit = own + offset if random.all() else np.where(random[own], own + offset, unit)
-                offset += len(random)
-        return unit
-
     def of_table(self, values: Array) -> Array:
         return values if self.keep is None else values[self.keep]
 
