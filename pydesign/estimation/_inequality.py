@@ -39,6 +39,7 @@ from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._intervals import LOGIT
 from pydesign.inference._sample_source import Combination, LinearStatistic
 from pydesign.inference._statistic import NOT_NEGATIVE, ZERO_TO_ONE, Bounds, Statistic
+from pydesign.inference._widening import Correction
 from pydesign.variance._influence import Influence
 from pydesign.variance._matrices import identity, stacked
 
@@ -48,6 +49,8 @@ from pydesign.variance._matrices import identity, stacked
 @dataclass(eq=False)
 class Gini(Statistic):
     rows: SortedRows
+
+    corrections = Correction.BOTH
 
     def _parts(self, weights: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """G, N and T by domain, and a by sorted row."""

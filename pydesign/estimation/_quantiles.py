@@ -36,8 +36,9 @@ from pydesign.formula._references import name_of
 from pydesign.inference._description import listed
 from pydesign.inference._domains import Domains
 from pydesign.inference._estimate_data import EstimateData
-from pydesign.inference._intervals import SYMMETRIC, Interval, Limits, Sampled, root, t_quantile
+from pydesign.inference._intervals import SYMMETRIC, Interval, Limits, Sampled, Widening, root, t_quantile
 from pydesign.inference._statistic import Statistic
+from pydesign.inference._widening import Correction, widen
 from pydesign.variance._influence import Influence
 from pydesign.variance._replicate_weights import ReplicateWeights
 
@@ -149,7 +150,10 @@ class Woodruff(Interval):
 
     def limits(self, sampled: Sampled, alpha: float | Floats) -> Limits:
         share = sampled._replace(values=self.share.values, se=root(self.share.variances))
-        wanted = np.array(SYMMETRIC.limits(share, alpha))
+        wanted = np.array(SYMMETRIC.limits(share._replace(widening=None), alpha))
+        if sampled.widening is not None:  # which stops at the end of the data, and loses no limit
+            widened = np.clip(SYMMETRIC.limits(share, alpha), 0, 1)
+            wanted = np.where((wanted > 0) & (wanted < 1), widened, wanted)
         if not np.array_equal(wanted, self._last.get("wanted", ()), equal_nan=True):
             self._last.update(wanted=wanted, found=self.distribution.quantiles(wanted, self.rule))
         lower, upper = self._last["found"]
@@ -169,6 +173,8 @@ class Quantile(Statistic):
     rule: str
     at_sample: Floats
     share: Ratio  # F at the estimate
+
+    corrections = Correction.LEVERAGE
 
     @property
     def estimate(self) -> Floats:  # type: ignore[override]
@@ -196,6 +202,11 @@ class Quantile(Statistic):
         lower, upper = self.interval.limits(Sampled(self.values, unknown, self.df, unknown), 0.05)
         se = np.where(self.exact, 0.0, (upper - lower) / (2 * t_quantile(0.05, self.df)))
         return np.where(np.isnan(self.values), np.nan, se**2)
+
+    def widening_on(self, df: Floats) -> Widening:
+        """That of F, on which the limits are set."""
+        share = self.share
+        return widen(self.domains.context, share, share.variances, df, self.corrections_allowed)
 
     @property
     def kind(self) -> Hashable:

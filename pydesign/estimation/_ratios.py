@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Floats, Ints, divide
+from pydesign._arrays import Bools, Floats, Ints, divide
 from pydesign._errors import (
     SurveyError,
     check_choice,
@@ -48,6 +48,7 @@ from pydesign.inference._intervals import (
     Interval,
 )
 from pydesign.inference._statistic import Statistic
+from pydesign.inference._widening import Correction
 from pydesign.values._keys import find
 from pydesign.variance._influence import Influence
 from pydesign.variance._matrices import Matrix, from_entries
@@ -72,6 +73,8 @@ class Ratio(Statistic):
     residuals: Floats
     x: Floats | None = None  # None: ones, for a mean
 
+    corrections = Correction.BOTH
+
     @property
     def estimate(self) -> Floats:  # type: ignore[override]
         return self.ratio
@@ -94,6 +97,12 @@ class Ratio(Statistic):
 
     def influence(self) -> Influence:
         return Influence([self.domains.columns_of(self.residuals)], divide(1.0, self._denominator))
+
+    def leverage(self, wanted: Bools) -> Influence:
+        if self.x is None:
+            return super().leverage(wanted)
+        sizes = np.abs(self.x)
+        return Influence([self.domains.columns_of(sizes)], divide(1.0, self.domains.weighted(sizes)))
 
     def replicate_deviations(self, replicates: ReplicateWeights) -> Floats:
         columns = [self.domains.columns_of(values) for values in (self.residuals, self._x)]
@@ -186,6 +195,7 @@ def mean(
             )
         else:
             statistic = (_measured_mean if standardize is None else ratio_of)(inner, values)
+        statistic.keeps_textbook = ci == "t"
         return domains.of_column(statistic, reference, indicator)
 
     references = domains.columns.variables("y", y)

@@ -33,8 +33,9 @@ from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._intervals import SHARE_INTERVALS
 from pydesign.inference._statistic import NOT_NEGATIVE, Statistic
 from pydesign.values._keys import Key
+from pydesign.inference._widening import Correction
 from pydesign.variance._influence import Influence, InfluenceColumns
-from pydesign.variance._matrices import from_entries
+from pydesign.variance._matrices import from_entries, one_per_column
 from pydesign.variance._replicate_weights import ReplicateWeights
 
 _FEW_CATEGORIES = 10
@@ -56,6 +57,7 @@ class _ByCell(Statistic):
 @dataclass(eq=False)
 class Counts(_ByCell):
     is_total = True
+    corrections = Correction.SKEWNESS
     bounds = NOT_NEGATIVE
 
     def evaluate(self, weights: Floats) -> Floats:
@@ -77,6 +79,8 @@ class Shares(_ByCell):
 
     base: Ints  # by cell
     bases: int
+
+    corrections = Correction.BOTH
 
     def _of_base(self, by_cell: Floats) -> Floats:
         return sums(self.base, by_cell, self.bases)[self.base]
@@ -103,6 +107,10 @@ class Shares(_ByCell):
             return Influence([self._indicators], scale, jacobian)
         jacobian = less_multiples(self.base, share, self.bases, varies)
         return Influence([self._indicators, self._base_indicators], scale, jacobian)
+
+    def leverage(self, wanted: Bools) -> Influence:
+        own_base = one_per_column(np.ones(self.size), self.base, self.bases)
+        return Influence([self._base_indicators], divide(1.0, self.total_weight), own_base)
 
     @property
     def _base_indicators(self) -> InfluenceColumns:

@@ -25,6 +25,7 @@ from pydesign.inference._description import listed
 from pydesign.inference._domains import Domains
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._statistic import NOT_NEGATIVE, UNBOUNDED, Bounds, Statistic
+from pydesign.inference._widening import Correction
 from pydesign.variance._influence import Influence
 from pydesign.variance._replicate_weights import ReplicateWeights
 
@@ -40,6 +41,7 @@ class Total(Statistic):
     y: Floats
 
     is_total = True
+    corrections = Correction.SKEWNESS
 
     def evaluate(self, weights: Floats) -> Floats:
         return self.domains.weighted(self.y, weights)

@@ -21,6 +21,7 @@ from pydesign.inference._intervals import (
     Limits,
     Log,
     Sampled,
+    Widening,
     margin,
     root,
     t_tail,
@@ -34,6 +35,7 @@ from pydesign.inference._sample_source import (
 )
 from pydesign.inference._sources import Jacobian, Uncertainty
 from pydesign.inference._statistic import Statistic
+from pydesign.inference._widening import Widened
 from pydesign.sample._context import EstimationContext
 from pydesign.sample._labels import NO_LABELS, SampleLabels
 from pydesign.variance._matrices import one_per_column
@@ -68,13 +70,13 @@ class OwnIntervals(NamedTuple):
     # Each kind, and the places of the estimates that have it. Any others are symmetric.
     kinds: tuple[tuple[Interval, Ints], ...] = ()
 
-    def _sampled(self, data: EstimateData, df: float | None = None) -> Sampled:
+    def _sampled(self, data: EstimateData, df: float | None, widened: bool) -> Sampled:
         degrees = data.df if df is None else np.full(len(data), df)
         rows = data.n if self.kinds else np.full(len(data), np.nan)
-        return Sampled(data.values, data.se, degrees, rows)
+        return Sampled(data.values, data.se, degrees, rows, data.widening if widened else None)
 
     def limits(self, data: EstimateData, alpha: float, df: float | None) -> Limits:
-        sampled = self._sampled(data, df)
+        sampled = self._sampled(data, df, widened=df is None)
         limits = np.array(SYMMETRIC.limits(sampled, alpha))
         for kind, places in self.kinds:
             limits[:, places] = kind.limits(sampled.take(places), alpha)
@@ -82,8 +84,8 @@ class OwnIntervals(NamedTuple):
         lower, upper = np.where(data.exact, data.values, limits)
         return lower, upper
 
-    def t(self, data: EstimateData, null: Floats) -> Floats:
-        sampled = self._sampled(data)
+    def t(self, data: EstimateData, null: Floats, widened: bool) -> Floats:
+        sampled = self._sampled(data, None, widened)
         t = SYMMETRIC.t(sampled, null)
         has_test = ~np.isnan(t)
         for kind, places in self.kinds:
@@ -115,7 +117,7 @@ class MonotoneTransform(NamedTuple):
             limits = step.limits(limits)
         return limits
 
-    def t(self, data: EstimateData, null: Floats) -> Floats:
+    def t(self, data: EstimateData, null: Floats, widened: bool) -> Floats:
         sign, t = np.ones(len(null)), np.empty(len(null))
         for step in reversed(self.steps):
             null, sign = step.invert(null), np.where(step.falling, -sign, sign)
@@ -124,7 +126,7 @@ class MonotoneTransform(NamedTuple):
         for now in (turn == each for each in range(turn.max(initial=-1) + 1)):
             of_origin = self.origin.values.copy()
             of_origin[self.places[now]] = null[now]
-            t[now] = self.origin.t_against(of_origin)[self.places[now]]
+            t[now] = self.origin.t_against(of_origin, widened)[self.places[now]]
         return np.where(np.isnan(data.values), np.nan, sign * t)
 
     @property
@@ -175,7 +177,7 @@ class EstimateData:
 
     def __getstate__(self) -> dict[str, Any]:
         with suppress(SurveyError):  # the copy raises it too, when its errors are read
-            _ = self.uncertainty.variances, self.df
+            _ = self.uncertainty.variances, self.df, self.is_carried or self.widening
         state = {
             name: value for name, value in vars(self).items() if name not in ("covariance", "se")
         }
@@ -248,8 +250,8 @@ class EstimateData:
 
     def look_up(self, read: Callable[[Statistic], Array]) -> Array | None:
         """What `read` gives for the one value behind each estimate; None if any has several."""
-        source = self.sole_sample
-        return None if source is None or source.origin is None else source.look_up(read)
+        sources = self.uncertainty.sources
+        return sources[0].behind(read) if len(sources) == 1 else None
 
     @cached_property
     def variances(self) -> Floats:
@@ -304,18 +306,36 @@ class EstimateData:
         matrix[unknown] = matrix[:, unknown] = np.nan
         return matrix
 
+    @cached_property
+    def widening(self) -> Widening:
+        """That of estimates whose intervals are their own. Only those of one sample have any."""
+        source = self.sole_sample
+        return Widening.none(len(self)) if source is None else source.widening
+
+    @property
+    def widened(self) -> Widened:
+        """Which estimates' limits and tests are not the textbook's, and why."""
+        origin, places, _ = self.lineage
+        found = Widened.by(origin.widening.take(places), origin.df[places])
+        return Widened(
+            *(cause & np.isfinite(self.values) & ~self.in_one_cluster for cause in found)
+        )
+
     def limits(self, alpha: float, df: float | None = None) -> Limits:
-        """The lower and upper confidence limits, on `df` or else the estimates' own."""
+        """The lower and upper confidence limits. A stated `df` gives the textbook's."""
         _ = self.variances  # for its warnings
         lower, upper = np.where(
             np.isnan(self.values), np.nan, self.intervals.limits(self, alpha, df)
         )
         return lower, upper
 
-    def t_against(self, null: Floats) -> Floats:
-        """Student's t for the test that agrees with the limits; infinite for an impossible null."""
+    def t_against(self, null: Floats, widened: bool = False) -> Floats:
+        """Student's t for the test that agrees with the limits, before or after their widening.
+
+        It is infinite for an impossible null.
+        """
         _ = self.variances  # for its warnings
-        return self.intervals.t(self, null)
+        return self.intervals.t(self, null, widened)
 
     @property
     def _own_kinds(self) -> tuple[tuple[Interval, Ints], ...]:
@@ -386,8 +406,8 @@ class EstimateData:
     @property
     def deff(self) -> Floats:
         """The design effects; NaN for functions of several values."""
-        found = self.look_up(lambda statistic: statistic.deff)
-        return np.full(len(self), np.nan) if found is None else found
+        sources = self.uncertainty.sources
+        return sources[0].deff if len(sources) == 1 else np.full(len(self), np.nan)
 
     @property
     def counts(self) -> dict[str, Ints]:
@@ -400,7 +420,9 @@ class EstimateData:
 
     @property
     def pvalue(self) -> Floats:
-        return t_tail(self.t, self.df)
+        origin, places, _ = self.lineage
+        t = self.t_against(self.null, widened=True)
+        return t_tail(t, np.minimum(self.df, origin.widening.most_df[places]))
 
     @property
     def n(self) -> Floats:

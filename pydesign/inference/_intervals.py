@@ -14,7 +14,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy.special import betaincinv, chdtrc, fdtrc, ndtri, stdtr, stdtrit
 
-from pydesign._arrays import Floats, Ints, divide
+from pydesign._arrays import Bools, Floats, Ints, divide
 from pydesign._errors import SurveyError, is_number
 
 Limits = tuple[Floats, Floats]
@@ -79,6 +79,45 @@ def clopper_pearson(p: Floats, size: Floats, alpha: float | Floats) -> Limits:
     return lower, upper
 
 
+class Widening(NamedTuple):
+    """By estimate: how its limits depart from estimate ± t × se.
+
+    With t on at most ν degrees of freedom, a limit lies r t (bt/2 + √(1 + (bt/2)²)) standard errors
+    away. So a null value at r x standard errors has t = x / √(1 + bx), with the b of its side.
+    """
+
+    stretch: Floats  # r
+    most_df: Floats  # ν
+    below: Floats  # b
+    above: Floats
+
+    @classmethod
+    def none(cls, size: int) -> Widening:
+        return cls(np.ones(size), np.full(size, np.inf), np.zeros(size), np.zeros(size))
+
+    def take(self, places: Ints) -> Widening:
+        return Widening(*(field[places] for field in self))
+
+    def reflected(self, where: Bools) -> Widening:
+        """That of the estimates, some of which have changed their sign."""
+        below, above = np.where(where, (self.above, self.below), (self.below, self.above))
+        return self._replace(below=below, above=above)
+
+    def multiples(self, alpha: float | Floats, df: Floats) -> Limits:
+        """How many standard errors the limits lie below and above."""
+        t = t_quantile(alpha, np.minimum(df, self.most_df))
+        lean = np.array([self.below, self.above]) * t / 2
+        below, above = self.stretch * t * (lean + np.hypot(1, lean))
+        return below, above
+
+    @np.errstate(invalid="ignore")
+    def tested(self, t: Floats, df: Floats) -> tuple[Floats, Floats]:
+        """The t and degrees of freedom that agree with the limits, given the textbook's."""
+        x, lean = t / self.stretch, np.where(t > 0, self.below, self.above)
+        widened = np.where(np.isinf(x), x, x / np.sqrt(1 + lean * np.abs(x)))
+        return widened, np.minimum(df, self.most_df)
+
+
 class Sampled(NamedTuple):
     """Estimates, and what is known of how they vary from sample to sample.
 
@@ -89,18 +128,27 @@ class Sampled(NamedTuple):
     se: Floats
     df: Floats
     n: Floats  # the rows in a share's denominator
+    widening: Widening | None = None
 
     def take(self, places: Ints) -> Sampled:
-        return Sampled(*(field[places] for field in self))
+        values, se, df, n = (each[places] for each in self[:4])
+        return Sampled(values, se, df, n, self.widening and self.widening.take(places))
+
+    @property
+    def t_df(self) -> Floats:
+        """The degrees of freedom that `margins` and `t` are on."""
+        return self.df if self.widening is None else np.minimum(self.df, self.widening.most_df)
 
     def margins(self, alpha: float | Floats) -> Limits:
         """How far the limits lie below and above. An error of 0 says nothing, and gives NaN."""
-        half = margin(np.where(self.se > 0, self.se, np.nan), self.df, alpha)
-        return half, half
+        widening = self.widening or Widening.none(len(self.se))
+        below, above = np.where(self.se > 0, self.se, np.nan) * widening.multiples(alpha, self.df)
+        return below, above
 
     def t(self, distance: Floats) -> Floats:
         """For estimates that lie so far above their null values."""
-        return divide(distance, self.se, np.nan)
+        t = divide(distance, self.se, np.nan)
+        return t if self.widening is None else self.widening.tested(t, self.df)[0]
 
 
 @dataclass(frozen=True)
@@ -123,7 +171,7 @@ class Interval(ABC):
             middle = (low + high) / 2
             outside = leave_out(middle)
             low, high = np.where(outside, low, middle), np.where(outside, middle, high)
-        size = np.where(always, np.inf, t_quantile(np.exp(high), sampled.df))
+        size = np.where(always, np.inf, t_quantile(np.exp(high), sampled.t_df))
         return np.copysign(size, sampled.values - null)
 
     @property
@@ -225,7 +273,7 @@ class KornGraubard(Interval):
     description = "Korn–Graubard"
 
     def limits(self, sampled: Sampled, alpha: float | Floats) -> Limits:
-        p, se, df, n = sampled
+        p, se, df, n, _ = sampled
         effective = np.where((p == 0) | (p == 1), n, divide(p * (1 - p), se**2, np.nan))
         shrinking = divide(t_quantile(alpha, n - 1), t_quantile(alpha, df), 1.0)
         return clopper_pearson(p, effective * shrinking**2, alpha)

@@ -9,7 +9,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import and_
 
 import numpy as np
 import pandas as pd
@@ -29,8 +30,10 @@ from pydesign._arrays import (
 from pydesign._limits import BLOCK_CELLS, TABLE_CELLS
 from pydesign.inference._description import Description, Note, lone_groups_note
 from pydesign.inference._domains import Domains
+from pydesign.inference._intervals import Widening
 from pydesign.inference._sources import Jacobian, Source, Uncertainty
 from pydesign.inference._statistic import Statistic
+from pydesign.inference._widening import Correction, widen
 from pydesign.sample._context import EstimationContext
 from pydesign.sample._labels import SampleLabels
 from pydesign.sample._words import method_words
@@ -66,11 +69,32 @@ class Combination:
         """An array of each statistic, joined so that it follows the rows of the Jacobian."""
         return _gathered(self.statistics, read)
 
-    def influence(self) -> Influence:
-        used = np.diff(sparse(self.jacobian).indptr) > 0
+    def _mixed(self, read: Callable[[Statistic, Bools], Influence], jacobian: Matrix) -> Influence:
+        used = np.diff(sparse(jacobian).indptr) > 0
         wanted = np.split(used, np.cumsum([each.size for each in self.statistics])[:-1])
-        pairs = zip(self.statistics, wanted, strict=True)
-        return together([each.influence_for(own) for each, own in pairs]).times(self.jacobian)
+        return together(list(map(read, self.statistics, wanted))).times(jacobian)
+
+    def influence(self) -> Influence:
+        return self._mixed(lambda each, wanted: each.influence_for(wanted), self.jacobian)
+
+    def leverage(self, wanted: Bools) -> Influence:
+        """The parts' own, mixed in proportion to slope² × variance."""
+        slope, value, function = entries(self.jacobian)
+        shares = slope**2 * self.gather(lambda each: each.variances)[value] * wanted[function]
+        shares = np.where(shares > 0, shares, 0.0)
+        shares = divide(shares, sums(function, shares, self.size)[function])
+        mixing = from_entries(shares, value, function, self.jacobian.shape)
+        mixing.eliminate_zeros()
+        return self._mixed(lambda each, own: each.leverage(own), mixing)
+
+    @property
+    def corrections(self) -> Ints:
+        """By function: those that all of its parts allow."""
+        _, value, function = entries(self.jacobian)
+        own = self.gather(lambda each: np.full(each.size, int(each.corrections_allowed)))
+        found = np.full(self.size, int(Correction.BOTH))
+        np.bitwise_and.at(found, function, own[value])
+        return found
 
     def deviations(self, replicates: ReplicateWeights, span: slice) -> Floats:
         # There may be far more values than functions of them, so the span is cut up again.
@@ -104,6 +128,13 @@ class LinearStatistic(Statistic):
 
     def influence(self) -> Influence:
         return self.parts.influence()
+
+    def leverage(self, wanted: Bools) -> Influence:
+        return self.parts.leverage(wanted)
+
+    @property
+    def corrections(self) -> Correction:  # type: ignore[override]
+        return reduce(and_, (part.corrections_allowed for part in self.parts.statistics))
 
     def replicate_deviations(self, replicates: ReplicateWeights) -> Floats:
         return (
@@ -280,6 +311,9 @@ class SampleSource(Source):
         assert self.origin is not None
         return self._gather(read)[..., self.origin]
 
+    def behind(self, read: Callable[[Statistic], Array]) -> Array | None:
+        return None if self.origin is None else self.look_up(read)
+
     def _extreme(self, pick: np.ufunc, read: Callable[[Statistic], Array], start: float) -> Floats:
         """For each estimate, the least or the greatest of `read` among the values that it uses."""
         found = np.full(self.size, start)
@@ -315,6 +349,14 @@ class SampleSource(Source):
         if self.origin is not None:
             return self.look_up(lambda each: each.df)
         return self._df_less(self._extreme(np.maximum, lambda s: np.full(s.size, s.df_lost), 0.0))
+
+    @cached_property
+    def widening(self) -> Widening:
+        if self.origin is None:
+            parts = self.combination
+            return widen(self.context, parts, self.variances, self.df, parts.corrections)
+        falls = sums(self.jacobian.column, self.jacobian.slope, self.size) < 0
+        return Widening(*self.look_up(lambda each: np.array(each.widening))).reflected(falls)
 
     @cached_property
     def together(self) -> SampleSource:

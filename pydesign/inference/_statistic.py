@@ -18,9 +18,10 @@ import numpy as np
 from pydesign._arrays import Bools, Floats, divide
 from pydesign._limits import BLOCK_CELLS
 from pydesign.inference._domains import Domains
-from pydesign.inference._intervals import SYMMETRIC, SYMMETRIC_SHARE, Interval, OfShare, root
+from pydesign.inference._intervals import LOGIT, SYMMETRIC, SYMMETRIC_SHARE, Interval, OfShare, Widening, root
+from pydesign.inference._widening import Correction, widen
 from pydesign.variance._influence import Grouping, Influence
-from pydesign.variance._matrices import scale_rows
+from pydesign.variance._matrices import one_per_column, scale_rows
 from pydesign.variance._products import diagonal
 from pydesign.variance._replicate_weights import ReplicateWeights
 
@@ -45,6 +46,7 @@ class Statistic(ABC):
     interval: Interval = SYMMETRIC
     df_lost: float = 0  # as by a model's coefficients
     df_fixed: float | None = None  # as the user gave it
+    keeps_textbook: bool = False  # its limits are not to be widened
     variables: tuple[Hashable, ...] = ()  # the columns that it is a statistic of
     counts_ones: bool = False  # its variable is 0 or 1, and the rows with 1 are the cases
     # Rows that only stand in for the data do not show its ones, or its spread.
@@ -52,12 +54,14 @@ class Statistic(ABC):
     read_simple_variance: Callable[[], Floats] | None = None
 
     is_total: ClassVar[bool] = False
+    corrections: ClassVar[Correction] = Correction.NONE  # what its limits are widened for
 
     def __post_init__(self) -> None:
         self.domains = self.domains.detached()
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = [field.name for field in fields(self)] + ["estimate", "variances", "_deviations"]
+        kept = [field.name for field in fields(self)]
+        kept += ["estimate", "variances", "widening", "_deviations"]
         return {name: vars(self)[name] for name in kept if name in vars(self)}
 
     @abstractmethod
@@ -71,6 +75,17 @@ class Statistic(ABC):
     def influence_for(self, wanted: Bools) -> Influence:
         """The influence, which need be right only for the `wanted` values."""
         return self.influence()
+
+    def leverage(self, wanted: Bools) -> Influence:
+        """Each row's share of each value's denominator, over its weight.
+
+        It need be right only for the `wanted` values. By default, the denominator is the domain's
+        weight.
+        """
+        domains, domain = self.domains, self.by_estimate(np.arange(self.domains.count))
+        repeating = one_per_column(np.ones(self.size), domain, domains.count) if self.width != 1 else None
+        scale = divide(1.0, domains.total_weight)[domain]
+        return Influence([domains.columns_of(domains.ones)], scale, repeating)
 
     def replicate_deviations(self, replicates: ReplicateWeights) -> Floats:
         """A row for each replicate: its values less the sample's."""
@@ -133,6 +148,22 @@ class Statistic(ABC):
             return np.full(self.size, self.df_fixed, dtype=float)
         lone = self.domains.in_one_cluster & (not self.is_total)
         return np.maximum(self.by_estimate(np.where(lone, 0, self.domains.df)) - self.df_lost, 0)
+
+    @property
+    def corrections_allowed(self) -> Correction:
+        """Its `corrections`, unless the user chose the kind of limits or the degrees of freedom."""
+        chosen = self.df_fixed is not None or (self.is_share and self.interval != LOGIT)
+        return Correction.NONE if chosen or self.keeps_textbook else self.corrections
+
+    def widening_on(self, df: Floats) -> Widening:
+        """Limits on a scale of their own, as a share has, allow for its skewness already."""
+        unmet = Correction.BOTH if self.interval == SYMMETRIC else Correction.LEVERAGE
+        corrections = self.corrections_allowed & unmet
+        return widen(self.domains.context, self, self.variances, df, corrections)
+
+    @cached_property
+    def widening(self) -> Widening:
+        return self.widening_on(self.df)
 
     @property
     def exact(self) -> Bools:

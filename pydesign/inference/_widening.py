@@ -1,0 +1,173 @@
+"""The step between a variance and its interval: how far the limits are widened.
+
+Estimate ± t × se fails where a few units hold much of a denominator (*leverage*), and where a
+sample that is short of large values has both a low estimate and a low error (*skewness*). From the
+J, the effective degrees of freedom d and the skewness a of `variance/_shape.py`,
+
+    r = √max(1, J − 0.05)        ν = min(df, 1.25 d)        b± = clip(4 (±a − 0.1), 0, 0.8)
+
+`Widening` turns these into limits and tests. The constants rest on simulation. The slope of 4 is
+above theory's, because the samples that miss also understate the skewness.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from enum import IntFlag
+from typing import Any, NamedTuple, Protocol
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from pydesign._arrays import Bools, Floats, Ints, divide, slices
+from pydesign._errors import SurveyError
+from pydesign._limits import TABLE_CELLS
+from pydesign.inference._domains import Domains
+from pydesign.inference._intervals import Widening, t_quantile
+from pydesign.sample._context import EstimationContext
+from pydesign.variance._influence import Influence, InfluenceColumns
+from pydesign.variance._interface import Linearisable
+from pydesign.variance._linearisation import Linearisation
+from pydesign.variance._matrices import Matrix, from_entries
+from pydesign.variance._shape import SampleShape
+
+_FREE_INFLATION = 0.05
+_DEGREES_ALLOWED = 1.25
+_FREE_SKEWNESS, _SLOPE, _MOST_LEAN = 0.1, 4.0, 0.8
+_WORTHWHILE = 1.05  # a 95% interval that would grow by less stays the textbook's
+_NOTICEABLE = 1.01  # a cause that widens it by less is not named
+
+
+class Correction(IntFlag):
+    """What a statistic's limits allow for. A function of several has those that all of them do."""
+
+    NONE = 0
+    LEVERAGE = 1
+    SKEWNESS = 2
+    BOTH = 3
+
+
+class Widened(NamedTuple):
+    """Which estimates' limits were widened, by cause."""
+
+    leverage: Bools
+    skewness: Bools
+
+    @classmethod
+    def by(cls, widening: Widening, df: Floats) -> Widened:
+        level = widening._replace(below=0 * widening.below, above=0 * widening.above)
+        whole, by_leverage = _growth(widening, df), _growth(level, df)
+        return cls(by_leverage > _NOTICEABLE, whole > _NOTICEABLE * by_leverage)
+
+    @property
+    def any(self) -> Bools:
+        return self.leverage | self.skewness
+
+
+class Widenable(Linearisable, Protocol):
+    def leverage(self, wanted: Bools) -> Influence:
+        """Each row's share of each denominator, over its weight. Only the `wanted` are right."""
+
+
+def regression_leverage(
+    domains: Domains, x: Matrix, working: Floats, directions: Floats, wanted: Bools
+) -> Influence:
+    """Coefficient j's shares are in proportion to weight × working × (x @ directions[:, j])²."""
+    places = np.flatnonzero(wanted)
+    squares = np.square(x @ directions[:, places])
+    scale = np.zeros(len(wanted))
+    scale[places] = divide(1.0, (domains.weights * working) @ squares)
+    own = np.arange(len(places))
+    picking = from_entries(np.ones(len(own)), own, places, (len(own), len(wanted)))
+    block = InfluenceColumns(working, domains.rows, x=squares)
+    return Influence([block], scale, None if wanted.all() else picking)
+
+
+def _growth(widening: Widening, df: Floats) -> Floats:
+    """The width of the 95% interval, over the textbook's."""
+    return sum(widening.multiples(0.05, df)) / (2 * t_quantile(0.05, df))
+
+
+def can_widen(context: EstimationContext) -> bool:
+    """Whether the design asks for it, and the rows are those of one sample, as they were drawn."""
+    record = context.record
+    is_asked = record.design.inference == "adjusted" and record.design.df is None
+    is_stand_in = type(context) is not EstimationContext
+    return is_asked and record.parts is None and record.imputations == 1 and not is_stand_in
+
+
+_SHAPES: WeakKeyDictionary[Linearisation, SampleShape] = WeakKeyDictionary()
+
+
+def _shape_of(context: EstimationContext) -> SampleShape:
+    """Supplied replicates hide the units, and after a phase the first stage's are not the draws."""
+    linearisation, record = context.linearisation, context.record
+    if linearisation not in _SHAPES:
+        has_units = not (record.has_supplied_replicates or record.phases)
+        _SHAPES[linearisation] = SampleShape(
+            linearisation.now, linearisation.plain_weights, has_units
+        )
+    return _SHAPES[linearisation]
+
+
+def _measured(
+    context: EstimationContext, z: Influence, h: Influence | None, v: Floats, corrections: Ints
+) -> Widening:
+    """The widening of estimates with this influence, leverage and variance, however slight."""
+    shape, replicates = _shape_of(context), context.record.replicates
+    levered, skewed = (
+        np.flatnonzero(corrections & each) for each in (Correction.LEVERAGE, Correction.SKEWNESS)
+    )
+    try:
+        rows, units = shape.undone(z)
+    except SurveyError:  # a saved sample with replicates may withhold what undoes its weighting
+        rows, units = shape.as_weighted(z)
+    if replicates is not None and units is not None:
+        with suppress(SurveyError):  # the design may have no formula of its own
+            linearised = context.linearisation.variances(z)
+            v = np.where(linearised > 0, linearised, v)
+    stretch, df, _, _ = Widening.none(len(v))
+    if units is not None and h is not None:
+        shares = shape.leverage(h)
+        effective = shape.degrees(shares, levered)
+        df = np.where(effective > 0, _DEGREES_ALLOWED * effective, np.inf)
+        recipe = None if replicates is None else replicates.recipe
+        if recipe is None or recipe.method != "jackknife":  # whose variance has it already
+            levered = levered[shape.most_inflation(shares)[levered] > 1 + _FREE_INFLATION]
+            inflation = shape.units.inflation(units, shares, v, levered)
+            stretch = np.sqrt(np.maximum(inflation - _FREE_INFLATION, 1))
+    found = [np.zeros(len(v))]
+    if units is not None:
+        found.append(shape.units.skewness(units, v, skewed, _FREE_SKEWNESS))
+    if rows is not None and shape.rows is not None:
+        found.append(shape.rows.skewness(rows, v, skewed, _FREE_SKEWNESS))
+    extremes = np.array([-np.min(found, axis=0), np.max(found, axis=0)])
+    below, above = np.clip(_SLOPE * (extremes - _FREE_SKEWNESS), 0, _MOST_LEAN)
+    return Widening(stretch, df, below, above)
+
+
+@np.errstate(all="ignore")
+def widen(
+    context: EstimationContext,
+    estimated: Widenable,
+    variances: Floats,
+    df: Floats,
+    corrections: Any,
+) -> Widening:
+    """The widening of some estimates from one sample, where it matters."""
+    size, none = estimated.size, Widening.none(estimated.size)
+    corrections = np.where((variances > 0) & (variances < np.inf) & (df > 0), corrections, 0)
+    if not (can_widen(context) and corrections.any()):
+        return none
+    z, found = estimated.influence(), np.array(none)
+    height = max((len(block.values) for block in z.columns if block.is_regression), default=0)
+    spans = slices(size, max(1, TABLE_CELLS // height) if height else size)
+    for span in spans:  # a large model's coefficients come some at a time
+        wanted = np.zeros(size, dtype=bool)
+        wanted[span] = corrections[span] & Correction.LEVERAGE
+        own, h = z, estimated.leverage(wanted) if wanted.any() else None
+        if len(spans) > 1:
+            places = np.arange(size)[span]
+            own, h = z.narrowed(places), h and h.narrowed(places)
+        found[:, span] = _measured(context, own, h, variances[span], corrections[span])
+    return Widening(*np.where(_growth(Widening(*found), df) >= _WORTHWHILE, found, none))
