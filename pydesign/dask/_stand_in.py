@@ -75,6 +75,8 @@ class CountedContext(EstimationContext):
 
     counts: RowCounts
 
+    can_widen = False  # the stand-in's rows have the data's variance, but not their shape
+
     @cached_property
     def frequency(self) -> Floats:
         return self.counts.frequency * (self.weights != 0)

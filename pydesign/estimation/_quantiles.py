@@ -36,7 +36,15 @@ from pydesign.formula._references import name_of
 from pydesign.inference._description import listed
 from pydesign.inference._domains import Domains
 from pydesign.inference._estimate_data import EstimateData
-from pydesign.inference._intervals import SYMMETRIC, Interval, Limits, Sampled, Widening, root, t_quantile
+from pydesign.inference._intervals import (
+    SYMMETRIC,
+    Interval,
+    Limits,
+    Sampled,
+    Widening,
+    root,
+    t_quantile,
+)
 from pydesign.inference._statistic import Statistic
 from pydesign.inference._widening import Correction, widen
 from pydesign.variance._influence import Influence

@@ -102,7 +102,9 @@ class Ratio(Statistic):
         if self.x is None:
             return super().leverage(wanted)
         sizes = np.abs(self.x)
-        return Influence([self.domains.columns_of(sizes)], divide(1.0, self.domains.weighted(sizes)))
+        return Influence(
+            [self.domains.columns_of(sizes)], divide(1.0, self.domains.weighted(sizes))
+        )
 
     def replicate_deviations(self, replicates: ReplicateWeights) -> Floats:
         columns = [self.domains.columns_of(values) for values in (self.residuals, self._x)]

@@ -32,8 +32,8 @@ from pydesign.inference._domains import Domains
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._intervals import SHARE_INTERVALS
 from pydesign.inference._statistic import NOT_NEGATIVE, Statistic
-from pydesign.values._keys import Key
 from pydesign.inference._widening import Correction
+from pydesign.values._keys import Key
 from pydesign.variance._influence import Influence, InfluenceColumns
 from pydesign.variance._matrices import from_entries, one_per_column
 from pydesign.variance._replicate_weights import ReplicateWeights

@@ -54,7 +54,8 @@ class Total(Statistic):
 
     @property
     def magnitude(self) -> Floats:
-        if len(self.domains.context.history) == 1:
+        context = self.domains.context
+        if len(context.history) == 1 and context.record.parts is None:
             return np.abs(self.estimate)
         return self.domains.weighted(np.abs(self.y))  # a step may have calibrated the total to 0
 

@@ -474,8 +474,8 @@ class SampleSource(Source):
         return (
             "These estimates come from different samples, or from one that was declared or "
             "weighted twice, so their covariance is unknown. If the samples are independent, "
-            "write a - b.independent(). If they share units, as overlapping waves do, put both in "
-            "one table, declare that once, and estimate with by=."
+            "write a - b.independent(). If they share units, as overlapping waves do, join them "
+            "with pds.combine(..., on=), and estimate with by=."
         )
 
 

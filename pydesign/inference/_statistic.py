@@ -18,7 +18,15 @@ import numpy as np
 from pydesign._arrays import Bools, Floats, divide
 from pydesign._limits import BLOCK_CELLS
 from pydesign.inference._domains import Domains
-from pydesign.inference._intervals import LOGIT, SYMMETRIC, SYMMETRIC_SHARE, Interval, OfShare, Widening, root
+from pydesign.inference._intervals import (
+    LOGIT,
+    SYMMETRIC,
+    SYMMETRIC_SHARE,
+    Interval,
+    OfShare,
+    Widening,
+    root,
+)
 from pydesign.inference._widening import Correction, widen
 from pydesign.variance._influence import Grouping, Influence
 from pydesign.variance._matrices import one_per_column, scale_rows
@@ -83,7 +91,9 @@ class Statistic(ABC):
         weight.
         """
         domains, domain = self.domains, self.by_estimate(np.arange(self.domains.count))
-        repeating = one_per_column(np.ones(self.size), domain, domains.count) if self.width != 1 else None
+        repeating = (
+            one_per_column(np.ones(self.size), domain, domains.count) if self.width != 1 else None
+        )
         scale = divide(1.0, domains.total_weight)[domain]
         return Influence([domains.columns_of(domains.ones)], scale, repeating)
 

@@ -88,14 +88,6 @@ def _growth(widening: Widening, df: Floats) -> Floats:
     return sum(widening.multiples(0.05, df)) / (2 * t_quantile(0.05, df))
 
 
-def can_widen(context: EstimationContext) -> bool:
-    """Whether the design asks for it, and the rows are those of one sample, as they were drawn."""
-    record = context.record
-    is_asked = record.design.inference == "adjusted" and record.design.df is None
-    is_stand_in = type(context) is not EstimationContext
-    return is_asked and record.parts is None and record.imputations == 1 and not is_stand_in
-
-
 _SHAPES: WeakKeyDictionary[Linearisation, SampleShape] = WeakKeyDictionary()
 
 
@@ -157,7 +149,7 @@ def widen(
     """The widening of some estimates from one sample, where it matters."""
     size, none = estimated.size, Widening.none(estimated.size)
     corrections = np.where((variances > 0) & (variances < np.inf) & (df > 0), corrections, 0)
-    if not (can_widen(context) and corrections.any()):
+    if not (context.can_widen and corrections.any()):
         return none
     z, found = estimated.influence(), np.array(none)
     height = max((len(block.values) for block in z.columns if block.is_regression), default=0)

@@ -86,7 +86,9 @@ class Members:
             found[some] /= np.maximum(second, 1) ** 1.5
         return found
 
-    def inflation(self, z: MemberTotals, h: MemberTotals, variances: Floats, places: Ints) -> Floats:
+    def inflation(
+        self, z: MemberTotals, h: MemberTotals, variances: Floats, places: Ints
+    ) -> Floats:
         """J for the statistics at `places`, and 1 for the others."""
         found, scale = np.ones(len(variances)), z.influence.scale / np.sqrt(variances)
 
@@ -176,7 +178,9 @@ class SampleShape:
         for drawn in draws:
             own = _compact(np.minimum(drawn.terms.stage.rule.fraction, 1))
             chance = chance * (own[drawn.unit] if np.ndim(own) and drawn.unit is not None else own)
-        return Members(Grouping(compose(stage.stratum, draws[0].unit), len(stage.draws)), 1 - chance)
+        return Members(
+            Grouping(compose(stage.stratum, draws[0].unit), len(stage.draws)), 1 - chance
+        )
 
     def weighted(self, influence: Influence) -> Influence:
         return influence.weighted(self.now.event.weights, self.plain_weights)
