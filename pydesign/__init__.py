@@ -15,6 +15,7 @@ from pydesign.design._post_cluster import PostCluster
 from pydesign.design._replicates import Replicates
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
+from pydesign.estimation._groupings import each
 from pydesign.planning._sample_size import sample_size
 from pydesign.schemes._probabilities import (
     inclusion_probabilities,
@@ -39,6 +40,7 @@ __all__ = [
     "SurveyWarning",
     "Table",
     "datasets",
+    "each",
     "inclusion_probabilities",
     "joint_probabilities",
     "load",

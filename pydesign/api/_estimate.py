@@ -388,6 +388,8 @@ class Estimate(Printed):
         lower, upper = data.limits(check_alpha(alpha))
         columns = {"estimate": data.values, "se": data.se, "lower": lower, "upper": upper}
         table = {**columns, "df": data.df, **data.counts}
+        if (fmi := data.uncertainty.fmi) is not None:
+            table["fmi"] = fmi
         return pd.DataFrame(table, data.index.copy(), copy=True)
 
     # ----- functions of the estimates, and tests

@@ -43,15 +43,13 @@ def _is_ordered(sample: Sample, reference: Any) -> bool:
 
 
 def _groups(sample: Sample, rows: Ints) -> Ints:
-    """The rows' first-stage units, or their strata if no unit has two rows."""
-    context, places = sample.context(), sample.of_rows(sample.record.positions)[rows]
-    first = context.linearisation.now.all_draws[0]
-    unit = places if first.unit is None else first.unit[places]
-    replicates = sample.record.replicates
-    if first.unit is None and replicates is not None and replicates.is_supplied:
-        return pd.factorize(context.clusters.of_rows(places)[0])[0]
-    group, distinct = pd.factorize(unit)
-    return group if len(distinct) < len(rows) else pd.factorize(first.terms.stage.stratum[unit])[0]
+    """The rows' clusters; or their stratum, where it has none."""
+    record, places = sample.record, sample.of_rows(sample.record.positions)[rows]
+    unit, stratum = record.random_units.unit[places], record.random_units.stratum[places]
+    has_clusters = np.bincount(stratum, np.bincount(unit)[unit] > 1)[stratum] > 0
+    if record.replicates is not None and record.replicates.is_supplied and not has_clusters.any():
+        return pd.factorize(sample.context().clusters.of_rows(places)[0])[0]
+    return pd.factorize(np.where(has_clusters, unit, -1 - stratum))[0]
 
 
 @dataclass(frozen=True, eq=False)

@@ -44,7 +44,7 @@ def test_a_trend_has_the_leading_coefficient_of_each_polynomial_fit(people):
     assert_is(means.contrast("trend", degree=3), means, matrix)
 
 
-@pytest.mark.parametrize("margins", [False])
+@pytest.mark.parametrize("margins", [False, True])
 def test_a_trend_over_an_ordered_scale_counts_its_steps(people, margins):
     people["step"] = pd.factorize(people["years"], sort=True)[0]
     people["scale"] = pd.Categorical.from_codes(people["step"], list("dcba"), ordered=True)
@@ -90,3 +90,13 @@ def test_what_is_refused(people, arguments, options, words):
     means = people.svy.mean("HI_CHOL", by=["word", "race"])
     with pytest.raises(pds.SurveyError, match=words):
         means.contrast(*arguments, **options)
+
+
+@pytest.mark.parametrize("kind", ["pairwise", "reference", "trend", "sum"])
+def test_after_groupings_in_turn_a_contrast_works_within_each(people, kind):
+    people["scale"] = pd.Categorical(people["race"], [4, 2, 3, 1], ordered=True)
+    means = people.svy.mean("HI_CHOL", by=pds.each("years", "scale"), margins=True)
+    alone = [people.svy.mean("HI_CHOL", by=by).contrast(kind) for by in ("years", "scale")]
+    found, expected = means.contrast(kind).to_frame(), pd.concat(each.to_frame() for each in alone)
+    assert_allclose(found, expected)
+    assert list(found.index.get_level_values("contrast")) == list(expected.index)
