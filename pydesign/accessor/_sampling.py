@@ -93,6 +93,28 @@ class Sampling(Base):
         """
         return _declare.declare(self._data, design, frame, shorthand)
 
+    def with_weights(self, column: Label) -> pd.DataFrame:
+        """The same declaration and labels with another weight, for a file that has several.
+
+        A sample that was drawn here, filtered or reweighted, or has replicates, is refused.
+
+        Parameters
+        ----------
+        column : label
+            The weights, which are checked as in `declare`. Rows outside a subsample have 0.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> rows = pds.datasets.mu284().iloc[:4].assign(interview=71, exam=[142, 0, 142, 0])
+        >>> rows.svy.declare(weights="interview").svy.with_weights("exam")["svy_weight"].tolist()
+        [142.0, 0.0, 142.0, 0.0]
+        """
+        return _declare.with_other_weights(self._sample(), column)
+
     def subsample(
         self,
         stage: Stage | PostCluster,

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from pydesign._arrays import Bools, Floats, divide, slices
+from pydesign._arrays import Array, Bools, Floats, divide, slices
 from pydesign._errors import SurveyError, format_labels, plural
 from pydesign._limits import CACHED_CELLS
 from pydesign.columns._columns import Columns
@@ -34,6 +34,7 @@ _LARGE_FRACTION = (
     "the method's usual scale as scale=."
 )
 _NUMBERED = re.compile(r"(.*?)([0-9]{1,9})([^0-9]*)", re.DOTALL)
+ReadApart = tuple[list[Any], Array]  # the replicates' labels, and their matrix in any dtype
 Families = dict[tuple[str, str], dict[int, Hashable]]  # by the text around the number
 
 
@@ -90,10 +91,15 @@ def describe(spec: Replicates, labels: Any, matrix: Floats, excerpt: Excerpt) ->
     )
 
 
-def read_replicates(columns: Columns, design: SurveyDesign, weights: Floats) -> ReplicateWeights:
+def read_replicates(
+    columns: Columns, design: SurveyDesign, weights: Floats, apart: ReadApart | None = None
+) -> ReplicateWeights:
+    """The design's replicates, from the table's columns unless they were read `apart`."""
     assert design.replicates is not None
-    labels = replicate_labels(design, columns.data.columns)
-    matrix = replicate_matrix(columns, labels)
+    if apart is None:
+        labels = replicate_labels(design, columns.data.columns)
+        apart = labels, replicate_matrix(columns, labels)
+    labels, matrix = apart
     return describe(design.replicates, labels, matrix, Excerpt.of(matrix, weights))
 
 
@@ -179,7 +185,8 @@ class Excerpt(NamedTuple):
         # Steps of the golden ratio spread evenly however many are taken, and follow no cycle.
         place = turn * _GOLDEN % 1
         rows = rows[(place * size).astype(int) if size > len(turn) else place.argsort().argsort()]
-        return cls(matrix.sum(axis=0), weights.sum(), matrix[rows], weights[rows], turn / size)
+        sums, some = matrix.sum(axis=0, dtype=float), matrix[rows].astype(float, copy=False)
+        return cls(sums, weights.sum(), some, weights[rows], turn / size)
 
     @classmethod
     def merged(cls, parts: Sequence[Excerpt]) -> Excerpt:

@@ -17,11 +17,11 @@ from pydesign._arrays import Floats, Ints, divide, sums
 from pydesign._errors import SurveyError, format_labels
 from pydesign.columns._columns import Columns
 from pydesign.design._survey import SurveyDesign, require_design
-from pydesign.formula._references import is_formula, members
-from pydesign.replication._supplied import read_replicates
+from pydesign.formula._references import is_formula, key_of, members
+from pydesign.replication._supplied import ReadApart, read_replicates
 from pydesign.sample._context import are_shares
 from pydesign.sample._record import Record, new_record
-from pydesign.sample._sample import attach, refuse_if_sample
+from pydesign.sample._sample import Sample, attach, detach, refuse_if_sample
 from pydesign.sample._stages import SampledStage, stage_weights
 from pydesign.schemes._auxiliary import BUILT_ON_HT
 from pydesign.selection._growing import keeping_old_weights
@@ -241,7 +241,9 @@ def _population_rows(codes: _Codes, first: SampledStage) -> float | None:
 # ----- building the record
 
 
-def declare_record(columns: Columns, design: SurveyDesign, frame: Any = None) -> Record:
+def declare_record(
+    columns: Columns, design: SurveyDesign, frame: Any = None, apart: ReadApart | None = None
+) -> Record:
     codes = _read_codes(columns, design, frame)
     weights = None if design.weights is None else read_weights(columns, design.weights)
     unit = codes.sample[-1].row_unit
@@ -261,13 +263,52 @@ def declare_record(columns: Columns, design: SurveyDesign, frame: Any = None) ->
     if design._post is not None:
         record = read_post_clusters(record, design._post, columns)
     if design.replicates is not None:
-        record = replace(record, replicates=read_replicates(columns, design, record.weights))
+        replicates = read_replicates(columns, design, record.weights, apart)
+        record = replace(record, replicates=replicates)
     return record
+
+
+def declared(
+    data: pd.DataFrame, design: SurveyDesign, frame: Any, apart: ReadApart | None = None
+) -> pd.DataFrame:
+    """All of these rows, with the design attached."""
+    record = declare_record(Columns(data), design, frame, apart)
+    return attach(keeping_old_weights(data, record), record)
 
 
 def declare(data: pd.DataFrame, design: Any, frame: Any, shorthand: dict[str, Any]) -> pd.DataFrame:
     refuse_if_sample(data, "a new one")
     design = design_from(design, shorthand, data.columns)
-    columns = Columns(without_empty_rows(data))
-    record = declare_record(columns, design, frame)
-    return attach(keeping_old_weights(columns.data, record), record)
+    return declared(without_empty_rows(data), design, frame)
+
+
+# ----- the same declaration with another weight
+
+
+def _beyond_its_columns(sample: Sample) -> str | None:
+    """What the sample has that declaring its columns again would lose, if anything."""
+    record = sample.record
+    if record.replicates is not None:
+        return "has replicates, which belong to its present weights"
+    if record.steps:
+        return "was reweighted"
+    if len(record.history) > 1 or any(stage.draw.frame is not None for stage in record.stages):
+        return "was drawn here, or declared with a frame or a later phase"
+    return "was filtered" if len(sample.data) < len(record.weights) else None
+
+
+def with_other_weights(sample: Sample, column: Any) -> pd.DataFrame:
+    sample.record.require_one_design("with_weights")
+    if problem := _beyond_its_columns(sample):
+        raise SurveyError(
+            f"with_weights takes a sample as it was declared, and this one {problem}. Go back to "
+            "the whole file, and declare it again with the other weights."
+        )
+    if key_of("column", column) is None:
+        raise SurveyError("with_weights needs the label of a column of weights. Pass one.")
+    design, data = sample.record.design, detach(sample.data)
+    design = design._with(*design.stages, weights=column)
+    # A design may depend on the order in which its rows were declared.
+    rows = data if sample.position is None else data.iloc[np.argsort(sample.position)]
+    record = declare_record(Columns(rows), design)
+    return sample.with_record(replace(record, labels=sample.record.labels))

@@ -28,7 +28,7 @@ from pydesign.storage._payload import decode, encode
 from pydesign.storage._table import to_arrow
 from pydesign.storage.migrations._chain import VERSION, is_intact_without_seal, restored
 
-_KEY = b"pydesign"
+KEY = b"pydesign"
 _SEAL_MARK = b"pydesign sha256:"
 _DIGEST_BYTES = 32
 _SEAL_BYTES = len(_SEAL_MARK) + _DIGEST_BYTES
@@ -66,7 +66,7 @@ def save(sample: Sample, path: FilePath, full: bool) -> None:
     content = {"record": as_plain(record), "position": sample.places, "table": layout}
     payload = encode(content)
     header = json.dumps({"version": VERSION, "bytes": len(payload)})
-    table = table.replace_schema_metadata({**table.schema.metadata, _KEY: header})
+    table = table.replace_schema_metadata({**table.schema.metadata, KEY: header})
     with replacing(target) as file:
         import_extra("pyarrow.parquet", "io").write_table(table, file, write_page_checksum=True)
         start = file.seek(_footer_start(file))
@@ -93,12 +93,12 @@ def _is_sealed(file: BinaryIO, name: str) -> bool:
 
 
 def _header(metadata: Any, name: str) -> dict[str, Any]:
-    if _KEY not in (metadata or {}):
+    if KEY not in (metadata or {}):
         raise SurveyError(
             f"{name} is a Parquet file without a design. Read it with pandas.read_parquet, and "
             "call svy.declare."
         )
-    header = json.loads(metadata[_KEY])
+    header = json.loads(metadata[KEY])
     if header["version"] > VERSION:
         raise SurveyError(
             f"{name} has format version {header['version']}, and this pydesign reads up to "

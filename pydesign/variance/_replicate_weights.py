@@ -4,6 +4,7 @@
 
 Replicates that we make are factors by cluster, and a raking step adds factors by cell, so neither
 takes rows × replicates of memory. Supplied weights are one factor with a row for each row.
+Those that `read` streamed keep the file's dtype, so whatever takes rows of them makes floats.
 """
 
 from __future__ import annotations
@@ -103,6 +104,7 @@ class ReplicateWeights:
     def _product(self, rows: Ints | slice, span: slice = slice(None)) -> Floats:
         """The product of the factors, without the base. It may be a view."""
         first, *others = (m[:, span][rows if g is None else g[rows]] for m, g in self.factors)
+        first = first.astype(float, copy=False)
         for other in others:
             first = np.multiply(first, other, out=other if other.base is None else None)
         return first

@@ -110,7 +110,7 @@ class RankDegrees:
         products = np.zeros((self.replicates.count,) * 2)
         for top in range(0, len(self._matrix if rows is None else rows), 2 * CACHED_ROWS):
             cut = slice(top, top + 2 * CACHED_ROWS)
-            block = self._matrix[cut if rows is None else rows[cut]]
+            block = self._matrix[cut if rows is None else rows[cut]].astype(float, copy=False)
             products += block.T @ block
         return int(ranks(products))
 
@@ -132,7 +132,9 @@ class RankDegrees:
             ):
                 step = np.arange(size) * np.maximum(length[batch, None], size) // size
                 inside = step < length[batch, None]
-                blocks = self._matrix[rows[start[batch, None] + step * inside]]
+                blocks = self._matrix[rows[start[batch, None] + step * inside]].astype(
+                    float, copy=False
+                )
                 blocks[~inside] = 0
                 blocks = blocks if size < count else blocks.swapaxes(1, 2)
                 found[batch] = ranks(blocks @ blocks.swapaxes(1, 2))

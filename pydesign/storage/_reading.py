@@ -1,0 +1,169 @@
+"""`read`: from a file to a declared and labelled sample, with its replicates kept out of the table.
+
+Replicates are gathered row after row. A large matrix goes to a temporary file that has no name, so
+that nobody else can open it, and the system frees it when the last map of it goes or the process
+ends, however that happens.
+"""
+
+from __future__ import annotations
+
+import mmap
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pydesign._arrays import Array
+from pydesign._errors import SurveyError, format_label, format_labels
+from pydesign._limits import TABLE_CELLS
+from pydesign._types import Labels
+from pydesign.columns._columns import Columns
+from pydesign.design._columns import named_columns
+from pydesign.design._survey import SurveyDesign
+from pydesign.formula._references import is_list, members
+from pydesign.replication._supplied import replicate_labels, replicate_matrix
+from pydesign.sample._labelling import label
+from pydesign.sample._sample import Sample
+from pydesign.selection._declare import declared, design_from
+from pydesign.storage._sources import Source, source_of
+from pydesign.values._text import without_empty_rows
+
+MOST_BYTES_IN_MEMORY = 8 * 4 * TABLE_CELLS
+
+
+class _ReplicateFile:
+    """Takes the replicate columns some rows at a time, and gives them back as one matrix."""
+
+    def __init__(self, title: str, labels: list[str], dtype: np.dtype[Any]) -> None:
+        self._title, self._labels, self._dtype = title, labels, dtype
+        self._file = tempfile.SpooledTemporaryFile(MOST_BYTES_IN_MEMORY)  # noqa: SIM115
+        self._rows = 0
+        self.empty_rows: list[int] = []  # those with no replicate at all, which are left out
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise SurveyError(
+                f"The replicates of {self._title} cannot be written to a temporary file in "
+                f"{format_label(tempfile.tempdir)} ({error.strerror or error}). Make room there, "
+                "or set TMPDIR to a folder on another disk before starting Python."
+            ) from error
+
+    def append(self, rows: pd.DataFrame) -> None:
+        rows.index = pd.RangeIndex(self._rows, self._rows + len(rows))
+        self._rows += len(rows)
+        filled = without_empty_rows(rows)
+        self.empty_rows += rows.index.difference(filled.index).tolist()
+        matrix = replicate_matrix(Columns(filled, f"file {self._title}"), self._labels)
+        with self._writing():
+            self._file.write(matrix.astype(self._dtype, copy=False).data)
+
+    def matrix(self) -> Array:
+        with self._writing():
+            self._file.flush()
+            if self._file.tell() > MOST_BYTES_IN_MEMORY:
+                content: Any = mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_READ)
+            else:
+                self._file.seek(0)
+                content = self._file.read()
+        return np.frombuffer(content, self._dtype).reshape(-1, len(self._labels))
+
+    def close(self) -> None:
+        with suppress(OSError):  # a full disk fails once more, on what is left to write
+            self._file.close()
+
+
+def _kept_labels(source: Source, columns: Any, design: SurveyDesign, replicates: list[str]) -> Any:
+    """The columns that were asked for and those of the design, in the source's order."""
+    header = Columns(pd.DataFrame(columns=source.labels), f"file {source.title}")
+    if columns is None:
+        asked = set(source.labels) - set(replicates)
+    else:
+        asked = (
+            set()
+            if is_list(columns) and not len(columns)
+            else {*header.variables("columns", columns)}
+        )
+    keys = [key for stage in design._nested for key in (stage.ids, stage.strata)]
+    needed = [name for key in (design.weights, *keys) for name in members(key)]
+    for name in (*asked, *replicates, *(name for name in needed if isinstance(name, str))):
+        if not header.has(name):
+            raise SurveyError(f"{header.absent(name)} {source.other_layouts}".strip())
+    asked.update(named_columns(design, source.labels))
+    if not asked:
+        raise SurveyError(f"There is no column to read from {source.title}. Check columns=.")
+    return [name for name in source.labels if name in asked]
+
+
+def _with_replicates(
+    source: Source, kept: list[str], labels: list[str]
+) -> tuple[pd.DataFrame, Array]:
+    """The table and the matrix of its replicates, without the rows that are empty in both."""
+    gathered = _ReplicateFile(source.title, labels, source.dtype(labels))
+    try:
+        data, matrix = source.read(kept, labels, gathered.append), gathered.matrix()
+    finally:
+        gathered.close()
+    if len(filled := without_empty_rows(data.iloc[gathered.empty_rows])):
+        raise SurveyError(
+            f"The replicates of {source.title} are missing in rows {format_labels(filled.index)}. "
+            "Every row needs a value."
+        )
+    return (data.drop(index=gathered.empty_rows) if gathered.empty_rows else data), matrix
+
+
+def read(
+    source: object, missing: object = None, *, columns: Labels | None = None, **declare: object
+) -> pd.DataFrame:
+    """Read a survey's file, declare its design, and give it the file's labels.
+
+    Codes stay codes, and the file's own missing values become NaN. Supplied replicates go into the
+    design and not into the table; a large set is kept in a private temporary file.
+
+    Parameters
+    ----------
+    source : str, Path or table
+        A Stata (.dta), SPSS (.sav, .zsav, .por) or SAS (.sas7bdat, .xpt) file; a CSV or Parquet
+        file, or a folder of them; or a table with Arrow's stream interface, as from Polars or
+        DuckDB. The sample does not depend on it afterwards.
+    missing : list or mapping, optional
+        Further codes for no answer, as in `svy.label`.
+    columns : label or list of labels, optional
+        The columns to read, besides the design's own. By default, all.
+    **declare
+        The arguments of `svy.declare`, such as ``weights=`` or ``design=``.
+
+    Returns
+    -------
+    DataFrame
+        The rows, with the column ``svy_weight``.
+
+    Examples
+    --------
+    >>> pds.datasets.nhanes().to_csv("nhanes.csv", index=False)
+    >>> people = pds.read("nhanes.csv", ids="SDMVPSU", strata="SDMVSTRA", weights="WTMEC2YR")
+    >>> people.svy.mean("HI_CHOL").se.round(4).tolist()
+    [0.0054]
+    """
+    opened, given, frame = (
+        source_of(source),
+        declare.pop("design", None),
+        declare.pop("frame", None),
+    )
+    design = design_from(given, declare, opened.labels)
+    labels = [] if design.replicates is None else replicate_labels(design, opened.labels)
+    kept = _kept_labels(opened, columns, design, labels)
+    if labels:
+        data, matrix = _with_replicates(opened, kept, labels)
+        sample = declared(data, design, frame, (labels, matrix))
+    else:
+        sample = declared(without_empty_rows(opened.read(kept, [], lambda _: None)), design, frame)
+    variables, values = opened.words(kept)
+    if missing is None and not values and not any(variables.values()):
+        return sample
+    return label(Sample.of(sample), variables, values, missing)
