@@ -90,11 +90,11 @@ def _unit_ids(codes: StageCodes, first_rows: Ints) -> Any:
     """What labels each unit in a DataFrame of joint probabilities."""
     ids = [codes.columns.series(column).iloc[first_rows] for column in members(codes.stage.ids)]
     if not ids:
-        return codes.columns.data.index
+        return codes.columns.data.index[first_rows]
     return ids[0] if len(ids) == 1 else list(zip(*ids, strict=True))
 
 
-def _places(codes: StageCodes) -> tuple[Ints, Ints]:
+def joint_places(codes: StageCodes) -> tuple[Ints, Ints]:
     """Each unit's row and column in the supplied matrix."""
     joint, count = codes.stage.joint, len(codes.stratum)
     first_rows = codes.first_rows(np.arange(count))
@@ -108,9 +108,10 @@ def _places(codes: StageCodes) -> tuple[Ints, Ints]:
         return rows, columns
     if len(np.asarray(joint)) != count:
         side = len(np.asarray(joint))
+        table = "sample" if codes.columns.title == "data" else codes.columns.title
         raise SurveyError(
-            f"joint is {side:,} × {side:,}, and the sample has {count:,} units. Pass "
-            "the sampled units' matrix, and filter only after declaring."
+            f"joint is {side:,} × {side:,}, and the {table} has {count:,} units. Give it a row and "
+            "a column for each, and filter a sample only after declaring."
         )
     appearance = np.searchsorted(np.sort(first_rows), first_rows)
     return appearance, appearance
@@ -118,7 +119,7 @@ def _places(codes: StageCodes) -> tuple[Ints, Ints]:
 
 def read_joint(codes: StageCodes, probs: Floats | None) -> tuple[Floats, Floats]:
     """The supplied matrix in the order of the units, and the probabilities on its diagonal."""
-    matrix = np.asarray(codes.stage.joint)[np.ix_(*_places(codes))]
+    matrix = np.asarray(codes.stage.joint)[np.ix_(*joint_places(codes))]
     pi = np.diag(matrix).copy()
     if probs is not None:
         problem = "The diagonal of joint does not match the probabilities"
