@@ -235,7 +235,9 @@ class Sampling(Base):
         Survey design in 1 stage
           1. 40 rows, by simple random sampling
         """
-        return self._sample(pooled=True).record.design
+        record = self._sample(pooled=True).record
+        record.require_one_design("svy.design")
+        return record.design
 
     def summary(self) -> pd.DataFrame:
         """Describe the whole sample.

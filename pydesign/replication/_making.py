@@ -306,6 +306,12 @@ def as_columns(sample: Sample, prefix: str, nonnegative: bool) -> pd.DataFrame:
     replicates, rows = sample.record.replicates, len(sample.data)
     if replicates is None:
         raise SurveyError("This sample has no replicate weights. Make them with svy.replicate.")
+    if replicates.center == "block mean":
+        raise SurveyError(
+            "These replicates come in blocks, one for each part, that are centred on their own "
+            "means, and one set of columns cannot say so. Write each part's replicates, before "
+            "combining."
+        )
     # A file loses attrs, so replicates that were drawn in go back to their method's usual scale.
     has_usual_scale = replicates.recipe is not None and replicates.recipe.method != "generalized"
     drawn_in = replicates.shrunk_by if has_usual_scale else 1.0

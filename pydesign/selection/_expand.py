@@ -102,6 +102,7 @@ def _refuse_other_design_labels(
 
 
 def expand(sample: Sample, table: Any, on: Any) -> pd.DataFrame:
+    sample.record.require_one_design("expand")
     sample.require_whole("expand")
     sample.columns.require_rows()
     rows = read_new_rows(table, "table of new rows")

@@ -176,6 +176,7 @@ def phase(sample: Sample, stage: Any, selected: Any, calibrate: Any, rng: Any) -
                 "rows with selected=."
             )
         require_drawable(stage)
+    sample.record.require_one_design("phase")
     rows = WeightedRows(sample, "phase")
     record = sample.record
     rng = generator(rng)

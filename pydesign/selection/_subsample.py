@@ -288,6 +288,7 @@ def subsample(
         raise SurveyError(f"subsample takes one Stage or PostCluster, not {stage!r:.60}.")
     if sample.record.has_post_clusters:
         raise SurveyError("No stage can follow a PostCluster. Subsample first, or use svy.phase.")
+    sample.record.require_one_design("subsample")
     sample.require_whole("subsample")
     refuse_weightless_replicates(sample.record, "subsample")
     units = SelectedUnits.of(sample)

@@ -310,11 +310,10 @@ def _clusters_lost_whole(
     rows: WeightedRows, answered: Bools, asked: Bools
 ) -> _ResponseUnits | None:
     """The largest units of the design that were lost whole, if none of them was lost in part."""
-    record = rows.sample.record
-    for drawn, described in zip(rows.draws, record.described_draws, strict=False):
-        if drawn.unit is None:
+    for by_row, described in rows.sample.record.units_by_draw:
+        if by_row is None:
             continue
-        unit = rows.of_record(drawn.unit)
+        unit = rows.of_record(by_row)
         size = np.bincount(unit, asked)
         responding = sums(unit, answered & asked, len(size))
         in_part = (responding > 0) & (responding < size)

@@ -17,7 +17,6 @@ from pydesign.columns._masks import read_flags
 from pydesign.formula._references import name_of
 from pydesign.sample._sample import Sample
 from pydesign.values._keys import narrowed, nest
-from pydesign.variance._history import Drawn
 from pydesign.variance._replicate_weights import single_set
 from pydesign.variance._steps import Step
 from pydesign.weighting._replicates import repeat_step
@@ -100,11 +99,6 @@ class WeightedRows:
     def before(self) -> Floats:
         """The present weights, by row of the record."""
         return self.sample.record.weights
-
-    @property
-    def draws(self) -> list[Drawn]:
-        """Every stage and phase so far, with units by row of the record."""
-        return self.sample.context().linearisation.now.all_draws
 
     def of_table(self, values: Array) -> Array:
         return values if self.keep is None else values[self.keep]

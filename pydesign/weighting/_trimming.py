@@ -16,6 +16,7 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats, divide
 from pydesign._errors import SurveyError, is_number, plural, warn
+from pydesign.sample._record import Record
 from pydesign.sample._sample import Sample
 from pydesign.variance._history import Linearised
 from pydesign.variance._influence import Influence, InfluenceColumns
@@ -107,12 +108,18 @@ class Trimming(Step):
         return Linearised(z.plus(self._moved, -self._regression.coefficients(z)))
 
 
-def _take_all(rows: WeightedRows) -> Bools | None:
-    """The rows whose probability was 1 at every stage and phase, if there are any."""
-    certain = rows.before != 0
-    for drawn in rows.draws:
+def _certain_rows(record: Record) -> Bools:
+    certain = np.ones(len(record.weights), dtype=bool)
+    for drawn in record.state.all_draws:
         by_unit = drawn.terms.stage.unit_draws == 0
         certain &= by_unit if drawn.unit is None else by_unit[drawn.unit]
+    return certain
+
+
+def _take_all(rows: WeightedRows) -> Bools | None:
+    """The rows whose probability was 1 at every stage and phase, if there are any."""
+    certain = np.concatenate([_certain_rows(part) for part in rows.sample.record.uncombined])
+    certain &= rows.before != 0
     return certain if certain.any() else None
 
 
