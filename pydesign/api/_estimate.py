@@ -376,7 +376,8 @@ class Estimate(Printed):
         DataFrame
             ``estimate``, ``se``, ``lower``, ``upper`` and ``df``; and, except for a function of
             several estimates, the rows used (``n``) and left out for a missing value
-            (``missing``).
+            (``missing``). A pooled sample adds ``fmi``, the share of the variance that is due to
+            the missing values.
 
         Examples
         --------
