@@ -23,6 +23,7 @@ from pydesign.schemes._probabilities import (
     revised_sizes,
 )
 from pydesign.storage._parquet import load
+from pydesign.storage._reading import read
 
 __version__ = "0.2.0"
 
@@ -45,6 +46,7 @@ __all__ = [
     "joint_probabilities",
     "load",
     "pool",
+    "read",
     "report",
     "revised_sizes",
     "sample_size",
