@@ -10,7 +10,7 @@ A level of a factor, a column of 0 and 1 and a cell of an interaction can all do
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,16 +61,19 @@ class Clusters:
             found[block] = np.where(random, (moves + 1) @ marks, CERTAIN)
         return found
 
-    def of_rows(self, rows: Ints) -> list[Ints]:
-        """A number for each row's cluster, or CERTAIN: in the stages, and in each later phase."""
+    def _as_drawn(self, rows: Ints) -> list[Ints]:
         draws = self.now.all_draws
         if self.replicates is not None and self.replicates.is_supplied:
             staged = self._moving_together(self.replicates, rows)
         else:
             staged = _random_units([drawn for drawn in draws if drawn.kind == "stage"], rows)
+        return [staged, *(_random_units([d], rows) for d in draws if d.kind != "stage")]
+
+    def of_rows(self, rows: Ints) -> list[Ints]:
+        """A number for each row's cluster, or CERTAIN: in the stages, and in each later phase."""
+        staged, *phases = self._as_drawn(rows)
         if any(event.is_random for event in self.now.history):  # each respondent is a random draw
             staged = np.where(staged == CERTAIN, rows + np.int64(2**60), staged)
-        phases = [_random_units([drawn], rows) for drawn in draws if drawn.kind != "stage"]
         weighted = self.now.event.weights[rows] != 0
         return [np.where(weighted, cluster, CERTAIN) for cluster in (staged, *phases)]
 
@@ -91,6 +94,37 @@ class Clusters:
             lead = sums(codes, np.abs(weights[rows]) * np.where(cluster == CERTAIN, -1, 1), count)
             alone |= (lead > 0) & ~_has_several(cluster, codes, count)
         return alone
+
+
+@dataclass(frozen=True, eq=False)
+class CombinedClusters(Clusters):
+    """The clusters of each part. One that is matched, or paired by replicates, is one in all."""
+
+    members: Sequence[tuple[slice, Clusters]]  # by part, with its rows
+    shared_unit: Ints | None  # by row, or −1
+    are_paired: bool
+
+    def _as_drawn(self, rows: Ints) -> list[Ints]:
+        each, count = [], 0
+        for span, clusters in self.members:
+            places = np.flatnonzero((rows >= span.start) & (rows < span.stop))
+            if len(places):
+                each.append((places, clusters.of_rows(rows[places] - span.start)))
+        found = np.full((max((len(own) for _, own in each), default=1), len(rows)), CERTAIN)
+        for places, own in each:
+            for draw, row in enumerate(found):
+                cluster = own[draw if draw < len(own) else 0]
+                if draw or not self.are_paired:
+                    number = np.unique(cluster, return_inverse=True)[1] + count
+                    cluster, count = (
+                        np.where(cluster == CERTAIN, CERTAIN, number),
+                        count + len(places),
+                    )
+                row[places] = cluster
+        if self.shared_unit is not None:
+            shared = self.shared_unit[rows]
+            found[0] = np.where((shared < 0) | (found[0] == CERTAIN), found[0], count + shared)
+        return list(found)
 
 
 def _has_several(cluster: Ints, domain: Ints, count: int) -> Bools:

@@ -10,13 +10,14 @@ its variance is then the sum of those draws' squares, so it has their number les
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, renumber, sums
-from pydesign.variance._history import Drawn, SampleState
+from pydesign.variance._history import Drawn, Event, SampleState
 from pydesign.variance._influence import compose
 from pydesign.variance._interface import Degrees
 
@@ -101,21 +102,37 @@ class DesignDegrees:
 
     def __call__(self, rows: Ints | None, domain: Ints | None, count: int) -> Degrees:
         df = self._of_draws(rows, domain, count)
-        certain = np.isinf(df)
-        if not certain.any():
-            return Degrees(df, certain)
-        history = self.now.history
-        if domain is None:
-            used = np.array([len(history[-1].weights) if rows is None else len(rows)])
-        else:
-            used = np.bincount(domain, minlength=count)
-        if any(event.is_random for event in history):  # each respondent is then a random draw
-            return Degrees(np.where(certain, np.maximum(used - 1, 0), df), certain & False)
-        # A weighting step brings the whole sample's error into a domain that was taken whole.
-        weighted = not all(event.keeps_variance_unbiased for event in history)
-        whole = self._of_draws(None, None, 1)[0] if weighted else np.inf
-        otherwise = np.where(used > 0, whole if np.isfinite(whole) else 0.0, 0.0)
-        return Degrees(np.where(certain, otherwise, df) * (used > 0), certain & (used > 0))
+        found, history = Degrees(np.where(np.isinf(df), 0.0, df), np.isinf(df)), self.now.history
+        return with_certain_domains(
+            found,
+            history,
+            rows,
+            domain,
+            lambda: np.nan_to_num(self._of_draws(None, None, 1), posinf=0)[0],
+        )
+
+
+def with_certain_domains(
+    found: Degrees,
+    history: Sequence[Event],
+    rows: Ints | None,
+    domain: Ints | None,
+    of_whole: Callable[[], float],
+) -> Degrees:
+    """The draws' count, with what response and weighting give the domains that were taken whole."""
+    df, certain = found
+    if not certain.any():
+        return found
+    if domain is None:
+        used = np.array([len(history[-1].weights) if rows is None else len(rows)])
+    else:
+        used = np.bincount(domain, minlength=len(df))
+    if any(event.is_random for event in history):  # each respondent is then a random draw
+        return Degrees(np.where(certain, np.maximum(used - 1, 0), df), certain & False)
+    # A weighting step brings the whole sample's error into a domain that was taken whole.
+    if not all(event.keeps_variance_unbiased for event in history):
+        df = np.where(certain, of_whole(), df)
+    return Degrees(np.where(used > 0, df, 0.0), certain & (used > 0))
 
 
 def _by_row(drawn: Drawn, by_unit: Floats) -> Floats:

@@ -16,7 +16,7 @@ from itertools import combinations
 import numpy as np
 from scipy.sparse import csr_array
 
-from pydesign._arrays import Bools, Floats, Ints, renumber, slices, sums
+from pydesign._arrays import Bools, Floats, Ints, indicator, renumber, slices, sums
 from pydesign._limits import CACHED_CELLS, TABLE_CELLS
 from pydesign._progress import progress
 from pydesign.schemes._forms import CentredSquares, Contrasts, Pairs, Term
@@ -38,29 +38,31 @@ from pydesign.variance._matrices import (
 Factors = tuple[Matrix, Matrix]
 
 
-def _sparse_squares(term: CentredSquares, table: Matrix) -> Iterator[Factors]:
-    """Expand the square, since subtracting the centres would fill the table.
+def sparse_residuals(term: CentredSquares, table: Matrix) -> tuple[Matrix, Matrix]:
+    """The term's residuals but for some centres, which would fill the table; and those, by group.
 
     Where every unit of a group has an entry, subtracting fills nothing, and only there could
-    the expansion cancel badly. So those cells are centred first.
+    leaving it until later cancel badly. So those cells are centred at once.
     """
     values, row, column = entries(table)
-    width, multiple = table.shape[1], term.multiple[row]
+    width = table.shape[1]
     cell, present = renumber(term.group[row] * width + column, term.count * width)
     group, place = np.divmod(present, width)
     centre = sums(cell, term.b[row] * values, len(present))
     counts = term.a != 0
     full = sums(cell, counts[row], len(present)) == sums(term.group, counts, term.count)[group]
-    left, right = table.copy(), table.copy()
-    left.data = term.own * values - multiple * (centre * full)[cell]
-    right.data = term.a[row] * left.data
+    left = table.copy()
+    left.data = term.own * values - term.multiple[row] * (centre * full)[cell]
+    return left, from_entries(centre[~full], group[~full], place[~full], (term.count, width))
+
+
+def _sparse_squares(term: CentredSquares, table: Matrix) -> Iterator[Factors]:
+    """Expand the square, since subtracting the centres would fill the table."""
+    left, centres = sparse_residuals(term, table)
+    right = scale_rows(left, term.a)
     yield left, right
-    centre[full] = 0
-    if centre.any():
-        pull = sums(cell, right.data * multiple, len(present))
-        centres, pulls = (
-            from_entries(v, group, place, (term.count, width)) for v in (centre, pull)
-        )
+    if centres.data.any():
+        pulls = sparse(indicator(term.group, term.count, term.multiple)) @ right
         yield centres, scale_rows(centres, term.mass) - 2 * pulls
 
 

@@ -105,6 +105,12 @@ class StageTerms:
         return self.single_draw & ~self.pooled
 
     @property
+    def mended(self) -> Bools:
+        """The strata whose own terms are set aside: those of one draw, and any that they join."""
+        joins = self.option == "collapse" and self.lonely.any()
+        return self.single_draw | self.collapsed[1] if joins else self.single_draw
+
+    @property
     def alone_matter(self) -> bool:
         """Whether the units that are alone under their parents add much to a variance."""
         if self.reach is None or not self.alone.any():
