@@ -135,9 +135,8 @@ def _rows_to_search(count: int) -> Ints:
     return np.append(np.arange(min(count, head)), np.arange(head, count, max(1, count // head)))
 
 
-def _checks(record: Record, position: Ints) -> Iterator[Check]:
-    rows = _rows_to_search(len(position))
-    then = position[rows]  # the rows of the record that they were, or lay under, after each event
+def _checks(record: Record, rows: Ints, then: Ints) -> Iterator[Check]:
+    """`then` has the record's row for each of these `rows` of the table."""
     for event in reversed(record.history):
         if stages := event.drawn_stages():
             unit = np.asarray(compose(stages[-1].unit_of_row(), then))
@@ -146,7 +145,11 @@ def _checks(record: Record, position: Ints) -> Iterator[Check]:
                 yield from _stage_checks(described, stage, unit, drawn)
                 unit = stage.parent[stage.draw.stratum[unit]]
         then = then if event.earlier_row is None else event.earlier_row[then]
-    if record.design.weights is not None:
+    if record.parts is not None:
+        for part, places, own_rows in record.parts.split(then):
+            if len(places):
+                yield from _checks(part, rows[places], own_rows)
+    elif record.design.weights is not None:
         weights, probes = record.first.weights, _spaced(len(rows))
         own = _OwnNumber(rows[probes], weights[then[probes]], weights)
         yield members(record.design.weights)[0], own
@@ -154,7 +157,8 @@ def _checks(record: Record, position: Ints) -> Iterator[Check]:
 
 def _rules_by_column(record: Record, position: Ints) -> dict[Hashable, list[Rule]]:
     rules: dict[Hashable, list[Rule]] = {}
-    for column, rule in _checks(record, position):
+    rows = _rows_to_search(len(position))
+    for column, rule in _checks(record, rows, position[rows]):
         if column != "svy_weight":
             rules.setdefault(column, []).append(rule)
     return rules

@@ -23,6 +23,7 @@ from pydesign._limits import MOST_SAVED_PAIRS
 from pydesign.design._post_cluster import PostCluster
 from pydesign.design._stage import Stage
 from pydesign.formula._references import members
+from pydesign.sample._parts import Parts
 from pydesign.sample._phases import Phase
 from pydesign.sample._record import Record
 from pydesign.sample._stages import DrawnStage, SampledStage, Stages
@@ -31,7 +32,7 @@ from pydesign.schemes._catalogue import rule_for, suitable_estimator
 from pydesign.schemes._forms import Form, Pairs, Residuals, StageEstimator, Term
 from pydesign.schemes._frame import Refusal
 from pydesign.schemes._options import ByStratum
-from pydesign.variance._history import Event, SampleState
+from pydesign.variance._history import Event
 from pydesign.variance._influence import compose
 from pydesign.variance._matrices import dense, entries
 from pydesign.variance._steps import FittedStep
@@ -255,12 +256,20 @@ def _holds_measurements(x: Any, present: Bools, weighted: Bools) -> bool:
     return not np.isin(kind[absent], kind[present]).all()
 
 
+def _holds_sizes(size: Floats, present: Bools, weighted: Bools) -> bool:
+    """Whether an absent row has a size that no present row has."""
+    return isinstance(size, Withheld) or not np.isin(size[weighted & ~present], size[present]).all()
+
+
 def _confined_step(step: FittedStep, present: Bools) -> FittedStep:
     """Without the names of classes, or the values of x, that only absent rows have."""
-    regressors = step.regressors
-    if present.all() or isinstance(regressors.x, Withheld):
+    if present.all():
         return step
-    weighted = step.before != 0
+    regressors, weighted = step.regressors, step.before != 0
+    if step.size is not None and _holds_sizes(step.size, present, weighted):
+        step = replace(step, size=_REGRESSORS)
+    if isinstance(regressors.x, Withheld):
+        return step
     used, weighted = (
         _present(regressors.cell, rows, regressors.cells) for rows in (present & weighted, weighted)
     )
@@ -297,6 +306,9 @@ def _confined_event(event: Event, present: Bools, earlier: Bools, is_first: bool
         case Phase():
             x = _REGRESSORS if _holds_measurements(event.x, earlier, event.before != 0) else event.x
             return replace(event, described=draws[0].described, stage=draws[0].stage, x=x)
+        case Parts():
+            held = event.split(np.flatnonzero(present))
+            return replace(event, records=tuple(confined(part, rows) for part, _, rows in held))
         case FittedStep():
             return _confined_step(event, present)
     return event
@@ -304,12 +316,15 @@ def _confined_event(event: Event, present: Bools, earlier: Bools, is_first: bool
 
 def require_errors(record: Record, remedy: str) -> Record:
     """Return a confined record, unless it can no longer give standard errors."""
+    for part in () if record.parts is None else record.parts.records:
+        require_errors(part, remedy)
     stages = [drawn.stage for drawn in record.drawn_stages]
     rules = [stage.kept_rule for stage in stages if isinstance(stage, ConfinedStage)]
     needed: list[Any] = [rule.residuals for rule in rules]
     needed += [r.form.form.terms for r in rules if isinstance(r.form, KeptForm) and r.form.form]
     needed += [phase.x for phase in record.phases]
-    needed += [step.regressors.x for step in record.steps if isinstance(step, FittedStep)]
+    fitted = [step for step in record.steps if isinstance(step, FittedStep)]
+    needed += [part for step in fitted for part in (step.regressors.x, step.size)]
     lacking = [part.what for part in needed if isinstance(part, Withheld)]
     if lacking and record.replicates is None:
         raise SurveyError(
@@ -339,21 +354,29 @@ def confined(record: Record, position: Ints | None) -> Record:
 # ----- the table itself
 
 
+def _lie_within_units(codes: Ints, record: Record, position: Ints) -> bool:
+    """Whether each code is in one first-stage unit: of each part, if the sample is combined."""
+    if record.parts is not None:
+        held = record.parts.split(position)
+        return all(_lie_within_units(codes[places], part, rows) for part, places, rows in held)
+    owner = pd.Series(compose(record.state.all_draws[0].unit, position))[codes >= 0]
+    return bool((owner.groupby(codes[codes >= 0]).nunique() == 1).all())
+
+
 def without_unused_ids(data: pd.DataFrame, record: Record, position: Ints | None) -> pd.DataFrame:
     """The table without the unused categories and index levels that would name other units.
 
     Categories are taken for ids if the design says so, or if there are enough of them to name the
     first-stage units, and each that is used lies within one of those.
     """
-    ids = {column for stage in record.described_draws for column in members(stage.ids)}
-    units = len(record.stages[0].draw.stratum)
+    draws = [stage for each in record.uncombined for stage in each.described_draws]
+    ids = {column for stage in draws for column in members(stage.ids)}
+    if record.parts is not None:
+        ids |= {columns[-1] for columns in record.parts.on}
+    units = min(len(each.stages[0].draw.stratum) for each in record.uncombined)
 
     def are_ids(codes: Ints) -> bool:
-        unit = compose(
-            SampleState(record.history, record.design.lonely).all_draws[0].unit, position
-        )
-        owner = pd.Series(np.arange(len(data)) if unit is None else unit)[codes >= 0]
-        return bool((owner.groupby(codes[codes >= 0]).nunique() == 1).all())
+        return _lie_within_units(codes, record, record.positions if position is None else position)
 
     def pruned(values: Any, name: Any) -> Any:
         if values.dtype != "category":

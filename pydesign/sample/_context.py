@@ -18,15 +18,25 @@ from pydesign._errors import SurveyError, check_choice
 from pydesign.columns._columns import Columns
 from pydesign.sample._confinement import confined
 from pydesign.sample._labels import NO_LABELS, SampleLabels
+from pydesign.sample._parts import Parts
 from pydesign.sample._phases import KnownCount, PostClusters
 from pydesign.sample._record import Record
 from pydesign.sample._stages import Stages, stage_weights
 from pydesign.schemes._catalogue import ESTIMATORS, VARIANCES, suitable_estimator
-from pydesign.variance._clusters import Clusters
+from pydesign.variance._clusters import Clusters, CombinedClusters
 from pydesign.variance._degrees import DesignDegrees
 from pydesign.variance._history import Event, PickledByFields, SampleState
+from pydesign.variance._influence import Influence
 from pydesign.variance._interface import Degrees, VarianceEstimator
 from pydesign.variance._linearisation import FlooredLinearisation, Linearisation, LonelyDomains
+from pydesign.variance._parts import (
+    CombinedDegrees,
+    CombinedLinearisation,
+    CombinedReplication,
+    Part,
+    lists_rows,
+    naming_part,
+)
 from pydesign.variance._replicates import RankDegrees, Replication
 from pydesign.variance._steps import Step
 
@@ -53,6 +63,7 @@ def _with_first_stage(history: History, estimator: str | None, variance: str | N
 
 def _overridden(record: Record, estimator: str | None, variance: str | None) -> History:
     """The history with another estimator or variance formula at its first stage."""
+    record.require_one_design("variance=" if estimator is None else "estimator=")
     if record.replicates is not None:
         raise SurveyError(
             "estimator= and variance= do not apply to a sample with replicate weights. Leave "
@@ -129,8 +140,27 @@ class _Built:
         return float(self.linearisation.now.event.weights.sum())
 
 
+def _build_combined(record: Record, parts: Parts) -> _Built:
+    own = list(zip(parts.spans, map(EstimationContext, parts.records), strict=True))
+    counts = [(span, context.degrees) for span, context in own]
+    degrees = CombinedDegrees(record.state, counts, parts.are_independent)
+    linearisation = CombinedLinearisation(
+        record.state,
+        members=[Part(parts.title(k), span, c.linearisation) for k, (span, c) in enumerate(own)],
+        shared=parts.shared,
+        count_degrees=degrees,
+        relation=parts.relation,
+    )
+    if (replicates := record.replicates) is None:
+        return _Built(linearisation, linearisation)
+    blocks = parts.replicate_blocks
+    return _Built(linearisation, CombinedReplication(replicates, blocks, degrees, parts.relation))
+
+
 def _build(record: Record, estimator: str | None, variance: str | None) -> _Built:
     as_recorded = estimator is None and variance is None
+    if record.parts is not None and as_recorded:
+        return _build_combined(record, record.parts)
     history = record.history if as_recorded else _overridden(record, estimator, variance)
     linearisation, replicates = linearisation_of(history, record.design.lonely), record.replicates
     if replicates is None:
@@ -186,6 +216,8 @@ class EstimationContext(PickledByFields):
     @property
     def key(self) -> tuple[str, str, str | None]:
         """Estimates with the same key have a covariance that the design gives."""
+        if self.record.parts is not None:
+            return self.record.sample_token, "", None
         first = self.record.first.stages[0]
         own = self.estimator is None or self.weights is self.record.weights
         estimator = "" if own else str(self.estimator)
@@ -198,6 +230,19 @@ class EstimationContext(PickledByFields):
     @property
     def variance_estimator(self) -> VarianceEstimator:
         return self._built.variance_estimator
+
+    @property
+    def parts(self) -> list[EstimationContext]:
+        """Those of the samples that the record combines, if any."""
+        parts = self.record.parts
+        return [] if parts is None else list(map(EstimationContext, parts.records))
+
+    def by_part(self, influence: Influence) -> list[tuple[EstimationContext, Influence]]:
+        """Each sample of one design that the influence reaches, with its share on its own rows."""
+        if not isinstance(linearisation := self.linearisation, CombinedLinearisation):
+            return [(self, influence)]
+        pairs = zip(self.parts, linearisation.split(influence)[1], strict=True)
+        return [each for part, share in pairs if lists_rows(share) for each in part.by_part(share)]
 
     @property
     def history(self) -> History:
@@ -215,7 +260,8 @@ class EstimationContext(PickledByFields):
     @property
     def is_reweighted(self) -> bool:
         """Whether a weighting step, or Ghosh's ratio estimate, changed the design weights."""
-        return any(isinstance(event, Step) for event in self.history)
+        own = any(isinstance(event, Step) for event in self.history)
+        return own or any(part.is_reweighted for part in self.parts)
 
     @property
     def can_widen(self) -> bool:
@@ -229,6 +275,12 @@ class EstimationContext(PickledByFields):
 
     def require_weights(self) -> None:
         """Refuse a total or a count if nothing says how large the population is."""
+        if (parts := self.record.parts) is not None:
+            if not any(map(_rescales, self.record.steps)):
+                for place, part in enumerate(self.parts):
+                    with naming_part(parts.title(place)):
+                        part.require_weights()
+            return
         first = self.record.first
         if not self.record.given_weights and first.stages[0].is_blind:
             problem = (
@@ -254,7 +306,11 @@ class EstimationContext(PickledByFields):
 
     @property
     def clusters(self) -> Clusters:
-        return Clusters(self.linearisation.now, self.record.replicates)
+        now, parts = self.linearisation.now, self.record.parts
+        if parts is None:
+            return Clusters(now, self.record.replicates)
+        own = [(span, part.clusters) for span, part in zip(parts.spans, self.parts, strict=True)]
+        return CombinedClusters(now, None, own, parts.shared_unit, parts.pairs_replicates)
 
     def in_one_cluster(self, rows: Ints | None, domain: Ints | None, count: int) -> Bools:
         """The domains whose error the sample cannot show."""
@@ -265,7 +321,9 @@ class EstimationContext(PickledByFields):
         """By row: its last-stage unit, if the degrees of freedom count nothing finer than those."""
         record = self.record
         later = (event.is_random or not isinstance(event, Step) for event in record.history[1:])
-        return None if record.has_supplied_replicates or any(later) else record.first.unit
+        if record.parts is not None or record.has_supplied_replicates or any(later):
+            return None
+        return record.first.unit
 
     @property
     def weighted_rows(self) -> int:

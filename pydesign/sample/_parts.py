@@ -12,9 +12,12 @@ import numpy as np
 
 from pydesign._arrays import Floats, Ints, renumber
 from pydesign._errors import SurveyError, format_label
+from pydesign.variance._draw_forms import DrawForm
 from pydesign.variance._history import Drawn, Event, Linearised, SampleState
 from pydesign.variance._influence import Influence
+from pydesign.variance._parts import PartForm, SharedForm
 from pydesign.variance._replicate_weights import ReplicateWeights
+from pydesign.variance._roots import SharedUnits, StageRoot
 from pydesign.variance._units import RandomUnits
 
 if TYPE_CHECKING:
@@ -26,6 +29,11 @@ def needs_one_design(call: str) -> SurveyError:
         f"{call} needs one design, and this sample combines several. Use it on the parts, before "
         "combining them."
     )
+
+
+def part_title(name: Hashable, key: Hashable) -> str:
+    """Such as "wave 2024"."""
+    return f"{name} {format_label(key)}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +56,32 @@ class Parts(Event):
     def are_independent(self) -> bool:
         return not (self.on or self.pairs_replicates)
 
+    @property
+    def relation(self) -> str:
+        """How the parts are related, as a phrase that can follow "with"."""
+        if self.on:
+            keys = " and ".join(":".join(map(str, columns)) for columns in self.on)
+            return f"the covariance of units matched by {keys}"
+        return (
+            "replicates paired across the parts" if self.pairs_replicates else "independent parts"
+        )
+
+    @cached_property
+    def shared(self) -> SharedUnits | None:
+        if self.links is None:
+            return None
+        stages = [d for record in self.records for d in record.state.all_draws[: len(self.on)]]
+        return SharedUnits([StageRoot.of(drawn.terms) for drawn in stages], self.links)
+
+    @property
+    def replicate_blocks(self) -> list[ReplicateWeights]:
+        """The sets of replicates that vary apart from each other, as they were in their parts."""
+        blocks = []
+        for record in self.records[: 1 if self.pairs_replicates else None]:
+            assert record.replicates is not None
+            blocks += [record.replicates] if record.parts is None else record.parts.replicate_blocks
+        return blocks
+
     @cached_property
     def spans(self) -> list[slice]:
         """Each part's rows."""
@@ -55,8 +89,7 @@ class Parts(Event):
         return [slice(*pair) for pair in pairwise(ends)]
 
     def title(self, place: int) -> str:
-        """Such as "wave 2024"."""
-        return f"{self.name} {format_label(self.keys[place])}"
+        return part_title(self.name, self.keys[place])
 
     def split(self, rows: Ints) -> Iterator[tuple[Record, Ints, Ints]]:
         """Each part, the places in `rows` that are its rows, and their numbers within it."""
@@ -94,6 +127,12 @@ class Parts(Event):
 
     def apply_to_replicates(self, replicates: ReplicateWeights) -> ReplicateWeights:
         return replicates
+
+    def forms(self, earlier: SampleState) -> list[DrawForm]:
+        states, rows = [record.state for record in self.records], len(self.weights)
+        pairs = zip(states, self.spans, strict=True)
+        own = [PartForm(form, span, rows) for state, span in pairs for form in state.all_forms]
+        return [*own] if self.shared is None else [*own, SharedForm(self.shared, states)]
 
     def draws(self, now: SampleState) -> list[Drawn]:
         raise needs_one_design("This")

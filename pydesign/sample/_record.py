@@ -59,7 +59,7 @@ class Record(PickledByFields):
     def weights(self) -> Floats:
         return self.history[-1].weights
 
-    @property
+    @cached_property
     def state(self) -> SampleState:
         return SampleState(self.history, self.design.lonely)
 
@@ -155,7 +155,9 @@ class Record(PickledByFields):
     @property
     def weighting_kinds(self) -> list[str]:
         """Each kind of step once, such as ["nonresponse", "raking"]."""
-        return list(dict.fromkeys(step.kind for step in self.steps))
+        parts = () if self.parts is None else self.parts.records
+        earlier = [kind for part in parts for kind in part.weighting_kinds]
+        return list(dict.fromkeys([*earlier, *(step.kind for step in self.steps)]))
 
     @property
     def estimator_can_change(self) -> bool:

@@ -10,16 +10,21 @@ from pydesign.sample._context import EstimationContext
 from pydesign.variance._interface import VarianceWords
 
 
+def _estimators(context: EstimationContext) -> list[str]:
+    if context.parts:
+        return [name for part in context.parts for name in _estimators(part)]
+    draws = context.linearisation.now.all_draws
+    return [drawn.terms.stage.rule.estimator for drawn in draws if drawn.kind != "post-clusters"]
+
+
 def estimator_words(context: EstimationContext, linear: bool = True, weighting: bool = True) -> str:
     """Such as "Horvitz–Thompson estimator, after raking". `linear`: the statistic is a total."""
-    record, draws = context.record, context.linearisation.now.all_draws
-    stages = (drawn.terms.stage for drawn in draws if drawn.kind != "post-clusters")
-    names = list(dict.fromkeys(stage.rule.estimator for stage in stages))
+    record, names = context.record, list(dict.fromkeys(_estimators(context)))
     text = " and ".join(names) + " estimator" + "s" * (len(names) > 1)
     if record.has_post_clusters:
         is_ratio = not linear or context.uses_known_count
         text += f", with Ghosh's {'ratio' if is_ratio else 'unbiased'} estimate from post-clusters"
-    if record.steps and weighting:
+    if record.weighting_kinds and weighting:
         text += f", after {' and '.join(record.weighting_kinds)}"
     return text
 

@@ -13,6 +13,9 @@ from pydesign.design._post_cluster import PostCluster
 from pydesign.design._stage import Stage
 from pydesign.design._words import listed, post_cluster_words, stage_words
 from pydesign.output.text._printed import Caption, PrintedFrame
+from pydesign.sample._context import EstimationContext
+from pydesign.sample._labels import code_words
+from pydesign.sample._parts import Parts
 from pydesign.sample._phases import Phase
 from pydesign.sample._record import Record
 from pydesign.sample._sample import Sample
@@ -57,6 +60,10 @@ def _phase_sentence(phase: Phase) -> str:
 def _history_sentences(record: Record) -> list[str]:
     """A sentence for each stage and phase, with its counts and its options."""
     sentences, number = [], 0
+    if (parts := record.parts) is not None:
+        sentences.append(f"It combines {len(parts.keys)} samples, with {parts.relation}.")
+        for place, part in enumerate(parts.records):
+            sentences.append(f"In {parts.title(place)}: {' '.join(_notes(part))}")
     for event in record.history:
         if isinstance(event, Stages):
             for described, stage in zip(event.described, event.stages, strict=True):
@@ -68,7 +75,7 @@ def _history_sentences(record: Record) -> list[str]:
         elif isinstance(event, Expansion):
             rows = plural(len(event.weights), "row")
             sentences.append(f"All {rows} under the sampled {event.words} were then taken.")
-        if event is record.first and record.design.weights is not None:
+        if event is record.history[0] and record.design.weights is not None:
             sentences.append(f"The weights come from {listed(record.design.weights)}.")
     return sentences
 
@@ -101,12 +108,18 @@ def weighting_history(record: Record) -> list[tuple[str, Floats]]:
     depth = sum(event.stage_count for event in record.history[:start])
     more_stages = any(event.stage_count for event in record.history[start:])
     first = f"Weights of stage {depth}" if more_stages else "Design weights"
+    first = first if record.parts is None else "Combined weights"
     found = [(first, record.steps[0].before)]
     for event in record.history[start:]:
         depth += event.stage_count
         after = f"After stage {depth}" if event.stage_count else f"After {event.describe()}"
         found.append((found.pop()[0] if event.continues_previous else after, event.weights))
     return found
+
+
+def _notes(record: Record) -> list[str]:
+    weights = [f"{when}: {_weight_words(values)}." for when, values in weighting_history(record)]
+    return [*_history_sentences(record), *weights]
 
 
 # ----- the tables
@@ -121,11 +134,25 @@ def _rows_at_each_event(record: Record) -> list[tuple[Event, Ints]]:
     return found[::-1]
 
 
-def summary(sample: Sample) -> PrintedFrame:
-    """Counts, weights and degrees of freedom by first-stage stratum, with the history below."""
-    record, context = sample.record, sample.context()
-    stage, live = record.first.stages[0], np.flatnonzero(record.weights)
-    strata, weights = len(stage.parent), record.weights[live]
+def _by_part(parts: Parts, weights: Floats) -> pd.DataFrame:
+    pairs = zip(parts.records, parts.spans, strict=True)
+    tables = [_by_stratum(EstimationContext(record), weights[span]) for record, span in pairs]
+    if len({tuple(table.index.names) for table in tables}) > 1:
+        for table in tables:
+            table.index = pd.Index(list(map(code_words, table.index)), name="stratum")
+    keys = pd.Index(parts.keys, tupleize_cols=False).repeat([len(table) for table in tables])
+    whole = pd.concat(tables)
+    levels = [whole.index.get_level_values(k) for k in range(whole.index.nlevels)]
+    whole.index = pd.MultiIndex.from_arrays([keys, *levels], names=[parts.name, *whole.index.names])
+    return whole[max((table.columns for table in tables), key=len)]
+
+
+def _by_stratum(context: EstimationContext, final_weights: Floats) -> pd.DataFrame:
+    record = context.record
+    if record.parts is not None:
+        return _by_part(record.parts, final_weights)
+    stage, live = record.first.stages[0], np.flatnonzero(final_weights)
+    strata, weights = len(stage.parent), final_weights[live]
     unit = compose(record.first.unit_of_row(0), _rows_at_each_event(record)[0][1][live])
     stratum = stage.draw.stratum[unit]
     table: dict[str, Any] = {"units": np.bincount(stage.draw.stratum, minlength=strata)}
@@ -143,8 +170,13 @@ def summary(sample: Sample) -> PrintedFrame:
     index = pd.Index(["all"])
     if stage.labels.shape[1]:
         index = stage.labels.set_index(list(stage.labels)).index
-    notes = _history_sentences(record)
-    notes += [f"{when}: {_weight_words(values)}." for when, values in weighting_history(record)]
+    return pd.DataFrame(table, index)
+
+
+def summary(sample: Sample) -> PrintedFrame:
+    """Counts, weights and degrees of freedom by first-stage stratum, with the history below."""
+    record, context = sample.record, sample.context()
+    notes = _notes(record)
     if record.replicates is not None:
         notes.append(f"Variances: {context.variance_estimator.words().formula}.")
     if record.imputations > 1:
@@ -153,9 +185,9 @@ def summary(sample: Sample) -> PrintedFrame:
         notes.append(
             f"This table holds {sample.weighted_rows:,} of {record.weighted_rows:,} sampled rows."
         )
-    df = context.degrees(live, None, 1).df[0]
+    df = context.degrees(np.flatnonzero(record.weights), None, 1).df[0]
     title = f"A sample of {plural(record.weighted_rows, 'row')}, with {df:,.0f} degrees of freedom"
-    return PrintedFrame.of(pd.DataFrame(table, index), Caption(title, notes))
+    return PrintedFrame.of(_by_stratum(context, record.weights), Caption(title, notes))
 
 
 def _draw_columns(stage: SampledStage, unit: Ints, number: int) -> dict[str, Any]:
@@ -170,18 +202,30 @@ def _draw_columns(stage: SampledStage, unit: Ints, number: int) -> dict[str, Any
     }
 
 
-def by_row(sample: Sample) -> pd.DataFrame:
-    """Each row's probability at each stage, its factor at each step, and its weight."""
+def _facts_by_row(record: Record, position: Ints) -> pd.DataFrame:
+    """For these rows of the record. The steps after combining are numbered on from the parts'."""
     draws: list[tuple[SampledStage, Any]] = []
     factors: list[Floats] = []
-    for event, rows in _rows_at_each_event(sample.record):
-        rows = sample.of_rows(rows)
+    table: dict[str, Any] = {}
+    if record.parts is not None:
+        held = record.parts.split(position)
+        own = pd.concat(_facts_by_row(part, rows).set_axis(places) for part, places, rows in held)
+        table = {str(name): column.to_numpy() for name, column in own.sort_index().items()}
+        names = [name for name in table if name.startswith("factor_")]
+        factors = [np.nan_to_num(table.pop(name), nan=1.0) for name in names]
+    for event, rows in _rows_at_each_event(record):
+        rows = rows[position]
         draws += [(each.stage, compose(each.unit_of_row(), rows)) for each in event.drawn_stages()]
         if (factor := event.weighting_factor) is not None:
             factors.append(factor[rows] * (factors.pop() if event.continues_previous else 1))
-    table: dict[str, Any] = {}
     for number, (stage, unit) in enumerate(draws, 1):
         table |= _draw_columns(stage, unit, number)
     table |= {f"factor_{number}": factor for number, factor in enumerate(factors, 1)}
-    table["weight"] = sample.of_rows(sample.record.weights)
-    return pd.DataFrame(table, sample.data.index, copy=True)
+    return pd.DataFrame(table)
+
+
+def by_row(sample: Sample) -> pd.DataFrame:
+    """Each row's probability at each stage, its factor at each step, and its weight."""
+    record, position = sample.record, sample.of_rows(sample.record.positions)
+    table = _facts_by_row(record, position).assign(weight=record.weights[position])
+    return table.set_axis(sample.data.index)

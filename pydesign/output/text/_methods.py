@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from pydesign.output.tables._layout import Column, Layout, Row
 from pydesign.output.tables._measures import common_decimals, number_field
 from pydesign.output.tables._summary import units_drawn, weight_facts, weighting_history
 from pydesign.sample._context import EstimationContext
+from pydesign.sample._parts import Parts
 from pydesign.sample._phases import Phase
 from pydesign.sample._record import Record
 from pydesign.sample._stages import Expansion, SampledStage, Stages
@@ -97,6 +99,15 @@ def _phase_sentence(record: Record, phase: Phase) -> str:
     return text
 
 
+def _parts_sentences(record: Record, parts: Parts) -> Iterator[str]:
+    labels = record.labels
+    yield f"The data combine {len(parts.keys)} samples."
+    for key, part in zip(parts.keys, parts.records, strict=True):
+        title = f"{labels.of_column(parts.name)} {labels.of_code(parts.name, key)}"
+        first, *others = _design_sentences(replace(part, labels=labels))
+        yield from (f"In {title}, {first[0].lower()}{first[1:]}", *others)
+
+
 def _design_sentences(record: Record) -> Iterator[str]:
     """A sentence for each stage and phase, and one for each run of weighting steps."""
     depth, steps = 0, []
@@ -112,11 +123,13 @@ def _design_sentences(record: Record) -> Iterator[str]:
             for described, stage in zip(event.described, event.stages, strict=True):
                 yield _stage_sentence(record, described, stage, depth)
                 depth += 1
+        elif isinstance(event, Parts):
+            yield from _parts_sentences(record, event)
         elif isinstance(event, Phase):
             yield _phase_sentence(record, event)
         elif isinstance(event, Expansion):
             yield f"All {len(event.weights):,} records under the sampled {event.words} were taken."
-        if event is record.first and record.design.weights is not None:
+        if event is record.history[0] and record.design.weights is not None:
             yield f"Sampling weights came with the data ({_named(record, record.design.weights)})."
 
 
@@ -129,7 +142,7 @@ def _variance_sentences(context: EstimationContext) -> Iterator[str]:
         verdict = "the variances of totals are unbiased" if unbiased else "they are approximate"
         yield f"The variance formula is {formula}."
         yield f"Standard errors come from Taylor linearisation, and {verdict}."
-    if record.steps:
+    if record.weighting_kinds:
         yield "The standard errors allow for the weighting."
     if record.imputations > 1:
         yield (
