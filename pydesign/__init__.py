@@ -5,6 +5,7 @@ import pandas as _pd
 from pydesign import datasets, schemes
 from pydesign._errors import SurveyError, SurveyWarning
 from pydesign.accessor import SurveyAccessor
+from pydesign.api._combine import combine
 from pydesign.api._estimate import Estimate, pool
 from pydesign.api._hypothesis import HypothesisTest
 from pydesign.api._model import Model
@@ -40,6 +41,7 @@ __all__ = [
     "SurveyError",
     "SurveyWarning",
     "Table",
+    "combine",
     "datasets",
     "each",
     "inclusion_probabilities",
