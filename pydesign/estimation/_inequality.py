@@ -1,47 +1,52 @@
-"""Inequality and poverty: the Gini index, and the share of the population below a line.
+"""Inequality and poverty: the Gini index, and the share below a line or its gap.
 
 With N = Σ w, T = Σ w y and a_i = Σ_j w_j |y_i − y_j|, the Gini index is G = Σ w_i a_i / (2NT), and
 its influence is a_i/(NT) − G (1/N + y_i/T). After one sort, running sums give a_i.
 
-A relative poverty line is a share of the median of some rows, the base, so the median's error
-counts too. The rate moves with the line at the density f_d(line), and the line moves against
-F(median) at the rate share/f(median). Both densities come from a normal kernel.
+Poverty is the mean θ of 1[y < L] (1 − y/L)^power (Foster, Greer and Thorbecke 1984). A relative
+line L is a share of the median of some rows, the base, so the median's error counts too. The line
+moves against F(median) at the rate share/f(median), and θ moves with the line. For power 0 that is
+at the density f_d(L), and otherwise at the mean over the poor of power (1 − y/L)^(power − 1) y/L².
+Densities come from a normal kernel.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from itertools import compress
+from numbers import Number
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from pydesign._arrays import Floats, divide
-from pydesign._errors import SurveyError, is_number, plural, warn
+from pydesign._arrays import Bools, Floats, Ints, divide
+from pydesign._errors import SurveyError, first_few, format_label, is_number, plural, warn
+from pydesign._sameness import as_stored
 from pydesign.columns._masks import read_where
 from pydesign.estimation._assembly import (
-    Labelled,
-    assemble,
     is_undefined,
     of_each_variable,
+    of_variables,
     require_rows,
-    variable_level,
 )
 from pydesign.estimation._domains import Options, TableDomains
 from pydesign.estimation._quantiles import Distribution
-from pydesign.estimation._ratios import Ratio, share_of
+from pydesign.estimation._ratios import Ratio, ratio_of, share_of
 from pydesign.estimation._sorting import SortedRows
 from pydesign.estimation._totals import population_variance
 from pydesign.formula._references import name_of
-from pydesign.inference._description import listed
+from pydesign.inference._description import Name, Note, Phrase, listed
 from pydesign.inference._domains import Domains
 from pydesign.inference._estimate_data import EstimateData
-from pydesign.inference._intervals import LOGIT
+from pydesign.inference._intervals import root
 from pydesign.inference._sample_source import Combination, LinearStatistic
 from pydesign.inference._statistic import NOT_NEGATIVE, ZERO_TO_ONE, Bounds, Statistic
 from pydesign.inference._widening import Correction
+from pydesign.values._keys import combined
 from pydesign.variance._influence import Influence
-from pydesign.variance._matrices import identity, stacked
+from pydesign.variance._matrices import from_entries, identity, stacked
 
 # ----- the Gini index
 
@@ -106,7 +111,9 @@ def gini(domains: TableDomains, y: Any) -> EstimateData:
     return of_each_variable("Gini index", _gini, domains, y)
 
 
-# ----- the share of the population below a poverty line
+# ----- poverty
+
+_MEASURES = ("Share with ", "Poverty gap of ", "Squared poverty gap of ")  # by power
 
 
 class RelativePoverty(LinearStatistic):
@@ -115,10 +122,17 @@ class RelativePoverty(LinearStatistic):
         return self.parts.statistics[0].cases
 
 
-def _density(domains: Domains, y: Floats, at: float, width: float) -> Floats:
-    """Each domain's kernel density of y at a point, up to a factor that depends on `width`."""
-    kernel = np.exp(-0.5 * np.clip((y - at) / width, -30, 30) ** 2)
-    return divide(domains.weighted(kernel), domains.total_weight)
+def _kernel(y: Floats, at: Floats, width: Floats) -> Floats:
+    """What each row adds to a density at a point, for each unit of its share of the weight."""
+    return np.exp(-0.5 * np.clip((y - at) / width, -30, 30) ** 2) / (width * np.sqrt(2 * np.pi))
+
+
+def _below(domains: Domains, y: Floats, line: Floats | float, power: int) -> Ratio:
+    """Poverty under lines that are known."""
+    if not power:
+        return share_of(domains, y < line)
+    gaps = np.maximum(1 - y / line, 0) ** power
+    return ratio_of(replace(domains.detached(), fixed_by_design=False), gaps)
 
 
 def _base_rows(domains: TableDomains, base: Any) -> TableDomains:
@@ -152,64 +166,170 @@ def _whose_median(base: TableDomains, given: Any) -> str:
     )
 
 
+class _Within(NamedTuple):
+    """The groups that each have a line."""
+
+    codes: Ints  # by row of the table; −1 where the group is missing
+    names: list[str]  # in words; "" for the one group of all
+
+    @classmethod
+    def read(cls, domains: TableDomains, within: Any) -> _Within:
+        if within is None:
+            return cls(np.zeros(len(domains.columns), dtype=int), [""])
+        references, labels = domains.columns.groups("within", within), domains.sample.labels
+        key = combined([domains.categories(reference) for reference in references])
+        names = [
+            " and ".join(
+                f"{labels.of_column(name)} = {labels.of_code(name, code)}"
+                for name, code in zip(map(name_of, references), codes, strict=True)
+            )
+            for codes in key.labels
+        ]
+        return cls(key.codes.astype(int), names)
+
+    def placed(self, domains: TableDomains) -> TableDomains:
+        return domains.without(domains.of_table(self.codes) < 0)
+
+    def where(self, marked: Bools) -> str:
+        named = [name for name in compress(self.names, marked) if name]
+        return f" where {first_few(named, len(named), '; ')}" * bool(named)
+
+
+def _medians(
+    groups: Domains, y: Floats, needed: Bools, name: Any, within: _Within
+) -> tuple[Floats, Floats]:
+    """Each group's median, and its kernel's width by Silverman's rule."""
+    if (empty := needed & (groups.n == 0)).any():
+        raise SurveyError(
+            f"No row of the base has a value of {name!r}{within.where(empty)}, so there is no "
+            "median. Widen base=, or pass line=."
+        )
+    p = np.outer([0.25, 0.5, 0.75], np.ones(groups.count))
+    lower, median, upper = Distribution(groups, y).quantiles(p)
+    if (unfit := needed & ~(median > 0)).any():
+        raise SurveyError(
+            f"The median of {name!r} is {median[unfit][0]:g}{within.where(unfit)}, so a share of "
+            "it is no poverty line. Pass line=."
+        )
+    spreads = np.array([root(population_variance(groups, y)), (upper - lower) / 1.34])
+    spread = np.fmin.reduce(np.where(spreads > 0, spreads, np.nan))
+    return median, 0.9 * np.where(spread > 0, spread, median) * np.maximum(groups.n, 1) ** -0.2
+
+
 def _relative(
-    domains: TableDomains, base: TableDomains, reference: Any, share: float
-) -> tuple[Statistic, float]:
-    """The poverty rate below a share of the base's median, and that line."""
-    whole, (everyone,) = base.numbers(reference)
-    if not len(everyone):
-        raise SurveyError(
-            f"No row of the base has a value of {name_of(reference)!r}, so there is no median. "
-            "Widen base=, or pass line=."
-        )
-    lower, median, upper = Distribution(whole, everyone).quantiles(np.c_[[0.25, 0.5, 0.75]])[:, 0]
-    if not median > 0:
-        raise SurveyError(
-            f"The median of {name_of(reference)!r} is {median:g}, so a share of it is no poverty "
-            "line. Pass line=."
-        )
-    spreads = np.sqrt(max(population_variance(whole, everyone)[0], 0)), (upper - lower) / 1.34
-    width = 0.9 * min((s for s in spreads if s > 0), default=median) * whole.n[0] ** -0.2
-    inner, (y,) = domains.numbers(reference)
-    rate: Ratio = share_of(inner, y < share * median)
-    pull = share * _density(inner, y, share * median, width)
-    pull /= _density(whole, everyone, median, width)
-    # Where nobody is poor, or everybody, a faint pull from the line would pass for the whole error.
-    pull *= (rate.estimate > 0) & (rate.estimate < 1 - 1e-12)
-    jacobian = stacked([identity(inner.count), -pull[None]])
-    parts = Combination([rate, share_of(whole, everyone <= median)], jacobian)
-    statistic = RelativePoverty(inner, parts, rate.estimate, interval=LOGIT)
-    if whole.missing and not domains.skipna:  # the median is then unknown
-        statistic.at_sample = np.full(inner.count, np.nan)
-    return statistic, share * median
+    domains: TableDomains, base: TableDomains, within: _Within, y: Any, share: float, power: int
+) -> tuple[Statistic, Floats]:
+    """Poverty below a share of the base's medians; and those lines, NaN where none is used."""
+    count = len(within.names)
+    base = base.only(base.of_table(within.codes) >= 0)
+    groups, (everyone,) = replace(base, domain=base.of_table(within.codes), count=count).numbers(y)
+    inner, (values,) = within.placed(domains).numbers(y)
+    group = inner.of_table(within.codes)
+    needed = (np.bincount(group, minlength=count) > 0) | (count == 1)
+    median, width = _medians(groups, everyone, needed, name_of(y), within)
+    median, width = np.where(needed, (median, width), 1.0)
+    line = share * median[group]
+    rate = _below(inner, values, line, power)
+    if power:
+        slope = power * (1 - values / line) ** (power - 1) * values / line**2 * (values < line)
+    else:
+        # If none is poor, or all, a faint pull from the line would pass for the whole error.
+        varies = (rate.estimate > 0) & (rate.estimate < 1 - 1e-12)
+        slope = _kernel(values, line, width[group]) * inner.spread(varies)
+    at_median = _kernel(everyone, groups.spread(median), groups.spread(width))
+    density = divide(groups.weighted(at_median), groups.total_weight)
+    pull = share * divide(inner.weights * slope, inner.spread(inner.total_weight) * density[group])
+    pulls = from_entries(-pull, group, inner.codes, (count, inner.count))
+    pulls.eliminate_zeros()
+    halves = share_of(groups, everyone <= groups.spread(median))
+    parts = Combination([rate, halves], stacked([identity(inner.count), pulls]))
+    no_median = replace(groups, skipna=domains.skipna).void
+    unknown = inner.sums(1.0 * no_median[group]) > 0
+    at_sample = np.where(unknown, np.nan, rate.estimate)
+    statistic = RelativePoverty(inner, parts, at_sample, interval=rate.interval)
+    return statistic, np.where(needed, share * median, np.nan)
 
 
-def poverty(domains: TableDomains, y: Any, line: object, share: object, base: Any) -> EstimateData:
+def _fixed(domains: TableDomains, y: Any, line: Any, power: int) -> Statistic:
+    """Poverty below one line, or below each row's own in the column `line`."""
+    if is_number(line):
+        inner, (values,) = domains.numbers(y)
+        return _below(inner, values, domains.as_stored(y, line), power)
+    inner, (values, lines) = domains.numbers(y, line)
+    if not (lines > 0).all():
+        raise SurveyError(
+            f"A poverty line must be positive, and {format_label(name_of(line))} is not in "
+            f"{plural(inner.tally(lines <= 0).sum(), 'row')}. Mend those lines, or leave the rows "
+            "out with where=."
+        )
+    return _below(inner, values, as_stored(lines, domains.columns.series(y).dtype), power)
+
+
+def _read_line(domains: TableDomains, line: Any, base: Any, within: Any) -> Any:
+    """A fixed line: a number, or a reference to its column."""
+    for name, given in (("base", base), ("within", within)):
+        if given is not None:
+            raise SurveyError(
+                f"{name}= says whose median sets a relative line. Leave it out, or line=."
+            )
+    if is_number(line) and line > 0:
+        return line
+    if isinstance(line, Number | np.bool_) or pd.api.types.is_list_like(line):
+        raise SurveyError(
+            "line must be one positive number, in the units of y, or the name of a column of them; "
+            f"not {line!r:.60}."
+        )
+    return domains.columns.variable("line", line)
+
+
+def _lines_note(names: list[Any], lines: list[Floats], within: _Within) -> Note:
+    each = [
+        f"{line:,.6g} for {f'{name} where ' * (len(names) > 1)}{group}"
+        for name, own in zip(names, lines, strict=True)
+        for group, line in zip(within.names, own, strict=True)
+        if not np.isnan(line)
+    ]
+    return Note(f"Poverty lines: {'; '.join(each)}.")
+
+
+def poverty(
+    domains: TableDomains,
+    y: Any,
+    line: Any,
+    share: object,
+    base: Any,
+    within: Any = None,
+    power: object = 0,
+) -> EstimateData:
     require_rows(domains)
-    if line is not None and not is_number(line):
-        raise SurveyError(f"line must be one number, in the units of y, not {line!r}.")
     if not is_number(share) or not 0 < share <= 2:
         raise SurveyError(f"share is a share of the median, such as 0.6, and cannot be {share!r}.")
-    if line is None:
-        base_rows = _base_rows(domains, base)
-    elif base is not None:
-        raise SurveyError("base= says whose median sets a relative line. Leave it out, or line=.")
-    references = domains.columns.variables("y", y)
+    if not is_number(power) or power not in (0, 1, 2):
+        raise SurveyError(
+            "power must be 0 for the share below the line, 1 for the poverty gap, or 2 for the "
+            f"squared gap; not {power!r}."
+        )
+    references, notes, how = domains.columns.variables("y", y), [], ""
     names = [name_of(reference) for reference in references]
-    parts = []
-    lines = []
-    for reference, name in zip(references, names, strict=True):
-        if line is None:
-            statistic, found = _relative(domains, base_rows, reference, share)
-        else:
-            inner, (values,) = domains.numbers(reference)
-            statistic = share_of(inner, values < domains.as_stored(reference, line))
-            found = line
-        lines.append(f"{found:,.6g}")
-        parts.append(Labelled(statistic, variable_level(domains, name, len(names) > 1)))
-    below = ", ".join(dict.fromkeys(lines))
-    if line is None:
-        below = f"{100 * share:g}% of {_whose_median(base_rows, base)} ({below})"
-    how = "" if line is not None else "with the median's error, through a kernel density"
-    title = domains.titled("Share with ", *listed(names), f" below {below}")
-    return assemble(title, domains, parts, how)
+    if line is not None:
+        line = _read_line(domains, line, base, within)
+        statistics = [_fixed(domains, reference, line, int(power)) for reference in references]
+        below: Phrase = (f"{line:,.6g}" if is_number(line) else Name(name_of(line)),)
+    else:
+        rows, groups = _base_rows(domains, base), _Within.read(domains, within)
+        found = [_relative(domains, rows, groups, each, share, int(power)) for each in references]
+        statistics, lines = map(list, zip(*found, strict=True))
+        below = (f"{100 * share:g}% of {_whose_median(rows, base)}",)
+        how = "with the median's error, through a kernel density"
+        is_pooled = domains.sample.imputation is not None  # each imputation has its own lines
+        if within is not None:
+            columns = domains.columns.groups("within", within)
+            below += (" within ", *listed(list(map(name_of, columns)), " and "))
+            notes += [] if is_pooled else [_lines_note(names, lines, groups)]
+        elif not is_pooled:
+            below += (f" ({', '.join(dict.fromkeys(f'{own[0]:,.6g}' for own in lines))})",)
+    for statistic, name in zip(statistics, names, strict=True):
+        statistic.variables = (name,)
+    title = domains.titled(_MEASURES[int(power)], *listed(names), " below ", *below)
+    result = of_variables(title, domains, statistics, how)
+    return result.described(notes=(*result.description.notes, *notes))
