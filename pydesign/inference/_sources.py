@@ -20,6 +20,7 @@ from pydesign._arrays import Array, Bools, Floats, Ints, divide, sums
 from pydesign._errors import SurveyError
 from pydesign.inference._statistic import Statistic
 from pydesign.sample._context import EstimationContext
+from pydesign.sample._labels import NO_LABELS, SampleLabels
 from pydesign.variance._matrices import Matrix, from_entries, sparse
 
 
@@ -72,6 +73,8 @@ class Source(ABC):
     key: Hashable = field(default_factory=lambda: uuid.uuid4().hex, kw_only=True)
     # The user has vouched that this has no covariance with a source of another key.
     independent: bool = field(default=False, kw_only=True)
+    # The key of the source whose estimates this one's model was fitted to. The two never combine.
+    fitted_to: Hashable = field(default=None, kw_only=True)
 
     @property
     @abstractmethod
@@ -115,6 +118,15 @@ class Source(ABC):
     def contexts(self) -> list[EstimationContext]:
         """The samples behind this source."""
         return []
+
+    @property
+    def labels(self) -> SampleLabels:
+        return next((context.labels for context in self.contexts), NO_LABELS)
+
+    @property
+    def counts(self) -> dict[str, Ints]:
+        """The counts of rows to show beside the estimates, if this is not a sample."""
+        return {}
 
     @property
     def n(self) -> Floats:
@@ -180,6 +192,9 @@ class Uncertainty:
                 vouched = known.independent or source.independent
                 source = replace(known.plus(source), independent=vouched)
             merged[source.key] = source
+        for source in merged.values():
+            if source.fitted_to in merged:
+                raise SurveyError(source.why_not_with(merged[source.fitted_to]))
         unvouched = [source for source in merged.values() if not source.independent]
         if len(unvouched) > 1:
             raise SurveyError(unvouched[0].why_not_with(unvouched[1]))
