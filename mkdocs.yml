@@ -59,6 +59,7 @@ nav:
   - Manual:
       - Analyse a survey:
           - designs.md
+          - files.md
           - input.md
           - labels.md
           - estimation.md
