@@ -8,7 +8,7 @@ shares go as A_h where no bound holds. With X_h the stratum's total of a size, o
     neyman          A = N_h S_h
     power           A = X_h^power, times S_h/|Ȳ_h| if y is given (Bankier's rule)
 
-Costs divide A_h by √c_h.
+Costs divide A_h by √c_h. From a sample, N_h = Σw, X_h = Σwx and S_h² = Σw(y − ȳ)²/(Σw − Σw²/Σw).
 
 With `cv`, each variable has a target in the whole population and in every domain. With S²_jh the
 variance in stratum h of y, zeroed outside the domain, and Y_j its total, target j is met if
@@ -45,8 +45,7 @@ from pydesign._errors import (
 from pydesign._types import Amount, ByLabel, Groups, Label, Labels
 from pydesign.design._stage import Stage, amount_of
 from pydesign.formula._references import CompositeKey
-from pydesign.planning._population import FrameDomains, frame_columns, read_values
-from pydesign.planning._post_clusters import GroupMoments
+from pydesign.planning._population import FrameDomains, Population, read_values
 from pydesign.selection.stages._codes import StageCodes
 
 USUAL_POWER = 0.5
@@ -58,8 +57,51 @@ _ARGUMENTS_USED = {
 }
 
 
+@dataclass(frozen=True, eq=False)
+class _PopulationStrata:
+    """A population's strata, and their totals and spreads."""
+
+    population: Population
+    codes: StageCodes
+
+    def values(self, argument: str, label: Label, *, signed: bool) -> Floats:
+        columns = self.population.columns
+        return read_values(columns, columns.variable(argument, label), signed=signed)
+
+    def totals(self, values: Floats | float) -> Floats:
+        return sums(self.codes.row_stratum, self.population.weights * values, self.codes.strata)
+
+    @cached_property
+    def size(self) -> Floats:
+        """N_h."""
+        return self.totals(1.0)
+
+    @cached_property
+    def most(self) -> Ints:
+        return self.population.whole_units(self.codes.row_stratum, self.codes.strata)
+
+    def spreads(self, y: Floats, domains: FrameDomains, least: Ints) -> Any:
+        """N_h² S_h² of y zeroed outside each domain, as a sparse matrix of domains × strata."""
+        codes, weights = self.codes, self.population.weights
+        codes.refuse(
+            (codes.count == 1) & (least < self.most),
+            "One sampled row cannot show a stratum's spread",
+            "Join such strata to others, or allocate by a method that needs no y.",
+        )
+        code = domains.of_row * codes.strata + codes.row_stratum
+        cell, present = renumber(code, domains.count * codes.strata)
+        domain, stratum = np.divmod(present, codes.strata)
+        size = self.size[stratum]
+        mean = sums(cell, weights * y, len(present)) / size
+        inside = sums(cell, weights * (y - mean[cell]) ** 2, len(present))
+        outside = (size - sums(cell, weights, len(present))) * mean**2
+        divisor = (self.size - self.totals(weights) / self.size) * (codes.count > 1)
+        terms = size**2 * divide(inside + outside, divisor[stratum])
+        return sparse.csr_array((terms, (domain, stratum)), (domains.count, codes.strata))
+
+
 def allocate(
-    frame: pd.DataFrame,
+    data: pd.DataFrame,
     strata: Labels,
     n: int | None,
     method: str,
@@ -72,7 +114,8 @@ def allocate(
     cv: ByLabel | None,
     domains: Groups | None,
 ) -> pd.Series:
-    columns = frame_columns(frame, "allocate")
+    population = Population.read(data, "allocate")
+    columns = population.columns
     minimum = check_integer("minimum", minimum)
     method = check_choice("method", method, _ARGUMENTS_USED)
     if not is_number(power) or not 0 <= power <= 1:
@@ -85,31 +128,38 @@ def allocate(
     stage = Stage(strata=CompositeKey(columns.groups("strata", strata)))
     codes = StageCodes.read(columns, stage, None)
     costs = _read_costs(codes, cost)
-    least = np.minimum(minimum, codes.count)
+    cut = _PopulationStrata(population, codes)
+    least = np.minimum(minimum, cut.most)
     given = {"y": y is not None, "size": size is not None, "power": power != USUAL_POWER}
 
     if cv is not None:
-        targets = _read_targets(codes, cv, domains)
+        targets = _read_targets(cut, cv, domains, least)
         given["method"] = method != "proportional"
         if unused := [argument for argument in given if given[argument]]:
             raise SurveyError(
                 f"With cv, the targets set the allocation. It does not use {' or '.join(unused)}. "
                 "Leave that out, or pass n in place of cv."
             )
-        counts = _cheapest_allocation(targets, costs, least, codes.count)
+        counts = _cheapest_allocation(targets, costs, least, cut.most)
+        if population.is_estimated:
+            warn(
+                "The spreads behind this allocation come from one sample, so its targets for the "
+                "cv will often be missed, above all for a skewed variable. Ask for a smaller cv."
+            )
     else:
         if domains is not None:
             raise SurveyError("domains says where the targets in cv hold. With n, leave it out.")
         n = check_integer("n", n)
         _refuse_unused(method, given)
-        squares = _squared_importance(codes, method, y, size, float(power)) / costs
-        _check_reach(n, minimum, least, len(columns))
-        if not squares.any() and least.sum() < n < len(columns):
+        squares = _squared_importance(cut, method, y, size, float(power), least) / costs
+        _check_minimum(n, minimum, least)
+        population.check_sample_size(n, int(cut.most.sum()))
+        if not squares.any() and least.sum() < n < cut.most.sum():
             warn(
                 f"y={y!r} is constant within every stratum, so it favours no allocation, and the "
                 "spare rows go to the first strata. Use method='proportional'."
             )
-        counts = best_integers(squares, least, codes.count, n)
+        counts = best_integers(squares, least, cut.most, n)
     return pd.Series(counts, codes.labels.set_index(list(codes.labels)).index, name="n")
 
 
@@ -139,41 +189,37 @@ def _refuse_unused(method: str, given: dict[str, bool]) -> None:
 
 
 def _squared_importance(
-    codes: StageCodes, method: str, y: Label, size: Label, power: float
+    strata: _PopulationStrata, method: str, y: Label, size: Label, power: float, least: Ints
 ) -> Floats:
     """A_h², the square of what each stratum's share is to follow."""
-    columns = codes.columns
-
-    def moments_of_y() -> GroupMoments:
-        values = read_values(columns, columns.variable("y", y), signed=True)
-        return GroupMoments.of(values, codes.row_stratum)
-
     if method == "equal":
-        return np.ones(codes.strata)
-    total = codes.count.astype(float)
-    if method == "neyman":
-        if y is None:
-            raise SurveyError("method='neyman' follows the spread of a variable. Name it with y=.")
-        return total**2 * moments_of_y().within
+        return np.ones(strata.codes.strata)
+    if method == "neyman" and y is None:
+        raise SurveyError("method='neyman' follows the spread of a variable. Name it with y=.")
+    total = strata.size
     if size is not None:
-        sizes = read_values(columns, columns.variable("size", size), signed=False)
-        if not sizes.any():
+        total = strata.totals(strata.values("size", size, signed=False))
+        if not total.any():
             raise SurveyError(f"size={size!r} is 0 in every row. Name another, or leave it out.")
-        total = sums(codes.row_stratum, sizes, codes.strata)
-    if method == "proportional":
-        return total**2
     if y is None:
-        return total ** (2 * power)
-    moments = moments_of_y()
-    codes.refuse(
-        np.abs(moments.mean) <= 1e-12 * np.sqrt(moments.within),
+        return total ** (2 if method == "proportional" else 2 * power)
+    values, whole = (
+        strata.values("y", y, signed=True),
+        FrameDomains.read(strata.codes.columns, "", None),
+    )
+    spread = strata.spreads(values, whole, least).toarray()[0]
+    if method == "neyman":
+        return spread
+    total_of_y = strata.totals(values)
+    strata.codes.refuse(
+        np.abs(total_of_y) <= 1e-12 * np.sqrt(spread),
         f"The mean of y={y!r} is 0, so it has no coefficient of variation",
         "Leave y out, or use method='neyman'.",
     )
-    return total ** (2 * power) * moments.within / moments.mean**2
+    return total ** (2 * power) * spread / total_of_y**2
 
 
-def _check_reach(n: int, minimum: int, least: Ints, rows: int) -> None:
+def _check_minimum(n: int, minimum: int, least: Ints) -> None:
     if n < least.sum():
         remedies = ["Raise n"]
         if n >= len(least):
@@ -184,8 +230,6 @@ def _check_reach(n: int, minimum: int, least: Ints, rows: int) -> None:
             f"n = {n:,} is too few: minimum={minimum} in {plural(len(least), 'stratum', 'strata')} "
             f"needs {least.sum():,}. {', or '.join(remedies)}."
         )
-    if n > rows:
-        raise SurveyError(f"n = {n:,} is more than the frame's {rows:,} rows. Lower n.")
 
 
 def best_integers(squares: Floats, least: Ints, most: Ints, n: int) -> Ints:
@@ -236,13 +280,15 @@ _TERMS_FOR_TRADES = 2_000_000  # a trade passes over all the terms, so large pro
 _FULL_LOAD = 1 + 1e-12  # a target that is met exactly must not be lost to rounding
 
 
-def _read_targets(codes: StageCodes, cv: ByLabel, domains: Groups | None) -> Any:
+def _read_targets(
+    strata: _PopulationStrata, cv: ByLabel, domains: Groups | None, least: Ints
+) -> Any:
     """The b_jh, as a sparse matrix of targets × strata."""
     if not isinstance(cv, Mapping | pd.Series) or not len(cv):
         raise SurveyError(
             f"cv={cv!r:.40} names no variable. Map each to its target, as in cv={{'income': 0.05}}."
         )
-    columns = codes.columns
+    columns, weights = strata.population.columns, strata.population.weights
     levels = [FrameDomains.read(columns, "domains", None)]
     if domains is not None:
         levels.append(FrameDomains.read(columns, "domains", domains))
@@ -259,10 +305,10 @@ def _read_targets(codes: StageCodes, cv: ByLabel, domains: Groups | None) -> Any
                 f"For 5%, pass 0.05. To set {format_label(label)} no real target, leave it out, or "
                 "pass 0.99."
             )
-        y = read_values(columns, columns.variable("cv", label), signed=True)
+        y = strata.values("cv", label, signed=True)
         for level in levels:
-            relative = y / _totals(y, level, label)[level.of_row]
-            blocks.append(_stratum_terms(relative / float(target), codes, level))
+            relative = y / _totals(weights * y, level, label)[level.of_row]
+            blocks.append(strata.spreads(relative / float(target), level, least))
     return sparse.csr_array(sparse.vstack(blocks))
 
 
@@ -277,19 +323,6 @@ def _totals(y: Floats, domains: FrameDomains, label: Any) -> Floats:
             "cv."
         )
     return totals
-
-
-def _stratum_terms(y: Floats, codes: StageCodes, domains: FrameDomains) -> Any:
-    """N_h² S_h² of y zeroed outside each domain, as a sparse matrix of domains × strata."""
-    code = domains.of_row * codes.strata + codes.row_stratum
-    cell, present = renumber(code, domains.count * codes.strata)
-    domain, stratum = np.divmod(present, codes.strata)
-    population = codes.count[stratum].astype(float)
-    mean = sums(cell, y, len(present)) / population
-    inside = sums(cell, (y - mean[cell]) ** 2, len(present))
-    outside = (population - np.bincount(cell)) * mean**2
-    terms = population**2 * divide(inside + outside, population - 1)
-    return sparse.csr_array((terms, (domain, stratum)), (domains.count, codes.strata))
 
 
 def _cheapest_allocation(terms: Any, cost: Floats, least: Ints, population: Ints) -> Ints:

@@ -31,32 +31,39 @@ _MOST_REFINEMENTS = 12
 
 
 def optimal_cuts(
-    ascending: Floats, strata: int, n: int | None, *, choose_top: bool, already_taken: int
+    ascending: Floats,
+    weights: Floats,
+    strata: int,
+    n: int | None,
+    *,
+    top_rows: int,
+    already_taken: int,
 ) -> Ints:
-    """The number of units below each boundary of the best strata.
+    """The number of rows below each boundary of the best strata. A row is its weight in units.
 
-    With `choose_top`, the last stratum is taken whole. `n` counts the units `already_taken` too.
+    With `top_rows`, the last stratum is taken whole, and has at least so many rows. `n` counts the
+    units `already_taken` too.
     """
-    sizes = _DistinctSizes(ascending)
-    _check_reach(sizes, strata, n, choose_top, already_taken)
+    sizes = _DistinctSizes(ascending, weights)
+    _check_reach(sizes, strata, n, top_rows, already_taken)
     to_share = None if n is None else n - already_taken
     grid = sizes.coarse_grid(strata)
-    runs = Runs(sizes.value, sizes.count, grid, strata, choose_top)
+    runs = Runs(sizes, grid, strata, top_rows)
     bounds = grid[best_path(runs, to_share)]
     distinct = len(sizes.value)
     for _ in range(_MOST_REFINEMENTS if len(grid) <= distinct else 0):
         grid = _finer_grid(grid, bounds, distinct)
-        runs = Runs(sizes.value, sizes.count, grid, strata, choose_top)
+        runs = Runs(sizes, grid, strata, top_rows)
         previous = bounds
         bounds = grid[best_path(runs, to_share, np.searchsorted(grid, previous))]
         if np.array_equal(bounds, previous) and np.isin(bounds[1:-1] + 1, grid).all():
             break
-    return sizes.units_below[bounds[1:-1]]
+    return sizes.rows_below[bounds[1:-1]]
 
 
 def can_be_cut(ascending: Floats, strata: int) -> bool:
     """Whether `optimal_cuts` would find so many strata, even beside one that is taken whole."""
-    sizes = _DistinctSizes(ascending)
+    sizes = _DistinctSizes(ascending, np.ones(len(ascending)))
     return (
         strata < MOST_OPTIMAL_STRATA
         and len(sizes.smallest_strata(len(sizes.value), strata)) == strata
@@ -66,17 +73,21 @@ def can_be_cut(ascending: Floats, strata: int) -> bool:
 class _DistinctSizes:
     """The distinct sizes in order. Bound b lies just below the b-th, so equal sizes never part."""
 
-    def __init__(self, ascending: Floats) -> None:
+    def __init__(self, ascending: Floats, weights: Floats) -> None:
         first = np.flatnonzero(np.diff(ascending, prepend=-np.inf))
         self.value: Floats = ascending[first]
-        self.units_below: Ints = np.append(first, len(ascending))
-        self.count: Ints = np.diff(self.units_below)
+        self.rows_below: Ints = np.append(first, len(ascending))
+        self.count: Floats = np.add.reduceat(weights, first)
+
+    def top(self, rows: int) -> int:
+        """The highest bound that has so many rows above it."""
+        return int(np.searchsorted(self.rows_below, self.rows_below[-1] - rows, side="right")) - 1
 
     def smallest_strata(self, end: int, most: int) -> list[int]:
         """The upper bounds of strata as small as two units allow, at most `most`, up to `end`."""
         bounds = [0]
         while len(bounds) <= most:
-            bound = int(np.searchsorted(self.units_below, self.units_below[bounds[-1]] + 2))
+            bound = int(np.searchsorted(self.rows_below, self.rows_below[bounds[-1]] + 2))
             if bound > end:
                 break
             bounds.append(bound)
@@ -91,7 +102,7 @@ class _DistinctSizes:
         running = np.cumsum(self.value * self.count)
         by_size = np.searchsorted(running, shares * running[-1])
         # These keep a solution in the grid whenever there is one at all.
-        smallest = [*self.smallest_strata(distinct, strata), distinct - 1]
+        smallest = [*self.smallest_strata(distinct, strata), distinct - 1, self.top(2)]
         return np.unique(np.concatenate([by_rank, by_size, smallest]))
 
 
@@ -107,7 +118,7 @@ def _finer_grid(grid: Ints, bounds: Ints, distinct: int) -> Ints:
 
 
 def _check_reach(
-    sizes: _DistinctSizes, strata: int, n: int | None, choose_top: bool, already_taken: int
+    sizes: _DistinctSizes, strata: int, n: int | None, top_rows: int, already_taken: int
 ) -> None:
     k = strata + bool(already_taken)
     if k > MOST_OPTIMAL_STRATA:
@@ -115,8 +126,8 @@ def _check_reach(
             f"method='optimal' is limited to k = {MOST_OPTIMAL_STRATA}. Lower k, or use "
             "'equal_size'."
         )
-    sampled = strata - choose_top
-    possible = len(sizes.smallest_strata(len(sizes.value) - choose_top, sampled))
+    sampled = strata - bool(top_rows)
+    possible = len(sizes.smallest_strata(sizes.top(top_rows), sampled))
     if possible < sampled:
         remedy = "Leave take_all out."
         if possible:
@@ -124,7 +135,7 @@ def _check_reach(
         raise SurveyError(
             f"k = {k} strata cannot each have two units without parting equal sizes. {remedy}"
         )
-    taken = int(sizes.count[-1]) if choose_top else already_taken
+    taken = max(round(sizes.count[sizes.top(top_rows) :].sum()), top_rows) + already_taken
     if n is not None and n < 2 * sampled + taken:
         whole = f" and {taken:,} taken whole" if taken else ""
         or_fewer = ", or lower k" if n >= 2 + taken else ""
@@ -146,12 +157,11 @@ _N_OFFSETS = np.arange(-6, 7)
 class Runs:
     """Every run between two points of a grid, as matrices of its first point × its last."""
 
-    def __init__(
-        self, value: Floats, units: Ints, grid: Ints, strata: int, choose_top: bool
-    ) -> None:
-        """`value` has the distinct sizes and `units` their counts. The grid indexes them."""
+    def __init__(self, sizes: _DistinctSizes, grid: Ints, strata: int, top_rows: int) -> None:
+        """The grid indexes the distinct sizes."""
+        value, units = sizes.value, sizes.count
         self.strata = strata
-        self.choose_top = choose_top  # the last stratum is taken whole
+        self.choose_top = top_rows > 0  # the last stratum is taken whole
         self.end = len(grid) - 1
         # Scaling by a power of two is exact, and keeps the squares of any sizes in range.
         value = np.ldexp(value, -np.frexp(value[-1])[1])
@@ -167,11 +177,14 @@ class Runs:
 
         # Each run is measured from its own first block, so that large sizes cost it no precision.
         offset = mean - mean[:, None]
-        self.count = over_runs(np.broadcast_to(count, offset.shape))
+        weight = over_runs(np.broadcast_to(count, offset.shape))
         total = over_runs(count * offset)
-        squares = over_runs(within + count * offset**2) - divide(total**2, self.count)
-        self.spread = self.count**2 * divide(np.maximum(squares, 0), self.count - 1)  # N² S²
-        self.barred = np.where(self.count >= 2, 0, np.inf)
+        squares = over_runs(within + count * offset**2) - divide(total**2, weight)
+        rows = np.maximum(sizes.rows_below[grid] - sizes.rows_below[grid, None], 0)
+        self.count = np.maximum(np.rint(weight), rows)  # N, as a bound on n
+        self.spread = weight**2 * np.maximum(squares, 0) / np.maximum(weight - 1, 1)  # N² S²
+        self.barred = np.where(rows >= 2, 0, np.inf)
+        self.can_be_top = rows[:, -1] >= top_rows
 
     def priced(self, price: float) -> tuple[Floats, Floats]:
         """Each run's least variance + price × n_h, and the n_h that gives it."""
@@ -180,7 +193,7 @@ class Runs:
         cost = _variance(self.spread, population, n) + price * n + self.barred
         if self.choose_top:
             top = self.count[:, -1]
-            cost[:, -1] = np.where(top > 0, price * top, np.inf)
+            cost[:, -1] = np.where(self.can_be_top, price * top, np.inf)
             n[:, -1] = top
         return cost, n
 
@@ -206,7 +219,7 @@ class Runs:
         if least.sum() > n:
             return np.inf
         spread = self.spread[path[:-1], path[1:]]
-        counts = best_integers(spread, least, population.astype(int), n)
+        counts = best_integers(spread, least, population.astype(int), min(n, int(population.sum())))
         return float(_variance(spread, population, counts).sum())
 
 

@@ -1,4 +1,4 @@
-"""Reading a frame for planning, where its rows are the whole population."""
+"""Reading a population for planning: a frame, or a sample whose rows each stand for w units."""
 
 from __future__ import annotations
 
@@ -11,11 +11,13 @@ import pandas as pd
 from scipy import sparse
 
 from pydesign._arrays import Floats, Ints, first_members, sums
+from pydesign._errors import SurveyError
 from pydesign._types import Groups
 from pydesign.columns._columns import Columns
 from pydesign.formula._references import CompositeKey, name_of
-from pydesign.sample._sample import refuse_if_sample
+from pydesign.sample._sample import WEIGHT, Sample, refuse_if_sample
 from pydesign.sample._stages import name_rows
+from pydesign.sample._weight_array import WeightDtype
 from pydesign.values._advice import refuse_line_of_totals
 from pydesign.values._keys import nest
 from pydesign.values._text import without_empty_rows
@@ -30,6 +32,58 @@ def frame_columns(frame: pd.DataFrame, action: str) -> Columns:
     columns.require_rows()
     refuse_line_of_totals(columns.data, "frame")
     return columns
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """The rows that stand for a population. A sample's rows of weight 0 are left out."""
+
+    columns: Columns
+    weights: Floats
+    is_estimated: bool = False
+
+    @classmethod
+    def read(cls, data: pd.DataFrame, action: str) -> Population:
+        if WEIGHT not in data or not any(isinstance(kind, WeightDtype) for kind in data.dtypes):
+            columns = frame_columns(data, action)
+            return cls(columns, np.ones(len(columns)))
+        sample = Sample.of(data)
+        _require_population_weights(sample, action)
+        if not (weights := sample.of_rows(sample.record.weights)).all():
+            sample = Sample.of(data[weights != 0])
+        sample.columns.require_rows()
+        remedy = f"{action} counts a row as so many units. Calibrate with bounds, or by raking."
+        weights = weights[weights != 0]
+        sample.columns.refuse(WEIGHT, weights < 0, "is negative", remedy)
+        return cls(sample.columns, weights, is_estimated=True)
+
+    def whole_units(self, group: Ints, count: int) -> Ints:
+        """The units in each group, rounded. There are no fewer than its rows."""
+        rows = np.bincount(group, minlength=count)
+        return np.maximum(np.rint(sums(group, self.weights, count)).astype(int), rows)
+
+    def check_sample_size(self, n: int, units: int) -> None:
+        if n > units:
+            whole = f"the frame's {units:,} rows"
+            if self.is_estimated:
+                whole = f"the {units:,} units that the sample's weights add up to"
+            raise SurveyError(f"n = {n:,} is more than {whole}. Lower n.")
+
+
+def _require_population_weights(sample: Sample, action: str) -> None:
+    record = sample.record
+    record.require_one_design(action)
+    if record.imputations > 1:
+        raise SurveyError(f"{action} takes one completed copy of a sample. Use it before imputing.")
+    # Weights that average 1 or less were scaled to the sample, unless the stages show a census.
+    scale = record.population_scale
+    is_scaled = record.weights.sum() > 1.05 * record.weighted_rows if scale is None else scale == 1
+    if not is_scaled:
+        raise SurveyError(
+            f"{action} counts each row of a sample as its weight in units, and these weights are "
+            "not scaled to the population. Declare it with weights that add up to the population, "
+            "or calibrate it. To take the rows for a frame, call svy.detach() first."
+        )
 
 
 def read_values(columns: Columns, reference: Any, *, signed: bool) -> Floats:

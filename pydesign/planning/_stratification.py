@@ -1,10 +1,12 @@
-"""Cutting a frame into strata by size.
+"""Cutting a frame or a sample into strata by size.
 
 The units are sorted, and a rule finds the *cuts*: the number of units below each boundary.
 
     equal_size    about the same total of size in each stratum (Rao 1961, VI.D)
     cumrootf      equal steps in the running sum of √frequency (Dalenius and Hodges's rule)
     optimal       the least variance for the total of size
+
+A sample's row counts as w units, and a stratum keeps two of its rows.
 """
 
 from __future__ import annotations
@@ -24,57 +26,79 @@ from pydesign._errors import (
 from pydesign._sameness import as_stored
 from pydesign._types import Label
 from pydesign.planning._optimal_strata import can_be_cut, optimal_cuts
-from pydesign.planning._population import frame_columns, read_values
+from pydesign.planning._population import Population, read_values
+from pydesign.sample._sample import Sample
 
 _CLASSES_FOR_A_STRATUM = 20
 
 
 def stratify(
-    frame: pd.DataFrame,
+    data: pd.DataFrame,
     size: Label,
     k: int,
     method: str,
     n: int | None,
     take_all: bool | float | None,
 ) -> pd.Series:
-    columns = frame_columns(frame, "stratify")
+    population = Population.read(data, "stratify")
+    columns = population.columns
     k = check_integer("k", k)
     method = check_choice("method", method, ("equal_size", "cumrootf", "optimal"))
     reference = columns.variable("size", size)
     sizes = read_values(columns, reference, signed=False)
+    whole = "sample" if population.is_estimated else "frame"
     if len(sizes) < 2:
-        raise SurveyError("The frame has one row, and a stratum needs two. Pass the whole frame.")
-    n = _read_n(n, method, len(sizes))
+        raise SurveyError(
+            f"The {whole} has one row, and a stratum needs two. Pass the whole {whole}."
+        )
+    n = _read_n(n, method, population)
     order = np.argsort(sizes, kind="stable")
-    ascending = sizes[order]
+    ascending, weights = sizes[order], population.weights[order]
 
     threshold, choose_top = _read_take_all(take_all, k, method, n)
     if threshold is not None:
         threshold = float(as_stored(threshold, columns.series(reference).dtype))
     taken = 0 if threshold is None else _count_taken(ascending, threshold, k)
-    rest = ascending[: len(sizes) - taken]
+    rest, weights, of_taken = (
+        ascending[: len(sizes) - taken],
+        *np.split(weights, [len(sizes) - taken]),
+    )
     strata = k - 1 if taken else k
     if method == "optimal":
-        cuts = optimal_cuts(rest, strata, n, choose_top=choose_top, already_taken=taken)
+        top_rows = choose_top * (1 + population.is_estimated)
+        units_taken = max(round(of_taken.sum()), taken)
+        cuts = optimal_cuts(rest, weights, strata, n, top_rows=top_rows, already_taken=units_taken)
     else:
         if len(rest) < 2 * strata:
             raise SurveyError(
-                f"k = {k:,} strata of two units or more need {2 * k:,} rows, and the frame has "
+                f"k = {k:,} strata of two units or more need {2 * k:,} rows, and the {whole} has "
                 f"{len(sizes):,}. Lower k to at most {len(sizes) // 2:,}."
             )
         rule = _equal_size_cuts if method == "equal_size" else _cumrootf_cuts
-        cuts = rule(rest, strata)
+        cuts = rule(rest, weights, strata)
     labels = np.empty(len(sizes), dtype=int)
     labels[order] = np.searchsorted(np.append(cuts, len(rest)), np.arange(len(sizes)), side="right")
-    return pd.Series(labels, columns.data.index, name="stratum")
+    if not population.is_estimated or len(sizes) == len(data):
+        return pd.Series(labels, columns.data.index, name="stratum")
+    return _with_weightless_rows(Sample.of(data), size, labels, ascending, labels[order])
 
 
-def _read_n(n: int | None, method: str, rows: int) -> int | None:
+def _with_weightless_rows(
+    sample: Sample, size: Label, labels: Ints, ascending: Floats, in_order: Ints
+) -> pd.Series:
+    """A row of weight 0 joins the next row below it in size. Without a size it has no label."""
+    sizes = sample.columns.numbers(sample.columns.variable("size", size))
+    every = in_order[np.maximum(np.searchsorted(ascending, sizes, side="right") - 1, 0)]
+    every[sample.of_rows(sample.record.weights) != 0] = labels
+    found = pd.Series(every, sample.data.index, name="stratum")
+    return found.astype("Int64").mask(np.isnan(sizes)) if np.isnan(sizes).any() else found
+
+
+def _read_n(n: int | None, method: str, population: Population) -> int | None:
     if n is None:
         return None
     n = check_integer("n", n)
-    if n > rows:
-        raise SurveyError(f"n = {n:,} is more than the frame's {rows:,} rows. Lower n.")
+    population.check_sample_size(n, round(population.weights.sum()))
     if method != "optimal":
         raise SurveyError(
             f"method={method!r} does not use n. For the best cuts at that n, pass 'optimal'. Or "
@@ -122,9 +146,9 @@ def _count_taken(ascending: Floats, threshold: float, k: int) -> int:
     return len(ascending) - below
 
 
-def _equal_size_cuts(ascending: Floats, strata: int) -> Ints:
+def _equal_size_cuts(ascending: Floats, weights: Floats, strata: int) -> Ints:
     """From the top down, each stratum comes as near as it can to an equal share of what is left."""
-    total_below = np.concatenate([[0.0], np.cumsum(ascending)])
+    total_below = np.concatenate([[0.0], np.cumsum(weights * ascending)])
     cuts = np.zeros(strata - 1, dtype=int)
     units_left = len(ascending)
     for strata_below in range(strata - 1, 0, -1):
@@ -140,11 +164,12 @@ def _equal_size_cuts(ascending: Floats, strata: int) -> Ints:
     return cuts
 
 
-def _cumrootf_cuts(ascending: Floats, strata: int) -> Ints:
+def _cumrootf_cuts(ascending: Floats, weights: Floats, strata: int) -> Ints:
     edges = np.linspace(ascending[0], ascending[-1], _CLASSES_FOR_A_STRATUM * strata + 1)
     # A unit on an edge is in the class above it, but for the largest.
     units_below = np.append(np.searchsorted(ascending, edges[1:-1]), len(ascending))
-    running = np.cumsum(np.sqrt(np.diff(units_below, prepend=0)))
+    weight_below = np.append(0.0, np.cumsum(weights))[units_below]
+    running = np.cumsum(np.sqrt(np.diff(weight_below, prepend=0)))
     wanted = running[-1] * np.arange(1, strata) / strata
     above = np.searchsorted(running, wanted)
     below = np.maximum(above - 1, 0)

@@ -136,3 +136,58 @@ def test_a_y_that_favours_no_allocation_is_pointed_out(towns):
 def test_what_is_unused_or_in_percent_is_refused(towns, message):
     with pytest.raises(pds.SurveyError, match=message):
         towns.svy.allocate("REG", **MISREAD[message])
+
+
+# ----- from a sample
+
+
+@pytest.fixture(scope="module")
+def last_year():
+    towns = pds.datasets.mu284().assign(big=lambda frame: frame["P75"] > 15)
+    return towns.svy.select(pds.Stage(strata="big", n={False: 30, True: 90}), rng=1)
+
+
+def test_a_sample_gives_its_weighted_sizes_and_spreads(last_year):
+    w = last_year["svy_weight"].astype(float)
+    by_half = last_year.assign(w=w, half=last_year["REG"] > 4)
+    spread = [
+        part["w"].sum() * np.sqrt(np.cov(part["SS82"], aweights=part["w"]))
+        for _, part in by_half.groupby("half")
+    ]
+    best = min(range(2, 99), key=lambda n: spread[0] ** 2 / n + spread[1] ** 2 / (100 - n))
+    assert by_half.svy.allocate("half", 100, "neyman", y="SS82").tolist() == [best, 100 - best]
+    sizes = pds.datasets.mu284()["P75"].gt(15).value_counts().sort_index()
+    assert last_year.svy.allocate("big", 284).tolist() == sizes.tolist()
+
+
+def test_targets_from_a_sample_hold_by_its_own_plan_and_warn(last_year):
+    with pytest.warns(pds.SurveyWarning, match="often be missed"):
+        n = last_year.svy.allocate("big", cv={"SS82": 0.03})
+    size, groups = last_year.svy.allocate("big", 284), last_year.groupby("big")["SS82"]
+    cv = np.sqrt((size**2 * groups.var() * (1 / n - 1 / size)).sum()) / (size * groups.mean()).sum()
+    assert 0.029 < cv <= 0.03
+
+
+def test_rows_without_weight_are_left_out(last_year):
+    answered = last_year["LABEL"] % 4 > 0
+    sample = last_year.assign(y=last_year["SS82"].where(answered), ok=answered).svy.nonresponse(
+        "ok"
+    )
+    assert sample.svy.allocate("big", 50, "neyman", y="y").sum() == 50
+    labels = sample.svy.stratify("y", 3)
+    assert labels.index.equals(sample.index)
+    assert labels.isna().equals(sample["y"].isna().rename("stratum"))
+
+
+def test_what_a_sample_cannot_give_is_refused(last_year):
+    table = last_year.svy.detach()
+    table["w"] = table.pop("svy_weight") * 120 / 284
+    for unscaled in (table.svy.declare(weights="w"), table.svy.declare(strata="big")):
+        with pytest.raises(pds.SurveyError, match="not scaled to the population"):
+            unscaled.svy.allocate("big", 50)
+    lone = last_year.assign(first=np.arange(120) == np.argmin(last_year["big"]))
+    with pytest.raises(pds.SurveyError, match=r"One sampled row.*True"):
+        lone.svy.allocate("first", 50, "neyman", y="SS82")
+    assert lone.svy.allocate("first", 50).tolist() == [48, 2]
+    with pytest.raises(pds.SurveyError, match="284 units"):
+        last_year.svy.allocate("big", 285)

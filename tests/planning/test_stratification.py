@@ -118,3 +118,24 @@ def test_a_unit_at_the_threshold_is_taken_in_single_precision_too():
 def test_an_unused_n_is_refused(towns):
     with pytest.raises(pds.SurveyError, match="does not use n"):
         towns.svy.stratify("P75", 3, n=30)
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [("cumrootf", {}), ("optimal", {}), ("optimal", {"n": 40, "take_all": True})],
+)
+def test_a_sampled_row_counts_as_its_weight_in_units(method, options):
+    rng = np.random.default_rng(2)
+    table = pd.DataFrame({"x": rng.lognormal(3, 0.8, 60)})
+    table["w"] = np.where(table["x"] > 30, 1, rng.integers(2, 12, 60))
+    labels = table.svy.declare(weights="w").svy.stratify("x", 3, method, **options)
+    repeated = table.loc[table.index.repeat(table["w"])].svy.stratify("x", 3, method, **options)
+    assert labels.equals(repeated.groupby(level=0).first())
+
+
+def test_equal_sizes_follow_the_weights_and_every_stratum_keeps_two_rows():
+    table = pd.DataFrame({"x": [1, 2, 3, 4, 5, 6], "w": [10, 3, 2, 2, 2, 1]})
+    assert table.svy.declare(weights="w").svy.stratify("x", 2).tolist() == [0, 0, 0, 1, 1, 1]
+    sample = table.assign(x=[1, 2, 3, 4, 5, 900], w=3).svy.declare(weights="w")
+    for options in ({}, {"n": 9, "take_all": True}):
+        assert sample.svy.stratify("x", 2, "optimal", **options).tolist() == [0, 0, 0, 0, 1, 1]
