@@ -1,4 +1,4 @@
-"""Planning a sample on a frame."""
+"""Planning a sample, on a frame or from another sample."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from pydesign.planning.compare._target import USUAL_CORRELATION
 class Planning(Base):
     def compare(
         self,
-        y: Label | None,
+        y: Labels | None,
         designs: Mapping[Any, SurveyDesign | Stage] | None = None,
         method: str | None = None,
         *,
@@ -39,10 +39,12 @@ class Planning(Base):
 
         Parameters
         ----------
-        y : label or None
-            The variable to estimate. None, with `size` and `gamma`, if it is not known yet.
+        y : label, list of labels or None
+            The variables to estimate. None, with `size` and `gamma`, if y is not known yet.
         designs : mapping from names to SurveyDesign, optional
-            Left out, every scheme and estimator is ranked on `ids`, `size`, `n` and `strata`.
+            Left out, every scheme and estimator is ranked on `ids`, `size`, `n` and `strata`. A
+            stage may be given by `probs` and `joint`, for all of the frame's units. A design that
+            cannot run has no figures, and its reason in ``method``.
         method : {"exact", "series", "simulated"}, optional
             By default, the first of these that is quick. A stage with no series stays exact. A
             mean is never exact, and is simulated if some domain expects under 30 rows.
@@ -72,9 +74,10 @@ class Planning(Base):
         Returns
         -------
         DataFrame
-            By design and domain: ``variance``, ``bias``, ``mse``, ``se``, ``efficiency`` against
-            the first design, ``method``, after a simulation ``mc_error``, and ``rows``, the
-            expected number measured. A ranking has SRS first and then goes by mse. It adds
+            By design, domain and, of several, variable: ``variance``, ``bias``, ``mse``, ``se``,
+            ``efficiency`` against the first design that runs, ``method``, after a simulation
+            ``mc_error``, and ``rows``, the expected number measured.
+            A ranking has SRS first and then goes by mse. It adds
             ``estimator`` and ``rank``, which is a range where designs cannot be told apart.
             The table's ``plot(ax=None)`` draws the errors.
 
@@ -121,6 +124,9 @@ class Planning(Base):
         domains: Groups | None = None,
     ) -> pd.Series:
         """Share `n` rows among the strata, or find a cheap sample that meets targets for the cv.
+
+        On a sample, the strata's sizes and spreads are estimated with its weights, which must add
+        up to the population. Targets for the cv are then often missed.
 
         Parameters
         ----------
@@ -185,6 +191,8 @@ class Planning(Base):
     ) -> pd.Series:
         """Cut the frame into `k` strata by size. Each that is sampled has two units or more.
 
+        On a sample, each row counts as its weight in units, and each stratum keeps two rows.
+
         Parameters
         ----------
         size : label
@@ -204,7 +212,7 @@ class Planning(Base):
         Returns
         -------
         Series
-            Labels from 0, for the smallest units, to k − 1, on the frame's index.
+            Labels from 0, for the smallest units, to k − 1, on the table's index.
 
         Examples
         --------

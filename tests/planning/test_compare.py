@@ -16,7 +16,6 @@ from pydesign.planning._population import FrameDomains, frame_columns
 from pydesign.planning.compare._designs import FramedDesign
 from pydesign.planning.compare._ranking import rank
 from pydesign.planning.compare._simulation import Simulation
-from pydesign.planning.compare._target import Errors
 
 FRAME = pd.DataFrame(
     {
@@ -434,8 +433,65 @@ def test_a_doubtful_series_for_random_groups_is_used_only_on_request(towns):
 
 @pytest.mark.parametrize(("gap", "ranks"), [(9.9, ["1–2", "1–2"]), (10.1, ["1", "2"])])
 def test_ranks_part_at_twice_the_error_of_the_gap(gap, ranks):
-    def simulated(mse, error):
-        return Errors(np.array([mse]), np.zeros(1), "simulated", np.array([error]))
-
     # The gap's error is √(3² + 4²) = 5.
-    assert rank([simulated(100.0, 3.0), simulated(100 + gap, 4.0)])[1] == ranks
+    assert rank(np.array([[100], [100 + gap]]), np.array([[3.0], [4.0]]))[1] == ranks
+
+
+# ----- several variables, given probabilities, and designs that cannot run
+
+
+def test_several_variables_are_each_as_alone(towns):
+    designs = {"srs": Stage(n=20), "pareto": Stage(size="P75", scheme="pareto", n=20)}
+    options = {"by": "big", "runs": 300, "rng": 1}
+    both = towns.svy.compare(["P85", "SS82"], designs, **options)
+    assert both.index.names == ["design", "big", "variable"]
+    for y in ("P85", "SS82"):
+        alone = pd.DataFrame(towns.svy.compare(y, designs, **options))
+        pd.testing.assert_frame_equal(both.xs(y, level="variable"), alone)
+
+
+def test_a_design_that_cannot_be_drawn_has_its_row_and_reason():
+    table = FRAME.svy.compare("y", {"too many": Stage(n=999), "srs": Stage(n=3)})
+    assert np.isnan(table.loc["too many", "mse"])
+    assert "n is more than" in table.loc["too many", "method"]
+    assert table.loc["srs", "efficiency"] == 100
+    assert "mse of 'srs'" in repr(table)
+    with pytest.raises(pds.SurveyError, match="Design 'typo'"):
+        FRAME.svy.compare("y", {"srs": Stage(n=3), "typo": "srs"})
+
+
+@pytest.mark.parametrize(
+    "chances",
+    [
+        {(0, 1): 0.1, (0, 3): 0.3, (1, 2): 0.2, (2, 3): 0.4},
+        {(0,): 0.2, (0, 1, 3): 0.3, (1, 2): 0.1, (2, 3): 0.4},
+    ],
+)
+def test_a_stage_given_by_its_joint_probabilities(chances):
+    frame = pd.DataFrame({"y": [3.0, 9, 4, 12], "g": [0, 1, 0, 1]}, index=list("abcd"))
+    drawn = np.array([np.isin(range(4), sample) for sample in chances], dtype=float)
+    chance = np.array(list(chances.values()))
+    joint = pd.DataFrame(drawn.T * chance @ drawn, frame.index, frame.index)
+    frame["p"] = np.diag(joint)
+    designs = {"given": Stage(probs="p", joint=joint.iloc[::-1])}
+    totals = drawn @ (pd.get_dummies(frame["g"]).mul(frame["y"] / frame["p"], axis=0)).to_numpy()
+    table = frame.svy.compare("y", designs, by="g")
+    assert_allclose(table["mse"], chance @ (totals - [7, 21]) ** 2)
+    assert_allclose(table["rows"], frame.groupby("g")["p"].sum())
+    assert frame.svy.compare("y", designs, statistic="mean")["method"].item() == "series"
+    with pytest.raises(pds.SurveyError, match="cannot be simulated"):
+        frame.svy.compare("y", designs, "simulated")
+    with pytest.raises(pds.SurveyError, match="does not match probs"):
+        frame.assign(p=0.5).svy.compare("y", designs)
+
+
+def test_given_probabilities_in_strata_and_above_a_second_stage(towns):
+    clusters = towns.assign(half=towns["CL"] % 2).groupby("CL", sort=False)["half"].first()
+    same = clusters.to_numpy()[:, None] == clusters.to_numpy()
+    joint = np.where(np.eye(50), 5 / 25, np.where(same, 5 * 4 / (25 * 24), 0))
+    designs = {
+        name: SurveyDesign(Stage("CL", strata="half", **stage), Stage(n=2))
+        for name, stage in {"srs": {"n": 5}, "given": {"joint": joint}}.items()
+    }
+    table = towns.assign(half=towns["CL"] % 2).svy.compare("P85", designs)
+    assert_allclose(*table[["mse", "rows"]].to_numpy())

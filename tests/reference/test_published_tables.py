@@ -8,63 +8,51 @@ from pydesign import Stage, SurveyDesign
 from pydesign.schemes import HartleyRao
 
 
-def true(frame, y, size, method="exact", n=2, **stage):
-    return frame.svy.compare(y, {"it": SurveyDesign(Stage(size=size, n=n, **stage))}, method).iloc[
-        0
-    ]
-
-
-@pytest.mark.parametrize(
-    ("scheme", "estimator", "printed", "corrected"),
-    [
-        ("srs", None, 16_219, 16220.842105),
-        ("srs", "ratio", 3280, 3280.099337),
-        ("midzuno", "ratio", 3579, 3578.304571),
-        ("ht_quadratic", None, 3075, 3047.090464),
-        ("successive", "des_raj", 3055, 3045.422811),
-        ("successive", "murthy", 3032, 3031.402649),
-        ("with_replacement", None, 3241, 3246.652376),
-        ("hartley_rao", None, 3007, 3010.312299),
-    ],
-)
-def test_rao_table_6(scheme, estimator, printed, corrected):
-    variance = true(pds.datasets.ames(), "y", "x", scheme=scheme, estimator=estimator)["variance"]
-    assert variance == pytest.approx(corrected, abs=1e-6)
-    assert variance == pytest.approx(printed, rel=0.01)
-
-
-def test_rao_table_6_one_draw_from_each_of_two_strata():
+def test_rao_table_6():
+    printed_and_corrected = {
+        ("srs", None): (16_219, 16220.842105),
+        ("srs", "ratio"): (3280, 3280.099337),
+        ("midzuno", "ratio"): (3579, 3578.304571),
+        ("ht_quadratic", None): (3075, 3047.090464),
+        ("successive", "des_raj"): (3055, 3045.422811),
+        ("successive", "murthy"): (3032, 3031.402649),
+        ("with_replacement", None): (3241, 3246.652376),
+        ("hartley_rao", None): (3007, 3010.312299),
+    }
+    designs = {
+        f"{scheme}, {estimator}": Stage(size="x", n=2, scheme=scheme, estimator=estimator)
+        for scheme, estimator in printed_and_corrected
+    }
+    designs["two strata"] = Stage(size="x", n=1, strata="half")
+    designs["revised"] = Stage(size="x", n=2, scheme="midzuno_revised")
     ames = pds.datasets.ames()
-    ames["half"] = ames["x"].rank(method="first") > 10
-    assert true(ames, "y", "x", n=1, strata="half")["variance"] == pytest.approx(4025.332945)
+    table = ames.assign(half=ames["x"].rank(method="first") > 10).svy.compare("y", designs, "exact")
+    printed, corrected = zip(*printed_and_corrected.values(), strict=True)
+    variance = table["variance"].tolist()
+    assert variance[:9] == pytest.approx([*corrected, 4025.332945], abs=1e-6)
+    assert variance[:8] == pytest.approx(printed, rel=0.01)
+    assert "rows 1, 17" in table.loc["revised", "method"]
 
 
-def test_rao_table_6_revised_midzuno_cannot_run():
-    with pytest.raises(pds.SurveyError, match="rows 1, 17"):
-        true(pds.datasets.ames(), "y", "x", scheme="midzuno_revised")
+def test_rao_table_7():
+    designs = {order: Stage(size="x", n=2, scheme=HartleyRao(order)) for order in (1, 2)}
+    table = pds.datasets.ames().svy.compare("y", designs, "series")
+    assert table["variance"].tolist() == pytest.approx([3031.083436, 3012.807519], abs=1e-6)
+    assert set(table["method"]) == {"series"}
 
 
-@pytest.mark.parametrize(("order", "corrected"), [(1, 3031.083436), (2, 3012.807519)])
-def test_rao_table_7(order, corrected):
-    row = true(pds.datasets.ames(), "y", "x", "series", scheme=HartleyRao(order))
-    assert (row["variance"], row["method"]) == (pytest.approx(corrected, abs=1e-6), "series")
-
-
-@pytest.mark.parametrize("y", ["A", "B"])
-@pytest.mark.parametrize(
-    ("scheme", "variance"),
-    [
-        ("des_raj_optimal", 0.2),
-        ("hartley_rao", 0.367),
-        ("rao_hartley_cochran", 0.333),
-        ("with_replacement", 0.5),
-        ("yates_grundy", 0.288),  # printed as .323 and .269, from sizes that had not converged
-    ],
-)
-def test_liu_table_6(scheme, variance, y):
-    assert true(pds.datasets.yates_grundy(), y, "p", scheme=scheme)["variance"] == pytest.approx(
-        variance, abs=5e-4
-    )
+def test_liu_table_6():
+    variances = {
+        "des_raj_optimal": 0.2,
+        "hartley_rao": 0.367,
+        "rao_hartley_cochran": 0.333,
+        "with_replacement": 0.5,
+        "yates_grundy": 0.288,  # printed as .323 and .269, from sizes that had not converged
+    }
+    designs = {scheme: Stage(size="p", n=2, scheme=scheme) for scheme in variances}
+    table = pds.datasets.yates_grundy().svy.compare(["A", "B"], designs, "exact")
+    for_a_and_b = np.repeat(list(variances.values()), 2)
+    assert table["variance"].to_numpy() == pytest.approx(for_a_and_b, abs=5e-4)
 
 
 def test_rao_table_2():

@@ -7,7 +7,7 @@ from itertools import compress
 
 import numpy as np
 
-from pydesign._errors import format_label, format_labels, format_number, plural
+from pydesign._errors import first_few, format_label, format_labels, format_number, plural
 from pydesign.output.plots._designs import plot_comparison
 from pydesign.output.tables._frames import frame_columns
 from pydesign.output.text._printed import Caption, PrintedFrame
@@ -18,30 +18,33 @@ from pydesign.planning.compare._target import Target
 
 
 def printed_comparison(comparison: DesignComparison) -> PrintedFrame:
-    results, target, table = comparison.results, comparison.target, comparison.table()
-    notes, columns = _notes(results, target, comparison.ranked), None
-    if target.model_variance is not None:
-        notes.insert(0, _model_note(target))
-    failures = {name: result.failure for name, result in results.items() if result.failure}
-    if failures and not target.domains.given:
-        # The frame holds each reason in its row, and the page shows it below the table.
+    table, notes, columns = comparison.table(), _notes(comparison), None
+    if comparison.targets[0].model_variance is not None:
+        notes.insert(0, _model_note(comparison.targets[0]))
+    failures = {name: each.failure for name, each in comparison.results.items() if each.failure}
+    if failures:
+        # The frame holds each reason in its rows, and the page shows it once, below the table.
         columns = frame_columns(table, missing="")
         table["method"] = [
             f"{method}: {failures[name]}" if name in failures else method
-            for name, method in table["method"].items()
+            for name, method in zip(table.index.get_level_values(0), table["method"], strict=True)
         ]
-        notes += [f"{name}: {reason}" for name, reason in failures.items()]
-    return PrintedFrame.of(table, Caption(_title(target), notes, columns, draw=plot_comparison))
+        notes += [f"{format_label(name)} cannot run: {reason}" for name, reason in failures.items()]
+    caption = Caption(_title(comparison.targets), notes, columns, draw=plot_comparison)
+    return PrintedFrame.of(table, caption)
 
 
-def _title(target: Target) -> str:
+def _title(targets: list[Target]) -> str:
+    target, names = targets[0], (str(each.name) for each in targets)
     statistic = "mean" if target.is_mean else "total"
     if target.model_variance is None:
-        title = f"True error of the {statistic} of {target.name}"
+        title = f"True error of the {statistic} of {first_few(names, len(targets))}"
     else:
         title = f"Anticipated error of the total of a y that follows {target.name}"
     if target.domains.given:
         return f"{title}, by {', '.join(map(str, target.domains.labels))}"
+    if len(targets) > 1:
+        return title
     digits = 6 if target.is_mean else 10
     link = "which" if target.model_variance is None else "whose total"
     return f"{title}, {link} is {target.truth[0]:,.{digits}g}"
@@ -55,27 +58,32 @@ def _model_note(target: Target) -> str:
     )
 
 
-def _notes(results: dict[Hashable, DesignResult], target: Target, ranked: bool) -> list[str]:
-    methods = {result.errors.method for result in results.values()}
-    where = ", in the same domain" if target.domains.given else ""
+def _notes(comparison: DesignComparison) -> list[str]:
+    results, target, ranked = comparison.results, comparison.targets[0], comparison.ranked
+    every = [errors for result in results.values() for errors in result.errors]
+    methods = {errors.method for errors in every}
+    levels = ["domain"] * target.domains.given + ["variable"] * (len(comparison.targets) > 1)
+    where = f", in the same {' and '.join(levels)}" if levels else ""
     notes = [
-        f"Efficiency is 100 × the mse of {format_label(next(iter(results)))} over the "
+        f"Efficiency is 100 × the mse of {format_label(comparison.yardstick)} over the "
         f"row's{where}. Rows is the expected number measured."
     ]
     counted = [name for name, result in results.items() if result.rows.simulated]
     if counted:
         notes[0] += f" For {format_labels(counted)} that number is simulated."
     if "simulated" in methods:
-        runs = [result.errors.runs for result in results.values() if result.errors.runs]
+        runs = [errors.runs for errors in every if errors.runs]
         span = " to ".join(f"{count:,}" for count in sorted({min(runs), max(runs)}))
         notes.append(
             f"Simulations have {span} runs. mc_error is the standard error of a simulated mse; "
             "that of a simulated bias is se over the root of the runs."
         )
     if ranked:
-        basis = "the mean over the domains of the mse relative to the first design's"
+        basis = (
+            f"the mean over the {'s and '.join(levels)}s of the mse relative to the first design's"
+        )
         notes.append(
-            f"Rank goes by {basis if target.domains.given else 'mse'}. A range of ranks means a "
+            f"Rank goes by {basis if levels else 'mse'}. A range of ranks means a "
             "tie, or a gap within twice its Monte Carlo error: the order there tells nothing."
         )
     if target.is_mean and "series" in methods:
@@ -115,7 +123,7 @@ def _notes_on_designs(
     missed = {
         name: errors.missed_runs / errors.runs
         for name, result in results.items()
-        if (errors := result.errors).missed_runs
+        if (errors := result.errors[0]).missed_runs
     }
     if ranked and len(missed) > 1:  # the worst case speaks for all
         *others, worst = sorted(missed, key=missed.__getitem__)
@@ -127,12 +135,10 @@ def _notes_on_designs(
 
 def _remark(result: DesignResult, domains: FrameDomains) -> str:
     """The rest of a sentence that begins with the design's name; empty if there is none."""
-    errors = result.errors
-    if result.failure and domains.given:
-        return f"cannot run: {result.failure.rstrip('.')}."
+    errors, *other_variables = result.errors
     if errors.unreached:
         return f"never reaches {domains.name(np.array(errors.unreached))}."
-    if errors.equal_srs is not None:
+    if errors.equal_srs is not None and not other_variables:
         return (
             f"measures {format_number(errors.equal_srs.rows)} rows on average; an SRS of as many "
             f"has variance {format_number(errors.equal_srs.variance)}."

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from pydesign._arrays import divide
+from pydesign._arrays import Array, divide
 from pydesign._errors import (
     SurveyError,
     check_choice,
@@ -30,7 +30,8 @@ from pydesign.planning.compare._designs import FramedDesign, estimator_of
 from pydesign.planning.compare._formulas import ROWS_FOR_SERIES, Effort, errors_by_formula
 from pydesign.planning.compare._ranking import every_scheme, rank, ranking_runs
 from pydesign.planning.compare._simulation import ExpectedRows, Simulation, expected_rows
-from pydesign.planning.compare._target import Errors, Target, read_target
+from pydesign.planning.compare._target import Errors, Target, read_targets
+from pydesign.selection._select import require_plan
 
 # A formula may pass over the frame once for each domain. Past these it gives way to simulation.
 _PASSES_IN_RANKING = 12
@@ -41,13 +42,13 @@ Designs = Mapping[Hashable, SurveyDesign | Stage]
 
 
 class DesignResult(NamedTuple):
-    errors: Errors
+    errors: list[Errors]  # by target
     rows: ExpectedRows
     estimator: str = ""
-    # In a ranking only: what a small error does not show, and why a scheme cannot run.
+    # In a ranking only: what a small error does not show.
     depends_on_order: bool = False
     lacks_unbiased_variance: bool = False
-    failure: str | None = None
+    failure: str | None = None  # why the design cannot run
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,51 +56,61 @@ class DesignComparison:
     """Each design's errors, by name. If `ranked`, the designs are every scheme on one stage."""
 
     results: dict[Hashable, DesignResult]
-    target: Target
+    targets: list[Target]
     ranked: bool
 
+    @property
+    def yardstick(self) -> Hashable:
+        """The first design that runs, against which the others' efficiency is measured."""
+        return next(name for name, result in self.results.items() if not result.failure)
+
+    def _cells(self, read: Callable[[Errors], Any]) -> Array:
+        """A row for each design, and a column for each domain and, within that, each target."""
+        count = self.targets[0].domains.count
+        found = [
+            [np.broadcast_to(read(errors), count) for errors in result.errors]
+            for result in self.results.values()
+        ]
+        return np.swapaxes(found, 1, 2).reshape(len(found), -1)
+
+    def _index(self) -> pd.Index:
+        domains, names = self.targets[0].domains, [target.name for target in self.targets]
+        design, domain, target = np.indices((len(self.results), domains.count, len(names)))
+        levels = [pd.Index(list(self.results), name="design", tupleize_cols=False)[design.ravel()]]
+        levels += [pd.Index(keys)[domain.ravel()] for _, keys in domains.labels.items()]
+        if len(names) > 1:
+            levels.append(pd.Index(names, name="variable", tupleize_cols=False)[target.ravel()])
+        return pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
+
     def table(self) -> pd.DataFrame:
-        results, domains = self.results, self.target.domains
-        errors = [result.errors for result in results.values()]
-        variance = np.concatenate([found.variance for found in errors])
-        mse = np.concatenate([found.mse for found in errors])
-        baseline = np.tile(errors[0].mse, len(errors))
-        design = np.repeat(np.arange(len(errors)), domains.count)
-
-        def by_design(texts: list[str]) -> np.ndarray:
-            return np.array(texts, dtype=object)[design]
-
+        results = self.results.values()
+        variance, mse = self._cells(lambda e: e.variance), self._cells(lambda e: e.mse)
+        mc_error = self._cells(lambda e: np.nan if e.mc_error is None else e.mc_error)
+        baseline = mse[list(self.results).index(self.yardstick)]
         table = {
             "variance": variance,
-            "bias": np.concatenate([found.bias for found in errors]),
+            "bias": self._cells(lambda e: e.bias),
             "mse": mse,
             "se": np.sqrt(variance),
             "efficiency": 100 * np.where(mse == baseline, 1, divide(baseline, mse, np.inf)),
-            "method": by_design([found.method for found in errors]),
+            "method": self._cells(lambda e: e.method).astype(object),
         }
-        if any(found.mc_error is not None for found in errors):
-            unknown = np.full(domains.count, np.nan)
-            table["mc_error"] = np.concatenate(
-                [unknown if found.mc_error is None else found.mc_error for found in errors]
-            )
-        table["rows"] = np.concatenate([result.rows.by_domain for result in results.values()])
-
-        index = pd.Index(list(results), name="design", tupleize_cols=False)[design]
-        if domains.given:
-            labels = domains.labels.take(np.tile(np.arange(domains.count), len(errors)))
-            index = pd.MultiIndex.from_arrays([index, *(keys for _, keys in labels.items())])
-        if not self.ranked:
-            return pd.DataFrame(table, index)
-        order, ranks = rank(errors)
-        table["estimator"] = by_design([result.estimator for result in results.values()])
-        table["rank"] = by_design(ranks)
-        shown = order[:, None] * domains.count + np.arange(domains.count)
-        return pd.DataFrame(table, index).take(shown.ravel())
+        if any(errors.runs for result in results for errors in result.errors):
+            table["mc_error"] = mc_error
+        table["rows"] = np.repeat([r.rows.by_domain for r in results], len(self.targets), axis=1)
+        order = np.arange(len(mse))
+        if self.ranked:
+            order, ranks = rank(mse, np.nan_to_num(mc_error))
+            for name, texts in (("estimator", [r.estimator for r in results]), ("rank", ranks)):
+                table[name] = np.array(texts, dtype=object).repeat(mse.shape[1])
+        shown = order[:, None] * mse.shape[1] + np.arange(mse.shape[1])
+        flat = {name: values.ravel() for name, values in table.items()}
+        return pd.DataFrame(flat, self._index()).take(shown.ravel())
 
 
 def compare(
     frame: pd.DataFrame,
-    y: Label,
+    y: Labels,
     designs: Designs | None,
     method: str | None,
     *,
@@ -116,7 +127,7 @@ def compare(
 ) -> DesignComparison:
     columns = frame_columns(frame, "compare")
     domains = FrameDomains.read(columns, "by", by)
-    target = read_target(columns, y, domains, statistic, size, gamma, correlation)
+    targets = read_targets(columns, y, domains, statistic, size, gamma, correlation)
     ranked = designs is None
     if designs is None:
         if size is None or n is None:
@@ -125,15 +136,17 @@ def compare(
     else:
         # Under the model, `size` names x and belongs to no design.
         _check_designs(designs, ids=ids, strata=strata, n=n, size=None if y is None else size)
-    if len(designs) * domains.count > MOST_COMPARED_ROWS:
+    if len(designs) * domains.count * len(targets) > MOST_COMPARED_ROWS:
+        several = f", for {len(targets):,} variables," * (len(targets) > 1)
         raise SurveyError(
-            f"{len(designs):,} designs in {domains.count:,} domains make too long a table; the "
-            f"limit is {MOST_COMPARED_ROWS:,} rows. Choose fewer designs, or a coarser by."
+            f"{len(designs):,} designs in {domains.count:,} domains{several} make too long a "
+            f"table; the limit is {MOST_COMPARED_ROWS:,} rows. Choose fewer designs, or a coarser "
+            "by."
         )
     evaluator = _Evaluator(
-        columns, target, _read_method(method, target), _read_runs(runs), generator(rng), ranked
+        columns, targets, _read_method(method, targets[0]), _read_runs(runs), generator(rng), ranked
     )
-    return DesignComparison(evaluator.of_all(designs), target, ranked)
+    return DesignComparison(evaluator.of_all(designs), targets, ranked)
 
 
 def _check_designs(designs: object, **one_line: object) -> None:
@@ -143,6 +156,15 @@ def _check_designs(designs: object, **one_line: object) -> None:
     extra = [argument for argument, value in one_line.items() if value is not None]
     if extra:
         raise SurveyError(f"{either}. Move {format_labels(extra)} into the designs' stages.")
+    for name, design in designs.items():
+        try:
+            require_plan(design)
+        except SurveyError as error:
+            raise _of_design(name, error) from None
+
+
+def _of_design(name: Hashable, problem: object) -> SurveyError:
+    return SurveyError(f"Design {format_label(name)}: {problem}")
 
 
 def _read_method(method: str | None, target: Target) -> str | None:
@@ -172,7 +194,7 @@ class _Evaluator:
     """Finds each design's errors by the method that was asked for, or by the first quick one."""
 
     columns: Columns
-    target: Target
+    targets: list[Target]
     method: str | None
     runs: int | None
     rng: Generator
@@ -195,16 +217,39 @@ class _Evaluator:
                     results[name] = self._of_one(framed, str(name), report)
                 except SurveyError as error:
                     # What stops a simple random sample is a fault of the input, not of a scheme.
-                    if not self.ranked or not results:
-                        raise SurveyError(f"Design {format_label(name)}: {error}") from None
+                    if self.ranked and not results:
+                        raise _of_design(name, error) from None
                     results[name] = self._cannot_run(error)
+        if all(result.failure for result in results.values()):
+            name, result = next(iter(results.items()))
+            raise _of_design(name, result.failure)
         return results
 
     def _of_one(
         self, design: FramedDesign, name: str, report: Callable[[float], None]
     ) -> DesignResult:
-        target = self.target
-        rows = expected_rows(design, target.domains)
+        rows = expected_rows(design, self.targets[0].domains)
+        start, errors = self.rng.bit_generator.state, []
+        for target in self.targets:
+            self.rng.bit_generator.state = start  # so that all are simulated on the same samples
+            errors.append(self._errors(design, target, rows, name, report))
+        first = design.stages[0]
+        return DesignResult(
+            errors,
+            rows,
+            estimator_of(first),
+            depends_on_order=self.ranked and first.scheme.ordered,
+            lacks_unbiased_variance=self.ranked and design.lacks_unbiased_variance,
+        )
+
+    def _errors(
+        self,
+        design: FramedDesign,
+        target: Target,
+        rows: ExpectedRows,
+        name: str,
+        report: Callable[[float], None],
+    ) -> Errors:
         few_rows = target.is_mean and rows.by_domain.min() < ROWS_FOR_SERIES - 1e-9
         errors = None
         if self.method in ("exact", "series"):
@@ -217,7 +262,7 @@ class _Evaluator:
                     "too many samples or domains to list. Leave method out, and it will be "
                     "simulated."
                 )
-        elif self.method is None and not few_rows:
+        elif self.method is None and not (few_rows and design.can_be_drawn):
             passes = _PASSES_IN_RANKING if self.ranked else _PASSES_BY_DEFAULT
             errors = errors_by_formula(design, target, Effort(None, passes, report))
         if errors is None:
@@ -226,20 +271,12 @@ class _Evaluator:
             errors = simulation.errors(target, self.runs or usual, name)
         # A design that estimates y without error is left with rounding, which must not rank it.
         rounding = 1e-14 * target.magnitude
-        errors = errors._replace(
+        return errors._replace(
             variance=np.where(errors.variance <= rounding**2, 0.0, errors.variance),
             bias=np.where(np.abs(errors.bias) <= rounding, 0.0, errors.bias),
         )
-        first = design.stages[0]
-        return DesignResult(
-            errors,
-            rows,
-            estimator_of(first),
-            depends_on_order=self.ranked and first.scheme.ordered,
-            lacks_unbiased_variance=self.ranked and design.lacks_unbiased_variance,
-        )
 
     def _cannot_run(self, error: SurveyError) -> DesignResult:
-        unknown = np.full(self.target.domains.count, np.nan)
+        unknown = np.full(self.targets[0].domains.count, np.nan)
         errors = Errors(unknown, unknown, "cannot run")
-        return DesignResult(errors, ExpectedRows(unknown), failure=str(error))
+        return DesignResult([errors] * len(self.targets), ExpectedRows(unknown), failure=str(error))

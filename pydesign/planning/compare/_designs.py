@@ -12,8 +12,9 @@ from pydesign._arrays import Floats, Ints, renumber
 from pydesign._errors import SurveyError
 from pydesign.columns._columns import Columns
 from pydesign.design._post_cluster import PostCluster
-from pydesign.design._stage import Stage
+from pydesign.design._stage import ALL, Stage
 from pydesign.design._survey import SurveyDesign
+from pydesign.planning.compare._given_pairs import GivenPairs, read_given_pairs
 from pydesign.sample._stages import stage_weights
 from pydesign.schemes._catalogue import is_unbiased, scheme_of, suitable_estimator
 from pydesign.schemes._frame import Refusal
@@ -41,8 +42,20 @@ class FramedDesign:
     @classmethod
     def read(cls, columns: Columns, given: SurveyDesign | Stage) -> FramedDesign:
         design = require_plan(given)
-        stages = read_stage_frames(columns, design._nested)
-        return cls([stage.for_simulation() for stage in stages], design._post)
+        # A stage that is given by its probabilities is first read for its strata and units alone.
+        nested = design._nested
+        plain = [s if s.joint is None else Stage(s.ids, strata=s.strata, n=ALL) for s in nested]
+        stages = [
+            read.for_simulation()
+            if stage.joint is None
+            else read_given_pairs(replace(read.codes, stage=stage))
+            for stage, read in zip(nested, read_stage_frames(columns, plain), strict=True)
+        ]
+        return cls(stages, design._post)
+
+    @property
+    def can_be_drawn(self) -> bool:
+        return not any(isinstance(stage.scheme, GivenPairs) for stage in self.stages)
 
     def reusing(self, other: FramedDesign) -> FramedDesign:
         """Take over the arrays of a design with the same units and n, if the scheme is the same.
@@ -97,6 +110,11 @@ class FramedDesign:
 
     def draw(self, runs: int, rng: Generator) -> tuple[Ints, Ints, Floats]:
         """Draw many samples. For each `weighted_unit` drawn: its run, its number and its weight."""
+        if not self.can_be_drawn:
+            raise SurveyError(
+                "A stage given by joint= does not say how to draw, so it cannot be simulated. "
+                "Leave method out, and give any other stage a scheme that has a formula."
+            )
         # The runs are drawn together, as if each were a unit of a stage above the first.
         units: Ints = np.zeros(runs, dtype=int)
         sampled_stages = []

@@ -6,7 +6,7 @@ another only if their gap is more than twice the standard error of that gap.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from pydesign._arrays import Floats, Ints
 from pydesign._types import Amount, Label, Labels
 from pydesign.design._stage import Stage
 from pydesign.planning.compare._simulation import Simulation
-from pydesign.planning.compare._target import Errors
 from pydesign.schemes._catalogue import SCHEMES
 
 # A ranking simulates many designs while its user waits, so each gets fewer runs than usual.
@@ -42,9 +41,12 @@ def ranking_runs(simulation: Simulation) -> int:
     return min(int(np.clip(affordable, _LEAST_RUNS, _MOST_RUNS)), simulation.usual_runs())
 
 
-def rank(results: Sequence[Errors]) -> tuple[Ints, list[str]]:
-    """The order to show the designs in, with the first kept first; and each one's ranks."""
-    score, error = _scores(results)
+def rank(mse: Floats, mc_error: Floats) -> tuple[Ints, list[str]]:
+    """The order to show the designs in, with the first kept first; and each one's ranks.
+
+    The arguments have a row for each design, and a column for each domain and variable.
+    """
+    score, error = _scores(mse, mc_error)
     gap = score[:, None] - score
     rounding = 1e-7 * np.minimum.outer(score, score)
     behind = gap > 2 * np.hypot.outer(error, error) + rounding
@@ -60,11 +62,8 @@ def rank(results: Sequence[Errors]) -> tuple[Ints, list[str]]:
     return np.append(0, 1 + np.argsort(rounded, kind="stable")), ranks
 
 
-def _scores(results: Sequence[Errors]) -> tuple[Floats, Floats]:
+def _scores(mse: Floats, mc_error: Floats) -> tuple[Floats, Floats]:
     """Each design's mean over the domains of its mse over the first design's; and its error."""
-    mse = np.array([errors.mse for errors in results])
-    none = np.zeros(mse.shape[1])
-    mc_error = np.array([none if e.mc_error is None else e.mc_error for e in results])
     ran = np.isfinite(mse).any(axis=1)
     usable = np.isfinite(mse[ran]).all(axis=0)
     if not usable.any():

@@ -21,7 +21,7 @@ import numpy as np
 
 from pydesign._arrays import Floats
 from pydesign._errors import SurveyError, check_choice, format_label, is_number, warn
-from pydesign._types import Label
+from pydesign._types import Label, Labels
 from pydesign.columns._columns import Columns
 from pydesign.design._stage import size_parts
 from pydesign.formula._references import column_of, name_of
@@ -79,15 +79,15 @@ class Errors(NamedTuple):
         return self.variance + self.bias**2
 
 
-def read_target(
+def read_targets(
     columns: Columns,
-    y: Label,
+    y: Labels,
     domains: FrameDomains,
     statistic: str,
     size: Label,
     gamma: float | None,
     correlation: float,
-) -> Target:
+) -> list[Target]:
     is_mean = check_choice("statistic", statistic, ("total", "mean")) == "mean"
     if y is not None:
         if gamma is not None:
@@ -97,7 +97,12 @@ def read_target(
             )
         if not np.array_equal(correlation, USUAL_CORRELATION):
             warn("correlation is not used when y is known. It goes with y=None and gamma.")
-        return _known_target(columns, y, domains, is_mean)
+        return [
+            Target(
+                name_of(reference), read_values(columns, reference, signed=True), domains, is_mean
+            )
+            for reference in dict.fromkeys(columns.variables("y", y))
+        ]
     if gamma is None:
         raise SurveyError(
             "With y=None, compare needs gamma: the power of size that y's variance is expected to "
@@ -107,13 +112,7 @@ def read_target(
         raise SurveyError(
             "The variance anticipated with gamma is for totals. Leave statistic out, or name a y."
         )
-    return _anticipated_target(columns, size, domains, gamma, correlation)
-
-
-def _known_target(columns: Columns, y: Label, domains: FrameDomains, is_mean: bool) -> Target:
-    reference = columns.variable("y", y)
-    values = read_values(columns, reference, signed=True)
-    return Target(name_of(reference), values, domains, is_mean)
+    return [_anticipated_target(columns, size, domains, gamma, correlation)]
 
 
 def _anticipated_target(
