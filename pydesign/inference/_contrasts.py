@@ -27,7 +27,7 @@ from pydesign._limits import MOST_ESTIMATES
 from pydesign.inference._description import Name, Title
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._indexing import places_of
-from pydesign.inference._row_labels import entry_words, stub_of
+from pydesign.inference._row_labels import BY, DOMAIN, entry_words, stub_of
 from pydesign.sample._labels import code_words
 from pydesign.variance._matrices import Matrix, entries, from_entries
 
@@ -213,7 +213,7 @@ def _level_of(index: pd.Index, over: Hashable) -> int:
             )
         return names.index(over)
     varying = [k for k in range(len(names)) if index.get_level_values(k).nunique(dropna=False) > 1]
-    if [names[k] for k in varying] == ["by", "domain"]:  # groupings in turn
+    if [names[k] for k in varying] == [BY, DOMAIN]:
         return varying[1]
     if len(varying) > 1:
         raise SurveyError(
@@ -221,6 +221,11 @@ def _level_of(index: pd.Index, over: Hashable) -> int:
             "over= which of those the contrasts run along."
         )
     return varying[0] if varying else 0
+
+
+def _is_grouping_in_turn(data: EstimateData, level: int) -> bool:
+    names = data.index.names
+    return bool(data.description.groupings) and names[level] == DOMAIN and BY in names
 
 
 def _codes(index: pd.Index, levels: Sequence[int]) -> Ints:
@@ -238,8 +243,8 @@ def _along(
     """The contrasts of the `used` estimates in each block. Their names take the level's place."""
     index, stub = data.index, stub_of(data)
     labels, words = index.get_level_values(level), stub.labels[level]
-    in_turn = labels.name == "domain" and "by" in index.names
-    grouping = list(index.get_level_values("by")) if in_turn else [None] * len(index)
+    in_turn = _is_grouping_in_turn(data, level)
+    grouping = list(index.get_level_values(BY)) if in_turn else [None] * len(index)
     block = _codes(index, [k for k in range(index.nlevels) if k != level])[used]
     ends, entry = np.cumsum(np.bincount(block)), _codes(index, [level])
     alike: dict[tuple[Any, ...], list[Ints]] = {}
@@ -317,7 +322,8 @@ def contrast(
         return _of_whole_labels(data, _named_terms(kind))
     level = _level_of(data.index, over)
     labels = data.index.get_level_values(level)
-    subject = Name(labels.name) if labels.name is not None else "the estimates"
+    in_turn = _is_grouping_in_turn(data, level)
+    subject = "each grouping" if in_turn else Name(labels.name or "the estimates")
     title = Title.joining(
         data.description.title, ": ", _TITLES.get(name or "", "contrasts over "), subject
     )
@@ -329,7 +335,7 @@ def contrast(
     used = np.flatnonzero(~labels.isna() & ~labels.astype(object).isin(["All"]))
     if ref is not None:
         _require_labels(data.take(used), level, [ref])
-    elif name == "reference" and labels.name != "domain" and len(used):
+    elif name == "reference" and not in_turn and len(used):
         ref = labels[used[0]]  # the same in every block, even in one that lacks it
     count = labels[used].nunique()
     if name == "trend" and not check_integer("degree", degree) < min(count, len(_DEGREES) + 1):
