@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import pandas as pd
 
-from pydesign._types import Groups, Labels, Mask
+from pydesign._types import Groups, Label, Labels, Mask
 from pydesign.accessor._base import Base
 from pydesign.accessor._docstrings import documented
 from pydesign.api._estimate import Estimate
@@ -337,10 +337,12 @@ class Distributions(Base):
     def poverty(
         self,
         y: Labels,
-        line: float | None = None,
+        line: float | Label | None = None,
         share: float = 0.6,
         *,
         base: Mask | bool | None = None,
+        within: Groups | None = None,
+        power: int = 0,
         by: Groups | None = None,
         where: Mask | None = None,
         skipna: bool = True,
@@ -350,26 +352,32 @@ class Distributions(Base):
         observed: bool = True,
         dropna: bool = True,
     ) -> Estimate:
-        """Estimate the share of the population below a poverty line.
+        """Estimate the share of the population below a poverty line, or how far below it lies.
 
         Parameters
         ----------
         y : label, list or formula
             The incomes.
-        line : float, optional
-            A fixed line. Without it, the line is `share` times the median of `base`, and the
-            median's error counts, by way of a kernel density.
+        line : float or label, optional
+            A fixed line: a positive number, or a column with each row's. Without it, the line is
+            `share` times the median of `base`, and the median's error counts, by way of a kernel
+            density.
         share : float, default 0.6
             The share of the median.
         base : str, mask or True, optional
             The rows whose median sets the line, whatever `by` and `where` are. True is every row of
             the table. It may be left out only for a whole sample without `where`.
+        within : label, list, formula or Series, optional
+            Columns whose groups each get their own line, from their own median.
+        power : {0, 1, 2}, default 0
+            0 gives the share below the line, 1 the poverty gap, and 2 the mean squared gap (Foster,
+            Greer and Thorbecke).
         {options}
 
         Returns
         -------
         Estimate
-            With limits on the logit scale.
+            The share has limits on the logit scale.
 
         References
         ----------
@@ -383,7 +391,7 @@ class Distributions(Base):
         0.35
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return self._estimate(options, _inequality.poverty, y, line, share, base)
+        return self._estimate(options, _inequality.poverty, y, line, share, base, within, power)
 
     @documented
     def statistic(

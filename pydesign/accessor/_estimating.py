@@ -118,7 +118,8 @@ class Estimating(Base):
         ci : {"logit", "beta", "wilson", "t"}, optional
             The limits for a column of 0 and 1, whose mean is a share. They are those of
             `proportion`, and ``"logit"`` by default. ``"t"`` gives estimate ± t × se, which can
-            pass 0 or 1, and which every other column gets.
+            pass 0 or 1, and which every other column gets. Any but ``"logit"`` turns off the
+            widening for leverage and skewness.
         standardize : mapping, optional
             From a column to the standard population's count or share of each of its classes. The
             estimate is then directly standardised within each domain. Several columns' shares
@@ -203,7 +204,8 @@ class Estimating(Base):
             The columns of categories.
         ci : {"logit", "beta", "wilson"}, default "logit"
             Limits on the logit scale; Korn and Graubard's, which suit rare categories; or Wilson's,
-            on the effective sample size. A share of 0 or 1 always gets Korn and Graubard's.
+            on the effective sample size. A share of 0 or 1 always gets Korn and Graubard's. Only
+            ``"logit"`` is widened for leverage.
         standardize : mapping, optional
             From a column to the standard population's count or share of each of its classes. The
             estimate is then directly standardised within each domain. Several columns' shares

@@ -45,7 +45,7 @@ class Plotting(Base):
         >>> round(sum(bar.get_height() for bar in sample.svy.hist("SS82").patches))
         284
         """
-        return _samples.hist(self._sample(), y, bins, Options(by, where), ax)
+        return _samples.hist(self._sample(pooled=True), y, bins, Options(by, where), ax)
 
     @documented
     def boxplot(
@@ -84,7 +84,7 @@ class Plotting(Base):
         >>> len(sample.svy.boxplot("SS82", by="REG").patches)
         8
         """
-        return _samples.boxplot(self._sample(), y, Options(by, where), ax)
+        return _samples.boxplot(self._sample(pooled=True), y, Options(by, where), ax)
 
     @documented
     def scatter(
@@ -108,4 +108,4 @@ class Plotting(Base):
         >>> sample.svy.scatter("P75", "P85").get_ylabel()
         'P85'
         """
-        return _samples.scatter(self._sample(), x, y, where, ax)
+        return _samples.scatter(self._sample(pooled=True), x, y, where, ax)

@@ -52,11 +52,11 @@ def _second_order(
     trace = np.trace(effects, axis1=1, axis2=2)
     trace = np.where(trace > 1e-24, trace, np.nan)
     top = divide(trace**2, np.einsum("dij,dji->d", effects, effects), np.nan)
-    f = FStatistic(pearson / trace, top, top * df)
     if (between := moments.between) is None:
-        return f
-    added = np.trace(effects_of(between.covariance), axis1=1, axis2=2)
-    return f.pooled(added / trace, between.imputations)
+        return FStatistic(pearson / trace, top, top * df)
+    increase = np.trace(effects_of(between.covariance), axis1=1, axis2=2) / trace
+    f = FStatistic(pearson / trace, top, top * df * (1 + increase * between.steadies))
+    return f.pooled(increase, between.imputations, between.steadies)
 
 
 def _interactions(count: int) -> Floats:

@@ -407,18 +407,19 @@ class StackedTableDomains(StackedDomains, TableDomains):
 
     def checked(self) -> StackedTableDomains:
         """The domains that `where` left, if every imputation has a part in them."""
-        cause = "The filter" if self.keep is None else "where="
-        in_each_imputation(self._imputation, self.sample.record.imputations, cause)
+        self._by_imputation("where=")
         return self.reading_afresh()
 
     def reading_afresh(self) -> Self:
         columns = _SharedColumns(self.columns, self.by_columns)
         return replace(self, sample=replace(self.sample, columns=columns))
 
-    @property
-    def _imputation(self) -> Ints:
-        assert self.sample.imputation is not None
-        return self.of_table(self.sample.imputation)
+    def _by_imputation(self, cause: str = "") -> list[Ints]:
+        sample = self.sample
+        if self.keep is None:
+            return sample.rows_by_imputation
+        assert sample.imputation is not None
+        return in_each_imputation(sample.imputation[self.keep], sample.record.imputations, cause)
 
     @property
     def columns_read(self) -> list[Hashable]:
@@ -444,9 +445,14 @@ class StackedTableDomains(StackedDomains, TableDomains):
     def each_imputation(self) -> Iterator[tuple[Ints | None, TableDomains]]:
         own = {each.name: getattr(self, each.name) for each in fields(TableDomains)}
         whole = ImputationDomains(**own, stack=self)
-        in_use = in_each_imputation(self._imputation, self.sample.record.imputations)
-        for places, only in zip(in_use, self.sample.rows_by_imputation, strict=True):
-            yield places, replace(whole.take(places), sample=replace(self.sample, only=only))
+        for places, only in zip(self._by_imputation(), self.sample.rows_by_imputation, strict=True):
+            one = replace(whole, sample=replace(self.sample, only=only))
+            if self.keep is None and self.sample.is_in_order:  # as quick as a whole plain sample
+                span = slice(only[0], only[-1] + 1)
+                domain = None if self.domain is None else self.domain[span]
+                yield places, replace(one, rows=None, keep=only, domain=domain)
+            else:
+                yield places, one.take(places)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -454,8 +460,20 @@ class ImputationDomains(TableDomains):
     """One imputation's part of the `stack`. It has the categories of all, so that results align."""
 
     stack: StackedTableDomains
-    # By references: their keys, with codes for all the table's rows. The imputations share it.
+    # The imputations share these keys, whose codes are for all the table's rows: those of each
+    # reference, and those of references used together, with just the levels that are in use.
+    read: dict[Any, Key] = field(default_factory=dict)
     learnt: dict[tuple[Any, ...], list[Key]] = field(default_factory=dict)
+
+    def of_table(self, by_table_row: Array) -> Array:
+        if self.rows is None and self.keep is not None:  # they lie together, and need no copying
+            return by_table_row[self.keep[0] : self.keep[-1] + 1]
+        return super().of_table(by_table_row)
+
+    def categories(self, reference: Any) -> Key:
+        if reference not in self.read:
+            self.read[reference] = self.stack.categories(reference)
+        return self.read[reference]
 
     def _levels(self, references: tuple[Any, ...], keys: list[Key]) -> list[Key]:
         if references not in self.learnt:

@@ -30,8 +30,9 @@ from pydesign.inference._intervals import root, t_tail
 from pydesign.inference._pooling import between_rows, imputed_df, mean_and_departures
 from pydesign.inference._sample_source import Combination, LinearStatistic, one_cluster_notes
 from pydesign.inference._statistic import Statistic
+from pydesign.inference._widening import widen
 from pydesign.values._keys import Key
-from pydesign.variance._matrices import from_entries
+from pydesign.variance._matrices import from_entries, sparse
 
 
 def _sides(domains: TableDomains, formula: Any, usage: str) -> tuple[Any, Any]:
@@ -63,7 +64,7 @@ def _read(
     return inner, inner.of_table(values), key
 
 
-def _t_columns(tested: ByImputation, void: Bools) -> dict[str, Floats]:
+def t_columns(tested: ByImputation, void: Bools, ranked: bool = False) -> dict[str, Floats]:
     """The t-test that a statistic's one value in each domain is 0."""
     values = tested.gathered(lambda each: each.estimate)[..., 0]
     variance = tested.gathered(lambda each: each.variances)[..., 0].mean(axis=0)
@@ -75,7 +76,11 @@ def _t_columns(tested: ByImputation, void: Bools) -> dict[str, Floats]:
         df = imputed_df(df, divide(between, variance), len(values) - 1)
     se = np.where(void, np.nan, root(variance))
     t = divide(estimate, se, np.nan)
-    return {"estimate": estimate, "se": se, "statistic": t, "df": df, "pvalue": t_tail(t, df)}
+    is_widened = len(values) == 1 and not ranked
+    pvalue = t_tail(
+        *(tested.statistics[0].widening_on(df).tested(t, df) if is_widened else (t, df))
+    )
+    return {"estimate": estimate, "se": se, "statistic": t, "df": df, "pvalue": pvalue}
 
 
 def _difference(domains: Domains, means: Statistic) -> Statistic:
@@ -99,7 +104,7 @@ def _compared(
     lone = means.gathered(lambda each: each.in_one_cluster).any(axis=0)
     void = lone.any(axis=1) | means.lacking()
     if groups == 2:
-        name, columns = "t", _t_columns(means.mapped(_difference), void)
+        name, columns = "t", t_columns(means.mapped(_difference), void, ranked)
     else:
         name, columns = "F", _equal_means(means, void)
     notes = lone_group_notes(domains, lone, name_of(group), key)
@@ -119,7 +124,7 @@ def ttest(domains: TableDomains, formula: Any) -> HypothesisTestData:
         domains, (values,) = domains.numbers(y)
         title = domains.titled("t-test that the mean of ", Name(name_of(y)), " is 0")
         mean = ByImputation.of(domains, ratio_of, values)
-        columns = _t_columns(mean, mean.in_one_cluster | mean.lacking())
+        columns = t_columns(mean, mean.in_one_cluster | mean.lacking())
         return tabulated(title, domains, "t", columns)
     domains, values, key = _read(domains, y, group)
     if len(key.labels) != 2:
@@ -165,6 +170,11 @@ def equal_means_pvalue(means: EstimateData) -> tuple[float, list[Note]]:
     is_stated = all(each.design.df is not None for each in means.contexts[0].record.uncombined)
     lost = 0 if is_stated else len(compared) - 1
     outcome = _wald_equal(Moments.of(compared), df, df - lost, adjusted)
+    if len(compared) == 2 and (source := compared.sole_sample):  # widened, as `ttest` is
+        gap, left = source.times(sparse(np.c_[[-1.0, 1.0]])), np.array([outcome.bottom])
+        parts, t = gap.combination, divide(np.diff(compared.values), root(gap.variances), np.nan)
+        widening = widen(gap.context, parts, gap.variances, left, parts.corrections)
+        return float(t_tail(*widening.tested(t, left))[0]), notes
     return float(f_columns(*outcome)["pvalue"]), notes
 
 

@@ -16,7 +16,7 @@ from pydesign.estimation._domains import TableDomains, group_words
 from pydesign.estimation._imputations import understated
 from pydesign.estimation._levels import places_by_group
 from pydesign.inference._description import Description, Note, Title, lone_groups_note
-from pydesign.inference._hypothesis import Between, HypothesisTestData, Moments
+from pydesign.inference._hypothesis import Between, HypothesisTestData, Moments, is_adjusted
 from pydesign.inference._pooling import (
     between_rows,
     imputed_method,
@@ -131,7 +131,8 @@ class ByImputation(NamedTuple):
             return Moments(values[0], np.asarray(within))
         mean, departures = mean_and_departures(values)
         rows = between_rows(np.nan_to_num(departures))
-        between = Between(np.einsum("mdi,mdj->dij", rows, rows), len(values))
+        steadies = is_adjusted([self.domains.context])
+        between = Between(np.einsum("mdi,mdj->dij", rows, rows), len(values), steadies)
         return Moments(mean, np.divide(within, len(values)), between)
 
     def lacking(self) -> Bools:

@@ -6,12 +6,17 @@ On a pooled sample, a test is run on the mean of the imputations' estimates and 
 gives F on (k, d) degrees of freedom. With r the mean ratio of the variance between imputations to
 that within, F/(1 + r) is reported, on k and on Barnard and Rubin's degrees of freedom for
 γ = r/(1 + r), whose B has k(m − 1) (Li, Raghunathan and Rubin 1991).
+
+That rejects far too seldom when d is small. The imputations' noise averages out of the mean
+covariance, which is therefore steadier than one sample's, and not less so. Unless the design asks
+for the textbook's tests, F is found as if the design had 1 + r times its degrees of freedom, and
+is referred to 1/(γ²/(k(m − 1)) + 1/d). Wald's test of one restriction stays the t-test.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,9 +58,15 @@ class FStatistic(NamedTuple):
     top: Any
     bottom: Any
 
-    def pooled(self, increase: Any, imputations: int) -> FStatistic:
-        """The test, if imputation adds this share, r, to the covariance that it was run on."""
-        bottom = imputed_df(self.bottom, increase / (1 + increase), self.top * (imputations - 1))
+    def pooled(self, increase: Any, imputations: int, steadied: Any = False) -> FStatistic:
+        """The test, if imputation adds this share, r, to the covariance that it was run on.
+
+        Where it is `steadied`, it was run on 1 + r times the design's degrees of freedom.
+        """
+        fmi, between_df = increase / (1 + increase), self.top * (imputations - 1)
+        inverse = divide(fmi**2, between_df) + divide(1.0, self.bottom, np.inf)
+        usual = imputed_df(self.bottom, fmi, between_df)
+        bottom = np.where(steadied & (fmi > 0), divide(1.0, inverse, np.inf), usual)
         return FStatistic(self.statistic / (1 + increase), self.top, bottom)
 
 
@@ -64,13 +75,15 @@ class Between(NamedTuple):
 
     covariance: Floats
     imputations: int
+    steadies: bool = True  # False gives the textbook's tests
 
     @classmethod
     def of(cls, data: EstimateData) -> Between | None:
         pools = [s for s in data.uncertainty.sources if isinstance(s, ImputedSource)]
         if not pools:
             return None
-        return cls(np.sum([s.between for s in pools], axis=0), min(len(s.parts) for s in pools))
+        covariance, least = np.sum([s.between for s in pools], 0), min(len(s.parts) for s in pools)
+        return cls(covariance, least, is_adjusted(data.contexts))
 
 
 class Moments(NamedTuple):
@@ -162,11 +175,13 @@ def wald_f(
     F(k, d − k + 1) (Korn and Graubard 1990). One restriction is the t-test either way.
     """
     statistic, k, trace = _quadratic_form(values, covariance, between)
-    adjusts = adjusted & (k > 1)
+    adjusts, increase = adjusted & (k > 1), divide(trace, k)
+    steadied = between is not None and between.steadies and adjusts & (df >= k)
+    df = np.where(steadied, df * (1 + increase), df)
     shrinking = np.where(adjusts, 1 - divide(k - 1.0, df, np.inf), 1.0)
     statistic = divide(statistic, k, np.nan) * np.where(shrinking > 0, shrinking, np.nan)
     f = FStatistic(statistic, 1.0 * k, np.maximum(np.where(adjusts, df - k + 1, residual_df), 0))
-    return f if between is None else f.pooled(divide(trace, k), between.imputations)
+    return f if between is None else f.pooled(increase, between.imputations, steadied)
 
 
 def wald_test(moments: Moments, df: Any, residual_df: Any, adjusted: bool) -> FStatistic:
@@ -220,4 +235,7 @@ def joint_test(data: EstimateData) -> HypothesisTestData:
         df += of_design - samples[0].joint_df  # what a model's coefficients took
     outcome = wald_test(moments, df, residual_df, is_adjusted(tested.contexts))
     title = Title.joining("Wald test that all are 0: ", tested.description.title)
-    return f_test_about(tested, title, outcome, *lone)
+    test = f_test_about(tested, title, outcome, *lone)
+    if len(data) == 1 and np.any(data.widened) and not lone:
+        return replace(test, table=test.table.assign(pvalue=data.pvalue))
+    return test

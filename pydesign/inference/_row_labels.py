@@ -152,6 +152,10 @@ def selected(data: EstimateData, places: Ints, index: pd.Index) -> EstimateData:
     if in_turn and BY not in index.names and len(places):
         return _of_one_grouping(data, places, index)
     taken = data.take(places, index)
+    if in_turn:
+        kept = set(data.index.get_level_values(BY)[places])
+        notes = (n for n in data.description.notes if n.grouping is None or n.grouping[0] in kept)
+        taken = taken.described(notes=tuple(notes))
     lost = [
         level
         for level, name in enumerate(data.index.names)

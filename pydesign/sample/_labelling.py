@@ -73,12 +73,15 @@ def _in_own_type(texts: Texts, column: pd.Series) -> Texts:
 
 
 def _design_columns(sample: Sample) -> set[Hashable]:
-    design = sample.record.design
-    keys = [getattr(stage, name, None) for stage in design.stages for name in _STAGE_COLUMNS]
-    replicates = None if design.replicates is None else design.replicates.columns
-    if isinstance(replicates, str):
-        keys += [label for label in sample.data if re.fullmatch(replicates, str(label))]
-    named = (label for key in (*keys, design.weights, replicates) for label in members(key))
+    record = sample.record
+    keys: list[Any] = [] if record.parts is None else [record.parts.name]
+    for design in (each.design for each in record.uncombined):
+        keys += [getattr(stage, name, None) for stage in design.stages for name in _STAGE_COLUMNS]
+        replicates = None if design.replicates is None else design.replicates.columns
+        if isinstance(replicates, str):
+            keys += [label for label in sample.data if re.fullmatch(replicates, str(label))]
+        keys += [design.weights, replicates]
+    named = (label for key in keys for label in members(key))
     return {WEIGHT, *(label for label in named if isinstance(label, str | int | tuple))}
 
 

@@ -6,7 +6,8 @@ import warnings
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -107,6 +108,29 @@ def _refuse_misnumbered(data: pd.DataFrame, imputation: Ints) -> None:
         )
 
 
+class _Order(NamedTuple):
+    """The rows of a whole pooled sample, as it was made."""
+
+    places: Ints
+    position: Ints
+    imputation: Ints
+
+
+_ORDERS: WeakKeyDictionary[Record, _Order] = WeakKeyDictionary()
+
+
+def _in_order(record: Record, places: Ints) -> _Order | None:
+    count, rows = record.imputations, len(record.weights)
+    if len(places) != count * rows:
+        return None
+    if record not in _ORDERS:
+        imputation = np.arange(count, dtype=np.int32).repeat(rows)
+        _ORDERS[record] = _Order(
+            np.arange(len(places)), np.tile(record.positions, count), imputation
+        )
+    return _ORDERS[record] if np.array_equal(places, _ORDERS[record].places) else None
+
+
 def in_each_imputation(imputation: Ints, count: int, cause: str = "") -> list[Ints]:
     """The places of each imputation's rows. A `cause` that has emptied some is refused."""
     sizes = np.bincount(imputation, minlength=count)
@@ -127,6 +151,7 @@ class Sample:
     labels: SampleLabels = field(default=NO_LABELS, kw_only=True)  # as they fit the table
     # By row of a pooled sample's long table, from 0. A record's row then has a row in each.
     imputation: Ints | None = field(default=None, kw_only=True)
+    is_in_order: bool = field(default=False, kw_only=True)  # it is pooled, and all there, as made
     # The table's rows in the one imputation that a statistic is now at work on.
     only: Ints | None = field(default=None, kw_only=True)
 
@@ -144,6 +169,12 @@ class Sample:
         if record.imputations == 1 and np.array_equal(position, record.positions):
             refuse_if_misplaced(data, record, None)
             return cls(columns, record, None).labelled()
+        if record.imputations > 1 and (order := _in_order(record, position)):
+            _refuse_misnumbered(data, order.imputation)
+            refuse_if_misplaced(data, record, order.position)
+            return cls(
+                columns, record, order.position, imputation=order.imputation, is_in_order=True
+            ).labelled()
         if position.min(initial=0) < 0:
             _refuse_rows_without_a_place(columns, position)
         if (repeated := _repeated(position, record.imputations * len(record.weights))).any():
@@ -164,13 +195,15 @@ class Sample:
         """What the weight column holds for each row: its position, counted on by imputation."""
         if self.imputation is None:
             return self.position
-        return self.imputation * len(self.record.weights) + self.position
+        return self.imputation.astype(int) * len(self.record.weights) + self.position
 
     @cached_property
     def rows_by_imputation(self) -> list[Ints]:
         """The table's rows in each imputation, of which none may be missing."""
         if self.imputation is None:
             return [np.arange(len(self.columns))]
+        if self.is_in_order:
+            return np.split(_ORDERS[self.record].places, self.record.imputations)
         return in_each_imputation(self.imputation, self.record.imputations, "The filter")
 
     def copies(self) -> list[Sample]:
