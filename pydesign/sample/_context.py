@@ -26,7 +26,6 @@ from pydesign.schemes._catalogue import ESTIMATORS, VARIANCES, suitable_estimato
 from pydesign.variance._clusters import Clusters, CombinedClusters
 from pydesign.variance._degrees import DesignDegrees
 from pydesign.variance._history import Event, PickledByFields, SampleState
-from pydesign.variance._influence import Influence
 from pydesign.variance._interface import Degrees, VarianceEstimator
 from pydesign.variance._linearisation import FlooredLinearisation, Linearisation, LonelyDomains
 from pydesign.variance._parts import (
@@ -34,7 +33,6 @@ from pydesign.variance._parts import (
     CombinedLinearisation,
     CombinedReplication,
     Part,
-    lists_rows,
     naming_part,
 )
 from pydesign.variance._replicates import RankDegrees, Replication
@@ -236,13 +234,6 @@ class EstimationContext(PickledByFields):
         """Those of the samples that the record combines, if any."""
         parts = self.record.parts
         return [] if parts is None else list(map(EstimationContext, parts.records))
-
-    def by_part(self, influence: Influence) -> list[tuple[EstimationContext, Influence]]:
-        """Each sample of one design that the influence reaches, with its share on its own rows."""
-        if not isinstance(linearisation := self.linearisation, CombinedLinearisation):
-            return [(self, influence)]
-        pairs = zip(self.parts, linearisation.split(influence)[1], strict=True)
-        return [each for part, share in pairs if lists_rows(share) for each in part.by_part(share)]
 
     @property
     def history(self) -> History:

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import block_diag
 
-from pydesign._arrays import Floats, Ints, divide, first_members, indicator
+from pydesign._arrays import Bools, Floats, Ints, divide, first_members, indicator
 from pydesign._errors import SurveyError
 from pydesign._limits import BLOCK_CELLS
 from pydesign.variance._degrees import with_certain_domains
@@ -107,7 +107,7 @@ class Part(NamedTuple):
         ]
 
 
-def lists_rows(influence: Influence) -> bool:
+def _lists_rows(influence: Influence) -> bool:
     return any(len(block.values) for block in influence.columns)
 
 
@@ -138,18 +138,27 @@ class CombinedLinearisation(Linearisation):
             later += zip(state.forms, inputs, strict=False)
         return list(later), [part.share(z) for part in self.members]
 
+    def resting_on_one(self, influence: Influence) -> list[tuple[Bools, Influence]]:
+        """By part: the estimates that depend on its rows and no other's, and its share of all."""
+        shares, reached = self.split(influence)[1], []
+        for part, share in zip(self.members, shares, strict=True):
+            whole = Grouping(np.zeros(part.span.stop - part.span.start, dtype=int), 1)
+            reached.append(dense(share.pattern().unscaled_totals(whole))[0] > 0)
+        alone = np.sum(reached, axis=0) == 1
+        return [(own & alone, share) for own, share in zip(reached, shares, strict=True)]
+
     def _of_parts(
         self, shares: Sequence[Influence], find: Callable[[Linearisation, Influence], Floats]
     ) -> Iterator[Floats]:
         for part, share in zip(self.members, shares, strict=True):
-            if lists_rows(share):
+            if _lists_rows(share):
                 with naming_part(part.title):
                     found = find(part.linearisation, share)
                 yield found
 
     def _between(self, shares: Sequence[Influence]) -> Iterator[Share]:
         """r′Kr, before the statistics' scale."""
-        if self.shared is None or sum(map(lists_rows, shares)) < 2:
+        if self.shared is None or sum(map(_lists_rows, shares)) < 2:
             return
         depth = len(self.shared.roots) // len(self.members)
         stages = [

@@ -18,6 +18,7 @@ import numpy as np
 from scipy.sparse import block_diag
 
 from pydesign._arrays import Bools, Floats, Ints, equal_values, group_order, starts
+from pydesign._limits import MOST_ROOT_UNITS
 from pydesign.schemes._forms import CentredSquares, Term
 from pydesign.variance._draw_forms import term_entries
 from pydesign.variance._matrices import Matrix, from_entries, is_dense, sparse, stacked
@@ -25,7 +26,6 @@ from pydesign.variance._products import Factors, sparse_residuals
 from pydesign.variance._stages import StageTerms
 
 _NEGLIGIBLE = 1e-12  # an eigenvalue, as a share of the largest
-MOST_ROOT_UNITS = 5_000
 
 
 def _symmetric_roots(matrices: Floats) -> Floats:
