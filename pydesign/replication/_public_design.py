@@ -95,7 +95,8 @@ class PublicDesign:
         whole = DrawTerms(self.history[0], Grouping(None, len(each)), terms)
         made = successive_differences([whole], count, rng)
         by_unit = np.vstack([made.by_draw[0], np.zeros(count)])  # −1 takes the last row
-        draws, by_draw = [], []
+        draws: list[DrawTerms] = []
+        by_draw = []
         for event, unit in self.drawn_at.items():
             own, group = np.unique(unit, return_inverse=True)
             if not draws or own[-1] >= 0:

@@ -181,7 +181,7 @@ def export(sample: Sample, path: FilePath, columns: Any, replicates: Any, rng: A
     )
     own = without_unused_ids(detach(own), sample.record, rows).set_axis(names, axis=1)
     table = pd.concat([own, pd.Series(weights[kept], name=WEIGHT), added.table], axis=1)
-    if weights.min() < 0 or added.table.min(axis=None) < 0:
+    if weights.min() < 0 or (added.table.min() < 0).any():
         warn(
             "Some of the file's weights are negative, which most programs refuse. Calibrate with "
             "bounds, or with method='raking'."

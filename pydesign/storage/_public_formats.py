@@ -85,8 +85,12 @@ class LabelledFormat(TableFormat):
         """The column as doubles, text or dates, which are all that these formats have."""
         if isinstance(column.dtype, pd.CategoricalDtype):
             column = column.astype(object)
+        if isinstance(column.dtype, pd.DatetimeTZDtype):
+            column = column.dt.tz_localize(
+                None
+            )  # they have no time zones, so keep the clock's time
         kind = pd.api.types.infer_dtype(column)
-        if kind == "integer" and max(-int(column.dropna().min()), column.dropna().max()) > 2**53:
+        if kind == "integer" and not column.dropna().between(-(2**53), 2**53).all():
             problem = "whole numbers of so many digits"
         elif kind in ("integer", "floating", "mixed-integer-float", "boolean", "decimal", "empty"):
             return pd.Series(column.to_numpy(dtype=float, na_value=np.nan))

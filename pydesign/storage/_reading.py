@@ -49,7 +49,7 @@ class _ReplicateFile:
             yield
         except OSError as error:
             raise SurveyError(
-                f"The replicates of {self._title} cannot be written to a temporary file in "
+                f"The replicates of the {self._title} cannot be written to a temporary file in "
                 f"{format_label(tempfile.tempdir)} ({error.strerror or error}). Make room there, "
                 "or set TMPDIR to a folder on another disk before starting Python."
             ) from error
@@ -58,8 +58,9 @@ class _ReplicateFile:
         rows.index = pd.RangeIndex(self._rows, self._rows + len(rows))
         self._rows += len(rows)
         filled = without_empty_rows(rows)
-        self.empty_rows += rows.index.difference(filled.index).tolist()
-        matrix = replicate_matrix(Columns(filled, f"file {self._title}"), self._labels)
+        if len(filled) < len(rows):
+            self.empty_rows += rows.index.drop(filled.index).tolist()
+        matrix = replicate_matrix(Columns(filled, self._title), self._labels)
         with self._writing():
             self._file.write(matrix.astype(self._dtype, copy=False).data)
 
@@ -80,9 +81,9 @@ class _ReplicateFile:
 
 def _kept_labels(source: Source, columns: Any, design: SurveyDesign, replicates: list[str]) -> Any:
     """The columns that were asked for and those of the design, in the source's order."""
-    header = Columns(pd.DataFrame(columns=source.labels), f"file {source.title}")
+    header = Columns(pd.DataFrame(columns=source.labels), source.title)
     if columns is None:
-        asked = set(source.labels) - set(replicates)
+        asked: set[Any] = set(source.labels) - set(replicates)
     else:
         asked = (
             set()
@@ -96,7 +97,7 @@ def _kept_labels(source: Source, columns: Any, design: SurveyDesign, replicates:
             raise SurveyError(f"{header.absent(name)} {source.other_layouts}".strip())
     asked.update(named_columns(design, source.labels))
     if not asked:
-        raise SurveyError(f"There is no column to read from {source.title}. Check columns=.")
+        raise SurveyError(f"There is no column to read from the {source.title}. Check columns=.")
     return [name for name in source.labels if name in asked]
 
 
@@ -111,8 +112,8 @@ def _with_replicates(
         gathered.close()
     if len(filled := without_empty_rows(data.iloc[gathered.empty_rows])):
         raise SurveyError(
-            f"The replicates of {source.title} are missing in rows {format_labels(filled.index)}. "
-            "Every row needs a value."
+            f"The replicates of the {source.title} are missing in rows "
+            f"{format_labels(filled.index)}. Every row needs a value."
         )
     return (data.drop(index=gathered.empty_rows) if gathered.empty_rows else data), matrix
 

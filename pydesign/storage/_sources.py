@@ -35,7 +35,7 @@ Receiver = Callable[[pd.DataFrame], None]
 
 
 class Source(ABC):
-    title: str  # for messages
+    title: str  # for messages, after "the"
     labels: list[str]
     other_layouts = ""  # advice for a file that seems to lack its columns
 
@@ -55,19 +55,20 @@ class Source(ABC):
 @contextmanager
 def _naming(title: str, kind: str, errors: tuple[type[Exception], ...], tip: str) -> Iterator[None]:
     """Turn a library's errors into one that names the source."""
+    errors = (*errors, OSError, UnicodeError)
     try:
         yield
     except SurveyError:
         raise
-    except (*errors, OSError, UnicodeError) as error:
+    except errors as error:
         cause = ascii(str(error)[:200])[1:-1]  # it may quote a binary file
-        raise SurveyError(f"{title} cannot be read as {kind} ({cause}). {tip}") from error
+        raise SurveyError(f"The {title} cannot be read as {kind} ({cause}). {tip}") from error
 
 
 def _title(path: Path) -> str:
     """What messages call a file, which must be there to read."""
     with reading(path):
-        return format_label(str(path))
+        return f"file {format_label(str(path))}"
 
 
 # ----- Stata, SPSS and SAS
@@ -140,7 +141,7 @@ class _ParquetFile(_Part):
         with self.naming(), reading(path) as file:
             self.schema = _arrow("parquet").read_schema(file)
         if KEY in (self.schema.metadata or {}):
-            raise SurveyError(f"{self.title} is a saved sample, with its design. Use pds.load.")
+            raise SurveyError(f"The {self.title} is a saved sample, with its design. Use pds.load.")
 
     def batches(self, labels: list[str]) -> Iterator[Any]:
         options = {"pre_buffer": False, "buffer_size": 2**16, "page_checksum_verification": True}
@@ -179,7 +180,7 @@ class _CsvFile(_Part):
         table = self._opened("read_csv", include_columns=kept)
         if undecoded := [field.name for field in table.schema if field.type == "binary"]:
             raise SurveyError(
-                f"{self.title} has text that is not UTF-8, in {format_labels(undecoded)}. "
+                f"The {self.title} has text that is not UTF-8, in {format_labels(undecoded)}. "
                 f"{self.tip}"
             )
         for batch in self.batches(streamed) if streamed else ():
@@ -188,7 +189,7 @@ class _CsvFile(_Part):
 
 
 class _Stream(_Part):
-    title, kind, tip = "The table", "an Arrow stream", "Check what it comes from."
+    title, kind, tip = "table", "an Arrow stream", "Check what it comes from."
 
     def __init__(self, table: Any) -> None:
         with self.naming():
@@ -212,8 +213,8 @@ class ArrowParts(Source):
         for part in others:
             if odd := sorted(set(_own_labels(part)) ^ set(self.labels)):
                 raise SurveyError(
-                    f"{part.title} and {first.title} do not have the same columns: only one has "
-                    f"{format_labels(odd)}. Mend that part, or move it out of the folder."
+                    f"The {part.title} and the {first.title} do not have the same columns: only "
+                    f"one has {format_labels(odd)}. Mend that part, or move it out of the folder."
                 )
 
     def _common(self, schemas: list[Any]) -> Any:
@@ -224,7 +225,7 @@ class ArrowParts(Source):
                 common = arrow.unify_schemas([common, schema], promote_options="permissive")
             except arrow.ArrowException as error:
                 raise SurveyError(
-                    f"The types in {part.title} disagree with those of the parts before it "
+                    f"The types in the {part.title} disagree with those of the parts before it "
                     f"({error}). Write every part with the same types."
                 ) from error
         return common
@@ -263,7 +264,8 @@ def _own_labels(part: _Part) -> list[str]:
     labels = [n for n in part.schema.names if not re.fullmatch(r"(__index_level_\d+__)?", n)]
     if len(twice := pd.Index(labels)[pd.Index(labels).duplicated()].unique()):
         raise SurveyError(
-            f"{part.title} has several columns named {format_labels(twice)}. Rename all but one."
+            f"The {part.title} has several columns named {format_labels(twice)}. Rename all but "
+            "one."
         )
     return labels
 
@@ -282,20 +284,21 @@ def _in_counting_order(path: Path) -> list[Any]:
 
 
 def _folder(path: Path) -> Source:
-    title = format_label(str(path))
+    title = f"folder {format_label(str(path))}"
     with _naming(title, "a folder", (), "Get permission to read it."):
         inside = [each for each in path.iterdir() if not each.name.startswith((".", "_"))]
     if nested := sorted(each.name for each in inside if each.is_dir()):
         raise SurveyError(
-            f"{title} has the folders {format_labels(nested)} inside it. For a partitioned data "
-            "set, pass pyarrow.dataset.dataset(path, partitioning='hive').scanner().to_reader()."
+            f"The {title} has the folders {format_labels(nested)} inside it. For a partitioned "
+            "data set, pass pyarrow.dataset.dataset(path, "
+            "partitioning='hive').scanner().to_reader()."
         )
     files = sorted((f for f in inside if f.suffix.lower() in _PARTS), key=_in_counting_order)
     kinds = {_PARTS[file.suffix.lower()] for file in files}
     if len(kinds) != 1:
         raise SurveyError(
-            f"{title} holds {'both CSV and' if kinds else 'no CSV or'} Parquet files. Pass a file, "
-            "or a folder with the parts of one table."
+            f"The {title} holds {'both CSV and' if kinds else 'no CSV or'} Parquet files. Pass a "
+            "file, or a folder with the parts of one table."
         )
     return ArrowParts(list(map(kinds.pop(), files)), title)
 
@@ -320,6 +323,6 @@ def source_of(given: Any) -> Source:
     if suffix in _PARTS:
         return ArrowParts([_PARTS[suffix](path)], title)
     raise SurveyError(
-        f"read takes {format_labels([*_PARTS, *_READSTAT], 12)}, and {title} ends in none of them. "
-        "Read it with pandas, and call svy.declare."
+        f"read takes {format_labels([*_PARTS, *_READSTAT], 12)}, and the {title} ends in none of "
+        "them. Read it with pandas, and call svy.declare."
     )

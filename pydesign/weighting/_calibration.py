@@ -72,7 +72,7 @@ class Calibration(RegressionStep):
         if self.size is None:
             return None
         by_cell = self.regressors.by_cell
-        return divide(by_cell(self.size), by_cell(1.0 * (self.size > 0)))[:, None]
+        return divide(by_cell(self.size), by_cell(np.sign(self.size)))[:, None]
 
     def _per_size(self, by_cell: Floats) -> Floats:
         return by_cell if self._cell_size is None else by_cell / self._cell_size

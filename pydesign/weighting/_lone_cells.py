@@ -111,7 +111,7 @@ class LoneCells:
         factors = []
         for matrix, group in replicates.factors:
             group = np.arange(len(matrix)) if group is None else group
-            with_ones = np.vstack([matrix, np.ones(replicates.count)])
+            with_ones = np.vstack([matrix, np.ones(replicates.count, matrix.dtype)])
             factors.append(WeightFactor(with_ones, np.where(self.rows, len(matrix), group)))
         base = np.where(self.rows, self.before, 1.0 if replicates.base is None else replicates.base)
         return replace(replicates, factors=tuple(factors), base=base)

@@ -54,9 +54,10 @@ def test_labels_and_types_arrive(pairs, tmp_path, suffix):
         sex=pd.array(np.where(row == 3, None, 1 + row % 2), "Int64"),
         town=pd.Categorical(np.where(row == 5, None, "Växjö")),
         big=row > 7,
-        day=pd.Timestamp("2024-05-01"),
+        day=pd.Timestamp("2024-05-01", tz="Europe/Stockholm"),
+        unasked=pd.array([None] * 16, "Int8"),
     ).svy.label({"sex": "Kön " * 70}, {"sex": {1: "Män", 2: "Kvinnor"}, "big": {True: "Big"}})
-    path = sample.svy.export(tmp_path / f"p{suffix}", ["sex", "town", "big", "day"])
+    path = sample.svy.export(tmp_path / f"p{suffix}", ["sex", "town", "big", "day", "unasked"])
     data, meta = getattr(pyreadstat, f"read_{suffix[1:]}")(str(path))
     assert meta.variable_value_labels == {"sex": {1: "Män", 2: "Kvinnor"}, "big": {1: "Big"}}
     assert meta.column_names_to_labels["sex"].startswith("Kön Kön")
