@@ -76,10 +76,10 @@ def t_columns(tested: ByImputation, void: Bools, ranked: bool = False) -> dict[s
         df = imputed_df(df, divide(between, variance), len(values) - 1)
     se = np.where(void, np.nan, root(variance))
     t = divide(estimate, se, np.nan)
-    is_widened = len(values) == 1 and not ranked
-    pvalue = t_tail(
-        *(tested.statistics[0].widening_on(df).tested(t, df) if is_widened else (t, df))
-    )
+    pvalue = t_tail(t, df)
+    if not ranked and (untouched := np.isclose(values, estimate, rtol=1e-12, atol=0).all(0)).any():
+        widened = t_tail(*tested.statistics[0].widening_on(df).tested(t, df))
+        pvalue = np.where(untouched, widened, pvalue)
     return {"estimate": estimate, "se": se, "statistic": t, "df": df, "pvalue": pvalue}
 
 

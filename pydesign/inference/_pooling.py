@@ -22,7 +22,7 @@ from pydesign._arrays import Array, Bools, Floats, Ints, divide
 from pydesign._errors import SurveyError, format_labels, warn
 from pydesign.inference._description import Note, Title
 from pydesign.inference._estimate_data import EstimateData, OwnIntervals
-from pydesign.inference._intervals import SYMMETRIC, Interval, OfShare
+from pydesign.inference._intervals import SYMMETRIC, Interval, OfShare, Widening
 from pydesign.inference._meaning import MonotoneFunction
 from pydesign.inference._sample_source import SampleSource
 from pydesign.inference._sources import Jacobian, Source, Uncertainty
@@ -193,6 +193,14 @@ class ImputedSource(Pooled):
             own = np.where(self._rows_in_each > 0, own, own.max(axis=0))
         census = self._all_parts_exact & (self._fmi > 0)
         return imputed_df(np.where(census, np.inf, own.min(axis=0)), self._fmi, len(own) - 1)
+
+    @cached_property
+    def widening(self) -> Widening:
+        """An estimate that no imputation touches keeps its own. Others have the textbook's."""
+        untouched, none = self._fmi < _NOTHING_IMPUTED, Widening.none(self.size)
+        if not untouched.any():
+            return none
+        return Widening(*np.where(untouched, self._sources[0].widening, none))
 
     @property
     def joint_df(self) -> float:

@@ -18,6 +18,7 @@ import numpy as np
 
 from pydesign._arrays import Array, Bools, Floats, Ints, divide, sums
 from pydesign._errors import SurveyError
+from pydesign.inference._intervals import Widening
 from pydesign.inference._statistic import Statistic
 from pydesign.sample._context import EstimationContext
 from pydesign.sample._labels import NO_LABELS, SampleLabels
@@ -155,6 +156,11 @@ class Source(ABC):
     def deff(self) -> Floats:
         found = self.behind(lambda statistic: statistic.deff)
         return np.full(self.size, np.nan) if found is None else found
+
+    @property
+    def widening(self) -> Widening:
+        """How the limits depart from the textbook's."""
+        return Widening.none(self.size)
 
     @property
     def imputation_variances(self) -> Floats | None:
