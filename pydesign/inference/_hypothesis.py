@@ -236,6 +236,6 @@ def joint_test(data: EstimateData) -> HypothesisTestData:
     outcome = wald_test(moments, df, residual_df, is_adjusted(tested.contexts))
     title = Title.joining("Wald test that all are 0: ", tested.description.title)
     test = f_test_about(tested, title, outcome, *lone)
-    if len(data) == 1 and np.any(data.widened) and not lone:
+    if len(data) == 1 and data.widened.any.any() and not lone:
         return replace(test, table=test.table.assign(pvalue=data.pvalue))
     return test

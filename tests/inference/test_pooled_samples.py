@@ -144,7 +144,7 @@ def test_rao_and_scotts_test_of_fit(copies, pooled):
 def test_a_group_that_one_imputation_lacks(pooled):
     rare = pooled.assign(rare=(pooled.imputation > 1) & (pooled.g == 0))
     share = np.average(pooled.g == 0, weights=pooled.w) * (M - 1) / M
-    assert np.isclose(rare.svy.proportion("rare").estimate[True], share)
+    assert np.isclose(rare.svy.proportion("rare").estimate.iloc[-1], share)
     with pytest.warns(pds.SurveyWarning, match="imputation"):
         assert np.isclose(rare.svy.count(by="rare").estimate[True], share * pooled.w.sum() / M)
     with pytest.warns(pds.SurveyWarning, match="imputation"):
