@@ -242,7 +242,8 @@ class EstimateData:
 
     @property
     def labels(self) -> SampleLabels:
-        return next((context.labels for context in self.contexts), NO_LABELS)
+        found = (source.labels for source in self.uncertainty.sources)
+        return next((labels for labels in found if labels is not NO_LABELS), NO_LABELS)
 
     @property
     def title(self) -> str:
@@ -414,7 +415,8 @@ class EstimateData:
         """The rows used, "n", and left out, "missing"; nothing for functions of several values."""
         found = self.look_up(lambda statistic: np.array([statistic.n, statistic.missing]))
         if found is None:
-            return {}
+            sources = self.uncertainty.sources
+            return sources[0].counts if len(sources) == 1 else {}
         n, missing = np.rint(found).astype(int)
         return {"n": n, "missing": missing}
 

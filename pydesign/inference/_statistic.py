@@ -27,7 +27,7 @@ from pydesign.inference._intervals import (
     Widening,
     root,
 )
-from pydesign.inference._widening import Correction, widen
+from pydesign.inference._widening import Correction, domain_leverage, widen
 from pydesign.variance._influence import Grouping, Influence
 from pydesign.variance._matrices import one_per_column, scale_rows
 from pydesign.variance._products import diagonal
@@ -90,12 +90,12 @@ class Statistic(ABC):
         It need be right only for the `wanted` values. By default, the denominator is the domain's
         weight.
         """
-        domains, domain = self.domains, self.by_estimate(np.arange(self.domains.count))
-        repeating = (
-            one_per_column(np.ones(self.size), domain, domains.count) if self.width != 1 else None
+        count, shares = self.domains.count, domain_leverage(self.domains)
+        if self.width == 1:
+            return shares
+        return shares.times(
+            one_per_column(np.ones(self.size), self.by_estimate(np.arange(count)), count)
         )
-        scale = divide(1.0, domains.total_weight)[domain]
-        return Influence([domains.columns_of(domains.ones)], scale, repeating)
 
     def replicate_deviations(self, replicates: ReplicateWeights) -> Floats:
         """A row for each replicate: its values less the sample's."""

@@ -69,6 +69,17 @@ class Widenable(Linearisable, Protocol):
         """Each row's share of each denominator, over its weight. Only the `wanted` are right."""
 
 
+_OF_DOMAINS: WeakKeyDictionary[Domains, Influence] = WeakKeyDictionary()
+
+
+def domain_leverage(domains: Domains) -> Influence:
+    """Each row's share of its domain's weight. A battery of means has just the one."""
+    if domains not in _OF_DOMAINS:
+        block = domains.columns_of(domains.ones)
+        _OF_DOMAINS[domains] = Influence([block], divide(1.0, domains.total_weight))
+    return _OF_DOMAINS[domains]
+
+
 def regression_leverage(
     domains: Domains, x: Matrix, working: Floats, directions: Floats, wanted: Bools
 ) -> Influence:
@@ -120,13 +131,12 @@ def _measured(
             v = np.where(linearised > 0, linearised, v)
     stretch, df, _, _ = Widening.none(len(v))
     if units is not None and h is not None:
-        shares = shape.leverage(h)
-        effective = shape.degrees(shares, levered)
-        df = np.where(effective > 0, _DEGREES_ALLOWED * effective, np.inf)
+        effective, most_inflation = shape.concentration(h)
+        df[levered] = np.where(effective > 0, _DEGREES_ALLOWED * effective, np.inf)[levered]
         recipe = None if replicates is None else replicates.recipe
         if recipe is None or recipe.method != "jackknife":  # whose variance has it already
-            levered = levered[shape.most_inflation(shares)[levered] > 1 + _FREE_INFLATION]
-            inflation = shape.units.inflation(units, shares, v, levered)
+            levered = levered[most_inflation[levered] > 1 + _FREE_INFLATION]
+            inflation = shape.units.inflation(units, shape.leverage(h), v, levered)
             stretch = np.sqrt(np.maximum(inflation - _FREE_INFLATION, 1))
     found = [np.zeros(len(v))]
     if units is not None:

@@ -24,6 +24,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -209,11 +210,22 @@ class SampleShape:
         """The units' totals H, of shares that are still to be multiplied by the rows' weights."""
         return MemberTotals(h.weighted(self.now.event.weights), self._unit_of_row)
 
-    def degrees(self, h: MemberTotals, places: Ints) -> Floats:
-        """The effective degrees of freedom of the statistics at `places`; 0 for the others."""
+    @cached_property
+    def _known(self) -> WeakKeyDictionary[Influence, tuple[Floats, Floats]]:
+        return WeakKeyDictionary()
+
+    def concentration(self, h: Influence) -> tuple[Floats, Floats]:
+        """The effective degrees of freedom, and a bound on J. Many variables may share one h."""
+        if h not in self._known:
+            totals = self.leverage(h)
+            peak = np.max(self.units.c) * np.cbrt(totals.most_cubes()) * np.abs(h.scale)
+            self._known[h] = self._degrees(totals), np.maximum(1 - peak, _LEAST_REMAINDER) ** -2
+        return self._known[h]
+
+    def _degrees(self, h: MemberTotals) -> Floats:
         n, draws, found = self._stage.draws, self.units.draws, np.zeros(h.influence.size)
         pairs, weighted = divide(1.0, (n - 1) ** 2), replace(h, factor=self.now.event.weights)
-        for some in weighted.batches(places):
+        for some in weighted.batches(np.arange(len(found))):
             cells = cells_of(weighted.table(some), self.units.strata)
             s = cells.values * cells.of_members(self._unsampled / draws)
             totals, squares = cells.by_stratum(s), cells.by_stratum(s * s / cells.of_members(draws))
@@ -221,8 +233,3 @@ class SampleShape:
             spread += cells.of_strata(pairs) * totals**2
             found[some] = divide(cells.total_of_strata(totals) ** 2, cells.total_of_strata(spread))
         return found
-
-    def most_inflation(self, h: MemberTotals) -> Floats:
-        """A bound on J, which needs no z."""
-        peak = np.cbrt(h.most_cubes()) * np.abs(h.influence.scale)
-        return np.maximum(1 - np.max(self.units.c) * peak, _LEAST_REMAINDER) ** -2
