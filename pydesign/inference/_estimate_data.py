@@ -309,9 +309,9 @@ class EstimateData:
 
     @cached_property
     def widening(self) -> Widening:
-        """That of estimates whose intervals are their own. Only those of one sample have any."""
-        source = self.sole_sample
-        return Widening.none(len(self)) if source is None else source.widening
+        """That of estimates whose intervals are their own. Several sources of error have none."""
+        sources = self.uncertainty.sources
+        return sources[0].widening if len(sources) == 1 else Widening.none(len(self))
 
     @property
     def widened(self) -> Widened:

@@ -29,6 +29,7 @@ from pydesign.variance._influence import Influence, InfluenceColumns
 from pydesign.variance._interface import Linearisable
 from pydesign.variance._linearisation import Linearisation
 from pydesign.variance._matrices import Matrix, from_entries
+from pydesign.variance._parts import CombinedLinearisation
 from pydesign.variance._shape import SampleShape
 
 _FREE_INFLATION = 0.05
@@ -117,6 +118,8 @@ def _measured(
     context: EstimationContext, z: Influence, h: Influence | None, v: Floats, corrections: Ints
 ) -> Widening:
     """The widening of estimates with this influence, leverage and variance, however slight."""
+    if isinstance(context.linearisation, CombinedLinearisation):
+        return _of_lone_parts(context, z, h, v, corrections)
     shape, replicates = _shape_of(context), context.record.replicates
     levered, skewed = (
         np.flatnonzero(corrections & each) for each in (Correction.LEVERAGE, Correction.SKEWNESS)
@@ -148,6 +151,23 @@ def _measured(
     return Widening(stretch, df, below, above)
 
 
+def _of_lone_parts(
+    context: EstimationContext, z: Influence, h: Influence | None, v: Floats, corrections: Ints
+) -> Widening:
+    """In a combined sample, an estimate that rests on one part is widened as in that part."""
+    combined, found = context.linearisation, np.array(Widening.none(len(v)))
+    assert isinstance(combined, CombinedLinearisation)
+    try:
+        resting = combined.resting_on_one(z)
+    except SurveyError:  # a saved sample with replicates may withhold what undoes its weighting
+        resting = []
+    for part, member, (alone, share) in zip(context.parts, combined.members, resting, strict=False):
+        if alone.any() and (part.can_widen or part.parts):
+            own = h and member.share(h.weighted(context.weights))
+            found = np.where(alone, _measured(part, share, own, v, corrections * alone), found)
+    return Widening(*found)
+
+
 @np.errstate(all="ignore")
 def widen(
     context: EstimationContext,
@@ -159,7 +179,7 @@ def widen(
     """The widening of some estimates from one sample, where it matters."""
     size, none = estimated.size, Widening.none(estimated.size)
     corrections = np.where((variances > 0) & (variances < np.inf) & (df > 0), corrections, 0)
-    if not (context.can_widen and corrections.any()):
+    if not ((context.can_widen or context.parts) and corrections.any()):
         return none
     z, found = estimated.influence(), np.array(none)
     height = max((len(block.values) for block in z.columns if block.is_regression), default=0)

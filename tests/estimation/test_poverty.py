@@ -5,8 +5,6 @@ import pandas as pd
 import pytest
 
 import pydesign as pds
-from pydesign.estimation._domains import Options
-from pydesign.estimation._inequality import poverty
 
 
 @pytest.fixture(scope="module")
@@ -20,11 +18,6 @@ def people():
     return table.assign(need=np.where(table.old, 15.0, 20.0)).svy.declare(weights="w")
 
 
-def measure(sample, y="y", line=None, base=None, within=None, power=0, **options):
-    domains = sample.svy._domains(Options(**options))
-    return pds.Estimate(poverty(domains, y, line, 0.6, base, within, power))
-
-
 def by_hand(table, weights, power):
     """By age, under each year's own line."""
     line = pd.Series(0.0, table.index)
@@ -36,7 +29,7 @@ def by_hand(table, weights, power):
 
 @pytest.mark.parametrize("power", [0, 1, 2])
 def test_lines_within_groups_carry_their_medians_errors(people, power):
-    result = measure(people, within="year", power=power, by="old")
+    result = people.svy.poverty("y", within="year", power=power, by="old")
     table, rng = pd.DataFrame(people[["y", "year", "old"]]), np.random.default_rng(1)
     assert np.allclose(result.estimate, by_hand(table, people.w, power))
     again = [by_hand(table, people.w * rng.exponential(size=6000), power) for _ in range(150)]
@@ -45,8 +38,8 @@ def test_lines_within_groups_carry_their_medians_errors(people, power):
 
 @pytest.mark.parametrize("power", [0, 1, 2])
 def test_one_groups_line_is_that_of_its_own_base(people, power):
-    each = measure(people, within="year", power=power, by="year")
-    one = measure(people, base="year == 2024", where="year == 2024", power=power)
+    each = people.svy.poverty("y", within="year", power=power, by="year")
+    one = people.svy.poverty("y", base="year == 2024", where="year == 2024", power=power)
     assert np.allclose([each.estimate[2024], each.se[2024]], [float(one), one.se.item()])
     line = 0.6 * people.svy.median("y", by="year").estimate[2024]
     assert f"{line:.6g} for year = 2024" in " ".join(repr(each).split())
@@ -54,13 +47,13 @@ def test_one_groups_line_is_that_of_its_own_base(people, power):
 
 def test_a_line_for_each_row(people):
     gaps = people.assign(gap=np.maximum(1 - people.y / people.need, 0) ** 2).svy.mean("gap")
-    result = measure(people, line="need", power=2)
+    result = people.svy.poverty("y", line="need", power=2)
     assert np.allclose(result.conf_int(), gaps.conf_int())
 
 
 def test_a_missing_income_voids_only_its_own_groups_line(people):
     lacking = people.assign(y=people.y.mask((people.year == 2023) & people.old))
-    result = measure(lacking, within="year", by=["year", "old"], skipna=False)
+    result = lacking.svy.poverty("y", within="year", by=["year", "old"], skipna=False)
     assert result.estimate.isna().tolist() == [True, True, False, False]
 
 
@@ -78,4 +71,4 @@ def test_a_missing_income_voids_only_its_own_groups_line(people):
 )
 def test_refusals(people, options, words):
     with pytest.raises(pds.SurveyError, match=words):
-        measure(people, **options)
+        people.svy.poverty("y", **options)
