@@ -29,7 +29,7 @@ class Line(NamedTuple):
     cells: list[str]
     row: int | None  # its place in the layout; None for a bare heading, or a gap
     is_heading: bool = False
-    is_indented: bool = False
+    indent: int = 0  # the number of headings that it lies under
     opens_block: bool = False  # there is a space above it
 
     @property
@@ -58,7 +58,7 @@ class Grid:
         for line in self.lines:
             rows.append([measure(cell) for cell in line.cells])
             runs_on = line.span > 1 and (spanning or line.row is None)
-            rows[-1][0] = 0 if runs_on else rows[-1][0] + 2 * line.is_indented
+            rows[-1][0] = 0 if runs_on else rows[-1][0] + 2 * line.indent
         return [max(column) for column in zip(*rows, strict=True)]
 
     def flat_heads(self) -> list[str]:
@@ -98,7 +98,7 @@ def _lines(layout: Layout, places: Sequence[int], clean: Clean) -> Iterator[Line
         if row.group != previous.group or (row.group and row.subject != previous.subject):
             if row.group and not row.is_heading:
                 heading = [clean(row.group), *[""] * (size - 1)]
-                yield Line(heading, None, True, opens_block=bool(outer and previous.labels))
+                yield Line(heading, None, True, bool(row.section), bool(outer and previous.labels))
             previous = Row(())
         labels = [
             "" if k < outer and row.labels[: k + 1] == previous.labels[: k + 1] else label
@@ -106,7 +106,8 @@ def _lines(layout: Layout, places: Sequence[int], clean: Clean) -> Iterator[Line
         ]
         cells = list(map(clean, labels + [column.text(place) for column in layout.columns]))
         opens = bool(outer and labels[0] and previous.labels and not row.group)
-        yield Line(cells, place, row.is_heading, bool(row.group) and not row.is_heading, opens)
+        indent = bool(row.section) + (bool(row.group) and not row.is_heading)
+        yield Line(cells, place, row.is_heading, indent, opens)
         previous = row
 
 

@@ -64,7 +64,9 @@ def _line(grid: Grid, line: Line) -> str:
     top = "vertical-align:top" + ";padding-top:.7em" * line.opens_block
     weight = f"{top};font-weight:{600 if line.is_heading else 400}"
     span = f' colspan="{line.span}"' * (line.span > 1)
-    first = _style(True, weight + ";padding-left:1.8em" * line.is_indented)
+    first = _style(
+        True, weight + f";padding-left:{0.6 + 1.2 * line.indent:g}em" * bool(line.indent)
+    )
     cells = [f'<th scope="row"{span} {first}>{_safe(line.cells[0])}</th>']
     for k in range(line.span, len(line.cells)):
         text, left = _safe(line.cells[k]), grid.flush_left[k]

@@ -122,10 +122,8 @@ def _header(grid: Grid, widths: list[float]) -> list[str]:
 
 
 def _line(grid: Grid, line: Line, widths: list[float]) -> str:
-    first = _boxed(
-        line.cells[0], sum(widths[: line.span]) - 2 * line.is_indented, "t", "raggedright"
-    )
-    first = f"\\textbf{{{first}}}" if line.is_heading else r"\quad " * line.is_indented + first
+    first = _boxed(line.cells[0], sum(widths[: line.span]) - 2 * line.indent, "t", "raggedright")
+    first = r"\quad " * line.indent + (f"\\textbf{{{first}}}" if line.is_heading else first)
     if line.span > 1:
         first = f"\\multicolumn{{{line.span}}}{{l}}{{{first}}}"
     others = [

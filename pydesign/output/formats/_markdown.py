@@ -29,7 +29,7 @@ def _cells(line: Line) -> list[str]:
     first, *others = map(_safe, line.cells)
     if line.is_heading and first:
         first = f"**{first}**"
-    return ["&emsp;" * line.is_indented + first, *others]
+    return ["&emsp;" * line.indent + first, *others]
 
 
 def as_markdown(layout: Layout) -> str:

@@ -14,6 +14,7 @@ _PROSE = 96
 _WIDEST_CELL = 64
 _WIDEST_HEAD = 24  # unless its cells are wider
 _WIDEST_PANEL = 160
+_LARGEST_UNSPLIT = 4  # columns under one head
 _GAP = "  "
 
 
@@ -77,11 +78,13 @@ def _spanning(level: list[Span], widths: list[int], shown: list[int]) -> Iterato
 
 
 def _body_line(line: Line, shown: list[int], widths: list[int], sides: list[str]) -> list[str]:
+    margin = _GAP * line.indent
     if line.is_heading and line.row is None:
-        return wrap(line.cells[0], _PROSE)
+        return [margin + piece for piece in wrap(line.cells[0], _PROSE)]
     cells = list(map(_padded, [line.cells[k] for k in shown], widths, sides))
-    if line.is_indented:
-        cells[0] = [_GAP + piece for piece in _padded(line.cells[0], widths[0] - len(_GAP), "left")]
+    if margin:
+        pieces = _padded(line.cells[0], widths[0] - len(margin), "left")
+        cells[0] = [margin + piece for piece in pieces]
     return _joined(cells, widths, from_top=True)
 
 
@@ -89,25 +92,35 @@ def _panel(grid: Grid, all_widths: list[int], shown: list[int]) -> Iterator[str]
     widths = [all_widths[k] for k in shown]
     sides = ["left" if grid.flush_left[k] else "right" for k in shown]
     for level in grid.spanners:
-        yield from _spanning(level, all_widths, shown)
+        yield from filter(None, _spanning(level, all_widths, shown))
     yield from _header([grid.heads[k] for k in shown], widths, sides)
     yield "-" * _joint_width(widths)
     for line in grid.lines:
         yield from _body_line(line, shown, widths, sides)
 
 
+def _runs(grid: Grid) -> list[list[int]]:
+    """The columns in runs that are not split: a small group's, or a column and its headless one."""
+    lowest = grid.spanners[-1] if grid.spanners else []
+    small = (span for span in lowest if span.text and span.size <= _LARGEST_UNSPLIT)
+    tied = {k for _, first, size in small for k in range(first + 1, first + size)}
+    runs: list[list[int]] = []
+    for column in range(grid.stub_size, len(grid.heads)):
+        if not runs or (grid.heads[column] and column not in tied):
+            runs.append([])
+        runs[-1].append(column)
+    return runs
+
+
 def _panels(grid: Grid, widths: list[int]) -> list[list[int]]:
-    """The columns of each panel. Each repeats the stub, and none starts with a headless column."""
-    stub_size = grid.stub_size
-    stub = list(range(stub_size))
-    panels, used = [stub.copy()], _joint_width(widths[:stub_size])
-    for column in range(stub_size, len(widths)):
-        is_full = used + len(_GAP) + widths[column] > _WIDEST_PANEL
-        if is_full and panels[-1] != stub and grid.heads[column]:
+    """The columns of each panel. Every panel repeats the stub."""
+    stub = list(range(grid.stub_size))
+    panels = [stub.copy()]
+    for run in _runs(grid):
+        used = _joint_width([widths[column] for column in (*panels[-1], *run)])
+        if used > _WIDEST_PANEL and panels[-1] != stub:
             panels.append(stub.copy())
-            used = _joint_width(widths[:stub_size])
-        panels[-1].append(column)
-        used += len(_GAP) + widths[column]
+        panels[-1] += run
     return panels
 
 

@@ -166,8 +166,8 @@ class _TableWriter:
             left, bold = self.grid.flush_left[k], line.is_heading and k == 0
             text = line.cells[k] if left else re.sub(r"(?<!e)-(?=\d)", "−", line.cells[k])
             paragraph = self._write(cells[k], text, "LEFT" if left else "RIGHT", bold, keep)
-            if line.is_indented and k == 0:
-                paragraph.paragraph_format.left_indent = _INDENT * _POINT
+            if line.indent and k == 0:
+                paragraph.paragraph_format.left_indent = line.indent * _INDENT * _POINT
             if line.opens_block:
                 paragraph.paragraph_format.space_before = 6 * _POINT
             if is_last:
