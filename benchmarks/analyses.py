@@ -13,6 +13,7 @@ import pydesign as pds
 
 ROWS = 1_000_000
 TERMS = " + ".join(data.REGRESSORS)
+QUESTIONS = [f"q{number}" for number in range(100)]
 
 
 class Case(NamedTuple):
@@ -30,9 +31,12 @@ def _table() -> pd.DataFrame:
     )
 
 
-def _units(table: pd.DataFrame, sample: pd.DataFrame) -> dict[str, Callable[[], Any]]:
+def _units(
+    table: pd.DataFrame, sample: pd.DataFrame, poll: pd.DataFrame
+) -> dict[str, Callable[[], Any]]:
     tenth = table.iloc[: ROWS // 10].svy.declare(**CLUSTERED)
     return {
+        "their means by age": lambda: poll.svy.mean(QUESTIONS, by="age").to_frame(),
         "the mean by state": lambda: sample.svy.mean("y", by="state").se,
         "np.argsort": lambda: np.argsort(table["y"].to_numpy()),
         "the logit": lambda: sample.svy.glm(f"event ~ {TERMS}", "binomial").bse,
@@ -41,7 +45,7 @@ def _units(table: pd.DataFrame, sample: pd.DataFrame) -> dict[str, Callable[[], 
     }
 
 
-def _cases(sample: pd.DataFrame) -> Iterator[Case]:
+def _cases(sample: pd.DataFrame, poll: pd.DataFrame) -> Iterator[Case]:
     svy, by_state = sample.svy, "the mean by state"
     yield Case("efficiency", lambda: svy.mean("y", by="state").efficiency(), by_state, 5)
     yield Case("components", lambda: svy.mean("y", by="state").components(), by_state, 5)
@@ -55,6 +59,8 @@ def _cases(sample: pd.DataFrame) -> Iterator[Case]:
     yield Case("kaplan_meier", lambda: svy.kaplan_meier(curve).se, "a tenth of the rows", 13)
     second = pds.Stage(strata="age", n=ROWS // 80)
     yield Case("phase", lambda: svy.phase(second, rng=1).svy.total("y").se, "declare and total", 10)
+    book = "banner of 100 questions, in 200,000 rows"
+    yield Case(book, lambda: poll.svy.banner(QUESTIONS, ["age", "sex"]), "their means by age", 4)
 
 
 def run(repeats: int) -> None:
@@ -63,8 +69,9 @@ def run(repeats: int) -> None:
     )
     table = _table()
     sample = table.svy.declare(**CLUSTERED)
-    units = {name: seconds(call, repeats) for name, call in _units(table, sample).items()}
-    for name, call, unit, most in _cases(sample):
+    poll = data.questionnaire(200_000, len(QUESTIONS)).svy.declare(**CLUSTERED)
+    units = {name: seconds(call, repeats) for name, call in _units(table, sample, poll).items()}
+    for name, call, unit, most in _cases(sample, poll):
         time = seconds(call, repeats)
         target = verdict(f"≤ {most:g}", time <= most * units[unit])
         row(

@@ -269,18 +269,18 @@ def _joined(
             f"{method} takes a mapping from names to results, such as "
             f"{{'Crude': a, 'Adjusted': b}}."
         )
-    tables = [_as_table(name, result) for name, result in results.items()]
+    tables = [_as_table(method, name, result) for name, result in results.items()]
     layouts: dict[Hashable, Layout] = {n: t._layout for n, t in zip(results, tables, strict=True)}
     layout = join(layouts, None if title is None else checked_title(title, ""))
     return Table(layout, [methods for table in tables for methods in table._samples])
 
 
-def _as_table(name: Hashable, result: Table | Tabulated) -> Table:
+def _as_table(method: str, name: Hashable, result: Table | Tabulated) -> Table:
     if isinstance(result, Table):
         return result
     if not callable(getattr(type(result), "table", None)):
         raise SurveyError(
-            f"{format_label(name)} is a {type(result).__name__}. Only Tables, Estimates and "
-            "Models can be joined."
+            f"{format_label(name)} is a {type(result).__name__}. {method} takes Tables, Estimates "
+            "and Models."
         )
     return result.table()

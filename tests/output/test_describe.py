@@ -16,7 +16,7 @@ VALUES = {"sex": {1.0: "Men", 2.0: "Women"}, "job": {1: "Farm", 2: "Shop", 9: "R
 def plain():
     columns = {"sex": [1, 1, 1, 1, 2, 2, 2, 2], "job": [1, 1, 2, np.nan, 1, 2, 2, 2]}
     columns |= {"y": [1.0, 2, 3, 6, 5, 7, 12, np.nan], "town": list("abababab"), "w": 10.0}
-    return pd.DataFrame(columns).svy.declare(weights="w")
+    return pd.DataFrame(columns).svy.declare(weights="w", inference="textbook")
 
 
 @pytest.fixture

@@ -141,7 +141,7 @@ def test_beside_notices_rows_of_different_things(ragged):
     with pytest.raises(pds.SurveyError, match="different kinds of row"):
         pds.Table.beside({"g": by["g"], "both": ragged.svy.mean("y", by=["g", "h"])})
     for bad in ({}, [by["g"]], {"x": ragged}):
-        with pytest.raises(pds.SurveyError, match="Only Tables"):
+        with pytest.raises(pds.SurveyError, match="beside takes"):
             pds.Table.beside(bad)
 
 

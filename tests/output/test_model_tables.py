@@ -137,7 +137,7 @@ def test_margins_and_slopes_are_titled_in_words(people):
     model = people.svy.glm("y ~ C(g, Treatment(2)) + np.log(x)", family="binomial", where="x > 1")
     margins, slope = model.margins("g").table(), model.slopes("x").table()
     assert margins.title == "Predictive margins of Ill at each value of Grade, where Income > 1"
-    assert slope.title == "Average slope of Ill in Income, where x > 1"
+    assert slope.title == "Average slope of Ill in Income, where Income > 1"
     assert "Adjusted for Income." in margins.notes and "Adjusted for Grade." in slope.notes
 
 

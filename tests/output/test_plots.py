@@ -18,7 +18,7 @@ def waves():
     data = pd.DataFrame(
         [(*key, y + e) for *key, y in rows for e in (-1, 0, 1)], columns=["year", "sex", "y"]
     )
-    sample = data.assign(w=1.0).svy.declare(weights="w")
+    sample = data.assign(w=1.0).svy.declare(weights="w", inference="textbook")
     return sample.svy.label({"sex": "Sex"}, {"sex": {1: "_Men", 2: "$Women^$"}})
 
 

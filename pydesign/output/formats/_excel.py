@@ -18,6 +18,7 @@ from pydesign.output._document import Document, Heading, Paragraph, Picture
 from pydesign.output.formats._grid import Grid, Line, grid_of
 from pydesign.output.formats._widths import fitted_widths
 from pydesign.output.tables._layout import Layout
+from pydesign.output.tables._measures import WIDENED
 from pydesign.output.text._characters import one_line, wrap
 
 _MOST_ROWS, _MOST_COLUMNS = 1_000_000, 16_384
@@ -32,6 +33,9 @@ _FIGURE = re.compile(r"(?P<mark>[^\d-]*)-?(?P<whole>[\d,]+)(?P<decimals>\.\d+)?(
 
 def _number_format(text: str) -> str:
     """The format that shows a number as `text` does."""
+    if text.endswith(WIDENED):
+        sections = _number_format(text.removesuffix(WIDENED)).split(";")
+        return ";".join(f'{section}"{WIDENED}"' for section in sections)
     figure = _FIGURE.fullmatch(text)
     if figure is None:
         return "General"
@@ -129,9 +133,9 @@ def _put_line(sheet: Any, row: int, line: Line, layout: Layout, grid: Grid) -> N
             cell = sheet.cell(row, k + 1, float(value))
             cell.number_format, cell.alignment = _number_format(text), Alignment(vertical="top")
         elif text:
-            side, indent = "left" if grid.flush_left[k] else "right", line.is_indented and k == 0
+            side, indent = "left" if grid.flush_left[k] else "right", 0 if k else line.indent
             wraps = k > 0 or line.span == 1
-            _put_text(sheet, row, k + 1, text, horizontal=side, indent=int(indent), wrap_text=wraps)
+            _put_text(sheet, row, k + 1, text, horizontal=side, indent=indent, wrap_text=wraps)
     if line.is_heading:
         sheet.cell(row, 1).font = Font(name="Calibri", size=11, bold=True)
 

@@ -41,7 +41,7 @@ def _positions(codes: pd.Index) -> np.ndarray | None:
 def _groups(data: EstimateData, levels: Sequence[int]) -> Groups:
     stub, index = published_stub(data), data.index
     codes, first = ordered_codes(index, levels, stub.labels)
-    labels = [", ".join(stub.labels[level][entry] for level in levels) for entry in first]
+    labels = [", ".join(filter(None, (stub.labels[k][entry] for k in levels))) for entry in first]
     said = (stub.heads[k] for k in levels if stub.heads[k] not in ("Variable", "Category"))
     title = title_of(data, percent=False)
     name = ", ".join(head for head in said if head and not repeats_title(head, title))
@@ -59,10 +59,10 @@ def _rows(data: EstimateData, levels: Sequence[int]) -> Groups:
     labels: list[str] = []
     places, headings, previous = [], [], None
     for entry in first:
-        if (key := data.index[entry])[0] != previous and key[:2] != ("All", "All"):
+        if (grouping := data.index[entry][0]) != previous and words[0][entry]:
             headings.append(len(labels))
             labels.append(words[0][entry])
-        previous = key[0]
+        previous = grouping
         places.append(len(labels))
         labels.append(", ".join(words[level][entry] for level in levels))
     return Groups("", np.array(places)[codes], labels, headings=headings)

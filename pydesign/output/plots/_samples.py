@@ -29,6 +29,8 @@ from pydesign.output.plots._axes import (
     rows_of,
 )
 from pydesign.output.plots._grouped import DASHES, Groups, colour
+from pydesign.output.text._conditions import column_words
+from pydesign.output.text._estimates import title_words
 from pydesign.sample._sample import Sample
 
 _MOST_POINTS = 20_000  # past this, a scatter plot is drawn as hexagons
@@ -190,12 +192,12 @@ def plot_boxes(
 
 
 def _named(sample: Sample, reference: Any) -> str:
-    return sample.labels.of_column(name_of(reference))
+    return column_words(name_of(reference), sample.labels)
 
 
 def _title(domains: TableDomains, reference: Any) -> str:
     title = domains.titled("The population's distribution of ", Name(name_of(reference)))
-    return title.text(domains.sample.labels.of_column)
+    return title_words(title, domains.sample.labels)
 
 
 def _groups(domains: TableDomains) -> Groups | None:
@@ -206,7 +208,8 @@ def _groups(domains: TableDomains) -> Groups | None:
     labels = domains.sample.labels
     levels = [[labels.of_code(name, c) for c in codes] for name, codes in domains.labels.items()]
     words = [", ".join(each) for each in zip(*levels, strict=True)]
-    return Groups(", ".join(map(labels.of_column, domains.labels)), domains.codes, words)
+    name = ", ".join(column_words(column, labels) for column in domains.labels)
+    return Groups(name, domains.codes, words)
 
 
 def hist(sample: Sample, y: Any, bins: Any, options: Options, ax: Axes | None) -> Axes:

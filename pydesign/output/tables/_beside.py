@@ -110,7 +110,7 @@ def _stub(tables: Sequence[Layout]) -> tuple[str, ...]:
     return tuple(" / ".join(names) for names in heads)
 
 
-def _said_once(notes: Mapping[str, Sequence[str]]) -> tuple[str, ...]:
+def said_once(notes: Mapping[str, Sequence[str]]) -> tuple[str, ...]:
     """Each note once. One that does not hold for every table names those that it is about."""
     owners: dict[str, list[str]] = {}
     for name, own in notes.items():
@@ -129,8 +129,8 @@ def _with_words_of(tables: Mapping[Hashable, Layout], joined: Layout, title: str
     if title is None:
         titles = {table.title for table in tables.values()}
         title = titles.pop() if len(titles) == 1 else ""
-    legend = _said_once({str(name): table.legend for name, table in tables.items()})
-    notes = _said_once({str(name): table.notes for name, table in tables.items()})
+    legend = said_once({str(name): table.legend for name, table in tables.items()})
+    notes = said_once({str(name): table.notes for name, table in tables.items()})
     return replace(joined, title=title, legend=legend, notes=notes)
 
 

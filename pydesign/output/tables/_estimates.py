@@ -14,9 +14,10 @@ from pydesign._errors import SurveyError, check_choice
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._intervals import SYMMETRIC, Limits, root
 from pydesign.inference._row_labels import in_words
+from pydesign.inference._widening import Widened
 from pydesign.models.survival._curves import numbers_at_risk
 from pydesign.output.tables import _measures, _reliability
-from pydesign.output.tables._frames import layout_of, number_column
+from pydesign.output.tables._frames import layout_of, number_column, word_column
 from pydesign.output.tables._layout import Column, Field, Layout, Row
 from pydesign.output.tables._measures import (
     error_field,
@@ -25,7 +26,7 @@ from pydesign.output.tables._measures import (
     number_field,
     pvalue_field,
 )
-from pydesign.output.tables._pivot import in_blocks, is_in_turn, pivoted
+from pydesign.output.tables._pivot import is_in_turn, pivoted, under_headings
 from pydesign.output.tables._reliability import JudgedShares, Verdicts
 from pydesign.output.text import _estimates
 from pydesign.output.text._conditions import column_words
@@ -218,6 +219,22 @@ def _with_marks(
     return columns, legend + [f"{_TO_REVIEW} {_reliability.NCHS_REVIEW}"] * bool(to_review.any())
 
 
+def _with_widening(
+    columns: list[Column], measures: Sequence[str], data: EstimateData, rule: _Rule
+) -> tuple[list[Column], list[str]]:
+    """The columns with a mark on widened limits, or else on their p-values, and its legend."""
+    own = [m for m in ("ci", "pvalue", "holm") if m in measures]
+    own = [
+        m for m in own if m != "ci" or not rule.interval_notes
+    ]  # a rule's limits are not widened
+    if not own:
+        return columns, []
+    widened = Widened(*(cause & ~rule.verdicts.suppressed for cause in data.widened))
+    place = measures.index(own[0])
+    columns[place] = _measures.marked_widened(columns[place], widened)
+    return columns, _measures.widened_legend(widened, own != ["ci"], with_limits="ci" in own)
+
+
 def _null_legend(data: EstimateData, options: TableOptions) -> list[str]:
     """What each p-value is against, which a reader cannot tell from the figures."""
     if {"pvalue", "holm"}.isdisjoint(options.measures):
@@ -269,6 +286,7 @@ def estimate_layout(
     columns, marks = _with_marks(_measure_columns(data, options, rule), options.measures, rule)
     # A caution about a hidden figure, such as that it is 0, would give it away.
     visible = data.take(np.flatnonzero(~rule.verdicts.suppressed)) if marks else data
+    columns, widening = _with_widening(columns, options.measures, data, rule)
     with_limits = "ci" in options.measures
     cautions = _estimates.published_cautions(visible, with_limits)
     cautions += rule.interval_notes if with_limits else []
@@ -283,6 +301,7 @@ def estimate_layout(
             *_measures.abbreviations(options.measures),
             *_null_legend(data, options),
             *marks,
+            *widening,
             *_measures.missing_legend(columns),
         ),
         notes=(*_estimates.published_notes(data), *cautions),
@@ -293,7 +312,7 @@ def estimate_layout(
             legend = (*["Figures are percentages."] * options.percent, *layout.legend)
             layout = replace(layout, columns=list(map(_under_label, layout.columns)), legend=legend)
     layout = _without_lone_variable(layout, data, across)
-    return in_blocks(layout) if is_in_turn(data.index) and 0 not in across else layout
+    return under_headings(layout) if is_in_turn(data.index) and 0 not in across else layout
 
 
 def reported_layout(data: EstimateData) -> Layout:
@@ -313,11 +332,13 @@ def printed_layout(data: EstimateData) -> Layout:
     if data.description.two_way:
         return _two_way(data, list(map("{} ({})".format, texts["estimate"], texts["se"])))
     columns = [number_column(head, values, texts[head]) for head, values in measures.items()]
+    if widening := _measures.widened_legend(data.widened):
+        columns.append(word_column("", np.where(data.widened.any, _measures.WIDENED, "").tolist()))
     columns.append(number_column("df", data.df))
     if (fmi := data.uncertainty.fmi) is not None:
         columns.append(number_column("fmi", fmi, [fixed(share, 2) for share in fmi]))
     columns += [number_column(head, n) for head, n in data.counts.items() if head == "n" or n.any()]
-    notes = [*data.description.note_texts, *_estimates.cautions(data), data.method]
+    notes = [*data.description.note_texts, *_estimates.cautions(data), *widening, data.method]
     if (intervals := data.interval_words) != SYMMETRIC.description:
         notes.append(f"Intervals: {intervals}.")
     return layout_of(data.title, in_words(data), columns, notes)

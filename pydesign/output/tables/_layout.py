@@ -55,9 +55,9 @@ class Column:
 
     def text(self, row: int) -> str:
         """The cell's text. A row with no number shows only its first field's word or symbol."""
-        if self.template == "{}" or all(np.isnan(field.values[row]) for field in self.fields):
-            return self.fields[0].texts[row]
         template = self.row_templates[row] if self.row_templates else self.template
+        if template == "{}" or all(np.isnan(field.values[row]) for field in self.fields):
+            return self.fields[0].texts[row]
         return template.format(*(field.texts[row] for field in self.fields))
 
     def take(self, places: Sequence[int]) -> Column:
@@ -68,7 +68,7 @@ class Column:
 
     def unjoined(self, with_flags: bool) -> list[Column]:
         """A column for each field."""
-        alone = replace(self, template="{}", flags=None)
+        alone = replace(self, template="{}", flags=None, row_templates=())
         columns = [replace(alone, head=field.head, fields=(field,)) for field in self.fields]
         if with_flags and self.flags:
             columns += [replace(alone, head=self.flags.head, fields=(self.flags,), is_words=True)]

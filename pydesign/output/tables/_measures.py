@@ -9,12 +9,17 @@ import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, check_choice, check_integer
+from pydesign.inference._widening import Widened
 from pydesign.output.tables._layout import NOT_AVAILABLE, Column, Field
 from pydesign.output.text._numbers import fixed, pvalue_text
 
+WIDENED = "‡"
 _MOST_DIGITS = 9
 _ABBREVIATIONS = {
     "se": "SE, standard error",
+    "sd": "SD, standard deviation",
+    "q1": "Q1 and Q3, lower and upper quartiles",
+    "smd": "SMD, standardised mean difference",
     "ci": "CI, confidence interval",
     "moe": "MOE, margin of error",
     "cv": "CV, coefficient of variation",
@@ -122,6 +127,24 @@ def interval_column(lower: Floats, upper: Floats, decimals: Ints | int, alpha: f
 def marked(column: Column, where: Bools, text: str) -> Column:
     """The column with `text` in the rows `where`, in each of its fields."""
     return replace(column, fields=tuple(with_text(f, where, text) for f in column.fields))
+
+
+def marked_widened(column: Column, widened: Widened) -> Column:
+    """An interval or a p-value, with a mark after those that were widened."""
+    *others, last = column.fields
+    where = widened.any & ~np.isnan(last.values)
+    return replace(column, fields=(*others, with_text(last, where, "{}" + WIDENED)))
+
+
+def widened_legend(
+    widened: Widened, with_pvalues: bool = False, with_limits: bool = True
+) -> list[str]:
+    """The key to the mark, if there is one."""
+    causes = {"skewness": widened.skewness, "the weight that a few units carry": widened.leverage}
+    words = " and for ".join(cause for cause, where in causes.items() if where.any())
+    pvalues = ", and p-values raised to match" * with_pvalues
+    said = f"Limits widened for {words}{pvalues}" if with_limits else f"Adjusted for {words}"
+    return [f"{WIDENED} {said}."] * bool(words)
 
 
 def missing_legend(columns: Sequence[Column]) -> tuple[str, ...]:

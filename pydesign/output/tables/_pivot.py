@@ -102,10 +102,10 @@ def pivoted(layout: Layout, across: Sequence[int]) -> Layout:
     )
 
 
-def in_blocks(layout: Layout) -> Layout:
+def under_headings(layout: Layout) -> Layout:
     """The table with each grouping's name as a heading above its domains."""
     rows = [
-        Row(row.labels[1:], "" if key[:2] == ("All", "All") else row.labels[0], subject=key[0])
+        Row(row.labels[1:], row.labels[0], subject=key[0])
         for row, key in zip(layout.rows, layout.index, strict=True)
     ]
     return replace(layout, stub=layout.stub[1:], rows=rows)

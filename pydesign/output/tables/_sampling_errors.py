@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, divide
+from pydesign._errors import SurveyError
 from pydesign.estimation import _ratios, _shares
 from pydesign.estimation._domains import Options, TableDomains
+from pydesign.estimation._groupings import in_blocks, in_turn
+from pydesign.estimation._imputations import over_imputations
 from pydesign.estimation._levels import ALL
+from pydesign.estimation._questions import as_each, is_categorical
 from pydesign.formula._references import name_of
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._intervals import root
+from pydesign.inference._widening import Widened
 from pydesign.output._document import Methods
+from pydesign.output.tables._beside import said_once
 from pydesign.output.tables._estimates import published_se
 from pydesign.output.tables._layout import Column, Layout, Row
 from pydesign.output.tables._measures import (
@@ -24,34 +31,91 @@ from pydesign.output.tables._measures import (
     decimals_by_group,
     error_field,
     interval_column,
+    marked_widened,
     missing_legend,
     number_field,
+    widened_legend,
+    with_text,
 )
-from pydesign.output.tables._variables import is_categorical, undecided_note
-from pydesign.output.text._estimates import cautions, rows_note, shares_of
+from pydesign.output.tables._pivot import is_in_turn
+from pydesign.output.tables._variables import own_notes, undecided_note, where_clause
+from pydesign.output.text._conditions import column_words
+from pydesign.output.text._estimates import (
+    OWN_LEVELS,
+    methods_behind,
+    published_cautions,
+    published_stub,
+    remarks,
+    rows_note,
+    shares_of,
+)
 from pydesign.output.text._methods import methods_of
-from pydesign.sample._labels import SampleLabels
 from pydesign.sample._sample import Sample
 
 _ALPHA = 0.05
+_MEASURES = ("estimate", "se", "n", "weighted_n", "deft", "lower", "upper")
 
 
 class _Entry(NamedTuple):
     """A row of the table: one indicator in one domain."""
 
-    indicator: tuple[Hashable, Hashable]  # the variable, and its category or ""
-    domain: tuple[Hashable, Hashable]  # the by column or "", and its code
+    indicator: tuple[Hashable, Hashable]  # the variable or title, and its category or ""
+    domain: tuple[Hashable, Hashable]  # the grouping or "", and the domain's code
     row: Row
-    numbers: Floats  # as `_numbers` orders them
+    numbers: Floats  # as `_MEASURES` orders them
+    lacks: Bools  # the measures that its estimate has in no domain
+    widened: tuple[bool, bool]  # as `Widened` orders its causes
 
 
 def _numbers(result: EstimateData) -> Floats:
-    """A row for each estimate: estimate, SE, rows, weighted rows, design effect and limits."""
-    found = result.look_up(lambda each: np.array([each.n, each.total_weight, each.deff]))
-    assert found is not None
-    (rows, weighted, deff), se = found, published_se(result)
-    deff = np.where(np.isnan(se), np.nan, deff)
-    return np.column_stack([result.values, se, rows, weighted, deff, *result.limits(_ALPHA)])
+    """A row for each estimate, and a column for each of `_MEASURES`."""
+    weighted, se = result.look_up(lambda statistic: statistic.total_weight), published_se(result)
+    weighted = np.full(len(result), np.nan) if weighted is None else weighted
+    deft = root(np.where(np.isnan(se), np.nan, result.deff))
+    counts = np.rint(result.n), weighted
+    return np.column_stack([result.values, se, *counts, deft, *result.limits(_ALPHA)])
+
+
+def _levels(result: EstimateData) -> tuple[list[int], list[int]]:
+    """The levels of the index that give domains, and those that tell indicators apart."""
+    index, columns = result.index, result.description.title.columns
+    domains, own = [], []
+    for level, name in enumerate(index.names):
+        is_counted = (
+            level == index.nlevels - 1 and [name] == columns[:1] and shares_of(result) is not None
+        )
+        if name not in (*OWN_LEVELS, None) and not is_counted:
+            domains.append(level)
+        elif name not in ("variable", None) or index.get_level_values(level).nunique() > 1:
+            own.append(level)
+    return domains, own
+
+
+def _entries(result: EstimateData, name: Hashable, title: str) -> list[_Entry]:
+    """The rows of one result. Each category is an indicator, with all of its domains together."""
+    index, (heads, words), numbers = result.index, published_stub(result), _numbers(result)
+    (domains, own), lacks = _levels(result), np.isnan(numbers).all(axis=0)
+    by = ":".join(str(index.names[level]) for level in domains)
+    widened = list(zip(*result.widened, strict=True))
+    blocks: dict[Hashable, list[_Entry]] = {}
+    for k, key in enumerate(index if index.nlevels > 1 else zip(index)):
+        domain = index.names[domains[0]] if len(domains) == 1 else by, _code(key, domains)
+        labels = " and ".join(heads[j] for j in domains), ", ".join(words[j][k] for j in domains)
+        if is_in_turn(index):
+            domain, labels = key[:2], (words[0][k], words[1][k])
+        if all(key[level] is not pd.NA and key[level] == ALL for level in domains):
+            domain, labels = ("", ALL), ("Total", "")
+        category = _code(key, own)
+        indicator = ": ".join([title, *(words[level][k] for level in own)])
+        row = Row(labels, indicator, subject=name)
+        entry = _Entry((name, category), domain, row, numbers[k], lacks, widened[k])
+        blocks.setdefault((indicator, str(category)), []).append(entry)
+    return [entry for block in blocks.values() for entry in block]
+
+
+def _code(key: tuple[Hashable, ...], levels: list[int]) -> Hashable:
+    codes = tuple(key[level] for level in levels)
+    return codes if len(codes) > 1 else codes[0] if codes else ""
 
 
 def _has_categories(sample: Sample, reference: Any) -> bool:
@@ -67,96 +131,91 @@ def _has_value(sample: Sample, reference: Any, has_categories: bool) -> Bools:
     return ~np.isnan(sample.columns.numbers(reference, summed=True))
 
 
-def _domain_names(domains: TableDomains) -> list[tuple[tuple[Hashable, Hashable], tuple[str, str]]]:
-    """For each domain: its column and its code, and then both in words."""
-    if domains.labels is None:
-        return [(("", ALL), ("Total", ""))]
-    labels, names = domains.sample.labels, list(domains.labels)
-    by = names[0] if len(names) == 1 else ":".join(map(str, names))
-    by_words = " and ".join(map(labels.of_column, names))
-    words = (", ".join(each) for each in zip(*labels.of_index(domains.index), strict=True))
-    return [((by, code), (by_words, w)) for code, w in zip(domains.index, words, strict=True)]
-
-
-def _entries(
-    domains: TableDomains, result: EstimateData, labels: SampleLabels, name: Hashable, split: bool
-) -> Iterator[_Entry]:
-    numbers = _numbers(result)
-    width = len(result) // max(domains.count, 1)
-    categories = result.index.get_level_values(-1)[:width] if split else [""]
-    for place, (domain, words) in enumerate(_domain_names(domains)):
-        for k, category in enumerate(categories):
-            indicator = labels.of_column(name) + f": {labels.of_code(name, category)}" * split
-            yield _Entry(
-                (name, category), domain, Row(words, indicator), numbers[place * width + k]
-            )
-
-
-def _groupings(sample: Sample, by: Any) -> list[Any]:
-    """The groupings whose domains are listed in turn. Each may cross several columns."""
-    if isinstance(by, list) and by:
-        return [each for item in by for each in _groupings(sample, item)]
-    if isinstance(by, pd.Series):
-        return [by]
-    return [] if by is None else sample.columns.variables("by", by)
-
-
-def _columns(entries: list[_Entry], digits: int | None) -> list[Column]:
-    values, se, rows, weighted, deff, lower, upper = (
-        np.array([e.numbers for e in entries]).reshape(-1, 7).T
-    )
+def _columns(entries: list[_Entry], widened: Widened, digits: int | None) -> list[Column]:
+    shape = (len(entries), len(_MEASURES))
+    values, se, rows, weighted, deft, lower, upper = np.reshape(
+        [e.numbers for e in entries], shape
+    ).T
+    lacks = dict(zip(_MEASURES, np.reshape([e.lacks for e in entries], shape).T, strict=True))
     variables = pd.Index([e.indicator[0] for e in entries], tupleize_cols=False).factorize()[0]
     decimals = decimals_by_group(values, se, variables) if digits is None else digits
+    counts = [
+        number_field("n", "n", rows),
+        number_field("weighted_n", "Weighted n", weighted),
+        number_field("deft", "DEFT", deft, 2),
+    ]
     fields = [
         number_field("estimate", "Estimate", values, decimals),
         error_field("se", "SE", se, decimals),
-        number_field("n", "n", np.rint(rows)),
-        number_field("weighted_n", "Weighted n", weighted),
-        number_field("deft", "DEFT", root(deff), 2),
+        *(with_text(field, lacks[str(field.name)], "") for field in counts),
         number_field("cv", "CV", divide(se, np.abs(values), np.nan), 3),
     ]
-    return [*map(Column.of, fields), interval_column(lower, upper, decimals, _ALPHA)]
+    limits = marked_widened(interval_column(lower, upper, decimals, _ALPHA), widened)
+    return [*map(Column.of, fields), limits]
 
 
-def sampling_errors(
-    sample: Sample, columns: Any, by: Any, where: Any, digits: int | None
-) -> tuple[Layout, list[Methods]]:
-    """The table's layout, and the facts for its paragraph of methods."""
-    digits, groups = checked_digits(digits), _groupings(sample, by)
-    splits = [TableDomains.of(sample, Options(group, where)) for group in (None, *groups)]
-    entries: list[_Entry] = []
-    whole, notes = splits[0], []
-    has_categories = has_shares = False
-    answered = np.zeros(len(sample.columns), dtype=bool)
-    for reference in sample.columns.variables("columns", columns):
-        split = _has_categories(sample, reference)
-        answered |= _has_value(sample, reference, split)
-        own: list[_Entry] = []
-        for domains in splits:
-            if split:
-                result = _shares.proportion(domains, [reference], "logit")
-            else:
-                result = _ratios.mean(domains, [reference])
-            own += _entries(domains, result, sample.labels, name_of(reference), split)
-            notes += cautions(result)
-            has_shares |= shares_of(result) is not None
-        # Each category is an indicator, with all of its domains together.
-        order = {key: k for k, key in enumerate(dict.fromkeys(e.indicator for e in own))}
-        entries += sorted(own, key=lambda entry: order[entry.indicator])
-        has_categories |= split
-    used, sampled = round(whole.only(whole.of_table(answered)).n[0]), whole.context.weighted_rows
-    notes = [*[rows_note(used, sampled)] * (used < sampled), *undecided_note(whole), *notes]
-    printed = _columns(entries, digits)
-    intervals = "Intervals: t" + ", on the logit scale for a share" * has_shares
+def _layout(title: str, entries: list[_Entry], digits: int | None, notes: list[str]) -> Layout:
+    widened = Widened(*np.array([e.widened for e in entries], dtype=bool).reshape(-1, 2).T)
+    columns = _columns(entries, widened, checked_digits(digits))
     keys = [(*entry.indicator, *entry.domain) for entry in entries]
     index = pd.MultiIndex.from_tuples(keys, names=["variable", "category", "by", "domain"])
-    layout = Layout(
-        title=f"Sampling errors, where {where}" if isinstance(where, str) else "Sampling errors",
-        stub=("Domain", "") if groups else ("Indicator",),
-        rows=[entry.row if groups else Row((entry.row.group,)) for entry in entries],
+    has_domains = any(entry.domain[0] != "" for entry in entries)
+    has_categories = any(entry.indicator[1] != "" for entry in entries)
+    return Layout(
+        title=title,
+        stub=("Domain", "") if has_domains else ("Indicator",),
+        rows=[entry.row if has_domains else Row((entry.row.group,)) for entry in entries],
         index=index if has_categories else index.droplevel("category"),
-        columns=printed,
-        legend=(*abbreviations(["se", "n", "deft", "cv", "ci"]), *missing_legend(printed)),
-        notes=(*dict.fromkeys(notes), f"{result.method} {intervals}."),
+        columns=columns,
+        legend=(
+            *abbreviations(["se", "n", "deft", "cv", "ci"]),
+            *widened_legend(widened),
+            *missing_legend(columns),
+        ),
+        notes=tuple(dict.fromkeys(notes)),
     )
+
+
+def of_columns(
+    sample: Sample, columns: Any, by: Any, where: Any, digits: int | None
+) -> tuple[Layout, list[Methods]]:
+    """The layout for these columns' means or shares, and the facts for its paragraph of methods."""
+    whole = TableDomains.of(sample, Options(where=where))
+    groupings = (
+        {} if by is None else in_turn(sample, Options(as_each(sample, by), where, margins=True))
+    )
+    entries: list[_Entry] = []
+    notes: list[str] = []
+    answered = np.zeros(len(sample.columns), dtype=bool)
+    for reference in sample.columns.variables("columns", columns):
+        split, name = _has_categories(sample, reference), name_of(reference)
+        answered |= _has_value(sample, reference, split)
+        statistic = partial(_shares.proportion, ci="logit") if split else _ratios.mean
+        parts = {
+            label: over_imputations(domains, statistic, [reference])
+            for label, domains in (groupings or {ALL: whole}).items()
+        }
+        result = in_blocks(parts, groupings) if groupings else parts[ALL]
+        entries += _entries(result, name, column_words(name, sample.labels))
+        notes += [*own_notes(result, whole), *published_cautions(result)]
+    used, sampled = round(whole.only(whole.of_table(answered)).n[0]), whole.context.weighted_rows
+    notes = [*[rows_note(used, sampled)] * (used < sampled), *undecided_note(whole), *notes]
+    layout = _layout(f"Sampling errors{where_clause(whole)}", entries, digits, notes)
     return layout, [methods_of(whole.context, used)]
+
+
+def of_estimates(
+    results: Mapping[Hashable, EstimateData], by: Any, where: Any, digits: int | None
+) -> tuple[Layout, list[Methods]]:
+    """The layout for estimates that are already made, each under its title."""
+    if by is not None or where is not None:
+        raise SurveyError(
+            f"Estimates keep their own domains, so {'where' if by is None else 'by'}= cannot be "
+            "added here. Pass it to the calls that make them."
+        )
+    entries = [entry for name, data in results.items() for entry in _entries(data, name, str(name))]
+    notes = {
+        str(name): [*remarks(data), *published_cautions(data)] for name, data in results.items()
+    }
+    layout = _layout("Sampling errors", entries, digits, list(said_once(notes)))
+    return layout, [methods for data in results.values() for methods in methods_behind(data)]

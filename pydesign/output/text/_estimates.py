@@ -9,15 +9,17 @@ from typing import Any
 import numpy as np
 
 from pydesign._errors import SurveyError, format_label, format_labels, plural
+from pydesign.estimation._levels import ALL
 from pydesign.inference._description import Note, Title
 from pydesign.inference._estimate_data import EstimateData
-from pydesign.inference._pooling import Pooled
+from pydesign.inference._pooling import ImputedSource, Pooled
 from pydesign.inference._row_labels import Stub, stub_of
 from pydesign.inference._sample_source import (
     SampleSource,
     one_cluster_notes,
     resting_on_one_cluster,
 )
+from pydesign.inference._sources import Source
 from pydesign.output._document import Methods
 from pydesign.output.tables._pivot import is_in_turn
 from pydesign.output.text._conditions import column_words, condition_words
@@ -26,7 +28,7 @@ from pydesign.sample._labels import SampleLabels
 from pydesign.sample._words import variance_words
 
 # Levels that a statistic names itself.
-_OWN_LEVELS = ("variable", "category", "contrast", "quantile", "term", "time")
+OWN_LEVELS = ("variable", "category", "contrast", "quantile", "term", "time")
 
 
 def published_stub(data: EstimateData) -> Stub:
@@ -34,12 +36,14 @@ def published_stub(data: EstimateData) -> Stub:
     (heads, entries), labels = stub_of(data), data.labels
     for level, name in enumerate(data.index.names):
         if heads[level] == name:
-            heads[level] = name.capitalize() if name in _OWN_LEVELS else column_words(name, labels)
+            heads[level] = name.capitalize() if name in OWN_LEVELS else column_words(name, labels)
         if name in ("variable", "by"):
             pairs = zip(data.index.get_level_values(level), entries[level], strict=True)
             entries[level] = [column_words(c, labels) if c == w else w for c, w in pairs]
     if is_in_turn(data.index):
         heads[:2] = "", "" if heads[1] == "domain" else heads[1]
+        pairs = zip(data.index, entries[0], strict=True)
+        entries[0] = ["" if key[:2] == (ALL, ALL) else words for key, words in pairs]
     return Stub(heads, entries)
 
 
@@ -88,9 +92,11 @@ def levels_named(data: EstimateData, argument: str, names: Any) -> list[int]:
     return list(dict.fromkeys(places))
 
 
-def rows_used(source: SampleSource) -> int:
-    """How many rows the estimates use between them, counting each once."""
-    return round(source.together.n[0])
+def _rows_used(source: Source) -> int | None:
+    """How many of a sample's rows the estimates use between them, counting each once."""
+    if isinstance(source, SampleSource):
+        return round(source.together.n[0])
+    return source.rows_used if isinstance(source, ImputedSource) else None
 
 
 def rows_note(used: int, sampled: int) -> str:
@@ -99,21 +105,22 @@ def rows_note(used: int, sampled: int) -> str:
     return f"Based on {used:,} of the {sampled:,} observations in the sample."
 
 
+def remarks(data: EstimateData) -> list[str]:
+    """The description's notes for readers, but for the size of the domain."""
+    return [note.for_readers for note in data.description.notes if note.kind != "domain"]
+
+
 def published_notes(data: EstimateData) -> list[str]:
     """The description's notes, with the rows that were used in place of those in the domain."""
-    notes, source = data.description.notes, data.sole_sample
-    if source is None or not len(data):
-        return [note.for_readers for note in notes]
-    others = [note.for_readers for note in notes if note.kind != "domain"]
-    return [rows_note(rows_used(source), source.context.weighted_rows), *others]
+    source, *others = data.uncertainty.sources
+    if others or not len(data) or (used := _rows_used(source)) is None:
+        return [note.for_readers for note in data.description.notes]
+    return [rows_note(used, source.contexts[0].weighted_rows), *remarks(data)]
 
 
 def methods_behind(data: EstimateData) -> list[Methods]:
     return [
-        methods_of(
-            context,
-            rows_used(source) if isinstance(source, SampleSource) and len(data) else None,
-        )
+        methods_of(context, _rows_used(source) if len(data) else None)
         for source in data.uncertainty.sources
         for context in source.contexts
     ]
@@ -135,7 +142,7 @@ def source_notes(data: EstimateData) -> list[str]:
     facts = {
         "The figures that are combined are taken as independent.": len(sources) > 1,
         "Estimates and errors are pooled over the imputations by Rubin's rules.": any(
-            isinstance(s, Pooled) or s.imputation_variances is not None for s in sources
+            isinstance(source, Pooled | ImputedSource) for source in sources
         ),
         "The standard errors are too small, since they leave out units that were drawn alone.": any(
             variance_words(context).caution for context in data.contexts
@@ -150,8 +157,8 @@ def _cautions(data: EstimateData, with_limits: bool) -> list[Note]:
     lower, upper = data.limits(0.05)
     known, variances = np.isfinite(data.values), data.variances
     still = (variances == 0) & ~data.exact
-    has_rows = data.look_up(lambda statistic: statistic.n > 0)
-    counted = known & (True if has_rows is None else has_rows) & ~data.exact
+    rows = data.look_up(lambda statistic: statistic.n)
+    counted = known & (True if rows is None else rows > 0) & ~data.exact
     lone = resting_on_one_cluster(data.uncertainty)
     no_interval = with_limits and bool(np.isnan(lower + upper)[still].all())
     unvaried = "Where the sample shows no variation, it says nothing of the true error"
