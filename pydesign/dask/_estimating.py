@@ -24,6 +24,7 @@ from pydesign.dask._stand_in import stand_in
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
 from pydesign.estimation._domains import Options, TableDomains
+from pydesign.estimation._levels import refuse_each
 from pydesign.formula._references import Expression, members
 from pydesign.inference._description import Note
 from pydesign.inference._estimate_data import EstimateData
@@ -195,6 +196,7 @@ def estimate(
     for name in given:
         check_choice("option", name, [option.name for option in fields(Options)])
     options = Options(**given)
+    refuse_each(options.by)
     if design is None:
         raise SurveyError("A Dask DataFrame carries no design. Write ddf.svy(design).mean(...).")
 

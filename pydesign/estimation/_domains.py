@@ -26,11 +26,11 @@ from pydesign.columns._columns import Columns
 from pydesign.columns._masks import read_where
 from pydesign.estimation._levels import (
     ALL,
-    Each,
     full_grid,
     index_of,
     levels_in,
     occurring,
+    refuse_each,
 )
 from pydesign.formula._references import Outside, crossed, name_of
 from pydesign.inference._description import Name, Note, Title, domain_note
@@ -119,10 +119,7 @@ class TableDomains(Domains):
     @classmethod
     def of(cls, sample: Sample, options: Options, margin: str = ALL) -> TableDomains:
         """The domains that `where` and `by` ask for. `margin` labels the margins, if any."""
-        if isinstance(options.by, Each):
-            raise SurveyError(
-                f"This call takes one grouping, and not by={options.by!r}. Make it once for each."
-            )
+        refuse_each(options.by)
         sample = without_misleading_labels(sample, options.by)
         context = sample.context(options.estimator, options.variance)
         kind = StackedTableDomains if sample.is_stacked else cls

@@ -31,6 +31,19 @@ class Each:
         return f"each({', '.join(map(repr, named))})"
 
 
+def refuse_each(by: Any) -> None:
+    """Refuse groupings in turn, where only one can be taken."""
+    if isinstance(by, Each):
+        raise SurveyError(
+            f"This call takes one grouping, and not by={by!r}. Make it once for each."
+        )
+    if isinstance(by, list | tuple) and any(isinstance(member, Each) for member in by):
+        raise SurveyError(
+            "each cannot be crossed with other columns. Put them in each of its groupings, as in "
+            "by=pds.each(['year', 'sex'], ['year', 'age'])."
+        )
+
+
 def refuse_too_many(estimates: int) -> None:
     if estimates > MOST_ESTIMATES:
         raise SurveyError(

@@ -24,7 +24,7 @@ from pydesign.inference._description import Note, Title
 from pydesign.inference._estimate_data import EstimateData, OwnIntervals
 from pydesign.inference._intervals import SYMMETRIC, Interval, OfShare, Widening
 from pydesign.inference._meaning import MonotoneFunction
-from pydesign.inference._sample_source import SampleSource
+from pydesign.inference._sample_source import SampleSource, resting_on_one_cluster
 from pydesign.inference._sources import Jacobian, Source, Uncertainty
 from pydesign.inference._statistic import ROUNDING, Statistic
 from pydesign.sample._context import EstimationContext
@@ -164,7 +164,10 @@ class ImputedSource(Pooled):
     def _between(self) -> Floats:
         rows = between_rows(self.departures @ self.jacobian.matrix)
         noise = ROUNDING * self.magnitudes @ abs(self.jacobian.matrix)
-        return np.where(np.abs(rows).max(axis=0, initial=0) < noise, 0.0, rows)
+        varies = ~(np.abs(rows).max(axis=0, initial=0) <= noise)
+        # Rows in one cluster show no sampling error, and B alone would pass for the whole.
+        lone = np.any([resting_on_one_cluster(part) for part in self._within], axis=0)
+        return np.where(varies, np.where(lone, np.nan, rows), 0.0)
 
     @property
     def imputation_variances(self) -> Floats:

@@ -78,6 +78,7 @@ def test_tests_take_groupings_in_turn(people, call):
         (lambda svy: svy.mean("y", by=pds.each("sex", ["sex"])), "repeats"),
         (lambda svy: svy.mean("y", by=pds.each(["sex", "age"], ["age", "sex"])), "repeats"),
         (lambda svy: svy.mean("y", by=pds.each()), "one or more"),
+        (lambda svy: svy.mean("y", by=[pds.each("sex"), "age"]), "crossed"),
         (lambda svy: svy.ratio("y", "w", {1: 5, 2: 6}, by=pds.each("sex")), "total="),
         (lambda svy: svy.hist("y", by=pds.each("sex", "age")), "one grouping"),
     ],

@@ -153,6 +153,11 @@ def test_a_group_that_one_imputation_lacks(pooled):
         assert np.isnan(rare.svy.ttest("y ~ rare").pvalue)
 
 
+def test_the_spread_between_imputations_is_no_error_for_one_cluster(pooled):
+    means = pooled.svy.mean("y", by="psu")
+    assert means.se.isna().all() and means.estimate.notna().all()
+
+
 def test_a_relation_with_an_unused_column_is_noted(copies):
     holed = copies[0].assign(y=copies[0].y.mask(np.arange(ROWS) % 5 == 0))
     svy = holed.svy.impute("y", using="x", m=2, rng=1).svy
