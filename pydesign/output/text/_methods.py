@@ -117,7 +117,8 @@ def _design_sentences(record: Record) -> Iterator[str]:
                 steps.append(event.describe())
             continue
         if steps:
-            yield f"The weights were modified by {', then by '.join(steps)}."
+            whose = "weights" if record.parts is None else "combined weights"
+            yield f"The {whose} were modified by {', then by '.join(steps)}."
             steps = []
         if isinstance(event, Stages):
             for described, stage in zip(event.described, event.stages, strict=True):
@@ -158,6 +159,10 @@ def _variance_sentences(context: EstimationContext) -> Iterator[str]:
         yield f"The design has {degrees} of freedom; a domain or a model may have fewer."
     else:
         yield f"The degrees of freedom were set at {df:g}."
+    if context.can_widen:
+        yield _WIDENING
+    elif any(part.can_widen for part in context.parts):
+        yield f"{_WIDENING} That applies only to estimates from one of the samples."
 
 
 def _decimals(values: Floats) -> int:
@@ -187,19 +192,13 @@ def _weighting_table(record: Record) -> Layout:
     )
 
 
-def methods_of(
-    context: EstimationContext, rows: int | None = None, widened: bool = False
-) -> Methods:
-    """The description of a sample.
-
-    `rows` counts those that a result uses, where that is known, and `widened` says that its limits
-    were widened.
-    """
-    record, says_widening = context.record, widened or (rows is None and context.can_widen)
+def methods_of(context: EstimationContext, rows: int | None = None) -> Methods:
+    """The description of a sample. `rows` counts those that a result uses, where that is known."""
+    record = context.record
     return Methods(
         sample=record.sample_token,
         design=" ".join(_design_sentences(record)),
-        variance=" ".join([*_variance_sentences(context), *[_WIDENING] * says_widening]),
+        variance=" ".join(_variance_sentences(context)),
         sampled_rows=round(context.weighted_rows),
         rows=rows,
         weighting=_weighting_table(record) if record.steps else None,
