@@ -30,8 +30,9 @@ from pydesign.sample._labels import NO_LABELS, SampleLabels, is_missing
 from pydesign.sample._parts import Parts, part_title
 from pydesign.sample._pooled import stacked
 from pydesign.sample._record import Record
-from pydesign.sample._sample import IMPUTATION, WEIGHT, Sample, attach, detach
+from pydesign.sample._sample import IMPUTATION, WEIGHT, Sample, attach
 from pydesign.values._value_labels import judge
+from pydesign.variance._influence import compose
 from pydesign.variance._parts import naming_part
 
 # ----- the arguments
@@ -98,12 +99,16 @@ def _key_columns(on: Any) -> tuple[tuple[Any, ...], ...]:
 # ----- how the parts are related
 
 
-def _tables(title: str, record: Record, data: pd.DataFrame, position: Ints) -> Iterator[PartTable]:
+def _tables(
+    title: str, record: Record, data: pd.DataFrame, position: Ints | None
+) -> Iterator[PartTable]:
     """A part's table, or those of the samples that it combines."""
     if record.parts is None:
         yield PartTable(title, record, Columns(data), position)
         return
-    for place, (own, places, rows) in enumerate(record.parts.split(position)):
+    for place, (own, places, rows) in enumerate(
+        record.parts.split(record.positions if position is None else position)
+    ):
         yield from _tables(f"{record.parts.title(place)} of {title}", own, data.iloc[places], rows)
 
 
@@ -145,13 +150,11 @@ def _shared_units(tables: Sequence[PartTable], found: Sequence[Sequence[StageUni
     """By row of the records: a number for its first random unit, if that is of a matched stage."""
     each, depths = [], len(found[0])
     for table, stages in zip(tables, found, strict=True):
-        shared = np.full(len(table.record.weights), -1)
-        for depth, units in reversed(list(enumerate(stages))):
-            unit = table.stages[depth].unit
-            rows = slice(None) if unit is None else unit
-            random = (units.stage.unit_draws > 0)[rows]
-            shared = np.where(random, (units.number * depths + depth)[rows], shared)
-        each.append(shared)
+        shared = np.full(1, -1)
+        for depth, (stage, number) in enumerate(stages):
+            above = shared[stage.above]
+            shared = np.where((above < 0) & (stage.unit_draws > 0), number * depths + depth, above)
+        each.append(compose(shared, table.stages[depths - 1].unit))
     return np.concatenate(each)
 
 
@@ -176,13 +179,19 @@ def _matched(
 # ----- the table and its labels
 
 
+def _without_weights(table: pd.DataFrame) -> pd.DataFrame:
+    table = table.copy(deep=False)
+    del table[WEIGHT]  # unlike drop, this copies no column
+    return table
+
+
 def _with_keys(tables: Sequence[pd.DataFrame], keys: Sequence[Any], name: Hashable) -> pd.DataFrame:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # pandas 2, on columns with no values
         warnings.simplefilter("ignore", pd.errors.PerformanceWarning)
-        data = pd.concat([detach(table) for table in tables], ignore_index=True)
+        data = pd.concat(map(_without_weights, tables), ignore_index=True)
         column = pd.Index(list(keys), tupleize_cols=False).repeat([len(t) for t in tables])
-        data[name] = pd.Series(column, data.index)
+        data[name] = pd.Series(column, data.index, copy=False)
     return data
 
 
@@ -216,10 +225,6 @@ def _merged_labels(samples: Sequence[Sample], data: pd.DataFrame) -> SampleLabel
     return SampleLabels(variables, values, verdicts)
 
 
-def _positions(sample: Sample) -> Ints:
-    return sample.of_rows(sample.record.positions).astype(int)
-
-
 def _record(by_key: Mapping[Hashable, Sample], name: Hashable, on: Any) -> Record:
     samples, columns = list(by_key.values()), _key_columns(on)
     records = tuple(replace(sample.record, imputations=1) for sample in samples)
@@ -233,7 +238,7 @@ def _record(by_key: Mapping[Hashable, Sample], name: Hashable, on: Any) -> Recor
     )
     replicates = combined_replicates(parts)
     tables = [
-        list(_tables(parts.title(place), sample.record, sample.data, _positions(sample)))
+        list(_tables(parts.title(place), sample.record, sample.data, sample.position))
         for place, sample in enumerate(samples)
     ]
     if columns:
@@ -267,15 +272,18 @@ def _imputed(samples: Sequence[Sample]) -> dict[Hashable, list[Hashable]]:
     return found
 
 
-def _joined(parts: Parts, samples: Sequence[Sample]) -> tuple[pd.DataFrame, Ints]:
+def _joined(parts: Parts, samples: Sequence[Sample]) -> tuple[pd.DataFrame, Ints | None]:
     """One table of the parts' rows, and their places in the combined record."""
     tables = [
         s.data.drop(columns=IMPUTATION, errors="ignore") if s.record.imputations > 1 else s.data
         for s in samples
     ]
-    spans = zip(samples, parts.spans, strict=True)
-    position = np.concatenate([span.start + _positions(sample) for sample, span in spans])
-    return _with_keys(tables, parts.keys, parts.name), position
+    data, spans = _with_keys(tables, parts.keys, parts.name), zip(samples, parts.spans, strict=True)
+    if all(sample.position is None for sample in samples):
+        return data, None
+    return data, np.concatenate(
+        [span.start + s.of_rows(s.record.positions).astype(int) for s, span in spans]
+    )
 
 
 def combine(parts: object, name: Hashable, on: Any) -> pd.DataFrame:

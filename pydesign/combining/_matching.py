@@ -19,6 +19,7 @@ from pydesign.sample._record import Record
 from pydesign.sample._sample import WEIGHT
 from pydesign.values._keys import Key, encode, find, nest
 from pydesign.variance._history import Drawn
+from pydesign.variance._influence import compose
 from pydesign.variance._parts import naming_part
 from pydesign.variance._stages import NOTICEABLE_REACH, StageVariance
 
@@ -33,7 +34,7 @@ class PartTable:
     title: str  # such as "wave 2024"
     record: Record
     columns: Columns
-    position: Ints  # by row of the table: its row in the record
+    position: Ints | None  # by row of the table: its row in the record. None: all, in order
 
     @cached_property
     def stages(self) -> list[Drawn]:
@@ -45,7 +46,8 @@ class PartTable:
     def units(self, depth: int) -> tuple[Ints, Ints]:
         """Each row's unit at a stage, and each unit's first row: −1 if it has none."""
         drawn = self.stages[depth]
-        unit = self.position if drawn.unit is None else drawn.unit[self.position]
+        unit = compose(drawn.unit, self.position)
+        unit = self.record.positions if unit is None else unit
         first = first_members(unit, len(drawn.terms.stage.stratum))
         return unit, np.where(first < len(unit), first, -1)
 
@@ -114,7 +116,7 @@ def _unit_keys(part: PartTable, depth: int, columns: Sequence[Any]) -> tuple[Int
         (key,) = part.columns.complete_keys(column)
         part.columns.refuse(
             column,
-            key.codes != key.codes[first[unit]],
+            key.codes != key.codes[first][unit],
             f"varies within a unit of stage {depth + 1}",
             'on= takes one term for each stage, from the first, as in on="~cluster + household".',
         )

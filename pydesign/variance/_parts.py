@@ -56,15 +56,20 @@ def naming_part(title: str) -> Iterator[None]:
 # ----- splitting z by part
 
 
-def _block_of_part(z: InfluenceColumns, span: slice, weights: Floats) -> InfluenceColumns:
-    """The influence on the rows in `span` which, under their `weights`, gives this z."""
-    factor = divide(1.0 if z.weights is None else z.weights[span], weights)
+def _block_of_part(z: InfluenceColumns, span: slice, weights: Floats | None) -> InfluenceColumns:
+    """The influence on the rows in `span` which, under their `weights`, gives this z.
+
+    Without `weights`, the block is an influence already.
+    """
     listed: slice | Ints = span
     rows, count = None, len(z.values)
     if z.rows is not None:
         listed = np.flatnonzero((z.rows >= span.start) & (z.rows < span.stop))
         rows = z.rows[listed] - span.start
-    values = z.values[listed] * (factor if rows is None else factor[rows])
+    values = z.values[listed]
+    if weights is not None:
+        factor = divide(1.0 if z.weights is None else z.weights[span], weights)
+        values = values * (factor if rows is None else factor[rows])
     if not len(values):
         return InfluenceColumns(values, np.zeros(0, dtype=int), np.zeros(0, dtype=int), z.width)
     z = replace(z, weights=None, remembered=None, cells=None)
@@ -91,9 +96,9 @@ class Part(NamedTuple):
     span: slice  # its rows
     linearisation: Linearisation
 
-    def share(self, z: Influence) -> Influence:
-        """The part's share of z, as an influence on its own rows."""
-        weights = self.linearisation.now.event.weights
+    def share(self, z: Influence, is_weighted: bool = True) -> Influence:
+        """The part's share of z, or of an influence, as an influence on its own rows."""
+        weights = self.linearisation.now.event.weights if is_weighted else None
         return replace(z, columns=[_block_of_part(b, self.span, weights) for b in z.columns])
 
     def stage_totals(self, influence: Influence) -> list[tuple[Influence, Grouping]]:
@@ -132,6 +137,8 @@ class CombinedLinearisation(Linearisation):
 
     def split(self, influence: Influence) -> tuple[list[FormAndInput], list[Influence]]:
         """The forms of the steps since combining, and each part's share of the influence."""
+        if len(self.now.history) == 1:
+            return [], [part.share(influence, is_weighted=False) for part in self.members]
         z, later = influence.weighted(self.now.event.weights), []
         for state in reversed(self.now.so_far[1:]):
             z, inputs = state.event.linearise(z)
