@@ -28,12 +28,14 @@ class Modelling(Base):
         formula: str,
         family: str | Family | type[Family] = "gaussian",
         *,
+        link: str | None = None,
         offset: Labels | None = None,
         by: None = None,
         where: Mask | None = None,
         skipna: bool = True,
         estimator: str | None = None,
         variance: str | None = None,
+        margins: bool = False,
         df: ResidualDegrees = None,
     ) -> Model: ...
 
@@ -43,12 +45,14 @@ class Modelling(Base):
         formula: str,
         family: str | Family | type[Family] = "gaussian",
         *,
+        link: str | None = None,
         offset: Labels | None = None,
         by: Groups,
         where: Mask | None = None,
         skipna: bool = True,
         estimator: str | None = None,
         variance: str | None = None,
+        margins: bool = False,
         df: ResidualDegrees = None,
     ) -> Models: ...
 
@@ -58,12 +62,14 @@ class Modelling(Base):
         formula: str,
         family: str | Family | type[Family] = "gaussian",
         *,
+        link: str | None = None,
         offset: Labels | None = None,
         by: Groups | None = None,
         where: Mask | None = None,
         skipna: bool = True,
         estimator: str | None = None,
         variance: str | None = None,
+        margins: bool = False,
         df: ResidualDegrees = None,
     ) -> Model | Models:
         """Fit a generalised linear model, with the sandwich variance of Binder (1983).
@@ -74,10 +80,14 @@ class Modelling(Base):
             A patsy formula, which may hold ``offset(...)``. Of a response with two categories, the
             second counts as 1. ``cbind(s, f)`` and ``s + f`` are successes and failures.
         family : {"gaussian", "binomial", "poisson", "gamma"} or statsmodels family
-            Pass a family object to choose the link.
+            A family object brings its own link.
+        link : {"identity", "log", "logit", "probit", "cloglog", "inverse", "sqrt"}, optional
+            In place of the named family's usual one.
         offset : label or formula, optional
             Added to the linear predictor, with a coefficient of 1.
         {model_options}
+        margins : bool, default False
+            With `by`, also fit the model to its margins, which are labelled ``"All"``.
 
         Returns
         -------
@@ -91,8 +101,8 @@ class Modelling(Base):
         >>> model.nobs, model.df_resid
         (7846, 10.0)
         """
-        domains = self._domains(Options(by, where, skipna, estimator, variance))
-        return model_or_models(_fitting.glm(domains, formula, family, offset, df))
+        given = self._sample(pooled=True), Options(by, where, skipna, estimator, variance, margins)
+        return model_or_models(_fitting.glm(*given, formula, family, link, offset, df))
 
     @overload
     def ordinal(  # type: ignore[overload-overlap]
@@ -104,6 +114,7 @@ class Modelling(Base):
         skipna: bool = True,
         estimator: str | None = None,
         variance: str | None = None,
+        margins: bool = False,
         df: ResidualDegrees = None,
     ) -> Model: ...
 
@@ -117,6 +128,7 @@ class Modelling(Base):
         skipna: bool = True,
         estimator: str | None = None,
         variance: str | None = None,
+        margins: bool = False,
         df: ResidualDegrees = None,
     ) -> Models: ...
 
@@ -130,6 +142,7 @@ class Modelling(Base):
         skipna: bool = True,
         estimator: str | None = None,
         variance: str | None = None,
+        margins: bool = False,
         df: ResidualDegrees = None,
     ) -> Model | Models:
         """Fit McCullagh's (1980) proportional odds model: logit P(y ≤ k) = ζ_k − x′β.
@@ -142,6 +155,8 @@ class Modelling(Base):
             A patsy formula. The response is numbers, or a Categorical that lists its categories
             from lowest to highest.
         {model_options}
+        margins : bool, default False
+            With `by`, also fit the model to its margins, which are labelled ``"All"``.
 
         Returns
         -------
@@ -154,8 +169,8 @@ class Modelling(Base):
         >>> sample.svy.ordinal("race ~ HI_CHOL").params.index.tolist()
         ['HI_CHOL', '1|2', '2|3', '3|4']
         """
-        domains = self._domains(Options(by, where, skipna, estimator, variance))
-        return model_or_models(_fitting.categorical(domains, formula, ordered=True, df=df))
+        given = self._sample(pooled=True), Options(by, where, skipna, estimator, variance, margins)
+        return model_or_models(_fitting.categorical(*given, formula, ordered=True, df=df))
 
     @overload
     def multinomial(  # type: ignore[overload-overlap]
@@ -167,6 +182,7 @@ class Modelling(Base):
         skipna: bool = True,
         estimator: str | None = None,
         variance: str | None = None,
+        margins: bool = False,
         df: ResidualDegrees = None,
     ) -> Model: ...
 
@@ -180,6 +196,7 @@ class Modelling(Base):
         skipna: bool = True,
         estimator: str | None = None,
         variance: str | None = None,
+        margins: bool = False,
         df: ResidualDegrees = None,
     ) -> Models: ...
 
@@ -193,6 +210,7 @@ class Modelling(Base):
         skipna: bool = True,
         estimator: str | None = None,
         variance: str | None = None,
+        margins: bool = False,
         df: ResidualDegrees = None,
     ) -> Model | Models:
         """Fit a multinomial logit: log(p_k / p_1) = x′β_k.
@@ -204,6 +222,8 @@ class Modelling(Base):
         formula : str
             A patsy formula. The base is a Categorical's first category, or else the least.
         {model_options}
+        margins : bool, default False
+            With `by`, also fit the model to its margins, which are labelled ``"All"``.
 
         Returns
         -------
@@ -222,8 +242,8 @@ class Modelling(Base):
         >>> model.params.loc[2].round(2).tolist()
         [1.34, 0.08, 0.2]
         """
-        domains = self._domains(Options(by, where, skipna, estimator, variance))
-        return model_or_models(_fitting.categorical(domains, formula, ordered=False, df=df))
+        given = self._sample(pooled=True), Options(by, where, skipna, estimator, variance, margins)
+        return model_or_models(_fitting.categorical(*given, formula, ordered=False, df=df))
 
     @overload
     def coxph(  # type: ignore[overload-overlap]
@@ -235,6 +255,7 @@ class Modelling(Base):
         skipna: bool = True,
         estimator: str | None = None,
         variance: str | None = None,
+        margins: bool = False,
         df: ResidualDegrees = None,
     ) -> Model: ...
 
@@ -248,6 +269,7 @@ class Modelling(Base):
         skipna: bool = True,
         estimator: str | None = None,
         variance: str | None = None,
+        margins: bool = False,
         df: ResidualDegrees = None,
     ) -> Models: ...
 
@@ -261,6 +283,7 @@ class Modelling(Base):
         skipna: bool = True,
         estimator: str | None = None,
         variance: str | None = None,
+        margins: bool = False,
         df: ResidualDegrees = None,
     ) -> Model | Models:
         """Fit Cox's proportional hazards model, with Binder's (1992) variance.
@@ -272,7 +295,11 @@ class Modelling(Base):
         formula : str
             As ``"Surv(time, event) ~ x"``. The event is True or 1, and censoring False or 0.
             Either part may be an expression, as in ``Surv(days, status == 2)``.
+            A row of ``Surv(start, stop, event)`` is at risk for start < t ≤ stop; keep one person's
+            rows in one cluster. ``strata(g)`` gives each group its own baseline hazard.
         {model_options}
+        margins : bool, default False
+            With `by`, also fit the model to its margins, which are labelled ``"All"``.
 
         Returns
         -------
@@ -286,8 +313,8 @@ class Modelling(Base):
         >>> sample.svy.coxph("Surv(t, d) ~ x").params.index.tolist()
         ['x']
         """
-        domains = self._domains(Options(by, where, skipna, estimator, variance))
-        return model_or_models(_fitting.coxph(domains, formula, df))
+        given = self._sample(pooled=True), Options(by, where, skipna, estimator, variance, margins)
+        return model_or_models(_fitting.coxph(*given, formula, df))
 
     @documented
     def kaplan_meier(
@@ -300,6 +327,7 @@ class Modelling(Base):
         skipna: bool = True,
         estimator: str | None = None,
         variance: str | None = None,
+        margins: bool = False,
     ) -> Estimate:
         """Estimate the share that survives past each time, as Kaplan and Meier (1958) did.
 
@@ -313,6 +341,8 @@ class Modelling(Base):
         {where}
         {skipna}
         {formulas}
+        margins : bool, default False
+            With `by`, also give the curves of its margins, which are labelled ``"All"``.
 
         Returns
         -------
@@ -326,5 +356,5 @@ class Modelling(Base):
         >>> table.svy.declare(fpc=100).svy.kaplan_meier("Surv(t, d)").estimate.to_dict()
         {2.0: 0.75, 5.0: 0.375}
         """
-        domains = self._domains(Options(by, where, skipna, estimator, variance))
-        return Estimate(_kaplan_meier.kaplan_meier(domains, formula, times))
+        given = self._sample(pooled=True), Options(by, where, skipna, estimator, variance, margins)
+        return Estimate(_kaplan_meier.kaplan_meier(*given, formula, times))

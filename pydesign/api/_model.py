@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Literal
 
+import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Floats
 from pydesign._errors import check_choice, check_flag
-from pydesign._types import Axes, Label, Values
+from pydesign._types import Axes, Groups, Label, Mask, Values
 from pydesign.api._estimate import Estimate
 from pydesign.api._hypothesis import HypothesisTest
 from pydesign.api._table import Table, checked_title
 from pydesign.inference._intervals import check_alpha
 from pydesign.models import _margins, _prediction, _term_tests
-from pydesign.models._fitting import ModelData
+from pydesign.models._fitted import ModelData
+from pydesign.models._groups import averaged_rows
 from pydesign.output._document import Methods
 from pydesign.output.tables._estimates import TableOptions
 from pydesign.output.tables._layout import Layout
@@ -27,7 +30,8 @@ from pydesign.output.tables._models import (
     coefficient_frame,
     printed_model,
 )
-from pydesign.output.text import _terms
+from pydesign.output.tables._subgroups import SubgroupTable
+from pydesign.output.text import _models as words
 from pydesign.output.text._estimates import methods_behind
 from pydesign.output.text._printed import Printed
 
@@ -49,7 +53,7 @@ class ModelBase(Printed):
         >>> (10 * model.coefficients["x"]).estimate.round(1).tolist()
         [18.0]
         """
-        description = _terms.describe_coefficients(self._model)
+        description = words.describe_coefficients(self._model)
         return Estimate(replace(self._model.coefficients, description=description))
 
     @property
@@ -213,18 +217,33 @@ class ModelBase(Printed):
         """
         return HypothesisTest(_term_tests.term_test(self._model, term, method))
 
-    def margins(self, col: Label, at: Values | None = None) -> Estimate:
+    def margins(
+        self,
+        col: Label | list[Label],
+        at: Values | Mapping[Label, Values] | None = None,
+        *,
+        by: Groups | None = None,
+        where: Mask | None = None,
+    ) -> Estimate:
         """Predictive margins: the mean response if every row had one value of a column.
 
         The errors count the sampling of the other covariates as well as that of the coefficients
-        (Graubard and Korn 1999). With `by`, each domain averages over its own rows. Only for `glm`.
+        (Graubard and Korn 1999). A domain's model averages over its own rows. After `ordinal` and
+        `multinomial`, the margins are each category's probability. `coxph` has none.
 
         Parameters
         ----------
-        col : label
-            A column that the model's terms or its offset use.
-        at : value or list, optional
-            The values to give it. By default its levels; a column of numbers has none.
+        col : label or list
+            Columns that the model's terms or its offset use. Several give every combination.
+        at : value, list or mapping, optional
+            The values to give a column, or a mapping from each column to its values. By default
+            its levels; a column of numbers has none.
+        by : label, list or Series, optional
+            Average within each group of the fitted rows, with no refit. A label must be one of the
+            model's own columns.
+        where : str, mask or function, optional
+            Average over these of the fitted rows, with no refit. A query can use only the model's
+            own columns.
 
         Returns
         -------
@@ -238,8 +257,11 @@ class ModelBase(Printed):
         >>> model.margins("race").estimate.round(3).tolist()
         [0.123, 0.115, 0.085, 0.109]
         """
-        parts = [_margins.margins(fitted, col, at) for fitted in self._model.fits]
-        return Estimate(self._model.estimates(parts, _terms.describe_margins(self._model, col)))
+        model, columns = self._model, _margins.margin_columns(col)
+        over = averaged_rows(model.first, by, where, columns)
+        description = words.describe_margins(model, columns, over, where)
+        make = partial(_margins.margins, cols=col, at=at, by=by, where=where)
+        return Estimate(model.estimates(make, description))
 
     def slopes(self, col: Label) -> Estimate:
         """The average derivative of the fitted mean in a column, through all its terms.
@@ -262,15 +284,25 @@ class ModelBase(Printed):
         >>> model.slopes("x").estimate.round(3).tolist()
         [4.0]
         """
-        parts = [_margins.slope(fitted, col) for fitted in self._model.fits]
-        return Estimate(self._model.estimates(parts, _terms.describe_slopes(self._model, col)))
+        description = words.describe_slopes(self._model, col)
+        return Estimate(self._model.estimates(partial(_margins.slope, label=col), description))
 
-    def plot(self, ax: Axes | None = None, *, alpha: float = 0.05, exp: bool = False) -> Axes:
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        term: Label | Sequence[Label] | None = None,
+        alpha: float = 0.05,
+        exp: bool = False,
+    ) -> Axes:
         """Draw the coefficients, other than intercepts and thresholds, with their intervals.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
+        term : label or list, optional
+            Draw only these, named as for `term_test`. With `by`, the plot is then a forest, with
+            the figures of ``table(term=)`` beside it.
         alpha : float, default 0.05
             0.05 gives 95% limits.
         exp : bool, default False
@@ -286,12 +318,18 @@ class ModelBase(Printed):
         >>> towns.svy.glm("S82 ~ P85 + CS82").plot().get_xlabel()
         'Coefficient, with its 95% confidence interval'
         """
-        return CoefficientTable(self._model, check_alpha(alpha), check_flag("exp", exp)).plot(ax)
+        table = self._table(term, alpha, exp)
+        return table.plot(ax, table.chosen(term, intercept=False))
+
+    def _table(self, term: object, alpha: float, exp: bool) -> CoefficientTable:
+        kind = CoefficientTable if term is None or self._model.domains is None else SubgroupTable
+        return kind(self._model, check_alpha(alpha), check_flag("exp", exp))
 
     def table(
         self,
         exp: bool = False,
         *,
+        term: Label | Sequence[Label] | None = None,
         show: str | Sequence[str] = ("estimate", "ci", "pvalue"),
         intercept: bool = True,
         digits: int | None = None,
@@ -306,8 +344,13 @@ class ModelBase(Printed):
         ----------
         exp : bool, default False
             Give odds, rate or hazard ratios.
+        term : label or list, optional
+            Show only these, named as for `term_test`. With `by`, each domain then has a row with
+            its ``n``, and each grouping a ``p_interaction``: the test that its domains'
+            coefficients are equal.
         show : list of str, default ("estimate", "ci", "pvalue")
-            The measures, in order. There is also ``"se"``.
+            The measures, in order. There are also ``"se"``, and ``"term_pvalue"``, which is
+            `term_test`'s p-value for each variable or interaction.
         intercept : bool, default True
             If False, leave out the intercept or the thresholds.
         digits : int, optional
@@ -338,8 +381,8 @@ class ModelBase(Printed):
         options = TableOptions(
             checked_measures(show, MEASURES), checked_digits(digits), alpha=alpha
         )
-        table = CoefficientTable(self._model, check_alpha(alpha), check_flag("exp", exp))
-        layout = table.layout(options, check_flag("intercept", intercept))
+        table = self._table(term, alpha, exp)
+        layout = table.layout(options, table.chosen(term, check_flag("intercept", intercept)))
         return Table(replace(layout, title=checked_title(title, layout.title)), self._methods())
 
     def summary(self, *, exp: bool = False) -> Table:
@@ -400,7 +443,7 @@ class Model(ModelBase):
         >>> model.nobs
         4
         """
-        return len(self._model.first.domains)
+        return self._model.nobs
 
     @property
     def df_resid(self) -> float:
@@ -413,7 +456,7 @@ class Model(ModelBase):
         >>> model.df_resid
         2.0
         """
-        return float(self._model.first.coefficients.df[0])
+        return self._model.df_resid
 
     @property
     def rsquared(self) -> float:
@@ -426,7 +469,7 @@ class Model(ModelBase):
         >>> round(model.rsquared, 3)
         0.9
         """
-        return _term_tests.rsquared(self._model.first)
+        return float(np.mean([_term_tests.rsquared(fitted) for fitted in self._model.each_fit]))
 
     @property
     def resid(self) -> pd.Series:
@@ -439,9 +482,7 @@ class Model(ModelBase):
         >>> model.resid.round(1).tolist()
         [-0.3, 0.9, -0.9, 0.3]
         """
-        residuals = self._model.first.glm_only("resid").y - self.predict()
-        assert isinstance(residuals, pd.Series)
-        return residuals.rename("resid")
+        return _prediction.residuals(self._model)
 
     def predict(
         self,
@@ -456,7 +497,8 @@ class Model(ModelBase):
         Parameters
         ----------
         data : DataFrame, optional
-            By default, the rows that the model was fitted to.
+            By default, the rows that the model was fitted to. On a pooled sample each then has its
+            own imputation's fit, and new rows have the mean over the imputations.
         se : bool, default False
             Also give standard errors, and confidence limits worked out on the link's scale. Not
             for predictions by category.
@@ -480,4 +522,4 @@ class Model(ModelBase):
         [19.3]
         """
         scale = check_choice("which", which, ("mean", "linear"))
-        return _prediction.predict(self._model.first, data, se, scale, check_alpha(alpha))
+        return _prediction.predict(self._model, data, se, scale, check_alpha(alpha))

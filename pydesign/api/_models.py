@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping
+from typing import Any
 
 from pydesign._errors import SurveyError, format_label, format_labels
 from pydesign._sameness import as_written
 from pydesign.api._model import Model, ModelBase
 from pydesign.inference._indexing import places_of
-from pydesign.models._fitting import ModelData
+from pydesign.models._fitted import ModelData
 
 
 class _NoSuchDomain(SurveyError, KeyError):
@@ -20,6 +21,9 @@ class Models(Mapping[Hashable, Model], ModelBase):
 
     Its own members are indexed by domain and then by term. The response and each reference level
     are the same in every domain, so coefficients can be compared across them.
+
+    After ``by=pds.each(...)`` the labels are pairs of a grouping and a domain. A grouping's label
+    alone gives its own `Models`, and ``"All"`` the `Model` without `by`.
 
     Examples
     --------
@@ -34,7 +38,9 @@ class Models(Mapping[Hashable, Model], ModelBase):
         super().__init__(model)
         self._models = {label: Model(each) for label, each in model.by_domain.items()}
 
-    def __getitem__(self, label: Hashable) -> Model:
+    def __getitem__(self, label: Hashable) -> Any:
+        if label in self._model.groupings:
+            return model_or_models(self._model.groupings[label])
         if label in self._models:
             return self._models[label]
         try:  # as an estimate is found, so that 0.1 finds the float32 nearest to it

@@ -88,10 +88,15 @@ class Factor:
 
     def take(self, rows: Ints, columns: Columns) -> Factor:
         """The factor in one domain. A spline or a centring is learnt again, as by `where=`."""
-        inputs, code = _on_rows(self.inputs, rows), self.recipe.code
+        taken, code = self.on_fitted(rows), self.recipe.code
         if self.levels is None and code.may_summarise:
             recipe = replace(self.recipe, code=code.afresh())
-            return _evaluated(recipe, inputs, len(rows), columns)
+            return _evaluated(recipe, taken.inputs, len(rows), columns)
+        return taken
+
+    def on_fitted(self, rows: Ints) -> Factor:
+        """The factor in some of its rows, with all that it has learnt."""
+        inputs = _on_rows(self.inputs, rows)
         return replace(self, inputs=inputs, values=self.values[rows], viewed=None)
 
     def column(self, label: Any) -> pd.Series:

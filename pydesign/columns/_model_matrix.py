@@ -198,11 +198,18 @@ class ModelMatrix:
     def has_intercept(self) -> bool:
         return bool(self.columns) and not self.columns[0].pieces
 
+    def on_fitted(self, rows: Ints) -> ModelMatrix:
+        """The same columns, in some of the rows."""
+        factors, offsets = (
+            [f.on_fitted(rows) for f in own] for own in (self.factors, self.offsets)
+        )
+        return replace(self, factors=factors, offsets=offsets, index=self.index[rows])
+
     def term_name(self, term: Interaction) -> str:
         return ":".join(self.factors[place].recipe.name for place in term) or "Intercept"
 
-    def factors_using(self, label: Hashable) -> list[int]:
-        return [k for k, factor in enumerate(self.factors) if label in factor.recipe.labels]
+    def factors_using(self, *labels: Hashable) -> list[int]:
+        return [k for k, each in enumerate(self.factors) if set(labels) & set(each.recipe.labels)]
 
     def columns_using(self, factors: Collection[int]) -> Ints:
         uses = [any(piece.factor in factors for piece in each.pieces) for each in self.columns]
@@ -245,17 +252,15 @@ class ModelMatrix:
         offsets = (factor.on(columns, rows)[:, 0] for factor in self.offsets)
         return complete, self.build(len(rows), changed), sum(offsets, np.zeros(len(rows)))
 
-    def with_column(self, label: Hashable, values: pd.Series) -> dict[int, Array]:
-        """The factors that would change if a column had these values, or this one in every row."""
+    def with_columns(self, values: Mapping[Hashable, pd.Series]) -> dict[int, Array]:
+        """The factors that would change if columns had these values, or one value in every row."""
         changed = {}
-        for place in self.factors_using(label):
+        for place in self.factors_using(*values):
             factor = self.factors[place]
-            others = {other: factor.column(other) for other in factor.recipe.labels}
-            if len(others) > 1 and len(values) == 1:
-                own = values.repeat(len(self.index)).reset_index(drop=True)
-            else:
-                own = values
-            changed[place] = factor.on(Columns(pd.DataFrame(others | {label: own})))
+            own = {k: values[k] if k in values else factor.column(k) for k in factor.recipe.labels}
+            rows = max(map(len, own.values()))
+            table = {k: v.repeat(rows // len(v)).reset_index(drop=True) for k, v in own.items()}
+            changed[place] = factor.on(Columns(pd.DataFrame(table)))
         return changed
 
 
@@ -295,16 +300,16 @@ def _with_intercept(argument: str, text: Any, labels: Any) -> Formula:
     return replace(formula, terms=[(), *filter(None, formula.terms)])
 
 
-def read_regressors(
+def read_terms(
     columns: Columns, argument: str, text: Any, rows: Ints | None
 ) -> tuple[Floats, list[Any]]:
-    """A matrix that spans an intercept and the terms, for these rows; and the columns it read."""
+    """The matrix of an intercept and the terms, for these rows; and the columns it read."""
     formula, outer = _with_intercept(argument, text, columns.data.columns), formula_names()
     readings = [Reading(written, columns, outer, is_predictor=True) for written in formula.factors]
     places = np.arange(len(columns)) if rows is None else rows
     for reading in readings:
         if len(missing := places[reading.missing[places]]):
-            remedy = f"{argument}= needs it in every row that has weight."
+            remedy = f"{argument}= needs it in every row that it is fitted to."
             for label in reading.recipe.labels:
                 lacking = missing[columns.lacking([label])[missing]]
                 columns.refuse(label, lacking, "is missing", remedy)
@@ -320,4 +325,12 @@ def read_regressors(
             "those values."
         )
     used = (label for reading in readings for label in reading.recipe.labels)
-    return _orthonormal(x), list(dict.fromkeys(used))
+    return x, list(dict.fromkeys(used))
+
+
+def read_regressors(
+    columns: Columns, argument: str, text: Any, rows: Ints | None
+) -> tuple[Floats, list[Any]]:
+    """`read_terms`, with orthonormal columns that span the same space."""
+    x, used = read_terms(columns, argument, text, rows)
+    return _orthonormal(x), used

@@ -45,7 +45,7 @@ NOT_TERMS = {
     "interaction": "Write a:b.",
     "strata": "Only coxph and the log-rank test take strata(). Sampling strata go in the design.",
     "cluster": "Clusters belong in the design: declare them as ids.",
-    "Surv": "For a time to an event, use coxph or kaplan_meier.",
+    "Surv": "For a time to an event, use coxph, ranktest or kaplan_meier.",
 }
 
 

@@ -22,6 +22,8 @@ from pydesign._limits import BLOCK_CELLS
 from pydesign._progress import progress
 from pydesign.columns._model_matrix import ModelMatrix, Piece
 from pydesign.inference._statistic import Statistic
+from pydesign.inference._widening import Correction, regression_leverage
+from pydesign.models.likelihoods._glm import GeneralisedLinear
 from pydesign.models.likelihoods._newton import (
     Fit,
     FitFailed,
@@ -58,6 +60,7 @@ class CoefficientMeaning(NamedTuple):
     parts: tuple[Part, ...] = ()  # none for an intercept or a threshold
     category: Any = None  # in a multinomial model, the response's
     between: tuple[Any, ...] = ()  # for a threshold, the two categories that it parts
+    variables: tuple[Hashable, ...] = ()  # each factor's one column, or else its name
 
     @property
     def has_reference(self) -> bool:
@@ -79,11 +82,17 @@ def _part(matrix: ModelMatrix, piece: Piece) -> Part:
     return part._replace(level=levels[marked[0]], reference=compared, levels=levels)
 
 
+def _variables(matrix: ModelMatrix, term: int) -> tuple[Hashable, ...]:
+    recipes = (matrix.factors[place].recipe for place in matrix.terms[term])
+    return tuple(dict.fromkeys(r.labels[0] if len(r.labels) == 1 else r.name for r in recipes))
+
+
 def column_meanings(matrix: ModelMatrix) -> list[CoefficientMeaning]:
     return [
         CoefficientMeaning(
             matrix.term_name(matrix.terms[column.term]),
             tuple(_part(matrix, piece) for piece in column.pieces),
+            variables=_variables(matrix, column.term),
         )
         for column in matrix.columns
     ]
@@ -103,6 +112,7 @@ class OneCluster(NamedTuple):
     directions: Floats  # columns of the likelihood's x × directions
     moved: Bools  # the coefficients that they bear on
     groups: list[str]
+    constant: Floats | float = 0.0  # by direction: the part of an intercept that is not in x
 
 
 class _Refits(NamedTuple):
@@ -139,6 +149,8 @@ class Coefficients(Statistic):
     labels: pd.Index
     sizes: Floats  # of their columns
     lone: OneCluster
+
+    corrections = Correction.LEVERAGE
 
     def _shown(self, fitted: Floats) -> Floats:
         return np.where(self.known, fitted @ self.basis.T, np.nan)
@@ -236,6 +248,17 @@ class Coefficients(Statistic):
 
     def influence(self) -> Influence:
         return self.influence_along(self.basis)
+
+    def leverage(self, wanted: Bools) -> Influence:
+        weights, likelihood = self.domains.weights, self.likelihood
+        with np.errstate(all="ignore"):
+            x, working, basis = likelihood.as_regression(self.fit.coefficients, weights, self.basis)
+        inverse = self.inverse_information
+        if not isinstance(likelihood, GeneralisedLinear):
+            products = x.T @ (x * (weights * working)[:, None])
+            scaling = np.outer(*[unit_scale(products)] * 2)
+            inverse = np.linalg.pinv(products * scaling, hermitian=True) * scaling
+        return regression_leverage(self.domains, x, working, inverse @ basis.T, wanted)
 
     def _refit_the_rest(self, found: Floats, weights: Floats) -> list[tuple[Bools, Floats]]:
         """Fill the rows of `found` that are NaN, one by one.

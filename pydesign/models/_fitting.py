@@ -1,409 +1,55 @@
-"""Fitting a model: from a formula and a sample's domains to `ModelData`.
+"""Fitting a model: from a formula and a sample to `ModelData`.
 
-The columns are read once, for all domains together. Each domain's model is then fitted on its own
-rows, and checked for what its user must be told: collinear terms, separation, a level that lies in
-one cluster, and too few degrees of freedom.
+The columns are read once, for all the domains of a grouping and all imputations together. Each
+domain's model is then fitted on its own rows, once in each imputation.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from typing import Any
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from pydesign._arrays import Bools, Floats, Ints
-from pydesign._errors import SurveyError, first_few, format_label, format_labels, plural, warn
+from pydesign._arrays import Ints, starts
+from pydesign._errors import SurveyError, first_few, format_label, warn
 from pydesign._progress import progress
 from pydesign._sameness import as_written
 from pydesign.columns._columns import Columns, formula_names
-from pydesign.columns._conditioning import Conditioned, conditioned
 from pydesign.columns._factors import Factor, Reading
 from pydesign.columns._model_matrix import (
     ModelMatrix,
     code_columns,
     reference_of,
-    refuse_too_wide,
     with_levels_in_use,
 )
-from pydesign.estimation._domains import TableDomains, group_words
-from pydesign.estimation._levels import index_of
+from pydesign.estimation._domains import Options, TableDomains, group_words
+from pydesign.estimation._groupings import in_blocks, in_turn
+from pydesign.estimation._imputations import understated
+from pydesign.estimation._levels import Each
 from pydesign.formula._formula import Formula, read_formula, read_survival_formula
 from pydesign.formula._references import Expression, name_of
-from pydesign.inference._description import Description, Note, domain_note, lone_groups_note
+from pydesign.inference._description import Description, Note, domain_note
 from pydesign.inference._domains import Domains
-from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._intervals import check_df
-from pydesign.inference._statistic import Statistic
+from pydesign.inference._pooling import warn_of_lacking
 from pydesign.models import _response
 from pydesign.models._coefficients import (
-    CoefficientMeaning,
-    Coefficients,
-    OneCluster,
-    column_meanings,
     find_variances_together,
-    is_singular,
 )
-from pydesign.models._outcomes import GLMOutcome, Ordered, Outcome, Reported, Survival, Unordered
+from pydesign.models._fitted import Fitted, ModelData
+from pydesign.models._one_fit import fit_domain
+from pydesign.models._outcomes import GLMOutcome, Ordered, Outcome, Survival, Unordered
 from pydesign.models.likelihoods._glm import Family
-from pydesign.models.likelihoods._newton import Fit, FitFailed, Likelihood, maximise
-from pydesign.variance._clusters import lone_directions
+from pydesign.sample._sample import Sample
+from pydesign.variance._influence import compose
 
 ReadOutcome = Callable[[list[Reading], Ints | None], Outcome]
-_ROWS_TO_JUDGE_BY = 1_000
 
-# ----- the result
-
-
-@dataclass(frozen=True, eq=False)
-class Fitted:
-    """One domain's fitted model."""
-
-    matrix: ModelMatrix
-    outcome: Outcome
-    reported: Reported
-    coefficients: Coefficients
-    basis: Floats  # the likelihood's x is the model matrix @ this
-    kept: Bools  # by column of the model matrix
-    null: Floats  # combinations of its columns that were 0 in every row
-    cautions: tuple[Note, ...]
-
-    @property
-    def likelihood(self) -> Likelihood:
-        return self.coefficients.likelihood
-
-    @property
-    def fit(self) -> Fit:
-        return self.coefficients.fit
-
-    @property
-    def domains(self) -> Domains:
-        return self.coefficients.domains
-
-    @property
-    def models_risks(self) -> bool:
-        """Whether the mean is a probability: binomial, or a count of 0 or 1 with no exposure."""
-        outcome = self.outcome
-        if not isinstance(outcome, GLMOutcome):
-            return False
-        is_yes_or_no = np.isin(outcome.y, (0, 1)).all() and not np.any(self.likelihood.offset)
-        return outcome.family.is_binomial or bool(outcome.family.is_count and is_yes_or_no)
-
-    def glm_only(self, what: str) -> GLMOutcome:
-        """The outcome of a GLM. Any other model is refused, since it has no `what`."""
-        if not isinstance(self.outcome, GLMOutcome):
-            raise SurveyError(f"Only glm has {what}. For this {self.outcome.heading}, use predict.")
-        return self.outcome
-
-    def is_determined(self, x: Floats) -> Bools:
-        """For rows of a model matrix: whether the coefficients that were left out do not matter."""
-        vanishes = np.abs(x @ self.null) <= 1e-7 * np.abs(x) @ np.abs(self.null)
-        return np.asarray(vanishes.all(axis=1))
-
-    def spreads_one_cluster(self, places: Ints, changes: Iterable[Floats]) -> bool:
-        """Whether changes to these columns apply what one cluster alone sets to other rows."""
-        directions, x = self.coefficients.lone.directions, self.likelihood.x
-        if not directions.size or not len(places):
-            return False
-        rows = slice(None, None, len(x) // _ROWS_TO_JUDGE_BY + 1)
-        change = np.column_stack([np.broadcast_to(each, len(x))[rows] for each in changes])
-        moved = np.abs(change @ self.basis[places] @ directions)
-        noise = 1e-6 * (np.abs(change) @ np.abs(self.basis[places])).sum(axis=1, keepdims=True)
-        outside = np.abs(x[rows] @ directions) < 1e-6
-        return bool((outside & (moved > noise * np.abs(directions).max(axis=0))).any())
-
-
-@dataclass(frozen=True, eq=False)
-class ModelData:
-    """What `Model` and `Models` hold: one fit, or with `by` one for each domain with rows."""
-
-    fits: Sequence[Fitted]
-    description: Description  # its title is the formula, and then the domain
-    domains: pd.Index | None = None  # with `by`: all of them, fitted or not
-    by_domain: dict[Hashable, ModelData] = field(default_factory=dict)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"coefficients": self.coefficients}  # which pickle with their errors
-
-    @property
-    def first(self) -> Fitted:
-        """The first fit. The formula, the response and the kind of model are the same in all."""
-        return self.fits[0]
-
-    @property
-    def fitted_domains(self) -> pd.Index:
-        assert self.domains is not None
-        return self.domains[[label in self.by_domain for label in self.domains]]
-
-    def estimates(
-        self, parts: Sequence[tuple[Statistic, pd.Index]], description: Description
-    ) -> EstimateData:
-        """One result from a statistic of each fit and its labels, which follow the domain's."""
-        statistics, labels = zip(*parts, strict=True)
-        index = labels[0] if self.domains is None else _stacked(self.fitted_domains, labels)
-        return EstimateData.of(statistics, index, description)
-
-    @cached_property
-    def coefficients(self) -> EstimateData:
-        parts = [(fitted.coefficients, fitted.reported.labels) for fitted in self.fits]
-        return self.estimates(parts, self.description)
-
-    @cached_property
-    def meanings(self) -> list[CoefficientMeaning]:
-        return [meaning for fitted in self.fits for meaning in fitted.reported.meanings]
-
-    @cached_property
-    def full_index(self) -> pd.Index | None:
-        """The coefficients' labels and those of domains with no fit; None if all have one."""
-        if self.domains is None or len(self.fits) == len(self.domains):
-            return None
-        terms = {label: model.first.reported.labels for label, model in self.by_domain.items()}
-        blank = self.first.reported.labels
-        return _stacked(self.domains, [terms.get(label, blank) for label in self.domains])
-
-
-def _stacked(domains: pd.Index, inner: Sequence[pd.Index]) -> pd.Index:
-    """Each domain's label, before each of its own labels."""
-    outer = domains.repeat([len(each) for each in inner])
-    joined = inner[0].append(list(inner[1:]))
-    return index_of(
-        [
-            (name, index.get_level_values(place))
-            for index in (outer, joined)
-            for place, name in enumerate(index.names)
-        ]
-    )
-
-
-# ----- fitting one domain's model
-
-
-def _tidy_null(null: Floats, lengths: Floats) -> Floats:
-    """The null space, with 0 for the entries that are only rounding."""
-    sizes = np.abs(null) * np.where(lengths > 0, lengths, lengths.max(initial=0) or 1.0)[:, None]
-    return np.where(sizes > 1e-9 * sizes.max(axis=0, initial=0), null, 0.0)
-
-
-def _without_reference(
-    matrix: ModelMatrix, sound: Conditioned, counted: Bools, cautions: list[Note]
-) -> Bools:
-    """The columns whose coefficients are comparisons with a level that these rows lack."""
-    lost = np.zeros(len(matrix.columns), dtype=bool)
-    for place, (factor, reference) in enumerate(
-        zip(matrix.factors, matrix.references, strict=True)
-    ):
-        if factor.levels is None or sound.kept.all():
-            continue
-        absent = np.bincount(factor.values[counted], minlength=len(factor.levels)) == 0
-        uses = np.isin(np.flatnonzero(~sound.kept), matrix.columns_using([place]))
-        involved = sound.null[:, uses & (np.count_nonzero(sound.null, axis=0) > 1)].any(axis=1)
-        if involved.any() and (absent.any() if reference is None else absent[reference]):
-            lost |= involved
-            level = factor.levels[absent][0] if reference is None else factor.levels[reference]
-            cautions.append(
-                Note(
-                    f"No row has {factor.recipe.name!r} at {format_label(level)}, its reference "
-                    "level, so the coefficients that are measured from that are NaN. Choose a "
-                    "level that every domain has, as in C(column, Treatment(level))."
-                )
-            )
-    return lost
-
-
-def _maximised(likelihood: Likelihood, weights: Floats, text: str) -> Fit:
-    try:
-        fit = maximise(likelihood, weights)
-        if fit.separation is None and is_singular(fit.information):
-            raise FitFailed
-    except FitFailed:
-        raise SurveyError(
-            f"The fit of {text!r} did not converge. Look for terms that separate the responses, "
-            "or try a simpler model or another link."
-        ) from None
-    return fit
-
-
-def _other_cautions(
-    matrix: ModelMatrix, likelihood: Likelihood, outcome: Outcome, fit: Fit
-) -> list[Note]:
-    """Cautions about terms with one category, and about fitted means at the end of their range."""
-    cautions = []
-    coded = {column.term for column in matrix.columns}
-    if empty := [matrix.term_name(t) for k, t in enumerate(matrix.terms) if k not in coded]:
-        cautions.append(
-            Note(
-                f"The rows used have only one category of {format_labels(empty)}, so it has no "
-                "coefficient. Drop it from the formula."
-            )
-        )
-    if isinstance(outcome, GLMOutcome) and outcome.family.has_edges:
-        edge = outcome.family.at_edge(outcome.family.mean(likelihood.linear(fit.coefficients)))
-        if edge.any():
-            cautions.append(
-                Note(
-                    f"The fitted mean is at the end of its range in {plural(edge.sum(), 'row')}, "
-                    "so the standard errors are only a rough guide. A logit has no such end, nor "
-                    "has family='poisson', which also gives risk ratios."
-                )
-            )
-    return cautions
-
-
-def _lone_levels(matrix: ModelMatrix, domains: Domains) -> list[str]:
-    """In words, the levels of factors, and the values of two-valued columns, in one cluster."""
-    labels, found = domains.context.labels, []
-    for factor in matrix.factors:
-        levels, codes, name = factor.levels, factor.values, factor.recipe.name
-        if levels is None:
-            codes, levels = pd.factorize(pd.Index(codes[:, 0]))
-            if len(levels) != 2:
-                continue
-        column = next((c for c in factor.recipe.labels if name in (c, f"C({c})")), name)
-        lone = levels[domains.crossed(codes, len(levels)).in_one_cluster]
-        found += [f"{labels.of_column(column)} = {labels.of_code(column, code)}" for code in lone]
-    return found
-
-
-def _in_one_cluster(
-    matrix: ModelMatrix,
-    sound: Conditioned,
-    counted: Bools,
-    sizes: Floats,
-    reported: Reported,
-    domains: Domains,
-) -> OneCluster:
-    """The coefficients that one cluster alone determines, which have no standard error."""
-    directions = lone_directions(sound.x, counted, domains.clusters_of)
-    reach = np.abs(sound.basis @ directions) * sizes[:, None]
-    moved = (reach > 1e-6 * reach.max(axis=0)).any(axis=1)
-    moved = np.append(moved, moved[0])[reported.column]
-    if not moved.any():
-        return OneCluster(directions, moved, [])
-    if domains.in_one_cluster[0]:
-        return OneCluster(directions, moved, ["this domain"])
-    unnamed = f"a group that the terms {format_labels(reported.labels[moved])} single out"
-    return OneCluster(directions, moved, _lone_levels(matrix, domains) or [unnamed])
-
-
-def _df_lost(columns: int, domains: Domains, cautions: list[Note]) -> int:
-    """The degrees of freedom that the coefficients take. It adds a caution if none are left."""
-    (df,), (certain,) = domains.degrees
-    if df < columns and not certain and not domains.in_one_cluster[0]:
-        remedy = "df='design'" if df > 0 else "a larger domain"
-        cautions.append(
-            Note(
-                f"The model has {plural(columns, 'coefficient')} and the design {df:g} degrees of "
-                f"freedom, so no coefficient has a p-value or an interval. Use fewer terms, "
-                f"or {remedy}."
-            )
-        )
-    return columns - 1
-
-
-def _absorbed(x: Floats, counted: Bools, baseline: Ints) -> Bools:
-    """The columns that add to the earlier ones only by differing between baselines."""
-    rows = x[counted]
-    _, first, group = np.unique(baseline, return_index=True, return_inverse=True)
-    within = rows - rows[first[group]]
-    within[:, 0] = 1
-    return conditioned(rows, True).kept & ~conditioned(within, True).kept
-
-
-def _regressors(
-    matrix: ModelMatrix, outcome: Outcome, counted: Bools, cautions: list[Note]
-) -> tuple[Conditioned, Floats, Bools]:
-    """The matrix ready to fit, the sizes of its columns, and those that have a coefficient."""
-    x = matrix.build(len(counted))
-    names = np.array(matrix.names, dtype=object)
-    sizes = np.sqrt(np.einsum("ij,ij->j", x, x) / len(x))
-    if not np.isfinite(sizes).all():
-        raise SurveyError(
-            f"{format_labels(names[~np.isfinite(sizes)])} is too large to square. Rescale it."
-        )
-    absorbed = np.zeros(len(names), dtype=bool)
-    if (baseline := outcome.baselines(counted)) is not None:
-        absorbed = _absorbed(x, counted, baseline)
-        x[:, absorbed] = 0
-    if absorbed.any():
-        cautions.append(
-            Note(
-                f"The terms {format_labels(names[absorbed])} add nothing among the rows that are "
-                "at risk together, so they are left out and their coefficients are NaN. Drop them, "
-                "or the strata() that they follow.",
-                published="A term that does not vary within strata has no estimate.",
-            )
-        )
-    sound = conditioned(x, matrix.has_intercept, None if counted.all() else counted)
-    sound = sound._replace(null=_tidy_null(sound.null, sizes))
-    lost = _without_reference(matrix, sound, counted, cautions)
-    if (collinear := ~sound.kept & ~lost & ~absorbed).any():
-        cautions.append(
-            Note(
-                f"The terms {format_labels(names[collinear])} are collinear with earlier ones, so "
-                "they are left out and their coefficients are NaN. Drop them from the formula."
-            )
-        )
-    return sound, sizes, sound.kept & ~lost
-
-
-def _fit_domain(
-    matrix: ModelMatrix, outcome: Outcome, domains: Domains, df: float | str | None
-) -> Fitted:
-    cautions: list[Note] = []
-    weights, text = domains.weights, matrix.formula.text
-    outcome = outcome.checked(weights != 0, cautions)
-    width = len(matrix.columns) * outcome.equations
-    refuse_too_wide(matrix.formula, width, len(weights), outcome.room)
-    counted = outcome.informative(weights != 0)
-    sound, sizes, known = _regressors(matrix, outcome, counted, cautions)
-
-    first = int(not outcome.has_intercept)
-    basis = sound.basis[:, first:]
-    reported = outcome.reported(matrix.names, column_meanings(matrix), basis)
-    if not reported.basis.size:
-        raise SurveyError(
-            f"The formula {text!r} has nothing to estimate. Add a term that varies in these rows."
-        )
-    likelihood = outcome.likelihood(sound.x[:, first:], matrix.offset())
-    fit = _maximised(likelihood, weights, text)
-    cautions += _other_cautions(matrix, likelihood, outcome, fit)
-    lone = _in_one_cluster(matrix, sound, counted, sizes, reported, domains)
-    if lone.groups:
-        cautions.append(lone_groups_note(lone.groups))
-
-    # Thresholds stand for the intercept. They count as one column, and a baseline hazard as none.
-    columns = int(sound.kept.sum()) - isinstance(outcome, Survival)
-    coefficients = Coefficients(
-        domains,
-        likelihood,
-        fit,
-        reported.basis,
-        known=np.append(known, known[0])[reported.column] & outcome.has_its_base,
-        labels=reported.labels,
-        sizes=np.append(sizes, 1.0)[reported.column],
-        lone=lone._replace(directions=lone.directions[first:]),
-        width=len(reported.labels),
-        df_lost=_df_lost(columns, domains, cautions) if df is None else 0,
-        df_fixed=df if isinstance(df, float) else None,
-    )
-    if fit.separation is not None:
-        cautions.append(
-            Note(
-                "The responses are separated by "
-                f"{format_labels(reported.labels[coefficients.infinite])}: those coefficients are "
-                "infinite or undetermined, and have no standard errors. Drop the terms, or join "
-                "categories."
-            )
-        )
-    return Fitted(
-        matrix, outcome, reported, coefficients, basis, sound.kept, sound.null, tuple(cautions)
-    )
-
-
-# ----- reading the formula's columns, and fitting each domain
+# ----- reading the formula's columns
 
 
 def complete_rows(domains: TableDomains, readings: Sequence[Reading], text: str) -> TableDomains:
@@ -419,6 +65,13 @@ def complete_rows(domains: TableDomains, readings: Sequence[Reading], text: str)
             f"No row has a value for every term of {text!r}. Widen the domain, or drop a term."
         )
     return domains
+
+
+class _Part(NamedTuple):
+    """One domain's rows in one imputation."""
+
+    places: Ints | None  # among all the rows in use
+    domain: Domains
 
 
 @dataclass(frozen=True, eq=False)
@@ -442,21 +95,66 @@ class _Problem:
             _response.refuse_undefined(factor, columns, places if keep is None else keep[places])
         return taken
 
-    def fit(self, places: Ints | None, domain: Domains) -> Fitted:
-        factors, references = self._factors_on(self.factors, places), self.references
-        outcome, index, keep = self.outcome, self.domains.columns.data.index, self.domains.keep
+    def _without_groupings(self, places: Ints) -> tuple[Formula, list[int]]:
+        """The formula without the factors that `by` holds constant in a domain, and those left.
+
+        An interaction with such a factor is then a term of its other factors.
+        """
+        by = set(self.domains.labels or ())
+
+        def is_held(factor: Factor) -> bool:
+            recipe, values = factor.recipe, factor.values[places]
+            of_by = recipe.name in by or (bool(recipe.labels) and by.issuperset(recipe.labels))
+            return of_by and bool((values == values[0]).all())
+
+        left = [place for place, factor in enumerate(self.factors) if not is_held(factor)]
+        terms = [tuple(left.index(k) for k in term if k in left) for term in self.formula.terms]
+        distinct = {frozenset(term): term for term in terms[::-1]}
+        terms = sorted(dict.fromkeys(distinct[frozenset(term)] for term in terms), key=bool)
+        factors = [self.formula.factors[place] for place in left]
+        return replace(self.formula, factors=factors, terms=terms), left
+
+    def _matrix(self, places: Ints | None) -> ModelMatrix:
+        """The model matrix of one domain's rows in all imputations, or of all the rows."""
+        formula, factors, references = self.formula, self.factors, self.references
         if places is not None:
-            factors = list(map(with_levels_in_use, factors, references))
+            formula, left = self._without_groupings(places)
+            factors = self._factors_on([factors[place] for place in left], places)
+            factors = list(map(with_levels_in_use, factors, [references[k] for k in left]))
             references = [reference_of(factor) for factor in factors]
-            outcome = outcome.take(places)
-            keep = places if keep is None else keep[places]
-        terms, columns = code_columns(self.formula, factors)
-        offsets = self._factors_on(self.offsets, places)
-        index = index if keep is None else index[keep]
-        matrix = ModelMatrix(
-            self.formula, factors, references, offsets, terms, columns, index.copy()
+        terms, columns = code_columns(formula, factors)
+        index, keep = self.domains.columns.data.index, compose(self.domains.keep, places)
+        offsets, index = (
+            self._factors_on(self.offsets, places),
+            index if keep is None else index[keep],
         )
-        return _fit_domain(matrix, outcome, domain, self.df)
+        return ModelMatrix(formula, factors, references, offsets, terms, columns, index.copy())
+
+    def fit(self, parts: Sequence[_Part]) -> list[Fitted]:
+        """One domain's fit in each imputation. Levels, knots and centres are learnt from all."""
+        if len(parts) == 1:
+            matrices = [self._matrix(parts[0].places)]
+        else:
+            whole = self._matrix(np.concatenate([np.asarray(part.places) for part in parts]))
+            ends = np.cumsum([len(part.domain) for part in parts])
+            matrices = list(map(whole.on_fitted, np.split(np.arange(ends[-1]), ends[:-1])))
+        fits = []
+        for matrix, (places, domain) in zip(matrices, parts, strict=True):
+            outcome = self.outcome if places is None else self.outcome.take(places)
+            fitted = fit_domain(matrix, outcome, domain, self.df)
+            fits.append(replace(fitted, places=compose(self.domains.keep, places)))
+        return fits
+
+    def by_domain(self) -> Iterator[list[_Part]]:
+        """For each domain, its part in each imputation."""
+        imputations = [
+            [
+                _Part(compose(outer, places), domain)
+                for places, domain in one.detached().each_domain()
+            ]
+            for outer, one in self.domains.each_imputation()
+        ]
+        return map(list, zip(*imputations, strict=True))
 
 
 def _read_df(df: object) -> float | str | None:
@@ -495,7 +193,7 @@ def _refuse_own_predictor(formula: Formula, left: list[Reading], right: list[Rea
 
 
 def _read_problem(
-    domains: TableDomains, formula: Formula, response: list[str], read: ReadOutcome, df: object
+    formula: Formula, response: list[str], read: ReadOutcome, df: object, domains: TableDomains
 ) -> _Problem:
     columns, outer, chosen_df = domains.columns, formula_names(), _read_df(df)
     left = [Reading(written, columns, outer) for written in response]
@@ -524,68 +222,116 @@ def _read_problem(
     return _Problem(formula, domains, outcome, factors, references, shifts, chosen_df)
 
 
+# ----- fitting each domain, and each grouping
+
+
+def _cautions(fits: Sequence[Fitted]) -> list[Note]:
+    """Those of any imputation."""
+    found = Counter(caution for fitted in fits for caution in fitted.cautions)
+    return [
+        note if count >= len(fits) else note._replace(text=f"In some imputations: {note.text}")
+        for note, count in found.items()
+    ]
+
+
 def _one_model(problem: _Problem) -> ModelData:
-    domains = problem.domains
-    fitted = problem.fit(*next(domains.detached().each_domain()))
-    for caution in fitted.cautions:
+    domains, (parts,) = problem.domains, problem.by_domain()
+    if not all(part.domain.weights.any() for part in parts):
+        raise SurveyError(
+            f"Some imputation has no row with a value for every term of {problem.formula.text!r}. "
+            "Widen the domain, or drop a term."
+        )
+    fits = problem.fit(parts)
+    for caution in (cautions := _cautions(fits)):
         warn(caution.text)
-    notes = (*domains.row_notes(), *fitted.cautions)
-    return ModelData([fitted], Description(domains.titled(problem.formula.text), notes))
+    notes = (*domains.row_notes(), *understated(domains), *cautions)
+    description = Description(domains.titled(problem.formula.text), notes)
+    return ModelData([[fitted] for fitted in fits], description)
 
 
 def _models_by_domain(problem: _Problem) -> ModelData:
     domains, text = problem.domains, problem.formula.text
     by, models = " and ".join(map(str, domains.labels or ())), {}
     title = domains.titled(text)
-    scores = domains.score_notes()
-    concerned: dict[Note, list[Hashable]] = {}
-    labelled = enumerate(zip(domains.index, domains.detached().each_domain(), strict=True))
-    for k, (label, (places, domain)) in progress(
-        f"Fitting {domains.count:,} models", labelled, domains.count
-    ):
-        if not domain.weights.any():
+    shared = (*domains.score_notes(), *understated(domains))
+    concerned: dict[Note, list[int]] = {}
+    labelled, rows = enumerate(zip(domains.index, problem.by_domain(), strict=True)), []
+    for k, (label, parts) in progress(f"Fitting {domains.count:,} models", labelled, domains.count):
+        rows.append([np.count_nonzero(part.domain.weights) for part in parts])
+        if not all(rows[-1]):
             continue
         try:
-            fitted = problem.fit(places, domain)
+            fits = problem.fit(parts)
         except SurveyError as error:
             raise SurveyError(f"For {by} {format_label(as_written(label))}: {error}") from None
-        for caution in fitted.cautions:
-            concerned.setdefault(caution, []).append(label)
-        size = domain_note(domain.n[0], domain.context.weighted_rows)
-        own = replace(title, by=(), domain=group_words(domains, k))
-        models[label] = ModelData([fitted], Description(own, (size, *scores, *fitted.cautions)))
+        for caution in (found := _cautions(fits)):
+            concerned.setdefault(caution, []).append(k)
+        size = domain_note(np.mean(rows[-1]), domains.context.weighted_rows)
+        own = Description(
+            replace(title, by=(), domain=group_words(domains, k)), (size, *shared, *found)
+        )
+        models[label] = ModelData([[fitted] for fitted in fits], own)
+    warn_of_lacking(np.transpose(rows), domains.index)
+    if not models:
+        raise SurveyError(f"No group of {by} has rows in every imputation. Join thin groups.")
     cautions = []
-    for caution, labels in concerned.items():
-        named = first_few(map(format_label, map(as_written, labels)), len(labels))
-        cautions.append(caution._replace(text=f"For {by} {named}: {caution.text}"))
-    for caution in cautions:
-        warn(caution.text)
-    fits = [model.first for model in models.values()]
-    find_variances_together([fitted.coefficients for fitted in fits])
-    notes = (*domains.row_notes(), *domains.missing_note(), *cautions)
-    return ModelData(fits, Description(title, notes), domains.index, models)
+    for caution, places in concerned.items():
+        named = first_few(map(format_label, map(as_written, domains.index[places])), len(places))
+        words = first_few((group_words(domains, k) for k in places), len(places), "; ")
+        text, published = f"For {by} {named}: {caution.text}", f"{words}: {caution.for_readers}"
+        cautions.append(caution._replace(text=text, published=published))
+        warn(text)
+    imputations = list(zip(*(model.each_fit for model in models.values()), strict=True))
+    for each in imputations:
+        find_variances_together([fitted.coefficients for fitted in each])
+    notes = (*domains.row_notes(), *domains.missing_note(), *understated(domains), *cautions)
+    description = Description(title, notes)
+    return ModelData(imputations, description, domains.index, models, domains.options.margins)
 
 
-def _fit(problem: _Problem) -> ModelData:
-    return _one_model(problem) if problem.domains.labels is None else _models_by_domain(problem)
+def _fit(sample: Sample, options: Options, read: Callable[[TableDomains], _Problem]) -> ModelData:
+    def fit(domains: TableDomains) -> ModelData:
+        problem = read(domains.reading_afresh())
+        return _one_model(problem) if domains.labels is None else _models_by_domain(problem)
+
+    if not isinstance(options.by, Each):
+        return fit(TableDomains.of(sample, options))
+    groupings = in_turn(sample, options)
+    models = {label: fit(domains) for label, domains in groupings.items()}
+    joined = in_blocks({label: model.coefficients for label, model in models.items()}, groupings)
+    singly = [each for model in models.values() for each in model.singly]
+    first = starts(np.array([each.first.coefficients.size for each in singly]))
+    domains = joined.index.droplevel(list(range(2, joined.index.nlevels)))[first]
+    imputations = list(zip(*(each.each_fit for each in singly), strict=True))
+    by_domain = dict(zip(domains, singly, strict=True))
+    return ModelData(imputations, joined.description, domains, by_domain, groupings=models)
 
 
-def glm(domains: TableDomains, text: str, family: object, offset: Any, df: object) -> ModelData:
-    formula, chosen = read_formula(text, domains.columns.data.columns), Family.read(family)
-    formula = replace(formula, offsets=[*formula.offsets, *_offset_codes(domains.columns, offset)])
+def glm(
+    sample: Sample,
+    options: Options,
+    text: str,
+    family: object,
+    link: object,
+    offset: Any,
+    df: object,
+) -> ModelData:
+    formula, chosen = read_formula(text, sample.data.columns), Family.read(family, link)
+    formula = replace(formula, offsets=[*formula.offsets, *_offset_codes(sample.columns, offset)])
     response = _response.response_parts(formula, chosen.is_binomial)
-    return _fit(
-        _read_problem(domains, formula, response, partial(GLMOutcome.read, family=chosen), df)
-    )
+    read = partial(GLMOutcome.read, family=chosen)
+    return _fit(sample, options, partial(_read_problem, formula, response, read, df))
 
 
-def categorical(domains: TableDomains, text: str, ordered: bool, df: object) -> ModelData:
-    formula = read_formula(text, domains.columns.data.columns)
-    read = Ordered.read if ordered else Unordered.read
-    return _fit(_read_problem(domains, formula, _response.response_parts(formula), read, df))
+def categorical(
+    sample: Sample, options: Options, text: str, ordered: bool, df: object
+) -> ModelData:
+    formula = read_formula(text, sample.data.columns)
+    response, read = _response.response_parts(formula), Ordered.read if ordered else Unordered.read
+    return _fit(sample, options, partial(_read_problem, formula, response, read, df))
 
 
-def coxph(domains: TableDomains, text: str, df: object) -> ModelData:
-    formula = read_survival_formula(text, domains.columns.data.columns, "Surv(time, event) ~ x + z")
+def coxph(sample: Sample, options: Options, text: str, df: object) -> ModelData:
+    formula = read_survival_formula(text, sample.data.columns, "Surv(time, event) ~ x + z")
     response = _response.survival_parts(formula.response)
-    return _fit(_read_problem(domains, formula, response, Survival.read, df))
+    return _fit(sample, options, partial(_read_problem, formula, response, Survival.read, df))

@@ -35,6 +35,7 @@ from pydesign.models._response import (
     follow_up,
     numbers_of,
     refuse_rows,
+    require_events,
     response_on,
     success_or_not,
 )
@@ -206,7 +207,8 @@ class Categorical(Outcome):
         cautions.append(
             Note(
                 f"No row in use has {self.name!r} equal to "
-                f"{format_labels(self.categories[~used])}, so the model leaves that out."
+                f"{format_labels(self.categories[~used])}, so the model leaves that out.",
+                published="A category of the response that has no observations is left out.",
             )
         )
         y = np.maximum(np.cumsum(used) - 1, 0)[self.y]
@@ -260,7 +262,9 @@ class Unordered(Categorical):
                 Note(
                     f"{format_label(self.base)} is the base category, and without it the "
                     "coefficients are NaN. Make the column a Categorical whose first category is "
-                    "in every domain."
+                    "in every domain.",
+                    published="Nothing can be compared with a base category that has no "
+                    "observations.",
                 )
             )
         return checked
@@ -311,11 +315,7 @@ class Survival(Outcome):
         return replace(self, followed=self.followed.take(rows))
 
     def checked(self, weighted: Bools, cautions: list[Note]) -> Self:
-        if not (self.event & weighted).any():
-            raise SurveyError(
-                f"No row in use has an event ({self.name}), so there are no hazards to compare. "
-                "Widen the domain, or check how the event is coded."
-            )
+        require_events(self.event & weighted, self.name)
         return self
 
     def informative(self, weighted: Bools) -> Bools:

@@ -1,17 +1,22 @@
-"""A model's predictions for rows, with their errors."""
+"""A model's predictions for rows, with their errors.
+
+On a pooled sample, the imputations' predictions for new rows are pooled by Rubin's rules.
+"""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Bools, Floats
+from pydesign._arrays import Bools, Floats, divide
 from pydesign._errors import SurveyError, warn
 from pydesign.columns._columns import Columns
 from pydesign.inference._intervals import root, symmetric
-from pydesign.models._fitting import Fitted
+from pydesign.inference._pooling import between_rows, imputed_df, mean_and_departures
+from pydesign.models._fitted import Fitted, ModelData
 from pydesign.models._outcomes import Categorical, GLMOutcome, Unordered
 from pydesign.values._advice import require_pandas
 
@@ -28,11 +33,17 @@ class _Rows(NamedTuple):
         return whole
 
 
-def _rows(fitted: Fitted, data: pd.DataFrame | None) -> _Rows:
-    if data is None:
+def _rows(fitted: Fitted, data: pd.DataFrame | Fitted) -> _Rows:
+    """New rows, or those of a fit: this one, or another imputation's."""
+    if data is fitted:
         index, likelihood = fitted.matrix.index.copy(), fitted.likelihood
         return _Rows(index, np.ones(len(index), dtype=bool), likelihood.x, likelihood.offset)
-    data = require_pandas(data, "data to predict for")
+    if isinstance(data, Fitted):
+        x = data.matrix.build(len(data.domains))
+        usable = fitted.is_determined(x)
+        return _Rows(
+            data.matrix.index, usable, x[usable] @ fitted.basis, data.matrix.offset()[usable]
+        )
     usable, x, offset = fitted.matrix.new_rows(data)
     defined = np.isfinite(x).all(axis=1) & np.isfinite(offset)
     with np.errstate(invalid="ignore"):
@@ -56,7 +67,9 @@ def _errors(fitted: Fitted, directions: Floats) -> Floats:
     return se
 
 
-def _by_category(fitted: Fitted, outcome: Categorical, rows: _Rows, which: str) -> pd.DataFrame:
+def _by_category(fitted: Fitted, rows: _Rows, which: str) -> pd.DataFrame:
+    outcome = fitted.outcome
+    assert isinstance(outcome, Categorical)
     beta, categories = fitted.fit.coefficients, outcome.categories.rename("category")
     if which == "mean":
         values = outcome.probabilities(rows.x, rows.offset, beta)
@@ -67,40 +80,86 @@ def _by_category(fitted: Fitted, outcome: Categorical, rows: _Rows, which: str) 
     return pd.DataFrame(rows.filled(values) * void, rows.labels, categories)
 
 
-def predict(
-    fitted: Fitted, data: pd.DataFrame | None, se: bool, which: str, alpha: float
-) -> pd.Series | pd.DataFrame:
-    outcome, rows = fitted.outcome, _rows(fitted, data)
-    if isinstance(outcome, Unordered) or (isinstance(outcome, Categorical) and which == "mean"):
-        if se:
-            raise SurveyError(
-                "Predictions by category have no standard errors. Leave se out, or fit one "
-                "category against the rest with glm."
-            )
-        return _by_category(fitted, outcome, rows, which)
+def _linear(fitted: Fitted, rows: _Rows, se: bool) -> tuple[Floats, Floats]:
+    """The linear predictor in every row, and if asked its standard error."""
     directions = rows.x
-    if not outcome.has_intercept:  # undo the centring, and leave the thresholds out
+    if not fitted.outcome.has_intercept:  # undo the centring, and leave the thresholds out
         thresholds = len(fitted.fit.coefficients) - rows.x.shape[1]
         directions = np.pad(rows.x - fitted.basis[0], ((0, 0), (0, thresholds)))
     eta = directions @ fitted.fit.coefficients + rows.offset
     eta = eta * np.nan if fitted.domains.void.any() else eta
+    return rows.filled(eta), rows.filled(_errors(fitted, directions) + 0 * eta) if se else eta[:0]
+
+
+def _pooled(values: Floats, errors: Floats) -> tuple[Floats, Floats, Floats]:
+    """From imputations × rows: the mean, its error and the share of missing information."""
+    if len(values) == 1:
+        return values[0], errors[0], np.zeros(1)
+    mean, departures = mean_and_departures(values)
+    between = (between_rows(departures) ** 2).sum(axis=0)
+    total = (errors**2).mean(axis=0) + between
+    return mean, np.sqrt(total), divide(between, total)
+
+
+def _predicted(
+    model: ModelData, data: pd.DataFrame | Fitted, se: bool, which: str, alpha: float
+) -> pd.Series | pd.DataFrame:
+    """The predictions for new rows, or for a fit's own, whose estimates come from it alone."""
+    fits = [data] if isinstance(data, Fitted) and not se else model.each_fit
+    outcome, each_rows = model.first.outcome, (_rows(fitted, data) for fitted in fits)
+    labels = data.matrix.index.copy() if isinstance(data, Fitted) else data.index
+    if isinstance(outcome, Unordered) or (isinstance(outcome, Categorical) and which == "mean"):
+        if se:
+            raise SurveyError(
+                "Predictions by category have no standard errors. Leave se out, or use margins."
+            )
+        tables = [_by_category(*pair, which) for pair in zip(fits, each_rows, strict=True)]
+        return reduce(pd.DataFrame.add, tables) / len(tables)
+    linear = [_linear(fitted, rows, se) for fitted, rows in zip(fits, each_rows, strict=True)]
+    etas = np.array([eta for eta, _ in linear])
+    values, slopes = _inverse_link(model.first, etas) if which == "mean" else (etas, np.ones(1))
     if not se:
-        mean = _inverse_link(fitted, eta)[0] if which == "mean" else eta
-        return pd.Series(rows.filled(mean), rows.labels, name="estimate")
-    spread = _errors(fitted, directions) + 0 * eta
-    coefficients = fitted.coefficients
-    limits = np.array(symmetric(eta, spread, coefficients.df[:1], alpha))
-    limits[:, spread == 0] = eta[spread == 0] if coefficients.exact.all() else np.nan
+        return pd.Series(values.mean(axis=0), labels, name="estimate")
+    errors = np.array([each for _, each in linear])
+    eta, spread, fmi = _pooled(etas, errors)
+    estimate, error, _ = _pooled(values, errors * np.abs(slopes))
+    if isinstance(data, Fitted):
+        eta, estimate = etas[fits.index(data)], values[fits.index(data)]
+    df = imputed_df(np.array([model.df_resid]), fmi, max(len(fits) - 1, 1))
+    limits = np.array(symmetric(eta, spread, df, alpha))
+    limits[:, spread == 0] = eta[spread == 0] if model.coefficients.exact.all() else np.nan
     if which == "mean":
         limits = (
             outcome.family.limits(eta, limits)
             if isinstance(outcome, GLMOutcome)
             else np.exp(limits)
         )
-        eta, slope = _inverse_link(fitted, eta)
-        spread = spread * np.abs(slope)
-    table = rows.filled(np.column_stack([eta, spread, *limits]))
-    return pd.DataFrame(table, rows.labels, ["estimate", "se", "lower", "upper"])
+    table = np.column_stack([estimate, error, *limits])
+    return pd.DataFrame(table, labels, ["estimate", "se", "lower", "upper"])
+
+
+def _in_table_order(model: ModelData, parts: list[Any]) -> Any:
+    """Each imputation's rows, joined in the order that the table had them."""
+    if len(parts) == 1:
+        return parts[0]
+    places = np.concatenate([np.asarray(fitted.places) for fitted in model.each_fit])
+    return pd.concat(parts).iloc[np.argsort(places)]
+
+
+def predict(
+    model: ModelData, data: pd.DataFrame | None, se: bool, which: str, alpha: float
+) -> pd.Series | pd.DataFrame:
+    if data is not None:
+        return _predicted(model, require_pandas(data, "data to predict for"), se, which, alpha)
+    return _in_table_order(model, [_predicted(model, f, se, which, alpha) for f in model.each_fit])
+
+
+def residuals(model: ModelData) -> pd.Series:
+    """The response less the mean of each row's own fit."""
+    parts = [
+        f.glm_only("resid").y - _predicted(model, f, False, "mean", 0.05) for f in model.each_fit
+    ]
+    return _in_table_order(model, parts).rename("resid")
 
 
 def _inverse_link(fitted: Fitted, eta: Floats) -> tuple[Floats, Floats]:

@@ -173,6 +173,14 @@ def follow_up(
     return FollowUp(time, event == 1, start[0] if start else None, _stratum(strata, rows))
 
 
+def require_events(event: Bools, name: str) -> None:
+    if not event.any():
+        raise SurveyError(
+            f"No row in use has an event ({name}), so there are no hazards to compare. Widen the "
+            "domain, or check how the event is coded."
+        )
+
+
 def refuse_time_as_term(response: list[Reading], terms: list[Reading]) -> None:
     """Follow-up ends with the event, so it seems to explain the event whatever the truth."""
     # In exit - entry, the entry is known from the start and is a fair term.

@@ -9,23 +9,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Bools, Floats
+from pydesign._arrays import Bools, Floats, Ints
 from pydesign._errors import SurveyError, check_choice, format_labels
 from pydesign.columns._model_matrix import ModelMatrix
 from pydesign.formula._formula import factor_name
 from pydesign.formula._references import split
-from pydesign.inference._description import Description, Title
+from pydesign.inference._contrasts import summed
+from pydesign.inference._description import Title
+from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._hypothesis import (
     FStatistic,
     HypothesisTestData,
     f_columns,
-    f_test_about,
     is_adjusted,
+    joint_test,
     wald_f,
 )
-from pydesign.models._fitting import Fitted, ModelData
+from pydesign.models._coefficients import column_meanings
+from pydesign.models._fitted import Fitted, ModelData
 from pydesign.models._outcomes import GLMOutcome, Ordered, Survival
 from pydesign.models.likelihoods._newton import FitFailed, maximise
+from pydesign.variance._matrices import from_entries
 
 _METHODS = {"wald": "Wald test", "lrt": "Rao–Scott likelihood-ratio test"}
 
@@ -51,26 +55,39 @@ def _terms_named(matrix: ModelMatrix, name: Hashable, has_intercept: bool) -> li
     whole = _factors_named(matrix, name)
     parts = [whole] if whole else [_factors_named(matrix, part) for part in split(str(name), ":")]
     wanted = set().union(*parts)
-    found = [
+    return [
         place
         for place, term in enumerate(matrix.terms)
         if set(term) <= wanted and all(part & set(term) for part in parts)
     ]
-    if not found:
-        names = [matrix.term_name(term) for term in matrix.terms if term or has_intercept]
-        raise SurveyError(
-            f"The model has no term {name!r}. Its terms are {format_labels(names, 12)}."
-        )
-    return found
 
 
-def _columns_of_terms(fitted: Fitted, names: Sequence[Hashable]) -> Bools:
-    """Which columns of the model matrix belong to the named terms."""
+def term_names(term: Any) -> list[Any]:
+    return list(term) if isinstance(term, list | tuple | pd.Index) else [term]
+
+
+def columns_of_terms(model: ModelData, names: Sequence[Hashable]) -> list[Bools]:
+    """For each fit, which columns of its model matrix belong to the named terms."""
     if not len(names):
-        raise SurveyError("term_test needs a term. Pass its name, or a list of names.")
-    matrix, has_intercept = fitted.matrix, fitted.outcome.has_intercept
-    terms = {place for name in names for place in _terms_named(matrix, name, has_intercept)}
-    return np.array([column.term in terms for column in matrix.columns])
+        raise SurveyError("A term is needed. Pass its name, or a list of names.")
+    has_intercept, matrices = model.first.outcome.has_intercept, [f.matrix for f in model.fits]
+    held = [np.zeros(len(matrix.columns), dtype=bool) for matrix in matrices]
+    for name in names:
+        found = [_terms_named(matrix, name, has_intercept) for matrix in matrices]
+        if not any(found):
+            known = (m.term_name(t) for m in matrices for t in m.terms if t or has_intercept)
+            raise SurveyError(
+                f"The model has no term {name!r}. Its terms are "
+                f"{format_labels(list(dict.fromkeys(known)), 12)}."
+            )
+        for own, matrix, terms in zip(held, matrices, found, strict=True):
+            own |= np.isin([column.term for column in matrix.columns], terms)
+    return held
+
+
+def coefficients_of(fitted: Fitted, columns: Bools) -> Bools:
+    """Which of the reported coefficients belong to these columns of the model matrix."""
+    return np.append(columns, False)[fitted.reported.column]
 
 
 def _deviance_of(fitted: Fitted, x: Floats) -> float:
@@ -103,7 +120,7 @@ def _own_deviance(fitted: Fitted) -> float:
 def _term_f(fitted: Fitted, held: Bools, method: str) -> FStatistic:
     """The test that the coefficients of these columns are 0."""
     coefficients = fitted.coefficients
-    tested = np.append(held & fitted.kept, False)[fitted.reported.column]
+    tested = coefficients_of(fitted, held & fitted.kept)
     count, residual_df = int(tested.sum()), coefficients.df[0]
     if not count or not (coefficients.variances[tested] > 0).all():
         return FStatistic(np.nan, count, residual_df)
@@ -126,18 +143,67 @@ def _term_f(fitted: Fitted, held: Bools, method: str) -> FStatistic:
     return FStatistic(rise / trace, trace**2 / np.trace(effects @ effects), residual_df)
 
 
+def _tested(model: ModelData, held: Bools, method: str) -> dict[str, float]:
+    """One domain's test that the coefficients of these columns are 0, as a row of its table."""
+    fitted, data = model.first, model.coefficients
+    places = np.flatnonzero(coefficients_of(fitted, held & fitted.kept))
+    if len(model.imputations) > 1 and len(places):
+        return dict(joint_test(data.take(places)).table.iloc[0])
+    row = f_columns(*_term_f(fitted, held, method))
+    if method == "wald" and len(places) == 1 and not np.isnan(row["pvalue"]):
+        row["pvalue"] = data.pvalue[places[0]]  # which agrees with its limits, even widened ones
+    return row
+
+
 def term_test(model: ModelData, term: Any, method: str) -> HypothesisTestData:
     """The F test that a term's coefficients are 0; with `by`, one in each domain."""
-    names = list(term) if isinstance(term, list | tuple | pd.Index) else [term]
-    method, data = check_choice("method", method, _METHODS), model.coefficients
-    tests = [_term_f(fitted, _columns_of_terms(fitted, names), method) for fitted in model.fits]
+    method, names, data = (
+        check_choice("method", method, _METHODS),
+        term_names(term),
+        model.coefficients,
+    )
+    if method == "lrt" and len(model.imputations) > 1:
+        raise SurveyError(
+            "The likelihood-ratio test is not pooled over imputations. Use method='wald'."
+        )
+    pairs = zip(model.singly, columns_of_terms(model, names), strict=True)
+    rows, by_domain = (
+        [_tested(each, held, method) for each, held in pairs],
+        model.domains is not None,
+    )
+    table = pd.DataFrame(rows, model.fitted_domains if by_domain else ["F"], dtype=float)
     opening = f"{_METHODS[method]} of {' and '.join(map(str, names))} in "
-    title = Title.joining(opening, data.description.title)
-    if model.domains is None:
-        return f_test_about(data, title, tests[0])
-    table = pd.DataFrame(f_columns(*np.transpose(tests)), model.fitted_domains, dtype=float)
-    description = Description(title, data.description.notes)
-    return HypothesisTestData(description, table, True, data.method, tuple(data.contexts))
+    description = replace(data.description, title=Title.joining(opening, data.description.title))
+    return HypothesisTestData(description, table, by_domain, data.method, tuple(data.contexts))
+
+
+def variable_pvalues(model: ModelData) -> Floats:
+    """For each coefficient, Wald's p-value for all the terms of its variable or interaction."""
+    found = []
+    for each in model.singly:
+        matrix = each.first.matrix
+        owners = [frozenset(meaning.variables) for meaning in column_meanings(matrix)]
+        pvalues = {
+            owner: _tested(each, np.array([owner == other for other in owners]), "wald")["pvalue"]
+            for owner in set(owners)
+            if owner
+        }
+        found += [pvalues.get(frozenset(meaning.variables), np.nan) for meaning in each.meanings]
+    return np.array(found, dtype=float)
+
+
+def interaction_pvalue(data: EstimateData, places: Ints, terms: Ints) -> float:
+    """The p-value that each of the `terms` has the same coefficient at all its `places`."""
+    _, first, term = np.unique(terms, return_index=True, return_inverse=True)
+    others = np.delete(np.arange(len(places)), first)
+    if not len(others) or not np.isfinite(data.values[places]).all():
+        return np.nan
+    each, ends = np.arange(len(others)), places[np.append(others, first[term[others]])]
+    signs = from_entries(
+        np.repeat([1.0, -1.0], len(each)), ends, np.tile(each, 2), (len(data), len(each))
+    )
+    gaps = summed(data, signs, pd.RangeIndex(len(each)))
+    return float(joint_test(gaps).table["pvalue"].iloc[0])
 
 
 def rsquared(fitted: Fitted) -> float:

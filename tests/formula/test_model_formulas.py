@@ -90,7 +90,7 @@ REFUSED = {
     "y ~ x +": "cannot be read",
     "y ~ 0": "nothing to estimate",
     "~ x": "looks like",
-    "y ~ g:offset(x)": "offset is part",
+    "y ~ g:offset(x)": r"offset\(\) is part",
     "y ~ x + offset(g)": "one number",
     "y ~ C(g, Treatment('q'))": "no level 'q'",
     "y ~ C(g, levels=['a', 'b'])": "takes the value 'c'",
@@ -125,7 +125,7 @@ CALLS = {
     "jumps": lambda s: s.svy.glm("y ~ t + I(1 * (t > 4))").slopes("t"),
     "no finite slope": lambda s: s.svy.glm("y ~ np.sqrt(k)").slopes("k"),
     "within the range": lambda s: s.svy.glm("y ~ bs(x, df=4)").margins("x", at=9),
-    "Only glm": lambda s: s.svy.ordinal("grade ~ g").margins("g"),
+    "Only glm": lambda s: s.svy.ordinal("grade ~ x").slopes("x"),
     "must be a pandas DataFrame": lambda s: s.svy.glm("y ~ x").predict({"x": [1]}),
     "no column 'x'": lambda s: s.svy.glm("y ~ x").predict(s[["z"]]),
 }

@@ -21,7 +21,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pydesign._arrays import Floats, Ints, sums
-from pydesign.models.likelihoods._newton import Derivatives, Likelihood
+from pydesign.models.likelihoods._newton import Derivatives, Likelihood, Regression
 from pydesign.variance._influence import Influence, InfluenceColumns, LazyColumns
 
 # ----- proportional odds
@@ -164,6 +164,10 @@ class MultinomialLogit(Likelihood):
             own = (logits * self._is_category(block)).sum(axis=0)
             total += weights[block] @ (log_denominator(logits) - own)
         return float(2 * total)
+
+    def as_regression(self, beta: Floats, weights: Floats, basis: Floats) -> Regression:
+        of_any_category = basis.reshape(len(basis), self.categories - 1, -1).sum(axis=1)
+        return Regression(self.x, np.ones(len(self.x)), of_any_category)
 
     def _residuals(self, beta: Floats, denominators: Floats, place: int) -> Floats:
         slopes = beta.reshape(self.categories - 1, -1)[place]

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import rel_entr
 
 from pydesign._arrays import Bools, Floats, Ints
-from pydesign._errors import check_choice
+from pydesign._errors import SurveyError, check_choice, format_labels
 from pydesign.columns._conditioning import row_blocks
 from pydesign.inference._statistic import NOT_NEGATIVE, UNBOUNDED, ZERO_TO_ONE, Bounds
 from pydesign.models.likelihoods._newton import (
@@ -24,6 +24,7 @@ from pydesign.models.likelihoods._newton import (
     Fit,
     FitFailed,
     Likelihood,
+    Regression,
     solve,
     unit_scale,
 )
@@ -37,6 +38,22 @@ _BY_NAME = {
     "poisson": "Poisson",
     "gamma": "Gamma",
     "inverse.gaussian": "InverseGaussian",
+}
+_LINKS = {
+    "identity": "Identity",
+    "log": "Log",
+    "logit": "Logit",
+    "probit": "Probit",
+    "cloglog": "CLogLog",
+    "inverse": "InversePower",
+    "sqrt": "Sqrt",
+}
+_SUITED = {
+    "gaussian": ("identity", "log", "inverse", "sqrt"),
+    "binomial": ("logit", "probit", "cloglog", "log", "identity"),
+    "poisson": ("log", "identity", "sqrt"),
+    "gamma": ("inverse", "log", "identity", "sqrt"),
+    "inverse.gaussian": ("inverse", "log", "identity"),
 }
 # Some links let a mean reach the end of its range, where its variance is 0. A floor on the
 # variance there acts as a steep penalty, which holds the mean within rounding of that end.
@@ -53,18 +70,29 @@ class Family:
     sign: float = 1.0  # that of their mean
 
     @classmethod
-    def read(cls, family: object) -> Family:
+    def read(cls, family: object, link: object = None) -> Family:
         from statsmodels.genmod import families
 
         if isinstance(family, type) and issubclass(family, families.Family):
-            return cls(family())
+            family = family()
         if isinstance(family, families.Family):
+            if link is not None:
+                raise SurveyError(
+                    "A family object has its own link. Leave out link=, or name the family, as in "
+                    "family='binomial'."
+                )
             return cls(copy.deepcopy(family))
         # R's quasi families differ only in a dispersion, which the sandwich does not use.
         name = family.lower().removeprefix("quasi") if isinstance(family, str) else family
-        return cls(
-            getattr(families, _BY_NAME[check_choice("family", name, _BY_NAME)])(check_link=False)
-        )
+        chosen, function = check_choice("family", name, _BY_NAME), None
+        if link is not None:
+            function = getattr(families.links, _LINKS[check_choice("link", link, _LINKS)])()
+            if link not in _SUITED[chosen]:
+                raise SurveyError(
+                    f"link={link!r} does not suit the {chosen} family. Choose from "
+                    f"{format_labels(_SUITED[chosen])}, or pass another family=."
+                )
+        return cls(getattr(families, _BY_NAME[chosen])(function, check_link=False))
 
     def _is(self, *names: str) -> bool:
         from statsmodels.genmod import families
@@ -324,6 +352,11 @@ class GeneralisedLinear(Likelihood):
         if family.is_canonical:
             return y - mean, family.allows(mean)
         return (y - mean) * family.slope(eta, mean) / family.variance(mean), family.allows(mean)
+
+    def as_regression(self, beta: Floats, weights: Floats, basis: Floats) -> Regression:
+        working = self._working(self.y, self.linear(beta))
+        assert working is not None
+        return Regression(self.x, self._times_trials(working[1]), basis)
 
     def runs_off(self, beta: Floats, step: Floats, weights: Floats) -> bool:
         """Whether the rows that still move all have a response at the end that they move to."""

@@ -36,6 +36,12 @@ class Separation(NamedTuple):
     first_information: Floats  # before they had
 
 
+class Regression(NamedTuple):
+    x: Floats
+    working: Floats  # each row's working weight, without its survey weight
+    basis: Floats  # the reported coefficients × the columns of x
+
+
 class Fit(NamedTuple):
     coefficients: Floats
     information: Floats
@@ -80,6 +86,16 @@ class Likelihood(ABC):
 
     def linear(self, slopes: Floats) -> Floats:
         return self.x @ slopes + self.offset
+
+    def as_regression(self, beta: Floats, weights: Floats, basis: Floats) -> Regression:
+        """The weighted least squares that is most like this fit, for judging leverage.
+
+        By default x has no intercept, for which any thresholds stand.
+        """
+        slopes, thresholds = np.split(basis, [self.x.shape[1]], axis=1)
+        ones = np.ones(len(self.x))
+        own = np.column_stack([slopes, -thresholds.sum(axis=1)])
+        return Regression(np.column_stack([self.x, ones]), ones, own)
 
     def refit_together(self, fit: Fit, weights: Floats) -> Floats:
         """Coefficients for each column of weights; NaN for those that are to be fitted singly."""

@@ -19,7 +19,7 @@ from functools import cached_property
 import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, divide, starts, sums
-from pydesign.models.likelihoods._newton import Derivatives, Likelihood
+from pydesign.models.likelihoods._newton import Derivatives, Likelihood, Regression
 from pydesign.models.survival._risk_sets import RiskSets
 from pydesign.variance._influence import Influence, InfluenceColumns
 
@@ -54,7 +54,8 @@ class ProportionalHazards(Likelihood):
         own = (weights * self.event) @ steps.eta
         return float(2 * (steps.mean_weight @ np.log(steps.at_risk) - own))
 
-    def scores(self, beta: Floats, weights: Floats, rows: Ints | None) -> Influence:
+    def score_matrix(self, beta: Floats, weights: Floats) -> Floats:
+        """The scores, as rows × coefficients."""
         steps, period = _Steps(self, beta, weights), self.risk_sets.exit
         plain, once, twice = steps.squared_terms
         of_risk = divide(steps.by_time(1 / steps.at_risk), steps.events)
@@ -70,8 +71,15 @@ class ProportionalHazards(Likelihood):
             if len(steps.tied):
                 column[events] -= own_risk * (once * risk_x - twice * tied_x)[own_time]
             scores[:, place] = column
-        columns = InfluenceColumns(np.ones(len(scores)), rows, x=scores)
+        return scores
+
+    def scores(self, beta: Floats, weights: Floats, rows: Ints | None) -> Influence:
+        columns = InfluenceColumns(np.ones(len(self.x)), rows, x=self.score_matrix(beta, weights))
         return Influence([columns], np.ones(len(beta)))
+
+    def as_regression(self, beta: Floats, weights: Floats, basis: Floats) -> Regression:
+        expected = _Steps(self, beta, weights).expected  # as in the equivalent Poisson model
+        return super().as_regression(beta, weights, basis)._replace(working=expected)
 
     def runs_off(self, beta: Floats, step: Floats, weights: Floats) -> bool:
         return bool(np.ptp((self.x @ step)[(weights != 0) & self.risk_sets.ever_at_risk]) > 0.1)

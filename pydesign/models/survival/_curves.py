@@ -17,12 +17,14 @@ from pydesign._errors import SurveyError
 from pydesign.inference._description import Description, Note, Title
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._intervals import SYMMETRIC, Interval, Limits, Sampled, root, t_quantile
+from pydesign.inference._pooling import ImputedSource, across_imputations
 from pydesign.inference._sample_source import SampleSource, samples_behind
 from pydesign.inference._statistic import NOT_NEGATIVE, Statistic
 from pydesign.models.survival._kaplan_meier import AFTER_THE_END, SurvivalCurve
 from pydesign.variance._influence import Influence
 from pydesign.variance._replicate_weights import ReplicateWeights
 
+_HOW = "read from the limits of the curve"
 _HALF = 0.5 + 1e-10  # a product of fractions may miss 0.5 by rounding
 
 # ----- the median
@@ -149,16 +151,20 @@ def median_survival(data: EstimateData) -> EstimateData:
     sources = _sources(data, "a median")
     if data.lineage.steps or not len(data):
         raise SurveyError("The median is that of a curve itself. Take it before any arithmetic.")
+    if len(sources) > 1 and not isinstance(data.uncertainty.sources[0], ImputedSource):
+        raise SurveyError("Take each curve's median first, and then pool the medians.")
     places, index = domains_of(data)
     index = pd.Index(["time"], name="variable") if index is None else index
-    title = replace(data.description.title, measure="Median survival")
-    notes = tuple(note for note in data.description.notes if note != AFTER_THE_END)
-    description = Description(title, notes, how="read from the limits of the curve")
+    title = replace(data.description.title, measure="Median survival in ")
+    notes = tuple(
+        n for n in data.description.notes if AFTER_THE_END not in (n, *(n.grouping or ()))
+    )
+    description = replace(data.description, title=title, notes=notes, how=_HOW, survival=False)
     parts = [
         EstimateData.of(list(map(MedianSurvival.of, _curves_at(each, places))), index, description)
         for each in sources
     ]
-    (found,) = parts
+    found = across_imputations(parts)
     if np.isnan(found.values).any():
         unreached = Note("There is no median where survival stays above 0.5.")
         found = found.described(notes=(*notes, unreached))

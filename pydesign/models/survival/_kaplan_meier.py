@@ -23,17 +23,21 @@ from pydesign._limits import BLOCK_CELLS, MOST_CURVE_CELLS, MOST_CURVE_WORK
 from pydesign._sameness import tied_to
 from pydesign.columns._columns import formula_names
 from pydesign.columns._factors import Reading
-from pydesign.estimation._domains import TableDomains
-from pydesign.estimation._levels import index_of, refuse_too_many
+from pydesign.estimation._domains import Options, TableDomains
+from pydesign.estimation._groupings import in_blocks, in_turn
+from pydesign.estimation._imputations import understated
+from pydesign.estimation._levels import Each, index_of, places_by_group, refuse_too_many
 from pydesign.formula._references import split
-from pydesign.inference._description import Description, Note
+from pydesign.inference._description import Description, Name, Note
 from pydesign.inference._domains import Domains
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._intervals import Log
+from pydesign.inference._pooling import across_imputations
 from pydesign.inference._statistic import ZERO_TO_ONE, Statistic
 from pydesign.models._fitting import complete_rows
 from pydesign.models._response import follow_up, survival_parts
 from pydesign.models.survival._risk_sets import from_the_end, periods_in_order
+from pydesign.sample._sample import Sample
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns, compose
 from pydesign.variance._matrices import Matrix, from_entries
 from pydesign.variance._replicate_weights import ReplicateWeights
@@ -249,28 +253,30 @@ def _read_times(times: Any) -> Floats:
     return np.array(listed, dtype=float)
 
 
-def _curve(domain: Domains, time: Floats, event: Bools, times: Floats | None) -> SurvivalCurve:
+def _curve(domain: Domains, time: Floats, event: Bools, times: Floats) -> SurvivalCurve:
     order, degrees = np.argsort(time), domain.degrees
     time, event, domain = time[order], event[order], domain.take(order)
     vars(domain)["degrees"] = degrees
     event_times, period = periods_in_order(time, event)
-    weighted = domain.weights != 0
-    last = time[weighted].max(initial=-1)
-    if times is None:
-        asked = np.flatnonzero(np.bincount(period[event & weighted]))
-        times = reached = event_times[asked - 1]
-    else:
-        reached = tied_to(np.append(event_times, last), times)
-        asked = np.searchsorted(event_times, reached, side="right")
+    last = time[domain.weights != 0].max(initial=-1)
+    reached = tied_to(np.append(event_times, last), times)
+    asked = np.searchsorted(event_times, reached, side="right")
     observed = reached <= last
     return SurvivalCurve(
         domain, time, period, event, times, asked, observed, width=len(times), interval=Log()
     )
 
 
-def kaplan_meier(domains: TableDomains, formula: str, times: object) -> EstimateData:
-    response, outer = _response(formula), formula_names()
-    wanted = None if times is None else _read_times(times)
+def _event_times(domains: TableDomains, time: Floats, event: Bools) -> list[Floats]:
+    """Each domain's distinct times of events, in any imputation."""
+    event = event & (domains.weights != 0)
+    return [
+        np.unique(time[event][own]) for own in places_by_group(domains.codes[event], domains.count)
+    ]
+
+
+def _curves(domains: TableDomains, response: str, wanted: Floats | None) -> EstimateData:
+    domains, outer = domains.reading_afresh(), formula_names()
     refuse_too_many(0 if wanted is None else domains.count * len(wanted))
     readings = [Reading(part, domains.columns, outer) for part in survival_parts(response)]
     domains = complete_rows(domains, readings, response)
@@ -280,16 +286,26 @@ def kaplan_meier(domains: TableDomains, formula: str, times: object) -> Estimate
             f"No row in use has an event ({readings[1].recipe.name}), so the curve has no steps. "
             "Check how the event is coded, or pass times=."
         )
-    curves = []
-    for places, domain in domains.detached().each_domain():
-        rows = slice(None) if places is None else places
-        curves.append(_curve(domain, time[rows], event[rows], wanted))
-    own_times = [curve.times for curve in curves]
-    widths = [len(at) for at in own_times]
+    times = _event_times(domains, time, event) if wanted is None else [wanted] * domains.count
+    widths = [len(own) for own in times]
     levels = [(name, labels.repeat(widths)) for name, labels in (domains.labels or {}).items()]
-    index = index_of([*levels, ("time", pd.Index(np.concatenate(own_times)))])
-    notes = domains.row_notes()
-    if any(not curve.observed.all() and np.isnan(curve.estimate).any() for curve in curves):
-        notes += (AFTER_THE_END,)
-    description = Description(domains.titled(f"Survival, from {response}"), notes, survival=True)
-    return EstimateData.of([curve for curve in curves if curve.size], index, description)
+    index = index_of([*levels, ("time", pd.Index(np.concatenate(times)))])
+    title, parts = domains.titled("Survival over ", Name(readings[0].recipe.name)), []
+    for outer_places, one in domains.each_imputation():
+        curves, notes = [], (*domains.row_notes(), *understated(domains))
+        for (places, domain), own in zip(one.detached().each_domain(), times, strict=True):
+            rows = slice(None) if (both := compose(outer_places, places)) is None else both
+            curves += [_curve(domain, time[rows], event[rows], own)] if len(own) else []
+        if any(not curve.observed.all() and np.isnan(curve.estimate).any() for curve in curves):
+            notes += (AFTER_THE_END,)
+        parts.append(EstimateData.of(curves, index, Description(title, notes, survival=True)))
+    return across_imputations(parts)
+
+
+def kaplan_meier(sample: Sample, options: Options, formula: str, times: object) -> EstimateData:
+    response, wanted = _response(formula), None if times is None else _read_times(times)
+    if not isinstance(options.by, Each):
+        return _curves(TableDomains.of(sample, options), response, wanted)
+    groupings = in_turn(sample, options)
+    results = {label: _curves(domains, response, wanted) for label, domains in groupings.items()}
+    return in_blocks(results, groupings)
