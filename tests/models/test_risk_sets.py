@@ -8,7 +8,6 @@ from scipy import stats
 from statsmodels.duration.hazard_regression import PHReg
 
 import pydesign as pds
-from pydesign.models.survival._curves import median_survival, numbers_at_risk
 from pydesign.models.survival._risk_sets import RiskSets
 
 
@@ -49,8 +48,7 @@ def test_cutting_follow_up_in_two_changes_nothing(patients):
 
 def test_the_median_is_where_the_whole_curve_and_its_limits_reach_a_half(clinic):
     whole = clinic.svy.kaplan_meier("Surv(t, died)", by="g")
-    median = median_survival(clinic.svy.kaplan_meier("Surv(t, died)", by="g", times=[1])._data)
-    median = pds.Estimate(median)
+    median = clinic.svy.kaplan_meier("Surv(t, died)", by="g", times=[1]).median
     band = whole.conf_int(0.2).assign(estimate=whole.estimate)
     first = (band <= 0.5).apply(lambda low: low[low].reset_index().groupby("g")["time"].min())
     assert_allclose(median.estimate, first["estimate"])
@@ -63,4 +61,33 @@ def test_the_median_is_where_the_whole_curve_and_its_limits_reach_a_half(clinic)
 def test_numbers_at_risk_count_the_rows_still_followed(clinic):
     curve = clinic.svy.kaplan_meier("Surv(t, died)", by="g", times=[0, 3, 1000])
     expected = [((clinic["g"] == g) & (clinic["t"] >= t)).sum() for g, t in curve.estimate.index]
-    assert numbers_at_risk(curve._data).tolist() == expected
+    assert curve.table("at_risk").to_frame()["at_risk"].tolist() == expected
+    ax = clinic.svy.kaplan_meier("Surv(t, died)").plot(at_risk=True)
+    ticks = [text.xy[0] for text in ax.texts[2:]]
+    assert [int(text.get_text()) for text in ax.texts[2:]] == [sum(clinic["t"] >= t) for t in ticks]
+
+
+def test_the_log_rank_test_totals_observed_less_expected_events(patients):
+    table = patients.assign(t=patients["t"] + np.arange(240) / 1000, start=patients["k"] / 10)
+    later, score = 1.0 * (table["half"] == "west"), 0 * table["w"]
+    for row, dead in table[table["died"] == 1].iterrows():
+        at_risk = (
+            (table["start"] < dead["t"]) & (table["t"] >= dead["t"]) & (table["g"] == dead["g"])
+        )
+        weights = table["w"] * at_risk
+        gaps = later - weights @ later / weights.sum()
+        score += gaps * ((table.index == row) - at_risk * dead["w"] / weights.sum())
+    sample = table.assign(score=score).svy.declare(ids="psu", weights="w")
+    test = sample.svy.ranktest("Surv(start, t, died) ~ half + strata(g)").to_frame()
+    expected = sample.svy.total("score").to_frame()
+    assert_allclose(test[["estimate", "se"]], expected[["estimate", "se"]])
+    assert test["df"].item() == 28
+
+
+def test_each_domain_has_the_log_rank_test_of_its_own_groups(clinic):
+    sample = clinic[(clinic["half"] == "east") | (clinic["g"] != "a")]
+    found = sample.svy.ranktest("Surv(t, died) ~ g", by="half")
+    alone = [
+        sample.svy.ranktest("Surv(t, died) ~ g", where=f"half == '{h}'") for h in ("east", "west")
+    ]
+    assert_allclose(found.pvalue, [test.pvalue for test in alone])
