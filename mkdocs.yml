@@ -63,7 +63,9 @@ nav:
           - input.md
           - labels.md
           - estimation.md
+          - intervals.md
           - combining.md
+          - repeated-surveys.md
           - imputation.md
           - models.md
           - publishing.md

@@ -851,7 +851,7 @@ def pool(results: Iterable[Estimate] | Iterable[pd.DataFrame]) -> Estimate | pd.
         return pool_samples(listed)
     if len(listed) < 2 or not all(isinstance(each, Estimate) for each in listed):
         raise SurveyError(
-            "pool takes a list of two or more samples, or of Estimates, one from each imputation. "
+            "pool takes a list of two or more Estimates, or of samples, one from each imputation. "
             "For models, pool the samples and fit once, or pass each fit's .coefficients."
         )
     return Estimate(pooled([result._data for result in listed]))
