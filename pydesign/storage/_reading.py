@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import mmap
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -23,7 +23,7 @@ from pydesign._types import Labels
 from pydesign.columns._columns import Columns
 from pydesign.design._columns import named_columns
 from pydesign.design._survey import SurveyDesign
-from pydesign.formula._references import is_list, members
+from pydesign.formula._references import members
 from pydesign.replication._supplied import replicate_labels, replicate_matrix
 from pydesign.sample._labelling import label
 from pydesign.sample._sample import Sample
@@ -79,26 +79,27 @@ class _ReplicateFile:
             self._file.close()
 
 
-def _kept_labels(source: Source, columns: Any, design: SurveyDesign, replicates: list[str]) -> Any:
-    """The columns that were asked for and those of the design, in the source's order."""
+def _labels(source: Source, columns: Any, design: SurveyDesign) -> tuple[list[str], list[str]]:
+    """The table's columns, which are those asked for and the design's; and the replicates."""
     header = Columns(pd.DataFrame(columns=source.labels), source.title)
+
+    def require(names: Iterable[Any]) -> None:
+        for name in names:
+            if not header.has(name):
+                raise SurveyError(f"{header.absent(name)} {source.other_layouts}".strip())
+
+    keys = (design.weights, *(key for stage in design._nested for key in (stage.ids, stage.strata)))
+    require(name for key in keys for name in members(key) if isinstance(name, str))
+    replicates = [] if design.replicates is None else replicate_labels(design, source.labels)
     if columns is None:
-        asked: set[Any] = set(source.labels) - set(replicates)
+        asked = [name for name in source.labels if name not in replicates]
     else:
-        asked = (
-            set()
-            if is_list(columns) and not len(columns)
-            else {*header.variables("columns", columns)}
-        )
-    keys = [key for stage in design._nested for key in (stage.ids, stage.strata)]
-    needed = [name for key in (design.weights, *keys) for name in members(key)]
-    for name in (*asked, *replicates, *(name for name in needed if isinstance(name, str))):
-        if not header.has(name):
-            raise SurveyError(f"{header.absent(name)} {source.other_layouts}".strip())
-    asked.update(named_columns(design, source.labels))
-    if not asked:
-        raise SurveyError(f"There is no column to read from the {source.title}. Check columns=.")
-    return [name for name in source.labels if name in asked]
+        asked = header.variables("columns", columns)
+    require([*asked, *replicates])
+    kept = {*asked, *named_columns(design, source.labels)}
+    if not kept:
+        raise SurveyError(f"The {source.title} has no column to read, besides any replicates.")
+    return [name for name in source.labels if name in kept], replicates
 
 
 def _with_replicates(
@@ -151,14 +152,10 @@ def read(
     >>> people.svy.mean("HI_CHOL").se.round(4).tolist()
     [0.0054]
     """
-    opened, given, frame = (
-        source_of(source),
-        declare.pop("design", None),
-        declare.pop("frame", None),
-    )
+    opened = source_of(source)
+    given, frame = declare.pop("design", None), declare.pop("frame", None)
     design = design_from(given, declare, opened.labels)
-    labels = [] if design.replicates is None else replicate_labels(design, opened.labels)
-    kept = _kept_labels(opened, columns, design, labels)
+    kept, labels = _labels(opened, columns, design)
     if labels:
         data, matrix = _with_replicates(opened, kept, labels)
         sample = declared(data, design, frame, (labels, matrix))

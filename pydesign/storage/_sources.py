@@ -133,6 +133,20 @@ def _arrow(module: str = "") -> Any:
     return import_extra(f"pyarrow.{module}" if module else "pyarrow", "io")
 
 
+def _is_long(numbers: Any) -> bool:
+    """Whether floats would run some of these together, as they do ids of 17 digits."""
+    ends = _arrow("compute").min_max(numbers).as_py().values()
+    return any(end is not None and 2**53 <= abs(end) < np.inf for end in ends)
+
+
+def _to_pandas(table: Any) -> pd.DataFrame:
+    data: pd.DataFrame = table.to_pandas(ignore_metadata=True, date_as_object=False)
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if column.null_count and _arrow().types.is_integer(column.type) and _is_long(column):
+            data[name] = pd.array(column.to_pylist())
+    return data
+
+
 class _ParquetFile(_Part):
     kind, tip = "Parquet", "Check that it is whole, and what its suffix says."
 
@@ -178,6 +192,11 @@ class _CsvFile(_Part):
 
     def read(self, kept: list[str], streamed: list[str], receive: Callable[[Any], None]) -> Any:
         table = self._opened("read_csv", include_columns=kept)
+        if long := [
+            name for name in kept if table[name].type == "double" and _is_long(table[name])
+        ]:
+            as_text = dict.fromkeys(long, _arrow().string())
+            table = self._opened("read_csv", include_columns=kept, column_types=as_text)
         if undecoded := [field.name for field in table.schema if field.type == "binary"]:
             raise SurveyError(
                 f"The {self.title} has text that is not UTF-8, in {format_labels(undecoded)}. "
@@ -255,8 +274,7 @@ class ArrowParts(Source):
                     tables.append(part.read(kept, streamed, pass_on))
         self._common([table.schema for table in tables])
         with _naming(self.title, "one table", (_arrow().ArrowException,), "Check its types."):
-            whole = _arrow().concat_tables(tables, promote_options="permissive")
-            return pd.DataFrame(whole.to_pandas(ignore_metadata=True, date_as_object=False))
+            return _to_pandas(_arrow().concat_tables(tables, promote_options="permissive"))
 
 
 def _own_labels(part: _Part) -> list[str]:

@@ -14,7 +14,6 @@ import pytest
 
 import pydesign as pds
 from pydesign.storage import _reading, _sources
-from pydesign.storage._reading import read
 
 SDR = {"weights": "w", "replicates": pds.Replicates(r"r\d+", method="sdr")}
 REPLICATES = [f"r{k}" for k in range(1, 21)]
@@ -61,7 +60,7 @@ def test_labels_come_with_the_file(tmp_path, suffix):
     writer = {"zsav": "sav", "xpt": "xport"}.get(suffix, suffix)
     path = tmp_path / f"a.{suffix}"
     getattr(pyreadstat, f"write_{writer}")(data, str(path), **options)
-    sample = read(path, columns=["SEX", "AGE"], weights="W")
+    sample = pds.read(path, columns=["SEX", "AGE"], weights="W")
     means = sample.svy.mean("AGE", by="SEX")
     assert list(sample) == ["SEX", "AGE", "W", "svy_weight"]
     assert means.estimate.to_dict() == {1: 0, 2: 45}
@@ -76,7 +75,7 @@ def test_the_files_own_missing_values_and_the_users(tmp_path):
     pyreadstat.write_dta(
         data, path, variable_value_labels=words, missing_user_values={"age": ["a"]}
     )
-    sample = read(path, ["Refused"], weights="w")
+    sample = pds.read(path, ["Refused"], weights="w")
     assert sample["age"].dtype == float
     assert sample.svy.mean("age").estimate.item() == 30
 
@@ -93,7 +92,7 @@ def test_streamed_replicates_give_the_answers_of_columns(table, tmp_path, on_dis
         table = source.to_pandas()
     else:
         source = in_parts(tmp_path, kind, table[:100], table[100:][table.columns[::-1]])
-    far, near = read(source, **SDR), table.svy.declare(**SDR)
+    far, near = pds.read(source, **SDR), table.svy.declare(**SDR)
     assert list(far) == ["g", "y", "w", "svy_weight"]
     far.svy.save(tmp_path / "saved.parquet")
     calls = [
@@ -116,7 +115,7 @@ def test_the_temporary_file_is_nameless_private_and_goes_with_the_sample(table, 
         links = (f"/proc/self/fd/{number}" for number in os.listdir("/proc/self/fd"))
         return [os.stat(link) for link in links if str(on_disk) in os.path.realpath(link)]
 
-    sample = read(pa.table(table), **SDR)
+    sample = pds.read(pa.table(table), **SDR)
     sample.svy.mean("y").se.item()
     (file,) = open_files()
     assert (file.st_nlink, file.st_mode & 0o077, file.st_size) == (0, 0, 300 * 20 * 4)
@@ -131,23 +130,23 @@ def test_a_full_temporary_disk_is_named(table, on_disk, monkeypatch):
 
     monkeypatch.setattr(tempfile, "TemporaryFile", full)
     with pytest.raises(pds.SurveyError, match=r"scratch.*No space.*TMPDIR"):
-        read(pa.table(table), **SDR)
+        pds.read(pa.table(table), **SDR)
 
 
 def test_replicates_are_checked_as_in_declare(table):
     with pytest.raises(pds.SurveyError, match="times the weights"):
-        read(pa.table(table.assign(w=table["w"] * 2)), **SDR)
+        pds.read(pa.table(table.assign(w=table["w"] * 2)), **SDR)
     with pytest.raises(pds.SurveyError, match=r"'r3'.* missing in row 70"):
-        read(pa.table(table.assign(r3=table["r3"].mask(table.index == 70))), **SDR)
+        pds.read(pa.table(table.assign(r3=table["r3"].mask(table.index == 70))), **SDR)
     table[REPLICATES] = table[REPLICATES].mask(table["w"] == table["w"][5], axis=0)
     with pytest.raises(pds.SurveyError, match="missing in rows 5"):
-        read(pa.table(table), **SDR)
+        pds.read(pa.table(table), **SDR)
 
 
 def test_empty_rows_leave_the_replicates_in_step(table, tmp_path):
     table.reindex([*range(9), -1, *range(9, 300)]).to_csv(path := tmp_path / "a.csv", index=False)
     due = table.svy.declare(**SDR).svy.total("y").se.item()
-    assert read(path, **SDR).svy.total("y").se.item() == pytest.approx(due)
+    assert pds.read(path, **SDR).svy.total("y").se.item() == pytest.approx(due)
 
 
 # ----- parts, and files that are not what they say
@@ -157,7 +156,7 @@ def test_whole_numbers_in_one_part_do_not_cut_the_fractions_of_another(table, tm
     table = table.astype(dict.fromkeys(REPLICATES, float))
     table.loc[100:, REPLICATES] += 0.5
     first = table[:100].astype(dict.fromkeys(REPLICATES, "int32"))
-    sample = read(in_parts(tmp_path, "parquet", first, table[100:]), **SDR)
+    sample = pds.read(in_parts(tmp_path, "parquet", first, table[100:]), **SDR)
     assert np.array_equal(sample.svy.replicate_weights(), table[REPLICATES])
 
 
@@ -165,14 +164,14 @@ def test_whole_numbers_in_one_part_do_not_cut_the_fractions_of_another(table, tm
 @pytest.mark.parametrize("change", [lambda t: t.drop(columns="g"), lambda t: t.assign(g="x")])
 def test_parts_that_disagree_are_named(table, tmp_path, suffix, change):
     with pytest.raises(pds.SurveyError, match=rf"part10\.{suffix}.*\bg\b"):
-        read(in_parts(tmp_path, suffix, table[:100], change(table[100:])), **SDR)
+        pds.read(in_parts(tmp_path, suffix, table[:100], change(table[100:])), **SDR)
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet", "sav", "dta", "xpt", "sas7bdat", "xlsx"])
 def test_a_file_that_is_not_what_its_suffix_says(tmp_path, suffix):
     (path := tmp_path / f"odd.{suffix}").write_bytes(np.random.default_rng(0).bytes(3000))
     with pytest.raises(pds.SurveyError, match=f"odd.{suffix}"):
-        read(path, weights="w")
+        pds.read(path, weights="w")
 
 
 @pytest.mark.parametrize(
@@ -182,10 +181,17 @@ def test_a_file_that_is_not_what_its_suffix_says(tmp_path, suffix):
 def test_other_layouts_of_text_are_refused(tmp_path, content, message):
     (path := tmp_path / "a.csv").write_bytes(content)
     with pytest.raises(pds.SurveyError, match=message):
-        read(path, weights="w")
+        pds.read(path, weights="w")
+
+
+@pytest.mark.parametrize("digits", [18, 25])
+def test_long_ids_stay_apart(tmp_path, digits):
+    rows = "".join(f"{10 ** (digits - 1) + k},{k},2\n" for k in range(4))
+    (path := tmp_path / "a.csv").write_text(f"psu,y,w\n{rows},,\n")
+    assert pds.read(path, ids="psu", weights="w").svy.total("y").df.item() == 3
 
 
 def test_a_saved_sample_is_not_read_without_its_design(table, tmp_path):
     table.svy.declare(weights="w").svy.save(path := tmp_path / "a.parquet")
     with pytest.raises(pds.SurveyError, match=r"pds\.load"):
-        read(path)
+        pds.read(path)
