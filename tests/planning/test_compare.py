@@ -456,8 +456,9 @@ def test_a_design_that_cannot_be_drawn_has_its_row_and_reason():
     assert "n is more than" in table.loc["too many", "method"]
     assert table.loc["srs", "efficiency"] == 100
     assert "mse of 'srs'" in repr(table)
-    with pytest.raises(pds.SurveyError, match="Design 'typo'"):
-        FRAME.svy.compare("y", {"srs": Stage(n=3), "typo": "srs"})
+    for slip in ("srs", Stage(n=3, size="sum(xx)"), Stage(n=3, strata=["x", "xx"])):
+        with pytest.raises(pds.SurveyError, match="Design 'typo'"):
+            FRAME.svy.compare("y", {"srs": Stage(n=3), "typo": slip})
 
 
 @pytest.mark.parametrize(

@@ -23,8 +23,9 @@ from pydesign._limits import MOST_COMPARED_ROWS, MOST_SIMULATED_RUNS
 from pydesign._progress import progress
 from pydesign._types import Amount, Groups, Label, Labels, Seed
 from pydesign.columns._columns import Columns
-from pydesign.design._stage import Stage
+from pydesign.design._stage import Stage, size_parts
 from pydesign.design._survey import SurveyDesign
+from pydesign.formula._references import members
 from pydesign.planning._population import FrameDomains, frame_columns
 from pydesign.planning.compare._designs import FramedDesign, estimator_of
 from pydesign.planning.compare._formulas import ROWS_FOR_SERIES, Effort, errors_by_formula
@@ -135,7 +136,9 @@ def compare(
         designs = every_scheme(ids, strata, size, n)
     else:
         # Under the model, `size` names x and belongs to no design.
-        _check_designs(designs, ids=ids, strata=strata, n=n, size=None if y is None else size)
+        _check_designs(
+            columns, designs, ids=ids, strata=strata, n=n, size=None if y is None else size
+        )
     if len(designs) * domains.count * len(targets) > MOST_COMPARED_ROWS:
         several = f", for {len(targets):,} variables," * (len(targets) > 1)
         raise SurveyError(
@@ -149,7 +152,8 @@ def compare(
     return DesignComparison(evaluator.of_all(designs), targets, ranked)
 
 
-def _check_designs(designs: object, **one_line: object) -> None:
+def _check_designs(columns: Columns, designs: object, **one_line: object) -> None:
+    """Refuse what is a slip in the call, and not a design that cannot be drawn."""
     either = "compare takes either a mapping of names to designs, or size= and n="
     if not isinstance(designs, Mapping) or not designs:
         raise SurveyError(f"{either}.")
@@ -158,7 +162,13 @@ def _check_designs(designs: object, **one_line: object) -> None:
         raise SurveyError(f"{either}. Move {format_labels(extra)} into the designs' stages.")
     for name, design in designs.items():
         try:
-            require_plan(design)
+            for stage in require_plan(design)._nested:
+                size = (
+                    None if stage.size is None else size_parts(stage.size, columns.data.columns)[1]
+                )
+                for key in (stage.ids, stage.strata, stage.probs, size):
+                    for reference in members(key):
+                        columns.series(reference)
         except SurveyError as error:
             raise _of_design(name, error) from None
 
