@@ -219,3 +219,18 @@ def test_a_suppressed_interval_is_not_marked_as_widened(poll):
     pay = poll.svy.mean("pay", by="sex")
     assert "‡" in pay.table("ci").to_string() and "‡" not in pay.table().to_string()
     assert "‡" not in pay.table("ci", suppress={"n": 1000}).to_string()
+
+
+def test_from_an_spss_file_to_word_and_excel(poll):
+    pyreadstat, docx = pytest.importorskip("pyreadstat"), pytest.importorskip("docx")
+    table = poll.drop(columns=["svy_weight", "area"]).fillna({"trust": 9})
+    words = {"sex": {1: "Men", 2: "Women"}, "trust": {1: "Low", 2: "Fair", 3: "High", 9: "Refused"}}
+    pyreadstat.write_sav(
+        table, "poll.sav", column_labels={"pay": "Pay"}, variable_value_labels=words
+    )
+    read = pds.read("poll.sav", missing=["Refused"], ids="psu", strata="stratum", weights="w")
+    first = read.svy.describe(["pay", "trust"], by="sex", statistic="median").save("first.docx")
+    labels = [row.cells[0].text for row in docx.Document(first).tables[0].rows]
+    assert {"Pay, median (Q1 to Q3)", "High", "Missing"} <= set(labels)
+    sheet = openpyxl.load_workbook(read.svy.banner("trust", by="sex").save("book.xlsx")).active
+    assert {row[0]: row[1] for row in sheet.values}["n"] == poll.trust.notna().sum()

@@ -73,7 +73,8 @@ def _line(grid: Grid, line: Line) -> str:
         if k < grid.stub_size:
             cells.append(f'<th scope="row" {_style(left, weight)}>{text}</th>')
         else:
-            cells.append(f"<td {_style(left, top + _UNBROKEN * (not left))}>{text}</td>")
+            wraps = left and grid.heads[k]  # a headless column holds marks, and not prose
+            cells.append(f"<td {_style(left, top + _UNBROKEN * (not wraps))}>{text}</td>")
     return f"<tr>{''.join(cells)}</tr>"
 
 
