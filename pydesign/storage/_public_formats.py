@@ -96,7 +96,10 @@ class LabelledFormat(TableFormat):
             return pd.Series(column.to_numpy(dtype=float, na_value=np.nan))
         elif kind == "string":
             return column.astype(object).where(column.notna(), "")
-        elif kind in ("datetime64", "datetime", "date", "time"):
+        elif kind == "datetime64":  # pyreadstat can misread a unit other than these
+            fits = column.dropna().dt.year.between(1678, 2261).all()
+            return column.dt.as_unit("ns" if fits else "us")
+        elif kind in ("datetime", "date", "time"):
             return column
         elif kind == "interval":  # as from pd.cut
             return column.map(str).astype(object).where(column.notna(), "")
