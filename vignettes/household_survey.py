@@ -88,12 +88,13 @@ areas = frame.svy.select(first, rng=1)
 # %% [markdown]
 # ## Some areas are lost
 #
-# The field team cannot reach seven of them. Their weight goes to the others in the same region. Do
-# not just drop their rows: that would take their households out of the country.
+# The field team cannot reach seven of them. Their weight goes to the others in the same region, so
+# that it keeps its number of households. Do not just drop their rows: that would take their
+# households out of the country.
 
 # %%
 areas["reached"] = ~areas["area"].isin(areas["area"].sample(7, random_state=1))
-areas = areas.svy.nonresponse("reached", by="region")
+areas = areas.svy.nonresponse("reached", by="region", size="households")
 
 # %% [markdown]
 # ## List and draw households

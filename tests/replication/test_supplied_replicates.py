@@ -136,7 +136,7 @@ def test_our_own_columns_give_their_errors_after_a_csv_file(towns, design, metho
         made,
         made.svy.calibrate({"P75": 8182}),
         made.svy.calibrate({"one": 284, "S82": 13_500}),
-        made.svy.nonresponse("LABEL % 4 > 0"),
+        made.svy.nonresponse("LABEL % 4 > 0", size=1),
     ):
         text = weighted.svy.detach().join(weighted.svy.replicate_weights("rw")).to_csv()
         read = declare(pd.read_csv(io.StringIO(text)), weights="svy_weight", method=method)
