@@ -18,9 +18,10 @@ of clusters is found by bisection.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -117,7 +118,7 @@ class SampleInHand:
 
     @cached_property
     def certain(self) -> int:
-        return round(self.members @ (self.fraction >= 1))
+        return round(self.members[self.fraction >= 1].sum())
 
     @property
     def fewest(self) -> float:
@@ -266,28 +267,39 @@ class Search:
         """The greatest of the estimates' variances over their targets."""
         return (prospect.variance / self.targets**2).max(axis=1)
 
+    def _blocks(self) -> Iterator[tuple[Floats | None, float | None]]:
+        """Some takes and one subtake at a time. A stage that the sample lacks has None."""
+        if not self.takes:
+            yield None, None
+            return
+        takes, *subtakes = self.takes
+        for subtake in subtakes[0] if subtakes else [None]:
+            for block in slices(len(takes), max(1, BLOCK_CELLS // self.sample.cells)):
+                yield takes[block], subtake
+
+    def _turning_point(
+        self,
+        passes: Callable[[Prospect], Bools],
+        step: int,
+        takes: Floats | None,
+        subtake: float | None,
+    ) -> Prospect:
+        """For each take, the sample that is `step` clusters on from the smallest that passes."""
+        at, count = self.sample.with_takes(takes, subtake), 1 if takes is None else len(takes)
+        first = _first_true(lambda clusters: passes(at(clusters)), self.fewest, self.most, count)
+        return at(np.clip(first + step, self.fewest, self.most))
+
     def _for_each_take(
         self, passes: Callable[[Prospect], Bools], step: int
     ) -> tuple[list[Sizes], Floats, Floats]:
-        """Each take's plan, cost and load, `step` clusters on from the fewest that pass."""
-        takes, subtakes = [*self.takes, [None], [None]][:2]
-        plans, cost, load = [], [], []
-        for subtake in subtakes:
-            for block in slices(len(takes), max(1, BLOCK_CELLS // self.sample.cells)):
-                some = takes[block]
-                at = self.sample.with_takes(np.array(some, dtype=float), subtake)
-                first = _first_true(
-                    lambda clusters, at=at: passes(at(clusters)),  # type: ignore[misc]
-                    self.fewest,
-                    self.most,
-                    len(some),
-                )
-                prospect = at(np.clip(first + step, self.fewest, self.most))
-                plans += [
-                    Sizes(*pair, subtake) for pair in zip(prospect.clusters, some, strict=True)
-                ]
-                cost.append(prospect.cost(self.costs))
-                load.append(self._load(prospect))
+        """The sizes, cost and load at each take's turning point."""
+        plans: list[Sizes] = []
+        cost, load = [], []
+        for takes, subtake in self._blocks():
+            found = self._turning_point(passes, step, takes, subtake)
+            plans += map(Sizes, found.clusters, [None] if takes is None else takes, repeat(subtake))
+            cost.append(found.cost(self.costs))
+            load.append(self._load(found))
         return plans, np.concatenate(cost), np.concatenate(load)
 
     def for_budget(self, budget: float) -> Found:

@@ -82,12 +82,12 @@ def _check_pairs(codes: StageCodes, matrix: Floats, together: Bools) -> None:
     least = np.maximum(pi + pi[:, None] - 1 - _ROUNDING, 0)
     sound = (matrix >= least) & (matrix <= pi * (1 + _ROUNDING)) & ~differ(matrix, matrix.T, 1e-6)
     codes.refuse_units(
-        (together & ~sound).any(axis=1),
+        np.any(together & ~sound, axis=1),
         "joint must be symmetric, and lie from max(0, π_i + π_j − 1) to either unit's own π",
         "Check the matrix.",
     )
     codes.refuse_units(
-        (~together & (matrix > 0) & differ(matrix, np.outer(pi, pi), _ROUNDING)).any(axis=1),
+        np.any(~together & (matrix > 0) & differ(matrix, np.outer(pi, pi), _ROUNDING), axis=1),
         "joint shows that units of different strata are not drawn independently",
         "Leave strata out.",
     )
