@@ -101,7 +101,7 @@ def _compared(
         return ratio_of(one.crossed(codes, groups), scores)
 
     means = ByImputation.of(domains, means_of, values, key.codes)
-    lone = means.gathered(lambda each: each.in_one_cluster).any(axis=0)
+    lone: Any = means.gathered(lambda each: each.in_one_cluster).any(axis=0)
     void = lone.any(axis=1) | means.lacking()
     if groups == 2:
         name, columns = "t", t_columns(means.mapped(_difference), void, ranked)

@@ -36,6 +36,10 @@ from pydesign.variance._influence import Grouping, InfluenceColumns, compose
 from pydesign.variance._interface import Degrees
 
 _Copy = TypeVar("_Copy", bound="Domains")
+_NOT_POOLED = (
+    "This call cannot pool its errors over the imputations. Make it on each copy of the sample, "
+    "and pass the results to pool."
+)
 
 
 class UnitCells(NamedTuple):
@@ -254,14 +258,12 @@ class StackedDomains(Domains):
     def n(self) -> Floats:
         return self.tally(np.ones(len(self), dtype=bool))
 
-    def _refuse(self, *_: object) -> NoReturn:
-        raise SurveyError(
-            "This call cannot pool its errors over the imputations. Make it on each copy of the "
-            "sample, and pass the results to pool."
-        )
+    def columns_of(self, values: Floats) -> NoReturn:
+        raise SurveyError(_NOT_POOLED)
 
-    columns_of = _refuse
-    degrees = in_one_cluster = property(_refuse)  # type: ignore[assignment]
+    @cached_property
+    def degrees(self) -> NoReturn:
+        raise SurveyError(_NOT_POOLED)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -111,8 +111,9 @@ class Moments(NamedTuple):
 
     def take(self, domains: Ints, places: Bools) -> Moments:
         """Some of a stack's domains, and some of the estimates in each."""
-        block = np.ix_(domains, places, places)
-        return self._mapped(self.values[np.ix_(domains, places)], lambda each: each[block])
+        own = np.flatnonzero(places)
+        block = np.ix_(domains, own, own)
+        return self._mapped(self.values[np.ix_(domains, own)], lambda each: each[block])
 
 
 def f_columns(statistic: Any, top: Any, bottom: Any) -> dict[str, Any]:

@@ -81,7 +81,7 @@ def _described_alone(description: Description, label: Hashable) -> Description:
     )
 
 
-def index_alone(index: pd.Index, grouping: pd.Index) -> pd.Index:
+def index_alone(index: Any, grouping: pd.Index) -> pd.Index:
     """The index with the grouping's own levels in place of "domain"."""
     if DOMAIN not in index.names:
         return index
@@ -100,7 +100,8 @@ def _of_one_grouping(data: EstimateData, places: Ints, index: pd.Index) -> Estim
     label = data.index.get_level_values(BY)[places[0]]
     grouping, description = data.description.groupings[label], data.description
     whole = np.flatnonzero([by == label for by in data.index.get_level_values(BY)])
-    alone = data.take(whole, index_alone(data.index[whole].droplevel(BY), grouping))
+    block: Any = data.index[whole]
+    alone = data.take(whole, index_alone(block.droplevel(BY), grouping))
     alone = replace(alone, description=_described_alone(description, label))
     if np.array_equal(places, whole):
         return alone
