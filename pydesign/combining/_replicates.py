@@ -8,8 +8,9 @@ import numpy as np
 
 from pydesign._arrays import Floats, Ints, divide, first_members, renumber
 from pydesign._errors import SurveyError
+from pydesign._limits import MOST_REPLICATE_WEIGHTS
 from pydesign.sample._parts import Parts
-from pydesign.variance._replicate_weights import ReplicateWeights, WeightFactor, refuse_too_many
+from pydesign.variance._replicate_weights import ReplicateWeights, WeightFactor
 
 
 def _cells(replicates: ReplicateWeights, ratio: Floats) -> tuple[Ints, Ints]:
@@ -83,7 +84,13 @@ def combined_replicates(parts: Parts) -> ReplicateWeights | None:
     ratio = divide(parts.weights, base)
     cells = [_cells(own, ratio[span]) for own, span in zip(each, parts.spans, strict=True)]
     height = sum(len(first) for _, first in cells)
-    refuse_too_many(height, len(coefficients))
+    if height * len(coefficients) > MOST_REPLICATE_WEIGHTS:
+        raise SurveyError(
+            f"Together, the parts' {len(coefficients):,} replicates would take "
+            f"{height * len(coefficients) * 8e-9:,.1f} GB, and the limit is "
+            f"{MOST_REPLICATE_WEIGHTS * 8e-9:g}. Combine fewer parts. For independent ones, you "
+            "can also estimate from each, and write a - b.independent()."
+        )
     matrix, group = np.empty((height, len(coefficients))), np.empty(len(base), dtype=int)
     top = left = 0
     for own, span, (cell, first) in zip(each, parts.spans, cells, strict=True):
