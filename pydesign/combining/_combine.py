@@ -154,7 +154,7 @@ def _shared_units(tables: Sequence[PartTable], found: Sequence[Sequence[StageUni
         for depth, (stage, number) in enumerate(stages):
             above = shared[stage.above]
             shared = np.where((above < 0) & (stage.unit_draws > 0), number * depths + depth, above)
-        each.append(compose(shared, table.stages[depths - 1].unit))
+        each.append(np.asarray(compose(shared, table.stages[depths - 1].unit)))
     return np.concatenate(each)
 
 

@@ -236,7 +236,7 @@ class Unmatched:
         return _repeats(_numbered([self.parents[known]], [own])[0])
 
     @cached_property
-    def possible_ids(self) -> list[Hashable]:
+    def possible_ids(self) -> Sequence[Hashable]:
         """The columns of whole numbers or text that tell the units of a parent apart."""
         data, found = self.part.columns.data, []
         head = data.iloc[self._rows[1][:_GLANCE]]

@@ -139,11 +139,11 @@ class CombinedLinearisation(Linearisation):
         """The forms of the steps since combining, and each part's share of the influence."""
         if len(self.now.history) == 1:
             return [], [part.share(influence, is_weighted=False) for part in self.members]
-        z, later = influence.weighted(self.now.event.weights), []
+        z, later = influence.weighted(self.now.event.weights), list[FormAndInput]()
         for state in reversed(self.now.so_far[1:]):
             z, inputs = state.event.linearise(z)
             later += zip(state.forms, inputs, strict=False)
-        return list(later), [part.share(z) for part in self.members]
+        return later, [part.share(z) for part in self.members]
 
     def resting_on_one(self, influence: Influence) -> list[tuple[Bools, Influence]]:
         """By part: the estimates that depend on its rows and no other's, and its share of all."""

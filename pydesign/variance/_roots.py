@@ -131,7 +131,7 @@ class StageRoot:
     @cached_property
     def spread(self) -> Matrix:
         """Units × groups: how much of each group's centre a unit's root has taken off."""
-        by_group = [from_entries(np.zeros(0), *np.zeros((2, 0), dtype=int), (1, self.count))]
+        by_group = [np.zeros((1, self.count))]  # a stage may have no squares, and so no groups
         for term, root in self._squares:
             members = np.arange(len(term.group))
             shape = term.count, len(members)

@@ -152,7 +152,8 @@ def test_no_change_has_no_error(two_stage):
 def test_a_domain_in_one_matched_cluster_is_not_tested(two_stage):
     both = twice(two_stage, "~CL + LABEL").svy
     gaps = [both.mean("y", where=f"CL in {some}") - both.mean("y") for some in ([3], [3, 6])]
-    assert [np.isnan(gap.pvalue.item()) for gap in gaps] == [True, False]
+    with pytest.warns(pds.SurveyWarning, match="one sampled unit"):
+        assert [np.isnan(gap.pvalue.item()) for gap in gaps] == [True, False]
 
 
 def test_a_large_stratum_of_pairs_is_refused_with_a_remedy(towns, monkeypatch):
