@@ -76,6 +76,7 @@ nav:
           - field-work.md
           - post-clusters.md
           - weighting.md
+          - small-areas.md
           - replicates.md
           - efficiency.md
           - storage.md

@@ -25,6 +25,7 @@ from pydesign.inference._intervals import check_alpha, check_df
 from pydesign.inference._pooling import pooled
 from pydesign.inference._published import published
 from pydesign.inference._row_labels import selected
+from pydesign.models._small_areas import smoothed
 from pydesign.models.survival._curves import median_survival
 from pydesign.output._document import Methods
 from pydesign.output.plots._at_risk import with_numbers_at_risk
@@ -458,6 +459,49 @@ class Estimate(Printed):
         (3.0, 14.0)
         """
         return HypothesisTest(joint_test(self._data))
+
+    def smooth(
+        self,
+        formula: str = "~1",
+        data: pd.DataFrame | None = None,
+        *,
+        benchmark: Label | None = None,
+    ) -> Estimate:
+        """Model-based figures for small areas, by Fay and Herriot's model.
+
+        It takes ``mean(y, by=area)`` of one variable, or `given` figures, and draws each towards a
+        regression on what is known of the areas. The limits hold on average over the areas, and
+        not for an area that is unlike its covariates. `plot` shows the direct estimates too.
+
+        Parameters
+        ----------
+        formula : str, default "~1"
+            The right side of the regression, read in `data`. It has an intercept.
+        data : DataFrame, optional
+            A row for each area, sampled or not, with the `by` columns or indexed by them.
+        benchmark : label, optional
+            A column of `data` with the areas' populations. The figures are then moved so that
+            their mean by population is the sample's own mean.
+
+        Returns
+        -------
+        Estimate
+            For the areas of `data`, in its order. `n` is 0 where there is no sample.
+
+        References
+        ----------
+        Fay, R. E. and Herriot, R. A. (1979). *Journal of the American Statistical Association*,
+        74, 269-277. Li, H. and Lahiri, P. (2010). *Journal of Multivariate Analysis*, 101, 882-892.
+
+        Examples
+        --------
+        >>> towns = pds.datasets.mu284()
+        >>> groups = towns.groupby("CL")[["S82"]].mean()
+        >>> direct = towns.svy.select(pds.Stage(n=80), rng=1).svy.mean("SS82", by="CL")
+        >>> len(direct.smooth("~S82", groups))
+        50
+        """
+        return Estimate(smoothed(self._data, formula, data, benchmark))
 
     def independent(self) -> Estimate:
         """The same estimates, to be taken as independent of those of every other sample.
