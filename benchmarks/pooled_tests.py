@@ -3,7 +3,7 @@
 Each sample has 15 strata of 2 clusters of 20 rows, and four groups. 40% of an outcome is missing,
 more often where a predictor is high, and is imputed 5 times. The tests are at 5%.
 
-Usage: python benchmarks/pooled_tests.py [samples]
+Usage: python benchmarks/pooled_tests.py [samples for the size, and for the power]
 """
 
 import sys
@@ -49,15 +49,12 @@ def one_run(rng: np.random.Generator, effect: float) -> pd.Series:
     return pd.DataFrame({name: rejections(each) for name, each in samples.items()}).unstack()
 
 
-def main(samples: int = 400) -> None:
-    rng = np.random.default_rng(1)
-    for name, effect in EFFECTS.items():
-        runs = pd.DataFrame([one_run(rng, effect) for _ in trange(samples, disable=None)])
-        print(
-            f"{name}, in percent of {samples} samples",
-            (100 * runs.mean()).unstack().round(1),
-            sep="\n",
-        )
+def main(*samples: int) -> None:
+    for (name, effect), count in zip(EFFECTS.items(), samples or (300, 150), strict=True):
+        rng = np.random.default_rng(1)
+        runs = pd.DataFrame([one_run(rng, effect) for _ in trange(count, disable=None)])
+        print(f"{name}, in percent of {count} samples")
+        print((100 * runs.mean()).unstack().round(1))
 
 
 if __name__ == "__main__":

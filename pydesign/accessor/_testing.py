@@ -8,6 +8,7 @@ from pydesign.accessor._docstrings import documented
 from pydesign.api._hypothesis import HypothesisTest
 from pydesign.estimation import _chi_squared, _group_tests
 from pydesign.estimation._domains import Options
+from pydesign.models.survival import _log_rank
 
 
 class Testing(Base):
@@ -113,7 +114,8 @@ class Testing(Base):
         ----------
         formula : str
             ``"y ~ group"``. Two groups get Wilcoxon's test as a t, and more Kruskal and
-            Wallis's as an F.
+            Wallis's as an F. ``"Surv(time, event) ~ group"`` is the log-rank test, which takes
+            late entry and ``strata()`` as `coxph` does.
         {options}
 
         Returns
@@ -132,4 +134,5 @@ class Testing(Base):
         0.002
         """
         options = Options(by, where, skipna, estimator, variance, margins, observed, dropna)
-        return self._test(options, _group_tests.ranktest, formula)
+        test = _log_rank.log_rank if _log_rank.is_survival(formula) else _group_tests.ranktest
+        return self._test(options, test, formula)
