@@ -2,59 +2,96 @@
 
 `Comparison` finds the other design's variance. `Gain` turns the two variances into the gain, its
 limits, and the size at which the other design would have done as well.
-
-The limits for the gain are a jackknife without reweighting. With A and v the two variances, and
-A_i and v_i the sums of their terms that hold first-stage unit i,
-
-    l_i = log((A − A_i)/(v − v_i))        s² = Σ (l_i − mean l)²
-
-and the limits for A/v are (A/v) exp(∓ t s).
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, divide
-from pydesign._errors import SurveyError, check_choice, format_labels
-from pydesign.efficiency import _alternatives
-from pydesign.efficiency._alternatives import Other, OtherStage
-from pydesign.efficiency._inputs import FirstStage, GainInputs
-from pydesign.efficiency._pair_sums import Sum
-from pydesign.efficiency._simple_random import (
-    RowSpread,
-    misses_units,
-    population_rows,
-    simple_random,
-)
-from pydesign.efficiency._unit_totals import UnitTotals
+from pydesign._errors import SurveyError, check_choice, check_integer, format_label, format_labels
+from pydesign.design._post_cluster import PostCluster
+from pydesign.design._stage import Stage
+from pydesign.design._survey import SurveyDesign, require_design
+from pydesign.efficiency._comparison import Comparison, OtherVariances
+from pydesign.efficiency._designs import OtherDesign
+from pydesign.efficiency._inputs import GainInputs
+from pydesign.efficiency._named import NAMES
+from pydesign.efficiency._other_stage import SLOPES
+from pydesign.efficiency._reading import frame_columns
+from pydesign.efficiency._row_spread import misses_units
+from pydesign.efficiency._written import rows_on_frame
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._intervals import check_alpha, t_quantile
-from pydesign.sample._context import EstimationContext
 from pydesign.sample._words import variance_words
-from pydesign.schemes._auxiliary import BUILT_ON_HT
-from pydesign.variance._influence import Influence
+from pydesign.schemes.ordered._hartley_rao import RandomSystematic
 
-WITHIN_STRATA = {
-    "equal_probability": _alternatives.equal_probability,
-    "ratio": _alternatives.ratio,
-    "with_replacement": _alternatives.with_replacement,
-}
-ALTERNATIVES = ("unstratified", *WITHIN_STRATA, "srs")
+Design = str | Stage | SurveyDesign
+Against = Design | Mapping[Any, Design]
 
 
-def estimate_gain(data: EstimateData, against: str, form: str, alpha: float = 0.05) -> Gain:
-    check_choice("against", against, ALTERNATIVES)
+def estimate_gain(
+    data: EstimateData,
+    against: Against,
+    form: str,
+    alpha: float = 0.05,
+    frame: pd.DataFrame | None = None,
+    stage: int = 1,
+    combined: bool = False,
+) -> Gain | dict[Hashable, Gain]:
+    """The gain over one design; or, for a mapping, over each of several."""
     over_pairs = check_choice("form", form, ("pairs", "moments")) == "pairs"
-    alpha = check_alpha(alpha)
-    comparison = Comparison(GainInputs.of(data, "efficiency"), against, over_pairs)
-    comparison.check()
-    return Gain(comparison, *comparison.run(), alpha)
+    alpha, level = check_alpha(alpha), check_integer("stage", stage) - 1
+    if not isinstance(combined, bool | np.bool_):
+        raise SurveyError(f"combined must be True or False, not {combined!r:.40}.")
+    inputs, columns = GainInputs.of(data, "efficiency"), frame_columns(frame)
+
+    def gain_over(design: Design) -> Gain:
+        given = _checked(design)
+        comparison = Comparison(inputs, given, over_pairs, columns, level, bool(combined))
+        return Gain(comparison, comparison.run(), alpha)
+
+    if not isinstance(against, Mapping):
+        gain = gain_over(against)
+        _require_slope([gain], combined)
+        return gain
+    if not against or not over_pairs:
+        raise SurveyError("A mapping in against needs at least one design, and form='pairs'.")
+    gains = {}
+    for label, design in against.items():
+        try:
+            gains[label] = gain_over(design)
+        except SurveyError as error:
+            raise SurveyError(f"Design {format_label(label)}: {error}") from None
+    _require_slope(list(gains.values()), combined)
+    return gains
+
+
+def _checked(design: Design) -> str | SurveyDesign:
+    if isinstance(design, Stage | SurveyDesign):
+        return require_design(design)
+    if isinstance(design, PostCluster):
+        return SurveyDesign(Stage(), design)
+    if not isinstance(design, str):
+        raise SurveyError(
+            "against takes a name, a Stage, a SurveyDesign, or a mapping from labels to those; "
+            f"not {design!r:.60}."
+        )
+    return check_choice("against", design, NAMES)
+
+
+def _require_slope(gains: list[Gain], combined: bool) -> None:
+    if combined and not any(stage.has_slope for gain in gains for stage in gain.other.changed):
+        raise SurveyError(
+            "combined=True gives a ratio or regression estimator one slope, and the other design "
+            "has neither. Leave combined out."
+        )
 
 
 def complete_totals(totals: EstimateData) -> EstimateData:
@@ -69,195 +106,12 @@ def complete_totals(totals: EstimateData) -> EstimateData:
     return totals
 
 
-# ----- the other design's variance
+class OtherSize(NamedTuple):
+    """The other design's numbers of first-stage units."""
 
-
-class OtherVariances(NamedTuple):
-    """The other design's variance of each estimate, on the scale of the linearised variance."""
-
-    alternative: Floats
-    error: Floats  # s; NaN if there is none
-    allocation: Floats  # the part of A − v that is due to how n was shared among the strata
-    # With n′ random draws for n, the other design's variance would be (A + fixed) n/n′ − fixed.
-    fixed: Floats
-
-
-class OtherDesign(NamedTuple):
-    """The other design's numbers of units, and what its variance formula assumes."""
-
-    random: float  # n: the other design's random draws
-    certain: float = 0.0
-    population: float = np.inf
-    approximation: str = ""
-    keeps_probabilities: bool = False
-
-
-@dataclass(frozen=True, eq=False)
-class Comparison:
-    """The sample's design beside the one that `against` names."""
-
-    inputs: GainInputs
-    against: str
-    over_pairs: bool
-
-    def check(self) -> None:
-        inputs, first, call = self.inputs, self.inputs.first, f"against={self.against!r}"
-        repeats = first.scheme.lists_repeats and len(inputs.record.stages) > 1
-        if self.against == "srs" and not repeats:
-            return
-        inputs.require_first_stage(call, "against='srs'", self.against == "unstratified")
-        if first.is_collapsed and self.against != "unstratified":
-            raise SurveyError(
-                f"{call} needs pairs of units in each stratum, and lonely='collapse' had to join "
-                "some. Use against='unstratified' or 'srs'."
-            )
-        keeps_estimator = self.against == "unstratified" or self.plain is inputs.context
-        if self.own_estimator is not None and keeps_estimator and not self.is_itself:
-            raise SurveyError(
-                f"{call} has no formula for the estimator {self.own_estimator!r}"
-                f"{'' if self.against == 'unstratified' else ' followed by weighting'}. Use "
-                "estimator='ht' in the Stage, or against='srs', or svy.compare on a frame."
-            )
-
-    # ----- the two designs
-
-    @property
-    def own_estimator(self) -> str | None:
-        """The first stage's ratio-type estimator, if any. The other design does not keep it."""
-        name = self.inputs.first.stage.estimator
-        return name if name in BUILT_ON_HT else None
-
-    @cached_property
-    def plain(self) -> EstimationContext:
-        """The sample under Horvitz and Thompson's estimator, as far as that can be had."""
-        context = self.inputs.context
-        if self.own_estimator is None or not context.record.estimator_can_change:
-            return context
-        return replace(context, estimator="ht")
-
-    @property
-    def has_one_stratum(self) -> bool:
-        first = self.inputs.first
-        if first.is_collapsed:
-            return len(np.unique(first.part.counted_stratum[first.random])) == 1
-        return len(first.draw.n) == 1
-
-    @property
-    def is_itself(self) -> bool:
-        """Whether there are no strata to drop, and no order or balance either."""
-        first = self.inputs.first
-        return (
-            self.against == "unstratified"
-            and len(first.draw.n) == 1
-            and not first.shows_arrangement
-        )
-
-    @cached_property
-    def has_limits(self) -> bool:
-        inputs = self.inputs
-        if not self.over_pairs or inputs.obstacle is not None:
-            return False
-        return not (inputs.stops_at_lonely_strata or inputs.first.has_unseen_variance)
-
-    # ----- the variances
-
-    def run(self) -> tuple[OtherVariances, OtherDesign]:
-        inputs = self.inputs
-        found = OtherVariances(*np.zeros((4, len(inputs))))
-        other_design = OtherDesign(inputs.first.count)
-        if self.is_itself:
-            return found._replace(alternative=inputs.data.variances / inputs.scale), other_design
-        by_row = self.against == "srs" or inputs.has_later_draws
-        compare = self._of_rows if self.against == "srs" else self._of_units
-        for places, influence in inputs.batches(reads_rows=by_row, holds_rows=by_row):
-            with inputs.first.part.stage.naming():
-                some, other_design = compare(influence)
-            for whole, part in zip(found, some, strict=True):
-                whole[places] = part
-        return found, other_design
-
-    def _of_rows(self, influence: Influence) -> tuple[OtherVariances, OtherDesign]:
-        plain, rows = self.plain, self.plain.weighted_rows
-        population = population_rows(plain)
-        supplied = self.inputs.record.has_supplied_replicates
-        estimator = plain.variance_estimator if supplied else plain.linearisation
-        first = FirstStage.of(plain) if self.has_limits else None
-        other = simple_random(RowSpread.of(plain, estimator, influence), self.over_pairs, first)
-        error = np.full(influence.size, np.nan)
-        if self.has_limits:
-            error = self._error(other, UnitTotals.of(self.inputs.context.linearisation, influence))
-        fixed = other.total * divide(rows, population - rows)
-        return OtherVariances(other.total, error, 0 * fixed, fixed), OtherDesign(
-            rows, population=population
-        )
-
-    def _of_units(self, influence: Influence) -> tuple[OtherVariances, OtherDesign]:
-        first = FirstStage.of(self.plain)
-        totals = UnitTotals.of(self.plain.linearisation, influence)
-        allocation, lower = np.zeros(influence.size), totals.lower
-        if self.against == "unstratified":
-            other = _alternatives.unstratified(first, totals, self.over_pairs)
-            if not other.keeps_probabilities:
-                allocation = _alternatives.from_allocation(first, totals)
-        else:
-            stage = OtherStage(first, self.against)
-            other = WITHIN_STRATA[self.against](stage, totals.z, self.over_pairs)
-            lower = _alternatives.lower_multiple(stage) * totals.later_stages + totals.response
-        variance = other.variance + Sum.of_units(lower)
-        error = np.full(influence.size, np.nan)
-        if self.has_limits:
-            own = self.inputs.context
-            own_totals = (
-                totals if self.plain is own else UnitTotals.of(own.linearisation, influence)
-            )
-            error = self._error(variance, own_totals)
-        fixed = _finite_population_part(other) - totals.lower.sum(axis=0)
-        return OtherVariances(variance.total, error, allocation, fixed), self._other_design(
-            first, other
-        )
-
-    def _other_design(self, first: FirstStage, other: Other) -> OtherDesign:
-        certain = float((other.fraction >= 1).sum())
-        known = first.draw.population
-        limited = known is not None and other.fraction.any()
-        return OtherDesign(
-            float(first.draw.n.sum()) - certain,
-            certain,
-            float(np.sum(known)) if limited and known is not None else np.inf,
-            other.approximation,
-            other.keeps_probabilities,
-        )
-
-    def _error(self, other: Sum, totals: UnitTotals) -> Floats:
-        counted = self.inputs.first.random[:, None] | (totals.lower != 0)
-        return jackknife(other, totals.variance, counted)
-
-
-def _finite_population_part(other: Other) -> Floats:
-    """By how much the other design's first stage gains from drawing without replacement."""
-    odds = divide(other.fraction, np.maximum(1 - other.fraction, 0))
-    total, by_unit = other.variance.total, other.variance.by_unit
-    if by_unit is None:
-        return total * divide(odds.sum(), (other.fraction < 1).sum())
-    return total * divide(odds @ np.abs(by_unit), np.abs(by_unit).sum(axis=0))
-
-
-def jackknife(other: Sum, own: Sum, counted: Bools) -> Floats:
-    """s, the standard error of log(A/v). It is NaN if one unit holds all of either variance."""
-    assert other.by_unit is not None and own.by_unit is not None
-    # The share of each variance that is left without each unit.
-    top = 1 - other.by_unit * divide(1.0, other.total)
-    bottom = 1 - own.by_unit * divide(1.0, own.total)
-    exists = (top > 1e-9) & (bottom > 1e-9)
-    usable = exists & counted
-    logs = np.log(np.where(usable, top, 1.0) / np.where(usable, bottom, 1.0))
-    logs -= divide(logs.sum(axis=0), usable.sum(axis=0))
-    error = np.sqrt((logs * logs * usable).sum(axis=0))
-    known = (exists | ~counted).all(axis=0) & (other.total > 0) & (own.total > 0)
-    return np.where(known, error, np.nan)
-
-
-# ----- the gain
+    random: float
+    certain: float
+    population: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -266,8 +120,11 @@ class Gain:
 
     comparison: Comparison
     found: OtherVariances
-    other_design: OtherDesign
     alpha: float
+
+    @property
+    def other(self) -> OtherDesign:
+        return self.comparison.other
 
     @property
     def inputs(self) -> GainInputs:
@@ -283,25 +140,34 @@ class Gain:
 
     # ----- gains that do not come from the data
 
+    @property
+    def _has_one_stratum(self) -> bool:
+        first = self.inputs.first
+        if first.is_collapsed:
+            return len(np.unique(first.part.counted_stratum[first.random])) == 1
+        return len(first.draw.n) == 1
+
     @cached_property
     def _looks_alike(self) -> bool:
         """Whether the two designs differ in nothing that the variance formula can see."""
         comparison, first = self.comparison, self.inputs.first
         against, scheme = comparison.against, first.scheme
+        if not isinstance(against, str) or comparison.level:
+            return self.other.is_the_sample
         if first.shows_arrangement or self.inputs.obstacle is not None:
-            return False
+            return self.other.is_the_sample
         if against == "unstratified":
-            independent = first.rule.independent and self.other_design.keeps_probabilities
-            return comparison.has_one_stratum or independent
+            independent = first.rule.independent and self.other.keeps_probabilities
+            return self._has_one_stratum or independent
         if against == "with_replacement":
             return scheme.replaces
         if not scheme.takes_n_distinct_units:
             return False
-        if against == "srs" and not (comparison.has_one_stratum and first.rows_are_units):
+        if against == "srs" and not (self._has_one_stratum and first.rows_are_units):
             return False
         if against == "srs" and len(self.inputs.context.history) > 1:
             return False
-        estimator = "ratio" if against == "ratio" else None
+        estimator = against if against in SLOPES else None
         return comparison.own_estimator == estimator and first.has_equal_chances
 
     @cached_property
@@ -311,10 +177,10 @@ class Gain:
     @cached_property
     def same(self) -> Bools:
         """Where the gain is 0 because the other design is this one."""
-        first = self.inputs.first
-        return self._agree & (
-            self._looks_alike and not (first.hides_arrangement or first.is_collapsed)
-        )
+        first, comparison = self.inputs.first, self.comparison
+        is_hidden = first.hides_arrangement or first.is_collapsed
+        changes_first = isinstance(comparison.against, str) and not comparison.level
+        return self._agree & (self._looks_alike and not (is_hidden and changes_first))
 
     @cached_property
     def forced(self) -> Bools:
@@ -330,9 +196,10 @@ class Gain:
 
     @cached_property
     def ratio(self) -> Floats:
-        """A/v; NaN where the formula alone would have set it."""
+        """A/v; NaN where the formula or the floor alone would have set it."""
         ratio = np.where(self.same, 1.0, divide(self.alternative, self.variance, np.nan))
-        return np.where(self.forced, np.nan, ratio)
+        is_void = self.forced | (self.found.floored & (self.alternative == 0))
+        return np.where(is_void, np.nan, ratio)
 
     @property
     def percent(self) -> Floats:
@@ -352,9 +219,36 @@ class Gain:
         return np.where(np.isnan(self.ratio), np.nan, 100 * share)
 
     @cached_property
+    def size(self) -> OtherSize:
+        stage, fraction = self.other.first, self.other.fraction
+        draw = self.inputs.first.draw if stage is None else stage.draw
+        if stage is not None and stage.is_equal:
+            certain = float(stage.population @ (stage.equal_fraction >= 1))
+        else:
+            certain = float((fraction >= 1).sum())
+        known = draw.population if stage is None else stage.population
+        population = float(known.sum()) if known is not None and fraction.any() else np.inf
+        return OtherSize(max(float(draw.n.sum()) - certain, 0), certain, population)
+
+    @cached_property
+    def rows(self) -> float:
+        """The number of rows that the other design would be expected to measure."""
+        if self.comparison.keeps_post_clusters or self.other.is_the_sample:
+            return float(self.inputs.context.weighted_rows)
+        design, frame = self.comparison.against, self.comparison.frame
+        lists_rows = frame is not None and len(frame) == self.inputs.record.population_rows
+        if (
+            frame is not None
+            and lists_rows
+            and not (isinstance(design, str) or self.other.draws_rows)
+        ):
+            return rows_on_frame(design, frame) or float(self.other.rows_measured().sum())
+        return float(self.other.rows_measured().sum())
+
+    @cached_property
     def needed(self) -> Floats:
         """The size at which the other design would have had this variance; inf if at none."""
-        other_design, fixed = self.other_design, self.found.fixed * self.inputs.scale
+        other_design, fixed = self.size, self.found.fixed * self.inputs.scale
         room = np.maximum(self.variance + fixed, 0)
         size = other_design.certain + divide(
             other_design.random * (self.alternative + fixed), room, np.inf
@@ -367,22 +261,44 @@ class Gain:
     @property
     def is_unbiased(self) -> bool:
         """Whether the other design's variance is estimated without bias."""
-        inputs, plain = self.inputs, self.comparison.plain
-        record, first = inputs.record, inputs.first
-        unbiased = inputs.is_linear and variance_words(plain).unbiased
-        if not unbiased or self.other_design.approximation or not first.scheme.meets_targets:
+        inputs, other = self.inputs, self.other
+        record, first, context = inputs.record, inputs.first, other.levels.context
+        if not (inputs.is_linear and variance_words(context).unbiased) or record.phases:
             return False
-        if self.comparison.against == "srs":
-            return not (record.phases or misses_units(plain))
+        if self.approximation or self.found.floored.any() or not first.scheme.meets_targets:
+            return False
+        for stage in other.changed:
+            has_series = stage.joint is not None and stage.scheme != first.scheme
+            if has_series and isinstance(stage.scheme, RandomSystematic):
+                return False
+            if stage.replaced or stage.thin_strata.any() or not stage.scheme.meets_targets:
+                return False
+            if stage.has_slope and not self.found.by_ratio_formula.all():
+                return False
+        if not other.keeps_first_units:
+            return not misses_units(context)
         return len(record.stages) == 1 or bool(first.rule.lower_share.all())
 
-    def table(self) -> pd.DataFrame:
-        columns: dict[str, Floats] = {
+    @property
+    def approximation(self) -> str:
+        """What the other design's formula assumes, if that makes it biased."""
+        first = self.inputs.first
+        if self.other.keeps_probabilities:
+            is_exact = (first.scheme.replaces or first.rule.independent) and not first.is_collapsed
+            return "" if is_exact else "the strata's sizes not known"
+        return " and ".join(
+            dict.fromkeys(s.approximation for s in self.other.changed if s.approximation)
+        )
+
+    def table(self, among_several: bool = False) -> pd.DataFrame:
+        columns: dict[str, Floats | float] = {
             "variance": self.variance,
             "alternative": self.alternative,
             "gain_percent": self.percent,
         }
         columns["lower"], columns["upper"] = self.limits
-        if self.comparison.against == "unstratified":
+        if among_several or not isinstance(self.comparison.against, str):
+            columns["rows"] = self.rows
+        elif self.comparison.against == "unstratified":
             columns["allocation_percent"] = self.allocation
         return pd.DataFrame(columns, self.inputs.data.index.copy(), copy=True)

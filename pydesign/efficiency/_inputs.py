@@ -38,6 +38,11 @@ from pydesign.variance._stages import StageTerms
 ARRANGED_FORMULAS = frozenset(VARIANCES) - frozenset(Scheme.variances)
 
 
+def is_arranged(scheme: Scheme) -> bool:
+    """Whether the scheme makes use of an order, a balance or a spread."""
+    return scheme.ordered or scheme.variances[0] in ARRANGED_FORMULAS
+
+
 @dataclass(frozen=True, eq=False)
 class FirstStage:
     """How a sample's first stage was drawn, and the formula that estimates its variance."""
@@ -199,14 +204,15 @@ class GainInputs:
         if source is None:
             raise SurveyError(
                 f"{call} needs the influence of each row of one sample, which published figures, "
-                "pooled imputations and results of several samples do not have. Call it on an "
-                "estimate from each sample or imputation in turn."
+                "model-based estimates, pooled imputations and results of several samples do not "
+                "have. Call it on an estimate from each sample or imputation in turn."
             )
         if type(source.context) is not EstimationContext:
             raise SurveyError(
                 f"{call} needs the sample's own rows, and a result from Dask keeps only their "
                 "sums. Bring the columns that it uses into pandas, and declare the sample there."
             )
+        source.context.record.require_one_design(call)
         if not source.context.weighted_rows:
             raise SurveyError("The sample is empty, so it says nothing of any design. Draw again.")
         return cls(data, source)
@@ -279,6 +285,11 @@ class GainInputs:
 
         The message suggests `otherwise`, a call that answers on any sample.
         """
+        self.refuse_obstacle(call, otherwise)
+        self.refuse_repeats(call)
+        self.refuse_lonely(call, otherwise, can_collapse)
+
+    def refuse_obstacle(self, call: str, otherwise: str) -> None:
         if self.obstacle is not None:
             instead = "the sample from before that draw"
             if self.record.has_supplied_replicates:
@@ -287,13 +298,18 @@ class GainInputs:
                 f"{call} cannot answer for a sample with {self.obstacle}. Use {otherwise}, or "
                 f"{instead}."
             )
+
+    def refuse_repeats(self, call: str) -> None:
         first = self.first
         if first.scheme.lists_repeats and len(self.record.stages) > 1:
             raise SurveyError(
                 f"{call} has no formula for {first.scheme.words} with later stages, in which a "
                 "unit can be subsampled twice. Use svy.compare on a frame."
             )
+
+    def refuse_lonely(self, call: str, otherwise: str, can_collapse: bool) -> None:
         if self.stops_at_lonely_strata:
+            first = self.first
             remedy = "Give the design lonely='collapse', which joins them to others"
             remedy += "" if can_collapse else ", and use against='unstratified'"
             problem = f"{call} needs pairs of units, and some strata are lonely"
@@ -325,11 +341,14 @@ class GainInputs:
         later = len(now.all_draws) > 1 or any(event.is_random for event in now.history)
         return later and bool(self.first.rule.lower_share.any())
 
-    def batches(self, reads_rows: bool, holds_rows: bool) -> Iterator[Batch]:
-        """A few estimates at a time, so that tables by unit, or by row, stay small."""
-        units = rows = self.first.count if self.obstacle is None else 1
+    def batches(self, reads_rows: bool, holds_rows: bool, height: int = 1) -> Iterator[Batch]:
+        """A few estimates at a time, so that tables by unit, or by row, stay small.
+
+        `height` is that of the caller's tallest table, if it is not one of those.
+        """
+        units = rows = max(self.first.count if self.obstacle is None else 1, height)
         if reads_rows and len(self) > 1 and self._fills_rows:
-            rows = max(len(event.weights) for event in self.context.history)
+            rows = max(rows, *(len(event.weights) for event in self.context.history))
         if rows * len(self) > MOST_GAIN_CELLS:
             raise SurveyError(
                 f"{plural(len(self), 'estimate')} on {rows:,} units is past the limit of "

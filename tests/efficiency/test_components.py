@@ -267,20 +267,3 @@ def test_the_best_that_a_refusal_names_can_be_had(two_stage):
 def test_bad_arguments_are_named(two_stage, arguments, named):
     with pytest.raises(SurveyError, match=named):
         two_stage.svy.total("SS82").plan(**arguments)
-
-
-@noisy
-def test_other_samples_are_told_what_they_lack(towns, stratified, two_stage):
-    with pytest.raises(SurveyError, match="one estimate"):
-        two_stage.svy.mean("SS82", by="big").plan()
-    mean = stratified.svy.mean("SS82")
-    with pytest.raises(SurveyError, match=r"needs clusters.*sample_size"):
-        mean.plan()
-    assert pds.sample_size(sd=7, margin=1, deff=mean.deff.iloc[0])["n"] > 0
-    three = SurveyDesign(Stage("REG", n=4), Stage("CL", n=2), Stage(n=2))
-    for design in (SurveyDesign(Stage("REG", n=4)), three):
-        sample = towns.svy.select(design, rng=1)
-        with pytest.raises(SurveyError, match=r"stage.*weights alone"):
-            sample.svy.mean("SS82").plan()
-        table = sample.assign(w=sample["svy_weight"].to_numpy(float)).drop(columns="svy_weight")
-        assert table.svy.declare(ids="REG", weights="w").svy.mean("SS82").plan()["clusters"] == 4

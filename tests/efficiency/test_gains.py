@@ -14,7 +14,7 @@ from scipy.stats import t as student
 
 import pydesign as pds
 from pydesign import Stage, SurveyDesign, SurveyError, SurveyWarning
-from pydesign.efficiency import _alternatives, _inputs
+from pydesign.efficiency import _inputs, _other_stage
 from pydesign.schemes import Cube, LocalPivotal, Systematic
 
 NUMBERS = ["variance", "alternative", "gain_percent", "lower", "upper"]
@@ -183,7 +183,7 @@ def test_total_size_stands_in_for_the_frame(towns, scheme, tolerance):
 
 def test_many_units_get_hajeks_approximation(pps, monkeypatch):
     exact = pps.svy.efficiency("SS82")
-    monkeypatch.setattr(_alternatives, "MOST_EXACTLY_PAIRED", 10)
+    monkeypatch.setattr(_other_stage, "MOST_EXACTLY_PAIRED", 10)
     found = pps.svy.efficiency("SS82")
     assert_allclose(found["alternative"], exact["alternative"], 0.1)
     assert "approximate" in found["method"].iloc[0] and "unbiased" in exact["method"].iloc[0]

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Floats
+from pydesign._arrays import Floats, Ints
 from pydesign._errors import SurveyError, format_number
 from pydesign._types import Axes
 from pydesign.output.plots._axes import BLUE, GREY, ORANGE, add_legend, finish, labelled_rows
@@ -72,6 +72,13 @@ def plot_gains(table: pd.DataFrame, title: str, ax: Axes | None, alpha: float = 
     _ratio_axis(ax, np.concatenate([lower, gain, upper]))
     label = f"{_GAIN}, with {100 * (1 - alpha):g}% limits\nGrey: the sample cannot tell"
     return finish(ax, title, label, ax.get_ylabel())
+
+
+def plot_ranked_gains(
+    table: pd.DataFrame, title: str, ax: Axes | None, order: Ints, alpha: float
+) -> Axes:
+    """`order` ranks the table's rows. Its index is in that order already."""
+    return plot_gains(table.iloc[order].set_axis(table.index), title, ax, alpha)
 
 
 def plot_components(table: pd.DataFrame, title: str, ax: Axes | None) -> Axes:

@@ -1,10 +1,12 @@
-"""The results of `efficiency`, `components` and `plan`, as pandas objects that print and plot."""
+"""The results of `efficiency` and `components`, as pandas objects that print and plot."""
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Mapping
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from pydesign._errors import format_number, warn
@@ -13,19 +15,60 @@ from pydesign.efficiency._gain import Gain
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._intervals import root
 from pydesign.inference._row_labels import in_words
-from pydesign.output.plots._designs import plot_components, plot_gains
-from pydesign.output.tables._frames import number_column
+from pydesign.output.plots._designs import plot_components, plot_gains, plot_ranked_gains
+from pydesign.output.tables._frames import number_column, word_column
 from pydesign.output.tables._layout import Column
 from pydesign.output.text import _gains as words
 from pydesign.output.text._methods import methods_of
 from pydesign.output.text._numbers import decimals_for, fixed
-from pydesign.output.text._printed import Caption, PrintedFrame, PrintedSeries
-from pydesign.planning._next_sample import Plan
+from pydesign.output.text._printed import Caption, PrintedFrame
 
 _column = partial(number_column, missing="")
 
 
-def printed_gain(gain: Gain) -> PrintedFrame:
+def printed_gain(gains: Gain | Mapping[Hashable, Gain]) -> PrintedFrame:
+    return _printed_one(gains) if isinstance(gains, Gain) else _printed_ranking(gains)
+
+
+def _printed_ranking(gains: Mapping[Hashable, Gain]) -> PrintedFrame:
+    """The table keeps the designs in the order given, and prints them from the best."""
+    one = next(iter(gains.values()))
+    data, context = one.inputs.data, one.inputs.context
+    designs = pd.Index(list(gains), tupleize_cols=False, name="design")
+    design, estimate = np.divmod(np.arange(len(gains) * len(data)), len(data))
+
+    def crossed(index: pd.Index) -> list[pd.Index]:
+        levels = (index.get_level_values(k)[estimate] for k in range(index.nlevels))
+        return [designs[design], *levels]
+
+    parts = [
+        g.table(among_several=True).assign(method=words.gain_method(g)) for g in gains.values()
+    ]
+    table = pd.concat(parts).set_axis(pd.MultiIndex.from_arrays(crossed(data.index)))
+    order = np.lexsort((table["alternative"], estimate))
+    ranked = {name: column.to_numpy()[order] for name, column in table.items()}
+    verdicts = np.concatenate([words.verdict_words(gain) for gain in gains.values()])
+    columns = [
+        _fixed("rows", ranked["rows"], 0),
+        *_errors(ranked["variance"], ranked["alternative"]),
+        _percents("gain %", ranked["gain_percent"]),
+        *_limits(ranked["lower"], ranked["upper"], one.alpha),
+        word_column("verdict", verdicts[order].tolist()),
+    ]
+    by_design, *by_estimate = (level[order] for level in crossed(in_words(data)))
+    warnings = words.under_labels({label: words.gain_warnings(g) for label, g in gains.items()})
+    caption = Caption(
+        f"{data.title}: this design, of {context.weighted_rows:,} rows, against others",
+        _all_notes(data, warnings, words.ranking_notes(gains)),
+        columns,
+        pd.MultiIndex.from_arrays([*by_estimate, by_design]) if len(data) > 1 else by_design,
+        partial(plot_ranked_gains, order=order, alpha=one.alpha),
+        lambda: [methods_of(context)],
+    )
+    return PrintedFrame.of(table, caption)
+
+
+def _printed_one(gain: Gain) -> PrintedFrame:
     data, method, table = gain.inputs.data, words.gain_method(gain), gain.table()
     notes = [*words.gain_notes(gain), f"Method: {method}."]
     caption = Caption(
@@ -56,21 +99,6 @@ def printed_components(components: Components) -> PrintedFrame:
     return PrintedFrame.of(table.assign(method=methods), caption)
 
 
-def printed_plan(plan: Plan) -> PrintedSeries:
-    if plan.has_negative_between:
-        warn(words.NEGATIVE_BETWEEN)
-    values = plan.series()
-    columns = [
-        _column(
-            str(name), [x], [format_number(x) if name == "se" else fixed(x, 1).removesuffix(".0")]
-        )
-        for name, x in values.items()
-        if name != "cost" or plan.costs is not None
-    ]
-    title = f"{plan.inputs.data.title}: a plan for the next sample"
-    return PrintedSeries.of(values, Caption(title, words.plan_notes(plan), columns))
-
-
 def _all_notes(data: EstimateData, warnings: list[str], notes: list[str]) -> list[str]:
     """Issue the warnings, and list them between the estimates' own notes and these."""
     for warning in warnings:
@@ -78,23 +106,28 @@ def _all_notes(data: EstimateData, warnings: list[str], notes: list[str]) -> lis
     return [*data.description.note_texts, *warnings, *notes]
 
 
-def _gain_columns(gain: Gain) -> list[Column]:
-    se, other_se = root(gain.variance), root(gain.alternative)
+def _errors(variance: np.ndarray, alternative: np.ndarray) -> list[Column]:
+    se, other_se = root(variance), root(alternative)
     smaller = np.fmin(np.where(se > 0, se, np.nan), other_se)
     decimals = decimals_for(smaller, smaller / 3)
-    percent, (lower, upper) = gain.percent, gain.limits
+    return [_fixed("se", se, decimals), _fixed("other se", other_se, decimals)]
+
+
+def _limits(lower: np.ndarray, upper: np.ndarray, alpha: float) -> list[Column]:
+    if np.isnan(lower).all():
+        return []
+    return [_percents(f"{100 * (1 - alpha):g}% lower", lower), _percents("upper", upper)]
+
+
+def _gain_columns(gain: Gain) -> list[Column]:
+    percent = gain.percent
     columns = [
         _variances("variance", gain.variance),
         _variances("alternative", gain.alternative),
-        _fixed("se", se, decimals),
-        _fixed("other se", other_se, decimals),
+        *_errors(gain.variance, gain.alternative),
         _percents("gain %", percent),
+        *_limits(*gain.limits, gain.alpha),
     ]
-    if not np.isnan(lower).all():
-        columns += [
-            _percents(f"{100 * (1 - gain.alpha):g}% lower", lower),
-            _percents("upper", upper),
-        ]
     if (np.abs(allocation := gain.allocation) > 0).any():
         columns.append(_percents("by strata", percent - allocation))
         columns.append(_percents("by allocation", allocation))
