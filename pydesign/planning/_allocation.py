@@ -25,14 +25,14 @@ from __future__ import annotations
 import heapq
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pydesign._arrays import Bools, Floats, Ints, divide, renumber, sums
+from pydesign._arrays import Bools, Floats, Ints, divide, renumber
 from pydesign._errors import (
     SurveyError,
     check_choice,
@@ -68,34 +68,38 @@ class _PopulationStrata:
         columns = self.population.columns
         return read_values(columns, columns.variable(argument, label), signed=signed)
 
-    def totals(self, values: Floats | float) -> Floats:
-        return sums(self.codes.row_stratum, self.population.weights * values, self.codes.strata)
+    def totals(self, values: Floats | None = None) -> Floats:
+        return self.population.totals(self.codes.row_stratum, self.codes.strata, values)
 
     @cached_property
     def size(self) -> Floats:
         """N_h."""
-        return self.totals(1.0)
+        return self.totals() if self.population.is_estimated else self.codes.count.astype(float)
 
     @cached_property
     def most(self) -> Ints:
-        return self.population.whole_units(self.codes.row_stratum, self.codes.strata)
+        """N_h as a bound, which is never below the rows in hand."""
+        return np.maximum(np.rint(self.size).astype(int), self.codes.count)
 
     def spreads(self, y: Floats, domains: FrameDomains, least: Ints) -> Any:
         """N_h² S_h² of y zeroed outside each domain, as a sparse matrix of domains × strata."""
-        codes, weights = self.codes, self.population.weights
+        codes, population = self.codes, self.population
         codes.refuse(
             (codes.count == 1) & (least < self.most),
             "One sampled row cannot show a stratum's spread",
             "Join such strata to others, or allocate by a method that needs no y.",
         )
-        code = domains.of_row * codes.strata + codes.row_stratum
-        cell, present = renumber(code, domains.count * codes.strata)
+        cell, present = codes.row_stratum, np.arange(codes.strata)
+        if domains.given:
+            cell, present = renumber(
+                domains.of_row * codes.strata + cell, domains.count * codes.strata
+            )
         domain, stratum = np.divmod(present, codes.strata)
-        size = self.size[stratum]
-        mean = sums(cell, weights * y, len(present)) / size
-        inside = sums(cell, weights * (y - mean[cell]) ** 2, len(present))
-        outside = (size - sums(cell, weights, len(present))) * mean**2
-        divisor = (self.size - self.totals(weights) / self.size) * (codes.count > 1)
+        size, in_cells = self.size[stratum], partial(population.totals, cell, len(present))
+        mean = in_cells(y) / size
+        inside, outside = in_cells((y - mean[cell]) ** 2), (size - in_cells()) * mean**2
+        typical = self.totals(population.weights) / self.size if population.is_estimated else 1
+        divisor = (self.size - typical) * (codes.count > 1)
         terms = size**2 * divide(inside + outside, divisor[stratum])
         return sparse.csr_array((terms, (domain, stratum)), (domains.count, codes.strata))
 

@@ -46,7 +46,7 @@ class Population:
     def read(cls, data: pd.DataFrame, action: str) -> Population:
         if WEIGHT not in data or not any(isinstance(kind, WeightDtype) for kind in data.dtypes):
             columns = frame_columns(data, action)
-            return cls(columns, np.ones(len(columns)))
+            return cls(columns, np.broadcast_to(1.0, len(columns)))
         sample = Sample.of(data)
         _require_population_weights(sample, action)
         if not (weights := sample.of_rows(sample.record.weights)).all():
@@ -57,10 +57,11 @@ class Population:
         sample.columns.refuse(WEIGHT, weights < 0, "is negative", remedy)
         return cls(sample.columns, weights, is_estimated=True)
 
-    def whole_units(self, group: Ints, count: int) -> Ints:
-        """The units in each group, rounded. There are no fewer than its rows."""
-        rows = np.bincount(group, minlength=count)
-        return np.maximum(np.rint(sums(group, self.weights, count)).astype(int), rows)
+    def totals(self, group: Ints, count: int, values: Floats | None = None) -> Floats:
+        """Σ w × value by group; without `values`, Σ w."""
+        if self.is_estimated:
+            values = self.weights if values is None else self.weights * values
+        return np.bincount(group, values, count).astype(float)
 
     def check_sample_size(self, n: int, units: int) -> None:
         if n > units:
