@@ -15,7 +15,7 @@ from pydesign._types import Axes, ByLabel, Label, Labels
 from pydesign.api._hypothesis import HypothesisTest
 from pydesign.api._table import Table, checked_title
 from pydesign.efficiency._components import variance_components
-from pydesign.efficiency._gain import estimate_gain
+from pydesign.efficiency._gain import Against, estimate_gain
 from pydesign.inference._arithmetic import combine, constant, monotone
 from pydesign.inference._contrasts import contrast
 from pydesign.inference._estimate_data import EstimateData
@@ -739,20 +739,36 @@ class Estimate(Printed):
     # ----- judging the design, and planning the next
 
     def efficiency(
-        self, against: str = "unstratified", form: str = "pairs", alpha: float = 0.05
+        self,
+        against: Against = "unstratified",
+        form: str = "pairs",
+        alpha: float = 0.05,
+        *,
+        frame: pd.DataFrame | None = None,
+        stage: int = 1,
+        combined: bool = False,
     ) -> pd.DataFrame:
         """Estimate, from this sample, the variance that another design would have had.
 
         Parameters
         ----------
-        against : {"unstratified", "equal_probability", "ratio", "with_replacement", "srs"}
-            The first four change the first stage, and keep its number of units, the later stages
-            and any weighting. If the strata's sizes are not known, ``"unstratified"`` keeps each
-            unit's probability too. ``"srs"`` is an unweighted simple random sample of as many rows.
+        against : str, Stage, SurveyDesign or mapping of them, default "unstratified"
+            A design means what it does to ``svy.compare``, and a stage without `n` keeps the
+            sample's number of units. A name is this design with one change: ``"unstratified"``,
+            ``"equal_probability"``, ``"ratio"``, ``"regression"`` or ``"with_replacement"``.
+            ``"srs"`` is an unweighted simple random sample of as many rows.
         form : {"pairs", "moments"}, default "pairs"
-            The sum over pairs is much the steadier, and is the one that has limits.
+            The sum over pairs is much the steadier, and is the one that has limits. Moments serve
+            only names, at the first stage.
         alpha : float, default 0.05
             0.05 gives 95% limits for the gain.
+        frame : DataFrame, optional
+            The population, for the other design's strata and sizes. Without it they come from the
+            sample's columns, and their totals are estimated.
+        stage : int, default 1
+            The stage at which a name makes its change.
+        combined : bool, default False
+            Give the other design's ratio or regression estimator one slope for all strata.
 
         Returns
         -------
@@ -762,6 +778,8 @@ class Estimate(Printed):
             ``"unstratified"``, ``allocation_percent``, the part of it that is due to how the
             sample was shared among the strata; and ``method``. It also prints the standard errors
             and the size that the other design would have needed. ``plot(ax=None)`` draws the gains.
+            A design or a mapping has ``rows``, the expected number measured, in place of
+            ``allocation_percent``. A mapping adds a first index level, ``design``.
 
         References
         ----------
@@ -775,7 +793,7 @@ class Estimate(Printed):
         >>> gain[["gain_percent", "lower", "upper"]].round().to_numpy().tolist()
         [[18.0, -54.0, 202.0]]
         """
-        return printed_gain(estimate_gain(self._data, against, form, alpha))
+        return printed_gain(estimate_gain(self._data, against, form, alpha, frame, stage, combined))
 
     def components(self) -> pd.DataFrame:
         """Split each variance among the stages, and estimate the intraclass correlation.
