@@ -257,7 +257,7 @@ class ModelBase(Printed):
         >>> model.margins("race").estimate.round(3).tolist()
         [0.123, 0.115, 0.085, 0.109]
         """
-        model, columns = self._model, _margins.margin_columns(col)
+        model = self._model.using(columns := _margins.margin_columns(col))
         over = averaged_rows(model.first, by, where, columns)
         description = words.describe_margins(model, columns, over, where)
         make = partial(_margins.margins, cols=col, at=at, by=by, where=where)
@@ -284,8 +284,9 @@ class ModelBase(Printed):
         >>> model.slopes("x").estimate.round(3).tolist()
         [4.0]
         """
-        description = words.describe_slopes(self._model, col)
-        return Estimate(self._model.estimates(partial(_margins.slope, label=col), description))
+        model = self._model.using([col])
+        make = partial(_margins.slope, label=col)
+        return Estimate(model.estimates(make, words.describe_slopes(model, col)))
 
     def plot(
         self,

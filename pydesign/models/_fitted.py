@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -65,6 +65,12 @@ class Fitted:
             return False
         is_yes_or_no = np.isin(outcome.y, (0, 1)).all() and not np.any(self.likelihood.offset)
         return outcome.family.is_binomial or bool(outcome.family.is_count and is_yes_or_no)
+
+    def uses(self, column: object) -> bool:
+        factors = (*self.matrix.factors, *self.matrix.offsets)
+        return isinstance(column, Hashable) and any(
+            column in each.recipe.labels for each in factors
+        )
 
     def glm_only(self, what: str) -> GLMOutcome:
         """The outcome of a GLM. Any other model is refused, since it has no `what`."""
@@ -138,6 +144,18 @@ class ModelData:
         if len(self.by_domain) == len(self.domains):
             return self.domains
         return self.domains[[label in self.by_domain for label in self.domains]]
+
+    def using(self, columns: Sequence[Any]) -> ModelData:
+        """The domains whose models use all these columns, which their grouping may have dropped."""
+        kept = {
+            label: model
+            for label, model in self.by_domain.items()
+            if all(map(model.first.uses, columns))
+        }
+        if len(kept) in (0, len(self.by_domain)):
+            return self
+        imputations = list(zip(*(model.each_fit for model in kept.values()), strict=True))
+        return replace(self, imputations=imputations, by_domain=kept)
 
     def estimates(
         self, make: Callable[[Fitted], tuple[Statistic, pd.Index]], description: Description

@@ -13,6 +13,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pydesign._arrays import Ints, starts
 from pydesign._errors import SurveyError, first_few, format_label, warn
@@ -234,7 +235,7 @@ def _cautions(fits: Sequence[Fitted]) -> list[Note]:
     ]
 
 
-def _one_model(problem: _Problem) -> ModelData:
+def _one_model(problem: _Problem, is_margin: bool) -> ModelData:
     domains, (parts,) = problem.domains, problem.by_domain()
     if not all(part.domain.weights.any() for part in parts):
         raise SurveyError(
@@ -244,7 +245,8 @@ def _one_model(problem: _Problem) -> ModelData:
     fits = problem.fit(parts)
     for caution in (cautions := _cautions(fits)):
         warn(caution.text)
-    notes = (*domains.row_notes(), *understated(domains), *cautions)
+    missing = domains.missing_note() if is_margin else ()  # alone, it prints its own count
+    notes = (*domains.row_notes(), *missing, *understated(domains), *cautions)
     description = Description(domains.titled(problem.formula.text), notes)
     return ModelData([[fitted] for fitted in fits], description)
 
@@ -266,7 +268,7 @@ def _models_by_domain(problem: _Problem) -> ModelData:
             raise SurveyError(f"For {by} {format_label(as_written(label))}: {error}") from None
         for caution in (found := _cautions(fits)):
             concerned.setdefault(caution, []).append(k)
-        size = domain_note(np.mean(rows[-1]), domains.context.weighted_rows)
+        size = domain_note(float(np.mean(rows[-1])), domains.context.weighted_rows)
         own = Description(
             replace(title, by=(), domain=group_words(domains, k)), (size, *shared, *found)
         )
@@ -292,7 +294,11 @@ def _models_by_domain(problem: _Problem) -> ModelData:
 def _fit(sample: Sample, options: Options, read: Callable[[TableDomains], _Problem]) -> ModelData:
     def fit(domains: TableDomains) -> ModelData:
         problem = read(domains.reading_afresh())
-        return _one_model(problem) if domains.labels is None else _models_by_domain(problem)
+        return (
+            _one_model(problem, isinstance(options.by, Each))
+            if domains.labels is None
+            else _models_by_domain(problem)
+        )
 
     if not isinstance(options.by, Each):
         return fit(TableDomains.of(sample, options))
@@ -301,6 +307,7 @@ def _fit(sample: Sample, options: Options, read: Callable[[TableDomains], _Probl
     joined = in_blocks({label: model.coefficients for label, model in models.items()}, groupings)
     singly = [each for model in models.values() for each in model.singly]
     first = starts(np.array([each.first.coefficients.size for each in singly]))
+    assert isinstance(joined.index, pd.MultiIndex)
     domains = joined.index.droplevel(list(range(2, joined.index.nlevels)))[first]
     imputations = list(zip(*(each.each_fit for each in singly), strict=True))
     by_domain = dict(zip(domains, singly, strict=True))

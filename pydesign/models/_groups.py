@@ -12,7 +12,7 @@ from pydesign._arrays import Ints
 from pydesign._errors import SurveyError, format_labels, plural
 from pydesign.columns._columns import Columns
 from pydesign.columns._masks import read_where
-from pydesign.estimation._levels import levels_in, occurring
+from pydesign.estimation._levels import Each, levels_in, occurring
 from pydesign.formula._references import name_of
 from pydesign.inference._description import Note
 from pydesign.models._fitted import Fitted
@@ -23,7 +23,7 @@ class AveragedRows(NamedTuple):
     """The groups of fitted rows that each get an average."""
 
     group: Ints | None = None  # by fitted row; −1 outside all. None: one group of all the rows
-    count: int = 1
+    groups: int = 1
     labels: tuple[tuple[Hashable, pd.Index], ...] = ()  # each level's name, and each group's label
     notes: tuple[Note, ...] = ()
 
@@ -71,6 +71,11 @@ def averaged_rows(fitted: Fitted, by: Any, where: Any, taken: list[Any]) -> Aver
     """The groups. A level is renamed if it has one of the names that are `taken`."""
     if by is None and where is None:
         return AveragedRows()
+    if isinstance(by, Each):
+        raise SurveyError(
+            "margins averages within one grouping, and takes no each(...). Call it once for each; "
+            "the results combine."
+        )
     columns, by, where = _own_columns(fitted), *(_on_fitted_rows(fitted, x) for x in (by, where))
     try:
         inside = np.ones(len(columns), bool) if where is None else read_where(columns, where).inside

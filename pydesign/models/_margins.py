@@ -83,11 +83,11 @@ class Average(Statistic):
 
     @property
     def functions(self) -> int:
-        return self.width // self.over.count
+        return self.width // self.over.groups
 
     def _by_group(self, values: Floats, x: Floats | None = None) -> Floats:
         """Each group's total of the values, or of the values times the rows of a matrix."""
-        group, count = self.over.group, self.over.count
+        group, count = self.over.group, self.over.groups
         if group is None:
             return (values.sum(axis=0) if x is None else values @ x)[None]
         if x is None:
@@ -120,11 +120,11 @@ class Average(Statistic):
     def _is_determined(self, place: int) -> Bools:
         null = self.fitted.null[self.places]
         if not null.any():
-            return np.ones(self.over.count, dtype=bool)
+            return np.ones(self.over.groups, dtype=bool)
         moved = _combined(self.change(place), null)
         size = _combined(map(np.abs, self.change(place)), np.abs(null))
         off = np.broadcast_to(~(np.abs(moved) <= 1e-6 * size).all(axis=1), len(self.domains))
-        return self._by_group(1.0 * off) == 0
+        return self._by_group(off.astype(float)) == 0
 
     @cached_property
     def estimate(self) -> Floats:
@@ -133,7 +133,7 @@ class Average(Statistic):
         return np.where(determined.ravel(), means, np.nan)
 
     def _means(self, betas: Floats, weights: Floats) -> Floats:
-        totals = np.empty((self.over.count, self.functions, weights.shape[1]))
+        totals = np.empty((self.over.groups, self.functions, weights.shape[1]))
         with np.errstate(all="ignore"):
             for place in range(self.functions):
                 totals[:, place] = self._by_group(weights * self.by_row(place, betas))
@@ -184,7 +184,7 @@ class Average(Statistic):
     def groups_in_one_cluster(self) -> Bools:
         if self.over.group is None:
             return self.domains.in_one_cluster
-        return self.domains.crossed(self.over.group + 1, self.over.count + 1).in_one_cluster[1:]
+        return self.domains.crossed(self.over.group + 1, self.over.groups + 1).in_one_cluster[1:]
 
     @cached_property
     def in_one_cluster(self) -> Bools:
@@ -234,7 +234,7 @@ class Margins(Average):
         first = int(not self.fitted.outcome.has_intercept)  # whose row only centres the others
         square, others = basis[kept[first:]], ~np.isin(kept[first:], self.places)
         zeroing, centre = np.linalg.solve(square, square * others[:, None]), basis[0] * first
-        return zeroing, centre - centre @ zeroing
+        return zeroing.astype(float), centre - centre @ zeroing
 
     def _linear(self, place: int, slopes: Floats) -> Floats:
         zeroing, constant = self._without
@@ -290,7 +290,7 @@ class OrdinalMargins(CategoryMargins):
 
     def gradient(self, place: int) -> Floats:
         lower, upper = ((p * (1 - p))[:, 0] for p in self._up_to(place, self.beta))
-        of_cuts, own = np.zeros((self.over.count, self.categories + 1)), place % self.categories
+        of_cuts, own = np.zeros((self.over.groups, self.categories + 1)), place % self.categories
         of_cuts[:, own] = -self._by_group(self.domains.weights * lower)
         of_cuts[:, own + 1] = self._by_group(self.domains.weights * upper)
         return np.hstack([self._through_linear(place, lower - upper), of_cuts[:, 1:-1]])
@@ -458,9 +458,12 @@ def margins(fitted: Fitted, cols: Any, at: Any, by: Any, where: Any) -> tuple[Ma
     settings = _settings(fitted, cols, at)
     over, inner = averaged_rows(fitted, by, where, list(settings)), list(settings.items())
     inner += [("category", outcome.categories)] if isinstance(outcome, Categorical) else []
-    shape = [over.count, *(len(values) for _, values in inner)]
+    shape = [over.groups, *(len(values) for _, values in inner)]
     refuse_too_many(width := math.prod(shape))
-    if width // over.count // (shape[-1] if len(inner) > len(settings) else 1) > MOST_MARGIN_VALUES:
+    if (
+        width // over.groups // (shape[-1] if len(inner) > len(settings) else 1)
+        > MOST_MARGIN_VALUES
+    ):
         raise SurveyError(
             f"The values of {format_labels(settings)} have over {MOST_MARGIN_VALUES:,} "
             "combinations. Choose fewer with at=."

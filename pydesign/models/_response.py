@@ -128,7 +128,9 @@ class FollowUp(NamedTuple):
     stratum: Ints | None = None
 
     def take(self, rows: Ints) -> FollowUp:
-        return self._make(None if each is None else each[rows] for each in self)
+        start = None if self.start is None else self.start[rows]
+        stratum = None if self.stratum is None else self.stratum[rows]
+        return FollowUp(self.time[rows], self.event[rows], start, stratum)
 
 
 def _times(reading: Reading, rows: Ints | None) -> Floats:

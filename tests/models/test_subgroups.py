@@ -20,6 +20,7 @@ def test_a_grouping_drops_its_own_terms(clinic, models):
     pd.testing.assert_frame_equal(models["All"].to_frame(), whole.to_frame())
     assert_allclose(models["half"]["east"].to_frame(), east.svy.glm("y ~ x + g").to_frame())
     assert_allclose(models.coefficients["half"].se, models["half"].bse)
+    assert list(models.margins("half").estimate.index.unique("by")) == ["All", "g"]
     assert list(pickle.loads(pickle.dumps(models)))[:2] == [("All", "All"), ("g", "a")]
 
 

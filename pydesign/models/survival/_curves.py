@@ -140,7 +140,7 @@ def domains_of(data: EstimateData) -> tuple[Ints, pd.Index | None]:
     """The place of the first estimate of each curve, and the curves' labels, if they have any."""
     if data.index.names[-1] != "time":
         return np.arange(len(data)), data.index
-    if data.index.nlevels == 1:
+    if not isinstance(data.index, pd.MultiIndex):
         return np.arange(len(data))[:1], None
     outer = data.index.droplevel(-1)
     first = np.flatnonzero(~outer.duplicated())
@@ -155,7 +155,11 @@ def median_survival(data: EstimateData) -> EstimateData:
         raise SurveyError("Take each curve's median first, and then pool the medians.")
     places, index = domains_of(data)
     index = pd.Index(["time"], name="variable") if index is None else index
-    title = replace(data.description.title, measure="Median survival in ")
+    title = data.description.title
+    if title.measure:
+        title = replace(title, measure="Median survival in ")
+    else:  # that of a selection
+        title = Title.joining("Median of ", title)
     notes = tuple(
         n for n in data.description.notes if AFTER_THE_END not in (n, *(n.grouping or ()))
     )

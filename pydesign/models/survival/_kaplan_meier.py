@@ -208,7 +208,7 @@ class SurvivalCurve(Statistic):
     def at_risk(self, times: Floats) -> Floats:
         """The rows that were followed to each of these times, or later."""
         gone = np.searchsorted(self.time, tied_to(np.unique(self.time), times))
-        return 1.0 * (len(self.time) - gone)
+        return (len(self.time) - gone).astype(float)
 
     def at(self, periods: Ints) -> SurvivalCurve:
         """The same curve, at the events that open these periods."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from pydesign._errors import SurveyError
@@ -26,10 +28,10 @@ def with_numbers_at_risk(ax: Axes, data: EstimateData) -> Axes:
     levels = [] if domains is None else stub_of(data).labels[: domains.nlevels]
     labels = [wrapped(", ".join(level[place] for level in levels), _LABEL) for place in places]
 
-    def write(text: str, x: float, across: float, down: float, **look: str) -> None:
-        anchor = (ax.transData, ax.xaxis.label)
-        where = {"xycoords": anchor, "textcoords": "offset points", "annotation_clip": False}
-        ax.annotate(text, (x, 0), (across, -down), va="top", parse_math=False, **where, **look)
+    def write(text: str, x: float, across: float, down: float, **look: Any) -> None:
+        look |= {"xycoords": (ax.transData, ax.xaxis.label), "textcoords": "offset points"}
+        look |= {"annotation_clip": False, "parse_math": False}
+        ax.annotate(text, (x, 0), (across, -down), va="top", **look)
 
     margin = -12 - 3.2 * len(f"{counts.max():,.0f}")
     write("Number at risk", left, margin + 6, _LINE / 2, ha="left", weight="bold")
@@ -39,6 +41,7 @@ def with_numbers_at_risk(ax: Axes, data: EstimateData) -> Axes:
         for tick, count in zip(ticks, row, strict=True):
             write(f"{count:,.0f}", tick, 0, down, ha="center")
         down += _LINE * (label.count("\n") + 1)
-    if ax.figure.axes == [ax] and (figure := ax.get_figure()).get_layout_engine() is not None:
+    figure: Any = ax.figure
+    if figure.axes == [ax] and hasattr(figure, "set_figheight"):
         figure.set_figheight(figure.get_figheight() + down / 72)
     return finish(ax, ax.get_title("left"), ax.get_xlabel(), ax.get_ylabel())

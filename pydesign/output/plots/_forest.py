@@ -16,7 +16,7 @@ _HEAD = 11  # the characters in a line of a column's head
 def plot_forest(table: Layout, measure: str, ax: Axes | None, log: bool) -> Axes:
     """Draw a table that has the fields "estimate", "lower" and "upper"."""
     fields = {field.name: field.values for column in table.columns for field in column.fields}
-    rows = np.arange(len(table.rows))
+    rows = range(len(table.rows))
     heads = [wrapped(column.head, _HEAD) for column in table.columns]
     cells = [[column.text(row) for row in rows] for column in table.columns]
     widths = [
@@ -40,17 +40,17 @@ def plot_forest(table: Layout, measure: str, ax: Axes | None, log: bool) -> Axes
         ratio_ticks(ax.xaxis)
 
     for head, texts, edge in zip(heads, cells, edges, strict=True):
-        for row, text in [(-1.2, head), *zip(rows, texts, strict=True)]:
+        for height, text in zip([-1.2, *rows], [head, *texts], strict=True):
             ax.annotate(
                 text,
-                (1, row),
+                (1, height),
                 (72 * edge, 0),
                 xycoords=ax.get_yaxis_transform(),
                 textcoords="offset points",
                 ha="right",
                 va="center",
                 fontsize=9.5,
-                fontweight="bold" if row < 0 else "normal",
+                fontweight="bold" if height < 0 else "normal",
                 annotation_clip=False,
                 parse_math=False,
             )

@@ -19,6 +19,7 @@ from pydesign._errors import SurveyError, format_label
 from pydesign._types import Axes
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._row_labels import index_words
+from pydesign.inference._widening import Widened
 from pydesign.models._fitted import ModelData
 from pydesign.models._outcomes import GLMOutcome, Ordered, Outcome, Survival, Unordered
 from pydesign.models._term_tests import (
@@ -31,7 +32,7 @@ from pydesign.output.plots._grouped import Estimates, Groups, plot_rows
 from pydesign.output.tables import _measures
 from pydesign.output.tables._beside import side_by_side
 from pydesign.output.tables._estimates import TableOptions, published_se
-from pydesign.output.tables._frames import layout_of, number_column
+from pydesign.output.tables._frames import layout_of, number_column, word_column
 from pydesign.output.tables._layout import Column, Layout, Row
 from pydesign.output.tables._measures import (
     error_field,
@@ -53,7 +54,7 @@ from pydesign.output.text._numbers import pvalue_text
 from pydesign.sample._labels import NO_LABELS
 
 MEASURES = ("estimate", "se", "ci", "pvalue", "term_pvalue")
-_REFERENCE, _OVERALL = "Ref.", "Overall p-value"
+_REFERENCE, _OVERALL, _ALL_TERMS = "Ref.", "Overall p-value", " (all terms)"
 _PLAIN = {
     "InverseGaussian": "Inverse Gaussian",
     "NegativeBinomial": "Negative binomial",
@@ -122,7 +123,7 @@ def _fit_notes(model: ModelData) -> list[str]:
     note = _outcome_note([each.outcome for each in model.each_fit])
     if model.domains is not None:  # thresholds and events differ by domain, as the counts do
         return [note] if fitted.outcome.has_intercept else []
-    missing = round(np.mean([each.domains.missing for each in model.each_fit]))
+    missing = round(float(np.mean(np.hstack([each.domains.missing for each in model.each_fit]))))
     rows = f"{model.nobs:,}" + f" ({missing:,} missing)" * (missing > 0)
     return [f"{note} No. observations: {rows}. Df residuals: {model.df_resid:g}."]
 
@@ -136,6 +137,10 @@ def printed_model(model: ModelData, numbers: pd.DataFrame, exp: bool) -> Layout:
     pvalues = numbers["pvalue"].to_numpy()
     columns.insert(3, number_column("P>|t|", pvalues, pvalue_text(pvalues)))
     notes = [*_fit_notes(model), *data.description.note_texts]
+    if widening := _measures.widened_legend(data.widened, with_pvalues=True):
+        marks = numbers.index.isin(data.index[data.widened.any])
+        columns.append(word_column("", np.where(marks, _measures.WIDENED, "").tolist()))
+        notes += widening
     if ((data.variances == 0) & ~data.exact).any():
         notes.append(_NO_VARIATION)
     title = f"Survey {model.first.outcome.heading}: {data.title}"
@@ -227,6 +232,9 @@ class CoefficientTable:
         has_parts = np.array([bool(meaning.parts) for meaning in self.model.meanings])
         return np.flatnonzero(has_parts | ~has_parts.any() | intercept)
 
+    def _widened(self, shown: Ints | slice) -> Widened:
+        return Widened(*(cause[shown] for cause in self._data.widened))
+
     def columns(self, options: TableOptions, shown: Ints | slice = slice(None)) -> list[Column]:
         """A column for each measure, with a row for each coefficient that is `shown`."""
         values, se, lower, upper, pvalue = (
@@ -241,10 +249,21 @@ class CoefficientTable:
             "ci": interval_column(lower, upper, decimals, options.alpha),
             "pvalue": Column.of(pvalue_field(pvalue)),
         }
+        if marked_one := next((m for m in ("ci", "pvalue") if m in options.measures), None):
+            columns[marked_one] = _measures.marked_widened(
+                columns[marked_one], self._widened(shown)
+            )
         if "term_pvalue" in options.measures:
             field = pvalue_field(variable_pvalues(self.model)[shown])
             columns["term_pvalue"] = Column.of(replace(field, name="term_pvalue", head=_OVERALL))
         return [columns[measure] for measure in options.measures]
+
+    @cached_property
+    def _terms_by_variable(self) -> dict[frozenset[Hashable], set[str]]:
+        found: dict[frozenset[Hashable], set[str]] = {}
+        for meaning in self.model.meanings:
+            found.setdefault(frozenset(meaning.variables), set()).add(meaning.term)
+        return found
 
     def _lines(self, coefficients: Ints, tested: bool) -> dict[Hashable, _Line]:
         """One panel's rows. A reference level gets one, before those compared with it.
@@ -260,7 +279,12 @@ class CoefficientTable:
             row = row_of(meaning, labels, self._response)._replace(subject=subject)
             test = -1 if not tested or frozenset(meaning.variables) in seen else place
             seen.add(frozenset(meaning.variables))
-            if test >= 0 and not row.is_heading:
+            if test >= 0 and len(self._terms_by_variable[frozenset(meaning.variables)]) > 1:
+                words = " × ".join(column_words(name, labels) for name in meaning.variables)
+                key = ":".join(map(str, meaning.variables)) + _ALL_TERMS
+                heading = Row((words + _ALL_TERMS,), words + _ALL_TERMS, True, key)
+                lines[key], test = _Line(heading, -1, test), -1
+            elif test >= 0 and not row.is_heading:
                 heading = row._replace(labels=(row.group,), is_heading=True)
                 lines[meaning.term], test = _Line(heading, -1, test), -1
             if reference := reference_row(meaning, labels):
@@ -316,15 +340,16 @@ class CoefficientTable:
         return self._model_note(), *notes
 
     def legend(
-        self, options: TableOptions, columns: Sequence[Column], *own: str
+        self, measures: Sequence[str], columns: Sequence[Column], shown: Ints, *own: str
     ) -> tuple[str, ...]:
-        overall = f"{_OVERALL}: Wald test of all the terms of a variable or an interaction."
-        tests = [overall] * ("term_pvalue" in options.measures)
-        return (
-            *_measures.abbreviations(options.measures, *own),
-            *tests,
-            *_measures.missing_legend(columns),
-        )
+        """The abbreviations, with any of the table's `own`, and the key to its marks."""
+        legend = list(_measures.abbreviations(measures, *own))
+        if "term_pvalue" in measures:
+            legend.append(f"{_OVERALL}: Wald test of all the terms of a variable or interaction.")
+        if "ci" in measures or "pvalue" in measures:
+            widened = self._widened(shown)
+            legend += _measures.widened_legend(widened, "pvalue" in measures, "ci" in measures)
+        return *legend, *_measures.missing_legend(columns)
 
     def layout(self, options: TableOptions, shown: Ints) -> Layout:
         columns = dict(zip(options.measures, self.columns(options), strict=True))
@@ -341,7 +366,9 @@ class CoefficientTable:
             heads = {code: (groups.name, w) for code, w in zip(codes, groups.labels, strict=True)}
             table = side_by_side(parts, "", heads)
         has_reference = any(self.model.meanings[place].has_reference for place in shown.tolist())
-        legend = self.legend(options, table.columns, *["Ref., reference level"] * has_reference)
+        legend = self.legend(
+            options.measures, table.columns, shown, *["Ref., reference level"] * has_reference
+        )
         if self.exp and any(not self.model.meanings[place].parts for place in shown.tolist()):
             legend += ("An intercept or threshold is a baseline on this scale, and not a ratio.",)
         return replace(table, title=self.title, legend=legend, notes=self.notes(shown))

@@ -20,7 +20,7 @@ from pydesign.models._term_tests import interaction_pvalue
 from pydesign.output.plots._forest import plot_forest
 from pydesign.output.tables._estimates import TableOptions
 from pydesign.output.tables._layout import Column, Layout, Row
-from pydesign.output.tables._measures import level_words, number_field, pvalue_field
+from pydesign.output.tables._measures import level_words, number_field, pvalue_field, widened_legend
 from pydesign.output.tables._models import CoefficientTable
 from pydesign.output.text._conditions import column_words
 from pydesign.output.text._estimates import title_words
@@ -63,6 +63,7 @@ class SubgroupTable(CoefficientTable):
         data, domains = self._data, list(self._domains())
         sizes = [fitted.coefficients.size for fitted in self.model.fits]
         fit = np.repeat(np.arange(len(sizes)), sizes)[shown]
+        assert isinstance(data.index, pd.MultiIndex)
         inner = data.index.droplevel(list(range(self.model.fitted_domains.nlevels)))[shown]
         term, terms = inner.to_flat_index().factorize()
         several, words = len(terms) > 1, [self._coefficient_words(place) for place in shown]
@@ -71,7 +72,7 @@ class SubgroupTable(CoefficientTable):
         ]
 
         lines: list[tuple[Row, tuple[Hashable, ...], int, int]] = []
-        pvalues = []
+        pvalues: list[float] = []
         for own in (np.flatnonzero(grouping == k) for k in range(grouping.max() + 1)):
             by, _, heading, *_ = domains[fit[own[0]]]
             if heading:
@@ -79,7 +80,7 @@ class SubgroupTable(CoefficientTable):
                 lines.append((row, (by, "", *[""] * several), -1, len(pvalues)))
                 apart = own[[not domains[k].is_margin for k in fit[own]]]
                 pvalues.append(interaction_pvalue(data, shown[apart], term[apart]))
-            for k in own:
+            for k in own.tolist():
                 domain = domains[fit[k]]
                 row = Row((domain.words, *[words[k]] * several), heading, subject=by)
                 lines.append((row, (by, domain.label, *[inner[k]] * several), k, -1))
@@ -105,7 +106,7 @@ class SubgroupTable(CoefficientTable):
             f"{_INTERACTION}: Wald test that the subgroups' separate fits have equal coefficients."
         )
         legend = (
-            *self.legend(options._replace(measures=["n", *options.measures]), columns),
+            *self.legend(["n", *options.measures], columns, shown),
             interaction,
         )
         stub = ("Subgroup", *["Term"] * several)
@@ -121,4 +122,5 @@ class SubgroupTable(CoefficientTable):
     def plot(self, ax: Axes | None, shown: Ints) -> Axes:
         layout = self.layout(TableOptions(("estimate", "ci", "pvalue"), alpha=self.alpha), shown)
         measure = f"{self.names[0]}, with its {level_words(self.alpha)} confidence interval"
-        return plot_forest(layout, measure, ax, log=self.exp)
+        key = widened_legend(self._widened(shown), with_pvalues=True)
+        return plot_forest(layout, "\n".join([measure, *key]), ax, log=self.exp)
