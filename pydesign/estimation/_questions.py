@@ -73,10 +73,8 @@ def _column_question(whole: TableDomains, reference: Any) -> Question:
     if not is_categorical(whole.sample, reference):
         return Question(name_of(reference), "number", [reference], ["mean"])
     _, (key,) = whole.keys(reference)
-    if not len(key.labels):
-        raise SurveyError(
-            f"None of these rows answered {format_label(name_of(reference))}. Leave it out."
-        )
+    if not len(key.labels):  # none of these rows was asked, so each category is unknown
+        key = whole.categories(reference)
     return Question(name_of(reference), "categories", [reference], list(key.labels))
 
 

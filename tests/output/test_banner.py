@@ -98,6 +98,11 @@ def test_letters_run_past_z_and_equal_weights_count_in_full():
     assert letters.loc[("y", "effective_n")].iloc[1] == "*"
 
 
+def test_a_question_that_nobody_was_asked_has_a_base_of_zero(poll):
+    table = poll.svy.banner(["trust", "pay"], "sex", where="trust.isna()")
+    assert_allclose(measure(table, "estimate").loc["trust"].iloc[:, 1], [*[np.nan] * 3, 0, 0])
+
+
 def test_a_sheet_keeps_numbers_and_letters_apart(poll):
     table = poll.svy.banner(["trust", {"News": ["tv"]}], pds.each("sex"), alpha=0.4)
     rows = openpyxl.load_workbook(table.save("book.xlsx")).active.iter_rows()

@@ -10,6 +10,7 @@ import pandas as pd
 from pydesign._errors import SurveyError, check_choice, format_labels, is_number
 from pydesign._types import Axes
 from pydesign.inference._estimate_data import EstimateData
+from pydesign.output.plots._areas import beside_direct
 from pydesign.output.plots._grouped import (
     Estimates,
     Groups,
@@ -147,6 +148,7 @@ def draw(
         along=(_rows if x is None and kind in ("point", "bar") else _groups)(data, along),
         hue=_groups(data, colours) if colours else None,
     )
+    drawn = beside_direct(drawn, data, alpha, scale)
     if kind == "line":
         return plot_lines(drawn, ax)
     if kind == "step":

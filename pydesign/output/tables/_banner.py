@@ -21,9 +21,9 @@ from pydesign.output.tables._measures import (
     missing_legend,
     number_field,
 )
-from pydesign.output.tables._variables import index_of_keys, where_clause, with_measure
+from pydesign.output.tables._variables import index_of_keys, with_measure
 from pydesign.output.text._conditions import column_words
-from pydesign.output.text._estimates import published_stub, remarks, source_notes
+from pydesign.output.text._estimates import published_stub, remarks, source_notes, title_of
 from pydesign.output.text._methods import methods_of
 from pydesign.sample._labels import SampleLabels
 from pydesign.sample._sample import Sample
@@ -140,10 +140,8 @@ def banner_layout(
     digits, table = checked_digits(digits), banner(sample, questions, by, nets, where)
     lines = list(_lines(table, _letters(table, alpha) if letters else None, digits))
     columns, whole = list(_columns(table, lines, letters)), table.whole
-    *others, last = dict.fromkeys(column.spanners[0] for column in columns[2:] or columns)
-    groupings = " and ".join(filter(None, (", ".join(others), last)))
     layout = Layout(
-        title="Answers" + f", by {groupings}" * bool(groupings) + where_clause(whole),
+        title=title_of(table.answers, percent=False),
         stub=("",),
         rows=[line.row for line in lines],
         index=index_of_keys([line.key for line in lines], ["question", "category"]),

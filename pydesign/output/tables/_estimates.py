@@ -160,7 +160,7 @@ def _holm(data: EstimateData) -> Floats:
     families = [np.zeros(len(pvalues)), *codes]
     larger = pvalues.groupby(families).cumcount(ascending=False)
     adjusted = (pvalues * (larger + 1)).groupby(families).cummax().clip(upper=1)
-    return adjusted.reindex(range(len(data))).to_numpy()
+    return adjusted.reindex(range(len(data))).to_numpy(dtype=float)
 
 
 def _measure_columns(data: EstimateData, options: TableOptions, rule: _Rule) -> list[Column]:
@@ -280,8 +280,8 @@ def estimate_layout(
     suppress: str | Mapping[str, float] | None = None,
 ) -> Layout:
     rule = _rule(data, suppress)
-    if is_in_turn(data.index) and 1 in across:  # a domain means nothing without its grouping
-        across = list(dict.fromkeys([0, *across]))
+    if is_in_turn(data.index) and {0, 1} & set(across):  # the two levels move together
+        across = list(dict.fromkeys([0, 1, *across]))
     options = options._replace(head="%" if across else "Percent") if options.percent else options
     columns, marks = _with_marks(_measure_columns(data, options, rule), options.measures, rule)
     # A caution about a hidden figure, such as that it is 0, would give it away.

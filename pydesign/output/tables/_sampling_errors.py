@@ -94,20 +94,21 @@ def _levels(result: EstimateData) -> tuple[list[int], list[int]]:
 def _entries(result: EstimateData, name: Hashable, title: str) -> list[_Entry]:
     """The rows of one result. Each category is an indicator, with all of its domains together."""
     index, (heads, words), numbers = result.index, published_stub(result), _numbers(result)
-    (domains, own), lacks = _levels(result), np.isnan(numbers).all(axis=0)
+    (domains, own), lacks = _levels(result), np.count_nonzero(~np.isnan(numbers), axis=0) == 0
     by = ":".join(str(index.names[level]) for level in domains)
+    variables = [level for level in own if index.names[level] in ("variable", "term")]
     widened = list(zip(*result.widened, strict=True))
     blocks: dict[Hashable, list[_Entry]] = {}
     for k, key in enumerate(index if index.nlevels > 1 else zip(index)):
         domain = index.names[domains[0]] if len(domains) == 1 else by, _code(key, domains)
         labels = " and ".join(heads[j] for j in domains), ", ".join(words[j][k] for j in domains)
         if is_in_turn(index):
-            domain, labels = key[:2], (words[0][k], words[1][k])
+            domain, labels = (key[0], key[1]), (words[0][k], words[1][k])
         if all(key[level] is not pd.NA and key[level] == ALL for level in domains):
             domain, labels = ("", ALL), ("Total", "")
         category = _code(key, own)
         indicator = ": ".join([title, *(words[level][k] for level in own)])
-        row = Row(labels, indicator, subject=name)
+        row = Row(labels, indicator, subject=(name, _code(key, variables)))
         entry = _Entry((name, category), domain, row, numbers[k], lacks, widened[k])
         blocks.setdefault((indicator, str(category)), []).append(entry)
     return [entry for block in blocks.values() for entry in block]
@@ -137,7 +138,7 @@ def _columns(entries: list[_Entry], widened: Widened, digits: int | None) -> lis
         [e.numbers for e in entries], shape
     ).T
     lacks = dict(zip(_MEASURES, np.reshape([e.lacks for e in entries], shape).T, strict=True))
-    variables = pd.Index([e.indicator[0] for e in entries], tupleize_cols=False).factorize()[0]
+    variables = pd.Index([e.row.subject for e in entries], tupleize_cols=False).factorize()[0]
     decimals = decimals_by_group(values, se, variables) if digits is None else digits
     counts = [
         number_field("n", "n", rows),

@@ -12,7 +12,7 @@ from pydesign.inference._estimate_data import EstimateData
 from pydesign.output.text._conditions import condition_words
 
 
-def index_of_keys(keys: Sequence[Sequence[Hashable]], names: Sequence[str]) -> pd.MultiIndex:
+def index_of_keys(keys: Sequence[Sequence[Hashable]], names: list[str]) -> pd.MultiIndex:
     """An index whose levels mix codes of any type."""
     columns = zip(*keys, strict=True) if keys else [()] * len(names)
     levels = [pd.Index(level, dtype=object, tupleize_cols=False) for level in columns]

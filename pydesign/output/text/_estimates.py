@@ -20,6 +20,7 @@ from pydesign.inference._sample_source import (
     resting_on_one_cluster,
 )
 from pydesign.inference._sources import Source
+from pydesign.models._small_areas import AreaModel
 from pydesign.output._document import Methods
 from pydesign.output.tables._pivot import is_in_turn
 from pydesign.output.text._conditions import column_words, condition_words
@@ -148,7 +149,8 @@ def source_notes(data: EstimateData) -> list[str]:
             variance_words(context).caution for context in data.contexts
         ),
     }
-    return [note for note, holds in facts.items() if holds]
+    models = [source.words for source in sources if isinstance(source, AreaModel)]
+    return [*models, *(note for note, holds in facts.items() if holds)]
 
 
 def _cautions(data: EstimateData, with_limits: bool) -> list[Note]:
