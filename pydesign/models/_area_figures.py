@@ -42,6 +42,8 @@ class AreaFigures(NamedTuple):
 
 
 def read_figures(data: EstimateData) -> AreaFigures:
+    if data.uncertainty.fmi is not None:
+        raise SurveyError(f"smooth does not take estimates pooled over imputations. {_INSTEAD}")
     source, *others = data.uncertainty.sources
     jacobian = source.jacobian
     are_own_values = (jacobian.parts == 1).all() and (jacobian.slope == 1).all()
