@@ -264,21 +264,12 @@ class Comparison:
             divide(1.0, own.weights), divide(1.0, own.weights if plain is None else plain)
         ).moved(rows)
         found = self._compared(in_hand)
-        whole, first = (
-            each.linearisation.variances(_Given(values))
-            for each, values in ((context, influence), (own, in_hand))
-        )
-        changed = whole + found.alternative - first
+        changed = _variances(context, influence) + found.alternative - _variances(own, in_hand)
         return found._replace(alternative=np.where(changed > 0, changed, found.alternative))
 
 
-class _Given(NamedTuple):
-    """Influence values, as the variance engine asks for them."""
-
-    values: Influence
-
-    def influence(self) -> Influence:
-        return self.values
+def _variances(context: EstimationContext, influence: Influence) -> Floats:
+    return context.linearisation._variances(influence)
 
 
 def _no_moments() -> SurveyError:

@@ -115,13 +115,13 @@ class OtherDesign:
             return False
         return first.scheme.fixed_size and first.joint is None
 
-    @property
+    @cached_property
     def _is_sparse(self) -> bool:
         """Whether that sum can take the influence values as they stand."""
         first = self.first
         if first is None or not self._reads_rows:
             return False
-        return not (first.has_slope or self.changes_later) and bool(first.units.rows.max() == 1)
+        return not (first.has_slope or self.changes_later) and first.units.are_rows
 
     def height(self, by_unit: bool) -> int:
         """The number of rows in the tallest table that is held for each estimate."""
@@ -143,7 +143,7 @@ class OtherDesign:
         """Whether each row that it measures is a first-stage unit."""
         units = self._units(0)
         is_last = units.level is None or len(self.levels) == 1
-        return is_last and bool(units.rows.max(initial=1) == 1)
+        return is_last and units.are_rows
 
     def _units(self, depth: int) -> Units:
         stage = self.stages[depth] if depth < len(self.stages) else None
@@ -220,9 +220,11 @@ class OtherDesign:
         if not self.over_pairs:
             return Sum(in_all(spread.in_moments(population)))
         unseen = population - context.total_weight if strata == 1 and misses_units(context) else 0
-        found = spread.over_pairs(unseen)
-        q = in_all(found)
-        held = in_all(spread.by_unit(self.levels.first, found)) if by_unit else None
+        held: Floats | None
+        if by_unit:
+            q, held = map(in_all, spread.by_unit(self.levels.first, unseen))
+        else:
+            q, held = in_all(spread.over_pairs(unseen)), None
         if (negative := q < 0).any():
             q = np.where(negative, in_all(spread.as_if_independent()), q)
             held = None if held is None else np.where(negative, np.nan, held)

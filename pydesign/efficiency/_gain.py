@@ -152,9 +152,8 @@ class Gain:
         """Whether the two designs differ in nothing that the variance formula can see."""
         comparison, first = self.comparison, self.inputs.first
         against, scheme = comparison.against, first.scheme
-        if not isinstance(against, str) or comparison.level:
-            return self.other.is_the_sample
-        if first.shows_arrangement or self.inputs.obstacle is not None:
+        changes_first = isinstance(against, str) and not comparison.level
+        if not changes_first or first.shows_arrangement or self.inputs.obstacle is not None:
             return self.other.is_the_sample
         if against == "unstratified":
             independent = first.rule.independent and self.other.keeps_probabilities
@@ -178,9 +177,14 @@ class Gain:
     def same(self) -> Bools:
         """Where the gain is 0 because the other design is this one."""
         first, comparison = self.inputs.first, self.comparison
-        is_hidden = first.hides_arrangement or first.is_collapsed
-        changes_first = isinstance(comparison.against, str) and not comparison.level
-        return self._agree & (self._looks_alike and not (is_hidden and changes_first))
+        if comparison.level:  # the first stage's formula is on both sides
+            return self._agree
+        if not isinstance(comparison.against, str):
+            is_exact = first.part.words()[1] and first.formula != "wr"
+            return self._agree & (self._looks_alike | (is_exact & (self.inputs.data.df > 0)))
+        return self._agree & (
+            self._looks_alike and not (first.hides_arrangement or first.is_collapsed)
+        )
 
     @cached_property
     def forced(self) -> Bools:
@@ -233,7 +237,7 @@ class Gain:
     @cached_property
     def rows(self) -> float:
         """The number of rows that the other design would be expected to measure."""
-        if self.comparison.keeps_post_clusters or self.other.is_the_sample:
+        if self.comparison.keeps_post_clusters:
             return float(self.inputs.context.weighted_rows)
         design, frame = self.comparison.against, self.comparison.frame
         lists_rows = frame is not None and len(frame) == self.inputs.record.population_rows

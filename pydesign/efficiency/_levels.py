@@ -65,6 +65,10 @@ class Units:
             return np.broadcast_to(1.0, self.count)
         return np.bincount(self.of_row, minlength=self.count)[: self.count].astype(float)
 
+    @property
+    def are_rows(self) -> bool:
+        return self.of_row is None or bool(self.rows.max(initial=1) == 1)
+
     def totals(self, values: Influence) -> Floats:
         """t, with a row for each unit and a column for each estimate."""
         units = Grouping(self.of_row, self.count + (self.of_row is not None))

@@ -187,7 +187,9 @@ class OtherStage:
     @cached_property
     def fraction(self) -> Floats:
         """By unit: the chance that its finite-population correction rests on."""
-        if self._is_unbounded or self.draws_singly or self.is_equal:
+        if self._is_unbounded:
+            return np.broadcast_to(0.0, self.units.count)
+        if self.draws_singly or self.is_equal:
             return self._by_unit(self.equal_fraction)
         return self.chance
 
@@ -237,18 +239,24 @@ class OtherStage:
             total = draw.frame.sums(every)
             spread = total - divide(draw.frame.sums(every**2), total)
         else:
-            total = self._estimated(self.b)
-            spread = total - divide(self._estimated(self.b**2), total)
+            total = self._power_of_b(1)
+            spread = total - divide(self._power_of_b(2), total)
         if self.n_is_estimated:  # or else strata drawn by lot would seem to gain
-            found = divide(self._distinct_pairs(), self._estimated(self.b))
+            found = divide(self._distinct_pairs(), self._power_of_b(1))
             spread = np.where(found > 1e-9 * spread, found, spread)
         return divide(1.0, spread)
+
+    def _power_of_b(self, power: int) -> Floats:
+        """Its estimated total in each stratum."""
+        if self._rows_are_alike and self.draw.population is None:
+            return self.population * self.common_b**power
+        return self._estimated(self.b**power)
 
     def _distinct_pairs(self) -> Floats:
         if self.rows_of is None:
             return self.pairs.distinct_pairs(self.b)
         every = self.row_strata.squared_mass() * (self.units.carried * self.common_b) ** 2
-        return every - self._estimated(self.b**2)
+        return every - self._power_of_b(2)
 
     @cached_property
     def _rows_are_alike(self) -> bool:
@@ -337,11 +345,12 @@ class OtherStage:
 
     def rows_measured(self, rows: Floats) -> Floats:
         """By parent, the expected number of rows, if a unit that is drawn gives so many."""
-        n, chance, w = self.draw.n, self.chance, self.units.weights
+        n = self.draw.n if self._is_unbounded else np.minimum(self.draw.n, self.population)
+        if not self.scheme.replaces and (rows == 1).all():
+            return sums(self.parent, n, self.units.parents)
+        chance, w = self.chance, self.units.weights
         draws = n[self.stratum]
         met = 1 - (1 - np.minimum(chance / draws, 1)) ** draws if self.scheme.replaces else chance
-        if not self._is_unbounded:
-            n = np.minimum(n, self.population)
         each = divide(self._estimated(met * rows), self._estimated(chance), np.nan)
         each[np.isnan(each)] = (w * met) @ rows / (w @ chance)
         return sums(self.parent, n * each, self.units.parents)
@@ -352,7 +361,7 @@ class OtherStage:
         counted = self.units.weights != 0
         if self.is_equal:
             found = self.draw.sums(counted) if len(self.parent) > 1 else np.count_nonzero(counted)
-            return found * (self.equal_fraction < 1)
+            return np.where(self.equal_fraction < 1, found, 0.0)
         return self.draw.sums(counted & (self.fraction < 1))
 
     @property
@@ -380,7 +389,7 @@ class OtherStage:
     @property
     def guesses_certainty(self) -> bool:
         """Whether a unit is taken to be certain, though it stands for others that may not be."""
-        if not self.estimates_chances or self.fraction.max() < 1:
+        if self._is_unbounded or not self.estimates_chances:
             return False
         return bool((self.units.weights[self.fraction >= 1] > 1 + 1e-9).any())
 

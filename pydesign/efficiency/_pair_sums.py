@@ -209,7 +209,7 @@ class TermOfUnits:
 class StageForm:
     """One sampled stage's part of F."""
 
-    terms: Sequence[Term]
+    terms: list[Term]
     unit: Ints | None = None  # by unit: the stage's unit that it lies under. None: itself
     own: Floats | None = None  # with `unit`, by the stage's unit: F for two units under it
 

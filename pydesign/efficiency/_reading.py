@@ -16,6 +16,7 @@ from pydesign.columns._columns import Columns
 from pydesign.design._stage import Stage
 from pydesign.efficiency._levels import Levels, Units
 from pydesign.formula._references import members
+from pydesign.sample._sample import refuse_if_sample
 from pydesign.schemes._frame import Draw, FrameArrays
 from pydesign.selection._matching import locate_units
 from pydesign.selection.stages._codes import StageCodes, read_stage_codes
@@ -72,9 +73,12 @@ def draws_by_unit(levels: Levels, units: Units) -> Floats:
 
 
 def frame_columns(frame: Any) -> Columns | None:
-    if frame is not None and not isinstance(frame, pd.DataFrame):
+    if frame is None:
+        return None
+    if not isinstance(frame, pd.DataFrame):
         raise SurveyError("frame must be a DataFrame with a row for each unit of the population.")
-    return None if frame is None else Columns(frame, "frame")
+    refuse_if_sample(frame, "its use as a frame")
+    return Columns(frame, "frame")
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,7 +163,7 @@ class Reader:
             theirs = read_stage_codes(self.frame, stages, grouped=False)
         if not theirs[-1].unit_path:
             return self._by_index(), theirs[-1]
-        ours = read_stage_codes(self.table, stages, grouped=False)
+        ours = read_stage_codes(Columns(self.table.data), stages, grouped=False)  # as codes
         return theirs[-1].first_rows(locate_units(ours, theirs)[-1])[ours[-1].unit], theirs[-1]
 
     def _by_index(self) -> Ints:

@@ -87,13 +87,13 @@ class RowSpread:
     def of(cls, strata: RowStrata, e: Entries) -> RowSpread:
         estimates, rows = e.width, np.array([len(strata.context.weights)])
         if strata.stratum is not None:
-            column = e.of_rows(strata.stratum)
+            column = strata.stratum if e.rows is None else strata.stratum[e.rows]
             column = column if e.column is None else e.column * strata.count + column
             e = Entries(e.values, e.rows, column, estimates * strata.count)
             rows = np.bincount(strata.stratum, minlength=strata.count)
         # An estimate that leaves rows out has zeros among its values, and needs no centring.
         listed = len(e.values) if e.column is None else np.bincount(e.column, minlength=e.width)
-        full = listed == np.tile(rows, estimates)
+        full = np.equal(listed, np.tile(rows, estimates))
         if not full.any():
             return cls(strata, e, np.zeros(e.width))
         centre = full * divide(strata.total(e).estimate, np.tile(strata.mass.estimate, estimates))
@@ -189,10 +189,10 @@ class RowSpread:
                 total += excess @ (m * q - t * t)
         return total
 
-    def by_unit(self, first: FirstStage, spread: Floats) -> Floats:
-        """Each first-stage unit's terms of `spread`: its pairs with others, and those within it."""
-        unit = self.context.linearisation.now.all_draws[0].unit
-        m, t, q = self._unit_totals(Grouping(unit, first.count))
+    def by_unit(self, first: FirstStage, unseen: float = 0.0) -> tuple[Floats, Floats]:
+        """D, and each first-stage unit's terms of it: its pairs with others, and those within."""
+        now = self.context.linearisation.now
+        m, t, q = self._unit_totals(Grouping(now.all_draws[0].unit, first.count))
         terms = first.part.terms
         own = 1 - term_entries(terms, first.count)[:, None]
 
@@ -202,4 +202,12 @@ class RowSpread:
         between = m * others(q) + q * others(m) - 2 * t * others(t)
         within = m * q - t * t
         within[within <= 1e-12 * m * q] = 0
-        return between + within * divide(spread - between.sum(axis=0) / 2, within.sum(axis=0))
+        across = between.sum(axis=0) / 2
+        if len(now.history) == 1 and len(now.all_draws) == 1 and not unseen:
+            # These totals are all that the variance estimator would look at.
+            if self.strata.estimator.words().unbiased:
+                own = first.rule.lower_share[:, None]
+            spread = across + (own * within).sum(axis=0)
+        else:
+            spread = self.over_pairs(unseen)
+        return spread, between + within * divide(spread - across, within.sum(axis=0))

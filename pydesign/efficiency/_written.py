@@ -206,7 +206,7 @@ class _WrittenStage:
 
     def _were_seen_whole(self, units: Units) -> bool:
         levels, reader = self.levels, self.reader
-        last, are_rows = len(levels) - 1, bool(units.rows.max() == 1)
+        last, are_rows = len(levels) - 1, units.are_rows
         if not (are_rows or levels.shows_stages):
             return False
         if not are_rows and not levels.holds_whole(units):
@@ -425,19 +425,7 @@ class _WrittenStage:
                 "the sample has only a few. Pass frame=."
             )
         if not self._reads_columns:
-            parent, stratum = (
-                np.unique(units.parent, return_inverse=True)
-                if depth
-                else (np.zeros(1, dtype=int), units.parent)
-            )
-            rows = self.levels.context.record.population_rows
-            known = np.array([float(rows)]) if rows and not depth and stage.ids is None else None
-            labels = (
-                own_strata(self.levels, depth)
-                .pooled(len(members(self.levels.described(depth).strata)))
-                .labels
-            )
-            return Strata(Draw(stratum, np.zeros(len(parent)), known), parent, labels)
+            return self._one_under_each_parent()
         codes, rows = self._table_codes, reader.table_rows(units)
         if self._names_own_units:
             self._require_same_units(in_frame=False)
@@ -453,6 +441,15 @@ class _WrittenStage:
                 population[stratum] = own.population[own.stratum]
                 draw = replace(draw, population=population)
         return Strata(draw, parent, codes.labels)
+
+    def _one_under_each_parent(self) -> Strata:
+        levels, depth, parent_of_unit = self.levels, self.depth, self.units.parent
+        own_columns = len(members(levels.described(depth).strata))
+        _, parent, labels = own_strata(levels, depth).pooled(own_columns)
+        stratum = np.searchsorted(parent, parent_of_unit) if depth else parent_of_unit
+        rows = levels.context.record.population_rows
+        known = np.array([float(rows)]) if rows and not depth and self.stage.ids is None else None
+        return Strata(Draw(stratum, np.zeros(len(parent)), known), parent, labels)
 
     def _sizes(self, rows: Ints | slice) -> Floats | None:
         stage, units, levels = self.stage, self.units, self.levels
@@ -500,6 +497,7 @@ class _WrittenStage:
             labelled = replace(stage, ids=None, strata=list(other.labels) * is_mapping or None)
             codes = StageCodes.read(Columns(other.labels), labelled, None)
             place = codes.row_stratum
+        n: Floats
         if stage.n is None:
             n = np.zeros(len(place))
             fraction = read_shares(codes, "fraction", stage.fraction)[place]
@@ -513,7 +511,7 @@ class _WrittenStage:
                     "give. Give the stage n, or pass frame=."
                 )
             return n + fraction * other.population, bool(fraction.any())
-        n, most = n + scheme.n_for_fraction(fraction, known), scheme.most_draws(known)
+        n, most = np.add(n, scheme.n_for_fraction(fraction, known)), scheme.most_draws(known)
         if not self.depth and (n > most).any():
             problem = "n is more than the units that can be drawn"
             raise explain(other.labels, Refusal(problem, "Lower n.", np.flatnonzero(n > most)))
