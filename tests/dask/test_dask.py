@@ -1,3 +1,5 @@
+from functools import partial
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -8,13 +10,14 @@ import pydesign as pds
 import pydesign.dask
 from pydesign import Stage, SurveyDesign
 
+textbook = partial(SurveyDesign, inference="textbook")  # as Dask's limits are
 DESIGNS = {
-    "clusters": SurveyDesign(ids="psu", strata="h", weights="w"),
-    "two stages": SurveyDesign(ids="~psu + home", strata="h", fpc="~N + M"),
-    "rows in clusters": SurveyDesign(Stage("psu", strata="h", population=9), Stage(population=500)),
-    "rows": SurveyDesign(strata="h", weights="w", fpc=5000),
-    "lonely rows": SurveyDesign(strata="cell", weights="w", lonely="collapse"),
-    "replicates": SurveyDesign(weights="w", replicates=pds.Replicates(r"r\d", method="sdr")),
+    "clusters": textbook(ids="psu", strata="h", weights="w"),
+    "two stages": textbook(ids="~psu + home", strata="h", fpc="~N + M"),
+    "rows in clusters": textbook(Stage("psu", strata="h", population=9), Stage(population=500)),
+    "rows": textbook(strata="h", weights="w", fpc=5000),
+    "lonely rows": textbook(strata="cell", weights="w", lonely="collapse"),
+    "replicates": textbook(weights="w", replicates=pds.Replicates(r"r\d", method="sdr")),
 }
 CALLS = {
     "total": lambda svy: svy.total(["y", "x"], by="g", skipna=True),

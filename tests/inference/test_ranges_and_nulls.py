@@ -18,11 +18,13 @@ def people():
     rng, k = np.random.default_rng(3), np.arange(120)
     rows = pd.DataFrame({"g": k % 3, "w": 10.0, "y": rng.lognormal(size=120)})
     rows = rows.assign(x=rows["y"] + rng.normal(2, 3, 120), ill=rng.random(120) < 0.4, rare=k < 4)
-    return rows.svy.declare(weights="w")
+    return rows.svy.declare(weights="w", inference="textbook")
 
 
 def rare(ones):
-    return pd.DataFrame({"y": np.arange(40) < ones, "w": 10.0}).svy.declare(weights="w")
+    return pd.DataFrame({"y": np.arange(40) < ones, "w": 10.0}).svy.declare(
+        weights="w", inference="textbook"
+    )
 
 
 def logit_limits(p, se, df):
@@ -293,7 +295,7 @@ def test_dask_knows_a_column_of_0_and_1(design, people):
     if "replicates" in design:
         rows = rows.assign(**{f"r{k}": rows["w"] * (rows["k"] != k) * 12 / 11 for k in range(12)})
         design = {"replicates": pds.Replicates(r"r\d+", method="jackknife")}
-    design = pds.SurveyDesign(weights="w", **design)
+    design = pds.SurveyDesign(weights="w", inference="textbook", **design)
     svy, columns = (
         dask_dataframe.from_pandas(rows, npartitions=3).svy(design),
         ["ill", "halves", "y"],
