@@ -15,8 +15,7 @@ SEATS = ["CS82", "SS82"]
 
 def _report(name: str, result: pds.Estimate, truth: float) -> None:
     error = result.estimate - truth
-    limits = result.conf_int().to_numpy()
-    covered = (limits[:, 0] <= truth) & (truth <= limits[:, 1])
+    covered = error.abs() <= result.moe()  # the textbook's limits, which test the variance alone
     row(name, f"{result.variance.mean() / (error**2).mean():.2f}", f"{covered.mean():.0%}")
 
 

@@ -17,8 +17,7 @@ def _report(name: str, y: str, results: list[pds.Estimate]) -> None:
     truth = TOWNS[y].sum()
     error = np.concatenate([result.estimate for result in results]) - truth
     variance = np.concatenate([result.variance for result in results])
-    lower, upper = np.concatenate([result.conf_int() for result in results]).T
-    covered = (lower <= truth) & (truth <= upper)
+    covered = np.abs(error) <= np.concatenate([result.moe() for result in results])  # not widened
     ratio = variance.mean() / (error**2).mean()
     row(name, y, f"{ratio:.2f}", f"{np.mean(variance < 0):.0%}", f"{covered.mean():.0%}")
 

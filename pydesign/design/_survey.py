@@ -93,8 +93,8 @@ class SurveyDesign(Described):
         The degrees of freedom of every result, as a survey's documentation may prescribe. By
         default they are counted from the design, in each domain.
     inference : {"adjusted", "textbook"}, default "adjusted"
-        ``"textbook"`` gives the tests of R's ``survey``, whose Wald F is not adjusted for the
-        number of restrictions and rejects too often on few degrees of freedom.
+        ``"textbook"`` gives the limits and tests of R's ``survey``. Limits are then never widened
+        for leverage or skewness, and Wald's F is not adjusted for the number of restrictions.
     ids, strata, probs, fpc : formula, label or list, optional
         R's shorthand, in place of stages. ``"~a + b"`` has one term for each stage, and a list
         in `ids` or `strata` is one composite key. `fpc` is a population size or, if none exceeds
