@@ -48,6 +48,8 @@ def _units(
 def _cases(sample: pd.DataFrame, poll: pd.DataFrame) -> Iterator[Case]:
     svy, by_state = sample.svy, "the mean by state"
     yield Case("efficiency", lambda: svy.mean("y", by="state").efficiency(), by_state, 5)
+    other, name = pds.Stage(strata="age", n=ROWS // 8), "efficiency against a Stage"
+    yield Case(name, lambda: svy.mean("y", by="state").efficiency(other), by_state, 5)
     yield Case("components", lambda: svy.mean("y", by="state").components(), by_state, 5)
     yield Case("gini", lambda: svy.gini("y").se, "np.argsort", 6)
     model = svy.glm(f"event ~ C(sex) + {TERMS}", "binomial")
