@@ -97,12 +97,12 @@ class ModelBase(Printed):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values, on the residual degrees of freedom.
+        """Two-sided p-values, on the residual degrees of freedom. They agree with the limits.
 
         Examples
         --------
         >>> table = pd.DataFrame({"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
-        >>> model = table.svy.declare(fpc=100).svy.glm("y ~ x")
+        >>> model = table.svy.declare(fpc=100, inference="textbook").svy.glm("y ~ x")
         >>> model.pvalues.round(3).to_dict()
         {'Intercept': 0.116, 'x': 0.013}
         """

@@ -148,8 +148,9 @@ def _tested(model: ModelData, held: Bools, method: str) -> dict[str, float]:
     fitted, data = model.first, model.coefficients
     places = np.flatnonzero(coefficients_of(fitted, held & fitted.kept))
     if len(model.imputations) > 1 and len(places):
-        return dict(joint_test(data.take(places)).table.iloc[0])
-    row = f_columns(*_term_f(fitted, held, method))
+        row: dict[Any, float] = joint_test(data.take(places)).table.iloc[0].to_dict()
+    else:
+        row = f_columns(*_term_f(fitted, held, method))
     if method == "wald" and len(places) == 1 and not np.isnan(row["pvalue"]):
         row["pvalue"] = data.pvalue[places[0]]  # which agrees with its limits, even widened ones
     return row

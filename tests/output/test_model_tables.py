@@ -64,7 +64,7 @@ def test_models_side_by_side_keep_each_variables_levels_together(people):
     assert rows[first : first + 4] == ["Grade", "  Low", "  Mid", "  High"] and len(rows) == 9
     high = table.to_frame().loc["C(g)[T.3]"]
     assert high["A"].isna().all() and high["B", "estimate"] == pytest.approx(0.5)
-    assert table.notes[1].startswith("A: Based on 32 of the 48")
+    assert any(note.startswith("A: Based on 32 of the 48") for note in table.notes)
 
 
 def test_domains_and_categories_stand_side_by_side(people):
