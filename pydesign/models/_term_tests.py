@@ -20,10 +20,11 @@ from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._hypothesis import (
     FStatistic,
     HypothesisTestData,
+    Moments,
     f_columns,
     is_adjusted,
     joint_test,
-    wald_f,
+    wald_test,
 )
 from pydesign.models._coefficients import column_meanings
 from pydesign.models._fitted import Fitted, ModelData
@@ -132,7 +133,8 @@ def _term_f(fitted: Fitted, held: Bools, method: str) -> FStatistic:
             contrasts @ fitted.fit.coefficients,
             coefficients.df_fixed or fitted.domains.df[0],
         )
-        found = wald_f(values, covariance, df, residual_df, is_adjusted([fitted.domains.context]))
+        adjusted = is_adjusted([fitted.domains.context])
+        found = wald_test(Moments(values, covariance), df, residual_df, adjusted)
         return found if found.top == count else FStatistic(np.nan, count, residual_df)
     # The design effects of Rao and Scott (1984) are the eigenvalues of this matrix.
     effects = np.linalg.solve(
