@@ -161,21 +161,14 @@ def _quadratic_form(
     return statistic, np.where(known, rank, t.shape[-1]), trace
 
 
-def wald_f(
-    values: Floats,
-    covariance: Floats,
-    df: Any,
-    residual_df: Any,
-    adjusted: bool,
-    between: Between | None = None,
-) -> FStatistic:
+def wald_test(moments: Moments, df: Any, residual_df: Any, adjusted: bool) -> FStatistic:
     """Wald's test that k values are 0, for one set of them or a stack.
 
     W/k on the `residual_df` takes the covariance as known, and so rejects too often unless the
     design's `df`, d, is far above k. The adjusted test refers (d − k + 1) W / (k d) to
     F(k, d − k + 1) (Korn and Graubard 1990). One restriction is the t-test either way.
     """
-    statistic, k, trace = _quadratic_form(values, covariance, between)
+    between, (statistic, k, trace) = moments.between, _quadratic_form(*moments)
     adjusts, increase = adjusted & (k > 1), divide(trace, k)
     steadied = between is not None and between.steadies and adjusts & (df >= k)
     df = np.where(steadied, df * (1 + increase), df)
@@ -183,11 +176,6 @@ def wald_f(
     statistic = divide(statistic, k, np.nan) * np.where(shrinking > 0, shrinking, np.nan)
     f = FStatistic(statistic, 1.0 * k, np.maximum(np.where(adjusts, df - k + 1, residual_df), 0))
     return f if between is None else f.pooled(increase, between.imputations, steadied)
-
-
-def wald_test(moments: Moments, df: Any, residual_df: Any, adjusted: bool) -> FStatistic:
-    """`wald_f` of these moments."""
-    return wald_f(moments.values, moments.covariance, df, residual_df, adjusted, moments.between)
 
 
 def is_adjusted(contexts: Sequence[EstimationContext]) -> bool:
