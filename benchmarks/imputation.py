@@ -88,7 +88,7 @@ def seconds(rows):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--runs", type=int, default=150)
     parser.add_argument("--m", type=int, default=10)
     options = parser.parse_args()
     warnings.simplefilter("ignore", pds.SurveyWarning)
