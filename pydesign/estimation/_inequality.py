@@ -235,7 +235,7 @@ def _relative(
     else:
         # If none is poor, or all, a faint pull from the line would pass for the whole error.
         varies = (rate.estimate > 0) & (rate.estimate < 1 - 1e-12)
-        slope = _kernel(values, line, width[group]) * inner.spread(varies)
+        slope = _kernel(values, line, width[group]) * inner.spread(varies.astype(float))
     at_median = _kernel(everyone, groups.spread(median), groups.spread(width))
     density = divide(groups.weighted(at_median), groups.total_weight)
     pull = share * divide(inner.weights * slope, inner.spread(inner.total_weight) * density[group])
@@ -244,7 +244,7 @@ def _relative(
     halves = share_of(groups, everyone <= groups.spread(median))
     parts = Combination([rate, halves], stacked([identity(inner.count), pulls]))
     no_median = replace(groups, skipna=domains.skipna).void
-    unknown = inner.sums(1.0 * no_median[group]) > 0
+    unknown = inner.tally(no_median[group]) > 0
     at_sample = np.where(unknown, np.nan, rate.estimate)
     statistic = RelativePoverty(inner, parts, at_sample, interval=rate.interval)
     return statistic, np.where(needed, share * median, np.nan)

@@ -100,9 +100,11 @@ class SparseCells:
         return sums(self._group_column, by_stratum, self._width)
 
     @cached_property
-    def _gaps(self) -> Ints:
+    def _gaps(self) -> Floats:
         size = np.bincount(self._strata.codes, minlength=self._strata.count)
-        return self.of_strata(size) - np.bincount(self._group, minlength=len(self._stratum))
+        return self.of_strata(size.astype(float)) - np.bincount(
+            self._group, minlength=len(self._stratum)
+        )
 
     def over_empty(self, by_member: ByMember) -> Any:
         """By stratum: the sum of a number for each member, over the cells that have no entry."""
