@@ -237,3 +237,13 @@ def test_what_a_sample_of_clusters_cannot_know(two, frame):
 def test_what_is_doubtful_warns(rows, other, word):
     with pytest.warns(SurveyWarning, match=word):
         rows.svy.mean("SS82").efficiency(other)
+
+
+def test_the_floor_warns_and_leaves_no_limits():
+    # Equal cluster means leave nothing between clusters, once the noise within is taken off.
+    table = pd.DataFrame({"c": np.repeat(range(3), 2), "y": [1.0, 9] * 3, "N": 30, "M": 8})
+    sample = table.svy.declare(SurveyDesign(Stage("c", population="N"), Stage(population="M")))
+    with pytest.warns(SurveyWarning, match="floor"):
+        found = sample.svy.efficiency("y", Stage("c", n=3)).iloc[0]
+    assert found["alternative"] == 0
+    assert found[["gain_percent", "lower", "upper"]].isna().all()
