@@ -53,6 +53,8 @@ from pydesign.variance._replicate_weights import ReplicateWeights
 RULES = ("inverted_cdf", "averaged_inverted_cdf", "interpolated_inverted_cdf")
 _ROUNDING = 1e-10  # F counts as having reached p within this
 
+_NOTICEABLE_TIES = 0.5  # how far F is above p, as a share of its margin of error
+
 
 class Distribution:
     """Each domain's weighted distribution function F, from which quantiles are read.
@@ -214,7 +216,25 @@ class Quantile(Statistic):
     def widening_on(self, df: Floats) -> Widening:
         """That of F, on which the limits are set."""
         share = self.share
-        return widen(self.domains.context, share, share.variances, df, self.corrections_allowed)
+        found = widen(self.domains.context, share, share.variances, df, self.corrections_allowed)
+        if not (self.corrections_allowed and self.domains.context.can_widen):
+            return found
+        return found._replace(below=self._lean_for_ties(found, df))
+
+    def _lean_for_ties(self, widening: Widening, df: Floats) -> Floats:
+        """The b that takes the lower 95% limit of F as far below p as it was below F.
+
+        Ties at the estimate put F well above p, and limits about F then miss every lower value.
+        """
+        share, se = self.share.values, root(self.share.variances)
+        half = widening.multiples(0.05, df)[0] * se
+        excess = divide(share - self.p, half)
+        if not (tied := excess > _NOTICEABLE_TIES).any():
+            return widening.below
+        ends = np.clip([share - half, self.p - half], 0, 1)
+        usual, lower = self.distribution.quantiles(ends, self.rule)
+        growth = np.where(tied & (lower < usual), 1 + excess, 1.0)
+        return (growth - 1 / growth) / t_quantile(0.05, np.minimum(df, widening.most_df))
 
     @property
     def kind(self) -> Hashable:
