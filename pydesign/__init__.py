@@ -4,7 +4,7 @@ import pandas as _pd
 
 from pydesign import datasets, schemes
 from pydesign._errors import SurveyError, SurveyWarning
-from pydesign.accessor import SurveyAccessor
+from pydesign.api._accessor import SurveyAccessor
 from pydesign.api._combine import combine
 from pydesign.api._estimate import Estimate, pool
 from pydesign.api._hypothesis import HypothesisTest

@@ -30,7 +30,6 @@ LAYERS = [
     "planning",
     "output",
     "api",
-    "accessor",
     "dask",
 ]
 SHARED = ("_arrays", "_errors", "_files", "_limits", "_progress", "_sameness", "_types")

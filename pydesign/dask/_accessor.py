@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, NoReturn
 
 from pydesign._types import ByLabel, Label, Labels
-from pydesign.accessor import SurveyAccessor
+from pydesign.api._accessor import SurveyAccessor
 from pydesign.api._estimate import Estimate
 from pydesign.dask._estimating import IN_PANDAS, DaskFrame, estimate, stages_that_count, unsupported
 from pydesign.design._survey import SurveyDesign, require_design

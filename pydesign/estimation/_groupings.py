@@ -223,7 +223,7 @@ def estimated(
     return in_blocks(results, groupings)
 
 
-def tested(
+def run_test(
     sample: Sample, options: Options, test: Callable[..., HypothesisTestData], *arguments: Any
 ) -> HypothesisTestData:
     """`test(domains, *arguments)` for every grouping. A test pools the imputations itself."""
