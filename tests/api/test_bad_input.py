@@ -111,9 +111,11 @@ TABLE_FAULTS = {
     r"estimator 'murthy', whose": lambda t: select(
         t, scheme="successive", size="P75", n=9
     ).svy.replicate(),
-    r"no formula for the estimator 'ratio'": lambda t: select(
-        t, strata="REG", scheme="srs", size="P75", n=4, estimator="ratio"
-    ).svy.efficiency("P85"),
+    r"no formula for the estimator 'ratio'": lambda t: (
+        select(t, strata="REG", scheme="srs", size="P75", n=4, estimator="ratio")
+        .svy.poststratify("REG", t["REG"].value_counts())
+        .svy.efficiency("P85")
+    ),
     r"minimum=2.*needs 16": lambda t: t.svy.allocate("REG", 10),
     r"at most 142": lambda t: t.svy.stratify("P75", 200),
     r"'P85' of the frame is missing": lambda t: spoilt(t, "P85", None).svy.compare(
