@@ -50,3 +50,13 @@ def margins(rows: int) -> dict[str, dict[int, float]]:
         name: dict(enumerate((share / share.sum() * 110 * rows).tolist()))
         for name, share in shares.items()
     }
+
+
+def small_survey(rows: int = 5_000, seed: int = 0) -> pd.DataFrame:
+    """A survey of the usual size, with two clusters in each of 15 strata."""
+    rng = np.random.default_rng(seed)
+    cluster = rng.integers(30, size=rows)
+    table = {"stratum": cluster // 2, "psu": cluster, "w": rng.uniform(1, 5, rows)}
+    counts = {"event": 2, "region": 4, "answer": 5}
+    table |= {name: rng.integers(count, size=rows) for name, count in counts.items()}
+    return pd.DataFrame(table | {"y": rng.normal(50, 10, rows), "x": rng.normal(size=rows)})

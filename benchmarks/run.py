@@ -16,10 +16,21 @@ import growth
 import jobs
 import limits
 import scaling
+import small
 import workloads
 from measure import agree, header, megabytes, row, seconds, verdict
 
-PARTS = ("million", "ten-million", "jobs", "analyses", "schemes", "draws", "others", "dask")
+PARTS = (
+    "million",
+    "ten-million",
+    "jobs",
+    "small",
+    "analyses",
+    "schemes",
+    "draws",
+    "others",
+    "dask",
+)
 SLOW_PARTS = ("growth", "limits")  # run only if named
 LARGEST_FOR_PEER = {"states": 2_000_000}  # it takes several GB for each million rows
 
@@ -78,6 +89,8 @@ def main() -> None:
         against_others(10_000_000, min(repeats, 3), times)
     if "jobs" in parts:
         jobs.run(repeats)
+    if "small" in parts:
+        small.run(repeats)
     if "analyses" in parts:
         analyses.run(repeats)
     if "schemes" in parts:
