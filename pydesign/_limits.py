@@ -47,6 +47,7 @@ MOST_MODEL_COLUMNS = 5_000  # of a model matrix, and so the terms of a formula
 MOST_MODEL_CELLS = 250_000_000  # rows × columns
 MOST_LIKELIHOOD_COLUMNS = 2_000  # coefficients of an ordinal, multinomial or Cox model
 MOST_CATEGORICAL_CELLS = 100_000_000  # rows × coefficients, ordinal or multinomial
+MOST_PATTERN_CELLS = 25_000_000  # on Dask: a model's distinct rows × (20 + its replicates)
 MOST_COX_CELLS = 50_000_000  # its sums at risk and its scores are as large as the matrix
 
 # ----- weighting and replicates

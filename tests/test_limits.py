@@ -58,6 +58,7 @@ ROWS = {
     "MOST_LIKELIHOOD_COLUMNS": "`coxph`",
     "MOST_CATEGORICAL_CELLS": "`coxph`",
     "MOST_COX_CELLS": "`coxph`",
+    "MOST_PATTERN_CELLS": "`glm` on Dask",
     "MOST_IMPUTED_CATEGORIES": "`impute`",
     "MOST_IMPUTED_ROWS": "`impute`",
     "MOST_ROOT_UNITS": "`combine`",

@@ -7,7 +7,7 @@ quantiles at those limits. The standard error is the 95% interval's width over 2
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -61,6 +61,8 @@ class Distribution:
 
     The values are dealt into buckets, and only a bucket that holds a quantile is ever sorted.
     """
+
+    _frequency: Floats | float = 1.0  # how many of the data's rows each value stands for
 
     def __init__(self, domains: Domains, y: Floats, weights: Floats | None = None) -> None:
         self.domains, self.y = domains.detached(), y
@@ -135,7 +137,7 @@ class Distribution:
     def _interpolated(self, p: Floats, value: Floats) -> Floats:
         """Rise from the value before, over the step of one tied row of their mean weight."""
         below, tied = (side(self.y, self.domains.spread(value)) for side in (np.less, np.equal))
-        ties = self.domains.sums(1.0 * (tied & (self._weights != 0)))
+        ties = self.domains.sums(self._frequency * (tied & (self._weights != 0)))
         way = np.clip(divide(ties * (p - self._share(below)), self._share(tied), 1.0), 0, 1)
         previous = self._nearest(np.fmax, below, value)
         return np.where(way > 1 - _ROUNDING, value, previous + way * (value - previous))
@@ -249,9 +251,11 @@ class Quantile(Statistic):
         return np.where(self.variances > 0, self.share.deff, np.nan)
 
 
-def _quantiles(domains: Domains, y: Floats, probabilities: Floats, rule: str) -> list[Quantile]:
+def _quantiles(
+    domains: Domains, y: Floats, probabilities: Floats, rule: str, known: Distribution | None
+) -> list[Quantile]:
     domains = domains.detached()
-    distribution, found = Distribution(domains, y.copy()), []
+    distribution, found = known or Distribution(domains, y.copy()), []
     estimates = distribution.quantiles(probabilities[:, None] * np.ones(domains.count), rule)
     for p, estimate in zip(probabilities, estimates, strict=True):
         share = ratio_of(domains, (y <= domains.spread(estimate)).astype(float))
@@ -293,24 +297,36 @@ def _listed_points(value: Any) -> list[Any]:
     return list(value) if pd.api.types.is_list_like(value) else [value]
 
 
-def quantile(domains: TableDomains, y: Any, q: Any, method: str = RULES[0]) -> EstimateData:
+def quantile(
+    domains: TableDomains,
+    y: Any,
+    q: Any,
+    method: str = RULES[0],
+    distributions: Sequence[Distribution] = (),
+) -> EstimateData:
+    """`distributions` are those of the variables, if the rows only stand in for the data."""
     wanted, rule = _listed_points(q), check_choice("method", method, RULES)
     if not wanted or not all(is_number(p) and 0 <= p <= 1 for p in wanted):
         raise SurveyError(f"q must lie from 0 to 1, and {q!r} does not. For the median, pass 0.5.")
-    points = list(dict.fromkeys(map(float, wanted)))
+    points, known = list(dict.fromkeys(map(float, wanted))), iter(distributions)
 
     def make(inner: TableDomains, reference: Any, values: Floats) -> list[Statistic]:
-        return list(_quantiles(inner, values, np.array(points), rule))
+        return list(_quantiles(inner, values, np.array(points), rule, next(known, None)))
 
     names, parts = _at_points(domains, y, "quantile", points, make)
     return assemble(domains.titled("Quantiles of ", *listed(names)), domains, parts, _HOW)
 
 
-def median(domains: TableDomains, y: Any, method: str = RULES[0]) -> EstimateData:
-    rule = check_choice("method", method, RULES)
+def median(
+    domains: TableDomains,
+    y: Any,
+    method: str = RULES[0],
+    distributions: Sequence[Distribution] = (),
+) -> EstimateData:
+    rule, known = check_choice("method", method, RULES), iter(distributions)
 
     def make(inner: Domains, values: Floats) -> Statistic:
-        return _quantiles(inner, values, np.array([0.5]), rule)[0]
+        return _quantiles(inner, values, np.array([0.5]), rule, next(known, None))[0]
 
     return of_each_variable("Median", make, domains, y, _HOW)
 
