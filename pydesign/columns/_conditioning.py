@@ -3,38 +3,41 @@
 Fitting forms x′Wx, which squares the matrix's condition number. A column far from 0, such as a
 year beside its square, would cost most of the digits. Such a matrix is replaced by x @ basis,
 whose columns are orthogonal. If γ are the coefficients of those, basis @ γ are the formula's own.
+
+Coded indicators lose few digits by squaring. They stay as they are, and the other columns are made
+orthogonal to them.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from pydesign._arrays import Bools, Floats, divide, slices
-from pydesign._limits import CACHED_CELLS
+from pydesign._arrays import Bools, Floats, divide
+from pydesign._coded_matrix import CodedMatrix, ModelRows, blocks_of, cross_products
 
 _COLLINEAR = 1e-11  # the share of a column's length that the earlier ones must leave unexplained
 _WELL_CONDITIONED = 1e-4
+_ROUNDING = 1e-12  # an eigenvalue of indicators' cross-products, scaled to a diagonal of ones
 
 
 class Conditioned(NamedTuple):
-    x: Floats
-    basis: Floats  # all the columns × those kept; upper triangular, but for rows of zeros
+    x: ModelRows
+    basis: Floats  # all the columns × those kept
     kept: Bools
     null: Floats  # a column for each one left out: the combination that is 0 in every row
 
 
-def row_blocks(rows: int, width: int) -> list[slice]:
-    """Blocks of rows that stay in the cache."""
-    height = max(CACHED_CELLS // max(width, 1), min(width, 1024))
-    return slices(rows, height)
+def _counted_blocks(x: ModelRows, counted: Bools | None) -> Iterator[ModelRows]:
+    return (x[block] if counted is None else x[block][counted[block]] for block in blocks_of(x))
 
 
-def _counted_blocks(x: Floats, counted: Bools | None) -> list[tuple[slice, slice | Bools]]:
-    blocks = row_blocks(*x.shape)
-    return [(block, slice(None) if counted is None else counted[block]) for block in blocks]
+def _products(x: ModelRows, counted: Bools | None) -> Floats:
+    pieces = (cross_products(piece, np.ones(len(piece))) for piece in _counted_blocks(x, counted))
+    return sum(pieces, np.zeros((x.shape[1],) * 2))
 
 
 def _is_well_conditioned(products: Floats) -> bool:
@@ -55,9 +58,32 @@ def _upper(matrix: Floats) -> Floats:
 def qr_triangle(x: Floats, counted: Bools | None = None) -> Floats:
     """R of x = QR for the `counted` rows, which are taken a block at a time."""
     triangle = np.zeros((x.shape[1],) * 2)
-    for block, inside in _counted_blocks(x, counted):
-        triangle = _upper(np.vstack([triangle, x[block][inside]]))
+    for piece in _counted_blocks(x, counted):
+        triangle = _upper(np.vstack([triangle, piece]))
     return triangle
+
+
+def _coded_triangle(x: CodedMatrix, products: Floats, counted: Bools | None) -> Floats:
+    """`qr_triangle`, from the indicators' products and the other columns' residuals on them."""
+    coded, count = np.setdiff1d(np.arange(x.width), x.places), len(x.places)
+    lengths = np.sqrt(np.diag(products)[coded])
+    scale = divide(1.0, lengths)
+    values, axes = np.linalg.eigh(products[np.ix_(coded, coded)] * scale * scale[:, None])
+    roots, axes = np.sqrt(values[values > _ROUNDING]), axes[:, values > _ROUNDING]
+    whitening = axes * scale[:, None] / roots
+    to_residuals = np.zeros((x.width, count))
+    to_residuals[x.places] = np.eye(count)
+    for _ in range(3):  # each round fits what rounding left of the last
+        moments = sum((piece @ to_residuals).T @ piece for piece in _counted_blocks(x, counted))
+        to_residuals[coded] -= whitening @ (moments[:, coded] @ whitening).T
+    within = np.zeros((count, count))
+    for piece in _counted_blocks(x, counted):
+        within = _upper(np.vstack([within, piece @ to_residuals]))
+    root, between = np.zeros((x.width, x.width)), (axes * lengths[:, None] * roots).T
+    root[: len(roots), coded] = between
+    root[: len(roots), x.places] = -between @ to_residuals[coded]
+    root[len(coded) :, x.places] = within
+    return _upper(root)
 
 
 def _independent(triangle: Floats, lengths: Floats) -> Bools:
@@ -78,35 +104,43 @@ def _independent(triangle: Floats, lengths: Floats) -> Bools:
     return kept
 
 
-def conditioned(x: Floats, has_intercept: bool, counted: Bools | None = None) -> Conditioned:
-    """The matrix ready to fit, made in the memory of `x`.
+def _in_basis(x: ModelRows, basis: Floats) -> ModelRows:
+    """x @ basis. An array is overwritten with it."""
+    if isinstance(x, CodedMatrix):
+        return x.in_basis(basis)
+    for block in blocks_of(x):
+        x[block, : basis.shape[1]] = x[block] @ basis
+    return x[:, : basis.shape[1]]
+
+
+def conditioned(x: ModelRows, has_intercept: bool, counted: Bools | None = None) -> Conditioned:
+    """The matrix ready to fit. `x` is overwritten.
 
     Only the `counted` rows say what is collinear. An intercept must be the first column.
     """
-    count = x.shape[1]
-    products = np.zeros((count, count))
-    for block, inside in _counted_blocks(x, counted):
-        piece = x[block][inside]
-        products += piece.T @ piece
+    count, products = x.shape[1], _products(x, counted)
     if _is_well_conditioned(products):
         return Conditioned(x, np.eye(count), np.ones(count, dtype=bool), np.zeros((count, 0)))
 
-    means = np.zeros(count)
+    is_coded = isinstance(x, CodedMatrix)
+    numbers, places = (x.dense, x.places) if is_coded else (x, np.arange(count))
+    means, lengths = np.zeros(count), np.sqrt(np.diag(products))
     if has_intercept:  # a subtraction loses nothing, where a product with the basis would
-        means[1:] = divide(products[0, 1:], products[0, 0])
-        x -= means
-    triangle = qr_triangle(x, counted)
-    kept = _independent(triangle, np.sqrt(np.diag(products)))
-    rank = int(kept.sum())
-    if rank < count:
-        triangle = _upper(np.hstack([triangle[:, kept], triangle[:, ~kept]]))
+        means[places[1:]] = divide(products[0, places[1:]], products[0, 0])
+        numbers -= means[places]
+    triangle = _coded_triangle(x, products, counted) if is_coded else qr_triangle(x, counted)
+    kept = _independent(triangle, lengths)
+    indicators = np.setdiff1d(np.flatnonzero(kept), places)
+    order, rank = np.concatenate([indicators, places[kept[places]]]), int(kept.sum())
+    if rank < count or is_coded:
+        triangle = _upper(np.hstack([triangle[:, order], triangle[:, ~kept]]))
     basis = np.zeros((count, rank))
     null = np.zeros((count, count - rank))
     if rank:
-        basis[kept] = solve_triangular(triangle[:rank, :rank], np.eye(rank))
+        basis[order] = solve_triangular(triangle[:rank, :rank], np.eye(rank))
     null[kept], null[~kept] = -basis[kept] @ triangle[:rank, rank:], np.eye(count - rank)
-    for block in row_blocks(*x.shape):
-        x[block, :rank] = x[block] @ basis
+    basis[indicators, : len(indicators)] = np.eye(len(indicators))
+    x = _in_basis(x, basis)
     basis[0] -= means @ basis
     null[0] -= means @ null
-    return Conditioned(x[:, :rank], basis, kept, null)
+    return Conditioned(x, basis, kept, null)

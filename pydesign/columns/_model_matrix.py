@@ -18,10 +18,16 @@ import pandas as pd
 import patsy
 
 from pydesign._arrays import Array, Bools, Floats, Ints, divide
+from pydesign._coded_matrix import CodedMatrix, ModelRows, row_blocks
 from pydesign._errors import SurveyError, format_labels
-from pydesign._limits import MOST_MODEL_CELLS, MOST_MODEL_COLUMNS, MOST_WEIGHTING_MODEL_CELLS
+from pydesign._limits import (
+    CACHED_CELLS,
+    MOST_MODEL_CELLS,
+    MOST_MODEL_COLUMNS,
+    MOST_WEIGHTING_MODEL_CELLS,
+)
 from pydesign.columns._columns import Columns, formula_names
-from pydesign.columns._conditioning import qr_triangle, row_blocks
+from pydesign.columns._conditioning import qr_triangle
 from pydesign.columns._factors import Factor, Reading
 from pydesign.formula._formula import Formula, Interaction, read_formula
 from pydesign.formula._references import split
@@ -32,9 +38,11 @@ class Room(NamedTuple):
 
     columns: int
     cells: int
+    takes_codes: bool = False  # a term of many categories is then one cell in each row
 
 
-GLM_ROOM = Room(MOST_MODEL_COLUMNS, MOST_MODEL_CELLS)
+GLM_ROOM = Room(MOST_MODEL_COLUMNS, MOST_MODEL_CELLS, takes_codes=True)
+_LEAST_CODED = 10  # columns of a term; fewer are quicker as numbers
 
 
 class Piece(NamedTuple):
@@ -44,6 +52,14 @@ class Piece(NamedTuple):
     place: int  # among the factor's own columns, or those of its contrast
     by_level: Floats | None = None  # for categories: that column of the contrast
     suffix: str = ""
+
+    @property
+    def level(self) -> int:
+        """The level that it is the indicator of, or −1 if it is no indicator."""
+        if self.by_level is None:
+            return -1
+        marked = np.flatnonzero(self.by_level)
+        return int(marked[0]) if len(marked) == 1 and self.by_level[marked[0]] == 1 else -1
 
 
 class MatrixColumn(NamedTuple):
@@ -80,8 +96,11 @@ def _one(value: Any) -> Array:
     return array
 
 
-def refuse_too_wide(formula: Formula, width: int, rows: int, most: Room = GLM_ROOM) -> None:
-    if width > most.columns or rows * width > most.cells:
+def refuse_too_wide(
+    formula: Formula, width: int, rows: int, most: Room = GLM_ROOM, spared: int = 0
+) -> None:
+    """`spared` is how many fewer cells each row has, for its terms that are held as codes."""
+    if width > most.columns or rows * (width - spared) > most.cells:
         raise SurveyError(
             f"The formula {formula.text!r} makes {width:,} columns for {rows:,} rows, which is too "
             f"many: the limits are {most.columns:,} columns and {most.cells:,} cells. Check "
@@ -110,7 +129,7 @@ def code_columns(
 ) -> tuple[list[Interaction], list[MatrixColumn]]:
     """The terms in patsy's order, and their columns."""
     rows = len(factors[0].values) if factors else 0
-    if (least := _least_width(factors, formula.terms)) * max(rows, 50_000) > GLM_ROOM.cells:
+    if (least := _least_width(factors, formula.terms)) > GLM_ROOM.columns:
         refuse_too_wide(formula, least, rows)
     stand_ins = [_StandIn(factor) for factor in factors]
     wanted = [patsy.Term([stand_ins[place] for place in term]) for term in formula.terms]
@@ -134,7 +153,6 @@ def code_columns(
                 name = ":".join(factors[p.factor].recipe.name + p.suffix for p in pieces)
                 columns.append(MatrixColumn(name or "Intercept", len(terms), pieces))
         terms.append(tuple(map(stand_ins.index, term.factors)))
-    refuse_too_wide(formula, len(columns), rows)
     return terms, columns
 
 
@@ -229,28 +247,59 @@ class ModelMatrix:
                     parts.append(np.append(piece.by_level, np.nan)[values])
             yield reduce(np.multiply, parts) if parts else np.ones(1)
 
-    def build(self, rows: int, changed: Mapping[int, Array] | None = None) -> Floats:
-        matrix = np.empty((rows, len(self.columns)), order="F")
-        for place, column in enumerate(self.each_column(range(len(self.columns)), changed)):
-            matrix[:, place] = column
-        return matrix
+    def _wide_terms(self) -> list[dict[tuple[int, ...], int]]:
+        """For each term of many indicators: the column that each combination of levels has."""
+        found: dict[tuple[int, ...], dict[tuple[int, ...], int]] = {}
+        for place, (_, term, pieces) in enumerate(self.columns):
+            levels = tuple(piece.level for piece in pieces)
+            if pieces and min(levels) >= 0:
+                key = term, *(piece.factor for piece in pieces)
+                found.setdefault(key, {}).setdefault(levels, place)
+        return [columns for columns in found.values() if len(columns) >= _LEAST_CODED]
+
+    def _codes(self, columns: dict[tuple[int, ...], int]) -> Ints:
+        factors = [self.factors[p.factor] for p in self.columns[min(columns.values())].pieces]
+        shape = [len(np.asarray(factor.levels)) for factor in factors]
+        column = np.full(shape, len(self.columns), dtype=np.int32)
+        column[tuple(np.transpose(list(columns)))] = list(columns.values())
+        return column[tuple(factor.values for factor in factors)]
+
+    def within(self, room: Room, equations: int = 1) -> ModelRows:
+        """The matrix itself, or a refusal. A large one has its wide terms as codes."""
+        rows, width = len(self.index), len(self.columns)
+        terms = self._wide_terms() if room.takes_codes and rows * width > CACHED_CELLS else []
+        coded = [place for columns in terms for place in columns.values()]
+        refuse_too_wide(self.formula, width * equations, rows, room, len(coded) - len(terms))
+        places = np.delete(np.arange(width), coded)
+        numbers = np.empty((rows, len(places)), order="F")
+        for place, column in enumerate(self.each_column(places)):
+            numbers[:, place] = column
+        return (
+            CodedMatrix(numbers, places, tuple(map(self._codes, terms)), width)
+            if terms
+            else numbers
+        )
 
     def offset(self) -> Floats:
         none = np.broadcast_to(0.0, len(self.index))
         return sum((factor.values[:, 0] for factor in self.offsets), none)
 
-    def new_rows(self, data: pd.DataFrame) -> tuple[Bools, Floats, Floats]:
+    def new_rows(self, data: pd.DataFrame, room: Room) -> tuple[Bools, ModelRows, Floats]:
         """Which rows of another table are complete, and their regressors and offsets."""
         columns, complete = Columns(data), np.ones(len(data), dtype=bool)
         for factor in [*self.factors, *self.offsets]:
             complete &= ~factor.recipe.missing(columns)
         rows = np.flatnonzero(complete)
-        refuse_too_wide(self.formula, len(self.columns), len(rows))
         if not len(rows):
             return complete, np.zeros((0, len(self.columns))), np.zeros(0)
-        changed = {place: factor.on(columns, rows) for place, factor in enumerate(self.factors)}
-        offsets = (factor.on(columns, rows)[:, 0] for factor in self.offsets)
-        return complete, self.build(len(rows), changed), sum(offsets, np.zeros(len(rows)))
+        factors, offsets = (
+            [replace(f, values=f.on(columns, rows)) for f in own]
+            for own in (self.factors, self.offsets)
+        )
+        new = replace(self, factors=factors, offsets=offsets, index=data.index[rows])
+        # A category that is undefined leaves no mark in a code, so it is shown in the offset.
+        undefined = np.any([f.values < 0 for f in factors if f.levels is not None], axis=0)
+        return complete, new.within(room), np.where(undefined, np.nan, new.offset())
 
     def with_columns(self, values: Mapping[Hashable, pd.Series]) -> dict[int, Array]:
         """The factors that would change if columns had these values, or one value in every row."""
@@ -315,10 +364,9 @@ def read_terms(
                 columns.refuse(label, lacking, "is missing", remedy)
     factors = [reading.on_rows(rows) for reading in readings]
     terms, coded = code_columns(formula, factors)
-    refuse_too_wide(formula, len(coded), len(places), _ROOM)
     matrix = ModelMatrix(formula, factors, [], [], terms, coded, columns.data.index[places])
     with np.errstate(all="ignore"):
-        x = matrix.build(len(places))
+        x = matrix.within(_ROOM)
     if (wrong := ~np.isfinite(x).all(axis=1)).any():
         raise SurveyError(
             f"{argument}={text!r} is infinite or undefined in {columns.rows(places[wrong])}. Mend "

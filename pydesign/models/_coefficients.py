@@ -17,6 +17,7 @@ import pandas as pd
 from scipy.sparse import block_diag, csr_array
 
 from pydesign._arrays import Bools, Floats
+from pydesign._coded_matrix import ModelRows, quadratic_forms
 from pydesign._errors import SurveyError, format_labels, warn
 from pydesign._limits import BLOCK_CELLS
 from pydesign._progress import progress
@@ -35,9 +36,10 @@ from pydesign.models.likelihoods._newton import (
 )
 from pydesign.variance._clusters import rows_needed
 from pydesign.variance._influence import Influence, InfluenceColumns, by_row
-from pydesign.variance._replicate_weights import ReplicateWeights
+from pydesign.variance._replicate_weights import ReplicateWeights, WeightRows
 
 _TRACE = 1e-7  # of a row's weight: enough to fix what no other row does, and to move nothing else
+_REFITTED_ROWS = 8_192  # at a time, at the least, which bounds the replicates fitted together
 
 # ----- what each coefficient stands for
 
@@ -73,13 +75,13 @@ def _part(matrix: ModelMatrix, piece: Piece) -> Part:
     part = Part(factor.recipe.name, factor.recipe.column, suffix=piece.suffix)
     if factor.levels is None or piece.by_level is None:
         return part
-    levels, marked = tuple(factor.levels), np.flatnonzero(piece.by_level)
-    if len(marked) > 1 or piece.by_level.sum() != 1:
+    levels = tuple(factor.levels)
+    if piece.level < 0:
         return part._replace(levels=levels)
     reference = matrix.references[piece.factor]
     is_compared = reference is not None and piece.suffix.startswith("[T.")
     compared = levels[reference or 0] if is_compared else None
-    return part._replace(level=levels[marked[0]], reference=compared, levels=levels)
+    return part._replace(level=levels[piece.level], reference=compared, levels=levels)
 
 
 def _variables(matrix: ModelMatrix, term: int) -> tuple[Hashable, ...]:
@@ -260,14 +262,16 @@ class Coefficients(Statistic):
             inverse = np.linalg.pinv(products * scaling, hermitian=True) * scaling
         return regression_leverage(self.domains, x, working, inverse @ basis.T, wanted)
 
-    def _refit_the_rest(self, found: Floats, weights: Floats) -> list[tuple[Bools, Floats]]:
+    def _refit_the_rest(self, found: Floats, weights: WeightRows) -> list[tuple[Bools, Floats]]:
         """Fill the rows of `found` that are NaN, one by one.
 
         Returns what is infinite, and the drift, in each that is separated.
         """
         left, separated = np.flatnonzero(np.isnan(found[:, 0])), []
-        for place in progress("Refitting the model", left):
-            if (fit := self.refit(np.ascontiguousarray(weights[:, place]))) is not None:
+        for place, own in zip(
+            progress("Refitting the model", left), weights.columns(left), strict=True
+        ):
+            if (fit := self.refit(own)) is not None:
                 found[place] = fit.coefficients
                 if fit.separation is not None:
                     separated.append((self._infinite_in(fit), fit.separation.drift))
@@ -275,8 +279,10 @@ class Coefficients(Statistic):
 
     def _refit_all(self, replicates: ReplicateWeights) -> _Refits:
         found, separated = [], []
-        for span in replicates.in_spans(len(self.domains)):
-            weights = replicates.weights(self.domains.rows, span)
+        for span in replicates.in_spans(
+            max(self.fit.information.size, _REFITTED_ROWS), BLOCK_CELLS
+        ):
+            weights = WeightRows(replicates, self.domains.rows, span)
             with np.errstate(all="ignore"):
                 found.append(self.likelihood.refit_together(self.fit, weights))
             separated += self._refit_the_rest(found[-1], weights)
@@ -309,13 +315,13 @@ class Coefficients(Statistic):
         each = np.eye(len(self.fit.coefficients))
         return self.domains.context.variance_estimator.covariance(_Along(self, each))
 
-    def noise_along(self, directions: Floats) -> Floats:
+    def noise_along(self, directions: ModelRows) -> Floats:
         """The largest standard error that rounding, or an unfinished last step, could give."""
         beta, information, size, _ = self.fit
         spread = self.likelihood.accuracy * np.sqrt(size) + 1e-14 * np.sqrt(
             abs(beta @ information @ beta)
         )
-        own = np.einsum("ij,ij->i", directions @ self.inverse_information, directions)
+        own = quadratic_forms(directions, self.inverse_information)
         return spread * np.sqrt(np.abs(own) / len(self.domains))
 
     def noise(self) -> Floats:
@@ -329,10 +335,11 @@ class Coefficients(Statistic):
             unknown |= self._refits.infinite
         return np.where(unknown, np.nan, variances)
 
-    def has_no_error(self, directions: Floats) -> Bools:
+    def has_no_error(self, directions: ModelRows) -> Bools:
         """Which of `directions` @ the fitted coefficients run off, or rest on one cluster."""
         lone, separation = self.lone.directions, self.fit.separation
-        unknown = np.asarray((np.abs(directions[:, : len(lone)] @ lone) > 1e-6).any(axis=1))
+        lone = np.pad(lone, ((0, directions.shape[1] - len(lone)), (0, 0)))
+        unknown = np.asarray((np.abs(directions @ lone) > 1e-6).any(axis=1))
         drifts = [] if self.domains.context.record.replicates is None else self._refits.drifts
         for drift in drifts if separation is None else [separation.drift, *drifts]:
             unknown |= np.abs(directions @ drift) > 1e-3

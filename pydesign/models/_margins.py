@@ -24,7 +24,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from pydesign._arrays import Bools, Floats, Ints, divide, indicator, sums
+from pydesign._arrays import Bools, Floats, Ints, divide, sums
+from pydesign._coded_matrix import ModelRows
 from pydesign._errors import SurveyError, format_label, format_labels, is_number, warn
 from pydesign._limits import BLOCK_CELLS, MOST_MARGIN_VALUES
 from pydesign.columns._factors import Factor
@@ -37,8 +38,8 @@ from pydesign.models._groups import AveragedRows, averaged_rows
 from pydesign.models._outcomes import Categorical, Ordered, Survival
 from pydesign.models.likelihoods._glm import Family
 from pydesign.values._keys import encode
-from pydesign.variance._influence import Influence, LazyColumns
-from pydesign.variance._matrices import one_per_column
+from pydesign.variance._influence import Influence, LazyColumns, row_totals
+from pydesign.variance._matrices import dense, one_per_column
 from pydesign.variance._replicate_weights import ReplicateWeights
 
 
@@ -85,14 +86,14 @@ class Average(Statistic):
     def functions(self) -> int:
         return self.width // self.over.groups
 
-    def _by_group(self, values: Floats, x: Floats | None = None) -> Floats:
+    def _by_group(self, values: Floats, x: ModelRows | None = None) -> Floats:
         """Each group's total of the values, or of the values times the rows of a matrix."""
         group, count = self.over.group, self.over.groups
         if group is None:
             return (values.sum(axis=0) if x is None else values @ x)[None]
         if x is None:
             return sums(group + 1, values, count + 1)[1:]
-        return (indicator(group + 1, count + 1, values) @ x)[1:]
+        return dense(row_totals(x, values, group + 1, count + 1))[1:]
 
     def _products(self, columns: Iterable[Floats], values: Floats) -> Floats:
         """By group, Σ value × column, in the fitted basis."""

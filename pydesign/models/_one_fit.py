@@ -9,12 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints
+from pydesign._coded_matrix import column_squares
 from pydesign._errors import SurveyError, format_label, format_labels, plural
 from pydesign.columns._conditioning import Conditioned, conditioned
-from pydesign.columns._model_matrix import (
-    ModelMatrix,
-    refuse_too_wide,
-)
+from pydesign.columns._model_matrix import ModelMatrix
 from pydesign.inference._description import Note, lone_groups_note
 from pydesign.inference._domains import Domains
 from pydesign.models._coefficients import (
@@ -183,9 +181,9 @@ def _regressors(
     matrix: ModelMatrix, outcome: Outcome, counted: Bools, cautions: list[Note]
 ) -> tuple[Conditioned, Floats, Bools]:
     """The matrix ready to fit, the sizes of its columns, and those that have a coefficient."""
-    x = matrix.build(len(counted))
+    x = matrix.within(outcome.room, outcome.equations)
     names = np.array(matrix.names, dtype=object)
-    sizes = np.sqrt(np.einsum("ij,ij->j", x, x) / len(x))
+    sizes = np.sqrt(column_squares(x) / len(x))
     if not np.isfinite(sizes).all():
         raise SurveyError(
             f"{format_labels(names[~np.isfinite(sizes)])} is too large to square. Rescale it."
@@ -223,8 +221,6 @@ def fit_domain(
     cautions: list[Note] = []
     weights, text = domains.weights, matrix.formula.text
     outcome = outcome.checked(weights != 0, cautions)
-    width = len(matrix.columns) * outcome.equations
-    refuse_too_wide(matrix.formula, width, len(weights), outcome.room)
     counted = outcome.informative(weights != 0)
     sound, sizes, known = _regressors(matrix, outcome, counted, cautions)
 
@@ -235,7 +231,8 @@ def fit_domain(
         raise SurveyError(
             f"The formula {text!r} has nothing to estimate. Add a term that varies in these rows."
         )
-    likelihood = outcome.likelihood(sound.x[:, first:], matrix.offset())
+    x, constant = (sound.x[:, 1:], sound.x[0, :1]) if first else (sound.x, np.zeros(0))
+    likelihood = outcome.likelihood(x, matrix.offset())
     fit = _maximised(likelihood, weights, text)
     cautions += _other_cautions(matrix, likelihood, outcome, fit)
     lone = _in_one_cluster(matrix, sound, counted, sizes, reported, domains)
@@ -254,7 +251,7 @@ def fit_domain(
         sizes=np.append(sizes, 1.0)[reported.column],
         lone=lone._replace(
             directions=lone.directions[first:],
-            constant=sound.x[0, :first] @ lone.directions[:first],
+            constant=constant @ lone.directions[:first],
         ),
         width=len(reported.labels),
         df_lost=_df_lost(columns, domains, cautions) if df is None else 0,

@@ -12,8 +12,10 @@ import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, divide
+from pydesign._coded_matrix import ModelRows, in_basis, quadratic_forms
 from pydesign._errors import SurveyError, warn
 from pydesign.columns._columns import Columns
+from pydesign.columns._model_matrix import GLM_ROOM
 from pydesign.inference._intervals import root, symmetric
 from pydesign.inference._pooling import between_rows, imputed_df, mean_and_departures
 from pydesign.models._fitted import Fitted, ModelData
@@ -24,7 +26,7 @@ from pydesign.values._advice import require_pandas
 class _Rows(NamedTuple):
     labels: pd.Index
     usable: Bools
-    x: Floats  # conditioned, for the usable rows
+    x: ModelRows  # conditioned, for the usable rows
     offset: Floats
 
     def filled(self, values: Floats) -> Floats:
@@ -33,21 +35,31 @@ class _Rows(NamedTuple):
         return whole
 
 
+def _is_determined(fitted: Fitted, x: ModelRows) -> Bools:
+    """For rows of a model matrix: whether the coefficients that were left out do not matter."""
+    vanishes = np.abs(x @ fitted.null) <= abs(x) @ np.abs(1e-7 * fitted.null)
+    return np.asarray(vanishes.all(axis=1))
+
+
 def _rows(fitted: Fitted, data: pd.DataFrame | Fitted) -> _Rows:
     """New rows, or those of a fit: this one, or another imputation's."""
     if data is fitted:
         index, likelihood = fitted.matrix.index.copy(), fitted.likelihood
         return _Rows(index, np.ones(len(index), dtype=bool), likelihood.x, likelihood.offset)
+    room = GLM_ROOM._replace(takes_codes=fitted.outcome.room.takes_codes)
     if isinstance(data, Fitted):
-        x = data.matrix.build(len(data.domains))
-        usable = fitted.is_determined(x)
+        x = data.matrix.within(room)
+        usable = _is_determined(fitted, x)
         return _Rows(
-            data.matrix.index, usable, x[usable] @ fitted.basis, data.matrix.offset()[usable]
+            data.matrix.index,
+            usable,
+            in_basis(x[usable], fitted.basis),
+            data.matrix.offset()[usable],
         )
-    usable, x, offset = fitted.matrix.new_rows(data)
-    defined = np.isfinite(x).all(axis=1) & np.isfinite(offset)
-    with np.errstate(invalid="ignore"):
-        good = defined & fitted.is_determined(x)
+    usable, x, offset = fitted.matrix.new_rows(data, room)
+    with np.errstate(invalid="ignore", over="ignore"):
+        defined = np.isfinite(x @ np.ones(x.shape[1]) + offset)
+        good = defined & _is_determined(fitted, x)
     if not good.all():
         rows = Columns(data).rows(np.flatnonzero(usable)[~good])
         warn(
@@ -55,13 +67,13 @@ def _rows(fitted: Fitted, data: pd.DataFrame | Fitted) -> _Rows:
             "hold no such combination of values."
         )
         usable[usable], x, offset = good, x[good], offset[good]
-    return _Rows(data.index, usable, x @ fitted.basis, offset)
+    return _Rows(data.index, usable, in_basis(x, fitted.basis), offset)
 
 
-def _errors(fitted: Fitted, directions: Floats) -> Floats:
+def _errors(fitted: Fitted, directions: ModelRows) -> Floats:
     """The standard errors of `directions` @ the fitted coefficients."""
     coefficients = fitted.coefficients
-    se = root(np.einsum("ij,ij->i", directions @ coefficients.fitted_covariance, directions))
+    se = root(quadratic_forms(directions, coefficients.fitted_covariance))
     se[se <= coefficients.noise_along(directions)] = 0
     se[coefficients.has_no_error(directions)] = np.nan
     return se

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints
+from pydesign._coded_matrix import ModelRows, cross_products
 from pydesign._errors import SurveyError, check_choice, format_labels
+from pydesign.columns._conditioning import conditioned
 from pydesign.columns._model_matrix import ModelMatrix
 from pydesign.formula._formula import factor_name
 from pydesign.formula._references import split
@@ -91,7 +94,7 @@ def coefficients_of(fitted: Fitted, columns: Bools) -> Bools:
     return np.append(columns, False)[fitted.reported.column]
 
 
-def _deviance_of(fitted: Fitted, x: Floats) -> float:
+def _deviance_of(fitted: Fitted, x: ModelRows) -> float:
     """The deviance of the same response, fitted to the model matrix `x`."""
     likelihood, weights = replace(fitted.likelihood, x=x), fitted.domains.weights
     with np.errstate(all="ignore"):
@@ -108,9 +111,11 @@ def _deviance_of(fitted: Fitted, x: Floats) -> float:
 
 def _deviance_without(fitted: Fitted, held: Bools) -> float:
     """The deviance with the coefficients of these columns held at 0."""
-    rows = fitted.basis[held & fitted.kept]
-    free = np.linalg.qr(rows.T, mode="complete")[0][:, len(rows) :]
-    return _deviance_of(fitted, (free.T @ fitted.likelihood.x.T).T)
+    outcome, free = fitted.outcome, fitted.kept & ~held
+    matrix = replace(fitted.matrix, columns=list(compress(fitted.matrix.columns, free)))
+    counted = outcome.informative(fitted.domains.weights != 0)
+    x = conditioned(matrix.within(outcome.room), matrix.has_intercept, counted).x
+    return _deviance_of(fitted, x if outcome.has_intercept else x[:, 1:])
 
 
 def _own_deviance(fitted: Fitted) -> float:
@@ -230,5 +235,6 @@ def _spans_a_constant(fitted: Fitted) -> bool:
     if matrix.has_intercept:
         return True
     x = fitted.likelihood.x
-    nearest = x @ np.linalg.lstsq(x.T @ x, x.sum(axis=0), rcond=None)[0]
+    ones = np.ones(len(x))
+    nearest = x @ np.linalg.lstsq(cross_products(x, ones), ones @ x, rcond=None)[0]
     return bool(np.abs(nearest - 1).max() < 1e-8)

@@ -16,9 +16,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, divide, slices, sums
+from pydesign._coded_matrix import ModelRows, blocks_of, cross_products, quadratic_forms
 from pydesign._limits import CACHED_CELLS
 from pydesign.variance._history import Drawn, SampleState
 from pydesign.variance._influence import compose
+from pydesign.variance._matrices import dense
 from pydesign.variance._replicate_weights import ReplicateWeights
 
 # ----- domains
@@ -143,14 +145,17 @@ _ROWS_AT_ONCE = 4_096
 ClustersOf = Callable[[Ints], list[Ints]]  # `Clusters.of_rows`, for places among the rows of x
 
 
-def _pieces(x: Floats, places: Ints) -> Iterator[Floats]:
-    return (x[places[block]] for block in slices(len(places), _ROWS_AT_ONCE))
+def _pieces(x: ModelRows, places: Ints) -> Iterator[ModelRows]:
+    return (x[places[block]] for block in blocks_of(x) if block.start < len(places))
 
 
-def _products(x: Floats, places: Ints) -> tuple[Floats, Floats]:
-    """These rows' cross-products, with a diagonal of ones, and the scale that gave it."""
-    pieces = _pieces(x, places)
-    products = sum((piece.T @ piece for piece in pieces), np.zeros((x.shape[1],) * 2))
+def _products(x: ModelRows, places: Ints) -> Floats:
+    pieces = (cross_products(piece, np.ones(len(piece))) for piece in _pieces(x, places))
+    return sum(pieces, np.zeros((x.shape[1],) * 2))
+
+
+def _scaled(products: Floats) -> tuple[Floats, Floats]:
+    """Cross-products with a diagonal of ones, and the scale that gave it."""
     scale = divide(1.0, np.sqrt(np.diag(products)))
     return products * scale * scale[:, None], scale
 
@@ -163,36 +168,41 @@ def _directions_in(x: Floats, inverse: Floats) -> Floats:
     return np.asarray(inverse[:, used] @ triangle.T @ axes[:, leverage > 1 - _ROUNDING])
 
 
-def _directions_among(x: Floats, places: Ints, clusters_of: ClustersOf) -> Floats:
-    products, scale = _products(x, places)
+def _directions_among(x: ModelRows, places: Ints, clusters_of: ClustersOf) -> Floats:
+    products, scale = _scaled(_products(x, places))
     inverse = np.linalg.inv(products) * scale * scale[:, None]
-    pieces = _pieces(x, places)
-    leverage = np.concatenate([np.einsum("ij,ij->i", piece @ inverse, piece) for piece in pieces])
+    leverage = np.concatenate([quadratic_forms(piece, inverse) for piece in _pieces(x, places)])
     found = [np.zeros((x.shape[1], 0))]
     for clusters in clusters_of(places):
         numbers, cluster = np.unique(clusters, return_inverse=True)
         # The leverages add up to the number of columns, so no more clusters than that reach 1.
         reach = (sums(cluster, leverage, len(numbers)) > 1 - _ROUNDING) & (numbers != CERTAIN)
-        found += [_directions_in(x[places[cluster == k]], inverse) for k in np.flatnonzero(reach)]
+        found += [
+            _directions_in(dense(x[places[cluster == k]]), inverse) for k in np.flatnonzero(reach)
+        ]
     return np.hstack(found)
 
 
-def lone_directions(x: Floats, counted: Bools, clusters_of: ClustersOf) -> Floats:
+def lone_directions(x: ModelRows, counted: Bools, clusters_of: ClustersOf) -> Floats:
     """As columns, the v for which x v is 0 outside one cluster, and has a length of 1."""
     places = np.flatnonzero(counted)
     few = places[:: max(len(places) // (_FIRST_ROWS + 20 * x.shape[1]), 1)]
     # What a few rows determine without any one cluster, all of them do.
-    suffice = len(few) < len(places) and np.linalg.eigvalsh(_products(x, few)[0])[0] > 1e-6
+    suffice = len(few) < len(places) and np.linalg.eigvalsh(_scaled(_products(x, few))[0])[0] > 1e-6
     if suffice and not (found := _directions_among(x, few, clusters_of)).size:
         return found
     return _directions_among(x, places, clusters_of)
 
 
-def rows_needed(x: Floats, kept: Bools) -> Bools:
+def rows_needed(x: ModelRows, kept: Bools) -> Bools:
     """The other rows that bear on what the `kept` ones leave undetermined."""
-    x = np.column_stack([np.ones(len(x)), x])  # for thresholds, or a baseline hazard
-    products, scale = _products(x, np.flatnonzero(kept))
+    # A column of ones comes first, for thresholds or a baseline hazard.
+    totals, products = (1.0 * kept) @ x, _products(x, np.flatnonzero(kept))
+    products, scale = _scaled(np.block([[kept.sum(), totals], [totals[:, None], products]]))
     spread, axes = np.linalg.eigh(products)
-    x *= np.where(scale > 0, scale, 1.0)
-    along = np.abs(x @ axes[:, spread < 1e-12]).max(axis=1, initial=0)
-    return ~kept & (along > 1e-6 * np.abs(x).max(axis=1))
+    others, needed = np.flatnonzero(~kept), np.zeros(len(kept), dtype=bool)
+    for block in slices(len(others), _ROWS_AT_ONCE):
+        rows = np.insert(dense(x[others[block]]), 0, 1.0, axis=1) * np.where(scale > 0, scale, 1.0)
+        along = np.abs(rows @ axes[:, spread < 1e-12]).max(axis=1, initial=0)
+        needed[others[block]] = along > 1e-6 * np.abs(rows).max(axis=1)
+    return needed

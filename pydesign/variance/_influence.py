@@ -22,6 +22,7 @@ import numpy as np
 from scipy.sparse import block_diag, coo_array
 
 from pydesign._arrays import Bools, Floats, Ints, indicator, indicator_pattern, sums
+from pydesign._coded_matrix import CodedMatrix
 from pydesign.variance._matrices import (
     Matrix,
     dense,
@@ -108,9 +109,9 @@ class InfluenceColumns:
 
     @property
     def is_regression(self) -> bool:
-        """Whether each row holds a multiple of its own row of a dense matrix, as scores do."""
+        """Whether each row holds a multiple of its own row of a model matrix, as scores do."""
         plain = type(self) in (InfluenceColumns, LazyColumns)
-        return plain and self.column is None and is_dense(self.x)
+        return plain and self.column is None and isinstance(self.x, np.ndarray | CodedMatrix)
 
     def times(self, jacobian: Floats) -> InfluenceColumns:
         """These columns @ `jacobian`, for a block that has a matrix `x`."""
@@ -162,7 +163,7 @@ class InfluenceColumns:
         if single:
             return (values if group is None else sums(group, values, grouping.count))[:, None]
         if self.column is None and self.x is not None:
-            return _row_totals(self.x, values, group, grouping.count)
+            return row_totals(self.x, values, group, grouping.count)
         column = np.zeros(len(values), dtype=int) if self.column is None else self.column
         group = np.arange(grouping.count) if group is None else group
         table = tabulate(values, group, column, (grouping.count, self.count))
@@ -187,8 +188,11 @@ class InfluenceColumns:
         )
 
 
-def _row_totals(x: Matrix, values: Floats, group: Ints | None, count: int) -> Matrix:
+def row_totals(x: Matrix, values: Floats, group: Ints | None, count: int) -> Matrix:
     """The totals by group of values[i] × row i of x."""
+    if isinstance(x, CodedMatrix):
+        table = x.totals(values, np.arange(count) if group is None else group, count)
+        return dense(table) if fits_densely(table.shape, table.nnz) else table
     if group is None:
         return scale_rows(x, values)
     if is_dense(x) and 8 * len(values) < count:  # a small domain's model leaves most groups empty

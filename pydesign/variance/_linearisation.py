@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from pydesign._arrays import Floats, Ints, divide
+from pydesign._coded_matrix import held_width
 from pydesign._errors import warn
 from pydesign._limits import TABLE_CELLS
 from pydesign.schemes._forms import Form, scaled
@@ -107,7 +108,9 @@ class Linearisation:
         The list is empty if there is no such regression.
         """
         large = [
-            b for b in influence.columns if b.is_regression and len(b.values) * b.width > cells
+            b
+            for b in influence.columns
+            if b.is_regression and len(b.values) * held_width(b.x) > cells
         ]
         if not large or not influence.size:
             return []

@@ -17,7 +17,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import block_diag
+from scipy.sparse import block_diag, issparse
 
 from pydesign._arrays import Bools, Floats, Ints, divide, first_members, indicator
 from pydesign._errors import SurveyError
@@ -87,7 +87,7 @@ def _block_of_part(z: InfluenceColumns, span: slice, weights: Floats | None) -> 
     if z.column is not None:
         z = replace(z, column=z.column[listed])
     elif z.x is not None:
-        z = replace(z, x=(z.x if is_dense(z.x) else sparse(z.x))[listed])
+        z = replace(z, x=(sparse(z.x) if issparse(z.x) else z.x)[listed])
     return replace(z, values=values, rows=rows)
 
 

@@ -13,6 +13,7 @@ import os
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -195,6 +196,38 @@ class ReplicateWeights:
             return self.weights() if values is None else self.weights() * values[:, None]
         values = np.broadcast_to(1.0, len(cell)) if values is None else values
         return self.totals([InfluenceColumns(values, None, cell, cells)])[0].T
+
+
+@dataclass(frozen=True, eq=False)
+class WeightRows:
+    """Some replicates' weights for some rows, to be passed over often; held if they fit."""
+
+    replicates: ReplicateWeights
+    rows: Ints | None
+    span: slice
+
+    @property
+    def count(self) -> int:
+        return len(self.replicates.coefficients[self.span])
+
+    @cached_property
+    def _held(self) -> Floats | None:
+        length = self.replicates.rows if self.rows is None else len(self.rows)
+        fits = length * self.count <= TABLE_CELLS
+        return self.replicates.weights(self.rows, self.span) if fits else None
+
+    def block(self, cut: slice) -> Floats:
+        if self._held is not None:
+            return self._held[cut]
+        return self.replicates.weights(cut if self.rows is None else self.rows[cut], self.span)
+
+    def columns(self, places: Ints) -> Iterator[Floats]:
+        """The weights of these replicates, in turn."""
+        for place in places:
+            one = slice(self.span.start + place, self.span.start + place + 1)
+            held = self._held
+            own = self.replicates.weights(self.rows, one)[:, 0] if held is None else held[:, place]
+            yield np.ascontiguousarray(own)
 
 
 def single_set(weights: Floats) -> ReplicateWeights:

@@ -15,9 +15,10 @@ from typing import Any
 import numpy as np
 from scipy.special import rel_entr
 
-from pydesign._arrays import Bools, Floats, Ints
+from pydesign._arrays import Bools, Floats, Ints, slices
+from pydesign._coded_matrix import cross_products, held_width, row_blocks
 from pydesign._errors import SurveyError, check_choice, format_labels
-from pydesign.columns._conditioning import row_blocks
+from pydesign._limits import BLOCK_CELLS
 from pydesign.inference._statistic import NOT_NEGATIVE, UNBOUNDED, ZERO_TO_ONE, Bounds
 from pydesign.models.likelihoods._newton import (
     Derivatives,
@@ -29,6 +30,7 @@ from pydesign.models.likelihoods._newton import (
     unit_scale,
 )
 from pydesign.variance._influence import Influence, InfluenceColumns
+from pydesign.variance._replicate_weights import WeightRows
 
 # ----- families and links
 
@@ -263,8 +265,8 @@ class GeneralisedLinear(Likelihood):
     def accuracy(self) -> float:
         return 1e-9 if self.family.is_linear else super().accuracy
 
-    def _times_trials(self, values: Floats) -> Floats:
-        return values if self.trials is None else (values.T * self.trials).T
+    def _times_trials(self, values: Floats, block: slice = slice(None)) -> Floats:
+        return values if self.trials is None else (values.T * self.trials[block]).T
 
     def _working(self, y: Floats, eta: Floats) -> tuple[Floats, Floats] | None:
         """Each row's factor of x in the score, and of x x′ in the information."""
@@ -290,7 +292,7 @@ class GeneralisedLinear(Likelihood):
                 return None
             residual, curvature = working
             score += (w * residual) @ x
-            information += x.T @ (x * (w * curvature)[:, None])
+            information += cross_products(x, w * curvature)
             if not self.family.is_binomial:
                 pearson += float(np.abs(w) @ (residual**2 / np.maximum(curvature, 1e-300)))
         size = np.abs(weights).sum() if self.family.is_binomial else pearson
@@ -301,9 +303,7 @@ class GeneralisedLinear(Likelihood):
         return float(self._times_trials(weights) @ each)
 
     def _least_squares(self, target: Floats, weights: Floats) -> Floats:
-        products = np.zeros((self.x.shape[1],) * 2)
-        for block in self.blocks():
-            products += self.x[block].T @ (self.x[block] * weights[block, None])
+        products = cross_products(self.x, weights)
         return solve(products, (weights * (target - self.offset)) @ self.x)
 
     def start(self, weights: Floats) -> Floats:
@@ -375,15 +375,14 @@ class GeneralisedLinear(Likelihood):
         rises = (y == 1) & (after >= before) & (before > 1 - 1e-3) & self.family.is_binomial
         return bool((falls | rises).all())
 
-    def refit_together(self, fit: Fit, weights: Floats) -> Floats:
+    def refit_together(self, fit: Fit, weights: WeightRows) -> Floats:
         """Start all replicates from the sample's fit, and keep each one's first information.
 
         A step is then two matrix products. The replicates that do not settle quickly are left out.
         """
         found = super().refit_together(fit, weights)
-        if fit.separation is not None or self.x.shape[1] > _MOST_JOINT_COLUMNS:
+        if fit.separation is not None or held_width(self.x) > _MOST_JOINT_COLUMNS:
             return found
-        weights = self._times_trials(weights)
         scores, information = self._first_derivatives(fit.coefficients, weights)
         scale = unit_scale(information)
         scaling = scale[:, :, None] * scale[:, None, :]
@@ -396,7 +395,7 @@ class GeneralisedLinear(Likelihood):
             steps = np.einsum("rij,rj->ri", inverse, scores)
             moved += steps
             promise = np.abs(np.einsum("ri,ri->r", steps, scores))
-            travelled = np.einsum("ri,ij,rj->r", moved, fit.information, moved)
+            travelled = np.einsum("ri,ri->r", moved @ fit.information, moved)
             # What is left after this step is about the step times the rate at which they shrink.
             rate = np.where(np.isfinite(promised), promise / np.maximum(promised, 1e-300), 1.0)
             left = promise * rate * (not self.family.is_linear)
@@ -409,30 +408,27 @@ class GeneralisedLinear(Likelihood):
             scores = self._replicate_scores(fit.coefficients + moved, weights, active)
         return found
 
-    def _first_derivatives(self, beta: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        count, replicates = len(beta), weights.shape[1]
-        left, right = np.triu_indices(count)
-        scores = np.zeros((replicates, count))
-        pairs = np.zeros((replicates, len(left)))
-        for block in row_blocks(len(self.x), max(len(left), replicates)):
-            x = self.x[block]
+    def _first_derivatives(self, beta: Floats, weights: WeightRows) -> tuple[Floats, Floats]:
+        scores = np.zeros((weights.count, len(beta)))
+        information = np.zeros((len(beta), len(beta), weights.count))
+        for block in slices(len(self.x), BLOCK_CELLS // (2 * weights.count)):
+            x, w = self.x[block], self._times_trials(weights.block(block), block)
             working = self._working(self.y[block], x @ beta + self.offset[block])
             assert working is not None
-            scores += weights[block].T @ (x * working[0][:, None])
-            pairs += weights[block].T @ ((x * working[1][:, None])[:, left] * x[:, right])
-        information = np.empty((replicates, count, count))
-        information[:, left, right] = information[:, right, left] = pairs
-        return scores, information
+            scores += (w * working[0][:, None]).T @ x
+            information += cross_products(x, w * working[1][:, None])
+        return scores, np.moveaxis(information, 2, 0)
 
-    def _replicate_scores(self, betas: Floats, weights: Floats, which: Ints) -> Floats:
+    def _replicate_scores(self, betas: Floats, weights: WeightRows, which: Ints) -> Floats:
         scores, has_offset = np.zeros(betas.shape), self.offset.any()
-        chosen = slice(None) if len(which) == weights.shape[1] else which
-        for block in row_blocks(len(self.x), 4 * len(which)):
-            eta = self.x[block] @ betas.T
+        chosen = slice(None) if len(which) == weights.count else which
+        for block in row_blocks(len(self.x), 4 * weights.count):
+            x = self.x[block]
+            eta = x @ betas.T
             if has_offset:
                 eta += self.offset[block, None]
             residuals, possible = self._residuals(self.y[block, None], eta)
-            residuals *= weights[block, chosen]
-            scores += residuals.T @ self.x[block]
+            residuals *= self._times_trials(weights.block(block)[:, chosen], block)
+            scores += residuals.T @ x
             scores[~possible] = np.nan
         return scores

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pydesign._arrays import Floats, Ints, divide
-from pydesign.columns._conditioning import row_blocks
+from pydesign._coded_matrix import ModelRows, blocks_of
 from pydesign.variance._influence import Influence
+from pydesign.variance._replicate_weights import WeightRows
 
 MOST_STEPS = 100
 _MOST_HALVINGS = 60
@@ -37,7 +38,7 @@ class Separation(NamedTuple):
 
 
 class Regression(NamedTuple):
-    x: Floats
+    x: ModelRows
     working: Floats  # each row's working weight, without its survey weight
     basis: Floats  # the reported coefficients × the columns of x
 
@@ -53,7 +54,7 @@ class Fit(NamedTuple):
 class Likelihood(ABC):
     """A model's rows. The weights come with each call, since replicates have their own."""
 
-    x: Floats
+    x: ModelRows
     offset: Floats
 
     @abstractmethod
@@ -82,7 +83,7 @@ class Likelihood(ABC):
         return 1e-7
 
     def blocks(self, width: int = 1) -> list[slice]:
-        return row_blocks(len(self.x), self.x.shape[1] * width)
+        return blocks_of(self.x, width)
 
     def linear(self, slopes: Floats) -> Floats:
         return self.x @ slopes + self.offset
@@ -97,9 +98,9 @@ class Likelihood(ABC):
         own = np.column_stack([slopes, -thresholds.sum(axis=1)])
         return Regression(np.column_stack([self.x, ones]), ones, own)
 
-    def refit_together(self, fit: Fit, weights: Floats) -> Floats:
-        """Coefficients for each column of weights; NaN for those that are to be fitted singly."""
-        return np.full((weights.shape[1], len(fit.coefficients)), np.nan)
+    def refit_together(self, fit: Fit, weights: WeightRows) -> Floats:
+        """Coefficients for each replicate; NaN for those that are to be fitted singly."""
+        return np.full((weights.count, len(fit.coefficients)), np.nan)
 
 
 def unit_scale(information: Floats) -> Floats:
