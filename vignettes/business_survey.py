@@ -1,16 +1,15 @@
 # %% [markdown]
-# # A business survey: strata by size, permanent random numbers and a second phase
+# # A business survey: strata by size, a second phase and three years
 #
 # A business register has many small units, and a few that hold much of every total. Data on real
 # firms are confidential, so Belgium's 589 municipalities stand in for them. The register's measure
 # of size is their population, and the survey asks for their income and their tax, here in millions
-# of euros. Only the permanent random numbers are made up.
+# of euros. The permanent random numbers are made up, and so are the two later years.
 
 # %%
 import builtins
 
 import numpy as np
-import pandas as pd
 
 import pydesign as pds
 from pydesign import Stage
@@ -18,10 +17,9 @@ from pydesign.schemes import Pareto
 
 show = getattr(builtins, "display", print)
 
-names = {"INS": "id", "Tot03": "size", "Tot04": "new_size"}
-truth = pds.datasets.belgium().rename(columns=names)
+truth = pds.datasets.belgium().rename(columns={"INS": "id", "Tot03": "size"})
 truth = truth.assign(income=truth["TaxableIncome"] / 1e6, tax=truth["Totaltaxation"] / 1e6)
-register = truth[["id", "size", "new_size"]].copy()
+register = truth[["id", "size"]].copy()
 share = register["size"].nlargest(30).sum() / register["size"].sum()
 print(f"The 30 largest units hold {share:.0%} of the total size.")
 
@@ -72,28 +70,9 @@ show(sample.svy.total("income"))
 print(f"The true total is {truth['income'].sum():,.0f}.")
 
 # %% [markdown]
-# A year on, the sizes have changed, so we cut and allocate afresh. The same numbers keep most of
-# the sample, which steadies estimates of change. A shift of one half moves it to other units where
-# it can, which spreads the burden of answering.
-
-# %%
-later = register.assign(band=register.svy.stratify("new_size", 4, "optimal", n=100, take_all=True))
-later_n = later.svy.allocate("band", 100, "neyman", y="new_size")
-redrawn = {
-    "the same numbers": draw(later, later_n),
-    "an independent draw": later.svy.select(Stage("id", strata="band", n=later_n), rng=2),
-    "the numbers shifted by 0.5": draw(later, later_n, shift=0.5),
-}
-overlap = {name: new["id"].isin(sample["id"]).sum() for name, new in redrawn.items()}
-show(pd.DataFrame({"units in both samples": overlap}))
-
-# %% [markdown]
-# One year changes the sizes so little that the same numbers give almost or exactly the same sample.
-# No shift can spare the 37 units that are taken with certainty both times.
-#
 # ## A second phase
 #
-# Back in the first sample, the questions on tax are costly. So we put them to the largest units
+# The questions on tax are costly. So we put them to the largest units
 # and to 12 in each other stratum. Tax follows income, which we know for all 100, and
 # `calibrate=` puts that knowledge to use.
 
@@ -118,3 +97,46 @@ print(f"The true total is {truth['tax'].sum():,.0f}.")
 
 # %% [markdown]
 # Each standard error covers both phases. With calibration, 73 answers do almost as well as 100.
+#
+# ## Three years
+#
+# Each unit's income now grows by about 3% a year, some faster and some slower. The same random
+# numbers would keep the same sample for ever. A shift of 0.02 a year replaces a few of the smaller
+# units, which spreads the burden of answering. `combine` makes the three samples one, and `on=`
+# tells it how to know a unit again.
+
+# %%
+growth = np.random.default_rng(2).normal(1.03, 0.03, (2, len(truth)))
+income = {2004: truth["income"]}
+income[2005], income[2006] = (truth["income"] * factor for factor in growth.cumprod(axis=0))
+
+waves = {
+    year: draw(register.assign(income=values), n, shift=0.02 * (year - 2004))
+    for year, values in income.items()
+}
+years = pds.combine(waves, name="year", on="id")
+print(f"{waves[2005]['id'].isin(waves[2004]['id']).sum()} of the 100 units stay for a second year.")
+
+level = years.svy.total("income", by="year")
+show(level)
+
+# %% [markdown]
+# A unit that is large in one year is large in the next, so the years' errors move together, and
+# partly cancel in a change. `on=False` shows what ignoring the overlap would have given.
+
+# %%
+apart = pds.combine(waves, name="year", on=False).svy.total("income", by="year")
+totals = {"Matched by id": level, "As if independent": apart}
+changes = {
+    name: t.contrast("pairwise").table(["estimate", "se", "ci"]) for name, t in totals.items()
+}
+show(pds.Table.beside(changes).with_text(title="Change in total income"))
+
+# %% [markdown]
+# Matching halves the error of a year's change, and shows a growth since 2004 that would otherwise
+# be lost in the noise. It gains less over two years, which share fewer units. Ratios allow for the
+# overlap too.
+
+# %%
+show((level[2006] / level[2004]).table(["estimate", "ci"], title="2006 relative to 2004"))
+print(f"The true ratio is {income[2006].sum() / income[2004].sum():.3f}.")
