@@ -1,8 +1,8 @@
 # %% [markdown]
-# # A household survey, from sample size to sampling errors
+# # A household survey, from sample size to public file
 #
-# We want the share of households that have a car, to within three points, and two facts about the
-# people in them. On the way some areas are lost, and some households refuse.
+# We want the share of households that have a car, to within three points, their incomes, and two
+# facts about the people in them. On the way some areas are lost, and some households refuse.
 #
 # **The households, the people and the nonresponse are all simulated.** Only the municipalities,
 # their populations and their incomes are real. Nothing here is a finding about Belgium, but every
@@ -10,6 +10,7 @@
 
 # %%
 import builtins
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -32,6 +33,7 @@ show = getattr(builtins, "display", print)
 world = np.random.default_rng(2004)
 towns = pds.datasets.belgium()
 flemish = towns["Province"].isin([1, 3, 4, 7]) | towns["Arrondiss"].isin([23, 24])
+towns["district"] = towns["Arrondiss"]
 towns["region"] = np.select(
     [towns["Arrondiss"] == 21, flemish], ["Brussels", "Flanders"], "Wallonia"
 )
@@ -43,7 +45,8 @@ def repeat(table, times, number):
     return copies.assign(**{number: copies.groupby(level=0).cumcount() + 1}).reset_index(drop=True)
 
 
-frame = towns.loc[towns.index.repeat(towns["Tot03"] // 5000 + 1), ["region", "averageincome"]]
+frame = towns.loc[towns.index.repeat(towns["Tot03"] // 5000 + 1)]
+frame = frame[["region", "district", "averageincome"]]
 frame = frame.reset_index(drop=True).rename_axis("area").reset_index()
 frame["households"] = world.integers(60, 140, len(frame))  # at the last census
 wealth = (frame["averageincome"] - 25_000) / 10_000 + world.normal(0, 0.5, len(frame))
@@ -60,6 +63,10 @@ persons["sex"] = world.choice(["men", "women"], len(persons))
 persons["ill"] = world.random(len(persons)) < expit(persons["age"] / 25 - 3.2)
 persons["smokes"] = world.random(len(persons)) < np.where(persons["sex"] == "men", 0.3, 0.2)
 persons["group"] = pd.cut(persons["age"], [-1, 17, 64, 99], labels=["0–17", "18–64", "65+"])
+
+spread = world.normal(0.4 * homes["car"] - 0.2, 0.4)
+homes["income"] = (homes["area"].map(frame["averageincome"]) * np.exp(spread)).round(-2)
+homes["tells"] = world.random(len(homes)) < np.where(homes["car"], 0.6, 0.95)
 print(f"{len(frame):,} areas, {len(homes):,} households, {len(persons):,} people")
 
 # %% [markdown]
@@ -104,7 +111,7 @@ areas = areas.svy.nonresponse("reached", by="region", size="households")
 # %%
 reached = areas.loc[areas["reached"], "area"]
 listing = homes.loc[homes["area"].isin(reached), ["area", "home", "dwelling"]]
-drawn = areas.svy.subsample(Stage("home", n=20), listing, keep="region", rng=2)
+drawn = areas.svy.subsample(Stage("home", n=20), listing, keep=["region", "district"], rng=2)
 
 answers = homes.loc[homes["willing"], ["area", "home", "car"]].astype({"car": float})
 drawn = drawn.merge(answers, on=["area", "home"], how="left")
@@ -130,6 +137,46 @@ print(f"The true share is {homes['car'].mean():.1%}.")
 # The adjustment works here because we made response depend on the dwelling alone. In a real survey
 # it removes only the part of the bias that the classes explain. The margin of error is within the
 # three points that we planned.
+#
+# ## Missing incomes
+#
+# Households with a car earn more, and more often keep their income to themselves, so the mean of
+# those who told is too low. `impute` fills each hole 20 times from similar households, and the
+# limits allow for the guessing. It works because `using` holds the cause of the silence.
+
+# %%
+incomes = homes.loc[homes["willing"] & homes["tells"], ["area", "home", "income"]]
+households = households.merge(incomes, on=["area", "home"], how="left")
+filled = households.svy.impute("income", using=["car", "dwelling", "region"], rng=4)
+
+samples = {"Those who told": households, "Imputed": filled}
+tables = {name: s.svy.mean("income").table(["estimate", "ci", "n"]) for name, s in samples.items()}
+show(pds.Table.beside(tables))
+print(f"The true mean is {homes['income'].mean():,.0f}.")
+
+# %% [markdown]
+# ## Districts
+#
+# The sample was not drawn for Belgium's 43 districts. Five have no area in it, and many have one or
+# two. `smooth` draws each district's figure towards a regression on its known income. Here are the
+# districts of the first three provinces.
+
+# %%
+districts = frame.groupby("district")[["averageincome"]].mean()
+direct = households.svy.label({"car": "Has a car", "district": "District"}).svy.mean(
+    "car", by="district"
+)
+smoothed = direct.smooth("~averageincome", districts)
+ax = smoothed[list(districts.loc[:39].index)].plot(percent=True)
+
+true = homes["car"].groupby(homes["area"].map(frame["district"])).mean()
+for name, estimate in {"direct": direct, "smoothed": smoothed}.items():
+    miss = (estimate.estimate - true)[direct.estimate.index].abs().mean()
+    print(f"In a sampled district, the {name} figure is out by {100 * miss:.1f} points on average.")
+
+# %% [markdown]
+# A district with one sampled area has a direct figure without limits, and district 33 has none at
+# all. The smoothed figures rest on the model, and are too alike to pick out an unusual district.
 #
 # ## The people in them
 #
@@ -190,6 +237,28 @@ path = pds.report("Appendix: sampling errors", *appendix, path="household_append
 print(f"Wrote {path.name} in the current folder")
 
 # %% [markdown]
+# ## The public file
+#
+# `export` writes the respondents in random order, with their weights, and with replicate weights in
+# place of their areas. A text file beside it says how to declare it in R, in Stata and here.
+
+# %%
+labelled = households.svy.label(variables | domains | {"income": "Income, in euros"})
+columns = ["region", "dwelling", "car", "income"]
+path = labelled.svy.export("households.csv", columns, replicates=80, rng=5)
+print(Path(f"{path}.txt").read_text(encoding="utf-8"))
+
+# %%
+replicates = pds.Replicates(r"svy_rep\d+", method="sdr")
+public = pds.read(path, weights="svy_weight", replicates=replicates)
+shares = {"In the office": car, "From the public file": public.svy.mean("car")}
+tables = {name: share.table(percent=True) for name, share in shares.items()}
+show(pds.Table.beside(tables).with_text(title="Households with a car"))
+
+# %% [markdown]
+# A reader gets our estimate, with a larger error. That is chiefly because the file hides the order
+# of the draw, and so the gain from sorting the areas by income.
+#
 # ## For next time
 #
 # The margin beat the plan because our guess at the correlation between neighbours was cautious.
