@@ -32,7 +32,7 @@ show(people.svy.mean("HI_CHOL"))
 
 # %%
 adults = people[people["agecat"] != "(0,19]"]
-rate = adults.svy.mean("HI_CHOL", by=["agecat", "RIAGENDR"], ci="logit")
+rate = adults.svy.mean("HI_CHOL", by=["agecat", "RIAGENDR"])
 show(rate.table(["estimate", "ci"], columns="RIAGENDR", percent=True))
 
 if find_spec("matplotlib"):
