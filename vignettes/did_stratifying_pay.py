@@ -26,7 +26,8 @@ schools["band"] = schools.svy.stratify("api99", 4, "cumrootf")
 stratified = Stage(strata="band", n=50)
 
 variables = ["api00", "meals", "api.stu"]
-gain = schools.svy.select(stratified, rng=1).svy.mean(variables).efficiency("unstratified")
+sample = schools.svy.select(stratified, rng=1)
+gain = sample.svy.mean(variables).efficiency("unstratified")
 show(gain)
 ax = gain.plot()
 
@@ -38,7 +39,7 @@ ax = gain.plot()
 
 # %%
 def true_gains(frame, y, drawn, others):
-    mse = frame.svy.compare(y, {"as drawn": drawn, **others})["mse"]
+    mse = frame.svy.compare(y, {"as drawn": drawn, **others}, rng=1)["mse"]
     return 100 * (mse.drop("as drawn") / mse["as drawn"] - 1)
 
 
@@ -54,7 +55,7 @@ show(gain[figures].assign(true=true).round(1))
 
 # %%
 samples = (schools.svy.select(stratified, rng=seed) for seed in range(40))
-gains = pd.concat([sample.svy.mean("meals").efficiency()[figures] for sample in samples])
+gains = pd.concat([each.svy.mean("meals").efficiency()[figures] for each in samples])
 held = ((gains["lower"] < true["meals"]) & (true["meals"] < gains["upper"])).sum()
 
 ax = plt.subplots(figsize=(7, 3.5), layout="constrained")[1]
@@ -63,6 +64,32 @@ ax.plot(range(1, 41), gains["gain_percent"], "o", color="#0072B2", markersize=4)
 ax.axhline(true["meals"], color="#D55E00")
 title = f"The 95% limits hold the true gain (the line) in {held} of 40 samples"
 labels = ax.set(title=title, xlabel="Sample", ylabel="Gain (%)", ylim=0)
+
+# %% [markdown]
+# ## Designs that were not drawn
+#
+# Would other strata have done better for the score? Describe each design as you would to draw it,
+# and pass the frame. It must hold what those designs use, but need not hold the scores of 2000.
+
+# %%
+schools["fine"] = schools.svy.stratify("api99", 8, "cumrootf")
+schools["poverty"] = schools.svy.stratify("meals", 4, "cumrootf")
+rivals = {
+    "8 bands of score": Stage(strata="fine", n=25),
+    "4 bands of poverty": Stage(strata="poverty", n=50),
+    "3 types of school": Stage(strata="stype", n=schools.svy.allocate("stype", 200)),
+}
+gain = sample.svy.mean("api00").efficiency(rivals, frame=schools.drop(columns="api00"))
+show(gain)
+ax = gain.plot()
+
+# %% [markdown]
+# Eight bands would have cut the variance by about two fifths, and the other two designs would have
+# done far worse than ours. The truth agrees, though for poverty it is only just within the limits.
+
+# %%
+true = true_gains(schools, "api00", stratified, rivals)
+show(gain[figures].droplevel("variable").assign(true=true).round().astype(int))
 
 # %% [markdown]
 # ## Were unequal probabilities worth it?
@@ -84,8 +111,9 @@ others = {
     "with_replacement": Stage(scheme="with_replacement", **within),
     "srs": Stage(n=48),
 }
-estimated = pd.concat({name: revenue.efficiency(name)[figures] for name in others}).droplevel(1)
-show(estimated.assign(true=true_gains(sweden, "RMT85", Stage(**within), others)).round())
+estimated = revenue.efficiency({name: name for name in others})[figures].droplevel("variable")
+true = true_gains(sweden, "RMT85", Stage(**within), others)
+show(estimated.assign(true=true).round().astype(int))
 
 # %% [markdown]
 # The strata did most of the work, and the sample can see that. Drawing by size within them gained
