@@ -86,10 +86,12 @@ class DrawForm(ABC):
     def totals(self, z: Influence) -> Totals:
         self.check(z)
         units, width = self.cells.count, len(z.plain_counts)
-        # A few statistics after a step with many regressors are a far smaller table than those.
-        few = 4 * z.size <= width and units * z.size <= TABLE_CELLS < units * width
-        if few and not z.plain_counts.any():
-            return Totals(z.totals_by_block(self.cells), np.zeros(z.size, dtype=bool))
+        # The statistics may be a far smaller table than a step's many regressors.
+        if z.jacobian is not None and units * width > TABLE_CELLS and not z.plain_counts.any():
+            few = 4 * z.size <= width and units * z.size <= TABLE_CELLS
+            table = z.totals_by_block(self.cells) if few else z.sparse_totals(self.cells)
+            if table is not None:
+                return Totals(table, np.zeros(z.size, dtype=bool))
         jacobian = None if z.jacobian is None else sparse(z.jacobian)
         return Totals(z.totals(self.cells), z.plain_counts, jacobian)
 

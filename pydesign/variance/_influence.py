@@ -16,6 +16,7 @@ from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from operator import add
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -133,6 +134,10 @@ class InfluenceColumns:
         if grouping not in self.remembered:
             self.remembered[grouping] = self._totals(grouping, self.weights)
         return self.remembered[grouping]
+
+    def products(self, x: Matrix, grouping: Grouping, factor: Floats) -> Matrix:
+        """x′ @ `totals`, for a groups × variables matrix."""
+        return x.T @ self.totals(grouping, factor)
 
     def _crossed(self, grouping: Grouping) -> Grouping | None:
         """Each row's cell in the groups × columns table, if that table is dense."""
@@ -268,6 +273,9 @@ class Influence:
         """The columns' totals by group. The Jacobian and the scale are still to be applied."""
         return side_by_side([block.totals(grouping, factor) for block in self.columns])
 
+    def products(self, x: Matrix, grouping: Grouping, factor: Floats) -> Matrix:
+        return side_by_side([block.products(x, grouping, factor) for block in self.columns])
+
     def unscaled_totals(self, grouping: Grouping, factor: Floats | None = None) -> Matrix:
         table = self.totals(grouping, factor)
         return table if self.jacobian is None else table @ self.jacobian
@@ -281,6 +289,16 @@ class Influence:
             else:
                 table += dense(block.totals(grouping) @ own)
         return table
+
+    def sparse_totals(self, grouping: Grouping) -> Matrix | None:
+        """`unscaled_totals` as a sparse table, unless the Jacobian would fill it.
+
+        It does not if each column enters about one statistic, as after weighting within domains.
+        """
+        parts = list(self._by_block(self.unscaled_jacobian))
+        if any(own.nnz > 2 * block.width for block, own in parts):
+            return None
+        return reduce(add, (sparse(block.totals(grouping)) @ own for block, own in parts))
 
     def plus(self, block: InfluenceColumns, coefficients: Matrix) -> Influence:
         """Add `block` @ `coefficients`, which like the Jacobian come before the scale."""

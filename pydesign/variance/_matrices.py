@@ -17,6 +17,7 @@ from pydesign._limits import CACHED_CELLS, TABLE_CELLS
 Matrix = Any  # an ndarray or a SciPy sparse array
 
 _MOST_NARROW_CELLS = 4 * TABLE_CELLS
+_SPARSE_COST = 100  # of a multiplication in a sparse product, against one in a dense product
 
 
 class TooFull(Exception):
@@ -64,6 +65,15 @@ def tabulate(values: Floats, row: Ints, column: Ints, shape: tuple[int, int]) ->
     cell = row * shape[1]
     cell += column
     return sums(cell, values, shape[0] * shape[1]).reshape(shape)
+
+
+def product(left: Matrix, right: Matrix) -> Matrix:
+    """left @ right. Sparse tables that are fairly full are multiplied as dense ones."""
+    (height, inner), width = left.shape, right.shape[1]
+    fits = max(height * inner, inner * width, height * width) <= TABLE_CELLS
+    # The size of a sparse table is the number of its entries.
+    is_full = _SPARSE_COST * int(left.size) * int(right.size) > height * width * inner**2
+    return dense(left) @ dense(right) if fits and is_full else left @ right
 
 
 def side_by_side(tables: Sequence[Matrix]) -> Matrix:

@@ -15,6 +15,7 @@ from itertools import combinations
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from pydesign._arrays import Bools, Floats, Ints, indicator, renumber, slices, sums
 from pydesign._limits import CACHED_CELLS, TABLE_CELLS
@@ -27,6 +28,7 @@ from pydesign.variance._matrices import (
     from_entries,
     identity,
     is_dense,
+    product,
     scale_rows,
     sparse,
     stacked,
@@ -129,6 +131,8 @@ def factors_by_unit(term: Term, table: Matrix) -> Factors:
 
 # ----- J′L′RJ and its diagonal
 
+_MANY_USES = 8  # statistics that an entry of a table enters
+
 
 def _column_sums_of_product(left: Matrix, right: Matrix) -> Floats:
     if is_dense(left):
@@ -149,13 +153,41 @@ def diagonal(left: Matrix, right: Matrix, jacobian: Matrix | None = None) -> Flo
     right = sparse(right)
     jacobian = sparse(jacobian)
     uses = np.diff(jacobian.indptr)  # how many statistics each column of the table enters
+    if uses[left.indices].sum() > max(_MANY_USES * left.nnz, CACHED_CELLS):
+        left, right = _rows_apart(left, right, jacobian)
     shared = _shared_columns(left, right, uses)
     if not shared.any():
         return _diagonal_by_rows(left, right, jacobian, uses)
-    own_left, own_right = _only(left, ~shared), _only(right, ~shared)
-    middle = _only(left, shared).T @ right + own_left.T @ _only(right, shared)
-    own = _diagonal_by_rows(own_left, own_right, jacobian, uses)
-    return own + _diagonal_of_sandwich(middle, jacobian, uses)
+    common, own = np.flatnonzero(shared), np.flatnonzero(~shared)
+    left, own_left, right, own_right = (t[:, c] for t in (left, right) for c in (common, own))
+    jacobian, own_jacobian = jacobian[common], jacobian[own]
+    mixed = product(left.T, own_right) + product(right.T, own_left)
+    return (
+        _diagonal_by_rows(own_left, own_right, own_jacobian, uses[own])
+        + _column_sums_of_product(jacobian, mixed @ own_jacobian)
+        + diagonal_of_sandwich(product(left.T, right), jacobian)
+    )
+
+
+def _rows_apart(left: Matrix, right: Matrix, jacobian: Matrix) -> Factors:
+    """Give columns that never meet in a statistic, as two domains' may not, rows of their own.
+
+    J′L′RJ keeps its diagonal, and L′R loses the entries that the diagonal has no use for.
+    """
+    (height, width), (_, column, statistic) = left.shape, entries(jacobian)
+    nodes = width + jacobian.shape[1]
+    links = from_entries(np.ones(len(column)), column, width + statistic, (nodes, nodes))
+    count, part = connected_components(links, directed=False)
+    if count == 1:
+        return left, right
+    sides = entries(left), entries(right)
+    keys = np.concatenate([row * count + part[column] for _, row, column in sides])
+    rows, present = renumber(keys, height * count)
+    left, right = (
+        from_entries(values, row, column, (len(present), width))
+        for (values, _, column), row in zip(sides, np.split(rows, [left.nnz]), strict=True)
+    )
+    return left, right
 
 
 def _shared_columns(left: Matrix, right: Matrix, uses: Ints) -> Bools:
@@ -170,14 +202,6 @@ def _shared_columns(left: Matrix, right: Matrix, uses: Ints) -> Bools:
     return shared & (2 * jacobian_first[shared].sum() > jacobian_first.sum())
 
 
-def _only(table: Matrix, columns: Bools) -> Matrix:
-    """A sparse table, with its other columns emptied."""
-    kept = table.copy()
-    kept.data[~columns[kept.indices]] = 0
-    kept.eliminate_zeros()
-    return kept
-
-
 def _diagonal_by_rows(left: Matrix, right: Matrix, jacobian: Matrix, uses: Ints) -> Floats:
     work = int(max(uses[left.indices].sum(), uses[right.indices].sum()))
     total = np.zeros(jacobian.shape[1])
@@ -187,22 +211,24 @@ def _diagonal_by_rows(left: Matrix, right: Matrix, jacobian: Matrix, uses: Ints)
     return total
 
 
-def _diagonal_of_sandwich(middle: Matrix, jacobian: Matrix, uses: Ints) -> Floats:
+def diagonal_of_sandwich(middle: Matrix, jacobian: Matrix) -> Floats:
     """The diagonal of J′MJ, which is the same if an entry of M moves across the diagonal.
 
-    Each goes to the side where it multiplies the shorter row of J. A calibration variable enters
-    every domain's statistic, and on the other side it would fill MJ.
+    In a sparse M, each goes to the side where it multiplies the shorter row of J. A calibration
+    variable enters every domain's statistic, and on the other side it would fill MJ.
     """
-    values, row, column = entries(middle)
-    swap = uses[row] < uses[column]
-    row, column = np.where(swap, column, row), np.where(swap, row, column)
-    middle, by_column = from_entries(values, row, column, middle.shape), jacobian.tocsc()
-    total = np.zeros(jacobian.shape[1])
-    work = min(int(uses[column].sum()), jacobian.shape[0] * len(total))
-    width = max(1, len(total) * TABLE_CELLS // (2 * work + 1))
-    for span in slices(len(total), width):
+    (height, count), uses = jacobian.shape, np.diff(jacobian.indptr)
+    work = height * count
+    if not is_dense(middle):
+        values, row, column = entries(middle)
+        swap = uses[row] < uses[column]
+        row, column = np.where(swap, column, row), np.where(swap, row, column)
+        middle = from_entries(values, row, column, middle.shape)
+        work = min(int(uses[column].sum()), work)
+    total, by_column = np.zeros(count), jacobian.tocsc()
+    for span in slices(count, max(1, count * TABLE_CELLS // (2 * work + 1))):
         some = by_column[:, span]
-        total[span] = _column_sums_of_product(some, middle @ some)
+        total[span] = _column_sums_of_product(some, product(middle, some))
     return total
 
 

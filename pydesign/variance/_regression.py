@@ -11,9 +11,9 @@ from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.sparse import bsr_array
+from scipy.sparse.csgraph import connected_components
 
-from pydesign._arrays import Floats, Ints, divide, runs, sums
+from pydesign._arrays import Floats, Ints, divide, runs, starts, sums
 from pydesign.variance._history import PickledByFields
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns
 from pydesign.variance._matrices import (
@@ -22,11 +22,13 @@ from pydesign.variance._matrices import (
     entries,
     from_entries,
     is_dense,
+    product,
     scale_rows,
     sparse,
 )
 
 _MOST_PAIRS = 20_000_000
+_FEW_VARIABLES = 50
 
 
 def _unit_diagonal(matrices: Floats) -> tuple[Floats, Floats]:
@@ -40,6 +42,22 @@ def inverse(matrices: Floats) -> Floats:
     scaled, scale = _unit_diagonal(matrices)
     inverted = np.linalg.pinv(scaled, 1e-12, hermitian=True)
     return inverted * scale[..., :, None] * scale[..., None, :]
+
+
+def _inverse_by_blocks(matrix: Matrix) -> Matrix:
+    """The inverse of each set of variables that share no cell with the rest, such as a state's.
+
+    Inverted together, they would be joined by rounding errors, and no coefficient would be 0.
+    """
+    block = connected_components(matrix != 0, directed=False)[1]
+    sizes, order, found = np.bincount(block), np.argsort(block, kind="stable"), []
+    for size in np.unique(sizes):
+        own = order[starts(sizes)[sizes == size, None] + np.arange(size)]
+        row, column = np.repeat(own, size), np.tile(own, size).ravel()
+        blocks = np.reshape(dense(matrix[row, column]), (-1, size, size))
+        found.append((inverse(blocks).ravel(), row, column))
+    values, row, column = map(np.concatenate, zip(*found, strict=True))
+    return from_entries(values, row, column, matrix.shape)
 
 
 def solve(matrices: Floats, right: Floats) -> Floats:
@@ -136,17 +154,17 @@ class Regression:
         regressors, mass = self.regressors, self.regressors.by_cell(self.mass)
         if regressors.x is None:
             return divide(1.0, mass)
-        blocks = inverse(regressors.cross_products(mass[:, None])[0])
-        if len(blocks) == 1:
-            return blocks[0]
-        return sparse(bsr_array((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1))))
+        products = regressors.x.T @ scale_rows(regressors.x, mass)
+        if products.shape[0] <= _FEW_VARIABLES and regressors.domains == 1:
+            return inverse(dense(products))
+        return _inverse_by_blocks(sparse(products))
 
     def coefficients(self, z: Influence) -> Matrix:
         """Variables × statistics, before the statistics' scale."""
-        x, table = self.regressors.x, z.totals(self.regressors.grouping, self.factor)
-        products = table if x is None else x.T @ table
+        x, cells = self.regressors.x, self.regressors.grouping
+        products = z.totals(cells, self.factor) if x is None else z.products(x, cells, self.factor)
         if z.jacobian is not None:
             products = products @ z.jacobian
         return sparse(
-            scale_rows(products, self._inverse) if x is None else self._inverse @ products
+            scale_rows(products, self._inverse) if x is None else product(self._inverse, products)
         )

@@ -155,3 +155,27 @@ def test_one_estimate_after_many_regressors_is_the_same_block_by_block(step, mon
     for module in (_draw_forms, _matrices, _products):
         monkeypatch.setattr(module, "TABLE_CELLS", 2**23)
     assert_allclose(by_block, sample.svy.mean("y").se, rtol=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore::pydesign.SurveyWarning")
+@pytest.mark.parametrize("ids", [None, "psu"])
+def test_raking_within_states_is_raking_each_state_alone(ids):
+    data = FRAME.assign(state=FRAME["h"] // 2, b=np.arange(ROWS) // 40 % 2, psu=FRAME.index % 800)
+    totals = {name: 1.6 * data.groupby(["state", name]).size() for name in "ab"}
+    design = {"weights": "z", "strata": "h", "ids": ids}
+    raked = data.svy.declare(**design).svy.rake({("state", k): v for k, v in totals.items()})
+    found = raked.svy.mean("y", by="state")
+    assert found.vcov.iloc[0, 1] == 0
+    for state in (0, 19):
+        alone = data[data["state"] == state].svy.declare(**design)
+        alone = alone.svy.rake({name: each[state] for name, each in totals.items()})
+        assert_allclose(found.se[state], alone.svy.mean("y").se, rtol=1e-6)
+
+
+def test_columns_that_never_meet_get_rows_apart_with_the_same_diagonal(monkeypatch):
+    monkeypatch.setattr(_products, "CACHED_CELLS", 0)
+    rng = np.random.default_rng(0)
+    left, right = rng.normal(size=(2, 50, 30)) * (rng.random((2, 50, 30)) < 0.2)
+    jacobian = np.kron(np.eye(10), rng.normal(size=(3, 20)))
+    expected = np.diag(jacobian.T @ left.T @ right @ jacobian)
+    assert_allclose(_products.diagonal(left, right, jacobian), expected, rtol=1e-10)
