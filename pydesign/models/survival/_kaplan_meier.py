@@ -19,7 +19,7 @@ import pandas as pd
 
 from pydesign._arrays import Bools, Floats, Ints, divide, renumber, slices, sums
 from pydesign._errors import SurveyError, is_number
-from pydesign._limits import BLOCK_CELLS, MOST_CURVE_CELLS, MOST_CURVE_WORK
+from pydesign._limits import BLOCK_CELLS, MOST_CURVE_WORK
 from pydesign._sameness import tied_to
 from pydesign.columns._columns import formula_names
 from pydesign.columns._factors import Reading
@@ -38,10 +38,10 @@ from pydesign.models._fitting import complete_rows
 from pydesign.models._response import follow_up, survival_parts
 from pydesign.models.survival._risk_sets import from_the_end, periods_in_order
 from pydesign.sample._sample import Sample
-from pydesign.variance._influence import Grouping, Influence, InfluenceColumns, compose
-from pydesign.variance._matrices import Matrix, from_entries
+from pydesign.variance._influence import Influence, compose
+from pydesign.variance._matrices import from_entries
 from pydesign.variance._replicate_weights import ReplicateWeights
-from pydesign.variance._running_variance import Leaving, running_variances
+from pydesign.variance._running_variance import RunningColumns, running_variances
 
 AFTER_THE_END = Note(
     "Survival is NaN after the last time to which any row was followed.",
@@ -49,41 +49,6 @@ AFTER_THE_END = Note(
 )
 
 # ----- one domain's curve
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _RunningColumns(InfluenceColumns):
-    """A column for each time. A row holds `factor` up to its `period`, and then its `after`."""
-
-    period: Ints
-    after: Floats
-    factor: Floats
-
-    @property
-    def width(self) -> int:
-        return len(self.factor)
-
-    def _totals(self, grouping: Grouping, weights: Floats | None) -> Matrix:
-        shape = (grouping.count, self.width + 1)
-        if shape[0] * self.width > MOST_CURVE_CELLS:
-            raise SurveyError(
-                f"This needs a table of {shape[0]:,} units × {self.width:,} times, which is too "
-                "large. Select fewer of the estimates, or pass times= to kaplan_meier."
-            )
-        values, group = self._weighted_values(weights), compose(grouping.group, self.rows)
-        cell = (np.arange(len(values)) if group is None else group) * shape[1] + self.period
-        staying, left = (
-            sums(cell, each, shape[0] * shape[1]).reshape(shape)
-            for each in (values, values * self.after)
-        )
-        table = np.cumsum(staying[:, :0:-1], axis=1)[:, ::-1] * self.factor
-        table += np.cumsum(left[:, :-1], axis=1)
-        return table
-
-    def pattern(self) -> InfluenceColumns:
-        rows, everywhere = len(self.values), np.ones((1, self.width))
-        plain = InfluenceColumns(self.values, self.rows, np.zeros(rows, dtype=int), 1, everywhere)
-        return replace(plain, weights=self.weights).pattern()
 
 
 @dataclass(eq=False)
@@ -145,7 +110,7 @@ class SurvivalCurve(Statistic):
 
     def _log_influence(self, periods: Ints) -> Influence:
         domains, (factor, after) = self.domains, self._hazards
-        columns = _RunningColumns(
+        columns = RunningColumns(
             domains.ones,
             domains.rows,
             x=np.zeros((0, len(periods))),
@@ -180,11 +145,8 @@ class SurvivalCurve(Statistic):
         return np.concatenate([variances(self._log_influence(block)) for block in blocks])
 
     def _log_variances(self, periods: Ints) -> Floats:
-        domains, (factor, after) = self.domains, self._hazards
-        assert domains.rows is not None
-        gone = np.cumsum(np.bincount(self.period))[periods]
-        leaving = Leaving(domains.rows, after, gone, factor[periods])
-        found = running_variances(domains.context.variance_estimator, leaving)
+        estimator = self.domains.context.variance_estimator
+        found = running_variances(estimator, self._log_influence(periods))
         return self._log_variances_in_blocks(periods) if found is None else found
 
     @cached_property
