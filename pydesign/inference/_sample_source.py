@@ -455,7 +455,11 @@ class SampleSource(Source):
         return families
 
     def method(self, linear: bool, how: str) -> str:
-        return method_words(self.context, linear and all(s.is_total for s in self.statistics), how)
+        context = self.context
+        words = method_words(context, linear and all(s.is_total for s in self.statistics), how)
+        if context.stands_in and context.record.design.inference == "adjusted":
+            return f"{words} On Dask, limits are the textbook's, and never widened."
+        return words
 
     def why_not_with(self, other: Source) -> str:
         if not isinstance(other, SampleSource):
@@ -465,11 +469,12 @@ class SampleSource(Source):
                 "These estimates come from one sample under different estimator= or variance=, so "
                 "no one formula gives their covariance. Make both with the same options."
             )
-        if self.context.frequency is not None and other.context.frequency is not None:
+        if self.context.stands_in and other.context.stands_in:
             return (
-                "Each call on Dask keeps only its own totals, so the covariance of two is unknown. "
-                "Make both estimates in one call, with a list of columns, by= or margins=True, and "
-                "select them from it. Only for independent samples, write a - b.independent()."
+                "On Dask, two calls have a known covariance if they are on one DataFrame with the "
+                "same design, estimator= and variance=. A model's margins and slopes, and one "
+                "domain's model, combine only within their call. Only for independent samples, "
+                "write a - b.independent()."
             )
         return (
             "These estimates come from different samples, or from one that was declared or "

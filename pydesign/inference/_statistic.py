@@ -247,6 +247,8 @@ class Statistic(ABC):
         """The variance that a simple random sample of as many rows would have had."""
         if self.read_simple_variance is not None:
             return self.read_simple_variance()
+        if not self.domains.context.shows_spread:
+            return np.full(self.size, np.nan)
         n, scale = self.n, self.domains.context.population_scale
         unsampled = 1.0 if scale is None else 1 - divide(n, self.total_weight * scale)
         simple = divide(self.unit_variance() * unsampled, n - 1)

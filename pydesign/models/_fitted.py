@@ -122,7 +122,7 @@ class ModelData:
 
     @property
     def nobs(self) -> int:
-        return round(np.mean([len(fitted.domains) for fitted in self.each_fit]))
+        return round(np.mean([fitted.domains.n[0] for fitted in self.each_fit]))
 
     @property
     def df_resid(self) -> float:

@@ -259,7 +259,7 @@ def _models_by_domain(problem: _Problem) -> ModelData:
     concerned: dict[Note, list[int]] = {}
     labelled, rows = enumerate(zip(domains.index, problem.by_domain(), strict=True)), []
     for k, (label, parts) in progress(f"Fitting {domains.count:,} models", labelled, domains.count):
-        rows.append([np.count_nonzero(part.domain.weights) for part in parts])
+        rows.append([part.domain.tally(part.domain.weights != 0)[0] for part in parts])
         if not all(rows[-1]):
             continue
         try:

@@ -71,6 +71,7 @@ def averaged_rows(fitted: Fitted, by: Any, where: Any, taken: list[Any]) -> Aver
     """The groups. A level is renamed if it has one of the names that are `taken`."""
     if by is None and where is None:
         return AveragedRows()
+    fitted.domains.context.require_rows("by= or where= in margins", "Pass them to glm.")
     if isinstance(by, Each):
         raise SurveyError(
             "margins averages within one grouping, and takes no each(...). Call it once for each; "

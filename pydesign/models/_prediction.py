@@ -44,6 +44,8 @@ def _is_determined(fitted: Fitted, x: ModelRows) -> Bools:
 def _rows(fitted: Fitted, data: pd.DataFrame | Fitted) -> _Rows:
     """New rows, or those of a fit: this one, or another imputation's."""
     if data is fitted:
+        remedy = "Pass predict a pandas DataFrame, such as one partition."
+        fitted.domains.context.require_rows("A fitted value or a residual", remedy)
         index, likelihood = fitted.matrix.index.copy(), fitted.likelihood
         return _Rows(index, np.ones(len(index), dtype=bool), likelihood.x, likelihood.offset)
     room = GLM_ROOM._replace(takes_codes=fitted.outcome.room.takes_codes)

@@ -218,6 +218,11 @@ def rsquared(fitted: Fitted) -> float:
     outcome, weights = fitted.outcome, fitted.domains.weights
     if isinstance(outcome, Survival):
         raise SurveyError("A Cox model has no rsquared. To test its terms together, use term_test.")
+    if not fitted.domains.context.shows_spread:
+        raise SurveyError(
+            "A linear model's rsquared is not supported on Dask, which keeps only the totals of "
+            "its response. To test its terms together, use term_test."
+        )
     intercepts = np.ones((len(weights), int(outcome.has_intercept and _spans_a_constant(fitted))))
     own, null = _own_deviance(fitted), _deviance_of(fitted, intercepts)
     is_constant = isinstance(outcome, GLMOutcome) and np.ptp(outcome.y) == 0 and intercepts.size > 0

@@ -196,6 +196,8 @@ class EstimationContext(PickledByFields):
     position: Ints | None = None  # the record's rows that the table held. None: all
     table: Columns | None = field(default=None, repr=False)  # as it was at the call; never pickled
 
+    stands_in = False  # the rows only stand in for those of the data, as on Dask
+
     def __getstate__(self) -> dict[str, Any]:
         kept = {"record": confined(self.record, self.position), "table": None}
         return super().__getstate__() | kept
@@ -261,6 +263,11 @@ class EstimationContext(PickledByFields):
         return design.inference == "adjusted" and design.df is None and self.record.parts is None
 
     @property
+    def shows_spread(self) -> bool:
+        """Whether the rows have the data's weighted sums of squares."""
+        return True
+
+    @property
     def total_weight(self) -> float:
         return self._built.total_weight
 
@@ -289,6 +296,11 @@ class EstimationContext(PickledByFields):
             return
         if not any(map(_rescales, self.record.steps)):
             raise SurveyError(problem)
+
+    def require_rows(self, what: str, remedy: str) -> None:
+        """Refuse `what`, which needs the data's own rows, if these only stand in for them."""
+        if self.stands_in:
+            raise SurveyError(f"{what} is not supported on Dask, which keeps no rows. {remedy}")
 
     def degrees(self, rows: Ints | None, domain: Ints | None, count: int) -> Degrees:
         found = self.variance_estimator.degrees(rows, domain, count)
