@@ -1,15 +1,14 @@
 """Sufficient statistics of a partition's rows, which merge with those of other partitions.
 
 A cell is the rows that share their design labels, their categories and their missing values.
-`Cells` holds each one's count, means and scatter. `Products` holds the cross-products of the
-replicate weights, whose rank gives a domain's degrees of freedom.
+`Cells` holds each one's count, means and scatter.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,10 +22,13 @@ from pydesign._arrays import (
     renumber,
     sums,
 )
-from pydesign.estimation._levels import places_by_group
 from pydesign.values._keys import factorized
 
-_MOST_NUMBERS = 2**22  # in `Products`; past this, its groups are not kept apart
+
+def table_of(keys: dict[Any, Any]) -> pd.DataFrame:
+    """These arrays as columns. A tuple stays one label."""
+    table = pd.DataFrame(dict(enumerate(keys.values())), copy=False)
+    return table.set_axis(pd.Index(list(keys), dtype=object, tupleize_cols=False), axis=1)
 
 
 def cells_of(keys: pd.DataFrame) -> tuple[Ints, pd.DataFrame]:
@@ -37,6 +39,15 @@ def cells_of(keys: pd.DataFrame) -> tuple[Ints, pd.DataFrame]:
         cell, present = renumber(cell * len(labels) + codes, count * len(labels))
         count = len(present)
     return cell, keys.iloc[first_members(cell, count if len(keys) else 0)].reset_index(drop=True)
+
+
+def places_among(known: pd.DataFrame, keys: pd.DataFrame) -> Ints:
+    """Each row's place among the `known` rows, which all differ; −1 if it is not there."""
+    cell, labels = cells_of(keys)
+    codes, both = cells_of(pd.concat([known, labels], ignore_index=True))
+    place = np.full(len(both), -1)
+    place[codes[: len(known)]] = np.arange(len(known))
+    return place[codes[len(known) :]][cell]
 
 
 def count_ones(cell: Ints, count: int, values: Floats) -> Floats:
@@ -113,55 +124,20 @@ class Cells:
         stacked = np.concatenate(roots) if roots else None
         return cls.of(cell, keys, rows, mass, mean, bool(roots), totals, ones, stacked)
 
-    def points(self) -> tuple[Ints, float, Floats]:
-        """A few equal points for each cell, with its mean and scatter.
+    def points(self) -> tuple[Ints, Floats, Floats]:
+        """A few equal points for each cell, with its mean and scatter; for a lone row, itself.
 
         Returns each point's cell, its share of the cell, and its values. The share is a power of
         two, so that counts of rows still add up exactly.
         """
         count, width = self.mean.shape
         if self.root is None or not width:
-            return np.arange(count), 1.0, self.mean
+            return np.arange(count), np.ones(count), self.mean
         half = 2 ** (width - 1).bit_length()
-        steps = np.zeros((count, half, width))
-        steps[:, :width] = self.root * np.sqrt(divide(half, self.mass))[:, None, None]
-        values = self.mean[:, None, :] + np.concatenate([steps, -steps], axis=1)
-        return np.repeat(np.arange(count), 2 * half), 0.5 / half, values.reshape(-1, width)
-
-
-class Products(NamedTuple):
-    """R'R for each group of rows, where R is the rows × replicates matrix of weights."""
-
-    keys: pd.DataFrame | None  # by group of rows. None: there are too many, so all are one group
-    matrices: Floats  # groups × replicates × replicates
-
-    @classmethod
-    def of(cls, keys: pd.DataFrame, matrix: Floats) -> Products:
-        if matrix.shape[1]:
-            group, labels = cells_of(keys)
-            if len(labels) * matrix.shape[1] ** 2 <= _MOST_NUMBERS:
-                pieces = places_by_group(group, len(labels))
-                found = [block.T @ block for block in (matrix[rows] for rows in pieces)]
-                return cls(labels, np.reshape(found, (len(labels), *[matrix.shape[1]] * 2)))
-        return cls(None, (matrix.T @ matrix)[None])
-
-    @classmethod
-    def merged(cls, parts: Sequence[Products]) -> Products:
-        parts = [part for part in parts if len(part.matrices)] or parts[:1]
-        keys, shape = [part.keys for part in parts], parts[0].matrices.shape[1:]
-        if len(parts) == 1:
-            return parts[0]
-        if all(each is not None for each in keys):
-            group, labels = cells_of(pd.concat(keys, ignore_index=True))
-            if len(labels) * np.prod(shape) <= _MOST_NUMBERS:
-                flat = np.concatenate([part.matrices for part in parts]).reshape(len(group), -1)
-                return cls(labels, sums(group, flat, len(labels)).reshape(-1, *shape))
-        return cls(None, np.sum([part.matrices.sum(axis=0) for part in parts], axis=0)[None])
-
-    def group_of(self, cells: pd.DataFrame) -> Ints | None:
-        """Each cell's place among `matrices`; None if the groups were not kept apart."""
-        if self.keys is None:
-            return None
-        both = pd.concat([self.keys, cells[self.keys.columns]], ignore_index=True)
-        codes = cells_of(both)[0]
-        return np.argsort(codes[: len(self.keys)])[codes[len(self.keys) :]]
+        cell, point = np.nonzero(
+            np.arange(2 * half) < np.where(self.rows > 1, 2 * half, 1)[:, None]
+        )
+        back, axis = np.divmod(point, half)
+        length = np.sqrt(divide(half, self.mass))[cell] * (1 - 2 * back) * (axis < width)
+        values = self.mean[cell] + self.root[cell, axis % width] * length[:, None]
+        return cell, np.where(self.rows[cell] > 1, 0.5 / half, 1.0), values

@@ -1,40 +1,45 @@
-"""From a call on `ddf.svy` to its estimate.
+"""From a call on `ddf.svy` to its result.
 
-The call is checked, and turned into a `Reduction` that reads the partitions once. What that returns
-becomes a small stand-in sample, on which the statistic is worked out as on any other.
+A call's `Request` is served by a pass over the partitions. What that returns becomes a small
+stand-in sample, on which the statistic is worked out as on any other. Two calls have different
+stand-ins, so arithmetic on their results reads the data again, into one stand-in for both.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import fields, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
+from warnings import catch_warnings
 
 import numpy as np
-import pandas as pd
 
 from pydesign._arrays import Floats
-from pydesign._errors import SurveyError, check_choice, format_label
-from pydesign.columns._columns import Columns, name_of
-from pydesign.dask._cells import Cells
-from pydesign.dask._reduction import MASK, Reduced, Reduction
-from pydesign.dask._row_wise import variables_of
-from pydesign.dask._stand_in import stand_in
-from pydesign.design._stage import Stage
+from pydesign._errors import SurveyError, check_choice
+from pydesign.dask._distribution import BinnedDistribution, Membership, cut_up
+from pydesign.dask._reduction import DaskFrame, Reduction, Request
+from pydesign.dask._requests import (
+    mask_label,
+    model_request,
+    reduction_of,
+    request_of,
+    stages_that_count,
+)
+from pydesign.dask._stand_in import CountedSample, stand_ins
 from pydesign.design._survey import SurveyDesign
 from pydesign.estimation._domains import Options, TableDomains
-from pydesign.estimation._levels import refuse_each
-from pydesign.formula._references import Expression, members
+from pydesign.formula._references import name_of
 from pydesign.inference._description import Note
 from pydesign.inference._estimate_data import EstimateData
-from pydesign.replication._supplied import replicate_labels
-from pydesign.schemes._options import ByStratum
+from pydesign.inference._hypothesis import HypothesisTestData
+from pydesign.inference._sample_source import SampleSource
+from pydesign.inference._statistic import Statistic
+from pydesign.models import _fitting
+from pydesign.models._fitted import ModelData
+from pydesign.models.likelihoods._glm import Family
 
-DaskFrame = Any  # Dask is an extra, and its DataFrame has no types to check
-
-IN_PANDAS = "Call compute(), and use the pandas DataFrame's svy."
-
+Named = Sequence[tuple[str, Any]]  # columns, each with the argument that names it
 
 _RANK_NOT_KEPT = Note(
     "With so many domains, each one's degrees of freedom are approximate: the rank of all the "
@@ -42,129 +47,151 @@ _RANK_NOT_KEPT = Note(
 )
 
 
-def unsupported(what: str, remedy: str = IN_PANDAS) -> SurveyError:
-    return SurveyError(f"{what} is not supported on Dask. {remedy}")
+def read_options(given: dict[str, Any]) -> Options:
+    for name in given:
+        check_choice("option", name, [option.name for option in fields(Options)])
+    return Options(**given)
 
 
-def stages_that_count(design: SurveyDesign) -> list[Stage]:
-    """The stages that add to the variance. A design that Dask cannot serve is refused."""
-    if design._post is not None:
-        raise unsupported("A PostCluster")
-    stages = design._nested
-    for depth, stage in enumerate(stages):
-        for name in ("size", "fraction", "probs", "joint", "estimator", "draw", "hits", "groups"):
-            if getattr(stage, name) is not None:
-                raise unsupported(
-                    f"A stage with {name}=", "Describe it by ids, strata, weights and fpc."
-                )
-        if stage._says_all:
-            raise unsupported("n='all'", "Give the number of units as the stage's population.")
-        if not stage._scheme(counted=True).equal:
-            asked = f"Scheme {stage.scheme!r}" if stage.scheme else f"variance={stage.variance!r}"
-            raise unsupported(asked, "Describe it by ids, strata, weights and fpc.")
-        if stage.ids is None and depth + 1 < len(stages):
-            raise unsupported("A stage below one without ids", "Name the earlier stage's ids.")
-    if design.replicates is not None and design.weights is None:
-        raise unsupported("Replicates without weights=", "Name the column of weights.")
-    # Below a stage with no population, nothing adds to the variance.
-    unlimited = [
-        k for k, s in enumerate(stages) if s.population is None and design.weights is not None
-    ]
-    return stages[: min(unlimited, default=len(stages)) + 1]
+@dataclass(frozen=True, eq=False)
+class Call:
+    """What a call reads, and how it makes its statistics from a stand-in."""
+
+    request: Request
+    options: Options
+    make: Callable[[CountedSample], Sequence[Statistic]]
 
 
-def _groups(columns: Columns, grouping: dict[str, Any]) -> list[Any]:
-    references = []
-    for argument, value in grouping.items():
-        items = value if isinstance(value, list | tuple) else [value]
-        if any(hasattr(item, "groupby") and not isinstance(item, pd.Index) for item in items):
-            raise unsupported(f"A Series in {argument}", "Assign it to a column first.")
-        references += [] if value is None else columns.groups(argument, value)
-    return references
+def _statistics(result: EstimateData) -> Sequence[Statistic]:
+    return result.samples[0].statistics
 
 
-def _labels(frame: DaskFrame, references: Sequence[Any]) -> tuple[Any, ...]:
-    """The distinct column labels of these references. A term or an absent column is refused."""
-    columns = Columns(frame._meta)
-    for reference in references:
-        if not columns.has(reference):
-            if isinstance(reference, Expression):
-                raise unsupported(
-                    f"The term {format_label(reference.code)}", "Assign it to a column first."
-                )
-            raise Columns(frame.head(20, compute=False).compute()).absent(reference)
-    return tuple(dict.fromkeys(map(name_of, references)))
+def _rank_notes(sample: CountedSample) -> tuple[Note, ...]:
+    counts, stated = sample.counts, sample.record.design.df
+    is_approximate = counts.products is not None and counts.group is None and stated is None
+    return (_RANK_NOT_KEPT,) * is_approximate
 
 
-def _reduction(
-    frame: DaskFrame,
-    design: SurveyDesign,
-    options: Options,
-    variables: dict[str, Any],
-    categories: dict[str, Any],
-) -> Reduction:
-    columns = Columns(frame._meta)
-    stages = stages_that_count(design)
-    labels = partial(_labels, frame)
-    grouping = {"by": options.by, **categories}
-    amounts = [
-        a for s in stages for a in (s.n, s.population) if not isinstance(a, int | float | ByStratum)
-    ]
-    where = options.where if isinstance(options.where, str | None) else MASK
-    reached = {} if where in (None, MASK) else variables_of(str(where), frame._meta)
-    labels(members(design.weights))  # refuses a column that is absent
-    return Reduction(
-        labels([c for s in stages for c in (*members(s.strata), *members(s.ids))]),
-        labels([c for amount in amounts for c in members(amount)]),
-        design.weights,
-        labels(_groups(columns, grouping)),
-        labels([c for k, v in variables.items() for c in columns.variables(k, v)]),
-        labels(replicate_labels(design, columns.data.columns) if design.replicates else []),
-        where,
-        reached,
-        "units" if stages[-1].ids is None and design.replicates is None else "totals",
-    )
+@dataclass(frozen=True, eq=False)
+class DaskSample:
+    """A Dask DataFrame under a design. Its methods give what pandas' statistics give."""
 
+    frame: DaskFrame
+    design: SurveyDesign
 
-def _read(frame: DaskFrame, reduction: Reduction, where: Any) -> Reduced:
-    """Run the reduction, on only the columns that it needs if that is enough."""
-    query = reduction.where or ""
-    wanted = {
-        *reduction.design_keys,
-        *reduction.design_numbers,
-        *map(name_of, members(reduction.weights)),
-    }
-    wanted |= {*reduction.categories, *reduction.variables, *reduction.replicates}
-    narrow = frame[[c for c in frame.columns if c in wanted or (isinstance(c, str) and c in query)]]
-    if query == MASK and not (hasattr(where, "npartitions") and where.ndim == 1):
-        raise unsupported(
-            "This kind of mask", "Pass a query, or a mask made from the Dask DataFrame."
+    def _prepared(self, calls: Sequence[tuple[Request, Options]]) -> tuple[DaskFrame, Reduction]:
+        """The table with the calls' masks as columns, and the reduction that serves them."""
+        masks = {label: o.where for _, o in calls if (label := mask_label(o.where)) is not None}
+        requests, plain = (
+            tuple(request for request, _ in calls),
+            reduction_of(self.frame, self.design),
         )
-    # A row that is empty in these columns is dropped only if it is empty in all.
-    for table in (narrow, frame):
-        reduced = reduction.run(table.assign(**{MASK: where}) if query == MASK else table)
-        if not reduced.dropped:
-            break
-    return reduced
+        frame = self.frame.assign(**masks) if masks else self.frame
+        return frame, replace(plain, requests=requests, masks=tuple(masks))
 
+    def read(self, *calls: tuple[Request, Options], spread: bool = False) -> list[CountedSample]:
+        """Each call's stand-in, from one pass. With `spread`, they serve design effects only."""
+        frame, reduction = self._prepared(calls)
+        reduction = reduction.for_design_effects() if spread else reduction
+        stages = stages_that_count(self.design)
+        return stand_ins(self.design, stages, reduction, reduction.run(frame))
 
-def _ones(reduction: Reduction, cells: Cells, frequency: Any) -> dict[Any, Floats]:
-    """Each cell's ones, shared out among the rows that stand in for it."""
-    shares = np.repeat(cells.ones / cells.rows[:, None], len(frequency) // len(cells.rows), axis=0)
-    by_row = np.where(frequency[:, None] > 0, shares * frequency[:, None], 0.0)
-    return dict(zip(reduction.variables, by_row.T, strict=True))
+    def _combinable(self, result: EstimateData, call: Call, sample: CountedSample) -> EstimateData:
+        """The result, with a way back to the data for design effects and for arithmetic."""
+        (source,), options = result.samples, call.options
+        if call.request.variables:
+            again = partial(self.read, (call.request, options), spread=True)
+            SecondReading(lambda: call.make(again()[0])).serve(source.statistics)
+        key = self.frame._name, self.design, options.estimator, options.variance
+        origins = {each: Origin(call, place) for place, each in enumerate(source.statistics)}
+        own = DaskSource(source.jacobian, source.statistics, source.namings, self, origins, key=key)
+        result = replace(result, uncertainty=replace(result.uncertainty, sources=(own,)))
+        return result.described(notes=(*result.description.notes, *_rank_notes(sample)))
+
+    def _estimate(
+        self, statistic: Callable[[TableDomains], EstimateData], request: Request, options: Options
+    ) -> EstimateData:
+        (sample,) = self.read((request, options))
+        call = Call(request, options, lambda other: _statistics(statistic(other.domains(options))))
+        return self._combinable(statistic(sample.domains(options)), call, sample)
+
+    def estimate(
+        self,
+        statistic: Callable[[TableDomains], EstimateData],
+        options: Options,
+        variables: Named = (),
+        categories: Named = (),
+    ) -> EstimateData:
+        """A statistic that needs only totals of `variables`, within `categories`."""
+        request = request_of(self.frame, options, variables, categories)
+        return self._estimate(statistic, request, options)
+
+    def test(
+        self,
+        test: Callable[[TableDomains], HypothesisTestData],
+        options: Options,
+        categories: Named,
+    ) -> HypothesisTestData:
+        (sample,) = self.read((request_of(self.frame, options, (), categories), options))
+        result = test(sample.domains(options))
+        notes = (*result.description.notes, *_rank_notes(sample))
+        return replace(result, description=replace(result.description, notes=notes))
+
+    def quantiles(
+        self, statistic: Callable[..., EstimateData], options: Options, y: Any
+    ) -> EstimateData:
+        """The quantiles come from bins of `y`, and their errors from F's at those values."""
+        request = request_of(self.frame, options, [("y", y)])
+        (sample,) = self.read((request, options), spread=True)
+        frame, reduction = self._prepared([(request, options)])
+        domains, reduction = sample.domains(options), replace(reduction, replicates=())
+        membership = Membership.of(domains, reduction.design_keys)
+        distributions = [
+            BinnedDistribution(domains, partial(cut_up, frame, reduction, reference, membership))
+            for reference in request.variables
+        ]
+        statistic = partial(statistic, distributions=distributions)
+        found = [each.estimate for each in _statistics(statistic(domains))]
+        by_variable = np.split(np.array(found), len(distributions))
+        rounded = {
+            name_of(reference): partial(membership.rounded_up, reference, quantiles)
+            for reference, quantiles in zip(request.variables, by_variable, strict=True)
+            if reference not in request.categories
+        }
+        return self._estimate(statistic, replace(request, variables=(), rounded=rounded), options)
+
+    def glm(
+        self, options: Options, text: str, family: object, link: object, offset: Any, df: object
+    ) -> ModelData:
+        request = model_request(self.frame, options, text, Family.read(family, link), offset)
+
+        def fit(sample: CountedSample) -> ModelData:
+            return _fitting.glm(sample, sample.asking(options), text, family, link, offset, df)
+
+        def fit_again(other: CountedSample) -> Sequence[Statistic]:
+            # A formula sees its caller's variables, so this caller has those of the first.
+            return _statistics(
+                eval("_fit()", {**request.names, "_fit": partial(fit, other)}).coefficients
+            )
+
+        (sample,) = self.read((request, options))
+        model, call = fit(sample), Call(request, options, fit_again)
+        notes = (*model.description.notes, *_rank_notes(sample))
+        noted = replace(model, description=replace(model.description, notes=notes))
+        vars(noted)["coefficients"] = self._combinable(model.coefficients, call, sample)
+        return noted
 
 
 class SecondReading:
     """Design effects need other moments than variances do, so they read the data again if asked."""
 
-    def __init__(self, estimate_again: Callable[[], EstimateData]) -> None:
-        self._estimate_again = estimate_again
+    def __init__(self, read_again: Callable[[], Sequence[Statistic]]) -> None:
+        self._read_again = read_again
 
     @cached_property
     def _simple_variances(self) -> list[Floats]:
-        statistics = self._estimate_again().samples[0].statistics
-        return [statistic.simple_variance for statistic in statistics]
+        with catch_warnings(action="ignore"):  # the first reading gave them
+            return [statistic.simple_variance for statistic in self._read_again()]
 
     def simple_variance(self, place: int) -> Floats:
         return self._simple_variances[place]
@@ -173,44 +200,73 @@ class SecondReading:
         """A pickle holds the numbers, and no way back to the data."""
         return {"_simple_variances": self._simple_variances}
 
-    def serve(self, result: EstimateData) -> None:
-        """Make a result's statistics ask this reading for their simple random variances."""
-        for place, statistic in enumerate(result.samples[0].statistics):
+    def serve(self, statistics: Sequence[Statistic]) -> None:
+        """Make these statistics ask this reading for their simple random variances."""
+        for place, statistic in enumerate(statistics):
             statistic.read_simple_variance = partial(self.simple_variance, place)
 
 
-def estimate(
-    frame: DaskFrame,
-    design: SurveyDesign | None,
-    statistic: Callable[[TableDomains], EstimateData],
-    given: dict[str, Any],
-    variables: dict[str, Any],
-    categories: dict[str, Any],
-) -> EstimateData:
-    """The result of one of pandas' statistics on a Dask DataFrame, with the options `given`.
+# ----- arithmetic across calls
 
-    `variables` and `categories` are the statistic's own columns, by the argument that names them.
-    """
-    if given.pop("standardize", None) is not None:
-        raise unsupported("standardize=", "Estimate by class, and use contrast.")
-    for name in given:
-        check_choice("option", name, [option.name for option in fields(Options)])
-    options = Options(**given)
-    refuse_each(options.by)
-    if design is None:
-        raise SurveyError("A Dask DataFrame carries no design. Write ddf.svy(design).mean(...).")
 
-    def estimate_from(reduction: Reduction) -> EstimateData:
-        reduced = _read(frame, reduction, options.where)
-        sample, inside = stand_in(design, stages_that_count(design), reduction, reduced)
-        domains = TableDomains.of(sample, replace(options, where=inside))
-        ones = _ones(reduction, reduced.cells, domains.context.frequency) if variables else None
-        result = statistic(replace(domains, options=options, stand_in_ones=ones))
-        if reduction.replicates and sample.counts.group is None and design.df is None:
-            return result.described(notes=(*result.description.notes, _RANK_NOT_KEPT))
-        return result
+class Origin(NamedTuple):
+    """The call that made a statistic, and its place among that call's."""
 
-    reduction = _reduction(frame, design, options, variables, categories)
-    result = estimate_from(reduction)
-    SecondReading(lambda: estimate_from(reduction.for_design_effects())).serve(result)
-    return result
+    call: Call
+    place: int
+
+
+def _is_unchanged(old: Statistic, new: Statistic) -> bool:
+    """Whether the values differ by no more than rounding, or a fit's last step, can explain."""
+    if new.size != old.size:
+        return False
+    allowed = 1e-4 * np.nan_to_num(np.sqrt(np.abs(old.variances))) + 1e-12
+    return bool(np.isclose(new.values, old.values, 1e-7, allowed, equal_nan=True).all())
+
+
+@dataclass(frozen=True, eq=False)
+class DaskSource(SampleSource):
+    """The sampling error of results from one Dask DataFrame, which can be read again."""
+
+    sample: DaskSample | None = None
+    origins: Mapping[Statistic, Origin] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle has no way back to the data, and so combines only with its own call."""
+        return vars(self) | {"sample": None, "origins": {}, "key": self.context.key}
+
+    def _on(
+        self, made: Mapping[Call, Sequence[Statistic]], origins: dict[Statistic, Origin]
+    ) -> DaskSource:
+        """This source, with its statistics as they were `made` again, which join `origins`."""
+        statistics, namings = [], {}
+        for old in self.statistics:
+            origin = self.origins[old]
+            new = made[origin.call][origin.place]
+            if not _is_unchanged(old, new):
+                raise SurveyError(
+                    "These estimates were read again to find their covariance, and one of them "
+                    "changed. If the files did, make both again."
+                )
+            new.read_simple_variance = old.read_simple_variance or partial(
+                getattr, old, "simple_variance"
+            )
+            statistics.append(new)
+            origins[new] = origin
+            if old in self.namings:
+                namings[new] = self.namings[old]
+        return replace(self, statistics=tuple(statistics), namings=namings, origins=origins)
+
+    def plus(self, other: SampleSource) -> SampleSource:
+        assert isinstance(other, DaskSource)
+        if self.context.record is other.context.record or self.sample is None:
+            return SampleSource.plus(
+                replace(self, origins={**self.origins, **other.origins}), other
+            )
+        origins = (source.origins[each] for source in (self, other) for each in source.statistics)
+        calls = list(dict.fromkeys(origin.call for origin in origins))
+        samples = self.sample.read(*((call.request, call.options) for call in calls))
+        with catch_warnings(action="ignore"):  # the first reading gave them
+            made = {call: call.make(sample) for call, sample in zip(calls, samples, strict=True)}
+        shared: dict[Statistic, Origin] = {}
+        return SampleSource.plus(self._on(made, shared), other._on(made, shared))

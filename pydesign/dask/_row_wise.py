@@ -1,4 +1,4 @@
-"""Whether a query can be answered one partition at a time.
+"""Whether a query or a term can be answered one partition at a time.
 
 It can if each row's answer depends on that row alone. `x > x.mean()` would be answered with each
 partition's own mean, so only operations that are known to work row by row are let through.
@@ -7,6 +7,7 @@ partition's own mean, so only operations that are known to work row by row are l
 from __future__ import annotations
 
 import ast
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,11 @@ import pandas as pd
 
 from pydesign._errors import SurveyError
 from pydesign.columns._columns import Columns, formula_names
+from pydesign.formula._categories import CATEGORISING
 from pydesign.formula._queries import Query
 from pydesign.formula._spellings import OUTER
+from pydesign.formula._syntax import callee, syntax_tree
+from pydesign.formula._terms import FactorRecipe
 
 _METHODS = {
     *("isna", "notna", "isnull", "notnull", "fillna", "between", "abs", "round", "clip"),
@@ -23,11 +27,16 @@ _METHODS = {
 }
 _LOOKING_UP = {"isin", "map"}  # their argument is searched whole
 _ACCESSORS = {"str", "dt"}  # not `cat`, whose codes differ between partitions
+# What a term may call by name, and what a query or a term may call in NumPy or pandas.
+_FUNCTIONS = {"I", "Q", "abs", "round"}
+_OF_MODULES = (np.where, np.clip, np.round, np.nan_to_num, pd.isna, pd.notna)
 
 
 class _RowWiseCheck:
-    def __init__(self, variables: dict[str, Any]) -> None:
-        self.variables = {OUTER + name: value for name, value in variables.items()}
+    """`variables` are the caller's, by their names in the code."""
+
+    def __init__(self, variables: dict[str, Any], is_query: bool) -> None:
+        self.variables, self.is_query = variables, is_query
 
     def is_fixed(self, node: ast.AST) -> bool:
         """Whether a node is the same for every partition, because it names no column."""
@@ -74,18 +83,43 @@ class _RowWiseCheck:
     def is_turned(self, left: ast.AST, right: ast.AST) -> bool:
         return isinstance(left, ast.List | ast.Constant) and self.by_row(left) & self.by_row(right)
 
+    def knows(self, name: str, call: ast.Call) -> bool:
+        """Whether a function that is called by its name works row by row."""
+        if name in CATEGORISING and name not in self.variables:
+            # Without `levels`, `labels` would name the levels that each partition happens to have.
+            named = {keyword.arg for keyword in call.keywords}
+            return "labels" not in named or "levels" in named or len(call.args) > 1
+        if name in self.variables:
+            own = self.variables[name]
+            return isinstance(own, np.ufunc) or getattr(own, "__module__", "") == Columns.__module__
+        return self.is_query or name in _FUNCTIONS  # a query knows only such as log and abs
+
+    def looks_up(self, call: ast.Call) -> bool:
+        """Whether a call's first argument is looked up in a fixed list, such as its bins."""
+        rest = [*call.args[1:], *(keyword.value for keyword in call.keywords)]
+        bins = next((keyword.value for keyword in call.keywords if keyword.arg == "bins"), None)
+        if not call.args or not rest or not all(map(self.is_fixed, rest)):
+            return False
+        bins = bins or rest[0]
+        is_listed = isinstance(bins, ast.List | ast.Tuple) or (
+            callee(bins) in ("range", "arange", "linspace")
+            or pd.api.types.is_list_like(self.variables.get(getattr(bins, "id", "")))
+        )
+        return is_listed and self.by_row(call.args[0])
+
     def calls_by_row(self, node: ast.Call) -> bool:
         function = node.func
         arguments = [*node.args, *(keyword.value for keyword in node.keywords)]
         if isinstance(function, ast.Name):
-            # Besides the caller's own, pandas knows only functions such as log and abs.
-            own = self.variables.get(function.id, np.abs)
-            return isinstance(own, np.ufunc) and all(map(self.by_row, arguments))
+            return self.knows(function.id, node) and all(map(self.by_row, arguments))
         if not isinstance(function, ast.Attribute):
             return False
-        if self.variables.get(getattr(function.value, "id", "")) is np:
-            is_ufunc = isinstance(getattr(np, function.attr, None), np.ufunc)
-            return is_ufunc and all(map(self.by_row, arguments))
+        if isinstance(module := self.variables.get(getattr(function.value, "id", "")), ModuleType):
+            called = getattr(module, function.attr, None)
+            if called is pd.cut or called is np.isin:
+                return self.looks_up(node)
+            known = isinstance(called, np.ufunc) or called in _OF_MODULES
+            return known and all(map(self.by_row, arguments))
         if function.attr in _LOOKING_UP:
             return self.by_row(function.value) and all(map(self.is_fixed, arguments))
         known = function.attr in _METHODS and self.by_row(function.value)
@@ -98,9 +132,25 @@ class _RowWiseCheck:
 def variables_of(query: str, empty: pd.DataFrame) -> dict[str, Any]:
     """Check a query against the columns of an empty table, and give what it reaches by @."""
     parsed = Query(Columns(empty), query, formula_names())
-    if not _RowWiseCheck(parsed.variables).by_row(parsed.tree):
+    reached = {OUTER + name: value for name, value in parsed.variables.items()}
+    if not _RowWiseCheck(reached, is_query=True).by_row(parsed.tree):
         raise SurveyError(
             f"The query {query!r} may look at other rows, which is not supported on Dask. Pass a "
             "mask made from the Dask DataFrame."
         )
     return parsed.variables
+
+
+def read_factor(written: str, empty: pd.DataFrame) -> tuple[list[Any], dict[str, Any]]:
+    """Check one factor of a term, and give the columns and the caller's variables that it reads."""
+    outer = formula_names()
+    recipe = FactorRecipe.of(written, Columns(empty), outer)[0]
+    tree = syntax_tree(recipe.code.source)
+    named = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+    reached = {name: outer[name] for name in named - set(recipe.labels) if name in outer}
+    if not _RowWiseCheck(reached, is_query=False).by_row(tree):
+        raise SurveyError(
+            f"The term {written!r} may look at other rows, which is not supported on Dask. Assign "
+            "it to a column first."
+        )
+    return recipe.labels, reached

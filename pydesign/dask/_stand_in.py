@@ -13,14 +13,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Array, Bools, Floats, Ints, indicator, sums
+from pydesign._arrays import Array, Bools, Floats, Ints, divide, indicator, sums
 from pydesign.columns._columns import Columns
-from pydesign.dask._reduction import INSIDE, UNANSWERED, WEIGHTLESS, Reduced, Reduction, missing_key
+from pydesign.dask._cells import Cells, table_of
+from pydesign.dask._reduction import (
+    DESIGN,
+    INSIDE,
+    UNANSWERED,
+    WEIGHTLESS,
+    Reduced,
+    Reduction,
+    missing_key,
+)
 from pydesign.design._stage import Stage
 from pydesign.design._survey import SurveyDesign
+from pydesign.estimation._domains import Options, TableDomains
 from pydesign.replication._supplied import describe
 from pydesign.sample._context import EstimationContext
-from pydesign.sample._record import new_record
+from pydesign.sample._record import Record, new_record
 from pydesign.sample._sample import Sample
 from pydesign.sample._stages import SampledStage, stage_weights
 from pydesign.schemes._forms import Form, between_draws
@@ -32,6 +42,7 @@ from pydesign.selection._declare import (
 )
 from pydesign.selection.stages._codes import read_stage_codes
 from pydesign.selection.stages._declared import stated_stage
+from pydesign.variance._clusters import CERTAIN, Clusters
 from pydesign.variance._degrees import distinct_pairs
 from pydesign.variance._influence import compose
 from pydesign.variance._interface import Degrees
@@ -67,6 +78,20 @@ class RowCounts:
     # stand-in row's group. Without `group`, there were too many to keep apart.
     products: Floats | None = None
     group: Ints | None = None
+    mixed: Bools | None = (
+        None  # for a model: the rows that stand for several of the replicates' clusters
+    )
+    has_spread: bool = True  # the variables have the data's weighted sums of squares
+
+
+@dataclass(frozen=True, eq=False)
+class CountedClusters(Clusters):
+    """A row that stands for several clusters cannot be the one cluster that a term rests on."""
+
+    mixed: Bools
+
+    def of_rows(self, rows: Ints) -> list[Ints]:
+        return [np.where(self.mixed[rows], CERTAIN, each) for each in super().of_rows(rows)]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -76,6 +101,16 @@ class CountedContext(EstimationContext):
     counts: RowCounts
 
     can_widen = False  # the stand-in's rows have the data's variance, but not their shape
+    stands_in = True
+
+    @property
+    def shows_spread(self) -> bool:
+        return self.counts.has_spread
+
+    @property
+    def clusters(self) -> Clusters:
+        plain, mixed = super().clusters, self.counts.mixed
+        return plain if mixed is None else CountedClusters(plain.now, plain.replicates, mixed)
 
     @cached_property
     def frequency(self) -> Floats:
@@ -89,8 +124,10 @@ class CountedContext(EstimationContext):
     def population_scale(self) -> float | None:
         return self.record.scale_for(self.counts.frequency)
 
-    def _rows_by_domain(self, rows: Ints | None, domain: Ints | None, count: int) -> Floats:
-        used = self.frequency if rows is None else self.frequency[rows]
+    def _rows_by_domain(
+        self, rows: Ints | None, domain: Ints | None, count: int, among: Bools | bool = True
+    ) -> Floats:
+        used = (self.frequency * among)[slice(None) if rows is None else rows]
         return used.sum(keepdims=True) if domain is None else sums(domain, used, count)
 
     def _products(self, rows: Ints | None, domain: Ints | None, count: int) -> Floats:
@@ -119,6 +156,9 @@ class CountedContext(EstimationContext):
         if self.counts.products is None:
             df, certain = self.variance_estimator.degrees(rows, domain, count)
             return (df < 0.5) & ~certain & (n > 0)
+        if self.counts.mixed is not None:
+            several = self._rows_by_domain(rows, domain, count, among=self.counts.mixed) > 0
+            return super().in_one_cluster(rows, domain, count) & ~several
         if self.counts.group is None:
             return np.rint(n) == 1
         # The rows of one cluster have nearly one direction, which changes between replicates.
@@ -129,7 +169,21 @@ class CountedContext(EstimationContext):
 
 @dataclass(frozen=True, eq=False)
 class CountedSample(Sample):
+    """The stand-in as one call sees it."""
+
     counts: RowCounts
+    # By variable: how many ones each row stands for, as `TableDomains.stand_in_ones` has them.
+    ones: dict[Any, Floats]
+    mask: pd.arrays.BooleanArray  # that of `where`
+
+    def asking(self, options: Options) -> Options:
+        """The options with the stand-in's own mask. A query is the label of one of its columns."""
+        is_mask = not isinstance(options.where, str | None)
+        return replace(options, where=self.mask) if is_mask else options
+
+    def domains(self, options: Options) -> TableDomains:
+        domains = TableDomains.of(self, self.asking(options))
+        return replace(domains, stand_in_ones=self.ones or None)
 
     def context(
         self, estimator: str | None = None, variance: str | None = None
@@ -147,7 +201,7 @@ def _points(reduction: Reduction, reduced: Reduced) -> tuple[Ints, Floats, Float
     frequency, weights = share * cells.rows[cell], share * cells.mass[cell]
     if reduction.kind == "units":  # the values are w, and w y
         unit = np.where(values[:, 0] == 0, 1e-30, values[:, 0])
-        weightless = cells.keys[[WEIGHTLESS]].to_numpy()[cell, 0]
+        weightless = cells.keys[[(DESIGN, WEIGHTLESS)]].to_numpy()[cell, 0]
         weights = weights * unit * ~weightless
         values = values[:, 1:] / unit[:, None]
     return cell, frequency, weights, values
@@ -161,7 +215,7 @@ def _with_replicates(reduction: Reduction, reduced: Reduced) -> tuple[Any, ...]:
     """
     cells, count = reduced.cells, len(reduction.replicates)
     width = cells.mean.shape[1]
-    totals = cells.totals.reshape(len(cells.keys), width + 1, count)
+    totals = cells.totals[:, :-1].reshape(len(cells.keys), width + 1, count)
     step = np.maximum(np.abs(cells.mean).max(axis=0, initial=0), 1e-100)
     along = (totals[:, 1:] - cells.mean[:, :, None] * totals[:, :1]) / step[:, None]
     matrix = np.concatenate([totals[:, :1] - along.sum(axis=1, keepdims=True), along], axis=1)
@@ -172,19 +226,69 @@ def _with_replicates(reduction: Reduction, reduced: Reduced) -> tuple[Any, ...]:
     return cell, frequency, weights, values.reshape(len(cell), width), matrix.reshape(-1, count)
 
 
-def stand_in(
+def _mixed(cells: Cells, count: int) -> Bools:
+    """The cells whose rows' weights do not rise and fall together over the `count` replicates."""
+    totals = cells.totals[:, :count]
+    within = cells.totals[:, -1] - divide((totals**2).sum(axis=1), cells.mass)
+    shared = divide(((totals - cells.mass[:, None]) ** 2).sum(axis=1), cells.mass)
+    return (cells.rows > 1) & (within > _REWEIGHTING * shared)
+
+
+def _own_keys(cells: Cells, number: int, cell: Ints) -> dict[Any, Any]:
+    """The keys of one request, or of the design, for rows in these cells."""
+    return {
+        key[1]: column.array.take(cell) for key, column in cells.keys.items() if key[0] == number
+    }
+
+
+def stand_ins(
     design: SurveyDesign, stages: list[Stage], reduction: Reduction, reduced: Reduced
-) -> tuple[CountedSample, pd.arrays.BooleanArray]:
-    """The stand-in sample, and the mask of `where` for its rows."""
+) -> list[CountedSample]:
+    """A sample for each request. They have one record, and each its own columns."""
+    cells, matrix = reduced.cells, None
     if reduction.replicates:
         cell, frequency, weights, values, matrix = _with_replicates(reduction, reduced)
     else:
         cell, frequency, weights, values = _points(reduction, reduced)
-    keys = {label: column.array.take(cell) for label, column in reduced.cells.keys.items()}
-    for place, label in enumerate(reduction.variables):
-        keys.setdefault(label, np.where(keys[missing_key(place)], np.nan, values[:, place]))
-    labels = pd.Index(list(keys), tupleize_cols=False)
-    columns = Columns(pd.DataFrame(dict(enumerate(keys.values()))).set_axis(labels, axis=1))
+    shared = _own_keys(cells, DESIGN, cell)
+    record = _record(design, stages, Columns(table_of(shared)), frequency, weights, reduced.largest)
+    counts = RowCounts(frequency, has_spread=reduction.kind == "spread" or not reduction.variables)
+    if matrix is not None and design.replicates is not None:
+        supplied = describe(design.replicates, reduction.replicates, matrix, reduced.excerpt)
+        record, group = replace(record, replicates=supplied), reduced.products.group_of(cells.keys)
+        counts = replace(
+            counts,
+            products=reduced.products.matrices,
+            group=None if group is None else group[cell],
+            mixed=_mixed(cells, matrix.shape[1])[cell] if reduction.has_model else None,
+        )
+    # Each cell's ones are shared out among the rows that stand in for it.
+    counted = (frequency * (record.weights != 0))[:, None]
+    ones = np.where(counted > 0, (cells.ones / cells.rows[:, None])[cell] * counted, 0.0)
+    samples = []
+    for number, request in enumerate(reduction.requests):
+        keys = shared | _own_keys(cells, number, cell)
+        mask = pd.arrays.BooleanArray(np.asarray(keys[INSIDE]), np.asarray(keys[UNANSWERED]))
+        if request.where is not None:
+            keys.setdefault(request.where, mask)
+        places = {name: k for k, (owner, name) in enumerate(reduction.variables) if owner == number}
+        for name, place in places.items():
+            keys.setdefault(name, np.where(keys[missing_key(name)], np.nan, values[:, place]))
+        table = table_of(keys)
+        own = {name: ones[:, place] for name, place in places.items()}
+        samples.append(CountedSample(Columns(table), record, None, counts, own, mask))
+    return samples
+
+
+def _record(
+    design: SurveyDesign,
+    stages: list[Stage],
+    columns: Columns,
+    frequency: Floats,
+    weights: Floats,
+    largest: float,
+) -> Record:
+    """The record of the stand-in's rows, checked as `declare` would check the data's."""
     by_stage, given = read_stage_codes(columns, stages, grouped=False), design.weights is not None
     if counted := stages[-1].ids is None:
         by_stage[-1] = replace(by_stage[-1], frequency=frequency)
@@ -194,19 +298,9 @@ def stand_in(
     unit = by_stage[-1].row_unit
     if given:
         refuse_all_zero(weights, design.weights)
-        refuse_probabilities(weights, design.weights, reduced.largest, frequency @ (weights != 0))
+        refuse_probabilities(weights, design.weights, largest, frequency @ (weights != 0))
         refuse_cut_file(design, by_stage[0], sampled[0], weights, frequency)
     else:
         check_weights_known(design, sampled, loose=False)
         weights = weights * stage_weights(sampled, unit)
-    record = new_record(design, sampled, unit, weights)
-    record, counts = replace(record, given_weights=given), RowCounts(frequency)
-    if reduction.replicates and design.replicates is not None:
-        supplied = describe(design.replicates, reduction.replicates, matrix, reduced.excerpt)
-        record = replace(record, replicates=supplied)
-        group = reduced.products.group_of(reduced.cells.keys)
-        counts = RowCounts(
-            frequency, reduced.products.matrices, None if group is None else group[cell]
-        )
-    where = pd.arrays.BooleanArray(np.asarray(keys[INSIDE]), np.asarray(keys[UNANSWERED]))
-    return CountedSample(columns, record, None, counts), where
+    return replace(new_record(design, sampled, unit, weights), given_weights=given)

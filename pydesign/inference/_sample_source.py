@@ -472,9 +472,9 @@ class SampleSource(Source):
         if self.context.stands_in and other.context.stands_in:
             return (
                 "On Dask, two calls have a known covariance if they are on one DataFrame with the "
-                "same design, estimator= and variance=. A model's margins and slopes, and one "
-                "domain's model, combine only within their call. Only for independent samples, "
-                "write a - b.independent()."
+                "same design, estimator= and variance=. A pickle, a model's margins and slopes, "
+                "and one domain's model combine only within their call. Only for independent "
+                "samples, write a - b.independent()."
             )
         return (
             "These estimates come from different samples, or from one that was declared or "
