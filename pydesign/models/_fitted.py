@@ -78,11 +78,6 @@ class Fitted:
             raise SurveyError(f"Only glm has {what}. For this {self.outcome.heading}, use predict.")
         return self.outcome
 
-    def is_determined(self, x: Floats) -> Bools:
-        """For rows of a model matrix: whether the coefficients that were left out do not matter."""
-        vanishes = np.abs(x @ self.null) <= 1e-7 * np.abs(x) @ np.abs(self.null)
-        return np.asarray(vanishes.all(axis=1))
-
     def spreads_one_cluster(self, places: Ints, changes: Iterable[Floats]) -> bool:
         """Whether changes to these columns apply what one cluster alone sets to other rows."""
         directions, x = self.coefficients.lone.directions, self.likelihood.x

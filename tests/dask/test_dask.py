@@ -181,7 +181,7 @@ def test_tests_and_models_equal_pandas(table, design):
         np.testing.assert_allclose(found.margins("g").se, expected.margins("g").se, rtol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:.*one cluster")
+@pytest.mark.filterwarnings("ignore:.*one sampled unit")
 @pytest.mark.parametrize("design", ["clusters", "rows", "jackknife"])
 def test_only_a_level_in_one_cluster_has_no_standard_error(table, design):
     rows = table.dropna().query("w > 0").reset_index(drop=True)
