@@ -154,7 +154,7 @@ KINDS = (
         f"{_STEP} regressors targets names method lower upper limits margins lone shared_out kind "
         "size",
     ),
-    Kind("known_count", KnownCount, f"{_STEP} regressors"),
+    Kind("known_count", KnownCount, f"{_STEP} regressors size"),
     Kind(
         "response", Response, f"{_STEP} regressors names responded propensity unit exempt lone size"
     ),

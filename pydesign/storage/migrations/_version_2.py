@@ -15,6 +15,7 @@ from pydesign.storage._payload import Entry, with_entries
 _ADDED: dict[str, dict[str, Any]] = {
     "design": {"inference": "adjusted"},
     "draw": {"site_variance": None},
+    "known_count": {"size": None},
     "labels": {"verdicts": {}},
     "replicates": {"check": True},
     "calibration": {"lone": None, "shared_out": None, "size": None},
