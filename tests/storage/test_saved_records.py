@@ -22,8 +22,12 @@ from pydesign.variance._history import Event
 pytestmark = pytest.mark.filterwarnings("ignore::pydesign.SurveyWarning")
 
 DATA = Path(__file__).parents[1] / "data"
-MAKER = runpy.run_path(str(DATA / "make_version_2.py"))
-FIGURES = json.loads((DATA / "version_2" / "figures.json").read_text())
+MAKER = runpy.run_path(str(DATA / "make_version_3.py"))
+FIGURES = {
+    f"{version}/{name}": figures
+    for version in ("version_2", "version_3")
+    for name, figures in json.loads((DATA / version / "figures.json").read_text()).items()
+}
 TOWNS = pds.datasets.mu284()
 
 
@@ -85,10 +89,10 @@ def assert_same(found, saved, met):
 def assert_comes_back(sample, met=None):
     sample.svy.save("sample.parquet", full=True)
     found = pds.load("sample.parquet")
-    records = (table["svy_weight"].dtype._record for table in (found, sample))
-    assert_same(*records, set() if met is None else met)
+    loaded, saved = (table["svy_weight"].dtype._record for table in (found, sample))
+    assert_same(loaded, saved, set() if met is None else met)
     pd.testing.assert_frame_equal(found, sample, check_exact=True)
-    assert found.svy.design == sample.svy.design
+    assert loaded.design == saved.design
     assert repr(found.svy.summary()) == repr(sample.svy.summary())
     return found
 
@@ -98,7 +102,7 @@ def test_a_record_with_every_kind_of_entry_comes_back():
     for name, sample in MAKER["samples"]():
         found = assert_comes_back(sample, met)
         np.testing.assert_equal(MAKER["figures_of"](found), MAKER["figures_of"](sample))
-        sample.svy.save("confined.parquet", full=name == "phase")  # which needs its first phase
+        sample.svy.save("confined.parquet", full=name in MAKER["SAVED_IN_FULL"])
         assert_comes_back(pds.load("confined.parquet"), met)
     assert {kind.stands_for for kind in KINDS} <= met
 
@@ -164,8 +168,8 @@ def test_loading_does_not_check_a_design_again(monkeypatch):
 
 
 @pytest.mark.parametrize("name", FIGURES)
-def test_version_2_files_give_their_figures(name):
-    found = MAKER["figures_of"](pds.load(DATA / "version_2" / f"{name}.parquet"))
+def test_saved_files_give_the_figures_of_their_release(name):
+    found = MAKER["figures_of"](pds.load(DATA / f"{name}.parquet"))
     for member, expected in FIGURES[name].items():
         np.testing.assert_allclose(found[member], expected, rtol=1e-9)
 
