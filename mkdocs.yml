@@ -54,35 +54,37 @@ nav:
       - Home: index.md
       - tutorial.md
       - from-r.md
-      - glossary.md
       - changelog.md
   - Manual:
-      - Analyse a survey:
+      - Analysing a survey file:
           - designs.md
           - files.md
-          - input.md
           - labels.md
+          - input.md
           - estimation.md
           - intervals.md
           - combining.md
-          - repeated-surveys.md
-          - imputation.md
           - models.md
+          - imputation.md
+          - repeated-surveys.md
           - publishing.md
-      - Run a survey:
-          - planning.md
+      - Running a survey:
           - schemes.md
           - draws.md
           - field-work.md
           - post-clusters.md
           - weighting.md
-          - small-areas.md
           - replicates.md
-          - efficiency.md
+          - small-areas.md
           - storage.md
-      - The package:
+      - Judging and planning a design:
+          - efficiency.md
+          - planning.md
+      - Reference:
+          - glossary.md
+          - references.md
           - performance.md
           - limits.md
           - architecture.md
   - Vignettes: []
-  - Reference: []
+  - API: []

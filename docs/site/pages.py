@@ -96,7 +96,7 @@ def vignette(name):
 def on_config(config):
     sections = {title: pages for section in config.nav for title, pages in section.items()}
     sections["Vignettes"][:] = [f"vignettes/{name}.md" for name in VIGNETTES]
-    sections["Reference"][:] = [f"reference/{path}.md" for path, _, _ in reference()]
+    sections["API"][:] = [f"reference/{path}.md" for path, _, _ in reference()]
 
 
 def on_files(files, config):
