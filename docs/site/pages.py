@@ -23,17 +23,19 @@ VIGNETTES = sorted(
     (path.stem for path in (ROOT / "vignettes").glob("*.py")),
     key=lambda name: ([*READING_ORDER, name].index(name), name),
 )
-ACCESSOR_JOBS = {
-    "Sampling": "Drawing and declaring",
-    "Estimating": "Totals, means and shares",
-    "Distributions": "Distributions",
-    "Testing": "Tests",
-    "Modelling": "Models",
-    "Plotting": "Plots",
-    "Publishing": "Labels and tables",
-    "Weighting": "Weighting",
-    "Judging": "Efficiency",
-    "Planning": "Planning",
+# The accessor's methods come in the order of its source. Each of these opens a section.
+ACCESSOR_SECTIONS = {
+    "select": "Drawing and declaring",
+    "total": "Totals, means and shares",
+    "quantile": "Distributions",
+    "chi2": "Tests",
+    "glm": "Models",
+    "hist": "Plots",
+    "label": "Labels and tables",
+    "poststratify": "Weighting",
+    "impute": "Imputation",
+    "efficiency": "Efficiency",
+    "compare": "Planning",
 }
 DESIGN_CLASSES = ["SurveyDesign", "Stage", "PostCluster", "Replicates"]
 RESULT_CLASSES = ["Estimate", "Model", "Models", "HypothesisTest", "Table"]
@@ -52,10 +54,11 @@ def public_members(owner):
 
 def accessor_page():
     parts = [entry("pydesign.SurveyAccessor", members=["__call__"])]
-    for job in pds.SurveyAccessor.__bases__:
-        names = [name for name in vars(job) if not name.startswith("_")]
-        parts.append(f"## {ACCESSOR_JOBS[job.__name__]}\n")
-        parts += [entry(f"pydesign.SurveyAccessor.{name}", level=3) for name in names]
+    for name in vars(pds.SurveyAccessor):
+        if name in ACCESSOR_SECTIONS:
+            parts.append(f"## {ACCESSOR_SECTIONS[name]}\n")
+        if not name.startswith("_"):
+            parts.append(entry(f"pydesign.SurveyAccessor.{name}", level=3))
     return parts
 
 
