@@ -2,7 +2,8 @@
 
 The domains, strata, clusters and levels grow with the rows, so a loop over any of them that also
 passes over the rows takes a hundred times as long. `python growth.py WORD` runs the rows that
-have that word.
+have that word. A second table, `python growth.py raking`, gives what raking within states adds to
+the estimates of a large telephone survey.
 """
 
 import sys
@@ -10,6 +11,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +25,8 @@ MOST_GROWTH = 15
 MOST_BYTES_A_ROW = 1_000
 QUICK = 0.02  # seconds; a shorter time grows with the processor's cache more than with the work
 REPLICATES = 40
+ANSWERS = [f"q{number}" for number in range(20)]
+MARGINS = {"age": 13, "sex": 2, "race": 8, "school": 4}
 
 
 def table(rows: int) -> pd.DataFrame:
@@ -43,6 +47,21 @@ def table(rows: int) -> pd.DataFrame:
             **{name: rng.integers(count, size=rows) for name, count in counts.items()},
         }
     )
+
+
+def telephone_survey(rows: int = 450_000) -> pd.DataFrame:
+    """Each row is its own unit, in 2,000 strata of 53 states, with 20 answers and a follow-up."""
+    rng = np.random.default_rng(2)
+    stratum = np.sort(rng.integers(2000, size=rows))
+    data = pd.DataFrame(rng.integers(1, 6, (rows, len(ANSWERS))), columns=ANSWERS, dtype="float32")
+    return data.assign(
+        stratum=stratum,
+        state=stratum * 53 // 2000,
+        w=rng.gamma(2, 200, rows) + 5,
+        days=np.ceil(rng.exponential(300, rows)),
+        died=rng.random(rows) < 0.2,
+        **{name: rng.integers(count, size=rows) for name, count in MARGINS.items()},
+    ).svy.declare(strata="stratum", weights="w")
 
 
 def supplied(data: pd.DataFrame) -> pd.DataFrame:
@@ -188,7 +207,28 @@ def cpu_seconds(call: Callable[[], object], repeats: int) -> float:
     return min(times)
 
 
-def run(repeats: int = 2, word: str = "") -> None:
+# Each call, with the most that raking may multiply its time by.
+AFTER_RAKING = {
+    "20 means by state": (lambda s: s.svy.mean(ANSWERS, by="state").to_frame(), 4),
+    "kaplan_meier by sex": (
+        lambda s: s.svy.kaplan_meier("Surv(days, died)", by="sex").to_frame(),
+        30,
+    ),
+}
+
+
+def raking(repeats: int) -> None:
+    title = "A telephone survey of 450,000 rows, raked to four margins within each of 53 states"
+    header(title, "call", "CPU seconds", "× before raking", "target")
+    before = telephone_survey()
+    totals = {("state", name): before.groupby(["state", name])["w"].sum() for name in MARGINS}
+    after = before.svy.rake({names: 1.02 * each for names, each in totals.items()})
+    for name, (call, most) in AFTER_RAKING.items():
+        short, long = (cpu_seconds(partial(call, sample), repeats) for sample in (before, after))
+        row(name, f"{long:.3f}", f"{long / short:.1f}", verdict(f"≤ {most}", long <= most * short))
+
+
+def growth(repeats: int, word: str) -> None:
     title = f"Growth from {SMALL:,} rows to {LARGE:,}, with ten times the domains and strata"
     header(title, "call", "CPU seconds", "× the smaller", "MB", "target")
     small, large = Names(SMALL), Names(LARGE)
@@ -203,6 +243,13 @@ def run(repeats: int = 2, word: str = "") -> None:
             )
             figures = f"{long:.3f}", f"{long / max(short, 1e-3):.1f}", f"{memory:.0f}"
             row(f"`{code}`", *figures, verdict(target, met))
+
+
+def run(repeats: int = 2, word: str = "") -> None:
+    if word != "raking":
+        growth(repeats, word)
+    if word in ("", "raking"):
+        raking(repeats)
 
 
 if __name__ == "__main__":
