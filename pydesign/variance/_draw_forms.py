@@ -51,9 +51,11 @@ class Totals(NamedTuple):
         return is_dense(self.table) and statistics <= self.table.shape[1]
 
     def densely(self, statistics: Ints) -> Totals:
-        """Some of the statistics, with the Jacobian applied as far as it can be."""
+        """Some of the statistics, in order, with the Jacobian applied as far as it can be."""
         jacobian = identity(len(self.plain_counts)) if self.jacobian is None else self.jacobian
-        jacobian, none = jacobian[:, statistics], np.zeros(len(statistics), dtype=bool)
+        if len(statistics) < jacobian.shape[1]:
+            jacobian = jacobian[:, statistics]
+        none = np.zeros(len(statistics), dtype=bool)
         if not self.plain_counts.any():
             return Totals(dense(self.table @ jacobian), none)
         # A ratio-type estimator treats the plain counts differently, so they stay apart.

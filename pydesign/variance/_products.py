@@ -135,8 +135,8 @@ _MANY_USES = 8  # statistics that an entry of a table enters
 
 
 def _column_sums_of_product(left: Matrix, right: Matrix) -> Floats:
-    if is_dense(left):
-        return np.einsum("ij,ij->j", left, right)
+    if is_dense(left) or is_dense(right):
+        return np.einsum("ij,ij->j", dense(left), dense(right))
     return np.asarray(left.multiply(right).sum(axis=0)).ravel()
 
 
