@@ -109,6 +109,8 @@ class Shares(_ByCell):
         return Influence([self._indicators, self._base_indicators], scale, jacobian)
 
     def leverage(self, wanted: Bools) -> Influence:
+        if self.bases == self.domains.count:
+            return super().leverage(wanted)
         own_base = one_per_column(np.ones(self.size), self.base, self.bases)
         return Influence([self._base_indicators], divide(1.0, self.total_weight), own_base)
 

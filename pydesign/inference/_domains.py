@@ -8,10 +8,10 @@ less that of the gaps. This suits any statistic that reaches its rows only throu
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import NamedTuple, NoReturn, Self, TypeVar
+from typing import Any, NamedTuple, NoReturn, Self, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -33,9 +33,11 @@ from pydesign._limits import CACHED_ROWS
 from pydesign.sample._context import EstimationContext
 from pydesign.variance._history import PickledByFields
 from pydesign.variance._influence import Grouping, InfluenceColumns, compose
-from pydesign.variance._interface import Degrees
+from pydesign.variance._interface import Degrees, VarianceEstimator
 
 _Copy = TypeVar("_Copy", bound="Domains")
+_Found = TypeVar("_Found")
+_OF_WHOLE_SAMPLE: WeakKeyDictionary[VarianceEstimator, dict[str, Any]] = WeakKeyDictionary()
 _NOT_POOLED = (
     "This call cannot pool its errors over the imputations. Make it on each copy of the sample, "
     "and pass the results to pool."
@@ -85,6 +87,15 @@ class Domains(PickledByFields):
         known = ("weights", "total_weight", "n", "degrees", "in_one_cluster", "_grouping")
         vars(copy).update({name: vars(self)[name] for name in known if name in vars(self)})
         return copy
+
+    def _once(self, name: str, find: Callable[[Ints | None, Ints | None, int], _Found]) -> _Found:
+        """find(rows, domain, count). For the whole sample, one answer serves every call."""
+        if self.rows is not None or self.domain is not None or self.count != 1:
+            return find(self.rows, self.domain, self.count)
+        known = _OF_WHOLE_SAMPLE.setdefault(self.context.variance_estimator, {})
+        if name not in known:
+            known[name] = find(None, None, 1)
+        return known[name]
 
     def __len__(self) -> int:
         return len(self.context.weights if self.rows is None else self.rows)
@@ -199,7 +210,7 @@ class Domains(PickledByFields):
     def degrees(self) -> Degrees:
         if not self.count:
             return Degrees(np.zeros(0), np.zeros(0, dtype=bool))
-        return self.context.degrees(self.rows, self.domain, self.count)
+        return self._once("degrees", self.context.degrees)
 
     @cached_property
     def unit_cells(self) -> UnitCells | None:
@@ -218,7 +229,7 @@ class Domains(PickledByFields):
     @cached_property
     def in_one_cluster(self) -> Bools:
         """The domains whose error the sample cannot show."""
-        return self.context.in_one_cluster(self.rows, self.domain, self.count)
+        return self._once("in_one_cluster", self.context.in_one_cluster)
 
     def clusters_of(self, places: Ints) -> list[Ints]:
         """The clusters of some of the rows: in the stages, and in each later phase."""
@@ -232,6 +243,11 @@ class Domains(PickledByFields):
     def columns_of(self, values: Floats) -> InfluenceColumns:
         """A column for each domain, which holds `values` in its rows and 0 in all others."""
         return InfluenceColumns(values, self.rows, self.domain, self.count, cells=self._cells)
+
+    @cached_property
+    def indicators(self) -> InfluenceColumns:
+        """The columns of ones, as one object for all the statistics that have these domains."""
+        return self._once("indicators", lambda *_: self.columns_of(self.ones))
 
     @cached_property
     def _cells(self) -> WeakKeyDictionary[Grouping, Grouping]:
@@ -355,3 +371,7 @@ class GappedDomains(Domains):
 
     def columns_of(self, values: Floats) -> InfluenceColumns:
         return replace(self.whole.columns_of(values), gaps=self.gaps)
+
+    @property
+    def indicators(self) -> InfluenceColumns:  # type: ignore[override]
+        return self.columns_of(self.ones)

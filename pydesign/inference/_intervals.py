@@ -21,6 +21,7 @@ Limits = tuple[Floats, Floats]
 
 _SMALLEST_ALPHA = 1e-14
 _HALVINGS = 40
+_FEW = 16  # t quantiles cost less than finding the distinct ones
 
 
 def check_alpha(alpha: object) -> float:
@@ -47,9 +48,12 @@ def _usable(df: Any) -> Floats:
 
 
 def t_quantile(alpha: float | Floats, df: Any) -> Floats:
-    distinct, which = (df, ...) if np.ndim(alpha) else np.unique(df, return_inverse=True)
+    if not np.ndim(alpha) and np.size(df) > _FEW:
+        df, which = np.unique(df, return_inverse=True)
+    else:
+        which = ...
     level = 1 - alpha / 2
-    return np.where(distinct == np.inf, ndtri(level), stdtrit(_usable(distinct), level))[which]
+    return np.where(df == np.inf, ndtri(level), stdtrit(_usable(df), level))[which]
 
 
 def t_tail(statistic: Any, df: Any) -> Floats:

@@ -18,17 +18,18 @@ from typing import Any, NamedTuple, Protocol
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from pydesign._arrays import Bools, Floats, Ints, divide, slices
 from pydesign._errors import SurveyError
 from pydesign._limits import TABLE_CELLS
-from pydesign.inference._domains import Domains
+from pydesign.inference._domains import Domains, GappedDomains
 from pydesign.inference._intervals import Widening, t_quantile
 from pydesign.sample._context import EstimationContext
 from pydesign.variance._influence import Influence, InfluenceColumns
 from pydesign.variance._interface import Linearisable
 from pydesign.variance._linearisation import Linearisation
-from pydesign.variance._matrices import Matrix, from_entries
+from pydesign.variance._matrices import Matrix, from_entries, one_per_column
 from pydesign.variance._parts import CombinedLinearisation
 from pydesign.variance._shape import SampleShape
 
@@ -70,15 +71,18 @@ class Widenable(Linearisable, Protocol):
         """Each row's share of each denominator, over its weight. Only the `wanted` are right."""
 
 
-_OF_DOMAINS: WeakKeyDictionary[Domains, Influence] = WeakKeyDictionary()
-
-
-def domain_leverage(domains: Domains) -> Influence:
-    """Each row's share of its domain's weight. A battery of means has just the one."""
-    if domains not in _OF_DOMAINS:
-        block = domains.columns_of(domains.ones)
-        _OF_DOMAINS[domains] = Influence([block], divide(1.0, domains.total_weight))
-    return _OF_DOMAINS[domains]
+def domain_leverage(domains: Domains, width: int = 1) -> Influence:
+    """Each row's share of its domain's weight, for each of the `width` values in a domain."""
+    own = np.arange(domains.count).repeat(width)
+    scale, ones = divide(1.0, domains.total_weight)[own], np.ones(len(own))
+    if not isinstance(domains, GappedDomains):
+        copying = None if width == 1 else one_per_column(ones, own, domains.count)
+        return Influence([domains.indicators], scale, copying)
+    gaps = domains.whole.take(domains.gaps)
+    blocks = [domains.whole.indicators, gaps.indicators]
+    rows, pointer = np.ravel([own, own + domains.count], "F"), 2 * np.arange(len(own) + 1)
+    less = csc_array((np.ravel([ones, -ones], "F"), rows, pointer), (2 * domains.count, len(own)))
+    return Influence(blocks, scale, less)
 
 
 def regression_leverage(
@@ -114,16 +118,24 @@ def _shape_of(context: EstimationContext) -> SampleShape:
     return _SHAPES[linearisation]
 
 
+def _stretch(inflation: Floats) -> Floats:
+    return np.sqrt(np.maximum(inflation - _FREE_INFLATION, 1))
+
+
 def _measured(
-    context: EstimationContext, z: Influence, h: Influence | None, v: Floats, corrections: Ints
+    context: EstimationContext,
+    z: Influence,
+    h: Influence | None,
+    v: Floats,
+    df: Floats,
+    corrections: Ints,
 ) -> Widening:
-    """The widening of estimates with this influence, leverage and variance, however slight."""
+    """The widening of estimates with this influence, leverage and variance, where it matters."""
     if isinstance(context.linearisation, CombinedLinearisation):
-        return _of_lone_parts(context, z, h, v, corrections)
+        return _of_lone_parts(context, z, h, v, df, corrections)
     shape, replicates = _shape_of(context), context.record.replicates
-    levered, skewed = (
-        np.flatnonzero(corrections & each) for each in (Correction.LEVERAGE, Correction.SKEWNESS)
-    )
+    levered = corrections & Correction.LEVERAGE.value > 0
+    skewed = np.flatnonzero(corrections & Correction.SKEWNESS.value)
     try:
         rows, units = shape.undone(z)
     except SurveyError:  # a saved sample with replicates may withhold what undoes its weighting
@@ -132,27 +144,36 @@ def _measured(
         with suppress(SurveyError):  # the design may have no formula of its own
             linearised = context.linearisation.variances(z)
             v = np.where(linearised > 0, linearised, v)
-    stretch, df, _, _ = Widening.none(len(v))
+    none = Widening.none(len(v))
+    below, above = none.below, none.above
+    for members, totals in ((units and shape.units, units), (rows and shape.rows, rows)):
+        if members and totals:
+            skewness = members.skewness(totals, v, skewed, _FREE_SKEWNESS)
+            below, above = np.maximum(below, -skewness), np.maximum(above, skewness)
+    below, above = (_SLOPE * (np.array([below, above]) - _FREE_SKEWNESS)).clip(0, _MOST_LEAN)
+    stretch, most_df, most_stretch = none.stretch, none.most_df, none.stretch
     if units is not None and h is not None:
         effective, most_inflation = shape.concentration(h)
-        df[levered] = np.where(effective > 0, _DEGREES_ALLOWED * effective, np.inf)[levered]
+        most_df = np.where(levered & (effective > 0), _DEGREES_ALLOWED * effective, np.inf)
         recipe = None if replicates is None else replicates.recipe
         if recipe is None or recipe.method != "jackknife":  # whose variance has it already
-            levered = levered[most_inflation[levered] > 1 + _FREE_INFLATION]
-            inflation = shape.units.inflation(units, shape.leverage(h), v, levered)
-            stretch = np.sqrt(np.maximum(inflation - _FREE_INFLATION, 1))
-    found = [np.zeros(len(v))]
-    if units is not None:
-        found.append(shape.units.skewness(units, v, skewed, _FREE_SKEWNESS))
-    if rows is not None and shape.rows is not None:
-        found.append(shape.rows.skewness(rows, v, skewed, _FREE_SKEWNESS))
-    extremes = np.array([-np.min(found, axis=0), np.max(found, axis=0)])
-    below, above = np.clip(_SLOPE * (extremes - _FREE_SKEWNESS), 0, _MOST_LEAN)
-    return Widening(stretch, df, below, above)
+            most_stretch = np.where(levered, _stretch(most_inflation), 1)
+    growth = _growth(Widening(stretch, most_df, below, above), df)
+    open_places = np.flatnonzero((most_stretch > 1) & (most_stretch * growth >= _WORTHWHILE))
+    if units is not None and h is not None and len(open_places):
+        stretch = _stretch(shape.units.inflation(units, shape.leverage(h), v, open_places))
+    return Widening(
+        *np.where(stretch * growth >= _WORTHWHILE, (stretch, most_df, below, above), none)
+    )
 
 
 def _of_lone_parts(
-    context: EstimationContext, z: Influence, h: Influence | None, v: Floats, corrections: Ints
+    context: EstimationContext,
+    z: Influence,
+    h: Influence | None,
+    v: Floats,
+    df: Floats,
+    corrections: Ints,
 ) -> Widening:
     """In a combined sample, an estimate that rests on one part is widened as in that part."""
     combined, found = context.linearisation, np.array(Widening.none(len(v)))
@@ -164,7 +185,7 @@ def _of_lone_parts(
     for part, member, (alone, share) in zip(context.parts, combined.members, resting, strict=False):
         if alone.any() and (part.can_widen or part.parts):
             own = h and member.share(h.weighted(context.weights))
-            found = np.where(alone, _measured(part, share, own, v, corrections * alone), found)
+            found = np.where(alone, _measured(part, share, own, v, df, corrections * alone), found)
     return Widening(*found)
 
 
@@ -186,10 +207,10 @@ def widen(
     spans = slices(size, max(1, TABLE_CELLS // height) if height else size)
     for span in spans:  # a large model's coefficients come some at a time
         wanted = np.zeros(size, dtype=bool)
-        wanted[span] = corrections[span] & Correction.LEVERAGE
+        wanted[span] = corrections[span] & Correction.LEVERAGE.value
         own, h = z, estimated.leverage(wanted) if wanted.any() else None
         if len(spans) > 1:
             places = np.arange(size)[span]
             own, h = z.narrowed(places), h and h.narrowed(places)
-        found[:, span] = _measured(context, own, h, variances[span], corrections[span])
-    return Widening(*np.where(_growth(Widening(*found), df) >= _WORTHWHILE, found, none))
+        found[:, span] = _measured(context, own, h, variances[span], df[span], corrections[span])
+    return Widening(*found)

@@ -7,6 +7,7 @@ stratum all have the same centred value, and are summed together.
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import add
@@ -56,10 +57,14 @@ class FullCells:
     def spread(self, by_stratum: Floats) -> Floats:
         return by_stratum if self._strata.count == 1 else by_stratum[self._strata.codes]
 
-    def total(self, by_cell: Floats) -> Floats:
-        return np.einsum("ij->j", by_cell)
+    def total(self, by_cell: Floats, by_member: ByMember) -> Floats:
+        return np.full(len(by_cell), by_member) @ by_cell
 
-    total_of_strata = total
+    def total_of_strata(self, by_stratum: Floats) -> Floats:
+        return np.einsum("ij->j", by_stratum)
+
+    def ranges(self, by_cell: Floats) -> Floats:
+        return np.ptp(by_cell, axis=0)
 
     def over_empty(self, by_member: ByMember) -> Any:
         return 0.0
@@ -93,8 +98,16 @@ class SparseCells:
     def spread(self, by_stratum: Floats) -> Floats:
         return by_stratum[self._group]
 
-    def total(self, by_cell: Floats) -> Floats:
-        return sums(self._column, by_cell, self._width)
+    def total(self, by_cell: Floats, by_member: ByMember) -> Floats:
+        """By column: the sum of the cells, each times its member's number."""
+        return sums(self._column, by_cell * self.of_members(by_member), self._width)
+
+    def ranges(self, by_cell: Floats) -> Floats:
+        """By column: the greatest cell less the least, with an empty one among them."""
+        greatest, least = np.zeros((2, self._width))
+        np.maximum.at(greatest, self._column, by_cell)
+        np.minimum.at(least, self._column, by_cell)
+        return greatest - least
 
     def total_of_strata(self, by_stratum: Floats) -> Floats:
         return sums(self._group_column, by_stratum, self._width)
@@ -122,15 +135,25 @@ def cells_of(table: Matrix, strata: Grouping) -> Cells:
     return (FullCells if is_dense(table) else SparseCells)(table, strata)
 
 
-def _block_table(block: InfluenceColumns, members: Grouping, factor: Floats | None) -> Matrix:
+def times_weights(block: InfluenceColumns, weights: Floats | None) -> Floats:
+    """The block's values, each times the weight of its row."""
+    if weights is None:
+        return block.values
+    return block.values * (weights if block.rows is None else weights[block.rows])
+
+
+def _is_listed(block: InfluenceColumns, members: Grouping) -> bool:
+    """Whether each row is a member, and the block's values are the entries of its table."""
+    return members.group is None and type(block) is InfluenceColumns and block.x is None
+
+
+def block_table(block: InfluenceColumns, members: Grouping) -> Matrix:
     """A block's totals. Where each row is a member, a block of domains is its own sparse table."""
-    is_plain = type(block) is InfluenceColumns and block.x is None
-    if members.group is not None or not is_plain or block.column is None or block.count == 1:
-        return block.totals(members, factor)
-    values, rows = block.values, slice(None) if block.rows is None else block.rows
-    for weights in (block.weights, factor):
-        values = values if weights is None else values * weights[rows]
-    return coo_array((values, (members.codes[rows], block.column)), (members.count, block.count))
+    if not _is_listed(block, members) or block.column is None or block.count == 1:
+        return block.totals(members)
+    rows = members.codes if block.rows is None else block.rows
+    values = times_weights(block, block.weights)
+    return coo_array((values, (rows, block.column)), (members.count, block.count))
 
 
 def _column_sums(table: Matrix, of: Any) -> Floats:
@@ -153,12 +176,12 @@ class MemberTotals:
 
     influence: Influence
     members: Grouping
-    factor: Floats | None = None  # by row
     own_blocks: int | None = None  # the blocks after these came from undoing the weighting
+    known: Sequence[Matrix] = ()  # the blocks' tables, if they have been worked out
 
     @cached_property
-    def _tables(self) -> list[Matrix]:
-        return [_block_table(block, self.members, self.factor) for block in self.influence.columns]
+    def _tables(self) -> Sequence[Matrix]:
+        return self.known or [block_table(block, self.members) for block in self.influence.columns]
 
     @property
     def _is_direct(self) -> bool:
@@ -168,7 +191,8 @@ class MemberTotals:
     def _is_small(self) -> bool:
         """Whether the table and the Jacobian can both be dense, with no thought for the cost."""
         count, width = self.members.count, sum(block.width for block in self.influence.columns)
-        return count <= _MANY_MEMBERS and max(count, width) * self.influence.size <= CACHED_CELLS
+        is_whole = count <= _MANY_MEMBERS or self.own_blocks in (None, len(self.influence.columns))
+        return is_whole and max(count, width) * self.influence.size <= CACHED_CELLS
 
     @cached_property
     def _parts(self) -> list[tuple[Matrix, Matrix]]:
@@ -179,6 +203,14 @@ class MemberTotals:
             (table if is_dense(table) else sparse(table), jacobian[end - table.shape[1] : end])
             for table, end in zip(self._tables, ends, strict=True)
         ]
+
+    def widest_range(self) -> float:
+        """A bound on the distance between two totals of a statistic; inf if it needs a table."""
+        block = self.influence.columns[0]
+        if not (self._is_direct and _is_listed(block, self.members)):
+            return np.inf
+        values = times_weights(block, block.weights)
+        return values.max(initial=0) - values.min(initial=0)
 
     def most_cubes(self) -> Floats:
         """A bound on each statistic's Σ |total|³, by Minkowski's inequality."""
@@ -221,6 +253,11 @@ class MemberTotals:
             found += np.split(some, np.flatnonzero(np.diff(batch)) + 1) * bool(len(some))
         return found
 
+    def cells(self, strata: Grouping, places: Ints | None = None) -> Iterator[tuple[Ints, Cells]]:
+        """Each of the `batches` with its cells; by default, of all the statistics."""
+        for some in self.batches(np.arange(self.influence.size) if places is None else places):
+            yield some, cells_of(self.table(some), strata)
+
     def table(self, places: Ints) -> Matrix:
         """The members × statistics table of one of the `batches`."""
         if self._is_direct:
@@ -229,8 +266,9 @@ class MemberTotals:
                 return table
             return (table if is_dense(table) else sparse(table))[:, places]
         if self._is_small:
-            table, jacobian = side_by_side(self._tables), self.influence.unscaled_jacobian
-            return table @ dense(jacobian)[:, places]
+            jacobian = self.influence.jacobian
+            jacobian = np.eye(self.influence.size) if jacobian is None else dense(jacobian)
+            return side_by_side(self._tables) @ jacobian[:, places]
         fill, local = self._cost
         if not local[places].all():
             return self._product(self._parts, places, 4 * fill[places].mean() > self.members.count)

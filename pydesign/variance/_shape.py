@@ -29,21 +29,45 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from pydesign._arrays import Floats, Ints, divide, sums
-from pydesign.variance._cells import ByMember, Cells, MemberTotals, cells_of
+from pydesign._limits import CACHED_CELLS
+from pydesign.variance._cells import (
+    ByMember,
+    Cells,
+    MemberTotals,
+    block_table,
+    cells_of,
+    times_weights,
+)
 from pydesign.variance._history import SampleState
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns, compose
-from pydesign.variance._matrices import dense, is_dense, sparse
+from pydesign.variance._matrices import Matrix, dense, is_dense, sparse
 from pydesign.variance._stages import NestedForm, StageVariance, _residuals
 from pydesign.variance._steps import Step
 
 _LEAST_REMAINDER = 0.02  # of a denominator, once a unit is left out
 _CENTRED_CUBES = 1.32  # no distribution has E|X − EX|³ above this multiple of E|X|³
-_WORTH_A_BOUND = 2_000  # members
+_WORTH_A_BOUND = 1_000  # members
 
 
 def _compact(by_member: Floats) -> ByMember:
     """One number, if all are the same."""
     return by_member[0] if len(by_member) and np.ptp(by_member) == 0 else by_member
+
+
+def _excess(shift: Floats) -> Floats:
+    """How far a unit's square grows in the jackknife, if it holds this much of the denominator."""
+    return 1 / np.maximum(1 - shift, _LEAST_REMAINDER) ** 2 - 1
+
+
+def _copied_columns(h: Influence) -> tuple[Ints, Floats] | None:
+    """If each statistic is a multiple of one column of a single block: which, and what multiple."""
+    if len(h.columns) > 1:
+        return None
+    if h.jacobian is None:
+        return np.arange(h.size), h.scale
+    if is_dense(h.jacobian) or (np.diff((jacobian := h.jacobian.tocsc()).indptr) != 1).any():
+        return None
+    return jacobian.indices, jacobian.data * h.scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,26 +84,38 @@ class Members:
         mass = np.broadcast_to(self.centring * self.draws, len(self.strata.codes))
         return sums(self.strata.codes, mass, self.strata.count)
 
+    @cached_property
+    def _are_pairs(self) -> bool:
+        """Whether no stratum has more than two members, which lie equally far from its mean."""
+        are_alike = not (np.ndim(self.c) or np.ndim(self.draws))
+        return are_alike and np.bincount(self.strata.codes).max(initial=0) <= 2
+
+    def of_one_draw(self, cells: Cells, values: Floats) -> Floats:
+        return values / cells.of_members(self.draws) if np.ndim(self.draws) else values
+
     def centred(self, cells: Cells, values: Floats) -> tuple[Floats, Floats]:
         """Each draw's distance from its stratum's mean; and by stratum, that of an empty cell."""
         total = cells.by_stratum(values * cells.of_members(self.centring))
         mean = divide(total, cells.of_strata(self._mass))
-        return values / cells.of_members(self.draws) - cells.spread(mean), -mean
+        return self.of_one_draw(cells, values) - cells.spread(mean), -mean
 
     def total(self, cells: Cells, power: float, filled: Floats, empty: Floats) -> Floats:
         """By column: Σ c^power × value over all the draws."""
         factor = self.draws * self.c**power
         of_empty = cells.total_of_strata(empty * cells.over_empty(factor))
-        return cells.total(filled * cells.of_members(factor)) + of_empty
+        return cells.total(filled, factor) + of_empty
 
     def skewness(self, z: MemberTotals, variances: Floats, places: Ints, floor: float) -> Floats:
         """Σ e³ for the statistics at `places`. It may be 0 where it is surely within ±`floor`."""
         found, scale = np.zeros(len(variances)), z.influence.scale / np.sqrt(variances)
-        if len(places) and z.members.count > _WORTH_A_BOUND:
-            most = _CENTRED_CUBES * np.max(self.c) ** 1.5 * z.most_cubes() * np.abs(scale) ** 3
-            places = places[~(most[places] <= floor)]
-        for some in z.batches(places):
-            cells = cells_of(z.table(some), self.strata)
+        if not len(places) or self._are_pairs:
+            return found
+        if z.members.count > _WORTH_A_BOUND:
+            reach = np.sqrt(np.max(self.c)) * np.abs(scale)
+            places = places[~(reach[places] * z.widest_range() <= floor)]  # as Σ e² ≤ 1
+            if len(places):
+                places = places[~((_CENTRED_CUBES * z.most_cubes() * reach**3)[places] <= floor)]
+        for some, cells in z.cells(self.strata, places):
             filled, empty = self.centred(cells, cells.values * cells.of_columns(scale[some]))
             squares = filled * filled
             second = self.total(cells, 1, squares, empty**2)
@@ -92,10 +128,6 @@ class Members:
     ) -> Floats:
         """J for the statistics at `places`, and 1 for the others."""
         found, scale = np.ones(len(variances)), z.influence.scale / np.sqrt(variances)
-
-        def excess(shift: Floats) -> Floats:
-            return 1 / np.maximum(1 - shift, _LEAST_REMAINDER) ** 2 - 1
-
         for some in (each for batch in z.batches(places) for each in h.batches(batch)):
             tables = z.table(some), h.table(some)
             of_z, of_h = map(dense if any(map(is_dense, tables)) else sparse, tables)
@@ -108,8 +140,8 @@ class Members:
             found[some] += self.total(
                 cells,
                 1,
-                filled * excess(cells.of_members(self.c) * share),
-                empty * excess(typical * empty_share),
+                filled * _excess(cells.of_members(self.c) * share),
+                empty * _excess(typical * empty_share),
             ) / np.maximum(self.total(cells, 1, filled, empty), 1)
         return found
 
@@ -206,30 +238,52 @@ class SampleShape:
         z = Influence([InfluenceColumns(np.ones(units.count), x=table)], z.scale, z.jacobian)
         return Undone(None, MemberTotals(z, Grouping(None, units.count)))
 
-    def leverage(self, h: Influence) -> MemberTotals:
-        """The units' totals H, of shares that are still to be multiplied by the rows' weights."""
-        return MemberTotals(h.weighted(self.now.event.weights), self._unit_of_row)
+    @cached_property
+    def _small_tables(self) -> WeakKeyDictionary[InfluenceColumns, dict[int, Matrix]]:
+        return WeakKeyDictionary()
+
+    def _table(self, block: InfluenceColumns, power: int) -> Matrix:
+        """The variables of a questionnaire share a block, so a small table of it is kept."""
+        known = self._small_tables.setdefault(block, {})
+        if power in known:
+            return known[power]
+        weights = self.now.event.weights
+        values = block.values if power == 1 else times_weights(block, weights)
+        table = block_table(replace(block, values=values, weights=weights), self._unit_of_row)
+        if table.size <= CACHED_CELLS:
+            known[power] = table
+        return table
+
+    def leverage(self, h: Influence, power: int = 1) -> MemberTotals:
+        """The units' totals of h × weight, or with `power` 2 of h × weight²."""
+        return MemberTotals(h, self._unit_of_row, known=[self._table(b, power) for b in h.columns])
 
     @cached_property
-    def _known(self) -> WeakKeyDictionary[Influence, tuple[Floats, Floats]]:
+    def _of_blocks(self) -> WeakKeyDictionary[InfluenceColumns, Floats]:
         return WeakKeyDictionary()
 
     def concentration(self, h: Influence) -> tuple[Floats, Floats]:
-        """The effective degrees of freedom, and a bound on J. Many variables may share one h."""
-        if h not in self._known:
-            totals = self.leverage(h)
-            peak = np.max(self.units.c) * np.cbrt(totals.most_cubes()) * np.abs(h.scale)
-            self._known[h] = self._degrees(totals), np.maximum(1 - peak, _LEAST_REMAINDER) ** -2
-        return self._known[h]
+        """The effective degrees of freedom, and a bound on J from the range of the units' H."""
+        if (copied := _copied_columns(h)) is None:
+            (degrees, ranges), scale = self._degrees_and_ranges(h), h.scale
+        else:
+            (column, scale), block = copied, h.columns[0]
+            if block not in self._of_blocks:
+                own = Influence([block], np.ones(block.width))
+                self._of_blocks[block] = self._degrees_and_ranges(own)
+            degrees, ranges = self._of_blocks[block][:, column]
+        return degrees, 1 + _excess(np.max(self.units.c) * ranges * np.abs(scale))
 
-    def _degrees(self, h: MemberTotals) -> Floats:
-        n, draws, found = self._stage.draws, self.units.draws, np.zeros(h.influence.size)
-        pairs, weighted = divide(1.0, (n - 1) ** 2), replace(h, factor=self.now.event.weights)
-        for some in weighted.batches(np.arange(len(found))):
-            cells = cells_of(weighted.table(some), self.units.strata)
-            s = cells.values * cells.of_members(self._unsampled / draws)
-            totals, squares = cells.by_stratum(s), cells.by_stratum(s * s / cells.of_members(draws))
-            spread = cells.of_strata(n * (n - 2) * pairs) * squares
-            spread += cells.of_strata(pairs) * totals**2
-            found[some] = divide(cells.total_of_strata(totals) ** 2, cells.total_of_strata(spread))
-        return found
+    def _degrees_and_ranges(self, h: Influence) -> Floats:
+        n, units, (degrees, ranges) = self._stage.draws, self.units, np.zeros((2, h.size))
+        pairs, of_draw = divide(1.0, (n - 1) ** 2), self._unsampled / units.draws
+        of_square = (n * (n - 2) * pairs)[units.strata.codes] / units.draws
+        for some, cells in self.leverage(h, 2).cells(units.strata):
+            s = cells.values * cells.of_members(of_draw)
+            totals = cells.by_stratum(s)
+            spread = cells.total(s * s, of_square)
+            spread += cells.total_of_strata(cells.of_strata(pairs) * totals**2)
+            degrees[some] = divide(cells.total_of_strata(totals) ** 2, spread)
+        for some, cells in self.leverage(h).cells(units.strata):
+            ranges[some] = cells.ranges(units.of_one_draw(cells, cells.values))
+        return np.array([degrees, ranges])

@@ -190,3 +190,12 @@ def test_a_pickled_result_keeps_its_limits_without_the_absent_rows(people):
     assert np.array_equal(pickle.loads(pickle.dumps(result)).conf_int(), result.conf_int())
     loaded = pickle.loads(pickle.dumps(sample[sample.g < 4])).svy.mean("y", by="g")
     assert (multiples(loaded).max(axis=1) > stats.t.ppf(0.975, loaded.df)).any()
+
+
+@pytest.mark.parametrize("unit", ["psu", "row"])
+def test_rows_without_a_value_have_no_leverage(people, either_table, unit):
+    answered = people.w.rank(pct=True) < 0.85
+    result = declared(people.assign(y=people.y.where(answered)), unit).svy.mean("y", by="g")
+    for g, found in enumerate(multiples(result)):
+        z, h = of_ratio(people, answered & (people.g == g))
+        assert np.allclose(found, by_hand(people, z, h, result.se[g] ** 2, result.df[g], unit))
