@@ -119,18 +119,28 @@ class Banner:
         pair, row = np.nonzero(values[first] > values[second])
         return first[pair] * self.rows + row, second[pair] * self.rows + row
 
+    def _gaps(self, higher: Ints, lower: Ints) -> EstimateData:
+        count = len(higher)
+        signs, pair = np.repeat([1.0, -1.0], count), np.tile(np.arange(count), 2)
+        jacobian = from_entries(signs, np.r_[higher, lower], pair, (len(self.answers), count))
+        return summed(self.answers, jacobian, pd.RangeIndex(count))
+
+    def _significant(self, higher: Ints, lower: Ints, alpha: float) -> Bools:
+        gaps = self._gaps(higher, lower)
+        found = gaps.values > gaps.se * t_quantile(alpha, np.array([np.inf]))
+        if found.any():
+            found[found] = self._gaps(higher[found], lower[found]).pvalue < alpha
+        return found
+
     def differences(self, alpha: float) -> tuple[Ints, Ints]:
         """The places among the answers of the higher and lower cell of each significant pair."""
         higher, lower = self._pairs()
-        if not (count := len(higher)):
-            return higher, lower
-        signs, pair = np.repeat([1.0, -1.0], count), np.tile(np.arange(count), 2)
-        jacobian = from_entries(signs, np.r_[higher, lower], pair, (len(self.answers), count))
-        gaps = summed(self.answers, jacobian, pd.RangeIndex(count))
-        found = np.flatnonzero(gaps.values > gaps.se * t_quantile(alpha, np.array([np.inf])))
-        if len(found):
-            likely = summed(self.answers, jacobian[:, found], pd.RangeIndex(len(found)))
-            found = found[likely.pvalue < alpha]
+        ends = np.cumsum([len(question.rows) for question in self.questions])
+        question = np.searchsorted(ends, higher % self.rows, side="right")
+        found = np.zeros(len(higher), dtype=bool)
+        for number in np.unique(question):  # together, each pair would cost as much as all the rows
+            own = question == number
+            found[own] = self._significant(higher[own], lower[own], alpha)
         return higher[found], lower[found]
 
 
