@@ -339,7 +339,11 @@ class TableDomains(Domains):
     def titled(self, measure: str, *subject: str | Name | Title, is_average: bool = False) -> Title:
         """A result's title, with these domains' `by` and `where`."""
         where = self.options.where if isinstance(self.options.where, str) else None
-        return Title(measure, subject, tuple(self.labels or ()), where, is_average=is_average)
+        by = tuple(self.labels or ())
+        # The sides of a two-way table get margins too, and a proportion's categories do not.
+        sides = [part.column for part in subject if isinstance(part, Name) and not is_average]
+        margins = (*by, *sides) if self.options.margins else ()
+        return Title(measure, subject, by, where, is_average=is_average, margins=margins)
 
     def row_notes(self) -> tuple[Note, ...]:
         """The notes that say which of the sample's rows a result rests on."""

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Floats, Ints, group_order
+from pydesign._arrays import Bools, Floats, Ints, group_order
 from pydesign._errors import (
     SurveyError,
     check_choice,
@@ -28,7 +28,7 @@ from pydesign.inference._description import Name, Title
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._indexing import places_of
 from pydesign.inference._row_labels import BY, DOMAIN, entry_words, stub_of
-from pydesign.sample._labels import code_words
+from pydesign.sample._labels import SampleLabels, code_words
 from pydesign.variance._matrices import Matrix, entries, from_entries
 
 _TITLES = {
@@ -168,22 +168,30 @@ def _sum(block: _Block) -> _Sums:
     return _Sums(["sum"], np.ones((len(block.labels), 1)))
 
 
-def _scores(labels: pd.Index) -> Floats:
+def _scores(labels: pd.Index, given: SampleLabels) -> Floats:
     """The x of a trend: the labels themselves, or their places on an ordered scale."""
+    verdict, name = given.verdicts.get(labels.name), format_label(labels.name)
+    if verdict and (codes := [code for code in verdict.suspect if code in labels]):
+        words = [given.of_code(labels.name, code) for code in codes]
+        raise SurveyError(
+            f"A trend needs an order, and {name} has {format_labels(words)}, which looks like a "
+            f"code for no answer. Make it missing with svy.label(missing={{{name}: {codes}}}). If "
+            f"it is a true value, say so with svy.label(missing={{{name}: []}})."
+        )
     if isinstance(labels, pd.CategoricalIndex) and labels.dtype.ordered:
         return labels.codes + 1.0
     if not all(is_number(label) or isinstance(label, bool | np.bool_) for label in labels):
         raise SurveyError(
-            f"A trend needs numbers or an order, and {format_label(labels.name)} has "
-            f"{format_labels(labels)}. Give the column numbers, or make it an ordered Categorical."
+            f"A trend needs numbers or an order, and {name} has {format_labels(labels)}. "
+            "Give the column numbers, or make it an ordered Categorical."
         )
     return np.array(list(labels), dtype=float)
 
 
-def _trend(degree: int, block: _Block) -> _Sums:
+def _trend(degree: int, given: SampleLabels, block: _Block) -> _Sums:
     """The coefficient of xʲ in a fit of degree j is q_j′y / r_jj, where 1, x, x², … = QR."""
-    labels = block.labels
-    x = _scores(labels if block.scale is None else block.scale[block.scale.get_indexer(labels)])
+    labels, scale = block.labels, block.scale
+    x = _scores(labels if scale is None else scale[scale.get_indexer(labels)], given)
     if not (degree := min(degree, len(x) - 1)):
         return _NO_SUMS
     q, r = np.linalg.qr(np.vander(x - x.mean(), degree + 1, increasing=True))
@@ -226,6 +234,15 @@ def _level_of(index: pd.Index, over: Hashable) -> int:
 def _is_grouping_in_turn(data: EstimateData, level: int) -> bool:
     names = data.index.names
     return bool(data.description.groupings) and names[level] == DOMAIN and BY in names
+
+
+def _is_margin(data: EstimateData, level: int) -> Bools:
+    """The estimates that this level calls "All", unless that is a value in the data."""
+    name = data.index.names[level]
+    if _is_grouping_in_turn(data, level) or (data.description.groupings and name == BY):
+        return data.index.get_level_values(BY).isin(["All"])
+    is_all = data.index.get_level_values(level).astype(object).isin(["All"])
+    return is_all & data.description.title.may_have_margin(name)
 
 
 def _codes(index: pd.Index, levels: Sequence[int]) -> Ints:
@@ -332,7 +349,7 @@ def contrast(
         _require_labels(data, level, [label for terms in named.values() for label in terms])
         return _along(data, level, np.arange(len(data)), partial(_mapped, named), title)
 
-    used = np.flatnonzero(~labels.isna() & ~labels.astype(object).isin(["All"]))
+    used = np.flatnonzero(~labels.isna() & ~_is_margin(data, level))
     if ref is not None:
         _require_labels(data.take(used), level, [ref])
     elif name == "reference" and not in_turn and len(used):
@@ -346,7 +363,7 @@ def contrast(
     kinds: dict[str, Callable[[_Block], _Sums]] = {
         "pairwise": _pairwise,
         "reference": partial(_from_reference, ref),
-        "trend": partial(_trend, int(degree)),
+        "trend": partial(_trend, int(degree), data.labels),
         "sum": _sum,
     }
     return _along(data, level, used, kinds[name], title)

@@ -53,6 +53,7 @@ class Title:
     domain: str = ""  # "Sex = Women", for the result of one domain of a `by`
     is_average: bool = False  # a mean or a proportion, which "y (%)" says well enough
     in_turn: tuple[tuple[Hashable, ...], ...] = ()  # the groupings of `each`, in place of `by`
+    margins: tuple[Hashable, ...] | None = None  # the columns that were given one, if that is known
 
     @classmethod
     def joining(cls, *parts: str | Name | Title) -> Title:
@@ -78,6 +79,15 @@ class Title:
             yield from Title("; by " if place else ", by ", listed(columns, " and "))._pieces()
         if self.where is not None:
             yield from (", where ", Condition(self.where))
+
+    def _margins(self) -> list[tuple[Hashable, ...]]:
+        inner = (own for part in self.subject if isinstance(part, Title) for own in part._margins())
+        return [*inner] if self.margins is None else [self.margins, *inner]
+
+    def may_have_margin(self, column: Hashable) -> bool:
+        """Whether a label "All" of this column could be a margin, and not a value in the data."""
+        known = self._margins()
+        return not known or any(column in own for own in known)
 
     @property
     def columns(self) -> list[Hashable]:

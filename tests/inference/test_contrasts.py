@@ -100,3 +100,34 @@ def test_after_groupings_in_turn_a_contrast_works_within_each(people, kind):
     found, expected = means.contrast(kind).to_frame(), pd.concat(each.to_frame() for each in alone)
     assert_allclose(found, expected)
     assert list(found.index.get_level_values("contrast")) == list(expected.index)
+
+
+@pytest.mark.parametrize("by", ["race", pds.each("race", "years")])
+def test_a_code_for_no_answer_has_no_place_in_a_trend(people, by):
+    unsure = people.svy.label(values={"race": {4: "Don't know"}})
+    with pytest.raises(pds.SurveyError, match=r"Don't know.*missing=\{'race': \[4\]\}"):
+        unsure.svy.mean("HI_CHOL", by=by).contrast("trend")
+    answered = unsure.svy.label(missing={"race": [4]})
+    slope = answered.svy.mean("HI_CHOL", by=by).contrast("trend").estimate.iloc[0]
+    means = people.svy.mean("HI_CHOL", by="race").estimate
+    assert_allclose(slope, (means[3] - means[1]) / 2)
+
+
+def test_an_answer_called_all_is_no_margin(people):
+    people["days"] = people["race"].map({1: "All", 2: "Most", 3: "Some", 4: "Some"})
+    svy, whole = people.svy, people["WTMEC2YR"].sum()
+    assert_allclose(svy.proportion("days").contrast("sum").estimate, 1)
+    shares = svy.proportion("days", by="RIAGENDR", margins=True)
+    assert_allclose(shares.contrast("sum", over="days").estimate, [1, 1, 1])
+    assert len((100 * svy.mean("HI_CHOL", by="days")).contrast("pairwise")) == 3
+    counts = svy.count(by=pds.each("days", "race"), margins=True)
+    assert_allclose(counts.contrast("sum").estimate, [whole, whole])
+
+
+def test_the_margins_of_tables_models_and_published_figures_are_skipped(people):
+    cells = people.svy.crosstab("race", "RIAGENDR", normalize=True, margins=True)
+    assert_allclose(cells.contrast("sum", over="race").estimate.iloc[-1], 1)
+    fits = people.svy.glm("HI_CHOL ~ years", by="RIAGENDR", margins=True).coefficients
+    assert len(fits.contrast("pairwise", over="RIAGENDR")) == 2
+    known = pd.Series({"a": 1.0, "b": 2.0, "All": 3.0})
+    assert float(pds.Estimate.given(known, known / 10).contrast("sum")) == 3
