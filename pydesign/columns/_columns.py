@@ -229,6 +229,11 @@ class Columns:
             self._terms[reference] = Term(self, reference.code, formula_names())
         return self._terms[reference]
 
+    def made_from(self, reference: Any) -> list[Any]:
+        """The names of the columns that a reference reads."""
+        is_term = isinstance(reference, Expression) and not self.has(reference)
+        return self._term(reference).labels if is_term else [name_of(reference)]
+
     def lacking(self, labels: Iterable[Any]) -> Bools:
         """The rows in which any of these columns is missing or blank."""
         missing = np.zeros(len(self), dtype=bool)

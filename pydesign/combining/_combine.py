@@ -263,13 +263,16 @@ def _imputations(by_key: Mapping[Hashable, Sample], name: Hashable) -> int:
     return max(counts.values(), default=1)
 
 
-def _imputed(samples: Sequence[Sample]) -> dict[Hashable, list[Hashable]]:
-    """Each imputed column, with those that it was predicted from wherever it was imputed."""
+def _imputed(samples: Sequence[Sample], key: Hashable) -> dict[Hashable, list[Hashable]]:
+    """Each imputed column, with those that it was predicted from wherever it was imputed.
+
+    The column of the parts' `key` is among them, since each part was imputed by itself.
+    """
     found: dict[Hashable, list[Hashable]] = {}
     for sample in samples:
         for name, used in sample.record.imputed:
             found[name] = [column for column in found.get(name, used) if column in used]
-    return found
+    return {name: [*used, key] for name, used in found.items()}
 
 
 def _joined(parts: Parts, samples: Sequence[Sample]) -> tuple[pd.DataFrame, Ints | None]:
@@ -299,4 +302,4 @@ def combine(parts: object, name: Hashable, on: Any) -> pd.DataFrame:
     if count == 1:
         return attach(data, record, position)
     tables, positions = map(list, zip(*joined, strict=True))
-    return stacked(tables, record, positions, _imputed(samples))
+    return stacked(tables, record, positions, _imputed(samples, name))

@@ -170,6 +170,11 @@ class Term:
             return reduce(operator.mul, (self._factor(*factor) for factor in self.factors))
 
     @property
+    def labels(self) -> list[Any]:
+        """The columns that it reads."""
+        return [label for recipe, _ in self.factors for label in recipe.labels]
+
+    @property
     def amounts(self) -> set[Any]:
         """The columns that it uses as amounts, and not as categories."""
         bare = {recipe.column for recipe, _ in self.factors if recipe.is_bare}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import chain, compress
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,7 @@ def _is_ordered(sample: Sample, reference: Any) -> bool:
     if labels is not None and labels.is_categorical:
         return False
     return series.infer_objects().dtype.kind in "iufbmM" or pd.api.types.infer_dtype(series) in (
-        *("boolean", "integer", "floating", "mixed-integer-float", "decimal"),
+        *("boolean", "integer", "floating", "mixed-integer-float", "decimal", "date", "period"),
     )
 
 
@@ -177,14 +178,13 @@ def impute(
     in_use = sample.of_rows(sample.record.weights) != 0
     if where is not None:
         in_use &= read_where(sample.columns, where, np.flatnonzero(in_use)).inside
-    tables, positions, cautions, used = [], [], {}, {}
+    tables, positions, cautions, imputed = [], [], {}, {}
     with progress("Imputing", total=repeats * len(copies)) as bar:
         for copy, own in zip(copies, sample.rows_by_imputation, strict=True):
             predictors, classes = (
                 [] if value is None else copy.columns.groups(argument, value)
                 for argument, value in (("using", using), ("by", by))
             )
-            used = dict.fromkeys(map(name_of, [*names, *predictors, *classes]))
             predictors = [each for each in predictors if name_of(each) not in names]
             if both := [each for each in classes if name_of(each) in names]:
                 raise SurveyError(
@@ -194,10 +194,13 @@ def impute(
                 raise SurveyError("where= leaves no row with weight to impute. Check it.")
             holes, found = _read(copy, rows, names, predictors, classes)
             cautions |= dict.fromkeys(found)
+            read = chain(names, *map(copy.columns.made_from, [*predictors, *classes]))
+            holed = compress(names, (column.codes.min() < 0 for column in holes.columns))
+            imputed |= dict.fromkeys(holed, tuple(dict.fromkeys(read)))
             for _ in range(repeats):
                 tables.append(_filled(copy.data, names, rows, holes.donors(rng)))
                 positions.append(copy.position)
                 bar.update()
     for caution in cautions:
         warn(caution)
-    return stacked(tables, sample.record, positions, dict.fromkeys(names, tuple(used)))
+    return stacked(tables, sample.record, positions, imputed)

@@ -127,3 +127,25 @@ def test_what_is_refused(words):
     sample["name"] = [f"n{k}" for k in range(600)]
     with pytest.raises(pds.SurveyError, match=words):
         sample.svy.impute(**REFUSED[words])
+
+
+def test_only_a_relation_that_the_imputation_left_out_is_called_understated():
+    def is_noted(filled, y, by):
+        return "did not use" in str(filled.svy.mean(y, by=by))
+
+    _, sample = survey()
+    sample["old"] = sample["age"] > 0
+    filled = sample.svy.impute(["income", "age"], using="~C(side)", m=2, rng=1)
+    assert is_noted(filled, "income", "old")
+    assert not is_noted(filled, "income", "side")  # it was read inside a term
+    assert not is_noted(filled, "age", "old")  # which had no hole
+    later = next(iter(survey(seed=2))).assign(old=True)
+    assert not is_noted(pds.combine({1: filled, 2: later}, name="wave", on=False), "income", "wave")
+
+
+@pytest.mark.parametrize("kind", [lambda days: days.date, lambda days: days.to_period("D")])
+def test_dates_of_any_kind_have_an_order(kind):
+    _, sample = survey()
+    days = pd.Series(kind(pd.date_range("2020", periods=600)), sample.index)
+    sample["seen"] = days.mask(sample["income"].isna())
+    assert sample.svy.impute("seen", m=2, rng=1)["seen"].notna().all()
