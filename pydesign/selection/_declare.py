@@ -194,6 +194,9 @@ def refuse_cut_file(
     are_units = np.array_equal(sums(stratum, rows, len(n)), n)
     if is_rescaled or not are_units or differ(weights, weighted * weight[stratum], 1e-6).any():
         return
+    stated = codes.stage.population if stage.draw.frame is None else None
+    if stated is not None and codes.by_stratum("fpc", stated, unlimited=True).max() <= 1:
+        return  # sampling fractions give N only by way of the rows that are here
     raise SurveyError(
         f"The population sizes and the weights show that {drawn.sum():,.0f} rows were drawn, and "
         f"there are only {n.sum():,.0f}. Standard errors need them all: declare the whole file, "

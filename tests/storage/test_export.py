@@ -47,6 +47,12 @@ def test_readers_get_the_offices_error(pairs, tmp_path, suffix, replicates):
     assert not {"LABEL", "REG"} & set(public)
 
 
+def test_a_file_whose_weights_were_halved_can_be_declared(towns, tmp_path):
+    halved = towns.svy.select(pds.Stage(n=20), rng=1).svy.adjust(0.5)
+    public = read_back(halved.svy.export(tmp_path / "p.csv", rng=1))
+    assert se(public) == pytest.approx(142 * np.sqrt(halved.P85.var() * (1 / 20 - 1 / 284)))
+
+
 @pytest.mark.parametrize("suffix", [".dta", ".sav"])
 def test_labels_and_types_arrive(pairs, tmp_path, suffix):
     row = np.arange(16)
