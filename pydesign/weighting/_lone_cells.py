@@ -20,10 +20,11 @@ import numpy as np
 
 from pydesign._arrays import Bools, Floats, Ints, divide, sums
 from pydesign._limits import CACHED_ROWS
+from pydesign._spool import stacked_replicates
 from pydesign.variance._influence import Grouping, Influence
 from pydesign.variance._matrices import Matrix, dense, one_per_column, sparse
 from pydesign.variance._regression import Regressors
-from pydesign.variance._replicate_weights import ReplicateWeights, WeightFactor, refuse_too_many
+from pydesign.variance._replicate_weights import ReplicateWeights, WeightFactor
 
 
 def rest_on_one_unit(cell: Ints, cells: int, unit: Ints) -> Bools:
@@ -108,10 +109,10 @@ class LoneCells:
 
     def pinned(self, replicates: ReplicateWeights) -> ReplicateWeights:
         """The replicates, with the sample's own weights in the lone rows."""
-        factors = []
+        factors, ones = [], np.ones((1, replicates.count))
         for matrix, group in replicates.factors:
             group = np.arange(len(matrix)) if group is None else group
-            with_ones = np.vstack([matrix, np.ones(replicates.count, matrix.dtype)])
+            with_ones = stacked_replicates([matrix, ones], replicates.count, matrix.dtype)
             factors.append(WeightFactor(with_ones, np.where(self.rows, len(matrix), group)))
         base = np.where(self.rows, self.before, 1.0 if replicates.base is None else replicates.base)
         return replace(replicates, factors=tuple(factors), base=base)
@@ -124,12 +125,14 @@ class LoneCells:
         The other rows are scaled so that each replicate's weights add up to `sums_due`. If there
         are no others, all are scaled.
         """
-        lone, ones = np.flatnonzero(self.rows), np.ones(adjusted.count)
-        refuse_too_many(len(lone), adjusted.count)
-        place = np.where(self.rows, np.cumsum(self.rows) - 1, len(lone))
-        ratios = divide(earlier.weights(lone), self.before[lone, None])
-        varied = adjusted.times(WeightFactor(np.vstack([ratios, ones]), place))
+        assert adjusted.base is not None
+        unpinned = divide(1.0 if earlier.base is None else earlier.base, self.before)
+        varied = replace(
+            adjusted,
+            factors=(*earlier.factors, *adjusted.factors[len(earlier.factors) :]),
+            base=adjusted.base * np.where(self.rows, unpinned, 1.0),
+        )
         is_kept = (self.rows & self._has_other_rows).astype(int)
         to_scale, kept = varied.by_cell(is_kept, 2, self.size)
         scale = divide(sums_due - kept, to_scale, 1.0)
-        return varied.times(WeightFactor(np.vstack([scale, ones]), is_kept))
+        return varied.times(WeightFactor(np.vstack([scale, np.ones(adjusted.count)]), is_kept))
