@@ -20,7 +20,7 @@ from scipy.special import stdtrit
 
 from pydesign._arrays import Array, Bools, Floats, divide, slices
 from pydesign._errors import SurveyError, format_labels, plural
-from pydesign._limits import CACHED_CELLS
+from pydesign._limits import CACHED_CELLS, TABLE_CELLS
 from pydesign.columns._columns import Columns
 from pydesign.design._replicates import Replicates, default_scale, replicate_words
 from pydesign.design._survey import SurveyDesign
@@ -66,9 +66,18 @@ def replicate_labels(design: SurveyDesign, available: Any) -> list[Any]:
 
 
 def replicate_matrix(columns: Columns, labels: list[Any]) -> Floats:
-    """The replicate columns as one matrix, rows × replicates."""
-    sources = [columns.complete(label, signed=True) for label in labels]
-    matrix = np.empty((len(columns), len(labels)))
+    """The replicate columns as one matrix, rows × replicates. A large one keeps a narrow dtype."""
+    is_large = len(columns) * len(labels) > TABLE_CELLS
+
+    def source(label: Any) -> Array:
+        values = columns.complete(label, signed=True)
+        dtype = columns.series(label).dtype
+        is_narrow = is_large and dtype in ("int16", "int32", "float32")
+        return columns.series(label).to_numpy() if is_narrow else values
+
+    sources = list(map(source, labels))
+    dtype = np.result_type(*sources) if is_large else float
+    matrix = np.empty((len(columns), len(labels)), dtype)
     height = max(1, CACHED_CELLS // max(len(labels), 1))
     for span in slices(len(matrix) if labels else 0, height):
         matrix[span] = np.array([source[span] for source in sources]).T

@@ -14,17 +14,19 @@ import json
 import os
 import zipfile
 import zlib
+from collections.abc import Iterator
 from typing import Any, BinaryIO
 
 import pandas as pd
 
 from pydesign._errors import SurveyError, check_flag, format_label, import_extra
 from pydesign._files import as_path, reading, replacing
+from pydesign._spool import Content, spooled
 from pydesign._types import FilePath
 from pydesign.sample._confinement import confined, require_errors, without_unused_ids
 from pydesign.sample._sample import Sample, attach, detach
 from pydesign.storage._kinds import as_plain
-from pydesign.storage._payload import decode, encode
+from pydesign.storage._payload import BYTES_AT_ONCE, decode, encode
 from pydesign.storage._table import to_arrow
 from pydesign.storage.migrations._chain import VERSION, is_intact_without_seal, restored
 
@@ -32,7 +34,6 @@ KEY = b"pydesign"
 _SEAL_MARK = b"pydesign sha256:"
 _DIGEST_BYTES = 32
 _SEAL_BYTES = len(_SEAL_MARK) + _DIGEST_BYTES
-_BYTES_AT_ONCE = 2**20
 _KEEP_ALL = (
     "To keep everything, use svy.save(path, full=True). For a file to share, add replicates "
     "first, with svy.replicate, which give the errors without it."
@@ -47,12 +48,16 @@ def _footer_start(file: BinaryIO) -> int:
     return max(end - 8 - int.from_bytes(file.read(4), "little"), 0)
 
 
+def _pieces(file: BinaryIO, start: int, stop: int) -> Iterator[bytes]:
+    file.seek(start)
+    return (file.read(min(BYTES_AT_ONCE, stop - at)) for at in range(start, stop, BYTES_AT_ONCE))
+
+
 def _digest(file: BinaryIO, stop: int, footer: bytes) -> bytes:
     """The checksum of the file's first `stop` bytes and its footer."""
     checksum = hashlib.sha256()
-    file.seek(0)
-    for start in range(0, stop, _BYTES_AT_ONCE):
-        checksum.update(file.read(min(_BYTES_AT_ONCE, stop - start)))
+    for piece in _pieces(file, 0, stop):
+        checksum.update(piece)
     checksum.update(footer)
     return checksum.digest()
 
@@ -107,10 +112,9 @@ def _header(metadata: Any, name: str) -> dict[str, Any]:
     return header
 
 
-def _payload(file: BinaryIO, header: dict[str, Any], sealed: bool, name: str) -> bytes:
+def _payload(file: BinaryIO, header: dict[str, Any], sealed: bool, name: str) -> Content:
     end = _footer_start(file) - (_SEAL_BYTES if sealed else 0)
-    start = file.seek(max(end - header["bytes"], 0))
-    payload = file.read(end - start)
+    payload = spooled("The design", _pieces(file, max(end - header["bytes"], 0), end))
     if not sealed and not is_intact_without_seal(payload, header):
         raise SurveyError(
             f"The design in {name} is damaged, or was lost when another program rewrote the file. "

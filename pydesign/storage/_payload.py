@@ -11,21 +11,24 @@ from __future__ import annotations
 
 import datetime
 import decimal
-import io
 import json
 import zipfile
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
 from pydesign._arrays import Array
-from pydesign._errors import SurveyError
+from pydesign._errors import SurveyError, import_extra
+from pydesign._spool import Content, Spool, is_large, spooled
 from pydesign.storage._table import small_table, small_table_layout
+
+BYTES_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,25 +159,37 @@ def _is_worth_compressing(array: Array) -> bool:
     return array.size < 2**16 or len(zlib.compress(middle, 1)) < 0.8 * len(middle)
 
 
-def encode(plain: Any) -> bytes:
-    writer, buffer = _Writer(), io.BytesIO()
-    document = json.dumps(writer.write(plain))
-    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+def _write_archive(file: IO[bytes], document: str, arrays: list[Array]) -> None:
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(zipfile.ZipInfo("record.json"), document, zipfile.ZIP_DEFLATED)
-        for number, array in enumerate(writer.arrays):
+        for number, array in enumerate(arrays):
             worth_it = _is_worth_compressing(array)
             archive.compression = zipfile.ZIP_DEFLATED if worth_it else zipfile.ZIP_STORED
             with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
-    return buffer.getvalue()
 
 
-def decode(payload: bytes) -> Any:
-    with zipfile.ZipFile(io.BytesIO(payload)) as archive:
-        arrays = [
-            np.lib.format.read_array(archive.open(f"{number}.npy"), allow_pickle=False)
-            for number in range(len(archive.namelist()) - 1)
-        ]
+def encode(plain: Any) -> Content:
+    writer = _Writer()
+    document = json.dumps(writer.write(plain))
+    with Spool("The design") as spool, spool.writing() as file:
+        _write_archive(file, document, writer.arrays)
+        return spool.content()
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> Array:
+    with archive.open(name) as member:
+        if not is_large(archive.getinfo(name).file_size):
+            return np.lib.format.read_array(member, allow_pickle=False)
+        np.lib.format.read_magic(member)
+        shape, by_column, dtype = np.lib.format.read_array_header_1_0(member)
+        content = spooled("The design", iter(partial(member.read, BYTES_AT_ONCE), b""))
+    return np.frombuffer(content, dtype).reshape(shape, order="F" if by_column else "C")
+
+
+def decode(payload: Content) -> Any:
+    with zipfile.ZipFile(import_extra("pyarrow", "io").BufferReader(payload)) as archive:
+        arrays = [_read_array(archive, f"{k}.npy") for k in range(len(archive.namelist()) - 1)]
         return _read(json.loads(archive.read("record.json")), arrays)
 
 

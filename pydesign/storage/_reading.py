@@ -1,24 +1,19 @@
 """`read`: from a file to a declared and labelled sample, with its replicates kept out of the table.
 
-Replicates are gathered row after row. A large matrix goes to a temporary file that has no name, so
-that nobody else can open it, and the system frees it when the last map of it goes or the process
-ends, however that happens.
+Replicates are gathered row after row, in a temporary file if they are many.
 """
 
 from __future__ import annotations
 
-import mmap
-import tempfile
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pydesign._arrays import Array
-from pydesign._errors import SurveyError, format_label, format_labels
-from pydesign._limits import TABLE_CELLS
+from pydesign._errors import SurveyError, format_labels
+from pydesign._spool import Spool
 from pydesign._types import Labels
 from pydesign.columns._columns import Columns
 from pydesign.design._columns import named_columns
@@ -31,28 +26,15 @@ from pydesign.selection._declare import declared, design_from
 from pydesign.storage._sources import Source, source_of
 from pydesign.values._text import without_empty_rows
 
-MOST_BYTES_IN_MEMORY = 8 * 4 * TABLE_CELLS
 
-
-class _ReplicateFile:
+class _ReplicateFile(Spool):
     """Takes the replicate columns some rows at a time, and gives them back as one matrix."""
 
     def __init__(self, title: str, labels: list[str], dtype: np.dtype[Any]) -> None:
+        super().__init__(f"The replicates of the {title}")
         self._title, self._labels, self._dtype = title, labels, dtype
-        self._file = tempfile.SpooledTemporaryFile(MOST_BYTES_IN_MEMORY)  # noqa: SIM115
         self._rows = 0
         self.empty_rows: list[int] = []  # those with no replicate at all, which are left out
-
-    @contextmanager
-    def _writing(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise SurveyError(
-                f"The replicates of the {self._title} cannot be written to a temporary file in "
-                f"{format_label(tempfile.tempdir)} ({error.strerror or error}). Make room there, "
-                "or set TMPDIR to a folder on another disk before starting Python."
-            ) from error
 
     def append(self, rows: pd.DataFrame) -> None:
         rows.index = pd.RangeIndex(self._rows, self._rows + len(rows))
@@ -61,22 +43,11 @@ class _ReplicateFile:
         if len(filled) < len(rows):
             self.empty_rows += rows.index.drop(filled.index).tolist()
         matrix = replicate_matrix(Columns(filled, self._title), self._labels)
-        with self._writing():
-            self._file.write(matrix.astype(self._dtype, copy=False).data)
+        with self.writing() as file:
+            file.write(matrix.astype(self._dtype, copy=False).data)
 
     def matrix(self) -> Array:
-        with self._writing():
-            self._file.flush()
-            if self._file.tell() > MOST_BYTES_IN_MEMORY:
-                content: Any = mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_READ)
-            else:
-                self._file.seek(0)
-                content = self._file.read()
-        return np.frombuffer(content, self._dtype).reshape(-1, len(self._labels))
-
-    def close(self) -> None:
-        with suppress(OSError):  # a full disk fails once more, on what is left to write
-            self._file.close()
+        return np.frombuffer(self.content(), self._dtype).reshape(-1, len(self._labels))
 
 
 def _labels(source: Source, columns: Any, design: SurveyDesign) -> tuple[list[str], list[str]]:
@@ -106,11 +77,8 @@ def _with_replicates(
     source: Source, kept: list[str], labels: list[str]
 ) -> tuple[pd.DataFrame, Array]:
     """The table and the matrix of its replicates, without the rows that are empty in both."""
-    gathered = _ReplicateFile(source.title, labels, source.dtype(labels))
-    try:
+    with _ReplicateFile(source.title, labels, source.dtype(labels)) as gathered:
         data, matrix = source.read(kept, labels, gathered.append), gathered.matrix()
-    finally:
-        gathered.close()
     if len(filled := without_empty_rows(data.iloc[gathered.empty_rows])):
         raise SurveyError(
             f"The replicates of the {source.title} are missing in rows "

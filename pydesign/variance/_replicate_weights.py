@@ -4,7 +4,7 @@
 
 Replicates that we make are factors by cluster, and a raking step adds factors by cell, so neither
 takes rows × replicates of memory. Supplied weights are one factor with a row for each row.
-Those that `read` streamed keep the file's dtype, so whatever takes rows of them makes floats.
+Large ones keep their own dtype and may be mapped from disk, so they are taken a block at a time.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csc_array
@@ -23,6 +23,7 @@ from pydesign._arrays import Floats, Ints, starts
 from pydesign._errors import SurveyError
 from pydesign._limits import BLOCK_CELLS, MOST_REPLICATE_WEIGHTS, TABLE_CELLS
 from pydesign._progress import progress
+from pydesign._spool import is_large, stacked_replicates
 from pydesign.variance._influence import Grouping, InfluenceColumns, compose
 from pydesign.variance._matrices import dense, from_entries
 
@@ -40,6 +41,25 @@ def refuse_too_many(rows: int, replicates: int) -> None:
 class WeightFactor(NamedTuple):
     matrix: Floats  # groups × replicates
     group: Ints | None = None  # by row; None: the row itself
+
+    @property
+    def multiplies_whole(self) -> bool:
+        """Whether a product with the whole matrix needs no large copy of it."""
+        is_plain = self.matrix.dtype == float and self.matrix.flags.c_contiguous
+        return is_plain or self.matrix.size <= TABLE_CELLS
+
+    def some(self, span: slice) -> WeightFactor:
+        part = self.matrix[:, span]
+        return self._replace(matrix=part if is_large(part.nbytes) else np.ascontiguousarray(part))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled_factor, tuple(self)
+
+
+def _unpickled_factor(matrix: Floats, group: Ints | None) -> WeightFactor:
+    if is_large(matrix.nbytes):
+        matrix = stacked_replicates([matrix], matrix.shape[1], matrix.dtype)
+    return WeightFactor(matrix, group)
 
 
 class ReplicateRecipe(NamedTuple):
@@ -80,7 +100,7 @@ class ReplicateWeights:
         """The replicates in `span`."""
         if len(range(self.count)[span]) == self.count:
             return self
-        factors = tuple(WeightFactor(np.ascontiguousarray(m[:, span]), g) for m, g in self.factors)
+        factors = tuple(factor.some(span) for factor in self.factors)
         return replace(self, factors=factors, coefficients=self.coefficients[span])
 
     def spans(self, length: int, cells: int = TABLE_CELLS) -> Iterator[slice]:
@@ -134,10 +154,11 @@ class ReplicateWeights:
     def totals(self, blocks: Sequence[InfluenceColumns]) -> list[Floats]:
         """Each block's weighted totals, as replicates × columns. The blocks share their rows."""
         (matrix, group), *others = self.factors
-        if group is not None and not others:
+        by_unit = group is not None and self.factors[0].multiplies_whole
+        if by_unit and not others:
             units = Grouping(group, len(matrix))
             return [dense(block.totals(units, self.base).T @ matrix).T for block in blocks]
-        by_group = group is not None and len(others) == 1 and others[0].group is not None
+        by_group = by_unit and len(others) == 1 and others[0].group is not None
         if by_group and all(
             b.x is None and b.count * len(others[0].matrix) < len(b.values) for b in blocks
         ):

@@ -15,6 +15,7 @@ import numpy as np
 from pydesign._arrays import Floats
 from pydesign._errors import SurveyError
 from pydesign._limits import BLOCK_CELLS
+from pydesign._spool import is_large, stacked_replicates
 from pydesign.variance._replicate_weights import ReplicateWeights, WeightFactor, refuse_too_many
 from pydesign.variance._steps import Step
 
@@ -34,14 +35,23 @@ def ratios_in_blocks(
 
     `solve` gives the columns for one block, and needs room for `work` numbers for each.
     """
-    refuse_too_many(cells, replicates.count)
-    ratios = np.empty((cells, replicates.count))
-    for span in replicates.in_spans(max(work, cells), BLOCK_CELLS):
+    count = replicates.count
+    if not replicates.is_supplied:
+        refuse_too_many(cells, count)
+
+    def solved(span: slice) -> Floats:
         try:
-            ratios[:, span] = solve(span)
+            return solve(span)
         except CannotAdjust as error:
             error.replicate += span.start
             raise
+
+    spans = replicates.in_spans(max(work, cells), BLOCK_CELLS)
+    if is_large(8 * cells * count):
+        return stacked_replicates((solved(span).T for span in spans), cells).T
+    ratios = np.empty((cells, count))
+    for span in spans:
+        ratios[:, span] = solved(span)
     return ratios
 
 

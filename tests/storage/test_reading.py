@@ -2,9 +2,13 @@
 
 import errno
 import gc
+import mmap
 import os
 import pickle
+import subprocess
+import sys
 import tempfile
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -13,7 +17,8 @@ import pyreadstat
 import pytest
 
 import pydesign as pds
-from pydesign.storage import _reading, _sources
+from pydesign import _spool
+from pydesign.storage import _sources
 
 SDR = {"weights": "w", "replicates": pds.Replicates(r"r\d+", method="sdr")}
 REPLICATES = [f"r{k}" for k in range(1, 21)]
@@ -33,7 +38,7 @@ def table():
 def on_disk(monkeypatch, tmp_path):
     """Small batches, and a folder of its own for replicates that count as large."""
     (folder := tmp_path / "scratch").mkdir()
-    monkeypatch.setattr(_reading, "MOST_BYTES_IN_MEMORY", 1000)
+    monkeypatch.setattr(_spool, "MOST_BYTES_IN_MEMORY", 1000)
     monkeypatch.setattr(_sources, "_BATCH_ROWS", 64)
     monkeypatch.setattr(tempfile, "tempdir", str(folder))
     return folder
@@ -122,6 +127,64 @@ def test_the_temporary_file_is_nameless_private_and_goes_with_the_sample(table, 
     del sample
     gc.collect()
     assert not open_files()
+
+
+def test_a_killed_process_leaves_no_file(table, on_disk, tmp_path):
+    table.to_parquet(tmp_path / "table.parquet")
+    program = (
+        "import sys, pydesign as pds; pds._spool.MOST_BYTES_IN_MEMORY = 1000; "
+        "replicates = pds.Replicates(r'r\\d+', method='sdr'); "
+        "sample = pds.read(sys.argv[1], weights='w', replicates=replicates); print('read'); input()"
+    )
+    command = [sys.executable, "-u", "-c", program, tmp_path / "table.parquet"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, env=os.environ | {"TMPDIR": str(on_disk)}, **pipes) as process:
+        assert process.stdout.readline() == "read\n"
+        process.kill()
+    assert not list(on_disk.iterdir())
+
+
+def lone_cell(sample):
+    sample = sample.assign(cell=np.minimum(np.arange(len(sample)), 1))
+    return sample.svy.poststratify("cell", {0: 5e5, 1: 5e5 * len(sample)})
+
+
+KEEPING = {
+    "load": lambda sample, path: (sample.svy.save(path), pds.load(path))[1],
+    "pickle": lambda sample, path: pickle.loads(pickle.dumps(sample)),
+    "trim": lambda sample, path: sample.svy.trim(upper=850_000),
+    "lone cell": lambda sample, path: lone_cell(sample),
+}
+
+
+@pytest.mark.filterwarnings("ignore::pydesign.SurveyWarning")
+@pytest.mark.parametrize("way", KEEPING)
+def test_large_replicates_stay_on_disk(table, request, tmp_path, way):
+    table = pd.concat([table] * 30, ignore_index=True)
+    due = KEEPING[way](table.svy.declare(**SDR), tmp_path / "near").svy.mean("y", by="g")
+    request.getfixturevalue("on_disk")
+    kept = KEEPING[way](pds.read(pa.table(table), **SDR), tmp_path / "far")
+    factors = kept["svy_weight"].dtype._record.replicates.factors
+    assert all(is_mapped(matrix) for matrix, _ in factors if len(matrix) >= len(table))
+    pd.testing.assert_frame_equal(kept.svy.mean("y", by="g").to_frame(), due.to_frame())
+
+
+def is_mapped(array):
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return isinstance(getattr(array, "obj", array), mmap.mmap)
+
+
+def test_declaring_large_replicates_takes_little_more_than_their_columns(table, monkeypatch):
+    table = pd.concat([table] * 300, ignore_index=True)
+    due = table.svy.declare(**SDR).svy.total("y").se
+    monkeypatch.setattr("pydesign.replication._supplied.TABLE_CELLS", 1000)
+    tracemalloc.start()
+    sample = table.svy.declare(**SDR)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2 * table.memory_usage().sum()
+    np.testing.assert_allclose(sample.svy.total("y").se, due, rtol=1e-10)
 
 
 def test_a_full_temporary_disk_is_named(table, on_disk, monkeypatch):
