@@ -26,7 +26,7 @@ from pydesign.schemes._probabilities import (
 from pydesign.storage._parquet import load
 from pydesign.storage._reading import read
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Estimate",
