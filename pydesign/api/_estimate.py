@@ -340,21 +340,22 @@ class Estimate(Printed):
         return self._series(self._data.margins_of_error(check_alpha(alpha)), "moe")
 
     def conf_int(self, alpha: float = 0.05, df: float | None = None) -> pd.DataFrame:
-        """Confidence limits, on Student's t.
+        """Confidence limits: Student's t, widened where few or skewed units carry the estimate.
 
         Parameters
         ----------
         alpha : float, default 0.05
             0.05 gives 95% limits.
         df : float, optional
-            In place of the estimates' own degrees of freedom. ``np.inf`` gives normal limits.
+            In place of the estimates' own degrees of freedom. The limits are then the textbook's,
+            and are not widened. ``np.inf`` gives normal limits.
 
         Returns
         -------
         DataFrame
             Columns ``lower`` and ``upper``, which stay within the values that the estimate can
-            take. They are NaN where the sample shows no variation,
-            except that a share of 0 or 1 gets Korn and Graubard's limits.
+            take. They are NaN where the sample shows no variation, except that a share of 0 or 1
+            gets Korn and Graubard's limits.
 
         Examples
         --------

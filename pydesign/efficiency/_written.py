@@ -503,7 +503,7 @@ class _WrittenStage:
             fraction = read_shares(codes, "fraction", stage.fraction)[place]
         else:
             n, is_all = read_n(codes, scheme)
-            n, fraction = n[place], 1.0 * is_all[place]
+            n, fraction = n[place], is_all[place].astype(float)
         if known is None:
             if fraction.any() and other.units.unlimited:
                 raise SurveyError(

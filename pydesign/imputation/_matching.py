@@ -80,8 +80,8 @@ class _Draw:
         if not 1 < holding < donors:
             return np.zeros(self.groups), np.zeros(self.groups)
         total = sums(group, e, self.groups)
-        within = max(1e-12, (e @ e - divide(total**2, n).sum()) / (donors - holding))
-        between = max(0.0, e @ e / donors - within)
+        within = max(1e-12, float(e @ e - divide(total**2, n).sum()) / (donors - holding))
+        between = max(0.0, float(e @ e) / donors - within)
         shrinking = between / (within + n * between)
         return shrinking * total, shrinking * within
 

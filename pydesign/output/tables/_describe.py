@@ -256,7 +256,9 @@ class _Characteristics:
         width = len(result) // self.domains.count
         missing = result.counts["missing"][::width] if width else self.domains.n
         if missing.any():
-            yield _Line((name, MISSING_WORD), Row((MISSING_WORD,), label), {"n": 1.0 * missing})
+            yield _Line(
+                (name, MISSING_WORD), Row((MISSING_WORD,), label), {"n": missing.astype(float)}
+            )
 
     def lines(self, reference: Any, statistic: str) -> Iterator[_Line]:
         if statistic == "categories":

@@ -160,7 +160,7 @@ def _holm(data: EstimateData) -> Floats:
     families = [np.zeros(len(pvalues)), *codes]
     larger = pvalues.groupby(families).cumcount(ascending=False)
     adjusted = (pvalues * (larger + 1)).groupby(families).cummax().clip(upper=1)
-    return adjusted.reindex(range(len(data))).to_numpy(dtype=float)
+    return np.asarray(adjusted.reindex(range(len(data))), dtype=float)
 
 
 def _measure_columns(data: EstimateData, options: TableOptions, rule: _Rule) -> list[Column]:

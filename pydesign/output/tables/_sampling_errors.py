@@ -99,7 +99,8 @@ def _entries(result: EstimateData, name: Hashable, title: str) -> list[_Entry]:
     variables = [level for level in own if index.names[level] in ("variable", "term")]
     widened = list(zip(*result.widened, strict=True))
     blocks: dict[Hashable, list[_Entry]] = {}
-    for k, key in enumerate(index if index.nlevels > 1 else zip(index)):
+    keys: list[tuple[Any, ...]] = list(index if index.nlevels > 1 else zip(index))
+    for k, key in enumerate(keys):
         domain = index.names[domains[0]] if len(domains) == 1 else by, _code(key, domains)
         labels = " and ".join(heads[j] for j in domains), ", ".join(words[j][k] for j in domains)
         if is_in_turn(index):
