@@ -17,6 +17,7 @@ Bools = NDArray[np.bool_]
 Array = NDArray[Any]  # for code that only moves values about, whatever they are
 
 _ALLOCATED_AT_ONCE = 2 * BLOCK_CELLS
+_FEW_CELLS = 4_000
 
 
 def sums(group: Ints, values: Array, count: int) -> Floats:
@@ -27,6 +28,10 @@ def sums(group: Ints, values: Array, count: int) -> Floats:
         return np.bincount(group, values, count).astype(float, copy=False)
     if values.shape[1] == 1:
         return sums(group, values[:, 0], count)[:, None]
+    if values.size <= _FEW_CELLS and values.dtype == float and not sparse.issparse(values):
+        width = values.shape[1]  # counting these costs less than making the sparse matrix
+        cell = group.astype(int)[:, None] * width + np.arange(width)
+        return sums(cell.ravel(), values.ravel(), count * width).reshape(count, width)
     return indicator(group, count) @ values
 
 
@@ -82,7 +87,10 @@ def empty_arrays(count: int, length: int) -> Iterator[Floats]:
 def group_order(group: Ints, count: int) -> Ints:
     """The stable order that brings each group's members together."""
     if len(group) < 50_000:
-        return np.argsort(group, kind="stable")
+        # NumPy sorts integers of 16 bits or fewer by counting.
+        return np.argsort(
+            group.astype(np.min_scalar_type(-1 - int(group.max(initial=0)))), kind="stable"
+        )
     # Turning a sparse matrix about is a counting sort, in one pass.
     return indicator(group, count, np.ones(len(group), dtype=bool)).tocsr().indices.astype(int)
 

@@ -148,4 +148,11 @@ def index_of(levels: Sequence[tuple[Any, Any]]) -> pd.Index:
     names, arrays = zip(*levels, strict=True)
     if len(levels) == 1:
         return pd.Index(arrays[0], name=names[0], tupleize_cols=False)
-    return pd.MultiIndex.from_arrays(arrays, names=names)
+    if not all(
+        isinstance(each, pd.Index) and each.dtype not in (object, "category") for each in arrays
+    ):
+        return pd.MultiIndex.from_arrays(
+            arrays, names=names
+        )  # it infers types, and keeps categories
+    codes, labels = zip(*(each.factorize(sort=True) for each in arrays), strict=True)
+    return pd.MultiIndex(labels, codes, names=names, verify_integrity=False)

@@ -20,7 +20,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Floats, Ints
+from pydesign._arrays import Floats, Ints, group_order
 from pydesign._errors import SurveyError, format_label
 from pydesign.design._post_cluster import PostCluster
 from pydesign.design._stage import Stage
@@ -44,7 +44,10 @@ class _SameGroup:
     pairs: Ints  # rows of the table, of shape (2, pairs)
 
     def is_broken_by(self, values: Values) -> bool:
-        first, second = pd.factorize(values.take(self.pairs.ravel()))[0].reshape(2, -1)
+        found = values.take(self.pairs.ravel())
+        if isinstance(found, np.ndarray) and found.dtype.kind in "iub":  # none can be missing
+            return not np.array_equal(*found.reshape(2, -1))
+        first, second = pd.factorize(found)[0].reshape(2, -1)
         return bool(((first != second) & (first >= 0) & (second >= 0)).any())
 
 
@@ -57,9 +60,7 @@ class _OwnLabel:
 
     def is_broken_by(self, values: Values) -> bool:
         found, due = values.take(self.rows).tolist(), self.labels
-        if set(found) != set(due):
-            return False
-        return any(own != label for own, label in zip(found, due, strict=True))
+        return set(found) == set(due) and found != due
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,7 @@ def _spaced(count: int) -> slice:
 
 
 def _pairs_within(group: Ints, rows: Ints) -> _SameGroup:
-    order = np.argsort(group, kind="stable")
+    order = group_order(group, int(group.max(initial=0)) + 1)
     alike = np.flatnonzero(np.diff(group[order]) == 0)
     alike = alike[_spaced(len(alike))]
     return _SameGroup(rows[order[np.array([alike, alike + 1])]])
