@@ -108,6 +108,20 @@ def test_the_title_and_the_notes_are_inside_the_html_table(crossed):
     assert [table.find(tag).text_content() for tag in ("caption", "tfoot")] == ["Title", "Note."]
 
 
+@pytest.mark.skipif(not shutil.which("pandoc"), reason="needs pandoc")
+@pytest.mark.parametrize("groups", [1, 6])
+def test_pandoc_takes_the_widths_and_the_headings_of_an_html_table_to_word(groups):
+    sample = sample_of(g=np.arange(24) % groups, y=1e6 + np.arange(24))
+    means = sample.svy.mean("y", by="g").table(["estimate", "n"], columns="g")
+    page = pds.Table.below({"Heading": means}).to_html()
+    subprocess.run(["pandoc", "-f", "html", "-o", "t.docx"], input=page.encode(), check=True)
+    (table,) = docx.Document("t.docx").tables
+    estimate, count = (column.width for column in list(table.columns)[1:3])
+    assert estimate > 2 * count
+    runs = [run for row in table.rows for run in row.cells[0].paragraphs[0].runs]
+    assert [run.text for run in runs if run.bold] == ["Heading"]
+
+
 def latex_of(label):
     return pds.Estimate.given(pd.Series({label: 1.0}), 1.0).table().to_latex()
 

@@ -8,6 +8,7 @@ from html import escape
 
 from pydesign.output._document import Block, Document, Heading, Paragraph, Picture
 from pydesign.output.formats._grid import Grid, Line, Span, grid_of
+from pydesign.output.formats._widths import squeezed_widths
 from pydesign.output.tables._layout import Layout
 from pydesign.output.text._characters import one_line
 
@@ -28,6 +29,7 @@ _CAPTION_STYLE = "caption-side:top;text-align:left;font-weight:600;color:inherit
 _NOTE_STYLE = "width:0;min-width:100%;white-space:normal;font-size:.85em;opacity:.8"
 _UNBROKEN = ";white-space:nowrap"
 _PIXELS_PER_INCH = 96
+_PAGE_WIDTH, _PADDING = 66, 2  # in digits, of the Word document that Quarto or pandoc makes
 
 
 def _safe(text: str) -> str:
@@ -37,6 +39,16 @@ def _safe(text: str) -> str:
 
 def _style(flush_left: bool, more: str) -> str:
     return f'style="padding:.25em .6em;text-align:{"left" if flush_left else "right"};{more}"'
+
+
+def _columns(grid: Grid) -> str:
+    """Each column's share of a page. Without them, pandoc makes all the columns as wide."""
+    room = _PAGE_WIDTH - _PADDING * len(grid.heads)
+    widths = [width + _PADDING for width in squeezed_widths(grid, room)]
+    whole = sum(widths)
+    # A browser goes by the style, and so still fits each column to its text.
+    columns = (f'<col width="{width / whole:.1%}" style="width:auto">' for width in widths)
+    return f"<colgroup>{''.join(columns)}</colgroup>"
 
 
 def _spanner(span: Span) -> str:
@@ -62,12 +74,15 @@ def _header(grid: Grid) -> str:
 
 def _line(grid: Grid, line: Line) -> str:
     top = "vertical-align:top" + ";padding-top:.7em" * line.opens_block
-    weight = f"{top};font-weight:{600 if line.is_heading else 400}"
+    weight = f"{top};font-weight:400"
     span = f' colspan="{line.span}"' * (line.span > 1)
     first = _style(
         True, weight + f";padding-left:{0.6 + 1.2 * line.indent:g}em" * bool(line.indent)
     )
-    cells = [f'<th scope="row"{span} {first}>{_safe(line.cells[0])}</th>']
+    label = _safe(line.cells[0])
+    if line.is_heading:
+        label = f"<strong>{label}</strong>"  # a style would be lost on the way to Word
+    cells = [f'<th scope="row"{span} {first}>{label}</th>']
     for k in range(line.span, len(line.cells)):
         text, left = _safe(line.cells[k]), grid.flush_left[k]
         if k < grid.stub_size:
@@ -94,7 +109,7 @@ def as_html(layout: Layout, most: int | None = None) -> str:
     body = "\n".join(_line(grid, line) for line in grid.lines)
     return (
         '<div class="pydesign" style="overflow-x:auto">\n'
-        f'<table style="{_TABLE_STYLE}">{caption}\n'
+        f'<table style="{_TABLE_STYLE}">{caption}{_columns(grid)}\n'
         f'<thead style="border-top:2px solid">{_header(grid)}</thead>\n'
         f'<tbody style="border-bottom:2px solid">\n{body}\n</tbody>{_foot(grid)}</table></div>'
     )

@@ -62,3 +62,11 @@ def fitted_widths(grid: Grid, room: float) -> list[float]:
         return wanted
     share = max(room - sum(least), 0) / (sum(wanted) - sum(least))
     return [narrow + share * (wide - narrow) for narrow, wide in zip(least, wanted, strict=True)]
+
+
+def squeezed_widths(grid: Grid, room: float) -> list[float]:
+    """Widths for type that cannot shrink: if nothing else fits, every cell wraps at its spaces."""
+    if sum(least_widths(grid)) <= room:
+        return fitted_widths(grid, room)
+    cells = grid.widths(_longest_word, spanning=True)
+    return [max(cell, _longest_word(head)) for cell, head in zip(cells, grid.heads, strict=True)]
