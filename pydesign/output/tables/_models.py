@@ -334,7 +334,8 @@ class CoefficientTable:
 
     def notes(self, shown: Ints) -> tuple[str, ...]:
         data = self._data.take(shown)
-        df = " to ".join(dict.fromkeys(f"{df:,.4g}" for df in (data.df.min(), data.df.max())))
+        ends = data.df.min(), data.df.max()
+        df = " to ".join(dict.fromkeys(f"{df:,.1f}".removesuffix(".0") for df in ends))
         degrees = f"Intervals and p-values use t on {df} degrees of freedom."
         notes = (*published_notes(data), degrees, *published_cautions(data))
         return self._model_note(), *notes
