@@ -178,7 +178,9 @@ def impute(
     in_use = sample.of_rows(sample.record.weights) != 0
     if where is not None:
         in_use &= read_where(sample.columns, where, np.flatnonzero(in_use)).inside
-    tables, positions, cautions, imputed = [], [], {}, {}
+    tables, positions = [], []
+    cautions: dict[str, None] = {}
+    imputed: dict[Any, tuple[Any, ...]] = {}
     with progress("Imputing", total=repeats * len(copies)) as bar:
         for copy, own in zip(copies, sample.rows_by_imputation, strict=True):
             predictors, classes = (

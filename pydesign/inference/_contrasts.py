@@ -178,8 +178,8 @@ def _scores(labels: pd.Index, given: SampleLabels) -> Floats:
             f"code for no answer. Make it missing with svy.label(missing={{{name}: {codes}}}). If "
             f"it is a true value, say so with svy.label(missing={{{name}: []}})."
         )
-    if isinstance(labels, pd.CategoricalIndex) and labels.dtype.ordered:
-        return labels.codes + 1.0
+    if isinstance(labels.dtype, pd.CategoricalDtype) and labels.dtype.ordered:
+        return pd.Categorical(labels).codes.astype(float) + 1
     if not all(is_number(label) or isinstance(label, bool | np.bool_) for label in labels):
         raise SurveyError(
             f"A trend needs numbers or an order, and {name} has {format_labels(labels)}. "
@@ -349,7 +349,7 @@ def contrast(
         _require_labels(data, level, [label for terms in named.values() for label in terms])
         return _along(data, level, np.arange(len(data)), partial(_mapped, named), title)
 
-    used = np.flatnonzero(~labels.isna() & ~_is_margin(data, level))
+    used = np.flatnonzero(~np.logical_or(labels.isna(), _is_margin(data, level)))
     if ref is not None:
         _require_labels(data.take(used), level, [ref])
     elif name == "reference" and not in_turn and len(used):
