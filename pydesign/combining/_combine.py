@@ -28,10 +28,10 @@ from pydesign.design._survey import SurveyDesign
 from pydesign.formula._references import crossed, is_formula, key_of, members, name_of, terms
 from pydesign.sample._labels import NO_LABELS, SampleLabels, is_missing
 from pydesign.sample._parts import Parts, part_title
-from pydesign.sample._pooled import stacked
+from pydesign.sample._pooled import alike_in_kind, stacked
 from pydesign.sample._record import Record
 from pydesign.sample._sample import IMPUTATION, WEIGHT, Sample, attach
-from pydesign.values._value_labels import judge
+from pydesign.values._value_labels import holds, judge
 from pydesign.variance._influence import compose
 from pydesign.variance._parts import naming_part
 
@@ -189,7 +189,7 @@ def _with_keys(tables: Sequence[pd.DataFrame], keys: Sequence[Any], name: Hashab
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # pandas 2, on columns with no values
         warnings.simplefilter("ignore", pd.errors.PerformanceWarning)
-        data = pd.concat(map(_without_weights, tables), ignore_index=True)
+        data = pd.concat(alike_in_kind([*map(_without_weights, tables)]), ignore_index=True)
         column = pd.Index(list(keys), tupleize_cols=False).repeat([len(t) for t in tables])
         data[name] = pd.Series(column, data.index, copy=False)
     return data
@@ -220,7 +220,8 @@ def _merged_labels(samples: Sequence[Sample], data: pd.DataFrame) -> SampleLabel
         earlier = [v for sample in samples if (v := sample.record.labels.verdicts.get(name))]
         is_trusted = bool(earlier) and all(verdict.is_trusted for verdict in earlier)
         if verdict := judge(values[name], data[name], is_trusted):
-            removed = tuple(dict.fromkeys(code for each in earlier for code in each.removed))
+            codes = dict.fromkeys(code for each in earlier for code in each.removed)
+            removed = tuple(code for code in codes if not holds(data[name], [code]).any())
             verdicts[name] = verdict._replace(removed=removed)
     return SampleLabels(variables, values, verdicts)
 

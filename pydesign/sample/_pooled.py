@@ -7,6 +7,7 @@ shows w/m, so that plain sums over the long table are right.
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ import pandas as pd
 
 from pydesign._arrays import Ints
 from pydesign._errors import SurveyError, format_labels
+from pydesign._sameness import as_typed, is_single
 from pydesign.sample._record import Record
 from pydesign.sample._sample import IMPUTATION, WEIGHT, Sample, attach
 
@@ -74,26 +76,62 @@ def _in_order_of(first: Sample, copy: Sample) -> pd.DataFrame:
     return copy.data.iloc[order]
 
 
-def _alike_in_kind(tables: list[pd.DataFrame]) -> list[pd.DataFrame]:
-    """The tables, whose Categoricals share their categories. Stacking would make text of them."""
-    shared: dict[Any, pd.CategoricalDtype] = {}
-    for name in tables[0].columns.drop_duplicates(keep=False):
-        kinds: list[Any] = [table[name].dtype for table in tables]
-        if all(isinstance(k, pd.CategoricalDtype) for k in kinds) and len(set(kinds)) > 1:
-            widest = max((kind.categories for kind in kinds), key=len)
-            every = widest.append([kind.categories for kind in kinds]).unique()
-            ordered = all(kind.ordered for kind in kinds)
-            if ordered and not all(
-                len(every) == len(widest)
-                and pd.Index(every.get_indexer(kind.categories)).is_monotonic_increasing
-                for kind in kinds
-            ):
-                raise SurveyError(
-                    f"Column {format_labels([name])} has other ordered categories in one copy "
-                    "than in another. Give it the same in all, or cut it after pooling."
-                )
-            shared[name] = pd.CategoricalDtype(every, ordered)
-    return [table.astype(shared) for table in tables] if shared else tables
+def _is_ordered(kind: Any) -> bool:
+    return isinstance(kind, pd.CategoricalDtype) and bool(kind.ordered)
+
+
+def _shared_categories(kinds: Sequence[pd.CategoricalDtype]) -> pd.CategoricalDtype:
+    """All their categories. They stay ordered if one has them all, and no other disagrees."""
+    widest = max((kind.categories for kind in kinds), key=len)
+    every = widest.append([kind.categories for kind in kinds]).unique()
+    ordered = len(every) == len(widest) and all(
+        kind.ordered and pd.Index(every.get_indexer(kind.categories)).is_monotonic_increasing
+        for kind in kinds
+    )
+    return pd.CategoricalDtype(every, ordered)
+
+
+def _in_one_kind(columns: list[pd.Series]) -> list[pd.Series]:
+    kinds: list[Any] = [column.dtype for column in columns]
+    if all(isinstance(kind, pd.CategoricalDtype) for kind in kinds):
+        shared = _shared_categories(kinds)
+        return [column.cat.set_categories(shared.categories, shared.ordered) for column in columns]
+    if not any(map(is_single, kinds)) or not all(kind.kind in "iuf" for kind in kinds):
+        return columns
+    numbers = [column.to_numpy(float, na_value=np.nan) for column in columns]
+    with np.errstate(over="ignore"):
+        fit = all(np.array_equal(own.astype(np.float32), own, equal_nan=True) for own in numbers)
+    if fit:
+        return [column.astype(np.float32) for column in columns]
+    return [
+        pd.Series(as_typed(own, column.dtype), column.index)
+        for own, column in zip(numbers, columns, strict=True)
+    ]
+
+
+def alike_in_kind(tables: Sequence[pd.DataFrame]) -> list[pd.DataFrame]:
+    """The tables, ready to be stacked.
+
+    Stacking would make text of Categoricals whose categories differ, and two values of a 0.1 that
+    one table holds in single precision.
+    """
+    alike = [table.copy(deep=False) for table in tables]
+    kinds = [dict(table.dtypes[~table.columns.duplicated(keep=False)]) for table in tables]
+    for name in dict.fromkeys(chain(*kinds)):
+        having = [table for table, own in zip(alike, kinds, strict=True) if name in own]
+        if len({own[name] for own in kinds if name in own}) > 1:
+            for table, column in zip(having, _in_one_kind([t[name] for t in having]), strict=True):
+                table[name] = column
+    return alike
+
+
+def _refuse_lost_order(copies: Sequence[pd.DataFrame], alike: pd.DataFrame) -> None:
+    for name in alike.columns.drop_duplicates(keep=False):
+        if all(_is_ordered(c[name].dtype) for c in copies) and not _is_ordered(alike[name].dtype):
+            raise SurveyError(
+                f"Column {format_labels([name])} has other ordered categories in one copy "
+                "than in another. Give it the same in all, or cut it after pooling."
+            )
 
 
 def pool_samples(copies: Sequence[pd.DataFrame]) -> pd.DataFrame:
@@ -107,5 +145,6 @@ def pool_samples(copies: Sequence[pd.DataFrame]) -> pd.DataFrame:
     if len(samples) < 2:
         raise SurveyError("pool needs two or more copies of the sample, one for each imputation.")
     first = samples[0]
-    tables = _alike_in_kind([_in_order_of(first, sample) for sample in samples])
+    tables = alike_in_kind([_in_order_of(first, sample) for sample in samples])
+    _refuse_lost_order(copies, tables[0])
     return stacked(tables, first.record, first.position)

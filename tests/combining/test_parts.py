@@ -185,3 +185,35 @@ def test_imputed_waves_are_pooled_copies_of_the_combined_sample(stratified):
     assert_same(found[2] - found[1], pds.pool([e[2] - e[1] for e in each]))
     with pytest.raises(pds.SurveyError, match="same number of imputations"):
         pds.combine({1: pds.pool(copies[:2]), 2: pds.pool(copies)}, on="LABEL")
+
+
+@pytest.mark.parametrize("wider", [lambda x: x, lambda x: x.astype("float32").astype(float)])
+def test_a_value_is_the_same_whatever_precision_a_part_keeps_it_in(parts, wider):
+    north, south = (part.assign(dose=(1 + part["LABEL"] % 3) / 10) for part in parts.values())
+    kept = [north.astype({"dose": "float32"}), south.assign(dose=wider(south["dose"]))]
+    both = pds.combine(dict(zip(parts, kept, strict=True)), name="half", on=False)
+    assert len(both.svy.mean("P85", by="dose")) == 3
+    least = sum((part["dose"] == 0.1).sum() for part in (north, south))
+    assert both.svy.mean("P85", where="dose <= 0.1").n.item() == least
+
+
+def test_a_scale_keeps_its_order_if_a_part_lacks_a_step(parts):
+    def combined(*scales):
+        scaled = {
+            key: part.assign(use=pd.Categorical(np.resize(scale, len(part)), scale, ordered=True))
+            for (key, part), scale in zip(parts.items(), scales, strict=True)
+        }
+        return pds.combine(scaled, name="half", on=False)["use"]
+
+    scale = ["never", "at times", "daily"]
+    assert combined(scale[::2], scale).dtype == pd.CategoricalDtype(scale, ordered=True)
+    assert not combined(scale[::-1], scale).cat.ordered
+
+
+def test_a_code_made_missing_in_one_part_can_be_asked_for_in_another(parts):
+    north, south = (
+        part.assign(vote=part["LABEL"] % 2).svy.label(values={"vote": {0: "Left", 1: "Refused"}})
+        for part in parts.values()
+    )
+    both = pds.combine({1: north.svy.label(missing=["Refused"]), 2: south}, name="half", on=False)
+    assert both.svy.mean("P85", where="vote == 'Refused'").n.item() == south["vote"].sum()
