@@ -209,6 +209,13 @@ class ValueLabels:
             f"If it is a true value, say so with svy.label(missing={{{name}: []}})."
         )
 
+    @property
+    def is_no_or_yes(self) -> bool:
+        """Whether the only answers are 0 for "No" and 1 for "Yes"."""
+        answers = (code for code in self.texts if code not in self.suspect)
+        words = {code: without_code(code, self.texts[code]).casefold() for code in answers}
+        return words == {0: "no", 1: "yes"}
+
     def ends(self, column: pd.Series) -> str:
         """The lowest and highest labelled answers held, as in "1 (Never) to 4 (Always)"."""
         answers = [code for code in self.texts if code not in self.suspect]
