@@ -11,6 +11,7 @@ import math
 import re
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import patsy
@@ -39,10 +40,15 @@ class Formula:
     strata: list[str] = field(default_factory=list)  # the groups with their own baseline hazard
 
 
+@lru_cache(maxsize=256)
+def _spaced(code: str) -> str:
+    return patsy.EvalFactor(code).name()
+
+
 def factor_name(written: str, labels: Collection[Any]) -> str:
     """Patsy's name for a factor, without the quoting that it needs for odd labels."""
     try:
-        spaced = patsy.EvalFactor(quote_labels(written, labels)).name()
+        spaced = _spaced(quote_labels(written, labels))
     except Exception:  # R's spellings need not be tokens of Python
         return written
     if re.search(r"%in%|&&|\|\||!(?!=)", written):

@@ -93,14 +93,18 @@ def regression_leverage(
     squares = np.square(x @ directions[:, places])
     scale = np.zeros(len(wanted))
     scale[places] = divide(1.0, (domains.weights * working) @ squares)
-    own = np.arange(len(places))
-    picking = from_entries(np.ones(len(own)), own, places, (len(own), len(wanted)))
-    block = InfluenceColumns(working, domains.rows, x=squares)
-    return Influence([block], scale, None if wanted.all() else picking)
+    block, own = InfluenceColumns(working, domains.rows, x=squares), np.arange(len(places))
+    if wanted.all():
+        return Influence([block], scale)
+    return Influence(
+        [block], scale, from_entries(np.ones(len(own)), own, places, (len(own), len(wanted)))
+    )
 
 
 def _growth(widening: Widening, df: Floats) -> Floats:
     """The width of the 95% interval, over the textbook's."""
+    if not (widening.below.any() or widening.above.any() or (widening.most_df < df).any()):
+        return widening.stretch
     return sum(widening.multiples(0.05, df)) / (2 * t_quantile(0.05, df))
 
 

@@ -24,7 +24,8 @@ def is_missing(code: object) -> bool:
 def _has_single_precision(index: pd.Index) -> bool:
     """Whether pandas might print one of its labels as the likes of 0.10000000149."""
     levels = index.levels if isinstance(index, pd.MultiIndex) else [index]
-    codes = (code for level in levels if level.dtype.kind in "fO" for code in level.dropna())
+    mixed = [each for each in levels if each.dtype.kind in "fO" and each.inferred_type != "string"]
+    codes = (code for level in mixed for code in level.dropna())
     return any(as_written(code) != float(code) for code in codes if is_number(code))
 
 

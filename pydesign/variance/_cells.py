@@ -283,6 +283,8 @@ class MemberTotals:
 
     @staticmethod
     def _product(parts: list[tuple[Matrix, Matrix]], places: Ints, densely: bool) -> Matrix:
+        parts = [(table, jacobian[:, places]) for table, jacobian in parts]
+        parts = [(table, own) for table, own in parts if own.nnz] or parts[:1]
         if densely:
-            return reduce(add, (table @ dense(jacobian[:, places]) for table, jacobian in parts))
-        return reduce(add, (sparse(table) @ jacobian[:, places] for table, jacobian in parts))
+            return reduce(add, (table @ dense(own) for table, own in parts))
+        return reduce(add, (sparse(table) @ own for table, own in parts))
