@@ -49,9 +49,8 @@ class Membership:
         members = from_entries(np.ones(len(group)), group, domains.codes, shape)
         weight, rows = np.ones(len(keys)), domains.context.frequency
         if not given and rows is not None:
-            weight = divide(
-                *(sums(group, v, len(keys)) for v in (domains.weights, domains.of_record(rows)))
-            )
+            counts = sums(group, domains.of_record(rows), len(keys))
+            weight = divide(sums(group, domains.weights, len(keys)), counts)
         return cls(keys, members, weight)
 
     def pairs(self, keys: dict[Any, Any]) -> tuple[Ints, Ints, Floats]:
@@ -82,7 +81,7 @@ class Bins(NamedTuple):
     rows: Floats
 
     def take(self, which: Ints | Bools) -> Bins:
-        return Bins(*(array[which] for array in self))
+        return Bins._make(array[which] for array in self)
 
 
 def _joined(parts: Sequence[Bins]) -> Bins:

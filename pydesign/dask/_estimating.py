@@ -257,7 +257,7 @@ class DaskSource(SampleSource):
                 namings[new] = self.namings[old]
         return replace(self, statistics=tuple(statistics), namings=namings, origins=origins)
 
-    def plus(self, other: SampleSource) -> SampleSource:
+    def plus(self, other: SampleSource) -> SampleSource:  # type: ignore[override]
         assert isinstance(other, DaskSource)
         if self.context.record is other.context.record or self.sample is None:
             return SampleSource.plus(

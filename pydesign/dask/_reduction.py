@@ -5,7 +5,7 @@ A `Request` says what one call reads. A `Reduction` serves one or more of them i
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -88,7 +88,7 @@ class Request:
     where: str | None = None  # a query, or the label that a mask is given
     names: dict[str, Any] = field(default_factory=dict)  # the caller's variables
     # By variable of a quantile: what gives its values, rounded to the few that matter.
-    rounded: dict[Any, Callable[[Columns, dict[Any, Any]], Floats]] = field(default_factory=dict)
+    rounded: Mapping[Any, Callable[[Columns, dict[Any, Any]], Floats]] = field(default_factory=dict)
 
     def columns(self, data: pd.DataFrame) -> Columns:
         return _PartitionColumns(data, self.names)
@@ -168,7 +168,8 @@ class Reduction:
         self, data: pd.DataFrame, design: dict[Any, Any], weights: Floats
     ) -> tuple[dict[Any, Any], dict[Any, Any], Floats]:
         """The keys that make domains, the other keys, and the rows × variables values."""
-        of_domains, others, values = {}, {(DESIGN, k): v for k, v in design.items()}, []
+        of_domains: dict[Any, Any] = {}
+        others, values = {(DESIGN, k): v for k, v in design.items()}, []
         for number, request in enumerate(self.requests):
             columns = request.columns(data)
             keys = request.domain_keys(columns)

@@ -115,6 +115,6 @@ class ReplicateColumns:
 
     def excerpt(self) -> Excerpt:
         """What the checks of replicates need. Call it after `totals`."""
-        of_places = Excerpt.of(np.arange(len(self.weights))[:, None], self.weights)
+        of_places = Excerpt.of(np.arange(len(self.weights), dtype=float)[:, None], self.weights)
         rows = of_places.replicates[:, 0].astype(int)
         return of_places._replace(replicate_sums=self.sums, replicates=self._rows(rows))

@@ -134,7 +134,8 @@ def request_of(
     categories: Iterable[tuple[str, Any]] = (),
 ) -> Request:
     """`variables` and `categories` are a statistic's own, each with the argument that names it."""
-    columns, labels, names = Columns(frame._meta), set(), {}
+    columns, labels = Columns(frame._meta), set()
+    names: dict[str, Any] = {}
     numbers = [each for argument, value in variables for each in columns.variables(argument, value)]
     groups = _groups(columns, [("by", options.by), *categories])
     for reference in (*numbers, *groups):

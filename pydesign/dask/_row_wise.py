@@ -7,18 +7,20 @@ partition's own mean, so only operations that are known to work row by row are l
 from __future__ import annotations
 
 import ast
+import builtins
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from pydesign._errors import SurveyError
 from pydesign.columns._columns import Columns, formula_names
 from pydesign.formula._categories import CATEGORISING
 from pydesign.formula._queries import Query
 from pydesign.formula._spellings import OUTER
-from pydesign.formula._syntax import callee, syntax_tree
+from pydesign.formula._syntax import callee, names_in, syntax_tree
 from pydesign.formula._terms import FactorRecipe
 
 _METHODS = {
@@ -29,6 +31,7 @@ _LOOKING_UP = {"isin", "map"}  # their argument is searched whole
 _ACCESSORS = {"str", "dt"}  # not `cat`, whose codes differ between partitions
 # What a term may call by name, and what a query or a term may call in NumPy or pandas.
 _FUNCTIONS = {"I", "Q", "abs", "round"}
+_BUILT_IN = {*dir(builtins), *patsy.builtins.__all__}
 _OF_MODULES = (np.where, np.clip, np.round, np.nan_to_num, pd.isna, pd.notna)
 
 
@@ -85,13 +88,12 @@ class _RowWiseCheck:
 
     def knows(self, name: str, call: ast.Call) -> bool:
         """Whether a function that is called by its name works row by row."""
-        if name in CATEGORISING and name not in self.variables:
+        if callable(own := self.variables.get(name)):  # the caller's, or our own log
+            return isinstance(own, np.ufunc) or getattr(own, "__module__", "") == Columns.__module__
+        if name in CATEGORISING:
             # Without `levels`, `labels` would name the levels that each partition happens to have.
             named = {keyword.arg for keyword in call.keywords}
             return "labels" not in named or "levels" in named or len(call.args) > 1
-        if name in self.variables:
-            own = self.variables[name]
-            return isinstance(own, np.ufunc) or getattr(own, "__module__", "") == Columns.__module__
         return self.is_query or name in _FUNCTIONS  # a query knows only such as log and abs
 
     def looks_up(self, call: ast.Call) -> bool:
@@ -147,6 +149,9 @@ def read_factor(written: str, empty: pd.DataFrame) -> tuple[list[Any], dict[str,
     recipe = FactorRecipe.of(written, Columns(empty), outer)[0]
     tree = syntax_tree(recipe.code.source)
     named = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+    for name in names_in(tree):
+        if not (name in empty or name in outer or name in _BUILT_IN):
+            raise Columns(empty).absent(name)
     reached = {name: outer[name] for name in named - set(recipe.labels) if name in outer}
     if not _RowWiseCheck(reached, is_query=False).by_row(tree):
         raise SurveyError(

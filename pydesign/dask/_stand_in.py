@@ -226,6 +226,12 @@ def _with_replicates(reduction: Reduction, reduced: Reduced) -> tuple[Any, ...]:
     return cell, frequency, weights, values.reshape(len(cell), width), matrix.reshape(-1, count)
 
 
+class _StandInColumns(Columns):
+    def rows(self, where: Bools | Ints) -> str:
+        """An error cannot name the data's rows, and the stand-in's would mislead."""
+        return "some rows"
+
+
 def _mixed(cells: Cells, count: int) -> Bools:
     """The cells whose rows' weights do not rise and fall together over the `count` replicates."""
     totals = cells.totals[:, :count]
@@ -236,9 +242,8 @@ def _mixed(cells: Cells, count: int) -> Bools:
 
 def _own_keys(cells: Cells, number: int, cell: Ints) -> dict[Any, Any]:
     """The keys of one request, or of the design, for rows in these cells."""
-    return {
-        key[1]: column.array.take(cell) for key, column in cells.keys.items() if key[0] == number
-    }
+    owned: dict[Any, pd.Series] = dict(cells.keys.items())
+    return {k: column.array.take(cell) for (owner, k), column in owned.items() if owner == number}
 
 
 def stand_ins(
@@ -276,7 +281,7 @@ def stand_ins(
             keys.setdefault(name, np.where(keys[missing_key(name)], np.nan, values[:, place]))
         table = table_of(keys)
         own = {name: ones[:, place] for name, place in places.items()}
-        samples.append(CountedSample(Columns(table), record, None, counts, own, mask))
+        samples.append(CountedSample(_StandInColumns(table), record, None, counts, own, mask))
     return samples
 
 

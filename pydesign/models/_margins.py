@@ -147,7 +147,11 @@ class Average(Statistic):
 
     @property
     def n(self) -> Floats:
-        return self._by_group(np.ones(len(self.domains))).repeat(self.functions)
+        frequency = self.domains.context.frequency
+        rows = (
+            np.ones(len(self.domains)) if frequency is None else self.domains.of_record(frequency)
+        )
+        return self._by_group(rows).repeat(self.functions)
 
     def evaluate(self, weights: Floats) -> Floats:
         beta = self.fitted.coefficients.refitted(weights)

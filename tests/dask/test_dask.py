@@ -178,7 +178,8 @@ def test_tests_and_models_equal_pandas(table, design):
         found, expected = fit(far), fit(near)
         assert repr(found) == repr(expected)
         np.testing.assert_allclose(found.to_frame(), expected.to_frame(), rtol=1e-6)
-        np.testing.assert_allclose(found.margins("g").se, expected.margins("g").se, rtol=1e-6)
+        margins = (model.margins("g").to_frame() for model in (found, expected))
+        np.testing.assert_allclose(*margins, rtol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:.*one sampled unit")
@@ -197,6 +198,14 @@ def test_only_a_level_in_one_cluster_has_no_standard_error(table, design):
     )
     assert found.isna().tolist() == [False, True, design != "rows", False]
     np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+def test_a_models_errors_speak_of_the_data(table):
+    far, _ = both(table, "rows")
+    with pytest.raises(pds.SurveyError, match="Did you mean 'home'"):
+        far.glm("y ~ homes")
+    with pytest.raises(pds.SurveyError, match="undefined in some rows"):
+        far.glm("y ~ log(home)")
 
 
 def test_a_model_with_too_many_distinct_rows_is_refused(table, monkeypatch):
