@@ -29,7 +29,7 @@ from pydesign.inference._intervals import (
 )
 from pydesign.inference._widening import Correction, domain_leverage, widen
 from pydesign.variance._influence import Grouping, Influence
-from pydesign.variance._matrices import one_per_column, scale_rows
+from pydesign.variance._matrices import scale_rows
 from pydesign.variance._products import diagonal
 from pydesign.variance._replicate_weights import ReplicateWeights
 
@@ -90,12 +90,7 @@ class Statistic(ABC):
         It need be right only for the `wanted` values. By default, the denominator is the domain's
         weight.
         """
-        count, shares = self.domains.count, domain_leverage(self.domains)
-        if self.width == 1:
-            return shares
-        return shares.times(
-            one_per_column(np.ones(self.size), self.by_estimate(np.arange(count)), count)
-        )
+        return domain_leverage(self.domains, self.width)
 
     def replicate_deviations(self, replicates: ReplicateWeights) -> Floats:
         """A row for each replicate: its values less the sample's."""
