@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from collections.abc import Iterable
 from typing import Any
@@ -15,5 +16,7 @@ def progress(label: str, items: Iterable[Any] | None = None, total: float | None
     """A bar over `items`, or one to `update` up to `total`. It is rubbed out at the end."""
     # tqdm is silent in a log, and would take a notebook for one.
     disable = False if "ipykernel" in sys.modules else None
+    if os.environ.get("TQDM_DISABLE"):  # tqdm's own switch, which our argument would override
+        disable = True
     layout = "{l_bar}{bar}| {remaining} left"
     return tqdm(items, label, total, False, bar_format=layout, delay=_PATIENCE, disable=disable)

@@ -74,3 +74,5 @@ def test_quick_work_is_silent(call, monkeypatch):
 def test_a_notebook_gets_the_bar(impatient, monkeypatch):
     monkeypatch.setitem(sys.modules, "ipykernel", None)
     assert "Brewer" in written_to(io.StringIO(), drawing("brewer"))
+    monkeypatch.setenv("TQDM_DISABLE", "1")
+    assert not written_to(io.StringIO(), drawing("brewer"))
