@@ -74,7 +74,7 @@ show(banner)
 
 # %%
 shares = poll.svy.proportion("change", by=pds.each("level", "poverty"), margins=True)
-chart = shares.plot(kind="stacked")
+chart = shares.plot(kind="stacked", percent=True)
 
 # %% [markdown]
 # ## Thin columns
