@@ -148,27 +148,32 @@ def _measured(
         with suppress(SurveyError):  # the design may have no formula of its own
             linearised = context.linearisation.variances(z)
             v = np.where(linearised > 0, linearised, v)
+    skewness = np.zeros((2, len(v)))
+    if units is not None:
+        skewness[0] = shape.units.skewness(units, v, skewed, _FREE_SKEWNESS)
+    if rows is not None and shape.rows is not None:
+        skewness[1] = shape.rows.skewness(rows, v, skewed, _FREE_SKEWNESS)
+    extremes = np.array([-skewness.min(axis=0), skewness.max(axis=0)])
+    below, above = (_SLOPE * (extremes - _FREE_SKEWNESS)).clip(0, _MOST_LEAN)
     none = Widening.none(len(v))
-    below, above = none.below, none.above
-    for members, totals in ((units and shape.units, units), (rows and shape.rows, rows)):
-        if members and totals:
-            skewness = members.skewness(totals, v, skewed, _FREE_SKEWNESS)
-            below, above = np.maximum(below, -skewness), np.maximum(above, skewness)
-    below, above = (_SLOPE * (np.array([below, above]) - _FREE_SKEWNESS)).clip(0, _MOST_LEAN)
-    stretch, most_df, most_stretch = none.stretch, none.most_df, none.stretch
+    found = none._replace(below=below, above=above)
     if units is not None and h is not None:
-        effective, most_inflation = shape.concentration(h)
-        most_df = np.where(levered & (effective > 0), _DEGREES_ALLOWED * effective, np.inf)
         recipe = None if replicates is None else replicates.recipe
-        if recipe is None or recipe.method != "jackknife":  # whose variance has it already
-            most_stretch = np.where(levered, _stretch(most_inflation), 1)
-    growth = _growth(Widening(stretch, most_df, below, above), df)
-    open_places = np.flatnonzero((most_stretch > 1) & (most_stretch * growth >= _WORTHWHILE))
-    if units is not None and h is not None and len(open_places):
-        stretch = _stretch(shape.units.inflation(units, shape.leverage(h), v, open_places))
-    return Widening(
-        *np.where(stretch * growth >= _WORTHWHILE, (stretch, most_df, below, above), none)
-    )
+        inflates = recipe is None or recipe.method != "jackknife"  # whose variance has it already
+        degrees, inflation = shape.leverage_bounds(h)
+        most = Widening(
+            _stretch(inflation) if inflates else none.stretch,
+            _DEGREES_ALLOWED * degrees,
+            below,
+            above,
+        )
+        if len(places := np.flatnonzero(levered & ~(_growth(most, df) < _WORTHWHILE))):
+            found = found._replace(most_df=none.most_df.copy())
+            found.most_df[places] = _DEGREES_ALLOWED * shape.degrees(h, places)
+            places = places[most.stretch[places] != 1]
+            inflation = shape.units.inflation(units, shape.leverage(h), v, places)
+            found = found._replace(stretch=_stretch(inflation))
+    return Widening(*np.where(_growth(found, df) >= _WORTHWHILE, found, none))
 
 
 def _of_lone_parts(

@@ -7,7 +7,7 @@ stratum all have the same centred value, and are summed together.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import add
@@ -147,7 +147,7 @@ def _is_listed(block: InfluenceColumns, members: Grouping) -> bool:
     return members.group is None and type(block) is InfluenceColumns and block.x is None
 
 
-def block_table(block: InfluenceColumns, members: Grouping) -> Matrix:
+def _block_table(block: InfluenceColumns, members: Grouping) -> Matrix:
     """A block's totals. Where each row is a member, a block of domains is its own sparse table."""
     if not _is_listed(block, members) or block.column is None or block.count == 1:
         return block.totals(members)
@@ -177,11 +177,10 @@ class MemberTotals:
     influence: Influence
     members: Grouping
     own_blocks: int | None = None  # the blocks after these came from undoing the weighting
-    known: Sequence[Matrix] = ()  # the blocks' tables, if they have been worked out
 
     @cached_property
-    def _tables(self) -> Sequence[Matrix]:
-        return self.known or [block_table(block, self.members) for block in self.influence.columns]
+    def _tables(self) -> list[Matrix]:
+        return [_block_table(block, self.members) for block in self.influence.columns]
 
     @property
     def _is_direct(self) -> bool:
@@ -253,9 +252,9 @@ class MemberTotals:
             found += np.split(some, np.flatnonzero(np.diff(batch)) + 1) * bool(len(some))
         return found
 
-    def cells(self, strata: Grouping, places: Ints | None = None) -> Iterator[tuple[Ints, Cells]]:
-        """Each of the `batches` with its cells; by default, of all the statistics."""
-        for some in self.batches(np.arange(self.influence.size) if places is None else places):
+    def cells(self, strata: Grouping, places: Ints) -> Iterator[tuple[Ints, Cells]]:
+        """Each of the `batches` with its cells."""
+        for some in self.batches(places):
             yield some, cells_of(self.table(some), strata)
 
     def table(self, places: Ints) -> Matrix:

@@ -17,6 +17,10 @@ is about the jackknife's variance over v. With s_i = (1 − π_i) Σ w h over th
     (Σ s)² / Σ_strata [n (n − 2) Σ s² + (Σ s)²] / (n − 1)²
 
 is about Bell and McCaffrey's (2002) degrees of freedom.
+
+Few estimates are widened, so each measure has a bound that costs less. Σ e³ is at most the largest
+e, and J at most its largest term. The root of the last denominator is a norm, so the columns of
+which h is a combination bound it by the triangle inequality.
 """
 
 from __future__ import annotations
@@ -29,18 +33,16 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from pydesign._arrays import Floats, Ints, divide, sums
-from pydesign._limits import CACHED_CELLS
 from pydesign.variance._cells import (
     ByMember,
     Cells,
     MemberTotals,
-    block_table,
     cells_of,
     times_weights,
 )
 from pydesign.variance._history import SampleState
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns, compose
-from pydesign.variance._matrices import Matrix, dense, is_dense, sparse
+from pydesign.variance._matrices import dense, is_dense, sparse
 from pydesign.variance._stages import NestedForm, StageVariance, _residuals
 from pydesign.variance._steps import Step
 
@@ -57,17 +59,6 @@ def _compact(by_member: Floats) -> ByMember:
 def _excess(shift: Floats) -> Floats:
     """How far a unit's square grows in the jackknife, if it holds this much of the denominator."""
     return 1 / np.maximum(1 - shift, _LEAST_REMAINDER) ** 2 - 1
-
-
-def _copied_columns(h: Influence) -> tuple[Ints, Floats] | None:
-    """If each statistic is a multiple of one column of a single block: which, and what multiple."""
-    if len(h.columns) > 1:
-        return None
-    if h.jacobian is None:
-        return np.arange(h.size), h.scale
-    if is_dense(h.jacobian) or (np.diff((jacobian := h.jacobian.tocsc()).indptr) != 1).any():
-        return None
-    return jacobian.indices, jacobian.data * h.scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,52 +229,51 @@ class SampleShape:
         z = Influence([InfluenceColumns(np.ones(units.count), x=table)], z.scale, z.jacobian)
         return Undone(None, MemberTotals(z, Grouping(None, units.count)))
 
-    @cached_property
-    def _small_tables(self) -> WeakKeyDictionary[InfluenceColumns, dict[int, Matrix]]:
-        return WeakKeyDictionary()
+    def leverage(self, h: Influence) -> MemberTotals:
+        """The units' totals H, of shares that are still to be multiplied by the rows' weights."""
+        return MemberTotals(h.weighted(self.now.event.weights), self._unit_of_row)
 
-    def _table(self, block: InfluenceColumns, power: int) -> Matrix:
-        """The variables of a questionnaire share a block, so a small table of it is kept."""
-        known = self._small_tables.setdefault(block, {})
-        if power in known:
-            return known[power]
-        weights = self.now.event.weights
-        values = block.values if power == 1 else times_weights(block, weights)
-        table = block_table(replace(block, values=values, weights=weights), self._unit_of_row)
-        if table.size <= CACHED_CELLS:
-            known[power] = table
-        return table
-
-    def leverage(self, h: Influence, power: int = 1) -> MemberTotals:
-        """The units' totals of h × weight, or with `power` 2 of h × weight²."""
-        return MemberTotals(h, self._unit_of_row, known=[self._table(b, power) for b in h.columns])
-
-    @cached_property
-    def _of_blocks(self) -> WeakKeyDictionary[InfluenceColumns, Floats]:
-        return WeakKeyDictionary()
-
-    def concentration(self, h: Influence) -> tuple[Floats, Floats]:
-        """The effective degrees of freedom, and a bound on J from the range of the units' H."""
-        if (copied := _copied_columns(h)) is None:
-            (degrees, ranges), scale = self._degrees_and_ranges(h), h.scale
-        else:
-            (column, scale), block = copied, h.columns[0]
-            if block not in self._of_blocks:
-                own = Influence([block], np.ones(block.width))
-                self._of_blocks[block] = self._degrees_and_ranges(own)
-            degrees, ranges = self._of_blocks[block][:, column]
-        return degrees, 1 + _excess(np.max(self.units.c) * ranges * np.abs(scale))
-
-    def _degrees_and_ranges(self, h: Influence) -> Floats:
-        n, units, (degrees, ranges) = self._stage.draws, self.units, np.zeros((2, h.size))
+    def _sums_of_s(self, h: Influence, places: Ints) -> Floats:
+        """The roots of the top and the bottom of the degrees of freedom, before the scale."""
+        n, units, weights = self._stage.draws, self.units, self.now.event.weights
         pairs, of_draw = divide(1.0, (n - 1) ** 2), self._unsampled / units.draws
         of_square = (n * (n - 2) * pairs)[units.strata.codes] / units.draws
-        for some, cells in self.leverage(h, 2).cells(units.strata):
+        blocks = [replace(block, values=times_weights(block, weights)) for block in h.columns]
+        top, bottom = np.zeros((2, h.size))
+        for some, cells in self.leverage(replace(h, columns=blocks)).cells(units.strata, places):
             s = cells.values * cells.of_members(of_draw)
             totals = cells.by_stratum(s)
-            spread = cells.total(s * s, of_square)
-            spread += cells.total_of_strata(cells.of_strata(pairs) * totals**2)
-            degrees[some] = divide(cells.total_of_strata(totals) ** 2, spread)
-        for some, cells in self.leverage(h).cells(units.strata):
-            ranges[some] = cells.ranges(units.of_one_draw(cells, cells.values))
-        return np.array([degrees, ranges])
+            top[some], bottom[some] = cells.total_of_strata(totals), cells.total(s * s, of_square)
+            bottom[some] += cells.total_of_strata(cells.of_strata(pairs) * totals**2)
+        return np.array([top, np.sqrt(bottom)])
+
+    @cached_property
+    def _known(self) -> WeakKeyDictionary[InfluenceColumns, Floats]:
+        return WeakKeyDictionary()
+
+    def _of_block(self, block: InfluenceColumns) -> Floats:
+        """By column: `_sums_of_s`, and the range of H. Many statistics may share a block."""
+        if block not in self._known:
+            h, places = Influence([block], np.ones(block.width)), np.arange(block.width)
+            ranges = np.zeros(block.width)
+            for some, cells in self.leverage(h).cells(self.units.strata, places):
+                ranges[some] = cells.ranges(self.units.of_one_draw(cells, cells.values))
+            self._known[block] = np.vstack([self._sums_of_s(h, places), ranges])
+        return self._known[block]
+
+    def leverage_bounds(self, h: Influence) -> tuple[Floats, Floats]:
+        """The least that the effective degrees of freedom can be, and the most that J can."""
+        top, bottom, ranges = np.hstack([self._of_block(block) for block in h.columns])
+        if h.jacobian is not None:
+            turned = h.jacobian.T
+            top, (bottom, ranges) = turned @ top, (abs(turned) @ np.transpose([bottom, ranges])).T
+        shift = np.max(self.units.c) * ranges * np.abs(h.scale)
+        return divide(top, bottom, np.inf) ** 2, 1 + _excess(shift)
+
+    def degrees(self, h: Influence, places: Ints) -> Floats:
+        """The effective degrees of freedom at `places`. Infinite where no unit adds variance."""
+        if h.jacobian is None:
+            found = self.leverage_bounds(h)[0][places]
+        else:
+            found = divide(*self._sums_of_s(h, places)[:, places]) ** 2
+        return np.where(found > 0, found, np.inf)
