@@ -23,6 +23,7 @@ from pydesign.variance._matrices import (
     Matrix,
     dense,
     entries,
+    fits_densely,
     from_entries,
     is_dense,
     side_by_side,
@@ -34,6 +35,8 @@ ByMember = Any  # an array, or one number for all
 # Weighting spreads a thin residual from a domain over every member. It is left out for a domain
 # with under this share of the rows, if there are so many members: it would cost domains × rows.
 _SMALL_DOMAIN, _MANY_MEMBERS = 1 / 32, 1_000
+# The whole sample's part in a difference from it is left out likewise, if it is this slight.
+_SLIGHT = 0.002
 
 
 class FullCells:
@@ -217,29 +220,59 @@ class MemberTotals:
         jacobian = self.influence.jacobian
         return (norms if jacobian is None else abs(jacobian).T @ norms) ** 3
 
-    @property
-    def _share_of_rows(self) -> Floats:
-        """By statistic: about what share of the rows it has before the weighting is undone."""
-        blocks, share = self.influence.columns[: self.own_blocks], np.zeros(self.influence.size)
-        for block, (_, jacobian) in zip(blocks, self._parts, strict=False):
+    @cached_property
+    def _kinds(self) -> tuple[Ints, Ints]:
+        """The places of the statistics' own blocks, and of the common ones.
+
+        A common block has many rows and enters many statistics, as the whole sample's mean enters
+        each domain's difference from it.
+        """
+        blocks, rows = self.influence.columns[: self.own_blocks], len(self.members.codes)
+        is_common = np.array(
+            [
+                len(block.values) > _SMALL_DOMAIN * rows * block.width
+                and _SMALL_DOMAIN * jacobian.nnz > block.width
+                for block, (_, jacobian) in zip(blocks, self._parts, strict=False)
+            ]
+        )
+        is_common &= not is_common.all()
+        return np.flatnonzero(~is_common), np.flatnonzero(is_common)
+
+    def _share_of_rows(self, blocks: Ints) -> Floats:
+        """By statistic: about what share of the rows it has in these blocks."""
+        share = np.zeros(self.influence.size)
+        for place in blocks:
+            block, jacobian = self.influence.columns[place], self._parts[place][1]
             rows = np.full(block.width, len(block.values))
             if block.column is not None and block.width == block.count:
                 rows = np.bincount(block.column, minlength=block.count)
             share += (jacobian != 0).T @ rows / len(self.members.codes)
         return share
 
+    def _mass(self, blocks: Ints) -> Floats:
+        """By statistic: what these blocks hold of a sum of z², or of a sum of leverages."""
+        power = 1 if self.own_blocks is None else 2
+        found = np.zeros(self.influence.size)
+        for table, jacobian in (self._parts[place] for place in blocks):
+            found += abs(jacobian).power(power).T @ _column_sums(table, lambda v: abs(v) ** power)
+        return found
+
     @cached_property
     def _cost(self) -> tuple[Floats, Bools]:
         """By statistic: about how many cells it fills, and whether it is kept to its own."""
-        count = self.members.count
-        fills = [
-            (jacobian != 0).T @ _column_sums(table, lambda values: 1.0 * (values != 0))
-            for table, jacobian in self._parts
-        ]
-        own, whole = sum(fills[: self.own_blocks]), np.minimum(sum(fills), count)
+        count, (own_blocks, common) = self.members.count, self._kinds
+        fills = np.array(
+            [
+                (jacobian != 0).T @ _column_sums(table, lambda values: 1.0 * (values != 0))
+                for table, jacobian in self._parts
+            ]
+        )
+        own, whole = fills[own_blocks].sum(axis=0), np.minimum(fills.sum(axis=0), count)
         local = (count > _MANY_MEMBERS) & (whole > 4 * own)
         if local.any():
-            local &= self._share_of_rows < _SMALL_DOMAIN
+            local &= self._share_of_rows(own_blocks) < _SMALL_DOMAIN
+        if local.any() and len(common):
+            local &= self._mass(common) <= _SLIGHT * self._mass(own_blocks)
         return np.where(local, 4 * own, whole), local
 
     def batches(self, places: Ints) -> list[Ints]:
@@ -271,12 +304,15 @@ class MemberTotals:
         fill, local = self._cost
         if not local[places].all():
             return self._product(self._parts, places, 4 * fill[places].mean() > self.members.count)
-        own = sparse(self._product(self._parts[: self.own_blocks], places, densely=False))
+        own_blocks = self._kinds[0]
+        own = sparse(self._product([self._parts[k] for k in own_blocks], places, densely=False))
         values, member, column = entries(own)
-        for table, jacobian in self._parts[self.own_blocks :]:
+        for table, jacobian in (part for k, part in enumerate(self._parts) if k not in own_blocks):
             x, cell, regressor = entries(table[member])
             if len(x):
-                slopes = np.ravel(dense(jacobian[regressor, places[column[cell]]]))
+                some = jacobian[:, places]
+                some = dense(some) if fits_densely(some.shape, len(x)) else some.sorted_indices()
+                slopes = np.ravel(dense(some[regressor, column[cell]]))
                 values = values + sums(cell, x * slopes, len(values))
         return from_entries(values, member, column, own.shape)
 
