@@ -71,7 +71,7 @@ class Widenable(Linearisable, Protocol):
         """Each row's share of each denominator, over its weight. Only the `wanted` are right."""
 
 
-def domain_leverage(domains: Domains, width: int = 1) -> Influence:
+def domain_leverage(domains: Domains, width: int) -> Influence:
     """Each row's share of its domain's weight, for each of the `width` values in a domain."""
     own = np.arange(domains.count).repeat(width)
     scale, ones = divide(1.0, domains.total_weight)[own], np.ones(len(own))
