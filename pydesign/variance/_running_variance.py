@@ -143,7 +143,7 @@ class _Product(NamedTuple):
     """Σ over groups of (Σ left z)(Σ right z). The arrays are by cell of a form."""
 
     group: Ints
-    count: int
+    groups: int
     left: Floats
     right: Floats
 
