@@ -12,7 +12,7 @@ from pydesign.estimation import _testing
 from pydesign.inference import _hypothesis
 from pydesign.replication import _resampling
 from pydesign.sample._sample import Sample
-from pydesign.variance import _draw_forms, _linearisation, _matrices, _products
+from pydesign.variance import _cells, _draw_forms, _linearisation, _matrices, _products
 from pydesign.variance._influence import Grouping, Influence, InfluenceColumns, LazyColumns
 
 RNG = np.random.default_rng(3)
@@ -179,3 +179,17 @@ def test_columns_that_never_meet_get_rows_apart_with_the_same_diagonal(monkeypat
     jacobian = np.kron(np.eye(10), rng.normal(size=(3, 20)))
     expected = np.diag(jacobian.T @ left.T @ right @ jacobian)
     assert_allclose(_products.diagonal(left, right, jacobian), expected, rtol=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore::pydesign.SurveyWarning")
+@pytest.mark.parametrize("noise", [1, 100])
+def test_limits_of_gaps_leave_out_the_whole_only_where_it_is_slight(noise, monkeypatch):
+    rng = np.random.default_rng(0)
+    y, other = rng.lognormal(size=(2, 12_000))
+    data = pd.DataFrame({"y": y, "other": noise * other, "d": np.arange(12_000) % 1000})
+    svy = data.svy.declare().svy
+    quick = (svy.mean("y", by="d") - svy.mean("other")).conf_int().to_numpy()
+    monkeypatch.setattr(_cells, "_SLIGHT", 0)
+    full = (svy.mean("y", by="d") - svy.mean("other")).conf_int().to_numpy()
+    assert (np.abs(quick - full) <= 0.005 * np.diff(full)).all()
+    assert (quick != full).any() or noise > 1
