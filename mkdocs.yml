@@ -68,6 +68,7 @@ nav:
           - imputation.md
           - repeated-surveys.md
           - publishing.md
+          - dask.md
       - Running a survey:
           - schemes.md
           - draws.md

@@ -18,7 +18,14 @@ NOTEBOOKS = ROOT / "build" / "vignettes"
 log = logging.getLogger("mkdocs.hooks")
 
 COPIED = {"index.md": "README.md", "changelog.md": "CHANGELOG.md"}
-READING_ORDER = ["quickstart", "household_survey", "nhanes", "business_survey", "frame_to_report"]
+READING_ORDER = [
+    "quickstart",
+    "nhanes",
+    "poll_book",
+    "household_survey",
+    "business_survey",
+    "frame_to_report",
+]
 VIGNETTES = sorted(
     (path.stem for path in (ROOT / "vignettes").glob("*.py")),
     key=lambda name: ([*READING_ORDER, name].index(name), name),
