@@ -47,6 +47,7 @@ def over_partitions(
     frame: DaskFrame,
     of_rows: Callable[[pd.DataFrame], _Summary],
     merge: Callable[[Sequence[_Summary]], _Summary],
+    fan_in: int = _FAN_IN,
 ) -> _Summary:
     """One pass: a summary of each slice of each partition, and a tree of merges."""
     import dask
@@ -54,8 +55,8 @@ def over_partitions(
     of_partition = dask.delayed(partial(_by_slices, of_rows, merge))
     pieces = [of_partition(piece) for piece in frame.to_delayed()]
     while len(pieces) > 1:
-        groups = range(0, len(pieces), _FAN_IN)
-        pieces = [dask.delayed(merge)(pieces[start : start + _FAN_IN]) for start in groups]
+        groups = range(0, len(pieces), fan_in)
+        pieces = [dask.delayed(merge)(pieces[start : start + fan_in]) for start in groups]
     return pieces[0].compute()
 
 
@@ -221,6 +222,9 @@ class Reduction:
 
     def run(self, frame: DaskFrame) -> Reduced:
         """Read the data: only the columns that are needed, if that is enough."""
-        reduced = over_partitions(self.narrowed(frame), self._of_rows, self._merge)
+        # A model's cells may be many, so they merge in pairs, and their limit is met early.
+        fan_in = 2 if self.has_model else _FAN_IN
+        read = partial(over_partitions, of_rows=self._of_rows, merge=self._merge, fan_in=fan_in)
+        reduced = read(self.narrowed(frame))
         # A row that is empty in these columns is dropped only if it is empty in all.
-        return over_partitions(frame, self._of_rows, self._merge) if reduced.dropped else reduced
+        return read(frame) if reduced.dropped else reduced
