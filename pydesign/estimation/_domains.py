@@ -364,7 +364,8 @@ class TableDomains(Domains):
         words, notes = self.sample.labels, []
         for name, labels in self.scored.items():
             if ends := labels.ends(self.columns.series(name)):
-                notes.append(Note(f"{words.of_column(name)} is scored by its codes: {ends}."))
+                text = f"{words.of_column(name)} is scored by its codes: {ends}."
+                notes.append(Note(text, "evident" if labels.is_no_or_yes else "remark"))
         return notes
 
     def rows_missing(self, used: Domains) -> float:

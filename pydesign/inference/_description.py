@@ -115,7 +115,7 @@ class Note(NamedTuple):
     """A sentence below a result. Code chooses among notes by their kind, never by their text."""
 
     text: str
-    kind: Literal["remark", "domain", "one cluster"] = "remark"
+    kind: Literal["remark", "domain", "one cluster", "evident"] = "remark"
     published: str = ""  # its words in a table for readers, if `text` names our arguments
     groups: tuple[str, ...] = ()  # those that lie in one cluster
     # The one grouping of `each` that it is about, and its own words there.
