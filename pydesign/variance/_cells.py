@@ -67,7 +67,8 @@ class FullCells:
         return np.einsum("ij->j", by_stratum)
 
     def ranges(self, by_cell: Floats) -> Floats:
-        return np.ptp(by_cell, axis=0)
+        is_narrow = by_cell.shape[1] < 32  # NumPy is slow to run down short rows
+        return np.ptp(np.asfortranarray(by_cell) if is_narrow else by_cell, axis=0)
 
     def over_empty(self, by_member: ByMember) -> Any:
         return 0.0
