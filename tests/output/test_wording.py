@@ -116,3 +116,15 @@ def test_stacked_bars_lie_end_to_end(poll):
     for wrong in (poll.svy.mean("age", by="sex"), poll.svy.crosstab("sex", "trust", True)):
         with pytest.raises(pds.SurveyError, match="add up to 1"):
             wrong.plot(kind="stacked")
+
+
+@pytest.mark.parametrize(
+    ("answers", "is_needed"),
+    [({0: "No", 1: "Yes"}, False), ({0: "Yes", 1: "No"}, True), ({0: "Men", 1: "Women"}, True)],
+)
+def test_a_table_says_how_answers_are_scored_unless_1_is_yes(answers, is_needed):
+    rows = pd.DataFrame({"y": [0, 1, 1, 0, 1, 1], "w": 10.0})
+    sample = rows.svy.declare(weights="w").svy.label(values={"y": answers})
+    for result in (sample.svy.mean("y"), sample.svy.glm("y ~ 1", family="binomial")):
+        assert f"1 ({answers[1]})" in repr(result)
+        assert (f"1 ({answers[1]})" in repr(result.table())) == is_needed

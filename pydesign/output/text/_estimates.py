@@ -107,15 +107,16 @@ def rows_note(used: int, sampled: int) -> str:
 
 
 def remarks(data: EstimateData) -> list[str]:
-    """The description's notes for readers, but for the size of the domain."""
-    return [note.for_readers for note in data.description.notes if note.kind != "domain"]
+    """The description's notes for readers, but for the size of the domain and what is evident."""
+    notes = data.description.notes
+    return [note.for_readers for note in notes if note.kind not in ("domain", "evident")]
 
 
 def published_notes(data: EstimateData) -> list[str]:
     """The description's notes, with the rows that were used in place of those in the domain."""
     source, *others = data.uncertainty.sources
     if others or not len(data) or (used := _rows_used(source)) is None:
-        return [note.for_readers for note in data.description.notes]
+        return [note.for_readers for note in data.description.notes if note.kind != "evident"]
     return [rows_note(used, source.contexts[0].weighted_rows), *remarks(data)]
 
 
