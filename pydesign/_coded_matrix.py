@@ -61,14 +61,15 @@ class CodedMatrix:
             product += sums(code, left.T, self.width + 1)
         return product[:-1].T
 
-    def in_basis(self, basis: Floats) -> CodedMatrix:
+    def in_basis(self, basis: Floats, overwrite: bool = False) -> CodedMatrix:
         """This @ `basis`. A column that is just one of the indicators stays a code."""
         source, each = np.abs(basis).argmax(axis=0), np.arange(basis.shape[1])
         stays = (np.count_nonzero(basis, axis=0) == 1) & (basis[source, each] == 1)
         stays &= ~np.isin(source, self.places)
         column = np.full(self.width + 1, len(each), dtype=np.int32)
         column[source[stays]] = each[stays]
-        dense, others = np.empty((len(self), np.count_nonzero(~stays)), order="F"), basis[:, ~stays]
+        others, count = basis[:, ~stays], np.count_nonzero(~stays)
+        dense = self.dense[:, :count] if overwrite else np.empty((len(self), count), order="F")
         for block in row_blocks(len(self), held_width(self)):
             dense[block] = self[block] @ others
         return CodedMatrix(dense, each[~stays], tuple(column[c] for c in self.codes), len(each))

@@ -74,7 +74,8 @@ def _coded_triangle(x: CodedMatrix, products: Floats, counted: Bools | None) -> 
     to_residuals = np.zeros((x.width, count))
     to_residuals[x.places] = np.eye(count)
     for _ in range(3):  # each round fits what rounding left of the last
-        moments = sum((piece @ to_residuals).T @ piece for piece in _counted_blocks(x, counted))
+        each = ((piece @ to_residuals).T @ piece for piece in _counted_blocks(x, counted))
+        moments = sum(each, np.zeros((count, x.width)))
         to_residuals[coded] -= whitening @ (moments[:, coded] @ whitening).T
     within = np.zeros((count, count))
     for piece in _counted_blocks(x, counted):
@@ -105,16 +106,16 @@ def _independent(triangle: Floats, lengths: Floats) -> Bools:
 
 
 def _in_basis(x: ModelRows, basis: Floats) -> ModelRows:
-    """x @ basis. An array is overwritten with it."""
+    """x @ basis, in the memory of x."""
     if isinstance(x, CodedMatrix):
-        return x.in_basis(basis)
+        return x.in_basis(basis, overwrite=True)
     for block in blocks_of(x):
         x[block, : basis.shape[1]] = x[block] @ basis
     return x[:, : basis.shape[1]]
 
 
 def conditioned(x: ModelRows, has_intercept: bool, counted: Bools | None = None) -> Conditioned:
-    """The matrix ready to fit. `x` is overwritten.
+    """The matrix ready to fit, made in the memory of `x`.
 
     Only the `counted` rows say what is collinear. An intercept must be the first column.
     """

@@ -138,7 +138,8 @@ def test_a_killed_process_leaves_no_file(table, on_disk, tmp_path):
     )
     command = [sys.executable, "-u", "-c", program, tmp_path / "table.parquet"]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen(command, env=os.environ | {"TMPDIR": str(on_disk)}, **pipes) as process:
+    paths = {"TMPDIR": str(on_disk), "PYTHONPATH": os.path.dirname(pds.__path__[0])}
+    with subprocess.Popen(command, env=os.environ | paths, **pipes) as process:
         assert process.stdout.readline() == "read\n"
         process.kill()
     assert not list(on_disk.iterdir())
@@ -175,6 +176,7 @@ def is_mapped(array):
     return isinstance(getattr(array, "obj", array), mmap.mmap)
 
 
+@pytest.mark.skipif(pd.__version__ < "3", reason="without copy-on-write, the table is copied")
 def test_declaring_large_replicates_takes_little_more_than_their_columns(table, monkeypatch):
     table = pd.concat([table] * 300, ignore_index=True)
     due = table.svy.declare(**SDR).svy.total("y").se
