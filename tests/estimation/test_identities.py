@@ -48,9 +48,8 @@ def test_an_intercept_is_a_mean(sample):
 
 def test_a_t_test_is_a_slope_and_a_contrast(sample):
     test, model = sample.svy.ttest("S82 ~ big"), sample.svy.glm("S82 ~ big")
-    assert [test.statistic, test.pvalue] == pytest.approx(
-        [model.tvalues.iloc[1], model.pvalues.iloc[1]]
-    )
+    # Their p-values agree only where neither is widened, since each has its own leverage.
+    assert [test.statistic, test.df] == pytest.approx([model.tvalues.iloc[1], model.df_resid])
     contrast = sample.svy.mean("S82", by="big").contrast({"yes": 1, "no": -1})
     assert [model.params.iloc[1], model.bse.iloc[1]] == pair(contrast)
 
