@@ -128,7 +128,9 @@ def test_two_groups_are_compared_within_each_imputation(copies, pooled, name):
     assert np.isclose(found.df.item(), barnard_rubin(DF - 1, between / total, M - 1))
 
 
-def test_rao_and_scotts_test_of_fit(copies, pooled):
+@pytest.mark.parametrize("inference", ["textbook", "adjusted"])
+def test_rao_and_scotts_test_of_fit(inference):
+    copies = make_copies(inference=inference)
     null = np.array([0.3, 0.4, 0.3])
     mean, within, between = by_hand([copy.svy.proportion("band") for copy in copies])
     effects, added = within / null, between / null
@@ -136,9 +138,13 @@ def test_rao_and_scotts_test_of_fit(copies, pooled):
         np.trace(effects) ** 2 / np.trace(effects @ effects),
         np.trace(added) / np.trace(effects),
     )
-    test = pooled.svy.chi2("band", expected=dict(enumerate(null)))
+    fmi, between_df = r / (1 + r), top * (M - 1)
+    df = barnard_rubin(top * DF, fmi, between_df)
+    if inference == "adjusted":
+        df = 1 / (fmi**2 / between_df + 1 / (top * DF * (1 + r)))
+    test = pds.pool(copies).svy.chi2("band", expected=dict(enumerate(null)))
     assert np.isclose(test.statistic, ((mean - null) ** 2 / null).sum() / np.trace(effects + added))
-    assert np.allclose(test.df, [top, barnard_rubin(top * DF, r / (1 + r), top * (M - 1))])
+    assert np.allclose(test.df, [top, df])
 
 
 def test_a_group_that_one_imputation_lacks(pooled):
