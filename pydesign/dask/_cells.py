@@ -114,13 +114,18 @@ class Cells:
         if len(parts) == 1:
             return parts[0]
         cell, keys = cells_of(pd.concat([part.keys for part in parts], ignore_index=True))
-        rows, mass, mean, totals, ones = (
+        rows, mass, mean, ones = (
             np.concatenate([getattr(part, name) for part in parts])
-            for name in ("rows", "mass", "mean", "totals", "ones")
+            for name in ("rows", "mass", "mean", "ones")
         )
         roots = [part.root for part in parts if part.root is not None]
-        adding = indicator(cell, len(keys))
-        totals, ones = adding @ totals, adding @ ones
+        ones = indicator(cell, len(keys)) @ ones
+        # The totals may be large, so they are added in place, a column at a time.
+        totals = np.zeros((len(keys), parts[0].totals.shape[1]), order="F")
+        places = np.split(cell, np.cumsum([len(part.keys) for part in parts])[:-1])
+        for part, own in zip(parts, places, strict=True):
+            for total, column in zip(totals.T, part.totals.T, strict=True):
+                total[own] += column
         stacked = np.concatenate(roots) if roots else None
         return cls.of(cell, keys, rows, mass, mean, bool(roots), totals, ones, stacked)
 

@@ -200,20 +200,23 @@ class Reduction:
         cells = Cells.of(cell, keys, ones, weights, values, self.kind != "totals", totals, cases)
         return Reduced(cells, products, replicates.excerpt(), len(data) - len(columns), largest)
 
-    def _merge(self, parts: Sequence[Reduced]) -> Reduced:
-        cells, products, excerpts, dropped, largest = zip(*parts, strict=True)
-        merged, most = (
-            Cells.merged(cells),
-            MOST_PATTERN_CELLS // (_CELL_WIDTH + len(self.replicates)),
-        )
-        if self.has_model and len(merged.keys) > most:
+    def _refuse_too_many(self, cells: Sequence[Cells]) -> None:
+        """The keys alone tell, before the replicates' totals take their memory."""
+        most = MOST_PATTERN_CELLS // (_CELL_WIDTH + len(self.replicates))
+        if not self.has_model or sum(len(each.keys) for each in cells) <= most:
+            return
+        if len(cells_of(pd.concat([each.keys for each in cells], ignore_index=True))[1]) > most:
             raise SurveyError(
                 "On Dask, a model is fitted to the distinct rows of its own and the design's "
                 f"columns, and these pass the limit of {most:,}. Round or band its measured "
                 "columns, as in ddf.assign(income=ddf.income.round(-3)), or bring just those "
                 "columns into memory with pds.read(..., columns=)."
             )
-        excerpt = Excerpt.merged(excerpts)
+
+    def _merge(self, parts: Sequence[Reduced]) -> Reduced:
+        cells, products, excerpts, dropped, largest = zip(*parts, strict=True)
+        self._refuse_too_many(cells)
+        merged, excerpt = Cells.merged(cells), Excerpt.merged(excerpts)
         return Reduced(merged, Products.merged(products), excerpt, sum(dropped), max(largest))
 
     def narrowed(self, frame: DaskFrame) -> DaskFrame:

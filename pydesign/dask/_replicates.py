@@ -83,15 +83,16 @@ class ReplicateColumns:
         if not self.arrays:
             return np.zeros((count, 0))
         adding = vstack([indicator(cell, count, v) for v in (None, *values.T)], format="csc")
-        found, squared = np.empty((len(self.arrays), adding.shape[0])), np.zeros(len(cell))
+        width, squared = len(self.arrays), np.zeros(len(cell))
+        found = np.empty((width * (1 + values.shape[1]) + 1, count))
         for place, array in enumerate(self.arrays):
             column = array.astype(float, copy=False)
-            found[place] = adding @ column
+            found[place:-1:width] = (adding @ column).reshape(1 + values.shape[1], count)
             if squares:
                 squared += column * column
-        self.sums = found[:, :count].sum(axis=1)
-        by_cell = np.hstack(np.split(found.T, 1 + values.shape[1]))
-        return np.column_stack([by_cell, sums(cell, divide(squared, self.weights), count)])
+        self.sums = found[:width].sum(axis=1)
+        found[-1] = sums(cell, divide(squared, self.weights), count)
+        return found.T
 
     def products(self, cell: Ints, keys: pd.DataFrame) -> Products:
         """Those of each group of rows that share the `keys` of their cells."""
