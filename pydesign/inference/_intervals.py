@@ -21,7 +21,7 @@ Limits = tuple[Floats, Floats]
 
 _SMALLEST_ALPHA = 1e-14
 _HALVINGS = 40
-_FEW = 16  # t quantiles cost less than finding the distinct ones
+_FEW = 16  # so many t quantiles cost less than finding the distinct ones
 
 
 def check_alpha(alpha: object) -> float:
@@ -48,10 +48,9 @@ def _usable(df: Any) -> Floats:
 
 
 def t_quantile(alpha: float | Floats, df: Any) -> Floats:
+    which: Any = ...
     if not np.ndim(alpha) and np.size(df) > _FEW:
         df, which = np.unique(df, return_inverse=True)
-    else:
-        which = ...
     level = 1 - alpha / 2
     return np.where(df == np.inf, ndtri(level), stdtrit(_usable(df), level))[which]
 
