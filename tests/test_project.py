@@ -32,7 +32,7 @@ LAYERS = [
     "api",
     "dask",
 ]
-SHARED = ("_arrays", "_errors", "_files", "_limits", "_progress", "_sameness", "_types")
+SHARED = [path.stem for path in (ROOT / "pydesign").glob("_[!_]*.py")]
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer.split()}
 
 
