@@ -81,7 +81,7 @@ def _checked(design: Design) -> str | SurveyDesign:
     if not isinstance(design, str):
         raise SurveyError(
             "against takes a name, a Stage, a SurveyDesign, or a mapping from labels to those; "
-            f"not {design!r:.60}."
+            f"not a {type(design).__name__}. For several, pass {{'SRS': 'srs', ...}}."
         )
     return check_choice("against", design, NAMES)
 

@@ -19,6 +19,7 @@ from pydesign.output.plots._axes import BLUE, GREY, ORANGE, add_legend, finish, 
 
 # ----- `efficiency` and `components`
 
+_VERDICTS = {BLUE: "Blue: a gain", ORANGE: "Orange: a loss", GREY: "Grey: the sample cannot tell"}
 _GAIN = "Extra variance under the other design, %"
 _LEAST, _MOST = -99.9, 1e8  # the widest that the axis of gains gets, in percent
 _TICKS = (-99, -90, -75, -50, -25, -10, -5, 5, 10, 25, 50, 100, 200, 400, 1e3, 1e4, 1e5, 1e6, 1e7)
@@ -70,7 +71,8 @@ def plot_gains(table: pd.DataFrame, title: str, ax: Axes | None, alpha: float = 
     ax.hlines(places, lower, upper, colors=colours, linewidth=2)
     ax.scatter(gain, places, color=colours, zorder=3)
     _ratio_axis(ax, np.concatenate([lower, gain, upper]))
-    label = f"{_GAIN}, with {100 * (1 - alpha):g}% limits\nGrey: the sample cannot tell"
+    key = ". ".join(words for colour, words in _VERDICTS.items() if colour in colours)
+    label = f"{_GAIN}, with {100 * (1 - alpha):g}% limits\n{key}"
     return finish(ax, title, label, ax.get_ylabel())
 
 
