@@ -25,7 +25,6 @@ from pydesign._sameness import as_stored
 from pydesign.columns._columns import Columns
 from pydesign.columns._masks import read_where
 from pydesign.estimation._levels import (
-    ALL,
     full_grid,
     index_of,
     levels_in,
@@ -35,6 +34,7 @@ from pydesign.estimation._levels import (
 from pydesign.formula._references import Outside, crossed, name_of
 from pydesign.inference._description import Name, Note, Title, domain_note
 from pydesign.inference._domains import Domains, GappedDomains, StackedDomains
+from pydesign.inference._row_labels import ALL
 from pydesign.inference._statistic import Statistic
 from pydesign.sample._sample import IMPUTATION, Sample, in_each_imputation
 from pydesign.values._keys import Key, combined

@@ -19,13 +19,13 @@ from pydesign._errors import SurveyError, format_label
 from pydesign._types import Groups
 from pydesign.estimation._domains import Options, TableDomains, without_misleading_labels
 from pydesign.estimation._imputations import over_imputations
-from pydesign.estimation._levels import ALL, Each, refuse_too_many
+from pydesign.estimation._levels import Each, refuse_too_many
 from pydesign.formula._references import is_list
 from pydesign.inference._description import Description, Note
 from pydesign.inference._estimate_data import EstimateData, OwnIntervals, without_unused_labels
 from pydesign.inference._hypothesis import HypothesisTestData
 from pydesign.inference._meaning import Meaning, MonotoneFunction
-from pydesign.inference._row_labels import BY, DOMAIN, grouping_words
+from pydesign.inference._row_labels import ALL, BY, DOMAIN, grouping_words
 from pydesign.inference._sources import Uncertainty
 from pydesign.sample._sample import Sample
 from pydesign.variance._matrices import from_entries

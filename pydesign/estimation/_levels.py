@@ -14,10 +14,9 @@ import pandas as pd
 from pydesign._arrays import Ints, first_members, group_order, renumber
 from pydesign._errors import SurveyError, format_label
 from pydesign._limits import MOST_ESTIMATES, MOST_MARGIN_ROWS
+from pydesign.inference._row_labels import ALL
 from pydesign.values._keys import Key, nest
 from pydesign.values._text import blank
-
-ALL = "All"
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -27,7 +27,7 @@ from pydesign._limits import MOST_ESTIMATES
 from pydesign.inference._description import Name, Title
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._indexing import places_of
-from pydesign.inference._row_labels import BY, DOMAIN, entry_words, stub_of
+from pydesign.inference._row_labels import ALL, BY, DOMAIN, entry_words, stub_of
 from pydesign.sample._labels import SampleLabels, code_words
 from pydesign.variance._matrices import Matrix, entries, from_entries
 
@@ -240,8 +240,8 @@ def _is_margin(data: EstimateData, level: int) -> Bools:
     """The estimates that this level calls "All", unless that is a value in the data."""
     name = data.index.names[level]
     if _is_grouping_in_turn(data, level) or (data.description.groupings and name == BY):
-        return data.index.get_level_values(BY).isin(["All"])
-    is_all = data.index.get_level_values(level).astype(object).isin(["All"])
+        return data.index.get_level_values(BY).isin([ALL])
+    is_all = data.index.get_level_values(level).astype(object).isin([ALL])
     return is_all & data.description.title.may_have_margin(name)
 
 

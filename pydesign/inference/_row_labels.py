@@ -14,6 +14,7 @@ from pydesign.inference._description import Description, Title
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.sample._labels import SampleLabels, is_missing
 
+ALL = "All"  # the label of a margin
 BY, DOMAIN = "by", "domain"  # the first levels of an index, after `by=each(...)`
 
 
@@ -29,7 +30,7 @@ class Stub(NamedTuple):
 
 def grouping_words(columns: Sequence[Hashable], labels: SampleLabels) -> str:
     """Such as "Sex and Race"; or "All", for the grouping of no columns."""
-    return " and ".join(labels.of_column(name) for name in columns if name is not None) or "All"
+    return " and ".join(labels.of_column(name) for name in columns if name is not None) or ALL
 
 
 def _comparable(label: Any) -> Hashable:

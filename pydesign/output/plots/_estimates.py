@@ -10,6 +10,7 @@ import pandas as pd
 from pydesign._errors import SurveyError, check_choice, format_labels, is_number
 from pydesign._types import Axes
 from pydesign.inference._estimate_data import EstimateData
+from pydesign.inference._row_labels import ALL
 from pydesign.output.plots._areas import beside_direct
 from pydesign.output.plots._grouped import (
     Estimates,
@@ -71,7 +72,7 @@ def _rows(data: EstimateData, levels: Sequence[int]) -> Groups:
 
 def _stacked(data: EstimateData, ax: Axes | None, percent: bool) -> Axes:
     *outer, last = range(data.index.nlevels)
-    is_margin = data.index.get_level_values(last).isin(["All"]) & np.isclose(data.values, 1)
+    is_margin = data.index.get_level_values(last).isin([ALL]) & np.isclose(data.values, 1)
     data = data.take(np.flatnonzero(np.isfinite(data.values) & ~is_margin))
     bars, shares = _rows(data, outer), shares_of(data)
     totals = np.bincount(bars.codes, data.values)[bars.codes]
@@ -110,7 +111,7 @@ def _roles(data: EstimateData, x: object, hue: object, kind: str) -> tuple[list[
 def _on_the_line(data: EstimateData, level: int) -> EstimateData:
     """The estimates without the margin and the missing values, which lie nowhere on a line."""
     codes = data.index.get_level_values(level)
-    on_it = [not is_missing(code) and code != "All" for code in codes]
+    on_it = [not is_missing(code) and code != ALL for code in codes]
     return data if all(on_it) else data.take(np.flatnonzero(on_it))
 
 

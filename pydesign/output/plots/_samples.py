@@ -16,6 +16,7 @@ from pydesign.estimation._levels import places_by_group
 from pydesign.estimation._quantiles import Distribution
 from pydesign.formula._references import name_of
 from pydesign.inference._description import Name
+from pydesign.inference._row_labels import ALL
 from pydesign.output.plots._axes import (
     BLUE,
     ORANGE,
@@ -228,7 +229,7 @@ def boxplot(sample: Sample, y: Any, options: Options, ax: Axes | None) -> Axes:
         raise SurveyError(
             f"No row has a value of {format_label(name_of(reference))}. Widen the domain."
         )
-    groups = _groups(domains) or Groups("", domains.codes, ["All"])
+    groups = _groups(domains) or Groups("", domains.codes, [ALL])
     check_rows(domains.count)
     quartiles = Distribution(domains, values).quantiles(
         np.outer(_QUARTILES, np.ones(domains.count))

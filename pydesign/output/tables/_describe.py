@@ -29,12 +29,13 @@ from pydesign.estimation import _chi_squared, _moments, _quantiles, _ratios, _sh
 from pydesign.estimation._domains import Options, TableDomains
 from pydesign.estimation._group_tests import equal_means_pvalue, rank_test_of
 from pydesign.estimation._imputations import over_imputations
-from pydesign.estimation._levels import ALL, Each
+from pydesign.estimation._levels import Each
 from pydesign.estimation._questions import check_categories, is_categorical
 from pydesign.formula._references import name_of
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._hypothesis import HypothesisTestData, is_adjusted
 from pydesign.inference._intervals import root
+from pydesign.inference._row_labels import ALL
 from pydesign.output._document import Methods
 from pydesign.output.tables._estimates import published_se
 from pydesign.output.tables._layout import Column, Field, Layout, Row

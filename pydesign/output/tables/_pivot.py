@@ -11,6 +11,7 @@ import pandas as pd
 from pydesign._arrays import Ints
 from pydesign._errors import SurveyError
 from pydesign._limits import MOST_COLUMN_GROUPS
+from pydesign.inference._row_labels import ALL
 from pydesign.output.tables._layout import Layout, Row
 
 
@@ -18,7 +19,7 @@ def _natural_ranks(level: pd.Index) -> Ints:
     """Each label's rank, as domains are sorted: numbers, words, the margin, missing values."""
     codes, labels = pd.factorize(level, sort=isinstance(level.dtype, pd.CategoricalDtype))
     if not isinstance(level.dtype, pd.CategoricalDtype):
-        keys = [(label == "All", isinstance(label, str), label) for label in labels]
+        keys = [(label == ALL, isinstance(label, str), label) for label in labels]
         try:
             order = sorted(range(len(keys)), key=keys.__getitem__)
         except TypeError:

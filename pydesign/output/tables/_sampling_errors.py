@@ -15,11 +15,11 @@ from pydesign.estimation import _ratios, _shares
 from pydesign.estimation._domains import Options, TableDomains
 from pydesign.estimation._groupings import in_blocks, in_turn
 from pydesign.estimation._imputations import over_imputations
-from pydesign.estimation._levels import ALL
 from pydesign.estimation._questions import as_each, is_categorical
 from pydesign.formula._references import name_of
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._intervals import root
+from pydesign.inference._row_labels import ALL
 from pydesign.inference._widening import Widened
 from pydesign.output._document import Methods
 from pydesign.output.tables._beside import said_once

@@ -14,8 +14,7 @@ import pandas as pd
 
 from pydesign._arrays import Ints
 from pydesign._types import Axes
-from pydesign.estimation._levels import ALL
-from pydesign.inference._row_labels import BY, DOMAIN, index_words
+from pydesign.inference._row_labels import ALL, BY, DOMAIN, index_words
 from pydesign.models._term_tests import interaction_pvalue
 from pydesign.output.plots._forest import plot_forest
 from pydesign.output.tables._estimates import TableOptions

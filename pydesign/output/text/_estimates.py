@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from pydesign._errors import SurveyError, format_label, format_labels, plural
-from pydesign.estimation._levels import ALL
 from pydesign.inference._description import Note, Title
 from pydesign.inference._estimate_data import EstimateData
 from pydesign.inference._pooling import ImputedSource, Pooled
-from pydesign.inference._row_labels import Stub, stub_of
+from pydesign.inference._row_labels import ALL, Stub, stub_of
 from pydesign.inference._sample_source import (
     SampleSource,
     one_cluster_notes,
