@@ -47,6 +47,13 @@ def test_readers_get_the_offices_error(pairs, tmp_path, suffix, replicates):
     assert not {"LABEL", "REG"} & set(public)
 
 
+def test_few_replicates_give_their_number_less_one_degrees_of_freedom(towns, tmp_path):
+    path = towns.svy.select(pds.Stage(n=60), rng=1).svy.export(
+        tmp_path / "p.csv", replicates=12, rng=1
+    )
+    assert read_back(path).svy.total("P85").df.item() == 11
+
+
 def test_a_file_whose_weights_were_halved_can_be_declared(towns, tmp_path):
     halved = towns.svy.select(pds.Stage(n=20), rng=1).svy.adjust(0.5)
     public = read_back(halved.svy.export(tmp_path / "p.csv", rng=1))
