@@ -21,7 +21,7 @@ from pydesign.efficiency._reading import Reader, Strata, draws_by_unit, own_stra
 from pydesign.efficiency._row_spread import population_rows
 from pydesign.formula._references import members
 from pydesign.sample._confinement import Withheld
-from pydesign.schemes._catalogue import SCHEMES
+from pydesign.schemes._catalogue import SCHEMES, default_scheme
 from pydesign.schemes._frame import Draw, FrameArrays
 from pydesign.selection.stages._codes import read_stage_codes
 
@@ -160,7 +160,7 @@ class NamedDesign:
             estimator, scheme = self.estimator, own.scheme
             # A draw in no order and with no balance is like Sampford's, or nearly.
             if is_arranged(scheme) or own.choice is None:
-                scheme = SCHEMES["srs" if self._is_equal else "sampford"]
+                scheme = default_scheme(sized=not self._is_equal, counted=True)
             draw = draw if estimator in SLOPES else self._with_shares(draw)
             strata = strata._replace(draw=draw).pooled(len(members(levels.described(level).strata)))
             draw = strata.draw

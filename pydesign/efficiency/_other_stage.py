@@ -27,7 +27,7 @@ from pydesign.efficiency._row_spread import RowStrata
 from pydesign.sample._context import EstimationContext
 from pydesign.schemes._approximate import Approximate
 from pydesign.schemes._base import Scheme
-from pydesign.schemes._catalogue import SCHEMES
+from pydesign.schemes._catalogue import SCHEMES, default_scheme
 from pydesign.schemes._forms import PairFunction
 from pydesign.schemes._frame import Draw, FrameArrays, Refusal
 from pydesign.schemes._pairs import sides
@@ -83,7 +83,7 @@ class OtherStage:
                 pass
         return replace(
             self,
-            scheme=SCHEMES["srs" if self.is_equal else "sampford"],
+            scheme=default_scheme(sized=not self.is_equal, counted=True),
             estimator=self.estimator if self.has_slope else "ht",
             replaced=f"{scheme.name} with {self.estimator}",
         )
