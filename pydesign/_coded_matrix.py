@@ -120,7 +120,9 @@ def column_squares(x: ModelRows) -> Floats:
     """Each column's sum of squares."""
     if not isinstance(x, CodedMatrix):
         return np.einsum("ij,ij->j", x, x)
-    squares = 1.0 * sum(np.bincount(code, minlength=x.width + 1)[:-1] for code in x.codes)
+    squares = np.zeros(x.width)
+    for code in x.codes:
+        squares += np.bincount(code, minlength=x.width + 1)[:-1]
     squares[x.places] = column_squares(x.dense)
     return squares
 
