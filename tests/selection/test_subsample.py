@@ -235,9 +235,8 @@ def test_a_mistyped_id_is_not_quietly_taken_for_a_lost_unit(areas, listing):
     assert set(drawn["CL"]) == set(found["CL"]) - {2}
 
 
-def test_a_plan_for_expanded_rows_names_the_way_to_one(areas, listing):
-    expanded = areas.svy.expand(listing, "CL")
-    with pytest.raises(SurveyError, match=r"clusters whole.*weights alone"):
-        expanded.svy.mean("P85").plan()
-    redeclared = expanded.svy.detach().svy.declare(ids="CL", weights="svy_weight")
-    assert redeclared.svy.mean("P85").plan()["rows"] == len(listing)
+def test_a_plan_for_expanded_rows_is_that_for_whole_clusters(areas, listing):
+    expanded = areas.svy.expand(listing, "CL").svy.mean("P85").plan()
+    declared = listing.svy.declare(ids="CL", fpc=50).svy.mean("P85")
+    assert expanded["rows"] == len(listing)
+    assert expanded["se"] == pytest.approx(declared.se.item())
