@@ -60,8 +60,8 @@ def test_imports_run_one_way(folder):
 
 
 def test_only_the_schemes_folder_knows_schemes_by_name():
-    # These are also a family, a variance formula, and values of `against`.
-    defaults = {"srs", "poisson", "with_replacement", "brewer"}
+    # These are also a family, a link, a variance formula, and values of `against`.
+    defaults = {"srs", "poisson", "inverse", "with_replacement", "brewer"}
     for path in SOURCES:
         words = {
             n.value

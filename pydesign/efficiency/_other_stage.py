@@ -27,7 +27,7 @@ from pydesign.efficiency._row_spread import RowStrata
 from pydesign.sample._context import EstimationContext
 from pydesign.schemes._approximate import Approximate
 from pydesign.schemes._base import Scheme
-from pydesign.schemes._catalogue import SCHEMES, default_scheme
+from pydesign.schemes._catalogue import default_scheme
 from pydesign.schemes._forms import PairFunction
 from pydesign.schemes._frame import Draw, FrameArrays, Refusal
 from pydesign.schemes._pairs import sides
@@ -35,7 +35,6 @@ from pydesign.schemes.draw_by_draw._successive import Inverse
 from pydesign.schemes.groups._random_groups import TwoOfThree
 
 SLOPES = ("ratio", "regression", "hartley_ross")
-_SINGLE_DRAWS = (SCHEMES["with_replacement"], SCHEMES["rao_hartley_cochran"])
 
 
 def _capped(size: Floats, weights: Floats, stratum: Ints, n: Floats, total: Floats) -> Floats:
@@ -69,7 +68,7 @@ class OtherStage:
     def or_substitute(self) -> OtherStage:
         """This stage; or Sampford's scheme, where the sum has no a_ij or the scheme cannot draw."""
         scheme = self.scheme
-        if scheme in _SINGLE_DRAWS:
+        if scheme.draws_singly:
             return self
         if self.estimator in ("ht", *SLOPES) and not isinstance(scheme, Inverse):
             if not self._has_frame and (scheme.proportional or self.is_equal):
@@ -119,7 +118,7 @@ class OtherStage:
 
     @property
     def draws_singly(self) -> bool:
-        return self.scheme in _SINGLE_DRAWS
+        return self.scheme.draws_singly
 
     @property
     def _frame(self) -> FrameArrays:

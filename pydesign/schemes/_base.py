@@ -83,6 +83,7 @@ class Scheme:
     needs_size: ClassVar[bool] = True
     draws_zero_size: ClassVar[bool] = False
     replaces: ClassVar[bool] = False  # n counts draws, and a unit can come up in several
+    draws_singly: ClassVar[bool] = False  # each unit comes from a draw of its own, ∝ size
     fixed_size: ClassVar[bool] = True
     equal: ClassVar[bool] = False  # every sample of n units is equally likely
     sample_proportional: ClassVar[bool] = False  # a sample is drawn ∝ its total size

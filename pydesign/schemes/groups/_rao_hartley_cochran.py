@@ -39,6 +39,7 @@ class RaoHartleyCochran(Scheme):
     words = "Rao, Hartley and Cochran's random-group scheme"
     estimators = ("rao_hartley_cochran",)
     proportional = False
+    draws_singly = True
     records = ("groups",)
 
     def _draw(self, rest: FrameArrays, rng: Generator) -> Picks:

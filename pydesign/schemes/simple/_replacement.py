@@ -56,7 +56,7 @@ class WithReplacement(Scheme):
     words = "sampling with replacement"
     estimators = ("hansen_hurwitz",)
     proportional = needs_size = False
-    replaces = True
+    replaces = draws_singly = True
     records = ("hits",)
 
     def _draw(self, rest: FrameArrays, rng: Generator) -> Picks:
