@@ -10,6 +10,7 @@ import re
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -159,10 +160,10 @@ LIMITS = [
     Limit("stratify", 50, 51, "frame(100_000)", "s.svy.stratify('x', n, 'optimal', n=1_000)"),
     Limit("a survival curve's vcov", 499, 501, "sample(100_000, e=2)",
           "s.svy.kaplan_meier('Surv(y, e)', times=np.linspace(1.1, 2.9, n)).vcov"),
-    Limit("glm", 2_500_000, 2_500_001, "sample(n, a=100, e=2)",
-          "s.svy.glm('e ~ C(a)', 'binomial').bse"),
-    Limit("glm's covariances", 2_500_000, 2_500_001, "sample(n, a=100)",
-          "s.svy.glm('y ~ C(a)').cov_params()"),
+    Limit("glm", 2_500_000, 2_500_001, "sample(n, a=99, e=2)",
+          "s.svy.glm('e ~ x:C(a)', 'binomial').to_frame()"),
+    Limit("glm's covariances", 2_500_000, 2_500_001, "sample(n, a=99)",
+          "s.svy.glm('y ~ x:C(a)').cov_params()"),
     Limit("glm, columns", 5_000, 5_001, "sample(15_000, a=n, p=100)", "s.svy.glm('y ~ C(a)').bse"),
     Limit("coxph", 500_000, 510_000, "sample(n, a=100, e=2)",
           "s.svy.coxph('Surv(y, e) ~ C(a)').bse"),
@@ -174,6 +175,13 @@ LIMITS = [
           "s.svy.multinomial('k ~ C(a)').bse"),
     Limit("ordinal, columns", 2_000, 2_002, "sample(50_000, a=n, k=4)",
           "s.svy.ordinal('k ~ C(a)').bse"),
+    Limit("impute", 25, 26, "sample(1_000_000).assign(y=lambda t: t['y'].where(t['w'] > 1.1))",
+          "s.svy.impute('y', using='x', m=n, rng=1).svy.mean('y').to_frame()"),
+    Limit("combine", 5_000, 5_001,
+          "draw(frame(20_000).reset_index(), 'sampford', n, ids='index')",
+          "combine({1: s, 2: s}, on='index').svy.mean('y', by='wave').contrast('reference').se"),
+    Limit("save", 7_071, 7_072, "draw(frame(30_000), 'sampford', n)",
+          "s.svy.save(Path(folder.name) / 'sample.parquet')"),
     Limit("components", 500, 501, "sample(2_000_000, d=n, p=1_000_000)",
           "s.svy.mean('y', by='d').components()"),
     Limit("a table's columns", 500, 501, "sample(100_000, d=n, a=20)",
@@ -191,6 +199,7 @@ def _megabytes(field: str) -> float:
 def _attempt(limit: Limit, n: int) -> dict[str, object]:
     """The outcome, its CPU seconds, and the resident memory at its start and its peak."""
     known = globals() | {name: getattr(pds, name) for name in pds.__all__} | {"n": n}
+    known["folder"] = tempfile.TemporaryDirectory()
     known["s"] = eval(limit.setup, known)
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before, started, outcome = _megabytes("VmRSS"), time.process_time(), "finished"
@@ -205,9 +214,8 @@ def _attempt(limit: Limit, n: int) -> dict[str, object]:
 
 
 def _capped(place: int, n: int) -> dict:
-    # Threads, and Arrow's allocator, map memory that they never use. It would count in the cap.
-    alone = os.environ | {"OPENBLAS_NUM_THREADS": "1", "MALLOC_ARENA_MAX": "1"}
-    alone["ARROW_DEFAULT_MEMORY_POOL"] = "system"
+    # Each thread maps memory that it never uses, which would count in the cap.
+    alone = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
     command = [sys.executable, __file__, "--attempt", str(place), str(n)]
     done = subprocess.run(command, env=alone, capture_output=True, text=True, check=False)
     if done.returncode:

@@ -58,7 +58,7 @@ MOST_REPLICATE_WEIGHTS = 250_000_000
 MOST_GENERALIZED_UNITS = 5_000  # in a stratum whose variance goes pair by pair
 MOST_WEIGHTING_MODEL_CELLS = 100_000_000  # rows × columns, in a response model or a phase
 MOST_IMPUTED_CATEGORIES = 100  # in a column
-MOST_IMPUTED_ROWS = 100_000_000  # rows × imputations
+MOST_IMPUTED_ROWS = 25_000_000  # rows × imputations
 
 # ----- judging and planning
 
