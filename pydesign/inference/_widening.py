@@ -38,6 +38,7 @@ _DEGREES_ALLOWED = 1.25
 _FREE_SKEWNESS, _SLOPE, _MOST_LEAN = 0.1, 4.0, 0.8
 _WORTHWHILE = 1.05  # a 95% interval that would grow by less stays the textbook's
 _NOTICEABLE = 1.01  # a cause that widens it by less is not named
+_CELLS_BY_ESTIMATE = 8  # in the largest table that is made for each
 
 
 class Correction(IntFlag):
@@ -213,8 +214,8 @@ def widen(
         return none
     z, found = estimated.influence(), np.array(none)
     height = max((len(block.values) for block in z.columns if block.is_regression), default=0)
-    spans = slices(size, max(1, TABLE_CELLS // height) if height else size)
-    for span in spans:  # a large model's coefficients come some at a time
+    spans = slices(size, max(1, TABLE_CELLS // max(height, _CELLS_BY_ESTIMATE)))
+    for span in spans:  # millions of estimates, or a large model's, come some at a time
         wanted = np.zeros(size, dtype=bool)
         wanted[span] = corrections[span] & Correction.LEVERAGE.value
         own, h = z, estimated.leverage(wanted) if wanted.any() else None
