@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pydesign._arrays import Floats, divide
+from pydesign._arrays import Floats, divide, slices
 from pydesign._errors import SurveyError, check_choice, format_label, format_labels, is_number
-from pydesign._limits import MOST_TEST_CELLS, MOST_TEST_COVARIANCES
+from pydesign._limits import MOST_TEST_CELLS, MOST_TEST_COVARIANCES, TABLE_CELLS
 from pydesign.estimation import _shares
 from pydesign.estimation._domains import TableDomains
 from pydesign.estimation._shares import table_sides
@@ -134,7 +134,9 @@ def _association(domains: TableDomains, references: list[Any], method: str) -> H
         in_rows, in_columns = present[: shape[1]], present[shape[1] :]
         if min(in_rows.sum(), in_columns.sum()) > 1:
             cells = np.outer(in_rows, in_columns).ravel()
-            outcome[:, which] = test(moments.take(which, cells), in_rows.sum(), df[which])
+            for span in slices(len(which), max(1, TABLE_CELLS // cells.sum() ** 2)):
+                some = which[span]
+                outcome[:, some] = test(moments.take(some, cells), in_rows.sum(), df[some])
     outcome[0, table.lacking()] = np.nan
     notes: tuple[Note, ...] = ()
     for name, key in zip(names, (rows, columns), strict=True):

@@ -53,6 +53,7 @@ def _inverse_by_blocks(matrix: Matrix) -> Matrix:
     sizes, order, found = np.bincount(block), np.argsort(block, kind="stable"), []
     for size in np.unique(sizes):
         own = order[starts(sizes)[sizes == size, None] + np.arange(size)]
+        own = own.astype(np.int32)  # the entries' places take more room than their values
         row, column = np.repeat(own, size), np.tile(own, size).ravel()
         blocks = np.reshape(dense(matrix[row, column]), (-1, size, size))
         found.append((inverse(blocks).ravel(), row, column))
