@@ -229,7 +229,8 @@ def successive_differences(draws: Sequence[DrawTerms], count: int, rng: Generato
             f"'sdr' needs a Hadamard matrix of order n, and none of order {count:,} is known "
             f"here. The nearest is n={nearest}."
         )
-    columns, sets = hadamard(count).T, [contrast_sets(draw) for draw in draws]
+    columns = hadamard(count).astype(np.int8).T  # as floats it can take 800 MB
+    sets = [contrast_sets(draw) for draw in draws]
     changes = _changes(draws, sets, lambda which, run: columns[which, run] / 2, count, False, rng)
     return Changes(changes, np.full(count, 4 / count))
 
