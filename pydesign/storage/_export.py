@@ -81,10 +81,10 @@ def _clusters(design: PublicDesign, rows: Ints, rng: Generator) -> _DesignColumn
     units, absent = np.unique(unit), ~design.is_lost & (design.fraction < 1)
     absent[units] = False
     if absent.any():
-        warn(
-            f"The file has no row for {plural(absent.sum(), 'sampled unit')}, as after filtering, "
-            "so its readers' standard errors will leave those out and may be too small. Export the "
-            "whole sample, or pass replicates=80."
+        raise SurveyError(
+            f"The file would have no row for {plural(absent.sum(), 'sampled unit')}, as after "
+            "filtering, so its readers' standard errors would be wrong. Pass replicates=80, or "
+            "export the sample before it is filtered."
         )
     design = design.collapsed(units)
     table = {

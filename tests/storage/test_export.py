@@ -119,8 +119,9 @@ def test_replicates_redo_the_steps_and_are_never_shrunk(pairs, tmp_path):
 
 def test_a_filtered_sample_needs_replicates(towns, tmp_path):
     sample = towns.svy.select(pds.Stage(n=40), rng=1).query("P85 > 9")
-    with pytest.warns(pds.SurveyWarning, match="replicates="):
+    with pytest.raises(pds.SurveyError, match="replicates="):
         sample.svy.export(tmp_path / "p.csv")
+    assert not list(tmp_path.iterdir())
     sample = towns.svy.select(pds.Stage(strata="REG", n=2), rng=1).query("P85 > 12")
     public = read_back(sample.svy.export(tmp_path / "p.csv", replicates=12))
     assert se(public) == pytest.approx(se(sample))
@@ -129,7 +130,7 @@ def test_a_filtered_sample_needs_replicates(towns, tmp_path):
 def test_a_unit_that_holds_nothing_still_counts(towns, tmp_path):
     areas = towns[["CL"]].drop_duplicates().svy.select(pds.Stage("CL", n=5), rng=1)
     sample = areas.svy.expand(towns[towns["CL"].isin(areas["CL"].iloc[1:])], on="CL")
-    with pytest.warns(pds.SurveyWarning, match="1 sampled unit"):
+    with pytest.raises(pds.SurveyError, match="1 sampled unit"):
         sample.svy.export(tmp_path / "p.csv")
 
 
